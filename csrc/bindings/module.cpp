@@ -1,0 +1,211 @@
+// The Python bindings. Every call that computes releases the GIL.
+#include <pybind11/native_enum.h>
+#include <pybind11/numpy.h>
+#include <pybind11/pybind11.h>
+#include <pybind11/stl.h>
+
+#include "../core/engine.h"
+#include "../cpu/cpu_device.h"
+#include "../cuda/cuda_device.h"
+
+namespace py = pybind11;
+using namespace sp::core;
+
+namespace {
+
+using Doubles = py::array_t<double, py::array::c_style | py::array::forcecast>;
+using NoGil = py::call_guard<py::gil_scoped_release>;
+
+void check_signals() {
+  const py::gil_scoped_acquire gil;
+  if (PyErr_CheckSignals()) throw py::error_already_set();
+}
+
+std::vector<double> to_vector(const Doubles& values) {
+  return {values.data(), values.data() + values.size()};
+}
+
+void require_shape(const Doubles& values, const std::vector<py::ssize_t>& shape) {
+  if (!std::equal(shape.begin(), shape.end(), values.shape(), values.shape() + values.ndim())) {
+    throw std::invalid_argument("an array has the wrong shape");
+  }
+}
+
+// Runs a reduction without the GIL. The result's first axis takes whatever the others leave.
+template <class Reduce>
+Doubles reduced(std::vector<py::ssize_t> shape, Reduce reduce) {
+  std::vector<double> values;
+  {
+    const py::gil_scoped_release released;
+    values = reduce();
+  }
+  py::ssize_t rows = values.size();
+  for (const py::ssize_t size : shape) rows /= size;
+  shape.insert(shape.begin(), rows);
+  return Doubles(shape, values.data());
+}
+
+void bind_names(py::module_& m) {
+#define SP_VALUE(Enum, name) value(#name, Enum::name)
+  // clang-format off
+  py::native_enum<Array>(m, "Array", "enum.Enum")
+      .SP_VALUE(Array, current).SP_VALUE(Array, proposed).SP_VALUE(Array, natural)
+      .SP_VALUE(Array, log_weights).SP_VALUE(Array, log_correction).SP_VALUE(Array, accepted)
+      .SP_VALUE(Array, functions).SP_VALUE(Array, densities).SP_VALUE(Array, cdf)
+      .SP_VALUE(Array, draws).finalize();
+  py::native_enum<CloudRow>(m, "CloudRow", "enum.IntEnum")
+      .value("log_prior", kLogPrior).value("log_likelihood", kLogLikelihood)
+      .value("log_tail", kLogTail).finalize();
+  py::native_enum<Move>(m, "Move", "enum.Enum")
+      .SP_VALUE(Move, random_walk).SP_VALUE(Move, independent).SP_VALUE(Move, crank_nicolson)
+      .SP_VALUE(Move, importance).finalize();
+  py::native_enum<Resampler>(m, "Resampler", "enum.Enum")
+      .SP_VALUE(Resampler, residual).SP_VALUE(Resampler, multinomial)
+      .SP_VALUE(Resampler, stratified).SP_VALUE(Resampler, systematic).finalize();
+  py::native_enum<Family>(m, "Family", "enum.Enum")
+      .SP_VALUE(Family, flat).SP_VALUE(Family, normal).SP_VALUE(Family, student_t)
+      .SP_VALUE(Family, laplace).SP_VALUE(Family, lognormal).SP_VALUE(Family, gamma)
+      .SP_VALUE(Family, inverse_gamma).SP_VALUE(Family, beta)
+      .SP_VALUE(Family, multivariate_normal).SP_VALUE(Family, dirichlet).finalize();
+  py::native_enum<Transform>(m, "Transform", "enum.Enum")
+      .SP_VALUE(Transform, none).SP_VALUE(Transform, above).SP_VALUE(Transform, below)
+      .SP_VALUE(Transform, between).finalize();
+  // clang-format on
+#undef SP_VALUE
+
+  py::class_<PriorTerm>(m, "PriorTerm")
+      .def(py::init<Family, Transform, int, int, int, int, int, int, double, double, double, double,
+                    double, double, double>());
+  py::class_<Shape>(m, "Shape")
+      .def(py::init<int, int, int, int, int, int, int, bool>())
+      .def("bytes_needed", &Engine::bytes_needed);
+}
+
+void bind_devices(py::module_& m) {
+  m.def("vector_levels", &sp::cpu::vector_levels);
+  m.def("describe_model", [](const std::string& file, const std::string& name) {
+    const auto info = sp::cpu::describe_model(file, name);
+    return py::make_tuple(info.states, info.functions, bool(info.has_cdf), bool(info.has_simulate));
+  });
+  m.def("cuda_toolkit_version", &sp::cuda::toolkit_version);
+  m.def("cuda_driver_version", &sp::cuda::driver_version, NoGil());
+  m.def("cuda_free_bytes", &sp::cuda::free_bytes, NoGil());
+  m.def("cuda_cards", [] {
+    py::list cards;
+    for (const auto& card : sp::cuda::cards()) {
+      cards.append(
+          py::make_tuple(card.name, card.capability, card.multiprocessors, card.total_bytes));
+    }
+    return cards;
+  });
+}
+
+void bind_engine(py::module_& m) {
+  py::class_<Engine>(m, "Engine")
+      .def(py::init([](int ordinal, int threads, const std::string& kernels, const Shape& shape,
+                       std::uint64_t key) {
+        const py::gil_scoped_release released;
+        auto device = ordinal < 0 ? sp::cpu::open_device(threads) : sp::cuda::open_device(ordinal);
+        return std::make_unique<Engine>(std::move(device), kernels, shape, key, check_signals);
+      }))
+      .def("load_model",
+           [](Engine& engine, const std::string& file, const std::string& name, const Doubles& rows,
+              const std::vector<double>& constants) {
+             const int size = int(rows.shape(0)), columns = int(rows.shape(1));
+             const py::gil_scoped_release released;
+             engine.model().load(file, name);
+             engine.model().set_data(rows.data(), size, columns, constants);
+           })
+      .def("set_prior", &Engine::set_prior, NoGil())
+      .def("set_mixture",
+           [](Engine& engine, const Doubles& weights, const Doubles& means, const Doubles& factors,
+              int dof) {
+             const py::ssize_t folds = weights.shape(0), components = weights.shape(1);
+             const int dims = engine.shape().dims;
+             require_shape(means, {folds, components, dims});
+             require_shape(factors, {folds, components, dims, dims});
+             engine.set_mixture(int(folds), int(components), dof, weights.data(), means.data(),
+                                factors.data());
+           })
+      .def("read",
+           [](Engine& engine, Array array, int first, int count) {
+             Doubles values({count, engine.shape().groups, engine.shape().particles});
+             double* to = values.mutable_data();
+             {
+               const py::gil_scoped_release released;
+               engine.read(array, first, count, to);
+             }
+             return values;
+           })
+      .def("write",
+           [](Engine& engine, Array array, int first, const Doubles& values) {
+             const int count = int(values.shape(0));
+             require_shape(values, {count, engine.shape().groups, engine.shape().particles});
+             const py::gil_scoped_release released;
+             engine.write(array, first, count, values.data());
+           })
+      .def("constrain", &Engine::constrain, NoGil())
+      .def("likelihood", &Engine::likelihood, NoGil())
+      .def("interest", &Engine::interest, NoGil())
+      .def("simulate",
+           [](Engine& engine, const Doubles& rows, std::uint32_t step, bool from_start,
+              bool resume) {
+             const int count = int(rows.shape(0));
+             require_shape(rows, {count, engine.model().columns()});
+             const py::gil_scoped_release released;
+             engine.simulate(rows.data(), count, step, from_start, resume);
+           })
+      .def("trace", &Engine::trace, NoGil())
+      .def("weigh",
+           [](Engine& engine, int count, int cdf_particles) {
+             return reduced({engine.shape().groups, kWeighColumns},
+                            [&] { return engine.weigh(count, cdf_particles); });
+           })
+      .def("absorb", &Engine::absorb, NoGil())
+      .def("weigh_tail",
+           [](Engine& engine, double power) {
+             return reduced({engine.shape().groups, kWeighColumns},
+                            [&] { return engine.weigh_tail(power); });
+           })
+      .def("absorb_tail", &Engine::absorb_tail, NoGil())
+      .def("close_tail", &Engine::close_tail, NoGil())
+      .def("resample", &Engine::resample, NoGil())
+      .def("propose", &Engine::propose, NoGil())
+      .def("accept", &Engine::accept, NoGil())
+      .def("moments",
+           [](Engine& engine, Array array, int count) {
+             return reduced({engine.shape().groups, kMomentColumns},
+                            [&] { return engine.moments(array, count); });
+           })
+      .def("movement",
+           [](Engine& engine, const Doubles& bounds) {
+             const auto limits = to_vector(bounds);
+             return reduced({engine.shape().groups, kMomentColumns},
+                            [&] { return engine.movement(limits); });
+           })
+      .def("scatter", [](Engine& engine, const Doubles& centres, int groups, bool by_mixture) {
+        const int folds = int(centres.shape(0)), side = engine.scatter_side();
+        const auto values = to_vector(centres);
+        return reduced({centres.shape(1), side, side},
+                       [&] { return engine.scatter(values, folds, groups, by_mixture); });
+      });
+}
+
+}  // namespace
+
+PYBIND11_MODULE(_core, m) {
+  py::register_exception_translator([](std::exception_ptr thrown) {
+    try {
+      if (thrown) std::rethrow_exception(thrown);
+    } catch (const DeviceError& error) {
+      py::set_error(py::module_::import("seqpost._errors").attr("DeviceError"), error.what());
+    }
+  });
+  m.attr("MAX_ROWS") = Engine::kMaxRows;
+  m.attr("MAX_COMPONENTS") = kMaxComponents;
+  m.attr("COMPILER") = __VERSION__;
+  m.attr("CUDA_ARCHS") = SEQPOST_CUDA_ARCHS;
+  bind_names(m);
+  bind_devices(m);
+  bind_engine(m);
+}

@@ -1,0 +1,88 @@
+// What the engine needs of a back end: memory, and named kernels that each take one struct.
+#pragma once
+
+#include <cstddef>
+#include <cstdint>
+#include <functional>
+#include <memory>
+#include <stdexcept>
+#include <string>
+
+namespace sp::core {
+
+struct DeviceError : std::runtime_error {
+  using std::runtime_error::runtime_error;
+};
+
+// Called now and then during long work. It throws to abandon the work.
+using Poll = std::function<void()>;
+
+// A work item is a CUDA block, or one call on a CPU thread.
+struct Grid {
+  std::int64_t items;
+  int threads;
+  int shared_bytes = 0;
+};
+
+class Device {
+ public:
+  virtual ~Device() = default;
+
+  virtual void* allocate(std::size_t bytes) = 0;
+  virtual void release(void* memory) noexcept = 0;
+  virtual void zero(void* memory, std::size_t bytes) = 0;
+  virtual void upload(void* to, const void* from, std::size_t bytes) = 0;
+  virtual void download(void* to, const void* from, std::size_t bytes) = 0;
+  virtual void copy(void* to, const void* from, std::size_t bytes) = 0;
+
+  virtual void* kernel(const std::string& file, const std::string& name) = 0;
+  virtual void launch(void* kernel, const Grid& grid, const void* args, const Poll& poll) = 0;
+  virtual void finish() = 0;
+
+  // Whether kernels work in device arrays, having no stack to speak of.
+  virtual bool is_gpu() const = 0;
+};
+
+// An array on a device. It only ever grows, and loses its contents when it does.
+template <class Item>
+class Buffer {
+ public:
+  explicit Buffer(Device& device) : device_(device) {}
+  Buffer(const Buffer&) = delete;
+  Buffer& operator=(const Buffer&) = delete;
+  ~Buffer() { clear(); }
+
+  Item* get() const { return items_; }
+
+  Item* reserve(std::size_t count) {
+    if (count > capacity_) {
+      clear();
+      items_ = static_cast<Item*>(device_.allocate(count * sizeof(Item)));
+      capacity_ = count;
+    }
+    return items_;
+  }
+
+  Item* assign(const Item* from, std::size_t count) {
+    if (count) device_.upload(reserve(count), from, count * sizeof(Item));
+    return items_;
+  }
+
+  void swap(Buffer& other) {
+    std::swap(items_, other.items_);
+    std::swap(capacity_, other.capacity_);
+  }
+
+ private:
+  void clear() {
+    if (items_) device_.release(items_);
+    items_ = nullptr;
+    capacity_ = 0;
+  }
+
+  Device& device_;
+  Item* items_ = nullptr;
+  std::size_t capacity_ = 0;
+};
+
+}  // namespace sp::core

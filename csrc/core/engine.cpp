@@ -1,0 +1,367 @@
+#include "engine.h"
+
+#include <algorithm>
+#include <cstring>
+
+#include "mixture_table.h"
+
+namespace sp::core {
+namespace {
+
+// The rows of `singles_`.
+enum Single { kLogWeights, kLogCorrection, kAccepted, kWorkA, kWorkB, kSingles };
+
+Layout layout_for(const Shape& shape) {
+  const std::int64_t pitch = (std::int64_t(shape.particles) + kTile - 1) / kTile * kTile;
+  // The spare half tile keeps rows from falling in the same cache sets.
+  return {shape.groups * pitch + kTile / 2, shape.groups, shape.particles, int(pitch)};
+}
+
+void require(bool condition, const char* what) {
+  if (!condition) throw std::invalid_argument(what);
+}
+
+}  // namespace
+
+std::size_t Engine::bytes_needed(const Shape& shape) {
+  const std::size_t cloud = shape.dims + kScalarRows + shape.states;
+  const std::size_t scratch = Mixture{nullptr, 1, 1, shape.dims, 0}.scratch_rows();
+  const std::size_t rows = 3 * cloud + 2 * shape.naturals + kSingles + shape.functions + 3 +
+                           kMaxRows * (shape.mixed ? 1 : 2) + kMaxComponents + scratch;
+  return rows * layout_for(shape).stride * sizeof(double);
+}
+
+Engine::Engine(std::unique_ptr<Device> device, std::string kernels, const Shape& shape,
+               std::uint64_t key, Poll poll)
+    : device_(std::move(device)),
+      kernel_file_(std::move(kernels)),
+      shape_(shape),
+      layout_(layout_for(shape)),
+      key_(key),
+      poll_(std::move(poll)),
+      model_(*device_, layout_, shape.naturals, shape.mixed, poll_),
+      current_(*device_),
+      proposed_(*device_),
+      anchor_(*device_),
+      natural_(*device_),
+      singles_(*device_),
+      functions_(*device_),
+      draws_(*device_),
+      assignments_(*device_),
+      scratch_(*device_),
+      parts_(*device_),
+      results_(*device_),
+      inputs_(*device_),
+      prior_table_(*device_),
+      mixture_table_(*device_),
+      narrow_(*device_),
+      densities_(*device_),
+      cdf_(*device_),
+      counts_(*device_),
+      ancestors_(*device_),
+      order_(*device_),
+      terms_(*device_) {
+  require(shape.groups > 0 && shape.particles > 0 && shape.dims > 0, "an empty population");
+  require(shape.particles <= 1 << 24 && layout_.stride < std::int64_t(1) << 31,
+          "too many particles for 32-bit indices");
+  const auto zeroed = [&](Buffer<double>& buffer, int rows) {
+    device_->zero(buffer.reserve(row_items(rows)), row_items(rows) * sizeof(double));
+  };
+  zeroed(current_, cloud_rows());
+  zeroed(singles_, kSingles);
+  natural_.reserve(row_items(shape.naturals));
+  if (shape.mixed) narrow_.reserve(row_items(shape.naturals));
+}
+
+template <class Args>
+void Engine::run(const char* name, const Grid& grid, const Args& args) {
+  void*& kernel = kernels_[name];
+  if (!kernel) kernel = device_->kernel(kernel_file_, std::string("seqpost_engine_") + name);
+  device_->launch(kernel, grid, &args, poll_);
+}
+
+double* Engine::row(Array cloud, int index) {
+  require(cloud == Array::current || cloud == Array::proposed, "not a cloud");
+  if (cloud == Array::proposed && !proposed_.get()) {
+    const std::size_t items = row_items(cloud_rows());
+    device_->zero(proposed_.reserve(items), items * sizeof(double));
+  }
+  return (cloud == Array::current ? current_ : proposed_).get() + row_items(index);
+}
+
+Engine::Place Engine::place(Array array, int first, int count) {
+  const auto wide = [](double* rows, int size) {
+    return Place{reinterpret_cast<char*>(rows), size, sizeof(double)};
+  };
+  const auto in_view = [&](Buffer<char>& buffer) {
+    const int bytes = shape_.mixed ? sizeof(float) : sizeof(double);
+    return Place{buffer.reserve(row_items(kMaxRows) * bytes), kMaxRows, bytes};
+  };
+  Place found{};
+  switch (array) {
+    case Array::current:
+    case Array::proposed:
+      found = wide(row(array, 0), cloud_rows());
+      break;
+    case Array::natural:
+      found = wide(natural_.get(), shape_.naturals);
+      break;
+    case Array::log_weights:
+      found = wide(singles_.get() + row_items(kLogWeights), 1);
+      break;
+    case Array::log_correction:
+      found = wide(singles_.get() + row_items(kLogCorrection), 1);
+      break;
+    case Array::accepted:
+      found = wide(singles_.get() + row_items(kAccepted), 1);
+      break;
+    case Array::functions:
+      found = wide(functions_.reserve(row_items(shape_.functions)), shape_.functions);
+      break;
+    case Array::densities:
+      found = in_view(densities_);
+      break;
+    case Array::cdf:
+      found = in_view(cdf_);
+      break;
+    case Array::draws:
+      found = wide(draws_.reserve(row_items(kMaxRows)), kMaxRows);
+      break;
+  }
+  require(first >= 0 && count >= 0 && first + count <= found.rows, "no such rows");
+  found.first += row_items(first) * found.item_bytes;
+  return found;
+}
+
+void Engine::read(Array array, int first, int count, double* to) {
+  const Place from = place(array, first, count);
+  std::vector<double> wide(slots());
+  std::vector<float> narrow(from.item_bytes == sizeof(float) ? slots() : 0);
+  for (int i = 0; i < count; ++i) {
+    device_->download(narrow.empty() ? static_cast<void*>(wide.data()) : narrow.data(),
+                      from.first + row_items(i) * from.item_bytes, slots() * from.item_bytes);
+    std::copy(narrow.begin(), narrow.end(), wide.begin());
+    for (std::int64_t group = 0; group < layout_.groups; ++group) {
+      to = std::copy_n(wide.data() + group * layout_.pitch, layout_.particles, to);
+    }
+  }
+}
+
+void Engine::write(Array array, int first, int count, const double* from) {
+  const Place to = place(array, first, count);
+  require(to.item_bytes == sizeof(double), "only double-precision arrays can be written");
+  std::vector<double> padded(slots());
+  for (int i = 0; i < count; ++i) {
+    for (std::int64_t group = 0; group < layout_.groups; ++group, from += layout_.particles) {
+      double* end = std::copy_n(from, layout_.particles, padded.data() + group * layout_.pitch);
+      std::fill_n(end, layout_.pitch - layout_.particles, from[0]);
+    }
+    device_->upload(to.first + row_items(i) * sizeof(double), padded.data(),
+                    slots() * sizeof(double));
+  }
+}
+
+Stream Engine::stream(Purpose purpose, std::uint32_t step) const {
+  return {key_, std::uint32_t(shape_.first_group), step, std::uint32_t(purpose)};
+}
+
+ModelRunner::Inputs Engine::inputs(const double* state_in, double* state_out) const {
+  return {natural_.get(), narrow_.get(), state_in, state_out};
+}
+
+double* Engine::scratch() {
+  return device_->is_gpu() ? scratch_.reserve(row_items(mixture_.scratch_rows())) : nullptr;
+}
+
+std::vector<double> Engine::fetch_results(std::size_t count) {
+  std::vector<double> results(count);
+  device_->download(results.data(), results_.get(), count * sizeof(double));
+  return results;
+}
+
+void Engine::set_prior(const std::vector<PriorTerm>& terms, const std::vector<double>& table,
+                       const std::vector<int>& order) {
+  prior_.layout = layout_;
+  prior_.terms = terms_.assign(terms.data(), terms.size());
+  prior_.table = prior_table_.assign(table.data(), table.size());
+  prior_.order = order_.assign(order.data(), order.size());
+  prior_.natural = natural_.get();
+  prior_.narrow = narrow_.get();
+  prior_.term_count = int(terms.size());
+  prior_.order_count = int(order.size() / 2);
+  prior_.naturals = shape_.naturals;
+}
+
+void Engine::set_mixture(int folds, int components, int dof, const double* weights,
+                         const double* means, const double* factors) {
+  require(folds > 0 && components > 0 && components <= kMaxComponents && dof >= 0,
+          "a mixture needs 1 to 16 components");
+  mixture_ = {nullptr, folds, components, shape_.dims, dof};
+  const std::vector<double> table = mixture_table(mixture_, weights, means, factors);
+  mixture_.table = mixture_table_.assign(table.data(), table.size());
+}
+
+void Engine::constrain(Array cloud, bool with_prior) {
+  require(prior_.term_count > 0, "no prior is set");
+  PriorArgs args = prior_;
+  args.theta = row(cloud, 0);
+  args.log_prior = with_prior ? row(cloud, shape_.dims + kLogPrior) : nullptr;
+  run("prior", per_particle(), args);
+}
+
+void Engine::likelihood(Array cloud, int begin, int end, CloudRow target) {
+  double* out = row(cloud, shape_.dims + target);
+  if (begin == end) return device_->zero(out, slots() * sizeof(double));
+  model_.likelihood(inputs(begin ? state(cloud) : nullptr, state(cloud)), begin, end, out);
+}
+
+void Engine::interest(bool from_start) {
+  model_.interest(inputs(from_start ? nullptr : state(Array::current), nullptr),
+                  functions_.reserve(row_items(shape_.functions)));
+}
+
+// The paths' states live in the proposed cloud, so the particles' own are left as they were.
+void Engine::simulate(const double* rows, int count, std::uint32_t step, bool from_start,
+                      bool resume) {
+  const double* state_in = resume       ? state(Array::proposed)
+                           : from_start ? nullptr
+                                        : state(Array::current);
+  model_.simulate(inputs(state_in, state(Array::proposed)), rows, count,
+                  stream(Purpose::simulate, step),
+                  reinterpret_cast<double*>(place(Array::draws, 0, count).first));
+}
+
+void Engine::trace(int begin, int end, int cdf_particles, bool advance) {
+  double* states = state(Array::current);
+  model_.trace(inputs(begin ? states : nullptr, advance ? states : nullptr), begin, end,
+               place(Array::densities, 0, end - begin).first,
+               cdf_particles ? place(Array::cdf, 0, end - begin).first : nullptr, cdf_particles);
+}
+
+std::vector<double> Engine::reduce_weights(WeighArgs args) {
+  const std::size_t count = std::size_t(args.count + 1) * layout_.groups * kWeighColumns;
+  args.layout = layout_;
+  args.log_weights = singles_.get() + row_items(kLogWeights);
+  args.running = singles_.get() + row_items(kWorkA);
+  args.out = results_.reserve(count);
+  run("weigh", {layout_.groups, kTeamThreads}, args);
+  return fetch_results(count);
+}
+
+std::vector<double> Engine::weigh(int count, int cdf_particles) {
+  WeighArgs args{};
+  args.increments = place(Array::densities, 0, count).first;
+  args.cdf = cdf_particles ? place(Array::cdf, 0, count).first : nullptr;
+  args.scale = 1;
+  args.count = count;
+  args.narrow = shape_.mixed;
+  args.cdf_particles = cdf_particles;
+  return reduce_weights(args);
+}
+
+std::vector<double> Engine::weigh_tail(double power) {
+  WeighArgs args{};
+  args.increments = row(Array::current, shape_.dims + kLogTail);
+  args.scale = power;
+  args.count = 1;
+  return reduce_weights(args);
+}
+
+void Engine::absorb(int count) {
+  run("absorb", per_particle(),
+      AbsorbArgs{layout_, place(Array::densities, 0, count).first,
+                 singles_.get() + row_items(kLogWeights),
+                 row(Array::current, shape_.dims + kLogLikelihood), 1, count, shape_.mixed});
+}
+
+void Engine::absorb_tail(double power) {
+  run("absorb", per_particle(),
+      AbsorbArgs{layout_, row(Array::current, shape_.dims + kLogTail),
+                 singles_.get() + row_items(kLogWeights), nullptr, power, 1, false});
+}
+
+void Engine::close_tail() {
+  double* tail = row(Array::current, shape_.dims + kLogTail);
+  run("absorb", per_particle(),
+      AbsorbArgs{layout_, tail, nullptr, row(Array::current, shape_.dims + kLogLikelihood), 1, 1,
+                 false});
+  device_->zero(tail, slots() * sizeof(double));
+}
+
+void Engine::resample(Resampler resampler, std::uint32_t cycle) {
+  double* log_weights = singles_.get() + row_items(kLogWeights);
+  std::uint64_t* counts = counts_.reserve(row_items(2));
+  int* ancestors = ancestors_.reserve(row_items(1));
+  run("resample", {layout_.groups, kTeamThreads},
+      ResampleArgs{layout_, stream(Purpose::resample, cycle), log_weights,
+                   singles_.get() + row_items(kWorkA), singles_.get() + row_items(kWorkB), counts,
+                   counts + row_items(1), ancestors, resampler});
+  run("gather", per_particle(),
+      GatherArgs{layout_, ancestors, current_.get(), row(Array::proposed, 0), cloud_rows()});
+  current_.swap(proposed_);
+  device_->zero(log_weights, slots() * sizeof(double));
+  const std::size_t anchored = row_items(shape_.dims + kScalarRows);
+  device_->copy(anchor_.reserve(anchored), current_.get(), anchored * sizeof(double));
+}
+
+void Engine::propose(Move move, double step_size, std::uint32_t step) {
+  require(mixture_.table, "no mixture is set");
+  const Purpose purpose = move == Move::importance ? Purpose::evidence : Purpose::propose;
+  run("propose", per_particle(),
+      ProposeArgs{layout_, stream(purpose, step), mixture_, current_.get(), row(Array::proposed, 0),
+                  singles_.get() + row_items(kLogCorrection), scratch(), step_size, move});
+}
+
+void Engine::accept(double power, std::uint32_t step) {
+  run("accept", per_particle(),
+      AcceptArgs{layout_, stream(Purpose::accept, step), current_.get(), row(Array::proposed, 0),
+                 singles_.get() + row_items(kLogCorrection), singles_.get() + row_items(kAccepted),
+                 power, shape_.dims, cloud_rows()});
+}
+
+std::vector<double> Engine::reduce_moments(MomentArgs args, int rows) {
+  const std::size_t items = std::size_t(rows) * layout_.groups;
+  args.out = results_.reserve(items * kMomentColumns);
+  run("moments", {std::int64_t(items), kTeamThreads}, args);
+  return fetch_results(items * kMomentColumns);
+}
+
+std::vector<double> Engine::moments(Array array, int count) {
+  const Place from = place(array, 0, count);
+  require(from.item_bytes == sizeof(double) && count > 0, "moments need double-precision rows");
+  const double* values = reinterpret_cast<const double*>(from.first);
+  return reduce_moments({layout_, values, values, nullptr, nullptr}, count);
+}
+
+std::vector<double> Engine::movement(const std::vector<double>& bounds) {
+  const int rows = shape_.dims + kScalarRows;
+  require(anchor_.get() && bounds.size() == 2 * std::size_t(rows), "movement needs bounds by row");
+  return reduce_moments({layout_, current_.get(), anchor_.get(),
+                         inputs_.assign(bounds.data(), bounds.size()), nullptr},
+                        rows);
+}
+
+std::vector<double> Engine::scatter(const std::vector<double>& centres, int folds, int groups,
+                                    bool by_mixture) {
+  const int components = by_mixture ? mixture_.components : 1;
+  require(groups > 0 && groups <= layout_.groups && components > 0 &&
+              centres.size() == std::size_t(folds) * components * shape_.dims,
+          "scatter needs a centre for each fold and component");
+  double* weights = nullptr;
+  if (by_mixture) {
+    weights = assignments_.reserve(row_items(components));
+    run("assign", {std::int64_t(groups) * layout_.pitch / kTile, kTile},
+        AssignArgs{layout_, mixture_, current_.get(), weights, scratch(), shape_.first_group});
+  }
+  const int side = scatter_side(), size = components * side * side;
+  double* parts = parts_.reserve(std::size_t(groups) * size);
+  run("scatter", {std::int64_t(groups) * components * side / kScatterSide, kTeamThreads},
+      ScatterArgs{layout_, current_.get(), weights, inputs_.assign(centres.data(), centres.size()),
+                  parts, shape_.dims, side, components, folds, shape_.first_group});
+  run("sum_folds", {(folds * size + kTile - 1) / kTile, kTile},
+      FoldArgs{parts, results_.reserve(folds * size), size, side, groups, folds,
+               shape_.first_group});
+  return fetch_results(folds * size);
+}
+
+}  // namespace sp::core

@@ -1,0 +1,127 @@
+// The particles and the operations on them, the same on every back end.
+//
+// A particle's target is prior x likelihood x tail^power. The tail is the part of the sample that
+// is being brought in by fractions; where there is none, its log is zero.
+#pragma once
+
+#include <map>
+#include <vector>
+
+#include "model_runner.h"
+
+namespace sp::core {
+
+struct Shape {
+  int groups, first_group, particles;
+  int dims, naturals;  // parameters on the sampler's scale and on the natural scale
+  int states, functions;
+  bool mixed;
+};
+
+enum class Array {
+  current,
+  proposed,
+  natural,
+  log_weights,
+  log_correction,
+  accepted,
+  functions,
+  densities,  // of the observations in view, and
+  cdf,        // their distribution functions: both float in mixed precision
+  draws,
+};
+
+class Engine {
+ public:
+  static constexpr int kMaxRows = 32;  // observations in view, or simulated, at once
+
+  Engine(std::unique_ptr<Device> device, std::string kernels, const Shape& shape, std::uint64_t key,
+         Poll poll);
+
+  static std::size_t bytes_needed(const Shape& shape);
+
+  const Shape& shape() const { return shape_; }
+  ModelRunner& model() { return model_; }
+  void set_prior(const std::vector<PriorTerm>& terms, const std::vector<double>& table,
+                 const std::vector<int>& order);
+  void set_mixture(int folds, int components, int dof, const double* weights, const double* means,
+                   const double* factors);
+
+  // Host arrays are [count][groups][particles], with no padding.
+  void read(Array array, int first, int count, double* to);
+  void write(Array array, int first, int count, const double* from);
+
+  // Fills `natural` from a cloud, for the model's kernels that follow, and sets its log prior.
+  void constrain(Array cloud, bool with_prior);
+  void likelihood(Array cloud, int begin, int end, CloudRow row);
+  void interest(bool from_start);
+  void simulate(const double* rows, int count, std::uint32_t step, bool from_start, bool resume);
+
+  // C phase. `trace` puts observations in view, `weigh` shows what they would do to the weights,
+  // and `absorb` does it. The tail has its own three.
+  void trace(int begin, int end, int cdf_particles, bool advance);
+  std::vector<double> weigh(int count, int cdf_particles);
+  void absorb(int count);
+  std::vector<double> weigh_tail(double power);
+  void absorb_tail(double power);
+  void close_tail();
+
+  // S phase.
+  void resample(Resampler resampler, std::uint32_t cycle);
+
+  // M phase.
+  void propose(Move move, double step_size, std::uint32_t step);
+  void accept(double power, std::uint32_t step);
+
+  std::vector<double> moments(Array array, int count);
+  // Theta, log prior and log likelihoods against their values just after resampling.
+  std::vector<double> movement(const std::vector<double>& bounds);
+  // [folds][components][side][side] over the first `groups`; weighted by the mixture if asked.
+  std::vector<double> scatter(const std::vector<double>& centres, int folds, int groups,
+                              bool by_mixture);
+  int scatter_side() const { return (shape_.dims / kScatterSide + 1) * kScatterSide; }
+
+ private:
+  struct Place {
+    char* first;
+    int rows, item_bytes;
+  };
+
+  int cloud_rows() const { return shape_.dims + kScalarRows + shape_.states; }
+  std::int64_t slots() const { return std::int64_t(layout_.groups) * layout_.pitch; }
+  std::size_t row_items(int rows) const { return std::size_t(rows) * layout_.stride; }
+  double* row(Array cloud, int index);
+  Place place(Array array, int first, int count);
+  Stream stream(Purpose purpose, std::uint32_t step) const;
+  ModelRunner::Inputs inputs(const double* state_in, double* state_out) const;
+  double* state(Array cloud) { return row(cloud, shape_.dims + kScalarRows); }
+  double* scratch();
+  std::vector<double> reduce_weights(WeighArgs args);
+  std::vector<double> reduce_moments(MomentArgs args, int rows);
+  std::vector<double> fetch_results(std::size_t count);
+
+  template <class Args>
+  void run(const char* name, const Grid& grid, const Args& args);
+  Grid per_particle() const { return {slots() / kTile, kTile}; }
+
+  std::unique_ptr<Device> device_;
+  std::string kernel_file_;
+  Shape shape_;
+  Layout layout_;
+  std::uint64_t key_;
+  Poll poll_;
+  ModelRunner model_;
+  std::map<std::string, void*> kernels_;
+  PriorArgs prior_{};
+  Mixture mixture_{};
+
+  Buffer<double> current_, proposed_, anchor_, natural_, singles_, functions_, draws_;
+  Buffer<double> assignments_, scratch_, parts_, results_, inputs_, prior_table_, mixture_table_;
+  Buffer<float> narrow_;
+  Buffer<char> densities_, cdf_;
+  Buffer<std::uint64_t> counts_;
+  Buffer<int> ancestors_, order_;
+  Buffer<PriorTerm> terms_;
+};
+
+}  // namespace sp::core

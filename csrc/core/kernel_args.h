@@ -1,0 +1,207 @@
+// What each of the engine's kernels is given. The same structs go to both back ends.
+#pragma once
+
+#include <seqpost/detail/abi.h>
+
+#include <cstdint>
+
+namespace sp::core {
+
+using abi::kTile;
+using abi::Layout;
+using abi::Stream;
+
+constexpr int kMaxComponents = 16;
+
+// The threads of a CUDA block that works on a whole group.
+constexpr int kTeamThreads = 256;
+
+// The side of the square of second moments that one work item sums.
+constexpr int kScatterSide = 4;
+
+// A cloud's rows are theta, then these, then the model's state.
+enum CloudRow { kLogPrior, kLogLikelihood, kLogTail, kScalarRows };
+
+enum class Purpose : std::uint32_t { resample = 1, propose, accept, evidence, simulate };
+
+enum class Family : int {
+  flat,
+  normal,
+  student_t,
+  laplace,
+  lognormal,
+  gamma,
+  inverse_gamma,
+  beta,
+  multivariate_normal,
+  dirichlet,
+};
+
+// From the sampler's scale z to the natural scale x.
+enum class Transform : int {
+  none,     // x = z, with zero density outside the bounds
+  above,    // x = lower + exp(z)
+  below,    // x = upper - exp(z)
+  between,  // x = lower + (upper - lower) logistic(z)
+};
+
+struct PriorTerm {
+  Family family;
+  Transform transform;
+  int theta_row, natural_row;
+  int size, outputs;  // rows on the sampler's scale and on the natural scale
+  int table;          // where a multivariate term's numbers start
+  int variance_row;   // a natural row that multiplies a multivariate normal's covariance, or -1
+  double loc, scale, a, b, log_constant;
+  double lower, upper;  // the least and greatest doubles strictly inside the support
+};
+
+struct PriorArgs {
+  Layout layout;
+  const PriorTerm* terms;
+  const double* table;
+  const int* order;  // pairs of theta rows that must not decrease
+  const double* theta;
+  double* natural;
+  float* narrow;      // a copy for mixed precision, or null
+  double* log_prior;  // or null
+  int term_count, order_count, naturals;
+};
+
+// A mixture of multivariate t (or, with dof = 0, normal) distributions for each fold of the groups.
+// Tables indexed by component last are 16 wide, for lookup by lane.
+struct Mixture {
+  const double* table;
+  int folds, components, dims, dof;
+
+  static constexpr std::int64_t kHead = 2 * kMaxComponents;
+#if defined(__CUDACC__)
+#define SP_BOTH __host__ __device__
+#else
+#define SP_BOTH
+#endif
+  // log weight - log determinant + log constant, and the cumulative weights, come first.
+  SP_BOTH std::int64_t means() const { return kHead; }
+  SP_BOTH std::int64_t factors() const { return means() + dims * kMaxComponents; }
+  SP_BOTH std::int64_t whiteners() const {
+    return factors() + std::int64_t(dims) * (dims + 1) / 2 * kMaxComponents;
+  }
+  // A whitener has a spare row of zeros, so that rows can be taken in pairs.
+  SP_BOTH std::int64_t whitener_size() const { return std::int64_t(dims + 1) * dims; }
+  SP_BOTH std::int64_t fold_size() const { return whiteners() + components * whitener_size(); }
+  // Rows of working space for each particle.
+  SP_BOTH int scratch_rows() const { return dims + 2 * kMaxComponents; }
+#undef SP_BOTH
+};
+
+enum class Move : int { random_walk, independent, crank_nicolson, importance };
+
+struct ProposeArgs {
+  Layout layout;
+  Stream stream;
+  Mixture mixture;
+  const double* theta;
+  double* proposed;
+  double* log_correction;  // log q(theta | proposed) - log q(proposed | theta)
+  double* scratch;
+  double step_size;
+  Move move;
+};
+
+struct AcceptArgs {
+  Layout layout;
+  Stream stream;
+  double* current;
+  const double* proposed;
+  const double* log_correction;
+  double* accepted;
+  double power;
+  int dims, rows;
+};
+
+// The E step of EM for a t mixture. A group informs the other fold's mixture, never its own.
+struct AssignArgs {
+  Layout layout;
+  Mixture mixture;
+  const double* theta;
+  double* weights;  // a row per component
+  double* scratch;
+  int first_group;
+};
+
+// Adds `count` rows of log densities, in order, to the log weights (times `scale`) and to `total`.
+struct AbsorbArgs {
+  Layout layout;
+  const void* increments;
+  double* log_weights;  // or null
+  double* total;        // or null
+  double scale;
+  int count, narrow;
+};
+
+enum WeighColumn { kLargest, kSum, kSumOfSquares, kCdfSum, kCdfWeight, kWeighColumns };
+
+// The weights' reductions after 0, 1, ... count increments: out[count + 1][groups][kWeighColumns].
+struct WeighArgs {
+  Layout layout;
+  const double* log_weights;
+  const void* increments;
+  const void* cdf;
+  double* running;
+  double* out;
+  double scale;
+  int count, narrow, cdf_particles;
+};
+
+enum MomentColumn { kMean, kSquares, kOtherMean, kOtherSquares, kCross, kMomentColumns };
+
+// Means and centred sums of products of two arrays, row by row: out[rows][groups][kMomentColumns].
+struct MomentArgs {
+  Layout layout;
+  const double* values;
+  const double* others;
+  const double* bounds;  // [rows][2] to clip to, or null
+  double* out;
+};
+
+// Weighted sums of x x' with x = (theta - centre, 1): out[groups][components][side][side], of
+// which the squares on and below the diagonal are written.
+struct ScatterArgs {
+  Layout layout;
+  const double* theta;
+  const double* weights;  // a row per component, or null for equal weights
+  const double* centres;  // [folds][components][dims]
+  double* out;
+  int dims, side, components, folds, first_group;
+};
+
+// out[fold][size] sums parts[groups][size] over the groups that inform each fold.
+struct FoldArgs {
+  const double* parts;
+  double* out;
+  int size, side, groups, folds, first_group;
+};
+
+enum class Resampler : int { residual, multinomial, stratified, systematic };
+
+struct ResampleArgs {
+  Layout layout;
+  Stream stream;
+  const double* log_weights;
+  double* scaled;
+  double* uniforms;
+  std::uint64_t* copies;
+  std::uint64_t* cumulative;
+  int* ancestors;
+  Resampler resampler;
+};
+
+struct GatherArgs {
+  Layout layout;
+  const int* ancestors;
+  const double* from;
+  double* to;
+  int rows;
+};
+
+}  // namespace sp::core

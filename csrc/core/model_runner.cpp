@@ -1,0 +1,144 @@
+#include "model_runner.h"
+
+#include <algorithm>
+#include <chrono>
+
+namespace sp::core {
+namespace {
+
+// A tenth of what a desktop display's watchdog allows a kernel.
+constexpr double kLaunchSeconds = 0.2;
+
+std::vector<float> narrowed(const double* values, std::size_t count) {
+  std::vector<float> narrow(count);
+  std::transform(values, values + count, narrow.begin(), [](double x) { return float(x); });
+  return narrow;
+}
+
+}  // namespace
+
+ModelRunner::ModelRunner(Device& device, const Layout& layout, int parameter_count, bool mixed,
+                         Poll poll)
+    : device_(device),
+      layout_(layout),
+      parameter_count_(parameter_count),
+      mixed_(mixed),
+      poll_(std::move(poll)),
+      rows_(device),
+      constants_(device),
+      future_rows_(device),
+      narrow_rows_(device),
+      narrow_constants_(device) {}
+
+void ModelRunner::load(const std::string& file, const std::string& name) {
+  const std::string prefix = "seqpost_" + name, precision = mixed_ ? "_f32" : "_f64";
+  likelihood_ = device_.kernel(file, prefix + "_likelihood" + precision);
+  trace_ = device_.kernel(file, prefix + "_trace" + precision);
+  interest_ = device_.kernel(file, prefix + "_interest");
+  simulate_ = device_.kernel(file, prefix + "_simulate");
+}
+
+void ModelRunner::set_data(const double* rows, int size, int columns,
+                           const std::vector<double>& constants) {
+  if (columns < 1) throw std::invalid_argument("an observation needs at least one value");
+  if (device_.is_gpu() && columns * sizeof(double) > abi::kStageBytes) {
+    throw DeviceError("an observation of " + std::to_string(columns) +
+                      " values does not fit in a GPU's shared memory; use device=\"cpu\"");
+  }
+  size_ = size;
+  columns_ = columns;
+  constant_count_ = int(constants.size());
+  const std::size_t count = std::size_t(size) * columns;
+  constants_.assign(constants.data(), constants.size());
+  if (mixed_) {
+    narrow_rows_.assign(narrowed(rows, count).data(), count);
+    narrow_constants_.assign(narrowed(constants.data(), constants.size()).data(), constants.size());
+  } else {
+    rows_.assign(rows, count);
+  }
+}
+
+abi::ModelArgs ModelRunner::arguments(const Inputs& inputs, bool narrow, int begin, int end) const {
+  if (!likelihood_) throw std::logic_error("no compiled model is loaded");
+  if (begin < 0 || end < begin || end > size_) throw std::out_of_range("no such observations");
+  abi::ModelArgs args{};
+  const std::size_t offset = std::size_t(begin) * columns_;
+  args.layout = layout_;
+  if (narrow) {
+    args.parameters = inputs.narrow_parameters;
+    args.constants = narrow_constants_.get();
+    args.rows = narrow_rows_.get() + offset;
+  } else {
+    args.parameters = inputs.parameters;
+    args.constants = constants_.get();
+    args.rows = rows_.get() + offset;
+  }
+  args.state_in = inputs.state_in;
+  args.state_out = inputs.state_out;
+  args.parameter_count = parameter_count_;
+  args.constant_count = constant_count_;
+  args.columns = columns_;
+  args.count = end - begin;
+  const int row_bytes = columns_ * (narrow ? sizeof(float) : sizeof(double));
+  // Wide rows are staged a few at a time, so that shared memory does not limit occupancy.
+  args.staged_rows = std::clamp(4096 / row_bytes, 1, abi::kSpan);
+  return args;
+}
+
+void ModelRunner::launch(void* kernel, const abi::ModelArgs& args, bool narrow) {
+  const int staged = args.staged_rows * args.columns * (narrow ? sizeof(float) : sizeof(double));
+  const std::int64_t tiles = std::int64_t(layout_.groups) * layout_.pitch / kTile;
+  device_.launch(kernel, {tiles, kTile, staged}, &args, poll_);
+}
+
+// A model's cost is unknown, so each launch is timed to size the next. Launches end on whole spans
+// and the sum runs on in order, so the bits do not depend on where they fall.
+void ModelRunner::likelihood(const Inputs& inputs, int begin, int end, double* out) {
+  using Clock = std::chrono::steady_clock;
+  Inputs next = inputs;
+  int first = begin;
+  do {
+    const int last = first + std::min(end - first, launch_rows_);
+    abi::ModelArgs args = arguments(next, mixed_, first, last);
+    args.out = out;
+    args.accumulate = first > begin;
+    const auto started = Clock::now();
+    launch(likelihood_, args, mixed_);
+    device_.finish();
+    const double seconds = std::chrono::duration<double>(Clock::now() - started).count();
+    if (args.count == launch_rows_ || seconds > kLaunchSeconds) {
+      const double growth = std::min(kLaunchSeconds / std::max(seconds, 1e-9), 16.0);
+      launch_rows_ = int(std::clamp(args.count * growth / abi::kSpan, 1.0, 0x1p15)) * abi::kSpan;
+    }
+    next.state_in = inputs.state_out;
+    first = last;
+    if (first < end) poll_();
+  } while (first < end);
+}
+
+void ModelRunner::trace(const Inputs& inputs, int begin, int end, void* out, void* cdf,
+                        int cdf_particles) {
+  abi::ModelArgs args = arguments(inputs, mixed_, begin, end);
+  args.out = out;
+  args.cdf_out = cdf;
+  args.cdf_particles = cdf_particles;
+  launch(trace_, args, mixed_);
+}
+
+void ModelRunner::interest(const Inputs& inputs, double* out) {
+  abi::ModelArgs args = arguments(inputs, false, 0, 0);
+  args.out = out;
+  launch(interest_, args, false);
+}
+
+void ModelRunner::simulate(const Inputs& inputs, const double* rows, int count,
+                           const Stream& stream, double* out) {
+  abi::ModelArgs args = arguments(inputs, false, 0, 0);
+  args.rows = future_rows_.assign(rows, std::size_t(count) * columns_);
+  args.count = count;
+  args.stream = stream;
+  args.out = out;
+  launch(simulate_, args, false);
+}
+
+}  // namespace sp::core

@@ -1,0 +1,50 @@
+// Holds a compiled model's data on a device and launches its kernels.
+#pragma once
+
+#include <vector>
+
+#include "device.h"
+#include "kernel_args.h"
+
+namespace sp::core {
+
+class ModelRunner {
+ public:
+  struct Inputs {
+    const double* parameters;
+    const float* narrow_parameters;
+    const double* state_in;
+    double* state_out;
+  };
+
+  ModelRunner(Device& device, const Layout& layout, int parameter_count, bool mixed, Poll poll);
+
+  int columns() const { return columns_; }
+  void load(const std::string& file, const std::string& name);
+  void set_data(const double* rows, int size, int columns, const std::vector<double>& constants);
+
+  // Sums the log densities of observations begin <= t < end. Long samples take several launches,
+  // so `state_out` must be given.
+  void likelihood(const Inputs& inputs, int begin, int end, double* out);
+  void trace(const Inputs& inputs, int begin, int end, void* out, void* cdf, int cdf_particles);
+  void interest(const Inputs& inputs, double* out);
+  void simulate(const Inputs& inputs, const double* rows, int count, const Stream& stream,
+                double* out);
+
+ private:
+  abi::ModelArgs arguments(const Inputs& inputs, bool narrow, int begin, int end) const;
+  void launch(void* kernel, const abi::ModelArgs& args, bool narrow);
+
+  Device& device_;
+  Layout layout_;
+  int parameter_count_;
+  bool mixed_;
+  Poll poll_;
+  void *likelihood_ = nullptr, *trace_ = nullptr, *interest_ = nullptr, *simulate_ = nullptr;
+  int size_ = 0, columns_ = 1, constant_count_ = 0;
+  int launch_rows_ = abi::kSpan;
+  Buffer<double> rows_, constants_, future_rows_;
+  Buffer<float> narrow_rows_, narrow_constants_;
+};
+
+}  // namespace sp::core

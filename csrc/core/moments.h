@@ -1,0 +1,97 @@
+// Means, variances and covariances by group.
+#pragma once
+
+#include "weights.h"
+
+namespace sp::core {
+
+// Two passes, so that a large mean costs no digits.
+template <class T, class Team>
+SP_FN void moments(const MomentArgs& args, int item, Team& team) {
+  const Layout& layout = args.layout;
+  const int row = item / layout.groups;
+  const std::int64_t base = row * layout.stride + std::int64_t(item % layout.groups) * layout.pitch;
+  const auto read = [&](const double* array, int n, double centre)
+  SP_LAMBDA {
+    T x = load<T>(array + base + n);
+    if (args.bounds) x = min(max(x, args.bounds[2 * row]), args.bounds[2 * row + 1]);
+    return select(present<T>(n, layout.particles), x - centre, 0);
+  };
+  T sum = 0, other_sum = 0;
+  SP_EACH_PARTICLE(team, layout) {
+    sum += read(args.values, n, 0);
+    other_sum += read(args.others, n, 0);
+  }
+  const double mean = team.sum(sum) / layout.particles;
+  const double other_mean = team.sum(other_sum) / layout.particles;
+  T squares = 0, other_squares = 0, cross = 0;
+  SP_EACH_PARTICLE(team, layout) {
+    const T x = read(args.values, n, mean), y = read(args.others, n, other_mean);
+    squares += x * x;
+    other_squares += y * y;
+    cross += x * y;
+  }
+  double* out = args.out + std::int64_t(item) * kMomentColumns;
+  team.write(out + kMean, mean);
+  team.write(out + kSquares, team.sum(squares));
+  team.write(out + kOtherMean, other_mean);
+  team.write(out + kOtherSquares, team.sum(other_squares));
+  team.write(out + kCross, team.sum(cross));
+}
+
+// A work item is one group, one component and one band of kScatterSide rows. It sums a square of
+// the band at a time, which stays in registers.
+template <class T, class Team>
+SP_FN void scatter(const ScatterArgs& args, int item, Team& team) {
+  constexpr int S = kScatterSide;
+  const Layout& layout = args.layout;
+  const int bands = args.side / S;
+  const int top = item % bands * S;
+  const int component = item / bands % args.components;
+  const int group = item / bands / args.components;
+  const int fold = (args.first_group + group + 1) % args.folds;
+  const double* centre = args.centres + (fold * args.components + component) * args.dims;
+  const std::int64_t base = std::int64_t(group) * layout.pitch;
+  const double* weights = args.weights ? args.weights + component * layout.stride + base : nullptr;
+  double* out = args.out + std::int64_t(item / bands) * args.side * args.side;
+
+  const auto offset = [&](int row, int n) SP_LAMBDA {
+    return row < args.dims ? load<T>(args.theta + row * layout.stride + base + n) - centre[row]
+                           : T(1);
+  };
+  SP_NO_UNROLL for (int left = 0; left <= top; left += S) {
+    T sums[S][S];
+    SP_UNROLL for (int i = 0; i < S * S; ++i) sums[i / S][i % S] = 0;
+    SP_NO_UNROLL SP_EACH_PARTICLE(team, layout) {
+      // The padding holds copies of real particles, so a zero weight is enough to leave it out.
+      const T weight =
+          select(present<T>(n, layout.particles), weights ? load<T>(weights + n) : T(1), 0);
+      T across[S];
+      SP_UNROLL for (int j = 0; j < S; ++j) across[j] = offset(left + j, n);
+      SP_UNROLL for (int i = 0; i < S; ++i) {
+        const T down = weight * offset(top + i, n);
+        SP_UNROLL for (int j = 0; j < S; ++j) sums[i][j] += down * across[j];
+      }
+    }
+    SP_UNROLL for (int i = 0; i < S * S; ++i) {
+      team.write(out + (top + i / S) * args.side + left + i % S, team.sum(sums[i / S][i % S]));
+    }
+  }
+}
+
+// One entry of the result, mirrored from the lower triangle.
+SP_FN void sum_folds(const FoldArgs& args, int index) {
+  if (index >= args.folds * args.size) return;
+  const int fold = index / args.size, at = index % args.size;
+  const int row = at / args.side % args.side, column = at % args.side;
+  const int lower = column > row ? at + (column - row) * (args.side - 1) : at;
+  double sum = 0;
+  for (int group = 0; group < args.groups; ++group) {
+    if ((args.first_group + group + 1) % args.folds == fold) {
+      sum += args.parts[std::int64_t(group) * args.size + lower];
+    }
+  }
+  args.out[index] = sum;
+}
+
+}  // namespace sp::core

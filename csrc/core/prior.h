@@ -1,0 +1,123 @@
+// Parameters on their natural scale, and the log prior on the sampler's scale with its Jacobian.
+#pragma once
+
+#include "rows.h"
+
+namespace sp::core {
+
+template <class T>
+SP_FN T scalar_term(const PriorTerm& term, const T& z, T& x) {
+  T log_jacobian = 0, log_share = 0;
+  x = z;
+  if (term.transform == Transform::between) {
+    // Measured from the nearer end, where the digits are.
+    const T small = exp(-abs(z));
+    const T gap = (term.upper - term.lower) * small / (1 + small);
+    x = select(z < 0, term.lower + gap, term.upper - gap);
+    log_share = min(z, 0) - log1p(small);
+    log_jacobian = 2 * log_share - z;  // The width is in the term's constant.
+  } else if (term.transform != Transform::none) {
+    x = term.transform == Transform::above ? term.lower + exp(z) : term.upper - exp(z);
+    log_jacobian = z;
+  }
+  const auto inside = (x >= term.lower) & (x <= term.upper);
+  if (term.transform != Transform::none) x = min(max(x, term.lower), term.upper);
+
+  const T u = (x - term.loc) * (1 / term.scale);
+  T density = log_jacobian;
+  // Families on a half line or an interval are written in z, so they hold where x underflows.
+  switch (term.family) {
+    case Family::normal:
+      density -= 0.5 * u * u;
+      break;
+    case Family::student_t:
+      density -= 0.5 * (term.a + 1) * log1p(u * u * (1 / term.a));
+      break;
+    case Family::laplace:
+      density -= abs(u);
+      break;
+    case Family::lognormal:
+      density = -0.5 * square((z - term.b) * (1 / term.a));
+      break;
+    case Family::gamma:
+      density = term.a * z - exp(z - term.b);
+      break;
+    case Family::inverse_gamma:
+      density = -term.a * z - exp(term.b - z);
+      break;
+    case Family::beta:
+      density = term.a * log_share + term.b * (log_share - z);
+      break;
+    default:
+      break;
+  }
+  return term.transform == Transform::none ? select(inside, density, -infinity) : density;
+}
+
+// The table holds the mean, then the lower triangle of the inverse Cholesky factor by rows.
+template <class T>
+SP_FN T multivariate_normal_term(const PriorTerm& term, const double* table,
+                                  const Rows<T, const double>& z, const Rows<T>& natural) {
+  const double* whitener = table + term.size;
+  T distance = 0;
+  SP_NO_UNROLL for (int i = 0; i < term.size; ++i) {
+    natural.set(term.natural_row + i, z[i]);
+    T white = 0;
+    for (int j = 0; j <= i; ++j) white += *whitener++ * (z[j] - table[j]);
+    distance += white * white;
+  }
+  if (term.variance_row < 0) return -0.5 * distance;
+  const T variance = natural[term.variance_row];
+  return -0.5 * (distance / variance + term.size * log(variance));
+}
+
+// z holds the log ratios of the shares to the last one. The table holds the concentrations.
+template <class T>
+SP_FN T dirichlet_term(const PriorTerm& term, const double* table, const Rows<T, const double>& z,
+                       const Rows<T>& natural) {
+  T largest = 0;
+  SP_NO_UNROLL for (int i = 0; i < term.size; ++i) largest = max(largest, z[i]);
+  T sum = exp(-largest);
+  SP_NO_UNROLL for (int i = 0; i < term.size; ++i) sum += exp(z[i] - largest);
+  const T log_total = largest + log(sum);
+  T density = 0;
+  SP_NO_UNROLL for (int i = 0; i <= term.size; ++i) {
+    const T log_share = (i < term.size ? z[i] : T(0)) - log_total;
+    density += table[i] * log_share;
+    if (i < term.outputs) {
+      natural.set(term.natural_row + i, min(max(exp(log_share), term.lower), term.upper));
+    }
+  }
+  return density;
+}
+
+template <class T>
+SP_FN void evaluate_prior(const PriorArgs& args, std::int64_t p) {
+  const auto theta = rows_at<T>(args.theta, args.layout, p);
+  const auto natural = rows_at<T>(args.natural, args.layout, p);
+  T total = 0;
+  SP_NO_UNROLL for (int i = 0; i < args.term_count; ++i) {
+    const PriorTerm& term = args.terms[i];
+    const auto z = theta.from(term.theta_row);
+    if (term.family == Family::multivariate_normal) {
+      total += multivariate_normal_term(term, args.table + term.table, z, natural);
+    } else if (term.family == Family::dirichlet) {
+      total += dirichlet_term(term, args.table + term.table, z, natural);
+    } else {
+      T x;
+      total += scalar_term(term, z[0], x);
+      natural.set(term.natural_row, x);
+    }
+    total += term.log_constant;
+  }
+  SP_NO_UNROLL for (int i = 0; i < args.order_count; ++i) {
+    total = select(theta[args.order[2 * i]] <= theta[args.order[2 * i + 1]], total, -infinity);
+  }
+  if (args.log_prior) store(args.log_prior + p, or_impossible(total));
+  if (args.narrow) {
+    const auto narrow = rows_at<T>(args.narrow, args.layout, p);
+    for (int i = 0; i < args.naturals; ++i) narrow.set(i, natural[i]);
+  }
+}
+
+}  // namespace sp::core

@@ -1,0 +1,81 @@
+// The engine's kernels on the CPU. This file is built once for each vector level.
+#include <vector>
+
+#include "../core/metropolis.h"
+#include "../core/moments.h"
+#include "../core/prior.h"
+#include "../core/resample.h"
+
+namespace sp::core {
+namespace {
+
+using Wide = Lanes<double, 4>;
+using Narrow = Lanes<double, 1>;
+
+// One thread covers a whole group, and its lanes are summed from first to last.
+struct SoloTeam {
+  int first() const { return 0; }
+  int step() const { return Narrow::width; }
+  int rank() const { return 0; }
+  int size() const { return 1; }
+  void write(double* to, double value) const { *to = value; }
+
+  double sum(const Narrow& x) const {
+    double total = 0;
+    for (int i = 0; i < Narrow::width; ++i) total += x.part[0][i];
+    return total;
+  }
+
+  double max(const Narrow& x) const {
+    double largest = -infinity;
+    for (int i = 0; i < Narrow::width; ++i) {
+      if (x.part[0][i] > largest) largest = x.part[0][i];
+    }
+    return largest;
+  }
+
+  template <class Term>
+  std::uint64_t scan(std::uint64_t* out, int size, Term term) const {
+    std::uint64_t total = 0;
+    for (int n = 0; n < size; ++n) out[n] = total += term(n);
+    return total;
+  }
+};
+
+// Working space that is reused from tile to tile, and so stays in the L1 cache.
+Rows<Wide> scratch_for(const Mixture& mixture) {
+  thread_local std::vector<Wide> rows;
+  rows.resize(mixture.scratch_rows());
+  return {reinterpret_cast<double*>(rows.data()), Wide::width};
+}
+
+}  // namespace
+
+#define SP_KERNEL(name, Args, body)                                             \
+  extern "C" __attribute__((visibility("default"))) void seqpost_engine_##name( \
+      const void* shared, std::int64_t item) {                                  \
+    const Args args = *static_cast<const Args*>(shared);                        \
+    body;                                                                       \
+  }
+
+#define SP_TILE_KERNEL(name, Args, width, step)                                                  \
+  SP_KERNEL(name, Args,                                                                          \
+            SP_NO_UNROLL for (std::int64_t p = item * kTile; p < (item + 1) * kTile; p += width) \
+                step)
+
+#define SP_TEAM_KERNEL(name, Args) \
+  SP_KERNEL(name, Args, SoloTeam team; name<Narrow>(args, int(item), team))
+
+SP_TILE_KERNEL(prior, PriorArgs, Wide::width, evaluate_prior<Wide>(args, p))
+SP_TILE_KERNEL(absorb, AbsorbArgs, Wide::width, absorb<Wide>(args, p))
+SP_TILE_KERNEL(propose, ProposeArgs, Wide::width, propose<Wide>(args, p, scratch_for(args.mixture)))
+SP_TILE_KERNEL(accept, AcceptArgs, Wide::width, accept<Wide>(args, p))
+SP_TILE_KERNEL(assign, AssignArgs, Wide::width, assign<Wide>(args, p, scratch_for(args.mixture)))
+SP_TILE_KERNEL(sum_folds, FoldArgs, 1, sum_folds(args, int(p)))
+SP_TILE_KERNEL(gather, GatherArgs, kTile, gather<kTile>(args, p))
+SP_TEAM_KERNEL(weigh, WeighArgs)
+SP_TEAM_KERNEL(moments, MomentArgs)
+SP_TEAM_KERNEL(scatter, ScatterArgs)
+SP_TEAM_KERNEL(resample, ResampleArgs)
+
+}  // namespace sp::core

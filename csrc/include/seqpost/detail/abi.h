@@ -1,0 +1,67 @@
+// The C interface between the engine and a compiled model.
+//
+// A model NAME exports seqpost_NAME_info and the kernels seqpost_NAME_{likelihood,trace}_{f32,f64},
+// seqpost_NAME_interest and seqpost_NAME_simulate. Each kernel takes a ModelArgs: by value on a
+// GPU, and on a CPU by pointer, with the index of a tile of particles. Any change here needs a new
+// kVersion.
+#pragma once
+
+#include <cstdint>
+
+namespace sp::abi {
+
+constexpr int kVersion = 1;
+
+// Groups are padded to whole tiles. A tile is a CUDA block, or one work item on the CPU.
+constexpr int kTile = 64;
+
+// Log densities are summed in the model's precision over this many observations, then in double.
+constexpr int kSpan = 32;
+
+// The most that a CUDA block may stage in shared memory.
+constexpr int kStageBytes = 48 * 1024;
+
+struct ModelInfo {
+  int version;
+  int states;
+  int functions;
+  int has_cdf;
+  int has_simulate;
+};
+
+// Arrays are rows of `stride` values; particle n of group j is at j * pitch + n in each.
+struct Layout {
+  std::int64_t stride;
+  int groups;
+  int particles;
+  int pitch;
+};
+
+struct Stream {
+  std::uint64_t key;
+  std::uint32_t first_group;
+  std::uint32_t step;
+  std::uint32_t purpose;
+};
+
+// Untyped pointers are to float or double, as the kernel's name says.
+struct ModelArgs {
+  Layout layout;
+  Stream stream;
+  const void* parameters;
+  const void* constants;
+  const void* rows;        // `count` observations of `columns` values each
+  const double* state_in;  // null at the start of the sample
+  double* state_out;       // null where the state is not kept
+  void* out;               // the likelihood's is double in either precision
+  void* cdf_out;
+  int parameter_count;
+  int constant_count;
+  int columns;
+  int count;
+  int staged_rows;    // how many rows fit in shared memory
+  int accumulate;     // add to `out`
+  int cdf_particles;  // how many of each group's particles evaluate the distribution function
+};
+
+}  // namespace sp::abi

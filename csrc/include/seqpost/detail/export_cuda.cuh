@@ -1,0 +1,59 @@
+// A model's kernels on a GPU: one thread per particle, with its state in registers.
+//
+// Blocks are one tile of 64 threads. Groups are padded to whole tiles, so no thread needs a guard,
+// and even a small run spreads over all the multiprocessors.
+#pragma once
+
+#include "model_loops.h"
+
+namespace sp::detail {
+
+extern __shared__ __align__(8) unsigned char staged_bytes[];
+
+template <class T>
+class CudaSource {
+ public:
+  using Real = typename T::Real;
+
+  SP_FN CudaSource(const abi::ModelArgs& args, std::int64_t p) : args_(args), p_(p) {}
+
+  // Neighbouring threads read neighbouring addresses, so rereading parameters is coalesced.
+  SP_FN Parameters<T> parameters() const {
+    return {static_cast<const Real*>(args_.parameters) + p_, args_.layout.stride,
+            args_.parameter_count};
+  }
+
+  // The block fetches the rows once; each thread then reads them by broadcast.
+  SP_FN const Real* stage(int first, int& count) const {
+    if (count > args_.staged_rows) count = args_.staged_rows;
+    const Real* from = static_cast<const Real*>(args_.rows) + std::int64_t(first) * args_.columns;
+    Real* staged = reinterpret_cast<Real*>(staged_bytes);
+    __syncthreads();  // The previous rows may still be in use.
+    SP_NO_UNROLL for (int i = threadIdx.x; i < count * args_.columns; i += abi::kTile) {
+      staged[i] = from[i];
+    }
+    __syncthreads();
+    return staged;
+  }
+
+ private:
+  const abi::ModelArgs& args_;
+  std::int64_t p_;
+};
+
+}  // namespace sp::detail
+
+#define SP_KERNEL(name, suffix, Real, job)                                          \
+  constexpr bool seqpost_wants_##name##_##suffix = sp::detail::is_wanted(#name);    \
+  extern "C" __global__ void __launch_bounds__(sp::abi::kTile)                      \
+      seqpost_##name##_##suffix(const sp::abi::ModelArgs args) {                    \
+    if constexpr (seqpost_wants_##name##_##suffix) {                                \
+      using T = sp::Lanes<Real, 1>;                                                 \
+      const std::int64_t p = std::int64_t(blockIdx.x) * sp::abi::kTile + threadIdx.x; \
+      sp::detail::CudaSource<T> source(args, p);                                    \
+      sp::detail::job<seqpost_##name<T>, T>(args, source, p);                       \
+    }                                                                               \
+  }
+
+// The CPU build of the same source describes the model.
+#define SP_DESCRIBE(name)

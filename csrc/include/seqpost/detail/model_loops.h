@@ -1,0 +1,185 @@
+// The loops over observations, the same on both back ends.
+//
+// `Source` says where a kernel reads its inputs: parameters(), and stage(first, count), which
+// returns up to `count` rows and is called by every thread of a CUDA block together.
+#pragma once
+
+#include "../contract.h"
+
+namespace sp::detail {
+
+template <class Model, class T>
+constexpr int kStates =
+    std::is_empty_v<typename Model::State> ? 0 : int(sizeof(typename Model::State) / sizeof(T));
+
+template <class Model>
+constexpr int kFunctions = 0;
+template <class Model>
+  requires requires { Model::functions; }
+constexpr int kFunctions<Model> = Model::functions;
+
+template <class Model>
+constexpr bool kHasCdf = requires { &Model::cdf; };
+template <class Model>
+constexpr bool kHasSimulate = requires { &Model::simulate; };
+
+template <class Model, class T, class Source>
+SP_LARGE_FN Model unpack(const abi::ModelArgs& args, const Source& source) {
+  using Real = typename T::Real;
+  if constexpr (std::is_constructible_v<Model, Parameters<T>, Constants<T>>) {
+    return Model(source.parameters(),
+                 Constants<T>(static_cast<const Real*>(args.constants), args.constant_count));
+  } else {
+    return Model(source.parameters());
+  }
+}
+
+template <class T, class Model>
+SP_FN typename Model::State enter(const Model& model, const abi::ModelArgs& args, std::int64_t p) {
+  using State = typename Model::State;
+  constexpr int states = kStates<Model, T>;
+  static_assert(std::is_empty_v<State> || sizeof(State) % sizeof(T) == 0,
+                "every member of State must be a T or an array of T");
+  if constexpr (states > 0) {
+    if (args.state_in) {
+      T values[states];
+  SP_UNROLL for (int i = 0; i < states; ++i) {
+        values[i] = load<T>(args.state_in + i * args.layout.stride + p);
+      }
+      return bit_cast<State>(values);
+    }
+  }
+  return model.start();
+}
+
+template <class T, class Model>
+SP_FN void leave(const typename Model::State& state, const abi::ModelArgs& args, std::int64_t p) {
+  constexpr int states = kStates<Model, T>;
+  if constexpr (states > 0) {
+    if (!args.state_out) return;
+    T values[states];
+    memcpy(values, &state, sizeof values);
+    SP_UNROLL for (int i = 0; i < states; ++i) {
+      store(args.state_out + i * args.layout.stride + p, values[i]);
+    }
+  }
+}
+
+// A running log density in either form that `observe` may return.
+template <class T>
+struct Sum {
+  T total = 0;
+  SP_FN void add(const T& log_density) { total += log_density; }
+  SP_FN T value() const { return total; }
+};
+
+template <class T, int Power>
+struct Sum<Density<T, Power>> {
+  T total = 0, product = 1;
+  SP_FN void add(const Density<T, Power>& density) {
+    total += density.log;
+    product *= density.factor;
+  }
+  SP_FN T value() const { return Power > 0 ? total + log(product) : total - log(product); }
+};
+
+template <class Model, class T>
+using SumFor = Sum<decltype(std::declval<const Model&>().observe(
+    std::declval<typename Model::State&>(), std::declval<Row<T>>()))>;
+
+// Calls visit(index, row) for the observations first <= index < last.
+template <class T, class Source, class Visit>
+SP_FN void each_row(const abi::ModelArgs& args, Source& source, int first, int last, Visit visit) {
+  const int columns = args.columns;
+  if (columns < 1) __builtin_unreachable();  // So row[0] needs no bounds check.
+  SP_NO_UNROLL while (first < last) {
+    int count = last - first;
+    const typename T::Real* row = source.stage(first, count);
+    SP_NO_UNROLL for (int i = 0; i < count; ++i, row += columns) {
+      visit(first + i, Row<T>(row, columns));
+    }
+    first += count;
+  }
+}
+
+template <class Model, class T, class Source>
+SP_FN void likelihood(const abi::ModelArgs& args, Source& source, std::int64_t p) {
+  const Model model = unpack<Model, T>(args, source);
+  auto state = enter<T>(model, args, p);
+  double* out = static_cast<double*>(args.out) + p;
+  double total[T::width];
+  for (int i = 0; i < T::width; ++i) total[i] = args.accumulate ? out[i] : 0.0;
+  SP_NO_UNROLL for (int first = 0; first < args.count; first += abi::kSpan) {
+    const int last = args.count - first < abi::kSpan ? args.count : first + abi::kSpan;
+    SumFor<Model, T> sum;
+    each_row<T>(args, source, first, last,
+                [&](int, const Row<T>& row) SP_LAMBDA { sum.add(model.observe(state, row)); });
+    double span[T::width];
+    store(span, sum.value());
+    for (int i = 0; i < T::width; ++i) total[i] += span[i];
+  }
+  for (int i = 0; i < T::width; ++i) out[i] = total[i];
+  leave<T, Model>(state, args, p);
+}
+
+// Each observation's own log density, and its distribution function before it is seen.
+template <class Model, class T, class Source>
+SP_FN void trace(const abi::ModelArgs& args, Source& source, std::int64_t p) {
+  using Real = typename T::Real;
+  const Model model = unpack<Model, T>(args, source);
+  auto state = enter<T>(model, args, p);
+  [[maybe_unused]] const bool wants_cdf = int(p) % args.layout.pitch < args.cdf_particles;
+  each_row<T>(args, source, 0, args.count, [&](int t, const Row<T>& row) SP_LAMBDA {
+    const std::int64_t at = t * args.layout.stride + p;
+    if constexpr (kHasCdf<Model>) {
+      if (wants_cdf) store(static_cast<Real*>(args.cdf_out) + at, T(model.cdf(state, row)));
+    }
+    SumFor<Model, T> sum;
+    sum.add(model.observe(state, row));
+    store(static_cast<Real*>(args.out) + at, sum.value());
+  });
+  leave<T, Model>(state, args, p);
+}
+
+template <class Model, class T, class Source>
+SP_FN void interest(const abi::ModelArgs& args, Source& source, std::int64_t p) {
+  if constexpr (kFunctions<Model> > 0) {
+    const Model model = unpack<Model, T>(args, source);
+    T values[kFunctions<Model>];
+    model.interest(enter<T>(model, args, p), values);
+    SP_UNROLL for (int i = 0; i < kFunctions<Model>; ++i) {
+      store(static_cast<double*>(args.out) + i * args.layout.stride + p, values[i]);
+    }
+  }
+}
+
+template <class Model, class T, class Source>
+SP_FN void simulate(const abi::ModelArgs& args, Source& source, std::int64_t p) {
+  if constexpr (kHasSimulate<Model>) {
+    const Model model = unpack<Model, T>(args, source);
+    auto state = enter<T>(model, args, p);
+    each_row<T>(args, source, 0, args.count, [&](int t, const Row<T>& row) SP_LAMBDA {
+      abi::Stream stream = args.stream;
+      stream.step += t;
+      Random<T> random(stream, int(p) / args.layout.pitch, int(p) % args.layout.pitch);
+      store(static_cast<double*>(args.out) + t * args.layout.stride + p,
+            T(model.simulate(state, row, random)));
+    });
+    leave<T, Model>(state, args, p);
+  }
+}
+
+// A file may hold many variants; a build that names one in SEQPOST_ONLY skips the others' code.
+constexpr bool is_wanted([[maybe_unused]] const char* name) {
+#if defined(SEQPOST_ONLY)
+#define SP_TEXT(name) #name
+#define SP_TEXT_OF(macro) SP_TEXT(macro)
+  const char* only = SP_TEXT_OF(SEQPOST_ONLY);
+  while (*name && *name == *only) ++name, ++only;
+  return *name == *only;
+#else
+  return true;
+#endif
+}
+
+}  // namespace sp::detail

@@ -1,0 +1,146 @@
+// The number type that models are written in: one value per particle.
+//
+// On a GPU it is a single number in a thread's register. On a CPU it is U vector registers, and
+// U > 1 interleaves independent particles to hide the latency of a recursion.
+#pragma once
+
+#include "detail/vectors.h"
+
+#define SP_EACH_PART SP_UNROLL for (int u = 0; u < U; ++u)
+
+namespace sp {
+
+// The result of a comparison. Particles may disagree, so there is no conversion to bool: use
+// select(mask, a, b).
+template <class R, int U>
+struct Mask {
+  decltype(detail::Vec<R>{} < detail::Vec<R>{}) part[U];
+
+  friend SP_FN Mask operator&(Mask a, const Mask& b) {
+    SP_EACH_PART a.part[u] &= b.part[u];
+    return a;
+  }
+  friend SP_FN Mask operator|(Mask a, const Mask& b) {
+    SP_EACH_PART a.part[u] |= b.part[u];
+    return a;
+  }
+  friend SP_FN Mask operator!(Mask a) {
+    SP_EACH_PART a.part[u] = detail::vec_not(a.part[u]);
+    return a;
+  }
+};
+
+template <class R, int U>
+struct Lanes {
+  using Real = R;
+  static constexpr int width = U * detail::kPerVec<R>;
+
+  detail::Vec<R> part[U];
+
+  Lanes() = default;
+
+  // Plain numbers take the lanes' precision, so 0.5 * x never drags a GPU into FP64.
+  template <class Number, std::enable_if_t<std::is_arithmetic_v<Number>, int> = 0>
+  SP_FN Lanes(Number value) {
+    SP_EACH_PART part[u] = detail::splat(R(value));
+  }
+
+#define SP_ARITHMETIC(op)                                          \
+  SP_FN Lanes& operator op## = (const Lanes& b) {                  \
+    SP_EACH_PART part[u] = part[u] op b.part[u];                   \
+    return *this;                                                  \
+  }                                                                \
+  friend SP_FN Lanes operator op(const Lanes& a, const Lanes& b) { \
+    Lanes c;                                                       \
+    SP_EACH_PART c.part[u] = a.part[u] op b.part[u];               \
+    return c;                                                      \
+  }
+  SP_ARITHMETIC(+)
+  SP_ARITHMETIC(-)
+  SP_ARITHMETIC(*)
+  SP_ARITHMETIC(/)
+#undef SP_ARITHMETIC
+
+  friend SP_FN Lanes operator-(const Lanes& a) {
+    Lanes c;
+    SP_EACH_PART c.part[u] = -a.part[u];
+    return c;
+  }
+
+#define SP_COMPARISON(op)                                               \
+  friend SP_FN Mask<R, U> operator op(const Lanes& a, const Lanes& b) { \
+    Mask<R, U> c;                                                       \
+    SP_EACH_PART c.part[u] = a.part[u] op b.part[u];                    \
+    return c;                                                           \
+  }
+  SP_COMPARISON(<)
+  SP_COMPARISON(<=)
+  SP_COMPARISON(>)
+  SP_COMPARISON(>=)
+  SP_COMPARISON(==)
+  SP_COMPARISON(!=)
+#undef SP_COMPARISON
+};
+
+// An argument that takes its type from the others, so that it may be a plain number.
+template <class T>
+using Like = std::type_identity_t<T>;
+
+template <class R, int U>
+SP_FN Lanes<R, U> select(const Mask<R, U>& mask, const Like<Lanes<R, U>>& if_true,
+                          const Like<Lanes<R, U>>& if_false) {
+  Lanes<R, U> c;
+  SP_EACH_PART c.part[u] = mask.part[u] ? if_true.part[u] : if_false.part[u];
+  return c;
+}
+
+// For ending a loop once every particle is done.
+template <class R, int U>
+SP_FN bool any(const Mask<R, U>& mask) {
+  auto all = mask.part[0];
+  SP_EACH_PART all |= mask.part[u];
+  return detail::vec_any(all);
+}
+
+namespace detail {
+
+template <class T, class Stored>
+SP_FN T load(const Stored* from) {
+  using R = typename T::Real;
+  T x;
+#if defined(__CUDACC__)
+  x.part[0] = R(*from);
+#else
+  typedef Stored Raw __attribute__((vector_size(sizeof(Stored) * kPerVec<R>)));
+  SP_UNROLL for (int u = 0; u < T::width / kPerVec<R>; ++u) {
+    Raw raw;
+    memcpy(&raw, from + u * kPerVec<R>, sizeof raw);
+    x.part[u] = __builtin_convertvector(raw, Vec<R>);
+  }
+#endif
+  return x;
+}
+
+template <class Stored, class R, int U>
+SP_FN void store(Stored* to, const Lanes<R, U>& x) {
+#if defined(__CUDACC__)
+  *to = Stored(x.part[0]);
+#else
+  typedef Stored Raw __attribute__((vector_size(sizeof(Stored) * kPerVec<R>)));
+  SP_EACH_PART {
+    const Raw raw = __builtin_convertvector(x.part[u], Raw);
+    memcpy(to + u * kPerVec<R>, &raw, sizeof raw);
+  }
+#endif
+}
+
+// first, first + 1, ... across the lanes.
+template <class T>
+SP_FN T counting(int first) {
+  typename T::Real values[T::width];
+  for (int i = 0; i < T::width; ++i) values[i] = typename T::Real(i);
+  return load<T>(values) + first;
+}
+
+}  // namespace detail
+}  // namespace sp

@@ -1,0 +1,173 @@
+// The EGARCH model of Durham and Geweke (2013), Section 5.1: K volatility factors, and errors from
+// a mixture of I normals. The parameters are Table 1's thetas, in its order. A row is one return.
+//
+// Everything is held in base 2 with the constants folded in, because exp2 is the cheap exponential.
+#include <seqpost/model.h>
+
+// Out of line for the set-up, so that the sixteen variants share one copy and build quickly.
+template <class T>
+SP_LARGE_FN T exponential(const T& x) {
+  return sp::exp(x);
+}
+
+template <class T>
+SP_LARGE_FN T logarithm(const T& x) {
+  return sp::log(x);
+}
+
+template <class T, int K, int I>
+struct Egarch {
+  static constexpr int functions = 3;
+  static constexpr int interleave = 4;
+
+  // The paper's v_k times -log2(e) / 2, so that sigma_Y / h = 2^(their sum).
+  struct State {
+    T v[K];
+  };
+
+  static constexpr double kPerV = -0.5 * sp::log2e;
+  static constexpr double kPerZ = 0.8493218002880191;     // sqrt(log2(e) / 2)
+  static constexpr double kMeanAbs = 0.7978845608028654;  // sqrt(2 / pi)
+
+  T log_sigma, per_sigma, mean_per_sigma;
+  T alpha[K], beta[K], gamma[K], drift[K];
+  // Component i's part of the density is 2^(height - (slope e - offset)^2).
+  T weight[I], height[I], slope[I], offset[I];
+
+  SP_FN explicit Egarch(const sp::Parameters<T>& theta) {
+    log_sigma = theta[1];
+    per_sigma = exponential(-log_sigma);
+    mean_per_sigma = theta[0] / 1000 * per_sigma;
+    SP_UNROLL for (int k = 0; k < K; ++k) {
+      alpha[k] = sp::tanh(theta[2 + k]);
+      beta[k] = kPerV * exponential(theta[2 + K + k]);
+      gamma[k] = kPerV * theta[2 + 2 * K + k];
+      drift[k] = -kMeanAbs * beta[k];
+    }
+    if constexpr (I == 1) {
+      set_component(0, 1, 0, 1);
+    } else {
+      normalise_mixture(theta.from(2 + 3 * K));
+    }
+  }
+
+  SP_FN State start() const {
+    State state;
+    SP_UNROLL for (int k = 0; k < K; ++k) state.v[k] = 0;
+    return state;
+  }
+
+  SP_FN auto observe(State& state, const sp::Row<T>& row) const {
+    const T level = total(state);
+    const T e = standardise(row[0], level);
+    update(state, e);
+
+    // Factoring out the largest term saves an exponential and rules out underflow.
+    T largest = height[0] - sp::square(slope[0] * e - offset[0]);
+    if constexpr (I == 1) {
+      return sp::ln2 * (largest + level);
+    } else {
+      T smaller[I - 1];
+      SP_UNROLL for (int i = 1; i < I; ++i) {
+        const T term = height[i] - sp::square(slope[i] * e - offset[i]);
+        smaller[i - 1] = sp::min(largest, term);
+        largest = sp::max(largest, term);
+      }
+      T factor = 1;
+      SP_UNROLL for (int i = 0; i < I - 1; ++i) factor += sp::exp2(smaller[i] - largest);
+      return sp::Density<T>{sp::ln2 * (largest + level), factor};
+    }
+  }
+
+  SP_FN T cdf(const State& state, const sp::Row<T>& row) const { return below(state, row[0]); }
+
+  // Log volatility, skewness, and the probability of a 3% loss, all for the next observation.
+  SP_FN void interest(const State& state, T* out) const {
+    out[0] = log_sigma - sp::ln2 * total(state);
+    out[1] = 0;
+    SP_UNROLL for (int i = 0; i < I; ++i) {
+      const T mean = offset[i] / slope[i];
+      out[1] += weight[i] * mean * (mean * mean + 3 * sp::square(kPerZ / slope[i]));
+    }
+    out[2] = below(state, -0.03);
+  }
+
+  SP_FN T simulate(State& state, const sp::Row<T>&, sp::Random<T>& random) const {
+    const T z = kPerZ * random.normal();
+    T left = random.uniform();
+    T e = 0;
+    SP_UNROLL for (int i = 0; i < I; ++i) {
+      e = sp::select(left > 0, (z + offset[i]) / slope[i], e);
+      left -= weight[i];
+    }
+    const T y = (e * sp::exp2(-total(state)) + mean_per_sigma) / per_sigma;
+    update(state, e);
+    return y;
+  }
+
+ private:
+  // Shifts and scales the mixture to mean zero and variance one.
+  SP_FN void normalise_mixture(const sp::Parameters<T>& theta) {
+    T share[I], sd[I], shares = 0, mean = 0, variance = 0;
+    SP_UNROLL for (int i = 0; i < I; ++i) {
+      share[i] = 1 / (1 + exponential(-2 * theta[i]));  // (tanh + 1) / 2, without cancellation
+      sd[i] = exponential(theta[2 * I + i]);
+      shares += share[i];
+    }
+    SP_UNROLL for (int i = 0; i < I; ++i) {
+      share[i] /= shares;
+      mean += share[i] * theta[I + i];
+    }
+    SP_UNROLL for (int i = 0; i < I; ++i) {
+      variance += share[i] * (sp::square(theta[I + i] - mean) + sp::square(sd[i]));
+    }
+    const T c = 1 / sp::sqrt(variance);
+    SP_UNROLL for (int i = 0; i < I; ++i) {
+      set_component(i, share[i], c * (theta[I + i] - mean), c * sd[i]);
+    }
+  }
+
+  SP_FN void set_component(int i, const T& share, const T& mean, const T& sd) {
+    weight[i] = share;
+    height[i] = sp::log2e * (logarithm(share / sd) - sp::log_sqrt_2pi - log_sigma);
+    slope[i] = kPerZ / sd;
+    offset[i] = slope[i] * mean;
+  }
+
+  static SP_FN T total(const State& state) {
+    T sum = state.v[0];
+    SP_UNROLL for (int k = 1; k < K; ++k) sum += state.v[k];
+    return sum;
+  }
+
+  SP_FN T standardise(const T& y, const T& level) const {
+    return (y * per_sigma - mean_per_sigma) * sp::exp2(level);
+  }
+
+  SP_FN void update(State& state, const T& e) const {
+    const T size = sp::abs(e);
+    SP_UNROLL for (int k = 0; k < K; ++k) {
+      state.v[k] = alpha[k] * state.v[k] + drift[k] + gamma[k] * e + beta[k] * size;
+    }
+  }
+
+  SP_FN T below(const State& state, const T& y) const {
+    const T e = standardise(y, total(state));
+    T sum = 0;
+    SP_UNROLL for (int i = 0; i < I; ++i) {
+      sum += weight[i] * sp::normal_cdf((slope[i] * e - offset[i]) * (1 / kPerZ));
+    }
+    return sum;
+  }
+};
+
+#define EGARCH_WITH_FACTORS(K)                  \
+  SEQPOST_MODEL(egarch_##K##1, Egarch<T, K, 1>) \
+  SEQPOST_MODEL(egarch_##K##2, Egarch<T, K, 2>) \
+  SEQPOST_MODEL(egarch_##K##3, Egarch<T, K, 3>) \
+  SEQPOST_MODEL(egarch_##K##4, Egarch<T, K, 4>)
+
+EGARCH_WITH_FACTORS(1)
+EGARCH_WITH_FACTORS(2)
+EGARCH_WITH_FACTORS(3)
+EGARCH_WITH_FACTORS(4)

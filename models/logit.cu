@@ -1,0 +1,66 @@
+// Logit models. A row is the outcome (0, 1, ...) and then the regressors. The parameters are the
+// coefficients of outcome 1, then of outcome 2, and so on; outcome 0 is the base.
+#include <seqpost/model.h>
+
+template <class T>
+struct BinaryLogit : sp::Stateless {
+  static constexpr int interleave = 4;
+
+  sp::Parameters<T> coefficients;
+
+  SP_FN explicit BinaryLogit(const sp::Parameters<T>& p) : coefficients(p) {}
+
+  // logistic(x) = exp(min(x, 0)) / (1 + exp(-|x|)), which needs no logarithm here.
+  SP_FN auto observe(State&, const sp::Row<T>& row) const {
+    const T towards = (2 * row[0] - 1) * sp::dot(coefficients, row.from(1));
+    return sp::Density<T, -1>{sp::min(towards, 0), 1 + sp::exp2(-sp::log2e * sp::abs(towards))};
+  }
+
+  SP_FN T simulate(State&, const sp::Row<T>& row, sp::Random<T>& random) const {
+    return sp::select(random.uniform() < sp::logistic(sp::dot(coefficients, row.from(1))), 1, 0);
+  }
+};
+
+// The one constant is the number of outcomes.
+template <class T>
+struct MultinomialLogit : sp::Stateless {
+  static constexpr int interleave = 4;
+
+  sp::Parameters<T> coefficients;
+  int outcomes;
+
+  SP_FN MultinomialLogit(const sp::Parameters<T>& p, const sp::Constants<T>& constants)
+      : coefficients(p), outcomes(int(constants.scalar(0))) {}
+
+  // One pass, rescaling the sum whenever a larger index turns up.
+  SP_FN T observe(State&, const sp::Row<T>& row) const {
+    T chosen = 0, largest = 0, sum = 1;
+    SP_NO_UNROLL for (int c = 1; c < outcomes; ++c) {
+      const T value = index(c, row);
+      if (row.scalar(0) == c) chosen = value;
+      const T ratio = sp::exp(-sp::abs(value - largest));
+      sum = sp::select(value > largest, sum * ratio + 1, sum + ratio);
+      largest = sp::max(largest, value);
+    }
+    return chosen - largest - sp::log(sum);
+  }
+
+  // The outcome whose index plus Gumbel noise is largest.
+  SP_FN T simulate(State&, const sp::Row<T>& row, sp::Random<T>& random) const {
+    T outcome = 0, best = -sp::infinity;
+    SP_NO_UNROLL for (int c = 0; c < outcomes; ++c) {
+      const T utility = (c ? index(c, row) : T(0)) - sp::log(-sp::log(random.uniform()));
+      outcome = sp::select(utility > best, c, outcome);
+      best = sp::max(best, utility);
+    }
+    return outcome;
+  }
+
+ private:
+  SP_FN T index(int outcome, const sp::Row<T>& row) const {
+    return sp::dot(coefficients.from((outcome - 1) * (row.size() - 1)), row.from(1));
+  }
+};
+
+SEQPOST_MODEL(logit_binary, BinaryLogit<T>)
+SEQPOST_MODEL(logit_multinomial, MultinomialLogit<T>)

@@ -1,0 +1,152 @@
+"""Models whose likelihood is a vectorised Python function."""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .. import _core
+from .._devices import Device
+from .._errors import InputError, whole_number
+from .._priors.prior import Prior, read_terms
+from .._types import Floats
+from .data import dates_of, require_time_order
+from .model import Likelihood, Model, checked_blocks
+
+ByObservation = Callable[[Mapping[str, Floats], int, int], Any]
+
+# The most values that one call is asked for, so that memory does not grow with the sample.
+_CALL_VALUES = 1 << 21
+
+
+class PythonModel(Model):
+    """A model that needs no compiler.
+
+    Args:
+        prior: a distribution for each parameter, by name.
+        size: the number of observations. With 1, `log_density` is the whole log likelihood.
+        log_density: `f(parameters, start, stop)` gives log p(y_t | y_<t, theta) for
+            start <= t < stop as an (n, stop - start) array. `parameters` maps each name to an
+            (n,) array on its natural scale, always within the prior's support.
+        cdf: the same for the distribution function at y_t, which gives the PIT.
+        dates: the observations' dates.
+        exchangeable: sets of blocks of parameters that may trade places in the likelihood.
+        name: what fits call the model.
+    """
+
+    __module__ = "seqpost"
+
+    def __init__(
+        self,
+        prior: Mapping[Any, Any],
+        size: int,
+        log_density: ByObservation,
+        *,
+        cdf: ByObservation | None = None,
+        dates: Any = None,
+        exchangeable: Any = (),
+        name: str = "python_model",
+    ) -> None:
+        self._name = str(name)
+        self._prior = Prior(read_terms(prior))
+        self._size = whole_number("size", size, 1, 2**31 - 1)
+        if not callable(log_density) or not (cdf is None or callable(cdf)):
+            raise InputError("log_density and cdf must be functions of (parameters, start, stop)")
+        self._log_density, self._cdf = log_density, cdf
+        self._exchangeable = checked_blocks(exchangeable, self._prior.names)
+        if dates is not None:
+            self._dates = dates_of(pd.Series(0, index=dates))
+            if self._dates is None or len(self._dates) != self._size:
+                raise InputError(f"dates must hold {self._size} dates, one for each observation")
+            require_time_order(self._dates)
+
+    def _resolve_precision(self, precision: str | None) -> str:
+        super()._resolve_precision(precision)
+        return "double"
+
+    def _bind(self, engine: Any, device: Device, particles: int, by_group: bool) -> Likelihood:
+        return HostLikelihood(self, engine, particles, by_group)
+
+
+class HostLikelihood:
+    """With `by_group`, no call spans two groups, so batching cannot change a matrix product's bits."""
+
+    def __init__(self, model: PythonModel, engine: Any, particles: int, by_group: bool) -> None:
+        self._model, self._engine, self._by_group = model, engine, by_group
+        self.nan_count = 0
+        self.cdf_particles = particles if model._cdf else 0
+
+    def evaluate(self, cloud: _core.Array, spans: list[tuple[int, int, _core.CloudRow]]) -> None:
+        begin, end = spans[0][0], spans[-1][1]
+        natural, inside = self._particles(cloud)
+        sums = np.full((len(spans), inside.size), -np.inf)
+        for chosen in self._chunks(inside, end - begin):
+            values = self._densities(natural[:, chosen], begin, end)
+            for i, (first, last, _) in enumerate(spans):
+                with np.errstate(over="ignore"):
+                    sums[i, chosen] = values[:, first - begin : last - begin].sum(axis=1)
+        row = self._model._prior.dims + spans[0][2]
+        self._engine.write(cloud, row, sums.reshape(-1, *inside.shape))
+
+    def view(self, begin: int, end: int) -> None:
+        natural, inside = self._particles(_core.Array.current)
+        densities = np.full((end - begin, inside.size), -np.inf)
+        cdf = np.zeros_like(densities)
+        for chosen in self._chunks(inside, end - begin):
+            densities[:, chosen] = self._densities(natural[:, chosen], begin, end).T
+            if self._model._cdf:
+                cdf[:, chosen] = self._call("cdf", natural[:, chosen], begin, end).T
+        self._engine.write(_core.Array.densities, 0, densities.reshape(-1, *inside.shape))
+        if self._model._cdf:
+            self._engine.write(_core.Array.cdf, 0, cdf.reshape(-1, *inside.shape))
+
+    def advance(self, begin: int, end: int) -> None:
+        """A Python model keeps no state in the engine."""
+
+    def _particles(self, cloud: _core.Array) -> tuple[Floats, np.ndarray]:
+        prior = self._model._prior
+        natural = self._engine.read(_core.Array.natural, 0, len(prior.names))
+        inside = self._engine.read(cloud, prior.dims + _core.CloudRow.log_prior, 1)[0] > -np.inf
+        return natural.reshape(len(natural), -1), inside
+
+    def _chunks(self, inside: np.ndarray, width: int) -> Iterator[np.ndarray]:
+        most = max(_CALL_VALUES // width, 64)
+        parts = inside if self._by_group else inside.reshape(1, -1)
+        for index, part in enumerate(parts):
+            chosen = np.flatnonzero(part) + index * len(part)
+            for first in range(0, len(chosen), most):
+                yield chosen[first : first + most]
+
+    def _densities(self, natural: Floats, start: int, stop: int) -> Floats:
+        values = self._call("log_density", natural, start, stop)
+        if values.max() < np.inf:  # Also false for NaN.
+            return values
+        if (unbounded := np.argwhere(values == np.inf)).size:
+            particle, offset = unbounded[0]
+            at = dict(zip(self._model._prior.names, natural[:, particle].tolist(), strict=True))
+            raise InputError(
+                f"log_density is +inf for observation {start + offset} at {at}; "
+                "the likelihood must be bounded"
+            )
+        undefined = np.isnan(values)
+        self.nan_count += int(undefined.any(axis=1).sum())
+        return np.where(undefined, -np.inf, values)
+
+    def _call(self, role: str, natural: Floats, start: int, stop: int) -> Floats:
+        function = getattr(self._model, f"_{role}")
+        parameters = dict(zip(self._model._prior.names, np.ascontiguousarray(natural), strict=True))
+        shape, call = (natural.shape[1], stop - start), f"{role}(parameters, {start}, {stop})"
+        try:
+            with np.errstate(all="ignore"):  # Far-out draws overflow as a matter of course.
+                values = np.asarray(function(parameters, start, stop), dtype=float)
+        except Exception as error:
+            raise InputError(f"{call} raised {type(error).__name__}: {error}") from error
+        if self._model.size == 1 and values.shape == shape[:1]:
+            return values[:, None]
+        if values.shape != shape:
+            raise InputError(
+                f"{call} returned shape {values.shape}, not {shape}: "
+                "a row for each particle and a column for each observation"
+            )
+        return values

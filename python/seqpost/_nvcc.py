@@ -1,0 +1,21 @@
+"""Finds nvcc. The build runs this file as a script, so it imports nothing of the package."""
+
+import os
+import shutil
+import sys
+from pathlib import Path
+
+
+def find_nvcc(pypi_only: bool = False) -> str | None:
+    """CUDACXX, the PATH, the usual toolkit folders, and last the toolkit from PyPI."""
+    candidates = []
+    if not pypi_only:
+        candidates += [os.environ.get("CUDACXX", ""), "nvcc"]
+        homes = (os.environ.get("CUDA_HOME"), os.environ.get("CUDA_PATH"), "/usr/local/cuda")
+        candidates += [f"{home}/bin/nvcc" for home in homes if home]
+    candidates += [str(Path(entry, "nvidia/cu13/bin/nvcc")) for entry in sys.path if entry]
+    return next(filter(None, map(shutil.which, candidates)), None)
+
+
+if __name__ == "__main__":
+    print(find_nvcc(sys.argv[1:] == ["pypi"]) or "")

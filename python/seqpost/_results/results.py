@@ -1,0 +1,133 @@
+"""The numbers of a finished pass, as plain data."""
+
+import dataclasses
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .._estimate import Estimate, log_of_mean
+from .._sampler.evidence import cross_check, pareto_k
+from .._sampler.plan import Plan
+from .._sampler.statistics import summarise
+from .._sampler.totals import Totals
+from .._types import Floats, Tree
+
+if TYPE_CHECKING:
+    from .._sampler.job import Job
+
+# Beyond this spread of the groups' log ML, a few groups carry the mean and the NSE is too small.
+_GROUP_SPREAD = 1.5
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Results:
+    """The fields' names are those of the stored format."""
+
+    plan: Plan
+    seed: int
+    pass_number: int
+    precision: str
+    device: str
+    burn_in: int | None
+    theta_names: tuple[str, ...]
+    test_functions: tuple[str, ...]
+    group_log_ml: Floats
+    group_log_score: Floats
+    # The value and NSE from importance sampling, if that is the estimate to trust, and what each
+    # group's log ML has gained through updates since.
+    sampled_evidence: tuple[float, ...]
+    group_gain: Floats
+    pareto_k: float | None
+    predictive: Tree
+    cycles: Tree
+    steps: Tree
+    reports: Tree
+    cloud: Floats
+    log_weights: Floats
+    warnings: tuple[str, ...]
+    seconds: float
+    likelihood_seconds: float
+
+    @property
+    def size(self) -> int:
+        return int(self.plan.model["size"])
+
+    @property
+    def evidence(self) -> Estimate:
+        if not self.sampled_evidence:
+            return log_of_mean(self.group_log_ml)
+        (value, nse), gain = self.sampled_evidence, log_of_mean(self.group_gain)
+        return Estimate(value + gain.value, math.hypot(nse, gain.nse), gain.groups)
+
+    def to_tree(self) -> Tree:
+        return vars(self) | {"plan": self.plan.to_tree()}
+
+    @classmethod
+    def from_tree(cls, tree: Tree) -> "Results":
+        fields: Tree = {name: tuple(v) if isinstance(v, list) else v for name, v in tree.items()}
+        return cls(**fields | {"plan": Plan.from_tree(tree["plan"])})
+
+
+def build_results(
+    job: "Job",
+    plan: Plan,
+    totals: Totals,
+    pass_number: int,
+    endings: list[list[float]] | None,
+    seconds: float,
+) -> Results:
+    """`endings` is the adaptive policy's account of its cycles; a replay has none."""
+    model, sums = job.model, totals.sums
+    warnings = [*model._warnings, *sums["note"], *plan.warnings]
+    if sums["nan_count"]:
+        warnings.append(
+            f"The log density was NaN in {sums['nan_count']:,} evaluations, which counted as minus "
+            "infinity. If that is not overflow, the prior allows values that the model does not."
+        )
+    if (spread := sums["log_ml"].std(ddof=1)) > _GROUP_SPREAD:
+        warnings.append(
+            f"The groups' log ML estimates have a standard deviation of {spread:.1f}, so log_ml is "
+            "probably too low and its NSE too small. Use more particles in each group."
+        )
+    log_ml = evidence = log_of_mean(sums["log_ml"])
+    k = None
+    if sums["evidence"].size:
+        k = pareto_k(sums["tail"])
+        sampled = log_of_mean(sums["evidence"]) if math.isfinite(k) else None
+        evidence, notes = cross_check(log_ml, sampled, k)
+        warnings += notes
+
+    acceptance, rne = totals.step_statistics()
+    last_stages = sums["cycle_ends"] - 1
+    correlation = [np.nan] * len(last_stages) if endings is None else [left for left, _ in endings]
+    return Results(
+        plan=plan,
+        seed=job.seed,
+        pass_number=pass_number,
+        precision=job.precision,
+        device=", ".join(sums["device"]),
+        burn_in=job.burn_in,
+        theta_names=model._prior.theta_names,
+        test_functions=model._functions or model._prior.theta_names,
+        group_log_ml=sums["log_ml"],
+        group_log_score=sums["log_score"],
+        sampled_evidence=() if evidence is log_ml else (evidence.value, evidence.nse),
+        group_gain=np.zeros(job.groups),
+        pareto_k=k,
+        predictive=totals.predictive(),
+        cycles={"rss": totals.stage_rss()[last_stages], "correlation": np.array(correlation)},
+        steps={"acceptance": acceptance, "rne": rne},
+        reports={
+            key: {
+                "names": report["names"],
+                "table": summarise(report["moments"][:, 0], report["moments"][:, 1], job.particles),
+            }
+            for key, report in sums["reports"].items()
+        },
+        cloud=sums["cloud"],
+        log_weights=sums["log_weights"],
+        warnings=tuple(warnings),
+        seconds=seconds,
+        likelihood_seconds=sums["likelihood_seconds"],
+    )

@@ -1,0 +1,96 @@
+"""A fit in words and figures, for the terminal, the report and JSON."""
+
+import json
+import math
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from .._estimate import Estimate
+from .._text import printable
+
+if TYPE_CHECKING:
+    from .fit import Fit
+
+
+def title(fit: "Fit") -> str:
+    results = fit._results
+    span = "" if fit._dates is None else f", {fit._label(1)} to {fit._label(results.size)}"
+    noun = "observation" + "s" * (results.size > 1)
+    return f"{results.plan.model['name']}: {results.size:,} {noun}{span}"
+
+
+def run_lines(fit: "Fit") -> list[str]:
+    results = fit._results
+    groups, particles = results.log_weights.shape
+    kind = "adaptive" if results.pass_number == 1 else "hybrid" if fit.first_pass else "replayed"
+    return [
+        f"{groups:,} groups of {particles:,} particles, {kind}, seed {fit.seed}",
+        f"{len(results.plan.cycles):,} cycles and {len(results.steps['acceptance']):,} Metropolis "
+        f"steps; {fit.seconds:.1f} s on {fit.device}, {results.precision} precision",
+    ]
+
+
+def estimates(fit: "Fit") -> list[tuple[str, Estimate, str]]:
+    """Rows of label, estimate and remark."""
+    results = fit._results
+    rows = [("log marginal likelihood", fit.log_ml, f"pooled: {fit.log_ml_pooled.value:,.2f}")]
+    if results.sampled_evidence:
+        rows.append(("evidence", fit.evidence, f"importance sampling, Pareto k {fit.pareto_k:.2f}"))
+    if results.burn_in:
+        rows.append(("log score", fit.log_score, f"after {fit._label(results.burn_in)}"))
+    return rows
+
+
+def formatted(table: pd.DataFrame) -> pd.DataFrame:
+    """Each figure with as many digits as are worth reading."""
+
+    def column(values: pd.Series) -> pd.Series:
+        name = str(values.name)
+        spec = ".2f" if name == "rne" else ".2g" if name.endswith("nse") else ".5g"
+        spec = {"p_value": ".3g", "probability": ".4f"}.get(name, spec)
+        if values.dtype.kind != "f":
+            return values.map(lambda value: printable(str(value)))
+        return values.map(lambda value: "-" if math.isnan(value) else format(value, spec))
+
+    return table.apply(column).rename(index=lambda label: printable(str(label)))
+
+
+def as_text(fit: "Fit") -> str:
+    lines = [title(fit), *run_lines(fit), ""]
+    lines += [f"Warning: {warning}" for warning in fit.warnings] + [""] * bool(fit.warnings)
+    lines += [f"{label:<24}{value!s:>22}   ({remark})" for label, value, remark in estimates(fit)]
+    lines = [printable(line) for line in lines]
+    for count in fit._report_counts:
+        table = formatted(fit.moments(count)).to_string(col_space=11)
+        lines += ["", f"Posterior moments at {fit._label(count)}", table]
+    return "\n".join(lines)
+
+
+def records(table: pd.DataFrame) -> dict[str, Any]:
+    """A table by row, with null for what JSON cannot hold."""
+    rows = table.to_dict("index")
+    text = json.dumps({str(label): row for label, row in rows.items()})
+    parsed: dict[str, Any] = json.loads(text, parse_constant=lambda name: None)
+    return parsed
+
+
+def as_json(fit: "Fit") -> dict[str, Any]:
+    results = fit._results
+    groups, particles = results.log_weights.shape
+    named = {name: getattr(fit, name) for name in ("log_ml", "log_ml_pooled", "evidence", "log_score")}
+    return {
+        "model": results.plan.model["name"],
+        "observations": results.size,
+        "last_date": None if fit._dates is None else fit._label(results.size),
+        **{name: {"value": found.value, "nse": found.nse} for name, found in named.items()},
+        "burn_in": results.burn_in,
+        "moments": records(fit.moments()),
+        "moments_at": {fit._label(c): records(fit.moments(c)) for c in fit._report_counts[:-1]},
+        "warnings": fit.warnings,
+        "groups": groups,
+        "particles": particles,
+        "seed": fit.seed,
+        "device": fit.device,
+        "seconds": fit.seconds,
+    }

@@ -1,0 +1,141 @@
+"""Shares work among the workers of a Dask cluster.
+
+Tasks are pure functions of the seed and the group numbers, so Dask may rerun a lost one anywhere.
+"""
+
+import collections
+import uuid
+from collections.abc import Iterator
+from typing import Any
+
+from .._devices import usable_cores
+from .._errors import InputError
+from .._results.results import Results
+from .._types import Tree
+from .._version import __version__
+from .job import Job, Watcher
+from .passes import adaptive_pass
+from .plan import Plan
+from .population import Batch
+
+# Several batches for each thread even out the load and bound what a lost worker costs. Smaller
+# batches than this spend too much of their time in Python.
+_BATCHES_PER_THREAD = 2
+_LEAST_PARTICLES, _MOST_PARTICLES = 1 << 13, 1 << 16
+
+
+class Parcel:
+    """Pickles its contents once, by value where need be, and hides them from Dask's inspection."""
+
+    def __init__(self, *contents: Any) -> None:
+        import cloudpickle
+
+        try:
+            self._bytes = cloudpickle.dumps(contents)
+        except Exception as error:
+            raise InputError(f"the model or its functions cannot be sent to workers: {error}") from error
+        self._version = __version__
+
+    def open(self) -> Any:
+        import pickle
+
+        if self._version != __version__:  # A worker that joined after the check.
+            raise InputError(_mismatch({_this_worker().address: __version__}, self._version))
+        return pickle.loads(self._bytes)
+
+
+def _this_worker() -> Any:
+    from distributed import get_worker
+
+    return get_worker()
+
+
+def _mismatch(versions: dict[str, str], wanted: str) -> str:
+    found = "; ".join(f"worker {name} has {version}" for name, version in versions.items())
+    return f"every worker needs seqpost {wanted}, but {found}"
+
+
+def checked_workers(client: Any) -> dict[str, int]:
+    """Each worker's thread count, once all are known to run this version."""
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError("client= needs Dask: install seqpost with the extra [cluster]") from None
+    if not isinstance(client, Client):
+        raise InputError(f"client must be a dask.distributed.Client, not {client!r}")
+
+    def describe(dask_worker: Any) -> tuple[str, str]:  # Nested, so that it travels by value.
+        try:
+            import seqpost
+        except ImportError:
+            return str(dask_worker.name), "no seqpost"
+        return str(dask_worker.name), seqpost.__version__
+
+    client.wait_for_workers(1)
+    answers = client.run(describe, on_error="ignore")
+    wrong = {f"{name} ({at})": found for at, (name, found) in answers.items() if found != __version__}
+    if wrong:
+        raise InputError(_mismatch(wrong, __version__))
+    return dict(client.nthreads())
+
+
+def submit(client: Any, task: Any, *arguments: Any) -> Any:
+    return client.submit(task, *arguments, key=f"seqpost{task.__name__}-{uuid.uuid4().hex}")
+
+
+def _first_pass(parcel: Parcel, device: str, threads: int | None) -> Results:
+    job, plan = parcel.open()
+    # Nothing else of this run can start until the design is made, so it takes the whole worker.
+    threads = threads or min(_this_worker().state.nthreads, usable_cores())
+    return adaptive_pass(job, plan, job.device(device, threads))
+
+
+def _replay(parcel: Parcel, batch: Batch, device: str, threads: int | None) -> Tree:
+    job, plan = parcel.open()
+    return job.run(plan, batch, job.device(device, threads or 1)).outputs(job.groups)
+
+
+class ClusterWorkers:
+    def __init__(self, client: Any, device: str, threads: int | None) -> None:
+        self._slots = max(sum(checked_workers(client).values()), 1)
+        self._client, self._device, self._threads = client, device, threads
+
+    def _shared(self, job: Job, plan: Plan) -> Any:
+        # The result of a task, not scattered data: Dask can remake it when its worker dies.
+        import warnings
+
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")
+            return submit(self._client, _keep, Parcel(job, plan))
+
+    def first_pass(self, job: Job, plan: Plan, saved: Tree | None, watcher: Watcher) -> Results:
+        parcel = self._shared(job, plan)
+        future = submit(self._client, _first_pass, parcel, self._device, self._threads)
+        results: Results = future.result()
+        return results
+
+    def batch_size(self, job: Job) -> int:
+        least, most = _LEAST_PARTICLES // job.particles, _MOST_PARTICLES // job.particles
+        share = -(-job.groups // self._slots)
+        rounds = max(min(_BATCHES_PER_THREAD, share // max(least, 1)), -(-share // max(most, 1)), 1)
+        return -(-share // rounds)
+
+    def replay(
+        self, job: Job, plan: Plan, batches: list[Batch], saved: Tree | None, watcher: Watcher
+    ) -> Iterator[Tree]:
+        parcel = self._shared(job, plan)
+        pending: collections.deque[Any] = collections.deque()
+        try:
+            for batch in batches:
+                pending.append(submit(self._client, _replay, parcel, batch, self._device, self._threads))
+                # A bounded window, so that finished batches do not pile up on the workers.
+                while len(pending) > 4 * max(sum(self._client.nthreads().values()), self._slots):
+                    yield pending.popleft().result()
+            while pending:
+                yield pending.popleft().result()
+        finally:
+            self._client.cancel(list(pending))
+
+
+def _keep(parcel: Parcel) -> Parcel:
+    return parcel

@@ -1,0 +1,91 @@
+"""Chooses each Metropolis step of an adaptive run."""
+
+import math
+from typing import Protocol
+
+import numpy as np
+
+from .._core import CloudRow
+from .._seeds import host_generator
+from .._settings import Settings
+from .._types import Floats, Tree
+from . import mixtures
+from .plan import Mixture, Step, pack_mixtures, unpack_mixtures
+from .population import Population
+
+
+class Moves(Protocol):
+    def next(self, cycle: int, number: int) -> Step:
+        """Step `number` of this cycle's M phase."""
+
+    def tune(self, step: Step, acceptance: float) -> None: ...
+
+    def to_tree(self) -> Tree: ...
+
+
+def make_moves(population: Population, settings: Settings, saved: Tree | None) -> Moves:
+    kind = MixtureMoves if settings.proposal == "mixture" else GaussianMoves
+    return kind(population, settings, saved or {})
+
+
+class GaussianMoves:
+    """Section 3.3: the particles' variance, times a step size that follows the acceptance rate."""
+
+    def __init__(self, population: Population, settings: Settings, saved: Tree) -> None:
+        self._population, self._move = population, settings.proposal
+        self._tenths: int = saved.get("tenths", 5)
+
+    def next(self, cycle: int, number: int) -> Step:
+        size = self._tenths / 10 if self._move == "random_walk" else 1.0
+        return Step(self._move, size, mixtures.gaussian(self._population))
+
+    def tune(self, step: Step, acceptance: float) -> None:
+        self._tenths = min(max(self._tenths + (1 if acceptance > 0.25 else -1), 1), 10)
+
+    def to_tree(self) -> Tree:
+        return {"tenths": self._tenths}
+
+
+class MixtureMoves:
+    """Independent draws jump between modes, and Crank-Nicolson steps move within a component.
+
+    A random walk now and then goes where the mixture does not.
+    """
+
+    ROUND = ("independent", "crank_nicolson") * 3 + ("random_walk", "crank_nicolson")
+    REFIT_EVERY = 8
+    ITERATIONS = 3
+    ACCEPTANCE = 0.35
+
+    def __init__(self, population: Population, settings: Settings, saved: Tree) -> None:
+        self._population = population
+        self._fitter = mixtures.MixtureFitter(population, settings.components, settings.tail_dof)
+        first_sizes = {"crank_nicolson": 0.7, "random_walk": 2 / math.sqrt(population.dims)}
+        self._sizes: dict[str, float] = dict(saved.get("sizes", first_sizes))
+        self.fitted: Mixture | None = unpack_mixtures(saved["fitted"])[0] if saved else None
+
+    def next(self, cycle: int, number: int) -> Step:
+        if number % self.REFIT_EVERY == 0:
+            batch = self._population.batch
+            rng = host_generator(batch.seed, batch.pass_number, "mixture", cycle, number)
+            self.fitted = self._fitter.fit(self.fitted, self.ITERATIONS, rng)
+            self._global, self._local = mixtures.guarded(self.fitted), mixtures.within(self.fitted)
+        move = self.ROUND[number % len(self.ROUND)]
+        proposal = self._local if move == "random_walk" else self._global
+        return Step(move, self._sizes.get(move, 1.0), proposal)
+
+    def tune(self, step: Step, acceptance: float) -> None:
+        if step.move == "random_walk":
+            self._sizes[step.move] = step.size * math.exp(2 * (acceptance - 0.25))
+        elif step.move == "crank_nicolson":
+            self._sizes[step.move] = min(step.size * math.exp(acceptance - self.ACCEPTANCE), 1.0)
+
+    def to_tree(self) -> Tree:
+        return {"sizes": self._sizes, "fitted": pack_mixtures([self.fitted])} if self.fitted else {}
+
+
+def movement_bounds(proposal: Mixture) -> Floats:
+    """Limits on each row of the cloud, so that a few far-out particles cannot set a correlation."""
+    reach = 5 * np.linalg.norm(proposal.factors, axis=-1)
+    bounds = [(proposal.means - reach).min(axis=(0, 1)), (proposal.means + reach).max(axis=(0, 1))]
+    return np.vstack([np.transpose(bounds), [[-np.inf, np.inf]] * len(CloudRow)])

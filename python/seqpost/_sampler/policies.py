@@ -1,0 +1,193 @@
+"""Who decides when a phase ends: the particles (Algorithm 2), or a plan (Algorithm 1)."""
+
+import dataclasses
+import enum
+import math
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from .._types import Floats, Tree
+from .evidence import plan_evidence
+from .moves import MixtureMoves, make_moves, movement_bounds
+from .plan import Cycle, Plan, Position, Step
+from .population import Population
+from .statistics import largest_correlation, summarise
+
+# With fractional observations, a cycle never ends below this share of the RSS threshold.
+_CRASH = 0.8
+
+
+class Then(enum.Enum):
+    CONTINUE = enum.auto()
+    RENEW = enum.auto()  # the S and M phases
+    SPLIT = enum.auto()  # bring the next observation in by fractions
+
+
+class Outcome(NamedTuple):
+    """By group: the acceptance rate, and the test functions' means and variances."""
+
+    acceptance: Floats
+    means: Floats
+    variances: Floats
+
+
+class Policy(Protocol):
+    plan: Plan
+
+    def limit(self, cycle: int, done: int) -> int:
+        """The furthest that this cycle might go."""
+
+    def take(self, cycle: int, done: int, rss: Floats) -> tuple[int, Then]:
+        """How many of the observations in view to take, given the RSS after each."""
+
+    def temper(self, cycle: int, at: Position, rss: Callable[[float], float]) -> tuple[float, Then]:
+        """The tail's next power, given the RSS as a function of the increase."""
+
+    def mutate(self, cycle: int, at: Position, rss: float, take: Callable[[Step], Outcome]) -> None:
+        """Runs the M phase through `take`."""
+
+    def finish(self) -> None: ...
+
+    def to_tree(self) -> Tree: ...
+
+
+class Replay:
+    def __init__(self, plan: Plan) -> None:
+        self.plan = plan
+
+    def _goal(self, cycle: int) -> Position | None:
+        # An updated fit's plan may end with observations that no cycle followed.
+        return self.plan.cycles[cycle].position if cycle < len(self.plan.cycles) else None
+
+    def limit(self, cycle: int, done: int) -> int:
+        goal = self._goal(cycle)
+        return goal.stop if goal else self.plan.stops[-1]
+
+    def take(self, cycle: int, done: int, rss: Floats) -> tuple[int, Then]:
+        goal = self._goal(cycle)
+        if goal is None or goal.stop > done + len(rss):
+            return len(rss), Then.CONTINUE
+        return goal.done - done, Then.RENEW if goal.is_whole else Then.SPLIT
+
+    def temper(self, cycle: int, at: Position, rss: Callable[[float], float]) -> tuple[float, Then]:
+        goal = self._goal(cycle)
+        if goal is None or goal.stop > at.stop:
+            return 1.0, Then.CONTINUE
+        return 1.0 if goal.is_whole else goal.power, Then.RENEW
+
+    def mutate(self, cycle: int, at: Position, rss: float, take: Callable[[Step], Outcome]) -> None:
+        for step in self.plan.cycles[cycle].steps:
+            take(step)
+
+    def finish(self) -> None:
+        """The plan is complete as it is."""
+
+    def to_tree(self) -> Tree:
+        return {}
+
+
+class Adaptive:
+    """Decides from the particles, and writes each decision into `plan`."""
+
+    def __init__(self, plan: Plan, population: Population, saved: Tree | None = None) -> None:
+        saved = saved or {}
+        self.plan = Plan.from_tree(saved["plan"]) if "plan" in saved else plan
+        self._settings, self._population = plan.settings, population
+        self._moves = make_moves(population, plan.settings, saved.get("moves"))
+        # For each cycle of this run: the correlation left, and whether the stopping rule was met.
+        self.endings: list[list[float]] = list(saved.get("endings", []))
+
+    def limit(self, cycle: int, done: int) -> int:
+        return min(stop for stop in self.plan.stops if stop > done)
+
+    def take(self, cycle: int, done: int, rss: Floats) -> tuple[int, Then]:
+        threshold = self._settings.rss_threshold
+        if not (low := np.flatnonzero(rss < threshold)).size:
+            return len(rss), Then.RENEW if done + len(rss) in self.plan.dates else Then.CONTINUE
+        if self._settings.fractional and rss[low[0]] < _CRASH * threshold:
+            return int(low[0]), Then.SPLIT
+        return int(low[0]) + 1, Then.RENEW
+
+    def temper(self, cycle: int, at: Position, rss: Callable[[float], float]) -> tuple[float, Then]:
+        threshold, left = self._settings.rss_threshold, 1 - at.power
+        in_full = rss(left)
+        if in_full < _CRASH * threshold:
+            power = at.power + _increase_for(threshold, rss, left)
+            return min(max(power, math.nextafter(at.power, 1)), 1.0), Then.RENEW
+        ends = in_full < threshold or at.stop in self.plan.dates
+        return 1.0, Then.RENEW if ends else Then.CONTINUE
+
+    def mutate(self, cycle: int, at: Position, rss: float, take: Callable[[Step], Outcome]) -> None:
+        settings, particles = self._settings, self._population.batch.particles
+        at_date = at.is_whole and at.done in self.plan.dates
+        fixed = settings.steps * (settings.steps_multiplier if rss < settings.rss_low else 1)
+        steps: list[Step] = []
+        met = False
+        while not met and (settings.stopping == "fixed" or len(steps) < settings.max_steps):
+            steps.append(self._moves.next(cycle, len(steps)))
+            outcome = take(steps[-1])
+            self._moves.tune(steps[-1], float(outcome.acceptance.mean()))
+            rne = summarise(outcome.means, outcome.variances, particles)[:, 3]
+            rne = rne[~np.isnan(rne)]
+            if settings.stopping == "fixed":
+                met = len(steps) == fixed
+            elif settings.stopping == "rne":
+                target = settings.rne_target_at_dates if at_date else settings.rne_target
+                met = rne.size > 0 and rne.mean() >= target
+            else:
+                # E2 is not used: waiting for a noisy RNE to pass 0.9 selects for a small NSE.
+                met = not rne.size or rne.mean() >= settings.rne_target
+                met = met and self._correlation(steps) <= self._correlation_target(at_date)
+        self.endings.append([self._correlation(steps), float(met)])
+        cycles = (*self.plan.cycles, Cycle(at, tuple(steps)))
+        self.plan = dataclasses.replace(self.plan, cycles=cycles)
+
+    def _correlation(self, steps: list[Step]) -> float:
+        sums = self._population.engine.movement(movement_bounds(steps[0].proposal))
+        return largest_correlation(sums, self._population.batch.particles)
+
+    def _correlation_target(self, at_date: bool) -> float:
+        settings, batch = self._settings, self._population.batch
+        target = settings.correlation_target_at_dates if at_date else settings.correlation_target
+        # Even independent draws show this much, in the worst of several coordinates.
+        noise = math.sqrt(2 * math.log(self._population.dims + 3) / (batch.groups * batch.particles))
+        return math.hypot(target, noise)
+
+    def finish(self) -> None:
+        changes: Tree = {"warnings": self.plan.warnings + self._shortfalls()}
+        if self._settings.evidence and self.plan.evidence is None:
+            fitted = self._moves.fitted if isinstance(self._moves, MixtureMoves) else None
+            proposal, rounds = plan_evidence(self._population, self.plan, fitted)
+            changes |= {"evidence": proposal, "evidence_rounds": rounds}
+        self.plan = dataclasses.replace(self.plan, **changes)
+
+    def _shortfalls(self) -> tuple[str, ...]:
+        cycles = self.plan.cycles[len(self.plan.cycles) - len(self.endings) :]
+        short = [c.position.stop for c, (_, met) in zip(cycles, self.endings, strict=True) if not met]
+        if not short:
+            return ()
+        goal = "the RNE target" if self._settings.stopping == "rne" else "the mixing and RNE targets"
+        return (
+            f"{len(short)} of {len(cycles)} cycles reached max_steps (Rmax = "
+            f"{self._settings.max_steps}) short of {goal}, first at observation {short[0]:,}. "
+            "The particles may be poorly mixed; raise max_steps or use more particles.",
+        )
+
+    def to_tree(self) -> Tree:
+        return {"plan": self.plan.to_tree(), "moves": self._moves.to_tree(), "endings": self.endings}
+
+
+def _increase_for(threshold: float, rss: Callable[[float], float], most: float) -> float:
+    """The increase of the power, up to `most`, that brings the RSS down to the threshold."""
+    low, high = -700.0, math.log(most)
+    # Particles with zero density go at any power, and no fraction can spare them.
+    if (floor := rss(math.exp(low))) <= threshold:
+        threshold *= floor
+        if rss(most) >= threshold:
+            return most
+    while high - low > 0.02:
+        middle = (low + high) / 2
+        low, high = (middle, high) if rss(math.exp(middle)) > threshold else (low, middle)
+    return math.exp(high)

@@ -1,0 +1,22 @@
+"""From a user's seed to the keys of independent random streams."""
+
+import hashlib
+import secrets
+
+import numpy as np
+
+from ._errors import whole_number
+
+
+def resolve_seed(seed: int | None) -> int:
+    return secrets.randbits(48) if seed is None else whole_number("seed", seed, 0)
+
+
+def stream_key(*labels: int | str) -> int:
+    """A 64-bit Philox key for a seed and a use, such as the number of a pass."""
+    text = "/".join(map(str, labels))
+    return int.from_bytes(hashlib.sha256(text.encode()).digest()[:8], "little")
+
+
+def host_generator(*labels: int | str) -> np.random.Generator:
+    return np.random.Generator(np.random.Philox(key=stream_key(*labels)))
