@@ -194,8 +194,8 @@ void Engine::set_prior(const std::vector<PriorTerm>& terms, const std::vector<do
 
 void Engine::set_mixture(int folds, int components, int dof, const double* weights,
                          const double* means, const double* factors) {
-  require(folds > 0 && components > 0 && components <= kMaxComponents && dof >= 0,
-          "a mixture needs 1 to 16 components");
+  require(folds > 0 && components > 0 && components <= (dof > 0 ? kMaxComponents : 1) && dof >= 0,
+          "a mixture has 1 to 16 t components, or one normal");
   mixture_ = {nullptr, folds, components, shape_.dims, dof};
   const std::vector<double> table = mixture_table(mixture_, weights, means, factors);
   mixture_.table = mixture_table_.assign(table.data(), table.size());
@@ -306,6 +306,7 @@ void Engine::resample(Resampler resampler, std::uint32_t cycle) {
 
 void Engine::propose(Move move, double step_size, std::uint32_t step) {
   require(mixture_.table, "no mixture is set");
+  require(mixture_.dof || move != Move::crank_nicolson, "Crank-Nicolson needs a t mixture");
   const Purpose purpose = move == Move::importance ? Purpose::evidence : Purpose::propose;
   run("propose", per_particle(),
       ProposeArgs{layout_, stream(purpose, step), mixture_, current_.get(), row(Array::proposed, 0),

@@ -12,6 +12,7 @@ using abi::Layout;
 using abi::Stream;
 
 constexpr int kMaxComponents = 16;
+constexpr int kBand = 4;
 
 // The threads of a CUDA block that works on a whole group.
 constexpr int kTeamThreads = 256;
@@ -68,8 +69,8 @@ struct PriorArgs {
   int term_count, order_count, naturals;
 };
 
-// A mixture of multivariate t (or, with dof = 0, normal) distributions for each fold of the groups.
-// Tables indexed by component last are 16 wide, for lookup by lane.
+// A mixture of multivariate t distributions (or, with dof = 0, one normal) for each fold of the
+// groups. Tables indexed by component last are 16 wide, for lookup by lane.
 struct Mixture {
   const double* table;
   int folds, components, dims, dof;
@@ -80,14 +81,19 @@ struct Mixture {
 #else
 #define SP_BOTH
 #endif
-  // log weight - log determinant + log constant, and the cumulative weights, come first.
+  // Each component's constant and the cumulative weights come first.
   SP_BOTH std::int64_t means() const { return kHead; }
   SP_BOTH std::int64_t factors() const { return means() + dims * kMaxComponents; }
   SP_BOTH std::int64_t whiteners() const {
     return factors() + std::int64_t(dims) * (dims + 1) / 2 * kMaxComponents;
   }
-  // A whitener has a spare row of zeros, so that rows can be taken in pairs.
-  SP_BOTH std::int64_t whitener_size() const { return std::int64_t(dims + 1) * dims; }
+  // A whitener takes x less the first component's mean to L^-1 (x - mean). Its rows come in bands,
+  // the first padded with zeros above; a band holds its constants and then its columns.
+  SP_BOTH int first_band() const { return (dims - 1) % kBand + 1; }
+  SP_BOTH std::int64_t whitener_size() const {
+    const std::int64_t bands = (dims + kBand - 1) / kBand;
+    return kBand * (bands + bands * (first_band() + dims) / 2);
+  }
   SP_BOTH std::int64_t fold_size() const { return whiteners() + components * whitener_size(); }
   // Rows of working space for each particle.
   SP_BOTH int scratch_rows() const { return dims + 2 * kMaxComponents; }

@@ -52,7 +52,11 @@ SP_FN void accept(const AcceptArgs& args, std::int64_t p) {
                       log_target(current.from(args.dims), args.power) +
                       load<T>(args.log_correction + p);
   const auto accepted = log(random_at<T>(args.stream, args.layout, p).uniform()) < log_ratio;
-  for (int i = 0; i < args.rows; ++i) current.set(i, select(accepted, proposed[i], current[i]));
+  for (int i = 0; i < args.rows; ++i) {
+    current.prefetch(i);
+    proposed.prefetch(i);
+    current.set(i, select(accepted, proposed[i], current[i]));
+  }
   store(args.accepted + p, select(accepted, 1, 0));
 }
 

@@ -19,25 +19,38 @@ class MixtureAt {
   // Also leaves each component's responsibility and squared distance for what follows.
   template <class Stored>
   SP_FN T log_density(const Rows<T, Stored>& x) const {
-    T largest = -infinity;
+    for (int j = 0; j < shape_.dims; ++j) {
+      x.prefetch(j);
+      work_.set(j, x[j] - table_[shape_.means() + j * kMaxComponents]);
+    }
+    if (shape_.dof == 0) {
+      const T distance = squared_distance(0);
+      return table_[0] - 0.5 * distance;
+    }
+    // A component's weighted density is base^(-power / 2), and the power is a whole number. So
+    // products do the work of a logarithm and an exponential for each component.
+    const int power = shape_.dof + shape_.dims;
+    T least = infinity;
     SP_NO_UNROLL for (int c = 0; c < shape_.components; ++c) {
-      const T distance = squared_distance(x, c);
-      const T decay = shape_.dof ? (shape_.dof + shape_.dims) * log(1 + distance * (1.0 / shape_.dof))
-                                 : distance;
-      const T term = table_[c] - 0.5 * decay;
+      const T distance = squared_distance(c);
+      const T base = table_[c] * (shape_.dof + distance);
       distances_.set(c, distance);
-      shares_.set(c, term);
-      largest = max(largest, term);
+      shares_.set(c, base);
+      least = min(least, base);
     }
     T sum = 0;
     SP_NO_UNROLL for (int c = 0; c < shape_.components; ++c) {
-      const T share = exp(shares_[c] - largest);
+      T ratio = least / shares_[c];
+      T share = power % 2 ? sqrt(ratio) : T(1);
+      SP_NO_UNROLL for (int bits = power / 2; bits; bits /= 2, ratio *= ratio) {
+        if (bits % 2) share *= ratio;
+      }
       shares_.set(c, share);
       sum += share;
     }
     const T per_sum = 1 / sum;
     SP_NO_UNROLL for (int c = 0; c < shape_.components; ++c) shares_.set(c, shares_[c] * per_sum);
-    return largest + log(sum);
+    return log(sum) - 0.5 * power * log(least);
   }
 
   SP_FN T responsibility(int c) const { return shares_[c]; }
@@ -80,6 +93,8 @@ class MixtureAt {
       factor += (i + 1) * kMaxComponents;
       const T mean = lookup(table_ + shape_.means() + i * kMaxComponents, component);
       const T centre = keep == 1 ? from[i] : keep == 0 ? mean : mean + keep * (from[i] - mean);
+      from.prefetch(i);
+      to.prefetch(i);
       to.set(i, centre + spread * noise);
     }
   }
@@ -92,23 +107,18 @@ class MixtureAt {
     return value;
   }
 
-  template <class Stored>
-  SP_FN T squared_distance(const Rows<T, Stored>& x, int c) const {
-    const int dims = shape_.dims;
-    const double* mean = table_ + shape_.means() + c;
-    for (int j = 0; j < dims; ++j) work_.set(j, x[j] - mean[j * kMaxComponents]);
-    const double* row = table_ + shape_.whiteners() + c * shape_.whitener_size();
+  // Of the point in `work_`. A band of the whitener's rows shares each load of the particles.
+  SP_FN T squared_distance(int c) const {
+    const double* entry = table_ + shape_.whiteners() + c * shape_.whitener_size();
     T sum = 0;
-    // Two rows at a time share each load of the particles.
-    SP_NO_UNROLL for (int i = 0; i < dims; i += 2, row += 2 * dims) {
-      T first = 0, second = 0;
-      const int length = i + 2 < dims ? i + 2 : dims;
+    SP_NO_UNROLL for (int length = shape_.first_band(); length <= shape_.dims; length += kBand) {
+      T white[kBand];
+      SP_UNROLL for (int i = 0; i < kBand; ++i) white[i] = *entry++;
       for (int j = 0; j < length; ++j) {
-        const T offset = work_[j];
-        first += row[j] * offset;
-        second += row[dims + j] * offset;
+        const T x = work_[j];
+        SP_UNROLL for (int i = 0; i < kBand; ++i) white[i] += *entry++ * x;
       }
-      sum += first * first + second * second;
+      SP_UNROLL for (int i = 0; i < kBand; ++i) sum += white[i] * white[i];
     }
     return sum;
   }

@@ -10,6 +10,35 @@
 
 namespace sp::core {
 
+// The inverse of a lower-triangular matrix.
+inline std::vector<double> inverse(const double* lower, int dims) {
+  std::vector<double> result(dims * dims);
+  for (int i = 0; i < dims; ++i) {
+    for (int j = 0; j <= i; ++j) {
+      double rest = i == j;
+      for (int m = j; m < i; ++m) rest -= lower[i * dims + m] * result[m * dims + j];
+      result[i * dims + j] = rest / lower[i * dims + i];
+    }
+  }
+  return result;
+}
+
+inline void pack_whitener(const Mixture& shape, const double* factor, const double* mean,
+                          const double* origin, double* out) {
+  const int dims = shape.dims;
+  const std::vector<double> whitener = inverse(factor, dims);
+  for (int length = shape.first_band(); length <= dims; length += kBand) {
+    for (int i = std::max(kBand - length, 0); i < kBand; ++i) {
+      const double* row = whitener.data() + (length - kBand + i) * dims;
+      for (int j = 0; j < length; ++j) {
+        out[i] += row[j] * (origin[j] - mean[j]);
+        out[(j + 1) * kBand + i] = row[j];
+      }
+    }
+    out += (length + 1) * kBand;
+  }
+}
+
 // weights[folds][components], means[..][dims] and lower Cholesky factors[..][dims][dims].
 inline std::vector<double> mixture_table(const Mixture& shape, const double* weights,
                                          const double* means, const double* factors) {
@@ -21,23 +50,20 @@ inline std::vector<double> mixture_table(const Mixture& shape, const double* wei
   std::vector<double> table(shape.folds * shape.fold_size());
   for (int fold = 0; fold < shape.folds; ++fold) {
     double* out = table.data() + fold * shape.fold_size();
+    const double* origin = means;
     double cumulative = 0;
     for (int c = 0; c < shape.components; ++c, ++weights, means += dims, factors += dims * dims) {
-      out[c] = std::log(*weights) + log_constant;
-      out[kMaxComponents + c] = cumulative += *weights;
+      double log_height = std::log(*weights) + log_constant;
       double* factor = out + shape.factors() + c;
-      double* whitener = out + shape.whiteners() + c * shape.whitener_size();
       for (int i = 0; i < dims; ++i) {
-        const double* row = factors + i * dims;
-        out[c] -= std::log(row[i]);
+        log_height -= std::log(factors[i * dims + i]);
         out[shape.means() + i * kMaxComponents + c] = means[i];
-        for (int j = 0; j <= i; ++j, factor += kMaxComponents) {
-          *factor = row[j];
-          double rest = i == j;
-          for (int m = j; m < i; ++m) rest -= row[m] * whitener[m * dims + j];
-          whitener[i * dims + j] = rest / row[i];
-        }
+        for (int j = 0; j <= i; ++j, factor += kMaxComponents) *factor = factors[i * dims + j];
       }
+      out[c] = dof ? std::exp(-2 * log_height / (dof + dims)) / dof : log_height;
+      out[kMaxComponents + c] = cumulative += *weights;
+      pack_whitener(shape, factors, means, origin,
+                    out + shape.whiteners() + c * shape.whitener_size());
     }
   }
   return table;

@@ -55,21 +55,32 @@ SP_FN void scatter(const ScatterArgs& args, int item, Team& team) {
   const double* weights = args.weights ? args.weights + component * layout.stride + base : nullptr;
   double* out = args.out + std::int64_t(item / bands) * args.side * args.side;
 
-  const auto offset = [&](int row, int n) SP_LAMBDA {
-    return row < args.dims ? load<T>(args.theta + row * layout.stride + base + n) - centre[row]
-                           : T(1);
+  // Rows past theta's are the constant 1, made without a branch as 0 * theta[0] + 1.
+  struct Coordinate {
+    const double* values;
+    double scale, shift;
+    SP_FN T at(int n) const { return scale * load<T>(values + n) + shift; }
+  };
+  const auto coordinate = [&](int row) SP_LAMBDA {
+    return row < args.dims ? Coordinate{args.theta + row * layout.stride + base, 1, -centre[row]}
+                           : Coordinate{args.theta + base, 0, 1};
   };
   SP_NO_UNROLL for (int left = 0; left <= top; left += S) {
+    Coordinate rows[S], columns[S];
     T sums[S][S];
-    SP_UNROLL for (int i = 0; i < S * S; ++i) sums[i / S][i % S] = 0;
+    SP_UNROLL for (int i = 0; i < S; ++i) {
+      rows[i] = coordinate(top + i);
+      columns[i] = coordinate(left + i);
+      SP_UNROLL for (int j = 0; j < S; ++j) sums[i][j] = 0;
+    }
     SP_NO_UNROLL SP_EACH_PARTICLE(team, layout) {
-      // The padding holds copies of real particles, so a zero weight is enough to leave it out.
-      const T weight =
-          select(present<T>(n, layout.particles), weights ? load<T>(weights + n) : T(1), 0);
+      T weight = weights ? load<T>(weights + n) : T(1);
+      // The padding holds finite values, so a zero weight is enough to leave it out.
+      if (n + T::width > layout.particles) weight = select(present<T>(n, layout.particles), weight, 0);
       T across[S];
-      SP_UNROLL for (int j = 0; j < S; ++j) across[j] = offset(left + j, n);
+      SP_UNROLL for (int j = 0; j < S; ++j) across[j] = columns[j].at(n);
       SP_UNROLL for (int i = 0; i < S; ++i) {
-        const T down = weight * offset(top + i, n);
+        const T down = weight * rows[i].at(n);
         SP_UNROLL for (int j = 0; j < S; ++j) sums[i][j] += down * across[j];
       }
     }

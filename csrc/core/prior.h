@@ -99,6 +99,10 @@ SP_FN void evaluate_prior(const PriorArgs& args, std::int64_t p) {
   SP_NO_UNROLL for (int i = 0; i < args.term_count; ++i) {
     const PriorTerm& term = args.terms[i];
     const auto z = theta.from(term.theta_row);
+    for (int j = 0; j < term.size; ++j) {
+      z.prefetch(j);
+      natural.prefetch(term.natural_row + j);
+    }
     if (term.family == Family::multivariate_normal) {
       total += multivariate_normal_term(term, args.table + term.table, z, natural);
     } else if (term.family == Family::dirichlet) {
@@ -116,7 +120,10 @@ SP_FN void evaluate_prior(const PriorArgs& args, std::int64_t p) {
   if (args.log_prior) store(args.log_prior + p, or_impossible(total));
   if (args.narrow) {
     const auto narrow = rows_at<T>(args.narrow, args.layout, p);
-    for (int i = 0; i < args.naturals; ++i) narrow.set(i, natural[i]);
+    for (int i = 0; i < args.naturals; ++i) {
+      narrow.prefetch(i);
+      narrow.set(i, natural[i]);
+    }
   }
 }
 

@@ -17,6 +17,16 @@ struct Rows {
 
   SP_FN T operator[](int row) const { return load<T>(first + row * stride); }
   SP_FN void set(int row, const T& value) const { store(first + row * stride, value); }
+
+  // A tile touches more rows than a CPU's own prefetcher follows, so ask for the next tile's.
+  SP_FN void prefetch([[maybe_unused]] int row) const {
+#if !defined(__CUDACC__)
+    SP_UNROLL for (int i = 0; i < T::width; i += 64 / sizeof(Stored)) {
+      __builtin_prefetch(first + row * stride + kTile + i, 0, 2);
+    }
+#endif
+  }
+
   SP_FN Rows from(int row) const { return {first + row * stride, stride}; }
 };
 

@@ -3,6 +3,7 @@
 #include "cpu_device.h"
 
 #include <dlfcn.h>
+#include <sys/mman.h>
 
 #include <cstdlib>
 #include <cstring>
@@ -11,6 +12,8 @@
 
 namespace sp::cpu {
 namespace {
+
+constexpr std::size_t kHugePage = 2 << 20;
 
 // Libraries stay loaded for good: their thread-local buffers may outlive any one run.
 void* find_symbol(const std::string& file, const std::string& name) {
@@ -24,11 +27,17 @@ class CpuDevice final : public core::Device {
   explicit CpuDevice(int threads) : pool_(threads) {}
 
   void* allocate(std::size_t bytes) override {
-    void* memory = std::aligned_alloc(64, (bytes + 63) / 64 * 64);
+    // Rows lie far apart, so small pages would cost a TLB miss for each.
+    const std::size_t page = bytes >= kHugePage ? kHugePage : 64;
+    const std::size_t rounded = (bytes + page - 1) / page * page;
+    void* memory = std::aligned_alloc(page, rounded);
     if (!memory) {
       throw core::DeviceError("out of memory: " + std::to_string(bytes) +
                               " more bytes were needed");
     }
+#if defined(MADV_HUGEPAGE)
+    if (page == kHugePage) madvise(memory, bytes, MADV_HUGEPAGE);
+#endif
     return memory;
   }
   void release(void* memory) noexcept override { std::free(memory); }

@@ -9,7 +9,8 @@
 namespace sp::core {
 namespace {
 
-using Wide = Lanes<double, 4>;
+// As wide as leaves a band of sums in registers.
+using Wide = Lanes<double, detail::kVecBytes == 64 ? 4 : 2>;
 using Narrow = Lanes<double, 1>;
 
 // One thread covers a whole group, and its lanes are summed from first to last.

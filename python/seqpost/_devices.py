@@ -76,6 +76,8 @@ def cpu(threads: int | None = None) -> Device:
 
 def choose_device(name: str, threads: int | None, gpu_suits: bool = True) -> Device:
     """Resolves "cpu", "cuda", "cuda:1" or "auto". Only "auto" ever falls back to the CPU."""
+    if name == "auto":
+        name = os.environ.get("SEQPOST_DEVICE") or name
     match = re.fullmatch(r"auto|cpu|cuda(?::(\d{1,4}))?", name) if isinstance(name, str) else None
     if not match:
         raise InputError(f"device must be 'auto', 'cpu', 'cuda' or like 'cuda:1', not {name!r}")

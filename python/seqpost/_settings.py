@@ -6,9 +6,10 @@ from typing import Any
 
 from ._errors import InputError, number_between, one_of, whole_number
 
+RESAMPLERS = ("residual", "multinomial", "stratified", "systematic")
 _CHOICES = {
     "tempering": ("data", "power"),
-    "resampler": ("residual", "multinomial", "stratified", "systematic"),
+    "resampler": RESAMPLERS,
     "proposal": ("mixture", "random_walk", "independent"),
     "stopping": ("movement", "rne", "fixed"),
 }

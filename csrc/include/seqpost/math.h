@@ -18,6 +18,9 @@ SP_LANEWISE(sqrt, detail::vec_sqrt)
 SP_LANEWISE(exp2, detail::vec_exp2<R>)
 SP_LANEWISE(exp, detail::vec_exp<R>)
 SP_LANEWISE(log, detail::vec_log<R>)
+// For x <= 0 alone, in sums such as a mixture's. In mixed precision the relative error is 3e-6 and
+// averages out; the result may stop at 2^-125, and NaN may pass for minus infinity.
+SP_LANEWISE(quick_exp2, detail::vec_quick_exp2<R>)
 #undef SP_LANEWISE
 
 // Which argument max and min return beside a NaN depends on the hardware.

@@ -68,6 +68,24 @@ class PythonModel(Model):
     def _bind(self, engine: Any, device: Device, particles: int, by_group: bool) -> Likelihood:
         return HostLikelihood(self, engine, particles, by_group)
 
+    def _call(self, role: str, natural: Floats, start: int, stop: int) -> Floats:
+        function = getattr(self, f"_{role}")
+        parameters = dict(zip(self._prior.names, np.ascontiguousarray(natural), strict=True))
+        shape, call = (natural.shape[1], stop - start), f"{role}(parameters, {start}, {stop})"
+        try:
+            with np.errstate(all="ignore"):  # Far-out draws overflow as a matter of course.
+                values = np.asarray(function(parameters, start, stop), dtype=float)
+        except Exception as error:
+            raise InputError(f"{call} raised {type(error).__name__}: {error}") from error
+        if self.size == 1 and values.shape == shape[:1]:
+            return values[:, None]
+        if values.shape != shape:
+            raise InputError(
+                f"{call} returned shape {values.shape}, not {shape}: "
+                "a row for each particle and a column for each observation"
+            )
+        return values
+
 
 class HostLikelihood:
     """With `by_group`, no call spans two groups, so batching cannot change a matrix product's bits."""
@@ -96,7 +114,7 @@ class HostLikelihood:
         for chosen in self._chunks(inside, end - begin):
             densities[:, chosen] = self._densities(natural[:, chosen], begin, end).T
             if self._model._cdf:
-                cdf[:, chosen] = self._call("cdf", natural[:, chosen], begin, end).T
+                cdf[:, chosen] = self._model._call("cdf", natural[:, chosen], begin, end).T
         self._engine.write(_core.Array.densities, 0, densities.reshape(-1, *inside.shape))
         if self._model._cdf:
             self._engine.write(_core.Array.cdf, 0, cdf.reshape(-1, *inside.shape))
@@ -119,7 +137,7 @@ class HostLikelihood:
                 yield chosen[first : first + most]
 
     def _densities(self, natural: Floats, start: int, stop: int) -> Floats:
-        values = self._call("log_density", natural, start, stop)
+        values = self._model._call("log_density", natural, start, stop)
         if values.max() < np.inf:  # Also false for NaN.
             return values
         if (unbounded := np.argwhere(values == np.inf)).size:
@@ -132,21 +150,3 @@ class HostLikelihood:
         undefined = np.isnan(values)
         self.nan_count += int(undefined.any(axis=1).sum())
         return np.where(undefined, -np.inf, values)
-
-    def _call(self, role: str, natural: Floats, start: int, stop: int) -> Floats:
-        function = getattr(self._model, f"_{role}")
-        parameters = dict(zip(self._model._prior.names, np.ascontiguousarray(natural), strict=True))
-        shape, call = (natural.shape[1], stop - start), f"{role}(parameters, {start}, {stop})"
-        try:
-            with np.errstate(all="ignore"):  # Far-out draws overflow as a matter of course.
-                values = np.asarray(function(parameters, start, stop), dtype=float)
-        except Exception as error:
-            raise InputError(f"{call} raised {type(error).__name__}: {error}") from error
-        if self._model.size == 1 and values.shape == shape[:1]:
-            return values[:, None]
-        if values.shape != shape:
-            raise InputError(
-                f"{call} returned shape {values.shape}, not {shape}: "
-                "a row for each particle and a column for each observation"
-            )
-        return values

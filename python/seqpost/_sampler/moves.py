@@ -52,25 +52,30 @@ class MixtureMoves:
     A random walk now and then goes where the mixture does not.
     """
 
-    ROUND = ("independent", "crank_nicolson") * 3 + ("random_walk", "crank_nicolson")
-    REFIT_EVERY = 8
+    # The proposal is refitted after each round, whose last step is the random walk.
+    ROUND = 12
     ITERATIONS = 3
-    ACCEPTANCE = 0.35
+    ACCEPTANCE = 0.25
+    # Independent draws take two steps in three while this many are accepted, and otherwise one.
+    WORTHWHILE = 0.1
 
     def __init__(self, population: Population, settings: Settings, saved: Tree) -> None:
         self._population = population
         self._fitter = mixtures.MixtureFitter(population, settings.components, settings.tail_dof)
         first_sizes = {"crank_nicolson": 0.7, "random_walk": 2 / math.sqrt(population.dims)}
         self._sizes: dict[str, float] = dict(saved.get("sizes", first_sizes))
+        self._jumps_pay: bool = saved.get("jumps_pay", True)
         self.fitted: Mixture | None = unpack_mixtures(saved["fitted"])[0] if saved else None
 
     def next(self, cycle: int, number: int) -> Step:
-        if number % self.REFIT_EVERY == 0:
+        if number % self.ROUND == 0:
             batch = self._population.batch
             rng = host_generator(batch.seed, batch.pass_number, "mixture", cycle, number)
             self.fitted = self._fitter.fit(self.fitted, self.ITERATIONS, rng)
             self._global, self._local = mixtures.guarded(self.fitted), mixtures.within(self.fitted)
-        move = self.ROUND[number % len(self.ROUND)]
+        move = ("independent", "crank_nicolson", "independent" if self._jumps_pay else "crank_nicolson")[number % 3]
+        if (number + 1) % self.ROUND == 0:
+            move = "random_walk"
         proposal = self._local if move == "random_walk" else self._global
         return Step(move, self._sizes.get(move, 1.0), proposal)
 
@@ -79,9 +84,14 @@ class MixtureMoves:
             self._sizes[step.move] = step.size * math.exp(2 * (acceptance - 0.25))
         elif step.move == "crank_nicolson":
             self._sizes[step.move] = min(step.size * math.exp(acceptance - self.ACCEPTANCE), 1.0)
+        else:
+            self._jumps_pay = acceptance >= self.WORTHWHILE
 
     def to_tree(self) -> Tree:
-        return {"sizes": self._sizes, "fitted": pack_mixtures([self.fitted])} if self.fitted else {}
+        if self.fitted is None:
+            return {}
+        fitted = pack_mixtures([self.fitted])
+        return {"sizes": self._sizes, "jumps_pay": self._jumps_pay, "fitted": fitted}
 
 
 def movement_bounds(proposal: Mixture) -> Floats:

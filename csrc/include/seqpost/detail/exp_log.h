@@ -38,6 +38,11 @@ SP_FN R vec_exp2(R x) {
 }
 
 template <class R>
+SP_FN R vec_quick_exp2(R x) {
+  return vec_exp2(x);
+}
+
+template <class R>
 SP_FN R vec_exp(R x) {
   return ::exp(x);
 }
@@ -92,6 +97,29 @@ SP_FN Vec<R> vec_exp2(Vec<R> x) {
   const Vec<R> rounded = x + kRounder<R>;
   return exp2_of_fraction<R>(x - (rounded - kRounder<R>)) * power_of_two<R>(rounded);
 #endif
+}
+
+// Single precision gives up a digit and a half here, in fits whose error has mean zero.
+template <class R>
+SP_FN Vec<R> vec_quick_exp2(Vec<R> x) {
+  if constexpr (sizeof(R) == 8) {
+    return vec_exp2<R>(x);
+  } else {
+#if defined(__AVX512F__)
+    return vec_scale(polynomial<R>(vec_above_floor(x), 1.000002603093877, 0.6930036259152461,
+                                   0.24144231921799902, 0.052013446667787254, 0.013532798917337012),
+                     x);
+#else
+    constexpr R rounder = kRounder<R> - kBias<R>;
+    x = vec_max(x, splat<R>(-125));
+    const Vec<R> rounded = x + rounder;
+    const Vec<R> f = x - (rounded - rounder);
+    const Vec<R> fit = polynomial<R>(f, 0.9999992322579015, 0.6931219270361885, 0.24024779328628798,
+                                     0.05591732861744686, 0.009569133882905801);
+    using Bits = Vec<BitsOf<R> >;
+    return Vec<R>(Bits(fit) + Bits(power_of_two<R>(rounded)));
+#endif
+  }
 }
 
 // ln 2 in two parts, the first short enough that its product with an exponent is exact.

@@ -48,7 +48,7 @@ void run_tile([[maybe_unused]] const abi::ModelArgs* shared, [[maybe_unused]] st
     constexpr int interleave = kInterleave<Model<Lanes<Real, 1>>>;
     static_assert(interleave == 1 || interleave == 2 || interleave == 4,
                   "interleave must be 1, 2 or 4");
-    using T = Lanes<Real, job == Job::likelihood ? interleave : 1>;
+    using T = Lanes<Real, job == Job::likelihood || job == Job::interest ? interleave : 1>;
     const abi::ModelArgs args =
         *shared;  // A copy cannot alias the stores, so it stays in registers.
   SP_NO_UNROLL for (int lane = 0; lane < abi::kTile; lane += T::width) {

@@ -168,6 +168,7 @@ SP_FN Vec<double> vec_lookup(const double* table, Vec<double> index) {
 }
 
 #if defined(__AVX512F__)
+SP_FN Vec<float> vec_above_floor(Vec<float> x) { return _mm512_reduce_ps(x, 9); }
 // x minus its nearest integer, and x times two to the power n.
 SP_FN Vec<float> vec_fraction(Vec<float> x) {
   return _mm512_reduce_ps(x, 8);

@@ -1,0 +1,60 @@
+"""What the benchmarks share: timing, pinning, the hardware's name, and resumable results."""
+
+import json
+import os
+import platform
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+RESULTS = Path(__file__).parent / "results"
+
+# Log ML on the S&P 500's 5,103 returns, by long importance sampling outside this project.
+EGARCH_TRUTH = {
+    (1, 1): 16652.994,
+    (1, 2): 16724.858,
+    (2, 1): 16680.787,
+    (2, 2): 16748.227,
+    (2, 3): 16762.422,
+    (3, 3): 16760.32,
+}
+
+
+def pin_to_one_core() -> None:
+    """Call before importing a library that sizes its thread pool."""
+    os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+
+
+def hardware() -> str:
+    lines = Path("/proc/cpuinfo").read_text().splitlines()
+    names = [line.split(":")[1].strip() for line in lines if line.startswith("model name")]
+    return f"{names[0] if names else platform.machine()}, {len(os.sched_getaffinity(0))} core(s)"
+
+
+def race(entrants: dict[str, Callable[[], object]], rounds: int) -> dict[str, float]:
+    """Median seconds. Entrants take turns, so that a busy spell of the machine hits them alike."""
+    times: dict[str, list[float]] = {name: [] for name in entrants}
+    for _ in range(rounds + 1):
+        for name, run in entrants.items():
+            started = time.perf_counter()
+            run()
+            times[name].append(time.perf_counter() - started)
+    return {name: sorted(spent[1:])[rounds // 2] for name, spent in times.items()}
+
+
+def remembered(name: str, compute: Callable[[], Any]) -> Any:
+    """Keeps a result in benchmarks/results, so that a long script resumes where it stopped."""
+    path = RESULTS / f"{name}.json"
+    if not path.exists():
+        value = compute()
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.with_suffix(".partial").write_text(json.dumps(value))
+        path.with_suffix(".partial").replace(path)
+    return json.loads(path.read_text())
+
+
+def print_table(header: list[str], rows: list[list[Any]]) -> None:
+    print()
+    for row in [header, ["---"] * len(header), *rows]:
+        print("| " + " | ".join(map(str, row)) + " |", flush=True)

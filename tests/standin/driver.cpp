@@ -1,0 +1,249 @@
+// A stand-in for libcuda.so.1 that runs the PTX in our fatbins on the CPU. It is test equipment.
+//
+// The environment shapes it: STANDIN_VERSION, STANDIN_DEVICES, STANDIN_MEMORY (bytes),
+// STANDIN_EX2_ERROR, STANDIN_ORDER (0 to 2; otherwise each launch takes the next order) and
+// STANDIN_RACES=0, which lets a race happen instead of reporting it.
+#include <cuda.h>
+
+#include <cstdio>
+#include <fstream>
+#include <mutex>
+#include <sstream>
+
+#include "parser.h"
+#include "scheduler.h"
+
+using namespace standin;
+
+struct CUctx_st {
+  int device;
+};
+struct CUfunc_st {
+  Kernel kernel;
+  int device;
+};
+struct CUmod_st {
+  std::string ptx;
+  int device;
+  std::map<std::string, CUfunc_st> functions;
+};
+
+namespace {
+
+constexpr unsigned kMostSharedBytes = 48 * 1024;
+
+std::mutex mutex;
+Machine machine;
+bool initialised = false;
+std::map<int, CUctx_st> contexts;
+thread_local std::vector<CUcontext> context_stack;
+std::string last_fault;
+unsigned long long launches = 0, bus_bytes = 0;
+
+double setting(const char* name, double fallback) {
+  const char* text = std::getenv(name);
+  return text ? std::atof(text) : fallback;
+}
+
+int device_count() { return int(setting("STANDIN_DEVICES", 2)); }
+std::size_t capacity() { return std::size_t(setting("STANDIN_MEMORY", 1e9)); }
+
+template <class Work>
+CUresult in_context(CUresult on_fault, Work work) {
+  const std::lock_guard lock(mutex);
+  if (!initialised) return CUDA_ERROR_NOT_INITIALIZED;
+  if (context_stack.empty()) return CUDA_ERROR_INVALID_CONTEXT;
+  machine.device = context_stack.back()->device;
+  try {
+    return work();
+  } catch (const std::exception& fault) {
+    last_fault = fault.what();
+    std::fprintf(stderr, "CUDA stand-in: %s\n", fault.what());
+    return on_fault;
+  }
+}
+
+template <class Work>
+CUresult on_memory(Work work) {
+  return in_context(CUDA_ERROR_INVALID_VALUE, [&] { return work(), CUDA_SUCCESS; });
+}
+
+std::uint8_t* target(CUdeviceptr address, std::size_t size) {
+  const auto [memory, at] = machine.heap.find(address, machine.device);
+  return memory->target(at, size);
+}
+
+const std::uint8_t* source(CUdeviceptr address, std::size_t size) {
+  const auto [memory, at] = machine.heap.find(address, machine.device);
+  return memory->source(at, size);
+}
+
+}  // namespace
+
+extern "C" {
+
+const char* standin_last_fault() { return last_fault.c_str(); }
+unsigned long long standin_launches() { return launches; }
+unsigned long long standin_bus_bytes() { return bus_bytes; }
+unsigned long long standin_bytes_in_use(int device) { return machine.heap.used(device); }
+
+CUresult cuInit(unsigned) {
+  initialised = device_count() > 0;
+  return initialised ? CUDA_SUCCESS : CUDA_ERROR_NO_DEVICE;
+}
+
+CUresult cuDriverGetVersion(int* version) {
+  *version = int(setting("STANDIN_VERSION", CUDA_VERSION));
+  return CUDA_SUCCESS;
+}
+
+CUresult cuGetErrorName(CUresult error, const char** name) {
+#define NAME(code) \
+  if (error == code) return *name = #code, CUDA_SUCCESS;
+  NAME(CUDA_ERROR_INVALID_VALUE)
+  NAME(CUDA_ERROR_INVALID_CONTEXT)
+  NAME(CUDA_ERROR_INVALID_PTX)
+  NAME(CUDA_ERROR_LAUNCH_FAILED)
+  NAME(CUDA_ERROR_NOT_FOUND)
+  NAME(CUDA_ERROR_NO_BINARY_FOR_GPU)
+  return CUDA_ERROR_INVALID_VALUE;
+}
+
+CUresult cuDeviceGetCount(int* count) {
+  if (!initialised) return CUDA_ERROR_NOT_INITIALIZED;
+  return *count = device_count(), CUDA_SUCCESS;
+}
+
+CUresult cuDeviceGet(CUdevice* device, int ordinal) {
+  if (ordinal < 0 || ordinal >= device_count()) return CUDA_ERROR_INVALID_DEVICE;
+  return *device = ordinal, CUDA_SUCCESS;
+}
+
+CUresult cuDeviceGetName(char* name, int size, CUdevice) {
+  return std::snprintf(name, size, "emulated on the CPU"), CUDA_SUCCESS;
+}
+
+CUresult cuDeviceGetAttribute(int* value, CUdevice_attribute attribute, CUdevice) {
+  switch (attribute) {
+    case CU_DEVICE_ATTRIBUTE_COMPUTE_CAPABILITY_MAJOR:
+      return *value = 8, CUDA_SUCCESS;
+    case CU_DEVICE_ATTRIBUTE_COMPUTE_CAPABILITY_MINOR:
+      return *value = 0, CUDA_SUCCESS;
+    case CU_DEVICE_ATTRIBUTE_MULTIPROCESSOR_COUNT:
+      return *value = 1, CUDA_SUCCESS;
+    default:
+      return CUDA_ERROR_INVALID_VALUE;
+  }
+}
+
+CUresult cuDeviceTotalMem(size_t* bytes, CUdevice) { return *bytes = capacity(), CUDA_SUCCESS; }
+
+CUresult cuDevicePrimaryCtxRetain(CUcontext* context, CUdevice device) {
+  const std::lock_guard lock(mutex);
+  return *context = &(contexts[device] = {device}), CUDA_SUCCESS;
+}
+
+CUresult cuCtxPushCurrent(CUcontext context) {
+  return context_stack.push_back(context), CUDA_SUCCESS;
+}
+
+CUresult cuCtxPopCurrent(CUcontext* context) {
+  if (context_stack.empty()) return CUDA_ERROR_INVALID_CONTEXT;
+  *context = context_stack.back();
+  return context_stack.pop_back(), CUDA_SUCCESS;
+}
+
+CUresult cuCtxSynchronize() {
+  return on_memory([] {});
+}
+
+CUresult cuMemGetInfo(size_t* free, size_t* total) {
+  return on_memory([&] {
+    *total = capacity();
+    *free = *total - std::min(*total, machine.heap.used(machine.device));
+  });
+}
+
+CUresult cuMemAlloc(CUdeviceptr* address, size_t size) {
+  return in_context(CUDA_ERROR_INVALID_VALUE, [&] {
+    if (size == 0) throw Fault("an allocation of no bytes");
+    if (machine.heap.used(machine.device) + size > capacity()) return CUDA_ERROR_OUT_OF_MEMORY;
+    return *address = machine.heap.allocate(size, machine.device), CUDA_SUCCESS;
+  });
+}
+
+CUresult cuMemFree(CUdeviceptr address) {
+  return on_memory([&] { machine.heap.release(address, machine.device); });
+}
+
+CUresult cuMemsetD8(CUdeviceptr to, unsigned char value, size_t size) {
+  return on_memory([&] { std::memset(target(to, size), value, size); });
+}
+
+CUresult cuMemcpyHtoD(CUdeviceptr to, const void* from, size_t size) {
+  return on_memory([&] { std::memcpy(target(to, size), from, size), bus_bytes += size; });
+}
+
+CUresult cuMemcpyDtoH(void* to, CUdeviceptr from, size_t size) {
+  return on_memory([&] { std::memcpy(to, source(from, size), size), bus_bytes += size; });
+}
+
+CUresult cuMemcpyDtoD(CUdeviceptr to, CUdeviceptr from, size_t size) {
+  return on_memory([&] { std::memmove(target(to, size), source(from, size), size); });
+}
+
+// Our fatbins are uncompressed, so their PTX is plain text that ends in a zero byte.
+CUresult cuModuleLoad(CUmodule* module, const char* path) {
+  return in_context(CUDA_ERROR_NO_BINARY_FOR_GPU, [&] {
+    std::ostringstream contents;
+    contents << std::ifstream(path, std::ios::binary).rdbuf();
+    const std::string image = contents.str();
+    const std::size_t start = image.find("\n.version ");
+    if (!image.starts_with("\x50\xed\x55\xba") || start == std::string::npos) {
+      throw Fault(std::string(path) + " is not a fatbin with PTX");
+    }
+    return *module = new CUmod_st{image.c_str() + start, machine.device, {}}, CUDA_SUCCESS;
+  });
+}
+
+CUresult cuModuleGetFunction(CUfunction* function, CUmodule module, const char* name) {
+  return in_context(CUDA_ERROR_INVALID_PTX, [&] {
+    if (!module->functions.contains(name)) {
+      Kernel kernel;
+      if (!Parser::decode(module->ptx, name, kernel)) return CUDA_ERROR_NOT_FOUND;
+      module->functions[name] = {std::move(kernel), module->device};
+    }
+    return *function = &module->functions[name], CUDA_SUCCESS;
+  });
+}
+
+CUresult cuLaunchKernel(CUfunction function, unsigned blocks, unsigned grid_y, unsigned grid_z,
+                        unsigned threads, unsigned block_y, unsigned block_z, unsigned dynamic_bytes,
+                        CUstream stream, void** parameters, void** extra) {
+  return in_context(CUDA_ERROR_LAUNCH_FAILED, [&] {
+    const Kernel& kernel = function->kernel;
+    if (function->device != machine.device) return CUDA_ERROR_INVALID_CONTEXT;
+    if (grid_y * grid_z * block_y * block_z != 1 || stream || extra) {
+      throw Fault("only one-dimensional launches on the default stream are emulated");
+    }
+    std::int64_t shared_bytes = dynamic_bytes;
+    for (const auto size : kernel.shared_sizes) shared_bytes += std::max<std::int64_t>(size, 0);
+    if (blocks == 0 || blocks > 0x7fffffff || threads == 0 || threads > kernel.most_threads ||
+        shared_bytes > kMostSharedBytes) {
+      return CUDA_ERROR_INVALID_VALUE;
+    }
+    const auto* bytes = static_cast<const std::uint8_t*>(parameters[0]);
+    machine.parameters.assign(bytes, bytes + kernel.parameter_bytes);
+    machine.ex2_error = float(setting("STANDIN_EX2_ERROR", 0));
+    machine.clock.check_races = setting("STANDIN_RACES", 1);
+    const auto order = Order(int(setting("STANDIN_ORDER", launches++ % 3)));
+    try {
+      Scheduler(kernel, machine, order).run_grid(blocks, threads, dynamic_bytes);
+    } catch (const Fault& fault) {
+      throw Fault(kernel.name + ": " + fault.what());
+    }
+    return CUDA_SUCCESS;
+  });
+}
+
+}  // extern "C"
