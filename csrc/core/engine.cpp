@@ -9,7 +9,16 @@ namespace sp::core {
 namespace {
 
 // The rows of `singles_`.
-enum Single { kLogWeights, kLogCorrection, kAccepted, kWorkA, kWorkB, kSingles };
+enum Single {
+  kLogWeights,
+  kLogCorrection,
+  kAccepted,
+  kDensity,
+  kProposedDensity,
+  kWorkA,
+  kWorkB,
+  kSingles
+};
 
 Layout layout_for(const Shape& shape) {
   const std::int64_t pitch = (std::int64_t(shape.particles) + kTile - 1) / kTile * kTile;
@@ -107,13 +116,13 @@ Engine::Place Engine::place(Array array, int first, int count) {
       found = wide(natural_.get(), shape_.naturals);
       break;
     case Array::log_weights:
-      found = wide(singles_.get() + row_items(kLogWeights), 1);
+      found = wide(single(kLogWeights), 1);
       break;
     case Array::log_correction:
-      found = wide(singles_.get() + row_items(kLogCorrection), 1);
+      found = wide(single(kLogCorrection), 1);
       break;
     case Array::accepted:
-      found = wide(singles_.get() + row_items(kAccepted), 1);
+      found = wide(single(kAccepted), 1);
       break;
     case Array::functions:
       found = wide(functions_.reserve(row_items(shape_.functions)), shape_.functions);
@@ -150,6 +159,7 @@ void Engine::read(Array array, int first, int count, double* to) {
 void Engine::write(Array array, int first, int count, const double* from) {
   const Place to = place(array, first, count);
   require(to.item_bytes == sizeof(double), "only double-precision arrays can be written");
+  if (array == Array::current) density_known_ = false;
   std::vector<double> padded(slots());
   for (int i = 0; i < count; ++i) {
     for (std::int64_t group = 0; group < layout_.groups; ++group, from += layout_.particles) {
@@ -196,6 +206,7 @@ void Engine::set_mixture(int folds, int components, int dof, const double* weigh
                          const double* means, const double* factors) {
   require(folds > 0 && components > 0 && components <= (dof > 0 ? kMaxComponents : 1) && dof >= 0,
           "a mixture has 1 to 16 t components, or one normal");
+  density_known_ = false;
   mixture_ = {nullptr, folds, components, shape_.dims, dof};
   const std::vector<double> table = mixture_table(mixture_, weights, means, factors);
   mixture_.table = mixture_table_.assign(table.data(), table.size());
@@ -241,8 +252,8 @@ void Engine::trace(int begin, int end, int cdf_particles, bool advance) {
 std::vector<double> Engine::reduce_weights(WeighArgs args) {
   const std::size_t count = std::size_t(args.count + 1) * layout_.groups * kWeighColumns;
   args.layout = layout_;
-  args.log_weights = singles_.get() + row_items(kLogWeights);
-  args.running = singles_.get() + row_items(kWorkA);
+  args.log_weights = single(kLogWeights);
+  args.running = single(kWorkA);
   args.out = results_.reserve(count);
   run("weigh", {layout_.groups, kTeamThreads}, args);
   return fetch_results(count);
@@ -269,15 +280,14 @@ std::vector<double> Engine::weigh_tail(double power) {
 
 void Engine::absorb(int count) {
   run("absorb", per_particle(),
-      AbsorbArgs{layout_, place(Array::densities, 0, count).first,
-                 singles_.get() + row_items(kLogWeights),
+      AbsorbArgs{layout_, place(Array::densities, 0, count).first, single(kLogWeights),
                  row(Array::current, shape_.dims + kLogLikelihood), 1, count, shape_.mixed});
 }
 
 void Engine::absorb_tail(double power) {
   run("absorb", per_particle(),
-      AbsorbArgs{layout_, row(Array::current, shape_.dims + kLogTail),
-                 singles_.get() + row_items(kLogWeights), nullptr, power, 1, false});
+      AbsorbArgs{layout_, row(Array::current, shape_.dims + kLogTail), single(kLogWeights), nullptr,
+                 power, 1, false});
 }
 
 void Engine::close_tail() {
@@ -289,16 +299,16 @@ void Engine::close_tail() {
 }
 
 void Engine::resample(Resampler resampler, std::uint32_t cycle) {
-  double* log_weights = singles_.get() + row_items(kLogWeights);
+  double* log_weights = single(kLogWeights);
   std::uint64_t* counts = counts_.reserve(row_items(2));
   int* ancestors = ancestors_.reserve(row_items(1));
   run("resample", {layout_.groups, kTeamThreads},
-      ResampleArgs{layout_, stream(Purpose::resample, cycle), log_weights,
-                   singles_.get() + row_items(kWorkA), singles_.get() + row_items(kWorkB), counts,
-                   counts + row_items(1), ancestors, resampler});
+      ResampleArgs{layout_, stream(Purpose::resample, cycle), log_weights, single(kWorkA),
+                   single(kWorkB), counts, counts + row_items(1), ancestors, resampler});
   run("gather", per_particle(),
       GatherArgs{layout_, ancestors, current_.get(), row(Array::proposed, 0), cloud_rows()});
   current_.swap(proposed_);
+  density_known_ = false;
   device_->zero(log_weights, slots() * sizeof(double));
   const std::size_t anchored = row_items(shape_.dims + kScalarRows);
   device_->copy(anchor_.reserve(anchored), current_.get(), anchored * sizeof(double));
@@ -310,14 +320,16 @@ void Engine::propose(Move move, double step_size, std::uint32_t step) {
   const Purpose purpose = move == Move::importance ? Purpose::evidence : Purpose::propose;
   run("propose", per_particle(),
       ProposeArgs{layout_, stream(purpose, step), mixture_, current_.get(), row(Array::proposed, 0),
-                  singles_.get() + row_items(kLogCorrection), scratch(), step_size, move});
+                  single(kLogCorrection), single(kDensity), scratch(), step_size, move,
+                  density_known_});
+  density_known_ = move == Move::independent || move == Move::crank_nicolson;
 }
 
 void Engine::accept(double power, std::uint32_t step) {
   run("accept", per_particle(),
       AcceptArgs{layout_, stream(Purpose::accept, step), current_.get(), row(Array::proposed, 0),
-                 singles_.get() + row_items(kLogCorrection), singles_.get() + row_items(kAccepted),
-                 power, shape_.dims, cloud_rows()});
+                 single(kLogCorrection), single(kDensity), single(kAccepted), power, shape_.dims,
+                 cloud_rows()});
 }
 
 std::vector<double> Engine::reduce_moments(MomentArgs args, int rows) {

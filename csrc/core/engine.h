@@ -95,6 +95,7 @@ class Engine {
   Stream stream(Purpose purpose, std::uint32_t step) const;
   ModelRunner::Inputs inputs(const double* state_in, double* state_out) const;
   double* state(Array cloud) { return row(cloud, shape_.dims + kScalarRows); }
+  double* single(int index) const { return singles_.get() + row_items(index); }
   double* scratch();
   std::vector<double> reduce_weights(WeighArgs args);
   std::vector<double> reduce_moments(MomentArgs args, int rows);
@@ -114,6 +115,7 @@ class Engine {
   std::map<std::string, void*> kernels_;
   PriorArgs prior_{};
   Mixture mixture_{};
+  bool density_known_ = false;  // of the current particles under this mixture
 
   Buffer<double> current_, proposed_, anchor_, natural_, singles_, functions_, draws_;
   Buffer<double> assignments_, scratch_, parts_, results_, inputs_, prior_table_, mixture_table_;

@@ -109,9 +109,11 @@ struct ProposeArgs {
   const double* theta;
   double* proposed;
   double* log_correction;  // log q(theta | proposed) - log q(proposed | theta)
+  double* log_densities;   // the mixture's, at theta and (a row on) at the proposal
   double* scratch;
   double step_size;
   Move move;
+  int density_known;  // the first of those rows still holds
 };
 
 struct AcceptArgs {
@@ -120,6 +122,7 @@ struct AcceptArgs {
   double* current;
   const double* proposed;
   const double* log_correction;
+  double* log_densities;
   double* accepted;
   double power;
   int dims, rows;

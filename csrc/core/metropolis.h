@@ -11,12 +11,18 @@ SP_FN void propose(const ProposeArgs& args, std::int64_t p, const Rows<T>& scrat
   const MixtureAt<T> mixture(shape, args.stream.first_group + int(p) / args.layout.pitch, scratch);
   const auto theta = rows_at<T>(args.theta, args.layout, p);
   const auto proposed = rows_at<T>(args.proposed, args.layout, p);
+  const auto log_densities = rows_at<T>(args.log_densities, args.layout, p);
   Random<T> random = random_at<T>(args.stream, args.layout, p);
 
   T component = 0, spread = args.step_size, correction = 0;
   double keep = 1;
   if (args.move != Move::random_walk) {
-    if (args.move != Move::importance) correction = mixture.log_density(theta);
+    if (args.move == Move::independent && args.density_known) {
+      correction = log_densities[0];
+    } else if (args.move != Move::importance) {
+      correction = mixture.log_density(theta);
+      log_densities.set(0, correction);
+    }
     const T uniform = random.uniform();
     T distance = 0;
     int dof = shape.dof;
@@ -35,7 +41,10 @@ SP_FN void propose(const ProposeArgs& args, std::int64_t p, const Rows<T>& scrat
     if (shape.dof) spread *= sqrt((shape.dof + distance) / random.chi_squared(dof));
   }
   mixture.draw(component, keep, spread, random, theta, proposed);
-  if (args.move != Move::random_walk) correction -= mixture.log_density(proposed);
+  if (args.move != Move::random_walk) {
+    log_densities.set(1, mixture.log_density(proposed));
+    correction -= log_densities[1];
+  }
   store(args.log_correction + p, correction);
 }
 
@@ -57,6 +66,8 @@ SP_FN void accept(const AcceptArgs& args, std::int64_t p) {
     proposed.prefetch(i);
     current.set(i, select(accepted, proposed[i], current[i]));
   }
+  const auto log_densities = rows_at<T>(args.log_densities, args.layout, p);
+  log_densities.set(0, select(accepted, log_densities[1], log_densities[0]));
   store(args.accepted + p, select(accepted, 1, 0));
 }
 

@@ -38,7 +38,7 @@ def _model(size: int) -> EGARCH:
     return EGARCH(0.01 * np.sin(np.arange(size) ** 2.0), 2, 3)
 
 
-def _near_the_prior_mean(model: EGARCH, count: int) -> Floats:
+def near_the_prior_mean(model: EGARCH, count: int) -> Floats:
     """Far-out draws are chaotic, so two right answers could differ there."""
     theta = model._prior.draw(count, np.random.default_rng(0))
     return 0.8 * theta.mean(axis=1, keepdims=True) + 0.2 * theta
@@ -61,7 +61,7 @@ def quick_fault(gpu: Device) -> str:
         return np.asarray(engine.weigh(model.size, 0)[..., :3])
 
     model = _model(8)
-    theta = _near_the_prior_mean(model, 64)
+    theta = near_the_prior_mean(model, 64)
     try:
         error = _error(answers(gpu), answers(cpu(1)))
     except DeviceError as failure:
@@ -97,7 +97,7 @@ def compare_kernels(gpu: Device, precision: str, particles: int = 300) -> list[A
     for name in RESAMPLERS:
         host.restore(*weighted)
         compare(f"resample, {name}", operator.methodcaller("resample", name, 0), True)
-    compare("interest and moments", lambda p: p.test_moments(), True)
+    compare("interest and moments", lambda p: p.test_moments(model._functions), True)
     compare("covariance", lambda p: [mixtures.gaussian(p).scales], True)
     fitter = mixtures.MixtureFitter(host, 2, 8)
     proposal = mixtures.guarded(fitter.fit(None, 1, np.random.default_rng(0)))

@@ -69,8 +69,8 @@ class Settings:
     stopping: str = "movement"
     rne_target: float = 0.35
     rne_target_at_dates: float = 0.9
-    correlation_target: float = 0.1
-    correlation_target_at_dates: float = 0.03
+    correlation_target: float = 0.3
+    correlation_target_at_dates: float = 0.1
     max_steps: int = 300
     steps: int = 7
     steps_multiplier: int = 3

@@ -17,12 +17,6 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
 
 
-def csv_cell(text: str) -> str:
-    """Keeps a spreadsheet from taking text for a formula."""
-    text = printable(text)
-    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
-
-
 def decode_text(raw: bytes) -> str | None:
     """Text in any usual encoding, or None for bytes that are not text."""
     for mark, encoding in _MARKS:

@@ -94,6 +94,11 @@ def return_series(y: Any) -> tuple[Floats, pd.DatetimeIndex | None]:
     return values, dates
 
 
+def reading_options(y: Any) -> dict[str, Any]:
+    """How `read_returns` was told to read the series, so that tomorrow's file is read alike."""
+    return {"reading": dict(getattr(y, "attrs", {}).get("reading", {}))}
+
+
 def scale_warnings(values: Floats, typical: float) -> tuple[str, ...]:
     """Warns of a series that is far from the size of return that the prior expects."""
     if len(values) > 10 and values.min() > 0 and values.mean() > 2 * np.diff(values).std():

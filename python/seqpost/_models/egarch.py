@@ -12,7 +12,7 @@ from .._priors.prior import Prior, overridden
 from .._priors.terms import Term, scalar
 from .._types import Floats
 from .compiled import BuiltIn, CompiledModel
-from .data import return_series, scale_warnings
+from .data import reading_options, return_series, scale_warnings
 
 # Table 1 of the paper: the mean and standard deviation of each theta.
 _TABLE_1 = {
@@ -53,7 +53,7 @@ class EGARCH(CompiledModel):
         factors = whole_number("factors", factors, 1, 4)
         components = whole_number("components", components, 1, 4)
         self._name = self._entry = f"egarch_{factors}{components}"
-        self._options = {"factors": factors, "components": components}
+        self._options = {"factors": factors, "components": components} | reading_options(y)
         self._set_data(*return_series(y))
 
         kinds = {"theta1": ["theta1"], "theta2": ["theta2"]}

@@ -8,7 +8,7 @@ from .._errors import InputError, number_between, one_of
 from .._priors.prior import Prior, overridden, read_terms
 from .._priors.terms import scalar
 from .compiled import BuiltIn, CompiledModel
-from .data import return_series, scale_warnings
+from .data import reading_options, return_series, scale_warnings
 
 
 class GARCH(CompiledModel):
@@ -43,7 +43,7 @@ class GARCH(CompiledModel):
     ) -> None:
         one_of("errors", errors, ("normal", "t"))
         self._name = self._entry = f"{'gjr' if asymmetric else 'garch'}_{errors}"
-        self._options = {}
+        self._options = reading_options(y)
         values, dates = return_series(y)
         self._set_data(values, dates)
         if not isinstance(initial_variance, str):

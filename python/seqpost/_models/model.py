@@ -13,6 +13,7 @@ from .. import _core
 from .._devices import KERNELS, Device, choose_device, cpu
 from .._errors import InputError, one_of
 from .._priors.prior import Exchangeable, Prior
+from .._settings import Settings
 from .._types import Floats, Tree
 
 # Direct evaluations take this many parameter vectors at a time, which bounds their memory.
@@ -188,6 +189,11 @@ class Model(abc.ABC):
     def _reported(self, natural: dict[str, Floats]) -> dict[str, Floats]:
         """The parameters as `moments` shows them."""
         return natural
+
+    def _test_functions(self, settings: Settings) -> tuple[str, ...]:
+        """Whose RNE is followed: theta's under the movement rule, which watches theta anyway."""
+        by_theta = settings.stopping == "movement" or not self._functions
+        return self._prior.theta_names if by_theta else self._functions
 
     def _states(self) -> int:
         return 0

@@ -14,7 +14,7 @@ from .._priors.terms import Term
 from .._types import Floats, PathLike
 from .compiled import CompiledModel
 from .compiler import UserSource
-from .data import dates_of, finite_column, finite_table, require_time_order
+from .data import dates_of, finite_column, finite_table, reading_options, require_time_order
 from .model import checked_blocks
 
 
@@ -48,6 +48,7 @@ class RegisteredModel(CompiledModel):
     def __init__(self, kind: Registration, data: list[Any], prior: Any, constants: dict[str, Any]) -> None:
         self._name, self._entry, self._source = kind.name, kind.source.entry, kind.source
         self._functions, self._exchangeable = kind.functions, kind.exchangeable
+        self._options = reading_options(data[0])
         self._precision, self._data_names = kind.precision, kind.data
         self._prior = Prior(overridden(kind.terms, prior), kind.transform)
         values = [finite_column(value, f"the constant {name}") for name, value in constants.items()]

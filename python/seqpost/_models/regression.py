@@ -23,7 +23,7 @@ class Regression(CompiledModel):
         There is an intercept unless the formula has "- 1". A formula is Python code, so use only
         one that you trust.
         """
-        parsed = _Formula(formula, data)
+        parsed = Formula(formula, data)
         model = cls(*parsed.apply(data), **options)  # type: ignore[call-arg]
         model._formula = parsed
         return model
@@ -91,7 +91,7 @@ def outcome_name(y: Any) -> str:
     return f"the outcome {y.name!r}" if getattr(y, "name", None) is not None else "y"
 
 
-class _Formula:
+class Formula:
     """A formula, with the categories and transforms that it learned from the first data."""
 
     def __init__(self, text: str, data: Any) -> None:

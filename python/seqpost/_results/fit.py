@@ -177,8 +177,10 @@ class Fit:
                 raise InputError(f"the new model does not continue this fit, which is of {reason}")
             model = new
         else:
-            new = read_returns(new) if isinstance(new, str | os.PathLike) else new
-            model = self._require_model("update")._extended(new)
+            model = self._require_model("update")
+            if isinstance(new, str | os.PathLike):
+                new = read_returns(new, **self._reading_options())
+            model = model._extended(new)
         if model.size == self._results.size:
             return self
         functions = self._functions if functions is None else checked_functions(functions)
@@ -267,6 +269,9 @@ class Fit:
 
     def _label(self, count: int) -> str:
         return f"observation {count:,}" if self._dates is None else date_text(self._dates[count - 1])
+
+    def _reading_options(self) -> dict[str, Any]:
+        return dict(getattr(self._model, "_options", {}).get("reading", {}))
 
     def _scored_pit(self) -> Floats:
         pit = self.predictive["pit"].to_numpy()[self._results.burn_in :]

@@ -109,7 +109,7 @@ def build_results(
         device=", ".join(sums["device"]),
         burn_in=job.burn_in,
         theta_names=model._prior.theta_names,
-        test_functions=model._functions or model._prior.theta_names,
+        test_functions=model._test_functions(plan.settings),
         group_log_ml=sums["log_ml"],
         group_log_score=sums["log_score"],
         sampled_evidence=() if evidence is log_ml else (evidence.value, evidence.nse),

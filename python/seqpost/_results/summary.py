@@ -56,6 +56,17 @@ def formatted(table: pd.DataFrame) -> pd.DataFrame:
     return table.apply(column).rename(index=lambda label: printable(str(label)))
 
 
+def with_errors(table: pd.DataFrame) -> pd.DataFrame:
+    """Joins each column with its `_nse` column, as "value ± nse"."""
+
+    def cell(value: float, nse: float) -> str:
+        return "-" if math.isnan(value) else str(Estimate(value, nse, 0)) if nse > 1e-9 * abs(value) + 1e-12 else f"{value:,.4g}"
+
+    names = [name for name in table if f"{name}_nse" in table]
+    columns = {name: list(map(cell, table[name], table[f"{name}_nse"])) for name in names}
+    return pd.DataFrame(columns, index=[printable(str(label)) for label in table.index])
+
+
 def as_text(fit: "Fit") -> str:
     lines = [title(fit), *run_lines(fit), ""]
     lines += [f"Warning: {warning}" for warning in fit.warnings] + [""] * bool(fit.warnings)

@@ -135,12 +135,13 @@ class Population:
             logs += self.engine.read(Array.log_correction, 0, 1)[0]
         return np.where(logs < np.inf, logs + self.log_labellings, -np.inf)
 
-    def test_moments(self) -> tuple[Floats, Floats]:
-        """Each group's means and variances of the model's functions or, without any, of theta."""
-        if count := len(self.model._functions):
+    def test_moments(self, names: tuple[str, ...]) -> tuple[Floats, Floats]:
+        """Each group's means and variances of the model's functions, or else of theta."""
+        of_functions = names == self.model._functions
+        if of_functions:
             self.refresh_natural()
             self.engine.interest(False)
-        sums = self.engine.moments(Array.functions if count else Array.current, count or self.dims)
+        sums = self.engine.moments(Array.functions if of_functions else Array.current, len(names))
         return sums[..., 0], sums[..., 1] / self.batch.particles
 
     def values(self, functions: Functions) -> dict[str, Floats]:

@@ -22,6 +22,7 @@ class Run:
         self.position = Position.whole(0)
         self.cycle = self.step = 0
         self.record = Record()
+        self._tested = population.model._test_functions(policy.plan.settings)
 
     def start(self) -> None:
         self.population.draw_prior()
@@ -96,7 +97,7 @@ class Run:
 
     def _metropolis(self, step: Step) -> Outcome:
         acceptance = self.population.metropolis(step, self.position, self.step)
-        outcome = Outcome(acceptance, *self.population.test_moments())
+        outcome = Outcome(acceptance, *self.population.test_moments(self._tested))
         self.record.steps.add([np.vstack(outcome)])
         self.step += 1
         return outcome

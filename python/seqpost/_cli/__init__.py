@@ -1,0 +1,36 @@
+"""The command line. Its modules import NumPy and the rest only inside a command, for a quick --help."""
+
+import os
+import sys
+
+from .._errors import SeqpostError
+from .._text import printable
+
+
+def main() -> None:
+    from .commands import app
+
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        status = app(sys.argv[1:] or ["--help"], "seqpost", standalone_mode=False)
+        sys.stdout.flush()
+    except SeqpostError as error:
+        status = _complain(str(error))
+    except BrokenPipeError:  # As when the output goes to `head`.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        status = 1
+    except KeyboardInterrupt:
+        status = 130
+    except Exception as error:
+        # Typer's usage errors. Their class is in click or in Typer's copy of it, by version.
+        if not hasattr(error, "format_message"):
+            raise
+        status = _complain(f"{error.format_message()} See seqpost --help.")
+    sys.exit(status)
+
+
+def _complain(message: str) -> int:
+    print(f"seqpost: {printable(' '.join(message.splitlines()))}", file=sys.stderr)
+    return 2

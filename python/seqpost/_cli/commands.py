@@ -1,0 +1,256 @@
+"""The commands."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+import seqpost as sp
+
+from . import options as o
+
+app = typer.Typer(
+    help="Bayesian inference by sequential posterior simulation, with honest numerical errors.",
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(sp.__version__)
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[bool, Option("--version", callback=_print_version, help="Show the version.")] = False,
+) -> None:
+    pass
+
+
+@app.command()
+def demo(
+    groups: o.Groups = 32,
+    particles: o.Particles = 1024,
+    seed: o.Seed = 1,
+    device: o.Device = "auto",
+    threads: o.Threads = None,
+    out: Annotated[Path | None, Option(help="Save the fit here.")] = None,
+    report: o.Report = None,
+    json: o.Json = False,
+) -> None:
+    """Fit the paper's egarch_23 to twenty years of S&P 500 returns."""
+    from . import inputs, output
+
+    inputs.require_outputs([], out, report)
+    found = sp.sample(
+        sp.EGARCH(sp.datasets.sp500(), factors=2, components=3),
+        groups=groups,
+        particles=particles,
+        seed=seed,
+        device=device,
+        threads=threads,
+        burn_in="1991-12-31",
+        progress=True,
+    )
+    output.deliver(found, json, out, report)
+
+
+@app.command()
+def data(
+    file: o.DataFile,
+    column: o.Column = None,
+    kind: o.Kind = None,
+    dayfirst: o.DayFirst = None,
+    decimal: o.Decimal = None,
+    sheet: o.Sheet = None,
+    out: Annotated[Path | None, Option(help="Write the log returns here as CSV.")] = None,
+    json: o.Json = False,
+) -> None:
+    """Show how a file of prices or returns is read."""
+    given = dict(locals())
+    from . import inputs, output
+
+    inputs.require_outputs([file], out)
+    returns = inputs.read(file, given)
+    if out:
+        output.write_returns(returns, out)
+    output.show_returns(returns, json)
+
+
+@app.command()
+def fit(
+    file: o.DataFile,
+    model: Annotated[str, Option(help=o.MODELS)] = "egarch:1,2",
+    formula: o.Formula = None,
+    out: Annotated[Path | None, Option(help="Save the fit here, to update or forecast.")] = None,
+    report: o.Report = None,
+    json: o.Json = False,
+    burn_in: o.BurnIn = None,
+    report_at: Annotated[list[str] | None, Option(help="A further date or count for moments.")] = None,
+    checkpoint: Annotated[Path | None, Option(help="Resume from this file if interrupted.")] = None,
+    column: o.Column = None,
+    kind: o.Kind = None,
+    dayfirst: o.DayFirst = None,
+    decimal: o.Decimal = None,
+    sheet: o.Sheet = None,
+    groups: o.Groups = 32,
+    particles: o.Particles = 1024,
+    seed: o.Seed = None,
+    paper: o.Paper = False,
+    tempering: o.Tempering = "data",
+    hybrid: o.Hybrid = False,
+    device: o.Device = "auto",
+    threads: o.Threads = None,
+    precision: o.Precision = None,
+    scheduler: o.Scheduler = None,
+) -> None:
+    """Fit a model to a file."""
+    given = dict(locals())
+    from . import inputs, output
+
+    inputs.require_outputs([file], out, report, checkpoint)
+    table = inputs.read(file, given)
+    chosen = inputs.build_model(model, table, formula)
+    with inputs.sampling(given) as options:
+        dates = [inputs.when(text) or 0 for text in report_at or []]
+        inputs.tell_notes(table)
+        found = sp.sample(chosen, report_at=dates, checkpoint=checkpoint, **options)
+    output.deliver(found, json, out, report)
+
+
+@app.command()
+def compare(
+    files: Annotated[list[Path], Argument(help="One data file, or several saved fits.")],
+    model: Annotated[list[str] | None, Option(help=f"Repeat for each of {o.MODELS}")] = None,
+    formula: Annotated[list[str] | None, Option(help="One for all the models, or one each.")] = None,
+    json: o.Json = False,
+    plot: Annotated[Path | None, Option(help="Draw cumulative log Bayes factors to this PNG.")] = None,
+    burn_in: o.BurnIn = None,
+    column: o.Column = None,
+    kind: o.Kind = None,
+    dayfirst: o.DayFirst = None,
+    decimal: o.Decimal = None,
+    sheet: o.Sheet = None,
+    groups: o.Groups = 32,
+    particles: o.Particles = 1024,
+    seed: o.Seed = None,
+    paper: o.Paper = False,
+    tempering: o.Tempering = "data",
+    hybrid: o.Hybrid = False,
+    device: o.Device = "auto",
+    threads: o.Threads = None,
+    precision: o.Precision = None,
+    scheduler: o.Scheduler = None,
+) -> None:
+    """Compare models by Bayes factor and log score."""
+    given = dict(locals())
+    from . import inputs, output
+
+    inputs.require_outputs(files, plot)
+    if len(files) > 1:
+        if model or formula:
+            raise sp.InputError("with --model, give one data file; several files are saved fits")
+        table = sp.compare({str(path): inputs.load_fit(path) for path in files})
+    else:
+        returns = inputs.read(files[0], given)
+        models = inputs.build_models(model, returns, formula)
+        with inputs.sampling(given) as options:
+            inputs.tell_notes(returns)
+            table = sp.compare(models, **options)
+    output.show_comparison(table, json, plot)
+
+
+@app.command()
+def update(
+    fit: o.FitFile,
+    file: o.DataFile,
+    out: Annotated[Path | None, Option(help="Save here, and not over the old fit.")] = None,
+    report: o.Report = None,
+    json: o.Json = False,
+    formula: Annotated[str | None, Option(help="For a regression, its formula again.")] = None,
+    column: o.Column = None,
+    kind: o.Kind = None,
+    dayfirst: o.DayFirst = None,
+    decimal: o.Decimal = None,
+    sheet: o.Sheet = None,
+    device: o.Device = "auto",
+    threads: o.Threads = None,
+) -> None:
+    """Continue a saved fit over a file's new rows."""
+    given = {name: value for name, value in locals().items() if value is not None}
+    from . import inputs, output
+
+    inputs.require_outputs([file], out or fit, report)
+    inputs.require_outputs([fit], report)
+    old = inputs.load_fit(fit)
+    table = inputs.read(file, old._reading_options() | given)
+    new = old.update(inputs.new_data(old, table, formula), device=device, threads=threads)
+    inputs.tell_notes(table)
+    inputs.tell(f"New observations: {new._results.size - old._results.size:,}.")
+    output.deliver(new, json, out or (None if new is old else fit), report)
+
+
+@app.command()
+def forecast(
+    fit: o.FitFile,
+    horizon: Annotated[int, Option(help="Steps ahead.")] = 1,
+    level: Annotated[float, Option(help="The tail probability for value at risk.")] = 0.01,
+    cumulative: Annotated[bool, Option("--cumulative", help="Of the sum up to each step.")] = False,
+    past: Annotated[Path | None, Option(help="Write each past date's value at risk as CSV.")] = None,
+    seed: o.Seed = None,
+    device: o.Device = "auto",
+    json: o.Json = False,
+) -> None:
+    """Forecast volatility, value at risk and expected shortfall."""
+    from . import inputs, output
+
+    inputs.require_outputs([fit], past)
+    found = inputs.load_fit(fit)
+    table = found.forecast(horizon, level=level, cumulative=cumulative, seed=seed, device=device)
+    if past:
+        output.write_csv(found.past_value_at_risk(level, device=device), past)
+    output.show_forecast(found, table, level, json)
+
+
+@app.command()
+def report(
+    fit: o.FitFile,
+    out: Annotated[Path | None, Option(help="By default, beside the fit with .html.")] = None,
+    json: o.Json = False,
+) -> None:
+    """Write a saved fit as one HTML page."""
+    from . import inputs, output
+
+    found = inputs.load_fit(fit)
+    out = out or fit.with_suffix(".html")
+    inputs.require_outputs([fit], out)
+    found.report(out)
+    inputs.tell(f"Wrote the report to {out}.")
+    if json:
+        output.show_json({"report": str(out), "warnings": found.warnings})
+
+
+@app.command()
+def doctor(json: o.Json = False) -> None:
+    """Describe this installation, and check any GPU against the CPU."""
+    from .doctor import examine
+
+    if not examine(json):
+        raise typer.Exit(1)
+
+
+@app.command()
+def new_model(
+    name: Annotated[str, Argument(help="Letters, digits and underscores.")],
+    folder: Annotated[Path, Option(help="Where to write the two files.")] = Path(),
+) -> None:
+    """Write a working NAME.cu and NAME.py to start a model from."""
+    from .scaffold import write_pair
+
+    source, script = write_pair(name, folder)
+    print(f"Wrote {source} and {script}. Try them with: python {script}")

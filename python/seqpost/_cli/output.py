@@ -1,0 +1,108 @@
+"""Results on standard output, and in the files that were asked for."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+import seqpost as sp
+
+from .._models.data import date_text
+from .._results import summary
+from .._storage.atomic import replacing
+from .._text import printable
+from .inputs import tell
+
+
+def show_json(value: Any) -> None:
+    print(json.dumps(value, indent=2, allow_nan=False))
+
+
+def show_table(table: pd.DataFrame, corner: str) -> None:
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
+    shown = Table(corner, box=box.SIMPLE_HEAD, show_edge=False)
+    cells = summary.with_errors(table)
+    for name in cells:
+        shown.add_column(name, justify="right")
+    for label, row in cells.iterrows():
+        shown.add_row(*map(Text, [label, *row]))  # As Text, so that brackets are not markup.
+    Console(width=1000).print(shown)  # A narrow console would cut figures short.
+
+
+def deliver(fit: sp.Fit, as_json: bool, out: Path | None, report: Path | None) -> None:
+    try:
+        if out:
+            fit.save(out)
+            tell(f"Saved the fit to {out}.")
+        if report:
+            fit.report(report)
+            tell(f"Wrote the report to {report}.")
+    finally:  # The results are shown even if a file could not be written.
+        if as_json:
+            show_json(summary.as_json(fit))
+        else:
+            print(fit)
+
+
+def show_returns(returns: pd.Series, as_json: bool) -> None:
+    dated = isinstance(returns.index, pd.DatetimeIndex)
+    first, last = (date_text(returns.index[i]) if dated else None for i in (0, -1))
+    figures = {
+        "first_return": returns.iloc[0],
+        "last_return": returns.iloc[-1],
+        "mean": returns.mean(),
+        "sd": returns.std() if len(returns) > 1 else 0.0,
+        "least": returns.min(),
+        "greatest": returns.max(),
+    }
+    if as_json:
+        facts = {name: returns.attrs[name] for name in ("column", "kind", "notes")}
+        show_json(facts | {"count": len(returns), "first_date": first, "last_date": last} | figures)
+        return
+    print(f"{len(returns):,} log returns" + f", {first} to {last}" * dated)
+    print(", ".join(f"{name.replace('_', ' ')} {value:.6g}" for name, value in figures.items()))
+    print("\n".join(map(printable, returns.attrs["notes"])))
+
+
+def show_comparison(table: sp.Comparison, as_json: bool, plot: Path | None) -> None:
+    warnings = {name: fit.warnings for name, fit in table.fits.items() if fit.warnings}
+    if as_json:
+        show_json({"models": summary.records(table), "warnings": warnings})
+    else:
+        scored = any(fit._results.burn_in for fit in table.fits.values())
+        show_table(table if scored else table.drop(columns="log_score"), "model")
+        for name, sentences in warnings.items():
+            print("\n".join(printable(f"Warning for {name}: {sentence}") for sentence in sentences))
+    if plot:
+        import matplotlib
+
+        matplotlib.use("agg")
+        with replacing(plot) as file:
+            table.plot_bayes_factors().savefig(file, format="png", dpi=160)
+
+
+def show_forecast(fit: sp.Fit, table: pd.DataFrame, level: float, as_json: bool) -> None:
+    after = fit._label(fit._results.size)
+    if as_json:
+        show_json({"after": after, "level": level, "steps": summary.records(table), "warnings": fit.warnings})
+        return
+    print(f"Log returns after {after}. Value at risk and shortfall are losses, at {100 * level:g}%.")
+    show_table(table, "step")
+    for warning in fit.warnings:
+        print(printable(f"Warning: {warning}"))
+
+
+def write_csv(table: pd.DataFrame, path: Path) -> None:
+    """Our CSV files hold numbers, dates and our own headings: no text that a spreadsheet could run."""
+    with replacing(path) as file:
+        table.to_csv(file, index=table.index.name is not None)
+
+
+def write_returns(returns: pd.Series, path: Path) -> None:
+    # Under this heading `read_returns` reads the file back with no options.
+    write_csv(returns.to_frame("log_return_fraction"), path)

@@ -1,0 +1,93 @@
+"""Chooses the column, and tells prices from returns."""
+
+import re
+
+import numpy as np
+
+from .._errors import InputError
+from .._text import LEGACY_ENCODINGS
+from .._types import Floats
+from .table import Table
+
+KINDS = ("price", "log", "log_percent", "simple", "simple_percent")
+
+_CLOSE_WORDS = (
+    "close|closing|closeprice|closingprice|closelast|last|lastprice|pxlast|settle|schlusskurs|schluss|"
+    "zuletzt|cl\u00f4ture|cloture|dernier|cierre|\u00faltimo|ultimo|chiusura|fechamento|slotkoers|"
+    "zamkniecie|\u6536\u76d8\u4ef7|\u6536\u76d8|\u6536\u76e4\u50f9|\u7d42\u5024|\uc885\uac00"
+)
+# In order of preference.
+_PREFERRED = (
+    "adj(usted)?clos(e|ing)(price)?|closeadj(usted)?",
+    _CLOSE_WORDS,
+    "prices?|kurs|prix|precio|nav",
+)
+_PRICE_LIKE = "|".join([*_PREFERRED, "open|high|low|level"])
+_RETURN_LIKE = re.compile(r"return|rendit|rendement|rtn|ret\b|ret_|retd|change|chg|-rf|pct|%")
+
+
+def _keys(name: str) -> set[str]:
+    """A header's rows, without units, spaces or marks; also as another code page would read them."""
+    spellings = {name}
+    if not name.isascii():  # A short header is too little for the encoding to be certain.
+        for wrong in LEGACY_ENCODINGS:
+            raw = name.encode(wrong, errors="ignore")
+            spellings |= {raw.decode(right, errors="ignore") for right in LEGACY_ENCODINGS}
+    parts = [part for spelling in spellings for part in re.split(r" \| |', '", spelling.lower())]
+    parts += [part.rsplit(".", 1)[-1] for part in parts]  # R's SPY.Close
+    return {re.sub(r"[\W_]", "", re.sub(r"(?<=\w) *[(\[].*[)\]]", "", part)) for part in parts}
+
+
+def _matches(pattern: str, name: str) -> bool:
+    return any(re.fullmatch(pattern, key) for key in _keys(name))
+
+
+def choose_column(table: Table, wanted: str | int | None) -> int:
+    names, numeric = table.names, table.numeric_columns()
+    if not numeric:
+        raise InputError("it has no column of numbers")
+    if isinstance(wanted, int):
+        found = [wanted] if 0 <= wanted < len(names) and wanted != table.date_column else []
+    elif wanted is not None:
+        found = [j for j, name in enumerate(names) if name == wanted]
+        key = re.sub(r"[\W_]", "", str(wanted).lower())
+        found = found or [j for j in numeric if key in _keys(names[j]) | _keys(names[j].replace("|", ""))]
+    else:
+        ranked = ([j for j in numeric if _matches(words, names[j])] for words in _PREFERRED)
+        found = next(filter(None, ranked), numeric)
+    if len(found) == 1:
+        return found[0]
+    listed = ", ".join(repr(names[j]) for j in (found or numeric)[:20])
+    if not found:
+        raise InputError(f"it has no column {wanted!r}; column= may be one of {listed}")
+    raise InputError(f"several columns could be meant; choose one of {listed} with column=")
+
+
+def choose_kind(name: str, values: Floats, has_percent_signs: bool) -> str:
+    """Raises where the header and the values leave a doubt."""
+    lowered = name.lower()
+    if not has_percent_signs:
+        if _matches(_PRICE_LIKE, name):
+            return "price"
+        # A level moves little from one row to the next, and a return does not.
+        steps = np.abs(np.diff(values))
+        is_level = (values > 0).mean() > 0.9 and np.median(steps) < 0.2 * np.median(np.abs(values))
+        if is_level and not _RETURN_LIKE.search(lowered):
+            if abs(np.median(values) - 1) < 0.01 and len(values) > 20 and steps.std() > 0.7 * values.std():
+                raise InputError(f"column {name!r} looks like 1 + return; if it is prices, pass kind='price'")
+            return "price"
+    percent = has_percent_signs or bool(re.search("%|pct|percent", lowered))
+    fraction = bool(re.search("fraction|decimal", lowered)) or (not percent and values.std() < 0.05)
+    form = "log" if re.search(r"log|\bln", lowered) else "simple" if "simple" in lowered else None
+    if form and (percent or fraction):
+        return form + "_percent" * percent
+    doubts = ["simple or log"] * (not form) + ["in percent or fractions"] * (not (percent or fraction))
+    options = [
+        kind
+        for kind in KINDS[1:]
+        if kind.startswith(form or "") and not (fraction if "percent" in kind else percent)
+    ]
+    raise InputError(
+        f"column {name!r} looks like returns, but does not say whether they are {', or '.join(doubts)}; "
+        f"pass {' or '.join(f'kind={kind!r}' for kind in options)} (or kind='price')"
+    )

@@ -1,0 +1,141 @@
+"""From a file of prices or returns to a series of log returns."""
+
+import numpy as np
+import pandas as pd
+
+from .._errors import InputError, one_of
+from .._models.data import date_text
+from .._types import Floats, PathLike
+from .choice import KINDS, choose_column, choose_kind
+from .grid import read_grid
+from .table import Table, counted, find_table
+
+# What the Kenneth French library and CRSP write for a missing return.
+_MISSING_CODES = (-66.0, -77.0, -88.0, -99.0, -99.99, -999.0)
+
+
+def read_returns(
+    path: PathLike,
+    column: str | int | None = None,
+    kind: str | None = None,
+    *,
+    dayfirst: bool | None = None,
+    decimal: str | None = None,
+    sheet: str | None = None,
+) -> pd.Series:
+    """Reads CSV, TSV, text, xlsx or Parquet, and gives log returns as fractions, oldest first.
+
+    `series.attrs["notes"]` says what was chosen and what was dropped. Where the file is ambiguous,
+    the error names the option that settles it.
+
+    Args:
+        path: the file.
+        column: a name, or a position from 0. By default the adjusted close, else the close, else the
+            only numeric column.
+        kind: what the column holds: "price", "log", "log_percent", "simple" or "simple_percent".
+        dayfirst: whether 01/02/2024 is the first of February.
+        decimal: the decimal mark, "." or ",".
+        sheet: the sheet of a workbook.
+    """
+    if kind is not None:
+        one_of("kind", kind, KINDS)
+    if decimal is not None:
+        one_of("decimal", decimal, (".", ","))
+    try:
+        series = _returns(find_table(read_grid(path, sheet)), column, kind, dayfirst, decimal)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    given = {"column": column, "kind": kind, "dayfirst": dayfirst, "decimal": decimal, "sheet": sheet}
+    series.attrs["reading"] = {name: value for name, value in given.items() if value is not None}
+    return series
+
+
+def _returns(
+    table: Table, column: str | int | None, kind: str | None, dayfirst: bool | None, decimal: str | None
+) -> pd.Series:
+    dates = table.dates(dayfirst)
+    chosen = choose_column(table, column)
+    name, notes = table.names[chosen], table.notes
+    values = table.numbers(chosen, decimal)
+    if np.count_nonzero(~np.isnan(values)) < 2:
+        raise InputError(f"column {name!r} has fewer than two values")
+    signs = bool(table.columns[chosen].str.contains("%").any())
+    kind = kind or choose_kind(name, values[~np.isnan(values)], signs)
+    if signs and not kind.endswith("percent"):
+        raise InputError(f"column {name!r} has percent signs, so it cannot be of kind={kind!r}")
+    if kind != "price":
+        values = np.where(np.isin(values, _MISSING_CODES), np.nan, values)
+
+    rows = np.flatnonzero(~np.isnan(values))
+    if gaps := len(values) - len(rows):
+        bridged = "; each return spans the gap" * (kind == "price")
+        first = table.lines[np.isnan(values).argmax()]
+        notes.append(f"Dropped {counted(gaps, 'row')} with no value, first at line {first}{bridged}.")
+    if dates is None:
+        notes.append("Found no dates, so the rows are taken to run from oldest to newest.")
+    else:
+        rows = _in_order(rows, dates, values, table)
+    returns = _log_returns(values[rows], table.lines[rows], kind, name)
+    if not len(returns):
+        raise InputError("it has prices for only one date")
+    rows = rows[len(rows) - len(returns) :]
+    if np.abs(returns).max() > 0.5:
+        at = int(np.abs(returns).argmax())
+        notes.append(
+            f"The log return at line {table.lines[rows[at]]} is {returns[at]:.2f}: check for a split, "
+            "a typing error or the wrong kind."
+        )
+    index = None if dates is None else pd.DatetimeIndex(dates[rows], name="date").as_unit("us")
+    series = pd.Series(returns, index=index, name=name)
+    what = "prices" if kind == "price" else f"{kind.replace('_percent', '')} returns"
+    what += " in percent" * kind.endswith("percent")
+    series.attrs = {"column": name, "kind": kind, "notes": [f"Used column {name!r} as {what}.", *notes]}
+    return series
+
+
+def _in_order(rows: np.ndarray, dates: pd.DatetimeIndex, values: Floats, table: Table) -> np.ndarray:
+    if not dates[rows].is_monotonic_increasing:
+        newest_first = dates[rows].is_monotonic_decreasing
+        table.notes.append("Reversed the rows, which ran newest first." if newest_first else "Sorted the rows by date.")
+        rows = rows[np.argsort(dates.asi8[rows], kind="stable")]
+    repeated = np.diff(dates.asi8[rows]) == 0
+    if (clash := np.flatnonzero(repeated & (np.diff(values[rows]) != 0))).size:
+        first, second = rows[clash[0]], rows[clash[0] + 1]
+        raise InputError(
+            f"line {table.lines[second]}: {date_text(dates[second])} has the value {values[second]:.10g}, "
+            f"but line {table.lines[first]} gives it {values[first]:.10g}"
+        )
+    if repeated.any():
+        table.notes.append(f"Dropped {counted(int(repeated.sum()), 'exact duplicate')}.")
+    return rows[np.append(True, ~repeated)[: len(rows)]]
+
+
+def _log_returns(values: Floats, lines: np.ndarray, kind: str, name: str) -> Floats:
+    scaled = values / 100 if kind.endswith("percent") else values
+    if kind.startswith("log"):
+        return scaled
+    if (bad := np.flatnonzero(scaled <= (0 if kind == "price" else -1))).size:
+        at = bad[np.argmin(lines[bad])]
+        fault = "price is not positive" if kind == "price" else "return is a loss of 100% or more"
+        raise InputError(
+            f"line {lines[at]}: the {fault} ({values[at]:.10g} in column {name!r}), so it has no log return"
+        )
+    return np.log(scaled[1:] / scaled[:-1]) if kind == "price" else np.log1p(scaled)
+
+
+def read_table(path: PathLike, decimal: str | None = None, sheet: str | None = None) -> pd.DataFrame:
+    """A regression's data, by line of the file: numeric columns as numbers, and others as text."""
+    try:
+        table = find_table(read_grid(path, sheet), dated=False)
+        numeric, columns = table.numeric_columns(), {}
+        for j, (name, cells) in enumerate(zip(table.names, table.columns, strict=True)):
+            if name in columns:
+                raise InputError(f"two columns are named {name!r}")
+            if (cells != "").any():
+                text = cells.astype(object).mask(cells.isin(["", "NA", "N/A", "#N/A", "NaN", "null"]))
+                columns[name] = table.numbers(j, decimal) if j in numeric else text.to_numpy()
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    frame = pd.DataFrame(columns, index=[f"line {line}" for line in table.lines])
+    frame.attrs = {"notes": table.notes}
+    return frame

@@ -1,0 +1,212 @@
+"""Finds the table in a grid: its header, its dates, and which rows are data."""
+
+import dataclasses
+import re
+
+import numpy as np
+import pandas as pd
+
+from .._errors import InputError
+from .._types import Floats
+from . import cells, dates
+from .grid import Grid
+
+_DATE_NAME = re.compile(r"date|datum|time|day|fecha|^data$|\u65e5\u671f|\u65e5\u4ed8", re.IGNORECASE)
+_SAMPLE = 400
+
+
+@dataclasses.dataclass
+class Table:
+    names: list[str]
+    columns: list[pd.Series]
+    lines: np.ndarray
+    date_column: int | None
+    decimal_hint: str | None
+    notes: list[str]
+
+    def numeric_columns(self) -> list[int]:
+        return [j for j, c in enumerate(self.columns) if j != self.date_column and _mostly_numbers(c)]
+
+    def numbers(self, column: int, decimal: str | None) -> Floats:
+        name = self.names[column]
+        return cells.read_numbers(self.columns[column], self.lines, name, decimal, self.decimal_hint)
+
+    def dates(self, dayfirst: bool | None) -> pd.DatetimeIndex | None:
+        if self.date_column is not None:
+            found, notes = dates.read_dates(self.columns[self.date_column], self.lines, dayfirst)
+            self.notes += notes
+            return found + self._times()
+        for j in self.numeric_columns():
+            if _DATE_NAME.search(self.names[j]):
+                serial = dates.read_serial_dates(self.numbers(j, None))
+                if serial is not None:
+                    self.date_column = j
+                    self.notes.append(f"Read the numbers in {self.names[j]!r} as dates.")
+                    return serial
+        for name, column in zip(self.names, self.columns, strict=True):
+            # Without its dates a file that runs newest first would be read backwards.
+            if re.search("^date|date$|datum", name, re.IGNORECASE):
+                raise InputError(
+                    f"line {self.lines[0]}: {column.iloc[0][:40]!r} in column {name!r} is not a date "
+                    "in a known form; write dates like 2024-01-31"
+                )
+        return None
+
+    def _times(self) -> pd.TimedeltaIndex | pd.Timedelta:
+        """A column of times of day beside the dates."""
+        for column in self.columns:
+            if _sample(column).str.fullmatch(r"\d\d?:\d\d(:\d\d)?").all():
+                text = column.str.replace(r"^(\d+:\d+)$", r"\1:00", regex=True)
+                return pd.TimedeltaIndex(pd.to_timedelta(text, errors="coerce")).fillna(pd.Timedelta(0))
+        return pd.Timedelta(0)
+
+
+def _sample(column: pd.Series) -> pd.Series:
+    return column.iloc[:: max(len(column) // _SAMPLE, 1)]
+
+
+def _mostly_numbers(column: pd.Series) -> bool:
+    sample = _sample(column)
+    present = sample[~cells.is_missing(sample)]
+    return len(present) > 0 and cells.is_number(present).mean() > 0.5
+
+
+def _date_column(grid: Grid, filled: np.ndarray) -> int | None:
+    for j, column in enumerate(grid.columns):
+        sample = _sample(column[filled])
+        found = dates.is_date(sample)
+        # Six digits are more often a price or a volume than a month, and 1.234.567 is no date.
+        doubtful = sample[found].str.fullmatch(r"\d{6}|\d{8}|\d+([., ]\d{3})+([.,]\d+)?").any()
+        numbers = cells.is_number(sample) & ~found
+        if found.sum() > numbers.sum() * (20 if doubtful else 1) and found.sum() >= len(sample) / 4:
+            return j
+    return None
+
+
+def find_table(grid: Grid, dated: bool = True) -> Table:
+    """With `dated`, the data rows are those with a date. Otherwise they are those with numbers."""
+    filled = np.any([(column != "").to_numpy(bool) for column in grid.columns], axis=0)
+    date_column = _date_column(grid, filled) if dated else None
+    if date_column is None:
+        numeric = [column for column in grid.columns if _mostly_numbers(column[filled])]
+        numbers = [cells.is_number(column) for column in numeric]
+        absent = [cells.is_missing(column) for column in numeric]
+        is_data = np.any(numbers, axis=0) & np.all(np.logical_or(numbers, absent), axis=0)
+    else:
+        is_data = dates.is_date(grid.columns[date_column])
+    if not np.any(is_data):
+        raise InputError("it has no rows of numbers")
+    rows = np.flatnonzero(is_data)
+    header = _header_rows(grid, filled, int(rows[0]), date_column)
+    width = int(np.bincount(grid.widths[rows]).argmax())
+    names = _names(grid, header, width)
+
+    keep, notes = _body(grid, filled, is_data, header, date_column)
+    _require_alignment(grid, keep, header, width)
+    notes = [*grid.notes, *notes]
+    if above := int(filled[: header[0] if header else rows[0]].sum()):
+        notes.append(f"Skipped {counted(above, 'line')} above the table.")
+    columns = [column.iloc[keep].reset_index(drop=True) for column in grid.columns]
+    return Table(names, columns, grid.lines[keep], date_column, _decimal_hint(grid, columns), notes)
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
+def _header_rows(grid: Grid, filled: np.ndarray, first: int, date_column: int | None) -> list[int]:
+    """The rows just above the data that are as wide as it. A title is narrower."""
+    used = [j for j, column in enumerate(grid.columns) if (column.iloc[first : first + 50] != "").any()]
+    values = [j for j in used if j != date_column]
+    rows: list[int] = []
+    for index in np.flatnonzero(filled[:first])[::-1][:5].tolist():
+        row = grid.row(index)
+        labelled = sum(bool(row[j]) for j in values)
+        # pandas writes a row with the index's name alone under a header of several rows.
+        index_name = not rows and not labelled and bool(_DATE_NAME.search("".join(row)))
+        adjoins = not rows or (index == rows[0] - 1 and len(used) > 1)
+        prose = bool(rows) and (grid.widths[index] != grid.widths[rows[0]] or row[used[0]].endswith(":"))
+        if not adjoins or prose or not (index_name or 2 * labelled > len(values)):
+            break
+        if date_column is not None and labelled and _is_broken_data(row, values):
+            raise InputError(f"line {grid.lines[index]}: {row[date_column][:40]!r} is not a date")
+        rows.insert(0, index)
+    return rows
+
+
+def _is_broken_data(row: list[str], values: list[int]) -> bool:
+    """A row of numbers whose date is garbled, as against a header or a row of totals."""
+    label = "".join(cell for j, cell in enumerate(row) if j not in values)
+    return len(re.findall(r"\d", label)) >= 4 and bool(
+        cells.is_number(pd.Series([row[j] for j in values], dtype="string[pyarrow]")).mean() > 0.5
+    )
+
+
+def _names(grid: Grid, header: list[int], width: int) -> list[str]:
+    rows = [grid.row(index) for index in header]
+    if len(rows) == 1 and grid.widths[header[0]] == width - 1 and grid.row(header[0] + 1)[width - 1]:
+        if not _DATE_NAME.search(rows[0][0]) and not cells.is_number(grid.columns[0].iloc[[header[0] + 1]])[0]:
+            rows = [["", *rows[0][:-1]]]  # R leaves the row names' column out of the header.
+    parts = [[" ".join(row[j].split()) for row in rows if row[j]] for j in range(len(grid.columns))]
+    return [" | ".join(words) or f"column {j + 1}" for j, words in enumerate(parts)]
+
+
+def _body(
+    grid: Grid, filled: np.ndarray, is_data: np.ndarray, header: list[int], date_column: int | None
+) -> tuple[np.ndarray, list[str]]:
+    """The rows to keep. Nothing between the first and the last is dropped in silence."""
+    rows = np.flatnonzero(is_data)
+    headings = [grid.row(index) for index in header]
+    values = [j for j in range(len(grid.columns)) if j != date_column and grid.columns[j].iloc[rows[0]]]
+    keep, notes, skipped, below = is_data.copy(), [], [], 0
+    others = np.flatnonzero(filled & ~is_data)
+    others = others[others > rows[0]]
+    if date_column is None and len(others) > 1000:
+        keep[others] = True  # The columns' own checks will name any fault.
+        others = others[:0]
+    for index in others[:1000].tolist():
+        row = grid.row(index)
+        inside = index < rows[-1]
+        if row in headings or row[0].startswith("#") and not cells.is_missing(grid.columns[0].iloc[[index]])[0]:
+            skipped.append(int(grid.lines[index]))
+        elif date_column is not None and (inside or (values and _is_broken_data(row, values))):
+            raise InputError(
+                f"line {grid.lines[index]}: {row[date_column][:40]!r} is not a date. If a second "
+                "table starts there, remove it"
+            )
+        elif inside:
+            keep[index] = True
+        else:
+            below += 1
+    if len(others) > 1000:
+        raise InputError(f"from line {grid.lines[others[0]]} on, over 1,000 rows have no date")
+    if skipped:
+        notes.append(f"Skipped {counted(len(skipped), 'comment or repeated header')}, first at line {skipped[0]}.")
+    if below:
+        notes.append(f"Skipped {counted(below, 'line')} below the table.")
+    return np.flatnonzero(keep), notes
+
+
+def _require_alignment(grid: Grid, keep: np.ndarray, header: list[int], width: int) -> None:
+    """A stray or missing separator would put a neighbour's value in the chosen column."""
+    reach = np.zeros(len(keep), dtype=int)
+    for j, column in enumerate(grid.columns):
+        reach[(column != "").to_numpy(bool)[keep]] = j + 1
+    allowed = max(grid.widths[header], default=width)
+    first = grid.row(header[0])[0] if header else ""
+    allowed += allowed == width - 1 and not _DATE_NAME.search(first) and allowed > 1
+    short = (grid.widths[keep] < np.bincount(reach).argmax()) & (reach > 1)
+    short &= grid.widths[keep] < width
+    if (odd := np.flatnonzero((reach > allowed) | short)).size:
+        at = keep[odd[0]]
+        raise InputError(
+            f"line {grid.lines[at]} has {counted(int(grid.widths[at]), 'field')}, but the table has "
+            f"{min(allowed, width)}; is it cut short, or does a number hold an unquoted separator?"
+        )
+
+
+def _decimal_hint(grid: Grid, columns: list[pd.Series]) -> str | None:
+    """What the format or the other columns say, for a column such as 1.234 that could be either."""
+    found = [cells.decimal_marks(_sample(column)) for column in columns if _mostly_numbers(column)]
+    marks = {marks[0] for marks in found if len(marks) == 1}
+    return marks.pop() if len(marks) == 1 else None if marks else grid.decimal
