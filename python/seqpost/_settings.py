@@ -22,13 +22,14 @@ _UPPER_LIMITS = {
     "correlation_target_at_dates": 1,
 }
 _COUNTS = {
+    "min_steps": None,
     "max_steps": None,
     "steps": None,
     "steps_multiplier": None,
     "components": 15,
     "tail_dof": 1000,
 }
-_SWITCHES = ("fractional", "exchangeable", "evidence")
+_SWITCHES = ("fractional", "exchangeable", "evidence", "retry")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -50,10 +51,12 @@ class Settings:
             them. "fixed": after a set number of steps.
         rne_target, rne_target_at_dates: E1, and E2 for dates of interest under "rne".
         correlation_target, correlation_target_at_dates: the correlation that may remain.
-        max_steps: the most Metropolis steps in a cycle (Rmax), except under "fixed".
+        min_steps, max_steps: limits on a cycle's Metropolis steps, except under "fixed". The upper
+            one is Rmax.
         steps, steps_multiplier, rss_low: "fixed" takes `steps` (R-bar), times `steps_multiplier`
             (kappa) where the RSS was below `rss_low` (D2).
         evidence: also estimate log ML by importance sampling, and cross-check the two.
+        retry: where that check fails, run once more with at least 100 steps in each cycle.
     """
 
     __module__ = "seqpost"
@@ -63,19 +66,21 @@ class Settings:
     fractional: bool = True
     resampler: str = "residual"
     proposal: str = "mixture"
-    components: int = 12
-    tail_dof: int = 8
+    components: int = 8
+    tail_dof: int = 10
     exchangeable: bool = True
     stopping: str = "movement"
     rne_target: float = 0.35
     rne_target_at_dates: float = 0.9
     correlation_target: float = 0.3
     correlation_target_at_dates: float = 0.1
+    min_steps: int = 3
     max_steps: int = 300
     steps: int = 7
     steps_multiplier: int = 3
     rss_low: float = 0.2
     evidence: bool = True
+    retry: bool = True
 
     def __post_init__(self) -> None:
         # Plain Python values, so that equal settings compare and store alike.
@@ -104,10 +109,12 @@ class Settings:
             "stopping": "rne",
             "rne_target": 0.35,
             "rne_target_at_dates": 0.9,
+            "min_steps": 1,
             "max_steps": 100,
             "steps": 7,
             "steps_multiplier": 3,
             "rss_low": 0.2,
             "evidence": False,
+            "retry": False,
         }
         return cls(**(paper | changes))

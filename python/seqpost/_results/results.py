@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._estimate import Estimate, log_of_mean
-from .._sampler.evidence import cross_check, pareto_k
+from .._sampler.evidence import assess
 from .._sampler.plan import Plan
 from .._sampler.statistics import summarise
 from .._sampler.totals import Totals
@@ -90,13 +90,8 @@ def build_results(
             f"The groups' log ML estimates have a standard deviation of {spread:.1f}, so log_ml is "
             "probably too low and its NSE too small. Use more particles in each group."
         )
-    log_ml = evidence = log_of_mean(sums["log_ml"])
-    k = None
-    if sums["evidence"].size:
-        k = pareto_k(sums["tail"])
-        sampled = log_of_mean(sums["evidence"]) if math.isfinite(k) else None
-        evidence, notes = cross_check(log_ml, sampled, k)
-        warnings += notes
+    sampled, k, notes = assess(sums)
+    warnings += notes
 
     acceptance, rne = totals.step_statistics()
     last_stages = sums["cycle_ends"] - 1
@@ -112,7 +107,7 @@ def build_results(
         test_functions=model._test_functions(plan.settings),
         group_log_ml=sums["log_ml"],
         group_log_score=sums["log_score"],
-        sampled_evidence=() if evidence is log_ml else (evidence.value, evidence.nse),
+        sampled_evidence=(sampled.value, sampled.nse) if sampled else (),
         group_gain=np.zeros(job.groups),
         pareto_k=k,
         predictive=totals.predictive(),

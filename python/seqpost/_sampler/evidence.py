@@ -1,12 +1,13 @@
 """Log ML by importance sampling, from a mixture fitted to the final particles."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from .._estimate import Estimate
+from .._estimate import Estimate, log_of_mean
 from .._seeds import host_generator
-from .._types import Floats
+from .._types import Floats, Tree
 from . import mixtures
 from .plan import Mixture, Plan
 from .population import Population
@@ -69,20 +70,34 @@ def pareto_k(tail: Floats) -> float:
     return float(np.log1p(-(posterior @ rates / posterior.sum()) * excess).mean())
 
 
-def cross_check(log_ml: Estimate, sampled: Estimate | None, k: float) -> tuple[Estimate, list[str]]:
-    """The estimate to trust, and what to tell the user."""
-    if sampled is None or k > PARETO_LIMIT:
-        return log_ml, [
+class Assessment(NamedTuple):
+    """`sampled` is the importance-sampling estimate, if it is the one to trust."""
+
+    sampled: Estimate | None
+    pareto_k: float | None
+    warnings: list[str]
+
+
+def assess(sums: Tree) -> Assessment:
+    """Checks importance sampling's tail, and then its agreement with `log_ml`."""
+    if not sums["evidence"].size:
+        return Assessment(None, None, [])
+    if (k := pareto_k(sums["tail"])) > PARETO_LIMIT:
+        warning = (
             f"Importance sampling failed its tail check (Pareto k = {k:.2f}, above {PARETO_LIMIT}), "
-            "so evidence falls back to log_ml."
-        ]
+            "so evidence falls back to log_ml. The particles may have missed a tail of the "
+            "posterior; confirm with more particles or a higher min_steps."
+        )
+        return Assessment(None, k, [warning])
+    log_ml, sampled = log_of_mean(sums["log_ml"]), log_of_mean(sums["evidence"])
     gap = abs(sampled.value - log_ml.value)
-    if gap > DISAGREEMENT * math.hypot(sampled.nse, log_ml.nse):
-        widened = Estimate(sampled.value, max(sampled.nse, gap / 2), sampled.groups)
-        return widened, [
+    # The margin is for rounding, where the likelihood is so flat that both NSEs vanish.
+    if gap > DISAGREEMENT * math.hypot(sampled.nse, log_ml.nse) + 1e-9:
+        warning = (
             f"log_ml ({log_ml}) and importance sampling ({sampled}) differ by more than "
             f"{DISAGREEMENT} combined errors, so one of them is off, and the NSE of evidence is "
-            "widened to span both. Use more particles, a lower correlation_target or "
-            "tempering='power', and confirm with hybrid=True."
-        ]
-    return (sampled if sampled.nse <= log_ml.nse else log_ml), []
+            "widened to span both. Use more particles, a higher min_steps or tempering='power', "
+            "and confirm with hybrid=True."
+        )
+        return Assessment(Estimate(sampled.value, max(sampled.nse, gap / 2), sampled.groups), k, [warning])
+    return Assessment(sampled if sampled.nse <= log_ml.nse else None, k, [])

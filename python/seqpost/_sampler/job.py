@@ -68,12 +68,12 @@ class Job:
         watcher: Watcher = lambda run: None,
     ) -> Run:
         """Takes one batch through the sample: adaptively in pass 1, and by the plan in pass 2."""
-        population = self.population(plan, batch, device)
+        population, saved = self.population(plan, batch, device), saved or {}
         if batch.pass_number == ADAPTIVE_PASS:
-            run = Run(population, Adaptive(plan, population, saved and saved["policy"]), self.functions)
+            run = Run(population, Adaptive(plan, population, saved.get("policy", {})), self.functions)
         else:
             run = Run(population, Replay(plan), self.functions)
-        if saved:
+        if "cloud" in saved:
             run.resume(saved)
         else:
             run.start()

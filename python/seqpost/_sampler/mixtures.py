@@ -65,17 +65,18 @@ class MixtureFitter:
         per_fold = self._groups // FOLDS * batch.particles
         # Each component needs several particles for each entry of its scale matrix.
         self._components = int(np.clip(per_fold // (2 * dims**2 + 100), 1, most_components))
-        self._least_count = 4 * dims + 8
 
     def fit(self, start: Mixture | None, iterations: int, rng: np.random.Generator) -> Mixture:
         if start is None:
             start = gaussian(self._population, FOLDS, self._dof)
             for _ in range(4):  # Discounts outliers before the cloud is divided.
-                start = self._iterate(start, None)
+                start = self._iterate(start)
             start = self._divided(start, rng)
             iterations += 4
-        for left in reversed(range(iterations)):
-            start = self._iterate(start, rng if left > 1 else None)
+        else:
+            start = _rebalanced(start, rng)
+        for _ in range(iterations):
+            start = self._iterate(start)
         return start
 
     def _divided(self, whole: Mixture, rng: np.random.Generator) -> Mixture:
@@ -85,31 +86,58 @@ class MixtureFitter:
         factors = np.repeat(whole.factors, count, axis=1)
         return Mixture(np.full((FOLDS, count), 1 / count), means, factors, self._dof)
 
-    def _iterate(self, old: Mixture, rng: np.random.Generator | None) -> Mixture:
+    def _iterate(self, old: Mixture) -> Mixture:
         self._population.use(old)
         sums = self._population.engine.scatter(old.means, self._groups, True)
         count, means, scales = _moments(sums, old.means)
         # A few particles' worth of the last scale keeps a thin component from collapsing.
         trust = (count / (count + self._population.dims + 2))[..., None, None]
         factors = cholesky(trust * scales + (1 - trust) * old.scales, means)
-        count = count + 1
-        if rng is not None:
-            for fold in range(FOLDS):
-                self._reseed(count[fold], means[fold], factors[fold], rng)
-        return Mixture(count / count.sum(axis=1, keepdims=True), means, factors, self._dof)
+        return Mixture((count + 1) / (count + 1).sum(axis=1, keepdims=True), means, factors, self._dof)
 
-    def _reseed(self, count: Floats, means: Floats, factors: Floats, rng: np.random.Generator) -> None:
-        """Puts each starved component to work on half of the heaviest."""
-        for starved in np.flatnonzero(count < self._least_count):
-            heaviest = int(count.argmax())
-            if count[heaviest] < 4 * self._least_count:
-                return
-            direction = rng.standard_normal(means.shape[1])
-            offset = factors[heaviest] @ (0.5 * direction / np.linalg.norm(direction))
-            means[starved] = means[heaviest] + offset
-            means[heaviest] -= offset
-            factors[starved] = factors[heaviest]
-            count[[starved, heaviest]] = count[heaviest] / 2
+
+def _rebalanced(mixture: Mixture, rng: np.random.Generator) -> Mixture:
+    """As the cloud moves on, one component inherits most of it and EM leaves the others behind.
+
+    So the pair that is cheapest to merge gives up a component, which takes half of the heaviest.
+    """
+    weights, means, scales = mixture.weights.copy(), mixture.means.copy(), mixture.scales
+    count, dims = means.shape[1:]
+    for weight, mean, scale in zip(weights, means, scales, strict=True):
+        for _ in range(count // 3):
+            heaviest = int(weight.argmax())
+            if weight[heaviest] < 2 / count and weight.min() > 0.1 / count:
+                break
+            freed = _merge_cheapest(weight, mean, scale, heaviest)
+            if freed is None:
+                break
+            direction = rng.standard_normal(dims)
+            offset = cholesky(scale[heaviest], mean[heaviest]) @ direction / (2 * np.linalg.norm(direction))
+            # The halves differ in width as well as place, which lets EM follow a narrowing tail.
+            spread = np.exp(1 / np.sqrt(dims))
+            weight[[freed, heaviest]] = weight[heaviest] / 2
+            mean[[freed, heaviest]] = mean[heaviest] + offset, mean[heaviest] - offset
+            scale[[freed, heaviest]] = scale[heaviest] / spread, scale[heaviest] * spread
+    return Mixture(weights, means, cholesky(scales, means), mixture.dof)
+
+
+def _merge_cheapest(weight: Floats, mean: Floats, scale: Floats, spared: int) -> int | None:
+    """Merges in place and returns the freed index, unless even the cheapest merge loses too much."""
+    others = np.delete(np.arange(len(weight)), spared)
+    a, b = (others[side] for side in np.triu_indices(len(others), 1))
+    share, gap = (weight[a] / (weight[a] + weight[b]))[:, None, None], mean[a] - mean[b]
+    with np.errstate(all="ignore"):
+        merged = share * scale[a] + (1 - share) * scale[b] + share * (1 - share) * gap[:, None] * gap[..., None]
+        volume, merged_volume = np.linalg.slogdet(scale)[1], np.linalg.slogdet(merged)[1]
+        # Twice the log likelihood lost per particle, at most (Runnalls, 2007).
+        cost = weight[a] * (merged_volume - volume[a]) + weight[b] * (merged_volume - volume[b])
+    best = int(np.nan_to_num(cost, nan=np.inf).argmin())
+    if not cost[best] < weight[spared]:
+        return None
+    kept, freed = a[best], b[best]
+    mean[kept], scale[kept] = mean[freed] + share[best, 0] * gap[best], merged[best]
+    weight[kept] += weight[freed]
+    return int(freed)
 
 
 def within(mixture: Mixture) -> Mixture:

@@ -11,6 +11,7 @@ from .._devices import Device
 from .._results.results import Results, build_results
 from .._types import Tree
 from .checkpoint import Checkpoint
+from .evidence import assess
 from .job import ADAPTIVE_PASS, REPLAY_PASS, Job, Watcher
 from .plan import Plan
 from .policies import Adaptive
@@ -21,6 +22,7 @@ from .totals import Totals
 
 # Past this many particles a CPU gains nothing from a larger batch, and memory keeps growing.
 _CPU_BATCH_PARTICLES = 1 << 16
+_RETRY_STEPS = 100
 
 
 class Workers(Protocol):
@@ -41,15 +43,23 @@ def totals_for(job: Job, plan: Plan, saved: Tree | None = None) -> Totals:
 def adaptive_pass(
     job: Job, plan: Plan, device: Device, saved: Tree | None = None, watcher: Watcher = lambda _: None
 ) -> Results:
-    started = time.perf_counter()
+    started, settings = time.perf_counter(), plan.settings
     batch = Batch(job.seed, ADAPTIVE_PASS, 0, job.groups, job.particles)
-    run = job.run(plan, batch, device, saved, watcher)
-    assert isinstance(run.policy, Adaptive)
-    plan, endings, outputs = run.policy.plan, run.policy.endings, run.outputs(job.groups)
-    del run  # Frees the engine before the results are assembled.
-    totals = totals_for(job, plan)
-    totals.add(outputs)
-    return build_results(job, plan, totals, ADAPTIVE_PASS, endings, time.perf_counter() - started)
+    while True:
+        run = job.run(plan, batch, device, saved, watcher)
+        policy, steps_per_cycle = run.policy, run.step / run.cycle
+        assert isinstance(policy, Adaptive)
+        made, endings, outputs = policy.plan, policy.endings, run.outputs(job.groups)
+        del run, policy  # Frees the engine before the results are assembled.
+        totals = totals_for(job, made)
+        totals.add(outputs)
+        # A tail that the particles never entered, such as a funnel's neck, is invisible to the
+        # stopping rule. Importance sampling sees it at the end, and only more steps can cure it.
+        could_do_more = settings.stopping != "fixed" and 2 * steps_per_cycle < min(_RETRY_STEPS, settings.max_steps)
+        if not (settings.retry and could_do_more and assess(totals.sums).warnings):
+            seconds = time.perf_counter() - started
+            return build_results(job, made, totals, ADAPTIVE_PASS, endings, seconds)
+        saved = {"policy": {"least_steps": _RETRY_STEPS}}
 
 
 class LocalWorkers:

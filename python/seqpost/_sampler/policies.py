@@ -14,6 +14,7 @@ from .moves import MixtureMoves, make_moves, movement_bounds
 from .plan import Cycle, Plan, Position, Step
 from .population import Population
 from .statistics import largest_correlation, summarise
+from .stopping import make_rule
 
 # With fractional observations, a cycle never ends below this share of the RSS threshold.
 _CRASH = 0.8
@@ -91,8 +92,8 @@ class Replay:
 class Adaptive:
     """Decides from the particles, and writes each decision into `plan`."""
 
-    def __init__(self, plan: Plan, population: Population, saved: Tree | None = None) -> None:
-        saved = saved or {}
+    def __init__(self, plan: Plan, population: Population, saved: Tree) -> None:
+        self.least_steps: int = saved.get("least_steps", plan.settings.min_steps)
         self.plan = Plan.from_tree(saved["plan"]) if "plan" in saved else plan
         self._settings, self._population = plan.settings, population
         self._moves = make_moves(population, plan.settings, saved.get("moves"))
@@ -120,40 +121,24 @@ class Adaptive:
         return 1.0, Then.RENEW if ends else Then.CONTINUE
 
     def mutate(self, cycle: int, at: Position, rss: float, take: Callable[[Step], Outcome]) -> None:
-        settings, particles = self._settings, self._population.batch.particles
-        at_date = at.is_whole and at.done in self.plan.dates
-        fixed = settings.steps * (settings.steps_multiplier if rss < settings.rss_low else 1)
+        settings, engine = self._settings, self._population.engine
+        rule = make_rule(settings, self._population, self.least_steps, rss, at.is_whole and at.done in self.plan.dates)
         steps: list[Step] = []
-        met = False
-        while not met and (settings.stopping == "fixed" or len(steps) < settings.max_steps):
+
+        def correlation() -> float:
+            sums = engine.movement(movement_bounds(steps[0].proposal))
+            return largest_correlation(sums, self._population.batch.particles)
+
+        met = None
+        while met is None:
             steps.append(self._moves.next(cycle, len(steps)))
             outcome = take(steps[-1])
             self._moves.tune(steps[-1], float(outcome.acceptance.mean()))
-            rne = summarise(outcome.means, outcome.variances, particles)[:, 3]
-            rne = rne[~np.isnan(rne)]
-            if settings.stopping == "fixed":
-                met = len(steps) == fixed
-            elif settings.stopping == "rne":
-                target = settings.rne_target_at_dates if at_date else settings.rne_target
-                met = rne.size > 0 and rne.mean() >= target
-            else:
-                # E2 is not used: waiting for a noisy RNE to pass 0.9 selects for a small NSE.
-                met = not rne.size or rne.mean() >= settings.rne_target
-                met = met and self._correlation(steps) <= self._correlation_target(at_date)
-        self.endings.append([self._correlation(steps), float(met)])
+            rne = summarise(outcome.means, outcome.variances, self._population.batch.particles)[:, 3]
+            met = rule(len(steps), rne[~np.isnan(rne)], correlation)
+        self.endings.append([correlation(), float(met)])
         cycles = (*self.plan.cycles, Cycle(at, tuple(steps)))
         self.plan = dataclasses.replace(self.plan, cycles=cycles)
-
-    def _correlation(self, steps: list[Step]) -> float:
-        sums = self._population.engine.movement(movement_bounds(steps[0].proposal))
-        return largest_correlation(sums, self._population.batch.particles)
-
-    def _correlation_target(self, at_date: bool) -> float:
-        settings, batch = self._settings, self._population.batch
-        target = settings.correlation_target_at_dates if at_date else settings.correlation_target
-        # Even independent draws show this much, in the worst of several coordinates.
-        noise = math.sqrt(2 * math.log(self._population.dims + 3) / (batch.groups * batch.particles))
-        return math.hypot(target, noise)
 
     def finish(self) -> None:
         changes: Tree = {"warnings": self.plan.warnings + self._shortfalls()}
@@ -168,7 +153,7 @@ class Adaptive:
         short = [c.position.stop for c, (_, met) in zip(cycles, self.endings, strict=True) if not met]
         if not short:
             return ()
-        goal = "the RNE target" if self._settings.stopping == "rne" else "the mixing and RNE targets"
+        goal = "the RNE target" if self._settings.stopping == "rne" else "the correlation target"
         return (
             f"{len(short)} of {len(cycles)} cycles reached max_steps (Rmax = "
             f"{self._settings.max_steps}) short of {goal}, first at observation {short[0]:,}. "
@@ -176,15 +161,20 @@ class Adaptive:
         )
 
     def to_tree(self) -> Tree:
-        return {"plan": self.plan.to_tree(), "moves": self._moves.to_tree(), "endings": self.endings}
+        return {"plan": self.plan.to_tree(), "moves": self._moves.to_tree(), "endings": self.endings, "least_steps": self.least_steps}
 
 
 def _increase_for(threshold: float, rss: Callable[[float], float], most: float) -> float:
     """The increase of the power, up to `most`, that brings the RSS down to the threshold."""
-    low, high = -700.0, math.log(most)
-    # Particles with zero density go at any power, and no fraction can spare them.
-    if (floor := rss(math.exp(low))) <= threshold:
-        threshold *= floor
+    low = high = math.log(most)
+    # The answer is seldom far below `most`, so the search works downwards in growing strides.
+    for stride in (2, 6, 24, 96, 572):
+        high, low = low, low - stride
+        if (found := rss(math.exp(low))) > threshold:
+            break
+    else:
+        # Particles with zero density go at any power, and no fraction can spare them.
+        threshold, high = threshold * found, math.log(most)
         if rss(most) >= threshold:
             return most
     while high - low > 0.02:

@@ -41,7 +41,7 @@ class Weights(NamedTuple):
         with np.errstate(all="ignore"):
             mean = np.exp(self.log_mean - largest).mean(axis=-1)
             rss = mean**2 / np.exp(self.log_mean_square - 2 * largest).mean(axis=-1)
-        return np.nan_to_num(rss)
+        return np.fmax(rss, 0)  # NaN where every weight is zero.
 
 
 class Population:

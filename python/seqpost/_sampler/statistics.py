@@ -45,15 +45,18 @@ def group_moments(values: Floats, weights: Floats) -> tuple[Floats, Floats]:
 
 
 def largest_correlation(sums: Floats, particles: int) -> float:
-    """The largest correlation over all the particles, from the engine's sums by row and group."""
+    """The largest correlation of any row, from the engine's sums by row and group.
+
+    Deviations are from the mean of all groups, so a group that sits in one mode shows as unmoved.
+    The median group speaks for a row: more steps cannot free one group that is caught on a spike,
+    and the NSE shows that group for what it is.
+    """
     mean, squares, other_mean, other_squares, cross = np.moveaxis(sums, -1, 0)
     with np.errstate(all="ignore"):
         offset = mean - mean.mean(axis=1, keepdims=True)
         other = other_mean - other_mean.mean(axis=1, keepdims=True)
-        spread = (squares + particles * offset**2).sum(axis=1)
-        other_spread = (other_squares + particles * other**2).sum(axis=1)
-        correlation = (cross + particles * offset * other).sum(axis=1)
-        correlation /= np.sqrt(spread) * np.sqrt(other_spread)
-        noise = sums.shape[1] * particles * (1e-12 * mean.mean(axis=1)) ** 2
-    varied = correlation[(spread > noise) & (other_spread > noise) & np.isfinite(correlation)]
-    return float(varied.max()) if varied.size else 1.0
+        spread, other_spread = squares + particles * offset**2, other_squares + particles * other**2
+        by_group = (cross + particles * offset * other) / np.sqrt(spread) / np.sqrt(other_spread)
+        varies = np.minimum(spread, other_spread) > particles * (1e-12 * mean) ** 2
+    rows = np.where(varies & np.isfinite(by_group), by_group, 1.0)[varies.any(axis=1)]
+    return float(np.median(rows, axis=1).max()) if rows.size else 1.0

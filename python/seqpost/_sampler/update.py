@@ -28,7 +28,7 @@ def continued(job: Job, old: Results, device: Device) -> Results:
     started, size = time.perf_counter(), job.model.size
     plan = dataclasses.replace(old.plan, model=job.model._identity(), stops=(*old.plan.stops, size))
     population = restored(job, old, device)
-    policy = Adaptive(plan, population)
+    policy = Adaptive(plan, population, {})
     run = Run(population, policy, job.functions)
     run.position = Position.whole(old.size)
     run.cycle, run.step = len(plan.cycles), sum(len(cycle.steps) for cycle in plan.cycles)
