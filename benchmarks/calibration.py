@@ -9,11 +9,10 @@ from typing import Any
 import harness
 import numpy as np
 import pandas as pd
+import seqpost as sp
 from exact_targets import TARGETS, Target
 from scipy import special, stats
 from scipy.cluster.vq import kmeans2, whiten
-
-import seqpost as sp
 
 QUANTITIES = ("log_ml", "evidence", "mean")
 # Asset, first date, last date, and the model's K and I.
@@ -37,14 +36,20 @@ def both_passes(name: str, model: sp.Model, parameter: str, seeds: int, **size: 
         ]
 
     folder = f"calibration/{name}-{size['groups']}x{size['particles']}"
-    return np.array([harness.remembered(f"{folder}/{s}", lambda s=s: compute(s)) for s in range(seeds)])
+    return np.array(
+        [harness.remembered(f"{folder}/{s}", lambda s=s: compute(s)) for s in range(seeds)]
+    )
 
 
-def scores(target: Target, name: str, seeds: int, truth_nse: Any = 0, **size: int) -> tuple[np.ndarray, list[int]]:
+def scores(
+    target: Target, name: str, seeds: int, truth_nse: Any = 0, **size: int
+) -> tuple[np.ndarray, list[int]]:
     """Errors over NSEs, (seed, pass, quantity), and how many fits of each pass warned."""
     found = both_passes(name, target.model, target.parameter, seeds, **size)
     errors = found[:, :, :3, 0] - [target.log_ml, target.log_ml, target.mean]
-    return errors / np.hypot(found[:, :, :3, 1], truth_nse), (found[:, :, 3, 0] > 0).sum(axis=0).tolist()
+    return errors / np.hypot(found[:, :, :3, 1], truth_nse), (found[:, :, 3, 0] > 0).sum(
+        axis=0
+    ).tolist()
 
 
 def show(rows: list[list[Any]]) -> None:
@@ -55,7 +60,9 @@ def show(rows: list[list[Any]]) -> None:
 def exact(options: argparse.Namespace) -> None:
     rows, groups = [], options.groups or 32
     for name, make in TARGETS.items():
-        z, warned = scores(make(), name, options.seeds or 200, groups=groups, particles=options.particles)
+        z, warned = scores(
+            make(), name, options.seeds or 200, groups=groups, particles=options.particles
+        )
         covered = (np.abs(z) < stats.t.ppf(0.975, groups - 1)).mean(axis=0)
         rows.append([name, *(f"{share:.1%}" for share in covered.ravel()), warned])
     show(rows)
@@ -69,7 +76,9 @@ def long_importance_run(model: sp.EGARCH, factors: int, components: int, draws: 
     """
     rng = np.random.default_rng(0)
     settings = sp.Settings(tempering="power", correlation_target=0.1, evidence=False)
-    theta = sp.sample(model, settings, groups=8, seed=10**6).theta.reshape(-1, 2 + 3 * (factors + components))
+    theta = sp.sample(model, settings, groups=8, seed=10**6).theta.reshape(
+        -1, 2 + 3 * (factors + components)
+    )
     labels = kmeans2(whiten(theta), 12, minit="++", seed=0)[1]
     parts = [theta[labels == c] for c in range(12) if (labels == c).sum() > 100] + [theta]
     proposals = [stats.multivariate_t(part.mean(axis=0), np.cov(part.T), 6) for part in parts]
@@ -81,9 +90,15 @@ def long_importance_run(model: sp.EGARCH, factors: int, components: int, draws: 
     logs, mus = [], []
     for _ in range(draws // 100_000):
         x = np.vstack([q.rvs(n, random_state=rng) for q, n in zip(proposals, counts, strict=True)])
-        log_q = special.logsumexp([q.logpdf(x) for q in proposals], axis=0, b=counts[:, None] / len(x))
+        log_q = special.logsumexp(
+            [q.logpdf(x) for q in proposals], axis=0, b=counts[:, None] / len(x)
+        )
         scales = x[:, -components:]
-        inside = (np.diff(x[:, 2 : 2 + factors]) >= 0).all(1) & (np.diff(scales) >= 0).all(1) & (scales > -3).all(1)
+        inside = (
+            (np.diff(x[:, 2 : 2 + factors]) >= 0).all(1)
+            & (np.diff(scales) >= 0).all(1)
+            & (scales > -3).all(1)
+        )
         log_prior = stats.norm.logpdf(x, mean, sd).sum(1) - components * stats.norm.logsf(-3)
         log_prior += special.gammaln([factors + 1, components + 1]).sum()
         logs.append(np.where(inside, model.log_likelihood(x) + log_prior - log_q, -np.inf))
@@ -92,10 +107,17 @@ def long_importance_run(model: sp.EGARCH, factors: int, components: int, draws: 
     weights = special.softmax(log_weights)
     average = weights @ mu
     log_ml = special.logsumexp(log_weights) - np.log(len(weights))
-    return [log_ml, np.sqrt(weights @ weights - 1 / len(weights)), average, np.linalg.norm(weights * (mu - average))]
+    return [
+        log_ml,
+        np.sqrt(weights @ weights - 1 / len(weights)),
+        average,
+        np.linalg.norm(weights * (mu - average)),
+    ]
 
 
-def against_importance(name: str, y: pd.Series, size: tuple[int, int], options: argparse.Namespace) -> list[Any]:
+def against_importance(
+    name: str, y: pd.Series, size: tuple[int, int], options: argparse.Namespace
+) -> list[Any]:
     model = sp.EGARCH(y, *size)
     log_ml, log_ml_nse, mean, mean_nse = harness.remembered(
         f"calibration/truth-{name}", lambda: long_importance_run(model, *size, 2_000_000)
@@ -108,19 +130,30 @@ def against_importance(name: str, y: pd.Series, size: tuple[int, int], options: 
         groups=options.groups or 32,
         particles=options.particles,
     )
-    return [f"{name} ({log_ml:,.3f} ± {log_ml_nse:.3f})", *np.sqrt((z**2).mean(axis=0)).round(2).ravel(), warned]
+    return [
+        f"{name} ({log_ml:,.3f} ± {log_ml_nse:.3f})",
+        *np.sqrt((z**2).mean(axis=0)).round(2).ravel(),
+        warned,
+    ]
 
 
 def egarch(options: argparse.Namespace) -> None:
     y = sp.datasets.sp500()
-    show([against_importance(f"egarch_{k}{i}", y, (k, i), options) for k, i in [(1, 1), (1, 2), (2, 3)]])
+    show(
+        [
+            against_importance(f"egarch_{k}{i}", y, (k, i), options)
+            for k, i in [(1, 1), (1, 2), (2, 3)]
+        ]
+    )
 
 
 def stocks(options: argparse.Namespace) -> None:
     returns = np.log(pd.read_csv(options.prices, index_col=0, parse_dates=True)).diff()
     show(
         [
-            against_importance(f"{asset} to {last}, egarch_{k}{i}", returns.loc[first:last, asset], (k, i), options)
+            against_importance(
+                f"{asset} to {last}, egarch_{k}{i}", returns.loc[first:last, asset], (k, i), options
+            )
             for asset, first, last, k, i in SERIES
         ]
     )

@@ -8,7 +8,9 @@ import numpy as np
 
 K, I = 2, 3  # noqa: E741
 MEAN_ABS = math.sqrt(2 / math.pi)
-PRIOR_MEAN = np.repeat([0, math.log(0.01), math.atanh(0.95), math.log(0.1), 0, 0], [1, 1, K, K, K, 9])
+PRIOR_MEAN = np.repeat(
+    [0, math.log(0.01), math.atanh(0.95), math.log(0.1), 0, 0], [1, 1, K, K, K, 9]
+)
 PRIOR_SD = np.repeat([1, 0.2, 1], [2 + 2 * K, K, 9])
 
 
@@ -29,7 +31,9 @@ def observe(xp: Any, parameters: tuple[Any, ...], v: list[Any], y: Any) -> tuple
     e = (y - mu) * xp.exp(-log_h)
     density = sum(height[i] * xp.exp(curve[i] * (e - mean[i]) ** 2) for i in range(I))
     size = xp.abs(e) - MEAN_ABS
-    return [alpha[k] * v[k] + beta[k] * size + gamma[k] * e for k in range(K)], xp.log(density) - log_h
+    return [alpha[k] * v[k] + beta[k] * size + gamma[k] * e for k in range(K)], xp.log(
+        density
+    ) - log_h
 
 
 def with_numpy(theta: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -76,7 +80,9 @@ def numba_function() -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
                     density += height[i, n] * np.exp(curve[i, n] * (e - mean[i, n]) ** 2)
                 total[n] += np.log(density) - log_h
                 for k in range(K):
-                    v[k, n] = alpha[k, n] * v[k, n] + beta[k, n] * (abs(e) - mean_abs) + gamma[k, n] * e
+                    v[k, n] = (
+                        alpha[k, n] * v[k, n] + beta[k, n] * (abs(e) - mean_abs) + gamma[k, n] * e
+                    )
         return total
 
     return lambda theta, y: loop(

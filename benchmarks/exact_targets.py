@@ -4,9 +4,8 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import stats
-
 import seqpost as sp
+from scipy import stats
 
 
 class Target(NamedTuple):
@@ -28,14 +27,27 @@ def normal_mean(y: np.ndarray, prior_sd: float, **options: Any) -> Target:
 
     precision = len(y) + prior_sd**-2
     mean = y.sum() / precision
-    log_ml = log_normal(y, mean, 1).sum() + log_normal(mean, 0, prior_sd**2) - log_normal(0, 0, 1 / precision)
-    return Target(sp.PythonModel({"mu": stats.norm(0, prior_sd)}, len(y), log_density, **options), log_ml, "mu", mean)
+    log_ml = (
+        log_normal(y, mean, 1).sum()
+        + log_normal(mean, 0, prior_sd**2)
+        - log_normal(0, 0, 1 / precision)
+    )
+    return Target(
+        sp.PythonModel({"mu": stats.norm(0, prior_sd)}, len(y), log_density, **options),
+        log_ml,
+        "mu",
+        mean,
+    )
 
 
 def conjugate(X: np.ndarray, y: np.ndarray, prior: sp.NormalGamma) -> Target:
     covariance = np.eye(len(y)) + X / prior.precision @ X.T
-    marginal = stats.multivariate_t(X @ prior.mean, prior.rate / prior.shape * covariance, 2 * prior.shape)
-    mean = np.linalg.solve(np.diag(prior.precision) + X.T @ X, prior.precision * prior.mean + X.T @ y)
+    marginal = stats.multivariate_t(
+        X @ prior.mean, prior.rate / prior.shape * covariance, 2 * prior.shape
+    )
+    mean = np.linalg.solve(
+        np.diag(prior.precision) + X.T @ X, prior.precision * prior.mean + X.T @ y
+    )
     return Target(sp.LinearRegression(X, y, prior), marginal.logpdf(y), "x1", mean[1])
 
 
@@ -72,8 +84,12 @@ def funnel() -> Target:
     def log_density(p: Any, start: int, stop: int) -> Any:
         return sum(log_normal(p[name], 0, np.exp(p["v"])) for name in names)
 
-    model = sp.PythonModel({"v": stats.norm(0, 2)} | dict.fromkeys(names, stats.norm(0, 10)), 1, log_density)
-    return _by_quadrature(model, "v", lambda v: log_normal(v, 0, 4) + 4 * log_normal(0, 0, 100 + np.exp(v)))
+    model = sp.PythonModel(
+        {"v": stats.norm(0, 2)} | dict.fromkeys(names, stats.norm(0, 10)), 1, log_density
+    )
+    return _by_quadrature(
+        model, "v", lambda v: log_normal(v, 0, 4) + 4 * log_normal(0, 0, 100 + np.exp(v))
+    )
 
 
 def banana() -> Target:
@@ -81,7 +97,11 @@ def banana() -> Target:
         return log_normal(p["b"], p["a"] ** 2, 0.01) + log_normal(p["a"], 1, 1)
 
     model = sp.PythonModel(dict.fromkeys("ab", stats.norm(0, 5)), 1, log_density)
-    return _by_quadrature(model, "a", lambda a: log_normal(a, 0, 25) + log_normal(a, 1, 1) + log_normal(a**2, 0, 25.01))
+    return _by_quadrature(
+        model,
+        "a",
+        lambda a: log_normal(a, 0, 25) + log_normal(a, 1, 1) + log_normal(a**2, 0, 25.01),
+    )
 
 
 def diffuse() -> Target:

@@ -15,7 +15,6 @@ harness.pin_to_one_core()
 import egarch_peers as peers  # noqa: E402
 import jax  # noqa: E402
 import numpy as np  # noqa: E402
-
 import seqpost as sp  # noqa: E402
 from seqpost import _core  # noqa: E402
 
@@ -35,10 +34,17 @@ def jitted(function: Callable[[Any], Any], theta: np.ndarray) -> Callable[[], np
 def report(entrants: dict[str, Any], exact: np.ndarray, observations: int, peer: str) -> None:
     answers = {name: run() for name, run in entrants.items()}
     seconds = harness.race(entrants, ROUNDS)
-    rates = {name: len(answers[name]) * observations / spent / 1e6 for name, spent in seconds.items()}
+    rates = {
+        name: len(answers[name]) * observations / spent / 1e6 for name, spent in seconds.items()
+    }
     best = max(rate for name, rate in rates.items() if name.startswith(peer))
     rows = [
-        [name, f"{rates[name]:,.1f}", f"{rates[name] / best:.2f}", f"{abs(v - exact[: len(v)]).max():.1g}"]
+        [
+            name,
+            f"{rates[name]:,.1f}",
+            f"{rates[name] / best:.2f}",
+            f"{abs(v - exact[: len(v)]).max():.1g}",
+        ]
         for name, v in answers.items()
     ]
     harness.print_table(["", "million/s", f"ratio to the best {peer}", "largest error"], rows)
@@ -47,7 +53,9 @@ def report(entrants: dict[str, Any], exact: np.ndarray, observations: int, peer:
 def egarch() -> None:
     y = sp.datasets.sp500().to_numpy()
     model = sp.EGARCH(y, 2, 3)
-    theta = peers.PRIOR_MEAN + 0.05 * peers.PRIOR_SD * np.random.default_rng(0).normal(size=(16384, 17))
+    theta = peers.PRIOR_MEAN + 0.05 * peers.PRIOR_SD * np.random.default_rng(0).normal(
+        size=(16384, 17)
+    )
     entrants: dict[str, Any] = {
         f"seqpost {level}, {precision}": functools.partial(ours, model, theta, level, precision)
         for level in _core.vector_levels()
@@ -55,7 +63,9 @@ def egarch() -> None:
     }
     for count, unroll in [(256, 1), (1024, 1), (4096, 1), (1024, 2)]:
         rows = theta[:count].T.astype(np.float32)
-        entrants[f"JAX, {count} particles, unroll {unroll}"] = jitted(peers.jax_function(y, unroll), rows)
+        entrants[f"JAX, {count} particles, unroll {unroll}"] = jitted(
+            peers.jax_function(y, unroll), rows
+        )
     entrants["Numba"] = functools.partial(peers.numba_function(), theta[:512], y)
     entrants["NumPy"] = functools.partial(peers.with_numpy, theta[:4096], y)
     report(entrants, model.log_likelihood(theta, precision="double"), len(y), "JAX")
@@ -76,7 +86,9 @@ def logit(precision: str, dtype: type) -> None:
     blocks = beta.reshape(-1, 64, 50)
     in_jax = functools.partial(log_likelihood, jax.numpy)
     entrants = {
-        f"seqpost, {precision}": functools.partial(ours, model, theta, _core.vector_levels()[0], precision),
+        f"seqpost, {precision}": functools.partial(
+            ours, model, theta, _core.vector_levels()[0], precision
+        ),
         "peer: NumPy with BLAS": lambda: np.concatenate([log_likelihood(np, b) for b in blocks]),
         "peer: JAX": jitted(in_jax, beta),
         "peer: JAX in blocks": jitted(lambda b: jax.lax.map(in_jax, b).ravel(), blocks),

@@ -10,9 +10,8 @@ from typing import Any
 
 import harness
 import numpy as np
-from matplotlib.figure import Figure
-
 import seqpost as sp
+from matplotlib.figure import Figure
 
 DATES = ("2009-03-31", "2010-03-31")
 FUNCTIONS = ("log_volatility", "loss_probability", "skewness")
@@ -52,12 +51,19 @@ def figures_of(fit: sp.Fit) -> dict[str, Any]:
         "cycles": len(fit.cycles),
         "cycle_ends": fit.cycles["steps"].cumsum().tolist(),
         "rne": fit.steps.filter(like="rne_").round(3).to_dict("list"),
-        "moments": {date: fit.moments(date).loc[list(FUNCTIONS)].to_numpy().tolist() for date in DATES},
+        "moments": {
+            date: fit.moments(date).loc[list(FUNCTIONS)].to_numpy().tolist() for date in DATES
+        },
         "warnings": fit.warnings,
-    } | {name: [getattr(fit, name).value, getattr(fit, name).nse] for name in ("log_ml", "log_score", "evidence")}
+    } | {
+        name: [getattr(fit, name).value, getattr(fit, name).nse]
+        for name in ("log_ml", "log_score", "evidence")
+    }
 
 
-def run(name: str, size: tuple[int, int], settings: sp.Settings, **options: Any) -> list[dict[str, Any]]:
+def run(
+    name: str, size: tuple[int, int], settings: sp.Settings, **options: Any
+) -> list[dict[str, Any]]:
     """The figures of each pass."""
     name = f"paper/{name}-{size[0]}{size[1]}-{options['groups']}"
 
@@ -65,7 +71,9 @@ def run(name: str, size: tuple[int, int], settings: sp.Settings, **options: Any)
         checkpoint = harness.RESULTS / f"{name}.nc"
         checkpoint.parent.mkdir(parents=True, exist_ok=True)
         model = sp.EGARCH(sp.datasets.sp500(), *size)
-        fit = sp.sample(model, settings, seed=1, burn_in=505, report_at=DATES, checkpoint=checkpoint, **options)
+        fit = sp.sample(
+            model, settings, seed=1, burn_in=505, report_at=DATES, checkpoint=checkpoint, **options
+        )
         checkpoint.unlink()
         return [figures_of(one) for one in (fit.first_pass, fit) if one]
 
@@ -81,7 +89,11 @@ def model_table(results: dict[tuple[int, int], list[dict[str, Any]]]) -> None:
     rows = [
         [f"egarch_{k}{i}", number, f"{r['seconds']:.0f}", r["cycles"], r["cycle_ends"][-1]]
         + [with_error(r[name]) for name in ("log_ml", "evidence", "log_score")]
-        + [f"{r['evidence'][0] - base:.2f}", f"{PAPER[k, i][0] - PAPER[1, 1][0]:.2f}", len(r["warnings"])]
+        + [
+            f"{r['evidence'][0] - base:.2f}",
+            f"{PAPER[k, i][0] - PAPER[1, 1][0]:.2f}",
+            len(r["warnings"]),
+        ]
         for (k, i), passes in results.items()
         for number, r in enumerate(passes, 1)
     ]
@@ -91,11 +103,17 @@ def model_table(results: dict[tuple[int, int], list[dict[str, Any]]]) -> None:
 
 def moment_table(results: dict[str, dict[str, Any]]) -> None:
     rows = [
-        [date, name] + [f"{mean:.5g} ({sd:.3g}), {nse:.1g}, {rne:.3f}" for mean, sd, nse, rne in r["moments"][date]]
+        [date, name]
+        + [
+            f"{mean:.5g} ({sd:.3g}), {nse:.1g}, {rne:.3f}"
+            for mean, sd, nse, rne in r["moments"][date]
+        ]
         for date in DATES
         for name, r in results.items()
     ]
-    harness.print_table(["date", "sampler", *(f"{name}: mean (SD), NSE, RNE" for name in FUNCTIONS)], rows)
+    harness.print_table(
+        ["date", "sampler", *(f"{name}: mean (SD), NSE, RNE" for name in FUNCTIONS)], rows
+    )
 
 
 def full(groups: int | None, hybrid: bool) -> None:
@@ -106,11 +124,16 @@ def full(groups: int | None, hybrid: bool) -> None:
     }
     model_table(results)
     moment_table({"the paper's, full size": results[2, 3][-1]})
-    print(f"\nShare of egarch_23's time in the likelihood: {results[2, 3][0]['likelihood_share']:.0%}")
+    print(
+        f"\nShare of egarch_23's time in the likelihood: {results[2, 3][0]['likelihood_share']:.0%}"
+    )
 
 
 def models(groups: int | None, hybrid: bool) -> None:
-    results = {size: run("default", size, sp.Settings(), groups=groups or 16, hybrid=hybrid) for size in PAPER}
+    results = {
+        size: run("default", size, sp.Settings(), groups=groups or 16, hybrid=hybrid)
+        for size in PAPER
+    }
     model_table(results)
     moment_table({"default": results[2, 3][-1]})
 
@@ -118,18 +141,30 @@ def models(groups: int | None, hybrid: bool) -> None:
 def sensitivity(groups: int | None, hybrid: bool) -> None:
     results, rows = {}, []
     for steps, (their_steps, score, nse) in PAPER_SENSITIVITY.items():
-        settings = sp.Settings.paper(stopping="fixed", steps=steps) if steps else sp.Settings.paper(max_steps=300)
+        settings = (
+            sp.Settings.paper(stopping="fixed", steps=steps)
+            if steps
+            else sp.Settings.paper(max_steps=300)
+        )
         label = f"R-bar {steps}" if steps else "RNE rule"
         r = results[label] = run(f"steps{steps}", (2, 3), settings, groups=groups or 8)[0]
         precision = f"{1 / r['log_score'][1] ** 2 / r['seconds']:.2f}"
-        ours = [f"{r['seconds']:.0f}", r["cycles"], r["cycle_ends"][-1], with_error(r["log_score"]), precision]
+        ours = [
+            f"{r['seconds']:.0f}",
+            r["cycles"],
+            r["cycle_ends"][-1],
+            with_error(r["log_score"]),
+            precision,
+        ]
         rows.append([label, *ours, their_steps, with_error([score, nse])])
     header = ["rule", "seconds", "cycles", "steps", "log score", "precision / time"]
     harness.print_table([*header, "the paper's steps", "the paper's log score"], rows)
     moment_table(results)
 
     figure = Figure(figsize=(9, 7), layout="constrained")
-    for axes, label in zip(figure.subplots(4), ["RNE rule", "R-bar 34", "R-bar 89", "R-bar 144"], strict=True):
+    for axes, label in zip(
+        figure.subplots(4), ["RNE rule", "R-bar 34", "R-bar 89", "R-bar 144"], strict=True
+    ):
         axes.vlines(results[label]["cycle_ends"], 1e-3, 10, color="#e3e7eb", linewidth=0.6)
         for name, values in results[label]["rne"].items():
             axes.plot(values, linewidth=0.4, label=name.removeprefix("rne_"))
@@ -137,7 +172,9 @@ def sensitivity(groups: int | None, hybrid: bool) -> None:
         axes.set(yscale="log", ylim=(1e-3, 10), ylabel="RNE", xmargin=0.005)
         axes.set_title(label, loc="left")
     axes.set_xlabel("Metropolis step")
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside upper right", ncols=3, frameon=False)
+    figure.legend(
+        *axes.get_legend_handles_labels(), loc="outside upper right", ncols=3, frameon=False
+    )
     figure.savefig(IMAGES / "paper-rne.png", dpi=100)
 
 
@@ -153,14 +190,28 @@ def modes(groups: int | None, hybrid: bool) -> None:
 
         settings = sp.Settings.paper(stopping="fixed", steps=34)
         model = sp.EGARCH(sp.datasets.sp500(), 2, 3)
-        sp.sample(model, settings, groups=groups, seed=1, report_at=counts, functions={"keep": keep})
-        return np.reshape(seen[-groups * len(counts) :], (len(counts), groups, 2, -1)).round(3).tolist()
+        sp.sample(
+            model, settings, groups=groups, seed=1, report_at=counts, functions={"keep": keep}
+        )
+        return (
+            np.reshape(seen[-groups * len(counts) :], (len(counts), groups, 2, -1))
+            .round(3)
+            .tolist()
+        )
 
     figure = Figure(figsize=(9, 6), layout="constrained")
     clouds = np.array(harness.remembered(f"paper/modes-{groups}", compute))
-    for axes, count, cloud in zip(figure.subplots(2, 3, sharex=True, sharey=True).flat, counts, clouds, strict=True):
+    for axes, count, cloud in zip(
+        figure.subplots(2, 3, sharex=True, sharey=True).flat, counts, clouds, strict=True
+    ):
         axes.scatter(cloud[:, 0], cloud[:, 1], s=1.5, color="#1f5c99", alpha=0.3, linewidths=0)
-        axes.set(title=f"t = {count:,}", xlim=(-3, 2), ylim=(-3, 2), xlabel="log sigma_1", ylabel="log sigma_2")
+        axes.set(
+            title=f"t = {count:,}",
+            xlim=(-3, 2),
+            ylim=(-3, 2),
+            xlabel="log sigma_1",
+            ylabel="log sigma_2",
+        )
         axes.label_outer()
     figure.savefig(IMAGES / "paper-modes.png", dpi=100)
 

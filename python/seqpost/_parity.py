@@ -75,7 +75,9 @@ def compare_kernels(gpu: Device, precision: str, particles: int = 300) -> list[A
     host, card = (Population(model, batch, device, precision, True) for device in (cpu(1), gpu))
     host.draw_prior()
     cloud, log_weights = host.dump()
-    cloud[: host.dims] = 0.8 * cloud[: host.dims].mean(axis=(1, 2), keepdims=True) + 0.2 * cloud[: host.dims]
+    cloud[: host.dims] = (
+        0.8 * cloud[: host.dims].mean(axis=(1, 2), keepdims=True) + 0.2 * cloud[: host.dims]
+    )
     host.restore(cloud, log_weights)
     host.engine.constrain(Array.current, True)
     results = []
@@ -117,7 +119,9 @@ def compare_kernels(gpu: Device, precision: str, particles: int = 300) -> list[A
 def _propose(step: Step, number: int, population: Population) -> list[Floats]:
     before = population.dump()
     population.metropolis(step, Position(30, 40, 0.5), number)
-    population.restore(*before)  # Acceptance is compared apart: it turns on the likelihood's rounding.
+    population.restore(
+        *before
+    )  # Acceptance is compared apart: it turns on the likelihood's rounding.
     read = population.engine.read
     return [read(Array.proposed, 0, population.dims + 1), read(Array.log_correction, 0, 1)]
 

@@ -33,5 +33,7 @@ def decode_text(raw: bytes) -> str | None:
     except UnicodeDecodeError:
         import charset_normalizer
 
-        guess = charset_normalizer.from_bytes(raw[:100_000], cp_isolation=list(LEGACY_ENCODINGS)).best()
+        guess = charset_normalizer.from_bytes(
+            raw[:100_000], cp_isolation=list(LEGACY_ENCODINGS)
+        ).best()
         return raw.decode(guess.encoding if guess else "cp1252", errors="replace")

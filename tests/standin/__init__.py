@@ -7,7 +7,6 @@ import subprocess
 from pathlib import Path
 
 import filelock
-
 from seqpost._nvcc import find_nvcc
 
 HERE = Path(__file__).parent

@@ -27,7 +27,9 @@ def _print_version(wanted: bool) -> None:
 
 @app.callback()
 def _root(
-    version: Annotated[bool, Option("--version", callback=_print_version, help="Show the version.")] = False,
+    version: Annotated[
+        bool, Option("--version", callback=_print_version, help="Show the version.")
+    ] = False,
 ) -> None:
     pass
 
@@ -91,7 +93,9 @@ def fit(
     report: o.Report = None,
     json: o.Json = False,
     burn_in: o.BurnIn = None,
-    report_at: Annotated[list[str] | None, Option(help="A further date or count for moments.")] = None,
+    report_at: Annotated[
+        list[str] | None, Option(help="A further date or count for moments.")
+    ] = None,
     checkpoint: Annotated[Path | None, Option(help="Resume from this file if interrupted.")] = None,
     column: o.Column = None,
     kind: o.Kind = None,
@@ -127,9 +131,13 @@ def fit(
 def compare(
     files: Annotated[list[Path], Argument(help="One data file, or several saved fits.")],
     model: Annotated[list[str] | None, Option(help=f"Repeat for each of {o.MODELS}")] = None,
-    formula: Annotated[list[str] | None, Option(help="One for all the models, or one each.")] = None,
+    formula: Annotated[
+        list[str] | None, Option(help="One for all the models, or one each.")
+    ] = None,
     json: o.Json = False,
-    plot: Annotated[Path | None, Option(help="Draw cumulative log Bayes factors to this PNG.")] = None,
+    plot: Annotated[
+        Path | None, Option(help="Draw cumulative log Bayes factors to this PNG.")
+    ] = None,
     burn_in: o.BurnIn = None,
     column: o.Column = None,
     kind: o.Kind = None,
@@ -201,7 +209,9 @@ def forecast(
     horizon: Annotated[int, Option(help="Steps ahead.")] = 1,
     level: Annotated[float, Option(help="The tail probability for value at risk.")] = 0.01,
     cumulative: Annotated[bool, Option("--cumulative", help="Of the sum up to each step.")] = False,
-    past: Annotated[Path | None, Option(help="Write each past date's value at risk as CSV.")] = None,
+    past: Annotated[
+        Path | None, Option(help="Write each past date's value at risk as CSV.")
+    ] = None,
     seed: o.Seed = None,
     device: o.Device = "auto",
     json: o.Json = False,

@@ -40,13 +40,17 @@ def _speed(device: Device) -> str:
 def _card(ordinal: int, facts: dict[str, Any]) -> bool:
     name, capability, multiprocessors, memory = _core.cuda_cards()[ordinal]
     gpu, key = dataclasses.replace(cpu(), ordinal=ordinal), f"cuda:{ordinal}"
-    facts[key] = f"{name}, sm_{capability}, {multiprocessors} multiprocessors, {memory / 1e9:.1f} GB"
+    facts[key] = (
+        f"{name}, sm_{capability}, {multiprocessors} multiprocessors, {memory / 1e9:.1f} GB"
+    )
     sound = True
     try:
         for precision in ("double", "mixed"):
             found = compare_kernels(gpu, precision)
             failed = ", ".join(f"{a.kernel} ({a.error:.1g})" for a in found if not a.passed)
-            passed = f"all {len(found)} checks pass, largest error {max(a.error for a in found):.1g}"
+            passed = (
+                f"all {len(found)} checks pass, largest error {max(a.error for a in found):.1g}"
+            )
             facts[f"{key} {precision}"] = f"FAILED: {failed}" if failed else passed
             sound &= not failed
         facts[f"{key} speed"] = _speed(gpu)
@@ -63,7 +67,9 @@ def examine(as_json: bool) -> bool:
     facts = {
         "seqpost": __version__,
         "platform": f"{platform.platform()}, Python {platform.python_version()}",
-        "libraries": ", ".join(f"{n} {importlib.metadata.version(n)}" for n in ("numpy", "scipy", "pandas")),
+        "libraries": ", ".join(
+            f"{n} {importlib.metadata.version(n)}" for n in ("numpy", "scipy", "pandas")
+        ),
         "built with": f"C++ compiler {_core.COMPILER}",
         "CUDA build": f"CUDA {_cuda_version(toolkit)} for {archs} and PTX" if toolkit else "none",
         "for .cu models": f"C++ {shutil.which('g++') or shutil.which('c++')}, nvcc {find_nvcc()}",

@@ -38,7 +38,11 @@ def _in_flags() -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        text = str(error).replace("dayfirst=True", "--dayfirst").replace("dayfirst=False", "--monthfirst")
+        text = (
+            str(error)
+            .replace("dayfirst=True", "--dayfirst")
+            .replace("dayfirst=False", "--monthfirst")
+        )
         text = re.sub(r"\b(column|kind|decimal|sheet)=('[^']*')?", r"--\1 \2", text)
         raise InputError(re.sub(r"(--\w+)  ", r"\1 ", text).strip()) from None
 
@@ -65,7 +69,9 @@ def new_data(fit: sp.Fit, data: Any, formula: str | None) -> Any:
     return Formula(formula, data).apply(data) if formula else data
 
 
-def build_models(specs: list[str] | None, data: Any, formulas: list[str] | None) -> dict[str, sp.Model]:
+def build_models(
+    specs: list[str] | None, data: Any, formulas: list[str] | None
+) -> dict[str, sp.Model]:
     if not formulas:
         return {spec: build_model(spec, data, None) for spec in specs or _USUAL}
     if not specs or (len(specs) != len(formulas) and min(len(specs), len(formulas)) > 1):
@@ -103,7 +109,9 @@ def require_outputs(inputs: list[Path], *outputs: Path | None) -> None:
     taken = {path.expanduser().resolve() for path in inputs}
     for path in filter(None, outputs):
         if (target := require_writable(path)) in taken:
-            raise InputError(f"{path} is given twice, so it would be overwritten; choose another path")
+            raise InputError(
+                f"{path} is given twice, so it would be overwritten; choose another path"
+            )
         taken.add(target)
 
 
@@ -131,10 +139,14 @@ def sampling(given: dict[str, Any]) -> Iterator[dict[str, Any]]:
     try:
         from distributed import Client
     except ImportError:
-        raise InputError("--scheduler needs Dask: install seqpost with the extra [cluster]") from None
+        raise InputError(
+            "--scheduler needs Dask: install seqpost with the extra [cluster]"
+        ) from None
     try:
         client = Client(given["scheduler"], timeout=10)
     except (OSError, ValueError) as error:
-        raise InputError(f"cannot reach a Dask scheduler at {given['scheduler']}: {error}") from None
+        raise InputError(
+            f"cannot reach a Dask scheduler at {given['scheduler']}: {error}"
+        ) from None
     with client:
         yield options | {"client": client}

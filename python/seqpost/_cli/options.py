@@ -12,7 +12,9 @@ FitFile = Annotated[Path, Argument(help="A fit saved with --out.")]
 Json = Annotated[bool, Option("--json", help="Write JSON to standard output.")]
 
 Column = Annotated[str | None, Option(help="The column to read; by default the adjusted close.")]
-Kind = Annotated[str | None, Option(help="What it holds: price, log, log_percent, simple or simple_percent.")]
+Kind = Annotated[
+    str | None, Option(help="What it holds: price, log, log_percent, simple or simple_percent.")
+]
 DayFirst = Annotated[bool | None, Option("--dayfirst/--monthfirst", help="How to read 01/02/2024.")]
 Decimal = Annotated[str | None, Option(help="The decimal mark, . or ,")]
 Sheet = Annotated[str | None, Option(help="The sheet of a workbook.")]

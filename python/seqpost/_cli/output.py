@@ -89,9 +89,18 @@ def show_comparison(table: sp.Comparison, as_json: bool, plot: Path | None) -> N
 def show_forecast(fit: sp.Fit, table: pd.DataFrame, level: float, as_json: bool) -> None:
     after = fit._label(fit._results.size)
     if as_json:
-        show_json({"after": after, "level": level, "steps": summary.records(table), "warnings": fit.warnings})
+        show_json(
+            {
+                "after": after,
+                "level": level,
+                "steps": summary.records(table),
+                "warnings": fit.warnings,
+            }
+        )
         return
-    print(f"Log returns after {after}. Value at risk and shortfall are losses, at {100 * level:g}%.")
+    print(
+        f"Log returns after {after}. Value at risk and shortfall are losses, at {100 * level:g}%."
+    )
     show_table(table, "step")
     for warning in fit.warnings:
         print(printable(f"Warning: {warning}"))

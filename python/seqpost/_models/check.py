@@ -39,7 +39,9 @@ class ModelCheck:
         return "\n".join([*lines, *self.notes])
 
 
-def check_model(model: Model, *, draws: int = 512, seed: int = 0, device: str = "auto") -> ModelCheck:
+def check_model(
+    model: Model, *, draws: int = 512, seed: int = 0, device: str = "auto"
+) -> ModelCheck:
     """Evaluates a model at draws from its prior, in ways that must agree.
 
     It looks for NaN, state that does not carry across a split of the sample, blocks wrongly declared
@@ -51,7 +53,9 @@ def check_model(model: Model, *, draws: int = 512, seed: int = 0, device: str = 
     whole = model._log_likelihood(theta, model.size, cpu(), "double")
     problems, notes = _undefined(model, theta), list(model._warnings)
     if not np.isfinite(whole).any():
-        return ModelCheck([*problems, "The likelihood is zero at every draw from the prior."], notes)
+        return ModelCheck(
+            [*problems, "The likelihood is zero at every draw from the prior."], notes
+        )
 
     # Only the best draws are compared: far-out ones may be chaotic, and carry no weight anyway.
     best = np.argsort(-whole)[: min(16, np.isfinite(whole).sum())]
@@ -70,7 +74,10 @@ def check_model(model: Model, *, draws: int = 512, seed: int = 0, device: str = 
     for rows in model._prior.symmetries(model._exchangeable):
         rolled = theta.copy()
         rolled[rows] = theta[np.roll(rows, 1, axis=0)]
-        if not gap(model._log_likelihood(rolled, model.size, cpu(), "double")) <= _TOLERANCE["double"]:
+        if (
+            not gap(model._log_likelihood(rolled, model.size, cpu(), "double"))
+            <= _TOLERANCE["double"]
+        ):
             names = ", ".join(model._prior.theta_names[row] for row in rows[:, 0])
             problems.append(f"The blocks of {names} are declared exchangeable, but are not.")
     if not isinstance(model, CompiledModel):

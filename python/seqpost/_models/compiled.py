@@ -144,7 +144,9 @@ class CompiledModel(Model):
             require_time_order(dates)
         first, warnings = unseen_rows(self._rows, self._dates, rows, dates)
         longer = copy.copy(self)
-        all_dates = None if self._dates is None or dates is None else self._dates.append(dates[first:])
+        all_dates = (
+            None if self._dates is None or dates is None else self._dates.append(dates[first:])
+        )
         longer._set_data(np.concatenate([self._rows, rows[first:]]), all_dates)
         longer._warnings = self._warnings + warnings
         return longer

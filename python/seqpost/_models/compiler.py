@@ -120,7 +120,9 @@ def _cache_folder() -> Path:
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
-        raise InputError(f"cannot make the cache {folder}: {error.strerror}; set SEQPOST_CACHE") from None
+        raise InputError(
+            f"cannot make the cache {folder}: {error.strerror}; set SEQPOST_CACHE"
+        ) from None
     return folder.resolve()
 
 
@@ -145,7 +147,9 @@ def _nvcc(device: Device) -> list[str]:
             "extra [cuda], or name nvcc in CUDACXX"
         )
     listed = subprocess.run([nvcc, "--list-gpu-code"], capture_output=True, text=True).stdout
-    known = [int(code) for code in re.findall(r"sm_(\d+)\b", listed) if int(code) <= device.capability]
+    known = [
+        int(code) for code in re.findall(r"sm_(\d+)\b", listed) if int(code) <= device.capability
+    ]
     if not known:
         raise DeviceError(f"{nvcc} cannot compile for {device}; install a toolkit that supports it")
     arch = max(known)

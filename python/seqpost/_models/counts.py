@@ -58,7 +58,9 @@ class _CountRegression(Regression):
         if not self._options["offset"]:
             return given, 0.0
         if not isinstance(given, tuple) or len(given) < 2:
-            raise InputError(f"this model has an offset, so {what} must be a tuple that ends in one")
+            raise InputError(
+                f"this model has an offset, so {what} must be a tuple that ends in one"
+            )
         return (given[0] if len(given) == 2 else given[:-1]), given[-1]
 
 

@@ -2,6 +2,7 @@
 
 import datetime
 import numbers
+import warnings
 from typing import Any
 
 import numpy as np
@@ -100,19 +101,25 @@ def reading_options(y: Any) -> dict[str, Any]:
 
 
 def scale_warnings(values: Floats, typical: float) -> tuple[str, ...]:
-    """Warns of a series that is far from the size of return that the prior expects."""
-    if len(values) > 10 and values.min() > 0 and values.mean() > 2 * np.diff(values).std():
-        return (
-            "The series looks like prices, not returns: every value is positive. Pass "
-            "np.log(prices).diff().dropna(), or read the file with sp.read_returns.",
-        )
+    """Warns of a series that is far from the size of return that the prior expects.
+
+    The fit keeps the warning, but it is also given at once: such a fit can take very long.
+    """
     size = float(np.sqrt(np.mean(values**2)))
-    if size > 20 * typical:
-        return (
-            f"The returns look like percentages: their size is about {size:.2g}, and the prior "
-            f"expects about {typical:.2g}. Divide them by 100, or change the prior.",
+    if len(values) > 10 and values.min() > 0 and values.mean() > 2 * np.diff(values).std():
+        advice = (
+            "The series looks like prices, not returns: every value is positive. Pass "
+            "np.log(prices).diff().dropna(), or read the file with sp.read_returns."
         )
-    return ()
+    elif size > 20 * typical:
+        advice = (
+            f"The returns look like percentages: their size is about {size:.2g}, and the prior "
+            f"expects about {typical:.2g}. Divide them by 100, or change the prior."
+        )
+    else:
+        return ()
+    warnings.warn(advice, stacklevel=3)
+    return (advice,)
 
 
 def count_through(when: When, dates: pd.DatetimeIndex | None, size: int, what: str) -> int:
@@ -127,7 +134,9 @@ def count_through(when: When, dates: pd.DatetimeIndex | None, size: int, what: s
         date = pd.Timestamp(when).tz_localize(None)
         whole_day = date == date.normalize()
     except (ValueError, TypeError, AttributeError):
-        raise InputError(f"{what} must be a count or a date like 2009-03-31, not {when!r}") from None
+        raise InputError(
+            f"{what} must be a count or a date like 2009-03-31, not {when!r}"
+        ) from None
     days = dates.normalize() if whole_day else dates
     if not days[0] <= date <= days[-1]:
         raise InputError(

@@ -48,7 +48,12 @@ class EGARCH(CompiledModel):
     _precision = "mixed"
 
     def __init__(
-        self, y: Any, factors: int = 1, components: int = 1, *, prior: Mapping[Any, Any] | None = None
+        self,
+        y: Any,
+        factors: int = 1,
+        components: int = 1,
+        *,
+        prior: Mapping[Any, Any] | None = None,
     ) -> None:
         factors = whole_number("factors", factors, 1, 4)
         components = whole_number("components", components, 1, 4)

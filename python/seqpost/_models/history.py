@@ -25,7 +25,9 @@ def unseen_rows(
             raise InputError(_revised(f"observation {same.argmin() + 1} has changed"))
         return len(old) * bool(same.all()), ()
     if dates is None:
-        raise InputError("the fit's data have dates, so the new data need them: pass a dated Series")
+        raise InputError(
+            "the fit's data have dates, so the new data need them: pass a dated Series"
+        )
 
     start = int(dates.searchsorted(old_dates[0]))
     stop = int(dates.searchsorted(old_dates[-1], side="right"))
@@ -40,7 +42,9 @@ def unseen_rows(
     if (changed := np.argwhere(np.abs(new[start:stop] - old[shared]) > tolerance)).size:
         row, column = changed[0]
         was, now = old[shared][row, column], new[start + row, column]
-        raise InputError(_revised(f"{date_text(dates[start + row])} was {was:.6g}, and is {now:.6g}"))
+        raise InputError(
+            _revised(f"{date_text(dates[start + row])} was {was:.6g}, and is {now:.6g}")
+        )
     return stop, ()
 
 

@@ -52,7 +52,9 @@ class LinearRegression(Regression):
                 conditional = term.names[0] == terms[0].variance
                 # Draws of the coefficients read sigma2 as the exponential of its theta.
                 if term.support[0] < 0 or (conditional and term.support != (0, np.inf)):
-                    raise InputError(f"the prior of {term.names[0]} must be on the positive numbers")
+                    raise InputError(
+                        f"the prior of {term.names[0]} must be on the positive numbers"
+                    )
         self._prior = Prior(terms)
 
     def _outcome_columns(self, y: Any) -> Floats:

@@ -101,7 +101,9 @@ class Model(abc.ABC):
             values[first : first + CHUNK] = engine.read(_core.Array.current, len(theta) + row, 1)
         return np.where(values < np.inf, values, -np.inf)
 
-    def _at(self, theta: Floats, device: Device, precision: str, key: int = 0) -> tuple[Any, Likelihood]:
+    def _at(
+        self, theta: Floats, device: Device, precision: str, key: int = 0
+    ) -> tuple[Any, Likelihood]:
         """An engine that holds these (dims, n) parameters as one group."""
         shape = self._shape(1, 0, theta.shape[1], precision)
         engine = self._engine(shape, device, key, [])

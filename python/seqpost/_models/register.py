@@ -35,9 +35,15 @@ class Registration:
     def __call__(self, *data: Any, prior: Any = None, **named: Any) -> CompiledModel:
         given = dict(zip(self.data, data, strict=False))
         given |= {name: named.pop(name) for name in self.data[len(data) :] if name in named}
-        if len(given) != len(self.data) or len(data) > len(self.data) or named.keys() - self.constants:
+        if (
+            len(given) != len(self.data)
+            or len(data) > len(self.data)
+            or named.keys() - self.constants
+        ):
             raise InputError(f"this model is called as {self!r}")
-        return RegisteredModel(self, [given[name] for name in self.data], prior, self.constants | named)
+        return RegisteredModel(
+            self, [given[name] for name in self.data], prior, self.constants | named
+        )
 
     def __repr__(self) -> str:
         keywords = [f"{name}={value!r}" for name, value in self.constants.items()]
@@ -45,7 +51,9 @@ class Registration:
 
 
 class RegisteredModel(CompiledModel):
-    def __init__(self, kind: Registration, data: list[Any], prior: Any, constants: dict[str, Any]) -> None:
+    def __init__(
+        self, kind: Registration, data: list[Any], prior: Any, constants: dict[str, Any]
+    ) -> None:
         self._name, self._entry, self._source = kind.name, kind.source.entry, kind.source
         self._functions, self._exchangeable = kind.functions, kind.exchangeable
         self._options = reading_options(data[0])

@@ -111,7 +111,9 @@ class Coefficients:
         for j, column in enumerate(self.columns):
             if j >= len(upper) or abs(upper[j, j]) < 1e-10:
                 shares = np.linalg.lstsq(upper[:j, :j], upper[:j, j], rcond=None)[0]
-                others = ", ".join(repr(self.columns[i]) for i in np.flatnonzero(abs(shares) > 1e-6))
+                others = ", ".join(
+                    repr(self.columns[i]) for i in np.flatnonzero(abs(shares) > 1e-6)
+                )
                 fault = f"is collinear with {others}" if others else "is all zero"
                 raise InputError(f"column {column!r} {fault}, so there is no g-prior; drop it")
         return upper * norms

@@ -124,7 +124,9 @@ class Prior:
             elif term.family == DIRICHLET:
                 alpha = term.arguments["alpha"]
                 table += alpha
-                form = NativeForm(_core.Family.dirichlet, gammaln(sum(alpha)) - gammaln(alpha).sum())
+                form = NativeForm(
+                    _core.Family.dirichlet, gammaln(sum(alpha)) - gammaln(alpha).sum()
+                )
                 bounds = (float(np.finfo(float).tiny), math.nextafter(1, 0))
             else:
                 scalar = self._scalars[term.names[0]]
@@ -173,4 +175,6 @@ class Prior:
 
     @classmethod
     def from_tree(cls, tree: Tree) -> "Prior":
-        return cls((Term(tuple(names), *rest) for names, *rest in tree["terms"]), tree["transformed"])
+        return cls(
+            (Term(tuple(names), *rest) for names, *rest in tree["terms"]), tree["transformed"]
+        )

@@ -60,9 +60,10 @@ class ScalarPrior:
         if self.transform == Transform.none:
             return x
         with np.errstate(divide="ignore", invalid="ignore"):
-            up = 0.0 if self.transform == Transform.below else np.log(x - self.lower)
-            down = 0.0 if self.transform == Transform.above else np.log(self.upper - x)
-        return np.asarray(up - down)
+            up, down = np.log(x - self.lower), np.log(self.upper - x)
+            return {Transform.above: up, Transform.below: down, Transform.between: up - down}[
+                self.transform
+            ]
 
     def draw(self, size: int, rng: np.random.Generator) -> Floats:
         form = self.form
@@ -89,7 +90,9 @@ class ScalarPrior:
             log_mass = _log_normal_mass(given["a"], given["b"])
             return NativeForm(Family.normal, shift - _LOG_SQRT_2PI - log_mass)
         if name in ("t", "cauchy", "halfcauchy") and math.isfinite(dof := given.get("df", 1.0)):
-            return NativeForm(Family.student_t, shift - betaln(dof / 2, 0.5) - math.log(dof) / 2, dof)
+            return NativeForm(
+                Family.student_t, shift - betaln(dof / 2, 0.5) - math.log(dof) / 2, dof
+            )
         if name == "laplace":
             return NativeForm(Family.laplace, shift - math.log(2))
         return NativeForm(Family.flat, shift) if name == "uniform" else None

@@ -48,7 +48,9 @@ class Term:
         else:
             lower, upper = self._scipy().support(**self.arguments)
         if not lower < upper:
-            raise InputError(f"the prior of {self.names[0]} has invalid arguments: {self.arguments}")
+            raise InputError(
+                f"the prior of {self.names[0]} has invalid arguments: {self.arguments}"
+            )
         return float(lower), float(upper)
 
     def draw(self, size: int, rng: np.random.Generator) -> Floats:
@@ -146,7 +148,9 @@ def _read_scalar(name: str, distribution: Any) -> Term:
         given = {"loc": 0, "scale": 1} | dict(zip(keys, distribution.args, strict=False))
         given |= distribution.kwds
         if any(np.ndim(value) for value in given.values()):
-            raise InputError(f"the prior of {name} has array arguments; give each parameter its own")
+            raise InputError(
+                f"the prior of {name} has array arguments; give each parameter its own"
+            )
         if not np.isfinite([given["loc"], given["scale"]]).all():
             raise InputError(f"the prior of {name} must be proper, with a finite loc and scale")
         return Term((name,), family.name, {key: float(given[key]) for key in keys})

@@ -7,8 +7,36 @@ from .._errors import InputError
 from .._types import Floats
 
 MISSING = frozenset(
-    {"", ".", "-", "--", "---", "\u2013", "\u2014", "..", "...", "?", "na", "n/a", "n.a.", "nan", "null"}
-    | {"none", "nd", "#n/a", "#n/a n/a", "#nv", "#value!", "#div/0!", "#num!", "#ref!", "<na>", "missing"}
+    {
+        "",
+        ".",
+        "-",
+        "--",
+        "---",
+        "\u2013",
+        "\u2014",
+        "..",
+        "...",
+        "?",
+        "na",
+        "n/a",
+        "n.a.",
+        "nan",
+        "null",
+    }
+    | {
+        "none",
+        "nd",
+        "#n/a",
+        "#n/a n/a",
+        "#nv",
+        "#value!",
+        "#div/0!",
+        "#num!",
+        "#ref!",
+        "<na>",
+        "missing",
+    }
 )
 _CODES = "USD|EUR|GBP|GBX|JPY|CHF|CNY|CAD|AUD|HKD|INR|SEK|NOK|DKK|PLN|BRL|KRW|kr\\.?|Fr\\.?|z\u0142"
 _CURRENCY = f"[A-Z]{{0,2}}\\$|[\u20ac\u00a3\u00a5\uffe5\u20b9\u20a9\u20bd\u5143\u5186]|{_CODES}"
@@ -34,7 +62,7 @@ def _bare(cells: pd.Series) -> pd.Series:
     if cells.str.fullmatch(r"[\d.,eE+-]*").all():
         return cells
     cells = cells.str.normalize("NFKC").str.replace("[\u2212\u2013]", "-", regex=True)
-    cells = cells.str.replace(f'{_CURRENCY}|%|^\'|^=|"', "", regex=True).str.strip()
+    cells = cells.str.replace(f"{_CURRENCY}|%|^'|^=|\"", "", regex=True).str.strip()
     cells = cells.str.replace(r"^\((.*)\)$", r"-\1", regex=True)
     cells = cells.str.replace(r"^([\d.,]+)-$", r"-\1", regex=True)
     return cells.str.replace(r"^([+-]) +", r"\1", regex=True)

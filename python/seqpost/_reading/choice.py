@@ -51,7 +51,9 @@ def choose_column(table: Table, wanted: str | int | None) -> int:
     elif wanted is not None:
         found = [j for j, name in enumerate(names) if name == wanted]
         key = re.sub(r"[\W_]", "", str(wanted).lower())
-        found = found or [j for j in numeric if key in _keys(names[j]) | _keys(names[j].replace("|", ""))]
+        found = found or [
+            j for j in numeric if key in _keys(names[j]) | _keys(names[j].replace("|", ""))
+        ]
     else:
         ranked = ([j for j in numeric if _matches(words, names[j])] for words in _PREFERRED)
         found = next(filter(None, ranked), numeric)
@@ -73,15 +75,23 @@ def choose_kind(name: str, values: Floats, has_percent_signs: bool) -> str:
         steps = np.abs(np.diff(values))
         is_level = (values > 0).mean() > 0.9 and np.median(steps) < 0.2 * np.median(np.abs(values))
         if is_level and not _RETURN_LIKE.search(lowered):
-            if abs(np.median(values) - 1) < 0.01 and len(values) > 20 and steps.std() > 0.7 * values.std():
-                raise InputError(f"column {name!r} looks like 1 + return; if it is prices, pass kind='price'")
+            if (
+                abs(np.median(values) - 1) < 0.01
+                and len(values) > 20
+                and steps.std() > 0.7 * values.std()
+            ):
+                raise InputError(
+                    f"column {name!r} looks like 1 + return; if it is prices, pass kind='price'"
+                )
             return "price"
     percent = has_percent_signs or bool(re.search("%|pct|percent", lowered))
     fraction = bool(re.search("fraction|decimal", lowered)) or (not percent and values.std() < 0.05)
     form = "log" if re.search(r"log|\bln", lowered) else "simple" if "simple" in lowered else None
     if form and (percent or fraction):
         return form + "_percent" * percent
-    doubts = ["simple or log"] * (not form) + ["in percent or fractions"] * (not (percent or fraction))
+    doubts = ["simple or log"] * (not form) + ["in percent or fractions"] * (
+        not (percent or fraction)
+    )
     options = [
         kind
         for kind in KINDS[1:]

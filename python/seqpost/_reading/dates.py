@@ -38,12 +38,14 @@ _SPREADSHEET_EPOCH = pd.Timestamp("1899-12-30")
 
 def _tidied(cells: pd.Series) -> pd.Series:
     """Lower case, with a month's name as m01 to m12 and with 20240131 spread out."""
-    text = cells.str.lower().str.replace("^['=\"]+|\"$", "", regex=True)
+    text = cells.str.lower().str.replace('^[\'="]+|"$', "", regex=True)
     if text.str.contains("[^ -~]").any():
         text = text.str.normalize("NFKC").str.replace("[\u2010-\u2015\u2212]", "-", regex=True)
     if text.str.contains(f"[{_LETTERS}]{{3}}").any():
         text = text.str.replace(_WEEKDAY, "", regex=True)
-        text = text.str.replace(r"(\d)(?:st|nd|rd|th)\b", r"\1", regex=True).str.replace(" de ", " ")
+        text = text.str.replace(r"(\d)(?:st|nd|rd|th)\b", r"\1", regex=True).str.replace(
+            " de ", " "
+        )
         for number, names in enumerate(_MONTHS, 1):
             text = text.str.replace(f"(?:{names})[{_LETTERS}]*", f" m{number:02d} ", regex=True)
         text = text.str.strip()
@@ -60,7 +62,9 @@ def _fields(cells: pd.Series) -> pd.DataFrame:
     columns = {f.name: pc.struct_field(found, f.name).fill_null("") for f in found.type}
     fields = pd.DataFrame({name: pd.array(v, "string[pyarrow]") for name, v in columns.items()})
     # Two fields are a month only in forms that no number takes.
-    monthly = cells.str.fullmatch(r"\d{4}[-/]\d\d|\d{6}|\d\d?/\d{4}|.*[A-Za-z]{3}.*\d{4}").to_numpy(bool)
+    monthly = cells.str.fullmatch(r"\d{4}[-/]\d\d|\d{6}|\d\d?/\d{4}|.*[A-Za-z]{3}.*\d{4}").to_numpy(
+        bool
+    )
     fields.loc[(fields["c"] == "").to_numpy(bool) & ~monthly, :] = ""
     return fields
 
@@ -103,7 +107,9 @@ def read_dates(
         year = np.where(short, latest - (latest - year) % 100, year)
         notes.append(f"Read two-digit years as {latest - 99} to {latest}.")
     hour = _numbers(fields["hour"], 0)
-    hour = np.where(fields["half"] == "", hour, hour % 12 + 12 * (fields["half"] == "pm").to_numpy(bool))
+    hour = np.where(
+        fields["half"] == "", hour, hour % 12 + 12 * (fields["half"] == "pm").to_numpy(bool)
+    )
     seconds = 3600 * hour + 60 * _numbers(fields["minute"], 0) + _numbers(fields["second"], 0)
 
     def assembled(day_leads: bool) -> pd.DatetimeIndex:

@@ -81,7 +81,9 @@ def _from_rows(rows: Sequence[Sequence[str]], lines: Any, **details: Any) -> Gri
         raise InputError("it is empty")
     _require_size(len(rows), int(widths.max()))
     table = pd.DataFrame(rows, dtype=object)
-    return Grid([_text_column(table[j].to_numpy()) for j in table], np.asarray(lines), widths, **details)
+    return Grid(
+        [_text_column(table[j].to_numpy()) for j in table], np.asarray(lines), widths, **details
+    )
 
 
 def _split(lines: Iterable[str], separator: str) -> Any:
@@ -97,7 +99,11 @@ def _separator(lines: list[str]) -> str | None:
             # A headed column of "1,5" or of "2024-01-02 1,5" has no separating comma.
             heading = next(line for line in lines if line.strip())
             lone = all(re.fullmatch(r"\s*(\S+ +)?-?[\d.]+,\d+ *%?\s*", line) for line in sample[1:])
-            return None if separator == "," and lone and not re.search(r"[,\d]", heading) else separator
+            return (
+                None
+                if separator == "," and lone and not re.search(r"[,\d]", heading)
+                else separator
+            )
     return None
 
 
@@ -161,7 +167,9 @@ def _workbook(raw: bytes, sheet: str | None) -> Grid:
     except InputError:
         raise
     except Exception as error:
-        raise InputError(f"it is a damaged workbook, or an archive to unpack first ({error})") from None
+        raise InputError(
+            f"it is a damaged workbook, or an archive to unpack first ({error})"
+        ) from None
     rows = [[_cell_text(cell) for cell in row] for row in cells]
     notes = (f"Used the sheet {tallest.name!r}.",) * (len(book.sheet_names) > 1)
     return _from_rows(rows, np.arange(1, len(rows) + 1), decimal=".", notes=notes)
@@ -177,7 +185,9 @@ def _require_modest_workbook(archive: zipfile.ZipFile) -> None:
             if far := set(re.findall(rb' r="([A-Z]{2,3})\d', content)):
                 letters = max(far, key=lambda text: (len(text), text))
                 columns = sum((letter - 64) * 26**i for i, letter in enumerate(reversed(letters)))
-                _require_size(max(map(int, re.findall(rb'<row [^>]*?r="(\d+)"', content)), default=1), columns)
+                _require_size(
+                    max(map(int, re.findall(rb'<row [^>]*?r="(\d+)"', content)), default=1), columns
+                )
 
 
 def _parquet(raw: bytes) -> Grid:
@@ -194,7 +204,9 @@ def _parquet(raw: bytes) -> Grid:
             if pa.types.is_timestamp(values.type) and values.type.tz:
                 values = pc.local_timestamp(values)
             unnamed = name.startswith("__index_level_")
-            if not (pa.types.is_nested(values.type) or (unnamed and pa.types.is_integer(values.type))):
+            if not (
+                pa.types.is_nested(values.type) or (unnamed and pa.types.is_integer(values.type))
+            ):
                 parts = [pa.array(["" if unnamed else name]), *values.cast(pa.string()).chunks]
                 columns.append(_text_column(pd.array(pa.chunked_array(parts), "string[pyarrow]")))
     except (pa.ArrowException, OSError) as error:

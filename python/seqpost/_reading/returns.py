@@ -45,13 +45,23 @@ def read_returns(
         series = _returns(find_table(read_grid(path, sheet)), column, kind, dayfirst, decimal)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    given = {"column": column, "kind": kind, "dayfirst": dayfirst, "decimal": decimal, "sheet": sheet}
+    given = {
+        "column": column,
+        "kind": kind,
+        "dayfirst": dayfirst,
+        "decimal": decimal,
+        "sheet": sheet,
+    }
     series.attrs["reading"] = {name: value for name, value in given.items() if value is not None}
     return series
 
 
 def _returns(
-    table: Table, column: str | int | None, kind: str | None, dayfirst: bool | None, decimal: str | None
+    table: Table,
+    column: str | int | None,
+    kind: str | None,
+    dayfirst: bool | None,
+    decimal: str | None,
 ) -> pd.Series:
     dates = table.dates(dayfirst)
     chosen = choose_column(table, column)
@@ -70,7 +80,9 @@ def _returns(
     if gaps := len(values) - len(rows):
         bridged = "; each return spans the gap" * (kind == "price")
         first = table.lines[np.isnan(values).argmax()]
-        notes.append(f"Dropped {counted(gaps, 'row')} with no value, first at line {first}{bridged}.")
+        notes.append(
+            f"Dropped {counted(gaps, 'row')} with no value, first at line {first}{bridged}."
+        )
     if dates is None:
         notes.append("Found no dates, so the rows are taken to run from oldest to newest.")
     else:
@@ -89,14 +101,24 @@ def _returns(
     series = pd.Series(returns, index=index, name=name)
     what = "prices" if kind == "price" else f"{kind.replace('_percent', '')} returns"
     what += " in percent" * kind.endswith("percent")
-    series.attrs = {"column": name, "kind": kind, "notes": [f"Used column {name!r} as {what}.", *notes]}
+    series.attrs = {
+        "column": name,
+        "kind": kind,
+        "notes": [f"Used column {name!r} as {what}.", *notes],
+    }
     return series
 
 
-def _in_order(rows: np.ndarray, dates: pd.DatetimeIndex, values: Floats, table: Table) -> np.ndarray:
+def _in_order(
+    rows: np.ndarray, dates: pd.DatetimeIndex, values: Floats, table: Table
+) -> np.ndarray:
     if not dates[rows].is_monotonic_increasing:
         newest_first = dates[rows].is_monotonic_decreasing
-        table.notes.append("Reversed the rows, which ran newest first." if newest_first else "Sorted the rows by date.")
+        table.notes.append(
+            "Reversed the rows, which ran newest first."
+            if newest_first
+            else "Sorted the rows by date."
+        )
         rows = rows[np.argsort(dates.asi8[rows], kind="stable")]
     repeated = np.diff(dates.asi8[rows]) == 0
     if (clash := np.flatnonzero(repeated & (np.diff(values[rows]) != 0))).size:
@@ -123,7 +145,9 @@ def _log_returns(values: Floats, lines: np.ndarray, kind: str, name: str) -> Flo
     return np.log(scaled[1:] / scaled[:-1]) if kind == "price" else np.log1p(scaled)
 
 
-def read_table(path: PathLike, decimal: str | None = None, sheet: str | None = None) -> pd.DataFrame:
+def read_table(
+    path: PathLike, decimal: str | None = None, sheet: str | None = None
+) -> pd.DataFrame:
     """A regression's data, by line of the file: numeric columns as numbers, and others as text."""
     try:
         table = find_table(read_grid(path, sheet), dated=False)
@@ -132,7 +156,9 @@ def read_table(path: PathLike, decimal: str | None = None, sheet: str | None = N
             if name in columns:
                 raise InputError(f"two columns are named {name!r}")
             if (cells != "").any():
-                text = cells.astype(object).mask(cells.isin(["", "NA", "N/A", "#N/A", "NaN", "null"]))
+                text = cells.astype(object).mask(
+                    cells.isin(["", "NA", "N/A", "#N/A", "NaN", "null"])
+                )
                 columns[name] = table.numbers(j, decimal) if j in numeric else text.to_numpy()
     except InputError as error:
         raise InputError(f"{path}: {error}") from None

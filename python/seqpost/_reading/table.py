@@ -11,7 +11,9 @@ from .._types import Floats
 from . import cells, dates
 from .grid import Grid
 
-_DATE_NAME = re.compile(r"date|datum|time|day|fecha|^data$|\u65e5\u671f|\u65e5\u4ed8", re.IGNORECASE)
+_DATE_NAME = re.compile(
+    r"date|datum|time|day|fecha|^data$|\u65e5\u671f|\u65e5\u4ed8", re.IGNORECASE
+)
 _SAMPLE = 400
 
 
@@ -25,11 +27,15 @@ class Table:
     notes: list[str]
 
     def numeric_columns(self) -> list[int]:
-        return [j for j, c in enumerate(self.columns) if j != self.date_column and _mostly_numbers(c)]
+        return [
+            j for j, c in enumerate(self.columns) if j != self.date_column and _mostly_numbers(c)
+        ]
 
     def numbers(self, column: int, decimal: str | None) -> Floats:
         name = self.names[column]
-        return cells.read_numbers(self.columns[column], self.lines, name, decimal, self.decimal_hint)
+        return cells.read_numbers(
+            self.columns[column], self.lines, name, decimal, self.decimal_hint
+        )
 
     def dates(self, dayfirst: bool | None) -> pd.DatetimeIndex | None:
         if self.date_column is not None:
@@ -57,7 +63,9 @@ class Table:
         for column in self.columns:
             if _sample(column).str.fullmatch(r"\d\d?:\d\d(:\d\d)?").all():
                 text = column.str.replace(r"^(\d+:\d+)$", r"\1:00", regex=True)
-                return pd.TimedeltaIndex(pd.to_timedelta(text, errors="coerce")).fillna(pd.Timedelta(0))
+                return pd.TimedeltaIndex(pd.to_timedelta(text, errors="coerce")).fillna(
+                    pd.Timedelta(0)
+                )
         return pd.Timedelta(0)
 
 
@@ -116,7 +124,9 @@ def counted(number: int, noun: str) -> str:
 
 def _header_rows(grid: Grid, filled: np.ndarray, first: int, date_column: int | None) -> list[int]:
     """The rows just above the data that are as wide as it. A title is narrower."""
-    used = [j for j, column in enumerate(grid.columns) if (column.iloc[first : first + 50] != "").any()]
+    used = [
+        j for j, column in enumerate(grid.columns) if (column.iloc[first : first + 50] != "").any()
+    ]
     values = [j for j in used if j != date_column]
     rows: list[int] = []
     for index in np.flatnonzero(filled[:first])[::-1][:5].tolist():
@@ -125,7 +135,9 @@ def _header_rows(grid: Grid, filled: np.ndarray, first: int, date_column: int | 
         # pandas writes a row with the index's name alone under a header of several rows.
         index_name = not rows and not labelled and bool(_DATE_NAME.search("".join(row)))
         adjoins = not rows or (index == rows[0] - 1 and len(used) > 1)
-        prose = bool(rows) and (grid.widths[index] != grid.widths[rows[0]] or row[used[0]].endswith(":"))
+        prose = bool(rows) and (
+            grid.widths[index] != grid.widths[rows[0]] or row[used[0]].endswith(":")
+        )
         if not adjoins or prose or not (index_name or 2 * labelled > len(values)):
             break
         if date_column is not None and labelled and _is_broken_data(row, values):
@@ -144,8 +156,15 @@ def _is_broken_data(row: list[str], values: list[int]) -> bool:
 
 def _names(grid: Grid, header: list[int], width: int) -> list[str]:
     rows = [grid.row(index) for index in header]
-    if len(rows) == 1 and grid.widths[header[0]] == width - 1 and grid.row(header[0] + 1)[width - 1]:
-        if not _DATE_NAME.search(rows[0][0]) and not cells.is_number(grid.columns[0].iloc[[header[0] + 1]])[0]:
+    if (
+        len(rows) == 1
+        and grid.widths[header[0]] == width - 1
+        and grid.row(header[0] + 1)[width - 1]
+    ):
+        if (
+            not _DATE_NAME.search(rows[0][0])
+            and not cells.is_number(grid.columns[0].iloc[[header[0] + 1]])[0]
+        ):
             rows = [["", *rows[0][:-1]]]  # R leaves the row names' column out of the header.
     parts = [[" ".join(row[j].split()) for row in rows if row[j]] for j in range(len(grid.columns))]
     return [" | ".join(words) or f"column {j + 1}" for j, words in enumerate(parts)]
@@ -157,7 +176,9 @@ def _body(
     """The rows to keep. Nothing between the first and the last is dropped in silence."""
     rows = np.flatnonzero(is_data)
     headings = [grid.row(index) for index in header]
-    values = [j for j in range(len(grid.columns)) if j != date_column and grid.columns[j].iloc[rows[0]]]
+    values = [
+        j for j in range(len(grid.columns)) if j != date_column and grid.columns[j].iloc[rows[0]]
+    ]
     keep, notes, skipped, below = is_data.copy(), [], [], 0
     others = np.flatnonzero(filled & ~is_data)
     others = others[others > rows[0]]
@@ -167,7 +188,11 @@ def _body(
     for index in others[:1000].tolist():
         row = grid.row(index)
         inside = index < rows[-1]
-        if row in headings or row[0].startswith("#") and not cells.is_missing(grid.columns[0].iloc[[index]])[0]:
+        if (
+            row in headings
+            or (row[0].startswith("#")
+            and not cells.is_missing(grid.columns[0].iloc[[index]])[0])
+        ):
             skipped.append(int(grid.lines[index]))
         elif date_column is not None and (inside or (values and _is_broken_data(row, values))):
             raise InputError(
@@ -181,7 +206,9 @@ def _body(
     if len(others) > 1000:
         raise InputError(f"from line {grid.lines[others[0]]} on, over 1,000 rows have no date")
     if skipped:
-        notes.append(f"Skipped {counted(len(skipped), 'comment or repeated header')}, first at line {skipped[0]}.")
+        notes.append(
+            f"Skipped {counted(len(skipped), 'comment or repeated header')}, first at line {skipped[0]}."
+        )
     if below:
         notes.append(f"Skipped {counted(below, 'line')} below the table.")
     return np.flatnonzero(keep), notes

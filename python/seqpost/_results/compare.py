@@ -39,7 +39,11 @@ def compare(fits: Mapping[str, Fit | Model], **options: Any) -> Comparison:
     """
     from .._sampler.many import sample_many
 
-    if not isinstance(fits, Mapping) or not fits or not all(isinstance(f, Fit | Model) for f in fits.values()):
+    if (
+        not isinstance(fits, Mapping)
+        or not fits
+        or not all(isinstance(f, Fit | Model) for f in fits.values())
+    ):
         raise InputError("compare takes a mapping of names to fits or models, with at least one")
     _require_same_data(fits)
     models = {name: model for name, model in fits.items() if isinstance(model, Model)}
@@ -86,7 +90,11 @@ def _require_same_data(entries: Mapping[str, Fit | Model]) -> None:
             if value is not None:
                 other, expected = seen.setdefault(trait, (name, value))
                 same = np.shape(value) == np.shape(expected) and (
-                    np.allclose(value, expected, 1e-9, 1e-12) if trait == "outcomes" else np.all(value == expected)
+                    np.allclose(value, expected, 1e-9, 1e-12)
+                    if trait == "outcomes"
+                    else np.all(value == expected)
                 )
                 if not same:
-                    raise InputError(f"{other} and {name} have different {trait}, so no Bayes factor")
+                    raise InputError(
+                        f"{other} and {name} have different {trait}, so no Bayes factor"
+                    )

@@ -268,7 +268,9 @@ class Fit:
         return sorted(map(int, self._results.reports))
 
     def _label(self, count: int) -> str:
-        return f"observation {count:,}" if self._dates is None else date_text(self._dates[count - 1])
+        return (
+            f"observation {count:,}" if self._dates is None else date_text(self._dates[count - 1])
+        )
 
     def _reading_options(self) -> dict[str, Any]:
         return dict(getattr(self._model, "_options", {}).get("reading", {}))
@@ -276,7 +278,9 @@ class Fit:
     def _scored_pit(self) -> Floats:
         pit = self.predictive["pit"].to_numpy()[self._results.burn_in :]
         if np.isnan(pit).all():
-            raise InputError("this fit has no PIT: that needs data tempering and a model with a cdf")
+            raise InputError(
+                "this fit has no PIT: that needs data tempering and a model with a cdf"
+            )
         return pit[~np.isnan(pit)]
 
     @functools.cached_property
@@ -303,7 +307,9 @@ class Fit:
     def _job(self, model: Model, functions: Functions) -> Job:
         results = self._results
         groups, particles = results.log_weights.shape
-        return Job(model, self.seed, groups, particles, results.precision, results.burn_in, functions)
+        return Job(
+            model, self.seed, groups, particles, results.precision, results.burn_in, functions
+        )
 
     def _population(self, device: str, purpose: str, seed: int | None = None) -> Population:
         from .._sampler.update import restored

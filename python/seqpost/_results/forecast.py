@@ -19,7 +19,9 @@ if TYPE_CHECKING:
 def simulating_model(fit: "Fit", purpose: str) -> CompiledModel:
     model = fit._require_model(purpose)
     if not isinstance(model, CompiledModel) or not model._description().has_simulate:
-        raise InputError(f"{purpose} needs a .cu model with a simulate method; {model.name} has none")
+        raise InputError(
+            f"{purpose} needs a .cu model with a simulate method; {model.name} has none"
+        )
     return model
 
 
@@ -45,9 +47,13 @@ def forecast(
     probabilities = [number_between("a quantile", q, 0, 1) for q in np.ravel(quantiles).tolist()]
     groups, particles = fit._results.log_weights.shape
     if (needed := 8 * groups * particles * (horizon + 8) * (paths + 2)) > free_host_bytes():
-        raise InputError(f"that forecast needs {needed / 1e9:,.1f} GB of memory; lower horizon or paths")
+        raise InputError(
+            f"that forecast needs {needed / 1e9:,.1f} GB of memory; lower horizon or paths"
+        )
     rows = model._future_rows(horizon, exog)
-    population = fit._population(device, "forecast", None if seed is None else whole_number("seed", seed, 0))
+    population = fit._population(
+        device, "forecast", None if seed is None else whole_number("seed", seed, 0)
+    )
     population.refresh_natural()
     draws = np.empty((horizon, groups, paths, particles))
     for path in range(paths):
@@ -66,7 +72,18 @@ def forecast(
         sample = WeightedDraws(values, weights)
         worst, worst_nse = sample.quantile(level)
         figures = {"mean": sample.mean(), "volatility": sample.sd()}
-        figures |= {f"q{probability:g}": sample.quantile(probability) for probability in probabilities}
-        figures |= {"value_at_risk": (-worst, worst_nse), "expected_shortfall": sample.shortfall(level)}
-        table.append({n + end: v for n, pair in figures.items() for end, v in zip(("", "_nse"), pair, strict=True)})
+        figures |= {
+            f"q{probability:g}": sample.quantile(probability) for probability in probabilities
+        }
+        figures |= {
+            "value_at_risk": (-worst, worst_nse),
+            "expected_shortfall": sample.shortfall(level),
+        }
+        table.append(
+            {
+                n + end: v
+                for n, pair in figures.items()
+                for end, v in zip(("", "_nse"), pair, strict=True)
+            }
+        )
     return pd.DataFrame(table, index=pd.RangeIndex(1, horizon + 1, name="step"))

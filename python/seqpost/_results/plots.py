@@ -34,7 +34,9 @@ def _label(text: object) -> str:
     return printable(str(text)).replace("$", r"\$")
 
 
-def _axes(make: Callable[..., Figure], size: tuple[float, float], rows: int = 1, columns: int = 1) -> tuple[Figure, Any]:
+def _axes(
+    make: Callable[..., Figure], size: tuple[float, float], rows: int = 1, columns: int = 1
+) -> tuple[Figure, Any]:
     figure = make(figsize=size, layout="constrained")
     grid = figure.subplots(rows, columns, squeeze=False)
     for axes in grid.flat:
@@ -44,7 +46,14 @@ def _axes(make: Callable[..., Figure], size: tuple[float, float], rows: int = 1,
 
 
 def _legend(axes: Any, **options: Any) -> None:
-    axes.legend(frameon=False, fontsize=8, loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0, **options)
+    axes.legend(
+        frameon=False,
+        fontsize=8,
+        loc="lower right",
+        bbox_to_anchor=(1, 1),
+        borderaxespad=0,
+        **options,
+    )
 
 
 def _time_axis(axes: Any, fit: "Fit") -> Any:
@@ -85,7 +94,9 @@ class FitPlots:
     def _draw_rss(self, axes: Any) -> None:
         fit, rss = self._fit, self._fit.predictive["rss"]
         if rss.isna().all() or len(rss) == 1:
-            axes.plot(fit.cycles.index, fit.cycles["rss"], "o-", color=INK, markersize=3, linewidth=0.8)
+            axes.plot(
+                fit.cycles.index, fit.cycles["rss"], "o-", color=INK, markersize=3, linewidth=0.8
+            )
             axes.set_xlabel("cycle")
         else:
             axes.plot(_time_axis(axes, fit), rss, color=INK, linewidth=0.7)
@@ -95,9 +106,18 @@ class FitPlots:
 
     def _draw_rne(self, axes: Any) -> None:
         fit, steps = self._fit, self._fit.steps
-        axes.vlines(fit.cycles["steps"].cumsum() + 0.5, 0, 1, transform=axes.get_xaxis_transform(), color="#e3e7eb", linewidth=0.6)
+        axes.vlines(
+            fit.cycles["steps"].cumsum() + 0.5,
+            0,
+            1,
+            transform=axes.get_xaxis_transform(),
+            color="#e3e7eb",
+            linewidth=0.6,
+        )
         names = [n for n in fit._results.test_functions if steps[f"rne_{n}"].notna().any()]
-        shown = {n: steps[f"rne_{n}"] for n in names} if 0 < len(names) <= 4 else {"mean": steps["rne"]}
+        shown = (
+            {n: steps[f"rne_{n}"] for n in names} if 0 < len(names) <= 4 else {"mean": steps["rne"]}
+        )
         lines = [axes.plot(values, linewidth=0.6)[0] for values in shown.values()]
         axes.axhline(fit.settings.rne_target, color="black", linewidth=0.8, linestyle="--")
         axes.set(xlabel="Metropolis step", yscale="log")
@@ -119,7 +139,9 @@ class FitPlots:
         draws = self._draws(names, _MOST_MARGINALS)
         columns = min(4, len(draws))
         rows = math.ceil(len(draws) / columns)
-        figure, grid = _axes(self._make, (max(2.25 * columns, 4.5), 1.6 * rows + 0.3), rows, columns)
+        figure, grid = _axes(
+            self._make, (max(2.25 * columns, 4.5), 1.6 * rows + 0.3), rows, columns
+        )
         for axes, (name, values) in zip(grid.flat, draws.items(), strict=False):
             _histogram(axes, values)
             axes.set_title(_label(name), fontsize=9)
@@ -149,16 +171,22 @@ class FitPlots:
 
     def volatility(self) -> Figure:
         """Each observation's volatility given those before it, over the final posterior."""
-        low, middle, high = np.exp(np.nanquantile(_log_volatility(self._fit), [0.025, 0.5, 0.975], axis=1))
+        low, middle, high = np.exp(
+            np.nanquantile(_log_volatility(self._fit), [0.025, 0.5, 0.975], axis=1)
+        )
         assert isinstance(self._fit.model, CompiledModel)
         sizes = np.abs(self._fit.model._rows[:, 0])
         figure, grid = _axes(self._make, (9, 3.4))
         axes = grid[0, 0]
         index = _time_axis(axes, self._fit)
-        axes.scatter(index, sizes, s=2.5, color=QUIET, alpha=0.6, linewidths=0, label="absolute return")
+        axes.scatter(
+            index, sizes, s=2.5, color=QUIET, alpha=0.6, linewidths=0, label="absolute return"
+        )
         axes.fill_between(index, low, high, color=INK, alpha=0.35, linewidth=0, label="95% band")
         axes.plot(index, middle, color=INK, linewidth=0.6, label="median")
-        axes.set_ylim(0, 1.1 * max(np.quantile(sizes, 0.998), middle.max(), np.quantile(high, 0.99)))
+        axes.set_ylim(
+            0, 1.1 * max(np.quantile(sizes, 0.998), middle.max(), np.quantile(high, 0.99))
+        )
         axes.set_title("Volatility", loc="left")
         _legend(axes, ncols=3, markerscale=3)
         return figure
@@ -170,11 +198,17 @@ class FitPlots:
             raise InputError(f"there are only {len(pit)} PIT values, too few to plot")
         figure, grid = _axes(self._make, (9, 2.6), 1, 3)
         reach = 1.96 * math.sqrt((bins - 1) / len(pit))
-        grid[0, 0].axhspan(max(1 - reach, 0), 1 + reach, color=QUIET, alpha=0.35, linewidth=0, zorder=2)
-        grid[0, 0].hist(pit, bins, (0, 1), density=True, color=INK, edgecolor="white", linewidth=0.5)
+        grid[0, 0].axhspan(
+            max(1 - reach, 0), 1 + reach, color=QUIET, alpha=0.35, linewidth=0, zorder=2
+        )
+        grid[0, 0].hist(
+            pit, bins, (0, 1), density=True, color=INK, edgecolor="white", linewidth=0.5
+        )
         grid[0, 0].set_title("PIT", loc="left")
         z, lags = normal_scores(pit), min(20, len(pit) // 2)
-        for axes, values, name in zip(grid[0, 1:], (z, z**2), ("normal scores", "their squares"), strict=True):
+        for axes, values, name in zip(
+            grid[0, 1:], (z, z**2), ("normal scores", "their squares"), strict=True
+        ):
             reach = 1.96 / math.sqrt(len(pit))
             axes.axhspan(-reach, reach, color=QUIET, alpha=0.35, linewidth=0)
             axes.bar(range(1, lags + 1), autocorrelations(values, lags), 0.6, color=INK)
@@ -192,7 +226,9 @@ def _bulk(values: Floats) -> tuple[float, float]:
 
 
 def _histogram(axes: Any, values: Floats) -> None:
-    axes.hist(values[np.isfinite(values)], 40, _bulk(values), histtype="stepfilled", color=INK, alpha=0.85)
+    axes.hist(
+        values[np.isfinite(values)], 40, _bulk(values), histtype="stepfilled", color=INK, alpha=0.85
+    )
     axes.set(yticks=[], xlim=_bulk(values))
     axes.spines["left"].set_visible(False)
     axes.locator_params(axis="x", nbins=3)
@@ -223,7 +259,9 @@ def bayes_factors(fits: dict[str, "Fit"]) -> Figure:
     axes, others = grid[0, 0], list(records)[1:]
     index = _time_axis(axes, fits[best])
     axes.axhline(0, color="black", linewidth=0.8)
-    lines = [axes.plot(index, (records[name] - reference).cumsum(), linewidth=1)[0] for name in others]
+    lines = [
+        axes.plot(index, (records[name] - reference).cumsum(), linewidth=1)[0] for name in others
+    ]
     axes.set_title(f"Cumulative log Bayes factor against {_label(best)}", loc="left")
     if lines:
         axes.legend(lines, map(_label, others), frameon=False, fontsize=8)

@@ -19,7 +19,9 @@ class WeightedDraws:
         return np.asarray((self._weights * values).sum(axis=1))
 
     def _inverse(self, probability: float) -> float:
-        return float(self._sorted[min(self._cumulative.searchsorted(probability), len(self._sorted) - 1)])
+        return float(
+            self._sorted[min(self._cumulative.searchsorted(probability), len(self._sorted) - 1)]
+        )
 
     def mean(self) -> tuple[float, float]:
         means = self._by_group(self._draws)

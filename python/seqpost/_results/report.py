@@ -37,7 +37,9 @@ def _basics(fit: "Fit") -> dict[str, Any]:
         "run": summary.run_lines(fit),
         "warnings": fit.warnings,
         "estimates": summary.estimates(fit),
-        "moments": {fit._label(c): summary.formatted(fit.moments(c)) for c in fit._report_counts[::-1]},
+        "moments": {
+            fit._label(c): summary.formatted(fit.moments(c)) for c in fit._report_counts[::-1]
+        },
     }
 
 
@@ -72,7 +74,9 @@ def _verdict(fit: "Fit", checks: pd.DataFrame | None) -> list[tuple[bool, str]]:
     findings = [(not fit.warnings, numerics)]
     if checks is not None:
         failed = checks.index[checks["p_value"] < _SIGNIFICANT]
-        fits = f"The model passes all {len(checks)} checks of its one-step forecasts at the 1% level."
+        fits = (
+            f"The model passes all {len(checks)} checks of its one-step forecasts at the 1% level."
+        )
         misses = f"The model's one-step forecasts fail these checks at the 1% level: {', '.join(failed)}."
         findings.append((failed.empty, fits if failed.empty else misses))
     return findings
@@ -87,13 +91,19 @@ def write_report(fit: "Fit", path: PathLike) -> None:
     plots = FitPlots(fit, Figure)
     checks, forecast = _if_possible(fit.checks), _if_possible(lambda: fit.forecast(5, quantiles=()))
     drawings = {name: getattr(plots, name) for name in ("volatility", "pit", "marginals", "pairs")}
-    page = _templates().get_template("report.html").render(
-        _basics(fit),
-        verdict=_verdict(fit, checks),
-        checks=None if checks is None else summary.formatted(checks),
-        forecast=None if forecast is None else summary.with_errors(forecast),
-        pictures={name: _picture(draw) for name, draw in (drawings | {"sampler": plots}).items()},
-        version=__version__,
+    page = (
+        _templates()
+        .get_template("report.html")
+        .render(
+            _basics(fit),
+            verdict=_verdict(fit, checks),
+            checks=None if checks is None else summary.formatted(checks),
+            forecast=None if forecast is None else summary.with_errors(forecast),
+            pictures={
+                name: _picture(draw) for name, draw in (drawings | {"sampler": plots}).items()
+            },
+            version=__version__,
+        )
     )
     with replacing(path) as file:
         file.write(page.encode(errors="replace"))

@@ -60,7 +60,13 @@ def with_errors(table: pd.DataFrame) -> pd.DataFrame:
     """Joins each column with its `_nse` column, as "value ± nse"."""
 
     def cell(value: float, nse: float) -> str:
-        return "-" if math.isnan(value) else str(Estimate(value, nse, 0)) if nse > 1e-9 * abs(value) + 1e-12 else f"{value:,.4g}"
+        return (
+            "-"
+            if math.isnan(value)
+            else str(Estimate(value, nse, 0))
+            if nse > 1e-9 * abs(value) + 1e-12
+            else f"{value:,.4g}"
+        )
 
     names = [name for name in table if f"{name}_nse" in table]
     columns = {name: list(map(cell, table[name], table[f"{name}_nse"])) for name in names}
@@ -89,7 +95,9 @@ def records(table: pd.DataFrame) -> dict[str, Any]:
 def as_json(fit: "Fit") -> dict[str, Any]:
     results = fit._results
     groups, particles = results.log_weights.shape
-    named = {name: getattr(fit, name) for name in ("log_ml", "log_ml_pooled", "evidence", "log_score")}
+    named = {
+        name: getattr(fit, name) for name in ("log_ml", "log_ml_pooled", "evidence", "log_score")
+    }
     return {
         "model": results.plan.model["name"],
         "observations": results.size,

@@ -33,7 +33,9 @@ class Parcel:
         try:
             self._bytes = cloudpickle.dumps(contents)
         except Exception as error:
-            raise InputError(f"the model or its functions cannot be sent to workers: {error}") from error
+            raise InputError(
+                f"the model or its functions cannot be sent to workers: {error}"
+            ) from error
         self._version = __version__
 
     def open(self) -> Any:
@@ -73,7 +75,9 @@ def checked_workers(client: Any) -> dict[str, int]:
 
     client.wait_for_workers(1)
     answers = client.run(describe, on_error="ignore")
-    wrong = {f"{name} ({at})": found for at, (name, found) in answers.items() if found != __version__}
+    wrong = {
+        f"{name} ({at})": found for at, (name, found) in answers.items() if found != __version__
+    }
     if wrong:
         raise InputError(_mismatch(wrong, __version__))
     return dict(client.nthreads())
@@ -127,7 +131,9 @@ class ClusterWorkers:
         pending: collections.deque[Any] = collections.deque()
         try:
             for batch in batches:
-                pending.append(submit(self._client, _replay, parcel, batch, self._device, self._threads))
+                pending.append(
+                    submit(self._client, _replay, parcel, batch, self._device, self._threads)
+                )
                 # A bounded window, so that finished batches do not pile up on the workers.
                 while len(pending) > 4 * max(sum(self._client.nthreads().values()), self._slots):
                     yield pending.popleft().result()

@@ -99,5 +99,7 @@ def assess(sums: Tree) -> Assessment:
             "widened to span both. Use more particles, a higher min_steps or tempering='power', "
             "and confirm with hybrid=True."
         )
-        return Assessment(Estimate(sampled.value, max(sampled.nse, gap / 2), sampled.groups), k, [warning])
+        return Assessment(
+            Estimate(sampled.value, max(sampled.nse, gap / 2), sampled.groups), k, [warning]
+        )
     return Assessment(sampled if sampled.nse <= log_ml.nse else None, k, [])

@@ -1,6 +1,8 @@
 """A checked request to sample, and the running of one batch of its groups."""
 
 import dataclasses
+import shutil
+import tempfile
 from collections.abc import Callable
 
 from .._devices import Device, choose_device, free_host_bytes
@@ -47,7 +49,20 @@ class Job:
         if device.is_gpu and needed > 0.9 * device.free_bytes():
             free = _bytes_text(device.free_bytes())
             raise DeviceError(f"out of memory on {device}: {size}, and {free} is free. {advice}")
-        raise InputError(f"{size} of memory, and {_bytes_text(free_host_bytes())} is free. {advice}")
+        raise InputError(
+            f"{size} of memory, and {_bytes_text(free_host_bytes())} is free. {advice}"
+        )
+
+    def require_room_for_results(self) -> None:
+        """A replay runs in batches, but its final particles are all kept: in memory, or on disk."""
+        rows = self.model._prior.dims + self.model._states() + 4
+        needed = 8 * rows * self.groups * self.particles
+        room = max(free_host_bytes() / 4, shutil.disk_usage(tempfile.gettempdir()).free)
+        if needed > room:
+            raise InputError(
+                f"the final particles of {self.groups:,} groups need {_bytes_text(needed)} of memory "
+                f"or temporary disk, and there is {_bytes_text(room)}; use fewer"
+            )
 
     def _bytes_per_group(self) -> tuple[int, int]:
         model = self.model
@@ -70,7 +85,9 @@ class Job:
         """Takes one batch through the sample: adaptively in pass 1, and by the plan in pass 2."""
         population, saved = self.population(plan, batch, device), saved or {}
         if batch.pass_number == ADAPTIVE_PASS:
-            run = Run(population, Adaptive(plan, population, saved.get("policy", {})), self.functions)
+            run = Run(
+                population, Adaptive(plan, population, saved.get("policy", {})), self.functions
+            )
         else:
             run = Run(population, Replay(plan), self.functions)
         if "cloud" in saved:

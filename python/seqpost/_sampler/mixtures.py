@@ -48,7 +48,9 @@ def _moments(sums: Floats, centres: Floats) -> tuple[Floats, Floats, Floats]:
 def gaussian(population: Population, folds: int = 1, dof: int = 0) -> Mixture:
     """The particles' sample mean and variance. With one fold, that is the paper's proposal."""
     by_group = population.engine.moments(Array.current, population.dims)[..., 0]
-    centres = np.array([by_group[:, (fold + 1) % folds :: folds].mean(axis=1) for fold in range(folds)])
+    centres = np.array(
+        [by_group[:, (fold + 1) % folds :: folds].mean(axis=1) for fold in range(folds)]
+    )
     sums = population.engine.scatter(centres[:, None], population.batch.groups, False)
     count, means, covariance = _moments(sums, centres[:, None])
     covariance *= (count / np.maximum(count - 1, 1))[..., None, None]
@@ -93,7 +95,9 @@ class MixtureFitter:
         # A few particles' worth of the last scale keeps a thin component from collapsing.
         trust = (count / (count + self._population.dims + 2))[..., None, None]
         factors = cholesky(trust * scales + (1 - trust) * old.scales, means)
-        return Mixture((count + 1) / (count + 1).sum(axis=1, keepdims=True), means, factors, self._dof)
+        return Mixture(
+            (count + 1) / (count + 1).sum(axis=1, keepdims=True), means, factors, self._dof
+        )
 
 
 def _rebalanced(mixture: Mixture, rng: np.random.Generator) -> Mixture:
@@ -112,7 +116,11 @@ def _rebalanced(mixture: Mixture, rng: np.random.Generator) -> Mixture:
             if freed is None:
                 break
             direction = rng.standard_normal(dims)
-            offset = cholesky(scale[heaviest], mean[heaviest]) @ direction / (2 * np.linalg.norm(direction))
+            offset = (
+                cholesky(scale[heaviest], mean[heaviest])
+                @ direction
+                / (2 * np.linalg.norm(direction))
+            )
             # The halves differ in width as well as place, which lets EM follow a narrowing tail.
             spread = np.exp(1 / np.sqrt(dims))
             weight[[freed, heaviest]] = weight[heaviest] / 2
@@ -127,7 +135,11 @@ def _merge_cheapest(weight: Floats, mean: Floats, scale: Floats, spared: int) ->
     a, b = (others[side] for side in np.triu_indices(len(others), 1))
     share, gap = (weight[a] / (weight[a] + weight[b]))[:, None, None], mean[a] - mean[b]
     with np.errstate(all="ignore"):
-        merged = share * scale[a] + (1 - share) * scale[b] + share * (1 - share) * gap[:, None] * gap[..., None]
+        merged = (
+            share * scale[a]
+            + (1 - share) * scale[b]
+            + share * (1 - share) * gap[:, None] * gap[..., None]
+        )
         volume, merged_volume = np.linalg.slogdet(scale)[1], np.linalg.slogdet(merged)[1]
         # Twice the log likelihood lost per particle, at most (Runnalls, 2007).
         cost = weight[a] * (merged_volume - volume[a]) + weight[b] * (merged_volume - volume[b])

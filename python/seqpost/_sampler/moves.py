@@ -73,7 +73,11 @@ class MixtureMoves:
             rng = host_generator(batch.seed, batch.pass_number, "mixture", cycle, number)
             self.fitted = self._fitter.fit(self.fitted, self.ITERATIONS, rng)
             self._global, self._local = mixtures.guarded(self.fitted), mixtures.within(self.fitted)
-        move = ("independent", "crank_nicolson", "independent" if self._jumps_pay else "crank_nicolson")[number % 3]
+        move = (
+            "independent",
+            "crank_nicolson",
+            "independent" if self._jumps_pay else "crank_nicolson",
+        )[number % 3]
         if (number + 1) % self.ROUND == 0:
             move = "random_walk"
         proposal = self._local if move == "random_walk" else self._global

@@ -41,7 +41,11 @@ def totals_for(job: Job, plan: Plan, saved: Tree | None = None) -> Totals:
 
 
 def adaptive_pass(
-    job: Job, plan: Plan, device: Device, saved: Tree | None = None, watcher: Watcher = lambda _: None
+    job: Job,
+    plan: Plan,
+    device: Device,
+    saved: Tree | None = None,
+    watcher: Watcher = lambda _: None,
 ) -> Results:
     started, settings = time.perf_counter(), plan.settings
     batch = Batch(job.seed, ADAPTIVE_PASS, 0, job.groups, job.particles)
@@ -55,7 +59,9 @@ def adaptive_pass(
         totals.add(outputs)
         # A tail that the particles never entered, such as a funnel's neck, is invisible to the
         # stopping rule. Importance sampling sees it at the end, and only more steps can cure it.
-        could_do_more = settings.stopping != "fixed" and 2 * steps_per_cycle < min(_RETRY_STEPS, settings.max_steps)
+        could_do_more = settings.stopping != "fixed" and 2 * steps_per_cycle < min(
+            _RETRY_STEPS, settings.max_steps
+        )
         if not (settings.retry and could_do_more and assess(totals.sums).warnings):
             seconds = time.perf_counter() - started
             return build_results(job, made, totals, ADAPTIVE_PASS, endings, seconds)
@@ -140,7 +146,9 @@ class Passes:
         ]
 
         def so_far() -> Tree:
-            return {"totals": totals.sums} | ({"first_pass": first_pass.to_tree()} if first_pass else {})
+            return {"totals": totals.sums} | (
+                {"first_pass": first_pass.to_tree()} if first_pass else {}
+            )
 
         def watch(run: Run) -> None:
             share = run.population.batch.groups / job.groups

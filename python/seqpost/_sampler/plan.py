@@ -91,7 +91,9 @@ class Plan:
         columns = zip(tree["moves"], tree["step_sizes"], tree["step_proposals"], strict=True)
         steps = (Step(MOVES[move], float(size), mixtures[number]) for move, size, number in columns)
         cycles = tuple(
-            Cycle(Position(int(done), int(stop), float(power)), tuple(next(steps) for _ in range(n)))
+            Cycle(
+                Position(int(done), int(stop), float(power)), tuple(next(steps) for _ in range(n))
+            )
             for (done, stop, power), n in zip(tree["positions"], tree["step_counts"], strict=True)
         )
         return cls(
@@ -121,7 +123,9 @@ def unpack_mixtures(tree: Tree) -> list[Mixture]:
         parts = []
         for extra in range(3):
             size = folds * components * dims**extra
-            parts.append(tree["numbers"][at : at + size].reshape(folds, components, *[dims] * extra))
+            parts.append(
+                tree["numbers"][at : at + size].reshape(folds, components, *[dims] * extra)
+            )
             at += size
         mixtures.append(Mixture(parts[0], parts[1], parts[2], dof))
     return mixtures

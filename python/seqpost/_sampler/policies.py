@@ -122,7 +122,13 @@ class Adaptive:
 
     def mutate(self, cycle: int, at: Position, rss: float, take: Callable[[Step], Outcome]) -> None:
         settings, engine = self._settings, self._population.engine
-        rule = make_rule(settings, self._population, self.least_steps, rss, at.is_whole and at.done in self.plan.dates)
+        rule = make_rule(
+            settings,
+            self._population,
+            self.least_steps,
+            rss,
+            at.is_whole and at.done in self.plan.dates,
+        )
         steps: list[Step] = []
 
         def correlation() -> float:
@@ -134,7 +140,9 @@ class Adaptive:
             steps.append(self._moves.next(cycle, len(steps)))
             outcome = take(steps[-1])
             self._moves.tune(steps[-1], float(outcome.acceptance.mean()))
-            rne = summarise(outcome.means, outcome.variances, self._population.batch.particles)[:, 3]
+            rne = summarise(outcome.means, outcome.variances, self._population.batch.particles)[
+                :, 3
+            ]
             met = rule(len(steps), rne[~np.isnan(rne)], correlation)
         self.endings.append([correlation(), float(met)])
         cycles = (*self.plan.cycles, Cycle(at, tuple(steps)))
@@ -150,7 +158,9 @@ class Adaptive:
 
     def _shortfalls(self) -> tuple[str, ...]:
         cycles = self.plan.cycles[len(self.plan.cycles) - len(self.endings) :]
-        short = [c.position.stop for c, (_, met) in zip(cycles, self.endings, strict=True) if not met]
+        short = [
+            c.position.stop for c, (_, met) in zip(cycles, self.endings, strict=True) if not met
+        ]
         if not short:
             return ()
         goal = "the RNE target" if self._settings.stopping == "rne" else "the correlation target"
@@ -161,7 +171,12 @@ class Adaptive:
         )
 
     def to_tree(self) -> Tree:
-        return {"plan": self.plan.to_tree(), "moves": self._moves.to_tree(), "endings": self.endings, "least_steps": self.least_steps}
+        return {
+            "plan": self.plan.to_tree(),
+            "moves": self._moves.to_tree(),
+            "endings": self.endings,
+            "least_steps": self.least_steps,
+        }
 
 
 def _increase_for(threshold: float, rss: Callable[[float], float], most: float) -> float:

@@ -206,6 +206,8 @@ def _apply(name: str, function: object, known: dict[str, Floats]) -> Floats:
                 f"Its argument maps these names to arrays: {', '.join(known)}"
             ) from error
         if values.shape != row.shape:
-            raise InputError(f"the function {name!r} returned shape {values.shape}, not {row.shape}")
+            raise InputError(
+                f"the function {name!r} returned shape {values.shape}, not {row.shape}"
+            )
         row[:] = values
     return result

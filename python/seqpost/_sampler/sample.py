@@ -100,6 +100,8 @@ def sample(
     design_groups = whole_number("design_groups", design_groups, 2)
     if batch_groups is not None:
         batch_groups = whole_number("batch_groups", batch_groups, 1)
+    if hybrid or design:
+        job.require_room_for_results()
     workers = _workers(job, names, threads, client)
 
     call = {
@@ -109,7 +111,9 @@ def sample(
         "design_groups": design_groups,
         "report_at": list(plan.dates),
         "functions": list(job.functions),
-    } | {name: getattr(job, name) for name in ("seed", "groups", "particles", "precision", "burn_in")}
+    } | {
+        name: getattr(job, name) for name in ("seed", "groups", "particles", "precision", "burn_in")
+    }
     saved.claim(model, plan.model, call)
 
     with Progress(progress, model.name) as shown:
@@ -173,7 +177,9 @@ def _checked_plan(
         raise InputError(f"design must be a fit's design or one from sp.load, not {design!r}")
     plan = design._plan
     if hybrid:
-        raise InputError("design= is the second pass of a hybrid run already; leave out hybrid=True")
+        raise InputError(
+            "design= is the second pass of a hybrid run already; leave out hybrid=True"
+        )
     if reason := job.model._difference(plan.model):
         raise InputError(f"the design was made for {reason}")
     if settings is not None and settings != plan.settings:

@@ -15,12 +15,17 @@ Rule = Callable[[int, Floats, Callable[[], float]], bool | None]
 _PATIENCE = 1.5
 
 
-def make_rule(settings: Settings, population: Population, least: int, rss: float, at_date: bool) -> Rule:
+def make_rule(
+    settings: Settings, population: Population, least: int, rss: float, at_date: bool
+) -> Rule:
     most, batch = settings.max_steps, population.batch
     least = min(least, most)
 
     def fixed(steps: int, rne: Floats, correlation: Callable[[], float]) -> bool | None:
-        return steps == settings.steps * (settings.steps_multiplier if rss < settings.rss_low else 1) or None
+        return (
+            steps == settings.steps * (settings.steps_multiplier if rss < settings.rss_low else 1)
+            or None
+        )
 
     def by_rne(steps: int, rne: Floats, correlation: Callable[[], float]) -> bool | None:
         target = settings.rne_target_at_dates if at_date else settings.rne_target
@@ -29,7 +34,9 @@ def make_rule(settings: Settings, population: Population, least: int, rss: float
 
     # Even independent draws show this much correlation, in the worst of several coordinates.
     noise = math.sqrt(math.pi * math.log(population.dims + 3) / (batch.groups * batch.particles))
-    allowed = math.hypot(settings.correlation_target_at_dates if at_date else settings.correlation_target, noise)
+    allowed = math.hypot(
+        settings.correlation_target_at_dates if at_date else settings.correlation_target, noise
+    )
     moved_at = 0
 
     # E2 is not used here: waiting for a noisy RNE to pass 0.9 selects for too small an NSE.

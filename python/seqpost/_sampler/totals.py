@@ -101,7 +101,9 @@ class Totals:
         first = sums.setdefault("first_group", np.array([b, gain]))
         b = b - first[0]
         a = b + (gain - first[1])
-        np.logaddexp(sums["by_observation"], [a, b, 2 * a, a + b, 2 * b], out=sums["by_observation"])
+        np.logaddexp(
+            sums["by_observation"], [a, b, 2 * a, a + b, 2 * b], out=sums["by_observation"]
+        )
         # A running weighted mean, as (log total weight, mean).
         pit, log_total, mean = stages[firsts, PIT], *sums["pit"]
         log_total[:] = np.logaddexp(log_total, b) if group else b
@@ -138,4 +140,6 @@ class Totals:
         means, variances = np.split(mean[:, 1:], 2, axis=1)
         between = np.split(squares[:, 1:], 2, axis=1)[0]
         particles = self.sums["log_weights"].shape[1]
-        return mean[:, 0], combine(means, between, self.groups * variances, self.groups, particles)[2]
+        return mean[:, 0], combine(means, between, self.groups * variances, self.groups, particles)[
+            2
+        ]

@@ -21,7 +21,9 @@ def save_fit(fit: Fit, path: PathLike) -> None:
     tree = _pass_tree(fit) | {"dates": None if fit._dates is None else fit._dates.asi8}
     if isinstance(model, CompiledModel):
         built_in = _built_in_name(model) if model._is_storable() else None
-        tree["model"] = model._to_tree() | {"class": built_in} if built_in else {"rows": model._rows}
+        tree["model"] = (
+            model._to_tree() | {"class": built_in} if built_in else {"rows": model._rows}
+        )
     if fit.first_pass:
         first = _pass_tree(fit.first_pass)
         del first["results"]["plan"]  # It is the second pass's too.

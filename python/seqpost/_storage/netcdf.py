@@ -61,7 +61,9 @@ def write(path: PathLike, kind: str, tree: Tree) -> None:
         sizes = {size for values in variables.values() for size in values.shape}
         file.dimensions = {f"n{size}": size for size in sorted(sizes)}
         for name, values in variables.items():
-            variable = file.create_variable(name, [f"n{size}" for size in values.shape], values.dtype)
+            variable = file.create_variable(
+                name, [f"n{size}" for size in values.shape], values.dtype
+            )
             if values.size:
                 variable[...] = values
     with replacing(path) as target:

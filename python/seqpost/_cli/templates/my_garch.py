@@ -1,8 +1,7 @@
 from pathlib import Path
 
-from scipy import stats
-
 import seqpost as sp
+from scipy import stats
 
 my_garch = sp.register_model(
     "my_garch",

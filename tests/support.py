@@ -1,0 +1,66 @@
+"""Assertions and plain NumPy likelihoods that share no code with seqpost."""
+
+import subprocess
+import sys
+
+import numpy as np
+from scipy import special, stats
+
+
+def assert_within(value, nse, truth, groups, slack=0.0):
+    """Fails by chance once in 10,000. `slack` is the truth's own error."""
+    limit = stats.t.isf(0.00005, groups - 1) * np.hypot(nse, slack)
+    assert np.all(np.abs(value - truth) <= limit), f"{value} ± {nse} is not {truth}"
+
+
+def assert_estimates(estimate, truth, slack=0.0):
+    assert_within(estimate.value, estimate.nse, truth, estimate.groups, slack)
+
+
+def assert_mean(fit, name, truth, slack=0.0, at=None):
+    row = fit.moments(at).loc[name]
+    assert_within(row["mean"], row["nse"], truth, fit.log_ml.groups, slack)
+
+
+def assert_same_bits(a, b):
+    assert (a.log_ml, a.log_score, a.log_ml_pooled) == (b.log_ml, b.log_score, b.log_ml_pooled)
+    assert (a.evidence, a.pareto_k, a.warnings) == (b.evidence, b.pareto_k, b.warnings)
+    np.testing.assert_array_equal(a.theta, b.theta)
+    for table in ("predictive", "cycles", "steps"):
+        assert getattr(a, table).equals(getattr(b, table)), table
+    assert a._report_counts == b._report_counts
+    for count in a._report_counts:
+        assert a.moments(count).equals(b.moments(count))
+
+
+def python(code, **options):
+    return subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, **options)
+
+
+def egarch_prior(factors, components):
+    counts = [1, 1, *[factors] * 3, *[components] * 3]
+    mean = np.repeat([0, np.log(0.01), np.arctanh(0.95), np.log(0.1), 0, 0, 0, 0], counts)
+    return mean, np.repeat([1, 1, 1, 1, 0.2, 1, 1, 1], counts)
+
+
+def egarch(theta, y, factors):
+    """Section 5.1 as written. Gives log densities and PITs, (n, T), and the next step's law."""
+    t3, t4, t5 = np.split(theta[:, 2 : 2 + 3 * factors], 3, axis=1)
+    t6, t7, t8 = np.split(theta[:, 2 + 3 * factors :], 3, axis=1)
+    p = (np.tanh(t6) + 1) / (np.tanh(t6) + 1).sum(axis=1, keepdims=True)
+    centred = t7 - (p * t7).sum(axis=1, keepdims=True)
+    c = (p * (centred**2 + np.exp(t8) ** 2)).sum(axis=1, keepdims=True) ** -0.5
+    mu, sigma = c * centred, c * np.exp(t8)
+    mean, v = theta[:, :1] / 1000, np.zeros_like(t3)
+    logs, pits = [], []
+    for value in y:
+        h = np.exp(theta[:, 1:2] + v.sum(axis=1, keepdims=True) / 2)
+        e = (value - mean) / h
+        z = (e - mu) / sigma
+        logs.append(np.logaddexp.reduce(np.log(p / sigma / h) - z**2 / 2, axis=1))
+        pits.append((p * special.ndtr(z)).sum(axis=1))
+        v = np.tanh(t3) * v + np.exp(t4) * (np.abs(e) - np.sqrt(2 / np.pi)) + t5 * e
+    h = np.exp(theta[:, 1:2] + v.sum(axis=1, keepdims=True) / 2)
+    law = {"p": p, "means": mean + h * mu, "sds": h * sigma, "h": h[:, 0]}
+    law["skewness"] = (p * (mu**3 + 3 * mu * sigma**2)).sum(axis=1)
+    return np.transpose(logs) - np.log(2 * np.pi) / 2, np.transpose(pits), law

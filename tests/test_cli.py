@@ -1,0 +1,131 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import seqpost as sp
+from seqpost._cli import main
+from support import python
+
+SMALL = "--groups 4 --particles 128 --seed 1"
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    closes = sp.datasets.sp500(prices=True).to_frame("A").assign(B=1.0)
+    closes[:201].to_csv("today.csv")
+    closes[150:203].to_csv("tomorrow.csv")
+
+    def run(words, *more, status=0):
+        monkeypatch.setattr(sys, "argv", ["seqpost", *words.split(), *more])
+        with pytest.raises(SystemExit) as ended:
+            main()
+        printed = capsys.readouterr()
+        assert (ended.value.code or 0) == status, printed.err
+        return printed
+
+    return run
+
+
+def test_from_a_file_to_a_forecast_and_again_tomorrow(run, returns):
+    printed = run(
+        f"fit today.csv --column A --model egarch:1,2 --out fit.nc --burn-in 1990-03-01 --json {SMALL}"
+    )
+    same = sp.sample(
+        sp.EGARCH(sp.read_returns("today.csv", "A"), 1, 2), groups=4, particles=128, seed=1
+    )
+    assert json.loads(printed.out)["log_ml"] == {"value": same.log_ml.value, "nse": same.log_ml.nse}
+    assert "Used column 'A'" in printed.err and "100%" in printed.err and "\x1b" not in printed.err
+
+    assert (
+        "New observations: 2" in run("update fit.nc tomorrow.csv").err
+    )  # It remembers the column.
+    assert "New observations: 0" in run("update fit.nc tomorrow.csv").err
+    forecast = json.loads(run("forecast fit.nc --horizon 3 --json --past past.csv").out)
+    assert forecast["after"] == str(returns.index[201].date())
+    assert (
+        forecast["steps"]["3"]["value_at_risk"]
+        == sp.load("fit.nc").forecast(3).loc[3, "value_at_risk"]
+    )
+    assert len(pd.read_csv("past.csv")) == 202
+    assert "expected_shortfall" in run("forecast fit.nc").out
+    run("report fit.nc")
+    assert "Verdict" in Path("fit.html").read_text()
+
+
+def test_data(run, returns):
+    facts = json.loads(run("data today.csv --column A --out returns.csv --json").out)
+    assert (facts["count"], facts["first_date"], facts["kind"]) == (200, "1990-01-03", "price")
+    np.testing.assert_allclose(sp.read_returns("returns.csv"), returns[:200], atol=1e-14)
+
+
+def test_compare(run):
+    words = f"compare today.csv --column A --model garch --model gjr:t --burn-in 20 {SMALL}"
+    models = json.loads(run(f"{words} --json --plot factors.png").out)["models"]
+    assert models.keys() == {"garch", "gjr:t"}
+    assert sum(model["probability"] for model in models.values()) == pytest.approx(1)
+    assert Path("factors.png").read_bytes().startswith(b"\x89PNG")
+    for name in ("[bold]a", "b"):
+        run(f"fit today.csv --column A --model garch --out {name}.nc {SMALL}")
+    assert "[bold]a.nc" in run("compare [bold]a.nc b.nc").out
+
+
+def test_a_regression(run):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(
+        {"x": rng.normal(size=70), "g": np.resize(list("ab"), 70), "y": rng.integers(0, 2, 70)}
+    )
+    table[:60].to_csv("table.csv", index=False)
+    table.to_csv("longer.csv", index=False)
+    assert "g[T.b]" in run(f"fit table.csv --model logit --out fit.nc {SMALL} --formula y~x+g").out
+    assert "New observations: 10" in run("update fit.nc longer.csv --formula y~x+g").err
+    assert (
+        "logit: y~g"
+        in run(f"compare table.csv --model logit --formula y~x --formula y~g {SMALL}").out
+    )
+
+
+@pytest.mark.parametrize(
+    ("words", "cause"),
+    [
+        ("fit absent.csv", "No such file"),
+        ("fit today.csv", "with --column"),
+        ("fit today.csv --column A --model arch", "there is no model 'arch'"),
+        ("fit today.csv --column A --model egarch:9,1", "factors must be from 1 to 4"),
+        ("fit today.csv --column A --model logit", "needs --formula"),
+        ("fit today.csv --column B", "constant"),
+        ("fit today.csv --column A --groups 1", "groups must be at least 2"),
+        ("fit today.csv --column A --burn-in 2030-01-01", "outside the sample"),
+        ("fit today.csv --groups many", "'many' is not a valid"),
+        ("fit today.csv --out today.csv", "would be overwritten"),
+        ("fit today.csv --out absent/fit.nc", "does not exist"),
+        ("forecast today.csv", "not a seqpost file"),
+        ("new-model 2fast", "must start with a letter"),
+        ("fti", "No such command"),
+    ],
+)
+def test_bad_input_is_one_line_and_status_2(run, words, cause):
+    printed = run(words, status=2)
+    assert printed.out == ""
+    assert printed.err.count("\n") == 1
+    assert cause in printed.err
+
+
+def test_the_demo_and_doctor(run):
+    assert "egarch_23: 5,103 observations" in run("demo --groups 2 --particles 16").out
+    assert "baseline" in json.loads(run("doctor --json").out)["vector levels"]
+
+
+def test_help_imports_nothing_heavy():
+    code = """import sys, atexit
+atexit.register(lambda: print([m for m in ("numpy", "pandas", "scipy") if m in sys.modules]))
+from seqpost._cli import main; main()"""
+    assert python(code).stdout.endswith("[]\n")
+    shown = subprocess.run(
+        [Path(sys.executable).with_name("seqpost"), "--help"], capture_output=True, text=True
+    )
+    assert "new-model" in shown.stdout

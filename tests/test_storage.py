@@ -1,0 +1,213 @@
+import contextlib
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import h5py
+import normal_mean
+import numpy as np
+import pytest
+import seqpost as sp
+import xarray
+from seqpost._sampler import checkpoint
+from support import assert_same_bits, python
+
+DATA = Path(__file__).parent / "data"
+SMALL = {"groups": 4, "particles": 100, "seed": 1}
+
+
+def test_each_built_in_model_comes_back_whole(tmp_path, returns):
+    y = returns[:40]
+    X, counts = np.column_stack([np.ones(40), y]), np.arange(40) % 3
+    models = [
+        sp.EGARCH(y, 2, 2),
+        sp.GARCH(y, "t"),
+        sp.Logit(X, counts),
+        sp.LinearRegression(X, counts, sp.GPrior()),
+    ]
+    for model in [
+        *models,
+        sp.PoissonRegression(X, counts, offset=y),
+        sp.NegativeBinomialRegression(X, counts),
+    ]:
+        fit = sp.sample(
+            model, sp.Settings(max_steps=5), hybrid=True, burn_in=5, report_at=[9], **SMALL
+        )
+        fit.save(tmp_path / "fit.nc")
+        loaded = sp.load(tmp_path / "fit.nc")
+        assert_same_bits(loaded, fit)
+        assert_same_bits(loaded.first_pass, fit.first_pass)
+        assert (str(loaded), loaded.settings, type(loaded.model)) == (
+            str(fit),
+            fit.settings,
+            type(model),
+        )
+        assert loaded.draws().equals(fit.draws())
+        assert_same_bits(sp.sample(loaded.model, design=loaded.design, burn_in=5, **SMALL), fit)
+
+
+def test_a_users_model_is_not_compiled_on_loading(tmp_path, monkeypatch):
+    fit = sp.sample(
+        normal_mean.model(), functions={"twice": lambda p: 2 * p["mu"]}, seed=2**70, groups=4
+    )
+    fit.save(tmp_path / "fit.nc")
+    with monkeypatch.context() as patch:
+        patch.setenv("SEQPOST_CACHE", str(tmp_path / "cache"))
+        loaded = sp.load(tmp_path / "fit.nc")
+        assert_same_bits(loaded, fit)
+        assert (loaded.model, loaded.seed) == (None, 2**70)
+        assert loaded.draws().equals(fit.draws())
+        with pytest.raises(sp.InputError, match="model=model"):
+            loaded.forecast()
+        loaded.save(tmp_path / "again.nc")
+        assert not (tmp_path / "cache").exists()
+    assert (
+        sp.load(tmp_path / "again.nc", model=normal_mean.model()).forecast().equals(fit.forecast())
+    )
+    with pytest.raises(sp.InputError, match="other data"):
+        sp.load(tmp_path / "fit.nc", model=normal_mean.model(normal_mean.Y + 1))
+
+
+def test_the_file_is_netcdf(garch_fit, tmp_path, returns):
+    garch_fit.save(tmp_path / "fit.nc")
+    with xarray.open_dataset(tmp_path / "fit.nc", engine="h5netcdf") as file:
+        assert file.attrs["format_version"] == 1
+        np.testing.assert_array_equal(file["model.rows"][:, 0], returns[:600])
+
+
+def test_damaged_newer_and_foreign_files_are_named(garch_fit, tmp_path):
+    path = tmp_path / "fit.nc"
+    garch_fit.save(path)
+    whole = path.read_bytes()
+    at = whole.index(garch_fit._results.cloud[0, 0].tobytes())
+    for content, cause in [
+        (whole[: len(whole) // 2], "is damaged"),
+        (whole[:at] + bytes([whole[at] ^ 1]) + whole[at + 1 :], "is damaged: its checksum"),
+        (b"Date,Close\n", "not a seqpost file"),
+        (b"", "not a seqpost file"),
+    ]:
+        path.write_bytes(content)
+        with pytest.raises(sp.InputError, match=cause):
+            sp.load(path)
+    path.write_bytes(whole)
+    with h5py.File(path, "r+") as file:
+        file.attrs["format_version"] = 2
+    with pytest.raises(sp.InputError, match=r"newer format \(version 2"):
+        sp.load(path)
+
+
+def test_a_full_disk_leaves_the_old_file_whole(garch_fit, tmp_path):
+    garch_fit.save(tmp_path / "fit.nc")
+    before = (tmp_path / "fit.nc").read_bytes()
+    code = """import resource, seqpost as sp
+fit = sp.load("fit.nc")
+resource.setrlimit(resource.RLIMIT_FSIZE, (50_000, 50_000))
+fit.save("fit.nc")"""
+    assert "InputError: cannot write fit.nc" in python(code, cwd=tmp_path).stderr
+    assert [path.name for path in tmp_path.iterdir()] == ["fit.nc"]
+    assert (tmp_path / "fit.nc").read_bytes() == before
+
+
+def test_files_of_format_version_1_still_open(tmp_path, returns):
+    """Written by the first release, and never to be regenerated."""
+    model, options = (
+        sp.EGARCH(returns[:30]),
+        {"groups": 2, "particles": 32, "seed": 1, "burn_in": 10},
+    )
+    fit = sp.load(DATA / "fit-v1.nc")
+    assert (fit.log_ml.value, fit.log_score.value, fit.first_pass.log_ml.value) == pytest.approx(
+        (92.89896300777191, 63.65054562053116, 92.97951051891181), abs=1e-9
+    )
+    assert (fit.theta.shape, len(fit.predictive), fit.model.name) == ((2, 32, 8), 30, "egarch_11")
+    assert len(fit.update(returns[:33]).predictive) == 33
+    assert 0 < fit.forecast().loc[1, "volatility"] < 0.1
+    replayed = sp.sample(model, design=sp.load(DATA / "design-v1.nc"), **options)
+    assert replayed.steps["step_size"].equals(fit.steps["step_size"])
+    resumed = sp.sample(
+        model,
+        fit.settings,
+        hybrid=True,
+        checkpoint=shutil.copy(DATA / "checkpoint-v1.nc", tmp_path),
+        **options,
+    )
+    assert resumed.first_pass.log_ml == fit.first_pass.log_ml
+
+
+class Interrupted(Exception):
+    pass
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"settings": sp.Settings(max_steps=4), "hybrid": True, "batch_groups": 3},
+        {"settings": sp.Settings.paper(max_steps=3)},
+        {"settings": sp.Settings(tempering="power", max_steps=3)},
+    ],
+)
+def test_stopping_after_every_checkpoint_changes_no_bit(tmp_path, monkeypatch, returns, options):
+    model, options = (
+        sp.EGARCH(returns[:14], 1, 2),
+        options | SMALL | {"burn_in": 3, "report_at": [8]},
+    )
+    offer, stops = checkpoint.Checkpoint.offer, []
+
+    def save_and_stop(self, state, now=False):
+        if "run" in state():
+            offer(self, state, True)
+            stops.append(1)
+            raise Interrupted
+
+    unbroken = sp.sample(model, **options)
+    monkeypatch.setattr(checkpoint.Checkpoint, "offer", save_and_stop)
+    resumed = None
+    while resumed is None and len(stops) < 100:
+        with contextlib.suppress(Interrupted):
+            resumed = sp.sample(model, checkpoint=tmp_path / "run.nc", **options)
+    assert len(stops) >= len(unbroken.cycles)
+    assert_same_bits(resumed, unbroken)
+
+
+def test_a_killed_process_resumes_to_the_same_bits(tmp_path, returns):
+    call = "sp.sample(sp.EGARCH(sp.datasets.sp500()[:1500], 1, 2), groups=6, particles=512, hybrid=True, threads=1, checkpoint='run.nc')"
+    code = f"import seqpost as sp, seqpost._sampler.checkpoint as c; c._LEAST_SECONDS = c._PATIENCE = 0; {call}.save('fit.nc')"
+    path = tmp_path / "run.nc"
+    for how in (signal.SIGKILL, signal.SIGINT, signal.SIGKILL):
+        process, versions = (
+            subprocess.Popen([sys.executable, "-c", code], cwd=tmp_path, stderr=subprocess.DEVNULL),
+            set(),
+        )
+        while len(versions) < 12 and process.poll() is None:
+            versions.add(path.exists() and path.stat().st_mtime_ns)
+            time.sleep(0.002)
+        process.send_signal(how)
+        assert process.wait() != 0
+    assert not (tmp_path / "fit.nc").exists()
+    python(code.replace("_PATIENCE = 0", "_PATIENCE = 20"), cwd=tmp_path, check=True)
+    resumed = sp.load(tmp_path / "fit.nc")
+    unbroken = sp.sample(
+        sp.EGARCH(returns[:1500], 1, 2), groups=6, particles=512, hybrid=True, seed=resumed.seed
+    )
+    assert_same_bits(resumed, unbroken)
+    assert sorted(p.name for p in tmp_path.iterdir()) == ["fit.nc", "run.nc"]
+
+
+def test_another_runs_checkpoint_is_refused_and_kept(tmp_path, returns, garch_fit):
+    path, y = tmp_path / "run.nc", returns[:20]
+    sp.sample(sp.EGARCH(y), checkpoint=path, **SMALL)
+    before = path.read_bytes()
+    for model, changes, cause in [
+        (sp.EGARCH(y, 1, 2), {}, "another model"),
+        (sp.EGARCH(-y), {}, "other data"),
+        (sp.EGARCH(y), {"settings": sp.Settings.paper()}, "other settings"),
+        (sp.EGARCH(y), {"seed": 2}, "other seed"),
+    ]:
+        with pytest.raises(sp.InputError, match=cause):
+            sp.sample(model, checkpoint=path, **SMALL | changes)
+    assert path.read_bytes() == before
+    garch_fit.save(path)
+    with pytest.raises(sp.InputError, match="holds a fit, not a checkpoint"):
+        sp.sample(sp.EGARCH(y), checkpoint=path, **SMALL)
