@@ -122,9 +122,8 @@ def report(arch: str, kernels: dict[str, Kernel]) -> None:
     per_clock = min(rate / count for rate, count in zip(RATES[arch], demand, strict=True))
     for card, (its_arch, multiprocessors, clock) in CARDS.items():
         if its_arch == arch:
-            print(
-                f"Estimated ceiling for egarch_23 on the {card}: {per_clock * multiprocessors * clock:,.0f} billion/s"
-            )
+            billions = per_clock * multiprocessors * clock
+            print(f"Estimated ceiling for egarch_23 on the {card}: {billions:,.0f} billion/s")
 
 
 if __name__ == "__main__":

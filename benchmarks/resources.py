@@ -74,10 +74,11 @@ def compiling() -> None:
         os.environ["SEQPOST_CACHE"] = folder
         _, script = write_pair("mine", Path(folder))
         for label in ("First use", "A later process's first use"):
-            code = f"import runpy; model = runpy.run_path({str(script)!r})['mine'](y); started = time.perf_counter()"
-            print(
-                f"{label} of the GARCH-t template: {in_new_process(code + '; model.log_likelihood(np.zeros(5))')[0]:.3f} s"
+            seconds, _ = in_new_process(
+                f"import runpy; model = runpy.run_path({str(script)!r})['mine'](y)\n"
+                "started = time.perf_counter(); model.log_likelihood(np.zeros(5))"
             )
+            print(f"{label} of the GARCH-t template: {seconds:.3f} s")
         laws = map(stats.norm, egarch_peers.PRIOR_MEAN, egarch_peers.PRIOR_SD)
         own = sp.register_model(
             "egarch_23",
@@ -92,7 +93,7 @@ def compiling() -> None:
             {n: lambda m=m: m.log_likelihood(theta, threads=1) for n, m in models.items()}, 31
         )
         print(
-            f"egarch.cu as a user's model takes {seconds['own'] / seconds['built in']:.2f} times the built-in's time"
+            f"egarch.cu registered / built in, in time: {seconds['own'] / seconds['built in']:.2f}"
         )
 
 
@@ -117,9 +118,8 @@ def responses() -> None:
     with tempfile.TemporaryDirectory() as folder:
         for style in ({}, {"sep": ";", "decimal": ",", "date_format": "%d.%m.%Y %H:%M"}):
             frame.to_csv(Path(folder, "prices.csv"), index_label="Date", **style)
-            print(
-                f"A million rows, {style or 'ISO'}: {timed(lambda: sp.read_returns(Path(folder, 'prices.csv'))):.1f} s"
-            )
+            seconds = timed(lambda: sp.read_returns(Path(folder, "prices.csv")))
+            print(f"A million rows, {style or 'ISO'}: {seconds:.1f} s")
 
 
 def cluster() -> None:
@@ -147,7 +147,7 @@ def cluster() -> None:
             )
     shared, independent = np.median(seconds[1], axis=0) / np.median(seconds[2], axis=0)
     print(
-        f"Two workers gain {shared:.2f}, and two independent processes {independent:.2f}: {shared / independent:.0%}"
+        f"Two workers gain {shared:.2f}, two lone processes {independent:.2f}: {shared / independent:.0%}"
     )
     print(
         "Seconds, shared and apart:",
@@ -165,7 +165,10 @@ def growth() -> None:
             path = f"{folder}/{size}"
             np.save(path, series[:size])
             sp.sample(sp.EGARCH(series[:size]), groups=8, particles=256, seed=1).design.save(path)
-            code = f"sp.sample(sp.EGARCH(np.load('{path}.npy')), design=sp.load('{path}'), groups={groups}, particles=256, batch_groups=64)"
+            code = (
+                f"sp.sample(sp.EGARCH(np.load('{path}.npy')), design=sp.load('{path}'), "
+                f"groups={groups}, particles=256, batch_groups=64)"
+            )
             rows.append([groups, size, *(f"{figure:.1f}" for figure in in_new_process(code))])
     harness.print_table(["groups of 256", "observations", "seconds", "peak MB"], rows)
 

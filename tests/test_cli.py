@@ -100,7 +100,7 @@ def test_a_regression(run):
         ("fit today.csv --column B", "constant"),
         ("fit today.csv --column A --groups 1", "groups must be at least 2"),
         ("fit today.csv --column A --burn-in 2030-01-01", "outside the sample"),
-        ("fit today.csv --groups many", "'many' is not a valid"),
+        ("fit today.csv --groups many", "Invalid value for '--groups'"),
         ("fit today.csv --out today.csv", "would be overwritten"),
         ("fit today.csv --out absent/fit.nc", "does not exist"),
         ("forecast today.csv", "not a seqpost file"),

@@ -142,7 +142,8 @@ def test_a_device_that_is_not_there(gpu):
 
 TRY_BOTH = """
 import seqpost as sp
-model, small = sp.EGARCH([0.01, -0.02]), {"groups": 2, "particles": 32, "settings": sp.Settings(max_steps=1, evidence=False)}
+model = sp.EGARCH([0.01, -0.02])
+small = {"groups": 2, "particles": 32, "settings": sp.Settings(max_steps=1, evidence=False)}
 fit = sp.sample(model, **small)
 print("auto:", fit.device, fit.warnings)
 try:

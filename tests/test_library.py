@@ -68,7 +68,7 @@ def test_regressions_agree_with_statsmodels(backend):
         (
             sp.NegativeBinomialRegression(X, counts),
             [*B, 0.4],
-            sm.NegativeBinomial(counts, X).loglike(np.r_[B, 0.4]),
+            sm.NegativeBinomial(counts, X).loglike(np.r_[B, np.log(0.4)]),
         ),
     ]
     for model, values, expected in cases:

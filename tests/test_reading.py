@@ -105,7 +105,10 @@ def test_it_says_what_it_chose_and_dropped(tmp_path):
 
 
 def test_returns_of_each_kind(tmp_path):
-    french = "A title, with a comma.\n\n,Mkt-RF,RF\n19260701,  0.10, 0.009\n19260702, -0.45, 0.009\n19260706,-99.99,0\n\nCopyright 2019\n"
+    french = "A title, with a comma.\n\n,Mkt-RF,RF\n"
+    french += (
+        "19260701,  0.10, 0.009\n19260702, -0.45, 0.009\n19260706,-99.99,0\n\nCopyright 2019\n"
+    )
     np.testing.assert_allclose(
         read(tmp_path, french, column="mkt-rf", kind="simple_percent"), np.log([1.001, 0.9955])
     )

@@ -172,8 +172,10 @@ def test_stopping_after_every_checkpoint_changes_no_bit(tmp_path, monkeypatch, r
 
 
 def test_a_killed_process_resumes_to_the_same_bits(tmp_path, returns):
-    call = "sp.sample(sp.EGARCH(sp.datasets.sp500()[:1500], 1, 2), groups=6, particles=512, hybrid=True, threads=1, checkpoint='run.nc')"
-    code = f"import seqpost as sp, seqpost._sampler.checkpoint as c; c._LEAST_SECONDS = c._PATIENCE = 0; {call}.save('fit.nc')"
+    code = """import seqpost as sp, seqpost._sampler.checkpoint as c
+c._LEAST_SECONDS = c._PATIENCE = 0
+model = sp.EGARCH(sp.datasets.sp500()[:1500], 1, 2)
+sp.sample(model, groups=6, particles=512, hybrid=True, threads=1, checkpoint="run.nc").save("fit.nc")"""
     path = tmp_path / "run.nc"
     for how in (signal.SIGKILL, signal.SIGINT, signal.SIGKILL):
         process, versions = (

@@ -30,15 +30,15 @@ class Device:
 
     @property
     def capability(self) -> int:
-        return int(_core.cuda_cards()[self.ordinal][1])
+        return int(_core.cuda_cards()[self.ordinal or 0][1])
 
     def __str__(self) -> str:
         if self.is_gpu:
-            return f"cuda:{self.ordinal} ({_core.cuda_cards()[self.ordinal][0]})"
+            return f"cuda:{self.ordinal} ({_core.cuda_cards()[self.ordinal or 0][0]})"
         return f"cpu ({self.level}, {self.threads} thread{'s' * (self.threads > 1)})"
 
     def free_bytes(self) -> int:
-        return int(_core.cuda_free_bytes(self.ordinal)) if self.is_gpu else free_host_bytes()
+        return int(_core.cuda_free_bytes(self.ordinal or 0)) if self.is_gpu else free_host_bytes()
 
 
 def vector_level() -> str:
@@ -86,7 +86,7 @@ def choose_device(name: str, threads: int | None, gpu_suits: bool = True) -> Dev
         return host
     gpu = dataclasses.replace(host, ordinal=int(match[1] or 0))
     if name != "auto":
-        _core.cuda_free_bytes(gpu.ordinal)  # Raises the reason where it cannot be used.
+        _core.cuda_free_bytes(gpu.ordinal or 0)  # Raises the reason where it cannot be used.
         return gpu
     try:
         _core.cuda_cards()

@@ -1,7 +1,8 @@
-"""The command line. Its modules import NumPy and the rest only inside a command, for a quick --help."""
+"""The command line. NumPy and the rest are imported inside each command, for a quick --help."""
 
 import os
 import sys
+import warnings
 
 from .._errors import SeqpostError
 from .._text import printable
@@ -13,6 +14,7 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
+    warnings.formatwarning = lambda message, *where, **line: f"Warning: {printable(str(message))}\n"
     try:
         status = app(sys.argv[1:] or ["--help"], "seqpost", standalone_mode=False)
         sys.stdout.flush()
@@ -27,7 +29,7 @@ def main() -> None:
         # Typer's usage errors. Their class is in click or in Typer's copy of it, by version.
         if not hasattr(error, "format_message"):
             raise
-        status = _complain(f"{error.format_message()} See seqpost --help.")
+        status = _complain(f"{error.format_message().rstrip('.')}. See seqpost --help.")
     sys.exit(status)
 
 

@@ -120,9 +120,8 @@ def fit(
     inputs.require_outputs([file], out, report, checkpoint)
     table = inputs.read(file, given)
     chosen = inputs.build_model(model, table, formula)
-    with inputs.sampling(given) as options:
+    with inputs.sampling(given) as options, inputs.telling_notes(table):
         dates = [inputs.when(text) or 0 for text in report_at or []]
-        inputs.tell_notes(table)
         found = sp.sample(chosen, report_at=dates, checkpoint=checkpoint, **options)
     output.deliver(found, json, out, report)
 
@@ -167,8 +166,7 @@ def compare(
     else:
         returns = inputs.read(files[0], given)
         models = inputs.build_models(model, returns, formula)
-        with inputs.sampling(given) as options:
-            inputs.tell_notes(returns)
+        with inputs.sampling(given) as options, inputs.telling_notes(returns):
             table = sp.compare(models, **options)
     output.show_comparison(table, json, plot)
 
@@ -197,8 +195,8 @@ def update(
     inputs.require_outputs([fit], report)
     old = inputs.load_fit(fit)
     table = inputs.read(file, old._reading_options() | given)
-    new = old.update(inputs.new_data(old, table, formula), device=device, threads=threads)
-    inputs.tell_notes(table)
+    with inputs.telling_notes(table):
+        new = old.update(inputs.new_data(old, table, formula), device=device, threads=threads)
     inputs.tell(f"New observations: {new._results.size - old._results.size:,}.")
     output.deliver(new, json, out or (None if new is old else fit), report)
 

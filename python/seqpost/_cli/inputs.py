@@ -55,8 +55,14 @@ def read(path: Path, given: dict[str, Any]) -> Any:
         return sp.read_returns(path, **{name: given.get(name) for name in READING})
 
 
-def tell_notes(data: Any) -> None:
-    for note in data.attrs["notes"]:
+@contextlib.contextmanager
+def telling_notes(data: Any) -> Iterator[None]:
+    """Says how the file was read. Someone watching hears first; a script gets an error alone."""
+    notes, watched = data.attrs["notes"], sys.stderr.isatty()
+    for note in notes if watched else []:
+        tell(note)
+    yield
+    for note in [] if watched else notes:
         tell(note)
 
 

@@ -58,7 +58,7 @@ def describe(library: str, entry: str) -> Description:
 class NativeLikelihood:
     nan_count = 0
 
-    def __init__(self, engine: Any, cdf_particles: int, has_state: bool) -> None:
+    def __init__(self, engine: _core.Engine, cdf_particles: int, has_state: bool) -> None:
         self._engine = engine
         self._has_state = has_state
         self.cdf_particles = cdf_particles
@@ -109,7 +109,7 @@ class CompiledModel(Model):
             draws[first : first + CHUNK] = self._paths(engine, rows, 0, True)[:, 0].T
         return draws
 
-    def _paths(self, engine: Any, rows: Floats, step: int, from_start: bool) -> Floats:
+    def _paths(self, engine: _core.Engine, rows: Floats, step: int, from_start: bool) -> Floats:
         """One path per particle through `rows`: (rows, groups, particles)."""
         if not self._description().has_simulate:
             raise InputError(f"{self.name} cannot simulate: its source has no simulate method")
@@ -166,7 +166,9 @@ class CompiledModel(Model):
     def _suits_gpu(self) -> bool:
         return self._source.builds_for_gpu()
 
-    def _bind(self, engine: Any, device: Device, particles: int, by_group: bool) -> Likelihood:
+    def _bind(
+        self, engine: _core.Engine, device: Device, particles: int, by_group: bool
+    ) -> Likelihood:
         description = self._description()
         engine.load_model(self._source.library(device), self._entry, self._rows, self._constants)
         cdf_particles = (self._cdf_particles or particles) if description.has_cdf else 0
@@ -174,7 +176,7 @@ class CompiledModel(Model):
 
     def _data_digest(self, size: int | None = None) -> str:
         dates = None if self._dates is None else self._dates.asi8[:size]
-        return digest(self._rows[:size], dates, np.float32(self._constants))
+        return digest(self._rows[:size], dates, np.array(self._constants, np.float32))
 
     def _is_storable(self) -> bool:
         return isinstance(self._source, BuiltIn) and self._prior.is_storable

@@ -56,7 +56,7 @@ def row_text(data: Any, row: int) -> str:
 def finite_table(data: Any, what: str) -> Floats:
     """A fresh (rows, columns) array of finite numbers, or an error that names the cell."""
     if isinstance(data, np.ma.MaskedArray):
-        data = data.astype(float).filled(np.nan)
+        data = np.ma.filled(data.astype(float), np.nan)
     try:
         is_pandas = isinstance(data, pd.Series | pd.DataFrame)
         frame = pd.DataFrame(data if is_pandas else np.atleast_1d(np.asarray(data)))

@@ -103,7 +103,7 @@ class Model(abc.ABC):
 
     def _at(
         self, theta: Floats, device: Device, precision: str, key: int = 0
-    ) -> tuple[Any, Likelihood]:
+    ) -> tuple[_core.Engine, Likelihood]:
         """An engine that holds these (dims, n) parameters as one group."""
         shape = self._shape(1, 0, theta.shape[1], precision)
         engine = self._engine(shape, device, key, [])
@@ -138,11 +138,13 @@ class Model(abc.ABC):
             return self._precision
         return one_of("precision", precision, ("mixed", "double"))
 
-    def _shape(self, groups: int, first_group: int, particles: int, precision: str) -> Any:
+    def _shape(self, groups: int, first_group: int, particles: int, precision: str) -> _core.Shape:
         sizes = (self._prior.dims, len(self._prior.names), self._states(), len(self._functions))
         return _core.Shape(groups, first_group, particles, *sizes, precision == "mixed")
 
-    def _engine(self, shape: Any, device: Device, key: int, order: list[int]) -> Any:
+    def _engine(
+        self, shape: _core.Shape, device: Device, key: int, order: list[int]
+    ) -> _core.Engine:
         ordinal = -1 if device.ordinal is None else device.ordinal
         kernels = str(KERNELS / f"engine.{device.suffix}")
         engine = _core.Engine(ordinal, device.threads, kernels, shape, key)
@@ -214,7 +216,9 @@ class Model(abc.ABC):
         raise InputError(f"to update a fit of {self.name}, pass the same model with a larger size")
 
     @abc.abstractmethod
-    def _bind(self, engine: Any, device: Device, particles: int, by_group: bool) -> Likelihood: ...
+    def _bind(
+        self, engine: _core.Engine, device: Device, particles: int, by_group: bool
+    ) -> Likelihood: ...
 
 
 def _alike(a: Any, b: Any) -> bool:

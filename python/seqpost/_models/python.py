@@ -65,7 +65,9 @@ class PythonModel(Model):
         super()._resolve_precision(precision)
         return "double"
 
-    def _bind(self, engine: Any, device: Device, particles: int, by_group: bool) -> Likelihood:
+    def _bind(
+        self, engine: _core.Engine, device: Device, particles: int, by_group: bool
+    ) -> Likelihood:
         return HostLikelihood(self, engine, particles, by_group)
 
     def _call(self, role: str, natural: Floats, start: int, stop: int) -> Floats:
@@ -90,7 +92,9 @@ class PythonModel(Model):
 class HostLikelihood:
     """With `by_group`, no call spans two groups, so batching cannot change a matrix product's bits."""
 
-    def __init__(self, model: PythonModel, engine: Any, particles: int, by_group: bool) -> None:
+    def __init__(
+        self, model: PythonModel, engine: _core.Engine, particles: int, by_group: bool
+    ) -> None:
         self._model, self._engine, self._by_group = model, engine, by_group
         self.nan_count = 0
         self.cdf_particles = particles if model._cdf else 0

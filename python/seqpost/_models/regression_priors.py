@@ -107,7 +107,7 @@ class Coefficients:
 
     def _gram_root(self) -> Floats:
         norms = np.linalg.norm(self.regressors, axis=0)
-        upper = np.linalg.qr(self.regressors / np.where(norms > 0, norms, 1), mode="r")
+        upper = np.linalg.qr(self.regressors / np.where(norms > 0, norms, 1)).R
         for j, column in enumerate(self.columns):
             if j >= len(upper) or abs(upper[j, j]) < 1e-10:
                 shares = np.linalg.lstsq(upper[:j, :j], upper[:j, j], rcond=None)[0]

@@ -89,10 +89,10 @@ def scalar(name: str, family: str, loc: float = 0.0, scale: float = 1.0, **shape
 
 
 def joint_normal(
-    names: tuple[str, ...], mean: Any, root: Floats, variance: str | None = None
+    names: tuple[str, ...], mean: Any, root: np.ndarray, variance: str | None = None
 ) -> Term:
     """The normal whose precision is root' root. QR keeps the digits that forming it would lose."""
-    upper = np.linalg.qr(root[:, ::-1], mode="r")
+    upper = np.linalg.qr(root[:, ::-1]).R
     whitener = (np.sign(np.diag(upper))[:, None] * upper)[::-1, ::-1]
     centre = np.broadcast_to(np.asarray(mean, dtype=float), len(names))
     return Term(names, NORMAL, {"mean": centre.tolist(), "whitener": whitener.tolist()}, variance)
@@ -136,7 +136,7 @@ def _read_normal(names: tuple[str, ...], distribution: Any) -> Term:
 
 
 def _read_scalar(name: str, distribution: Any) -> Term:
-    family = getattr(distribution, "dist", None)
+    family: Any = getattr(distribution, "dist", None)
     if isinstance(distribution, scipy.stats.rv_continuous) and distribution.shapes:
         raise InputError(f"the prior of {name} needs its arguments: {distribution.name}(...)")
     if isinstance(family or distribution, scipy.stats.rv_discrete):

@@ -80,10 +80,11 @@ def _from_rows(rows: Sequence[Sequence[str]], lines: Any, **details: Any) -> Gri
     if not widths.any():
         raise InputError("it is empty")
     _require_size(len(rows), int(widths.max()))
-    table = pd.DataFrame(rows, dtype=object)
-    return Grid(
-        [_text_column(table[j].to_numpy()) for j in table], np.asarray(lines), widths, **details
+    width = int(widths.max())
+    table = np.array(
+        [row if len(row) == width else [*row, *[""] * (width - len(row))] for row in rows], object
     )
+    return Grid([_text_column(column) for column in table.T], np.asarray(lines), widths, **details)
 
 
 def _split(lines: Iterable[str], separator: str) -> Any:

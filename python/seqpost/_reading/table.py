@@ -138,7 +138,7 @@ def _header_rows(grid: Grid, filled: np.ndarray, first: int, date_column: int | 
         prose = bool(rows) and (
             grid.widths[index] != grid.widths[rows[0]] or row[used[0]].endswith(":")
         )
-        if not adjoins or prose or not (index_name or 2 * labelled > len(values)):
+        if not adjoins or prose or not (index_name or 2 * labelled >= max(len(values), 1)):
             break
         if date_column is not None and labelled and _is_broken_data(row, values):
             raise InputError(f"line {grid.lines[index]}: {row[date_column][:40]!r} is not a date")
@@ -156,16 +156,10 @@ def _is_broken_data(row: list[str], values: list[int]) -> bool:
 
 def _names(grid: Grid, header: list[int], width: int) -> list[str]:
     rows = [grid.row(index) for index in header]
-    if (
-        len(rows) == 1
-        and grid.widths[header[0]] == width - 1
-        and grid.row(header[0] + 1)[width - 1]
-    ):
-        if (
-            not _DATE_NAME.search(rows[0][0])
-            and not cells.is_number(grid.columns[0].iloc[[header[0] + 1]])[0]
-        ):
-            rows = [["", *rows[0][:-1]]]  # R leaves the row names' column out of the header.
+    if len(rows) == 1 and grid.widths[header[0]] == width - 1 and not _DATE_NAME.search(rows[0][0]):
+        # R leaves the row names' column out of the header.
+        first = grid.row(header[0] + 1)
+        rows = [["", *rows[0][:-1]]] if first[width - 1] else rows
     parts = [[" ".join(row[j].split()) for row in rows if row[j]] for j in range(len(grid.columns))]
     return [" | ".join(words) or f"column {j + 1}" for j, words in enumerate(parts)]
 
@@ -188,10 +182,8 @@ def _body(
     for index in others[:1000].tolist():
         row = grid.row(index)
         inside = index < rows[-1]
-        if (
-            row in headings
-            or (row[0].startswith("#")
-            and not cells.is_missing(grid.columns[0].iloc[[index]])[0])
+        if row in headings or (
+            row[0].startswith("#") and not cells.is_missing(grid.columns[0].iloc[[index]])[0]
         ):
             skipped.append(int(grid.lines[index]))
         elif date_column is not None and (inside or (values and _is_broken_data(row, values))):

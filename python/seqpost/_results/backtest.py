@@ -46,5 +46,5 @@ def past_value_at_risk(fit: "Fit", level: float, device: str) -> pd.DataFrame:
     run.go(lambda run: None)
     outcomes = model._rows[:, 0]
     columns = {"value_at_risk": -figures[:, 0], "nse": figures[:, 1], "outcome": outcomes}
-    columns["exceeded"] = outcomes < figures[:, 0]
-    return pd.DataFrame(columns, index=observation_index(model.size, fit._dates))
+    table = pd.DataFrame(columns, index=observation_index(model.size, fit._dates))
+    return table.assign(exceeded=outcomes < figures[:, 0])

@@ -202,7 +202,7 @@ class FitPlots:
             max(1 - reach, 0), 1 + reach, color=QUIET, alpha=0.35, linewidth=0, zorder=2
         )
         grid[0, 0].hist(
-            pit, bins, (0, 1), density=True, color=INK, edgecolor="white", linewidth=0.5
+            pit, bins, range=(0, 1), density=True, color=INK, edgecolor="white", linewidth=0.5
         )
         grid[0, 0].set_title("PIT", loc="left")
         z, lags = normal_scores(pit), min(20, len(pit) // 2)
@@ -227,7 +227,12 @@ def _bulk(values: Floats) -> tuple[float, float]:
 
 def _histogram(axes: Any, values: Floats) -> None:
     axes.hist(
-        values[np.isfinite(values)], 40, _bulk(values), histtype="stepfilled", color=INK, alpha=0.85
+        values[np.isfinite(values)],
+        40,
+        range=_bulk(values),
+        histtype="stepfilled",
+        color=INK,
+        alpha=0.85,
     )
     axes.set(yticks=[], xlim=_bulk(values))
     axes.spines["left"].set_visible(False)

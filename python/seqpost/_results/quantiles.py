@@ -15,7 +15,7 @@ class WeightedDraws:
         self._sorted = self._draws.ravel()[order]
         self._cumulative = weights.ravel()[order].cumsum() / len(draws)
 
-    def _by_group(self, values: Floats) -> Floats:
+    def _by_group(self, values: np.ndarray) -> Floats:
         return np.asarray((self._weights * values).sum(axis=1))
 
     def _inverse(self, probability: float) -> float:

@@ -66,7 +66,8 @@ class Results:
     @classmethod
     def from_tree(cls, tree: Tree) -> "Results":
         fields: Tree = {name: tuple(v) if isinstance(v, list) else v for name, v in tree.items()}
-        return cls(**fields | {"plan": Plan.from_tree(tree["plan"])})
+        fields["plan"] = Plan.from_tree(tree["plan"])
+        return cls(**fields)
 
 
 def build_results(

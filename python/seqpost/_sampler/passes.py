@@ -2,6 +2,7 @@
 
 import concurrent.futures
 import dataclasses
+import itertools
 import threading
 import time
 from collections.abc import Iterator
@@ -142,7 +143,7 @@ class Passes:
         starts = [*begun, *range(rest, job.groups, size), job.groups]
         batches = [
             Batch(job.seed, REPLAY_PASS, first, stop - first, job.particles)
-            for first, stop in zip(starts, starts[1:], strict=False)
+            for first, stop in itertools.pairwise(starts)
         ]
 
         def so_far() -> Tree:

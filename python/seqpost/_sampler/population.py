@@ -1,6 +1,7 @@
 """Groups of particles on one device, and the verbs of the algorithm."""
 
 import dataclasses
+import itertools
 import math
 import time
 from typing import NamedTuple
@@ -53,7 +54,7 @@ class Population:
         self.likelihood_seconds = 0.0
         self._symmetries = model._prior.symmetries(model._exchangeable) if ordered else []
         keys = [rows[:, 0].tolist() for rows in self._symmetries]
-        order = [row for key in keys for pair in zip(key, key[1:], strict=False) for row in pair]
+        order = [row for key in keys for pair in itertools.pairwise(key) for row in pair]
         shape = model._shape(batch.groups, batch.first_group, batch.particles, precision)
         self.engine = model._engine(shape, device, stream_key(batch.seed, batch.pass_number), order)
         self.likelihood = model._bind(self.engine, device, batch.particles, batch.pass_number > 1)

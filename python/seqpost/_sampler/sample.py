@@ -119,7 +119,7 @@ def sample(
     with Progress(progress, model.name) as shown:
         passes = Passes(job, workers, saved, shown)
         first = None if design else passes.adapt(plan, design_groups)
-        first_fit = first and Fit(first, model, job.functions)
+        first_fit = Fit(first, model, job.functions) if first else None
         if first_fit and not hybrid:
             return first_fit
         results = passes.replay(first.plan if first else plan, first, batch_groups)

@@ -105,7 +105,7 @@ class Totals:
             sums["by_observation"], [a, b, 2 * a, a + b, 2 * b], out=sums["by_observation"]
         )
         # A running weighted mean, as (log total weight, mean).
-        pit, log_total, mean = stages[firsts, PIT], *sums["pit"]
+        pit, (log_total, mean) = stages[firsts, PIT], sums["pit"]
         log_total[:] = np.logaddexp(log_total, b) if group else b
         mean += np.exp(b - log_total) * (pit - mean)
 
