@@ -1,10 +1,11 @@
 """Times the egarch_23 and logit likelihoods beside JAX, Numba and NumPy, on one core.
 
-For a fair AVX2 row, hold JAX to it too: XLA_FLAGS=--xla_cpu_max_isa=AVX2.
+For a fair AVX2 row, hold JAX to it too: XLA_FLAGS=--xla_cpu_max_isa=AVX2, with --egarch-only.
 """
 
 import functools
 import os
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -99,6 +100,8 @@ def logit(precision: str, dtype: type) -> None:
 if __name__ == "__main__":
     print(harness.hardware(), "| JAX", jax.__version__, "| NumPy", np.__version__)
     egarch()
+    if "--egarch-only" in sys.argv:
+        sys.exit()
     logit("mixed", np.float32)
     jax.config.update("jax_enable_x64", True)
     logit("double", np.float64)

@@ -1,4 +1,4 @@
-"""Threads, memory, updates, compile times, start-up, reading and Dask. Name parts to run only those."""
+"""Threads, memory, updates, compiling, start-up, reading and Dask. Name parts to run only those."""
 
 import argparse
 import os
@@ -53,6 +53,7 @@ def threads() -> None:
 
 
 def memory() -> None:
+    # A step a cycle touches every buffer. Each further step adds only its record: 6 kB at most.
     for settings in ("sp.Settings.paper(max_steps=1)", "sp.Settings(max_steps=1, retry=False)"):
         for size in (510, 5103):
             _, peak = in_new_process(
@@ -103,6 +104,7 @@ def responses() -> None:
         f"--help: {harness.race({'help': lambda: subprocess.check_output(command)}, 7)['help']:.2f} s"
     )
     model, sent = sp.EGARCH(np.tile(Y, 100), 4, 4), []
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     threading.Timer(
         2, lambda: (sent.append(time.perf_counter()), os.kill(os.getpid(), signal.SIGINT))
     ).start()
@@ -129,12 +131,12 @@ def cluster() -> None:
     design = sp.sample(model, groups=8, seed=1).design
 
     def replay(client: Any) -> None:
-        sp.sample(model, design=design, groups=32, seed=1, client=client)
+        sp.sample(model, design=design, groups=64, seed=1, client=client)
 
     def apart(client: Any) -> None:
         """Half the groups on each process, with nothing shared or gathered."""
         client.run(
-            lambda: sp.sample(model, design=design, groups=32 // count, seed=1, threads=1).seed
+            lambda: sp.sample(model, design=design, groups=64 // count, seed=1, threads=1).seed
         )
 
     seconds = {}
@@ -143,7 +145,7 @@ def cluster() -> None:
         with LocalCluster(n_workers=count, **options) as workers, Client(workers) as client:
             client.run(lambda: sp.sample(sp.EGARCH([0.01, 0.02]), groups=2, particles=64).seed)
             seconds[count] = np.array(
-                [[timed(lambda w=work: w(client)) for work in (replay, apart)] for _ in range(3)]
+                [[timed(lambda w=work: w(client)) for work in (replay, apart)] for _ in range(2)]
             )
     shared, independent = np.median(seconds[1], axis=0) / np.median(seconds[2], axis=0)
     print(

@@ -74,7 +74,7 @@ struct Egarch {
         largest = sp::max(largest, term);
       }
       T factor = 1;
-      SP_UNROLL for (int i = 0; i < I - 1; ++i) factor += sp::quick_exp2(smaller[i] - largest);
+      SP_UNROLL for (int i = 0; i < I - 1; ++i) factor += sp::exp2_below_zero(smaller[i] - largest);
       return sp::Density<T>{sp::ln2 * (largest + level), factor};
     }
   }

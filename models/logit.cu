@@ -13,7 +13,8 @@ struct BinaryLogit : sp::Stateless {
   // logistic(x) = exp(min(x, 0)) / (1 + exp(-|x|)), which needs no logarithm here.
   SP_FN auto observe(State&, const sp::Row<T>& row) const {
     const T towards = (2 * row[0] - 1) * sp::dot(coefficients, row.from(1));
-    return sp::Density<T, -1>{sp::min(towards, 0), 1 + sp::exp2(-sp::log2e * sp::abs(towards))};
+    return sp::Density<T, -1>{0.5 * (towards - sp::abs(towards)),
+                              1 + sp::exp2_below_zero(-sp::log2e * sp::abs(towards))};
   }
 
   SP_FN T simulate(State&, const sp::Row<T>& row, sp::Random<T>& random) const {

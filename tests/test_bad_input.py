@@ -138,8 +138,9 @@ def test_ctrl_c_interrupts_native_code():
     code = """import os, signal, threading, numpy as np, seqpost as sp
 model, theta = sp.EGARCH(np.resize([0.01, -0.02], 2_000_000), 4, 4), np.zeros((65536, 26))
 engine, _ = model._at(theta.T, sp._devices.cpu(2), "double")
+signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job ignores it.
 threading.Timer(0.3, os.kill, (os.getpid(), signal.SIGINT)).start()
 engine.likelihood(sp._core.Array.current, 0, model.size, sp._core.CloudRow.log_likelihood)"""
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=300)
     assert done.returncode == -signal.SIGINT
-    assert "line 5" in done.stderr
+    assert "line 6" in done.stderr

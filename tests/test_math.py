@@ -71,7 +71,7 @@ def cases(real):
     x, y = np.round(between(-3, 3)), np.round(between(-3, 3))
     yield "select", 15, x, y, np.where((x < y) & (x >= 0) | (x == y), x, -y), 0
     x = between(-120, 0)
-    yield "quick_exp2", 17, x, 0, np.exp2(long(x)), 25 if real is np.float32 else 3
+    yield "exp2_below_zero", 17, x, 0, np.exp2(long(x)), 3
     x, y = scales(0.01, 100), between(-2, 2)
     yield "pow", 18, x, y, long(x) ** y, 20
 

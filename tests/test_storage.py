@@ -172,7 +172,8 @@ def test_stopping_after_every_checkpoint_changes_no_bit(tmp_path, monkeypatch, r
 
 
 def test_a_killed_process_resumes_to_the_same_bits(tmp_path, returns):
-    code = """import seqpost as sp, seqpost._sampler.checkpoint as c
+    code = """import signal, seqpost as sp, seqpost._sampler.checkpoint as c
+signal.signal(signal.SIGINT, signal.default_int_handler)
 c._LEAST_SECONDS = c._PATIENCE = 0
 model = sp.EGARCH(sp.datasets.sp500()[:1500], 1, 2)
 sp.sample(model, groups=6, particles=512, hybrid=True, threads=1, checkpoint="run.nc").save("fit.nc")"""

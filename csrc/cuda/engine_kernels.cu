@@ -8,7 +8,7 @@
 
 namespace sp::core {
 
-#define SP_KERNEL(threads) extern "C" __global__ void __launch_bounds__(threads)
+#define SP_KERNEL(threads) extern "C" __global__ void __launch_bounds__(threads, 1)
 
 // One thread per particle, in blocks of one tile. A tile never spans two groups, so a block shares
 // one fold's mixture and reads it by broadcast. Groups are padded, so no thread needs a guard.

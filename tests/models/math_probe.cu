@@ -32,7 +32,7 @@ struct Probe : sp::Stateless {
       case 14: return sp::logistic(x);
       case 15: return sp::select(((x < y) & (x >= 0)) | !(x != y), x, -y);
       case 16: return sp::floor(x);
-      case 17: return sp::quick_exp2(x);
+      case 17: return sp::exp2_below_zero(x);
       case 18: return sp::pow(x, y);
       case 19: return sp::log(x / y);
       default: return sp::exp(x / y);

@@ -218,8 +218,8 @@ CUresult cuModuleGetFunction(CUfunction* function, CUmodule module, const char* 
 }
 
 CUresult cuLaunchKernel(CUfunction function, unsigned blocks, unsigned grid_y, unsigned grid_z,
-                        unsigned threads, unsigned block_y, unsigned block_z, unsigned dynamic_bytes,
-                        CUstream stream, void** parameters, void** extra) {
+                        unsigned threads, unsigned block_y, unsigned block_z,
+                        unsigned dynamic_bytes, CUstream stream, void** parameters, void** extra) {
   return in_context(CUDA_ERROR_LAUNCH_FAILED, [&] {
     const Kernel& kernel = function->kernel;
     if (function->device != machine.device) return CUDA_ERROR_INVALID_CONTEXT;

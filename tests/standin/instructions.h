@@ -56,7 +56,7 @@ class InstructionSet {
 
  private:
 // `a`, `b` and `c` are the sources, read as T. The destination is operand 0.
-#define DEFINE(name, T, Result, expression)                                              \
+#define DEFINE(name, T, Result, expression)                                                \
   actions_[name] = [](const Instruction& in, Bits* r, [[maybe_unused]] Machine& machine) { \
     [[maybe_unused]] const T a = as<T>(r[in.operands[1]]), b = as<T>(r[in.operands[2]]),   \
                              c = as<T>(r[in.operands[3]]);                                 \
@@ -68,7 +68,7 @@ class InstructionSet {
     DEFINE("mov." + type, T, T, a);
     DEFINE("selp." + type, T, T, r[in.operands[3]] & 1 ? a : b);
     DEFINE("setp.eq." + type, T, bool, a == b);
-    DEFINE("setp.ne." + type, T, bool, a < b || a > b);
+    DEFINE("setp.ne." + type, T, bool, a<b || a> b);
     DEFINE("setp.lt." + type, T, bool, a < b);
     DEFINE("setp.le." + type, T, bool, a <= b);
     DEFINE("setp.gt." + type, T, bool, a > b);

@@ -85,8 +85,8 @@ class Memory {
     if (at & (size - 1)) fail("misaligned access to", at);
   }
   [[noreturn]] void fail(const char* what, std::int64_t at) const {
-    throw Fault(std::string(what) + " " + space_ + " memory, at byte " + std::to_string(at) + " of " +
-                std::to_string(bytes_.size()));
+    throw Fault(std::string(what) + " " + space_ + " memory, at byte " + std::to_string(at) +
+                " of " + std::to_string(bytes_.size()));
   }
 
   const char* space_;

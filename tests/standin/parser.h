@@ -38,7 +38,9 @@ class Parser {
               {"%nctaid.x", kGridSize}};
   }
 
-  static bool in_word(char c) { return std::isalnum(c) || std::string_view("_.%$-").find(c) != npos; }
+  static bool in_word(char c) {
+    return std::isalnum(c) || std::string_view("_.%$-").find(c) != npos;
+  }
 
   std::string next() {
     for (;; at_ = ptx_.find('\n', at_)) {

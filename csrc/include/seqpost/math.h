@@ -18,9 +18,9 @@ SP_LANEWISE(sqrt, detail::vec_sqrt)
 SP_LANEWISE(exp2, detail::vec_exp2<R>)
 SP_LANEWISE(exp, detail::vec_exp<R>)
 SP_LANEWISE(log, detail::vec_log<R>)
-// For x <= 0 alone, in sums such as a mixture's. In mixed precision the relative error is 3e-6 and
-// averages out; the result may stop at 2^-125, and NaN may pass for minus infinity.
-SP_LANEWISE(quick_exp2, detail::vec_quick_exp2<R>)
+// A little quicker, for the terms of a sum whose largest is factored out. The result may stop just
+// short of underflow, and NaN may pass for minus infinity.
+SP_LANEWISE(exp2_below_zero, detail::vec_exp2_below_zero<R>)
 #undef SP_LANEWISE
 
 // Which argument max and min return beside a NaN depends on the hardware.

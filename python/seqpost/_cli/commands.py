@@ -36,7 +36,7 @@ def _root(
 
 @app.command()
 def demo(
-    groups: o.Groups = 32,
+    groups: o.Groups = 24,
     particles: o.Particles = 1024,
     seed: o.Seed = 1,
     device: o.Device = "auto",

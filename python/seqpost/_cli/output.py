@@ -101,7 +101,10 @@ def show_forecast(fit: sp.Fit, table: pd.DataFrame, level: float, as_json: bool)
     print(
         f"Log returns after {after}. Value at risk and shortfall are losses, at {100 * level:g}%."
     )
-    show_table(table, "step")
+    quantiles = table.filter(regex="^q")
+    show_table(table.drop(columns=quantiles.columns), "step")
+    print("\nQuantiles")
+    show_table(quantiles, "step")
     for warning in fit.warnings:
         print(printable(f"Warning: {warning}"))
 

@@ -6,7 +6,6 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 from scipy.special import gammaln
 
 from .. import _core
@@ -71,6 +70,8 @@ class Prior:
         theta = np.empty((self.dims, size))
         for term in self._in_order:
             if term.family == NORMAL:
+                import scipy.linalg
+
                 noise = rng.standard_normal((term.size, size))
                 noise = scipy.linalg.solve_triangular(term.arguments["whitener"], noise, lower=True)
                 if term.variance:

@@ -6,8 +6,7 @@ import math
 from typing import Any
 
 import numpy as np
-import scipy.linalg
-import scipy.stats
+from scipy.special import log_ndtr, ndtri_exp
 
 from .._errors import InputError
 from .._types import Floats
@@ -15,6 +14,15 @@ from .._types import Floats
 NORMAL = "multivariate_normal"
 DIRICHLET = "dirichlet"
 CUSTOM = "custom"
+
+# The default priors' families, on their standard scale. Knowing these here spares a run with a
+# default prior the second and the 50 MB that importing scipy.stats takes.
+_SUPPORTS = {
+    "norm": (-math.inf, math.inf),
+    "lognorm": (0, math.inf),
+    "gamma": (0, math.inf),
+    "beta": (0, 1),
+}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,15 +54,34 @@ class Term:
             stated = getattr(self.custom, "support", (-math.inf, math.inf))
             lower, upper = stated() if callable(stated) else stated
         else:
-            lower, upper = self._scipy().support(**self.arguments)
+            lower, upper = self._named_support()
         if not lower < upper:
             raise InputError(
                 f"the prior of {self.names[0]} has invalid arguments: {self.arguments}"
             )
         return float(lower), float(upper)
 
+    def _named_support(self) -> tuple[float, float]:
+        given = self.arguments
+        positive = all(0 < value < math.inf for name, value in given.items() if name != "loc")
+        if self.family == "truncnorm" and given["scale"] > 0:
+            ends = given["a"], given["b"]
+        elif self.family in _SUPPORTS and positive:
+            ends = _SUPPORTS[self.family]
+        else:
+            return tuple(self._scipy().support(**given))
+        return given["loc"] + given["scale"] * ends[0], given["loc"] + given["scale"] * ends[1]
+
     def draw(self, size: int, rng: np.random.Generator) -> Floats:
-        if self.family != CUSTOM:
+        given = self.arguments
+        if self.family == "norm":
+            values = rng.normal(given["loc"], given["scale"], size)
+        elif self.family == "truncnorm":
+            values = given["loc"] + given["scale"] * _truncated_normal(
+                given["a"], given["b"], size, rng
+            )
+            values = values.clip(*self.support)
+        elif self.family != CUSTOM:
             values = self._scipy().rvs(size=size, random_state=rng, **self.arguments)
         elif hasattr(self.custom, "rvs"):
             values = self.custom.rvs(size=size, random_state=rng)
@@ -70,6 +97,8 @@ class Term:
             return self._checked(method(x), len(x), "log densities")
 
     def _scipy(self) -> Any:
+        import scipy.stats
+
         family = getattr(scipy.stats, self.family, None)
         if not isinstance(family, scipy.stats.rv_continuous):
             raise InputError(f"SciPy has no continuous distribution named {self.family!r}")
@@ -82,6 +111,14 @@ class Term:
                 f"not ({size},)"
             )
         return np.asarray(values, dtype=float)
+
+
+def _truncated_normal(low: float, high: float, size: int, rng: np.random.Generator) -> Floats:
+    """By inversion, in logs and in the lower tail, where the digits are."""
+    if low > 0:
+        return -_truncated_normal(-high, -low, size, rng)
+    u = rng.uniform(2**-53, 1, size)
+    return ndtri_exp(np.logaddexp(log_ndtr(low) + np.log1p(-u), log_ndtr(high) + np.log(u)))
 
 
 def scalar(name: str, family: str, loc: float = 0.0, scale: float = 1.0, **shapes: float) -> Term:
@@ -127,6 +164,8 @@ def _spread(key: str | tuple[str, ...], size: int, optional: int) -> tuple[str, 
 
 
 def _read_normal(names: tuple[str, ...], distribution: Any) -> Term:
+    import scipy.linalg
+
     try:
         factor = np.linalg.cholesky(distribution.cov)
     except np.linalg.LinAlgError:
@@ -136,6 +175,8 @@ def _read_normal(names: tuple[str, ...], distribution: Any) -> Term:
 
 
 def _read_scalar(name: str, distribution: Any) -> Term:
+    import scipy.stats
+
     family: Any = getattr(distribution, "dist", None)
     if isinstance(distribution, scipy.stats.rv_continuous) and distribution.shapes:
         raise InputError(f"the prior of {name} needs its arguments: {distribution.name}(...)")

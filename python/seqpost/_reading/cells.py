@@ -103,8 +103,10 @@ def read_numbers(
                 f"not a number with the decimal mark {decimal!r}"
             )
         grouping = ("," if decimal == "." else ".") + _SPACES
-        bare = bare.str.replace(f"[{grouping}]", "", regex=True).str.replace(",", ".")
-    values[present] = bare.to_numpy(dtype=object).astype(float)
+        if bare.str.contains(f"[{grouping}]").any():
+            bare = bare.str.replace(f"[{grouping}]", "", regex=True)
+        bare = bare.str.replace(",", ".")
+    values[present] = bare.str.lstrip("+").astype("float64[pyarrow]").to_numpy(float)
     if (huge := np.flatnonzero(np.isinf(values))).size:
         raise InputError(f"line {lines[huge[0]]}: the value in column {name!r} is infinite")
     return values

@@ -32,28 +32,41 @@ _GAP = "[-/., \u5e74\u6708\ub144\uc6d4]+"
 _FIELD = r"\d{1,4}|m\d\d"
 _END = "[.\u65e5\uc77c]?"
 _FIELDS = rf"^(?P<a>{_FIELD}){_GAP}(?P<b>{_FIELD})(?:{_GAP}(?P<c>\d{{1,4}}))?{_END}{_TIME}$"
+_WITH_DAY = _FIELDS.replace(f")?{_END}", f"){_END}")
+# Two fields are a month only in forms that no number takes.
+_MONTH_ALONE = r"\d{4}[-/]\d\d|\d{6}|\d\d?/\d{4}|.*[A-Za-z]{3}.*\d{4}"
 _COMPACT = r"^((?:1[789]|20)\d\d)(0[1-9]|1[0-2])([0-3]\d)?( .*)?$"
 _SPREADSHEET_EPOCH = pd.Timestamp("1899-12-30")
 
 
 def _tidied(cells: pd.Series) -> pd.Series:
     """Lower case, with a month's name as m01 to m12 and with 20240131 spread out."""
-    text = cells.str.lower().str.replace('^[\'="]+|"$', "", regex=True)
-    if text.str.contains("[^ -~]").any():
-        text = text.str.normalize("NFKC").str.replace("[\u2010-\u2015\u2212]", "-", regex=True)
-    if text.str.contains(f"[{_LETTERS}]{{3}}").any():
-        text = text.str.replace(_WEEKDAY, "", regex=True)
-        text = text.str.replace(r"(\d)(?:st|nd|rd|th)\b", r"\1", regex=True).str.replace(
-            " de ", " "
-        )
-        for number, names in enumerate(_MONTHS, 1):
-            text = text.str.replace(f"(?:{names})[{_LETTERS}]*", f" m{number:02d} ", regex=True)
-        text = text.str.strip()
+    text = cells.str.lower().str.strip("'=\"")
+    repairs = {"[^ -~]": _narrowed, f"[{_LETTERS}]{{3}}": _without_names, r"^\d{6}": _spread_out}
+    for sign, repair in repairs.items():
+        if (needy := text.str.contains(sign)).any():
+            text = text.mask(needy, repair(text[needy]))
+    return text
+
+
+def _narrowed(text: pd.Series) -> pd.Series:
+    return text.str.normalize("NFKC").str.replace("[\u2010-\u2015\u2212]", "-", regex=True)
+
+
+def _without_names(text: pd.Series) -> pd.Series:
+    text = text.str.replace(_WEEKDAY, "", regex=True).str.replace(" de ", " ")
+    text = text.str.replace(r"(\d)(?:st|nd|rd|th)\b", r"\1", regex=True)
+    for number, names in enumerate(_MONTHS, 1):
+        text = text.str.replace(f"(?:{names})[{_LETTERS}]*", f" m{number:02d} ", regex=True)
+    return text.str.strip()
+
+
+def _spread_out(text: pd.Series) -> pd.Series:
     return text.str.replace(_COMPACT, r"\1-\2-\3\4", regex=True).str.rstrip("-")
 
 
 def _fields(cells: pd.Series) -> pd.DataFrame:
-    """The pattern's groups as text; all are empty in a row that is not a date."""
+    """The pattern's groups, as text."""
     import pyarrow as pa
     import pyarrow.compute as pc
 
@@ -61,11 +74,6 @@ def _fields(cells: pd.Series) -> pd.DataFrame:
     found = found.combine_chunks() if isinstance(found, pa.ChunkedArray) else found
     columns = {f.name: pc.struct_field(found, f.name).fill_null("") for f in found.type}
     fields = pd.DataFrame({name: pd.array(v, "string[pyarrow]") for name, v in columns.items()})
-    # Two fields are a month only in forms that no number takes.
-    monthly = cells.str.fullmatch(r"\d{4}[-/]\d\d|\d{6}|\d\d?/\d{4}|.*[A-Za-z]{3}.*\d{4}").to_numpy(
-        bool
-    )
-    fields.loc[(fields["c"] == "").to_numpy(bool) & ~monthly, :] = ""
     return fields
 
 
@@ -73,7 +81,12 @@ def is_date(cells: pd.Series) -> np.ndarray:
     found = np.array(cells.str.fullmatch(_ISO), dtype=bool)
     rest = np.flatnonzero(~found)
     if rest.size:
-        found[rest] = _fields(cells.iloc[rest])["a"] != ""
+        text = _tidied(cells.iloc[rest])
+        found[rest] = text.str.fullmatch(_WITH_DAY)
+        if not found.all():
+            found[rest] |= text.str.fullmatch(_FIELDS) & cells.iloc[rest].str.fullmatch(
+                _MONTH_ALONE
+            )
     return found
 
 

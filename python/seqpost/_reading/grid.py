@@ -110,6 +110,7 @@ def _separator(lines: list[str]) -> str | None:
 
 def _delimited(text: str) -> Grid:
     lines = text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
+    quoted = '"' in text
     del text
     declared = re.fullmatch(r'"?sep=(.)"?', lines[0].strip(" "), re.IGNORECASE)
     lines[0] = "" if declared else lines[0]
@@ -121,6 +122,9 @@ def _delimited(text: str) -> Grid:
         _require_size(len(lines), middle.count(separator) + 1 if separator else 1)
         if separator is None:
             return _from_rows([_words(line) for line in lines], np.arange(1, len(lines) + 1))
+        decimal = "." if separator == "," else None
+        if not quoted:
+            return _unquoted(lines, separator, decimal)
         reader = _split(lines, separator)
         rows, numbers = [], []
         for row in reader:
@@ -129,12 +133,25 @@ def _delimited(text: str) -> Grid:
         starts = np.append(1, np.array(numbers[:-1], dtype=int) + 1)
         if (runaway := np.flatnonzero(np.array(numbers) - starts > 3)).size:
             raise InputError(f"line {starts[runaway[0]]} opens a quote that it does not close")
-        return _from_rows(rows, starts, decimal="." if separator == "," else None)
+        return _from_rows(rows, starts, decimal=decimal)
     except csv.Error as error:
         raise InputError(f"it is not a table, or a quote is left open ({error})") from None
     finally:
         if collecting:
             gc.enable()
+
+
+def _unquoted(lines: list[str], separator: str, decimal: str | None) -> Grid:
+    """The same cells as the csv module gives, several times as fast."""
+    import pyarrow as pa
+    import pyarrow.compute as pc
+
+    split = pc.split_pattern(pa.array(lines, pa.large_string()), separator)
+    starts, widths = np.asarray(split.offsets)[:-1], np.diff(split.offsets)
+    _require_size(len(lines), int(widths.max()))
+    taken = (split.values.take(pa.array(starts + j, mask=widths <= j)) for j in range(widths.max()))
+    columns = [_text_column(pd.array(cells, "string[pyarrow]")) for cells in taken]
+    return Grid(columns, np.arange(1, len(lines) + 1), widths, decimal)
 
 
 def _words(line: str) -> list[str]:

@@ -21,7 +21,7 @@ from .population import Batch
 # Several batches for each thread even out the load and bound what a lost worker costs. Smaller
 # batches than this spend too much of their time in Python.
 _BATCHES_PER_THREAD = 2
-_LEAST_PARTICLES, _MOST_PARTICLES = 1 << 13, 1 << 16
+_LEAST_PARTICLES, _MOST_PARTICLES = 1 << 14, 1 << 16
 
 
 class Parcel:
@@ -135,8 +135,11 @@ class ClusterWorkers:
                     submit(self._client, _replay, parcel, batch, self._device, self._threads)
                 )
                 # A bounded window, so that finished batches do not pile up on the workers.
-                while len(pending) > 4 * max(sum(self._client.nthreads().values()), self._slots):
+                while len(pending) > 4 * self._slots:
                     yield pending.popleft().result()
+                    self._slots = max(
+                        sum(self._client.nthreads().values()), 1
+                    )  # Workers come and go.
             while pending:
                 yield pending.popleft().result()
         finally:

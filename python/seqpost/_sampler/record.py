@@ -8,20 +8,29 @@ from .._types import Floats, Tree
 
 
 class Rows:
-    """An array that grows by blocks of rows."""
+    """An array that grows by blocks of rows, in place, so that it is never held twice."""
 
     def __init__(self, saved: Floats | None = None) -> None:
-        self._blocks = [] if saved is None or not len(saved) else [saved]
+        self._values, self._count = np.empty(0), 0
+        if saved is not None and len(saved):
+            self.add(saved)
 
     def add(self, block: object) -> None:
-        self._blocks.append(np.array(block, dtype=float))
+        rows = np.asarray(block, dtype=float)
+        first, self._count = self._count, self._count + len(rows)
+        if self._count > len(self._values):
+            shape = (self._count + first // 8, *rows.shape[1:])
+            try:
+                self._values.resize(shape)
+            except ValueError:  # Something still holds a view of it.
+                self._values = np.resize(self._values, shape)
+        self._values[first : self._count] = rows
 
     def __len__(self) -> int:
-        return sum(map(len, self._blocks))
+        return self._count
 
     def array(self) -> Floats:
-        self._blocks = [np.concatenate(self._blocks)] if len(self._blocks) > 1 else self._blocks
-        return self._blocks[0] if self._blocks else np.empty(0)
+        return self._values[: self._count]
 
 
 # A stage is one reweighting: a whole observation, or a fraction of the tail.

@@ -38,7 +38,7 @@ SP_FN R vec_exp2(R x) {
 }
 
 template <class R>
-SP_FN R vec_quick_exp2(R x) {
+SP_FN R vec_exp2_below_zero(R x) {
   return vec_exp2(x);
 }
 
@@ -99,27 +99,26 @@ SP_FN Vec<R> vec_exp2(Vec<R> x) {
 #endif
 }
 
-// Single precision gives up a digit and a half here, in fits whose error has mean zero.
+// For x <= 0, where a few instructions can be saved.
 template <class R>
-SP_FN Vec<R> vec_quick_exp2(Vec<R> x) {
-  if constexpr (sizeof(R) == 8) {
-    return vec_exp2<R>(x);
-  } else {
+SP_FN Vec<R> vec_exp2_below_zero(Vec<R> x) {
 #if defined(__AVX512F__)
-    return vec_scale(polynomial<R>(vec_above_floor(x), 1.000002603093877, 0.6930036259152461,
-                                   0.24144231921799902, 0.052013446667787254, 0.013532798917337012),
+  if constexpr (sizeof(R) == 4) {
+    return vec_scale(polynomial<R>(vec_above_floor(x), 0.9999999236560306, 0.6931531462174456,
+                                   0.24015314959069678, 0.05582700121960842, 0.008989200340752977,
+                                   0.0018774262875265479),
                      x);
-#else
-    constexpr R rounder = kRounder<R> - kBias<R>;
-    x = vec_max(x, splat<R>(-125));
-    const Vec<R> rounded = x + rounder;
-    const Vec<R> f = x - (rounded - rounder);
-    const Vec<R> fit = polynomial<R>(f, 0.9999992322579015, 0.6931219270361885, 0.24024779328628798,
-                                     0.05591732861744686, 0.009569133882905801);
-    using Bits = Vec<BitsOf<R> >;
-    return Vec<R>(Bits(fit) + Bits(power_of_two<R>(rounded)));
-#endif
+  } else {
+    return vec_exp2<R>(x);
   }
+#else
+  using Bits = Vec<BitsOf<R> >;
+  constexpr R rounder = kRounder<R> - kBias<R>;
+  x = vec_max(x, splat<R>(2 - kBias<R>));
+  const Vec<R> rounded = x + rounder;
+  return Vec<R>(Bits(exp2_of_fraction<R>(x - (rounded - rounder))) +
+                Bits(power_of_two<R>(rounded)));
+#endif
 }
 
 // ln 2 in two parts, the first short enough that its product with an exponent is exact.

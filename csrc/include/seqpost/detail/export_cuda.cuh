@@ -43,9 +43,10 @@ class CudaSource {
 
 }  // namespace sp::detail
 
+// Asking for just one resident block keeps ptxas from spilling to make room for more.
 #define SP_KERNEL(name, suffix, Real, job)                                          \
   constexpr bool seqpost_wants_##name##_##suffix = sp::detail::is_wanted(#name);    \
-  extern "C" __global__ void __launch_bounds__(sp::abi::kTile)                      \
+  extern "C" __global__ void __launch_bounds__(sp::abi::kTile, 1)                      \
       seqpost_##name##_##suffix(const sp::abi::ModelArgs args) {                    \
     if constexpr (seqpost_wants_##name##_##suffix) {                                \
       using T = sp::Lanes<Real, 1>;                                                 \
