@@ -182,9 +182,9 @@ def _read_scalar(name: str, distribution: Any) -> Term:
         raise InputError(f"the prior of {name} needs its arguments: {distribution.name}(...)")
     if isinstance(family or distribution, scipy.stats.rv_discrete):
         raise InputError(f"the prior of {name} is discrete; parameters must be continuous")
-    if isinstance(family, scipy.stats.rv_continuous) and type(family) is type(
-        getattr(scipy.stats, family.name, None)
-    ):
+    # A user's own subclass of rv_continuous cannot be rebuilt from its name.
+    known = getattr(scipy.stats, str(getattr(family, "name", "")), None)
+    if family and isinstance(known, scipy.stats.rv_continuous) and type(family) is type(known):
         keys = [*(family.shapes or "").replace(",", " ").split(), "loc", "scale"]
         given = {"loc": 0, "scale": 1} | dict(zip(keys, distribution.args, strict=False))
         given |= distribution.kwds
