@@ -2,6 +2,8 @@
 PYTHON ?= python3
 BIN := $(CURDIR)/.venv/bin
 export PATH := $(BIN):$(PATH)
+# Python compiles the few modules that are imported sooner than pip compiles them all.
+INSTALL := $(BIN)/pip install --quiet --no-compile
 # One architecture keeps this build short. Its PTX still runs on every later card.
 export SEQPOST_CUDA_ARCHS ?= 75
 
@@ -27,13 +29,13 @@ format: .venv/has-lint
 	$(BIN)/clang-format -i $(NATIVE)
 
 build: .venv/has-build
-	$(BIN)/pip install --quiet --no-build-isolation --config-settings=build-dir=build/dev --editable .
+	$(INSTALL) --no-build-isolation --config-settings=build-dir=build/dev --editable .
 
 .venv/has-%: pyproject.toml | .venv/has-pip
-	$(BIN)/pip install --quiet --group $*
+	$(INSTALL) --group $*
 	touch $@
 
 .venv/has-pip:
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet 'pip>=25.1'
+	$(INSTALL) 'pip>=25.1'
 	touch $@
