@@ -82,7 +82,8 @@ def funnel() -> Target:
     names = ["x1", "x2", "x3", "x4"]
 
     def log_density(p: Any, start: int, stop: int) -> Any:
-        return sum(log_normal(p[name], 0, np.exp(p["v"])) for name in names)
+        squares = sum(p[name] ** 2 for name in names)
+        return -0.5 * squares * np.exp(-p["v"]) - 2 * (p["v"] + np.log(2 * np.pi))
 
     model = sp.PythonModel(
         {"v": stats.norm(0, 2)} | dict.fromkeys(names, stats.norm(0, 10)), 1, log_density

@@ -202,7 +202,6 @@ PYBIND11_MODULE(_core, m) {
     }
   });
   m.attr("MAX_ROWS") = Engine::kMaxRows;
-  m.attr("MAX_COMPONENTS") = kMaxComponents;
   m.attr("COMPILER") = __VERSION__;
   m.attr("CUDA_ARCHS") = SEQPOST_CUDA_ARCHS;
   bind_names(m);

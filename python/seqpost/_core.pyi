@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from ._types import Floats
 
 MAX_ROWS: int
-MAX_COMPONENTS: int
 COMPILER: str
 CUDA_ARCHS: str
 

@@ -7,6 +7,8 @@ from typing import Any
 from ._errors import InputError, number_between, one_of, whole_number
 
 RESAMPLERS = ("residual", "multinomial", "stratified", "systematic")
+# The kernels hold sixteen, and one is the wide guard.
+MOST_COMPONENTS = 15
 _CHOICES = {
     "tempering": ("data", "power"),
     "resampler": RESAMPLERS,
@@ -26,7 +28,7 @@ _COUNTS = {
     "max_steps": None,
     "steps": None,
     "steps_multiplier": None,
-    "components": 15,
+    "components": MOST_COMPONENTS,
     "tail_dof": 1000,
 }
 _SWITCHES = ("fractional", "exchangeable", "evidence", "retry")
@@ -56,7 +58,7 @@ class Settings:
         steps, steps_multiplier, rss_low: "fixed" takes `steps` (R-bar), times `steps_multiplier`
             (kappa) where the RSS was below `rss_low` (D2).
         evidence: also estimate log ML by importance sampling, and cross-check the two.
-        retry: where that check fails, run once more with at least 100 steps in each cycle.
+        retry: where that check fails, run once more, slowly and thoroughly.
     """
 
     __module__ = "seqpost"

@@ -23,9 +23,12 @@ class Moves(Protocol):
     def to_tree(self) -> Tree: ...
 
 
-def make_moves(population: Population, settings: Settings, saved: Tree | None) -> Moves:
-    kind = MixtureMoves if settings.proposal == "mixture" else GaussianMoves
-    return kind(population, settings, saved or {})
+def make_moves(
+    population: Population, settings: Settings, saved: Tree | None, retrying: bool
+) -> Moves:
+    if settings.proposal == "mixture":
+        return MixtureMoves(population, settings, saved or {}, iterations=12 if retrying else 3)
+    return GaussianMoves(population, settings, saved or {})
 
 
 class GaussianMoves:
@@ -54,13 +57,14 @@ class MixtureMoves:
 
     # The proposal is refitted after each round, whose last step is the random walk.
     ROUND = 12
-    ITERATIONS = 3
     ACCEPTANCE = 0.25
     # Independent draws take two steps in three while this many are accepted, and otherwise one.
     WORTHWHILE = 0.1
 
-    def __init__(self, population: Population, settings: Settings, saved: Tree) -> None:
-        self._population = population
+    def __init__(
+        self, population: Population, settings: Settings, saved: Tree, iterations: int
+    ) -> None:
+        self._population, self._iterations = population, iterations
         self._fitter = mixtures.MixtureFitter(population, settings.components, settings.tail_dof)
         first_sizes = {"crank_nicolson": 0.7, "random_walk": 2 / math.sqrt(population.dims)}
         self._sizes: dict[str, float] = dict(saved.get("sizes", first_sizes))
@@ -71,7 +75,7 @@ class MixtureMoves:
         if number % self.ROUND == 0:
             batch = self._population.batch
             rng = host_generator(batch.seed, batch.pass_number, "mixture", cycle, number)
-            self.fitted = self._fitter.fit(self.fitted, self.ITERATIONS, rng)
+            self.fitted = self._fitter.fit(self.fitted, self._iterations, rng)
             self._global, self._local = mixtures.guarded(self.fitted), mixtures.within(self.fitted)
         move = (
             "independent",

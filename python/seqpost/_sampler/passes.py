@@ -15,7 +15,7 @@ from .checkpoint import Checkpoint
 from .evidence import assess
 from .job import ADAPTIVE_PASS, REPLAY_PASS, Job, Watcher
 from .plan import Plan
-from .policies import Adaptive
+from .policies import RETRY_STEPS, Adaptive
 from .population import Batch
 from .progress import Progress
 from .run import Run
@@ -23,7 +23,6 @@ from .totals import Totals
 
 # Past this many particles a CPU gains nothing from a larger batch, and memory keeps growing.
 _CPU_BATCH_PARTICLES = 1 << 16
-_RETRY_STEPS = 100
 
 
 class Workers(Protocol):
@@ -61,12 +60,12 @@ def adaptive_pass(
         # A tail that the particles never entered, such as a funnel's neck, is invisible to the
         # stopping rule. Importance sampling sees it at the end, and only more steps can cure it.
         could_do_more = settings.stopping != "fixed" and 2 * steps_per_cycle < min(
-            _RETRY_STEPS, settings.max_steps
+            RETRY_STEPS, settings.max_steps
         )
         if not (settings.retry and could_do_more and assess(totals.sums).warnings):
             seconds = time.perf_counter() - started
             return build_results(job, made, totals, ADAPTIVE_PASS, endings, seconds)
-        saved = {"policy": {"least_steps": _RETRY_STEPS}}
+        saved = {"policy": {"retrying": True}}
 
 
 class LocalWorkers:

@@ -8,6 +8,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from .._settings import MOST_COMPONENTS, Settings
 from .._types import Floats, Tree
 from .evidence import plan_evidence
 from .moves import MixtureMoves, make_moves, movement_bounds
@@ -18,6 +19,7 @@ from .stopping import make_rule
 
 # With fractional observations, a cycle never ends below this share of the RSS threshold.
 _CRASH = 0.8
+RETRY_STEPS = 100
 
 
 class Then(enum.Enum):
@@ -93,10 +95,11 @@ class Adaptive:
     """Decides from the particles, and writes each decision into `plan`."""
 
     def __init__(self, plan: Plan, population: Population, saved: Tree) -> None:
-        self.least_steps: int = saved.get("least_steps", plan.settings.min_steps)
+        self._retrying: bool = saved.get("retrying", False)
         self.plan = Plan.from_tree(saved["plan"]) if "plan" in saved else plan
-        self._settings, self._population = plan.settings, population
-        self._moves = make_moves(population, plan.settings, saved.get("moves"))
+        self._settings = _for_retry(plan.settings) if self._retrying else plan.settings
+        self._population = population
+        self._moves = make_moves(population, self._settings, saved.get("moves"), self._retrying)
         # For each cycle of this run: the correlation left, and whether the stopping rule was met.
         self.endings: list[list[float]] = list(saved.get("endings", []))
 
@@ -125,7 +128,6 @@ class Adaptive:
         rule = make_rule(
             settings,
             self._population,
-            self.least_steps,
             rss,
             at.is_whole and at.done in self.plan.dates,
         )
@@ -175,8 +177,18 @@ class Adaptive:
             "plan": self.plan.to_tree(),
             "moves": self._moves.to_tree(),
             "endings": self.endings,
-            "least_steps": self.least_steps,
+            "retrying": self._retrying,
         }
+
+
+def _for_retry(settings: Settings) -> Settings:
+    """Shorter cycles, longer M phases and a finer mixture: what it takes to enter a narrow tail."""
+    return dataclasses.replace(
+        settings,
+        rss_threshold=math.sqrt(settings.rss_threshold),
+        min_steps=max(settings.min_steps, RETRY_STEPS),
+        components=min(2 * settings.components, MOST_COMPONENTS),
+    )
 
 
 def _increase_for(threshold: float, rss: Callable[[float], float], most: float) -> float:

@@ -15,11 +15,9 @@ Rule = Callable[[int, Floats, Callable[[], float]], bool | None]
 _PATIENCE = 1.5
 
 
-def make_rule(
-    settings: Settings, population: Population, least: int, rss: float, at_date: bool
-) -> Rule:
+def make_rule(settings: Settings, population: Population, rss: float, at_date: bool) -> Rule:
     most, batch = settings.max_steps, population.batch
-    least = min(least, most)
+    least = min(settings.min_steps, most)
 
     def fixed(steps: int, rne: Floats, correlation: Callable[[], float]) -> bool | None:
         return (
@@ -37,13 +35,18 @@ def make_rule(
     allowed = math.hypot(
         settings.correlation_target_at_dates if at_date else settings.correlation_target, noise
     )
-    moved_at = 0
+    moved_at, look_at = 0, least
 
     # E2 is not used here: waiting for a noisy RNE to pass 0.9 selects for too small an NSE.
     def by_movement(steps: int, rne: Floats, correlation: Callable[[], float]) -> bool | None:
-        nonlocal moved_at
-        if not moved_at and steps >= least and correlation() <= allowed:
-            moved_at = steps
+        nonlocal moved_at, look_at
+        if not moved_at and steps >= look_at:
+            if (left := correlation()) <= allowed:
+                moved_at = steps
+            else:
+                # Looks again halfway to where a geometric decay would reach the target.
+                stretch = math.log(allowed) / math.log(min(left, 0.99))
+                look_at = min(int(steps * min((1 + stretch) / 2, 1.5)), most)
         efficient = not rne.size or rne.mean() >= settings.rne_target
         if moved_at and (efficient or steps >= _PATIENCE * moved_at):
             return True
