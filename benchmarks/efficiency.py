@@ -18,7 +18,7 @@ harness.pin_to_one_core()
 import numpy as np  # noqa: E402
 import sampler_peers as peers  # noqa: E402
 
-# Sonar's is the mean of long importance-sampling runs; published runs give -125.4 ± 0.3.
+# Sonar's is our own importance sampling, good to about 0.01. Published runs give -125.4 ± 0.3.
 TRUTH = {"egarch": harness.EGARCH_TRUTH[2, 3], "pima": -257.232, "sonar": -125.44}
 
 
@@ -80,44 +80,26 @@ def entrants(problem: str, data: Any) -> dict[str, tuple[int, Any]]:
                 later(egarch_blackjax, particles=1024, steps=15, move="walk", ess=0.9),
             ),
         }
-    seeds, effort = (10, 1) if problem == "pima" else (4, 8)
+    seeds = 10 if problem == "pima" else 4
+    # Metropolis steps at each temperature, and the length of a waste-free chain.
+    walk, independent, hmc, length = (20, 8, 3, 100) if problem == "pima" else (320, 30, 4, 2000)
+    blackjax = later(later, peers.blackjax_logit, *data)
     return {
         "seqpost": (seeds, later(ours, data, 16)),
         "seqpost, power": (seeds, later(ours, data, 16, tempering="power")),
-        "blackjax walk": (
-            seeds,
-            later(
-                peers.blackjax_logit,
-                *data,
-                particles=2000,
-                steps=10 * effort**2 // (2 if effort > 1 else 1),
-                move="walk",
-            ),
-        ),
+        "blackjax walk": (seeds, blackjax(particles=2000, steps=walk, move="walk")),
         "blackjax independent": (
             seeds,
-            later(
-                peers.blackjax_logit, *data, particles=8000, steps=2 * effort, move="independent"
-            ),
+            blackjax(particles=4000, steps=independent, move="independent"),
         ),
-        "blackjax HMC": (
-            seeds,
-            later(
-                peers.blackjax_logit, *data, particles=4000, steps=1 + (effort > 1) * 3, move="hmc"
-            ),
-        ),
+        "blackjax HMC": (seeds, blackjax(particles=1000, steps=hmc, move="hmc")),
         "PyMC independent": (
             seeds // 2,
             later(peers.pymc_logit, *data, particles=2000, move="IMH"),
         ),
         "particles waste-free": (
             seeds,
-            later(
-                peers.particles_logit,
-                *data,
-                chains=100,
-                length=100 * (effort if effort == 1 else 20),
-            ),
+            later(peers.particles_logit, *data, chains=100, length=length),
         ),
     }
 

@@ -65,12 +65,13 @@ def blackjax_smc(
         state, info = smc.step(key, state)
         return state, info.log_likelihood_increment, jnp.nanmean(info.update_info.acceptance_rate)
 
-    def run(seed: int, stages: int = 1000) -> float:
+    def run(seed: int, stages: int = 200) -> float:
         theta = jnp.asarray(draw(np.random.default_rng(seed), particles), jnp.float32)
         state, total = blackjax.smc.tempered.init(theta), 0.0
         state = state._replace(tempering_param=jnp.float32(0))
         scale, wanted = (0.3, 0.7) if move == "hmc" else (2 / theta.shape[1] ** 0.5, 0.25)
-        for key in jax.random.split(jax.random.key(seed), stages):
+        for number in range(stages):
+            key = jax.random.fold_in(jax.random.key(seed), number)
             state, gain, accepted = stage(key, state, np.float32(scale))
             total, scale = (
                 total + float(gain),
@@ -116,12 +117,15 @@ def blackjax_egarch(y: np.ndarray, **options: Any) -> Sampler:
 
 def blackjax_logit(signed: np.ndarray, sd: np.ndarray, **options: Any) -> Sampler:
     """`signed` holds the regressors times +1 or -1 by outcome, and `sd` the prior's."""
-    import jax
     import jax.numpy as jnp
+
+    def log_likelihood(b: Any) -> Any:
+        index = jnp.asarray(signed, jnp.float32) @ b
+        return (jnp.minimum(index, 0) - jnp.log1p(jnp.exp(-jnp.abs(index)))).sum()
 
     return blackjax_smc(
         lambda b: -0.5 * jnp.sum((b / sd) ** 2),
-        lambda b: jax.nn.log_sigmoid(jnp.asarray(signed, jnp.float32) @ b).sum(),
+        log_likelihood,
         lambda rng, count: rng.normal(0, sd, (count, len(sd))),
         **options,
     )
