@@ -70,13 +70,14 @@ def entrants(problem: str, data: Any) -> dict[str, tuple[int, Any]]:
     if problem == "egarch":
         return {
             "seqpost": (8, later(ours, None, 16)),
+            "seqpost, power": (8, later(ours, None, 16, tempering="power")),
             "seqpost, the paper's settings": (3, later(ours, None, 8, True)),
             "blackjax walk 1024 x 50": (
-                4,
+                8,
                 later(egarch_blackjax, particles=1024, steps=50, move="walk"),
             ),
             "blackjax walk 1024 x 15, ESS 0.9": (
-                4,
+                8,
                 later(egarch_blackjax, particles=1024, steps=15, move="walk", ess=0.9),
             ),
         }
