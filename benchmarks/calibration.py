@@ -43,28 +43,29 @@ def both_passes(name: str, model: sp.Model, parameter: str, seeds: int, **size: 
 
 def scores(
     target: Target, name: str, seeds: int, truth_nse: Any = 0, **size: int
-) -> tuple[np.ndarray, list[int]]:
-    """Errors over NSEs, (seed, pass, quantity), and how many fits of each pass warned."""
+) -> tuple[np.ndarray, list[str]]:
+    """Errors over NSEs, (seed, pass, quantity), and the table's last two cells."""
     found = both_passes(name, target.model, target.parameter, seeds, **size)
     errors = found[:, :, :3, 0] - [target.log_ml, target.log_ml, target.mean]
-    return errors / np.hypot(found[:, :, :3, 1], truth_nse), (found[:, :, 3, 0] > 0).sum(
-        axis=0
-    ).tolist()
+    z, warned = errors / np.hypot(found[:, :, :3, 1], truth_nse), found[:, :, 3, 0] > 0
+    # Coverage counts a miss by 3 NSE and a silent miss by 50 alike.
+    worst = np.where(warned, 0, np.abs(z).max(axis=2)).max(axis=0)
+    return z, ["{}, {}".format(*warned.sum(axis=0)), "{:.1f}, {:.1f}".format(*worst)]
 
 
 def show(rows: list[list[Any]]) -> None:
     columns = [f"{name}, {kind}" for kind in ("adaptive", "hybrid") for name in QUANTITIES]
-    harness.print_table(["target", *columns, "fits that warned"], rows)
+    harness.print_table(["target", *columns, "fits that warned", "worst unwarned"], rows)
 
 
 def exact(options: argparse.Namespace) -> None:
     rows, groups = [], options.groups or 32
     for name, make in TARGETS.items():
-        z, warned = scores(
+        z, notes = scores(
             make(), name, options.seeds or 200, groups=groups, particles=options.particles
         )
         covered = (np.abs(z) < stats.t.ppf(0.975, groups - 1)).mean(axis=0)
-        rows.append([name, *(f"{share:.1%}" for share in covered.ravel()), warned])
+        rows.append([name, *(f"{share:.1%}" for share in covered.ravel()), *notes])
     show(rows)
 
 
@@ -122,7 +123,7 @@ def against_importance(
     log_ml, log_ml_nse, mean, mean_nse = harness.remembered(
         f"calibration/truth-{name}", lambda: long_importance_run(model, *size, 2_000_000)
     )
-    z, warned = scores(
+    z, notes = scores(
         Target(model, log_ml, "mu_y", mean),
         name,
         options.seeds or 20,
@@ -133,7 +134,7 @@ def against_importance(
     return [
         f"{name} ({log_ml:,.3f} ± {log_ml_nse:.3f})",
         *np.sqrt((z**2).mean(axis=0)).round(2).ravel(),
-        warned,
+        *notes,
     ]
 
 
