@@ -4,6 +4,7 @@
 """
 
 import argparse
+import re
 from typing import Any
 
 import harness
@@ -20,7 +21,7 @@ SERIES = [
     ("BAC", "2005-01-01", "2009-01-20", 1, 2),  # ends on a fall of 29%
     ("AAPL", "1997-01-01", "2000-09-29", 1, 2),  # ends on a fall of 52%
     ("XOM", "2016-01-01", "2020-03-16", 2, 2),  # ends in the pandemic's crash
-    ("JNJ", "2018-01-01", "2021-12-31", 1, 1),
+    ("JNJ", "2018-01-01", "2021-12-31", 1, 1),  # normal errors, and a fall of 11% in a calm year
 ]
 
 
@@ -156,6 +157,7 @@ def stocks(options: argparse.Namespace) -> None:
                 f"{asset} to {last}, egarch_{k}{i}", returns.loc[first:last, asset], (k, i), options
             )
             for asset, first, last, k, i in SERIES
+            if re.search(options.only, asset)
         ]
     )
 
@@ -167,6 +169,7 @@ if __name__ == "__main__":
     parser.add_argument("--groups", type=int)
     parser.add_argument("--particles", type=int, default=1024)
     parser.add_argument("--seeds", type=int)
+    parser.add_argument("--only", default="", help="a pattern for the stocks' names")
     parser.add_argument("--prices", default="sp500_dataset.csv.gz")
     arguments = parser.parse_args()
     print(harness.hardware())

@@ -58,7 +58,7 @@ class Settings:
         steps, steps_multiplier, rss_low: "fixed" takes `steps` (R-bar), times `steps_multiplier`
             (kappa) where the RSS was below `rss_low` (D2).
         evidence: also estimate log ML by importance sampling, and cross-check the two.
-        retry: where that check fails, run once more, slowly and thoroughly.
+        retry: where that check raises a doubt, start again with more steps.
     """
 
     __module__ = "seqpost"

@@ -70,6 +70,11 @@ def pareto_k(tail: Floats) -> float:
     return float(np.log1p(-(posterior @ rates / posterior.sum()) * excess).mean())
 
 
+def disagree(one: Estimate, other: Estimate, errors: float) -> bool:
+    # The margin is for rounding, where the likelihood is so flat that both NSEs vanish.
+    return abs(one.value - other.value) > errors * math.hypot(one.nse, other.nse) + 1e-9
+
+
 class Assessment(NamedTuple):
     """`sampled` is the importance-sampling estimate, if it is the one to trust."""
 
@@ -90,9 +95,8 @@ def assess(sums: Tree) -> Assessment:
         )
         return Assessment(None, k, [warning])
     log_ml, sampled = log_of_mean(sums["log_ml"]), log_of_mean(sums["evidence"])
-    gap = abs(sampled.value - log_ml.value)
-    # The margin is for rounding, where the likelihood is so flat that both NSEs vanish.
-    if gap > DISAGREEMENT * math.hypot(sampled.nse, log_ml.nse) + 1e-9:
+    if disagree(log_ml, sampled, DISAGREEMENT):
+        gap = abs(sampled.value - log_ml.value)
         warning = (
             f"log_ml ({log_ml}) and importance sampling ({sampled}) differ by more than "
             f"{DISAGREEMENT} combined errors, so one of them is off, and the NSE of evidence is "

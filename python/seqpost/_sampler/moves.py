@@ -12,6 +12,7 @@ from .._types import Floats, Tree
 from . import mixtures
 from .plan import Mixture, Step, pack_mixtures, unpack_mixtures
 from .population import Population
+from .retry import Effort
 
 
 class Moves(Protocol):
@@ -24,10 +25,11 @@ class Moves(Protocol):
 
 
 def make_moves(
-    population: Population, settings: Settings, saved: Tree | None, retrying: bool
+    population: Population, settings: Settings, saved: Tree | None, effort: Effort
 ) -> Moves:
     if settings.proposal == "mixture":
-        return MixtureMoves(population, settings, saved or {}, iterations=12 if retrying else 3)
+        iterations = 12 if effort == Effort.THOROUGH else 3
+        return MixtureMoves(population, settings, saved or {}, iterations)
     return GaussianMoves(population, settings, saved or {})
 
 

@@ -12,12 +12,12 @@ from .._devices import Device
 from .._results.results import Results, build_results
 from .._types import Tree
 from .checkpoint import Checkpoint
-from .evidence import assess
 from .job import ADAPTIVE_PASS, REPLAY_PASS, Job, Watcher
 from .plan import Plan
-from .policies import RETRY_STEPS, Adaptive
+from .policies import Adaptive
 from .population import Batch
 from .progress import Progress
+from .retry import Attempt, Effort, with_retries
 from .run import Run
 from .totals import Totals
 
@@ -47,25 +47,24 @@ def adaptive_pass(
     saved: Tree | None = None,
     watcher: Watcher = lambda _: None,
 ) -> Results:
-    started, settings = time.perf_counter(), plan.settings
+    started = time.perf_counter()
     batch = Batch(job.seed, ADAPTIVE_PASS, 0, job.groups, job.particles)
-    while True:
-        run = job.run(plan, batch, device, saved, watcher)
-        policy, steps_per_cycle = run.policy, run.step / run.cycle
+    resumed = saved["policy"]["effort"] if saved else Effort.FIRST
+
+    def attempt(effort: Effort) -> Attempt:
+        state = saved if saved and effort == resumed else {"policy": {"effort": effort}}
+        # A checkpoint holds only the latest attempt. The cheaper ones before it are made again.
+        run = job.run(plan, batch, device, state, watcher if effort >= resumed else lambda _: None)
+        policy = run.policy
         assert isinstance(policy, Adaptive)
         made, endings, outputs = policy.plan, policy.endings, run.outputs(job.groups)
         del run, policy  # Frees the engine before the results are assembled.
         totals = totals_for(job, made)
         totals.add(outputs)
-        # A tail that the particles never entered, such as a funnel's neck, is invisible to the
-        # stopping rule. Importance sampling sees it at the end, and only more steps can cure it.
-        could_do_more = settings.stopping != "fixed" and 2 * steps_per_cycle < min(
-            RETRY_STEPS, settings.max_steps
-        )
-        if not (settings.retry and could_do_more and assess(totals.sums).warnings):
-            seconds = time.perf_counter() - started
-            return build_results(job, made, totals, ADAPTIVE_PASS, endings, seconds)
-        saved = {"policy": {"retrying": True}}
+        return Attempt(made, totals, endings)
+
+    made, totals, endings = with_retries(attempt)
+    return build_results(job, made, totals, ADAPTIVE_PASS, endings, time.perf_counter() - started)
 
 
 class LocalWorkers:

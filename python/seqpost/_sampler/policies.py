@@ -8,18 +8,17 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from .._settings import MOST_COMPONENTS, Settings
 from .._types import Floats, Tree
 from .evidence import plan_evidence
 from .moves import MixtureMoves, make_moves, movement_bounds
 from .plan import Cycle, Plan, Position, Step
 from .population import Population
+from .retry import Effort, settings_for
 from .statistics import largest_correlation, summarise
 from .stopping import make_rule
 
 # With fractional observations, a cycle never ends below this share of the RSS threshold.
 _CRASH = 0.8
-RETRY_STEPS = 100
 
 
 class Then(enum.Enum):
@@ -95,11 +94,11 @@ class Adaptive:
     """Decides from the particles, and writes each decision into `plan`."""
 
     def __init__(self, plan: Plan, population: Population, saved: Tree) -> None:
-        self._retrying: bool = saved.get("retrying", False)
+        self._effort = Effort(saved.get("effort", Effort.FIRST))
         self.plan = Plan.from_tree(saved["plan"]) if "plan" in saved else plan
-        self._settings = _for_retry(plan.settings) if self._retrying else plan.settings
+        self._settings = settings_for(self._effort, plan.settings)
         self._population = population
-        self._moves = make_moves(population, self._settings, saved.get("moves"), self._retrying)
+        self._moves = make_moves(population, self._settings, saved.get("moves"), self._effort)
         # For each cycle of this run: the correlation left, and whether the stopping rule was met.
         self.endings: list[list[float]] = list(saved.get("endings", []))
 
@@ -177,18 +176,8 @@ class Adaptive:
             "plan": self.plan.to_tree(),
             "moves": self._moves.to_tree(),
             "endings": self.endings,
-            "retrying": self._retrying,
+            "effort": int(self._effort),
         }
-
-
-def _for_retry(settings: Settings) -> Settings:
-    """Shorter cycles, longer M phases and a finer mixture: what it takes to enter a narrow tail."""
-    return dataclasses.replace(
-        settings,
-        rss_threshold=math.sqrt(settings.rss_threshold),
-        min_steps=max(settings.min_steps, RETRY_STEPS),
-        components=min(2 * settings.components, MOST_COMPONENTS),
-    )
 
 
 def _increase_for(threshold: float, rss: Callable[[float], float], most: float) -> float:
