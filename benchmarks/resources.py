@@ -128,7 +128,7 @@ def cluster() -> None:
     from distributed import Client, LocalCluster
 
     model = sp.EGARCH(Y)
-    design = sp.sample(model, groups=8, seed=1).design
+    design = sp.sample(model, sp.Settings(retry=False), groups=8, seed=1).design
 
     def replay(client: Any) -> None:
         sp.sample(model, design=design, groups=64, seed=1, client=client)

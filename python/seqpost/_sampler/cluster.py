@@ -83,8 +83,15 @@ def checked_workers(client: Any) -> dict[str, int]:
     return dict(client.nthreads())
 
 
-def submit(client: Any, task: Any, *arguments: Any) -> Any:
-    return client.submit(task, *arguments, key=f"seqpost{task.__name__}-{uuid.uuid4().hex}")
+def submit(client: Any, task: Any, *arguments: Any, **options: Any) -> Any:
+    key = f"seqpost{task.__name__}-{uuid.uuid4().hex}"
+    return client.submit(task, *arguments, key=key, **options)
+
+
+def _slots(threads: dict[str, int]) -> list[str]:
+    """A worker's address for each thread, with every worker's first thread before any second."""
+    ranked = sorted((rank, address) for address, count in threads.items() for rank in range(count))
+    return [address for _, address in ranked]
 
 
 def _first_pass(parcel: Parcel, device: str, threads: int | None) -> Results:
@@ -101,7 +108,7 @@ def _replay(parcel: Parcel, batch: Batch, device: str, threads: int | None) -> T
 
 class ClusterWorkers:
     def __init__(self, client: Any, device: str, threads: int | None) -> None:
-        self._slots = max(sum(checked_workers(client).values()), 1)
+        self._slots = _slots(checked_workers(client))
         self._client, self._device, self._threads = client, device, threads
 
     def _shared(self, job: Job, plan: Plan) -> Any:
@@ -120,7 +127,7 @@ class ClusterWorkers:
 
     def batch_size(self, job: Job) -> int:
         least, most = _LEAST_PARTICLES // job.particles, _MOST_PARTICLES // job.particles
-        share = -(-job.groups // self._slots)
+        share = -(-job.groups // len(self._slots))
         rounds = max(min(_BATCHES_PER_THREAD, share // max(least, 1)), -(-share // max(most, 1)), 1)
         return -(-share // rounds)
 
@@ -130,16 +137,25 @@ class ClusterWorkers:
         parcel = self._shared(job, plan)
         pending: collections.deque[Any] = collections.deque()
         try:
-            for batch in batches:
+            for number, batch in enumerate(batches):
+                # Left to itself, Dask queues every batch beside the parcel and shares them out late.
                 pending.append(
-                    submit(self._client, _replay, parcel, batch, self._device, self._threads)
+                    submit(
+                        self._client,
+                        _replay,
+                        parcel,
+                        batch,
+                        self._device,
+                        self._threads,
+                        workers=[self._slots[number % len(self._slots)]],
+                        allow_other_workers=True,
+                    )
                 )
                 # A bounded window, so that finished batches do not pile up on the workers.
-                while len(pending) > 4 * self._slots:
+                while len(pending) > 4 * len(self._slots):
                     yield pending.popleft().result()
-                    self._slots = max(
-                        sum(self._client.nthreads().values()), 1
-                    )  # Workers come and go.
+                    # Workers come and go.
+                    self._slots = _slots(self._client.nthreads()) or self._slots
             while pending:
                 yield pending.popleft().result()
         finally:
