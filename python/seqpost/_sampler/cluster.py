@@ -80,7 +80,8 @@ def checked_workers(client: Any) -> dict[str, int]:
     }
     if wrong:
         raise InputError(_mismatch(wrong, __version__))
-    return dict(client.nthreads())
+    # The last worker may have left since the check, and batches need one to be dealt to.
+    return dict(client.nthreads()) or checked_workers(client)
 
 
 def submit(client: Any, task: Any, *arguments: Any, **options: Any) -> Any:
