@@ -62,6 +62,8 @@ def show(rows: list[list[Any]]) -> None:
 def exact(options: argparse.Namespace) -> None:
     rows, groups = [], options.groups or 32
     for name, make in TARGETS.items():
+        if not re.search(options.only, name):
+            continue
         z, notes = scores(
             make(), name, options.seeds or 200, groups=groups, particles=options.particles
         )
@@ -145,6 +147,7 @@ def egarch(options: argparse.Namespace) -> None:
         [
             against_importance(f"egarch_{k}{i}", y, (k, i), options)
             for k, i in [(1, 1), (1, 2), (2, 3)]
+            if re.search(options.only, f"egarch_{k}{i}")
         ]
     )
 
@@ -169,7 +172,7 @@ if __name__ == "__main__":
     parser.add_argument("--groups", type=int)
     parser.add_argument("--particles", type=int, default=1024)
     parser.add_argument("--seeds", type=int)
-    parser.add_argument("--only", default="", help="a pattern for the stocks' names")
+    parser.add_argument("--only", default="", help="a pattern for the names of the targets")
     parser.add_argument("--prices", default="sp500_dataset.csv.gz")
     arguments = parser.parse_args()
     print(harness.hardware())

@@ -17,9 +17,17 @@ harness.pin_to_one_core()
 
 import numpy as np  # noqa: E402
 import sampler_peers as peers  # noqa: E402
+from logit_truth import logit_log_ml  # noqa: E402
 
-# Sonar's is our own importance sampling, good to about 0.01. Published runs give -125.4 ± 0.3.
-TRUTH = {"egarch": harness.EGARCH_TRUTH[2, 3], "pima": -257.232, "sonar": -125.44}
+PROBLEMS = ("egarch", "pima", "sonar")
+
+
+def truth_of(problem: str, data: Any) -> float:
+    if problem == "sonar":  # Published runs give only -125.4 ± 0.3.
+        value, error = harness.remembered("efficiency/sonar/truth", lambda: logit_log_ml(*data))
+        print(f"\nSonar's log ML, by importance sampling in NumPy: {value:.4f} ± {error:.4f}")
+        return value
+    return {"egarch": harness.EGARCH_TRUTH[2, 3], "pima": -257.232}[problem]
 
 
 def logit_data(problem: str, folder: Path) -> tuple[np.ndarray, np.ndarray]:
@@ -69,7 +77,7 @@ def entrants(problem: str, data: Any) -> dict[str, tuple[int, Any]]:
     later = functools.partial
     if problem == "egarch":
         return {
-            "seqpost": (8, later(ours, None, 16)),
+            "seqpost": (16, later(ours, None, 16)),
             "seqpost, power": (8, later(ours, None, 16, tempering="power")),
             "seqpost, the paper's settings": (3, later(ours, None, 8, True)),
             "blackjax walk 1024 x 50": (
@@ -122,10 +130,10 @@ def measure(problem: str, name: str, seeds: int, make: Any) -> list[dict[str, fl
     ]
 
 
-def rows_for(problem: str, name: str, runs: list[dict[str, float]]) -> list[list[Any]]:
+def rows_for(truth: float, name: str, runs: list[dict[str, float]]) -> list[list[Any]]:
     seconds, rows = np.mean([run["seconds"] for run in runs]), []
     for suffix in [key for key in ("", ", evidence") if key in runs[0]]:
-        errors = np.array([run[suffix] for run in runs]) - TRUTH[problem]
+        errors = np.array([run[suffix] for run in runs]) - truth
         squared = np.mean(errors**2)
         row = [
             name + suffix,
@@ -144,20 +152,19 @@ def rows_for(problem: str, name: str, runs: list[dict[str, float]]) -> list[list
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("problems", nargs="*", default=list(TRUTH))
+    parser.add_argument("problems", nargs="*", default=PROBLEMS)
     parser.add_argument("--only", default="", help="a pattern for the entrants' names")
     parser.add_argument("--data", type=Path, default=Path())
     arguments = parser.parse_args()
     print(harness.hardware())
     for problem in arguments.problems:
-        field = entrants(
-            problem, None if problem == "egarch" else logit_data(problem, arguments.data)
-        )
+        data = None if problem == "egarch" else logit_data(problem, arguments.data)
+        field, truth = entrants(problem, data), truth_of(problem, data)
         chosen = {name: entry for name, entry in field.items() if re.search(arguments.only, name)}
         rows = [
             row
             for name, entry in chosen.items()
-            for row in rows_for(problem, name, measure(problem, name, *entry))
+            for row in rows_for(truth, name, measure(problem, name, *entry))
         ]
         harness.print_table(
             [

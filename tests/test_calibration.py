@@ -43,12 +43,31 @@ def test_an_outlier_comes_in_by_fractions_and_the_rss_never_crashes():
     assert cycles["rss"].min() >= 0.4
 
 
-def test_a_poor_run_says_that_its_two_estimates_disagree():
+def test_a_poor_run_says_that_its_two_estimates_disagree_and_widens_its_errors(tmp_path):
     target = normal_mean(np.array([0.0, 20.0]), 1)
     settings = sp.Settings(fractional=False, stopping="fixed", steps=30)
     fit = sp.sample(target.model, settings, groups=8, particles=256, seed=1)
     assert any("differ by more than 4" in warning for warning in fit.warnings)
     assert_estimates(fit.evidence, target.log_ml)
+    error = target.log_ml - fit.log_ml.value
+    assert error > 10
+    fit.save(tmp_path / "fit.nc")
+    for found in (fit.log_ml, fit.log_score, sp.load(tmp_path / "fit.nc").log_ml):
+        assert found.nse == pytest.approx(error, rel=0.05)
+
+
+@pytest.mark.parametrize(
+    ("changes", "least"), [({}, 10), ({"tempering": "power"}, 3), ({"min_steps": 5}, 5)]
+)
+def test_the_fewest_steps_depend_on_the_tempering(changes, least):
+    settings = sp.Settings(retry=False, **changes)
+    fit = sp.sample(TARGETS["diffuse"]().model, settings, groups=4, particles=256, seed=1)
+    assert fit.cycles["steps"].min() == least
+
+
+def test_every_cycle_of_data_tempering_has_a_random_walk():
+    steps = sp.sample(TARGETS["regression"]().model, groups=4, particles=256, seed=1).steps
+    assert (steps["move"] == "random_walk").groupby(steps["cycle"]).any().all()
 
 
 def test_a_failed_tail_check_falls_back_and_is_retried_unless_told_not_to():

@@ -54,7 +54,7 @@ class Settings:
         rne_target, rne_target_at_dates: E1, and E2 for dates of interest under "rne".
         correlation_target, correlation_target_at_dates: the correlation that may remain.
         min_steps, max_steps: limits on a cycle's Metropolis steps, except under "fixed". The upper
-            one is Rmax.
+            one is Rmax. A lower one of None is 10 with data tempering, and 3 with power tempering.
         steps, steps_multiplier, rss_low: "fixed" takes `steps` (R-bar), times `steps_multiplier`
             (kappa) where the RSS was below `rss_low` (D2).
         evidence: also estimate log ML by importance sampling, and cross-check the two.
@@ -76,7 +76,7 @@ class Settings:
     rne_target_at_dates: float = 0.9
     correlation_target: float = 0.3
     correlation_target_at_dates: float = 0.1
-    min_steps: int = 3
+    min_steps: int | None = None
     max_steps: int = 300
     steps: int = 7
     steps_multiplier: int = 3
@@ -91,11 +91,18 @@ class Settings:
         for name, below in _UPPER_LIMITS.items():
             object.__setattr__(self, name, number_between(name, getattr(self, name), 0, below))
         for name, most in _COUNTS.items():
-            object.__setattr__(self, name, whole_number(name, getattr(self, name), 1, most))
+            if name != "min_steps" or self.min_steps is not None:
+                object.__setattr__(self, name, whole_number(name, getattr(self, name), 1, most))
         for name in _SWITCHES:
             if getattr(self, name) not in (True, False):
                 raise InputError(f"{name} must be True or False, not {getattr(self, name)!r}")
             object.__setattr__(self, name, bool(getattr(self, name)))
+
+    @property
+    def _least_steps(self) -> int:
+        # New data move the posterior into its own tail, which mixes long after the bulk has.
+        # A higher power only narrows it.
+        return self.min_steps or (10 if self.tempering == "data" else 3)
 
     @classmethod
     def paper(cls, **changes: Any) -> "Settings":

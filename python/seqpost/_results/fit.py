@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import InputError
-from .._estimate import Estimate, log_of_mean
+from .._estimate import Estimate
 from .._models.data import count_through, date_text
 from .._models.model import Model
 from .._sampler.design import Design
@@ -56,7 +56,7 @@ class Fit:
     @property
     def log_ml(self) -> Estimate:
         """The log of the mean of the groups' marginal likelihoods."""
-        return log_of_mean(self._results.group_log_ml)
+        return self._results.estimate(self._results.group_log_ml)
 
     @property
     def log_ml_pooled(self) -> Estimate:
@@ -67,7 +67,7 @@ class Fit:
     @property
     def log_score(self) -> Estimate:
         """The log predictive likelihood of what follows the burn-in; with none, `log_ml`."""
-        return log_of_mean(self._results.group_log_score)
+        return self._results.estimate(self._results.group_log_score)
 
     @property
     def evidence(self) -> Estimate:

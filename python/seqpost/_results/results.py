@@ -48,10 +48,17 @@ class Results:
     warnings: tuple[str, ...]
     seconds: float
     likelihood_seconds: float
+    # How far importance sampling was from log ML, if that is more than their errors explain.
+    discrepancy: float = 0.0
 
     @property
     def size(self) -> int:
         return int(self.plan.model["size"])
+
+    def estimate(self, by_group: Floats) -> Estimate:
+        """A sum of log predictive likelihoods. Its NSE counts an error that all the groups share."""
+        found = log_of_mean(by_group)
+        return dataclasses.replace(found, nse=math.hypot(found.nse, self.discrepancy))
 
     @property
     def evidence(self) -> Estimate:
@@ -91,7 +98,7 @@ def build_results(
             f"The groups' log ML estimates have a standard deviation of {spread:.1f}, so log_ml is "
             "probably too low and its NSE too small. Use more particles in each group."
         )
-    sampled, k, notes = assess(sums)
+    sampled, k, notes, discrepancy = assess(sums)
     warnings += notes
 
     acceptance, rne = totals.step_statistics()
@@ -126,4 +133,5 @@ def build_results(
         warnings=tuple(warnings),
         seconds=seconds,
         likelihood_seconds=sums["likelihood_seconds"],
+        discrepancy=discrepancy,
     )

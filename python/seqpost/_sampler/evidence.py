@@ -76,11 +76,15 @@ def disagree(one: Estimate, other: Estimate, errors: float) -> bool:
 
 
 class Assessment(NamedTuple):
-    """`sampled` is the importance-sampling estimate, if it is the one to trust."""
+    """`sampled` is the importance-sampling estimate, if it is the one to trust.
+
+    `discrepancy` is its distance from `log_ml`, if that is more than their errors explain.
+    """
 
     sampled: Estimate | None
     pareto_k: float | None
     warnings: list[str]
+    discrepancy: float = 0.0
 
 
 def assess(sums: Tree) -> Assessment:
@@ -99,11 +103,10 @@ def assess(sums: Tree) -> Assessment:
         gap = abs(sampled.value - log_ml.value)
         warning = (
             f"log_ml ({log_ml}) and importance sampling ({sampled}) differ by more than "
-            f"{DISAGREEMENT} combined errors, so one of them is off, and the NSE of evidence is "
+            f"{DISAGREEMENT} combined errors, so one of them is off, and each NSE is "
             "widened to span both. Use more particles, a higher min_steps or tempering='power', "
             "and confirm with hybrid=True."
         )
-        return Assessment(
-            Estimate(sampled.value, max(sampled.nse, gap / 2), sampled.groups), k, [warning]
-        )
+        widened = Estimate(sampled.value, max(sampled.nse, gap / 2), sampled.groups)
+        return Assessment(widened, k, [warning], gap)
     return Assessment(sampled if sampled.nse <= log_ml.nse else None, k, [])

@@ -57,8 +57,10 @@ class MixtureMoves:
     A random walk now and then goes where the mixture does not.
     """
 
-    # The proposal is refitted after each round, whose last step is the random walk.
+    # The proposal is refitted after each round.
     ROUND = 12
+    # The random walk's place in a round: early enough for the shortest cycle of data tempering.
+    WALK = 8
     ACCEPTANCE = 0.25
     # Independent draws take two steps in three while this many are accepted, and otherwise one.
     WORTHWHILE = 0.1
@@ -84,7 +86,7 @@ class MixtureMoves:
             "crank_nicolson",
             "independent" if self._jumps_pay else "crank_nicolson",
         )[number % 3]
-        if (number + 1) % self.ROUND == 0:
+        if number % self.ROUND == self.WALK:
             move = "random_walk"
         proposal = self._local if move == "random_walk" else self._global
         return Step(move, self._sizes.get(move, 1.0), proposal)

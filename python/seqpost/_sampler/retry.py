@@ -43,14 +43,14 @@ def settings_for(effort: Effort, settings: Settings) -> Settings:
     if effort == Effort.CAREFUL:
         return dataclasses.replace(
             settings,
-            min_steps=4 * settings.min_steps,
+            min_steps=3 * settings._least_steps,
             correlation_target=settings.correlation_target**2,
         )
     if effort == Effort.THOROUGH:
         return dataclasses.replace(
             settings,
             rss_threshold=math.sqrt(settings.rss_threshold),
-            min_steps=max(settings.min_steps, _THOROUGH_STEPS),
+            min_steps=max(settings._least_steps, _THOROUGH_STEPS),
             components=min(2 * settings.components, MOST_COMPONENTS),
         )
     return settings

@@ -17,7 +17,7 @@ _PATIENCE = 1.5
 
 def make_rule(settings: Settings, population: Population, rss: float, at_date: bool) -> Rule:
     most, batch = settings.max_steps, population.batch
-    least = min(settings.min_steps, most)
+    least = min(settings._least_steps, most)
 
     def fixed(steps: int, rne: Floats, correlation: Callable[[], float]) -> bool | None:
         return (

@@ -45,6 +45,7 @@ def continued(job: Job, old: Results, device: Device) -> Results:
         sampled_evidence=old.sampled_evidence,
         group_gain=old.group_gain + new.group_log_ml,
         pareto_k=old.pareto_k,
+        discrepancy=old.discrepancy,
         warnings=tuple(dict.fromkeys(old.warnings + new.warnings)),
         group_log_score=old.group_log_score + new.group_log_score,
         predictive=_joined(old.predictive, new.predictive),
