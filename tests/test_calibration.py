@@ -115,3 +115,8 @@ def test_sixty_parameters():
         assert_estimates(
             estimate, stats.multivariate_normal(cov=np.eye(30) + 0.04 * X @ X.T).logpdf(y)
         )
+
+
+def test_the_evidence_proposal_has_heavier_tails_in_few_dimensions():
+    plan = sp.sample(TARGETS["banana"]().model, groups=4, particles=256, seed=1)._results.plan
+    assert (plan.evidence.dof, plan.cycles[-1].steps[0].proposal.dof) == (4, 10)

@@ -35,7 +35,7 @@ def outcome(log_ml=0.0, evidence=0.0, k=0.2):
     ("script", "kept"),
     [
         ({"FIRST": outcome(log_ml=-0.1)}, "FIRST"),
-        ({"FIRST": outcome(log_ml=-0.2), "CAREFUL": outcome()}, "CAREFUL"),
+        ({"FIRST": outcome(log_ml=-0.3), "CAREFUL": outcome()}, "CAREFUL"),
         ({"FIRST": outcome(log_ml=-2), "CAREFUL": outcome(log_ml=-1)}, "CAREFUL"),
         ({"FIRST": outcome(k=1), "THOROUGH": outcome(k=1)}, "THOROUGH"),
         ({"FIRST": outcome(log_ml=-1), "CAREFUL": outcome(k=1), "THOROUGH": outcome()}, "THOROUGH"),
@@ -84,3 +84,15 @@ def test_a_retry_resumes_to_the_same_bits(tmp_path, monkeypatch):
     assert efforts == sorted(efforts)
     assert efforts.count(Effort.THOROUGH) == len(unbroken.cycles)
     assert_same_bits(resumed, unbroken)
+
+
+@pytest.mark.parametrize(("groups", "retried"), [(4, False), (64, True)])
+def test_a_gap_of_three_errors_is_a_doubt_only_if_the_errors_are_well_known(plan, groups, retried):
+    plan, tried = dataclasses.replace(plan, settings=sp.Settings()), []
+    spread = np.resize([-0.01, 0.01], groups)
+    gap = 3 * 0.01 / np.sqrt(groups - 1)
+    sums = outcome() | {"log_ml": spread - gap, "evidence": np.zeros(groups)}
+    with_retries(
+        lambda effort: tried.append(effort) or Attempt(plan, SimpleNamespace(sums=sums), [])
+    )
+    assert (Effort.CAREFUL in tried) == retried

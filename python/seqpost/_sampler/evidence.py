@@ -1,5 +1,6 @@
 """Log ML by importance sampling, from a mixture fitted to the final particles."""
 
+import dataclasses
 import math
 from typing import NamedTuple
 
@@ -23,7 +24,9 @@ def plan_evidence(population: Population, plan: Plan, start: Mixture | None) -> 
     """The proposal, and how many draws to make for each particle."""
     settings, batch = plan.settings, population.batch
     fitter = mixtures.MixtureFitter(population, settings.components, settings.tail_dof)
-    proposal = fitter.fit(start, 3, host_generator(batch.seed, batch.pass_number, "evidence"))
+    fitted = fitter.fit(start, 3, host_generator(batch.seed, batch.pass_number, "evidence"))
+    # Heavier tails bound the weights along a curved ridge, and in few dimensions waste few draws.
+    proposal = dataclasses.replace(fitted, dof=min(fitted.dof, population.dims + 2))
     passes = sum(len(c.steps) * c.position.stop for c in plan.cycles) / population.model.size
     return mixtures.guarded(proposal), int(np.clip(_SHARE_OF_WORK * passes, 1, _MOST_ROUNDS))
 

@@ -11,6 +11,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import stdtrit
 
 from .._errors import InputError
 from .._estimate import log_of_mean
@@ -20,8 +21,8 @@ from .plan import Plan
 from .totals import Totals
 
 _THOROUGH_STEPS = 100
-# Lower than the warning's limit, as a false alarm here costs only time.
-_DOUBT = 2.5
+# The share of sound runs to retry. More than are warned about, as a false alarm costs only time.
+_FALSE_ALARMS = 0.025
 _LOST_NATS = 1
 
 
@@ -83,7 +84,8 @@ def _effort_wanted(last: Attempt) -> Effort:
         return Effort.FIRST
     if pareto_k(sums["tail"]) > PARETO_LIMIT:
         return Effort.THOROUGH
-    if disagree(log_of_mean(sums["log_ml"]), log_of_mean(sums["evidence"]), _DOUBT):
+    errors = stdtrit(len(sums["log_ml"]) - 1, 1 - _FALSE_ALARMS / 2)
+    if disagree(log_of_mean(sums["log_ml"]), log_of_mean(sums["evidence"]), errors):
         return Effort.CAREFUL
     return Effort.FIRST
 
