@@ -66,7 +66,7 @@ def test_a_careful_retry_stays_within_max_steps():
 
 
 def test_a_retry_resumes_to_the_same_bits(tmp_path, monkeypatch):
-    monkeypatch.setattr(retry, "_THOROUGH_STEPS", 20)
+    monkeypatch.setattr(retry, "_THOROUGH_STEPS", 30)
     model, options = TARGETS["funnel"]().model, {"groups": 8, "particles": 256, "seed": 1}
     unbroken = sp.sample(model, **options)
     offer, efforts = checkpoint.Checkpoint.offer, []
