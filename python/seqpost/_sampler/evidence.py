@@ -98,7 +98,8 @@ def assess(sums: Tree) -> Assessment:
         warning = (
             f"Importance sampling failed its tail check (Pareto k = {k:.2f}, above {PARETO_LIMIT}), "
             "so evidence falls back to log_ml. The particles may have missed a tail of the "
-            "posterior; confirm with more particles or a higher min_steps."
+            "posterior, or a whole mode; confirm with more particles, a higher min_steps or "
+            "tempering='power'."
         )
         return Assessment(None, k, [warning])
     log_ml, sampled = log_of_mean(sums["log_ml"]), log_of_mean(sums["evidence"])

@@ -7,6 +7,7 @@ bias, so the NSE hides it. So the even groups' mixture is fitted to the odd grou
 import numpy as np
 
 from .._core import Array
+from .._settings import MOST_COMPONENTS
 from .._types import Floats
 from .plan import Mixture
 from .population import Population
@@ -17,6 +18,9 @@ _MOST_PARTICLES = 1 << 15
 # The share and the relative width of a component that covers the whole cloud and beyond.
 _GUARD_WEIGHT = 0.03
 _GUARD_WIDTH = 1.5
+# The share of an earlier proposal that is recalled, and the fewest components that it gets.
+_RECALL_WEIGHT = 0.25
+_RECALL_COMPONENTS = 3
 
 
 def cholesky(covariance: Floats, mean: Floats) -> Floats:
@@ -170,3 +174,22 @@ def guarded(mixture: Mixture) -> Mixture:
         np.hstack([mixture.factors, _GUARD_WIDTH * cholesky(scale, local.means)]),
         mixture.dof,
     )
+
+
+def recalling(fitted: Mixture, earlier: Mixture) -> Mixture:
+    """The guarded fit, and as much of an earlier proposal as the kernels have room for."""
+    new = guarded(_heaviest(fitted, MOST_COMPONENTS - _RECALL_COMPONENTS))
+    old = _heaviest(earlier, MOST_COMPONENTS + 1 - new.weights.shape[1])
+    return Mixture(
+        np.hstack([(1 - _RECALL_WEIGHT) * new.weights, _RECALL_WEIGHT * old.weights]),
+        np.hstack([new.means, old.means]),
+        np.hstack([new.factors, old.factors]),
+        fitted.dof,
+    )
+
+
+def _heaviest(mixture: Mixture, count: int) -> Mixture:
+    kept = np.arange(FOLDS)[:, None], np.argsort(-mixture.weights, kind="stable")[:, :count]
+    weights = mixture.weights[kept]
+    shares = weights / weights.sum(axis=1, keepdims=True)
+    return Mixture(shares, mixture.means[kept], mixture.factors[kept], mixture.dof)

@@ -16,8 +16,8 @@ from .retry import Effort
 
 
 class Moves(Protocol):
-    def next(self, cycle: int, number: int) -> Step:
-        """Step `number` of this cycle's M phase."""
+    def next(self, cycle: int, number: int, earlier: list[Mixture]) -> Step:
+        """Step `number` of this cycle's M phase. It may also draw on `earlier` proposals."""
 
     def tune(self, step: Step, acceptance: float) -> None: ...
 
@@ -40,7 +40,7 @@ class GaussianMoves:
         self._population, self._move = population, settings.proposal
         self._tenths: int = saved.get("tenths", 5)
 
-    def next(self, cycle: int, number: int) -> Step:
+    def next(self, cycle: int, number: int, earlier: list[Mixture]) -> Step:
         size = self._tenths / 10 if self._move == "random_walk" else 1.0
         return Step(self._move, size, mixtures.gaussian(self._population))
 
@@ -75,12 +75,20 @@ class MixtureMoves:
         self._jumps_pay: bool = saved.get("jumps_pay", True)
         self.fitted: Mixture | None = unpack_mixtures(saved["fitted"])[0] if saved else None
 
-    def next(self, cycle: int, number: int) -> Step:
+    def next(self, cycle: int, number: int, earlier: list[Mixture]) -> Step:
         if number % self.ROUND == 0:
             batch = self._population.batch
             rng = host_generator(batch.seed, batch.pass_number, "mixture", cycle, number)
             self.fitted = self._fitter.fit(self.fitted, self._iterations, rng)
-            self._global, self._local = mixtures.guarded(self.fitted), mixtures.within(self.fitted)
+            whole = mixtures.guarded(self.fitted)
+            self._proposals = {
+                "independent": whole,
+                "crank_nicolson": whole,
+                "random_walk": mixtures.within(self.fitted),
+            }
+            if earlier:
+                recalled = earlier[rng.integers(len(earlier))]
+                self._proposals["independent"] = mixtures.recalling(self.fitted, recalled)
         move = (
             "independent",
             "crank_nicolson",
@@ -88,8 +96,7 @@ class MixtureMoves:
         )[number % 3]
         if number % self.ROUND == self.WALK:
             move = "random_walk"
-        proposal = self._local if move == "random_walk" else self._global
-        return Step(move, self._sizes.get(move, 1.0), proposal)
+        return Step(move, self._sizes.get(move, 1.0), self._proposals[move])
 
     def tune(self, step: Step, acceptance: float) -> None:
         if step.move == "random_walk":

@@ -2,6 +2,7 @@
 
 import dataclasses
 import enum
+import itertools
 import math
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
@@ -11,7 +12,7 @@ import numpy as np
 from .._types import Floats, Tree
 from .evidence import plan_evidence
 from .moves import MixtureMoves, make_moves, movement_bounds
-from .plan import Cycle, Plan, Position, Step
+from .plan import Cycle, Mixture, Plan, Position, Step
 from .population import Population
 from .retry import Effort, settings_for
 from .statistics import largest_correlation, summarise
@@ -123,7 +124,9 @@ class Adaptive:
         return 1.0, Then.RENEW if ends else Then.CONTINUE
 
     def mutate(self, cycle: int, at: Position, rss: float, take: Callable[[Step], Outcome]) -> None:
-        settings, engine = self._settings, self._population.engine
+        settings, engine, earlier = self._settings, self._population.engine, self._way_back()
+        if earlier:  # The correlation falls as soon as some particles escape, long before all have.
+            settings = dataclasses.replace(settings, min_steps=settings.max_steps)
         rule = make_rule(
             settings,
             self._population,
@@ -138,7 +141,7 @@ class Adaptive:
 
         met = None
         while met is None:
-            steps.append(self._moves.next(cycle, len(steps)))
+            steps.append(self._moves.next(cycle, len(steps), earlier))
             outcome = take(steps[-1])
             self._moves.tune(steps[-1], float(outcome.acceptance.mean()))
             rne = summarise(outcome.means, outcome.variances, self._population.batch.particles)[
@@ -148,6 +151,16 @@ class Adaptive:
         self.endings.append([correlation(), float(met)])
         cycles = (*self.plan.cycles, Cycle(at, tuple(steps)))
         self.plan = dataclasses.replace(self.plan, cycles=cycles)
+
+    def _way_back(self) -> list[Mixture]:
+        """If the last cycle did not mix, the proposals from before the trouble began.
+
+        A narrow mode can starve the others, and hold the particles after later data rule it out.
+        """
+        stuck = len(list(itertools.takewhile(lambda end: not end[1], reversed(self.endings))))
+        if not stuck or not isinstance(self._moves, MixtureMoves):
+            return []
+        return [cycle.steps[0].proposal for cycle in self.plan.cycles[:-stuck]]
 
     def finish(self) -> None:
         changes: Tree = {"warnings": self.plan.warnings + self._shortfalls()}
