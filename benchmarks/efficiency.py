@@ -79,17 +79,17 @@ def entrants(problem: str, data: Any) -> dict[str, tuple[int, Any]]:
         return {
             "seqpost": (16, later(ours, None, 16)),
             "seqpost, power": (8, later(ours, None, 16, tempering="power")),
-            "seqpost, the paper's settings": (3, later(ours, None, 8, True)),
+            "seqpost, the paper's settings": (12, later(ours, None, 8, True)),
             "blackjax walk 1024 x 50": (
-                8,
+                16,
                 later(egarch_blackjax, particles=1024, steps=50, move="walk"),
             ),
             "blackjax walk 1024 x 15, ESS 0.9": (
-                8,
+                16,
                 later(egarch_blackjax, particles=1024, steps=15, move="walk", ess=0.9),
             ),
         }
-    seeds = 10 if problem == "pima" else 4
+    seeds = 80 if problem == "pima" else 10
     # Metropolis steps at each temperature, and the length of a waste-free chain.
     walk, independent, hmc, length = (20, 8, 3, 100) if problem == "pima" else (320, 30, 4, 2000)
     blackjax = later(later, peers.blackjax_logit, *data)
