@@ -4,6 +4,8 @@ A proposal fitted to the particles that it then moves biases log ML, and all the
 bias, so the NSE hides it. So the even groups' mixture is fitted to the odd groups, and the reverse.
 """
 
+import dataclasses
+
 import numpy as np
 
 from .._core import Array
@@ -168,23 +170,23 @@ def guarded(mixture: Mixture) -> Mixture:
     local = within(mixture)
     offsets = mixture.means - local.means
     scale = local.scales + np.einsum("fc,fci,fcj->fij", mixture.weights, offsets, offsets)[:, None]
-    return Mixture(
-        np.hstack([(1 - _GUARD_WEIGHT) * mixture.weights, _GUARD_WEIGHT * local.weights]),
-        np.hstack([mixture.means, local.means]),
-        np.hstack([mixture.factors, _GUARD_WIDTH * cholesky(scale, local.means)]),
-        mixture.dof,
-    )
+    guard = dataclasses.replace(local, factors=_GUARD_WIDTH * cholesky(scale, local.means))
+    return _blended(mixture, guard, _GUARD_WEIGHT)
 
 
 def recalling(fitted: Mixture, earlier: Mixture) -> Mixture:
     """The guarded fit, and as much of an earlier proposal as the kernels have room for."""
     new = guarded(_heaviest(fitted, MOST_COMPONENTS - _RECALL_COMPONENTS))
     old = _heaviest(earlier, MOST_COMPONENTS + 1 - new.weights.shape[1])
+    return _blended(new, old, _RECALL_WEIGHT)
+
+
+def _blended(main: Mixture, extra: Mixture, share: float) -> Mixture:
     return Mixture(
-        np.hstack([(1 - _RECALL_WEIGHT) * new.weights, _RECALL_WEIGHT * old.weights]),
-        np.hstack([new.means, old.means]),
-        np.hstack([new.factors, old.factors]),
-        fitted.dof,
+        np.hstack([(1 - share) * main.weights, share * extra.weights]),
+        np.hstack([main.means, extra.means]),
+        np.hstack([main.factors, extra.factors]),
+        main.dof,
     )
 
 
