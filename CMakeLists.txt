@@ -23,6 +23,8 @@ foreach(source IN LISTS models)
   add_cpu_kernels(${name} "${source}")
   add_cuda_kernels(${name} "${source}")
 endforeach()
+add_cpu_kernels(probe "${PROJECT_SOURCE_DIR}/csrc/core/probe.cu")
+add_cuda_kernels(probe "${PROJECT_SOURCE_DIR}/csrc/core/probe.cu")
 add_cpu_kernels(engine "${PROJECT_SOURCE_DIR}/csrc/cpu/engine_kernels.cpp")
 add_cuda_kernels(engine "${PROJECT_SOURCE_DIR}/csrc/cuda/engine_kernels.cu")
 

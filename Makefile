@@ -7,13 +7,31 @@ INSTALL := $(BIN)/pip install --quiet --no-compile
 # One architecture keeps this build short. Its PTX still runs on every later card.
 export SEQPOST_CUDA_ARCHS ?= 75
 
-.PHONY: demo test lint format build
+.PHONY: demo test test-slow test-minimums lint format build
 
 demo: build
 	$(BIN)/seqpost demo
 
+PYTEST := -m pytest -n auto --maxprocesses 4 --dist loadfile
+
 test: build .venv/has-test
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
+	$(BIN)/python $(PYTEST) -m 'not slow'
+
+test-slow: build .venv/has-test
+	$(BIN)/python $(PYTEST) -m slow
+
+# The oldest release of each dependency that pyproject.toml allows, in an environment of its own.
+OLDEST := build/minimums
+test-minimums: build
+	$(PYTHON) -m venv $(OLDEST)
+	$(BIN)/python -c "import tomllib; p = tomllib.load(open('pyproject.toml', 'rb'))['project']; \
+	  print(*p['dependencies'], *p['optional-dependencies']['cluster'], sep='\n')" \
+	  | sed 's/>=/==/' > $(OLDEST)/pins.txt
+	$(BIN)/pip --python $(OLDEST) install --quiet --no-compile -r $(OLDEST)/pins.txt --group test
+	$(BIN)/pip --python $(OLDEST) install --quiet --no-compile --group build
+	$(BIN)/pip --python $(OLDEST) install --quiet --no-deps --no-build-isolation \
+	  --config-settings=build-dir=$(OLDEST)/native --editable .
+	$(OLDEST)/bin/python $(PYTEST) -m 'not slow'
 
 NATIVE = $(shell find csrc models tests python -name '*.h' -o -name '*.cpp' -o -name '*.cu' -o -name '*.cuh')
 
@@ -21,6 +39,7 @@ lint: .venv/has-lint build
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 	$(BIN)/clang-format --dry-run --Werror $(NATIVE)
 
 format: .venv/has-lint

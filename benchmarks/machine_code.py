@@ -14,8 +14,8 @@ from pathlib import Path
 
 import harness
 import nvidia
-from seqpost._devices import KERNELS
-from seqpost._nvcc import find_nvcc
+from seqpost._native.devices import KERNELS
+from seqpost._native.nvcc import find_nvcc
 
 # Threads and blocks that one multiprocessor holds. Each has 65,536 registers.
 LIMITS = {"sm_80": (2048, 32), "sm_89": (1536, 24)}

@@ -6,7 +6,7 @@ import egarch_peers
 import harness
 import numpy as np
 import seqpost as sp
-from seqpost._sampler.run import Run
+from seqpost._algorithm.simulator import Run
 
 MODEL = sp.EGARCH(sp.datasets.sp500()[:1500], 2, 3)
 

@@ -1,6 +1,6 @@
 # Builds one source into a library for each vector level, or into a fatbin.
 
-set(flag_file "${PROJECT_SOURCE_DIR}/python/seqpost/flags.json")
+set(flag_file "${PROJECT_SOURCE_DIR}/python/seqpost/_native/flags.json")
 set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS "${flag_file}")
 file(READ "${flag_file}" flag_table)
 foreach(key cpu gcc avx512 avx2 baseline cuda)

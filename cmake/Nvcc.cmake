@@ -14,7 +14,7 @@ set(why "SEQPOST_CUDA is off")
 if(NOT mode STREQUAL "off")
   set(why "nvcc was not found")
   execute_process(
-    COMMAND "${Python_EXECUTABLE}" "${PROJECT_SOURCE_DIR}/python/seqpost/_nvcc.py" ${mode}
+    COMMAND "${Python_EXECUTABLE}" "${PROJECT_SOURCE_DIR}/python/seqpost/_native/nvcc.py" ${mode}
     OUTPUT_VARIABLE NVCC OUTPUT_STRIP_TRAILING_WHITESPACE)
 endif()
 

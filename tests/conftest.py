@@ -5,7 +5,7 @@ import pytest
 import seqpost as sp
 import standin
 from seqpost import _core
-from seqpost._nvcc import find_nvcc
+from seqpost._native.nvcc import find_nvcc
 
 ROOT = Path(__file__).parents[1]
 

@@ -33,3 +33,12 @@ def predictive(y):
 def log_pl(y):
     mean, sd = predictive(y)
     return stats.norm.logpdf(y, mean[:-1], sd[:-1])
+
+
+def python_twin(y=Y):
+    return sp.PythonModel(
+        {"mu": stats.norm(0, 2)},
+        len(y),
+        lambda p, start, stop: stats.norm.logpdf(y[start:stop], p["mu"][:, None]),
+        cdf=lambda p, start, stop: stats.norm.cdf(y[start:stop], p["mu"][:, None]),
+    )

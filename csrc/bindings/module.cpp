@@ -198,7 +198,7 @@ PYBIND11_MODULE(_core, m) {
     try {
       if (thrown) std::rethrow_exception(thrown);
     } catch (const DeviceError& error) {
-      py::set_error(py::module_::import("seqpost._errors").attr("DeviceError"), error.what());
+      py::set_error(py::module_::import("seqpost").attr("DeviceError"), error.what());
     }
   });
   m.attr("MAX_ROWS") = Engine::kMaxRows;

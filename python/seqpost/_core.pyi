@@ -1,7 +1,7 @@
 import enum
 from collections.abc import Sequence
 
-from ._types import Floats
+from ._ground.types import Floats
 
 MAX_ROWS: int
 COMPILER: str

@@ -7,7 +7,7 @@ import subprocess
 from pathlib import Path
 
 import filelock
-from seqpost._nvcc import find_nvcc
+from seqpost._native.nvcc import find_nvcc
 
 HERE = Path(__file__).parent
 

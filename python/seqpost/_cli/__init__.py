@@ -1,16 +1,15 @@
-"""The command line. NumPy and the rest are imported inside each command, for a quick --help."""
+"""The command line."""
 
 import os
 import sys
 import warnings
 
-from .._errors import SeqpostError
-from .._text import printable
+from .._ground.errors import SeqpostError
+from .._ground.text import printable
+from .commands import app
 
 
 def main() -> None:
-    from .commands import app
-
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")

@@ -1,7 +1,9 @@
 """The commands."""
 
+import importlib
+import types
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 from typer import Argument, Option
@@ -9,6 +11,21 @@ from typer import Argument, Option
 import seqpost as sp
 
 from . import options as o
+from . import scaffold
+
+
+def _at_first_use(name: str) -> Any:
+    """These modules bring NumPy and pandas, for which --help should not wait."""
+    lazy = types.ModuleType(name)
+    vars(lazy)["__getattr__"] = lambda x: getattr(importlib.import_module(name, __package__), x)
+    return lazy
+
+
+if TYPE_CHECKING:
+    from . import doctor as examination
+    from . import inputs, output
+else:
+    examination, inputs, output = map(_at_first_use, (".doctor", ".inputs", ".output"))
 
 app = typer.Typer(
     help="Bayesian inference by sequential posterior simulation, with honest numerical errors.",
@@ -46,8 +63,6 @@ def demo(
     json: o.Json = False,
 ) -> None:
     """Fit the paper's egarch_23 to twenty years of S&P 500 returns."""
-    from . import inputs, output
-
     inputs.require_outputs([], out, report)
     found = sp.sample(
         sp.EGARCH(sp.datasets.sp500(), factors=2, components=3),
@@ -63,20 +78,14 @@ def demo(
 
 
 @app.command()
+@o.taking(o.reading)
 def data(
     file: o.DataFile,
-    column: o.Column = None,
-    kind: o.Kind = None,
-    dayfirst: o.DayFirst = None,
-    decimal: o.Decimal = None,
-    sheet: o.Sheet = None,
     out: Annotated[Path | None, Option(help="Write the log returns here as CSV.")] = None,
     json: o.Json = False,
+    **given: Any,
 ) -> None:
     """Show how a file of prices or returns is read."""
-    given = dict(locals())
-    from . import inputs, output
-
     inputs.require_outputs([file], out)
     returns = inputs.read(file, given)
     if out:
@@ -85,6 +94,7 @@ def data(
 
 
 @app.command()
+@o.taking(o.reading, o.sampling)
 def fit(
     file: o.DataFile,
     model: Annotated[str, Option(help=o.MODELS)] = "egarch:1,2",
@@ -92,33 +102,15 @@ def fit(
     out: Annotated[Path | None, Option(help="Save the fit here, to update or forecast.")] = None,
     report: o.Report = None,
     json: o.Json = False,
-    burn_in: o.BurnIn = None,
     report_at: Annotated[
         list[str] | None, Option(help="A further date or count for moments.")
     ] = None,
     checkpoint: Annotated[Path | None, Option(help="Resume from this file if interrupted.")] = None,
-    column: o.Column = None,
-    kind: o.Kind = None,
-    dayfirst: o.DayFirst = None,
-    decimal: o.Decimal = None,
-    sheet: o.Sheet = None,
-    groups: o.Groups = 32,
-    particles: o.Particles = 1024,
-    seed: o.Seed = None,
-    paper: o.Paper = False,
-    tempering: o.Tempering = "data",
-    hybrid: o.Hybrid = False,
-    device: o.Device = "auto",
-    threads: o.Threads = None,
-    precision: o.Precision = None,
-    scheduler: o.Scheduler = None,
+    **given: Any,
 ) -> None:
     """Fit a model to a file."""
-    given = dict(locals())
-    from . import inputs, output
-
     inputs.require_outputs([file], out, report, checkpoint)
-    table = inputs.read(file, given)
+    table = inputs.read(file, given, formula)
     chosen = inputs.build_model(model, table, formula)
     with inputs.sampling(given) as options, inputs.telling_notes(table):
         dates = [inputs.when(text) or 0 for text in report_at or []]
@@ -127,6 +119,7 @@ def fit(
 
 
 @app.command()
+@o.taking(o.reading, o.sampling)
 def compare(
     files: Annotated[list[Path], Argument(help="One data file, or several saved fits.")],
     model: Annotated[list[str] | None, Option(help=f"Repeat for each of {o.MODELS}")] = None,
@@ -137,34 +130,16 @@ def compare(
     plot: Annotated[
         Path | None, Option(help="Draw cumulative log Bayes factors to this PNG.")
     ] = None,
-    burn_in: o.BurnIn = None,
-    column: o.Column = None,
-    kind: o.Kind = None,
-    dayfirst: o.DayFirst = None,
-    decimal: o.Decimal = None,
-    sheet: o.Sheet = None,
-    groups: o.Groups = 32,
-    particles: o.Particles = 1024,
-    seed: o.Seed = None,
-    paper: o.Paper = False,
-    tempering: o.Tempering = "data",
-    hybrid: o.Hybrid = False,
-    device: o.Device = "auto",
-    threads: o.Threads = None,
-    precision: o.Precision = None,
-    scheduler: o.Scheduler = None,
+    **given: Any,
 ) -> None:
     """Compare models by Bayes factor and log score."""
-    given = dict(locals())
-    from . import inputs, output
-
     inputs.require_outputs(files, plot)
     if len(files) > 1:
         if model or formula:
             raise sp.InputError("with --model, give one data file; several files are saved fits")
         table = sp.compare({str(path): inputs.load_fit(path) for path in files})
     else:
-        returns = inputs.read(files[0], given)
+        returns = inputs.read(files[0], given, formula)
         models = inputs.build_models(model, returns, formula)
         with inputs.sampling(given) as options, inputs.telling_notes(returns):
             table = sp.compare(models, **options)
@@ -172,6 +147,7 @@ def compare(
 
 
 @app.command()
+@o.taking(o.reading)
 def update(
     fit: o.FitFile,
     file: o.DataFile,
@@ -179,25 +155,19 @@ def update(
     report: o.Report = None,
     json: o.Json = False,
     formula: Annotated[str | None, Option(help="For a regression, its formula again.")] = None,
-    column: o.Column = None,
-    kind: o.Kind = None,
-    dayfirst: o.DayFirst = None,
-    decimal: o.Decimal = None,
-    sheet: o.Sheet = None,
     device: o.Device = "auto",
     threads: o.Threads = None,
+    **given: Any,
 ) -> None:
     """Continue a saved fit over a file's new rows."""
-    given = {name: value for name, value in locals().items() if value is not None}
-    from . import inputs, output
-
+    given = {name: value for name, value in given.items() if value is not None}
     inputs.require_outputs([file], out or fit, report)
     inputs.require_outputs([fit], report)
     old = inputs.load_fit(fit)
-    table = inputs.read(file, old._reading_options() | given)
+    table = inputs.read(file, inputs.reading_of(old) | given, formula)
     with inputs.telling_notes(table):
         new = old.update(inputs.new_data(old, table, formula), device=device, threads=threads)
-    inputs.tell(f"New observations: {new._results.size - old._results.size:,}.")
+    inputs.tell(f"New observations: {inputs.size_of(new) - inputs.size_of(old):,}.")
     output.deliver(new, json, out or (None if new is old else fit), report)
 
 
@@ -215,8 +185,6 @@ def forecast(
     json: o.Json = False,
 ) -> None:
     """Forecast volatility, value at risk and expected shortfall."""
-    from . import inputs, output
-
     inputs.require_outputs([fit], past)
     found = inputs.load_fit(fit)
     table = found.forecast(horizon, level=level, cumulative=cumulative, seed=seed, device=device)
@@ -232,8 +200,6 @@ def report(
     json: o.Json = False,
 ) -> None:
     """Write a saved fit as one HTML page."""
-    from . import inputs, output
-
     found = inputs.load_fit(fit)
     out = out or fit.with_suffix(".html")
     inputs.require_outputs([fit], out)
@@ -246,9 +212,7 @@ def report(
 @app.command()
 def doctor(json: o.Json = False) -> None:
     """Describe this installation, and check any GPU against the CPU."""
-    from .doctor import examine
-
-    if not examine(json):
+    if not examination.examine(json):
         raise typer.Exit(1)
 
 
@@ -258,7 +222,5 @@ def new_model(
     folder: Annotated[Path, Option(help="Where to write the two files.")] = Path(),
 ) -> None:
     """Write a working NAME.cu and NAME.py to start a model from."""
-    from .scaffold import write_pair
-
-    source, script = write_pair(name, folder)
+    source, script = scaffold.write_pair(name, folder)
     print(f"Wrote {source} and {script}. Try them with: python {script}")

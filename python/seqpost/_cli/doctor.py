@@ -11,11 +11,12 @@ from typing import Any
 import numpy as np
 
 from .. import _core, datasets
-from .._devices import Device, cpu
-from .._errors import DeviceError
-from .._models.egarch import EGARCH
-from .._nvcc import find_nvcc
-from .._parity import compare_kernels, near_the_prior_mean
+from .._ground.errors import DeviceError
+from .._library.egarch import EGARCH
+from .._models.model import definition_of
+from .._native.devices import Device, cpu
+from .._native.nvcc import find_nvcc
+from .._runs.parity import compare_kernels, near_the_prior_mean
 from .._version import __version__
 
 
@@ -25,11 +26,11 @@ def _cuda_version(number: int) -> str:
 
 def _speed(device: Device) -> str:
     """Doubles the work until it takes a fifth of a second."""
-    model, count, size, seconds = EGARCH(datasets.sp500(), 2, 3), 32, 64, 0.0
+    model, count, size, seconds = definition_of(EGARCH(datasets.sp500(), 2, 3)), 32, 64, 0.0
     while seconds < 0.2 and count < 1 << 18:
         count, size = (2 * count, size) if size == model.size else (64, min(4 * size, model.size))
         theta = np.resize(near_the_prior_mean(model, 64).T, (count, 17)).T
-        engine, _ = model._at(theta, device, "mixed")
+        engine, _ = model.at(theta, device, "mixed")
         for _ in range(2):  # The first call finds how long a launch may be.
             started = time.perf_counter()
             engine.likelihood(_core.Array.current, 0, size, _core.CloudRow.log_likelihood)

@@ -11,11 +11,14 @@ import pandas as pd
 
 import seqpost as sp
 
-from .._errors import InputError
-from .._models.regression import Formula, Regression
+from .._front.fit import record_of
+from .._ground.errors import InputError
+from .._ground.files import require_writable
+from .._ground.text import printable
+from .._library.formula import Formula
+from .._library.regression import RegressionModel
 from .._reading.returns import read_table
-from .._storage.atomic import require_writable
-from .._text import printable
+from .._runs.update import reading_options
 from .options import MODELS
 
 READING = ("column", "kind", "dayfirst", "decimal", "sheet")
@@ -47,10 +50,10 @@ def _in_flags() -> Iterator[None]:
         raise InputError(re.sub(r"(--\w+)  ", r"\1 ", text).strip()) from None
 
 
-def read(path: Path, given: dict[str, Any]) -> Any:
+def read(path: Path, given: dict[str, Any], formula: Any = None) -> Any:
     """Returns or, with a formula, a table."""
     with _in_flags():
-        if given.get("formula"):
+        if formula:
             return read_table(path, given.get("decimal"), given.get("sheet"))
         return sp.read_returns(path, **{name: given.get(name) for name in READING})
 
@@ -66,9 +69,17 @@ def telling_notes(data: Any) -> Iterator[None]:
         tell(note)
 
 
+def reading_of(fit: sp.Fit) -> dict[str, Any]:
+    return reading_options(record_of(fit))
+
+
+def size_of(fit: sp.Fit) -> int:
+    return record_of(fit).results.size
+
+
 def new_data(fit: sp.Fit, data: Any, formula: str | None) -> Any:
     """A file keeps no formula, since that is code, so a regression's update is given it again."""
-    if isinstance(fit.model, Regression) != bool(formula):
+    if isinstance(fit.model, RegressionModel) != bool(formula):
         raise InputError(f"this fit's update {'takes no' if formula else 'needs its'} --formula")
     if formula and re.search(r"\b(center|scale|standardize|poly|bs|cr|cs|cc)\(", formula):
         raise InputError("that formula's transforms depend on the first data; fit afresh instead")

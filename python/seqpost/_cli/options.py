@@ -1,7 +1,9 @@
 """The options that several commands share."""
 
+import inspect
+from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
@@ -11,13 +13,6 @@ DataFile = Annotated[Path, Argument(help="Prices or returns: CSV, TSV, text, xls
 FitFile = Annotated[Path, Argument(help="A fit saved with --out.")]
 Json = Annotated[bool, Option("--json", help="Write JSON to standard output.")]
 
-Column = Annotated[str | None, Option(help="The column to read; by default the adjusted close.")]
-Kind = Annotated[
-    str | None, Option(help="What it holds: price, log, log_percent, simple or simple_percent.")
-]
-DayFirst = Annotated[bool | None, Option("--dayfirst/--monthfirst", help="How to read 01/02/2024.")]
-Decimal = Annotated[str | None, Option(help="The decimal mark, . or ,")]
-Sheet = Annotated[str | None, Option(help="The sheet of a workbook.")]
 Formula = Annotated[str | None, Option(help="A regression's formula, such as 'y ~ x + C(g)'.")]
 
 Groups = Annotated[int, Option(help="Groups of particles (J).")]
@@ -25,10 +20,53 @@ Particles = Annotated[int, Option(help="Particles in each group (N).")]
 Seed = Annotated[int | None, Option(help="For the same result again.")]
 Device = Annotated[str, Option(help="auto, cpu, cuda or cuda:1; to fit, also cuda:0,cuda:1.")]
 Threads = Annotated[int | None, Option(help="CPU threads; by default one for each core.")]
-Precision = Annotated[str | None, Option(help="mixed or double.")]
-Paper = Annotated[bool, Option("--paper", help="Use the paper's sampler.")]
-Tempering = Annotated[str, Option(help="data, or power if no predictive record is needed.")]
-Hybrid = Annotated[bool, Option("--hybrid", help="Adapt, then replay with fresh particles.")]
-BurnIn = Annotated[str | None, Option(help="Leave out of the log score: a count or the last date.")]
-Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="A Dask scheduler to run on.")]
 Report = Annotated[Path | None, Option(help="Also write an HTML report here.")]
+
+
+def reading(
+    column: Annotated[
+        str | None, Option(help="The column to read; by default the adjusted close.")
+    ] = None,
+    kind: Annotated[
+        str | None, Option(help="What it holds: price, log, log_percent, simple or simple_percent.")
+    ] = None,
+    dayfirst: Annotated[
+        bool | None, Option("--dayfirst/--monthfirst", help="How to read 01/02/2024.")
+    ] = None,
+    decimal: Annotated[str | None, Option(help="The decimal mark, . or ,")] = None,
+    sheet: Annotated[str | None, Option(help="The sheet of a workbook.")] = None,
+) -> None: ...
+
+
+def sampling(
+    burn_in: Annotated[
+        str | None, Option(help="Leave out of the log score: a count or the last date.")
+    ] = None,
+    groups: Groups = 32,
+    particles: Particles = 1024,
+    seed: Seed = None,
+    paper: Annotated[bool, Option("--paper", help="Use the paper's sampler.")] = False,
+    tempering: Annotated[
+        str, Option(help="data, or power if no predictive record is needed.")
+    ] = "data",
+    hybrid: Annotated[
+        bool, Option("--hybrid", help="Adapt, then replay with fresh particles.")
+    ] = False,
+    device: Device = "auto",
+    threads: Threads = None,
+    precision: Annotated[str | None, Option(help="mixed or double.")] = None,
+    scheduler: Annotated[
+        str | None, Option(metavar="ADDRESS", help="A Dask scheduler to run on.")
+    ] = None,
+) -> None: ...
+
+
+def taking(*sets: Any) -> Callable[[Any], Any]:
+    """Gives a command these sets of options too, which reach it as `**given`."""
+
+    def extend(command: Any) -> Any:
+        own, *more = (list(inspect.signature(f).parameters.values()) for f in (command, *sets))
+        command.__signature__ = inspect.Signature(own[:-1] + [p for each in more for p in each])
+        return command
+
+    return extend

@@ -8,11 +8,12 @@ import pandas as pd
 
 import seqpost as sp
 
-from .._models.data import date_text
-from .._results import summary
-from .._storage.atomic import replacing
-from .._text import printable
-from .inputs import tell
+from .._display import summary
+from .._front.fit import record_of
+from .._ground.files import replacing
+from .._ground.text import printable
+from .._reading.series import date_text
+from .inputs import size_of, tell
 
 
 def show_json(value: Any) -> None:
@@ -44,7 +45,7 @@ def deliver(fit: sp.Fit, as_json: bool, out: Path | None, report: Path | None) -
             tell(f"Wrote the report to {report}.")
     finally:  # The results are shown even if a file could not be written.
         if as_json:
-            show_json(summary.as_json(fit))
+            show_json(summary.as_json(record_of(fit)))
         else:
             print(fit)
 
@@ -74,7 +75,7 @@ def show_comparison(table: sp.Comparison, as_json: bool, plot: Path | None) -> N
     if as_json:
         show_json({"models": summary.records(table), "warnings": warnings})
     else:
-        scored = any(fit._results.burn_in for fit in table.fits.values())
+        scored = any(record_of(fit).results.burn_in for fit in table.fits.values())
         show_table(table if scored else table.drop(columns="log_score"), "model")
         for name, sentences in warnings.items():
             print("\n".join(printable(f"Warning for {name}: {sentence}") for sentence in sentences))
@@ -87,7 +88,7 @@ def show_comparison(table: sp.Comparison, as_json: bool, plot: Path | None) -> N
 
 
 def show_forecast(fit: sp.Fit, table: pd.DataFrame, level: float, as_json: bool) -> None:
-    after = fit._label(fit._results.size)
+    after = record_of(fit).label(size_of(fit))
     if as_json:
         show_json(
             {

@@ -1,0 +1,1 @@
+"""The model contract, and its routes: a .cu file or a Python function."""

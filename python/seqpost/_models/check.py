@@ -7,13 +7,14 @@ import numpy as np
 
 from .. import _core
 from .._core import Array
-from .._devices import Device, choose_device, cpu
-from .._errors import InputError, whole_number
-from .._seeds import host_generator
-from .._types import Floats
-from .compiled import CompiledModel
-from .model import Model
-from .python import PythonModel
+from .._ground.errors import InputError, whole_number
+from .._ground.seeds import host_generator
+from .._ground.types import Floats
+from .._native.devices import Device, choose_device, cpu
+from .compiled import Compiled
+from .definition import Definition
+from .model import Model, definition_of
+from .python import InPython
 
 # NaN after a draw's likelihood has fallen this far below the others' is overflow, not a mistake.
 _HOPELESS = 500.0
@@ -49,9 +50,13 @@ def check_model(
     """
     if not isinstance(model, Model):
         raise InputError(f"check_model takes a model with its data, not {model!r}")
-    theta = model._prior.draw(whole_number("draws", draws, 16), host_generator(seed, "check"))
-    whole = model._log_likelihood(theta, model.size, cpu(), "double")
-    problems, notes = _undefined(model, theta), list(model._warnings)
+    return _check(definition_of(model), draws, seed, device)
+
+
+def _check(model: Definition, draws: int, seed: int, device: str) -> ModelCheck:
+    theta = model.prior.draw(whole_number("draws", draws, 16), host_generator(seed, "check"))
+    whole = model.log_likelihood(theta, model.size, cpu(), "double")
+    problems, notes = _undefined(model, theta), list(model.warnings)
     if not np.isfinite(whole).any():
         return ModelCheck(
             [*problems, "The likelihood is zero at every draw from the prior."], notes
@@ -71,43 +76,43 @@ def check_model(
             "carry across. In a .cu model, keep all that changes in State, and a Density's factor "
             "between 1/15 and 15. In Python, condition on the observations before `start`."
         )
-    for rows in model._prior.symmetries(model._exchangeable):
+    for rows in model.prior.symmetries(model.exchangeable):
         rolled = theta.copy()
         rolled[rows] = theta[np.roll(rows, 1, axis=0)]
         if (
-            not gap(model._log_likelihood(rolled, model.size, cpu(), "double"))
+            not gap(model.log_likelihood(rolled, model.size, cpu(), "double"))
             <= _TOLERANCE["double"]
         ):
-            names = ", ".join(model._prior.theta_names[row] for row in rows[:, 0])
+            names = ", ".join(model.prior.theta_names[row] for row in rows[:, 0])
             problems.append(f"The blocks of {names} are declared exchangeable, but are not.")
-    if not isinstance(model, CompiledModel):
+    if not isinstance(model, Compiled):
         return ModelCheck(problems, notes)
 
-    error = gap(model._log_likelihood(theta, model.size, cpu(), "mixed"))
+    error = gap(model.log_likelihood(theta, model.size, cpu(), "mixed"))
     if error <= _TOLERANCE["mixed"]:
         notes.append(f"Mixed precision is within {error:.1g} nats of double.")
     else:
         found = f"Mixed precision differs from double by {error:.2g} nats; use precision='double'."
-        (problems if model._precision == "mixed" else notes).append(found)
+        (problems if model.precision == "mixed" else notes).append(found)
 
-    gpu: Device = choose_device(device, None, model._suits_gpu())
+    gpu: Device = choose_device(device, None, model.suits_gpu())
     if not gpu.is_gpu:
         return ModelCheck(problems, [*notes, gpu.note or "No GPU was checked."])
-    error = gap(model._log_likelihood(theta, model.size, gpu, model._precision))
-    agrees = error <= _TOLERANCE[model._precision]
+    error = gap(model.log_likelihood(theta, model.size, gpu, model.precision))
+    agrees = error <= _TOLERANCE[model.precision]
     (notes if agrees else problems).append(f"{gpu} differs from the CPU by {error:.1g} nats.")
     return ModelCheck(problems, notes)
 
 
-def _blocks(model: Model, theta: Floats) -> Iterator[tuple[int, Floats]]:
+def _blocks(model: Definition, theta: Floats) -> Iterator[tuple[int, Floats]]:
     """The log densities, a few observations at a time, with NaN kept as it is."""
-    engine, likelihood = model._at(theta, cpu(), "double")
-    natural = engine.read(Array.natural, 0, len(model.parameter_names))[:, 0]
+    engine, likelihood = model.at(theta, cpu(), "double")
+    natural = engine.read(Array.natural, 0, len(model.prior.names))[:, 0]
     begin = 0
     while begin < model.size:
         end = min(begin + min(begin + 1, _core.MAX_ROWS - 1), model.size)
-        if isinstance(model, PythonModel):
-            yield begin, model._call("log_density", natural, begin, end).T
+        if isinstance(model, InPython):
+            yield begin, model.call("log_density", natural, begin, end).T
         else:
             likelihood.view(begin, end)
             yield begin, engine.read(Array.densities, 0, end - begin)[:, 0]
@@ -115,12 +120,12 @@ def _blocks(model: Model, theta: Floats) -> Iterator[tuple[int, Floats]]:
         begin = end
 
 
-def _in_pieces(model: Model, theta: Floats) -> Floats:
+def _in_pieces(model: Definition, theta: Floats) -> Floats:
     with np.errstate(all="ignore"):
         return np.sum([block.sum(axis=0) for _, block in _blocks(model, theta)], axis=0)
 
 
-def _undefined(model: Model, theta: Floats) -> list[str]:
+def _undefined(model: Definition, theta: Floats) -> list[str]:
     total = np.zeros(theta.shape[1])
     failures: list[tuple[int, int]] = []
     for begin, block in _blocks(model, theta):
@@ -133,9 +138,9 @@ def _undefined(model: Model, theta: Floats) -> list[str]:
     if not failures:
         return []
     position, draw = failures[0]
-    engine, _ = model._at(theta[:, [draw]], cpu(1), "double")
-    values = engine.read(Array.natural, 0, len(model.parameter_names)).ravel()
-    at = ", ".join(f"{name}={v:.4g}" for name, v in zip(model.parameter_names, values, strict=True))
+    engine, _ = model.at(theta[:, [draw]], cpu(1), "double")
+    values = engine.read(Array.natural, 0, len(model.prior.names)).ravel()
+    at = ", ".join(f"{name}={v:.4g}" for name, v in zip(model.prior.names, values, strict=True))
     return [
         f"The log density is NaN or +inf at {len(failures)} of {theta.shape[1]} draws from the "
         f"prior, first for observation {position + 1} at {at}. Check that the prior keeps to valid "

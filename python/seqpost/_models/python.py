@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 
 from .. import _core
-from .._devices import Device
-from .._errors import InputError, whole_number
+from .._ground.errors import InputError, whole_number
+from .._ground.types import Floats
+from .._native.devices import Device
 from .._priors.prior import Prior, read_terms
-from .._types import Floats
-from .data import dates_of, require_time_order
-from .model import Likelihood, Model, checked_blocks
+from .._reading.series import dates_of, require_time_order
+from .definition import Definition, Likelihood, checked_blocks
+from .model import Model
 
 ByObservation = Callable[[Mapping[str, Floats], int, int], Any]
 
@@ -48,31 +49,37 @@ class PythonModel(Model):
         exchangeable: Any = (),
         name: str = "python_model",
     ) -> None:
-        self._name = str(name)
-        self._prior = Prior(read_terms(prior))
-        self._size = whole_number("size", size, 1, 2**31 - 1)
+        model = self._definition = InPython()
+        model.name = str(name)
+        model.prior = Prior(read_terms(prior))
+        model.size = whole_number("size", size, 1, 2**31 - 1)
         if not callable(log_density) or not (cdf is None or callable(cdf)):
             raise InputError("log_density and cdf must be functions of (parameters, start, stop)")
-        self._log_density, self._cdf = log_density, cdf
-        self._exchangeable = checked_blocks(exchangeable, self._prior.names)
+        model.log_density, model.cdf = log_density, cdf
+        model.exchangeable = checked_blocks(exchangeable, model.prior.names)
         if dates is not None:
-            self._dates = dates_of(pd.Series(0, index=dates))
-            if self._dates is None or len(self._dates) != self._size:
-                raise InputError(f"dates must hold {self._size} dates, one for each observation")
-            require_time_order(self._dates)
+            model.dates = dates_of(pd.Series(0, index=dates))
+            if model.dates is None or len(model.dates) != model.size:
+                raise InputError(f"dates must hold {model.size} dates, one for each observation")
+            require_time_order(model.dates)
 
-    def _resolve_precision(self, precision: str | None) -> str:
-        super()._resolve_precision(precision)
+
+class InPython(Definition):
+    log_density: ByObservation
+    cdf: ByObservation | None
+
+    def resolve_precision(self, precision: str | None) -> str:
+        super().resolve_precision(precision)
         return "double"
 
-    def _bind(
+    def bind(
         self, engine: _core.Engine, device: Device, particles: int, by_group: bool
     ) -> Likelihood:
         return HostLikelihood(self, engine, particles, by_group)
 
-    def _call(self, role: str, natural: Floats, start: int, stop: int) -> Floats:
-        function = getattr(self, f"_{role}")
-        parameters = dict(zip(self._prior.names, np.ascontiguousarray(natural), strict=True))
+    def call(self, role: str, natural: Floats, start: int, stop: int) -> Floats:
+        function = getattr(self, role)
+        parameters = dict(zip(self.prior.names, np.ascontiguousarray(natural), strict=True))
         shape, call = (natural.shape[1], stop - start), f"{role}(parameters, {start}, {stop})"
         try:
             with np.errstate(all="ignore"):  # Far-out draws overflow as a matter of course.
@@ -93,11 +100,11 @@ class HostLikelihood:
     """With `by_group`, no call spans two groups, so batching cannot change a matrix product's bits."""
 
     def __init__(
-        self, model: PythonModel, engine: _core.Engine, particles: int, by_group: bool
+        self, model: InPython, engine: _core.Engine, particles: int, by_group: bool
     ) -> None:
         self._model, self._engine, self._by_group = model, engine, by_group
         self.nan_count = 0
-        self.cdf_particles = particles if model._cdf else 0
+        self.cdf_particles = particles if model.cdf else 0
 
     def evaluate(self, cloud: _core.Array, spans: list[tuple[int, int, _core.CloudRow]]) -> None:
         begin, end = spans[0][0], spans[-1][1]
@@ -108,7 +115,7 @@ class HostLikelihood:
             for i, (first, last, _) in enumerate(spans):
                 with np.errstate(over="ignore"):
                     sums[i, chosen] = values[:, first - begin : last - begin].sum(axis=1)
-        row = self._model._prior.dims + spans[0][2]
+        row = self._model.prior.dims + spans[0][2]
         self._engine.write(cloud, row, sums.reshape(-1, *inside.shape))
 
     def view(self, begin: int, end: int) -> None:
@@ -117,17 +124,17 @@ class HostLikelihood:
         cdf = np.zeros_like(densities)
         for chosen in self._chunks(inside, end - begin):
             densities[:, chosen] = self._densities(natural[:, chosen], begin, end).T
-            if self._model._cdf:
-                cdf[:, chosen] = self._model._call("cdf", natural[:, chosen], begin, end).T
+            if self._model.cdf:
+                cdf[:, chosen] = self._model.call("cdf", natural[:, chosen], begin, end).T
         self._engine.write(_core.Array.densities, 0, densities.reshape(-1, *inside.shape))
-        if self._model._cdf:
+        if self._model.cdf:
             self._engine.write(_core.Array.cdf, 0, cdf.reshape(-1, *inside.shape))
 
     def advance(self, begin: int, end: int) -> None:
         """A Python model keeps no state in the engine."""
 
     def _particles(self, cloud: _core.Array) -> tuple[Floats, np.ndarray]:
-        prior = self._model._prior
+        prior = self._model.prior
         natural = self._engine.read(_core.Array.natural, 0, len(prior.names))
         inside = self._engine.read(cloud, prior.dims + _core.CloudRow.log_prior, 1)[0] > -np.inf
         return natural.reshape(len(natural), -1), inside
@@ -141,12 +148,12 @@ class HostLikelihood:
                 yield chosen[first : first + most]
 
     def _densities(self, natural: Floats, start: int, stop: int) -> Floats:
-        values = self._model._call("log_density", natural, start, stop)
+        values = self._model.call("log_density", natural, start, stop)
         if values.max() < np.inf:  # Also false for NaN.
             return values
         if (unbounded := np.argwhere(values == np.inf)).size:
             particle, offset = unbounded[0]
-            at = dict(zip(self._model._prior.names, natural[:, particle].tolist(), strict=True))
+            at = dict(zip(self._model.prior.names, natural[:, particle].tolist(), strict=True))
             raise InputError(
                 f"log_density is +inf for observation {start + offset} at {at}; "
                 "the likelihood must be bounded"

@@ -8,14 +8,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError, one_of
+from .._ground.errors import InputError, one_of
+from .._ground.types import Floats, PathLike
+from .._native.compiler import UserSource
 from .._priors.prior import Prior, overridden, read_terms
 from .._priors.terms import Term
-from .._types import Floats, PathLike
-from .compiled import CompiledModel
-from .compiler import UserSource
-from .data import dates_of, finite_column, finite_table, reading_options, require_time_order
-from .model import checked_blocks
+from .._reading.series import (
+    dates_of,
+    finite_column,
+    finite_table,
+    reading_options,
+    require_time_order,
+)
+from .compiled import Compiled, CompiledModel
+from .definition import checked_blocks
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,22 +56,11 @@ class Registration:
         return f"{self.name}({', '.join([*self.data, 'prior=None', *keywords])})"
 
 
-class RegisteredModel(CompiledModel):
-    def __init__(
-        self, kind: Registration, data: list[Any], prior: Any, constants: dict[str, Any]
-    ) -> None:
-        self._name, self._entry, self._source = kind.name, kind.source.entry, kind.source
-        self._functions, self._exchangeable = kind.functions, kind.exchangeable
-        self._options = reading_options(data[0])
-        self._precision, self._data_names = kind.precision, kind.data
-        self._prior = Prior(overridden(kind.terms, prior), kind.transform)
-        values = [finite_column(value, f"the constant {name}") for name, value in constants.items()]
-        self._constants = tuple(np.concatenate([[], *values]).tolist())
-        self._set_data(*self._read_new(tuple(data)))
-        require_time_order(self._dates)
+class _Registered(Compiled):
+    data_names: tuple[str, ...]
 
-    def _read_new(self, new: Any) -> tuple[Floats, pd.DatetimeIndex | None]:
-        parts, names = new if isinstance(new, tuple) else (new,), self._data_names
+    def read_new(self, new: Any) -> tuple[Floats, pd.DatetimeIndex | None]:
+        parts, names = new if isinstance(new, tuple) else (new,), self.data_names
         if len(parts) != len(names):
             raise InputError(f"the data of {self.name} are ({', '.join(names)})")
         tables = [finite_table(part, name) for part, name in zip(parts, names, strict=True)]
@@ -76,6 +71,22 @@ class RegisteredModel(CompiledModel):
         if not all(dates.equals(dated[0]) for dates in dated):
             raise InputError(f"{' and '.join(names)} have different dates; align them")
         return np.hstack(tables), dated[0] if dated else None
+
+
+class RegisteredModel(CompiledModel):
+    def __init__(
+        self, kind: Registration, data: list[Any], prior: Any, constants: dict[str, Any]
+    ) -> None:
+        model = self._definition = _Registered()
+        model.name, model.entry, model.source = kind.name, kind.source.entry, kind.source
+        model.functions, model.exchangeable = kind.functions, kind.exchangeable
+        model.options = reading_options(data[0])
+        model.precision, model.data_names = kind.precision, kind.data
+        model.prior = Prior(overridden(kind.terms, prior), kind.transform)
+        values = [finite_column(value, f"the constant {name}") for name, value in constants.items()]
+        model.constants = tuple(np.concatenate([[], *values]).tolist())
+        model.set_data(*model.read_new(tuple(data)))
+        require_time_order(model.dates)
 
 
 def register_model(

@@ -9,8 +9,8 @@ import numpy as np
 from scipy.special import gammaln
 
 from .. import _core
-from .._errors import InputError
-from .._types import Floats, Tree
+from .._ground.errors import InputError
+from .._ground.types import Floats, Tree
 from .scalar import NativeForm, ScalarPrior, log_gamma_draws
 from .terms import CUSTOM, DIRICHLET, NORMAL, Term, read_term
 

@@ -8,8 +8,8 @@ import numpy as np
 from scipy.special import betaln, log_ndtr
 
 from .._core import Family, Transform
-from .._errors import InputError
-from .._types import Floats
+from .._ground.errors import InputError
+from .._ground.types import Floats
 from .terms import Term
 
 _LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)

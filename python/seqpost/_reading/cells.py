@@ -3,41 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError
-from .._types import Floats
+from .._ground.errors import InputError
+from .._ground.types import Floats
 
-MISSING = frozenset(
-    {
-        "",
-        ".",
-        "-",
-        "--",
-        "---",
-        "\u2013",
-        "\u2014",
-        "..",
-        "...",
-        "?",
-        "na",
-        "n/a",
-        "n.a.",
-        "nan",
-        "null",
-    }
-    | {
-        "none",
-        "nd",
-        "#n/a",
-        "#n/a n/a",
-        "#nv",
-        "#value!",
-        "#div/0!",
-        "#num!",
-        "#ref!",
-        "<na>",
-        "missing",
-    }
-)
+_BLANKS = "|.|-|--|---|\u2013|\u2014|..|...|?|na|n/a|n.a.|nan|null|none|nd|<na>|missing"
+MISSING = frozenset(f"{_BLANKS}|#n/a|#n/a n/a|#nv|#value!|#div/0!|#num!|#ref!".split("|"))
 _CODES = "USD|EUR|GBP|GBX|JPY|CHF|CNY|CAD|AUD|HKD|INR|SEK|NOK|DKK|PLN|BRL|KRW|kr\\.?|Fr\\.?|z\u0142"
 _CURRENCY = f"[A-Z]{{0,2}}\\$|[\u20ac\u00a3\u00a5\uffe5\u20b9\u20a9\u20bd\u5143\u5186]|{_CODES}"
 _SPACES = " \u00a0\u202f\u2009'\u2019"

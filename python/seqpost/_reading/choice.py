@@ -4,9 +4,9 @@ import re
 
 import numpy as np
 
-from .._errors import InputError
-from .._text import LEGACY_ENCODINGS
-from .._types import Floats
+from .._ground.errors import InputError
+from .._ground.text import LEGACY_ENCODINGS
+from .._ground.types import Floats
 from .table import Table
 
 KINDS = ("price", "log", "log_percent", "simple", "simple_percent")

@@ -5,7 +5,7 @@ import datetime
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError
+from .._ground.errors import InputError
 
 _MONTHS = (
     "jan|j\u00e4n|ene|gen",

@@ -14,10 +14,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError
-from .._storage.atomic import checked_path
-from .._text import decode_text
-from .._types import PathLike
+from .._ground.errors import InputError
+from .._ground.files import checked_path
+from .._ground.text import decode_text
+from .._ground.types import PathLike
 
 MOST_BYTES = 200_000_000
 MOST_CELLS = 25_000_000

@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError, one_of
-from .._models.data import date_text
-from .._types import Floats, PathLike
+from .._ground.errors import InputError, one_of
+from .._ground.types import Floats, PathLike
 from .choice import KINDS, choose_column, choose_kind
 from .grid import read_grid
+from .series import date_text
 from .table import Table, counted, find_table
 
 # What the Kenneth French library and CRSP write for a missing return.

@@ -6,8 +6,8 @@ import re
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError
-from .._types import Floats
+from .._ground.errors import InputError
+from .._ground.types import Floats
 from . import cells, dates
 from .grid import Grid
 

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import InputError
-from .._types import PathLike, Tree
+from .._ground.errors import InputError
+from .._ground.files import checked_path, replacing
+from .._ground.types import PathLike, Tree
 from .._version import __version__
-from .atomic import checked_path, replacing
 
 FORMAT_VERSION = 1
 _ARRAY = "$array"
@@ -75,13 +75,11 @@ def read(path: PathLike, kinds: tuple[str, ...]) -> tuple[str, Tree]:
     import h5py
 
     try:
-        with open(checked_path(path), "rb") as raw:
-            signature = raw.read(len(_SIGNATURE))
+        raw = open(checked_path(path), "rb")  # noqa: SIM115
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
-    if signature != _SIGNATURE:
-        raise InputError(f"{path} is not a seqpost file, or is damaged at its start")
-    with parsing(path), h5py.File(checked_path(path), "r", locking=False) as file:
+    # Given a path, HDF5 would refuse a file that xarray or h5py has open with other options.
+    with raw, parsing(path), _opened(h5py, raw, path) as file:
         kind = _check_header(path, file.attrs, kinds)
         arrays: dict[str, np.ndarray] = {}
 
@@ -104,6 +102,12 @@ def read(path: PathLike, kinds: tuple[str, ...]) -> tuple[str, Tree]:
         if _digest(manifest, arrays) != _text(file.attrs["sha256"]):
             raise ValueError("its checksum does not match")
     return kind, tree
+
+
+def _opened(h5py: Any, raw: io.BufferedReader, path: PathLike) -> Any:
+    if raw.read(len(_SIGNATURE)) != _SIGNATURE:
+        raise InputError(f"{path} is not a seqpost file, or is damaged at its start")
+    return h5py.File(raw, "r")
 
 
 def _text(value: Any) -> str:

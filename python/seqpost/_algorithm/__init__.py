@@ -1,0 +1,1 @@
+"""The paper. Start at simulator.py, which is its Algorithm 1."""

@@ -1,0 +1,19 @@
+"""What is to be simulated."""
+
+import dataclasses
+
+from .._ground.types import Functions
+from .._models.definition import Definition
+
+ADAPTIVE_PASS, REPLAY_PASS = 1, 2
+
+
+@dataclasses.dataclass(frozen=True)
+class Job:
+    model: Definition
+    seed: int
+    groups: int
+    particles: int
+    precision: str
+    burn_in: int | None
+    functions: Functions

@@ -1,0 +1,110 @@
+"""Chooses each Metropolis step of an adaptive run."""
+
+import math
+from typing import Protocol
+
+import numpy as np
+
+from .._core import CloudRow
+from .._ground.seeds import host_generator
+from .._ground.settings import Settings
+from .._ground.types import Floats, Tree
+from . import mixtures
+from .plan import Mixture, Step, pack_mixtures, unpack_mixtures
+from .population import Population
+
+
+class Moves(Protocol):
+    def next(self, cycle: int, number: int, earlier: list[Mixture]) -> Step:
+        """Step `number` of this cycle's M phase. It may also draw on `earlier` proposals."""
+
+    def tune(self, step: Step, acceptance: float) -> None: ...
+
+    def to_tree(self) -> Tree: ...
+
+
+class GaussianMoves:
+    """Section 3.3: the particles' variance, times a step size that follows the acceptance rate."""
+
+    def __init__(self, population: Population, settings: Settings, saved: Tree) -> None:
+        self._population, self._move = population, settings.proposal
+        self._tenths: int = saved.get("tenths", 5)
+
+    def next(self, cycle: int, number: int, earlier: list[Mixture]) -> Step:
+        size = self._tenths / 10 if self._move == "random_walk" else 1.0
+        return Step(self._move, size, mixtures.gaussian(self._population))
+
+    def tune(self, step: Step, acceptance: float) -> None:
+        self._tenths = min(max(self._tenths + (1 if acceptance > 0.25 else -1), 1), 10)
+
+    def to_tree(self) -> Tree:
+        return {"tenths": self._tenths}
+
+
+class MixtureMoves:
+    """Independent draws jump between modes, and Crank-Nicolson steps move within a component.
+
+    A random walk now and then goes where the mixture does not.
+    """
+
+    # The proposal is refitted after each round.
+    ROUND = 12
+    # The random walk's place in a round: early enough for the shortest cycle of data tempering.
+    WALK = 8
+    ACCEPTANCE = 0.25
+    # Independent draws take two steps in three while this many are accepted, and otherwise one.
+    WORTHWHILE = 0.1
+
+    def __init__(
+        self, population: Population, settings: Settings, saved: Tree, iterations: int
+    ) -> None:
+        self._population, self._iterations = population, iterations
+        self._fitter = mixtures.MixtureFitter(population, settings.components, settings.tail_dof)
+        first_sizes = {"crank_nicolson": 0.7, "random_walk": 2 / math.sqrt(population.dims)}
+        self._sizes: dict[str, float] = dict(saved.get("sizes", first_sizes))
+        self._jumps_pay: bool = saved.get("jumps_pay", True)
+        self.fitted: Mixture | None = unpack_mixtures(saved["fitted"])[0] if saved else None
+
+    def next(self, cycle: int, number: int, earlier: list[Mixture]) -> Step:
+        if number % self.ROUND == 0:
+            batch = self._population.batch
+            rng = host_generator(batch.seed, batch.pass_number, "mixture", cycle, number)
+            self.fitted = self._fitter.fit(self.fitted, self._iterations, rng)
+            whole = mixtures.guarded(self.fitted)
+            self._proposals = {
+                "independent": whole,
+                "crank_nicolson": whole,
+                "random_walk": mixtures.within(self.fitted),
+            }
+            if earlier:
+                recalled = earlier[rng.integers(len(earlier))]
+                self._proposals["independent"] = mixtures.recalling(self.fitted, recalled)
+        move = (
+            "independent",
+            "crank_nicolson",
+            "independent" if self._jumps_pay else "crank_nicolson",
+        )[number % 3]
+        if number % self.ROUND == self.WALK:
+            move = "random_walk"
+        return Step(move, self._sizes.get(move, 1.0), self._proposals[move])
+
+    def tune(self, step: Step, acceptance: float) -> None:
+        if step.move == "random_walk":
+            self._sizes[step.move] = step.size * math.exp(2 * (acceptance - 0.25))
+        elif step.move == "crank_nicolson":
+            self._sizes[step.move] = min(step.size * math.exp(acceptance - self.ACCEPTANCE), 1.0)
+        else:
+            self._jumps_pay = acceptance >= self.WORTHWHILE
+
+    def to_tree(self) -> Tree:
+        if self.fitted is None:
+            return {}
+        fitted = pack_mixtures([self.fitted])
+        return {"sizes": self._sizes, "jumps_pay": self._jumps_pay, "fitted": fitted}
+
+
+def movement_bounds(proposal: Mixture) -> Floats:
+    """Limits on each row of the cloud, so that a few far-out particles cannot set a correlation."""
+    reach = 5 * np.linalg.norm(proposal.factors, axis=-1)
+    bounds = [(proposal.means - reach).min(axis=(0, 1)), (proposal.means + reach).max(axis=(0, 1))]
+    return np.vstack([np.transpose(bounds), [[-np.inf, np.inf]] * len(CloudRow)])

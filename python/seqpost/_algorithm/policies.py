@@ -1,0 +1,216 @@
+"""Who decides when a phase ends: the particles (Algorithm 2), or a plan (Algorithm 1)."""
+
+import dataclasses
+import enum
+import itertools
+import math
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from .._ground.settings import Settings
+from .._ground.types import Floats, Tree
+from .evidence import plan_evidence
+from .moves import GaussianMoves, MixtureMoves, Moves, movement_bounds
+from .plan import Cycle, Mixture, Plan, Position, Step
+from .population import Population
+from .statistics import largest_correlation, summarise
+from .stopping import make_rule
+
+# With fractional observations, a cycle never ends below this share of the RSS threshold.
+_CRASH = 0.8
+
+
+class Then(enum.Enum):
+    CONTINUE = enum.auto()
+    RENEW = enum.auto()  # the S and M phases
+    SPLIT = enum.auto()  # bring the next observation in by fractions
+
+
+class Outcome(NamedTuple):
+    """By group: the acceptance rate, and the test functions' means and variances."""
+
+    acceptance: Floats
+    means: Floats
+    variances: Floats
+
+
+class Policy(Protocol):
+    plan: Plan
+
+    def limit(self, cycle: int, done: int) -> int:
+        """The furthest that this cycle might go."""
+
+    def take(self, cycle: int, done: int, rss: Floats) -> tuple[int, Then]:
+        """How many of the observations in view to take, given the RSS after each."""
+
+    def temper(self, cycle: int, at: Position, rss: Callable[[float], float]) -> tuple[float, Then]:
+        """The tail's next power, given the RSS as a function of the increase."""
+
+    def mutate(self, cycle: int, at: Position, rss: float, take: Callable[[Step], Outcome]) -> None:
+        """Runs the M phase through `take`."""
+
+    def finish(self) -> None: ...
+
+    def to_tree(self) -> Tree: ...
+
+
+class Replay:
+    def __init__(self, plan: Plan) -> None:
+        self.plan = plan
+
+    def _goal(self, cycle: int) -> Position | None:
+        # An updated fit's plan may end with observations that no cycle followed.
+        return self.plan.cycles[cycle].position if cycle < len(self.plan.cycles) else None
+
+    def limit(self, cycle: int, done: int) -> int:
+        goal = self._goal(cycle)
+        return goal.stop if goal else self.plan.stops[-1]
+
+    def take(self, cycle: int, done: int, rss: Floats) -> tuple[int, Then]:
+        goal = self._goal(cycle)
+        if goal is None or goal.stop > done + len(rss):
+            return len(rss), Then.CONTINUE
+        return goal.done - done, Then.RENEW if goal.is_whole else Then.SPLIT
+
+    def temper(self, cycle: int, at: Position, rss: Callable[[float], float]) -> tuple[float, Then]:
+        goal = self._goal(cycle)
+        if goal is None or goal.stop > at.stop:
+            return 1.0, Then.CONTINUE
+        return 1.0 if goal.is_whole else goal.power, Then.RENEW
+
+    def mutate(self, cycle: int, at: Position, rss: float, take: Callable[[Step], Outcome]) -> None:
+        for step in self.plan.cycles[cycle].steps:
+            take(step)
+
+    def finish(self) -> None:
+        """The plan is complete as it is."""
+
+    def to_tree(self) -> Tree:
+        return {}
+
+
+class Adaptive:
+    """Decides from the particles, and writes each decision into `plan`."""
+
+    def __init__(
+        self, plan: Plan, population: Population, saved: Tree, settings: Settings, fits: int = 3
+    ) -> None:
+        self.plan = Plan.from_tree(saved["plan"]) if "plan" in saved else plan
+        self._settings, self._population, moves = settings, population, saved.get("moves", {})
+        self._moves: Moves = (
+            MixtureMoves(population, settings, moves, fits)
+            if settings.proposal == "mixture"
+            else GaussianMoves(population, settings, moves)
+        )
+        self.notes: Tree = {}  # What a caller wants kept in a checkpoint.
+        # For each cycle of this run: the correlation left, and whether the stopping rule was met.
+        self.endings: list[list[float]] = list(saved.get("endings", []))
+
+    def limit(self, cycle: int, done: int) -> int:
+        return min(stop for stop in self.plan.stops if stop > done)
+
+    def take(self, cycle: int, done: int, rss: Floats) -> tuple[int, Then]:
+        threshold = self._settings.rss_threshold
+        if not (low := np.flatnonzero(rss < threshold)).size:
+            return len(rss), Then.RENEW if done + len(rss) in self.plan.dates else Then.CONTINUE
+        if self._settings.fractional and rss[low[0]] < _CRASH * threshold:
+            return int(low[0]), Then.SPLIT
+        return int(low[0]) + 1, Then.RENEW
+
+    def temper(self, cycle: int, at: Position, rss: Callable[[float], float]) -> tuple[float, Then]:
+        threshold, left = self._settings.rss_threshold, 1 - at.power
+        in_full = rss(left)
+        if in_full < _CRASH * threshold:
+            power = at.power + _increase_for(threshold, rss, left)
+            return min(max(power, math.nextafter(at.power, 1)), 1.0), Then.RENEW
+        ends = in_full < threshold or at.stop in self.plan.dates
+        return 1.0, Then.RENEW if ends else Then.CONTINUE
+
+    def mutate(self, cycle: int, at: Position, rss: float, take: Callable[[Step], Outcome]) -> None:
+        settings, engine, earlier = self._settings, self._population.engine, self._way_back()
+        if earlier:  # The correlation falls as soon as some particles escape, long before all have.
+            settings = dataclasses.replace(settings, min_steps=settings.max_steps)
+        rule = make_rule(
+            settings,
+            self._population,
+            rss,
+            at.is_whole and at.done in self.plan.dates,
+        )
+        steps: list[Step] = []
+
+        def correlation() -> float:
+            sums = engine.movement(movement_bounds(steps[0].proposal))
+            return largest_correlation(sums, self._population.batch.particles)
+
+        met = None
+        while met is None:
+            steps.append(self._moves.next(cycle, len(steps), earlier))
+            outcome = take(steps[-1])
+            self._moves.tune(steps[-1], float(outcome.acceptance.mean()))
+            rne = summarise(outcome.means, outcome.variances, self._population.batch.particles)[
+                :, 3
+            ]
+            met = rule(len(steps), rne[~np.isnan(rne)], correlation)
+        self.endings.append([correlation(), float(met)])
+        cycles = (*self.plan.cycles, Cycle(at, tuple(steps)))
+        self.plan = dataclasses.replace(self.plan, cycles=cycles)
+
+    def _way_back(self) -> list[Mixture]:
+        """If the last cycle did not mix, the proposals from before the trouble began.
+
+        A narrow mode can starve the others, and hold the particles after later data rule it out.
+        """
+        stuck = len(list(itertools.takewhile(lambda end: not end[1], reversed(self.endings))))
+        if not stuck or not isinstance(self._moves, MixtureMoves):
+            return []
+        return [cycle.steps[0].proposal for cycle in self.plan.cycles[:-stuck]]
+
+    def finish(self) -> None:
+        changes: Tree = {"warnings": self.plan.warnings + self._shortfalls()}
+        if self._settings.evidence and self.plan.evidence is None:
+            fitted = self._moves.fitted if isinstance(self._moves, MixtureMoves) else None
+            proposal, rounds = plan_evidence(self._population, self.plan, fitted)
+            changes |= {"evidence": proposal, "evidence_rounds": rounds}
+        self.plan = dataclasses.replace(self.plan, **changes)
+
+    def _shortfalls(self) -> tuple[str, ...]:
+        cycles = self.plan.cycles[len(self.plan.cycles) - len(self.endings) :]
+        short = [
+            c.position.stop for c, (_, met) in zip(cycles, self.endings, strict=True) if not met
+        ]
+        if not short:
+            return ()
+        goal = "the RNE target" if self._settings.stopping == "rne" else "the correlation target"
+        return (
+            f"{len(short)} of {len(cycles)} cycles reached max_steps (Rmax = "
+            f"{self._settings.max_steps}) short of {goal}, first at observation {short[0]:,}. "
+            "The particles may be poorly mixed; raise max_steps or use more particles.",
+        )
+
+    def to_tree(self) -> Tree:
+        return {
+            "plan": self.plan.to_tree(),
+            "moves": self._moves.to_tree(),
+            "endings": self.endings,
+        } | self.notes
+
+
+def _increase_for(threshold: float, rss: Callable[[float], float], most: float) -> float:
+    """The increase of the power, up to `most`, that brings the RSS down to the threshold."""
+    low = high = math.log(most)
+    # The answer is seldom far below `most`, so the search works downwards in growing strides.
+    for stride in (2, 6, 24, 96, 572):
+        high, low = low, low - stride
+        if (found := rss(math.exp(low))) > threshold:
+            break
+    else:
+        # Particles with zero density go at any power, and no fraction can spare them.
+        threshold, high = threshold * found, math.log(most)
+        if rss(most) >= threshold:
+            return most
+    while high - low > 0.02:
+        middle = (low + high) / 2
+        low, high = (middle, high) if rss(math.exp(middle)) > threshold else (low, middle)
+    return math.exp(high)

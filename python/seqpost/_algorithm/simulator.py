@@ -1,0 +1,162 @@
+"""The simulator's loop: correction, selection and mutation, as a policy directs."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .. import _core
+from .._ground.errors import InputError
+from .._ground.types import Floats, Functions, Tree
+from .._reading.series import date_text
+from .evidence import draw_evidence
+from .plan import Position, Step
+from .policies import Outcome, Policy, Then
+from .population import Population, Weights
+from .record import AFTER, SQUARES, Record
+from .statistics import group_moments, normalised
+
+
+class Run:
+    def __init__(
+        self,
+        population: Population,
+        policy: Policy,
+        functions: Functions,
+        saved: Tree | None = None,
+    ) -> None:
+        self.population, self.policy, self._functions = population, policy, functions
+        self.position = Position.whole(0)
+        self.cycle = self.step = 0
+        self.record = Record()
+        self._tested = population.model.test_functions(policy.plan.settings)
+        if saved:
+            self._resume(saved)
+            return
+        population.draw_prior()
+        if functions:
+            with np.errstate(all="ignore"):
+                population.values(functions)  # A faulty function fails now, not last.
+
+    def go(self, after_cycle: Callable[["Run"], None]) -> None:
+        while self.position.done < self.population.model.size:
+            if self._correct() == Then.RENEW:
+                rss = self._rss()
+                self.population.resample(self.policy.plan.settings.resampler, self.cycle)
+                self.policy.mutate(self.cycle, self.position, rss, self._metropolis)
+                self.record.cycle_ends.add([len(self.record.stage_ends)])
+                self.cycle += 1
+                if self.position.is_whole and self.position.done in self.policy.plan.dates:
+                    self._report()
+                after_cycle(self)
+        if str(self.position.done) not in self.record.reports:
+            self._report()
+        self.policy.finish()
+
+    def _correct(self) -> Then:
+        """One stretch of the C phase."""
+        done = self.position.done
+        if not self.position.is_whole:
+            return self._temper()
+        if self.policy.plan.settings.tempering == "power":
+            return self._split(min(stop for stop in self.policy.plan.stops if stop > done))
+        end = min(done + _core.MAX_ROWS, self.policy.limit(self.cycle, done))
+        weights = self.population.preview(done, end)
+        count, then = self.policy.take(self.cycle, done, weights.rss()[1:])
+        if count:
+            self._note(weights, np.arange(done, done + count) + 1)
+            self.population.absorb(done, done + count)
+            self.position = Position.whole(done + count)
+        return self._split(done + count + 1, weights.pit[count]) if then == Then.SPLIT else then
+
+    def _split(self, stop: int, pit: Floats | None = None) -> Then:
+        self.population.open_tail(self.position.done, stop)
+        self.position = Position(self.position.done, stop, 0.0)
+        return self._temper(pit)
+
+    def _temper(self, pit: Floats | None = None) -> Then:
+        population, at = self.population, self.position
+        power, then = self.policy.temper(
+            self.cycle, at, lambda increase: float(population.preview_tail(increase).rss()[1])
+        )
+        weights = population.preview_tail(power - at.power)
+        if pit is not None:
+            weights.pit[0] = pit
+        self._note(weights, np.array([at.stop]))
+        population.engine.absorb_tail(power - at.power)
+        if power == 1:
+            population.engine.close_tail()
+        self.position = Position.whole(at.stop) if power == 1 else at._replace(power=power)
+        return then
+
+    def _note(self, weights: Weights, ends: np.ndarray) -> None:
+        count = len(ends)
+        after = weights.log_mean[1 : count + 1]
+        if (dead := np.argwhere(after == -np.inf)).size:
+            raise self._dead_group(int(ends[dead[0, 0]]), int(dead[0, 1]))
+        columns = [weights.log_mean[:count], after, weights.log_mean_square[1 : count + 1]]
+        self._last_stage = np.stack([*columns, weights.pit[:count]], axis=1)
+        self.record.stages.add(self._last_stage)
+        self.record.stage_ends.add(ends)
+
+    def _rss(self) -> float:
+        last = self._last_stage[-1]
+        return float(Weights(last[AFTER], last[SQUARES], last[AFTER]).rss())
+
+    def _metropolis(self, step: Step) -> Outcome:
+        acceptance = self.population.metropolis(step, self.position, self.step)
+        outcome = Outcome(acceptance, *self.population.test_moments(self._tested))
+        self.record.steps.add([np.vstack(outcome)])
+        self.step += 1
+        return outcome
+
+    def _report(self) -> None:
+        values = self.population.values(self._functions)
+        weights = normalised(self.population.engine.read(_core.Array.log_weights, 0, 1)[0])
+        moments = np.array([group_moments(value, weights) for value in values.values()])
+        self.record.reports[str(self.position.done)] = {"names": list(values), "moments": moments}
+
+    def _dead_group(self, count: int, group: int) -> InputError:
+        model, nans = self.population.model, self.population.likelihood.nan_count
+        when = "" if model.dates is None else f" ({date_text(model.dates[count - 1])})"
+        cause = f" The log density was NaN {nans:,} times." if nans else ""
+        return InputError(
+            f"every particle of group {self.population.batch.first_group + group} has zero weight "
+            f"by observation {count:,}{when}: the data are impossible, or overflow, wherever the "
+            f"prior put it.{cause} Check the data and their scale, widen the prior, or use more "
+            f"particles; sp.check_model finds faults in a model. {' '.join(model.warnings)}".strip()
+        )
+
+    def outputs(self, all_groups: int, with_evidence: bool = True) -> Tree:
+        """All that this batch of groups adds to a fit."""
+        population, plan = self.population, self.policy.plan
+        evidence, tail = np.empty(0), np.empty(0)
+        if with_evidence and plan.evidence:
+            evidence, tail = draw_evidence(population, plan, all_groups)
+        return self._snapshot() | {
+            "evidence": evidence,
+            "tail": tail,
+            "device": str(population.device),
+            "note": population.device.note,
+        }
+
+    def _snapshot(self) -> Tree:
+        cloud, log_weights = self.population.dump()
+        return {
+            "record": self.record.to_tree(),
+            "cloud": cloud,
+            "log_weights": log_weights,
+            "nan_count": self.population.likelihood.nan_count,
+            "likelihood_seconds": self.population.likelihood_seconds,
+        }
+
+    def to_tree(self) -> Tree:
+        """The state between two cycles. Random numbers are counted, so there is none of theirs."""
+        place = {"position": list(self.position), "cycle": self.cycle, "step": self.step}
+        return self._snapshot() | place | {"policy": self.policy.to_tree()}
+
+    def _resume(self, tree: Tree) -> None:
+        self.population.restore(tree["cloud"], tree["log_weights"])
+        self.population.likelihood.nan_count = tree.get("nan_count", 0)
+        self.record = Record.from_tree(tree["record"]) if "record" in tree else Record()
+        self.position = Position(*tree["position"])
+        self.cycle, self.step = tree["cycle"], tree["step"]

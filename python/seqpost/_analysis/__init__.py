@@ -1,0 +1,1 @@
+"""What follows from a record of results and its model."""

@@ -1,0 +1,94 @@
+"""A run's record as DataFrames."""
+
+import numpy as np
+import pandas as pd
+
+from .._algorithm.statistics import normalised
+from .._ground.errors import InputError
+from .._ground.types import Floats, When
+from .._reading.series import count_through
+from .._runs.fitted import Fitted
+
+
+def observation_index(size: int, dates: pd.DatetimeIndex | None) -> pd.Index:
+    return pd.RangeIndex(1, size + 1, name="observation") if dates is None else dates
+
+
+def moments(fit: Fitted, at: When | None) -> pd.DataFrame:
+    size, reports = fit.results.size, fit.results.reports
+    count = size if at is None else count_through(at, fit.dates, size, "at")
+    if (report := reports.get(str(count))) is None:
+        known = ", ".join(map(fit.label, fit.report_counts))
+        raise InputError(f"there are moments only at {known}; add {at!r} to report_at")
+    return pd.DataFrame(report["table"], report["names"], ["mean", "sd", "nse", "rne"], copy=True)
+
+
+def equally_weighted(fit: Fitted, values: Floats) -> Floats:
+    """After an update the particles carry weights, so they are resampled systematically."""
+    if not fit.results.log_weights.any():
+        return values
+    cumulative = normalised(fit.results.log_weights).cumsum(axis=1)
+    points = (np.arange(cumulative.shape[1]) + 0.5) / cumulative.shape[1]
+    chosen = np.array([row.searchsorted(points) for row in cumulative])
+    return values[..., np.arange(len(chosen))[:, None], chosen]
+
+
+def theta(fit: Fitted) -> Floats:
+    rows = equally_weighted(fit, fit.results.cloud[: len(fit.results.theta_names)])
+    view = np.moveaxis(rows, 0, -1)
+    view.flags.writeable = False
+    return view
+
+
+def draws(fit: Fitted) -> pd.DataFrame:
+    shape = fit.results.log_weights.shape
+    index = pd.MultiIndex.from_product(map(range, shape), names=["group", "particle"])
+    return pd.DataFrame({k: equally_weighted(fit, v).ravel() for k, v in fit.values.items()}, index)
+
+
+def predictive(fit: Fitted) -> pd.DataFrame:
+    """Power tempering sees no single observation, so there every value is NaN."""
+    results, dates = fit.results, fit.dates
+    columns = ["log_pl", "nse", "pit", "rss"]
+    index = observation_index(results.size, dates)
+    if len(results.predictive["observations"]) < results.size:
+        return pd.DataFrame(np.nan, index=index, columns=columns)
+    return pd.DataFrame({name: results.predictive[name] for name in columns}, index=index)
+
+
+def _mean_rne(rne: np.ndarray) -> np.ndarray:
+    return pd.DataFrame(rne).mean(axis=1).to_numpy()
+
+
+def cycles(fit: Fitted) -> pd.DataFrame:
+    results, dates = fit.results, fit.dates
+    planned = results.plan.cycles
+    reached = np.array([cycle.position.stop for cycle in planned])
+    counts = np.array([len(cycle.steps) for cycle in planned])
+    ends = counts.cumsum()
+    columns = {
+        "observation": reached,
+        **({} if dates is None else {"date": dates[reached - 1]}),
+        "power": [cycle.position.power or 1.0 for cycle in planned],
+        "rss": results.cycles["rss"],
+        "steps": counts,
+        "acceptance": np.add.reduceat(results.steps["acceptance"], ends - counts) / counts,
+        "rne": _mean_rne(results.steps["rne"][ends - 1]),
+        "correlation": results.cycles["correlation"],
+    }
+    return pd.DataFrame(columns, index=pd.RangeIndex(1, len(planned) + 1, name="cycle"))
+
+
+def steps(fit: Fitted) -> pd.DataFrame:
+    results = fit.results
+    rows = [
+        (number, cycle.position.stop, step.move, step.size)
+        for number, cycle in enumerate(results.plan.cycles, 1)
+        for step in cycle.steps
+    ]
+    rne = results.steps["rne"]
+    statistics = {"acceptance": results.steps["acceptance"], "rne": _mean_rne(rne)}
+    statistics |= {f"rne_{name}": rne[:, i] for i, name in enumerate(results.test_functions)}
+    table = pd.DataFrame(rows, columns=["cycle", "observation", "move", "step_size"])
+    table = pd.concat([table, pd.DataFrame(statistics)], axis=1)
+    return table.set_axis(pd.RangeIndex(1, len(rows) + 1, name="step"))

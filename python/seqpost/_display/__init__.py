@@ -1,0 +1,1 @@
+"""Summaries, plots, the report and progress."""

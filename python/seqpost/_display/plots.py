@@ -1,0 +1,285 @@
+"""Figures. Each method returns a Matplotlib figure."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._analysis import tables
+from .._analysis.checks import autocorrelations, normal_scores, scored_pit
+from .._core import Array
+from .._ground.errors import InputError
+from .._ground.text import printable
+from .._ground.types import Floats
+from .._models.compiled import Compiled
+from .._native.devices import cpu
+from .._runs.fitted import Fitted
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+INK, ACCENT, QUIET = "#1f5c99", "#c8452c", "#9aa5b1"
+_PATH_DRAWS = 256
+_MOST_MARGINALS, _MOST_PAIRS = 24, 5
+
+
+def _with_pyplot(**options: Any) -> Figure:
+    import matplotlib.pyplot as plt
+
+    return plt.figure(**options)
+
+
+def _label(text: object) -> str:
+    """Users' text is never read as mathematics."""
+    return printable(str(text)).replace("$", r"\$")
+
+
+def _axes(
+    make: Callable[..., Figure], size: tuple[float, float], rows: int = 1, columns: int = 1
+) -> tuple[Figure, Any]:
+    figure = make(figsize=size, layout="constrained")
+    grid = figure.subplots(rows, columns, squeeze=False)
+    for axes in grid.flat:
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.tick_params(labelsize=8)
+    return figure, grid
+
+
+def _legend(axes: Any, **options: Any) -> None:
+    axes.legend(
+        frameon=False,
+        fontsize=8,
+        loc="lower right",
+        bbox_to_anchor=(1, 1),
+        borderaxespad=0,
+        **options,
+    )
+
+
+def _time_axis(axes: Any, fit: Fitted) -> Any:
+    import matplotlib.dates as mdates
+
+    if fit.dates is None:
+        axes.set_xlabel("observation")
+    else:
+        locator = mdates.AutoDateLocator()
+        axes.xaxis.set(major_locator=locator, major_formatter=mdates.ConciseDateFormatter(locator))
+    axes.margins(x=0.005)
+    return tables.observation_index(fit.results.size, fit.dates)
+
+
+class FitPlots:
+    def __init__(self, fit: Fitted, make: Callable[..., Figure] = _with_pyplot) -> None:
+        self._fit, self._make = fit, make
+
+    def __call__(self) -> Figure:
+        """The paper's standard output: `rss` above `rne`."""
+        figure, grid = _axes(self._make, (9, 5.6), 2)
+        self._draw_rss(grid[0, 0])
+        self._draw_rne(grid[1, 0])
+        return figure
+
+    def rss(self) -> Figure:
+        """The relative sample size by observation, or by cycle under power tempering."""
+        figure, grid = _axes(self._make, (9, 2.8))
+        self._draw_rss(grid[0, 0])
+        return figure
+
+    def rne(self) -> Figure:
+        """The test functions' relative numerical efficiency at each Metropolis step."""
+        figure, grid = _axes(self._make, (9, 2.8))
+        self._draw_rne(grid[0, 0])
+        return figure
+
+    def _draw_rss(self, axes: Any) -> None:
+        fit, rss = self._fit, tables.predictive(self._fit)["rss"]
+        if rss.isna().all() or len(rss) == 1:
+            axes.plot(
+                tables.cycles(fit).index,
+                tables.cycles(fit)["rss"],
+                "o-",
+                color=INK,
+                markersize=3,
+                linewidth=0.8,
+            )
+            axes.set_xlabel("cycle")
+        else:
+            axes.plot(_time_axis(axes, fit), rss, color=INK, linewidth=0.7)
+        axes.axhline(
+            fit.results.plan.settings.rss_threshold, color=ACCENT, linewidth=0.8, linestyle="--"
+        )
+        axes.set_ylim(0, 1.02)
+        axes.set_title("Relative sample size", loc="left")
+
+    def _draw_rne(self, axes: Any) -> None:
+        fit, steps = self._fit, tables.steps(self._fit)
+        axes.vlines(
+            tables.cycles(fit)["steps"].cumsum() + 0.5,
+            0,
+            1,
+            transform=axes.get_xaxis_transform(),
+            color="#e3e7eb",
+            linewidth=0.6,
+        )
+        names = [n for n in fit.results.test_functions if steps[f"rne_{n}"].notna().any()]
+        shown = (
+            {n: steps[f"rne_{n}"] for n in names} if 0 < len(names) <= 4 else {"mean": steps["rne"]}
+        )
+        lines = [axes.plot(values, linewidth=0.6)[0] for values in shown.values()]
+        axes.axhline(
+            fit.results.plan.settings.rne_target, color="black", linewidth=0.8, linestyle="--"
+        )
+        axes.set(xlabel="Metropolis step", yscale="log")
+        axes.margins(x=0.005)
+        axes.set_title("Relative numerical efficiency", loc="left")
+        _legend(axes, handles=lines, labels=[_label(name) for name in shown], ncols=4)
+
+    def _draws(self, names: Sequence[str] | None, most: int) -> dict[str, Floats]:
+        draws = tables.draws(self._fit)
+        if names is None:
+            names = [name for name in draws if draws[name].nunique() > 1][:most] or list(draws)[:1]
+        names = [names] if isinstance(names, str) else names
+        if not len(names) or not set(names) <= set(draws):
+            raise InputError(f"names must be some of {', '.join(draws)}")
+        return {name: draws[name].to_numpy() for name in names}
+
+    def marginals(self, names: Sequence[str] | None = None) -> Figure:
+        """A histogram of each parameter and function; by default of the first 24."""
+        draws = self._draws(names, _MOST_MARGINALS)
+        columns = min(4, len(draws))
+        rows = math.ceil(len(draws) / columns)
+        figure, grid = _axes(
+            self._make, (max(2.25 * columns, 4.5), 1.6 * rows + 0.3), rows, columns
+        )
+        for axes, (name, values) in zip(grid.flat, draws.items(), strict=False):
+            _histogram(axes, values)
+            axes.set_title(_label(name), fontsize=9)
+        for axes in grid.flat[len(draws) :]:
+            axes.set_visible(False)
+        return figure
+
+    def pairs(self, names: Sequence[str] | None = None) -> Figure:
+        """Scatter plots of each pair; by default among the first five."""
+        draws = self._draws(names, _MOST_PAIRS)
+        side = max(1.7 * len(draws), 4)
+        figure, grid = _axes(self._make, (side, side), len(draws), len(draws))
+        for i, (down, y) in enumerate(draws.items()):
+            for j, (across, x) in enumerate(draws.items()):
+                axes, every = grid[i, j], max(len(x) // 4000, 1)
+                axes.set_visible(j <= i)
+                if i == j:
+                    _histogram(axes, x)
+                elif j < i:
+                    axes.scatter(x[::every], y[::every], s=2, color=INK, alpha=0.2, linewidths=0)
+                    axes.set(xlim=_bulk(x), ylim=_bulk(y))
+                    axes.locator_params(nbins=3)
+                axes.set_xlabel(_label(across), fontsize=9)
+                axes.set_ylabel(_label(down) if j < i else "", fontsize=9)
+                axes.label_outer()
+        return figure
+
+    def volatility(self) -> Figure:
+        """Each observation's volatility given those before it, over the final posterior."""
+        low, middle, high = np.exp(
+            np.nanquantile(_log_volatility(self._fit), [0.025, 0.5, 0.975], axis=1)
+        )
+        assert isinstance(self._fit.model, Compiled)
+        sizes = np.abs(self._fit.model.rows[:, 0])
+        figure, grid = _axes(self._make, (9, 3.4))
+        axes = grid[0, 0]
+        index = _time_axis(axes, self._fit)
+        axes.scatter(
+            index, sizes, s=2.5, color=QUIET, alpha=0.6, linewidths=0, label="absolute return"
+        )
+        axes.fill_between(index, low, high, color=INK, alpha=0.35, linewidth=0, label="95% band")
+        axes.plot(index, middle, color=INK, linewidth=0.6, label="median")
+        axes.set_ylim(
+            0, 1.1 * max(np.quantile(sizes, 0.998), middle.max(), np.quantile(high, 0.99))
+        )
+        axes.set_title("Volatility", loc="left")
+        _legend(axes, ncols=3, markerscale=3)
+        return figure
+
+    def pit(self) -> Figure:
+        """The PIT's histogram and autocorrelations, with the bands of a right model."""
+        pit, bins = scored_pit(self._fit), 20
+        if len(pit) < 4:
+            raise InputError(f"there are only {len(pit)} PIT values, too few to plot")
+        figure, grid = _axes(self._make, (9, 2.6), 1, 3)
+        reach = 1.96 * math.sqrt((bins - 1) / len(pit))
+        grid[0, 0].axhspan(
+            max(1 - reach, 0), 1 + reach, color=QUIET, alpha=0.35, linewidth=0, zorder=2
+        )
+        grid[0, 0].hist(
+            pit, bins, range=(0, 1), density=True, color=INK, edgecolor="white", linewidth=0.5
+        )
+        grid[0, 0].set_title("PIT", loc="left")
+        z, lags = normal_scores(pit), min(20, len(pit) // 2)
+        for axes, values, name in zip(
+            grid[0, 1:], (z, z**2), ("normal scores", "their squares"), strict=True
+        ):
+            reach = 1.96 / math.sqrt(len(pit))
+            axes.axhspan(-reach, reach, color=QUIET, alpha=0.35, linewidth=0)
+            axes.bar(range(1, lags + 1), autocorrelations(values, lags), 0.6, color=INK)
+            axes.set_title(f"Autocorrelation of {name}", loc="left", fontsize=10)
+            axes.set_xlabel("lag")
+            axes.locator_params(axis="x", integer=True)
+        return figure
+
+
+def _bulk(values: Floats) -> tuple[float, float]:
+    finite = values[np.isfinite(values)]
+    low, high = np.quantile(finite, [0.001, 0.999]) if finite.size else (0.0, 0.0)
+    pad = 0.0 if high - low > 1e-12 * abs(low) else 0.5 * abs(low) or 0.5
+    return low - pad, high + pad
+
+
+def _histogram(axes: Any, values: Floats) -> None:
+    axes.hist(
+        values[np.isfinite(values)],
+        40,
+        range=_bulk(values),
+        histtype="stepfilled",
+        color=INK,
+        alpha=0.85,
+    )
+    axes.set(yticks=[], xlim=_bulk(values))
+    axes.spines["left"].set_visible(False)
+    axes.locator_params(axis="x", nbins=3)
+
+
+def _log_volatility(fit: Fitted) -> Floats:
+    """(observations, draws), by running some of the final particles through the sample again."""
+    model = fit.job("the volatility plot").model
+    if "log_volatility" not in model.functions:
+        raise InputError(f"{model.name} has no function of interest named log_volatility")
+    theta = tables.theta(fit).reshape(-1, tables.theta(fit).shape[-1])
+    engine, likelihood = model.at(theta[:: max(len(theta) // _PATH_DRAWS, 1)].T, cpu(1), "double")
+    path = []
+    for t in range(model.size):
+        engine.interest(t == 0)
+        path.append(engine.read(Array.functions, model.functions.index("log_volatility"), 1)[0, 0])
+        likelihood.advance(t, t + 1)
+    return np.array(path)
+
+
+def bayes_factors(fits: dict[str, Fitted]) -> Figure:
+    """Against the first of the fits."""
+    records = {name: tables.predictive(fit)["log_pl"].to_numpy() for name, fit in fits.items()}
+    best, reference = next(iter(records.items()))
+    if any(np.isnan(record).any() or len(record) != len(reference) for record in records.values()):
+        raise InputError("cumulative Bayes factors need fits made with tempering='data'")
+    figure, grid = _axes(_with_pyplot, (9, 3.4))
+    axes, others = grid[0, 0], list(records)[1:]
+    index = _time_axis(axes, fits[best])
+    axes.axhline(0, color="black", linewidth=0.8)
+    lines = [
+        axes.plot(index, (records[name] - reference).cumsum(), linewidth=1)[0] for name in others
+    ]
+    axes.set_title(f"Cumulative log Bayes factor against {_label(best)}", loc="left")
+    if lines:
+        axes.legend(lines, map(_label, others), frameon=False, fontsize=8)
+    return figure

@@ -1,0 +1,123 @@
+"""A fit in words and figures, for the terminal, the report and JSON."""
+
+import json
+import math
+from typing import Any
+
+import pandas as pd
+
+from .._analysis import tables
+from .._ground.estimate import Estimate
+from .._ground.text import printable
+from .._runs.fitted import Fitted
+
+
+def title(fit: Fitted) -> str:
+    results = fit.results
+    span = "" if fit.dates is None else f", {fit.label(1)} to {fit.label(results.size)}"
+    noun = "observation" + "s" * (results.size > 1)
+    return f"{results.plan.model['name']}: {results.size:,} {noun}{span}"
+
+
+def run_lines(fit: Fitted) -> list[str]:
+    results = fit.results
+    groups, particles = results.log_weights.shape
+    kind = "adaptive" if results.pass_number == 1 else "hybrid" if fit.first_pass else "replayed"
+    return [
+        f"{groups:,} groups of {particles:,} particles, {kind}, seed {results.seed}",
+        f"{len(results.plan.cycles):,} cycles and {len(results.steps['acceptance']):,} Metropolis "
+        f"steps; {results.seconds:.1f} s on {results.device}, {results.precision} precision",
+    ]
+
+
+def estimates(fit: Fitted) -> list[tuple[str, Estimate, str]]:
+    """Rows of label, estimate and remark."""
+    results = fit.results
+    rows = [
+        ("log marginal likelihood", results.log_ml, f"pooled: {results.log_ml_pooled.value:,.2f}")
+    ]
+    if results.sampled_evidence:
+        rows.append(
+            ("evidence", results.evidence, f"importance sampling, Pareto k {results.pareto_k:.2f}")
+        )
+    if results.burn_in:
+        rows.append(("log score", results.log_score, f"after {fit.label(results.burn_in)}"))
+    return rows
+
+
+def formatted(table: pd.DataFrame) -> pd.DataFrame:
+    """Each figure with as many digits as are worth reading."""
+
+    def column(values: pd.Series) -> pd.Series:
+        name = str(values.name)
+        spec = ".2f" if name == "rne" else ".2g" if name.endswith("nse") else ".5g"
+        spec = {"p_value": ".3g", "probability": ".4f"}.get(name, spec)
+        if values.dtype.kind != "f":
+            return values.map(lambda value: printable(str(value)))
+        return values.map(lambda value: "-" if math.isnan(value) else format(value, spec))
+
+    return table.apply(column).rename(index=lambda label: printable(str(label)))
+
+
+def with_errors(table: pd.DataFrame) -> pd.DataFrame:
+    """Joins each column with its `_nse` column, as "value ± nse"."""
+
+    def cell(value: float, nse: float) -> str:
+        return (
+            "-"
+            if math.isnan(value)
+            else str(Estimate(value, nse, 0))
+            if nse > 1e-9 * abs(value) + 1e-12
+            else f"{value:,.4g}"
+        )
+
+    names = [name for name in table if f"{name}_nse" in table]
+    columns = {name: list(map(cell, table[name], table[f"{name}_nse"])) for name in names}
+    return pd.DataFrame(columns, index=[printable(str(label)) for label in table.index])
+
+
+def as_text(fit: Fitted) -> str:
+    lines = [title(fit), *run_lines(fit), ""]
+    lines += [f"Warning: {warning}" for warning in fit.results.warnings] + [""] * bool(
+        fit.results.warnings
+    )
+    lines += [f"{label:<24}{value!s:>22}   ({remark})" for label, value, remark in estimates(fit)]
+    lines = [printable(line) for line in lines]
+    for count in fit.report_counts:
+        table = formatted(tables.moments(fit, count)).to_string(col_space=11)
+        lines += ["", f"Posterior moments at {fit.label(count)}", table]
+    return "\n".join(lines)
+
+
+def records(table: pd.DataFrame) -> dict[str, Any]:
+    """A table by row, with null for what JSON cannot hold."""
+    rows = table.to_dict("index")
+    text = json.dumps({str(label): row for label, row in rows.items()})
+    parsed: dict[str, Any] = json.loads(text, parse_constant=lambda name: None)
+    return parsed
+
+
+def as_json(fit: Fitted) -> dict[str, Any]:
+    results = fit.results
+    groups, particles = results.log_weights.shape
+    named = {
+        name: getattr(results, name)
+        for name in ("log_ml", "log_ml_pooled", "evidence", "log_score")
+    }
+    return {
+        "model": results.plan.model["name"],
+        "observations": results.size,
+        "last_date": None if fit.dates is None else fit.label(results.size),
+        **{name: {"value": found.value, "nse": found.nse} for name, found in named.items()},
+        "burn_in": results.burn_in,
+        "moments": records(tables.moments(fit, None)),
+        "moments_at": {
+            fit.label(c): records(tables.moments(fit, c)) for c in fit.report_counts[:-1]
+        },
+        "warnings": list(results.warnings),
+        "groups": groups,
+        "particles": particles,
+        "seed": results.seed,
+        "device": results.device,
+        "seconds": results.seconds,
+    }

@@ -1,0 +1,99 @@
+"""Bayes factors and model probabilities."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from .._display.plots import bayes_factors
+from .._ground.errors import InputError
+from .._models.compiled import Compiled
+from .._models.model import Model, definition_of
+from .fit import Fit, record_of
+from .many import sample_many
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Comparison(pd.DataFrame):
+    """A DataFrame with a row for each model, best first. `fits` holds the fits by name."""
+
+    __module__ = "seqpost"
+
+    _metadata: ClassVar[list[str]] = ["fits"]
+    fits: dict[str, Fit]
+
+    def plot_bayes_factors(self) -> "Figure":
+        """Each model's cumulative log Bayes factor against the best, through the sample."""
+        return bayes_factors({name: record_of(self.fits[name]) for name in self.index})
+
+
+def compare(fits: Mapping[str, Fit | Model], **options: Any) -> Comparison:
+    """Compares models of the same data, taken as equally probable beforehand.
+
+    `log_ml` is each fit's `evidence`, and `log_bayes_factor` is against the best. Each figure is
+    followed by its `_nse`. Models are first fitted by `sample_many(models, **options)`, which
+    spreads them over a Dask `client`.
+    """
+    if (
+        not isinstance(fits, Mapping)
+        or not fits
+        or not all(isinstance(f, Fit | Model) for f in fits.values())
+    ):
+        raise InputError("compare takes a mapping of names to fits or models, with at least one")
+    _require_same_data(fits)
+    models = {name: model for name, model in fits.items() if isinstance(model, Model)}
+    if options and not models:
+        raise InputError(f"{', '.join(options)} would apply to models, but these are fits already")
+    done = {name: fit for name, fit in fits.items() if isinstance(fit, Fit)}
+    done |= sample_many(models, **options) if models else {}
+    done = dict(sorted(done.items(), key=lambda item: -item[1].evidence.value))
+
+    log_ml, nse = np.array([(f.evidence.value, f.evidence.nse) for f in done.values()]).T
+    probability = np.exp(log_ml - log_ml[0]) / np.exp(log_ml - log_ml[0]).sum()
+    gradient = np.diag(probability) - np.outer(probability, probability)
+    scores = np.array([(f.log_score.value, f.log_score.nse) for f in done.values()]).T
+    if len({record_of(fit).results.burn_in or 0 for fit in done.values()}) > 1:
+        scores[:] = np.nan  # Scores of different stretches cannot be compared.
+    columns = {
+        "log_ml": log_ml,
+        "log_ml_nse": nse,
+        "log_bayes_factor": log_ml - log_ml[0],
+        "log_bayes_factor_nse": np.append(0.0, np.hypot(nse[1:], nse[0])),
+        "probability": probability,
+        "probability_nse": np.sqrt(gradient**2 @ nse**2),
+        "log_score": scores[0],
+        "log_score_nse": scores[1],
+    }
+    table = Comparison(columns, index=pd.Index(list(done), name="model", tupleize_cols=False))
+    table.fits = done
+    return table
+
+
+def _require_same_data(entries: Mapping[str, Fit | Model]) -> None:
+    """As far as can be seen: a Python model's data are hidden in its function."""
+    seen: dict[str, tuple[str, Any]] = {}
+    for name, entry in entries.items():
+        record = record_of(entry) if isinstance(entry, Fit) else None
+        model: Any = definition_of(entry) if isinstance(entry, Model) else record_of(entry).model
+        size, dates = (record.results.size, record.dates) if record else (model.size, model.dates)
+        traits = {
+            # A black-box likelihood has size 1, whatever its data.
+            "numbers of observations": size if size > 1 else None,
+            "dates": dates,
+            "outcomes": model.rows[:, 0] if isinstance(model, Compiled) else None,
+        }
+        for trait, value in traits.items():
+            if value is not None:
+                other, expected = seen.setdefault(trait, (name, value))
+                same = np.shape(value) == np.shape(expected) and (
+                    np.allclose(value, expected, 1e-9, 1e-12)
+                    if trait == "outcomes"
+                    else np.all(value == expected)
+                )
+                if not same:
+                    raise InputError(
+                        f"{other} and {name} have different {trait}, so no Bayes factor"
+                    )

@@ -1,0 +1,204 @@
+"""What `sample` returns."""
+
+import copy
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from .._analysis import backtest, checks, forecast, tables
+from .._display import datatree, report, summary
+from .._display.plots import FitPlots
+from .._ground.estimate import Estimate
+from .._ground.settings import Settings
+from .._ground.types import Floats, Functions, PathLike, When
+from .._models.model import Model, definition_of, with_definition
+from .._runs import update
+from .._runs.fitted import Fitted
+from .._storage.fits import save_fit
+from .design import Design
+
+if TYPE_CHECKING:
+    import xarray
+
+
+class Fit:
+    """A posterior, a marginal likelihood and a predictive record, with their numerical errors."""
+
+    __module__ = "seqpost"
+
+    def __init__(self, record: Fitted, model: Model | None) -> None:
+        self._record, self._results, self._model = record, record.results, model
+        self._first_pass = Fit(record.first_pass, model) if record.first_pass else None
+
+    @property
+    def log_ml(self) -> Estimate:
+        """The log of the mean of the groups' marginal likelihoods."""
+        return self._results.log_ml
+
+    @property
+    def log_ml_pooled(self) -> Estimate:
+        """The paper's other form: the sum over cycles of the log mean weight of all particles."""
+        return self._results.log_ml_pooled
+
+    @property
+    def log_score(self) -> Estimate:
+        """The log predictive likelihood of what follows the burn-in; with none, `log_ml`."""
+        return self._results.log_score
+
+    @property
+    def evidence(self) -> Estimate:
+        """The most precise trustworthy estimate of log ML."""
+        return self._results.evidence
+
+    @property
+    def pareto_k(self) -> float | None:
+        """The tail index of the importance weights behind `evidence`, if they were drawn."""
+        return self._results.pareto_k
+
+    def moments(self, at: When | None = None) -> pd.DataFrame:
+        """The mean, sd, nse and rne of each parameter and function, at the end or a `report_at`."""
+        return tables.moments(self._record, at)
+
+    @property
+    def theta(self) -> Floats:
+        """The final particles on the sampler's scale, equally weighted: (groups, particles, k)."""
+        return tables.theta(self._record)
+
+    def draws(self) -> pd.DataFrame:
+        """The same particles on their natural scale, with the functions: a row for each."""
+        return tables.draws(self._record)
+
+    @property
+    def predictive(self) -> pd.DataFrame:
+        """By observation: the log predictive likelihood, its NSE, the PIT and the RSS."""
+        return tables.predictive(self._record)
+
+    @property
+    def cycles(self) -> pd.DataFrame:
+        return tables.cycles(self._record)
+
+    @property
+    def steps(self) -> pd.DataFrame:
+        return tables.steps(self._record)
+
+    @property
+    def design(self) -> Design:
+        return Design(self._results.plan)
+
+    @property
+    def settings(self) -> Settings:
+        return self._results.plan.settings
+
+    @property
+    def first_pass(self) -> "Fit | None":
+        """The adaptive pass of a hybrid run."""
+        return self._first_pass
+
+    @property
+    def model(self) -> Model | None:
+        """None for a fit of a user's model that was loaded without it."""
+        return self._model
+
+    @property
+    def seed(self) -> int:
+        return self._results.seed
+
+    @property
+    def device(self) -> str:
+        """Where it ran, such as "cpu (avx512, 2 threads)"."""
+        return self._results.device
+
+    @property
+    def seconds(self) -> float:
+        """How long this pass, or this update, took."""
+        return self._results.seconds
+
+    @property
+    def warnings(self) -> list[str]:
+        return list(self._results.warnings)
+
+    def update(
+        self,
+        new: Any,
+        *,
+        functions: Functions | None = None,
+        device: str = "auto",
+        threads: int | None = None,
+    ) -> "Fit":
+        """A new fit that continues from these particles over further observations.
+
+        `new` is a series or a file of prices, (X, y) or a DataFrame for a regression, or the same
+        model on longer data. It may overlap the old data, but not revise them. `functions` is for
+        a loaded fit, since a file keeps no code.
+        """
+        given = new if isinstance(new, Model) else None
+        record = update.updated(
+            self._record, definition_of(given) if given else new, functions, device, threads
+        )
+        if record is self._record:
+            return self
+        assert record.model
+        return Fit(
+            record, given or (self._model and with_definition(copy.copy(self._model), record.model))
+        )
+
+    def forecast(
+        self,
+        horizon: int = 1,
+        *,
+        level: float = 0.01,
+        quantiles: Sequence[float] = (0.05, 0.5, 0.95),
+        cumulative: bool = False,
+        paths: int = 8,
+        exog: Any = None,
+        seed: int | None = None,
+        device: str = "auto",
+    ) -> pd.DataFrame:
+        """The predictive distribution at each step ahead, with parameter uncertainty.
+
+        Columns are `mean`, `volatility`, the quantiles (such as `q0.05`), `value_at_risk` and
+        `expected_shortfall`, each followed by its `_nse`. The last two are losses, so positive,
+        at tail probability `level`. With `cumulative` they describe the sum up to each step. Each
+        particle simulates `paths` paths. A regression needs `exog`, a row for each step.
+        """
+        return forecast.forecast(
+            self._record, horizon, level, quantiles, cumulative, paths, exog, seed, device
+        )
+
+    def past_value_at_risk(self, level: float = 0.01, *, device: str = "auto") -> pd.DataFrame:
+        """The one-step value at risk at every past date, from the data before it alone.
+
+        It replays the design, so it costs about as much as the fit did.
+        """
+        return backtest.past_value_at_risk(self._record, level, device)
+
+    def checks(self) -> pd.DataFrame:
+        """Tests of the model from its PIT after the burn-in, with their p-values."""
+        return checks.pit_checks(checks.scored_pit(self._record))
+
+    def to_datatree(self) -> "xarray.DataTree":
+        """The draws in ArviZ's layout, with the groups as chains."""
+        return datatree.to_datatree(self._record)
+
+    @property
+    def plot(self) -> FitPlots:
+        return FitPlots(self._record)
+
+    def report(self, path: PathLike) -> None:
+        """Writes one self-contained HTML page."""
+        report.write_report(self._record, path)
+
+    def save(self, path: PathLike) -> None:
+        """Writes one netCDF file, which `sp.load` reads. A failure leaves an older file whole."""
+        save_fit(self._record, self._model, path)
+
+    def __repr__(self) -> str:
+        return summary.as_text(self._record)
+
+    def _repr_html_(self) -> str:
+        return report.summary_html(self._record)
+
+
+def record_of(fit: Fit) -> Fitted:
+    return fit._record

@@ -1,0 +1,23 @@
+"""Opens what was saved."""
+
+from typing import Any
+
+from .._algorithm.plan import Plan
+from .._ground.errors import InputError
+from .._ground.types import PathLike
+from .._models.model import Model
+from .._storage.fits import load_file
+from .design import Design
+from .fit import Fit
+
+
+def load(path: PathLike, *, model: Model | None = None) -> Any:
+    """Reads a `Fit` or a `Design` that was saved. Nothing in the file is run or compiled.
+
+    A fit of a built-in model comes back whole. One of your own model has all its results, and needs
+    that `model` again to be updated or to forecast.
+    """
+    if not isinstance(model, Model | None):
+        raise InputError(f"model must be a seqpost model, not {model!r}")
+    found, model = load_file(path, model)
+    return Design(found) if isinstance(found, Plan) else Fit(found, model)

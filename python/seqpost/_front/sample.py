@@ -1,0 +1,147 @@
+"""The entry point: checks the request, then runs one pass or both."""
+
+import dataclasses
+import numbers
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from .._algorithm.job import Job
+from .._display.progress import Progress
+from .._ground.errors import InputError, whole_number
+from .._ground.seeds import resolve_seed
+from .._ground.settings import Settings
+from .._ground.types import Functions, PathLike, When
+from .._models.model import Model, definition_of
+from .._runs import request
+from .._runs.cluster import ClusterWorkers
+from .._runs.fitted import Fitted
+from .._runs.memory import (
+    device_for,
+    require_room_for_results,
+)
+from .._runs.passes import LocalWorkers, Passes, Workers
+from .._storage.checkpoint import Checkpoint, design_checksum
+from .design import Design, plan_of
+from .fit import Fit
+
+# A design is as good from this many groups, and only one worker can make it.
+_SHARED_DESIGN_GROUPS = 32
+
+
+def sample(
+    model: Model,
+    settings: Settings | None = None,
+    *,
+    groups: int = 32,
+    particles: int = 1024,
+    seed: int | None = None,
+    device: str | Sequence[str] = "auto",
+    threads: int | None = None,
+    precision: str | None = None,
+    hybrid: bool = False,
+    design: Design | None = None,
+    burn_in: When | None = None,
+    report_at: When | Iterable[When] = (),
+    functions: Functions | None = None,
+    checkpoint: PathLike | None = None,
+    client: Any = None,
+    progress: bool | None = None,
+    design_groups: int | None = None,
+    batch_groups: int | None = None,
+) -> Fit:
+    """Simulates the posterior, the marginal likelihood and the predictive record.
+
+    Args:
+        model: the prior, data and likelihood.
+        settings: the algorithm's choices; `Settings()` by default.
+        groups, particles: J groups of N particles. Numerical errors come from comparing groups.
+        seed: the same seed gives the same bits on the same kind of device. `fit.seed` keeps it.
+        device: "auto", "cpu", "cuda" or "cuda:1"; or a list of them, to share a replay.
+        threads: CPU threads; by default, one for each core that this process may use.
+        precision: "mixed" or "double"; by default, the model's own choice.
+        hybrid: run adaptively, then replay that design with fresh particles and return the replay.
+        design: replay this design, with any number of groups and particles.
+        burn_in: the observations to leave out of the log score: a count, or the last date.
+        report_at: further counts or dates at which to compute moments.
+        functions: further functions of interest, each from a mapping of parameters to an array.
+        checkpoint: a file from which the same call resumes after an interruption.
+        client: a `dask.distributed.Client` whose workers share the replay.
+        progress: show progress on standard error; by default, only on a terminal.
+        design_groups: the groups in a hybrid run's first pass. By default all of them, or at most
+            32 where the replay is shared.
+        batch_groups: how many groups a device replays at once. It never changes the result.
+    """
+    if not isinstance(model, Model):
+        raise InputError(f"model must be a seqpost model, such as sp.EGARCH(y), not {model!r}")
+    if not isinstance(settings, Settings | None):
+        raise InputError(f"settings must be sp.Settings() or the like, not {settings!r}")
+    if isinstance(groups, numbers.Integral) and int(groups) == 1:
+        raise InputError("groups must be at least 2: one group gives no numerical standard error")
+    saved, definition = Checkpoint(checkpoint), definition_of(model)
+    job = Job(
+        definition,
+        resolve_seed(saved.seed if seed is None else seed),
+        whole_number("groups", groups, 2),
+        request.particle_count(particles),
+        definition.resolve_precision(precision),
+        request.burn_in_count(definition, burn_in),
+        request.checked_functions(functions),
+    )
+    dates = request.dates_of_interest(definition, report_at)
+    if design is None:
+        plan = request.new_plan(job, settings or Settings(), dates)
+    elif not isinstance(design, Design):
+        raise InputError(f"design must be a fit's design or one from sp.load, not {design!r}")
+    elif hybrid:
+        raise InputError(
+            "design= is the second pass of a hybrid run already; leave out hybrid=True"
+        )
+    else:
+        plan = request.checked_plan(job, plan_of(design), settings, dates)
+
+    names = list(device) if isinstance(device, list | tuple) else [device]
+    shared = client is not None or len(names) > 1
+    implied = shared and not hybrid and design is None
+    hybrid = bool(hybrid or implied)
+    if design_groups is not None and not hybrid:
+        raise InputError("design_groups is for a hybrid run's first pass; add hybrid=True")
+    if design_groups is None:
+        design_groups = min(job.groups, _SHARED_DESIGN_GROUPS) if shared else job.groups
+    design_groups = whole_number("design_groups", design_groups, 2)
+    if batch_groups is not None:
+        batch_groups = whole_number("batch_groups", batch_groups, 1)
+    if hybrid or design:
+        require_room_for_results(job)
+    workers = _workers(job, names, threads, client)
+
+    call = {
+        "settings": dataclasses.asdict(plan.settings),
+        "design": design and checkpoint and design_checksum(plan),
+        "hybrid": hybrid,
+        "design_groups": design_groups,
+        "report_at": list(plan.dates),
+        "functions": list(job.functions),
+    } | {
+        name: getattr(job, name) for name in ("seed", "groups", "particles", "precision", "burn_in")
+    }
+    saved.claim(definition, plan.model, call)
+
+    with Progress(progress, model.name) as shown:
+        passes = Passes(job, workers, saved, shown.show)
+        first = None if design else passes.adapt(plan, design_groups)
+        record = Fitted(first, definition, definition.dates, job.functions) if first else None
+        if record and not hybrid:
+            return Fit(record, model)
+        results = passes.replay(first.plan if first else plan, first, batch_groups)
+    if implied:
+        note = "Only a replay can be shared between workers, so this was run with hybrid=True."
+        results = dataclasses.replace(results, warnings=(*results.warnings, note))
+    return Fit(Fitted(results, definition, definition.dates, job.functions, record), model)
+
+
+def _workers(job: Job, names: list[Any], threads: int | None, client: Any) -> Workers:
+    if not names or (client is not None and len(names) > 1):
+        raise InputError("device must name one device, or without client= a list of them")
+    if client is None:
+        return LocalWorkers([device_for(job, name, threads) for name in names])
+    return ClusterWorkers(client, names[0], threads)

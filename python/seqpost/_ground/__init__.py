@@ -1,0 +1,1 @@
+"""Errors, estimates, settings, seeds and files: what every layer stands on."""

@@ -1,0 +1,142 @@
+"""Priors for regression coefficients."""
+
+import dataclasses
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._ground.errors import InputError, number_between
+from .._ground.types import Floats
+from .._priors.prior import overridden, read_terms
+from .._priors.terms import NORMAL, Term, joint_normal, read_term, scalar
+
+
+@dataclasses.dataclass(frozen=True)
+class GPrior:
+    """Coefficients are N(0, S) with S = g T (X'X)^-1, for T observations.
+
+    In a logit every outcome's coefficients have that prior, so those relative to the base outcome
+    have variance 2S. In a linear regression S is multiplied by sigma2.
+    """
+
+    __module__ = "seqpost"
+
+    g: float = 1.0
+
+    def __post_init__(self) -> None:
+        number_between("g", self.g, 0, math.inf)
+
+
+@dataclasses.dataclass(frozen=True)
+class NormalGamma:
+    """The conjugate prior of a linear regression.
+
+    tau = 1 / sigma2 is Gamma(shape, rate), and given tau the coefficients are normal with `mean`
+    and precision tau * `precision`: a matrix, its diagonal, or one number.
+    """
+
+    __module__ = "seqpost"
+
+    mean: Any
+    precision: Any
+    shape: float
+    rate: float
+
+    def __post_init__(self) -> None:
+        number_between("shape", self.shape, 0, math.inf)
+        number_between("rate", self.rate, 0, math.inf)
+
+
+@dataclasses.dataclass(frozen=True)
+class Coefficients:
+    """The coefficients of one or more equations on the same regressors."""
+
+    names: tuple[str, ...]
+    regressors: Floats
+    columns: tuple[str, ...]
+    # The covariance between equations under a g-prior; its size is their number.
+    between: Floats
+    slope_sd: float = 2.5
+    intercept_sd: float = 10.0
+
+    def terms(self, prior: Any, others: Sequence[Term]) -> list[Term]:
+        """The whole prior, from a user's `prior` argument and the other parameters' defaults."""
+        changes = dict(prior) if isinstance(prior, Mapping) else {"coefficients": prior}
+        joint = changes.pop("coefficients", None)
+        has_variance = any(term.names == ("sigma2",) for term in others)
+        if isinstance(joint, NormalGamma):
+            if not has_variance:
+                raise InputError("NormalGamma is a prior for LinearRegression only")
+            changes.setdefault("sigma2", scalar("sigma2", "invgamma", 0, joint.rate, a=joint.shape))
+        terms = self._joint_terms(joint, "sigma2" if has_variance else None)
+        named = {name for term in read_terms(changes) for name in term.names}
+        if joint is None and named.intersection(self.names):
+            terms = _marginals(terms[0])
+        return overridden([*terms, *others], changes)
+
+    def _joint_terms(self, joint: Any, variance: str | None) -> list[Term]:
+        if joint is None:
+            root = np.kron(np.eye(len(self.between)), self._standardised_root())
+            return [joint_normal(self.names, 0.0, root)]
+        if isinstance(joint, GPrior):
+            across = np.linalg.inv(np.linalg.cholesky(self.between))
+            root = np.kron(across, self._gram_root() / math.sqrt(joint.g * len(self.regressors)))
+            return [joint_normal(self.names, 0.0, root, variance)]
+        if isinstance(joint, NormalGamma):
+            return [self._conjugate(joint)]
+        if type(joint).__name__ == "multivariate_normal_frozen":
+            return [read_term(self.names, joint)]
+        each = list(joint) if isinstance(joint, list | tuple) else [joint] * len(self.names)
+        if len(each) != len(self.names):
+            raise InputError(f"the prior lists {len(each)} distributions, for {self.names}")
+        return [read_term(name, one) for name, one in zip(self.names, each, strict=True)]
+
+    def _standardised_root(self) -> Floats:
+        """Independent normals for slopes per standard deviation, and the index at the means."""
+        x = self.regressors
+        constant = np.ptp(x, axis=0) == 0
+        intercepts = np.flatnonzero(constant & (x[0] != 0))
+        size = np.sqrt((x**2).mean(axis=0))
+        spread = np.where(constant, size, x.std(axis=0)) if intercepts.size else size
+        root = np.diag(np.where(spread > 0, spread, 1.0) / self.slope_sd)
+        if intercepts.size:
+            root[intercepts[0]] = x.mean(axis=0) / self.intercept_sd
+        return root
+
+    def _gram_root(self) -> Floats:
+        norms = np.linalg.norm(self.regressors, axis=0)
+        upper = np.linalg.qr(self.regressors / np.where(norms > 0, norms, 1)).R
+        for j, column in enumerate(self.columns):
+            if j >= len(upper) or abs(upper[j, j]) < 1e-10:
+                shares = np.linalg.lstsq(upper[:j, :j], upper[:j, j], rcond=None)[0]
+                others = ", ".join(
+                    repr(self.columns[i]) for i in np.flatnonzero(abs(shares) > 1e-6)
+                )
+                fault = f"is collinear with {others}" if others else "is all zero"
+                raise InputError(f"column {column!r} {fault}, so there is no g-prior; drop it")
+        return upper * norms
+
+    def _conjugate(self, prior: NormalGamma) -> Term:
+        size = len(self.names)
+        try:
+            precision = np.asarray(prior.precision, dtype=float)
+            if precision.ndim < 2:
+                precision = np.diag(np.broadcast_to(precision, size))
+            usable = precision.shape == (size, size) and np.allclose(precision, precision.T)
+            if usable and np.isfinite(precision).all() and np.isfinite(prior.mean).all():
+                root = np.linalg.cholesky(precision).T
+                return joint_normal(self.names, prior.mean, root, "sigma2")
+        except (ValueError, TypeError):
+            pass
+        raise InputError(
+            f"NormalGamma needs {size} finite means and a symmetric positive definite precision of "
+            f"that size, for {', '.join(self.names)}"
+        )
+
+
+def _marginals(term: Term) -> list[Term]:
+    assert term.family == NORMAL
+    sds = np.linalg.norm(np.linalg.inv(term.arguments["whitener"]), axis=1)
+    return [scalar(name, "norm", scale=float(sd)) for name, sd in zip(term.names, sds, strict=True)]

@@ -1,0 +1,106 @@
+"""The registration of models/egarch.cu."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy.special import expit
+
+from .._ground.errors import whole_number
+from .._ground.types import Floats
+from .._models.compiled import BuiltIn, Compiled, CompiledModel
+from .._priors.prior import Prior, overridden
+from .._priors.terms import Term, scalar
+from .._reading.series import reading_options, return_series, scale_warnings
+
+# Table 1 of the paper: the mean and standard deviation of each theta.
+_TABLE_1 = {
+    1: (0.0, 1.0),
+    2: (math.log(0.01), 1.0),
+    3: (math.atanh(0.95), 1.0),
+    4: (math.log(0.1), 1.0),
+    5: (0.0, 0.2),
+    6: (0.0, 1.0),
+    7: (0.0, 1.0),
+    8: (0.0, 1.0),
+}
+_OF_FACTORS = (3, 4, 5)
+# The first of each block is the key that labels are ordered by: persistence, and scale.
+_OF_COMPONENTS = (8, 6, 7)
+
+
+class _Egarch(Compiled):
+    source = BuiltIn("egarch")
+    functions = ("log_volatility", "skewness", "loss_probability")
+    precision = "mixed"
+
+    def reported(self, natural: dict[str, Floats]) -> dict[str, Floats]:
+        def stacked(kind: int) -> Floats:
+            return np.array([v for name, v in natural.items() if name.startswith(f"theta{kind}_")])
+
+        families = {"alpha": np.tanh(stacked(3)), "beta": np.exp(stacked(4)), "gamma": stacked(5)}
+        if self.options["components"] > 1:
+            p = expit(2 * stacked(6))
+            p /= p.sum(axis=0)
+            mu, sigma = stacked(7) - (p * stacked(7)).sum(axis=0), np.exp(stacked(8))
+            c = (p * (mu**2 + sigma**2)).sum(axis=0) ** -0.5
+            families |= {"p": p, "mu": c * mu, "sigma": c * sigma}
+        reported = {"mu_y": natural["theta1"] / 1000, "sigma_y": np.exp(natural["theta2"])}
+        for family, rows in families.items():
+            reported |= {f"{family}_{i + 1}": row for i, row in enumerate(rows)}
+        return reported
+
+
+class EGARCH(CompiledModel):
+    """The EGARCH model of Durham and Geweke (2013), for log returns as fractions.
+
+    Args:
+        y: the returns; a Series' dates are kept.
+        factors: the number of volatility factors (K), 1 to 4.
+        components: the number of normals in the errors' mixture (I), 1 to 4.
+        prior: changes to Table 1's prior. "theta3_1" names one parameter, and "theta3" all of
+            that kind.
+    """
+
+    __module__ = "seqpost"
+
+    _kind = _Egarch
+
+    def __init__(
+        self,
+        y: Any,
+        factors: int = 1,
+        components: int = 1,
+        *,
+        prior: Mapping[Any, Any] | None = None,
+    ) -> None:
+        model = self._definition = _Egarch()
+        factors = whole_number("factors", factors, 1, 4)
+        components = whole_number("components", components, 1, 4)
+        model.name = model.entry = f"egarch_{factors}{components}"
+        model.options = {"factors": factors, "components": components} | reading_options(y)
+        model.set_data(*return_series(y))
+
+        kinds = {"theta1": ["theta1"], "theta2": ["theta2"]}
+        for kind in range(3, 9):
+            count = factors if kind in _OF_FACTORS else components
+            kinds[f"theta{kind}"] = [f"theta{kind}_{i + 1}" for i in range(count)]
+        defaults = [_default(name) for names in kinds.values() for name in names]
+        if isinstance(prior, Mapping):
+            whole = {name: prior[kind] for kind in kinds if kind in prior for name in kinds[kind]}
+            prior = whole | {key: value for key, value in prior.items() if key not in kinds}
+        # The paper's thetas are already transformed, and it rejects beyond theta8's bound.
+        model.prior = Prior(overridden(defaults, prior), transformed=False)
+        model.exchangeable = [
+            [list(block) for block in zip(*(kinds[f"theta{k}"] for k in of_block), strict=True)]
+            for of_block in (_OF_FACTORS, _OF_COMPONENTS)
+        ]
+        log_sigma = np.median(model.prior.draw(255, np.random.default_rng(0))[1])
+        model.warnings = scale_warnings(model.rows[:, 0], math.exp(min(log_sigma, 100)))
+
+
+def _default(name: str) -> Term:
+    if name.startswith("theta8"):  # The bound keeps the likelihood bounded.
+        return scalar(name, "truncnorm", *_TABLE_1[8], a=-3.0, b=math.inf)
+    return scalar(name, "norm", *_TABLE_1[int(name[5])])

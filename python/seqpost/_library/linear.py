@@ -1,0 +1,66 @@
+"""The registration of models/linear.cu."""
+
+from typing import Any
+
+import numpy as np
+
+from .._ground.errors import InputError, one_of
+from .._ground.types import Floats
+from .._models.compiled import BuiltIn
+from .._priors.prior import Prior
+from .._priors.terms import scalar
+from .._reading.series import finite_column
+from .coefficients import Coefficients
+from .regression import Regression, RegressionModel, outcome_name
+
+
+class _Linear(Regression):
+    source = BuiltIn("linear")
+
+    def outcome_columns(self, y: Any) -> Floats:
+        return finite_column(y, outcome_name(y))
+
+
+class LinearRegression(RegressionModel):
+    """y = X b + sqrt(sigma2) e. With lags of y among the columns it is an autoregression.
+
+    Args:
+        X: the regressors. No intercept is added.
+        y: the outcomes.
+        prior: `NormalGamma` or `GPrior`; a distribution for every coefficient, a list with one
+            each or a `multivariate_normal`; or a mapping by name, which may also hold "sigma2",
+            "nu" and "coefficients". The default is scaled to the columns and to y.
+        errors: "normal", or "t" for Student-t with nu degrees of freedom.
+    """
+
+    __module__ = "seqpost"
+
+    _kind = _Linear
+
+    def __init__(self, X: Any, y: Any, prior: Any = None, *, errors: str = "normal") -> None:
+        model = self._definition = _Linear()
+        model.name = model.entry = f"linear_{one_of('errors', errors, ('normal', 't'))}"
+        model.options = {}
+        regressors = model.read(X, y)
+        outcomes, columns = model.rows[:, 0], tuple(model.options["columns"])
+        if len(outcomes) > 1 and np.ptp(outcomes) == 0:
+            raise InputError(f"{outcome_name(y)} is constant, so there is nothing to explain")
+        size = float(np.sqrt(np.mean(outcomes**2))) or 1.0
+        spread = float(outcomes.std()) or size
+        others = [scalar("sigma2", "lognorm", scale=spread**2 / 4, s=3.0)]
+        if errors == "t":
+            others.append(scalar("nu", "gamma", scale=10.0, a=2.0))
+            model.cdf_particles = 128
+        has_intercept = (np.ptp(regressors, axis=0) == 0).any()
+        slope_sd = 2.5 * (spread if has_intercept else size)
+        coefficients = Coefficients(columns, regressors, columns, np.eye(1), slope_sd, 2.5 * size)
+        terms = coefficients.terms(prior, others)
+        for term in terms:
+            if term.names[0] in ("sigma2", "nu") and term.is_scalar:
+                conditional = term.names[0] == terms[0].variance
+                # Draws of the coefficients read sigma2 as the exponential of its theta.
+                if term.support[0] < 0 or (conditional and term.support != (0, np.inf)):
+                    raise InputError(
+                        f"the prior of {term.names[0]} must be on the positive numbers"
+                    )
+        model.prior = Prior(terms)

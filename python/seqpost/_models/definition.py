@@ -1,0 +1,147 @@
+"""The model contract: all that the sampler asks of a model."""
+
+import abc
+from collections.abc import Mapping
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+
+from .. import _core
+from .._ground.errors import InputError, one_of
+from .._ground.settings import Settings
+from .._ground.types import Floats
+from .._native.devices import Device, open_engine
+from .._priors.prior import Exchangeable, Prior
+
+# Direct evaluations take this many parameter vectors at a time, which bounds their memory.
+CHUNK = 1 << 16
+
+
+class Likelihood(Protocol):
+    """A model's density, bound to an engine whose natural parameters are up to date."""
+
+    nan_count: int
+    cdf_particles: int
+
+    def evaluate(self, cloud: _core.Array, spans: list[tuple[int, int, _core.CloudRow]]) -> None:
+        """For each (begin, end, row), puts the sum over those observations in the row."""
+
+    def view(self, begin: int, end: int) -> None:
+        """Puts each observation's log density and distribution function in view."""
+
+    def advance(self, begin: int, end: int) -> None:
+        """Moves the particles' states over observations that are in view."""
+
+
+class Definition(abc.ABC):
+    """What lies behind a public `Model`. Its members are no promise to users."""
+
+    name: str
+    size: int
+    prior: Prior
+    dates: pd.DatetimeIndex | None = None
+    exchangeable: Exchangeable = ()
+    functions: tuple[str, ...] = ()
+    precision = "double"
+    warnings: tuple[str, ...] = ()
+
+    def log_likelihood(self, theta: Floats, end: int, device: Device, precision: str) -> Floats:
+        values = np.empty(theta.shape[1])
+        row = _core.CloudRow.log_likelihood
+        for first in range(0, len(values), CHUNK):
+            engine, likelihood = self.at(theta[:, first : first + CHUNK], device, precision)
+            likelihood.evaluate(_core.Array.current, [(0, end, row)])
+            values[first : first + CHUNK] = engine.read(_core.Array.current, len(theta) + row, 1)
+        return np.where(values < np.inf, values, -np.inf)
+
+    def at(
+        self, theta: Floats, device: Device, precision: str, key: int = 0
+    ) -> tuple[_core.Engine, Likelihood]:
+        """An engine that holds these (dims, n) parameters as one group."""
+        shape = self.shape(1, 0, theta.shape[1], precision)
+        engine = self.engine(shape, device, key, [])
+        engine.write(_core.Array.current, 0, theta[:, None, :])
+        engine.constrain(_core.Array.current, True)
+        return engine, self.bind(engine, device, theta.shape[1], False)
+
+    def theta_rows(self, theta: Any) -> Floats:
+        prior = self.prior
+        by_name = isinstance(theta, Mapping | pd.DataFrame | pd.Series)
+        if by_name and (missing := [name for name in prior.names if name not in theta]):
+            raise InputError(f"theta has no value for {', '.join(missing)}")
+        try:
+            if by_name:
+                columns = np.broadcast_arrays(*(np.atleast_1d(theta[name]) for name in prior.names))
+                values = np.array(columns, dtype=float).T
+            else:
+                values = np.atleast_2d(np.asarray(theta, dtype=float))
+        except (TypeError, ValueError) as error:
+            raise InputError(f"theta must hold numbers: {error}") from None
+        names = prior.names if by_name else prior.theta_names
+        if values.ndim != 2 or values.shape[1] != len(names):
+            raise InputError(
+                f"theta must have shape (n, {len(names)}), for {', '.join(names)}, not {values.shape}"
+            )
+        if (bad := np.argwhere(~np.isfinite(values))).size:
+            raise InputError(f"theta is NaN or infinite in row {bad[0, 0]}, at {names[bad[0, 1]]}")
+        return prior.unconstrain(values.T) if by_name else values.T
+
+    def resolve_precision(self, precision: str | None) -> str:
+        if precision is None:
+            return self.precision
+        return one_of("precision", precision, ("mixed", "double"))
+
+    def shape(self, groups: int, first_group: int, particles: int, precision: str) -> _core.Shape:
+        sizes = (self.prior.dims, len(self.prior.names), self.states(), len(self.functions))
+        return _core.Shape(groups, first_group, particles, *sizes, precision == "mixed")
+
+    def engine(
+        self, shape: _core.Shape, device: Device, key: int, order: list[int]
+    ) -> _core.Engine:
+        engine = open_engine(device, shape, key)
+        engine.set_prior(*self.prior.native(), order)
+        return engine
+
+    def reported(self, natural: dict[str, Floats]) -> dict[str, Floats]:
+        """The parameters as `moments` shows them."""
+        return natural
+
+    def test_functions(self, settings: Settings) -> tuple[str, ...]:
+        """Whose RNE is followed: theta's under the movement rule, which watches theta anyway."""
+        by_theta = settings.stopping == "movement" or not self.functions
+        return self.prior.theta_names if by_theta else self.functions
+
+    def states(self) -> int:
+        return 0
+
+    def suits_gpu(self) -> bool:
+        return False
+
+    def is_storable(self) -> bool:
+        return False
+
+    def extended(self, new: Any) -> "Definition":
+        """This model with further observations."""
+        raise InputError(f"to update a fit of {self.name}, pass the same model with a larger size")
+
+    @abc.abstractmethod
+    def bind(
+        self, engine: _core.Engine, device: Device, particles: int, by_group: bool
+    ) -> Likelihood: ...
+
+
+def checked_blocks(declared: Any, names: tuple[str, ...]) -> Exchangeable:
+    """A user's `exchangeable` argument as lists of lists of lists of names."""
+    try:
+        sets = [[[b] if isinstance(b, str) else list(b) for b in blocks] for blocks in declared]
+    except TypeError:
+        sets = [[]]
+    used = [name for blocks in sets for block in blocks for name in block]
+    even = all(len(blocks) > 1 and len({len(b) for b in blocks}) == 1 for blocks in sets)
+    if not even or len(set(used)) < len(used) or not set(used) <= set(names):
+        raise InputError(
+            "exchangeable must list sets of two or more equal blocks of distinct parameters, like "
+            f"[[('mu1', 'sd1'), ('mu2', 'sd2')]], not {declared!r}"
+        )
+    return sets

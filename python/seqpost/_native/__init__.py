@@ -1,0 +1,1 @@
+"""Devices, and the compilers for them."""

@@ -1,0 +1,1 @@
+"""Whole runs: passes, updates and clusters."""

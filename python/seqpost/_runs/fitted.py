@@ -1,0 +1,56 @@
+"""The plain record behind a `Fit`."""
+
+import dataclasses
+import functools
+
+import pandas as pd
+
+from .._algorithm.job import Job
+from .._algorithm.population import Batch, Population
+from .._algorithm.results import Results
+from .._ground.errors import InputError
+from .._ground.types import Floats, Functions
+from .._models.definition import Definition
+from .._reading.series import date_text
+from .memory import device_for, population_for
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Fitted:
+    """`model` is None where a file could not keep its code, and then `stored_values` stand in."""
+
+    results: Results
+    model: Definition | None
+    dates: pd.DatetimeIndex | None
+    functions: Functions
+    first_pass: "Fitted | None" = None
+    stored_values: dict[str, Floats] | None = None
+
+    @functools.cached_property
+    def values(self) -> dict[str, Floats]:
+        """Every reported quantity of the final particles."""
+        return self.stored_values or self.population("cpu", "draws").values(self.functions)
+
+    @property
+    def report_counts(self) -> list[int]:
+        return sorted(map(int, self.results.reports))
+
+    def label(self, count: int) -> str:
+        return f"observation {count:,}" if self.dates is None else date_text(self.dates[count - 1])
+
+    def job(self, purpose: str) -> Job:
+        if self.model is None:
+            raise InputError(
+                f"{purpose} needs the model, whose code a file does not keep: "
+                "use sp.load(path, model=model)"
+            )
+        r, (groups, particles) = self.results, self.results.log_weights.shape
+        return Job(self.model, r.seed, groups, particles, r.precision, r.burn_in, self.functions)
+
+    def population(self, device: str, purpose: str, seed: int | None = None) -> Population:
+        job, results = self.job(purpose), self.results
+        seed = job.seed if seed is None else seed
+        batch = Batch(seed, results.pass_number, 0, job.groups, job.particles)
+        population = population_for(job, results.plan, batch, device_for(job, device, None))
+        population.restore(results.cloud, results.log_weights)
+        return population

@@ -1,0 +1,105 @@
+"""Checks a GPU against the CPU."""
+
+import dataclasses
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._algorithm import mixtures
+from .._algorithm.moves import movement_bounds
+from .._algorithm.plan import MOVES, Position, Step
+from .._algorithm.population import Batch, Population
+from .._core import Array
+from .._ground.settings import RESAMPLERS
+from .._ground.types import Floats
+from .._library.egarch import EGARCH
+from .._models.definition import Definition
+from .._models.model import definition_of
+from .._native.devices import Device, cpu, disagreement
+
+# Absolute errors, or relative ones for values above 1.
+TOLERANCE = {"double": 1e-8, "mixed": 2e-4}
+
+
+@dataclasses.dataclass(frozen=True)
+class Agreement:
+    kernel: str
+    error: float
+    tolerance: float
+
+    @property
+    def passed(self) -> bool:
+        return self.error <= self.tolerance
+
+
+def near_the_prior_mean(model: Definition, count: int) -> Floats:
+    """Far-out draws are chaotic, so two right answers could differ there."""
+    theta = model.prior.draw(count, np.random.default_rng(0))
+    return 0.8 * theta.mean(axis=1, keepdims=True) + 0.2 * theta
+
+
+def compare_kernels(gpu: Device, precision: str, particles: int = 300) -> list[Agreement]:
+    """Runs every kernel on both devices, each time from the same particles."""
+    model = definition_of(EGARCH(0.01 * np.sin(np.arange(40) ** 2.0), 2, 3))
+    batch = Batch(0, 1, 1, 3, particles)
+    host, card = (Population(model, batch, device, precision, True) for device in (cpu(1), gpu))
+    host.draw_prior()
+    cloud, log_weights = host.dump()
+    cloud[: host.dims] = (
+        0.8 * cloud[: host.dims].mean(axis=(1, 2), keepdims=True) + 0.2 * cloud[: host.dims]
+    )
+    host.restore(cloud, log_weights)
+    host.engine.constrain(Array.current, True)
+    results = []
+
+    def compare(kernel: str, act: Callable[[Population], Any], exact: bool = False) -> None:
+        """What `act` returns or, where that is nothing, the particles that it leaves."""
+        card.restore(*host.dump())
+        found, expected = (np.concatenate(act(p) or p.dump(), axis=None) for p in (card, host))
+        tolerance = TOLERANCE["double" if exact else precision]
+        results.append(Agreement(kernel, disagreement(found, expected), tolerance))
+
+    compare("prior", lambda p: p.engine.constrain(Array.current, True), True)
+    compare("trace and weigh", lambda p: p.preview(0, 30))
+    compare("absorb", lambda p: p.absorb(0, 30))
+    compare("likelihood", lambda p: p.open_tail(30, 40))
+    compare("weigh a fraction", lambda p: p.preview_tail(0.5), True)
+    compare("absorb a fraction", lambda p: p.engine.absorb_tail(0.5), True)
+    weighted = host.dump()
+    for name in RESAMPLERS:
+        host.restore(*weighted)
+        compare(f"resample, {name}", operator.methodcaller("resample", name, 0), True)
+    compare("interest and moments", lambda p: p.test_moments(model.functions), True)
+    compare("covariance", lambda p: [mixtures.gaussian(p).scales], True)
+    fitter = mixtures.MixtureFitter(host, 2, 8)
+    proposal = mixtures.guarded(fitter.fit(None, 1, np.random.default_rng(0)))
+    card.use(proposal)
+    host.use(proposal)
+    compare("mixture fit", lambda p: [p.engine.scatter(proposal.means, 3, True)], True)
+    for number, move in enumerate(MOVES):
+        step = Step(move, 1.0 if move == "independent" else 0.3, proposal)
+        compare(f"propose, {move}", functools.partial(_propose, step, number), True)
+    card.engine.write(Array.proposed, 0, host.engine.read(Array.proposed, 0, len(cloud)))
+    compare("accept", lambda p: p.engine.accept(0.5, 0), True)
+    compare("movement", lambda p: [p.engine.movement(movement_bounds(proposal))], True)
+    compare("simulate", _simulate, True)
+    return results
+
+
+def _propose(step: Step, number: int, population: Population) -> list[Floats]:
+    before = population.dump()
+    population.metropolis(step, Position(30, 40, 0.5), number)
+    population.restore(
+        *before
+    )  # Acceptance is compared apart: it turns on the likelihood's rounding.
+    read = population.engine.read
+    return [read(Array.proposed, 0, population.dims + 1), read(Array.log_correction, 0, 1)]
+
+
+def _simulate(population: Population) -> list[Floats]:
+    population.refresh_natural()
+    population.engine.simulate(np.zeros((2, 1)), 0, False, False)
+    return [100 * population.engine.read(Array.draws, 0, 2)]

@@ -1,0 +1,69 @@
+"""Checks what a call to sample asks for."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from .._algorithm.job import Job
+from .._algorithm.plan import Plan
+from .._ground.errors import InputError, whole_number
+from .._ground.settings import Settings
+from .._ground.types import Functions, When
+from .._models.definition import Definition
+from .._models.identity import difference, identity
+from .._reading.series import count_through
+
+
+def checked_functions(functions: Any) -> Functions:
+    functions = {} if functions is None else functions
+    is_mapping = isinstance(functions, Mapping)
+    if not is_mapping or not all(isinstance(k, str) and callable(f) for k, f in functions.items()):
+        raise InputError(f"functions must map names to functions, not {functions!r}")
+    return dict(functions)
+
+
+def particle_count(particles: int) -> int:
+    if whole_number("particles", particles, 2) > 1 << 24:
+        raise InputError(
+            f"{particles:,} particles do not fit in a group's memory, which holds {1 << 24:,}; "
+            "use more groups instead"
+        )
+    return int(particles)
+
+
+def burn_in_count(model: Definition, burn_in: When | None) -> int | None:
+    if burn_in is None:
+        return None
+    count = count_through(burn_in, model.dates, model.size, "burn_in")
+    if count == model.size:
+        raise InputError("burn_in covers the whole sample, which leaves nothing for the log score")
+    return count
+
+
+def dates_of_interest(model: Definition, report_at: Any) -> set[int]:
+    many = isinstance(report_at, Iterable) and not isinstance(report_at, str)
+    whens = report_at if many else [] if report_at is None else [report_at]
+    counts = {count_through(when, model.dates, model.size, "report_at") for when in whens}
+    if 0 in counts:
+        raise InputError("report_at counts observations, so it starts at 1, not 0")
+    return counts
+
+
+def new_plan(job: Job, settings: Settings, dates: set[int]) -> Plan:
+    dates = dates | {job.model.size}
+    stops = dates | ({job.burn_in} if job.burn_in and settings.tempering == "power" else set())
+    return Plan(identity(job.model), settings, tuple(sorted(dates)), tuple(sorted(stops)))
+
+
+def checked_plan(job: Job, plan: Plan, settings: Settings | None, dates: set[int]) -> Plan:
+    if reason := difference(job.model, plan.model):
+        raise InputError(f"the design was made for {reason}")
+    if settings is not None and settings != plan.settings:
+        raise InputError("the design was made with other settings; leave settings out of a replay")
+    if missing := dates - {*plan.dates, job.model.size}:
+        raise InputError(
+            f"the design has no cycle for report_at at observation {min(missing):,}; "
+            "make the design with the same report_at"
+        )
+    if job.burn_in and plan.settings.tempering == "power" and job.burn_in not in plan.stops:
+        raise InputError("under power tempering, the design must be made with the same burn_in")
+    return plan

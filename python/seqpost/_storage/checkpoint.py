@@ -1,0 +1,62 @@
+"""Saves a run between cycles, so that the same call can take it up again."""
+
+import os
+import time
+from collections.abc import Callable
+
+from .._algorithm.plan import Plan
+from .._ground.errors import InputError
+from .._ground.files import checked_path, require_writable
+from .._ground.types import PathLike, Tree
+from .._models.definition import Definition
+from .._models.identity import difference
+from . import netcdf
+
+_LEAST_SECONDS = 1.0
+# Waiting this many times as long as a save took keeps saving to a twentieth of the run.
+_PATIENCE = 20
+
+
+def design_checksum(plan: Plan) -> str:
+    """Of what every release stores, so that an older checkpoint knows its design."""
+    known = {name: value for name, value in plan.model.items() if name != "sketch"}
+    return netcdf.checksum(plan.to_tree() | {"model": known})
+
+
+class Checkpoint:
+    """Without a path it holds nothing and does nothing."""
+
+    def __init__(self, path: PathLike | None) -> None:
+        self._path, self._due = path, 0.0
+        self._header: Tree = {}
+        self.state: Tree = {}
+        if path is not None and os.path.lexists(checked_path(path)):
+            self._header = netcdf.read(path, ("checkpoint",))[1]
+            self.state = self._header.pop("state")
+        elif path is not None:
+            require_writable(path)
+
+    @property
+    def seed(self) -> int | None:
+        return self._header["call"]["seed"] if self._header else None
+
+    def claim(self, model: Definition, identity: Tree, call: Tree) -> None:
+        """Refuses a checkpoint that some other call wrote."""
+        if self._header:
+            theirs = self._header["call"]
+            changed = [name for name in call if call[name] != theirs.get(name)]
+            reason = difference(model, self._header["model"])
+            if reason or changed:
+                reason = reason or f"a call with other {' and '.join(changed)}"
+                raise InputError(
+                    f"the checkpoint {self._path} was made for {reason}; it has been left as it "
+                    "is. Repeat that call, or choose another path"
+                )
+        self._header = {"model": identity, "call": call}
+
+    def offer(self, state: Callable[[], Tree], now: bool = False) -> None:
+        started = time.monotonic()
+        if self._path is None or (started < self._due and not now):
+            return
+        netcdf.write(self._path, "checkpoint", self._header | {"state": state()})
+        self._due = time.monotonic() + max(_LEAST_SECONDS, _PATIENCE * (time.monotonic() - started))

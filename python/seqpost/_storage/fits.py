@@ -1,0 +1,68 @@
+"""Fits in files."""
+
+import numpy as np
+import pandas as pd
+
+from .._algorithm.plan import Plan
+from .._algorithm.results import Results
+from .._ground.errors import InputError
+from .._ground.types import PathLike, Tree
+from .._library import BUILT_IN
+from .._models.compiled import Compiled, rebuilt
+from .._models.identity import difference, sketch
+from .._models.model import Model, definition_of
+from .._runs.fitted import Fitted
+from . import netcdf
+
+
+def save_fit(fit: Fitted, face: Model | None, path: PathLike) -> None:
+    tree: Tree = _pass_tree(fit) | {"dates": None if fit.dates is None else fit.dates.asi8}
+    if isinstance(model := fit.model, Compiled):
+        name = next((name for name, kind in BUILT_IN.items() if isinstance(face, kind)), None)
+        tree["model"] = (
+            model.to_tree() | {"class": name} if model.is_storable() else {"rows": model.rows}
+        )
+    if fit.first_pass:
+        tree["first_pass"] = _pass_tree(fit.first_pass)
+        del tree["first_pass"]["results"]["plan"]  # It is the second pass's too.
+    netcdf.write(path, "fit", tree)
+
+
+def load_plan(path: PathLike) -> Plan:
+    found, _ = load_file(path, None)
+    return found if isinstance(found, Plan) else found.results.plan
+
+
+def load_file(path: PathLike, face: Model | None) -> tuple[Fitted | Plan, Model | None]:
+    kind, tree = netcdf.read(path, ("fit", "design"))
+    with netcdf.parsing(path):
+        if kind == "design":
+            return Plan.from_tree(tree), None
+        stored, plan, own = tree["dates"], tree["results"]["plan"], None
+        dates = None if stored is None else pd.DatetimeIndex(stored.astype("M8[us]"), name="date")
+        if name := tree.get("model", {}).get("class"):
+            if name not in BUILT_IN:
+                raise InputError(
+                    f"this version of seqpost has no model {name}; upgrade to open the file"
+                )
+            own = rebuilt(BUILT_IN[name], tree["model"], dates)
+            plan["model"] |= sketch(definition_of(own), own.size)  # The first release stored none.
+        if face and (reason := difference(definition_of(face), plan["model"])):
+            raise InputError(f"{path} is a fit of {reason}")
+        face = face or own
+
+        def one_pass(part: Tree, first_pass: Fitted | None) -> Fitted:
+            values = dict(zip(part["values"]["names"], part["values"]["draws"], strict=True))
+            results = Results.from_tree(part["results"] | {"plan": plan})
+            return Fitted(
+                results, definition_of(face) if face else None, dates, {}, first_pass, values
+            )
+
+        return one_pass(
+            tree, one_pass(tree["first_pass"], None) if "first_pass" in tree else None
+        ), face
+
+
+def _pass_tree(fit: Fitted) -> Tree:
+    values = {"names": list(fit.values), "draws": np.array(list(fit.values.values()))}
+    return {"results": fit.results.to_tree(), "values": values}

@@ -1,0 +1,120 @@
+"""Each Metropolis kernel leaves a known distribution invariant, whatever its proposal."""
+
+import numpy as np
+import pytest
+import seqpost as sp
+from scipy import special, stats
+from seqpost._algorithm import mixtures
+from seqpost._algorithm.evidence import largest, pareto_k
+from seqpost._algorithm.plan import Mixture, Position, Step
+from seqpost._algorithm.population import Batch, Population
+from seqpost._core import Array
+from seqpost._native.devices import choose_device
+
+LAWS = {"a": stats.norm(1, 2), "b": stats.gamma(2), "c": stats.t(4)}
+
+
+def population_from(laws, groups, particles, device="cpu"):
+    model = sp.PythonModel(laws, 1, lambda p, start, stop: np.zeros(len(next(iter(p.values())))))
+    population = Population(
+        model._definition,
+        Batch(1, 1, 0, groups, particles),
+        choose_device(device, 1),
+        "double",
+        False,
+    )
+    population.draw_prior()
+    return population
+
+
+def arbitrary_mixture(components, dims, dof):
+    rng = np.random.default_rng(0)
+    factors = np.tril(rng.normal(0, 0.3, (2, components, dims, dims)), -1) + np.eye(dims) * 1.5
+    return Mixture(
+        rng.dirichlet([3] * components, 2), rng.normal(size=(2, components, dims)), factors, dof
+    )
+
+
+@pytest.mark.parametrize(
+    ("moves", "size", "components", "dof"),
+    [
+        (["random_walk"], 0.8, 1, 0),
+        (["independent"], 1.0, 3, 5),
+        (["crank_nicolson"], 0.6, 3, 5),
+        (["crank_nicolson"], 1.0, 4, 8),
+        (["independent", "crank_nicolson", "random_walk"], 1.0, 3, 4),
+    ],
+)
+def test_invariance(moves, size, components, dof):
+    population, proposal = population_from(LAWS, 4, 10_000), arbitrary_mixture(components, 3, dof)
+    before = population.values({})
+    for number in range(25):
+        population.metropolis(
+            Step(moves[number % len(moves)], size, proposal), Position.whole(1), number
+        )
+    for name, values in population.values({}).items():
+        assert (values != before[name]).mean() > 0.9
+        assert stats.kstest(values.ravel(), LAWS[name].cdf).pvalue > 1e-4
+
+
+def test_invariance_of_the_independent_gaussian_sampler():
+    laws = {"a": stats.norm(), "b": stats.norm(0.5, 0.7)}
+    population, proposal = population_from(laws, 4, 10_000), arbitrary_mixture(1, 2, 0)
+    before = population.values({})
+    for number in range(25):
+        population.metropolis(Step("independent", 1, proposal), Position.whole(1), number)
+    for name, values in population.values({}).items():
+        assert (values != before[name]).mean() > 0.9
+        assert stats.kstest(values.ravel(), laws[name].cdf).pvalue > 1e-4
+
+
+@pytest.mark.parametrize("dims", [1, 4, 7, 61])
+def test_the_mixture_density_is_scipys(backend, dims):
+    population = population_from({f"x{i}": stats.norm() for i in range(dims)}, 2, 40, backend)
+    mixture = arbitrary_mixture(3, dims, 7)
+    population.importance_draw(mixture, 0)
+    drawn = population.engine.read(Array.proposed, 0, dims)
+    for fold, found in enumerate(-population.engine.read(Array.log_correction, 0, 1)[0]):
+        parts = zip(mixture.means[fold], mixture.scales[fold], strict=True)
+        logs = [
+            stats.multivariate_t(mean, scale, 7).logpdf(drawn[:, fold].T) for mean, scale in parts
+        ]
+        np.testing.assert_allclose(
+            found, special.logsumexp(logs, 0, mixture.weights[fold, :, None]), rtol=1e-9
+        )
+
+
+def test_the_covariance_is_numpys(backend):
+    population = population_from(
+        {f"x{i}": stats.norm(1e6 * i, i + 1) for i in range(6)}, 3, 77, backend
+    )
+    theta = population.dump()[0][:6].reshape(6, -1)
+    np.testing.assert_allclose(mixtures.gaussian(population).scales[0, 0], np.cov(theta), atol=1e-9)
+
+
+def test_no_group_informs_its_own_proposal():
+    def fitted(shift):
+        population = population_from(LAWS, 4, 1000)
+        cloud, log_weights = population.dump()
+        cloud[0, ::2] += shift
+        population.restore(cloud, log_weights)
+        return mixtures.MixtureFitter(population, 4, 8).fit(None, 3, np.random.default_rng(0))
+
+    plain, shifted = fitted(0), fitted(50)
+    np.testing.assert_array_equal(plain.means[0], shifted.means[0])  # The even groups use fold 0.
+    assert shifted.weights[1] @ shifted.means[1, :, 0] == pytest.approx(51, abs=0.3)
+
+
+def test_a_singular_covariance_gets_a_factor():
+    direction = np.array([1.0, 2, 0, 1e-9])
+    factor = mixtures.cholesky(np.outer(direction, direction), np.ones(4))
+    assert (np.diag(factor) > 0).all()
+    np.testing.assert_allclose(factor @ factor.T, np.outer(direction, direction), atol=1e-8)
+
+
+@pytest.mark.parametrize("shape", [0.2, 0.5, 1.0])
+def test_pareto_k_recovers_a_known_tail(shape):
+    weights = stats.genpareto(shape).rvs(200_000, random_state=0)
+    assert pareto_k(largest(np.log(weights), 4000)) == pytest.approx(
+        shape, abs=4 * (1 + shape) / 4000**0.5
+    )

@@ -1,0 +1,197 @@
+"""The CUDA back end, on a real GPU where there is one and otherwise under emulation.
+
+Tests elsewhere that take the `backend` fixture run on CUDA too.
+"""
+
+import os
+
+import normal_mean
+import numpy as np
+import pytest
+import seqpost as sp
+import standin
+from normal_mean import Y
+from scipy import special
+from seqpost import _core
+from seqpost._native.devices import choose_device
+from seqpost._runs.parity import compare_kernels
+from support import assert_estimates, assert_mean, assert_same_bits, egarch, egarch_prior, python
+
+pytestmark = pytest.mark.cuda
+
+
+@pytest.mark.parametrize(
+    ("precision", "particles"), [("double", 37), ("mixed", 300), ("double", 1100)]
+)
+def test_each_kernel_agrees_with_the_cpu(gpu, precision, particles):
+    found = compare_kernels(choose_device(gpu, 1), precision, particles)
+    assert len(found) > 15
+    assert not [agreement for agreement in found if not agreement.passed]
+
+
+@pytest.mark.parametrize(
+    "settings", [sp.Settings.paper(max_steps=4), sp.Settings(tempering="power")]
+)
+def test_an_adaptive_run_and_its_replay(gpu, settings):
+    y = Y[:40]
+    second = sp.sample(
+        normal_mean.model(y), settings, groups=8, particles=100, seed=1, device=gpu, hybrid=True
+    )
+    for fit in (second.first_pass, second):
+        assert fit.device.startswith("cuda:0 (")
+        assert_estimates(fit.log_ml, normal_mean.log_pl(y).sum())
+        assert_mean(fit, "mu", normal_mean.posterior(y).mean())
+
+
+def test_an_egarch_fit_against_plain_monte_carlo(gpu, returns):
+    y = returns[:12].to_numpy()
+    theta = np.random.default_rng(0).normal(*egarch_prior(2, 2), (200_000, 14))
+    with np.errstate(all="ignore"):
+        logs = np.nan_to_num(
+            egarch(theta[(theta[:, -2:] > -3).all(axis=1)], y, 2)[0].sum(axis=1), nan=-np.inf
+        )
+    truth, error = (
+        special.logsumexp(logs) - np.log(len(logs)),
+        np.linalg.norm(special.softmax(logs)),
+    )
+    fit = sp.sample(
+        sp.EGARCH(y, 2, 2), sp.Settings(max_steps=6), groups=8, particles=128, seed=1, device=gpu
+    )
+    assert_estimates(fit.log_ml, truth, error)
+    assert_estimates(fit.evidence, truth, error)
+    on_cpu, on_gpu = (fit.forecast(2, paths=1, device=device) for device in ("cpu", gpu))
+    np.testing.assert_allclose(on_gpu, on_cpu, rtol=1e-6)
+
+
+def test_how_a_long_sample_is_split_does_not_change_the_bits(gpu, returns):
+    theta = np.tile(egarch_prior(1, 1)[0], (64, 1)).T
+    engine, _ = sp.EGARCH(returns[:700])._definition.at(theta, choose_device(gpu, 1), "mixed")
+    answers = []
+    for _ in range(2):  # Launches start short and lengthen.
+        engine.likelihood(_core.Array.current, 0, 700, _core.CloudRow.log_likelihood)
+        answers.append(engine.read(_core.Array.current, 8, 4))
+    np.testing.assert_array_equal(*answers)
+
+
+def test_a_long_sample_takes_several_launches(emulator, returns):
+    before = emulator.standin_launches()
+    sp.EGARCH(returns).log_likelihood(np.zeros(8), device="cuda")
+    assert emulator.standin_launches() - before >= 4
+
+
+def test_thread_order_does_not_change_the_bits(emulator, monkeypatch):
+    fits = []
+    for order in "012":
+        monkeypatch.setenv("STANDIN_ORDER", order)
+        fits.append(
+            sp.sample(normal_mean.model(Y[:4]), groups=2, particles=270, seed=1, device="cuda")
+        )
+    assert_same_bits(fits[0], fits[1])
+    assert_same_bits(fits[0], fits[2])
+
+
+def test_particles_stay_on_the_device_and_are_freed(emulator):
+    def traffic(steps, particles):
+        before, settings = (
+            emulator.standin_bus_bytes(),
+            sp.Settings.paper(stopping="fixed", steps=steps),
+        )
+        fit = sp.sample(
+            normal_mean.model(Y[:1]), settings, groups=2, particles=particles, seed=1, device="cuda"
+        )
+        return np.array([emulator.standin_bus_bytes() - before, len(fit.steps)])
+
+    in_use = emulator.standin_bytes_in_use(0)
+    (few, few_steps), (many, many_steps) = (traffic(4, n) - traffic(1, n) for n in (64, 1024))
+    assert few / few_steps == many / many_steps < 2000
+    assert emulator.standin_bytes_in_use(0) <= in_use
+
+
+def test_two_gpus_share_a_replay(gpu):
+    if len(_core.cuda_cards()) < 2:
+        pytest.skip("there is only one GPU")
+    model, options = normal_mean.model(Y[:6]), {"groups": 5, "particles": 64, "seed": 1}
+    shared = sp.sample(model, device=["cuda:0", "cuda:1"], **options)
+    assert "cuda:0" in shared.device and "cuda:1" in shared.device
+    assert "hybrid=True" in shared.warnings[-1]
+    alone = sp.sample(model, device="cuda:0", design=shared.design, **options)
+    assert_same_bits(
+        alone,
+        sp.sample(
+            model, device=["cuda:1", "cuda:0"], design=shared.design, batch_groups=2, **options
+        ),
+    )
+    assert alone.log_ml == shared.log_ml
+
+
+def test_out_of_memory_says_how_much(emulator, monkeypatch):
+    monkeypatch.setenv("STANDIN_MEMORY", str(emulator.standin_bytes_in_use(0) + 2_000_000))
+    model = sp.EGARCH([0.01, -0.02])
+    with pytest.raises(
+        sp.DeviceError, match=r"out of memory on cuda:0.* need [\d.]+ MB, and 2.0 MB is free"
+    ):
+        sp.sample(model, device="cuda")
+    with pytest.raises(sp.DeviceError, match=r"out of memory on cuda:0: \d+ MB more were needed"):
+        model.log_likelihood(np.zeros((60_000, 8)), device="cuda")
+
+
+def test_a_device_that_is_not_there(gpu):
+    with pytest.raises(sp.DeviceError, match="no device cuda:99"):
+        sp.sample(sp.EGARCH([0.01, -0.02]), device="cuda:99")
+
+
+TRY_BOTH = """
+import seqpost as sp
+model = sp.EGARCH([0.01, -0.02])
+small = {"groups": 2, "particles": 32, "settings": sp.Settings(max_steps=1, evidence=False)}
+fit = sp.sample(model, **small)
+print("auto:", fit.device, fit.warnings)
+try:
+    sp.sample(model, device="cuda", **small)
+except sp.DeviceError as error:
+    print("cuda:", error)
+"""
+
+
+def with_standin(**settings):
+    return (
+        os.environ
+        | {"LD_LIBRARY_PATH": str(standin.library().parent), "SEQPOST_DEVICE": ""}
+        | settings
+    )
+
+
+@pytest.mark.parametrize(
+    ("settings", "expected"),
+    [
+        ({}, ["auto: cuda:0"]),
+        ({"LD_LIBRARY_PATH": ""}, ["auto: cpu", "cuda: no driver"]),
+        (
+            {"STANDIN_VERSION": "11080"},
+            ["auto: cpu", "GPU was not used", "cuda: driver too old: it supports CUDA 11.8"],
+        ),
+        ({"STANDIN_DEVICES": "0"}, ["auto: cpu", "cuda: no device"]),
+        ({"STANDIN_EX2_ERROR": "0.01"}, ["auto: cpu", "disagrees with the CPU"]),
+    ],
+)
+def test_auto_falls_back_but_cuda_says_why_it_cannot_run(emulator, settings, expected):
+    done = python(TRY_BOTH, env=with_standin(**settings))
+    assert all(text in done.stdout for text in expected), done.stdout + done.stderr
+
+
+@pytest.mark.parametrize(
+    ("error", "status", "verdict"), [("0", 0, "checks pass"), ("0.01", 1, "FAILED: trace")]
+)
+def test_doctor_checks_the_gpu(emulator, error, status, verdict):
+    code = "import sys; sys.argv[1:] = ['doctor']; from seqpost._cli import main; main()"
+    done = python(code, env=with_standin(STANDIN_EX2_ERROR=error, STANDIN_DEVICES="1"))
+    assert done.returncode == status
+    assert verdict in done.stdout
+    assert "cuda:0 speed" in done.stdout
+
+
+def test_check_model_compares_the_gpu(emulator, returns, monkeypatch):
+    model = sp.EGARCH(returns[:100])
+    assert sp.check_model(model, device="cuda")
+    monkeypatch.setenv("STANDIN_EX2_ERROR", "0.01")
+    assert "differs from the CPU" in sp.check_model(model, device="cuda").problems[0]
