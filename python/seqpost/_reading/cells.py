@@ -39,7 +39,8 @@ def _bare(cells: pd.Series) -> pd.Series:
 
 
 def is_number(cells: pd.Series) -> np.ndarray:
-    return np.asarray(_bare(cells).str.fullmatch("|".join(f"(?:{p})" for p in _STYLES.values())))
+    # Older pandas anchors only the first and last alternatives, unless a group holds them all.
+    return np.asarray(_bare(cells).str.fullmatch(f"(?:{'|'.join(_STYLES.values())})"))
 
 
 def decimal_marks(cells: pd.Series) -> list[str]:

@@ -34,7 +34,7 @@ _END = "[.\u65e5\uc77c]?"
 _FIELDS = rf"^(?P<a>{_FIELD}){_GAP}(?P<b>{_FIELD})(?:{_GAP}(?P<c>\d{{1,4}}))?{_END}{_TIME}$"
 _WITH_DAY = _FIELDS.replace(f")?{_END}", f"){_END}")
 # Two fields are a month only in forms that no number takes.
-_MONTH_ALONE = r"\d{4}[-/]\d\d|\d{6}|\d\d?/\d{4}|.*[A-Za-z]{3}.*\d{4}"
+_MONTH_ALONE = r"(?:\d{4}[-/]\d\d|\d{6}|\d\d?/\d{4}|.*[A-Za-z]{3}.*\d{4})"
 _COMPACT = r"^((?:1[789]|20)\d\d)(0[1-9]|1[0-2])([0-3]\d)?( .*)?$"
 _SPREADSHEET_EPOCH = pd.Timestamp("1899-12-30")
 

@@ -84,7 +84,7 @@ def _date_column(grid: Grid, filled: np.ndarray) -> int | None:
         sample = _sample(column[filled])
         found = dates.is_date(sample)
         # Six digits are more often a price or a volume than a month, and 1.234.567 is no date.
-        doubtful = sample[found].str.fullmatch(r"\d{6}|\d{8}|\d+([., ]\d{3})+([.,]\d+)?").any()
+        doubtful = sample[found].str.fullmatch(r"(\d{6}|\d{8}|\d+([., ]\d{3})+([.,]\d+)?)").any()
         numbers = cells.is_number(sample) & ~found
         if found.sum() > numbers.sum() * (20 if doubtful else 1) and found.sum() >= len(sample) / 4:
             return j
