@@ -52,7 +52,8 @@ void bind_names(py::module_& m) {
       .SP_VALUE(Array, current).SP_VALUE(Array, proposed).SP_VALUE(Array, natural)
       .SP_VALUE(Array, log_weights).SP_VALUE(Array, log_correction).SP_VALUE(Array, accepted)
       .SP_VALUE(Array, functions).SP_VALUE(Array, densities).SP_VALUE(Array, cdf)
-      .SP_VALUE(Array, draws).finalize();
+      .SP_VALUE(Array, draws).SP_VALUE(Array, log_proposals).SP_VALUE(Array, log_importance)
+      .finalize();
   py::native_enum<CloudRow>(m, "CloudRow", "enum.IntEnum")
       .value("log_prior", kLogPrior).value("log_likelihood", kLogLikelihood)
       .value("log_tail", kLogTail).finalize();
@@ -172,6 +173,12 @@ void bind_engine(py::module_& m) {
       .def("resample", &Engine::resample, NoGil())
       .def("propose", &Engine::propose, NoGil())
       .def("accept", &Engine::accept, NoGil())
+      .def("weigh_proposed",
+           [](Engine& engine, double power) {
+             return reduced({engine.shape().groups, kWeighColumns},
+                            [&] { return engine.weigh_proposed(power); });
+           })
+      .def("adopt", &Engine::adopt, NoGil())
       .def("moments",
            [](Engine& engine, Array array, int count) {
              return reduced({engine.shape().groups, kMomentColumns},

@@ -15,6 +15,7 @@ enum Single {
   kAccepted,
   kDensity,
   kProposedDensity,
+  kImportance,
   kWorkA,
   kWorkB,
   kSingles
@@ -120,6 +121,12 @@ Engine::Place Engine::place(Array array, int first, int count) {
       break;
     case Array::log_correction:
       found = wide(single(kLogCorrection), 1);
+      break;
+    case Array::log_proposals:
+      found = wide(single(kDensity), 2);
+      break;
+    case Array::log_importance:
+      found = wide(single(kImportance), 1);
       break;
     case Array::accepted:
       found = wide(single(kAccepted), 1);
@@ -252,7 +259,7 @@ void Engine::trace(int begin, int end, int cdf_particles, bool advance) {
 std::vector<double> Engine::reduce_weights(WeighArgs args) {
   const std::size_t count = std::size_t(args.count + 1) * layout_.groups * kWeighColumns;
   args.layout = layout_;
-  args.log_weights = single(kLogWeights);
+  if (!args.log_weights) args.log_weights = single(kLogWeights);
   args.running = single(kWorkA);
   args.out = results_.reserve(count);
   run("weigh", {layout_.groups, kTeamThreads}, args);
@@ -330,6 +337,26 @@ void Engine::accept(double power, std::uint32_t step) {
       AcceptArgs{layout_, stream(Purpose::accept, step), current_.get(), row(Array::proposed, 0),
                  single(kLogCorrection), single(kDensity), single(kAccepted), power, shape_.dims,
                  cloud_rows()});
+}
+
+std::vector<double> Engine::weigh_proposed(double power) {
+  double* logs = single(kImportance);
+  const auto add = [&](const double* rows, int count, double scale) {
+    run("absorb", per_particle(), AbsorbArgs{layout_, rows, logs, nullptr, scale, count, false});
+  };
+  device_->zero(logs, slots() * sizeof(double));
+  add(row(Array::proposed, shape_.dims + kLogPrior), 2, 1);
+  if (power > 0) add(row(Array::proposed, shape_.dims + kLogTail), 1, power);
+  add(single(kProposedDensity), 1, -1);
+  WeighArgs args{};
+  args.log_weights = logs;
+  return reduce_weights(args);
+}
+
+void Engine::adopt() {
+  require(proposed_.get(), "nothing has been proposed");
+  current_.swap(proposed_);
+  density_known_ = false;
 }
 
 std::vector<double> Engine::reduce_moments(MomentArgs args, int rows) {

@@ -29,6 +29,8 @@ enum class Array {
   densities,  // of the observations in view, and
   cdf,        // their distribution functions: both float in mixed precision
   draws,
+  log_proposals,  // the mixture's log density at the particles and, a row on, at their proposals
+  log_importance,
 };
 
 class Engine {
@@ -72,6 +74,11 @@ class Engine {
   // M phase.
   void propose(Move move, double step_size, std::uint32_t step);
   void accept(double power, std::uint32_t step);
+
+  // Independent proposals are importance draws. `weigh_proposed` gives them their log weights and
+  // reduces those, and `adopt` makes them the particles.
+  std::vector<double> weigh_proposed(double power);
+  void adopt();
 
   std::vector<double> moments(Array array, int count);
   // Theta, log prior and log likelihoods against their values just after resampling.

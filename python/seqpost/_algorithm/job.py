@@ -17,3 +17,9 @@ class Job:
     precision: str
     burn_in: int | None
     functions: Functions
+    # Whether the caller chose the size, which the simulator then has too.
+    sized: bool = True
+    nse: float | None = None
+
+    def resized(self, groups: int, particles: int) -> "Job":
+        return dataclasses.replace(self, groups=groups, particles=particles)

@@ -9,7 +9,6 @@ import dataclasses
 import numpy as np
 
 from .._core import Array
-from .._ground.settings import MOST_COMPONENTS
 from .._ground.types import Floats
 from .plan import Mixture
 from .population import Population
@@ -20,9 +19,6 @@ _MOST_PARTICLES = 1 << 15
 # The share and the relative width of a component that covers the whole cloud and beyond.
 _GUARD_WEIGHT = 0.03
 _GUARD_WIDTH = 1.5
-# The share of an earlier proposal that is recalled, and the fewest components that it gets.
-_RECALL_WEIGHT = 0.25
-_RECALL_COMPONENTS = 3
 
 
 def cholesky(covariance: Floats, mean: Floats) -> Floats:
@@ -71,20 +67,19 @@ class MixtureFitter:
         self._population, self._dof = population, dof
         self._groups = min(batch.groups, max(FOLDS, _MOST_PARTICLES // batch.particles))
         per_fold = self._groups // FOLDS * batch.particles
-        # Each component needs several particles for each entry of its scale matrix.
-        self._components = int(np.clip(per_fold // (2 * dims**2 + 100), 1, most_components))
+        self._components = min(room_for_components(per_fold, dims), most_components)
 
     def fit(self, start: Mixture | None, iterations: int, rng: np.random.Generator) -> Mixture:
         if start is None:
             start = gaussian(self._population, FOLDS, self._dof)
             for _ in range(4):  # Discounts outliers before the cloud is divided.
-                start = self._iterate(start)
+                start = em_step(self._population, start, self._groups)
             start = self._divided(start, rng)
             iterations += 4
         else:
             start = _rebalanced(start, rng)
         for _ in range(iterations):
-            start = self._iterate(start)
+            start = em_step(self._population, start, self._groups)
         return start
 
     def _divided(self, whole: Mixture, rng: np.random.Generator) -> Mixture:
@@ -94,16 +89,20 @@ class MixtureFitter:
         factors = np.repeat(whole.factors, count, axis=1)
         return Mixture(np.full((FOLDS, count), 1 / count), means, factors, self._dof)
 
-    def _iterate(self, old: Mixture) -> Mixture:
-        self._population.use(old)
-        sums = self._population.engine.scatter(old.means, self._groups, True)
-        count, means, scales = _moments(sums, old.means)
-        # A few particles' worth of the last scale keeps a thin component from collapsing.
-        trust = (count / (count + self._population.dims + 2))[..., None, None]
-        factors = cholesky(trust * scales + (1 - trust) * old.scales, means)
-        return Mixture(
-            (count + 1) / (count + 1).sum(axis=1, keepdims=True), means, factors, self._dof
-        )
+
+def em_step(population: Population, old: Mixture, groups: int) -> Mixture:
+    """One iteration, on the first `groups`."""
+    population.use(old)
+    count, means, scales = _moments(population.engine.scatter(old.means, groups, True), old.means)
+    # A few particles' worth of the last scale keeps a thin component from collapsing.
+    trust = (count / (count + population.dims + 2))[..., None, None]
+    factors = cholesky(trust * scales + (1 - trust) * old.scales, means)
+    return Mixture((count + 1) / (count + 1).sum(axis=1, keepdims=True), means, factors, old.dof)
+
+
+def room_for_components(particles: int, dims: int) -> int:
+    """Each needs several particles for each entry of its scale matrix."""
+    return max(particles // (2 * dims**2 + 100), 1)
 
 
 def _rebalanced(mixture: Mixture, rng: np.random.Generator) -> Mixture:
@@ -112,45 +111,47 @@ def _rebalanced(mixture: Mixture, rng: np.random.Generator) -> Mixture:
     So the pair that is cheapest to merge gives up a component, which takes half of the heaviest.
     """
     weights, means, scales = mixture.weights.copy(), mixture.means.copy(), mixture.scales
-    count, dims = means.shape[1:]
+    count = means.shape[1]
     for weight, mean, scale in zip(weights, means, scales, strict=True):
         for _ in range(count // 3):
             heaviest = int(weight.argmax())
             if weight[heaviest] < 2 / count and weight.min() > 0.1 / count:
                 break
-            freed = _merge_cheapest(weight, mean, scale, heaviest)
+            others = np.delete(np.arange(count), heaviest)
+            freed = merge_cheapest(weight, mean, scale, others, weight, weight[heaviest])
             if freed is None:
                 break
-            direction = rng.standard_normal(dims)
-            offset = (
-                cholesky(scale[heaviest], mean[heaviest])
-                @ direction
-                / (2 * np.linalg.norm(direction))
-            )
-            # The halves differ in width as well as place, which lets EM follow a narrowing tail.
-            spread = np.exp(1 / np.sqrt(dims))
-            weight[[freed, heaviest]] = weight[heaviest] / 2
-            mean[[freed, heaviest]] = mean[heaviest] + offset, mean[heaviest] - offset
-            scale[[freed, heaviest]] = scale[heaviest] / spread, scale[heaviest] * spread
+            split(weight, mean, scale, heaviest, freed, rng)
     return Mixture(weights, means, cholesky(scales, means), mixture.dof)
 
 
-def _merge_cheapest(weight: Floats, mean: Floats, scale: Floats, spared: int) -> int | None:
-    """Merges in place and returns the freed index, unless even the cheapest merge loses too much."""
-    others = np.delete(np.arange(len(weight)), spared)
-    a, b = (others[side] for side in np.triu_indices(len(others), 1))
+def split(
+    weight: Floats, mean: Floats, scale: Floats, one: int, free: int, rng: np.random.Generator
+) -> None:
+    """Halves component `one`, in place, between itself and `free`."""
+    direction = rng.standard_normal(mean.shape[1])
+    offset = cholesky(scale[one], mean[one]) @ direction / (2 * np.linalg.norm(direction))
+    # The halves differ in width as well as place, which lets EM follow a narrowing tail.
+    spread = np.exp(1 / np.sqrt(mean.shape[1]))
+    weight[[free, one]] = weight[one] / 2
+    mean[[free, one]] = mean[one] + offset, mean[one] - offset
+    scale[[free, one]] = scale[one] / spread, scale[one] * spread
+
+
+def merge_cheapest(
+    weight: Floats, mean: Floats, scale: Floats, among: np.ndarray, price: Floats, most: float
+) -> int | None:
+    """Merges a pair in place and returns the freed index, unless even the cheapest costs `most`."""
+    a, b = (among[side] for side in np.triu_indices(len(among), 1))
     share, gap = (weight[a] / (weight[a] + weight[b]))[:, None, None], mean[a] - mean[b]
     with np.errstate(all="ignore"):
-        merged = (
-            share * scale[a]
-            + (1 - share) * scale[b]
-            + share * (1 - share) * gap[:, None] * gap[..., None]
-        )
+        between = share * (1 - share) * gap[:, None] * gap[..., None]
+        merged = share * scale[a] + (1 - share) * scale[b] + between
         volume, merged_volume = np.linalg.slogdet(scale)[1], np.linalg.slogdet(merged)[1]
-        # Twice the log likelihood lost per particle, at most (Runnalls, 2007).
-        cost = weight[a] * (merged_volume - volume[a]) + weight[b] * (merged_volume - volume[b])
-    best = int(np.nan_to_num(cost, nan=np.inf).argmin())
-    if not cost[best] < weight[spared]:
+        # Priced by weight, twice the log likelihood lost per particle, at most (Runnalls, 2007).
+        losses = abs(merged_volume - volume[a]), abs(merged_volume - volume[b])
+        cost = np.nan_to_num(price[a] * losses[0] + price[b] * losses[1], nan=1e300, posinf=1e300)
+    if not cost[best := int(cost.argmin())] < most:
         return None
     kept, freed = a[best], b[best]
     mean[kept], scale[kept] = mean[freed] + share[best, 0] * gap[best], merged[best]
@@ -171,27 +172,13 @@ def guarded(mixture: Mixture) -> Mixture:
     offsets = mixture.means - local.means
     scale = local.scales + np.einsum("fc,fci,fcj->fij", mixture.weights, offsets, offsets)[:, None]
     guard = dataclasses.replace(local, factors=_GUARD_WIDTH * cholesky(scale, local.means))
-    return _blended(mixture, guard, _GUARD_WEIGHT)
+    return blended(mixture, guard, _GUARD_WEIGHT)
 
 
-def recalling(fitted: Mixture, earlier: Mixture) -> Mixture:
-    """The guarded fit, and as much of an earlier proposal as the kernels have room for."""
-    new = guarded(_heaviest(fitted, MOST_COMPONENTS - _RECALL_COMPONENTS))
-    old = _heaviest(earlier, MOST_COMPONENTS + 1 - new.weights.shape[1])
-    return _blended(new, old, _RECALL_WEIGHT)
-
-
-def _blended(main: Mixture, extra: Mixture, share: float) -> Mixture:
+def blended(main: Mixture, extra: Mixture, share: float) -> Mixture:
     return Mixture(
         np.hstack([(1 - share) * main.weights, share * extra.weights]),
         np.hstack([main.means, extra.means]),
         np.hstack([main.factors, extra.factors]),
         main.dof,
     )
-
-
-def _heaviest(mixture: Mixture, count: int) -> Mixture:
-    kept = np.arange(FOLDS)[:, None], np.argsort(-mixture.weights, kind="stable")[:, :count]
-    weights = mixture.weights[kept]
-    shares = weights / weights.sum(axis=1, keepdims=True)
-    return Mixture(shares, mixture.means[kept], mixture.factors[kept], mixture.dof)

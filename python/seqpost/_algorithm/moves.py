@@ -15,8 +15,8 @@ from .population import Population
 
 
 class Moves(Protocol):
-    def next(self, cycle: int, number: int, earlier: list[Mixture]) -> Step:
-        """Step `number` of this cycle's M phase. It may also draw on `earlier` proposals."""
+    def next(self, cycle: int, number: int) -> Step:
+        """Step `number` of this cycle's M phase."""
 
     def tune(self, step: Step, acceptance: float) -> None: ...
 
@@ -30,7 +30,7 @@ class GaussianMoves:
         self._population, self._move = population, settings.proposal
         self._tenths: int = saved.get("tenths", 5)
 
-    def next(self, cycle: int, number: int, earlier: list[Mixture]) -> Step:
+    def next(self, cycle: int, number: int) -> Step:
         size = self._tenths / 10 if self._move == "random_walk" else 1.0
         return Step(self._move, size, mixtures.gaussian(self._population))
 
@@ -41,44 +41,28 @@ class GaussianMoves:
         return {"tenths": self._tenths}
 
 
-class MixtureMoves:
+class Rota:
     """Independent draws jump between modes, and Crank-Nicolson steps move within a component.
 
     A random walk now and then goes where the mixture does not.
     """
 
-    # The proposal is refitted after each round.
     ROUND = 12
-    # The random walk's place in a round: early enough for the shortest cycle of data tempering.
+    # The random walk's place in a round.
     WALK = 8
     ACCEPTANCE = 0.25
     # Independent draws take two steps in three while this many are accepted, and otherwise one.
     WORTHWHILE = 0.1
 
-    def __init__(
-        self, population: Population, settings: Settings, saved: Tree, iterations: int
-    ) -> None:
-        self._population, self._iterations = population, iterations
-        self._fitter = mixtures.MixtureFitter(population, settings.components, settings.tail_dof)
-        first_sizes = {"crank_nicolson": 0.7, "random_walk": 2 / math.sqrt(population.dims)}
+    def __init__(self, dims: int, saved: Tree) -> None:
+        first_sizes = {"crank_nicolson": 0.7, "random_walk": 2 / math.sqrt(dims)}
         self._sizes: dict[str, float] = dict(saved.get("sizes", first_sizes))
         self._jumps_pay: bool = saved.get("jumps_pay", True)
-        self.fitted: Mixture | None = unpack_mixtures(saved["fitted"])[0] if saved else None
 
-    def next(self, cycle: int, number: int, earlier: list[Mixture]) -> Step:
-        if number % self.ROUND == 0:
-            batch = self._population.batch
-            rng = host_generator(batch.seed, batch.pass_number, "mixture", cycle, number)
-            self.fitted = self._fitter.fit(self.fitted, self._iterations, rng)
-            whole = mixtures.guarded(self.fitted)
-            self._proposals = {
-                "independent": whole,
-                "crank_nicolson": whole,
-                "random_walk": mixtures.within(self.fitted),
-            }
-            if earlier:
-                recalled = earlier[rng.integers(len(earlier))]
-                self._proposals["independent"] = mixtures.recalling(self.fitted, recalled)
+    def use(self, proposal: Mixture, walk: Mixture) -> None:
+        self._proposals = {"independent": proposal, "crank_nicolson": proposal, "random_walk": walk}
+
+    def next(self, cycle: int, number: int) -> Step:
         move = (
             "independent",
             "crank_nicolson",
@@ -95,6 +79,23 @@ class MixtureMoves:
             self._sizes[step.move] = min(step.size * math.exp(acceptance - self.ACCEPTANCE), 1.0)
         else:
             self._jumps_pay = acceptance >= self.WORTHWHILE
+
+
+class MixtureMoves(Rota):
+    """Refits the proposal before each round."""
+
+    def __init__(self, population: Population, settings: Settings, saved: Tree) -> None:
+        super().__init__(population.dims, saved)
+        self._stream = population.batch.stream
+        self._fitter = mixtures.MixtureFitter(population, settings.components, settings.tail_dof)
+        self.fitted: Mixture | None = unpack_mixtures(saved["fitted"])[0] if saved else None
+
+    def next(self, cycle: int, number: int) -> Step:
+        if number % self.ROUND == 0:
+            rng = host_generator(*self._stream, "mixture", cycle, number)
+            self.fitted = self._fitter.fit(self.fitted, 3, rng)
+            self.use(mixtures.guarded(self.fitted), mixtures.within(self.fitted))
+        return super().next(cycle, number)
 
     def to_tree(self) -> Tree:
         if self.fitted is None:

@@ -1,6 +1,9 @@
 """Everything that an adaptive run decides. Fixed in advance, it makes Algorithm 1 of the paper."""
 
 import dataclasses
+import math
+from collections.abc import Sequence
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -50,20 +53,44 @@ class Step(NamedTuple):
 class Cycle(NamedTuple):
     position: Position
     steps: tuple[Step, ...]
+    # What its independent proposals showed as importance draws: see Station.
+    level: float = math.nan
+    variance: float = math.inf
+
+
+class Station(NamedTuple):
+    """A proposal for the posterior after `count` observations, from which fresh draws are weighed.
+
+    `level` is a rough log ML there, and `variance` that of the weights over their mean. `rounds` is
+    how many draws to make for each particle, at a date of interest.
+    """
+
+    count: int  # type: ignore[assignment]
+    proposal: Mixture
+    level: float
+    variance: float
+    rounds: int = 0
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Plan:
-    """`stops` are where a block of power tempering ends; `dates` are the dates of interest."""
+    """`stops` are where a block of power tempering ends; `dates` are the dates of interest.
+
+    `tempering` is the route taken, which for a regression may be quicker than that of `settings`.
+    `guide` is the simulator's size, where that was not the caller's choice. `origin` is the
+    checksum by which the first release's checkpoints know this design.
+    """
 
     model: Tree
     settings: Settings
+    tempering: str
     dates: tuple[int, ...]
     stops: tuple[int, ...]
+    guide: tuple[int, ...] = ()
     cycles: tuple[Cycle, ...] = ()
-    evidence: Mixture | None = None
-    evidence_rounds: int = 0
+    stations: tuple[Station, ...] = ()
     warnings: tuple[str, ...] = ()
+    origin: str = ""
 
     def to_tree(self) -> Tree:
         steps = [step for cycle in self.cycles for step in cycle.steps]
@@ -80,8 +107,11 @@ class Plan:
             "step_sizes": np.array([step.size for step in steps], dtype=float),
             "step_proposals": np.array([numbers[step.proposal] for step in steps], dtype=int),
             "proposals": pack_mixtures(mixtures),
-            "evidence": pack_mixtures([self.evidence] if self.evidence else []),
-            "evidence_rounds": self.evidence_rounds,
+            "recycled": np.array([cycle[2:] for cycle in self.cycles], dtype=float),
+            "stations": pack_stations(self.stations),
+            "tempering": self.tempering,
+            "guide": list(self.guide),
+            "origin": self.origin,
             "warnings": list(self.warnings),
         }
 
@@ -90,22 +120,33 @@ class Plan:
         mixtures = unpack_mixtures(tree["proposals"])
         columns = zip(tree["moves"], tree["step_sizes"], tree["step_proposals"], strict=True)
         steps = (Step(MOVES[move], float(size), mixtures[number]) for move, size, number in columns)
+        rows = zip(tree["positions"], tree["step_counts"], tree["recycled"].tolist(), strict=True)
         cycles = tuple(
-            Cycle(
-                Position(int(done), int(stop), float(power)), tuple(next(steps) for _ in range(n))
-            )
-            for (done, stop, power), n in zip(tree["positions"], tree["step_counts"], strict=True)
+            Cycle(Position(int(done), int(stop), float(power)), tuple(islice(steps, n)), *found)
+            for (done, stop, power), n, found in rows
         )
         return cls(
-            tree["model"],
-            Settings(**tree["settings"]),
-            tuple(tree["dates"]),
-            tuple(tree["stops"]),
-            cycles,
-            next(iter(unpack_mixtures(tree["evidence"])), None),
-            tree["evidence_rounds"],
-            tuple(tree["warnings"]),
+            model=tree["model"],
+            settings=Settings(**tree["settings"]),
+            cycles=cycles,
+            stations=unpack_stations(tree["stations"]),
+            tempering=tree["tempering"],
+            origin=tree["origin"],
+            **{name: tuple(tree[name]) for name in ("dates", "stops", "guide", "warnings")},
         )
+
+
+def pack_stations(stations: Sequence[Station]) -> Tree:
+    numbers = np.array([[s.count, s.level, s.variance, s.rounds] for s in stations], dtype=float)
+    return {"numbers": numbers, "proposals": pack_mixtures([s.proposal for s in stations])}
+
+
+def unpack_stations(tree: Tree) -> tuple[Station, ...]:
+    rows = zip(tree["numbers"].tolist(), unpack_mixtures(tree["proposals"]), strict=True)
+    return tuple(
+        Station(int(count), proposal, level, variance, int(rounds))
+        for (count, level, variance, rounds), proposal in rows
+    )
 
 
 def pack_mixtures(mixtures: list[Mixture]) -> Tree:

@@ -2,21 +2,18 @@
 
 import dataclasses
 import enum
-import itertools
 import math
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from .._ground.settings import Settings
 from .._ground.types import Floats, Tree
-from .evidence import plan_evidence
 from .moves import GaussianMoves, MixtureMoves, Moves, movement_bounds
-from .plan import Cycle, Mixture, Plan, Position, Step
-from .population import Population
+from .plan import Cycle, Plan, Position, Step
+from .population import Population, Weights
 from .statistics import largest_correlation, summarise
-from .stopping import make_rule
+from .stopping import for_a_guide, make_rule
 
 # With fractional observations, a cycle never ends below this share of the RSS threshold.
 _CRASH = 0.8
@@ -94,17 +91,13 @@ class Replay:
 class Adaptive:
     """Decides from the particles, and writes each decision into `plan`."""
 
-    def __init__(
-        self, plan: Plan, population: Population, saved: Tree, settings: Settings, fits: int = 3
-    ) -> None:
-        self.plan = Plan.from_tree(saved["plan"]) if "plan" in saved else plan
-        self._settings, self._population, moves = settings, population, saved.get("moves", {})
-        self._moves: Moves = (
-            MixtureMoves(population, settings, moves, fits)
-            if settings.proposal == "mixture"
-            else GaussianMoves(population, settings, moves)
-        )
-        self.notes: Tree = {}  # What a caller wants kept in a checkpoint.
+    def __init__(self, plan: Plan, population: Population, saved: Tree) -> None:
+        self.plan = plan = Plan.from_tree(saved["plan"]) if "plan" in saved else plan
+        settings = dataclasses.replace(plan.settings, tempering=plan.tempering)
+        self._settings = for_a_guide(settings, population.dims) if plan.guide else settings
+        kind = MixtureMoves if settings.proposal == "mixture" else GaussianMoves
+        self._population = population
+        self._moves: Moves = kind(population, settings, saved.get("moves", {}))
         # For each cycle of this run: the correlation left, and whether the stopping rule was met.
         self.endings: list[list[float]] = list(saved.get("endings", []))
 
@@ -123,63 +116,44 @@ class Adaptive:
         threshold, left = self._settings.rss_threshold, 1 - at.power
         in_full = rss(left)
         if in_full < _CRASH * threshold:
-            power = at.power + _increase_for(threshold, rss, left)
+            power = at.power + increase_for(threshold, rss, left)
             return min(max(power, math.nextafter(at.power, 1)), 1.0), Then.RENEW
         ends = in_full < threshold or at.stop in self.plan.dates
         return 1.0, Then.RENEW if ends else Then.CONTINUE
 
     def mutate(self, cycle: int, at: Position, rss: float, take: Callable[[Step], Outcome]) -> None:
-        settings, engine, earlier = self._settings, self._population.engine, self._way_back()
-        if earlier:  # The correlation falls as soon as some particles escape, long before all have.
-            settings = dataclasses.replace(settings, min_steps=settings.max_steps)
+        population, engine = self._population, self._population.engine
         rule = make_rule(
-            settings,
-            self._population,
-            rss,
-            at.is_whole and at.done in self.plan.dates,
+            self._settings, population, rss, at.is_whole and at.done in self.plan.dates
         )
         steps: list[Step] = []
+        recycled: list[Weights] = []
 
         def correlation() -> float:
             sums = engine.movement(movement_bounds(steps[0].proposal))
-            return largest_correlation(sums, self._population.batch.particles)
+            return largest_correlation(sums, population.batch.particles)
 
         met = None
         while met is None:
-            steps.append(self._moves.next(cycle, len(steps), earlier))
+            steps.append(self._moves.next(cycle, len(steps)))
             outcome = take(steps[-1])
+            if steps[-1].move == "independent" and self._settings.evidence:
+                recycled.append(population.weigh_proposed(at))
             self._moves.tune(steps[-1], float(outcome.acceptance.mean()))
-            rne = summarise(outcome.means, outcome.variances, self._population.batch.particles)[
-                :, 3
-            ]
+            rne = summarise(outcome.means, outcome.variances, population.batch.particles)[:, 3]
             met = rule(len(steps), rne[~np.isnan(rne)], correlation)
         self.endings.append([correlation(), float(met)])
-        cycles = (*self.plan.cycles, Cycle(at, tuple(steps)))
+        cycles = (*self.plan.cycles, Cycle(at, tuple(steps), *_pooled(recycled)))
         self.plan = dataclasses.replace(self.plan, cycles=cycles)
 
-    def _way_back(self) -> list[Mixture]:
-        """If the last cycle did not mix, the proposals from before the trouble began.
-
-        A narrow mode can starve the others, and hold the particles after later data rule it out.
-        """
-        stuck = len(list(itertools.takewhile(lambda end: not end[1], reversed(self.endings))))
-        if not stuck or not isinstance(self._moves, MixtureMoves):
-            return []
-        return [cycle.steps[0].proposal for cycle in self.plan.cycles[:-stuck]]
-
     def finish(self) -> None:
-        changes: Tree = {"warnings": self.plan.warnings + self._shortfalls()}
-        if self._settings.evidence and self.plan.evidence is None:
-            fitted = self._moves.fitted if isinstance(self._moves, MixtureMoves) else None
-            proposal, rounds = plan_evidence(self._population, self.plan, fitted)
-            changes |= {"evidence": proposal, "evidence_rounds": rounds}
-        self.plan = dataclasses.replace(self.plan, **changes)
+        self.plan = dataclasses.replace(self.plan, warnings=self.plan.warnings + self._shortfalls())
 
     def _shortfalls(self) -> tuple[str, ...]:
         cycles = self.plan.cycles[len(self.plan.cycles) - len(self.endings) :]
-        short = [
-            c.position.stop for c, (_, met) in zip(cycles, self.endings, strict=True) if not met
-        ]
+        ended = zip(cycles, self.endings, strict=True)
+        most = self.plan.settings.max_steps
+        short = [c.position.stop for c, (_, met) in ended if not met and len(c.steps) >= most]
         if not short:
             return ()
         goal = "the RNE target" if self._settings.stopping == "rne" else "the correlation target"
@@ -194,10 +168,20 @@ class Adaptive:
             "plan": self.plan.to_tree(),
             "moves": self._moves.to_tree(),
             "endings": self.endings,
-        } | self.notes
+        }
 
 
-def _increase_for(threshold: float, rss: Callable[[float], float], most: float) -> float:
+def _pooled(rounds: list[Weights]) -> tuple[float, float]:
+    """The log of the mean of all these weights, and their variance over its square."""
+    if not rounds:
+        return math.nan, math.inf
+    together = Weights(*np.concatenate(rounds, axis=-1))
+    with np.errstate(all="ignore"):
+        level = np.logaddexp.reduce(together.log_mean[0]) - math.log(together.log_mean.size)
+        return float(level), float(1 / together.rss()[0] - 1)
+
+
+def increase_for(threshold: float, rss: Callable[[float], float], most: float) -> float:
     """The increase of the power, up to `most`, that brings the RSS down to the threshold."""
     low = high = math.log(most)
     # The answer is seldom far below `most`, so the search works downwards in growing strides.

@@ -27,6 +27,12 @@ class Batch:
     first_group: int
     groups: int
     particles: int
+    # What they are for, if not the simulator.
+    use: tuple[int | str, ...] = ()
+
+    @property
+    def stream(self) -> tuple[int | str, ...]:
+        return (self.seed, self.pass_number, *self.use)
 
 
 class Weights(NamedTuple):
@@ -56,7 +62,7 @@ class Population:
         keys = [rows[:, 0].tolist() for rows in self._symmetries]
         order = [row for key in keys for pair in itertools.pairwise(key) for row in pair]
         shape = model.shape(batch.groups, batch.first_group, batch.particles, precision)
-        self.engine = model.engine(shape, device, stream_key(batch.seed, batch.pass_number), order)
+        self.engine = model.engine(shape, device, stream_key(*batch.stream), order)
         self.likelihood = model.bind(self.engine, device, batch.particles, batch.pass_number > 1)
         self._cloud_rows = self.dims + len(CloudRow) + model.states()
         self._natural_is_current = False
@@ -67,17 +73,18 @@ class Population:
         """The log of how many copies of the ordered region make up the whole space."""
         return sum(math.lgamma(len(rows) + 1) for rows in self._symmetries)
 
-    def draw_prior(self) -> None:
+    def draw_prior(self, *labels: int) -> None:
         batch = self.batch
         theta = np.empty((self.dims, batch.groups, batch.particles))
         for j in range(batch.groups):
-            rng = host_generator(batch.seed, batch.pass_number, "prior", batch.first_group + j)
+            rng = host_generator(*batch.stream, "prior", *labels, batch.first_group + j)
             theta[:, j] = self.model.prior.draw(batch.particles, rng)
         # Sorted draws from an exchangeable prior are draws from it restricted to the sorted region.
         for rows in self._symmetries:
             ranks = np.argsort(theta[rows[:, 0]], axis=0)
             theta[rows] = np.take_along_axis(theta[rows], ranks[:, None], axis=0)
-        self.engine.write(Array.current, 0, theta)
+        scalars = np.zeros((len(CloudRow), *theta.shape[1:]))
+        self.restore(np.concatenate([theta, scalars]), scalars[0])
         self._evaluate_prior(Array.current)
 
     def dump(self) -> tuple[Floats, Floats]:
@@ -126,15 +133,41 @@ class Population:
         self.engine.accept(position.power, number)
         return self.engine.moments(Array.accepted, 1)[0, :, 0]
 
-    def importance_draw(self, mixture: Mixture, number: int) -> Floats:
-        """Log importance weights of fresh draws, for the whole sample: (groups, particles)."""
+    def weigh_proposed(self, at: Position) -> Weights:
+        """The last independent proposals, as importance draws for this target."""
+        weights, copies = self._weights(self.engine.weigh_proposed(at.power)), self.log_labellings
+        return Weights(weights.log_mean + copies, weights.log_mean_square + 2 * copies, weights.pit)
+
+    def proposed_log_weights(self, at: Position) -> Floats:
+        """The same weights, one by one: (groups, particles)."""
+        self.engine.weigh_proposed(at.power)
+        logs = self.engine.read(Array.log_importance, 0, 1)[0]
+        return np.where(logs < np.inf, logs + self.log_labellings, -np.inf)
+
+    def importance_draw(self, mixture: Mixture, at: Position, number: int) -> Floats:
+        """Proposes fresh draws, and returns their log weights."""
         self.use(mixture)
         self.engine.propose(_core.Move.importance, 1.0, number)
-        self._evaluate_proposed(Position.whole(self.model.size))
+        self._evaluate_proposed(at)
+        return self.proposed_log_weights(at)
+
+    def adopt(self, log_weights: Floats) -> None:
+        """The draws just proposed become the particles."""
+        self.engine.adopt()
+        self.engine.write(Array.log_weights, 0, log_weights[None])
+        self._natural_is_current = False
+
+    def log_target(self, at: Position) -> Floats:
+        prior, likelihood, tail = self.engine.read(Array.current, self.dims, len(CloudRow))
         with np.errstate(all="ignore"):
-            logs = self.engine.read(Array.proposed, self.dims, 2).sum(axis=0)
-            logs += self.engine.read(Array.log_correction, 0, 1)[0]
-        return np.where(logs < np.inf, logs + self.log_labellings, -np.inf)
+            return prior + likelihood + at.power * tail + self.log_labellings
+
+    def log_density(self, mixture: Mixture) -> Floats:
+        """Of the particles, under a mixture. An independent proposal computes that on its way."""
+        self.engine.set_mixture(mixture.weights, mixture.means, mixture.factors, mixture.dof)
+        self._mixture = mixture
+        self.engine.propose(_core.Move.independent, 1.0, 0)
+        return self.engine.read(Array.log_proposals, 0, 1)[0]
 
     def test_moments(self, names: tuple[str, ...]) -> tuple[Floats, Floats]:
         """Each group's means and variances of the model's functions, or else of theta."""

@@ -1,13 +1,11 @@
 """The numbers of a finished pass, as plain data."""
 
 import dataclasses
-import math
 
 import numpy as np
 
 from .._ground.estimate import Estimate, log_of_mean
 from .._ground.types import Floats, Tree
-from .evidence import assess
 from .job import Job
 from .plan import Plan
 from .statistics import summarise
@@ -31,10 +29,8 @@ class Results:
     test_functions: tuple[str, ...]
     group_log_ml: Floats
     group_log_score: Floats
-    # The value and NSE from importance sampling, if that is the estimate to trust, and what each
-    # group's log ML has gained through updates since.
-    sampled_evidence: tuple[float, ...]
-    group_gain: Floats
+    # The value, NSE and groups of each of log_ml, log_score, evidence and log_ml_smc.
+    estimates: Tree
     pareto_k: float | None
     predictive: Tree
     cycles: Tree
@@ -45,36 +41,18 @@ class Results:
     warnings: tuple[str, ...]
     seconds: float
     likelihood_seconds: float
-    # How far importance sampling was from log ML, if that is more than their errors explain.
-    discrepancy: float = 0.0
+    # Whether importance sampling failed a check.
+    doubtful: bool = False
 
     @property
     def size(self) -> int:
         return int(self.plan.model["size"])
 
-    @property
-    def log_ml(self) -> Estimate:
-        return self._estimate(self.group_log_ml)
-
-    @property
-    def log_ml_pooled(self) -> Estimate:
-        return dataclasses.replace(self.log_ml, value=float(self.predictive["log_pl"].sum()))
-
-    @property
-    def log_score(self) -> Estimate:
-        return self._estimate(self.group_log_score)
-
-    def _estimate(self, by_group: Floats) -> Estimate:
-        """A sum of log predictive likelihoods. Its NSE counts an error that all the groups share."""
-        found = log_of_mean(by_group)
-        return dataclasses.replace(found, nse=math.hypot(found.nse, self.discrepancy))
-
-    @property
-    def evidence(self) -> Estimate:
-        if not self.sampled_evidence:
-            return log_of_mean(self.group_log_ml)
-        (value, nse), gain = self.sampled_evidence, log_of_mean(self.group_gain)
-        return Estimate(value + gain.value, math.hypot(nse, gain.nse), gain.groups)
+    def estimate(self, name: str) -> Estimate:
+        if name == "log_ml_pooled":
+            total = float(self.predictive["log_pl"].sum())
+            return dataclasses.replace(self.estimate("log_ml"), value=total)
+        return Estimate(*self.estimates[name])
 
     def to_tree(self) -> Tree:
         return vars(self) | {"plan": self.plan.to_tree()}
@@ -84,6 +62,26 @@ class Results:
         fields: Tree = {name: tuple(v) if isinstance(v, list) else v for name, v in tree.items()}
         fields["plan"] = Plan.from_tree(tree["plan"])
         return cls(**fields)
+
+
+def as_estimates(log_ml: Estimate, log_score: Estimate, log_ml_smc: Estimate) -> Tree:
+    named = {"log_ml": log_ml, "evidence": log_ml, "log_score": log_score, "log_ml_smc": log_ml_smc}
+    return {name: list(dataclasses.astuple(estimate)) for name, estimate in named.items()}
+
+
+def product_estimates(group_log_ml: Floats, group_log_score: Floats) -> Tree:
+    """The paper's estimator throughout."""
+    log_ml = log_of_mean(group_log_ml)
+    return as_estimates(log_ml, log_of_mean(group_log_score), log_ml)
+
+
+def spread_warnings(group_log_ml: Floats) -> list[str]:
+    if (spread := group_log_ml.std(ddof=1)) <= _GROUP_SPREAD:
+        return []
+    return [
+        f"The groups' log ML estimates have a standard deviation of {spread:.1f}, so log_ml is "
+        "probably too low and its NSE too small. Use more particles in each group."
+    ]
 
 
 def build_results(
@@ -102,13 +100,8 @@ def build_results(
             f"The log density was NaN in {sums['nan_count']:,} evaluations, which counted as minus "
             "infinity. If that is not overflow, the prior allows values that the model does not."
         )
-    if (spread := sums["log_ml"].std(ddof=1)) > _GROUP_SPREAD:
-        warnings.append(
-            f"The groups' log ML estimates have a standard deviation of {spread:.1f}, so log_ml is "
-            "probably too low and its NSE too small. Use more particles in each group."
-        )
-    sampled, k, notes, discrepancy = assess(sums)
-    warnings += notes
+    if not plan.settings.evidence:
+        warnings += spread_warnings(sums["log_ml"])
 
     acceptance, rne = totals.step_statistics()
     last_stages = sums["cycle_ends"] - 1
@@ -124,9 +117,8 @@ def build_results(
         test_functions=model.test_functions(plan.settings),
         group_log_ml=sums["log_ml"],
         group_log_score=sums["log_score"],
-        sampled_evidence=(sampled.value, sampled.nse) if sampled else (),
-        group_gain=np.zeros(job.groups),
-        pareto_k=k,
+        estimates=product_estimates(sums["log_ml"], sums["log_score"]),
+        pareto_k=None,
         predictive=totals.predictive(),
         cycles={"rss": totals.stage_rss()[last_stages], "correlation": np.array(correlation)},
         steps={"acceptance": acceptance, "rne": rne},
@@ -142,5 +134,4 @@ def build_results(
         warnings=tuple(warnings),
         seconds=seconds,
         likelihood_seconds=sums["likelihood_seconds"],
-        discrepancy=discrepancy,
     )

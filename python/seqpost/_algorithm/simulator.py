@@ -8,7 +8,6 @@ from .. import _core
 from .._ground.errors import InputError
 from .._ground.types import Floats, Functions, Tree
 from .._reading.series import date_text
-from .evidence import draw_evidence
 from .plan import Position, Step
 from .policies import Outcome, Policy, Then
 from .population import Population, Weights
@@ -57,7 +56,7 @@ class Run:
         done = self.position.done
         if not self.position.is_whole:
             return self._temper()
-        if self.policy.plan.settings.tempering == "power":
+        if self.policy.plan.tempering == "power":
             return self._split(min(stop for stop in self.policy.plan.stops if stop > done))
         end = min(done + _core.MAX_ROWS, self.policy.limit(self.cycle, done))
         weights = self.population.preview(done, end)
@@ -126,18 +125,10 @@ class Run:
             f"particles; sp.check_model finds faults in a model. {' '.join(model.warnings)}".strip()
         )
 
-    def outputs(self, all_groups: int, with_evidence: bool = True) -> Tree:
+    def outputs(self) -> Tree:
         """All that this batch of groups adds to a fit."""
-        population, plan = self.population, self.policy.plan
-        evidence, tail = np.empty(0), np.empty(0)
-        if with_evidence and plan.evidence:
-            evidence, tail = draw_evidence(population, plan, all_groups)
-        return self._snapshot() | {
-            "evidence": evidence,
-            "tail": tail,
-            "device": str(population.device),
-            "note": population.device.note,
-        }
+        device = self.population.device
+        return self._snapshot() | {"device": str(device), "note": device.note}
 
     def _snapshot(self) -> Tree:
         cloud, log_weights = self.population.dump()

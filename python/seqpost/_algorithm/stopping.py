@@ -1,5 +1,6 @@
 """When an M phase ends."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 
@@ -13,6 +14,19 @@ Rule = Callable[[int, Floats, Callable[[], float]], bool | None]
 
 # How much longer a low RNE may keep going particles that have already moved far enough.
 _PATIENCE = 1.5
+
+
+def for_a_guide(settings: Settings, dims: int) -> Settings:
+    """Particles that only guide importance sampling need not mix as well."""
+    loose = math.sqrt(settings.correlation_target)
+    return dataclasses.replace(
+        settings,
+        correlation_target=loose,
+        correlation_target_at_dates=loose,
+        rne_target=1e-9,
+        min_steps=settings.min_steps or 3,
+        max_steps=min(settings.max_steps, max(20 + dims, settings.min_steps or 0)),
+    )
 
 
 def make_rule(settings: Settings, population: Population, rss: float, at_date: bool) -> Rule:

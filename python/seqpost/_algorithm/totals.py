@@ -9,7 +9,6 @@ from collections.abc import Callable
 import numpy as np
 
 from .._ground.types import Floats, Tree
-from .evidence import largest, tail_length
 from .record import AFTER, BEFORE, PIT, SQUARES
 from .statistics import combine
 
@@ -21,12 +20,10 @@ class Totals:
         self,
         groups: int,
         burn_in: int,
-        evidence_draws: int,
         room_for: Callable[..., Floats],
         saved: Tree | None,
     ) -> None:
         self.groups, self._burn_in, self._room_for = groups, burn_in, room_for
-        self._tail_length = tail_length(groups * evidence_draws)
         self.sums: Tree = saved or {"added": 0}
 
     @property
@@ -47,8 +44,6 @@ class Totals:
         sums["log_weights"][here] = batch["log_weights"]
         for key, report in record["reports"].items():
             sums["reports"][key]["moments"][..., here] = report["moments"]
-        sums["evidence"] = np.append(sums["evidence"], batch["evidence"])
-        sums["tail"] = largest(np.append(sums["tail"], batch["tail"]), self._tail_length)
         for name in ("nan_count", "likelihood_seconds"):
             sums[name] += batch[name]
         for name in ("device", "note"):
@@ -77,8 +72,6 @@ class Totals:
                 key: report | {"moments": np.zeros((len(report["names"]), 2, self.groups))}
                 for key, report in record["reports"].items()
             },
-            "evidence": np.empty(0),
-            "tail": np.empty(0),
             "nan_count": 0,
             "likelihood_seconds": 0.0,
             "device": [],

@@ -48,7 +48,7 @@ def draws(fit: Fitted) -> pd.DataFrame:
 
 def predictive(fit: Fitted) -> pd.DataFrame:
     """Power tempering sees no single observation, so there every value is NaN."""
-    results, dates = fit.results, fit.dates
+    results, dates = fit.in_order, fit.dates
     columns = ["log_pl", "nse", "pit", "rss"]
     index = observation_index(results.size, dates)
     if len(results.predictive["observations"]) < results.size:

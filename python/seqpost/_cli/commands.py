@@ -53,8 +53,9 @@ def _root(
 
 @app.command()
 def demo(
-    groups: o.Groups = 24,
-    particles: o.Particles = 1024,
+    groups: o.Groups = None,
+    particles: o.Particles = None,
+    nse: o.Nse = None,
     seed: o.Seed = 1,
     device: o.Device = "auto",
     threads: o.Threads = None,
@@ -68,6 +69,7 @@ def demo(
         sp.EGARCH(sp.datasets.sp500(), factors=2, components=3),
         groups=groups,
         particles=particles,
+        nse=nse,
         seed=seed,
         device=device,
         threads=threads,

@@ -143,7 +143,7 @@ def load_fit(path: Path) -> sp.Fit:
 def sampling(given: dict[str, Any]) -> Iterator[dict[str, Any]]:
     """The arguments for `sample`, with a client that lasts as long as the block."""
     make = sp.Settings.paper if given["paper"] else sp.Settings
-    same = ("groups", "particles", "seed", "threads", "precision", "hybrid")
+    same = ("groups", "particles", "nse", "seed", "threads", "precision", "hybrid")
     options = {name: given[name] for name in same} | {
         "settings": make(tempering=given["tempering"]),
         "device": given["device"].split(","),

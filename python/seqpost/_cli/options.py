@@ -15,8 +15,9 @@ Json = Annotated[bool, Option("--json", help="Write JSON to standard output.")]
 
 Formula = Annotated[str | None, Option(help="A regression's formula, such as 'y ~ x + C(g)'.")]
 
-Groups = Annotated[int, Option(help="Groups of particles (J).")]
-Particles = Annotated[int, Option(help="Particles in each group (N).")]
+Groups = Annotated[int | None, Option(help="Groups of particles (J).")]
+Particles = Annotated[int | None, Option(help="Particles in each group (N).")]
+Nse = Annotated[float | None, Option(help="Work until log ML has this numerical error.")]
 Seed = Annotated[int | None, Option(help="For the same result again.")]
 Device = Annotated[str, Option(help="auto, cpu, cuda or cuda:1; to fit, also cuda:0,cuda:1.")]
 Threads = Annotated[int | None, Option(help="CPU threads; by default one for each core.")]
@@ -42,8 +43,9 @@ def sampling(
     burn_in: Annotated[
         str | None, Option(help="Leave out of the log score: a count or the last date.")
     ] = None,
-    groups: Groups = 32,
-    particles: Particles = 1024,
+    groups: Groups = None,
+    particles: Particles = None,
+    nse: Nse = None,
     seed: Seed = None,
     paper: Annotated[bool, Option("--paper", help="Use the paper's sampler.")] = False,
     tempering: Annotated[

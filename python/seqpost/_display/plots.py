@@ -95,8 +95,8 @@ class FitPlots:
         return figure
 
     def _draw_rss(self, axes: Any) -> None:
-        fit, rss = self._fit, tables.predictive(self._fit)["rss"]
-        if rss.isna().all() or len(rss) == 1:
+        fit, rss = self._fit, self._fit.results.predictive["rss"]
+        if fit.results.plan.tempering == "power" or len(rss) == 1:
             axes.plot(
                 tables.cycles(fit).index,
                 tables.cycles(fit)["rss"],

@@ -72,7 +72,7 @@ def _verdict(fit: Fitted, checks: pd.DataFrame | None) -> list[tuple[bool, str]]
     if count := len(fit.results.warnings):
         numerics = f"Read the warning{'s' * (count > 1)} below before you use these numbers."
     else:
-        numerics = f"The simulation raised no warnings. The log evidence is {fit.results.evidence}."
+        numerics = f"The simulation raised no warnings. Log ML is {fit.results.estimate('log_ml')}."
     findings = [(not fit.results.warnings, numerics)]
     if checks is not None:
         failed = checks.index[checks["p_value"] < _SIGNIFICANT]

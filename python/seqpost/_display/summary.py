@@ -1,5 +1,6 @@
 """A fit in words and figures, for the terminal, the report and JSON."""
 
+from .._importance.headline import exceeds
 import json
 import math
 from typing import Any
@@ -33,15 +34,19 @@ def run_lines(fit: Fitted) -> list[str]:
 def estimates(fit: Fitted) -> list[tuple[str, Estimate, str]]:
     """Rows of label, estimate and remark."""
     results = fit.results
-    rows = [
-        ("log marginal likelihood", results.log_ml, f"pooled: {results.log_ml_pooled.value:,.2f}")
-    ]
-    if results.sampled_evidence:
-        rows.append(
-            ("evidence", results.evidence, f"importance sampling, Pareto k {results.pareto_k:.2f}")
+    log_ml, smc = results.estimate("log_ml"), results.estimate("log_ml_smc")
+    remark = f"pooled: {results.estimate('log_ml_pooled').value:,.2f}"
+    if log_ml.value != smc.value:
+        remark = (
+            "mass that the particles lost is included"
+            if exceeds(log_ml, smc)
+            else f"cross-check: {smc}"
         )
+    rows = [("log marginal likelihood", log_ml, remark)]
     if results.burn_in:
-        rows.append(("log score", results.log_score, f"after {fit.label(results.burn_in)}"))
+        rows.append(
+            ("log score", results.estimate("log_score"), f"after {fit.label(results.burn_in)}")
+        )
     return rows
 
 
@@ -101,8 +106,8 @@ def as_json(fit: Fitted) -> dict[str, Any]:
     results = fit.results
     groups, particles = results.log_weights.shape
     named = {
-        name: getattr(results, name)
-        for name in ("log_ml", "log_ml_pooled", "evidence", "log_score")
+        name: results.estimate(name)
+        for name in ("log_ml", "log_ml_smc", "log_ml_pooled", "evidence", "log_score")
     }
     return {
         "model": results.plan.model["name"],

@@ -33,27 +33,35 @@ class Fit:
 
     @property
     def log_ml(self) -> Estimate:
-        """The log of the mean of the groups' marginal likelihoods."""
-        return self._results.log_ml
+        """The log marginal likelihood: the best estimate that the run has."""
+        return self._results.estimate("log_ml")
+
+    @property
+    def log_ml_smc(self) -> Estimate:
+        """The paper's estimator, as a cross-check: the log of the mean of the groups' products.
+
+        It falls short by any mass that the particles lost on the way, which `log_ml` includes.
+        """
+        return self._results.estimate("log_ml_smc")
 
     @property
     def log_ml_pooled(self) -> Estimate:
-        """The paper's other form: the sum over cycles of the log mean weight of all particles."""
-        return self._results.log_ml_pooled
+        """The sum of `log_pl`. Under the paper's settings, that is its other form of log ML."""
+        return self._results.estimate("log_ml_pooled")
 
     @property
     def log_score(self) -> Estimate:
         """The log predictive likelihood of what follows the burn-in; with none, `log_ml`."""
-        return self._results.log_score
+        return self._results.estimate("log_score")
 
     @property
     def evidence(self) -> Estimate:
-        """The most precise trustworthy estimate of log ML."""
-        return self._results.evidence
+        """Another name for `log_ml`."""
+        return self._results.estimate("evidence")
 
     @property
     def pareto_k(self) -> float | None:
-        """The tail index of the importance weights behind `evidence`, if they were drawn."""
+        """The tail index of the importance weights behind `log_ml`, if they were drawn."""
         return self._results.pareto_k
 
     def moments(self, at: When | None = None) -> pd.DataFrame:
@@ -169,7 +177,7 @@ class Fit:
     def past_value_at_risk(self, level: float = 0.01, *, device: str = "auto") -> pd.DataFrame:
         """The one-step value at risk at every past date, from the data before it alone.
 
-        It replays the design, so it costs about as much as the fit did.
+        It follows the design through the sample again.
         """
         return backtest.past_value_at_risk(self._record, level, device)
 

@@ -1,13 +1,14 @@
 """The entry point: checks the request, then runs one pass or both."""
 
 import dataclasses
+import math
 import numbers
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 from .._algorithm.job import Job
 from .._display.progress import Progress
-from .._ground.errors import InputError, whole_number
+from .._ground.errors import InputError, number_between, whole_number
 from .._ground.seeds import resolve_seed
 from .._ground.settings import Settings
 from .._ground.types import Functions, PathLike, When
@@ -19,21 +20,24 @@ from .._runs.memory import (
     device_for,
     require_room_for_results,
 )
-from .._runs.passes import LocalWorkers, Passes, Workers
+from .._runs.passes import both_passes
+from .._runs.workers import LocalWorkers, Observers, Workers
 from .._storage.checkpoint import Checkpoint, design_checksum
 from .design import Design, plan_of
 from .fit import Fit
 
 # A design is as good from this many groups, and only one worker can make it.
 _SHARED_DESIGN_GROUPS = 32
+_OF_THE_JOB = ("seed", "groups", "particles", "precision", "burn_in", "nse")
 
 
 def sample(
     model: Model,
     settings: Settings | None = None,
     *,
-    groups: int = 32,
-    particles: int = 1024,
+    groups: int | None = None,
+    particles: int | None = None,
+    nse: float | None = None,
     seed: int | None = None,
     device: str | Sequence[str] = "auto",
     threads: int | None = None,
@@ -55,6 +59,8 @@ def sample(
         model: the prior, data and likelihood.
         settings: the algorithm's choices; `Settings()` by default.
         groups, particles: J groups of N particles. Numerical errors come from comparing groups.
+            A fit has 32 of 1,024 by default; with neither given, a smaller run guides it.
+        nse: work until log ML has this numerical standard error, or say what was reached.
         seed: the same seed gives the same bits on the same kind of device. `fit.seed` keeps it.
         device: "auto", "cpu", "cuda" or "cuda:1"; or a list of them, to share a replay.
         threads: CPU threads; by default, one for each core that this process may use.
@@ -81,15 +87,18 @@ def sample(
     job = Job(
         definition,
         resolve_seed(saved.seed if seed is None else seed),
-        whole_number("groups", groups, 2),
-        request.particle_count(particles),
+        whole_number("groups", 32 if groups is None else groups, 2),
+        request.particle_count(1024 if particles is None else particles),
         definition.resolve_precision(precision),
         request.burn_in_count(definition, burn_in),
         request.checked_functions(functions),
+        sized=groups is not None or particles is not None,
+        nse=None if nse is None else number_between("nse", nse, 0, math.inf),
     )
     dates = request.dates_of_interest(definition, report_at)
     if design is None:
-        plan = request.new_plan(job, settings or Settings(), dates)
+        first_job = dataclasses.replace(job, sized=job.sized or design_groups is not None)
+        plan = request.new_plan(first_job, settings or Settings(), dates)
     elif not isinstance(design, Design):
         raise InputError(f"design must be a fit's design or one from sp.load, not {design!r}")
     elif hybrid:
@@ -98,6 +107,11 @@ def sample(
         )
     else:
         plan = request.checked_plan(job, plan_of(design), settings, dates)
+    if nse is not None and not plan.settings.evidence:
+        raise InputError(
+            "nse= needs importance sampling, which these settings leave out; use more groups, or "
+            "set evidence=True"
+        )
 
     names = list(device) if isinstance(device, list | tuple) else [device]
     shared = client is not None or len(names) > 1
@@ -119,20 +133,19 @@ def sample(
         "design": design and checkpoint and design_checksum(plan),
         "hybrid": hybrid,
         "design_groups": design_groups,
+        "size": job.sized,
         "report_at": list(plan.dates),
         "functions": list(job.functions),
-    } | {
-        name: getattr(job, name) for name in ("seed", "groups", "particles", "precision", "burn_in")
-    }
+    } | {name: getattr(job, name) for name in _OF_THE_JOB}
     saved.claim(definition, plan.model, call)
 
     with Progress(progress, model.name) as shown:
-        passes = Passes(job, workers, saved, shown.show)
-        first = None if design else passes.adapt(plan, design_groups)
-        record = Fitted(first, definition, definition.dates, job.functions) if first else None
-        if record and not hybrid:
-            return Fit(record, model)
-        results = passes.replay(first.plan if first else plan, first, batch_groups)
+        first_groups = None if design else design_groups
+        observers = Observers(saved if checkpoint is not None else None, shown.show)
+        first, results = both_passes(
+            job, plan, first_groups, hybrid, workers, observers, batch_groups
+        )
+    record = Fitted(first, definition, definition.dates, job.functions) if first else None
     if implied:
         note = "Only a replay can be shared between workers, so this was run with hybrid=True."
         results = dataclasses.replace(results, warnings=(*results.warnings, note))

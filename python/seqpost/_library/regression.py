@@ -9,6 +9,7 @@ import pandas as pd
 from .._ground.errors import InputError
 from .._ground.types import Floats
 from .._models.compiled import Compiled, CompiledModel
+from .._priors.terms import NORMAL
 from .._reading.series import dates_of, finite_table
 from .formula import Formula
 
@@ -16,6 +17,17 @@ from .formula import Formula
 class Regression(Compiled):
     # Formulas are code, so this is never stored in a file.
     formula: Formula | None = None
+
+    def is_ordered(self) -> bool:
+        return self.dates is not None
+
+    def has_one_peak(self) -> bool:
+        """A log-concave likelihood under a normal prior has, and so has the conjugate model."""
+        terms = self.prior.terms
+        if self.entry == "linear_normal":
+            return terms[0].variance is not None and terms[-1].family == "invgamma"
+        concave = self.entry.startswith(("logit", "poisson"))
+        return concave and all(term.family in ("norm", NORMAL) for term in terms)
 
     def read(self, X: Any, y: Any) -> Floats:
         """Checks and keeps the data, and returns the regressors."""

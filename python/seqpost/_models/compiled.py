@@ -85,6 +85,7 @@ class Compiled(Definition):
     cdf_particles: int | None = None
     # Plain values that a subclass needs again after loading.
     options: Tree
+    most_evaluations = 10**11
 
     def set_data(self, rows: Floats, dates: pd.DatetimeIndex | None) -> None:
         self.rows = np.ascontiguousarray(rows.reshape(len(rows), -1))

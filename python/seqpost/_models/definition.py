@@ -45,6 +45,8 @@ class Definition(abc.ABC):
     functions: tuple[str, ...] = ()
     precision = "double"
     warnings: tuple[str, ...] = ()
+    # The most evaluations of one observation to spend on a requested error: a few minutes' worth.
+    most_evaluations = 4 * 10**9
 
     def log_likelihood(self, theta: Floats, end: int, device: Device, precision: str) -> Floats:
         values = np.empty(theta.shape[1])
@@ -114,6 +116,14 @@ class Definition(abc.ABC):
 
     def states(self) -> int:
         return 0
+
+    def has_one_peak(self) -> bool:
+        """Whether that is certain, so that no search is needed."""
+        return False
+
+    def is_ordered(self) -> bool:
+        """Whether the order of the observations means anything."""
+        return True
 
     def suits_gpu(self) -> bool:
         return False

@@ -14,13 +14,12 @@ from typing import Any
 from .._algorithm.job import Job
 from .._algorithm.plan import Plan
 from .._algorithm.population import Batch
-from .._algorithm.results import Results
 from .._ground.errors import InputError
 from .._ground.types import Tree
 from .._native.devices import usable_cores
 from .._version import __version__
 from .memory import device_for
-from .passes import Watcher, adaptive_pass, replayed
+from .workers import Observers, Task, Watcher
 
 # Several batches for each thread even out the load and bound what a lost worker costs. Smaller
 # batches than this spend too much of their time in Python.
@@ -96,16 +95,19 @@ def _slots(threads: dict[str, int]) -> list[str]:
     return [address for _, address in ranked]
 
 
-def _first_pass(parcel: Parcel, device: str, threads: int | None) -> Results:
-    job, plan = parcel.open()
+def _alone(parcel: Parcel, device: str, threads: int | None) -> Any:
+    task, job, plan = parcel.open()
     # Nothing else of this run can start until the design is made, so it takes the whole worker.
     threads = threads or min(_this_worker().state.nthreads, usable_cores())
-    return adaptive_pass(job, plan, device_for(job, device, threads), None, lambda run: None)
+    return task(job, plan, device_for(job, device, threads), Observers())
 
 
-def _replay(parcel: Parcel, batch: Batch, device: str, threads: int | None) -> Tree:
-    job, plan = parcel.open()
-    return replayed(job, plan, batch, device_for(job, device, threads or 1), None, lambda run: None)
+def _batch(parcel: Parcel, batch: Batch, device: str, threads: int | None) -> Tree:
+    task, job, plan = parcel.open()
+    found: Tree = task(
+        job, plan, batch, device_for(job, device, threads or 1), None, lambda _: None
+    )
+    return found
 
 
 class ClusterWorkers:
@@ -113,17 +115,15 @@ class ClusterWorkers:
         self._slots = _slots(checked_workers(client))
         self._client, self._device, self._threads = client, device, threads
 
-    def _shared(self, job: Job, plan: Plan) -> Any:
+    def _shared(self, *contents: Any) -> Any:
         # The result of a task, not scattered data: Dask can remake it when its worker dies.
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
-            return submit(self._client, _keep, Parcel(job, plan))
+            return submit(self._client, _keep, Parcel(*contents))
 
-    def first_pass(self, job: Job, plan: Plan, saved: Tree | None, watcher: Watcher) -> Results:
-        parcel = self._shared(job, plan)
-        future = submit(self._client, _first_pass, parcel, self._device, self._threads)
-        results: Results = future.result()
-        return results
+    def alone(self, task: Any, job: Job, plan: Plan, observers: Observers) -> Any:
+        parcel = self._shared(task, job, plan)
+        return submit(self._client, _alone, parcel, self._device, self._threads).result()
 
     def batch_size(self, job: Job) -> int:
         least, most = _LEAST_PARTICLES // job.particles, _MOST_PARTICLES // job.particles
@@ -131,10 +131,16 @@ class ClusterWorkers:
         rounds = max(min(_BATCHES_PER_THREAD, share // max(least, 1)), -(-share // max(most, 1)), 1)
         return -(-share // rounds)
 
-    def replay(
-        self, job: Job, plan: Plan, batches: list[Batch], saved: Tree | None, watcher: Watcher
+    def share(
+        self,
+        task: Task,
+        job: Job,
+        plan: Plan,
+        batches: list[Batch],
+        saved: Tree | None,
+        watcher: Watcher,
     ) -> Iterator[Tree]:
-        parcel = self._shared(job, plan)
+        parcel = self._shared(task, job, plan)
         pending: collections.deque[Any] = collections.deque()
         try:
             for number, batch in enumerate(batches):
@@ -142,7 +148,7 @@ class ClusterWorkers:
                 pending.append(
                     submit(
                         self._client,
-                        _replay,
+                        _batch,
                         parcel,
                         batch,
                         self._device,

@@ -13,6 +13,7 @@ from .._ground.types import Floats, Functions
 from .._models.definition import Definition
 from .._reading.series import date_text
 from .memory import device_for, population_for
+from .passes import with_record
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -30,6 +31,16 @@ class Fitted:
     def values(self) -> dict[str, Floats]:
         """Every reported quantity of the final particles."""
         return self.stored_values or self.population("cpu", "draws").values(self.functions)
+
+    @functools.cached_property
+    def in_order(self) -> Results:
+        """Results with a predictive record, which a regression's quick route leaves until now."""
+        results, plan = self.results, self.results.plan
+        is_whole = len(results.predictive["observations"]) == results.size
+        if is_whole or plan.settings.tempering == "power" or self.model is None:
+            return results
+        job = dataclasses.replace(self.job("predictive"), functions={})
+        return with_record(job, results, device_for(job, "auto", None))
 
     @property
     def report_counts(self) -> list[int]:

@@ -83,6 +83,7 @@ def compare_kernels(gpu: Device, precision: str, particles: int = 300) -> list[A
         step = Step(move, 1.0 if move == "independent" else 0.3, proposal)
         compare(f"propose, {move}", functools.partial(_propose, step, number), True)
     card.engine.write(Array.proposed, 0, host.engine.read(Array.proposed, 0, len(cloud)))
+    compare("importance", lambda p: [p.engine.weigh_proposed(0.5)[..., :3]], True)
     compare("accept", lambda p: p.engine.accept(0.5, 0), True)
     compare("movement", lambda p: [p.engine.movement(movement_bounds(proposal))], True)
     compare("simulate", _simulate, True)

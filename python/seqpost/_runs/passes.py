@@ -1,12 +1,11 @@
-"""The two passes of the hybrid algorithm, wherever they run."""
+"""The two passes of the hybrid algorithm: one that adapts, and one that replays its design.
 
-import concurrent.futures
+A checkpoint's state holds the stages that are done, by name, and the one that is under way.
+"""
+
 import dataclasses
 import itertools
-import threading
 import time
-from collections.abc import Callable, Iterator
-from typing import Protocol
 
 from .._algorithm.job import ADAPTIVE_PASS, REPLAY_PASS, Job
 from .._algorithm.plan import Plan
@@ -17,173 +16,165 @@ from .._algorithm.simulator import Run
 from .._algorithm.totals import Totals
 from .._ground.types import Tree
 from .._native.devices import Device
-from .memory import groups_that_fit, population_for, room_for
-from .retry import Attempt, Effort, settings_for, with_retries
+from .finish import Weighing, is_surveyed, surveyed
+from .memory import population_for, room_for
+from .workers import LocalWorkers, Observers, Watcher, Workers
 
-# Past this many particles a CPU gains nothing from a larger batch, and memory keeps growing.
-_CPU_BATCH_PARTICLES = 1 << 16
-
-
-Watcher = Callable[[Run], None]
+# The first pass weighs about this many particles between two checkpoints, on a CPU.
+_BATCH_PARTICLES = 1 << 13
 
 
-class Saver(Protocol):
-    state: Tree
-
-    def offer(self, state: Callable[[], Tree], now: bool = False) -> None: ...
-
-
-# Is told the stage, the share of it that is done, and a detail.
-Reporter = Callable[[str, float, str], None]
-
-
-class Workers(Protocol):
-    def first_pass(self, job: Job, plan: Plan, saved: Tree | None, watcher: Watcher) -> Results: ...
-
-    def batch_size(self, job: Job) -> int: ...
-
-    def replay(
-        self, job: Job, plan: Plan, batches: list[Batch], saved: Tree | None, watcher: Watcher
-    ) -> Iterator[Tree]:
-        """The batches' outputs, in order. `saved` is the first batch's state, if it was begun."""
-
-
-def totals_for(job: Job, plan: Plan, saved: Tree | None = None) -> Totals:
-    return Totals(
-        job.groups, job.burn_in or 0, plan.evidence_rounds * job.particles, room_for, saved
-    )
+def both_passes(
+    job: Job,
+    plan: Plan,
+    first_groups: int | None,
+    hybrid: bool,
+    workers: Workers,
+    observers: Observers,
+    batch_groups: int | None,
+) -> tuple[Results | None, Results]:
+    """A hybrid run's first pass, and the last pass of any. Without `first_groups`, `plan` is a design."""
+    state, first = observers.state, None
+    if "first_pass" in state:
+        first = Results.from_tree(state["first_pass"])
+    elif first_groups:
+        first_job = dataclasses.replace(job, groups=first_groups, nse=None if hybrid else job.nse)
+        first = workers.alone(adaptive_pass, first_job, plan, observers)
+        if not hybrid:
+            return None, first
+        state["first_pass"] = first.to_tree()
+        observers.offer(lambda: state, now=True)
+    return first, replay_pass(job, first.plan if first else plan, workers, observers, batch_groups)
 
 
-def replayed(
+def totals_for(job: Job, saved: Tree | None = None) -> Totals:
+    return Totals(job.groups, job.burn_in or 0, room_for, saved)
+
+
+def simulate(
+    job: Job, plan: Plan, batch: Batch, device: Device, saved: Tree | None, watcher: Watcher
+) -> Results:
+    """Algorithm 2, from the prior or from `saved`."""
+    job = job.resized(batch.groups, batch.particles)
+    population = population_for(job, plan, batch, device)
+    policy = Adaptive(plan, population, (saved or {}).get("policy", {}))
+    run = Run(population, policy, job.functions, saved)
+    run.go(watcher)
+    made, endings, outputs = policy.plan, policy.endings, run.outputs()
+    del run, policy, population  # Frees the engine before the results are assembled.
+    totals = totals_for(job)
+    totals.add(outputs)
+    return build_results(job, made, totals, batch.pass_number, endings, 0.0)
+
+
+def local_weighing(job: Job, simulated: Results, device: Device, observers: Observers) -> Weighing:
+    size = job.groups if device.is_gpu else max(_BATCH_PARTICLES // job.particles, 1)
+    return Weighing(job, simulated, LocalWorkers([device]), observers, size)
+
+
+def adaptive_pass(job: Job, plan: Plan, device: Device, observers: Observers) -> Results:
+    started, state = time.perf_counter(), observers.state
+    results = _attempt(job, plan, device, observers)
+    if results.doubtful and results.plan.guide and plan.settings.retry:
+        # A small guide was not enough here, so the simulator gets the full size and all its steps.
+        state.clear()
+        results = _attempt(job, dataclasses.replace(plan, guide=()), device, observers)
+    state.clear()
+    return dataclasses.replace(results, seconds=time.perf_counter() - started)
+
+
+def _attempt(job: Job, plan: Plan, device: Device, observers: Observers) -> Results:
+    state = observers.state
+
+    def watch(run: Run) -> None:
+        _show(observers, "adapting", run, 0, 1)
+        observers.offer(lambda: {"run": run.to_tree()})
+
+    if "simulated" in state:
+        results = Results.from_tree(state["simulated"])
+    else:
+        saved = state.pop("run", None)
+        groups, particles = (
+            saved["log_weights"].shape if saved else plan.guide or (job.groups, job.particles)
+        )
+        batch = Batch(job.seed, ADAPTIVE_PASS, 0, groups, particles)
+        results = simulate(job, plan, batch, device, saved, watch)
+    if not plan.settings.evidence:
+        return results
+    if not results.plan.stations:
+        state["simulated"] = results.to_tree()
+        results = dataclasses.replace(results, plan=surveyed(job, results.plan, device, observers))
+    state["simulated"] = results.to_tree()
+    return local_weighing(job, results, device, observers).results()
+
+
+def with_record(job: Job, quick: Results, device: Device) -> Results:
+    """A run by data tempering, whose record is made to sum to the log ML that `quick` found."""
+    size, log_ml = quick.size, quick.estimate("log_ml")
+    plan = Plan(quick.plan.model, quick.plan.settings, "data", (size,), (size,), quick.plan.guide)
+    slow = adaptive_pass(job, plan, device, Observers())
+    slow.predictive["log_pl"][-1] += log_ml.value - slow.estimate("log_ml").value
+    return slow
+
+
+def _replayed(
     job: Job, plan: Plan, batch: Batch, device: Device, saved: Tree | None, watcher: Watcher
 ) -> Tree:
     run = Run(population_for(job, plan, batch, device), Replay(plan), job.functions, saved)
     run.go(watcher)
-    return run.outputs(job.groups)
+    return run.outputs()
 
 
-def adaptive_pass(
-    job: Job, plan: Plan, device: Device, saved: Tree | None, watcher: Watcher
+def replay_pass(
+    job: Job, plan: Plan, workers: Workers, observers: Observers, batch_groups: int | None
 ) -> Results:
     started = time.perf_counter()
-    batch = Batch(job.seed, ADAPTIVE_PASS, 0, job.groups, job.particles)
-    resumed = saved["policy"]["effort"] if saved else Effort.FIRST
+    if job.burn_in and plan.tempering != plan.settings.tempering:
+        # The quick route has no log score, so the design that has one is made first.
+        counts = (job.model.size,)
+        in_order = Plan(plan.model, plan.settings, "data", counts, counts, plan.guide)
+        small = dataclasses.replace(job, groups=min(job.groups, 32), nse=None)
+        plan = workers.alone(adaptive_pass, small, in_order, Observers()).plan
+    if plan.settings.evidence and not is_surveyed(job, plan):
+        # A design from an update or from the first release, or one made for another burn-in.
+        plan = workers.alone(surveyed, job, dataclasses.replace(plan, stations=()), Observers())
+    small = job.resized(*plan.guide) if plan.guide and not job.sized else job
+    results = _replay(small, plan, workers, observers, batch_groups)
+    if plan.settings.evidence:
+        results = Weighing(job, results, workers, observers, batch_groups).results()
+    return dataclasses.replace(results, seconds=time.perf_counter() - started)
 
-    def attempt(effort: Effort) -> Attempt:
-        # A checkpoint holds only the latest attempt. The cheaper ones before it are made again.
-        state, fits = saved if effort == resumed else None, 12 if effort == Effort.THOROUGH else 3
-        population = population_for(job, plan, batch, device)
-        settings = settings_for(effort, plan.settings)
-        policy = Adaptive(plan, population, (state or {}).get("policy", {}), settings, fits)
-        policy.notes["effort"] = int(effort)
-        run = Run(population, policy, job.functions, state)
-        run.go(watcher if effort >= resumed else lambda _: None)
-        made, endings, outputs = policy.plan, policy.endings, run.outputs(job.groups)
-        del run, policy, population  # Frees the engine before the results are assembled.
-        totals = totals_for(job, made)
+
+def _replay(
+    job: Job, plan: Plan, workers: Workers, observers: Observers, batch_groups: int | None
+) -> Results:
+    state = observers.state
+    totals, saved = totals_for(job, state.get("totals")), state.pop("run", None)
+    state["totals"] = totals.sums
+    size = batch_groups or workers.batch_size(job)
+    # A batch that was begun keeps its size, whatever memory is free now.
+    begun = [totals.added] if saved else []
+    rest = totals.added + (len(saved["log_weights"]) if saved else 0)
+    starts = [*begun, *range(rest, job.groups, size), job.groups]
+    batches = [
+        Batch(job.seed, REPLAY_PASS, first, stop - first, job.particles)
+        for first, stop in itertools.pairwise(starts)
+    ]
+
+    def watch(run: Run) -> None:
+        share = run.population.batch.groups / job.groups
+        _show(observers, "replaying", run, totals.added / job.groups, share)
+        observers.offer(lambda: state | {"run": run.to_tree()})
+
+    for outputs in workers.share(_replayed, job, plan, batches, saved, watch):
         totals.add(outputs)
-        return Attempt(made, totals, endings)
-
-    made, totals, endings = with_retries(attempt)
-    return build_results(job, made, totals, ADAPTIVE_PASS, endings, time.perf_counter() - started)
-
-
-class LocalWorkers:
-    """One device, or a thread for each of several."""
-
-    def __init__(self, devices: list[Device]) -> None:
-        self._devices = devices
-
-    def first_pass(self, job: Job, plan: Plan, saved: Tree | None, watcher: Watcher) -> Results:
-        return adaptive_pass(job, plan, self._devices[0], saved, watcher)
-
-    def batch_size(self, job: Job) -> int:
-        size = -(-job.groups // len(self._devices))
-        for device in self._devices:
-            size = min(size, groups_that_fit(job, device) // 2, (1 << 30) // (job.particles + 64))
-            if not device.is_gpu:
-                size = min(size, _CPU_BATCH_PARTICLES // job.particles)
-        return max(size, 1)
-
-    def replay(
-        self, job: Job, plan: Plan, batches: list[Batch], saved: Tree | None, watcher: Watcher
-    ) -> Iterator[Tree]:
-        devices, abandoned = self._devices, threading.Event()
-
-        def give_up_if_asked(run: Run) -> None:
-            if abandoned.is_set():
-                raise concurrent.futures.CancelledError
-
-        def beside(batch: Batch, device: Device) -> Tree:
-            return replayed(job, plan, batch, device, None, give_up_if_asked)
-
-        # This thread takes the first batch of each round, so that it sees Ctrl-C and checkpoints.
-        pool = concurrent.futures.ThreadPoolExecutor(len(devices))
-        try:
-            for first in range(0, len(batches), len(devices)):
-                pairs = zip(batches[first + 1 :], devices[1:], strict=False)
-                others = [pool.submit(beside, *pair) for pair in pairs]
-                yield replayed(job, plan, batches[first], devices[0], saved, watcher)
-                saved = None
-                for other in others:
-                    yield other.result()
-        finally:
-            abandoned.set()
-            pool.shutdown(wait=False)
+        observers.show("replaying", totals.added / job.groups, f"{totals.added} groups done")
+        observers.offer(lambda: state)
+    return build_results(job, plan, totals, REPLAY_PASS, None, 0.0)
 
 
-@dataclasses.dataclass
-class Passes:
-    job: Job
-    workers: Workers
-    checkpoint: Saver
-    report: Reporter
-
-    def _show(self, stage: str, run: Run, start: float, share: float) -> None:
-        done, stop, power = run.position
-        # Powers grow geometrically, so a root of the power tracks the time taken better.
-        fraction = (done + (stop - done) * power**0.25) / run.population.model.size
-        self.report(stage, start + share * fraction, f"cycle {run.cycle}, {run.step:,} steps")
-
-    def adapt(self, plan: Plan, groups: int) -> Results:
-        state = self.checkpoint.state
-        if "first_pass" in state:
-            return Results.from_tree(state["first_pass"])
-
-        def watch(run: Run) -> None:
-            self._show("adapting", run, 0, 1)
-            self.checkpoint.offer(lambda: {"run": run.to_tree()})
-
-        job = dataclasses.replace(self.job, groups=groups)
-        return self.workers.first_pass(job, plan, state.pop("run", None), watch)
-
-    def replay(self, plan: Plan, first_pass: Results | None, batch_size: int | None) -> Results:
-        started, job, state = time.perf_counter(), self.job, self.checkpoint.state
-        totals = totals_for(job, plan, state.get("totals"))
-        saved = state.get("run")
-        size = batch_size or self.workers.batch_size(job)
-        # A batch that was begun keeps its size, whatever memory is free now.
-        begun = [totals.added] if saved else []
-        rest = totals.added + (len(saved["log_weights"]) if saved else 0)
-        starts = [*begun, *range(rest, job.groups, size), job.groups]
-        batches = [
-            Batch(job.seed, REPLAY_PASS, first, stop - first, job.particles)
-            for first, stop in itertools.pairwise(starts)
-        ]
-
-        def so_far() -> Tree:
-            return {"totals": totals.sums} | (
-                {"first_pass": first_pass.to_tree()} if first_pass else {}
-            )
-
-        def watch(run: Run) -> None:
-            share = run.population.batch.groups / job.groups
-            self._show("replaying", run, totals.added / job.groups, share)
-            self.checkpoint.offer(lambda: so_far() | {"run": run.to_tree()})
-
-        self.checkpoint.offer(so_far, now=first_pass is not None and "first_pass" not in state)
-        for outputs in self.workers.replay(job, plan, batches, saved, watch):
-            totals.add(outputs)
-            self.report("replaying", totals.added / job.groups, f"{totals.added} groups done")
-            self.checkpoint.offer(so_far)
-        return build_results(job, plan, totals, REPLAY_PASS, None, time.perf_counter() - started)
+def _show(observers: Observers, stage: str, run: Run, start: float, share: float) -> None:
+    done, stop, power = run.position
+    # Powers grow geometrically, so a root of the power tracks the time taken better.
+    fraction = (done + (stop - done) * power**0.25) / run.population.model.size
+    observers.show(stage, start + share * fraction, f"cycle {run.cycle}, {run.step:,} steps")

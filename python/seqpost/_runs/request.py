@@ -48,10 +48,20 @@ def dates_of_interest(model: Definition, report_at: Any) -> set[int]:
     return counts
 
 
+def guide_for(job: Job, settings: Settings) -> tuple[int, ...]:
+    """Enough particles to estimate a scale matrix, where the size is ours to choose."""
+    if job.sized or not settings.evidence:
+        return ()
+    return 8, min(max(job.model.prior.dims**2 // 1024, 8), 64) * 64
+
+
 def new_plan(job: Job, settings: Settings, dates: set[int]) -> Plan:
+    wants_record = job.model.is_ordered() or job.burn_in or dates
+    tempering = settings.tempering if wants_record or not settings.evidence else "power"
     dates = dates | {job.model.size}
-    stops = dates | ({job.burn_in} if job.burn_in and settings.tempering == "power" else set())
-    return Plan(identity(job.model), settings, tuple(sorted(dates)), tuple(sorted(stops)))
+    stops = dates | ({job.burn_in} if job.burn_in and tempering == "power" else set())
+    counts = tuple(sorted(dates)), tuple(sorted(stops))
+    return Plan(identity(job.model), settings, tempering, *counts, guide_for(job, settings))
 
 
 def checked_plan(job: Job, plan: Plan, settings: Settings | None, dates: set[int]) -> Plan:

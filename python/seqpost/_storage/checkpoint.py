@@ -10,7 +10,7 @@ from .._ground.files import checked_path, require_writable
 from .._ground.types import PathLike, Tree
 from .._models.definition import Definition
 from .._models.identity import difference
-from . import netcdf
+from . import migrations, netcdf
 
 _LEAST_SECONDS = 1.0
 # Waiting this many times as long as a save took keeps saving to a twentieth of the run.
@@ -18,9 +18,7 @@ _PATIENCE = 20
 
 
 def design_checksum(plan: Plan) -> str:
-    """Of what every release stores, so that an older checkpoint knows its design."""
-    known = {name: value for name, value in plan.model.items() if name != "sketch"}
-    return netcdf.checksum(plan.to_tree() | {"model": known})
+    return plan.origin or netcdf.checksum(plan.to_tree())
 
 
 class Checkpoint:
@@ -31,7 +29,7 @@ class Checkpoint:
         self._header: Tree = {}
         self.state: Tree = {}
         if path is not None and os.path.lexists(checked_path(path)):
-            self._header = netcdf.read(path, ("checkpoint",))[1]
+            self._header = migrations.read(path, ("checkpoint",))[1]
             self.state = self._header.pop("state")
         elif path is not None:
             require_writable(path)
@@ -44,7 +42,7 @@ class Checkpoint:
         """Refuses a checkpoint that some other call wrote."""
         if self._header:
             theirs = self._header["call"]
-            changed = [name for name in call if call[name] != theirs.get(name)]
+            changed = [name for name in call if name in theirs and call[name] != theirs[name]]
             reason = difference(model, self._header["model"])
             if reason or changed:
                 reason = reason or f"a call with other {' and '.join(changed)}"

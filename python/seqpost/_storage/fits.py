@@ -12,7 +12,7 @@ from .._models.compiled import Compiled, rebuilt
 from .._models.identity import difference, sketch
 from .._models.model import Model, definition_of
 from .._runs.fitted import Fitted
-from . import netcdf
+from . import migrations, netcdf
 
 
 def save_fit(fit: Fitted, face: Model | None, path: PathLike) -> None:
@@ -34,7 +34,7 @@ def load_plan(path: PathLike) -> Plan:
 
 
 def load_file(path: PathLike, face: Model | None) -> tuple[Fitted | Plan, Model | None]:
-    kind, tree = netcdf.read(path, ("fit", "design"))
+    kind, tree = migrations.read(path, ("fit", "design"))
     with netcdf.parsing(path):
         if kind == "design":
             return Plan.from_tree(tree), None
@@ -65,4 +65,7 @@ def load_file(path: PathLike, face: Model | None) -> tuple[Fitted | Plan, Model 
 
 def _pass_tree(fit: Fitted) -> Tree:
     values = {"names": list(fit.values), "draws": np.array(list(fit.values.values()))}
-    return {"results": fit.results.to_tree(), "values": values}
+    results = fit.results.to_tree()
+    if fit.model and not fit.model.is_storable():  # Without its code, it cannot be computed later.
+        results["predictive"] = fit.in_order.predictive
+    return {"results": results, "values": values}

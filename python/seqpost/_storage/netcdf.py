@@ -14,7 +14,7 @@ from .._ground.files import checked_path, replacing
 from .._ground.types import PathLike, Tree
 from .._version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _ARRAY = "$array"
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
@@ -70,8 +70,8 @@ def write(path: PathLike, kind: str, tree: Tree) -> None:
         target.write(image.getbuffer())
 
 
-def read(path: PathLike, kinds: tuple[str, ...]) -> tuple[str, Tree]:
-    """The file's kind and contents. Nothing in it is ever run."""
+def read(path: PathLike, kinds: tuple[str, ...]) -> tuple[str, int, Tree]:
+    """The file's kind, format version and contents. Nothing in it is ever run."""
     import h5py
 
     try:
@@ -80,7 +80,7 @@ def read(path: PathLike, kinds: tuple[str, ...]) -> tuple[str, Tree]:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     # Given a path, HDF5 would refuse a file that xarray or h5py has open with other options.
     with raw, parsing(path), _opened(h5py, raw, path) as file:
-        kind = _check_header(path, file.attrs, kinds)
+        kind, version = _check_header(path, file.attrs, kinds)
         arrays: dict[str, np.ndarray] = {}
 
         def variable(name: str) -> np.ndarray:
@@ -101,7 +101,7 @@ def read(path: PathLike, kinds: tuple[str, ...]) -> tuple[str, Tree]:
         tree = json.loads(manifest, object_hook=expand)
         if _digest(manifest, arrays) != _text(file.attrs["sha256"]):
             raise ValueError("its checksum does not match")
-    return kind, tree
+    return kind, version, tree
 
 
 def _opened(h5py: Any, raw: io.BufferedReader, path: PathLike) -> Any:
@@ -114,7 +114,7 @@ def _text(value: Any) -> str:
     return value.decode() if isinstance(value, bytes) else str(value)
 
 
-def _check_header(path: PathLike, attributes: Any, kinds: tuple[str, ...]) -> str:
+def _check_header(path: PathLike, attributes: Any, kinds: tuple[str, ...]) -> tuple[str, int]:
     if "seqpost_kind" not in attributes:
         raise InputError(f"{path} is not a seqpost file")
     version = int(np.ravel(attributes["format_version"])[0])
@@ -126,7 +126,7 @@ def _check_header(path: PathLike, attributes: Any, kinds: tuple[str, ...]) -> st
     kind = _text(attributes["seqpost_kind"])
     if kind not in kinds:
         raise InputError(f"{path} holds a {kind}, not a {' or '.join(kinds)}")
-    return kind
+    return kind, version
 
 
 @contextmanager

@@ -1,0 +1,52 @@
+"""How many importance draws to make. It is settled before they are, so they cannot bias it."""
+
+import math
+
+from .._algorithm.job import Job
+from .._algorithm.plan import Plan, Station
+
+_FEWEST_ROUNDS, _USUAL_ROUNDS, _MOST_ROUNDS = 4, 32, 128
+# Without a request: the error that is worth extra rounds, and that of a `report_at` date.
+_TOLERABLE, _AT_REPORTS = 0.02, 0.01
+# A request is planned for with this much to spare, so that a second helping is rare.
+_MARGIN = 1.7
+_MOST_DRAWS = 1 << 25
+
+
+def with_rounds(job: Job, plan: Plan, simulated: int, dates: list[int]) -> tuple[Station, ...]:
+    """About as many likelihood evaluations as the `simulated` particles took, at the end."""
+    size, total, end = job.model.size, job.groups * job.particles, plan.stations[-1]
+    spent = simulated * sum(len(c.steps) * c.position.stop for c in plan.cycles) / size
+    usual = min(max(1.5 * spent / total, _FEWEST_ROUNDS), _USUAL_ROUNDS)
+    at_end = min(max(usual, end.variance / _TOLERABLE**2 / total), _MOST_ROUNDS)
+
+    def rounds(station: Station) -> int:
+        if station.count == size:
+            return math.ceil(at_end)
+        if station.rounds or station.count not in dates:
+            return station.rounds
+        wanted = min(station.variance / _AT_REPORTS**2 / total, at_end)
+        return math.ceil(max(at_end if station.count == job.burn_in else wanted, 2))
+
+    return tuple(station._replace(rounds=rounds(station)) for station in plan.stations)
+
+
+def most_rounds(job: Job) -> int:
+    """What bounds the time of a request that cannot be met."""
+    draws = min(_MOST_DRAWS, job.model.most_evaluations // job.model.size)
+    return max(draws // (job.groups * job.particles), _FEWEST_ROUNDS)
+
+
+def rounds_for(job: Job, station: Station) -> int:
+    if job.nse is None:
+        return max(station.rounds, 2)
+    wanted = _MARGIN * station.variance / job.nse**2 / (job.groups * job.particles)
+    most = most_rounds(job) if station.count == job.model.size else max(station.rounds, 2)
+    return math.ceil(min(max(wanted, 2), most))
+
+
+def rounds_after(job: Job, done: int, nse: float) -> int:
+    """How many rounds in all, now that `done` of them have given this error."""
+    if job.nse is None or nse <= job.nse:
+        return done
+    return max(math.ceil(min(done * _MARGIN * (nse / job.nse) ** 2, most_rounds(job))), done)

@@ -1,0 +1,189 @@
+"""Places stations along the sample, so that their proposals cover every posterior on the way.
+
+The simulator's own proposals are the first draft. Scouts then look for mass that it lost. Last,
+each station is checked against its neighbours, which carries a find to the dates around it.
+"""
+
+import collections
+import functools
+import itertools
+import math
+from collections.abc import Callable
+
+from .._algorithm.job import Job
+from .._algorithm.plan import Mixture, Plan, Station, pack_stations, unpack_stations
+from .._algorithm.population import Population
+from .._ground.settings import MOST_COMPONENTS
+from .._ground.types import Tree
+from .proposals import Bench, pooled
+from .scouts import Scout
+
+# Opens groups of particles for a named use.
+Opener = Callable[[int, int, str], Population]
+
+# The share of the mass that may go unseen, at a date of interest and elsewhere.
+_AT_DATES, _BETWEEN = math.log(0.001), math.log(0.02)
+# A draft is refitted if its weights' variance is above this.
+_ROUGH = 20
+_HALVINGS, _FEWEST_OBSERVATIONS = 5, 16
+# An observation that took this many cycles to bring in gets a scout, and the worst few only.
+_SHOCK_CYCLES, _SHOCKS = 4, 3
+
+
+class Counter:
+    def __init__(self, start: int) -> None:
+        self.last = start
+
+    def __iter__(self) -> "Counter":
+        return self
+
+    def __next__(self) -> int:
+        self.last += 1
+        return self.last
+
+
+class Survey:
+    """From the last of the plan's stations, or from the start, to the end of the sample."""
+
+    def __init__(self, job: Job, plan: Plan, open_groups: Opener, saved: Tree | None) -> None:
+        self._job, self._plan, self._dof = job, plan, plan.settings.tail_dof
+        self._first = plan.stations[-1].count if plan.stations else 0
+        self._dates = [d for d in dates_of_interest(job, plan) if d > self._first]
+        known = unpack_stations(saved["stations"]) if saved else self._draft()
+        self._stations = {station.count: station for station in known}
+        self._done, self._numbers = (
+            saved["done"] if saved else 0,
+            Counter(saved["number"] if saved else 0),
+        )
+
+        total, dims, components = (
+            job.groups * job.particles,
+            job.model.prior.dims,
+            plan.settings.components,
+        )
+        small, large = (
+            min(total, max(least, share * dims**2)) for least, share in ((4096, 1), (16384, 2))
+        )
+        most = min(2 * components, MOST_COMPONENTS)
+        self._probe = Bench(open_groups(1, min(total, 1024), "probe"), 1, self._numbers)
+        self._small = Bench(open_groups(1, small, "small"), components, self._numbers)
+        self._large = Bench(open_groups(1, large, "large"), most, self._numbers)
+        # Where the likelihood is cheap, a scout's cost is in its steps, and it may as well be large.
+        cheap = min(max(4_000_000 // (job.model.size * dims), 512), 2048)
+        scouts = min(total // 2, cheap if plan.tempering == "data" and job.model.size > 1 else 512)
+        self._scout = Scout(open_groups(2, scouts, "scout"), plan.settings, self._numbers)
+
+    def go(self, after_task: Callable[[float, Callable[[], Tree]], None]) -> tuple[Station, ...]:
+        later = functools.partial
+        tasks: list[Callable[[], None]] = [self._smooth]
+        if not self._job.model.has_one_peak():
+            tasks += [later(self._search, count) for count in self._search_dates()]
+            tasks += [later(self._climb, count) for count in self._dates]
+        tasks += [self._reconcile] * (self._plan.tempering == "data")
+        tasks += [later(self._settle, count, [], True) for count in self._dates]
+        for task in tasks[self._done :]:
+            task()
+            self._done += 1
+            after_task(self._done / len(tasks), self._to_tree)
+        return self._in_order()
+
+    def _in_order(self) -> tuple[Station, ...]:
+        return tuple(self._stations[count] for count in sorted(self._stations))
+
+    def _to_tree(self) -> Tree:
+        stations = pack_stations(self._in_order())
+        return {"stations": stations, "done": self._done, "number": self._numbers.last}
+
+    def _draft(self) -> list[Station]:
+        """Each observation's last cycle gives a station, which its recycled draws have tried out."""
+        last = {cycle.position.stop: cycle for cycle in self._plan.cycles}
+        stations = list(self._plan.stations)
+        for count, (at, steps, level, variance) in last.items():
+            if count > self._first and (self._plan.tempering == "data" or count in self._dates):
+                used = [step for step in steps if step.move == "independent"] or steps
+                found = (level, variance) if at.is_whole else (math.nan, math.inf)
+                stations.append(Station(count, pooled([used[-1].proposal], self._dof), *found))
+        for date in set(self._dates) - {station.count for station in stations}:
+            before = [s for s in stations if s.count < date]
+            nearest = max(before, key=lambda s: s.count) if before else stations[0]
+            stations.append(Station(date, nearest.proposal, math.nan, math.inf))
+        return stations
+
+    def _smooth(self) -> None:
+        for station in self._in_order():
+            if station.count > self._first:
+                if not math.isfinite(station.variance):
+                    station = self._small.try_out(station.count, station.proposal)
+                self._stations[station.count] = station
+                if station.variance > _ROUGH:
+                    self._settle(station.count, [])
+
+    def _search_dates(self) -> list[int]:
+        """The dates of interest, the worst shocks, and halves of the sample, each at a cycle."""
+        stops = collections.Counter(
+            c.position.stop for c in self._plan.cycles if c.position.stop > self._first
+        )
+        if self._plan.tempering != "data" or not stops:
+            return self._dates
+        size = self._job.model.size
+        late = [count for count, _ in stops.most_common() if count >= _FEWEST_OBSERVATIONS]
+        shocks = [count for count in late[:_SHOCKS] if stops[count] >= _SHOCK_CYCLES]
+        halves = [size >> k for k in range(1, _HALVINGS + 1)]
+        wanted = [half for half in halves if half >= max(_FEWEST_OBSERVATIONS, self._first)]
+        nearest = [min(stops, key=lambda count: abs(count - half)) for half in wanted]
+        return sorted({*self._dates, *shocks, *nearest})
+
+    def _search(self, count: int) -> None:
+        for found in self._scout.search(count):
+            self._offer(count, found)
+
+    def _climb(self, count: int) -> None:
+        for found in self._scout.climb(count, self._stations[count].proposal):
+            self._offer(count, found)
+
+    def _offer(self, count: int, other: Mixture) -> bool:
+        """Takes `other` into the station there, if it sees mass that the station does not."""
+        station, other = self._stations[count], pooled([other], other.dof)
+        allowed = _AT_DATES if count in self._dates else _BETWEEN
+        if not self._probe.missed(station.proposal, station.level, other, count) > allowed:
+            return False
+        self._settle(count, [other])
+        return True
+
+    def _settle(self, count: int, others: list[Mixture], thorough: bool = False) -> None:
+        own = [self._stations[count].proposal] if count in self._stations else []
+        bench = self._large if count in self._dates else self._small
+        self._stations[count] = bench.settle(count, own + others, self._dof, thorough)
+
+    def _reconcile(self) -> None:
+        """Until each station covers what its neighbours see, up to the next station's date."""
+        agreed: set[tuple[Mixture, Mixture]] = set()
+        # Where no mixture fits well, as in very many dimensions, repairs would never end.
+        tries: collections.Counter[tuple[int, int]] = collections.Counter()
+        for _ in range(100 + len(self._stations)):
+            stations = [s for s in self._in_order() if s.count >= self._first]
+            for left, right in reversed(list(itertools.pairwise(stations))):
+                if (left.proposal, right.proposal) in agreed or tries[left.count, right.count] > 2:
+                    continue
+                tries[left.count, right.count] += 1
+                if self._repaired(left, right):
+                    break
+                agreed.add((left.proposal, right.proposal))
+            else:
+                return
+
+    def _repaired(self, left: Station, right: Station) -> bool:
+        if self._offer(right.count, left.proposal):
+            return True
+        if (last := right.count - 1) == left.count:
+            return last > self._first and self._offer(last, right.proposal)
+        level = self._probe.try_out(last, left.proposal).level
+        if not self._probe.missed(left.proposal, level, right.proposal, last) > _BETWEEN:
+            return False
+        self._settle((left.count + right.count) // 2, [left.proposal, right.proposal])
+        return True
+
+
+def dates_of_interest(job: Job, plan: Plan) -> list[int]:
+    """The dates whose log ML a user reads."""
+    return sorted({*plan.dates, job.model.size, job.burn_in or 0} - {0})

@@ -1,0 +1,116 @@
+"""Where a run's tasks are done: on one device, or on a thread for each of several."""
+
+import concurrent.futures
+import threading
+from collections.abc import Callable, Iterator
+from typing import Any, Protocol
+
+from .._algorithm.job import Job
+from .._algorithm.plan import Plan
+from .._algorithm.population import Batch
+from .._algorithm.simulator import Run
+from .._ground.types import Tree
+from .._native.devices import Device
+from .memory import groups_that_fit
+
+# Past this many particles a CPU gains nothing from a larger batch, and memory keeps growing.
+_CPU_BATCH_PARTICLES = 1 << 16
+
+Watcher = Callable[[Run], None]
+# A pure function of the job, the plan and the batch. A replay can also resume, and be watched.
+Task = Callable[[Job, Plan, Batch, Device, Tree | None, Watcher], Tree]
+
+
+class Saver(Protocol):
+    state: Tree
+
+    def offer(self, state: Callable[[], Tree], now: bool = False) -> None: ...
+
+
+class Observers:
+    """A checkpoint, and what is told each stage, the share of it that is done, and a detail."""
+
+    def __init__(
+        self, saver: Saver | None = None, show: Callable[[str, float, str], None] | None = None
+    ) -> None:
+        self._saver, self.state = saver, saver.state if saver else {}
+        self.show = show or (lambda stage, fraction, detail: None)
+
+    def offer(self, state: Callable[[], Tree], now: bool = False) -> None:
+        if self._saver:
+            self._saver.offer(state, now)
+
+
+class Workers(Protocol):
+    def alone(
+        self,
+        task: Callable[[Job, Plan, Device, Observers], Any],
+        job: Job,
+        plan: Plan,
+        observers: Observers,
+    ) -> Any:
+        """Does a task that cannot be shared."""
+
+    def batch_size(self, job: Job) -> int: ...
+
+    def share(
+        self,
+        task: Task,
+        job: Job,
+        plan: Plan,
+        batches: list[Batch],
+        saved: Tree | None,
+        watcher: Watcher,
+    ) -> Iterator[Tree]:
+        """The batches' outputs, in order. `saved` is the first batch's state, if it was begun."""
+
+
+class LocalWorkers:
+    def __init__(self, devices: list[Device]) -> None:
+        self._devices = devices
+
+    def alone(
+        self,
+        task: Callable[[Job, Plan, Device, Observers], Any],
+        job: Job,
+        plan: Plan,
+        observers: Observers,
+    ) -> Any:
+        return task(job, plan, self._devices[0], observers)
+
+    def batch_size(self, job: Job) -> int:
+        size = -(-job.groups // len(self._devices))
+        for device in self._devices:
+            size = min(size, groups_that_fit(job, device) // 2, (1 << 30) // (job.particles + 64))
+            if not device.is_gpu:
+                size = min(size, _CPU_BATCH_PARTICLES // job.particles)
+        return max(size, 1)
+
+    def share(
+        self,
+        task: Task,
+        job: Job,
+        plan: Plan,
+        batches: list[Batch],
+        saved: Tree | None,
+        watcher: Watcher,
+    ) -> Iterator[Tree]:
+        devices, abandoned = self._devices, threading.Event()
+
+        def give_up_if_asked(run: Run) -> None:
+            if abandoned.is_set():
+                raise concurrent.futures.CancelledError
+
+        # This thread takes the first batch of each round, so that it sees Ctrl-C and checkpoints.
+        pool = concurrent.futures.ThreadPoolExecutor(len(devices))
+        try:
+            for first in range(0, len(batches), len(devices)):
+                pairs = zip(batches[first + 1 :], devices[1:], strict=False)
+                others = [pool.submit(task, job, plan, *p, None, give_up_if_asked) for p in pairs]
+                yield task(job, plan, batches[first], devices[0], saved, watcher)
+                saved = None
+                for other in others:
+                    yield other.result()
+        finally:
+            abandoned.set()
+            pool.shutdown(wait=False)
