@@ -35,9 +35,9 @@ void require(bool condition, const char* what) {
 
 std::size_t Engine::bytes_needed(const Shape& shape) {
   const std::size_t cloud = shape.dims + kScalarRows + shape.states;
-  const std::size_t scratch = Mixture{nullptr, 1, 1, shape.dims, 0}.scratch_rows();
+  const std::size_t scratch = Mixture{nullptr, 1, kFewComponents, shape.dims, 0}.scratch_rows();
   const std::size_t rows = 3 * cloud + 2 * shape.naturals + kSingles + shape.functions + 3 +
-                           kMaxRows * (shape.mixed ? 1 : 2) + kMaxComponents + scratch;
+                           kMaxRows * (shape.mixed ? 1 : 2) + kFewComponents + scratch;
   return rows * layout_for(shape).stride * sizeof(double);
 }
 
@@ -212,7 +212,7 @@ void Engine::set_prior(const std::vector<PriorTerm>& terms, const std::vector<do
 void Engine::set_mixture(int folds, int components, int dof, const double* weights,
                          const double* means, const double* factors) {
   require(folds > 0 && components > 0 && components <= (dof > 0 ? kMaxComponents : 1) && dof >= 0,
-          "a mixture has 1 to 16 t components, or one normal");
+          "a mixture has 1 to 64 t components, or one normal");
   density_known_ = false;
   mixture_ = {nullptr, folds, components, shape_.dims, dof};
   const std::vector<double> table = mixture_table(mixture_, weights, means, factors);

@@ -11,7 +11,9 @@ using abi::kTile;
 using abi::Layout;
 using abi::Stream;
 
-constexpr int kMaxComponents = 16;
+constexpr int kMaxComponents = 64;
+// A table of this many components is looked up within vector registers.
+constexpr int kFewComponents = 16;
 constexpr int kBand = 4;
 
 // The threads of a CUDA block that works on a whole group.
@@ -70,22 +72,24 @@ struct PriorArgs {
 };
 
 // A mixture of multivariate t distributions (or, with dof = 0, one normal) for each fold of the
-// groups. Tables indexed by component last are 16 wide, for lookup by lane.
+// groups. Tables indexed by component last are `width()` wide, for lookup by lane.
 struct Mixture {
   const double* table;
   int folds, components, dims, dof;
 
-  static constexpr std::int64_t kHead = 2 * kMaxComponents;
 #if defined(__CUDACC__)
 #define SP_BOTH __host__ __device__
 #else
 #define SP_BOTH
 #endif
+  SP_BOTH int width() const {
+    return components == 1 || components > kFewComponents ? components : kFewComponents;
+  }
   // Each component's constant and the cumulative weights come first.
-  SP_BOTH std::int64_t means() const { return kHead; }
-  SP_BOTH std::int64_t factors() const { return means() + dims * kMaxComponents; }
+  SP_BOTH std::int64_t means() const { return 2 * width(); }
+  SP_BOTH std::int64_t factors() const { return means() + dims * width(); }
   SP_BOTH std::int64_t whiteners() const {
-    return factors() + std::int64_t(dims) * (dims + 1) / 2 * kMaxComponents;
+    return factors() + std::int64_t(dims) * (dims + 1) / 2 * width();
   }
   // A whitener takes x less the first component's mean to L^-1 (x - mean). Its rows come in bands,
   // the first padded with zeros above; a band holds its constants and then its columns.
@@ -96,7 +100,7 @@ struct Mixture {
   }
   SP_BOTH std::int64_t fold_size() const { return whiteners() + components * whitener_size(); }
   // Rows of working space for each particle.
-  SP_BOTH int scratch_rows() const { return dims + 2 * kMaxComponents; }
+  SP_BOTH int scratch_rows() const { return dims + 2 * components; }
 #undef SP_BOTH
 };
 

@@ -14,14 +14,14 @@ class MixtureAt {
         table_(mixture.table + fold % mixture.folds * mixture.fold_size()),
         work_(scratch),
         shares_(scratch.from(mixture.dims)),
-        distances_(scratch.from(mixture.dims + kMaxComponents)) {}
+        distances_(scratch.from(mixture.dims + mixture.components)) {}
 
   // Also leaves each component's responsibility and squared distance for what follows.
   template <class Stored>
   SP_FN T log_density(const Rows<T, Stored>& x) const {
     for (int j = 0; j < shape_.dims; ++j) {
       x.prefetch(j);
-      work_.set(j, x[j] - table_[shape_.means() + j * kMaxComponents]);
+      work_.set(j, x[j] - table_[shape_.means() + j * shape_.width()]);
     }
     if (shape_.dof == 0) {
       const T distance = squared_distance(0);
@@ -59,7 +59,7 @@ class MixtureAt {
   SP_FN T pick_by_weight(const T& uniform) const {
     T component = 0;
     SP_NO_UNROLL for (int c = 0; c + 1 < shape_.components; ++c) {
-      component += select(uniform > table_[kMaxComponents + c], 1, 0);
+      component += select(uniform > table_[shape_.width() + c], 1, 0);
     }
     return component;
   }
@@ -82,16 +82,19 @@ class MixtureAt {
       work_.set(i, first);
       if (i + 1 < shape_.dims) work_.set(i + 1, second);
     }
+    const int width = shape_.width();
     const double* factor = table_ + shape_.factors();
     SP_NO_UNROLL for (int i = 0; i < shape_.dims; ++i) {
       T noise = 0;
-      if (shape_.components == 1) {
-        for (int j = 0; j <= i; ++j) noise += factor[j * kMaxComponents] * work_[j];
+      if (width == 1) {
+        for (int j = 0; j <= i; ++j) noise += factor[j] * work_[j];
+      } else if (width == kFewComponents) {
+        for (int j = 0; j <= i; ++j) noise += lookup(factor + j * width, component) * work_[j];
       } else {
-        for (int j = 0; j <= i; ++j) noise += lookup(factor + j * kMaxComponents, component) * work_[j];
+        for (int j = 0; j <= i; ++j) noise += gather(factor + j * width, component) * work_[j];
       }
-      factor += (i + 1) * kMaxComponents;
-      const T mean = lookup(table_ + shape_.means() + i * kMaxComponents, component);
+      factor += (i + 1) * width;
+      const T mean = gather(table_ + shape_.means() + i * width, component);
       const T centre = keep == 1 ? from[i] : keep == 0 ? mean : mean + keep * (from[i] - mean);
       from.prefetch(i);
       to.prefetch(i);
@@ -105,6 +108,13 @@ class MixtureAt {
     T value;
     SP_EACH_PART value.part[u] = detail::vec_lookup(table, index.part[u]);
     return value;
+  }
+
+  static SP_FN T gather(const double* table, const T& index) {
+    double places[T::width], values[T::width];
+    store(places, index);
+    SP_UNROLL for (int i = 0; i < T::width; ++i) values[i] = table[int(places[i])];
+    return load<T>(values);
   }
 
   // Of the point in `work_`. A band of the whitener's rows shares each load of the particles.

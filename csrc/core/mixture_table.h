@@ -57,11 +57,11 @@ inline std::vector<double> mixture_table(const Mixture& shape, const double* wei
       double* factor = out + shape.factors() + c;
       for (int i = 0; i < dims; ++i) {
         log_height -= std::log(factors[i * dims + i]);
-        out[shape.means() + i * kMaxComponents + c] = means[i];
-        for (int j = 0; j <= i; ++j, factor += kMaxComponents) *factor = factors[i * dims + j];
+        out[shape.means() + i * shape.width() + c] = means[i];
+        for (int j = 0; j <= i; ++j, factor += shape.width()) *factor = factors[i * dims + j];
       }
       out[c] = dof ? std::exp(-2 * log_height / (dof + dims)) / dof : log_height;
-      out[kMaxComponents + c] = cumulative += *weights;
+      out[shape.width() + c] = cumulative += *weights;
       pack_whitener(shape, factors, means, origin,
                     out + shape.whiteners() + c * shape.whitener_size());
     }

@@ -166,13 +166,13 @@ def within(mixture: Mixture) -> Mixture:
     return Mixture(np.ones((len(mean), 1)), mean, cholesky(scale, mean), 0)
 
 
-def guarded(mixture: Mixture) -> Mixture:
+def guarded(mixture: Mixture, share: float = _GUARD_WEIGHT) -> Mixture:
     """Adds a light, wide component, which bounds the weight of a point that the fit missed."""
     local = within(mixture)
     offsets = mixture.means - local.means
     scale = local.scales + np.einsum("fc,fci,fcj->fij", mixture.weights, offsets, offsets)[:, None]
     guard = dataclasses.replace(local, factors=_GUARD_WIDTH * cholesky(scale, local.means))
-    return blended(mixture, guard, _GUARD_WEIGHT)
+    return blended(mixture, guard, share)
 
 
 def blended(main: Mixture, extra: Mixture, share: float) -> Mixture:

@@ -62,7 +62,8 @@ class Station(NamedTuple):
     """A proposal for the posterior after `count` observations, from which fresh draws are weighed.
 
     `level` is a rough log ML there, and `variance` that of the weights over their mean. `rounds` is
-    how many draws to make for each particle, at a date of interest.
+    how many draws to make for each particle, at a date of interest, and `rounding` is what double
+    precision would add to log ML there. A `mended` one covers mass that the simulator lost.
     """
 
     count: int  # type: ignore[assignment]
@@ -70,6 +71,12 @@ class Station(NamedTuple):
     level: float
     variance: float
     rounds: int = 0
+    rounding: float = 0.0
+    mended: bool = False
+
+    @property
+    def is_rough(self) -> bool:
+        return not self.variance <= 15
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -137,15 +144,15 @@ class Plan:
 
 
 def pack_stations(stations: Sequence[Station]) -> Tree:
-    numbers = np.array([[s.count, s.level, s.variance, s.rounds] for s in stations], dtype=float)
+    numbers = np.array([[s.count, *s[2:]] for s in stations], dtype=float)
     return {"numbers": numbers, "proposals": pack_mixtures([s.proposal for s in stations])}
 
 
 def unpack_stations(tree: Tree) -> tuple[Station, ...]:
     rows = zip(tree["numbers"].tolist(), unpack_mixtures(tree["proposals"]), strict=True)
     return tuple(
-        Station(int(count), proposal, level, variance, int(rounds))
-        for (count, level, variance, rounds), proposal in rows
+        Station(int(count), proposal, level, variance, int(rounds), rounding, bool(mended))
+        for (count, level, variance, rounds, rounding, mended), proposal in rows
     )
 
 

@@ -154,8 +154,11 @@ class Population:
     def adopt(self, log_weights: Floats) -> None:
         """The draws just proposed become the particles."""
         self.engine.adopt()
-        self.engine.write(Array.log_weights, 0, log_weights[None])
+        self.reweigh(log_weights)
         self._natural_is_current = False
+
+    def reweigh(self, log_weights: Floats) -> None:
+        self.engine.write(Array.log_weights, 0, log_weights[None])
 
     def log_target(self, at: Position) -> Floats:
         prior, likelihood, tail = self.engine.read(Array.current, self.dims, len(CloudRow))

@@ -1,6 +1,5 @@
 """A fit in words and figures, for the terminal, the report and JSON."""
 
-from .._importance.headline import exceeds
 import json
 import math
 from typing import Any
@@ -10,6 +9,7 @@ import pandas as pd
 from .._analysis import tables
 from .._ground.estimate import Estimate
 from .._ground.text import printable
+from .._importance.headline import exceeds
 from .._runs.fitted import Fitted
 
 

@@ -7,7 +7,7 @@ from typing import Any
 from .errors import InputError, number_between, one_of, whole_number
 
 RESAMPLERS = ("residual", "multinomial", "stratified", "systematic")
-# The kernels hold sixteen, and one is the wide guard.
+# The kernels are quickest with up to sixteen, and one is the wide guard.
 MOST_COMPONENTS = 15
 _CHOICES = {
     "tempering": ("data", "power"),

@@ -6,8 +6,8 @@ from .._algorithm.job import Job
 from .._algorithm.plan import Plan, Station
 
 _FEWEST_ROUNDS, _USUAL_ROUNDS, _MOST_ROUNDS = 4, 32, 128
-# Without a request: the error that is worth extra rounds, and that of a `report_at` date.
-_TOLERABLE, _AT_REPORTS = 0.02, 0.01
+# Without a request: the error that is worth extra rounds, one that is worth no more, and that of a `report_at` date.
+_TOLERABLE, _AMPLE, _AT_REPORTS = 0.02, 0.002, 0.01
 # A request is planned for with this much to spare, so that a second helping is rare.
 _MARGIN = 1.7
 _MOST_DRAWS = 1 << 25
@@ -17,8 +17,8 @@ def with_rounds(job: Job, plan: Plan, simulated: int, dates: list[int]) -> tuple
     """About as many likelihood evaluations as the `simulated` particles took, at the end."""
     size, total, end = job.model.size, job.groups * job.particles, plan.stations[-1]
     spent = simulated * sum(len(c.steps) * c.position.stop for c in plan.cycles) / size
-    usual = min(max(1.5 * spent / total, _FEWEST_ROUNDS), _USUAL_ROUNDS)
-    at_end = min(max(usual, end.variance / _TOLERABLE**2 / total), _MOST_ROUNDS)
+    usual = min(1.5 * spent / total, _USUAL_ROUNDS, end.variance / _AMPLE**2 / total)
+    at_end = min(max(usual, _FEWEST_ROUNDS, end.variance / _TOLERABLE**2 / total), _MOST_ROUNDS)
 
     def rounds(station: Station) -> int:
         if station.count == size:

@@ -75,6 +75,7 @@ class Path:
         )
         self.spread = start.nse**2 + np.cumsum(simulated["nse"] ** 2)
         self._simulated = start.value + np.cumsum(simulated["log_pl"])
+        self._walked = np.zeros(len(self.spread), bool)
         self._anchors: dict[int, tuple[float, float]] = {}
 
     def take_walk(self, path: Floats, starts: list[int]) -> None:
@@ -103,6 +104,7 @@ class Path:
             usable = end - (not np.isfinite(levels[1][end - 1]))
             for name, values in walked.items():
                 self.record[name][begin:usable] = values[begin:usable]
+            self._walked[begin:end] = True
             self.record["pit"][end - 1] = walked["pit"][end - 1]
             self.spread[begin:usable] = (
                 np.append(errors[begin + 1 : end], standard_error(a[end - 1]))[: usable - begin]
@@ -115,14 +117,24 @@ class Path:
         self._anchors[self._row(count)] = (log_ml.value, log_ml.nse**2)
 
     def mended(self) -> Tree:
-        """The observation at an anchor takes up the gap between the estimates before and after."""
+        """At each anchor, a gap between the estimates before and after it is left to take up.
+
+        The simulator's error builds up by the observation, and so is shared out by variance. A
+        station's draws err only where they end.
+        """
         log_pl, nse = self.record["log_pl"], self.record["nse"]
-        level, done = self._start.value, 0
+        level, before, done = self._start.value, self._start.nse**2, 0
         for row, (value, variance) in sorted(self._anchors.items()):
-            log_pl[row] = value - level - log_pl[done:row].sum()
-            self.spread[row] = variance
-            nse[row] = math.sqrt(variance + (self.spread[row - 1] if row else self._start.nse**2))
-            level, done = value, row + 1
+            rows = slice(done, row + 1)
+            gap, drift = value - level - log_pl[rows].sum(), np.where(self._walked[rows], 0, nse[rows] ** 2)
+            if drift.sum() > 0 and abs(gap) < 1 + 4 * math.sqrt(drift.sum() + variance):
+                shares = drift / drift.sum()
+                log_pl[rows] += shares * gap
+                nse[rows] = np.sqrt(nse[rows] ** 2 * (1 - shares) + shares**2 * (before + variance))
+            else:
+                log_pl[row] = value - level - log_pl[done:row].sum()
+                nse[row] = math.sqrt(variance + (self.spread[row - 1] if row > done else before))
+            level, before, done = value, variance, row + 1
         return self.record
 
     def simulated_at(self, count: int) -> float:

@@ -27,9 +27,11 @@ _TOO_THIN = math.log(30)
 
 def pooled(parts: Sequence[Mixture], dof: int, most: int = MOST_COMPONENTS + 1) -> Mixture:
     """Equal shares of each part and of each of its folds, as one fold of `most` components at most."""
-    weight = np.concatenate([part.weights.ravel() / len(part.weights) for part in parts])
-    mean = np.concatenate([np.concatenate(part.means) for part in parts])
-    scale = np.concatenate([np.concatenate(part.scales) for part in parts])
+    # Any components past these are rungs of ladders, which are made afresh.
+    body = np.s_[:, : MOST_COMPONENTS + 1]
+    weight = np.concatenate([(p.weights[body] / p.weights[body].sum()).ravel() for p in parts])
+    mean = np.concatenate([np.concatenate(part.means[body]) for part in parts])
+    scale = np.concatenate([np.concatenate(part.scales[body]) for part in parts])
     kept, price = np.arange(len(weight)), np.ones(len(weight))
     while len(kept) > most:  # The most alike, however heavy: a light mode must stay apart.
         kept = kept[kept != mixtures.merge_cheapest(weight, mean, scale, kept, price, math.inf)]
@@ -37,7 +39,7 @@ def pooled(parts: Sequence[Mixture], dof: int, most: int = MOST_COMPONENTS + 1) 
     return Mixture(weight[None, kept] / len(parts), mean[None, kept], factors[None], dof)
 
 
-def _grown(mixture: Mixture, count: int, rng: np.random.Generator) -> Mixture:
+def grown(mixture: Mixture, count: int, rng: np.random.Generator) -> Mixture:
     if (have := mixture.weights.shape[1]) >= count:
         return mixture
     parts = (mixture.weights, mixture.means, mixture.scales)
@@ -64,12 +66,12 @@ class Bench:
     """One group of particles on which to try proposals. `numbers` counts its random steps."""
 
     def __init__(self, population: Population, components: int, numbers: Iterator[int]) -> None:
-        self.population, self._numbers = population, numbers
-        self._room = mixtures.room_for_components(population.batch.particles, population.dims)
-        self._components = min(self._room, components)
+        self.population, self.numbers = population, numbers
+        self.room = mixtures.room_for_components(population.batch.particles, population.dims)
+        self._components = min(self.room, components)
 
     def draw(self, proposal: Mixture, at: Position) -> np.ndarray:
-        return self.population.importance_draw(proposal, at, next(self._numbers))
+        return self.population.importance_draw(proposal, at, next(self.numbers))
 
     def try_out(self, count: int, proposal: Mixture) -> Station:
         logs = self.draw(proposal, Position.whole(count))
@@ -101,13 +103,17 @@ class Bench:
             if last and attempt > thorough and self._has_settled(last, found, thorough):
                 break
             population.adopt(flattened(logs, _LEAST_RSS))
-            population.resample("systematic", next(self._numbers))
+            population.resample("systematic", next(self.numbers))
             if found.variance > 0.5:
                 moves.use(proposal, mixtures.within(fitted))
-                stir(population, moves, at, self._numbers, 1.0 if found.variance > 4 else 0.5)
+                stir(population, moves, at, self.numbers, 1.0 if found.variance > 4 else 0.5)
             fitted, last = self._refitted(fitted, thorough), found
-            proposal = mixtures.guarded(fitted)
+            proposal = self._guarded(fitted)
         return found
+
+    def _guarded(self, fitted: Mixture) -> Mixture:
+        has_one_peak = self.population.model.has_one_peak()
+        return mixtures.guarded(fitted, 0.005) if has_one_peak else mixtures.guarded(fitted)
 
     def _has_settled(self, last: Station, found: Station, thorough: bool) -> bool:
         size = self.population.batch.particles
@@ -118,18 +124,18 @@ class Bench:
         return found.variance < good or found.variance > (0.8 if thorough else 0.5) * last.variance
 
     def _refitted(self, fitted: Mixture, thorough: bool) -> Mixture:
-        rng = host_generator(*self.population.batch.stream, "split", next(self._numbers))
-        fitted = self._em(_grown(fitted, self._components, rng), 6 if thorough else 3)
-        if self._room < 2 and fitted.weights.size > 1:
+        rng = host_generator(*self.population.batch.stream, "split", next(self.numbers))
+        fitted = self.em(grown(fitted, self._components, rng), 6 if thorough else 3)
+        if self.room < 2 and fitted.weights.size > 1:
             # So many dimensions leave too few particles for two alike. Two modes stay apart.
-            single = self._em(pooled([fitted], fitted.dof, 1), 2)
+            single = self.em(pooled([fitted], fitted.dof, 1), 2)
             fitted = min(single, fitted, key=lambda one: self._overfitted_cost(one))
         if thorough:
             fitted = self._with_best_tails(fitted)
         weights = np.maximum(fitted.weights, _LEAST_WEIGHT)
         return dataclasses.replace(fitted, weights=weights / weights.sum())
 
-    def _em(self, fitted: Mixture, iterations: int) -> Mixture:
+    def em(self, fitted: Mixture, iterations: int) -> Mixture:
         for _ in range(iterations):
             fitted = mixtures.em_step(self.population, fitted, 1)
         return fitted
@@ -148,15 +154,19 @@ class Bench:
 
         def cost(one: Mixture) -> float:
             with np.errstate(invalid="ignore"):
-                logs = target - self.population.log_density(mixtures.guarded(one))
+                logs = target - self.population.log_density(self._guarded(one))
             return float(log_mean(np.nan_to_num(logs, nan=-np.inf, neginf=-np.inf)))
 
-        least, lightest = cost(fitted), 20 + 2 * self.population.dims
+        dims = self.population.dims
+        lightest = 40 + dims if self.population.model.has_one_peak() else dims + 3
+        if fitted.dof > lightest:
+            fitted = self.em(dataclasses.replace(fitted, dof=lightest), 1)
+        least = cost(fitted)
         heavier = [dof for dof in reversed(_TAILS) if dof < fitted.dof]
         for side in (heavier, [dof for dof in _TAILS if fitted.dof < dof <= lightest]):
             start = fitted
             for dof in side:
-                other = self._em(dataclasses.replace(fitted, dof=dof), 1)
+                other = self.em(dataclasses.replace(fitted, dof=dof), 1)
                 if not (price := cost(other)) < least:
                     break
                 fitted, least = other, price

@@ -4,27 +4,30 @@ The simulator's own proposals are the first draft. Scouts then look for mass tha
 each station is checked against its neighbours, which carries a find to the dates around it.
 """
 
+import statistics
 import collections
+import dataclasses
 import functools
 import itertools
 import math
 from collections.abc import Callable
 
 from .._algorithm.job import Job
-from .._algorithm.plan import Mixture, Plan, Station, pack_stations, unpack_stations
+from .._algorithm.plan import Mixture, Plan, Position, Station, pack_stations, unpack_stations
 from .._algorithm.population import Population
 from .._ground.settings import MOST_COMPONENTS
 from .._ground.types import Tree
 from .proposals import Bench, pooled
 from .scouts import Scout
+from .weights import log_mean
+from .ladders import with_ladders
 
-# Opens groups of particles for a named use.
-Opener = Callable[[int, int, str], Population]
+# Opens a job's particles for a named use.
+Opener = Callable[[Job, str], Population]
 
 # The share of the mass that may go unseen, at a date of interest and elsewhere.
-_AT_DATES, _BETWEEN = math.log(0.001), math.log(0.02)
-# A draft is refitted if its weights' variance is above this.
-_ROUGH = 20
+_AT_DATES, _BETWEEN = 0.001, 0.02
+_FITS_WELL = 5
 _HALVINGS, _FEWEST_OBSERVATIONS = 5, 16
 # An observation that took this many cycles to bring in gets a scout, and the worst few only.
 _SHOCK_CYCLES, _SHOCKS = 4, 3
@@ -47,6 +50,7 @@ class Survey:
 
     def __init__(self, job: Job, plan: Plan, open_groups: Opener, saved: Tree | None) -> None:
         self._job, self._plan, self._dof = job, plan, plan.settings.tail_dof
+        self._open = open_groups
         self._first = plan.stations[-1].count if plan.stations else 0
         self._dates = [d for d in dates_of_interest(job, plan) if d > self._first]
         known = unpack_stations(saved["stations"]) if saved else self._draft()
@@ -65,22 +69,22 @@ class Survey:
             min(total, max(least, share * dims**2)) for least, share in ((4096, 1), (16384, 2))
         )
         most = min(2 * components, MOST_COMPONENTS)
-        self._probe = Bench(open_groups(1, min(total, 1024), "probe"), 1, self._numbers)
-        self._small = Bench(open_groups(1, small, "small"), components, self._numbers)
-        self._large = Bench(open_groups(1, large, "large"), most, self._numbers)
+        self._probe = Bench(open_groups(job.resized(1, min(total, 1024)), "probe"), 1, self._numbers)
+        self._small = Bench(open_groups(job.resized(1, small), "small"), components, self._numbers)
+        self._large = Bench(open_groups(job.resized(1, large), "large"), most, self._numbers)
         # Where the likelihood is cheap, a scout's cost is in its steps, and it may as well be large.
         cheap = min(max(4_000_000 // (job.model.size * dims), 512), 2048)
         scouts = min(total // 2, cheap if plan.tempering == "data" and job.model.size > 1 else 512)
-        self._scout = Scout(open_groups(2, scouts, "scout"), plan.settings, self._numbers)
+        self._scout = Scout(open_groups(job.resized(2, scouts), "scout"), plan.settings, self._numbers)
 
     def go(self, after_task: Callable[[float, Callable[[], Tree]], None]) -> tuple[Station, ...]:
         later = functools.partial
-        tasks: list[Callable[[], None]] = [self._smooth]
+        tasks: list[Callable[[], None]] = [self._try_drafts]
         if not self._job.model.has_one_peak():
             tasks += [later(self._search, count) for count in self._search_dates()]
             tasks += [later(self._climb, count) for count in self._dates]
-        tasks += [self._reconcile] * (self._plan.tempering == "data")
-        tasks += [later(self._settle, count, [], True) for count in self._dates]
+        tasks += [self._reconcile, self._smooth] * (self._plan.tempering == "data")
+        tasks += [later(self._polish, count) for count in self._dates]
         for task in tasks[self._done :]:
             task()
             self._done += 1
@@ -109,14 +113,19 @@ class Survey:
             stations.append(Station(date, nearest.proposal, math.nan, math.inf))
         return stations
 
-    def _smooth(self) -> None:
+    def _try_drafts(self) -> None:
         for station in self._in_order():
-            if station.count > self._first:
-                if not math.isfinite(station.variance):
-                    station = self._small.try_out(station.count, station.proposal)
-                self._stations[station.count] = station
-                if station.variance > _ROUGH:
-                    self._settle(station.count, [])
+            if station.count > self._first and not math.isfinite(station.variance):
+                self._stations[station.count] = self._small.try_out(station.count, station.proposal)
+            if station.count in self._dates and self._stations[station.count].is_rough:
+                self._settle(station.count, [])
+
+    def _smooth(self) -> None:
+        """Refits the rough stations, unless that is as good as a mixture gets for this model."""
+        usual = statistics.median(station.variance for station in self._stations.values())
+        for station in self._in_order():
+            if station.count > self._first and station.is_rough and usual < _FITS_WELL:
+                self._settle(station.count, [])
 
     def _search_dates(self) -> list[int]:
         """The dates of interest, the worst shocks, and halves of the sample, each at a cycle."""
@@ -144,16 +153,43 @@ class Survey:
     def _offer(self, count: int, other: Mixture) -> bool:
         """Takes `other` into the station there, if it sees mass that the station does not."""
         station, other = self._stations[count], pooled([other], other.dof)
-        allowed = _AT_DATES if count in self._dates else _BETWEEN
-        if not self._probe.missed(station.proposal, station.level, other, count) > allowed:
+        if not self._misses(station, other, count, station.level):
             return False
         self._settle(count, [other])
         return True
 
+    def _misses(self, station: Station, other: Mixture, count: int, level: float) -> bool:
+        # A rough proposal always misses some tails, so there only a rival to its whole mass counts.
+        allowed = min((_AT_DATES if count in self._dates else _BETWEEN) * (1 + station.variance) ** 2, 2)
+        return self._probe.missed(station.proposal, level, other, count) > math.log(allowed)
+
     def _settle(self, count: int, others: list[Mixture], thorough: bool = False) -> None:
-        own = [self._stations[count].proposal] if count in self._stations else []
+        own = self._stations.get(count)
         bench = self._large if count in self._dates else self._small
-        self._stations[count] = bench.settle(count, own + others, self._dof, thorough)
+        found = bench.settle(count, [own.proposal, *others] if own else others, self._dof, thorough)
+        self._stations[count] = found._replace(mended=bool(others or (own and own.mended)))
+
+    def _polish(self, count: int) -> None:
+        self._settle(count, [], True)
+        station = self._stations[count]
+        if not self._job.model.has_one_peak():
+            proposal = with_ladders(self._large, self._small, station)
+            if proposal is not station.proposal:
+                station = self._large.try_out(count, proposal)._replace(mended=station.mended)
+        self._stations[count] = station._replace(rounding=self._rounding(station))
+
+    def _rounding(self, station: Station) -> float:
+        """Mixed precision errs alike in every group, by more than the smaller NSEs."""
+        if self._job.precision == "double" or not math.isfinite(station.level):
+            return 0.0
+        job, at = self._job.resized(1, min(self._job.particles, 512)), Position.whole(station.count)
+        double, mixed = (
+            self._open(dataclasses.replace(job, precision=precision), "rounding").importance_draw(station.proposal, at, 0)
+            for precision in ("double", "mixed")
+        )
+        # The same draws both times. Far-out ones may be chaotic, but those have no weight.
+        gap = float(log_mean(double)) - float(log_mean(mixed))
+        return gap if math.isfinite(gap) else 0.0
 
     def _reconcile(self) -> None:
         """Until each station covers what its neighbours see, up to the next station's date."""
@@ -178,7 +214,7 @@ class Survey:
         if (last := right.count - 1) == left.count:
             return last > self._first and self._offer(last, right.proposal)
         level = self._probe.try_out(last, left.proposal).level
-        if not self._probe.missed(left.proposal, level, right.proposal, last) > _BETWEEN:
+        if not self._misses(left, right.proposal, last, level):
             return False
         self._settle((left.count + right.count) // 2, [left.proposal, right.proposal])
         return True

@@ -45,7 +45,7 @@ def weigh(
             names = list(values)
             if is_end and number == adopted - 1:
                 population.resample("systematic", 0)
-    found: Tree = {"by_group": {"total": np.logaddexp.reduce(totals)}, "tail": top}
+    found: Tree = {"by_group": {"total": np.logaddexp.reduce(totals) + station.rounding}, "tail": top}
     if functions is not None:
         found["by_group"] |= {"mass": np.array(totals[:adopted]), "moments": np.array(moments)}
         found["names"] = names
@@ -86,6 +86,9 @@ def walk(population: Population, stations: Sequence[Station], first: int, draws:
     """By observation after `first`, and by group: log ML before it and after it, and its PIT."""
     parts: list[Floats] = []
     for station, begin, end in stretches(stations, first, population.model.size):
+        if station and station.is_rough and not station.mended:  # The simulator does better here.
+            parts.append(np.full((3, end - begin, population.batch.groups), -np.inf))
+            continue
         wanted = (station.variance if station else math.inf) / _WALK_ERROR**2 / draws
         rounds = []
         for number in range(math.ceil(min(max(wanted, 1), _WALK_ROUNDS))):

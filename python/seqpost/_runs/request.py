@@ -52,7 +52,8 @@ def guide_for(job: Job, settings: Settings) -> tuple[int, ...]:
     """Enough particles to estimate a scale matrix, where the size is ours to choose."""
     if job.sized or not settings.evidence:
         return ()
-    return 8, min(max(job.model.prior.dims**2 // 1024, 8), 64) * 64
+    least = 2 if job.model.has_one_peak() else 8
+    return 8, 64 * min(max(job.model.prior.dims**2 // 1024, least, min(job.model.prior.dims // 2, 8)), 64)
 
 
 def new_plan(job: Job, settings: Settings, dates: set[int]) -> Plan:
