@@ -1,180 +1,182 @@
-"""Do the default sampler's error bars hold? Name parts to run only those: exact, egarch, stocks.
+"""Do the default's error bars hold? Name parts to run only those: exact, lost, fresh, stocks.
 
 `stocks` needs --prices, the file skfolio/datasets/data/sp500_dataset.csv.gz in skfolio's wheel.
 """
 
 import argparse
+import concurrent.futures
+import functools
 import re
+import time
+import warnings
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import harness
+import lost_modes
 import numpy as np
 import pandas as pd
 import seqpost as sp
-from exact_targets import TARGETS, Target
-from scipy import special, stats
-from scipy.cluster.vq import kmeans2, whiten
+from exact_targets import TARGETS
+from reference import reference_log_ml
+from scipy import stats
 
-QUANTITIES = ("log_ml", "evidence", "mean")
-# Asset, first date, last date, and the model's K and I.
-SERIES = [
-    ("BAC", "2005-01-01", "2009-01-20", 1, 2),  # ends on a fall of 29%
-    ("AAPL", "1997-01-01", "2000-09-29", 1, 2),  # ends on a fall of 52%
-    ("XOM", "2016-01-01", "2020-03-16", 2, 2),  # ends in the pandemic's crash
-    ("JNJ", "2018-01-01", "2021-12-31", 1, 1),  # normal errors, and a fall of 11% in a calm year
-]
-
-
-def both_passes(name: str, model: sp.Model, parameter: str, seeds: int, **size: int) -> np.ndarray:
-    """(seed, pass, quantity, value or NSE), and with warnings counted in a last quantity."""
-
-    def compute(seed: int) -> list[Any]:
-        fit = sp.sample(model, seed=seed, hybrid=True, **size)
-        return [
-            [[e.value, e.nse] for e in (one.log_ml, one.evidence)]
-            + [one.moments().loc[parameter, ["mean", "nse"]].tolist(), [len(one.warnings), 0]]
-            for one in (fit.first_pass, fit)
-        ]
-
-    folder = f"calibration/{name}-{size['groups']}x{size['particles']}"
-    return np.array(
-        [harness.remembered(f"{folder}/{s}", lambda s=s: compute(s)) for s in range(seeds)]
-    )
+# Each of these stocks has its own span, and the other sixteen take the spans in turn.
+SPANS = {
+    "BAC": ("2005-01-01", "2009-01-20"),  # ends on a fall of 29%
+    "AAPL": ("1997-01-01", "2000-09-29"),  # ends on a fall of 52%
+    "XOM": ("2016-01-01", "2020-03-16"),  # ends in the pandemic's crash
+    "JNJ": ("2018-01-01", "2021-12-31"),  # a fall of 11% in a calm year
+}
+MODELS = {
+    "garch": sp.GARCH,
+    "gjr:t": lambda y: sp.GARCH(y, "t", asymmetric=True),
+    "egarch:1,1": sp.EGARCH,
+    "egarch:1,2": lambda y: sp.EGARCH(y, 1, 2),
+}
 
 
-def scores(
-    target: Target, name: str, seeds: int, truth_nse: Any = 0, **size: int
-) -> tuple[np.ndarray, list[str]]:
-    """Errors over NSEs, (seed, pass, quantity), and the table's last two cells."""
-    found = both_passes(name, target.model, target.parameter, seeds, **size)
-    errors = found[:, :, :3, 0] - [target.log_ml, target.log_ml, target.mean]
-    z, warned = errors / np.hypot(found[:, :, :3, 1], truth_nse), found[:, :, 3, 0] > 0
-    # Coverage counts a miss by 3 NSE and a silent miss by 50 alike.
-    worst = np.where(warned, 0, np.abs(z).max(axis=2)).max(axis=0)
-    return z, ["{}, {}".format(*warned.sum(axis=0)), "{:.1f}, {:.1f}".format(*worst)]
+def _remembered(compute: Callable[..., Any], key: tuple[Any, ...]) -> Any:
+    warnings.simplefilter("ignore")
+    name = "-".join(re.sub(r"\W", "_", str(part)) for part in key)
+    return harness.remembered(f"calibration/{compute.__name__}/{name}", lambda: compute(*key))
 
 
-def show(rows: list[list[Any]]) -> None:
-    columns = [f"{name}, {kind}" for kind in ("adaptive", "hybrid") for name in QUANTITIES]
-    harness.print_table(["target", *columns, "fits that warned", "worst unwarned"], rows)
+def each(compute: Callable[..., Any], keys: Iterable[tuple[Any, ...]]) -> np.ndarray:
+    with concurrent.futures.ProcessPoolExecutor(OPTIONS.workers) as pool:
+        return np.array(list(pool.map(functools.partial(_remembered, compute), keys)))
 
 
-def exact(options: argparse.Namespace) -> None:
-    rows, groups = [], options.groups or 32
-    for name, make in TARGETS.items():
-        if not re.search(options.only, name):
-            continue
-        z, notes = scores(
-            make(), name, options.seeds or 200, groups=groups, particles=options.particles
-        )
-        covered = (np.abs(z) < stats.t.ppf(0.975, groups - 1)).mean(axis=0)
-        rows.append([name, *(f"{share:.1%}" for share in covered.ravel()), *notes])
-    show(rows)
+def timed(model: sp.Model, seed: int, **options: Any) -> tuple[sp.Fit, list[float]]:
+    """The fit, whether it warned of its own numbers, and its seconds."""
+    started = time.process_time()
+    fit = sp.sample(model, seed=seed, threads=1, **options)
+    warned = any("look like percentages" not in text for text in fit.warnings)
+    return fit, [warned, time.process_time() - started]
 
 
-def long_importance_run(model: sp.EGARCH, factors: int, components: int, draws: int) -> list[float]:
-    """Log ML and the mean of mu_y, each with its error, with none of the sampler's own machinery.
-
-    The proposal is a t for each k-means cluster of a tightly mixed run. The answer is
-    unbiased for any proposal, so only the likelihood is shared with what is being checked.
-    """
-    rng = np.random.default_rng(0)
-    settings = sp.Settings(tempering="power", correlation_target=0.1, evidence=False)
-    theta = sp.sample(model, settings, groups=8, seed=10**6).theta.reshape(
-        -1, 2 + 3 * (factors + components)
-    )
-    labels = kmeans2(whiten(theta), 12, minit="++", seed=0)[1]
-    parts = [theta[labels == c] for c in range(12) if (labels == c).sum() > 100] + [theta]
-    proposals = [stats.multivariate_t(part.mean(axis=0), np.cov(part.T), 6) for part in parts]
-    shares = np.array([len(part) for part in parts[:-1]] + [len(theta) / 5])
-    counts = np.round(shares / shares.sum() * 100_000).astype(int)
-    counts_by_kind = [1, 1, factors, factors, factors, components, components, components]
-    mean = np.repeat([0, np.log(0.01), np.arctanh(0.95), np.log(0.1), 0, 0, 0, 0], counts_by_kind)
-    sd = np.repeat([1, 1, 1, 1, 0.2, 1, 1, 1], counts_by_kind)
-    logs, mus = [], []
-    for _ in range(draws // 100_000):
-        x = np.vstack([q.rvs(n, random_state=rng) for q, n in zip(proposals, counts, strict=True)])
-        log_q = special.logsumexp(
-            [q.logpdf(x) for q in proposals], axis=0, b=counts[:, None] / len(x)
-        )
-        scales = x[:, -components:]
-        inside = (
-            (np.diff(x[:, 2 : 2 + factors]) >= 0).all(1)
-            & (np.diff(scales) >= 0).all(1)
-            & (scales > -3).all(1)
-        )
-        log_prior = stats.norm.logpdf(x, mean, sd).sum(1) - components * stats.norm.logsf(-3)
-        log_prior += special.gammaln([factors + 1, components + 1]).sum()
-        logs.append(np.where(inside, model.log_likelihood(x) + log_prior - log_q, -np.inf))
-        mus.append(x[:, 0] / 1000)
-    log_weights, mu = np.concatenate(logs), np.concatenate(mus)
-    weights = special.softmax(log_weights)
-    average = weights @ mu
-    log_ml = special.logsumexp(log_weights) - np.log(len(weights))
-    return [
-        log_ml,
-        np.sqrt(weights @ weights - 1 / len(weights)),
-        average,
-        np.linalg.norm(weights * (mu - average)),
-    ]
+def score(found: sp.Estimate, truth: float, error: float = 0.0) -> float:
+    return (found.value - truth) / np.hypot(found.nse, error)
 
 
-def against_importance(
-    name: str, y: pd.Series, size: tuple[int, int], options: argparse.Namespace
-) -> list[Any]:
-    model = sp.EGARCH(y, *size)
-    log_ml, log_ml_nse, mean, mean_nse = harness.remembered(
-        f"calibration/truth-{name}", lambda: long_importance_run(model, *size, 2_000_000)
-    )
-    z, notes = scores(
-        Target(model, log_ml, "mu_y", mean),
-        name,
-        options.seeds or 20,
-        [log_ml_nse, log_ml_nse, mean_nse],
-        groups=options.groups or 32,
-        particles=options.particles,
-    )
-    return [
-        f"{name} ({log_ml:,.3f} ± {log_ml_nse:.3f})",
-        *np.sqrt((z**2).mean(axis=0)).round(2).ravel(),
-        *notes,
-    ]
+def chosen(names: Iterable[str]) -> list[str]:
+    return [name for name in names if re.search(OPTIONS.only, name)]
 
 
-def egarch(options: argparse.Namespace) -> None:
-    y = sp.datasets.sp500()
-    show(
-        [
-            against_importance(f"egarch_{k}{i}", y, (k, i), options)
-            for k, i in [(1, 1), (1, 2), (2, 3)]
-            if re.search(options.only, f"egarch_{k}{i}")
-        ]
-    )
+def seeds(usual: int) -> range:
+    return range(OPTIONS.first_seed, OPTIONS.first_seed + (OPTIONS.seeds or usual))
 
 
-def stocks(options: argparse.Namespace) -> None:
-    returns = np.log(pd.read_csv(options.prices, index_col=0, parse_dates=True)).diff()
-    show(
-        [
-            against_importance(
-                f"{asset} to {last}, egarch_{k}{i}", returns.loc[first:last, asset], (k, i), options
-            )
-            for asset, first, last, k, i in SERIES
-            if re.search(options.only, asset)
-        ]
-    )
+def summary(z: np.ndarray, nse: np.ndarray, warned: np.ndarray, seconds: np.ndarray) -> list[str]:
+    worst = np.nanmax(np.abs(z[warned == 0]), initial=0)
+    return [f"{worst:.1f}", f"{np.nanmax(nse):.2g}", f"{warned.sum():.0f}", f"{seconds.mean():.1f}"]
+
+
+SUMMARY = ["worst unwarned", "largest NSE", "warned", "seconds"]
+
+
+def exact_run(name: str, seed: int) -> list[float]:
+    target = TARGETS[name]()
+    fit, notes = timed(target.model, seed)
+    mean = sp.Estimate(*fit.moments().loc[target.parameter, ["mean", "nse"]], 32)
+    return [score(fit.log_ml, target.log_ml), score(mean, target.mean), fit.log_ml.nse, *notes]
+
+
+def exact() -> None:
+    rows = []
+    for name in chosen(TARGETS):
+        found = each(exact_run, [(name, seed) for seed in seeds(200)])
+        covered = (np.abs(found[:, :2]) < stats.t.ppf(0.975, 31)).mean(axis=0)
+        rows.append([name, *(f"{x:.1%}" for x in covered), *summary(found[:, :2], *found.T[2:])])
+    harness.print_table(["target", "log ML covered", "mean covered", *SUMMARY], rows)
+
+
+def checked(name: str, case: lost_modes.Case, seed: int) -> list[float]:
+    """Even seeds name the middle date as the burn-in, and odd ones read it off the record."""
+    burn_in = None if seed % 2 else case.middle
+    fit, notes = timed(case.model, seed, burn_in=burn_in)
+
+    def truth(count: int) -> list[float]:
+        key = f"calibration/truth/{name}-{count}"
+        return harness.remembered(key, lambda: case.truth(count))
+
+    middle, nse = np.nan, fit.log_ml.nse
+    if case.middle:
+        record = fit.predictive[: case.middle]
+        spread = fit.log_score.nse if burn_in else np.linalg.norm(record["nse"])
+        middle = score(sp.Estimate(record["log_pl"].sum(), spread, 32), *truth(case.middle))
+        nse = max(nse, spread)
+    return [score(fit.log_ml, *truth(case.model.size)), middle, nse, *notes]
+
+
+def lost_run(name: str, seed: int) -> list[float]:
+    return checked(name, lost_modes.CASES[name](), seed)
+
+
+def fresh_run(seed: int) -> list[float]:
+    return checked(f"fresh {seed}", lost_modes.another(seed)[1], seed // 6)
+
+
+def lost() -> None:
+    rows = []
+    for name in chosen(lost_modes.CASES):
+        found = each(lost_run, [(name, seed) for seed in seeds(20)])
+        rows.append([name, len(found), *summary(found[:, :2], *found.T[2:])])
+    harness.print_table(["target", "fits", *SUMMARY], rows)
+
+
+def fresh() -> None:
+    warnings.simplefilter("ignore")
+    found = each(fresh_run, [(seed,) for seed in seeds(48)])
+    kinds, rows = np.array([lost_modes.another(seed)[0] for seed in seeds(48)]), []
+    for kind in dict.fromkeys(kinds):
+        part = found[kinds == kind]
+        rows.append([kind, len(part), *summary(part[:, :2], *part.T[2:])])
+    harness.print_table(["kind", "cases", *SUMMARY], rows)
+
+
+@functools.cache
+def all_returns() -> pd.DataFrame:
+    return np.log(pd.read_csv(OPTIONS.prices, index_col=0, parse_dates=True)).diff()
+
+
+def stock_model(asset: str, name: str, crash: bool, seed: int) -> sp.Model:
+    number = list(all_returns()).index(asset)
+    first, last = SPANS.get(asset) or list(SPANS.values())[number % len(SPANS)]
+    y, rng = all_returns().loc[first:last, asset].copy(), np.random.default_rng([number, seed])
+    if crash:
+        y.iloc[rng.integers(len(y))] += np.log(rng.uniform(0.6, 0.85))
+    return MODELS[name](y)
+
+
+def stock_run(asset: str, name: str, crash: bool, seed: int) -> list[float]:
+    fit, notes = timed(model := stock_model(asset, name, crash, seed), seed)
+    key = f"calibration/truth/{asset}-{name}-{seed if crash else 'plain'}"
+    truth = harness.remembered(key, lambda: reference_log_ml(model, fit.theta))
+    return [score(fit.log_ml, *truth), fit.log_ml.nse, *notes]
+
+
+def stocks() -> None:
+    rows = []
+    for crash in (False, True):
+        for name in MODELS:
+            keys = [(asset, name, crash, s) for asset in chosen(all_returns()) for s in seeds(1)]
+            found = each(stock_run, keys)
+            spread = f"{np.sqrt(np.mean(found[:, 0] ** 2)):.2f}"
+            rows.append([name + ", with a crash" * crash, len(found), spread, *summary(*found.T)])
+    harness.print_table(["model", "fits", "RMS of error / NSE", *SUMMARY], rows)
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (exact, egarch, stocks)}
+    parts = {part.__name__: part for part in (exact, lost, fresh, stocks)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
-    parser.add_argument("--groups", type=int)
-    parser.add_argument("--particles", type=int, default=1024)
     parser.add_argument("--seeds", type=int)
+    parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--workers", type=int, default=2)
     parser.add_argument("--only", default="", help="a pattern for the names of the targets")
     parser.add_argument("--prices", default="sp500_dataset.csv.gz")
-    arguments = parser.parse_args()
+    OPTIONS = parser.parse_args()
     print(harness.hardware())
-    for part in arguments.parts:
-        parts[part](arguments)
+    for part in OPTIONS.parts:
+        parts[part]()

@@ -72,10 +72,14 @@ def modes() -> Target:
     return Target(model, np.log(masses.sum()), "a", mean)
 
 
-def _by_quadrature(model: sp.Model, name: str, log_marginal: Callable[[Any], Any]) -> Target:
+def _by_quadrature(
+    model: sp.Model, name: str, log_marginal: Callable[[Any], Any], natural: Any = np.positive
+) -> Target:
     grid, step = np.linspace(-30, 30, 60001, retstep=True)
     density = np.exp(log_marginal(grid))
-    return Target(model, np.log(density.sum() * step), name, grid @ density / density.sum())
+    return Target(
+        model, np.log(density.sum() * step), name, natural(grid) @ density / density.sum()
+    )
 
 
 def funnel() -> Target:
@@ -105,6 +109,29 @@ def banana() -> Target:
     )
 
 
+def schools() -> Target:
+    """Rubin's eight schools in centred form: a long, thin funnel that holds mass all the way down."""
+    y, sd = np.array([[28, 8, -3, 7, -1, 1, 18, 12], [15, 10, 16, 11, 9, 11, 10, 18.0]])[..., None]
+    names = [f"theta{j}" for j in range(8)]
+
+    def log_density(p: Any, start: int, stop: int) -> Any:
+        theta = np.array([p[name] for name in names])
+        hierarchy = log_normal(theta, p["mu"], p["tau"] ** 2) - log_normal(theta, 0, 400)
+        return (hierarchy + log_normal(y, theta, sd**2)).sum(axis=0)
+
+    def log_marginal(log_tau: Any) -> Any:
+        variance = sd**2 + np.exp(2 * log_tau)
+        precision = 1 / 25 + (1 / variance).sum(axis=0)
+        mu = (y / variance).sum(axis=0) / precision
+        given = log_normal(y, mu, variance).sum(axis=0) + log_normal(mu, 0, 25)
+        prior = stats.halfcauchy.logpdf(np.exp(log_tau), 0, 5) + log_tau
+        return given - log_normal(0, 0, 1 / precision) + prior
+
+    prior = {"mu": stats.norm(0, 5), "tau": stats.halfcauchy(0, 5)}
+    model = sp.PythonModel(prior | dict.fromkeys(names, stats.norm(0, 20)), 1, log_density)
+    return _by_quadrature(model, "tau", log_marginal, np.exp)
+
+
 def diffuse() -> Target:
     return normal_mean(np.random.default_rng(2).normal(3, 1, 20), 1e8)
 
@@ -115,4 +142,5 @@ def outlier() -> Target:
     return normal_mean(y, 1)
 
 
-TARGETS = {make.__name__: make for make in (regression, modes, funnel, banana, diffuse, outlier)}
+_MAKERS = (regression, modes, funnel, banana, schools, diffuse, outlier)
+TARGETS = {make.__name__: make for make in _MAKERS}

@@ -30,12 +30,15 @@ def garch(year: int, changes: dict[int, float], whole: float | None = None) -> C
     def truth(count: int) -> tuple[float, float]:
         if whole and count == len(y):
             return whole, 0.015 if min(changes.values()) == 0.75 else 0.002
-        return reference_log_ml(sp.GARCH(y[:count]))
+        model = sp.GARCH(y[:count])
+        return reference_log_ml(model, sp.sample(model, groups=8, particles=512, seed=10**6).theta)
 
     return Case(sp.GARCH(y), (max(changes) + len(y)) // 2, truth)
 
 
-def _on_a_grid(name: str, prior: Any, ends: tuple[float, float], size: int, middle: int, log_density: Any) -> Case:
+def _on_a_grid(
+    name: str, prior: Any, ends: tuple[float, float], size: int, middle: int, log_density: Any
+) -> Case:
     def truth(count: int) -> tuple[float, float]:
         grid, step = np.linspace(*ends, 100_001, retstep=True)
         logs = prior.logpdf(grid) + log_density({name: grid}, 0, count).sum(axis=1)
@@ -54,7 +57,9 @@ def outliers_first(seed: int = 2, early: int = 60, late: int = 90, places: Any =
     return _on_a_grid("x", stats.norm(0, 5), (-25, 25), len(y), 2 * early + 3, log_density)
 
 
-def changing_frequency(seed: int = 1, change: int = 100, size: int = 300, rates: Any = (0.11, 0.31)) -> Case:
+def changing_frequency(
+    seed: int = 1, change: int = 100, size: int = 300, rates: Any = (0.11, 0.31)
+) -> Case:
     t = np.arange(size)
     y = np.sin(2 * np.pi * np.where(t < change, *rates) * t)
     y += np.random.default_rng(seed).normal(0, 0.5, size)
@@ -71,7 +76,10 @@ def spike(dims: int = 10, width: float = 0.01, share: float = 0.9, offset: float
 
     def log_density(p: Any, start: int, stop: int) -> Any:
         x = np.array([p[name] for name in names])
-        broad, narrow = log_normal(x, 0, 0.01).sum(axis=0), log_normal(x, offset, width**2).sum(axis=0)
+        broad, narrow = (
+            log_normal(x, 0, 0.01).sum(axis=0),
+            log_normal(x, offset, width**2).sum(axis=0),
+        )
         return np.logaddexp(np.log1p(-share) + broad, np.log(share) + narrow)
 
     model = sp.PythonModel(dict.fromkeys(names, stats.uniform(-0.5, 1)), 1, log_density)
@@ -102,8 +110,15 @@ def another(seed: int) -> tuple[str, Case]:
         "bad price": lambda: garch(year, {day: ratio, day + 1: 1 / ratio}),
         "crash": lambda: garch(year, {day: rng.uniform(0.6, 0.88)}),
         "outliers first": lambda: outliers_first(seed, early, late, rng.uniform([-9, 1], [-1, 9])),
-        "changing frequency": lambda: changing_frequency(seed, early, early + late, rng.uniform(0.02, 0.48, 2)),
-        "spike": lambda: spike(int(rng.integers(4, 17)), rng.uniform(0.005, 0.02), rng.uniform(0.3, 0.95), rng.uniform(0, 0.01)),
+        "changing frequency": lambda: changing_frequency(
+            seed, early, early + late, rng.uniform(0.02, 0.48, 2)
+        ),
+        "spike": lambda: spike(
+            int(rng.integers(4, 17)),
+            rng.uniform(0.005, 0.02),
+            rng.uniform(0.3, 0.95),
+            rng.uniform(0, 0.01),
+        ),
     }
     kind = list(kinds)[seed % len(kinds)]
     return kind, kinds[kind]()

@@ -29,7 +29,11 @@ def logit(signed: np.ndarray, sd: np.ndarray) -> sp.Model:
 
 def factor_prior(factors: int) -> dict[str, Any]:
     """B, by column, and then the diagonal of D."""
-    laws = {f"b{i}{j}": stats.norm() if i > j else stats.halfnorm() for j in range(factors) for i in range(j, 6)}
+    laws = {
+        f"b{i}{j}": stats.norm() if i > j else stats.halfnorm()
+        for j in range(factors)
+        for i in range(j, 6)
+    }
     return laws | {f"d{i}": stats.invgamma(1.1, scale=0.05) for i in range(6)}
 
 

@@ -21,7 +21,9 @@ def log_prior(model: sp.Model, x: np.ndarray) -> np.ndarray:
         counts = [1, 1, k, k, k, i, i, i]
         mean = np.repeat([0, np.log(0.01), np.arctanh(0.95), np.log(0.1), 0, 0, 0, 0], counts)
         sd = np.repeat([1, 1, 1, 1, 0.2, 1, 1, 1], counts)
-        inside = (np.diff(x[:, 2 : 2 + k]) >= 0).all(1) & (np.diff(x[:, -i:], prepend=-3) >= 0).all(1)
+        inside = (np.diff(x[:, 2 : 2 + k]) >= 0).all(1) & (np.diff(x[:, -i:], prepend=-3) >= 0).all(
+            1
+        )
         constant = special.gammaln([k + 1, i + 1]).sum() - i * stats.norm.logsf(-3)
         return np.where(inside, stats.norm.logpdf(x, mean, sd).sum(1) + constant, -np.inf)
 
@@ -43,13 +45,24 @@ def _components(x: np.ndarray, count: int) -> list[tuple[float, np.ndarray, np.n
     labels = kmeans2((x - x.mean(0)) / x.std(0), count, minit="points", seed=0)[1]
     parts = [x[labels == c] for c in range(count)] + [x]
     parts = [p for p in parts if len(np.unique(p[:, 0])) > 5 * x.shape[1]]
-    return [(min(len(p) / len(x), 0.1) + 0.02, p.mean(0), np.linalg.cholesky(np.cov(p.T))) for p in parts]
+    return [
+        (min(len(p) / len(x), 0.1) + 0.02, p.mean(0), np.linalg.cholesky(np.cov(p.T)))
+        for p in parts
+    ]
 
 
 def _draw(model: sp.Model, components: list[Any], rng: Any) -> tuple[np.ndarray, np.ndarray]:
     shares, dims = np.array([c[0] for c in components]), len(components[0][1])
-    counts, standard = rng.multinomial(_BATCH, shares / shares.sum()), stats.multivariate_t(np.zeros(dims), df=_DOF)
-    x = np.vstack([m + standard.rvs(n, rng).reshape(n, dims) @ f.T for (_, m, f), n in zip(components, counts, strict=True)])
+    counts, standard = (
+        rng.multinomial(_BATCH, shares / shares.sum()),
+        stats.multivariate_t(np.zeros(dims), df=_DOF),
+    )
+    x = np.vstack(
+        [
+            m + standard.rvs(n, rng).reshape(n, dims) @ f.T
+            for (_, m, f), n in zip(components, counts, strict=True)
+        ]
+    )
     height = standard.logpdf(np.zeros(dims))
     each = [
         np.log(share / shares.sum() / f.diagonal().prod())
@@ -63,12 +76,19 @@ def _draw(model: sp.Model, components: list[Any], rng: Any) -> tuple[np.ndarray,
 
 def reference_log_ml(model: sp.Model, *others: np.ndarray, batches: int = 6) -> tuple[float, float]:
     """The value and its error. It starts from a plain power-tempered run, and any `others`' theta."""
-    rng, plain = np.random.default_rng(0), sp.Settings(tempering="power", evidence=False, max_steps=30)
+    rng, plain = (
+        np.random.default_rng(0),
+        sp.Settings(tempering="power", evidence=False, max_steps=30),
+    )
     clouds = [sp.sample(model, plain, groups=4, particles=1024, seed=10**6).theta, *others]
-    first = [c for cloud in clouds for c in _components(cloud.reshape(-1, cloud.shape[-1])[:8192], 5)]
+    first = [
+        c for cloud in clouds for c in _components(cloud.reshape(-1, cloud.shape[-1])[:8192], 5)
+    ]
     x, logs = _draw(model, first, rng)
     chosen = rng.choice(len(x), 8192, p=special.softmax(0.8 * logs))
     both = [(share / 2, m, f) for share, m, f in first] + _components(x[chosen], 8)
     logs = np.concatenate([_draw(model, both, rng)[1] for _ in range(batches)])
     weights = special.softmax(logs)
-    return float(special.logsumexp(logs) - np.log(len(logs))), float(np.sqrt(weights @ weights - 1 / len(logs)))
+    return float(special.logsumexp(logs) - np.log(len(logs))), float(
+        np.sqrt(weights @ weights - 1 / len(logs))
+    )

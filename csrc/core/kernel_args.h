@@ -83,7 +83,7 @@ struct Mixture {
 #define SP_BOTH
 #endif
   SP_BOTH int width() const {
-    return components == 1 || components > kFewComponents ? components : kFewComponents;
+    return components <= 2 || components > kFewComponents ? components : kFewComponents;
   }
   // Each component's constant and the cumulative weights come first.
   SP_BOTH std::int64_t means() const { return 2 * width(); }

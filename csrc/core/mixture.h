@@ -88,6 +88,10 @@ class MixtureAt {
       T noise = 0;
       if (width == 1) {
         for (int j = 0; j <= i; ++j) noise += factor[j] * work_[j];
+      } else if (width == 2) {
+        for (int j = 0; j <= i; ++j) {
+          noise += select(component > 0, T(factor[2 * j + 1]), T(factor[2 * j])) * work_[j];
+        }
       } else if (width == kFewComponents) {
         for (int j = 0; j <= i; ++j) noise += lookup(factor + j * width, component) * work_[j];
       } else {

@@ -10,12 +10,13 @@ from .._ground.seeds import host_generator
 from .._ground.settings import Settings
 from .._ground.types import Floats, Tree
 from . import mixtures
-from .plan import Mixture, Step, pack_mixtures, unpack_mixtures
+from .curvature import by_gradients
+from .plan import Mixture, Position, Step, pack_mixtures, unpack_mixtures
 from .population import Population
 
 
 class Moves(Protocol):
-    def next(self, cycle: int, number: int) -> Step:
+    def next(self, cycle: int, number: int, at: Position) -> Step:
         """Step `number` of this cycle's M phase."""
 
     def tune(self, step: Step, acceptance: float) -> None: ...
@@ -30,7 +31,7 @@ class GaussianMoves:
         self._population, self._move = population, settings.proposal
         self._tenths: int = saved.get("tenths", 5)
 
-    def next(self, cycle: int, number: int) -> Step:
+    def next(self, cycle: int, number: int, at: Position) -> Step:
         size = self._tenths / 10 if self._move == "random_walk" else 1.0
         return Step(self._move, size, mixtures.gaussian(self._population))
 
@@ -62,7 +63,7 @@ class Rota:
     def use(self, proposal: Mixture, walk: Mixture) -> None:
         self._proposals = {"independent": proposal, "crank_nicolson": proposal, "random_walk": walk}
 
-    def next(self, cycle: int, number: int) -> Step:
+    def next(self, cycle: int, number: int, at: Position) -> Step:
         move = (
             "independent",
             "crank_nicolson",
@@ -86,16 +87,23 @@ class MixtureMoves(Rota):
 
     def __init__(self, population: Population, settings: Settings, saved: Tree) -> None:
         super().__init__(population.dims, saved)
-        self._stream = population.batch.stream
+        self._population, self._dof = population, settings.tail_dof
         self._fitter = mixtures.MixtureFitter(population, settings.components, settings.tail_dof)
         self.fitted: Mixture | None = unpack_mixtures(saved["fitted"])[0] if saved else None
 
-    def next(self, cycle: int, number: int) -> Step:
+    def next(self, cycle: int, number: int, at: Position) -> Step:
         if number % self.ROUND == 0:
-            rng = host_generator(*self._stream, "mixture", cycle, number)
-            self.fitted = self._fitter.fit(self.fitted, 3, rng)
+            rng = host_generator(*self._population.batch.stream, "mixture", cycle, number)
+            self.fitted = self._by_gradients(at) or self._fitter.fit(self.fitted, 3, rng)
             self.use(mixtures.guarded(self.fitted), mixtures.within(self.fitted))
-        return super().next(cycle, number)
+        return super().next(cycle, number, at)
+
+    def _by_gradients(self, at: Position) -> Mixture | None:
+        """Where a fold has fewer particles than a scale matrix has entries."""
+        batch, dims = self._population.batch, self._population.dims
+        if dims < 40 or batch.groups * batch.particles > dims**2:
+            return None
+        return by_gradients(self._population, at, mixtures.FOLDS, max(self._dof, dims // 4))
 
     def to_tree(self) -> Tree:
         if self.fitted is None:

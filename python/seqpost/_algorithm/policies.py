@@ -135,7 +135,7 @@ class Adaptive:
 
         met = None
         while met is None:
-            steps.append(self._moves.next(cycle, len(steps)))
+            steps.append(self._moves.next(cycle, len(steps), at))
             outcome = take(steps[-1])
             if steps[-1].move == "independent" and self._settings.evidence:
                 recycled.append(population.weigh_proposed(at))

@@ -25,7 +25,7 @@ def for_a_guide(settings: Settings, dims: int) -> Settings:
         correlation_target_at_dates=loose,
         rne_target=1e-9,
         min_steps=settings.min_steps or 3,
-        max_steps=min(settings.max_steps, max(8, dims // 2, settings.min_steps or 0)),
+        max_steps=min(settings.max_steps, max(8 if dims < 24 else 12, settings.min_steps or 0)),
     )
 
 

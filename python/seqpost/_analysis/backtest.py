@@ -43,7 +43,9 @@ def past_value_at_risk(fit: Fitted, level: float, device: str) -> pd.DataFrame:
             pause(done)
             return done + 1
 
-    if plan.stations and (any(s.mended for s in plan.stations) or not any(s.is_rough for s in plan.stations)):
+    if plan.stations and (
+        any(s.mended for s in plan.stations) or not any(s.is_rough for s in plan.stations)
+    ):
         for station, begin, end in stretches(plan.stations, 0, model.size):
             start_from(population, station, begin)
             for done in range(begin, end):

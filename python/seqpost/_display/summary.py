@@ -9,7 +9,6 @@ import pandas as pd
 from .._analysis import tables
 from .._ground.estimate import Estimate
 from .._ground.text import printable
-from .._importance.headline import exceeds
 from .._runs.fitted import Fitted
 
 
@@ -37,11 +36,7 @@ def estimates(fit: Fitted) -> list[tuple[str, Estimate, str]]:
     log_ml, smc = results.estimate("log_ml"), results.estimate("log_ml_smc")
     remark = f"pooled: {results.estimate('log_ml_pooled').value:,.2f}"
     if log_ml.value != smc.value:
-        remark = (
-            "mass that the particles lost is included"
-            if exceeds(log_ml, smc)
-            else f"cross-check: {smc}"
-        )
+        remark = f"cross-check: {smc}"
     rows = [("log marginal likelihood", log_ml, remark)]
     if results.burn_in:
         rows.append(

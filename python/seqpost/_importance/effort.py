@@ -5,7 +5,7 @@ import math
 from .._algorithm.job import Job
 from .._algorithm.plan import Plan, Station
 
-_FEWEST_ROUNDS, _USUAL_ROUNDS, _MOST_ROUNDS = 4, 32, 128
+_FEWEST_ROUNDS, _USUAL_ROUNDS, _MOST_ROUNDS = 4, 48, 128
 # Without a request: the error that is worth extra rounds, one that is worth no more, and that of a `report_at` date.
 _TOLERABLE, _AMPLE, _AT_REPORTS = 0.02, 0.002, 0.01
 # A request is planned for with this much to spare, so that a second helping is rare.
@@ -17,7 +17,7 @@ def with_rounds(job: Job, plan: Plan, simulated: int, dates: list[int]) -> tuple
     """About as many likelihood evaluations as the `simulated` particles took, at the end."""
     size, total, end = job.model.size, job.groups * job.particles, plan.stations[-1]
     spent = simulated * sum(len(c.steps) * c.position.stop for c in plan.cycles) / size
-    usual = min(1.5 * spent / total, _USUAL_ROUNDS, end.variance / _AMPLE**2 / total)
+    usual = min(2.5 * spent / total, _USUAL_ROUNDS, end.variance / _AMPLE**2 / total)
     at_end = min(max(usual, _FEWEST_ROUNDS, end.variance / _TOLERABLE**2 / total), _MOST_ROUNDS)
 
     def rounds(station: Station) -> int:
@@ -25,8 +25,10 @@ def with_rounds(job: Job, plan: Plan, simulated: int, dates: list[int]) -> tuple
             return math.ceil(at_end)
         if station.rounds or station.count not in dates:
             return station.rounds
-        wanted = min(station.variance / _AT_REPORTS**2 / total, at_end)
-        return math.ceil(max(at_end if station.count == job.burn_in else wanted, 2))
+        # The log score's error is that of the end and that of the burn-in, where draws are cheaper.
+        even = at_end * math.sqrt(station.variance / max(end.variance, 1e-9))
+        wanted = even if station.count == job.burn_in else station.variance / _AT_REPORTS**2 / total
+        return math.ceil(max(min(wanted, at_end * min(math.sqrt(size / station.count), 2)), 2))
 
     return tuple(station._replace(rounds=rounds(station)) for station in plan.stations)
 

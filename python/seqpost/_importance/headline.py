@@ -14,7 +14,9 @@ from .weights import log_mean, pareto_k
 
 # Above this the weights' tail is too heavy for the estimate to settle (Vehtari et al., 2024),
 # unless even the largest weight is a trifling share of the sum.
-_PARETO_LIMIT, _TRIFLING = 0.7, 0.01
+_PARETO_LIMIT, _TRIFLING = 0.7, 0.001
+# Before the end, a diffuse posterior often comes near that, and its NSE is then wide enough.
+_EARLY_LIMIT, _EARLY_TRIFLING = 0.8, 0.05
 # A station between the dates of interest is believed if its log ML is this precise.
 _BELIEVED = 0.15
 _FALSE_ALARMS = 1e-4
@@ -28,13 +30,14 @@ class Anchor(NamedTuple):
     is_sound: bool
 
 
-def anchor_of(weighed: Tree, particles: int) -> Anchor:
+def anchor_of(weighed: Tree, particles: int, is_early: bool = False) -> Anchor:
     totals, draws = weighed["by_group"]["total"], weighed["rounds"] * particles
     if totals.max() == -np.inf:
         return Anchor(Estimate(-math.inf, math.inf, len(totals)), math.inf, False)
     estimate, k = log_of_mean(totals - math.log(weighed["rounds"])), pareto_k(weighed["tail"])
     share = math.exp(weighed["tail"][-1] - estimate.value) / (draws * len(totals))
-    return Anchor(estimate, k, k <= _PARETO_LIMIT or share < _TRIFLING)
+    near = is_early and k <= _EARLY_LIMIT and share < _EARLY_TRIFLING
+    return Anchor(estimate, k, k <= _PARETO_LIMIT or share < _TRIFLING or near)
 
 
 def exceeds(one: Estimate, other: Estimate) -> bool:
@@ -126,7 +129,10 @@ class Path:
         level, before, done = self._start.value, self._start.nse**2, 0
         for row, (value, variance) in sorted(self._anchors.items()):
             rows = slice(done, row + 1)
-            gap, drift = value - level - log_pl[rows].sum(), np.where(self._walked[rows], 0, nse[rows] ** 2)
+            gap, drift = (
+                value - level - log_pl[rows].sum(),
+                np.where(self._walked[rows], 0, nse[rows] ** 2),
+            )
             if drift.sum() > 0 and abs(gap) < 1 + 4 * math.sqrt(drift.sum() + variance):
                 shares = drift / drift.sum()
                 log_pl[rows] += shares * gap
@@ -157,7 +163,7 @@ def headline(
     found: dict[int, Estimate] = {}
     warnings = list(simulated.warnings)
     for key, draws in weighed.items():
-        anchor, count = anchor_of(draws, cloud.shape[2]), int(key)
+        anchor, count = anchor_of(draws, cloud.shape[2], int(key) < size), int(key)
         own = smc if count == size else dataclasses.replace(smc, value=path.simulated_at(count))
         found[count], warning = _choose(
             anchor, own, "" if count == size else f" at observation {count:,}"
@@ -174,6 +180,8 @@ def headline(
         score = Estimate(
             log_ml.value - early.value, math.hypot(log_ml.nse, early.nse), log_ml.groups
         )
+    if exceeds(log_ml, smc):  # Then its error is known, and its groups' spread is beside the point.
+        smc = dataclasses.replace(smc, nse=log_ml.value - smc.value)
     kept = simulated.cloud if log_ml is smc and simulated.cloud.shape == cloud.shape else cloud
     return dataclasses.replace(
         simulated,

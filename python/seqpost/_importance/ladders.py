@@ -101,4 +101,6 @@ def _rungs(
         centre += 2 * sign * width
         # Along the regression on this row, which follows a curved ridge.
         slope = rung.scales[0, 0, row] / rung.scales[0, 0, row, row]
-        rung = dataclasses.replace(rung, means=rung.means + slope * (centre - rung.means[0, 0, row]))
+        rung = dataclasses.replace(
+            rung, means=rung.means + slope * (centre - rung.means[0, 0, row])
+        )

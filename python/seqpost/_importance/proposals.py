@@ -11,15 +11,20 @@ import numpy as np
 
 from .._algorithm import mixtures
 from .._algorithm.moves import Rota
-from .._algorithm.plan import Mixture, Position, Station
+from .._algorithm.plan import Mixture, Position, Station, Step
 from .._algorithm.population import Population
 from .._ground.seeds import host_generator
 from .._ground.settings import MOST_COMPONENTS
-from .weights import flattened, level_and_variance, log_mean
+from .weights import divergence, flattened, level_and_variance, log_mean
 
+# Weights' variances that are good enough between the dates of interest, and at them.
+ROUGHLY, FINELY = 4.0, 0.03
+_MOVE_ABOVE, _MOST_FITS = 10, 10
 _LEAST_RSS = 0.05
 # A minor mode gets this share of the draws at the least, so that its weights stay small.
 _LEAST_WEIGHT = 0.004
+# The most leaves room in the kernels for the rungs of ladders.
+_FEW, _MOST = 4, 44
 _TAILS = (3, 5, 8, 12, 20, 40, 100)
 # A proposal that is this many times too thin somewhere cannot be said to cover that place.
 _TOO_THIN = math.log(30)
@@ -27,11 +32,9 @@ _TOO_THIN = math.log(30)
 
 def pooled(parts: Sequence[Mixture], dof: int, most: int = MOST_COMPONENTS + 1) -> Mixture:
     """Equal shares of each part and of each of its folds, as one fold of `most` components at most."""
-    # Any components past these are rungs of ladders, which are made afresh.
-    body = np.s_[:, : MOST_COMPONENTS + 1]
-    weight = np.concatenate([(p.weights[body] / p.weights[body].sum()).ravel() for p in parts])
-    mean = np.concatenate([np.concatenate(part.means[body]) for part in parts])
-    scale = np.concatenate([np.concatenate(part.scales[body]) for part in parts])
+    weight = np.concatenate([part.weights.ravel() / len(part.weights) for part in parts])
+    mean = np.concatenate([np.concatenate(part.means) for part in parts])
+    scale = np.concatenate([np.concatenate(part.scales) for part in parts])
     kept, price = np.arange(len(weight)), np.ones(len(weight))
     while len(kept) > most:  # The most alike, however heavy: a light mode must stay apart.
         kept = kept[kept != mixtures.merge_cheapest(weight, mean, scale, kept, price, math.inf)]
@@ -55,7 +58,7 @@ def stir(
     """Metropolis steps, until each particle has moved `enough` times on average, or for a round."""
     cycle, moved = next(numbers), 0.0
     for number in range(Rota.ROUND):
-        step = moves.next(cycle, number)
+        step = moves.next(cycle, number, at)
         acceptance = float(population.metropolis(step, at, next(numbers)).mean())
         moves.tune(step, acceptance)
         if (moved := moved + acceptance * min(step.size, 1)) >= enough:
@@ -68,7 +71,7 @@ class Bench:
     def __init__(self, population: Population, components: int, numbers: Iterator[int]) -> None:
         self.population, self.numbers = population, numbers
         self.room = mixtures.room_for_components(population.batch.particles, population.dims)
-        self._components = min(self.room, components)
+        self._components = components
 
     def draw(self, proposal: Mixture, at: Position) -> np.ndarray:
         return self.population.importance_draw(proposal, at, next(self.numbers))
@@ -90,47 +93,63 @@ class Bench:
         # One lucky draw in a tail is no mode.
         return float(np.logaddexp.reduce(np.sort(unseen)[:-1]) - math.log(logs.size) - level)
 
-    def settle(self, count: int, parts: Sequence[Mixture], dof: int, thorough: bool) -> Station:
-        """Draws, resamples, moves and refits, until the weights stop improving."""
-        population, at = self.population, Position.whole(count)
+    def settle(self, count: int, parts: Sequence[Mixture], dof: int, good: float) -> Station:
+        """Draws, resamples, moves and refits, until the weights' variance is `good` or stops falling."""
+        population, at, thorough = self.population, Position.whole(count), good < ROUGHLY
         fitted = proposal = pooled(parts, dof, MOST_COMPONENTS)
-        moves, last = Rota(population.dims, {}), None
-        for attempt in range(12):
-            logs = self.draw(proposal, at)
+        moves, gaps = Rota(population.dims, {}), [math.inf]
+        last = Station(count, proposal, -math.inf, math.inf)
+        for attempt in range(_MOST_FITS):
+            # Where few draws count, particles that are kept and moved come to say more than they.
+            keep = attempt > 0 and last.variance > _MOVE_ABOVE
+            if keep:
+                population.metropolis(Step("independent", 1.0, proposal), at, next(self.numbers))
+            logs = population.proposed_log_weights(at) if keep else self.draw(proposal, at)
             found = Station(count, proposal, *level_and_variance(logs))
             if found.level == -math.inf:
-                return last or found
-            if last and attempt > thorough and self._has_settled(last, found, thorough):
+                return last
+            gaps.append(divergence(logs))
+            noise = math.sqrt(min((last.variance + found.variance) / logs.size, 1))
+            is_rising = found.level > last.level + 3 * noise + 0.1
+            is_stalled = gaps[-1] > (0.9 if thorough else 0.7) * gaps[-2]
+            if thorough and found.variance > 1:  # Components that were just split need another fit.
+                is_stalled &= attempt > 2 + 2 * keep
+            if attempt > thorough and not is_rising and (found.variance < good or is_stalled):
                 break
-            population.adopt(flattened(logs, _LEAST_RSS))
-            population.resample("systematic", next(self.numbers))
-            if found.variance > 0.5:
+            if not keep or is_rising:
+                if keep:
+                    logs = self.draw(proposal, at)
+                population.adopt(flattened(logs, _LEAST_RSS))
+                population.resample("systematic", next(self.numbers))
+            if found.variance > (_MOVE_ABOVE if thorough else 1):
                 moves.use(proposal, mixtures.within(fitted))
-                stir(population, moves, at, self.numbers, 1.0 if found.variance > 4 else 0.5)
-            fitted, last = self._refitted(fitted, thorough), found
-            proposal = self._guarded(fitted)
+                stir(population, moves, at, self.numbers, 0.6)
+            fitted, last = self._refitted(fitted, found.variance, thorough), found
+            # A fit that misses some of the shape is safer a little wide.
+            widening = 1 + (found.variance > 1) * 0.7 / max(population.dims, 14)
+            proposal = self._guarded(
+                dataclasses.replace(fitted, factors=widening * fitted.factors), found.variance
+            )
         return found
 
-    def _guarded(self, fitted: Mixture) -> Mixture:
-        has_one_peak = self.population.model.has_one_peak()
-        return mixtures.guarded(fitted, 0.005) if has_one_peak else mixtures.guarded(fitted)
+    def _guarded(self, fitted: Mixture, variance: float = 0.0) -> Mixture:
+        """The guard's share grows with the doubt."""
+        least = 0.005 if self.population.model.has_one_peak() else 0.03
+        return mixtures.guarded(fitted, 0.12 if variance > _MOVE_ABOVE else least)
 
-    def _has_settled(self, last: Station, found: Station, thorough: bool) -> bool:
-        size = self.population.batch.particles
-        noise = math.sqrt((last.variance + found.variance) / size)
-        if found.level > last.level + 3 * noise + 0.1:
-            return False
-        good = 0.03 if thorough else 4
-        return found.variance < good or found.variance > (0.8 if thorough else 0.5) * last.variance
-
-    def _refitted(self, fitted: Mixture, thorough: bool) -> Mixture:
+    def _refitted(self, fitted: Mixture, variance: float, thorough: bool) -> Mixture:
         rng = host_generator(*self.population.batch.stream, "split", next(self.numbers))
-        fitted = self.em(grown(fitted, self._components, rng), 6 if thorough else 3)
+        count = min(self.room, self._components if variance > 0.1 else min(_FEW, self._components))
+        if thorough and variance > 1:  # Then more components repay their cost.
+            count = min(
+                self.room, max(count, 2 * fitted.weights.size), 5 * self._components + 4, _MOST
+            )
+        fitted = self.em(grown(fitted, count, rng), 3)
         if self.room < 2 and fitted.weights.size > 1:
             # So many dimensions leave too few particles for two alike. Two modes stay apart.
             single = self.em(pooled([fitted], fitted.dof, 1), 2)
             fitted = min(single, fitted, key=lambda one: self._overfitted_cost(one))
-        if thorough:
+        if thorough and (variance < 1 or self.room < _FEW * 2):
             fitted = self._with_best_tails(fitted)
         weights = np.maximum(fitted.weights, _LEAST_WEIGHT)
         return dataclasses.replace(fitted, weights=weights / weights.sum())

@@ -4,12 +4,12 @@ The simulator's own proposals are the first draft. Scouts then look for mass tha
 each station is checked against its neighbours, which carries a find to the dates around it.
 """
 
-import statistics
 import collections
 import dataclasses
 import functools
 import itertools
 import math
+import statistics
 from collections.abc import Callable
 
 from .._algorithm.job import Job
@@ -17,10 +17,10 @@ from .._algorithm.plan import Mixture, Plan, Position, Station, pack_stations, u
 from .._algorithm.population import Population
 from .._ground.settings import MOST_COMPONENTS
 from .._ground.types import Tree
-from .proposals import Bench, pooled
+from .ladders import with_ladders
+from .proposals import FINELY, ROUGHLY, Bench, pooled
 from .scouts import Scout
 from .weights import log_mean
-from .ladders import with_ladders
 
 # Opens a job's particles for a named use.
 Opener = Callable[[Job, str], Population]
@@ -66,16 +66,24 @@ class Survey:
             plan.settings.components,
         )
         small, large = (
-            min(total, max(least, share * dims**2)) for least, share in ((4096, 1), (16384, 2))
+            min(total, max(least, share * dims**2))
+            for least, share in ((4096, 1), (16384 if dims < 10 else 32768, 2))
         )
-        most = min(2 * components, MOST_COMPONENTS)
-        self._probe = Bench(open_groups(job.resized(1, min(total, 1024)), "probe"), 1, self._numbers)
+        self._probe = Bench(
+            open_groups(job.resized(1, min(total, 1024)), "probe"), 1, self._numbers
+        )
         self._small = Bench(open_groups(job.resized(1, small), "small"), components, self._numbers)
-        self._large = Bench(open_groups(job.resized(1, large), "large"), most, self._numbers)
+        self._large = Bench(
+            open_groups(job.resized(1, large), "large"),
+            min(2 * components, MOST_COMPONENTS),
+            self._numbers,
+        )
         # Where the likelihood is cheap, a scout's cost is in its steps, and it may as well be large.
         cheap = min(max(4_000_000 // (job.model.size * dims), 512), 2048)
         scouts = min(total // 2, cheap if plan.tempering == "data" and job.model.size > 1 else 512)
-        self._scout = Scout(open_groups(job.resized(2, scouts), "scout"), plan.settings, self._numbers)
+        self._scout = Scout(
+            open_groups(job.resized(2, scouts), "scout"), plan.settings, self._numbers
+        )
 
     def go(self, after_task: Callable[[float, Callable[[], Tree]], None]) -> tuple[Station, ...]:
         later = functools.partial
@@ -152,7 +160,10 @@ class Survey:
 
     def _offer(self, count: int, other: Mixture) -> bool:
         """Takes `other` into the station there, if it sees mass that the station does not."""
-        station, other = self._stations[count], pooled([other], other.dof)
+        station, other = (
+            self._stations[count],
+            pooled([other], other.dof) if len(other.weights) > 1 else other,
+        )
         if not self._misses(station, other, count, station.level):
             return False
         self._settle(count, [other])
@@ -160,17 +171,22 @@ class Survey:
 
     def _misses(self, station: Station, other: Mixture, count: int, level: float) -> bool:
         # A rough proposal always misses some tails, so there only a rival to its whole mass counts.
-        allowed = min((_AT_DATES if count in self._dates else _BETWEEN) * (1 + station.variance) ** 2, 2)
+        allowed = min(
+            (_AT_DATES if count in self._dates else _BETWEEN) * (1 + station.variance) ** 2, 2
+        )
         return self._probe.missed(station.proposal, level, other, count) > math.log(allowed)
 
-    def _settle(self, count: int, others: list[Mixture], thorough: bool = False) -> None:
+    def _settle(self, count: int, others: list[Mixture], good: float = ROUGHLY) -> None:
         own = self._stations.get(count)
-        bench = self._large if count in self._dates else self._small
-        found = bench.settle(count, [own.proposal, *others] if own else others, self._dof, thorough)
+        bench = self._large if count in self._dates and (good < ROUGHLY or others) else self._small
+        found = bench.settle(count, [own.proposal, *others] if own else others, self._dof, good)
         self._stations[count] = found._replace(mended=bool(others or (own and own.mended)))
 
     def _polish(self, count: int) -> None:
-        self._settle(count, [], True)
+        # A modest request is met sooner by more draws than by a better fit.
+        job = self._job
+        enough = (job.nse or 0) ** 2 * job.groups * job.particles
+        self._settle(count, [], min(max(enough, FINELY), 0.9 * ROUGHLY))
         station = self._stations[count]
         if not self._job.model.has_one_peak():
             proposal = with_ladders(self._large, self._small, station)
@@ -184,7 +200,9 @@ class Survey:
             return 0.0
         job, at = self._job.resized(1, min(self._job.particles, 512)), Position.whole(station.count)
         double, mixed = (
-            self._open(dataclasses.replace(job, precision=precision), "rounding").importance_draw(station.proposal, at, 0)
+            self._open(dataclasses.replace(job, precision=precision), "rounding").importance_draw(
+                station.proposal, at, 0
+            )
             for precision in ("double", "mixed")
         )
         # The same draws both times. Far-out ones may be chaotic, but those have no weight.

@@ -45,7 +45,10 @@ def weigh(
             names = list(values)
             if is_end and number == adopted - 1:
                 population.resample("systematic", 0)
-    found: Tree = {"by_group": {"total": np.logaddexp.reduce(totals) + station.rounding}, "tail": top}
+    found: Tree = {
+        "by_group": {"total": np.logaddexp.reduce(totals) + station.rounding},
+        "tail": top,
+    }
     if functions is not None:
         found["by_group"] |= {"mass": np.array(totals[:adopted]), "moments": np.array(moments)}
         found["names"] = names

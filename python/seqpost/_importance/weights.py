@@ -20,6 +20,12 @@ def level_and_variance(logs: Floats) -> tuple[float, float]:
     return level, float(np.exp(logs - level).var())
 
 
+def divergence(logs: Floats) -> float:
+    """Kullback and Leibler's, of the proposal from the target. It is steadier than the variance."""
+    relative = logs[logs > -np.inf] - log_mean(logs)
+    return float((np.exp(relative) * relative).sum() / logs.size)
+
+
 def flattened(logs: Floats, least_rss: float) -> Floats:
     """The weights to the highest power, up to 1, that leaves this relative sample size."""
     alive = logs > -np.inf

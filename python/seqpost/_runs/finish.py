@@ -27,7 +27,9 @@ def surveyed(job: Job, plan: Plan, device: Device, observers: Observers) -> Plan
     """The plan, with stations up to the end of the sample and at each date of interest."""
 
     def open_groups(part: Job, use: str) -> Population:
-        batch = Batch(job.seed, ADAPTIVE_PASS, 0, part.groups, part.particles, (use, job.model.size))
+        batch = Batch(
+            job.seed, ADAPTIVE_PASS, 0, part.groups, part.particles, (use, job.model.size)
+        )
         return population_for(part, plan, batch, device)
 
     def after_task(fraction: float, state: Callable[[], Tree]) -> None:

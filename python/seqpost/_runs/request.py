@@ -49,11 +49,10 @@ def dates_of_interest(model: Definition, report_at: Any) -> set[int]:
 
 
 def guide_for(job: Job, settings: Settings) -> tuple[int, ...]:
-    """Enough particles to estimate a scale matrix, where the size is ours to choose."""
+    """Where the size is ours to choose. Finding a lone peak takes fewer particles."""
     if job.sized or not settings.evidence:
         return ()
-    least = 2 if job.model.has_one_peak() else 8
-    return 8, 64 * min(max(job.model.prior.dims**2 // 1024, least, min(job.model.prior.dims // 2, 8)), 64)
+    return 8, 64 * (min(max(job.model.prior.dims // 2, 2), 8) if job.model.has_one_peak() else 8)
 
 
 def new_plan(job: Job, settings: Settings, dates: set[int]) -> Plan:

@@ -16,7 +16,7 @@ from .._algorithm.results import Results, as_estimates, product_estimates
 from .._ground.errors import InputError
 from .._ground.estimate import Estimate, log_of_mean
 from .._ground.types import Tree
-from .._importance.proposals import Bench
+from .._importance.proposals import ROUGHLY, Bench
 from .._models.compiled import Compiled
 from .._models.definition import Definition
 from .._models.identity import difference, identity
@@ -169,7 +169,7 @@ def _station_of(job: Job, old: Results, device: Device) -> Station:
         plan.settings.components,
         itertools.count(),
     )
-    return bench.settle(old.size, [last], plan.settings.tail_dof, False)
+    return bench.settle(old.size, [last], plan.settings.tail_dof, ROUGHLY)
 
 
 def _joined(old: Tree, new: Tree) -> Tree:
