@@ -40,7 +40,8 @@ def _on_a_grid(
     name: str, prior: Any, ends: tuple[float, float], size: int, middle: int, log_density: Any
 ) -> Case:
     def truth(count: int) -> tuple[float, float]:
-        grid, step = np.linspace(*ends, 100_001, retstep=True)
+        edges, step = np.linspace(*ends, 100_001, retstep=True)
+        grid = edges[1:] - step / 2
         logs = prior.logpdf(grid) + log_density({name: grid}, 0, count).sum(axis=1)
         return float(special.logsumexp(logs) + np.log(step)), 0.0
 

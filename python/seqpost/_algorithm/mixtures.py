@@ -118,7 +118,7 @@ def _rebalanced(mixture: Mixture, rng: np.random.Generator) -> Mixture:
             if weight[heaviest] < 2 / count and weight.min() > 0.1 / count:
                 break
             others = np.delete(np.arange(count), heaviest)
-            freed = merge_cheapest(weight, mean, scale, others, weight, weight[heaviest])
+            freed = merge_cheapest(weight, mean, scale, others, weight[heaviest])
             if freed is None:
                 break
             split(weight, mean, scale, heaviest, freed, rng)
@@ -139,19 +139,23 @@ def split(
 
 
 def merge_cheapest(
-    weight: Floats, mean: Floats, scale: Floats, among: np.ndarray, price: Floats, most: float
+    weight: Floats, mean: Floats, scale: Floats, among: np.ndarray, most: float | None
 ) -> int | None:
-    """Merges a pair in place and returns the freed index, unless even the cheapest costs `most`."""
+    """Merges a pair in place and returns the freed index, unless even the cheapest costs `most`.
+
+    The cost bounds twice the log likelihood lost per particle (Runnalls, 2007). With no `most`, the
+    pair is the most alike, however light, so that a minor mode stays apart.
+    """
     a, b = (among[side] for side in np.triu_indices(len(among), 1))
     share, gap = (weight[a] / (weight[a] + weight[b]))[:, None, None], mean[a] - mean[b]
     with np.errstate(all="ignore"):
         between = share * (1 - share) * gap[:, None] * gap[..., None]
         merged = share * scale[a] + (1 - share) * scale[b] + between
         volume, merged_volume = np.linalg.slogdet(scale)[1], np.linalg.slogdet(merged)[1]
-        # Priced by weight, twice the log likelihood lost per particle, at most (Runnalls, 2007).
-        losses = abs(merged_volume - volume[a]), abs(merged_volume - volume[b])
-        cost = np.nan_to_num(price[a] * losses[0] + price[b] * losses[1], nan=1e300, posinf=1e300)
-    if not cost[best := int(cost.argmin())] < most:
+        one, other = merged_volume - volume[a], merged_volume - volume[b]
+        cost = abs(one) + abs(other) if most is None else weight[a] * one + weight[b] * other
+    best = int(np.nan_to_num(cost, nan=np.inf).argmin())
+    if most is not None and not cost[best] < most:
         return None
     kept, freed = a[best], b[best]
     mean[kept], scale[kept] = mean[freed] + share[best, 0] * gap[best], merged[best]

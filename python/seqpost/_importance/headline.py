@@ -161,7 +161,8 @@ def headline(
     if walked:
         path.take_walk(walked["by_group"]["path"], walked["starts"])
     found: dict[int, Estimate] = {}
-    warnings = list(simulated.warnings)
+    known = tuple(dict.fromkeys(simulated.warnings + simulated.plan.warnings))
+    warnings = list(known)
     for key, draws in weighed.items():
         anchor, count = anchor_of(draws, cloud.shape[2], int(key) < size), int(key)
         own = smc if count == size else dataclasses.replace(smc, value=path.simulated_at(count))
@@ -192,7 +193,7 @@ def headline(
         cloud=kept,
         log_weights=simulated.log_weights if kept is simulated.cloud else np.zeros(cloud.shape[1:]),
         warnings=tuple(warnings),
-        doubtful=len(warnings) > len(simulated.warnings),
+        doubtful=len(warnings) > len(known),
     )
 
 

@@ -30,14 +30,22 @@ _TAILS = (3, 5, 8, 12, 20, 40, 100)
 _TOO_THIN = math.log(30)
 
 
-def pooled(parts: Sequence[Mixture], dof: int, most: int = MOST_COMPONENTS + 1) -> Mixture:
-    """Equal shares of each part and of each of its folds, as one fold of `most` components at most."""
+def pooled(
+    parts: Sequence[Mixture], dof: int, most: int = MOST_COMPONENTS + 1, price: float = 0.0
+) -> Mixture:
+    """Equal shares of each part and of each of its folds, as one fold of `most` components at most.
+
+    Any pair that adds less than `price` to the fit is merged too.
+    """
     weight = np.concatenate([part.weights.ravel() / len(part.weights) for part in parts])
     mean = np.concatenate([np.concatenate(part.means) for part in parts])
     scale = np.concatenate([np.concatenate(part.scales) for part in parts])
-    kept, price = np.arange(len(weight)), np.ones(len(weight))
-    while len(kept) > most:  # The most alike, however heavy: a light mode must stay apart.
-        kept = kept[kept != mixtures.merge_cheapest(weight, mean, scale, kept, price, math.inf)]
+    kept = np.arange(len(weight))
+    while len(kept) > (1 if price else most):
+        limit = price if len(kept) <= most else None
+        if (freed := mixtures.merge_cheapest(weight, mean, scale, kept, limit)) is None:
+            break
+        kept = kept[kept != freed]
     factors = mixtures.cholesky(scale[kept], mean[kept])
     return Mixture(weight[None, kept] / len(parts), mean[None, kept], factors[None], dof)
 
@@ -101,7 +109,7 @@ class Bench:
         last = Station(count, proposal, -math.inf, math.inf)
         for attempt in range(_MOST_FITS):
             # Where few draws count, particles that are kept and moved come to say more than they.
-            keep = attempt > 0 and last.variance > _MOVE_ABOVE
+            keep = thorough and attempt > 1 and last.variance > _MOVE_ABOVE
             if keep:
                 population.metropolis(Step("independent", 1.0, proposal), at, next(self.numbers))
             logs = population.proposed_log_weights(at) if keep else self.draw(proposal, at)
@@ -112,8 +120,8 @@ class Bench:
             noise = math.sqrt(min((last.variance + found.variance) / logs.size, 1))
             is_rising = found.level > last.level + 3 * noise + 0.1
             is_stalled = gaps[-1] > (0.9 if thorough else 0.7) * gaps[-2]
-            if thorough and found.variance > 1:  # Components that were just split need another fit.
-                is_stalled &= attempt > 2 + 2 * keep
+            if found.variance > 1:  # Components that were just split need another fit.
+                is_stalled &= attempt > 1 + thorough + 2 * keep
             if attempt > thorough and not is_rising and (found.variance < good or is_stalled):
                 break
             if not keep or is_rising:
@@ -144,11 +152,11 @@ class Bench:
             count = min(
                 self.room, max(count, 2 * fitted.weights.size), 5 * self._components + 4, _MOST
             )
-        fitted = self.em(grown(fitted, count, rng), 3)
-        if self.room < 2 and fitted.weights.size > 1:
-            # So many dimensions leave too few particles for two alike. Two modes stay apart.
-            single = self.em(pooled([fitted], fitted.dof, 1), 2)
-            fitted = min(single, fitted, key=lambda one: self._overfitted_cost(one))
+        # Akaike's price for a component, allowing that half of the particles are copies.
+        price = 2 * (self.population.dims + 1) ** 2 / self.population.batch.particles
+        fitted = self.em(
+            pooled([self.em(grown(fitted, count, rng), 2)], fitted.dof, _MOST, price), 1
+        )
         if thorough and (variance < 1 or self.room < _FEW * 2):
             fitted = self._with_best_tails(fitted)
         weights = np.maximum(fitted.weights, _LEAST_WEIGHT)
@@ -158,14 +166,6 @@ class Bench:
         for _ in range(iterations):
             fitted = mixtures.em_step(self.population, fitted, 1)
         return fitted
-
-    def _overfitted_cost(self, fitted: Mixture) -> float:
-        """Akaike's criterion for each particle, allowing that half of them are copies."""
-        numbers = fitted.weights.size * (self.population.dims + 1) ** 2 / 2
-        return float(
-            2 * numbers / self.population.batch.particles
-            - self.population.log_density(fitted).mean()
-        )
 
     def _with_best_tails(self, fitted: Mixture) -> Mixture:
         """The mean weight over the posterior is the second moment over the proposal, and is free."""

@@ -26,10 +26,14 @@ class Scout:
         self._settings = dataclasses.replace(settings, components=min(settings.components, 4))
 
     def search(self, count: int) -> list[Mixture]:
-        """Tempers the first `count` observations from the prior up to power 1."""
+        """Tempers the first `count` observations from the prior up to power 1.
+
+        Returns the last mixture and a few before it, in which a minor mode has more weight.
+        """
         self._population.draw_prior(next(self._numbers))
         self._population.open_tail(0, count)
-        return [found for _, found in self._anneal(count, 0.0, 1.0, 0.3, _MOST_CYCLES)][-1:]
+        found = [one for _, one in self._anneal(count, 0.0, 1.0, 0.3, _MOST_CYCLES)]
+        return [found[-back] for back in (1, 2, 3, 5) if back <= len(found)]
 
     def climb(self, count: int, proposal: Mixture) -> list[Mixture]:
         """Goes on past power 1, where a narrow peak outweighs the broad one that hides it.

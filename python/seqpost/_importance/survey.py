@@ -9,8 +9,9 @@ import dataclasses
 import functools
 import itertools
 import math
-import statistics
 from collections.abc import Callable
+
+import numpy as np
 
 from .._algorithm.job import Job
 from .._algorithm.plan import Mixture, Plan, Position, Station, pack_stations, unpack_stations
@@ -27,7 +28,8 @@ Opener = Callable[[Job, str], Population]
 
 # The share of the mass that may go unseen, at a date of interest and elsewhere.
 _AT_DATES, _BETWEEN = 0.001, 0.02
-_FITS_WELL = 5
+# How many more scouts follow a find, and how many other stations are tried at a date of interest.
+_CLOSER, _RECALLED = 12, 12
 _HALVINGS, _FEWEST_OBSERVATIONS = 5, 16
 # An observation that took this many cycles to bring in gets a scout, and the worst few only.
 _SHOCK_CYCLES, _SHOCKS = 4, 3
@@ -53,6 +55,11 @@ class Survey:
         self._open = open_groups
         self._first = plan.stations[-1].count if plan.stations else 0
         self._dates = [d for d in dates_of_interest(job, plan) if d > self._first]
+        # How well a mixture can fit this model: the variance of the weights at a typical station.
+        self._usual: float = saved["usual"] if saved else 0.0
+        # What the scouts found at the dates of interest.
+        self._finds = list(unpack_stations(saved["finds"])) if saved else []
+        self.warnings: list[str] = saved["warnings"] if saved else []
         known = unpack_stations(saved["stations"]) if saved else self._draft()
         self._stations = {station.count: station for station in known}
         self._done, self._numbers = (
@@ -91,7 +98,7 @@ class Survey:
         if not self._job.model.has_one_peak():
             tasks += [later(self._search, count) for count in self._search_dates()]
             tasks += [later(self._climb, count) for count in self._dates]
-        tasks += [self._reconcile, self._smooth] * (self._plan.tempering == "data")
+        tasks += [self._reconcile, self._search_closer] * (self._plan.tempering == "data")
         tasks += [later(self._polish, count) for count in self._dates]
         for task in tasks[self._done :]:
             task()
@@ -103,8 +110,9 @@ class Survey:
         return tuple(self._stations[count] for count in sorted(self._stations))
 
     def _to_tree(self) -> Tree:
-        stations = pack_stations(self._in_order())
-        return {"stations": stations, "done": self._done, "number": self._numbers.last}
+        packed = {"stations": pack_stations(self._in_order()), "finds": pack_stations(self._finds)}
+        place = {"done": self._done, "number": self._numbers.last}
+        return packed | place | {"usual": self._usual, "warnings": self.warnings}
 
     def _draft(self) -> list[Station]:
         """Each observation's last cycle gives a station, which its recycled draws have tried out."""
@@ -127,36 +135,58 @@ class Survey:
                 self._stations[station.count] = self._small.try_out(station.count, station.proposal)
             if station.count in self._dates and self._stations[station.count].is_rough:
                 self._settle(station.count, [])
+        typical = sorted(self._in_order(), key=lambda s: s.variance)[len(self._stations) // 2]
+        self._usual = typical.variance
+        if typical.variance > 1:
+            refitted = self._small.settle(typical.count, [typical.proposal], self._dof, ROUGHLY)
+            self._usual = min(typical.variance, refitted.variance)
 
-    def _smooth(self) -> None:
-        """Refits the rough stations, unless that is as good as a mixture gets for this model."""
-        usual = statistics.median(station.variance for station in self._stations.values())
-        for station in self._in_order():
-            if station.count > self._first and station.is_rough and usual < _FITS_WELL:
-                self._settle(station.count, [])
+    def _shocks(self) -> list[int]:
+        stops = (cycle.position.stop for cycle in self._plan.cycles)
+        cycles = collections.Counter(s for s in stops if s > max(self._first, _FEWEST_OBSERVATIONS))
+        return [count for count, taken in cycles.most_common(_SHOCKS) if taken >= _SHOCK_CYCLES]
 
     def _search_dates(self) -> list[int]:
-        """The dates of interest, the worst shocks, and halves of the sample, each at a cycle."""
-        stops = collections.Counter(
-            c.position.stop for c in self._plan.cycles if c.position.stop > self._first
-        )
-        if self._plan.tempering != "data" or not stops:
+        """The dates of interest, the worst shocks, and the stations nearest to doubling dates."""
+        if self._plan.tempering != "data":
             return self._dates
-        size = self._job.model.size
-        late = [count for count, _ in stops.most_common() if count >= _FEWEST_OBSERVATIONS]
-        shocks = [count for count in late[:_SHOCKS] if stops[count] >= _SHOCK_CYCLES]
-        halves = [size >> k for k in range(1, _HALVINGS + 1)]
+        halves = [self._job.model.size >> k for k in range(1, _HALVINGS + 1)]
         wanted = [half for half in halves if half >= max(_FEWEST_OBSERVATIONS, self._first)]
-        nearest = [min(stops, key=lambda count: abs(count - half)) for half in wanted]
-        return sorted({*self._dates, *shocks, *nearest})
+        counts = [count for count in self._stations if count > self._first]
+        nearest = [min(counts, key=lambda count: abs(count - half)) for half in wanted]
+        return sorted({*self._dates, *self._shocks(), *nearest})
 
     def _search(self, count: int) -> None:
-        for found in self._scout.search(count):
-            self._offer(count, found)
+        found = self._scout.search(count)
+        self._keep(count, found)
+        for one in found[:1]:
+            self._offer(count, one)
 
     def _climb(self, count: int) -> None:
-        for found in self._scout.climb(count, self._stations[count].proposal):
-            self._offer(count, found)
+        found = self._scout.climb(count, self._stations[count].proposal)
+        self._keep(count, found)
+        for one in found:
+            self._offer(count, one)
+
+    def _keep(self, count: int, found: list[Mixture]) -> None:
+        if count in self._dates:
+            self._finds += [Station(count, pooled([one], one.dof), 0, 0) for one in found]
+
+    def _search_closer(self) -> None:
+        """After one mode was lost, another may rule for a while between the scouts' dates."""
+        stations = [station for station in self._in_order() if station.count > self._first]
+        if mended := [station.count for station in stations if station.mended]:
+            start = min([mended[0], *self._shocks()])
+            later = [station.count for station in stations if station.count >= start]
+            for count in sorted(
+                {
+                    min(later, key=lambda c: abs(c - date))
+                    for date in np.linspace(start, later[-1], _CLOSER)
+                }
+            ):
+                if count not in self._dates:
+                    self._search(count)
+            self._reconcile()
 
     def _offer(self, count: int, other: Mixture) -> bool:
         """Takes `other` into the station there, if it sees mass that the station does not."""
@@ -169,11 +199,11 @@ class Survey:
         self._settle(count, [other])
         return True
 
-    def _misses(self, station: Station, other: Mixture, count: int, level: float) -> bool:
-        # A rough proposal always misses some tails, so there only a rival to its whole mass counts.
-        allowed = min(
-            (_AT_DATES if count in self._dates else _BETWEEN) * (1 + station.variance) ** 2, 2
-        )
+    def _misses(
+        self, station: Station, other: Mixture, count: int, level: float, share: float = _BETWEEN
+    ) -> bool:
+        # Where no mixture fits well, tails are always missed, and only a rival to the whole counts.
+        allowed = min(share * (1 + min(self._usual, station.variance)) ** 2, 2)
         return self._probe.missed(station.proposal, level, other, count) > math.log(allowed)
 
     def _settle(self, count: int, others: list[Mixture], good: float = ROUGHLY) -> None:
@@ -185,10 +215,28 @@ class Survey:
     def _polish(self, count: int) -> None:
         # A modest request is met sooner by more draws than by a better fit.
         job = self._job
-        enough = (job.nse or 0) ** 2 * job.groups * job.particles
-        self._settle(count, [], min(max(enough, FINELY), 0.9 * ROUGHLY))
+        good = min(max((job.nse or 0) ** 2 * job.groups * job.particles, FINELY), 0.9 * ROUGHLY)
+        self._settle(count, [], good)
+        if not job.model.has_one_peak():
+            # A mode that faded may have come back, if only to a share too small for a scout.
+            others = [station for station in self._in_order() if station.count != count]
+            others = others[:: -max(len(others) // _RECALLED, 1)]
+            known = [s.proposal for s in self._finds if s.count == count] + [
+                s.proposal for s in others
+            ]
+            for _ in range(3):
+                station = self._stations[count]
+                missed = (
+                    one
+                    for one in known
+                    if self._misses(station, one, count, station.level, _AT_DATES)
+                )
+                if (one := next(missed, None)) is None:
+                    break
+                known.remove(one)
+                self._settle(count, [one], good)
         station = self._stations[count]
-        if not self._job.model.has_one_peak():
+        if not job.model.has_one_peak():
             proposal = with_ladders(self._large, self._small, station)
             if proposal is not station.proposal:
                 station = self._large.try_out(count, proposal)._replace(mended=station.mended)
@@ -214,10 +262,10 @@ class Survey:
         agreed: set[tuple[Mixture, Mixture]] = set()
         # Where no mixture fits well, as in very many dimensions, repairs would never end.
         tries: collections.Counter[tuple[int, int]] = collections.Counter()
-        for _ in range(100 + len(self._stations)):
+        for _ in range(200 + 4 * len(self._stations)):
             stations = [s for s in self._in_order() if s.count >= self._first]
             for left, right in reversed(list(itertools.pairwise(stations))):
-                if (left.proposal, right.proposal) in agreed or tries[left.count, right.count] > 2:
+                if (left.proposal, right.proposal) in agreed or tries[left.count, right.count] > 3:
                     continue
                 tries[left.count, right.count] += 1
                 if self._repaired(left, right):
@@ -225,12 +273,22 @@ class Survey:
                 agreed.add((left.proposal, right.proposal))
             else:
                 return
+        self.warnings.append(
+            "Modes trade places more often than the search could follow, so the predictive record "
+            "is in doubt between the dates of interest. Name the dates that matter in report_at."
+        )
 
     def _repaired(self, left: Station, right: Station) -> bool:
         if self._offer(right.count, left.proposal):
             return True
+        if left.count > self._first:
+            if self._offer(left.count, right.proposal):
+                return True
+            if self._usual < ROUGHLY and left.variance > ROUGHLY:
+                self._settle(left.count, [right.proposal] * right.mended)
+                return True
         if (last := right.count - 1) == left.count:
-            return last > self._first and self._offer(last, right.proposal)
+            return False
         level = self._probe.try_out(last, left.proposal).level
         if not self._misses(left, right.proposal, last, level):
             return False

@@ -36,8 +36,9 @@ def surveyed(job: Job, plan: Plan, device: Device, observers: Observers) -> Plan
         observers.show("scouting", fraction, "")
         observers.offer(lambda: observers.state | {"survey": state()})
 
-    stations = Survey(job, plan, open_groups, observers.state.pop("survey", None)).go(after_task)
-    plan = dataclasses.replace(plan, stations=stations)
+    survey = Survey(job, plan, open_groups, observers.state.pop("survey", None))
+    stations = survey.go(after_task)
+    plan = dataclasses.replace(plan, stations=stations, warnings=(*plan.warnings, *survey.warnings))
     simulated = int(np.prod(plan.guide)) if plan.guide else job.groups * job.particles
     stations = effort.with_rounds(job, plan, simulated, dates_of_interest(job, plan))
     return dataclasses.replace(plan, stations=stations)
