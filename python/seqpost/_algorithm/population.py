@@ -160,6 +160,14 @@ class Population:
     def reweigh(self, log_weights: Floats) -> None:
         self.engine.write(Array.log_weights, 0, log_weights[None])
 
+    def set_aside(self, groups: np.ndarray, log_weight: float) -> None:
+        """Gives dead groups equal weights to resample by, and a density that any move improves."""
+        if groups.any():
+            cloud, log_weights = self.dump()
+            cloud[self.dims + CloudRow.log_likelihood, groups] = -np.inf
+            cloud[self.dims + CloudRow.log_tail, groups], log_weights[groups] = 0, log_weight
+            self.restore(cloud, log_weights)
+
     def log_target(self, at: Position) -> Floats:
         prior, likelihood, tail = self.engine.read(Array.current, self.dims, len(CloudRow))
         with np.errstate(all="ignore"):

@@ -9,10 +9,13 @@ from .._ground.errors import InputError
 from .._ground.types import Floats, Functions, Tree
 from .._reading.series import date_text
 from .plan import Position, Step
-from .policies import Outcome, Policy, Then
+from .policies import Adaptive, Outcome, Policy, Then
 from .population import Population, Weights
 from .record import AFTER, SQUARES, Record
 from .statistics import group_moments, normalised
+
+# The log weight of a group that has died, where its particles may yet be moved back to life.
+_NOTHING = -1e7
 
 
 class Run:
@@ -27,6 +30,7 @@ class Run:
         self.position = Position.whole(0)
         self.cycle = self.step = 0
         self.record = Record()
+        self._death: InputError | None = None
         self._tested = population.model.test_functions(policy.plan.settings)
         if saved:
             self._resume(saved)
@@ -42,6 +46,7 @@ class Run:
                 rss = self._rss()
                 self.population.resample(self.policy.plan.settings.resampler, self.cycle)
                 self.policy.mutate(self.cycle, self.position, rss, self._metropolis)
+                self._require_life()
                 self.record.cycle_ends.add([len(self.record.stage_ends)])
                 self.cycle += 1
                 if self.position.is_whole and self.position.done in self.policy.plan.dates:
@@ -62,8 +67,9 @@ class Run:
         weights = self.population.preview(done, end)
         count, then = self.policy.take(self.cycle, done, weights.rss()[1:])
         if count:
-            self._note(weights, np.arange(done, done + count) + 1)
+            dead = self._note(weights, np.arange(done, done + count) + 1)
             self.population.absorb(done, done + count)
+            self.population.set_aside(dead, _NOTHING)
             self.position = Position.whole(done + count)
         return self._split(done + count + 1, weights.pit[count]) if then == Then.SPLIT else then
 
@@ -80,22 +86,36 @@ class Run:
         weights = population.preview_tail(power - at.power)
         if pit is not None:
             weights.pit[0] = pit
-        self._note(weights, np.array([at.stop]))
+        dead = self._note(weights, np.array([at.stop]))
         population.engine.absorb_tail(power - at.power)
         if power == 1:
             population.engine.close_tail()
+        population.set_aside(dead, _NOTHING)
         self.position = Position.whole(at.stop) if power == 1 else at._replace(power=power)
         return then
 
-    def _note(self, weights: Weights, ends: np.ndarray) -> None:
+    def _note(self, weights: Weights, ends: np.ndarray) -> np.ndarray:
+        """Records these stages, and returns which groups have no weight left."""
         count = len(ends)
-        after = weights.log_mean[1 : count + 1]
+        before, after = weights.log_mean[:count], weights.log_mean[1 : count + 1]
+        squares = weights.log_mean_square[1 : count + 1]
         if (dead := np.argwhere(after == -np.inf)).size:
-            raise self._dead_group(int(ends[dead[0, 0]]), int(dead[0, 1]))
-        columns = [weights.log_mean[:count], after, weights.log_mean_square[1 : count + 1]]
-        self._last_stage = np.stack([*columns, weights.pit[:count]], axis=1)
+            self._death = self._death or self._dead_group(int(ends[dead[0, 0]]), int(dead[0, 1]))
+            if not self.policy.plan.settings.evidence:  # Then every group is part of the answer.
+                raise self._death
+            before, after = (np.where(x > -np.inf, x, _NOTHING) for x in (before, after))
+            squares = np.where(squares > -np.inf, squares, 2 * _NOTHING)
+        self._last_stage = np.stack([before, after, squares, weights.pit[:count]], axis=1)
         self.record.stages.add(self._last_stage)
         self.record.stage_ends.add(ends)
+        return np.asarray(weights.log_mean[count] == -np.inf)
+
+    def _require_life(self) -> None:
+        """A replay's design has shown that the data are possible, whatever befalls one batch."""
+        death, self._death = self._death, None
+        adapting = isinstance(self.policy, Adaptive)
+        if death and adapting and not np.isfinite(self.population.log_target(self.position)).any():
+            raise death
 
     def _rss(self) -> float:
         last = self._last_stage[-1]

@@ -98,7 +98,9 @@ class Totals:
         # A running weighted mean, as (log total weight, mean).
         pit, (log_total, mean) = stages[firsts, PIT], sums["pit"]
         log_total[:] = np.logaddexp(log_total, b) if group else b
-        mean += np.exp(b - log_total) * (pit - mean)
+        share = np.exp(b - log_total)
+        # A dead group has no PIT, and no weight either.
+        mean[:] = np.where(share == 1, pit, np.where(share > 0, mean + share * (pit - mean), mean))
 
     def _add_steps(self, steps: Floats, group: int) -> None:
         mean, squares = self.sums["steps"]

@@ -85,9 +85,14 @@ class Survey:
             min(2 * components, MOST_COMPONENTS),
             self._numbers,
         )
-        # Where the likelihood is cheap, a scout's cost is in its steps, and it may as well be large.
-        cheap = min(max(4_000_000 // (job.model.size * dims), 512), 2048)
-        scouts = min(total // 2, cheap if plan.tempering == "data" and job.model.size > 1 else 512)
+        # Particles for the scouts at each date of interest. One in four misses a mode far out in the
+        # prior's tail, so there are several where the likelihood is cheap, and more after a shock.
+        self._budget = job.model.most_evaluations // (1000 * job.model.size * dims)
+        if plan.tempering != "data" or job.model.size == 1:
+            self._budget = 0  # The simulator was such a search itself.
+        scouts = min(total // 2, min(max(self._budget // 4, 512), 2048))
+        self._most_scouts = min(max(total // 4096, 1), 6)
+        self._scout_size = 2 * scouts
         self._scout = Scout(
             open_groups(job.resized(2, scouts), "scout"), plan.settings, self._numbers
         )
@@ -96,7 +101,11 @@ class Survey:
         later = functools.partial
         tasks: list[Callable[[], None]] = [self._try_drafts]
         if not self._job.model.has_one_peak():
-            tasks += [later(self._search, count) for count in self._search_dates()]
+            tasks += [
+                later(self._search, count)
+                for count in self._search_dates()
+                for _ in range(self._scouts_at(count))
+            ]
             tasks += [later(self._climb, count) for count in self._dates]
         tasks += [self._reconcile, self._search_closer] * (self._plan.tempering == "data")
         tasks += [later(self._polish, count) for count in self._dates]
@@ -142,7 +151,8 @@ class Survey:
             self._usual = min(typical.variance, refitted.variance)
 
     def _shocks(self) -> list[int]:
-        stops = (cycle.position.stop for cycle in self._plan.cycles)
+        by_data = self._plan.cycles if self._plan.tempering == "data" else ()
+        stops = (cycle.position.stop for cycle in by_data)
         cycles = collections.Counter(s for s in stops if s > max(self._first, _FEWEST_OBSERVATIONS))
         return [count for count, taken in cycles.most_common(_SHOCKS) if taken >= _SHOCK_CYCLES]
 
@@ -155,6 +165,15 @@ class Survey:
         counts = [count for count in self._stations if count > self._first]
         nearest = [min(counts, key=lambda count: abs(count - half)) for half in wanted]
         return sorted({*self._dates, *self._shocks(), *nearest})
+
+    def _scouts_at(self, count: int) -> int:
+        if count not in self._dates:
+            return 1
+        affordable = self._budget // self._scout_size
+        return min(
+            max(3 * affordable, 3) if self._shocks() else min(max(affordable, 1), 2),
+            self._most_scouts,
+        )
 
     def _search(self, count: int) -> None:
         found = self._scout.search(count)
