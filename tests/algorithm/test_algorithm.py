@@ -41,7 +41,7 @@ def test_both_passes_match_the_closed_forms(name):
     )
     assert second.first_pass.log_ml != second.log_ml
     for fit in (second.first_pass, second):
-        for estimate in (fit.log_ml, fit.log_ml_pooled, fit.evidence):
+        for estimate in (fit.log_ml, fit.log_ml_pooled, fit.evidence, fit.log_ml_smc):
             assert_estimates(estimate, normal_mean.log_pl(Y).sum())
         assert_estimates(fit.log_score, normal_mean.log_pl(Y)[10:].sum())
         assert fit.log_ml.nse < 0.06
@@ -75,7 +75,7 @@ def test_the_rss_of_the_first_observation():
 
 
 def test_nse_and_rne_follow_the_papers_definitions():
-    fit = run()
+    fit = run(paper())
     g = fit.theta[..., 0]
     v_hat = 333 / 23 * ((g.mean(axis=1) - g.mean()) ** 2).sum()
     expected = [g.mean(), g.std(ddof=1), np.sqrt(v_hat / g.size), g.var(ddof=1) / v_hat]

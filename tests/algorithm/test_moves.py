@@ -5,10 +5,10 @@ import pytest
 import seqpost as sp
 from scipy import special, stats
 from seqpost._algorithm import mixtures
-from seqpost._algorithm.evidence import largest, pareto_k
 from seqpost._algorithm.plan import Mixture, Position, Step
 from seqpost._algorithm.population import Batch, Population
 from seqpost._core import Array
+from seqpost._importance.weights import largest, pareto_k
 from seqpost._native.devices import choose_device
 
 LAWS = {"a": stats.norm(1, 2), "b": stats.gamma(2), "c": stats.t(4)}
@@ -40,6 +40,8 @@ def arbitrary_mixture(components, dims, dof):
     [
         (["random_walk"], 0.8, 1, 0),
         (["independent"], 1.0, 3, 5),
+        (["independent", "crank_nicolson"], 0.6, 2, 5),
+        (["independent", "crank_nicolson"], 0.6, 40, 5),
         (["crank_nicolson"], 0.6, 3, 5),
         (["crank_nicolson"], 1.0, 4, 8),
         (["independent", "crank_nicolson", "random_walk"], 1.0, 3, 4),
@@ -68,11 +70,11 @@ def test_invariance_of_the_independent_gaussian_sampler():
         assert stats.kstest(values.ravel(), laws[name].cdf).pvalue > 1e-4
 
 
-@pytest.mark.parametrize("dims", [1, 4, 7, 61])
-def test_the_mixture_density_is_scipys(backend, dims):
+@pytest.mark.parametrize(("dims", "components"), [(1, 3), (4, 40), (7, 2), (61, 3)])
+def test_the_mixture_density_is_scipys(backend, dims, components):
     population = population_from({f"x{i}": stats.norm() for i in range(dims)}, 2, 40, backend)
-    mixture = arbitrary_mixture(3, dims, 7)
-    population.importance_draw(mixture, 0)
+    mixture = arbitrary_mixture(components, dims, 7)
+    population.importance_draw(mixture, Position.whole(1), 0)
     drawn = population.engine.read(Array.proposed, 0, dims)
     for fold, found in enumerate(-population.engine.read(Array.log_correction, 0, 1)[0]):
         parts = zip(mixture.means[fold], mixture.scales[fold], strict=True)

@@ -142,7 +142,7 @@ def test_arviz(garch_fit):
     old = arviz.__version__.startswith("0.")
     data = arviz.from_datatree(tree) if old else tree
     assert float(arviz.summary(data, round_to=8).loc["beta", "mean"]) == pytest.approx(
-        garch_fit.moments().loc["beta", "mean"], abs=1e-6
+        garch_fit.draws()["beta"].mean(), abs=1e-6
     )
     assert arviz.plot_forest(data, var_names=["alpha", "beta"]) is not None
 

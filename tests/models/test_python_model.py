@@ -38,11 +38,15 @@ def test_nan_is_minus_infinity_and_is_counted():
         return np.where(p["x"] < 0.8, np.nan, 0.0)
 
     fit = sp.sample(
-        sp.PythonModel({"x": stats.norm()}, 1, log_density), sp.Settings(retry=False), **SMALL
+        sp.PythonModel({"x": stats.norm()}, 1, log_density), sp.Settings(evidence=False), **SMALL
     )
     assert_estimates(fit.log_ml, stats.norm.logsf(0.8))
     assert fit.theta.min() >= 0.8
     assert any(f"NaN in {sum(seen[1:]):,} evaluations" in warning for warning in fit.warnings)
+    weighed = sp.sample(fit.model, **SMALL)
+    assert_estimates(weighed.log_ml, stats.norm.logsf(0.8))
+    assert weighed.theta.min() >= 0.8
+    assert any("was NaN in" in warning for warning in weighed.warnings)
 
 
 @pytest.mark.parametrize(

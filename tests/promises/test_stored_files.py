@@ -27,6 +27,7 @@ def test_a_fit_opens_whole_and_goes_on(name, tmp_path):
     fit, longer = sp.load(V1 / f"{name}.nc"), MODELS[name](40)
     assert type(fit.model) is type(longer)
     assert_whole(fit, EXPECTED[name])
+    assert fit.log_ml_smc.value == fit.log_ml.value
     fit.save(tmp_path / "again.nc")
     assert_whole(sp.load(tmp_path / "again.nc"), EXPECTED[name])
 

@@ -2,10 +2,26 @@
 
 from pathlib import Path
 
+import normal_mean
+import seqpost as sp
 from surface import surface
+
+# With no size given, the run now chooses its own effort. A fit still has the size that it had.
+SIZE_DEFAULTS = {
+    "sample(groups) defaults to 32",
+    "sample(particles) defaults to 1024",
+    *(f"seqpost {name} --groups defaults to 32" for name in ("fit", "compare")),
+    *(f"seqpost {name} --particles defaults to 1024" for name in ("fit", "compare", "demo")),
+    "seqpost demo --groups defaults to 24",
+}
 
 
 def test_the_released_surface_is_whole():
     released = set(Path(__file__).with_name("surface-0.1.0.txt").read_text().splitlines())
     assert len(released) > 1000
-    assert sorted(released - surface()) == []
+    assert sorted(released - surface() - SIZE_DEFAULTS) == []
+
+
+def test_a_fit_has_the_size_that_it_had():
+    for settings in (sp.Settings(), sp.Settings.paper()):
+        assert sp.sample(normal_mean.model([1.0]), settings).theta.shape == (32, 1024, 1)

@@ -5,6 +5,9 @@ import pytest
 import seqpost as sp
 from exact_targets import TARGETS, log_normal, normal_mean
 from scipy import stats
+from seqpost._algorithm.plan import Mixture
+from seqpost._importance import headline
+from seqpost._importance.proposals import Bench
 from support import assert_estimates, assert_mean
 
 
@@ -14,9 +17,8 @@ def test_hard_targets(name):
     second = sp.sample(target.model, groups=16, particles=512, seed=1, hybrid=True)
     for fit in (second.first_pass, second):
         assert_estimates(fit.log_ml, target.log_ml)
-        assert_estimates(fit.evidence, target.log_ml)
         assert_mean(fit, target.parameter, target.mean)
-        assert fit.log_ml.nse < 0.2
+        assert fit.log_ml.nse < 0.05
 
 
 @pytest.mark.slow
@@ -44,17 +46,14 @@ def test_an_outlier_comes_in_by_fractions_and_the_rss_never_crashes():
     assert cycles["rss"].min() >= 0.4
 
 
-def test_a_poor_run_says_that_its_two_estimates_disagree_and_widens_its_errors(tmp_path):
+def test_a_poor_simulator_does_not_spoil_the_headline_and_shows_its_own_error():
     target = normal_mean(np.array([0.0, 20.0]), 1)
     settings = sp.Settings(fractional=False, stopping="fixed", steps=30)
     fit = sp.sample(target.model, settings, groups=8, particles=256, seed=1)
-    assert any("differ by more than 4" in warning for warning in fit.warnings)
-    assert_estimates(fit.evidence, target.log_ml)
-    error = target.log_ml - fit.log_ml.value
+    assert_estimates(fit.log_ml, target.log_ml)
+    error = target.log_ml - fit.log_ml_smc.value
     assert error > 10
-    fit.save(tmp_path / "fit.nc")
-    for found in (fit.log_ml, fit.log_score, sp.load(tmp_path / "fit.nc").log_ml):
-        assert found.nse == pytest.approx(error, rel=0.05)
+    assert fit.log_ml_smc.nse == pytest.approx(error, rel=0.05)
 
 
 @pytest.mark.parametrize(
@@ -71,13 +70,27 @@ def test_every_cycle_of_data_tempering_has_a_random_walk():
     assert (steps["move"] == "random_walk").groupby(steps["cycle"]).any().all()
 
 
-def test_a_failed_tail_check_falls_back_and_is_retried_unless_told_not_to():
-    model = TARGETS["funnel"]().model
-    once = sp.sample(model, sp.Settings(retry=False), groups=16, particles=512, seed=2)
-    assert once.pareto_k > 0.7
-    assert once.evidence == once.log_ml
-    assert any("falls back to log_ml" in warning for warning in once.warnings)
-    assert sp.sample(model, groups=16, particles=512, seed=2).cycles["steps"].min() >= 100
+def test_a_failed_tail_check_brings_the_full_size_unless_told_not_to(monkeypatch):
+    monkeypatch.setattr(headline, "_PARETO_LIMIT", -np.inf)
+    monkeypatch.setattr(headline, "_TRIFLING", 0)
+    target = TARGETS["banana"]()
+    for retry, groups in [(False, 8), (True, 32)]:
+        fit = sp.sample(target.model, sp.Settings(retry=retry), seed=1)
+        assert fit.log_ml_smc.groups == groups
+        assert any("failed its tail check" in warning for warning in fit.warnings)
+        assert_estimates(fit.log_ml, target.log_ml)
+
+
+def test_importance_sampling_that_falls_short_of_the_particles_is_not_believed(monkeypatch):
+    def one_mode(bench, count, parts, dof, good):
+        means, factors = np.array([[[-6.0, 0]]]), 0.3 * np.eye(2)[None, None]
+        return bench.try_out(count, Mixture(np.ones((1, 1)), means, factors, 100))
+
+    monkeypatch.setattr(Bench, "settle", one_mode)
+    target = TARGETS["modes"]()
+    fit = sp.sample(target.model, seed=1)
+    assert any("is above that of importance sampling" in warning for warning in fit.warnings)
+    assert_estimates(fit.log_ml, target.log_ml)
 
 
 def test_particles_that_do_not_move_are_noticed():
@@ -117,8 +130,3 @@ def test_sixty_parameters():
         assert_estimates(
             estimate, stats.multivariate_normal(cov=np.eye(30) + 0.04 * X @ X.T).logpdf(y)
         )
-
-
-def test_the_evidence_proposal_has_heavier_tails_in_few_dimensions():
-    plan = sp.sample(TARGETS["banana"]().model, groups=4, particles=256, seed=1)._results.plan
-    assert (plan.evidence.dof, plan.cycles[-1].steps[0].proposal.dof) == (4, 10)

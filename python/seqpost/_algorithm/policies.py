@@ -130,18 +130,23 @@ class Adaptive:
         recycled: list[Weights] = []
 
         def correlation() -> float:
-            sums = engine.movement(movement_bounds(steps[0].proposal))
+            sums = engine.movement(movement_bounds(steps[revival].proposal))
             return largest_correlation(sums, population.batch.particles)
 
-        met = None
+        if population.has_dead and self.plan.cycles:
+            # The first proposal is nearly the prior, and so reaches past whatever killed them.
+            for _ in range(3):
+                steps.append(Step("independent", 1.0, self.plan.cycles[0].steps[0].proposal))
+                take(steps[-1])
+        revival, population.has_dead, met = len(steps), False, None
         while met is None:
-            steps.append(self._moves.next(cycle, len(steps), at))
+            steps.append(self._moves.next(cycle, len(steps) - revival, at))
             outcome = take(steps[-1])
             if steps[-1].move == "independent" and self._settings.evidence:
                 recycled.append(population.weigh_proposed(at))
             self._moves.tune(steps[-1], float(outcome.acceptance.mean()))
             rne = summarise(outcome.means, outcome.variances, population.batch.particles)[:, 3]
-            met = rule(len(steps), rne[~np.isnan(rne)], correlation)
+            met = rule(len(steps) - revival, rne[~np.isnan(rne)], correlation)
         self.endings.append([correlation(), float(met)])
         cycles = (*self.plan.cycles, Cycle(at, tuple(steps), *_pooled(recycled)))
         self.plan = dataclasses.replace(self.plan, cycles=cycles)

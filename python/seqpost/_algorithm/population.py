@@ -58,6 +58,7 @@ class Population:
         self.model, self.batch, self.device = model, batch, device
         self.dims = model.prior.dims
         self.likelihood_seconds = 0.0
+        self.has_dead = False
         self._symmetries = model.prior.symmetries(model.exchangeable) if ordered else []
         keys = [rows[:, 0].tolist() for rows in self._symmetries]
         order = [row for key in keys for pair in itertools.pairwise(key) for row in pair]
@@ -163,6 +164,7 @@ class Population:
     def set_aside(self, groups: np.ndarray, log_weight: float) -> None:
         """Gives dead groups equal weights to resample by, and a density that any move improves."""
         if groups.any():
+            self.has_dead = True
             cloud, log_weights = self.dump()
             cloud[self.dims + CloudRow.log_likelihood, groups] = -np.inf
             cloud[self.dims + CloudRow.log_tail, groups], log_weights[groups] = 0, log_weight

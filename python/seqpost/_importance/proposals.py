@@ -27,7 +27,7 @@ _LEAST_WEIGHT = 0.004
 _FEW, _MOST = 4, 44
 _TAILS = (3, 5, 8, 12, 20, 40, 100)
 # A proposal that is this many times too thin somewhere cannot be said to cover that place.
-_TOO_THIN = math.log(30)
+TOO_THIN = math.log(30)
 
 
 def pooled(
@@ -95,7 +95,7 @@ class Bench:
         population.adopt(logs)
         with np.errstate(invalid="ignore"):
             theirs = population.log_target(at) - population.log_density(covering)
-            unseen = logs[(theirs > logs + _TOO_THIN) & (theirs > level + _TOO_THIN)]
+            unseen = logs[(theirs > logs + TOO_THIN) & (theirs > level + TOO_THIN)]
         if len(unseen) < 2:
             return -math.inf
         # One lucky draw in a tail is no mode.

@@ -20,7 +20,7 @@ from .._ground.settings import MOST_COMPONENTS
 from .._ground.types import Tree
 from .ladders import with_ladders
 from .proposals import FINELY, ROUGHLY, Bench, pooled
-from .scouts import Scout
+from .scouts import Scout, tribes
 from .weights import log_mean
 
 # Opens a job's particles for a named use.
@@ -85,13 +85,13 @@ class Survey:
             min(2 * components, MOST_COMPONENTS),
             self._numbers,
         )
-        # Particles for the scouts at each date of interest. One in four misses a mode far out in the
-        # prior's tail, so there are several where the likelihood is cheap, and more after a shock.
+        # Particles for the scouts at each date of interest. A mode far out in the prior's tail takes
+        # thousands, so there are more where the likelihood is cheap, and more again after a shock.
         self._budget = job.model.most_evaluations // (1000 * job.model.size * dims)
-        if plan.tempering != "data" or job.model.size == 1:
-            self._budget = 0  # The simulator was such a search itself.
+        if job.model.size == 1:
+            self._budget = 1024  # The simulator was such a search itself.
         scouts = min(total // 2, min(max(self._budget // 4, 512), 2048))
-        self._most_scouts = min(max(total // 4096, 1), 6)
+        self._most_scouts = min(max(total // 4096, 1), 4)
         self._scout_size = 2 * scouts
         self._scout = Scout(
             open_groups(job.resized(2, scouts), "scout"), plan.settings, self._numbers
@@ -101,10 +101,9 @@ class Survey:
         later = functools.partial
         tasks: list[Callable[[], None]] = [self._try_drafts]
         if not self._job.model.has_one_peak():
+            tasks += [later(self._search, count) for count in self._search_dates()]
             tasks += [
-                later(self._search, count)
-                for count in self._search_dates()
-                for _ in range(self._scouts_at(count))
+                later(self._scatter, c) for c in self._dates for _ in range(self._scouts_at(c))
             ]
             tasks += [later(self._climb, count) for count in self._dates]
         tasks += [self._reconcile, self._search_closer] * (self._plan.tempering == "data")
@@ -167,18 +166,27 @@ class Survey:
         return sorted({*self._dates, *self._shocks(), *nearest})
 
     def _scouts_at(self, count: int) -> int:
-        if count not in self._dates:
-            return 1
+        """How many times to send out the tribes."""
         affordable = self._budget // self._scout_size
         return min(
-            max(3 * affordable, 3) if self._shocks() else min(max(affordable, 1), 2),
-            self._most_scouts,
+            max(2 * affordable, 2) if self._shocks() else min(affordable, 1), self._most_scouts
         )
 
     def _search(self, count: int) -> None:
         found = self._scout.search(count)
         self._keep(count, found)
         for one in found[:1]:
+            self._offer(count, one)
+
+    def _scatter(self, count: int) -> None:
+        size = 64 * math.ceil(self._job.model.prior.dims / 8)
+        population = self._open(
+            self._job.resized(max(self._scout_size // size, 2), min(size, self._scout_size)),
+            "tribes",
+        )
+        found = tribes(population, count, self._stations[count], self._numbers)
+        self._keep(count, found)
+        for one in found:
             self._offer(count, one)
 
     def _climb(self, count: int) -> None:
@@ -192,7 +200,7 @@ class Survey:
             self._finds += [Station(count, pooled([one], one.dof), 0, 0) for one in found]
 
     def _search_closer(self) -> None:
-        """After one mode was lost, another may rule for a while between the scouts' dates."""
+        """After one mode was lost, there may be more, some of which rule only between scouts."""
         stations = [station for station in self._in_order() if station.count > self._first]
         if mended := [station.count for station in stations if station.mended]:
             start = min([mended[0], *self._shocks()])
@@ -205,6 +213,9 @@ class Survey:
             ):
                 if count not in self._dates:
                     self._search(count)
+            for count in self._dates:
+                for _ in range(2 * self._scouts_at(count) * (self._budget >= self._scout_size)):
+                    self._scatter(count)
             self._reconcile()
 
     def _offer(self, count: int, other: Mixture) -> bool:

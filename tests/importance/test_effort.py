@@ -1,0 +1,135 @@
+"""Precision on request, the quick route, and what a seed fixes."""
+
+import contextlib
+
+import lost_modes
+import normal_mean
+import numpy as np
+import pytest
+import seqpost as sp
+from exact_targets import TARGETS, conjugate
+from problems import wide_regression
+from reference import reference_log_ml
+from scipy import stats
+from seqpost._importance import effort
+from seqpost._storage import checkpoint
+from support import assert_estimates, assert_mean, assert_same_bits, assert_within
+
+
+@pytest.mark.parametrize("options", [{}, {"hybrid": True}, {"groups": 8, "particles": 256}])
+def test_a_requested_error_is_reached(options):
+    target = TARGETS["banana"]()
+    fit = sp.sample(target.model, nse=4e-4, seed=1, **options)
+    assert 1e-4 < fit.log_ml.nse <= 4e-4
+    assert_estimates(fit.log_ml, target.log_ml)
+    assert fit.warnings == []
+
+
+def test_too_few_draws_get_a_second_helping(monkeypatch):
+    monkeypatch.setattr(effort, "rounds_for", lambda job, station: 2)
+    target = TARGETS["banana"]()
+    fit = sp.sample(target.model, nse=4e-4, seed=1)
+    assert fit.log_ml.nse <= 4e-4
+    assert_estimates(fit.log_ml, target.log_ml)
+
+
+def test_a_request_that_cannot_be_met_says_what_was_reached(monkeypatch):
+    monkeypatch.setattr(effort, "_MOST_DRAWS", 1 << 19)
+    fit = sp.sample(TARGETS["banana"]().model, nse=1e-9, seed=1)
+    assert f"reached {fit.log_ml.nse:.2g}, not the 1e-09" in fit.warnings[0]
+    assert "524,288 importance draws" in fit.warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"nse": 0}, "nse must be above 0"),
+        ({"nse": "small"}, "nse must be a number"),
+        ({"nse": 0.1, "settings": sp.Settings.paper()}, "needs importance sampling"),
+    ],
+)
+def test_a_bad_request(options, cause):
+    with pytest.raises(sp.InputError, match=cause):
+        sp.sample(normal_mean.model(), **options)
+
+
+def test_mixed_precision_is_corrected_to_double(returns):
+    mixed, double = (
+        sp.sample(sp.GARCH(returns), sp.Settings(tempering="power"), seed=1, precision=precision)
+        for precision in ("mixed", "double")
+    )
+    station = mixed._results.plan.stations[-1]
+    theta = double.theta[0]
+    gaps = mixed.model.log_likelihood(theta, precision="double") - mixed.model.log_likelihood(theta)
+    assert station.rounding == pytest.approx(gaps.mean(), abs=5 * gaps.std() / 256**0.5)
+    assert_estimates(mixed.log_ml, double.log_ml.value, double.log_ml.nse)
+
+
+def test_a_plain_regression_is_not_tempered_by_data_until_its_record_is_wanted(tmp_path):
+    rng = np.random.default_rng(0)
+    X = np.column_stack([np.ones(30), rng.normal(size=30)])
+    y, prior = X @ [1, 2] + rng.normal(size=30), sp.NormalGamma(np.zeros(2), np.ones(2), 3, 2)
+    exact = np.diff([0, *(conjugate(X[:n], y[:n], prior).log_ml for n in range(1, 31))])
+    fit = sp.sample(sp.LinearRegression(X, y, prior), seed=1)
+    assert (set(fit.cycles["observation"]), fit.settings) == ({30}, sp.Settings())
+    fit.save(tmp_path / "fit.nc")
+    record = fit.predictive
+    assert_within(record["log_pl"], record["nse"], exact, 32)
+    assert record["log_pl"].sum() == pytest.approx(fit.log_ml.value, abs=1e-9)
+    assert sp.load(tmp_path / "fit.nc").predictive.equals(record)
+    assert len(fit.past_value_at_risk()) == 30
+    assert_estimates(sp.sample(fit.model, design=fit.design, burn_in=9).log_score, exact[9:].sum())
+    assert sp.sample(fit.model, burn_in=9, seed=1).cycles["observation"].min() < 30
+
+
+def test_large_overdispersed_counts_take_few_cycles():
+    y = np.random.default_rng(0).negative_binomial(10, 1e-3, 400)
+    fit = sp.sample(sp.PoissonRegression(np.ones((400, 1)), y, stats.norm(0, 10)), seed=1)
+    grid, step = np.linspace(-0.01, 0.01, 2001, retstep=True)
+    b = np.log(y.mean()) + grid
+    logs = stats.poisson.logpmf(y, np.exp(b)[:, None]).sum(axis=1) + stats.norm.logpdf(b, 0, 10)
+    assert_estimates(fit.log_ml, np.logaddexp.reduce(logs) + np.log(step), 1e-5)
+    assert len(fit.cycles) < 20
+
+
+@pytest.mark.slow
+def test_a_regression_too_wide_for_its_particles():
+    target = wide_regression(seed=5, columns=70, rows=200)
+    fit = sp.sample(target.model, seed=1)
+    assert_estimates(fit.log_ml, target.log_ml)
+    assert_mean(fit, target.parameter, target.mean)
+    assert fit.log_ml.nse < 0.02
+
+
+@pytest.mark.slow
+def test_the_reference_sampler_agrees_with_a_value_from_elsewhere():
+    value, error = reference_log_ml(sp.GARCH(lost_modes.damaged_returns(1990, {400: 1 / 4})))
+    assert value == pytest.approx(761.943, abs=4 * np.hypot(error, 0.002))
+
+
+def test_a_rescued_run_resumes_from_every_checkpoint_to_the_same_bits(tmp_path, monkeypatch):
+    model = lost_modes.outliers_first(early=8, late=14).model
+    options = {"seed": 1, "burn_in": 5, "nse": 0.01, "hybrid": True}
+    unbroken, offer, stages = (
+        sp.sample(model, threads=1, **options),
+        checkpoint.Checkpoint.offer,
+        [],
+    )
+
+    def save_and_stop(self, state, now=False):
+        offer(self, state, True)
+        stages.append(frozenset(state()))
+        if len(stages) % 3 == 0:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(checkpoint.Checkpoint, "offer", save_and_stop)
+    resumed = None
+    while resumed is None and len(stages) < 300:
+        with contextlib.suppress(KeyboardInterrupt):
+            resumed = sp.sample(model, checkpoint=tmp_path / "run.nc", **options)
+    assert {"run", "survey", "weighed", "first_pass", "totals"} <= frozenset.union(*stages)
+    assert_same_bits(resumed, unbroken)
+    assert_same_bits(
+        sp.sample(model, design=unbroken.design, batch_groups=5, **options | {"hybrid": False}),
+        unbroken,
+    )
