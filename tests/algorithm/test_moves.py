@@ -40,8 +40,8 @@ def arbitrary_mixture(components, dims, dof):
     [
         (["random_walk"], 0.8, 1, 0),
         (["independent"], 1.0, 3, 5),
-        (["independent", "crank_nicolson"], 0.6, 2, 5),
-        (["independent", "crank_nicolson"], 0.6, 40, 5),
+        (["independent", "crank_nicolson"], 1.0, 2, 5),
+        (["independent", "crank_nicolson"], 1.0, 40, 5),
         (["crank_nicolson"], 0.6, 3, 5),
         (["crank_nicolson"], 1.0, 4, 8),
         (["independent", "crank_nicolson", "random_walk"], 1.0, 3, 4),

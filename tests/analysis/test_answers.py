@@ -39,7 +39,9 @@ def test_the_forecast_has_parameter_uncertainty(short_fit, cumulative):
         "expected_shortfall": shortfall,
     }
     for name, truth in exact.items():
-        assert_within(table[name], table[f"{name}_nse"], truth, 32)
+        nse = table[f"{name}_nse"]
+        # Single steps all have one law, so their 40 noisy NSEs estimate one number.
+        assert_within(table[name], nse if cumulative else np.sqrt(np.mean(nse**2)), truth, 32)
         assert (table[f"{name}_nse"] < 0.05 * law.std()).all()
 
 

@@ -36,7 +36,11 @@ def test_from_a_file_to_a_forecast_and_again_tomorrow(run, returns):
         f"fit today.csv --column A --model egarch:1,2 --out fit.nc --burn-in 1990-03-01 --json {SMALL}"
     )
     same = sp.sample(
-        sp.EGARCH(sp.read_returns("today.csv", "A"), 1, 2), groups=4, particles=128, seed=1
+        sp.EGARCH(sp.read_returns("today.csv", "A"), 1, 2),
+        groups=4,
+        particles=128,
+        seed=1,
+        burn_in="1990-03-01",
     )
     assert json.loads(printed.out)["log_ml"] == {"value": same.log_ml.value, "nse": same.log_ml.nse}
     assert "Used column 'A'" in printed.err and "100%" in printed.err and "\x1b" not in printed.err

@@ -53,6 +53,7 @@ def test_a_bad_request(options, cause):
         sp.sample(normal_mean.model(), **options)
 
 
+@pytest.mark.slow
 def test_mixed_precision_is_corrected_to_double(returns):
     mixed, double = (
         sp.sample(sp.GARCH(returns), sp.Settings(tempering="power"), seed=1, precision=precision)

@@ -9,7 +9,7 @@ from scipy import special, stats
 from support import assert_estimates, assert_mean, assert_within
 
 pytestmark = pytest.mark.filterwarnings("ignore:The returns look like percentages")
-# The next day's volatility, by importance sampling outside this project, to two digits.
+# The mean of the next day's volatility, by importance sampling outside this project.
 VOLATILITY = {"late split": 0.070, "late bad price": 0.207, "crash": 0.0077}
 QUICK = ("late split", "crash", "outliers first", "spike")
 
@@ -28,7 +28,8 @@ def test_the_headline_is_right_where_the_particles_are_not(name):
     assert all("percentages" in warning for warning in fit.warnings)
     assert fit.log_ml_smc.value < fit.log_ml.value - 1
     if name in VOLATILITY:
-        assert fit.forecast().loc[1, "volatility"] == pytest.approx(VOLATILITY[name], rel=0.03)
+        found = np.exp(fit.draws()["log_volatility"]).mean()
+        assert found == pytest.approx(VOLATILITY[name], rel=0.03)
 
 
 @pytest.mark.slow

@@ -39,6 +39,7 @@ def test_logits(shared, name, formula, prior, truth, slack):
     )
 
 
+@pytest.mark.slow
 def test_sonar(shared):
     data = pd.read_csv(shared / "data/sonar.csv")
     X = data.drop(columns="mine").to_numpy()

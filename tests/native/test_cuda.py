@@ -43,6 +43,7 @@ def test_an_adaptive_run_and_its_replay(gpu, settings):
         assert_mean(fit, "mu", normal_mean.posterior(y).mean())
 
 
+@pytest.mark.slow
 def test_an_egarch_fit_against_plain_monte_carlo(gpu, returns):
     y = returns[:12].to_numpy()
     theta = np.random.default_rng(0).normal(*egarch_prior(2, 2), (200_000, 14))

@@ -66,7 +66,9 @@ def test_the_fewest_steps_depend_on_the_tempering(changes, least):
 
 
 def test_every_cycle_of_data_tempering_has_a_random_walk():
-    steps = sp.sample(TARGETS["regression"]().model, groups=4, particles=256, seed=1).steps
+    steps = sp.sample(
+        TARGETS["regression"]().model, groups=4, particles=256, seed=1, burn_in=1
+    ).steps
     assert (steps["move"] == "random_walk").groupby(steps["cycle"]).any().all()
 
 

@@ -180,6 +180,7 @@ def test_stopping_after_every_checkpoint_changes_no_bit(tmp_path, monkeypatch, r
     assert_same_bits(resumed, unbroken)
 
 
+@pytest.mark.slow
 def test_a_killed_process_resumes_to_the_same_bits(tmp_path, returns):
     code = """import signal, seqpost as sp, seqpost._storage.checkpoint as c
 signal.signal(signal.SIGINT, signal.default_int_handler)

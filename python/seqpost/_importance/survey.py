@@ -203,12 +203,13 @@ class Survey:
         """After one mode was lost, there may be more, some of which rule only between scouts."""
         stations = [station for station in self._in_order() if station.count > self._first]
         if mended := [station.count for station in stations if station.mended]:
+            scouts = min(3 + 2 * self._budget // self._scout_size, _CLOSER)
             start = min([mended[0], *self._shocks()])
             later = [station.count for station in stations if station.count >= start]
             for count in sorted(
                 {
                     min(later, key=lambda c: abs(c - date))
-                    for date in np.linspace(start, later[-1], _CLOSER)
+                    for date in np.linspace(start, later[-1], scouts)
                 }
             ):
                 if count not in self._dates:

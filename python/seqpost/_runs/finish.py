@@ -114,7 +114,7 @@ class Weighing:
             draws = weighed[str(job.model.size)]["rounds"] * job.groups * job.particles
             warning = (
                 f"The NSE of log_ml reached {reached:.2g}, not the {job.nse:.2g} that was asked for, "
-                f"in {draws:,} importance draws. More groups raise that limit."
+                f"in {draws:,} importance draws, which is as many as one run makes."
             )
             return dataclasses.replace(results, warnings=(*results.warnings, warning))
         return results
