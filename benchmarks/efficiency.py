@@ -1,7 +1,8 @@
-"""Efficiency, 1 / (mean squared error x seconds), of log ML over seeds, on one core.
+"""Efficiency, 1 / (mean squared error x seconds), of the number that a user reads, on one core.
 
 Seconds are the process's CPU time. Results are kept, so entrants may be run in separate calls, and
-in separate environments: name them with --only. --data is a folder with pima532.csv and sonar.csv.
+in separate environments: name them with --only. The entrant "first release" needs commit 0ba0088.
+--data is a folder with pima532.csv, sonar.csv and exchange_rate_factors.csv.
 """
 
 import argparse
@@ -16,137 +17,97 @@ import harness
 harness.pin_to_one_core()
 
 import numpy as np  # noqa: E402
+import problems  # noqa: E402
 import sampler_peers as peers  # noqa: E402
+import seqpost as sp  # noqa: E402
 from logit_truth import logit_log_ml  # noqa: E402
+from scipy import stats  # noqa: E402
 
-PROBLEMS = ("egarch", "pima", "sonar")
-
-
-def truth_of(problem: str, data: Any) -> float:
-    if problem == "sonar":  # Published runs give only -125.4 ± 0.3.
-        value, error = harness.remembered("efficiency/sonar/truth", lambda: logit_log_ml(*data))
-        print(f"\nSonar's log ML, by importance sampling in NumPy: {value:.4f} ± {error:.4f}")
-        return value
-    return {"egarch": harness.EGARCH_TRUTH[2, 3], "pima": -257.232}[problem]
+PROBLEMS = ("egarch_23", "pima", "sonar", "egarch_11", "factors")
+LOG_SCORE = 15122.445
+later = functools.partial
 
 
-def logit_data(problem: str, folder: Path) -> tuple[np.ndarray, np.ndarray]:
-    """Regressors signed by the outcome, and the prior's standard deviations."""
-    table = np.loadtxt(
-        folder / {"pima": "pima532.csv", "sonar": "sonar.csv"}[problem], delimiter=",", skiprows=1
-    )
-    X, sd = table[:, [1, 2, 5, 6]], np.full(5, 10.0)
-    if problem == "sonar":
-        X, sd = (
-            0.5 * (table[:, 1:] - table[:, 1:].mean(0)) / table[:, 1:].std(0),
-            np.array([20.0] + [5.0] * 60),
+def ours(model: sp.Model, is_first_release: bool = False, **options: Any) -> Any:
+    if is_first_release == hasattr(sp.Fit, "log_ml_smc"):
+        raise SystemExit("this entrant needs the other release of seqpost")
+
+    def run(seed: int) -> dict[str, list[float]]:
+        fit = sp.sample(model, seed=seed, device="cpu", threads=1, **options)
+        found = {"": fit.evidence} | (
+            {", log score": fit.log_score} if "burn_in" in options else {}
         )
-    return np.column_stack([np.ones(len(X)), X]) * (2 * table[:, :1] - 1), sd
-
-
-def ours(data: Any, groups: int, paper: bool = False, **changes: Any) -> Any:
-    import seqpost as sp
-    from scipy import stats
-
-    if data is None:
-        model: sp.Model = sp.EGARCH(sp.datasets.sp500(), 2, 3)
-    else:
-        model = sp.Logit(data[0], np.ones(len(data[0])), [stats.norm(0, sd) for sd in data[1]])
-    settings, sample = (sp.Settings.paper if paper else sp.Settings)(**changes), sp.sample
-
-    def run(seed: int) -> dict[str, float]:
-        fit = sample(model, settings, groups=groups, seed=seed, device="cpu", threads=1)
-        found = {
-            "": fit.log_ml.value,
-            "nse": fit.log_ml.nse,
-            "share": fit._results.likelihood_seconds / fit.seconds,
-        }
-        return found | ({} if paper else {", evidence": fit.evidence.value})
+        return {name: [estimate.value, estimate.nse] for name, estimate in found.items()}
 
     return run
 
 
-def egarch_blackjax(**options: Any) -> Any:
-    import seqpost as sp
-
-    return peers.blackjax_egarch(sp.datasets.sp500().to_numpy(), **options)
-
-
-def entrants(problem: str, data: Any) -> dict[str, tuple[int, Any]]:
-    """By name: how many seeds, and what makes the sampler."""
-    later = functools.partial
-    if problem == "egarch":
-        return {
-            "seqpost": (16, later(ours, None, 16)),
-            "seqpost, power": (8, later(ours, None, 16, tempering="power")),
-            "seqpost, the paper's settings": (12, later(ours, None, 8, True)),
-            "blackjax walk 1024 x 50": (
-                16,
-                later(egarch_blackjax, particles=1024, steps=50, move="walk"),
-            ),
-            "blackjax walk 1024 x 15, ESS 0.9": (
-                16,
-                later(egarch_blackjax, particles=1024, steps=15, move="walk", ess=0.9),
-            ),
-        }
-    seeds = 80 if problem == "pima" else 10
-    # Metropolis steps at each temperature, and the length of a waste-free chain.
-    walk, independent, hmc, length = (20, 8, 3, 100) if problem == "pima" else (320, 30, 4, 2000)
-    blackjax = later(later, peers.blackjax_logit, *data)
+def black_box_field(prior: dict[str, Any], function: Any, seeds: int) -> dict[str, Any]:
+    """All three are given the very same vectorised function."""
     return {
-        "seqpost": (seeds, later(ours, data, 16)),
-        "seqpost, power": (seeds, later(ours, data, 16, tempering="power")),
-        "blackjax walk": (seeds, blackjax(particles=2000, steps=walk, move="walk")),
-        "blackjax independent": (
-            seeds,
-            blackjax(particles=4000, steps=independent, move="independent"),
-        ),
-        "blackjax HMC": (seeds, blackjax(particles=1000, steps=hmc, move="hmc")),
-        "PyMC independent": (
-            seeds // 2,
-            later(peers.pymc_logit, *data, particles=2000, move="IMH"),
-        ),
-        "particles waste-free": (
-            seeds,
-            later(peers.particles_logit, *data, chains=100, length=length),
-        ),
+        "seqpost, PythonModel": (seeds, later(ours, problems.black_box(prior, function))),
+        "nautilus": (2, later(peers.nautilus, prior, function)),
+        "pocoMC": (2, later(peers.pocomc, prior, function)),
     }
 
 
-def measure(problem: str, name: str, seeds: int, make: Any) -> list[dict[str, float]]:
+def entrants(problem: str, folder: Path) -> tuple[float, dict[str, tuple[int, Any]]]:
+    """The truth and, by name, how many seeds and what makes the sampler."""
+    if problem == "egarch_23":
+        demo = later(later, ours, sp.EGARCH(sp.datasets.sp500(), 2, 3), burn_in="1991-12-31")
+        return harness.EGARCH_TRUTH[2, 3], {
+            "seqpost": (4, demo()),
+            "seqpost, nse=0.01": (3, demo(nse=0.01)),
+            "first release": (2, demo(True, groups=24)),
+        }
+    if problem == "egarch_11":
+        model = sp.EGARCH(sp.datasets.sp500())
+        centres = [0, np.log(0.01), np.arctanh(0.95), np.log(0.1), 0, 0, 0]
+        laws = [*map(stats.norm, centres, [1, 1, 1, 1, 0.2, 1, 1]), stats.truncnorm(-3, np.inf)]
+        prior = dict(zip(model.parameter_names, laws, strict=True))
+        field = black_box_field(prior, later(model.log_likelihood, device="cpu", threads=1), 4)
+        return harness.EGARCH_TRUTH[1, 1], {"seqpost": (4, later(ours, model))} | field
+    if problem == "factors":
+        function = problems.factor_likelihood(folder, 2)
+        return problems.FACTOR_TRUTH[2], black_box_field(problems.factor_prior(2), function, 4)
+
+    signed, sd = problems.logit_data(problem, folder)
+    truth = harness.remembered(f"efficiency/{problem}/truth", lambda: logit_log_ml(signed, sd))[0]
+    blackjax = later(later, peers.blackjax_logit, signed, sd, particles=2000)
+    seeds, model = 16 if problem == "pima" else 3, problems.logit(signed, sd)
+    field = {"seqpost": (seeds, later(ours, model))}
+    if problem == "sonar":
+        return truth, field | {"blackjax, finished": (seeds, blackjax(steps=80, draws=2_000_000))}
+
+    def function(b: np.ndarray) -> np.ndarray:
+        index = b @ signed.T
+        return (np.minimum(index, 0) - np.log1p(np.exp(-np.abs(index)))).sum(axis=1)
+
+    field["blackjax"] = (seeds, blackjax(steps=20))
+    field["blackjax, finished"] = (seeds, blackjax(steps=8, draws=500_000))
+    prior = {f"b{j}": stats.norm(0, one) for j, one in enumerate(sd)}
+    return truth, field | black_box_field(prior, function, 4)
+
+
+def measure(problem: str, name: str, seeds: int, make: Any) -> list[dict[str, Any]]:
     make = functools.cache(make)
 
-    def one(seed: int) -> dict[str, float]:
+    def one(seed: int) -> dict[str, Any]:
         sampler = make()
         started = time.process_time()
-        found = sampler(seed)
-        return (found if isinstance(found, dict) else {"": found}) | {
-            "seconds": time.process_time() - started
-        }
+        return sampler(seed) | {"seconds": time.process_time() - started}
 
-    return [
-        harness.remembered(f"efficiency/{problem}/{name}/{s}", functools.partial(one, s))
-        for s in range(1, seeds + 1)
-    ]
+    keys = {seed: f"efficiency/{problem}/{name}/{seed}" for seed in range(1, seeds + 1)}
+    return [harness.remembered(key, later(one, seed)) for seed, key in keys.items()]
 
 
-def rows_for(truth: float, name: str, runs: list[dict[str, float]]) -> list[list[Any]]:
+def rows_for(truth: float, name: str, runs: list[dict[str, Any]]) -> list[list[Any]]:
     seconds, rows = np.mean([run["seconds"] for run in runs]), []
-    for suffix in [key for key in ("", ", evidence") if key in runs[0]]:
-        errors = np.array([run[suffix] for run in runs]) - truth
-        squared = np.mean(errors**2)
-        row = [
-            name + suffix,
-            len(runs),
-            f"{seconds:.3g}",
-            f"{errors.mean():+.3f}",
-            f"{squared**0.5:.3f}",
-            f"{1 / (squared * seconds):.3g}",
-        ]
-        if "nse" in runs[0] and not suffix:
-            by_nse = 1 / (np.mean([run["nse"] ** 2 for run in runs]) * seconds)
-            row += [f"{by_nse:.3g}", f"{np.mean([run['share'] for run in runs]):.0%}"]
-        rows.append(row + [""] * (8 - len(row)))
+    for suffix in [key for key in runs[0] if key != "seconds"]:
+        values, errors = np.array([run[suffix] for run in runs], dtype=float).T
+        squares = np.mean((values - (LOG_SCORE if suffix else truth)) ** 2), np.mean(errors**2)
+        figures = [seconds, *np.sqrt(squares), *(1 / (seconds * s) for s in squares)]
+        rows.append([name + suffix, len(runs), *(f"{figure:.3g}" for figure in figures)])
     return rows
 
 
@@ -158,24 +119,12 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     print(harness.hardware())
     for problem in arguments.problems:
-        data = None if problem == "egarch" else logit_data(problem, arguments.data)
-        field, truth = entrants(problem, data), truth_of(problem, data)
-        chosen = {name: entry for name, entry in field.items() if re.search(arguments.only, name)}
+        truth, field = entrants(problem, arguments.data)
         rows = [
             row
-            for name, entry in chosen.items()
+            for name, entry in field.items()
+            if re.search(arguments.only, name)
             for row in rows_for(truth, name, measure(problem, name, *entry))
         ]
-        harness.print_table(
-            [
-                problem,
-                "seeds",
-                "seconds",
-                "mean error",
-                "RMSE",
-                "efficiency",
-                "by NSE",
-                "in the likelihood",
-            ],
-            rows,
-        )
+        header = [problem, "seeds", "seconds", "RMSE", "own error", "efficiency", "by own error"]
+        harness.print_table(header, rows)

@@ -1,57 +1,38 @@
-"""Other libraries' SMC samplers. Each maker does the compiling, and returns seed -> log ML."""
+"""Other libraries' samplers. Each maker compiles, and returns seed -> log ML and its error."""
 
-import contextlib
-import io
-import logging
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from scipy import special, stats
 
-Sampler = Callable[[int], float]
+_BATCH, _DOF = 20_000, 40
+
+Sampler = Callable[[int], dict[str, list[float]]]
 
 
 def blackjax_smc(
-    log_prior: Any,
-    log_likelihood: Any,
-    draw: Any,
-    particles: int,
-    steps: int,
-    move: str,
-    ess: float = 0.5,
+    log_prior: Any, log_likelihood: Any, draw: Any, particles: int, steps: int, draws: int = 0
 ) -> Sampler:
-    """Adaptive tempering, with the proposal refitted to the particles at each temperature."""
+    """Adaptive tempering, with a random walk refitted to the particles at each temperature.
+
+    With `draws`, it finishes by importance sampling from a t that it refits to its first draws.
+    """
     import blackjax
     import jax
     import jax.numpy as jnp
 
     @jax.jit
     def stage(key: Any, state: Any, scale: Any) -> Any:
-        mean, factor = state.particles.mean(axis=0), jnp.linalg.cholesky(jnp.cov(state.particles.T))
-        whitener = jnp.linalg.inv(factor)
+        factor = scale * jnp.linalg.cholesky(jnp.cov(state.particles.T))
 
-        def noise(key: Any) -> Any:
-            return factor @ jax.random.normal(key, mean.shape)
+        def walk(key: Any, x: Any) -> Any:
+            return x + factor @ jax.random.normal(key, x.shape)
 
         def step(key: Any, chain: Any, log_density: Any) -> Any:
-            if move == "walk":
-                return blackjax.rmh.build_kernel()(
-                    key, chain, log_density, lambda key, x: x + scale * noise(key)
-                )
-            if move == "hmc":
-                return blackjax.hmc.build_kernel()(
-                    key, chain, log_density, scale, factor @ factor.T, 6
-                )
-            # blackjax passes the two states in the order (to, from) of the reverse move.
-            return blackjax.irmh.build_kernel()(
-                key,
-                chain,
-                log_density,
-                lambda key: mean + noise(key),
-                lambda _, to: -0.5 * jnp.sum((whitener @ (to.position - mean)) ** 2),
-            )
+            return blackjax.rmh.build_kernel()(key, chain, log_density, walk)
 
-        start = (blackjax.hmc if move == "hmc" else blackjax.rmh).init
+        start = blackjax.rmh.init
         smc = blackjax.adaptive_tempered_smc(
             log_prior,
             log_likelihood,
@@ -59,60 +40,61 @@ def blackjax_smc(
             start,
             {},
             blackjax.smc.resampling.systematic,
-            ess,
+            0.5,
             num_mcmc_steps=steps,
         )
         state, info = smc.step(key, state)
         return state, info.log_likelihood_increment, jnp.nanmean(info.update_info.acceptance_rate)
 
-    def run(seed: int, stages: int = 200) -> float:
+    @jax.jit
+    def weigh(key: Any, mean: Any, factor: Any) -> Any:
+        one, other = jax.random.split(key)
+        dims = len(mean)
+        shrink = jnp.sqrt(jax.random.chisquare(other, _DOF, (_BATCH, 1)) / _DOF)
+        white = jax.random.normal(one, (_BATCH, dims)) / shrink
+        x = mean + white @ factor.T
+        height = jax.vmap(lambda b: log_prior(b) + log_likelihood(b))(x)
+        return x, height + (_DOF + dims) / 2 * jnp.log1p((white**2).sum(axis=1) / _DOF)
+
+    def finish(seed: int, x: np.ndarray) -> list[float]:
+        dims, keys = (
+            x.shape[1],
+            iter(jax.random.split(jax.random.key(10**6 + seed), draws // _BATCH + 9)),
+        )
+        mean, factor = x.mean(axis=0), np.linalg.cholesky(np.cov(x.T))
+        for power, batches in [(0.5, 1), (1, 2)] if dims < 10 else [(0.3, 2), (0.6, 3), (1, 4)]:
+            found = [weigh(next(keys), mean, factor) for _ in range(batches)]
+            x, logs = (np.concatenate(part, dtype=float) for part in zip(*found, strict=True))
+            weights = special.softmax(power * logs)
+            mean, scale = weights @ x, np.cov(x.T, aweights=weights) * (_DOF - 2) / _DOF
+            factor = np.linalg.cholesky(scale)
+        logs = np.concatenate(
+            [weigh(next(keys), mean, factor)[1] for _ in range(draws // _BATCH)], dtype=float
+        )
+        logs += np.log(factor.diagonal()).sum() - stats.multivariate_t(
+            np.zeros(dims), df=_DOF
+        ).logpdf(np.zeros(dims))
+        weights = special.softmax(logs)
+        return [
+            special.logsumexp(logs) - np.log(len(logs)),
+            np.sqrt(weights @ weights - 1 / len(logs)),
+        ]
+
+    def run(seed: int, stages: int = 200) -> dict[str, list[float]]:
         theta = jnp.asarray(draw(np.random.default_rng(seed), particles), jnp.float32)
         state, total = blackjax.smc.tempered.init(theta), 0.0
         state = state._replace(tempering_param=jnp.float32(0))
-        scale, wanted = (0.3, 0.7) if move == "hmc" else (2 / theta.shape[1] ** 0.5, 0.25)
+        scale = 2 / theta.shape[1] ** 0.5
         for number in range(stages):
             key = jax.random.fold_in(jax.random.key(seed), number)
             state, gain, accepted = stage(key, state, np.float32(scale))
-            total, scale = (
-                total + float(gain),
-                scale * np.exp((1 if move == "hmc" else 2) * (float(accepted) - wanted)),
-            )
+            total, scale = total + float(gain), scale * np.exp(2 * (float(accepted) - 0.25))
             if not state.tempering_param < 1:
                 break
-        return total
+        return {"": finish(seed, np.asarray(state.particles, float)) if draws else [total, np.nan]}
 
     run(0, 2)
     return run
-
-
-def blackjax_egarch(y: np.ndarray, **options: Any) -> Sampler:
-    import egarch_peers as egarch
-    import jax
-    import jax.numpy as jnp
-
-    batched = egarch.jax_function(y)
-
-    # Under vmap this keeps the particles on the last axis, which is the fast layout.
-    @jax.custom_batching.custom_vmap
-    def log_likelihood(theta: Any) -> Any:
-        return jnp.nan_to_num(batched(theta), nan=-1e9).clip(-1e9)
-
-    log_likelihood.def_vmap(
-        lambda size, _, theta: (jnp.nan_to_num(batched(theta.T), nan=-1e9).clip(-1e9), True)
-    )
-
-    def log_prior(theta: Any) -> Any:
-        return jnp.where(
-            (theta[14:] > -3).all(),
-            -0.5 * jnp.sum(((theta - egarch.PRIOR_MEAN) / egarch.PRIOR_SD) ** 2),
-            -jnp.inf,
-        )
-
-    def draw(rng: np.random.Generator, count: int) -> np.ndarray:
-        theta = rng.normal(egarch.PRIOR_MEAN, egarch.PRIOR_SD, (2 * count, 17))
-        return theta[(theta[:, 14:] > -3).all(axis=1)][:count]
-
-    return blackjax_smc(log_prior, log_likelihood, draw, **options)
 
 
 def blackjax_logit(signed: np.ndarray, sd: np.ndarray, **options: Any) -> Sampler:
@@ -124,55 +106,38 @@ def blackjax_logit(signed: np.ndarray, sd: np.ndarray, **options: Any) -> Sample
         return (jnp.minimum(index, 0) - jnp.log1p(jnp.exp(-jnp.abs(index)))).sum()
 
     return blackjax_smc(
-        lambda b: -0.5 * jnp.sum((b / sd) ** 2),
+        lambda b: -0.5 * jnp.sum((b / sd) ** 2) - np.log(sd * np.sqrt(2 * np.pi)).sum(),
         log_likelihood,
         lambda rng, count: rng.normal(0, sd, (count, len(sd))),
         **options,
     )
 
 
-def pymc_logit(signed: np.ndarray, sd: np.ndarray, particles: int, move: str) -> Sampler:
-    import pymc as pm
+def nautilus(prior: dict[str, Any], log_likelihood: Any) -> Sampler:
+    """With the exploration discarded, as its manual advises for an unbiased evidence."""
+    import nautilus
 
-    logging.getLogger("pymc").setLevel(logging.ERROR)
-    with pm.Model() as model:
-        pm.Bernoulli("y", logit_p=signed @ pm.Normal("b", 0, sd), observed=np.ones(len(signed)))
+    def transform(unit: np.ndarray) -> np.ndarray:
+        return np.column_stack([law.ppf(u) for law, u in zip(prior.values(), unit.T, strict=True)])
 
-    def run(seed: int) -> float:
-        with model, contextlib.redirect_stdout(io.StringIO()):
-            trace = pm.sample_smc(
-                particles,
-                getattr(pm.smc, move),
-                chains=1,
-                cores=1,
-                random_seed=seed,
-                progressbar=False,
-                compute_convergence_checks=False,
-            )
-        return float(np.ravel(np.ravel(trace.sample_stats["log_marginal_likelihood"])[-1])[-1])
+    def run(seed: int) -> dict[str, list[float]]:
+        options = {"n_dim": len(prior), "vectorized": True, "pass_dict": False, "n_batch": 1000}
+        sampler = nautilus.Sampler(transform, log_likelihood, seed=seed, **options)
+        # Its last phase is importance sampling, which is cheap beside the training of its networks.
+        sampler.run(discard_exploration=True, n_eff=100_000)
+        return {"": [float(sampler.log_z), float(sampler.n_eff) ** -0.5]}
 
     return run
 
 
-def particles_logit(signed: np.ndarray, sd: np.ndarray, chains: int, length: int) -> Sampler:
-    """Waste-free tempering. `particles` needs NumPy below 2."""
-    import particles
-    from particles import distributions, smc_samplers
+def pocomc(prior: dict[str, Any], log_likelihood: Any) -> Sampler:
+    """Its evidence is by importance sampling from its flow, here with more draws than by default."""
+    import pocomc
 
-    class Logit(smc_samplers.StaticModel):
-        def loglik(self, theta: Any, t: Any = None) -> Any:
-            index = theta["b"] @ signed.T
-            return (np.minimum(index, 0) - np.log1p(np.exp(-np.abs(index)))).sum(axis=1)
-
-    prior = distributions.StructDist({"b": distributions.MvNormal(scale=sd, cov=np.eye(len(sd)))})
-
-    def run(seed: int) -> float:
-        np.random.seed(seed)
-        tempering = smc_samplers.AdaptiveTempering(
-            Logit(signed, prior), wastefree=True, len_chain=length
-        )
-        sampler = particles.SMC(fk=tempering, N=chains)
-        sampler.run()
-        return float(sampler.logLt)
+    def run(seed: int) -> dict[str, list[float]]:
+        laws = pocomc.Prior(list(prior.values()))
+        sampler = pocomc.Sampler(laws, log_likelihood, vectorize=True, random_state=seed)
+        sampler.run(n_evidence=32_768, progress=False)
+        return {"": [float(figure) for figure in sampler.evidence()]}
 
     return run

@@ -33,8 +33,8 @@ class Comparison(pd.DataFrame):
 def compare(fits: Mapping[str, Fit | Model], **options: Any) -> Comparison:
     """Compares models of the same data, taken as equally probable beforehand.
 
-    `log_ml` is each fit's `evidence`, and `log_bayes_factor` is against the best. Each figure is
-    followed by its `_nse`. Models are first fitted by `sample_many(models, **options)`, which
+    `log_bayes_factor` is against the best, and each figure is followed by its `_nse`.
+    Models are first fitted by `sample_many(models, **options)`, which
     spreads them over a Dask `client`.
     """
     if (

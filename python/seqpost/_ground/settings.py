@@ -57,8 +57,10 @@ class Settings:
             one is Rmax. A lower one of None is 10 with data tempering, and 3 with power tempering.
         steps, steps_multiplier, rss_low: "fixed" takes `steps` (R-bar), times `steps_multiplier`
             (kappa) where the RSS was below `rss_low` (D2).
-        evidence: also estimate log ML by importance sampling, and cross-check the two.
-        retry: where that check raises a doubt, start again with more steps.
+        evidence: search for lost modes, and take the results from importance sampling. Without it,
+            they are the simulator's own, as in the paper.
+        retry: where importance sampling fails its checks after a small guiding run, simulate at the
+            full size.
     """
 
     __module__ = "seqpost"

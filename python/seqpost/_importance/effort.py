@@ -6,7 +6,8 @@ from .._algorithm.job import Job
 from .._algorithm.plan import Plan, Station
 
 _FEWEST_ROUNDS, _USUAL_ROUNDS, _MOST_ROUNDS = 4, 48, 128
-# Without a request: the error that is worth extra rounds, one that is worth no more, and that of a `report_at` date.
+# Without a request: the error that is worth extra rounds, one that is worth no more, and that of
+# a `report_at` date.
 _TOLERABLE, _AMPLE, _AT_REPORTS = 0.02, 0.002, 0.01
 # A request is planned for with this much to spare, so that a second helping is rare.
 _MARGIN = 1.7
@@ -14,7 +15,7 @@ _MOST_DRAWS = 1 << 25
 
 
 def with_rounds(job: Job, plan: Plan, simulated: int, dates: list[int]) -> tuple[Station, ...]:
-    """About as many likelihood evaluations as the `simulated` particles took, at the end."""
+    """The end gets a few times the likelihood evaluations that the `simulated` particles took."""
     size, total, end = job.model.size, job.groups * job.particles, plan.stations[-1]
     spent = simulated * sum(len(c.steps) * c.position.stop for c in plan.cycles) / size
     usual = min(2.5 * spent / total, _USUAL_ROUNDS, end.variance / _AMPLE**2 / total)

@@ -20,6 +20,7 @@ from .weights import divergence, flattened, level_and_variance, log_mean
 # Weights' variances that are good enough between the dates of interest, and at them.
 ROUGHLY, FINELY = 4.0, 0.03
 _MOVE_ABOVE, _MOST_FITS = 10, 10
+# Fitting flattens the weights until they leave this relative sample size.
 _LEAST_RSS = 0.05
 # A minor mode gets this share of the draws at the least, so that its weights stay small.
 _LEAST_WEIGHT = 0.004
