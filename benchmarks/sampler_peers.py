@@ -80,12 +80,12 @@ def blackjax_smc(
             np.sqrt(weights @ weights - 1 / len(logs)),
         ]
 
-    def run(seed: int, stages: int = 200) -> dict[str, list[float]]:
+    def run(seed: int) -> dict[str, list[float]]:
         theta = jnp.asarray(draw(np.random.default_rng(seed), particles), jnp.float32)
         state, total = blackjax.smc.tempered.init(theta), 0.0
         state = state._replace(tempering_param=jnp.float32(0))
         scale = 2 / theta.shape[1] ** 0.5
-        for number in range(stages):
+        for number in range(200):
             key = jax.random.fold_in(jax.random.key(seed), number)
             state, gain, accepted = stage(key, state, np.float32(scale))
             total, scale = total + float(gain), scale * np.exp(2 * (float(accepted) - 0.25))
@@ -93,7 +93,7 @@ def blackjax_smc(
                 break
         return {"": finish(seed, np.asarray(state.particles, float)) if draws else [total, np.nan]}
 
-    run(0, 2)
+    run(0)
     return run
 
 

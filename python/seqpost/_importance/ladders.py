@@ -16,14 +16,15 @@ from .._algorithm.plan import Mixture, Position, Station
 from .._core import Array
 from .._ground.types import Floats
 from .proposals import Bench
-from .weights import flattened, level_and_variance
+from .weights import divergence, flattened, log_mean
 
 # As many components as the kernels hold.
 _ROOM = 64
-_MOST_LADDERS = 6
+_MOST_LADDERS, _MOST_FITS = 6, 6
 # A tail is this share of the posterior, and is thin if its weights average this many times the mean.
-_TAIL, _THIN = 0.01, 3
-_NEGLIGIBLE = 1e-4
+_TAIL, _THIN = 0.003, 2
+# A ladder starts from this share, and ends with a slab that holds less than that.
+_START, _NEGLIGIBLE = 0.08, 2e-5
 # The first slab's SD, over the posterior's.
 _FIRST_WIDTH = 0.25
 
@@ -53,7 +54,7 @@ def _thin_tails(theta: Floats, logs: Floats) -> list[tuple[int, int, np.ndarray,
         bulk = values[ascending[weights[ascending].cumsum().searchsorted([0.16, 0.84])]]
         for sign, order in ((-1, ascending), (1, ascending[::-1])):
             mass = weights[order].cumsum()
-            tail, slab = (order[: mass.searchsorted(share) + 1] for share in (_TAIL, 8 * _TAIL))
+            tail, slab = (order[: mass.searchsorted(share) + 1] for share in (_TAIL, _START))
             excess = (weights[tail] ** 2).sum() / weights[tail].sum() * len(weights)
             if excess > _THIN and bulk[1] > bulk[0]:
                 found.append((-excess, row, sign, slab, _FIRST_WIDTH * np.ptp(bulk) / 2))
@@ -78,26 +79,28 @@ def _rungs(
     population, at = bench.population, Position.whole(station.count)
     centre = rung.means[0, 0, row]
     for _ in range(_ROOM):
-        for attempt in range(2):
+        gaps = [math.inf]
+        for attempt in range(_MOST_FITS):
             population.adopt(logs := bench.draw(rung, at))
             theta = population.engine.read(Array.current, 0, population.dims)[:, 0]
             logs = logs[0] - 0.5 * ((theta[row] - centre) / width) ** 2
-            level, variance = level_and_variance(logs)
-            if variance == math.inf:
+            if (level := float(log_mean(logs))) == -math.inf:
                 return
             rung = _fitted(theta, logs, rung.dof)
-            if variance < (15 if attempt else 3):
+            gaps.append(divergence(logs))
+            if gaps[-1] < (1.2 if attempt else 0.8):
                 break
-        else:
-            return  # This slab has no simple shape.
+            if attempt > 1 and gaps[-1] > 0.85 * gaps[-3]:
+                return  # This slab has no simple shape.
+            width *= 0.85
         mass = math.exp(min(level - station.level, 0))
         with np.errstate(invalid="ignore"):
             theirs = population.log_target(at) - population.log_density(station.proposal)
-        if np.exp(logs - level)[theirs[0] > station.level + math.log(4)].sum() > 0.1 * len(logs):
+        if np.exp(logs - level)[theirs[0] > station.level + math.log(3)].sum() > 0.1 * len(logs):
             yield rung, mass
         if mass < _NEGLIGIBLE:
             return
-        width *= 1.2 if variance < 1.5 and not attempt else 0.8 if variance > 6 else 1
+        width *= 1.2 if gaps[1] < 0.6 else 1
         centre += 2 * sign * width
         # Along the regression on this row, which follows a curved ridge.
         slope = rung.scales[0, 0, row] / rung.scales[0, 0, row, row]

@@ -106,11 +106,11 @@ class Bench:
         """Draws, resamples, moves and refits, until the weights' variance is `good` or stops falling."""
         population, at, thorough = self.population, Position.whole(count), good < ROUGHLY
         fitted = proposal = pooled(parts, dof, MOST_COMPONENTS)
-        moves, gaps = Rota(population.dims, {}), [math.inf]
+        moves, gaps, rough = Rota(population.dims, {}), [math.inf], math.inf
         last = Station(count, proposal, -math.inf, math.inf)
         for attempt in range(_MOST_FITS):
             # Where few draws count, particles that are kept and moved come to say more than they.
-            keep = thorough and attempt > 1 and last.variance > _MOVE_ABOVE
+            keep = thorough and attempt > 1 and rough > _MOVE_ABOVE
             if keep:
                 population.metropolis(Step("independent", 1.0, proposal), at, next(self.numbers))
             logs = population.proposed_log_weights(at) if keep else self.draw(proposal, at)
@@ -118,10 +118,12 @@ class Bench:
             if found.level == -math.inf:
                 return last
             gaps.append(divergence(logs))
+            # The variance that log-normal weights would have. One huge weight barely moves it.
+            rough = min(found.variance, math.expm1(2 * gaps[-1]))
             noise = math.sqrt(min((last.variance + found.variance) / logs.size, 1))
             is_rising = found.level > last.level + 3 * noise + 0.1
             is_stalled = gaps[-1] > (0.9 if thorough else 0.7) * gaps[-2]
-            if found.variance > 1:  # Components that were just split need another fit.
+            if rough > 1:  # Components that were just split need another fit.
                 is_stalled &= attempt > 1 + thorough + 2 * keep
             if attempt > thorough and not is_rising and (found.variance < good or is_stalled):
                 break
@@ -130,14 +132,14 @@ class Bench:
                     logs = self.draw(proposal, at)
                 population.adopt(flattened(logs, _LEAST_RSS))
                 population.resample("systematic", next(self.numbers))
-            if found.variance > (_MOVE_ABOVE if thorough else 1):
+            if rough > (_MOVE_ABOVE if thorough else 1):
                 moves.use(proposal, mixtures.within(fitted))
                 stir(population, moves, at, self.numbers, 0.6)
-            fitted, last = self._refitted(fitted, found.variance, thorough), found
+            fitted, last = self._refitted(fitted, rough, thorough), found
             # A fit that misses some of the shape is safer a little wide.
-            widening = 1 + (found.variance > 1) * 0.7 / max(population.dims, 14)
+            widening = 1 + (rough > 1) * 0.7 / max(population.dims, 14)
             proposal = self._guarded(
-                dataclasses.replace(fitted, factors=widening * fitted.factors), found.variance
+                dataclasses.replace(fitted, factors=widening * fitted.factors), rough
             )
         return found
 
