@@ -56,8 +56,7 @@ def figures_of(fit: sp.Fit) -> dict[str, Any]:
         },
         "warnings": fit.warnings,
     } | {
-        name: [getattr(fit, name).value, getattr(fit, name).nse]
-        for name in ("log_ml", "log_score", "evidence")
+        name: [getattr(fit, name).value, getattr(fit, name).nse] for name in ("log_ml", "log_score")
     }
 
 
@@ -85,19 +84,19 @@ def with_error(pair: list[float]) -> str:
 
 
 def model_table(results: dict[tuple[int, int], list[dict[str, Any]]]) -> None:
-    base = results[1, 1][-1]["evidence"][0]
+    base = results[1, 1][-1]["log_ml"][0]
     rows = [
         [f"egarch_{k}{i}", number, f"{r['seconds']:.0f}", r["cycles"], r["cycle_ends"][-1]]
-        + [with_error(r[name]) for name in ("log_ml", "evidence", "log_score")]
+        + [with_error(r[name]) for name in ("log_ml", "log_score")]
         + [
-            f"{r['evidence'][0] - base:.2f}",
+            f"{r['log_ml'][0] - base:.2f}",
             f"{PAPER[k, i][0] - PAPER[1, 1][0]:.2f}",
             len(r["warnings"]),
         ]
         for (k, i), passes in results.items()
         for number, r in enumerate(passes, 1)
     ]
-    header = ["model", "pass", "seconds", "cycles", "steps", "log ML", "evidence", "log score"]
+    header = ["model", "pass", "seconds", "cycles", "steps", "log ML", "log score"]
     harness.print_table([*header, "less egarch_11", "the paper's", "warnings"], rows)
 
 
@@ -131,11 +130,13 @@ def full(groups: int | None, hybrid: bool) -> None:
 
 def models(groups: int | None, hybrid: bool) -> None:
     results = {
-        size: run("default", size, sp.Settings(), groups=groups or 16, hybrid=hybrid)
+        size: run(
+            "simulator", size, sp.Settings(evidence=False), groups=groups or 16, hybrid=hybrid
+        )
         for size in PAPER
     }
     model_table(results)
-    moment_table({"default": results[2, 3][-1]})
+    moment_table({"simulator": results[2, 3][-1]})
 
 
 def sensitivity(groups: int | None, hybrid: bool) -> None:

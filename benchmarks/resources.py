@@ -54,7 +54,7 @@ def threads() -> None:
 
 def memory() -> None:
     # A step a cycle touches every buffer. Each further step adds only its record: 6 kB at most.
-    for settings in ("sp.Settings.paper(max_steps=1)", "sp.Settings(max_steps=1, retry=False)"):
+    for settings in ("sp.Settings.paper(max_steps=1)", "sp.Settings(max_steps=1, evidence=False)"):
         for size in (510, 5103):
             _, peak = in_new_process(
                 f"sp.sample(sp.EGARCH(y[:{size}], 2, 3), {settings}, groups=64, seed=1)"
@@ -128,7 +128,7 @@ def cluster() -> None:
     from distributed import Client, LocalCluster
 
     model = sp.EGARCH(Y)
-    design = sp.sample(model, sp.Settings(retry=False), groups=8, seed=1).design
+    design = sp.sample(model, sp.Settings(evidence=False), groups=8, seed=1).design
 
     def replay(client: Any) -> None:
         sp.sample(model, design=design, groups=64, seed=1, client=client)
@@ -166,7 +166,13 @@ def growth() -> None:
         for groups, size in [(64, 500), (640, 500), (64, 5000)]:
             path = f"{folder}/{size}"
             np.save(path, series[:size])
-            sp.sample(sp.EGARCH(series[:size]), groups=8, particles=256, seed=1).design.save(path)
+            sp.sample(
+                sp.EGARCH(series[:size]),
+                sp.Settings(evidence=False),
+                groups=8,
+                particles=256,
+                seed=1,
+            ).design.save(path)
             code = (
                 f"sp.sample(sp.EGARCH(np.load('{path}.npy')), design=sp.load('{path}'), "
                 f"groups={groups}, particles=256, batch_groups=64)"

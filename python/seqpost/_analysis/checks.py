@@ -6,6 +6,7 @@ from scipy import special
 
 from .._ground.errors import InputError
 from .._ground.types import Floats
+from .._models.compiled import Compiled
 from .._runs.fitted import Fitted
 from .tables import predictive
 
@@ -40,7 +41,9 @@ def _berkowitz(z: Floats) -> tuple[float, float]:
 
 
 def scored_pit(fit: Fitted) -> Floats:
-    pit = predictive(fit)["pit"].to_numpy()[fit.results.burn_in :]
+    # A regression's record is computed on demand, which is no use without a cdf.
+    lacks_cdf = isinstance(fit.model, Compiled) and not fit.model.description().has_cdf
+    pit = np.empty(0) if lacks_cdf else predictive(fit)["pit"].to_numpy()[fit.results.burn_in :]
     if np.isnan(pit).all():
         raise InputError("this fit has no PIT: that needs data tempering and a model with a cdf")
     return pit[~np.isnan(pit)]
