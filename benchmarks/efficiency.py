@@ -46,8 +46,8 @@ def black_box_field(prior: dict[str, Any], function: Any, seeds: int) -> dict[st
     """All three are given the very same vectorised function."""
     return {
         "seqpost, PythonModel": (seeds, later(ours, problems.black_box(prior, function))),
-        "nautilus": (2, later(peers.nautilus, prior, function)),
-        "pocoMC": (2, later(peers.pocomc, prior, function)),
+        "nautilus": (1, later(peers.nautilus, prior, function)),
+        "pocoMC": (1, later(peers.pocomc, prior, function)),
     }
 
 
@@ -58,7 +58,7 @@ def entrants(problem: str, folder: Path) -> tuple[float, dict[str, tuple[int, An
         return harness.EGARCH_TRUTH[2, 3], {
             "seqpost": (4, demo()),
             "seqpost, nse=0.01": (3, demo(nse=0.01)),
-            "first release": (2, demo(True, groups=24)),
+            "first release": (1, demo(True, groups=24)),
         }
     if problem == "egarch_11":
         model = sp.EGARCH(sp.datasets.sp500())
