@@ -82,6 +82,11 @@ def test_a_mode_that_the_first_observation_puts_300_nats_down():
     assert_estimates(fit.log_ml, 6 * log_normal(1, 0, 1.25) + handicap + np.log(kept.mean()), 1e-3)
 
 
+def test_a_peak_that_one_of_the_first_draws_lands_on():
+    """With this seed one does, on x86-64. The climb must still fit the peak."""
+    assert_estimates(sp.sample(lost_modes.spike().model, seed=2007).log_ml, 0.0)
+
+
 def test_the_neck_of_a_long_funnel_is_weighed():
     target = TARGETS["schools"]()
     fit = sp.sample(target.model, seed=1)

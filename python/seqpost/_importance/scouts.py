@@ -14,6 +14,7 @@ from .._algorithm.population import Population
 from .._ground.errors import InputError
 from .._ground.settings import Settings
 from .proposals import TOO_THIN, stir
+from .weights import flattened
 
 # Mixed precision's rounding, times a higher power, would be a nat.
 _HIGHEST_POWER = 1000
@@ -47,14 +48,25 @@ class Scout:
             logs = population.importance_draw(
                 proposal, Position(0, count, 1.0), next(self._numbers)
             )
-            population.adopt(logs)
+            # A draw that lands on a peak would take all the weight, and leave nothing to fit it by.
+            population.adopt(flattened(logs, 0.5))
             for power, found in self._anneal(count, 1.0, _HIGHEST_POWER, 0.1, _MOST_CLIMBS):
                 if power >= mark:
                     peaks.append(dataclasses.replace(found, factors=found.factors * power**0.5))
                     mark = min(10 * power, _HIGHEST_POWER)
         except InputError:
             pass  # The climb has left the posterior, for where the likelihood is unbounded.
-        return peaks
+            return peaks
+        return [*peaks, self._around_the_top(count, proposal)]
+
+    def _around_the_top(self, count: int, broad: Mixture) -> Mixture:
+        """The broad shape at several widths, in case the climb collapsed onto one point of a peak."""
+        heights = np.nan_to_num(self._population.log_target(Position(0, count, 1.0)), nan=-np.inf)
+        theta = self._population.dump()[0][: self._population.dims].reshape(-1, heights.size)
+        widths = 3.0 ** -np.arange(1, 5)
+        means = np.tile(theta[:, heights.argmax()], (1, len(widths), 1))
+        factors = mixtures.within(broad).factors * widths[:, None, None]
+        return Mixture(np.full((1, len(widths)), 1 / len(widths)), means, factors, broad.dof)
 
     def _anneal(
         self, count: int, power: float, goal: float, threshold: float, most: int
