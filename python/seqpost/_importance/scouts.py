@@ -55,7 +55,7 @@ class Scout:
                     peaks.append(dataclasses.replace(found, factors=found.factors * power**0.5))
                     mark = min(10 * power, _HIGHEST_POWER)
         except InputError:
-            pass  # The climb has left the posterior, for where the likelihood is unbounded.
+            # The climb has left the posterior, for where the likelihood is unbounded.
             return peaks
         return [*peaks, self._around_the_top(count, proposal)]
 
