@@ -30,19 +30,22 @@ add_cuda_kernels(engine "${PROJECT_SOURCE_DIR}/csrc/cuda/engine_kernels.cu")
 
 pybind11_add_module(
   _core NO_EXTRAS csrc/bindings/module.cpp csrc/core/engine.cpp csrc/core/model_runner.cpp
+  csrc/core/mutation.cpp csrc/core/proposals.cpp
   csrc/cpu/cpu_device.cpp csrc/cpu/thread_pool.cpp)
 target_include_directories(_core PRIVATE csrc/include)
 target_link_libraries(_core PRIVATE Threads::Threads ${CMAKE_DL_LIBS})
 list(JOIN CUDA_ARCHS " " archs)
-set_source_files_properties(csrc/bindings/module.cpp PROPERTIES COMPILE_DEFINITIONS
-                                                                "SEQPOST_CUDA_ARCHS=\"${archs}\"")
-if(NVCC)
+set_source_files_properties(
+  csrc/bindings/module.cpp
+  PROPERTIES COMPILE_DEFINITIONS
+             "SEQPOST_CUDA_ARCHS=\"${archs}\";SEQPOST_CUDA_VERSION=${CUDA_VERSION}")
+if(NOT CUDA_MODE STREQUAL "off")
   target_sources(_core PRIVATE csrc/cuda/cuda_device.cpp csrc/cuda/driver.cpp)
-  target_include_directories(_core SYSTEM PRIVATE "${CUDA_INCLUDE}")
 else()
   target_sources(_core PRIVATE csrc/cuda/absent.cpp)
 endif()
 
 install(TARGETS _core DESTINATION seqpost)
-install(DIRECTORY csrc/include DESTINATION seqpost/_kernels)
-install(FILES ${models} DESTINATION seqpost/_kernels/models)
+# The sources go too, for a card or a driver that no shipped kernel suits.
+install(DIRECTORY csrc/include csrc/core csrc/cuda DESTINATION seqpost/_kernels PATTERN "*.cpp" EXCLUDE)
+install(DIRECTORY models DESTINATION seqpost/_kernels)

@@ -4,8 +4,8 @@ BIN := $(CURDIR)/.venv/bin
 export PATH := $(BIN):$(PATH)
 # Python compiles the few modules that are imported sooner than pip compiles them all.
 INSTALL := $(BIN)/pip install --quiet --no-compile
-# One architecture keeps this build short. Its PTX still runs on every later card.
-export SEQPOST_CUDA_ARCHS ?= 75
+# This machine's cards and, for the tests, the oldest architecture, whose PTX they can emulate.
+export SEQPOST_CUDA_ARCHS ?= $(if $(filter demo,$(MAKECMDGOALS)),native,75 native)
 
 .PHONY: demo test test-slow test-minimums lint format build
 

@@ -14,7 +14,7 @@ from pathlib import Path
 
 import harness
 import nvidia
-from seqpost._native.devices import KERNELS
+from seqpost._native.hardware import KERNELS
 from seqpost._native.nvcc import find_nvcc
 
 # Threads and blocks that one multiprocessor holds. Each has 65,536 registers.

@@ -19,7 +19,7 @@ import pandas as pd
 import seqpost as sp
 from scipy import stats
 from seqpost._cli.scaffold import write_pair
-from seqpost._native.devices import KERNELS
+from seqpost._native.hardware import KERNELS
 
 Y = sp.datasets.sp500()
 

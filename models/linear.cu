@@ -3,7 +3,7 @@
 #include <seqpost/model.h>
 
 template <class T, bool StudentT>
-struct Linear : sp::Stateless {
+struct Linear : sp::Regression<1> {
   static constexpr int interleave = 4;
 
   sp::Parameters<T> coefficients;
@@ -20,8 +20,12 @@ struct Linear : sp::Stateless {
     }
   }
 
-  SP_FN T observe(State&, const sp::Row<T>& row) const {
-    const T z2 = sp::square(residual(row));
+  SP_FN T observe(State& state, const sp::Row<T>& row) const {
+    return observe(state, row, sp::dot(coefficients, row.from(1)));
+  }
+
+  SP_FN T observe(State&, const sp::Row<T>& row, const T& index) const {
+    const T z2 = sp::square((row[0] - index) * per_scale);
     return log_constant - 0.5 * (StudentT ? (nu + 1) * sp::log1p(z2 * per_nu) : z2);
   }
 

@@ -3,16 +3,20 @@
 #include <seqpost/model.h>
 
 template <class T>
-struct BinaryLogit : sp::Stateless {
+struct BinaryLogit : sp::Regression<1> {
   static constexpr int interleave = 4;
 
   sp::Parameters<T> coefficients;
 
   SP_FN explicit BinaryLogit(const sp::Parameters<T>& p) : coefficients(p) {}
 
+  SP_FN auto observe(State& state, const sp::Row<T>& row) const {
+    return observe(state, row, sp::dot(coefficients, row.from(1)));
+  }
+
   // logistic(x) = exp(min(x, 0)) / (1 + exp(-|x|)), which needs no logarithm here.
-  SP_FN auto observe(State&, const sp::Row<T>& row) const {
-    const T towards = (2 * row[0] - 1) * sp::dot(coefficients, row.from(1));
+  SP_FN sp::Density<T, -1> observe(State&, const sp::Row<T>& row, const T& index) const {
+    const T towards = (2 * row[0] - 1) * index;
     return sp::Density<T, -1>{0.5 * (towards - sp::abs(towards)),
                               1 + sp::exp2_below_zero(-sp::log2e * sp::abs(towards))};
   }

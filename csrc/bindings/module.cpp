@@ -1,4 +1,5 @@
 // The Python bindings. Every call that computes releases the GIL.
+#include <pybind11/functional.h>
 #include <pybind11/native_enum.h>
 #include <pybind11/numpy.h>
 #include <pybind11/pybind11.h>
@@ -67,7 +68,9 @@ void bind_names(py::module_& m) {
       .SP_VALUE(Family, flat).SP_VALUE(Family, normal).SP_VALUE(Family, student_t)
       .SP_VALUE(Family, laplace).SP_VALUE(Family, lognormal).SP_VALUE(Family, gamma)
       .SP_VALUE(Family, inverse_gamma).SP_VALUE(Family, beta)
-      .SP_VALUE(Family, multivariate_normal).SP_VALUE(Family, dirichlet).finalize();
+      .SP_VALUE(Family, multivariate_normal).SP_VALUE(Family, dirichlet)
+      .SP_VALUE(Family, shifted).SP_VALUE(Family, ordered).SP_VALUE(Family, correlation)
+      .SP_VALUE(Family, covariance).finalize();
   py::native_enum<Transform>(m, "Transform", "enum.Enum")
       .SP_VALUE(Transform, none).SP_VALUE(Transform, above).SP_VALUE(Transform, below)
       .SP_VALUE(Transform, between).finalize();
@@ -75,8 +78,19 @@ void bind_names(py::module_& m) {
 #undef SP_VALUE
 
   py::class_<PriorTerm>(m, "PriorTerm")
-      .def(py::init<Family, Transform, int, int, int, int, int, int, double, double, double, double,
+      .def(py::init<Family, Transform, int, int, int, int, int, int, int, double, double, double, double,
                     double, double, double>());
+  py::class_<Target>(m, "Target").def(py::init<int, int, double>());
+  py::class_<Step>(m, "Step").def(py::init<Move, int, std::uint32_t, double, double, double, double>());
+  py::class_<Tallies>(m, "Tallies").def(py::init<int, bool, bool, std::vector<double>>());
+  py::class_<HostMixture>(m, "Mixture")
+      .def(py::init([](const Doubles& weights, const Doubles& means, const Doubles& factors, int dof) {
+        HostMixture mixture{int(weights.shape(0)), int(weights.shape(1)), dof, to_vector(weights)};
+        for (const Doubles* part : {&means, &factors}) {
+          mixture.numbers.insert(mixture.numbers.end(), part->data(), part->data() + part->size());
+        }
+        return mixture;
+      }));
   py::class_<Shape>(m, "Shape")
       .def(py::init<int, int, int, int, int, int, int, bool>())
       .def("bytes_needed", &Engine::bytes_needed);
@@ -86,9 +100,9 @@ void bind_devices(py::module_& m) {
   m.def("vector_levels", &sp::cpu::vector_levels);
   m.def("describe_model", [](const std::string& file, const std::string& name) {
     const auto info = sp::cpu::describe_model(file, name);
-    return py::make_tuple(info.states, info.functions, bool(info.has_cdf), bool(info.has_simulate));
+    return py::make_tuple(info.states, info.functions, bool(info.has_cdf), bool(info.has_simulate), info.outcomes);
   });
-  m.def("cuda_toolkit_version", &sp::cuda::toolkit_version);
+  m.def("cuda_toolkit_version", [] { return SEQPOST_CUDA_VERSION; });
   m.def("cuda_driver_version", &sp::cuda::driver_version, NoGil());
   m.def("cuda_free_bytes", &sp::cuda::free_bytes, NoGil());
   m.def("cuda_cards", [] {
@@ -118,16 +132,8 @@ void bind_engine(py::module_& m) {
              engine.model().set_data(rows.data(), size, columns, constants);
            })
       .def("set_prior", &Engine::set_prior, NoGil())
-      .def("set_mixture",
-           [](Engine& engine, const Doubles& weights, const Doubles& means, const Doubles& factors,
-              int dof) {
-             const py::ssize_t folds = weights.shape(0), components = weights.shape(1);
-             const int dims = engine.shape().dims;
-             require_shape(means, {folds, components, dims});
-             require_shape(factors, {folds, components, dims, dims});
-             engine.set_mixture(int(folds), int(components), dof, weights.data(), means.data(),
-                                factors.data());
-           })
+      .def("set_mixture", &Engine::set_mixture, NoGil())
+      .def("likelihood_seconds", &Engine::likelihood_seconds, NoGil())
       .def("read",
            [](Engine& engine, Array array, int first, int count) {
              Doubles values({count, engine.shape().groups, engine.shape().particles});
@@ -184,17 +190,21 @@ void bind_engine(py::module_& m) {
              return reduced({engine.shape().groups, kMomentColumns},
                             [&] { return engine.moments(array, count); });
            })
-      .def("movement",
-           [](Engine& engine, const Doubles& bounds) {
-             const auto limits = to_vector(bounds);
-             return reduced({engine.shape().groups, kMomentColumns},
-                            [&] { return engine.movement(limits); });
+      .def("evaluate", &Engine::evaluate, NoGil())
+      .def("mutate",
+           [](Engine& engine, const std::vector<HostMixture>& mixtures,
+              const std::vector<Step>& steps, const Target& target, const Tallies& tallies,
+              const OnHost& on_host) {
+             return reduced({}, [&] { return engine.mutate(mixtures, steps, target, tallies, on_host); });
            })
-      .def("scatter", [](Engine& engine, const Doubles& centres, int groups, bool by_mixture) {
+      .def("fit_mixture",
+           [](Engine& engine, const HostMixture& start, int groups, int iterations) {
+             return reduced({}, [&] { return engine.fit_mixture(start, groups, iterations); });
+           })
+      .def("scatter", [](Engine& engine, const Doubles& centres) {
         const int folds = int(centres.shape(0)), side = engine.scatter_side();
         const auto values = to_vector(centres);
-        return reduced({centres.shape(1), side, side},
-                       [&] { return engine.scatter(values, folds, groups, by_mixture); });
+        return reduced({1, side, side}, [&] { return engine.scatter(values, folds); });
       });
 }
 

@@ -1,6 +1,7 @@
 // What the engine needs of a back end: memory, and named kernels that each take one struct.
 #pragma once
 
+#include <algorithm>
 #include <cstddef>
 #include <cstdint>
 #include <functional>
@@ -39,6 +40,11 @@ class Device {
   virtual void launch(void* kernel, const Grid& grid, const void* args, const Poll& poll) = 0;
   virtual void finish() = 0;
 
+  // A stopwatch on the device's own queue. Only reading it waits for the work.
+  virtual void start_clock() = 0;
+  virtual void stop_clock() = 0;
+  virtual double clocked_seconds() = 0;
+
   // Whether kernels work in device arrays, having no stack to speak of.
   virtual bool is_gpu() const = 0;
 };
@@ -56,6 +62,8 @@ class Buffer {
 
   Item* reserve(std::size_t count) {
     if (count > capacity_) {
+      // Freeing waits for a GPU, so small arrays start large enough for most uses.
+      count = std::max<std::size_t>(count, 4096);
       clear();
       items_ = static_cast<Item*>(device_.allocate(count * sizeof(Item)));
       capacity_ = count;

@@ -3,32 +3,13 @@
 #include <algorithm>
 #include <cstring>
 
-#include "mixture_table.h"
-
 namespace sp::core {
 namespace {
-
-// The rows of `singles_`.
-enum Single {
-  kLogWeights,
-  kLogCorrection,
-  kAccepted,
-  kDensity,
-  kProposedDensity,
-  kImportance,
-  kWorkA,
-  kWorkB,
-  kSingles
-};
 
 Layout layout_for(const Shape& shape) {
   const std::int64_t pitch = (std::int64_t(shape.particles) + kTile - 1) / kTile * kTile;
   // The spare half tile keeps rows from falling in the same cache sets.
   return {shape.groups * pitch + kTile / 2, shape.groups, shape.particles, int(pitch)};
-}
-
-void require(bool condition, const char* what) {
-  if (!condition) throw std::invalid_argument(what);
 }
 
 }  // namespace
@@ -50,6 +31,7 @@ Engine::Engine(std::unique_ptr<Device> device, std::string kernels, const Shape&
       key_(key),
       poll_(std::move(poll)),
       model_(*device_, layout_, shape.naturals, shape.mixed, poll_),
+      proposals_(*device_),
       current_(*device_),
       proposed_(*device_),
       anchor_(*device_),
@@ -63,7 +45,7 @@ Engine::Engine(std::unique_ptr<Device> device, std::string kernels, const Shape&
       results_(*device_),
       inputs_(*device_),
       prior_table_(*device_),
-      mixture_table_(*device_),
+      refits_(*device_),
       narrow_(*device_),
       densities_(*device_),
       cdf_(*device_),
@@ -81,13 +63,6 @@ Engine::Engine(std::unique_ptr<Device> device, std::string kernels, const Shape&
   zeroed(singles_, kSingles);
   natural_.reserve(row_items(shape.naturals));
   if (shape.mixed) narrow_.reserve(row_items(shape.naturals));
-}
-
-template <class Args>
-void Engine::run(const char* name, const Grid& grid, const Args& args) {
-  void*& kernel = kernels_[name];
-  if (!kernel) kernel = device_->kernel(kernel_file_, std::string("seqpost_engine_") + name);
-  device_->launch(kernel, grid, &args, poll_);
 }
 
 double* Engine::row(Array cloud, int index) {
@@ -209,22 +184,16 @@ void Engine::set_prior(const std::vector<PriorTerm>& terms, const std::vector<do
   prior_.naturals = shape_.naturals;
 }
 
-void Engine::set_mixture(int folds, int components, int dof, const double* weights,
-                         const double* means, const double* factors) {
-  require(folds > 0 && components > 0 && components <= (dof > 0 ? kMaxComponents : 1) && dof >= 0,
-          "a mixture has 1 to 64 t components, or one normal");
-  density_known_ = false;
-  mixture_ = {nullptr, folds, components, shape_.dims, dof};
-  const std::vector<double> table = mixture_table(mixture_, weights, means, factors);
-  mixture_.table = mixture_table_.assign(table.data(), table.size());
-}
-
-void Engine::constrain(Array cloud, bool with_prior) {
+PriorArgs Engine::prior_of(Array cloud, bool with_prior) {
   require(prior_.term_count > 0, "no prior is set");
   PriorArgs args = prior_;
   args.theta = row(cloud, 0);
   args.log_prior = with_prior ? row(cloud, shape_.dims + kLogPrior) : nullptr;
-  run("prior", per_particle(), args);
+  return args;
+}
+
+void Engine::constrain(Array cloud, bool with_prior) {
+  run("prior", per_particle(), prior_of(cloud, with_prior));
 }
 
 void Engine::likelihood(Array cloud, int begin, int end, CloudRow target) {
@@ -246,7 +215,7 @@ void Engine::simulate(const double* rows, int count, std::uint32_t step, bool fr
                                         : state(Array::current);
   model_.simulate(inputs(state_in, state(Array::proposed)), rows, count,
                   stream(Purpose::simulate, step),
-                  reinterpret_cast<double*>(place(Array::draws, 0, count).first));
+                  reinterpret_cast<double*>(place(Array::draws, 0, kMaxRows).first));
 }
 
 void Engine::trace(int begin, int end, int cdf_particles, bool advance) {
@@ -321,44 +290,6 @@ void Engine::resample(Resampler resampler, std::uint32_t cycle) {
   device_->copy(anchor_.reserve(anchored), current_.get(), anchored * sizeof(double));
 }
 
-void Engine::propose(Move move, double step_size, std::uint32_t step) {
-  require(mixture_.table, "no mixture is set");
-  require(mixture_.dof || move != Move::crank_nicolson, "Crank-Nicolson needs a t mixture");
-  const Purpose purpose = move == Move::importance ? Purpose::evidence : Purpose::propose;
-  run("propose", per_particle(),
-      ProposeArgs{layout_, stream(purpose, step), mixture_, current_.get(), row(Array::proposed, 0),
-                  single(kLogCorrection), single(kDensity), scratch(), step_size, move,
-                  density_known_});
-  density_known_ = move == Move::independent || move == Move::crank_nicolson;
-}
-
-void Engine::accept(double power, std::uint32_t step) {
-  run("accept", per_particle(),
-      AcceptArgs{layout_, stream(Purpose::accept, step), current_.get(), row(Array::proposed, 0),
-                 single(kLogCorrection), single(kDensity), single(kAccepted), power, shape_.dims,
-                 cloud_rows()});
-}
-
-std::vector<double> Engine::weigh_proposed(double power) {
-  double* logs = single(kImportance);
-  const auto add = [&](const double* rows, int count, double scale) {
-    run("absorb", per_particle(), AbsorbArgs{layout_, rows, logs, nullptr, scale, count, false});
-  };
-  device_->zero(logs, slots() * sizeof(double));
-  add(row(Array::proposed, shape_.dims + kLogPrior), 2, 1);
-  if (power > 0) add(row(Array::proposed, shape_.dims + kLogTail), 1, power);
-  add(single(kProposedDensity), 1, -1);
-  WeighArgs args{};
-  args.log_weights = logs;
-  return reduce_weights(args);
-}
-
-void Engine::adopt() {
-  require(proposed_.get(), "nothing has been proposed");
-  current_.swap(proposed_);
-  density_known_ = false;
-}
-
 std::vector<double> Engine::reduce_moments(MomentArgs args, int rows) {
   const std::size_t items = std::size_t(rows) * layout_.groups;
   args.out = results_.reserve(items * kMomentColumns);
@@ -371,37 +302,6 @@ std::vector<double> Engine::moments(Array array, int count) {
   require(from.item_bytes == sizeof(double) && count > 0, "moments need double-precision rows");
   const double* values = reinterpret_cast<const double*>(from.first);
   return reduce_moments({layout_, values, values, nullptr, nullptr}, count);
-}
-
-std::vector<double> Engine::movement(const std::vector<double>& bounds) {
-  const int rows = shape_.dims + kScalarRows;
-  require(anchor_.get() && bounds.size() == 2 * std::size_t(rows), "movement needs bounds by row");
-  return reduce_moments({layout_, current_.get(), anchor_.get(),
-                         inputs_.assign(bounds.data(), bounds.size()), nullptr},
-                        rows);
-}
-
-std::vector<double> Engine::scatter(const std::vector<double>& centres, int folds, int groups,
-                                    bool by_mixture) {
-  const int components = by_mixture ? mixture_.components : 1;
-  require(groups > 0 && groups <= layout_.groups && components > 0 &&
-              centres.size() == std::size_t(folds) * components * shape_.dims,
-          "scatter needs a centre for each fold and component");
-  double* weights = nullptr;
-  if (by_mixture) {
-    weights = assignments_.reserve(row_items(components));
-    run("assign", {std::int64_t(groups) * layout_.pitch / kTile, kTile},
-        AssignArgs{layout_, mixture_, current_.get(), weights, scratch(), shape_.first_group});
-  }
-  const int side = scatter_side(), size = components * side * side;
-  double* parts = parts_.reserve(std::size_t(groups) * size);
-  run("scatter", {std::int64_t(groups) * components * side / kScatterSide, kTeamThreads},
-      ScatterArgs{layout_, current_.get(), weights, inputs_.assign(centres.data(), centres.size()),
-                  parts, shape_.dims, side, components, folds, shape_.first_group});
-  run("sum_folds", {(folds * size + kTile - 1) / kTile, kTile},
-      FoldArgs{parts, results_.reserve(folds * size), size, side, groups, folds,
-               shape_.first_group});
-  return fetch_results(folds * size);
 }
 
 }  // namespace sp::core

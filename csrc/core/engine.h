@@ -8,6 +8,7 @@
 #include <vector>
 
 #include "model_runner.h"
+#include "proposals.h"
 
 namespace sp::core {
 
@@ -33,6 +34,29 @@ enum class Array {
   log_importance,
 };
 
+struct Target {
+  int done, stop;  // the likelihood's observations end at `done`, and the tail's at `stop`
+  double power;
+};
+
+struct Step {
+  Move move;
+  int mixture;  // among those of the same call
+  std::uint32_t number;
+  double size;
+  double rate, target, most;  // see StepSize; a rate of zero keeps the size
+};
+
+struct Tallies {
+  int rows;           // of theta or, with `of_functions`, of the functions
+  bool of_functions;
+  bool importance;
+  std::vector<double> bounds;  // if given, the moments of theta and its log densities against their values after resampling come last
+};
+
+// Evaluates whatever part of the proposals' prior or likelihood the device cannot.
+using OnHost = std::function<void()>;
+
 class Engine {
  public:
   static constexpr int kMaxRows = 32;  // observations in view, or simulated, at once
@@ -46,8 +70,8 @@ class Engine {
   ModelRunner& model() { return model_; }
   void set_prior(const std::vector<PriorTerm>& terms, const std::vector<double>& table,
                  const std::vector<int>& order);
-  void set_mixture(int folds, int components, int dof, const double* weights, const double* means,
-                   const double* factors);
+  void set_mixture(const HostMixture& mixture);
+  double likelihood_seconds() { return device_->clocked_seconds(); }
 
   // Host arrays are [count][groups][particles], with no padding.
   void read(Array array, int first, int count, double* to);
@@ -72,8 +96,15 @@ class Engine {
   void resample(Resampler resampler, std::uint32_t cycle);
 
   // M phase.
+  // `propose` sets the proposals' prior too. `mutate` takes whole steps, and waits only at the end.
   void propose(Move move, double step_size, std::uint32_t step);
+  void evaluate(const Target& target, const OnHost& on_host);
   void accept(double power, std::uint32_t step);
+  std::vector<double> mutate(const std::vector<HostMixture>& mixtures,
+                             const std::vector<Step>& steps, const Target& target,
+                             const Tallies& tallies, const OnHost& on_host);
+  // Iterations of EM on the first `groups`. Returns the mixture's new numbers.
+  std::vector<double> fit_mixture(const HostMixture& start, int groups, int iterations);
 
   // Independent proposals are importance draws. `weigh_proposed` gives them their log weights and
   // reduces those, and `adopt` makes them the particles.
@@ -81,14 +112,24 @@ class Engine {
   void adopt();
 
   std::vector<double> moments(Array array, int count);
-  // Theta, log prior and log likelihoods against their values just after resampling.
-  std::vector<double> movement(const std::vector<double>& bounds);
-  // [folds][components][side][side] over the first `groups`; weighted by the mixture if asked.
-  std::vector<double> scatter(const std::vector<double>& centres, int folds, int groups,
-                              bool by_mixture);
+  // [folds][side][side], about each fold's centre.
+  std::vector<double> scatter(const std::vector<double>& centres, int folds);
   int scatter_side() const { return (shape_.dims / kScatterSide + 1) * kScatterSide; }
 
  private:
+  // The rows of `singles_`.
+  enum Single {
+    kLogWeights,
+    kLogCorrection,
+    kAccepted,
+    kDensity,
+    kProposedDensity,
+    kImportance,
+    kWorkA,
+    kWorkB,
+    kSingles
+  };
+
   struct Place {
     char* first;
     int rows, item_bytes;
@@ -106,10 +147,24 @@ class Engine {
   double* scratch();
   std::vector<double> reduce_weights(WeighArgs args);
   std::vector<double> reduce_moments(MomentArgs args, int rows);
+  PriorArgs prior_of(Array cloud, bool with_prior);
+  MomentArgs movement_args(const std::vector<double>& bounds);
+  void launch_proposal(Move move, const StepSize& size, std::uint32_t step);
+  void launch_tally(const Tallies& tallies, double* out);
+  void launch_scatter(const double* centres, const double* weights, int folds, int components,
+                      int groups);
   std::vector<double> fetch_results(std::size_t count);
 
+  static void require(bool condition, const char* what) {
+    if (!condition) throw std::invalid_argument(what);
+  }
+
   template <class Args>
-  void run(const char* name, const Grid& grid, const Args& args);
+  void run(const char* name, const Grid& grid, const Args& args) {
+    void*& kernel = kernels_[name];
+    if (!kernel) kernel = device_->kernel(kernel_file_, std::string("seqpost_engine_") + name);
+    device_->launch(kernel, grid, &args, poll_);
+  }
   Grid per_particle() const { return {slots() / kTile, kTile}; }
 
   std::unique_ptr<Device> device_;
@@ -119,13 +174,14 @@ class Engine {
   std::uint64_t key_;
   Poll poll_;
   ModelRunner model_;
+  Proposals proposals_;
   std::map<std::string, void*> kernels_;
   PriorArgs prior_{};
   Mixture mixture_{};
   bool density_known_ = false;  // of the current particles under this mixture
 
   Buffer<double> current_, proposed_, anchor_, natural_, singles_, functions_, draws_;
-  Buffer<double> assignments_, scratch_, parts_, results_, inputs_, prior_table_, mixture_table_;
+  Buffer<double> assignments_, scratch_, parts_, results_, inputs_, prior_table_, refits_;
   Buffer<float> narrow_;
   Buffer<char> densities_, cdf_;
   Buffer<std::uint64_t> counts_;

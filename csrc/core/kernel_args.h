@@ -38,6 +38,11 @@ enum class Family : int {
   beta,
   multivariate_normal,
   dirichlet,
+  // The rest have no coordinates of their own, and act on natural rows that are set already.
+  shifted,      // x = loc + scale x, where each may be another natural row
+  ordered,      // zero density unless the rows do not decrease
+  correlation,  // a square of rows, from the partial correlations below its diagonal
+  covariance,   // a square of rows, from Bartlett's factor, which is inverted if a = 1
 };
 
 // From the sampler's scale z to the natural scale x.
@@ -54,7 +59,7 @@ struct PriorTerm {
   int theta_row, natural_row;
   int size, outputs;  // rows on the sampler's scale and on the natural scale
   int table;          // where a multivariate term's numbers start
-  int variance_row;   // a natural row that multiplies a multivariate normal's covariance, or -1
+  int loc_row, scale_row;  // natural rows, or -1. A multivariate normal's scales its covariance.
   double loc, scale, a, b, log_constant;
   double lower, upper;  // the least and greatest doubles strictly inside the support
 };
@@ -71,17 +76,21 @@ struct PriorArgs {
   int term_count, order_count, naturals;
 };
 
+#if defined(__CUDACC__)
+#define SP_BOTH __host__ __device__ inline
+#else
+#define SP_BOTH inline
+#endif
+
 // A mixture of multivariate t distributions (or, with dof = 0, one normal) for each fold of the
 // groups. Tables indexed by component last are `width()` wide, for lookup by lane.
 struct Mixture {
-  const double* table;
+  const void* table;
   int folds, components, dims, dof;
+  // With frames, the table holds floats and is for (theta - origin) / sd. A fold has the origin, sd
+  // and 1 / sd of each coordinate, and then the same for the log density.
+  const double* frames = nullptr;
 
-#if defined(__CUDACC__)
-#define SP_BOTH __host__ __device__
-#else
-#define SP_BOTH
-#endif
   SP_BOTH int width() const {
     return components <= 2 || components > kFewComponents ? components : kFewComponents;
   }
@@ -101,21 +110,29 @@ struct Mixture {
   SP_BOTH std::int64_t fold_size() const { return whiteners() + components * whitener_size(); }
   // Rows of working space for each particle.
   SP_BOTH int scratch_rows() const { return dims + 2 * components; }
-#undef SP_BOTH
 };
 
 enum class Move : int { random_walk, independent, crank_nicolson, importance };
+
+// With `last`, the size follows from the same move's last step: its size, times
+// exp(rate (its acceptance - target)), up to `most`. `last` and `out` are rows of tallies.
+struct StepSize {
+  double size, rate, target, most;
+  const double* last;
+  double* out;  // or null
+};
 
 struct ProposeArgs {
   Layout layout;
   Stream stream;
   Mixture mixture;
+  PriorArgs prior;  // of the proposals
   const double* theta;
   double* proposed;
   double* log_correction;  // log q(theta | proposed) - log q(proposed | theta)
   double* log_densities;   // the mixture's, at theta and (a row on) at the proposal
   double* scratch;
-  double step_size;
+  StepSize step_size;
   Move move;
   int density_known;  // the first of those rows still holds
 };
@@ -128,6 +145,7 @@ struct AcceptArgs {
   const double* log_correction;
   double* log_densities;
   double* accepted;
+  double* log_importance;
   double power;
   int dims, rows;
 };
@@ -177,6 +195,14 @@ struct MomentArgs {
   double* out;
 };
 
+// A step's row of tallies is its size, then the moments of its acceptance and of `tested` rows, and
+// then the reductions of its importance weights.
+struct TallyArgs {
+  MomentArgs accepted, tested;
+  WeighArgs importance;
+  int tested_rows;
+};
+
 // Weighted sums of x x' with x = (theta - centre, 1): out[groups][components][side][side], of
 // which the squares on and below the diagonal are written.
 struct ScatterArgs {
@@ -193,6 +219,18 @@ struct FoldArgs {
   const double* parts;
   double* out;
   int size, side, groups, folds, first_group;
+};
+
+// The M step of EM. `from` and `to` hold weights, then means, then lower Cholesky factors.
+struct RefitArgs {
+  Mixture shape;
+  const double* sums;  // [folds][components][side][side], about the old means
+  const double* from;
+  double* to;
+  double* table;
+  double* work;  // dims (dims + 1) for each component
+  double log_constant;
+  int side;
 };
 
 enum class Resampler : int { residual, multinomial, stratified, systematic };

@@ -2,26 +2,55 @@
 #pragma once
 
 #include "mixture.h"
+#include "narrow_random.h"
 
 namespace sp::core {
 
-template <class T>
-SP_FN void propose(const ProposeArgs& args, std::int64_t p, const Rows<T>& scratch) {
-  const Mixture& shape = args.mixture;
-  const MixtureAt<T> mixture(shape, args.stream.first_group + int(p) / args.layout.pitch, scratch);
-  const auto theta = rows_at<T>(args.theta, args.layout, p);
-  const auto proposed = rows_at<T>(args.proposed, args.layout, p);
-  const auto log_densities = rows_at<T>(args.log_densities, args.layout, p);
-  Random<T> random = random_at<T>(args.stream, args.layout, p);
+// Every thread works it out alike, which spares the host a wait.
+SP_FN double step_size(const ProposeArgs& args, std::int64_t p) {
+  const StepSize& rule = args.step_size;
+  double size = rule.size;
+  if (rule.last) {
+    double sum = 0;
+    for (int j = 0; j < args.layout.groups; ++j) sum += rule.last[1 + j * kMomentColumns + kMean];
+    size = ::fmin(rule.last[0] * ::exp(rule.rate * (sum / args.layout.groups - rule.target)), rule.most);
+  }
+  if (rule.out && p == 0) *rule.out = size;
+  return size;
+}
 
-  T component = 0, spread = args.step_size, correction = 0;
-  double keep = 1;
+template <class T>
+SP_FN void propose(const ProposeArgs& args, std::int64_t p, double size,
+                   const Rows<T, typename T::Real>& scratch) {
+  using Real = typename T::Real;
+  constexpr bool narrow = sizeof(Real) == sizeof(float);
+  const Mixture& shape = args.mixture;
+  const int group = int(p) / args.layout.pitch, fold = (args.stream.first_group + group) % shape.folds;
+  const MixtureAt<T> mixture(shape, fold, scratch);
+  const auto view = [&](auto* array, [[maybe_unused]] int frame) SP_LAMBDA {
+    const auto rows = rows_at<T>(array, args.layout, p);
+    if constexpr (narrow) {
+      using Stored = std::remove_pointer_t<decltype(array)>;
+      return FramedRows<T, Stored>{rows, shape.frames + 3 * (fold * (shape.dims + 1) + frame)};
+    } else {
+      return rows;
+    }
+  };
+  const auto theta = view(args.theta, 0);
+  const auto proposed = view(args.proposed, 0);
+  const auto density = view(args.log_densities, shape.dims);
+  const auto proposed_density = view(args.log_densities + args.layout.stride, shape.dims);
+  std::conditional_t<narrow, NarrowRandom<T>, Random<T>> random(args.stream, group,
+                                                                int(p) % args.layout.pitch);
+
+  T component = 0, spread = size, correction = 0;
+  Real keep = 1;
   if (args.move != Move::random_walk) {
     if (args.move == Move::independent && args.density_known) {
-      correction = log_densities[0];
+      correction = density[0];
     } else if (args.move != Move::importance) {
       correction = mixture.log_density(theta);
-      log_densities.set(0, correction);
+      density.set(0, correction);
     }
     const T uniform = random.uniform();
     T distance = 0;
@@ -33,7 +62,7 @@ SP_FN void propose(const ProposeArgs& args, std::int64_t p, const Rows<T>& scrat
       component = picked.first;
       distance = picked.second;
       dof += shape.dims;
-      keep = ::sqrt(1 - args.step_size * args.step_size);
+      keep = Real(::sqrt(1 - size * size));
     } else {
       component = mixture.pick_by_weight(uniform);
       keep = 0;
@@ -42,8 +71,8 @@ SP_FN void propose(const ProposeArgs& args, std::int64_t p, const Rows<T>& scrat
   }
   mixture.draw(component, keep, spread, random, theta, proposed);
   if (args.move != Move::random_walk) {
-    log_densities.set(1, mixture.log_density(proposed));
-    correction -= log_densities[1];
+    proposed_density.set(0, mixture.log_density(proposed));
+    correction -= proposed_density[0];
   }
   store(args.log_correction + p, correction);
 }
@@ -57,8 +86,8 @@ template <class T>
 SP_FN void accept(const AcceptArgs& args, std::int64_t p) {
   const auto current = rows_at<T>(args.current, args.layout, p);
   const auto proposed = rows_at<T>(args.proposed, args.layout, p);
-  const T log_ratio = or_impossible(log_target(proposed.from(args.dims), args.power)) -
-                      log_target(current.from(args.dims), args.power) +
+  const T target = or_impossible(log_target(proposed.from(args.dims), args.power));
+  const T log_ratio = target - log_target(current.from(args.dims), args.power) +
                       load<T>(args.log_correction + p);
   const auto accepted = log(random_at<T>(args.stream, args.layout, p).uniform()) < log_ratio;
   for (int i = 0; i < args.rows; ++i) {
@@ -68,6 +97,7 @@ SP_FN void accept(const AcceptArgs& args, std::int64_t p) {
   }
   const auto log_densities = rows_at<T>(args.log_densities, args.layout, p);
   log_densities.set(0, select(accepted, log_densities[1], log_densities[0]));
+  store(args.log_importance + p, or_impossible(target - log_densities[1]));
   store(args.accepted + p, select(accepted, 1, 0));
 }
 

@@ -8,17 +8,19 @@ namespace sp::core {
 template <class T>
 class MixtureAt {
  public:
+  using Real = typename T::Real;
+
   // `scratch` has Mixture::scratch_rows() rows for these particles alone.
-  SP_FN MixtureAt(const Mixture& mixture, int fold, const Rows<T>& scratch)
+  SP_FN MixtureAt(const Mixture& mixture, int fold, const Rows<T, Real>& scratch)
       : shape_(mixture),
-        table_(mixture.table + fold % mixture.folds * mixture.fold_size()),
+        table_(static_cast<const Real*>(mixture.table) + fold % mixture.folds * mixture.fold_size()),
         work_(scratch),
         shares_(scratch.from(mixture.dims)),
         distances_(scratch.from(mixture.dims + mixture.components)) {}
 
   // Also leaves each component's responsibility and squared distance for what follows.
-  template <class Stored>
-  SP_FN T log_density(const Rows<T, Stored>& x) const {
+  template <class Point>
+  SP_FN T log_density(const Point& x) const {
     for (int j = 0; j < shape_.dims; ++j) {
       x.prefetch(j);
       work_.set(j, x[j] - table_[shape_.means() + j * shape_.width()]);
@@ -50,7 +52,7 @@ class MixtureAt {
     }
     const T per_sum = 1 / sum;
     SP_NO_UNROLL for (int c = 0; c < shape_.components; ++c) shares_.set(c, shares_[c] * per_sum);
-    return log(sum) - 0.5 * power * log(least);
+    return log(sum) - Real(0.5) * power * log(least);
   }
 
   SP_FN T responsibility(int c) const { return shares_[c]; }
@@ -75,15 +77,16 @@ class MixtureAt {
   }
 
   // to = mean + keep (from - mean) + spread L z, with the component's mean and factor L.
-  SP_FN void draw(const T& component, double keep, const T& spread, Random<T>& random,
-                  const Rows<T, const double>& from, const Rows<T>& to) const {
+  template <class Source, class From, class To>
+  SP_FN void draw(const T& component, Real keep, const T& spread, Source& random, const From& from,
+                  const To& to) const {
     SP_NO_UNROLL for (int i = 0; i < shape_.dims; i += 2) {
       const auto [first, second] = random.normal_pair();
       work_.set(i, first);
       if (i + 1 < shape_.dims) work_.set(i + 1, second);
     }
     const int width = shape_.width();
-    const double* factor = table_ + shape_.factors();
+    const Real* factor = table_ + shape_.factors();
     SP_NO_UNROLL for (int i = 0; i < shape_.dims; ++i) {
       T noise = 0;
       if (width == 1) {
@@ -107,15 +110,15 @@ class MixtureAt {
   }
 
  private:
-  static SP_FN T lookup(const double* table, const T& index) {
-    constexpr int U = T::width / detail::kPerVec<double>;
+  static SP_FN T lookup(const Real* table, const T& index) {
+    constexpr int U = T::width / detail::kPerVec<Real>;
     T value;
     SP_EACH_PART value.part[u] = detail::vec_lookup(table, index.part[u]);
     return value;
   }
 
-  static SP_FN T gather(const double* table, const T& index) {
-    double places[T::width], values[T::width];
+  static SP_FN T gather(const Real* table, const T& index) {
+    Real places[T::width], values[T::width];
     store(places, index);
     SP_UNROLL for (int i = 0; i < T::width; ++i) values[i] = table[int(places[i])];
     return load<T>(values);
@@ -123,7 +126,7 @@ class MixtureAt {
 
   // Of the point in `work_`. A band of the whitener's rows shares each load of the particles.
   SP_FN T squared_distance(int c) const {
-    const double* entry = table_ + shape_.whiteners() + c * shape_.whitener_size();
+    const Real* entry = table_ + shape_.whiteners() + c * shape_.whitener_size();
     T sum = 0;
     SP_NO_UNROLL for (int length = shape_.first_band(); length <= shape_.dims; length += kBand) {
       T white[kBand];
@@ -138,8 +141,8 @@ class MixtureAt {
   }
 
   Mixture shape_;
-  const double* table_;
-  Rows<T> work_, shares_, distances_;
+  const Real* table_;
+  Rows<T, Real> work_, shares_, distances_;
 };
 
 // For a t mixture, EM weighs a particle by its responsibility times its expected precision.

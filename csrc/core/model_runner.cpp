@@ -1,7 +1,6 @@
 #include "model_runner.h"
 
 #include <algorithm>
-#include <chrono>
 
 namespace sp::core {
 namespace {
@@ -78,10 +77,10 @@ abi::ModelArgs ModelRunner::arguments(const Inputs& inputs, bool narrow, int beg
   args.parameter_count = parameter_count_;
   args.constant_count = constant_count_;
   args.columns = columns_;
-  args.count = end - begin;
+  args.count = args.split = end - begin;
   const int row_bytes = columns_ * (narrow ? sizeof(float) : sizeof(double));
   // Wide rows are staged a few at a time, so that shared memory does not limit occupancy.
-  args.staged_rows = std::clamp(4096 / row_bytes, 1, abi::kSpan);
+  args.staged_rows = std::clamp(8192 / row_bytes, 1, abi::kSpan);
   return args;
 }
 
@@ -91,29 +90,52 @@ void ModelRunner::launch(void* kernel, const abi::ModelArgs& args, bool narrow) 
   device_.launch(kernel, {tiles, kTile, staged}, &args, poll_);
 }
 
-// A model's cost is unknown, so each launch is timed to size the next. Launches end on whole spans
-// and the sum runs on in order, so the bits do not depend on where they fall.
+// A model's cost is unknown, so launches start short, and each of full length is timed to size the
+// next. Shorter ones are only queued, until about one launch's worth is waiting.
+void ModelRunner::launch_likelihood(const abi::ModelArgs& args) {
+  const bool timed = args.count == launch_rows_ || row_seconds_ == 0;
+  const double before = timed ? device_.clocked_seconds() : 0;
+  device_.start_clock();
+  launch(likelihood_, args, mixed_);
+  device_.stop_clock();
+  if (timed) {
+    row_seconds_ = std::max(device_.clocked_seconds() - before, 1e-9) / args.count;
+    const double rows = std::min(kLaunchSeconds / row_seconds_, 16.0 * launch_rows_);
+    launch_rows_ = int(std::clamp(rows / abi::kSpan, 1.0, 0x1p15)) * abi::kSpan;
+  }
+  if ((queued_seconds_ += args.count * row_seconds_) > kLaunchSeconds / 2) {
+    device_.finish();
+    queued_seconds_ = 0;
+    poll_();
+  }
+}
+
+// Launches end on whole spans and the sum runs on in order, so the bits do not depend on them.
 void ModelRunner::likelihood(const Inputs& inputs, int begin, int end, double* out) {
-  using Clock = std::chrono::steady_clock;
   Inputs next = inputs;
-  int first = begin;
-  do {
+  for (int first = begin; first < end; next.state_in = inputs.state_out) {
     const int last = first + std::min(end - first, launch_rows_);
     abi::ModelArgs args = arguments(next, mixed_, first, last);
     args.out = out;
     args.accumulate = first > begin;
-    const auto started = Clock::now();
-    launch(likelihood_, args, mixed_);
-    device_.finish();
-    const double seconds = std::chrono::duration<double>(Clock::now() - started).count();
-    if (args.count == launch_rows_ || seconds > kLaunchSeconds) {
-      const double growth = std::min(kLaunchSeconds / std::max(seconds, 1e-9), 16.0);
-      launch_rows_ = int(std::clamp(args.count * growth / abi::kSpan, 1.0, 0x1p15)) * abi::kSpan;
-    }
-    next.state_in = inputs.state_out;
+    launch_likelihood(args);
     first = last;
-    if (first < end) poll_();
-  } while (first < end);
+  }
+}
+
+void ModelRunner::likelihood(const Inputs& inputs, int done, int stop, double* out, double* tail) {
+  if (stop > 0 && stop <= launch_rows_) {
+    abi::ModelArgs args = arguments(inputs, mixed_, 0, stop);
+    args.split = done;
+    args.out = out;
+    args.tail_out = tail;
+    return launch_likelihood(args);
+  }
+  const std::size_t bytes = sizeof(double) * layout_.groups * layout_.pitch;
+  done ? likelihood(inputs, 0, done, out) : device_.zero(out, bytes);
+  Inputs later = inputs;
+  if (done) later.state_in = inputs.state_out;
+  stop > done ? likelihood(later, done, stop, tail) : device_.zero(tail, bytes);
 }
 
 void ModelRunner::trace(const Inputs& inputs, int begin, int end, void* out, void* cdf,

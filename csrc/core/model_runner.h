@@ -19,6 +19,7 @@ class ModelRunner {
 
   ModelRunner(Device& device, const Layout& layout, int parameter_count, bool mixed, Poll poll);
 
+  bool is_loaded() const { return likelihood_; }
   int columns() const { return columns_; }
   void load(const std::string& file, const std::string& name);
   void set_data(const double* rows, int size, int columns, const std::vector<double>& constants);
@@ -26,6 +27,8 @@ class ModelRunner {
   // Sums the log densities of observations begin <= t < end. Long samples take several launches,
   // so `state_out` must be given.
   void likelihood(const Inputs& inputs, int begin, int end, double* out);
+  // The same from the start, with the observations from `done` to `stop` in `tail`.
+  void likelihood(const Inputs& inputs, int done, int stop, double* out, double* tail);
   void trace(const Inputs& inputs, int begin, int end, void* out, void* cdf, int cdf_particles);
   void interest(const Inputs& inputs, double* out);
   void simulate(const Inputs& inputs, const double* rows, int count, const Stream& stream,
@@ -34,6 +37,7 @@ class ModelRunner {
  private:
   abi::ModelArgs arguments(const Inputs& inputs, bool narrow, int begin, int end) const;
   void launch(void* kernel, const abi::ModelArgs& args, bool narrow);
+  void launch_likelihood(const abi::ModelArgs& args);
 
   Device& device_;
   Layout layout_;
@@ -43,6 +47,7 @@ class ModelRunner {
   void *likelihood_ = nullptr, *trace_ = nullptr, *interest_ = nullptr, *simulate_ = nullptr;
   int size_ = 0, columns_ = 1, constant_count_ = 0;
   int launch_rows_ = abi::kSpan;
+  double row_seconds_ = 0, queued_seconds_ = 0;
   Buffer<double> rows_, constants_, future_rows_;
   Buffer<float> narrow_rows_, narrow_constants_;
 };

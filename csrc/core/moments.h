@@ -39,6 +39,13 @@ SP_FN void moments(const MomentArgs& args, int item, Team& team) {
   team.write(out + kCross, team.sum(cross));
 }
 
+template <class T, class Team>
+SP_FN void tally(const TallyArgs& args, int item, Team& team) {
+  const int groups = args.accepted.layout.groups, row = item / groups;
+  if (row > args.tested_rows) return weigh<T>(args.importance, item % groups, team);
+  moments<T>(row ? args.tested : args.accepted, row ? item - groups : item, team);
+}
+
 // A work item is one group, one component and one band of kScatterSide rows. It sums a square of
 // the band at a time, which stays in registers.
 template <class T, class Team>

@@ -1,7 +1,7 @@
 // Parameters on their natural scale, and the log prior on the sampler's scale with its Jacobian.
 #pragma once
 
-#include "rows.h"
+#include "matrices.h"
 
 namespace sp::core {
 
@@ -66,8 +66,8 @@ SP_FN T multivariate_normal_term(const PriorTerm& term, const double* table,
     for (int j = 0; j <= i; ++j) white += *whitener++ * (z[j] - table[j]);
     distance += white * white;
   }
-  if (term.variance_row < 0) return -0.5 * distance;
-  const T variance = natural[term.variance_row];
+  if (term.scale_row < 0) return -0.5 * distance;
+  const T variance = natural[term.scale_row];
   return -0.5 * (distance / variance + term.size * log(variance));
 }
 
@@ -107,6 +107,17 @@ SP_FN void evaluate_prior(const PriorArgs& args, std::int64_t p) {
       total += multivariate_normal_term(term, args.table + term.table, z, natural);
     } else if (term.family == Family::dirichlet) {
       total += dirichlet_term(term, args.table + term.table, z, natural);
+    } else if (term.family == Family::shifted) {
+      const T loc = term.loc_row < 0 ? T(term.loc) : natural[term.loc_row];
+      const T scale = term.scale_row < 0 ? T(term.scale) : natural[term.scale_row];
+      natural.set(term.natural_row, loc + scale * natural[term.natural_row]);
+      total = select(scale > 0, total, -infinity);
+    } else if (term.family == Family::ordered) {
+      SP_NO_UNROLL for (int j = term.natural_row + 1; j < term.natural_row + term.outputs; ++j) {
+        total = select(natural[j - 1] <= natural[j], total, -infinity);
+      }
+    } else if (term.family == Family::correlation || term.family == Family::covariance) {
+      build_matrix(term, args.table + term.table, natural.from(term.natural_row));
     } else {
       T x;
       total += scalar_term(term, z[0], x);

@@ -30,6 +30,31 @@ struct Rows {
   SP_FN Rows from(int row) const { return {first + row * stride, stride}; }
 };
 
+// Rows of doubles, seen as floats on a standardised scale. `frame` is as in Mixture.
+template <class T, class Stored>
+struct FramedRows {
+  Rows<T, Stored> rows;
+  const double* frame;
+
+  SP_FN T operator[](int row) const {
+    const double origin = frame[3 * row], per_sd = frame[3 * row + 2];
+    float values[T::width];
+    for (int i = 0; i < T::width; ++i) {
+      values[i] = float((rows.first[row * rows.stride + i] - origin) * per_sd);
+    }
+    return load<T>(values);
+  }
+
+  SP_FN void set(int row, const T& value) const {
+    const double origin = frame[3 * row], sd = frame[3 * row + 1];
+    float values[T::width];
+    store(values, value);
+    for (int i = 0; i < T::width; ++i) rows.first[row * rows.stride + i] = origin + sd * values[i];
+  }
+
+  SP_FN void prefetch(int row) const { rows.prefetch(row); }
+};
+
 template <class T, class Stored>
 SP_FN Rows<T, Stored> rows_at(Stored* array, const Layout& layout, std::int64_t p) {
   return {array + p, layout.stride};

@@ -5,6 +5,7 @@
 #include <dlfcn.h>
 #include <sys/mman.h>
 
+#include <chrono>
 #include <cstdlib>
 #include <cstring>
 
@@ -58,10 +59,15 @@ class CpuDevice final : public core::Device {
     pool_.run(reinterpret_cast<Kernel>(kernel), args, grid.items, poll);
   }
   void finish() override {}
+  void start_clock() override { started_ = std::chrono::steady_clock::now(); }
+  void stop_clock() override { clocked_ += std::chrono::steady_clock::now() - started_; }
+  double clocked_seconds() override { return clocked_.count(); }
   bool is_gpu() const override { return false; }
 
  private:
   ThreadPool pool_;
+  std::chrono::steady_clock::time_point started_;
+  std::chrono::duration<double> clocked_{0};
 };
 
 }  // namespace

@@ -4,6 +4,7 @@
 #include "../core/metropolis.h"
 #include "../core/moments.h"
 #include "../core/prior.h"
+#include "../core/refit.h"
 #include "../core/resample.h"
 
 namespace sp::core {
@@ -11,6 +12,7 @@ namespace {
 
 // As wide as leaves a band of sums in registers.
 using Wide = Lanes<double, detail::kVecBytes == 64 ? 4 : 2>;
+using WideFloats = Lanes<float, detail::kVecBytes == 64 ? 4 : 2>;
 using Narrow = Lanes<double, 1>;
 
 // One thread covers a whole group, and its lanes are summed from first to last.
@@ -44,10 +46,27 @@ struct SoloTeam {
 };
 
 // Working space that is reused from tile to tile, and so stays in the L1 cache.
-Rows<Wide> scratch_for(const Mixture& mixture) {
-  thread_local std::vector<Wide> rows;
+template <class T>
+Rows<T, typename T::Real> scratch_for(const Mixture& mixture) {
+  thread_local std::vector<T> rows;
   rows.resize(mixture.scratch_rows());
-  return {reinterpret_cast<double*>(rows.data()), Wide::width};
+  return {reinterpret_cast<typename T::Real*>(rows.data()), T::width};
+}
+
+SP_LARGE_FN void prior_of_tile(const PriorArgs& args, std::int64_t tile) {
+  for (std::int64_t p = tile * kTile; p < (tile + 1) * kTile; p += Wide::width) {
+    evaluate_prior<Wide>(args, p);
+  }
+}
+
+template <class T>
+void propose_for_tile(const ProposeArgs& args, std::int64_t tile) {
+  const double size = step_size(args, tile);
+  const auto scratch = scratch_for<T>(args.mixture);
+  for (std::int64_t p = tile * kTile; p < (tile + 1) * kTile; p += T::width) {
+    propose<T>(args, p, size, scratch);
+  }
+  prior_of_tile(args.prior, tile);
 }
 
 }  // namespace
@@ -67,15 +86,18 @@ Rows<Wide> scratch_for(const Mixture& mixture) {
 #define SP_TEAM_KERNEL(name, Args) \
   SP_KERNEL(name, Args, SoloTeam team; name<Narrow>(args, int(item), team))
 
-SP_TILE_KERNEL(prior, PriorArgs, Wide::width, evaluate_prior<Wide>(args, p))
+SP_KERNEL(prior, PriorArgs, prior_of_tile(args, item))
 SP_TILE_KERNEL(absorb, AbsorbArgs, Wide::width, absorb<Wide>(args, p))
-SP_TILE_KERNEL(propose, ProposeArgs, Wide::width, propose<Wide>(args, p, scratch_for(args.mixture)))
+SP_KERNEL(propose, ProposeArgs, propose_for_tile<Wide>(args, item))
+SP_KERNEL(propose_narrow, ProposeArgs, propose_for_tile<WideFloats>(args, item))
+SP_KERNEL(refit, RefitArgs, refit(args, int(item)))
 SP_TILE_KERNEL(accept, AcceptArgs, Wide::width, accept<Wide>(args, p))
-SP_TILE_KERNEL(assign, AssignArgs, Wide::width, assign<Wide>(args, p, scratch_for(args.mixture)))
+SP_TILE_KERNEL(assign, AssignArgs, Wide::width, assign<Wide>(args, p, scratch_for<Wide>(args.mixture)))
 SP_TILE_KERNEL(sum_folds, FoldArgs, 1, sum_folds(args, int(p)))
 SP_TILE_KERNEL(gather, GatherArgs, kTile, gather<kTile>(args, p))
 SP_TEAM_KERNEL(weigh, WeighArgs)
 SP_TEAM_KERNEL(moments, MomentArgs)
+SP_TEAM_KERNEL(tally, TallyArgs)
 SP_TEAM_KERNEL(scatter, ScatterArgs)
 SP_TEAM_KERNEL(resample, ResampleArgs)
 

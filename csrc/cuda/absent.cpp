@@ -1,4 +1,4 @@
-// Stands in for cuda_device.cpp in a build without nvcc.
+// Stands in for cuda_device.cpp in a build with SEQPOST_CUDA=off.
 #include "cuda_device.h"
 
 namespace sp::cuda {
@@ -6,12 +6,11 @@ namespace {
 
 [[noreturn]] void refuse() {
   throw core::DeviceError(
-      "built without CUDA: reinstall seqpost with nvcc on the PATH, or with SEQPOST_CUDA=pypi");
+      "built without CUDA: reinstall seqpost without SEQPOST_CUDA=off");
 }
 
 }  // namespace
 
-int toolkit_version() { return 0; }
 int driver_version() { refuse(); }
 std::vector<Card> cards() { refuse(); }
 std::size_t free_bytes(int) { refuse(); }

@@ -1,9 +1,10 @@
 // The CUDA back end: memory and launches through the driver API.
 //
-// Kernels are fatbin files, so built-in and users' models load the same way and nothing links
+// Kernels are files, so built-in and users' models load the same way and nothing links
 // against CUDA. All work goes to the default stream, in order.
 #include "cuda_device.h"
 
+#include <cstring>
 #include <map>
 #include <mutex>
 
@@ -16,24 +17,24 @@ using core::DeviceError;
 
 // Contexts and modules are slow to make, so they are kept for the life of the process.
 std::mutex cache_mutex;
-std::map<int, CUcontext> contexts;
-std::map<std::pair<CUcontext, std::string>, CUmodule> modules;
+std::map<int, Handle> contexts;
+std::map<std::pair<Handle, std::string>, Handle> modules;
 
-CUdevice device_at(int ordinal) {
+int device_at(int ordinal) {
   const int count = driver().device_count;
   if (ordinal < 0 || ordinal >= count) {
     throw DeviceError("no device cuda:" + std::to_string(ordinal) + ": the driver sees " +
                       std::to_string(count));
   }
-  CUdevice device;
+  int device;
   SP_CUDA(cuDeviceGet(&device, ordinal));
   return device;
 }
 
-CUcontext context_for(int ordinal) {
-  const CUdevice device = device_at(ordinal);
+Handle context_for(int ordinal) {
+  const int device = device_at(ordinal);
   const std::lock_guard lock(cache_mutex);
-  CUcontext& context = contexts[ordinal];
+  Handle& context = contexts[ordinal];
   if (!context) SP_CUDA(cuDevicePrimaryCtxRetain(&context, device));
   return context;
 }
@@ -41,14 +42,14 @@ CUcontext context_for(int ordinal) {
 // Leaves the calling thread's own context, which another library may rely on, as it was.
 class InContext {
  public:
-  explicit InContext(CUcontext context) { SP_CUDA(cuCtxPushCurrent(context)); }
+  explicit InContext(Handle context) { SP_CUDA(cuCtxPushCurrent_v2(context)); }
   ~InContext() {
-    CUcontext popped;
-    driver().cuCtxPopCurrent(&popped);
+    Handle popped;
+    driver().cuCtxPopCurrent_v2(&popped);
   }
 };
 
-CUdeviceptr address(const void* memory) { return reinterpret_cast<CUdeviceptr>(memory); }
+Address address(const void* memory) { return reinterpret_cast<Address>(memory); }
 
 std::string megabytes(std::size_t bytes) {
   return std::to_string((bytes + 999999) / 1000000) + " MB";
@@ -58,11 +59,21 @@ class CudaDevice final : public core::Device {
  public:
   explicit CudaDevice(int ordinal) : ordinal_(ordinal), context_(context_for(ordinal)) {}
 
+  ~CudaDevice() override {
+    try {
+      const InContext here(context_);
+      if (staged_) wait();
+      for (const Handle event : events_) SP_CUDA(cuEventDestroy_v2(event));
+      if (staging_) SP_CUDA(cuMemFreeHost(staging_));
+    } catch (const DeviceError&) {  // As in `release`.
+    }
+  }
+
   void* allocate(std::size_t bytes) override {
     const InContext here(context_);
-    CUdeviceptr memory = 0;
-    const CUresult result = driver().cuMemAlloc(&memory, bytes);
-    if (result == CUDA_ERROR_OUT_OF_MEMORY) {
+    Address memory = 0;
+    const int result = driver().cuMemAlloc_v2(&memory, bytes);
+    if (result == kOutOfMemory) {
       throw DeviceError("out of memory on cuda:" + std::to_string(ordinal_) + ": " +
                         megabytes(bytes) + " more were needed and " +
                         megabytes(free_bytes(ordinal_)) + " are free; use fewer particles");
@@ -75,38 +86,47 @@ class CudaDevice final : public core::Device {
   void release(void* memory) noexcept override {
     try {
       const InContext here(context_);
-      SP_CUDA(cuMemFree(address(memory)));
+      SP_CUDA(cuMemFree_v2(address(memory)));
     } catch (const DeviceError&) {
     }
   }
 
   void zero(void* memory, std::size_t bytes) override {
     const InContext here(context_);
-    SP_CUDA(cuMemsetD8(address(memory), 0, bytes));
+    SP_CUDA(cuMemsetD8_v2(address(memory), 0, bytes));
   }
   void upload(void* to, const void* from, std::size_t bytes) override {
     const InContext here(context_);
-    SP_CUDA(cuMemcpyHtoD(address(to), from, bytes));
+    if (staged_ + bytes > kStagingBytes) {
+      SP_CUDA(cuMemcpyHtoD_v2(address(to), from, bytes));
+      return;
+    }
+    // A copy from ordinary memory would wait for the queue. One from pinned memory joins it.
+    if (!staging_) SP_CUDA(cuMemAllocHost_v2(&staging_, kStagingBytes));
+    void* pinned = std::memcpy(static_cast<char*>(staging_) + staged_, from, bytes);
+    staged_ += bytes;
+    SP_CUDA(cuMemcpyHtoDAsync_v2(address(to), pinned, bytes, nullptr));
   }
   void download(void* to, const void* from, std::size_t bytes) override {
     const InContext here(context_);
-    SP_CUDA(cuMemcpyDtoH(to, address(from), bytes));
+    SP_CUDA(cuMemcpyDtoH_v2(to, address(from), bytes));
+    note_empty_queue();
   }
   void copy(void* to, const void* from, std::size_t bytes) override {
     const InContext here(context_);
-    SP_CUDA(cuMemcpyDtoD(address(to), address(from), bytes));
+    SP_CUDA(cuMemcpyDtoD_v2(address(to), address(from), bytes));
   }
 
   void* kernel(const std::string& file, const std::string& name) override {
     const InContext here(context_);
     const std::lock_guard lock(cache_mutex);
-    CUmodule& module = modules[{context_, file}];
+    Handle& module = modules[{context_, file}];
     if (!module) {
-      CUmodule loaded = nullptr;
+      Handle loaded = nullptr;
       check(driver().cuModuleLoad(&loaded, file.c_str()), "loading " + file);
       module = loaded;
     }
-    CUfunction function;
+    Handle function;
     check(driver().cuModuleGetFunction(&function, module, name.c_str()), "finding " + name);
     return function;
   }
@@ -114,32 +134,68 @@ class CudaDevice final : public core::Device {
   void launch(void* kernel, const core::Grid& grid, const void* args, const core::Poll&) override {
     const InContext here(context_);
     void* parameters[] = {const_cast<void*>(args)};
-    SP_CUDA(cuLaunchKernel(static_cast<CUfunction>(kernel), unsigned(grid.items), 1, 1,
+    SP_CUDA(cuLaunchKernel(kernel, unsigned(grid.items), 1, 1,
                            grid.threads, 1, 1, grid.shared_bytes, nullptr, parameters, nullptr));
   }
 
   void finish() override {
     const InContext here(context_);
-    SP_CUDA(cuCtxSynchronize());
+    wait();
+  }
+
+  void start_clock() override { mark(); }
+  void stop_clock() override { mark(); }
+  double clocked_seconds() override {
+    if (marks_) finish();
+    return seconds_;
   }
 
   bool is_gpu() const override { return true; }
 
  private:
+  static constexpr std::size_t kStagingBytes = 1 << 20;
+
+  void mark() {
+    const InContext here(context_);
+    if (marks_ == events_.size()) {
+      Handle event;
+      SP_CUDA(cuEventCreate(&event, 0));
+      events_.push_back(event);
+    }
+    SP_CUDA(cuEventRecord(events_[marks_++], nullptr));
+  }
+
+  void wait() {
+    SP_CUDA(cuCtxSynchronize());
+    note_empty_queue();
+  }
+
+  void note_empty_queue() {
+    for (std::size_t i = 0; i + 1 < marks_; i += 2) {
+      float milliseconds = 0;
+      SP_CUDA(cuEventElapsedTime(&milliseconds, events_[i], events_[i + 1]));
+      seconds_ += milliseconds / 1000;
+    }
+    staged_ = marks_ = 0;
+  }
+
   int ordinal_;
-  CUcontext context_;
+  Handle context_;
+  void* staging_ = nullptr;
+  std::vector<Handle> events_;
+  std::size_t staged_ = 0, marks_ = 0;
+  double seconds_ = 0;
 };
 
 }  // namespace
 
-int toolkit_version() { return CUDA_VERSION; }
 int driver_version() { return driver().version; }
 
 std::vector<Card> cards() {
   std::vector<Card> found;
   for (int ordinal = 0; ordinal < driver().device_count; ++ordinal) {
-    const CUdevice device = device_at(ordinal);
-    const auto attribute = [&](CUdevice_attribute which) {
+    const int device = device_at(ordinal);
+    const auto attribute = [&](Attribute which) {
       int value = 0;
       SP_CUDA(cuDeviceGetAttribute(&value, which, device));
       return value;
@@ -147,11 +203,11 @@ std::vector<Card> cards() {
     char name[256] = {};
     std::size_t bytes = 0;
     SP_CUDA(cuDeviceGetName(name, sizeof name - 1, device));
-    SP_CUDA(cuDeviceTotalMem(&bytes, device));
+    SP_CUDA(cuDeviceTotalMem_v2(&bytes, device));
     found.push_back({name,
-                     10 * attribute(CU_DEVICE_ATTRIBUTE_COMPUTE_CAPABILITY_MAJOR) +
-                         attribute(CU_DEVICE_ATTRIBUTE_COMPUTE_CAPABILITY_MINOR),
-                     attribute(CU_DEVICE_ATTRIBUTE_MULTIPROCESSOR_COUNT), bytes});
+                     10 * attribute(kMajor) +
+                         attribute(kMinor),
+                     attribute(kMultiprocessors), bytes});
   }
   return found;
 }
@@ -159,7 +215,7 @@ std::vector<Card> cards() {
 std::size_t free_bytes(int ordinal) {
   const InContext here(context_for(ordinal));
   std::size_t free = 0, total = 0;
-  SP_CUDA(cuMemGetInfo(&free, &total));
+  SP_CUDA(cuMemGetInfo_v2(&free, &total));
   return free;
 }
 

@@ -13,9 +13,7 @@ struct Card {
   std::size_t total_bytes;
 };
 
-// Both are 1000 major + 10 minor. The toolkit's is 0 in a build without CUDA, where all else
-// throws.
-int toolkit_version();
+// 1000 major + 10 minor.
 int driver_version();
 
 std::vector<Card> cards();

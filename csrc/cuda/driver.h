@@ -1,49 +1,66 @@
-// NVIDIA's driver, found at run time, so that a CUDA build still imports where there is none.
+// NVIDIA's driver, found at run time, so that seqpost builds and imports where there is none.
+//
+// The driver's binary interface never changes under a name, so the few calls that we make are
+// declared here, each by a name that every driver since CUDA 12.0 exports.
 #pragma once
 
-#include <cuda.h>
-
+#include <cstddef>
 #include <string>
 
 namespace sp::cuda {
 
-// cuda.h maps these names to their current versions, and the look-up uses the mapped names.
-#define SP_DRIVER_CALLS(X)    \
-  X(cuInit)                   \
-  X(cuDriverGetVersion)       \
-  X(cuGetErrorName)           \
-  X(cuDeviceGetCount)         \
-  X(cuDeviceGet)              \
-  X(cuDeviceGetName)          \
-  X(cuDeviceGetAttribute)     \
-  X(cuDeviceTotalMem)         \
-  X(cuDevicePrimaryCtxRetain) \
-  X(cuCtxPushCurrent)         \
-  X(cuCtxPopCurrent)          \
-  X(cuCtxSynchronize)         \
-  X(cuMemGetInfo)             \
-  X(cuMemAlloc)               \
-  X(cuMemFree)                \
-  X(cuMemsetD8)               \
-  X(cuMemcpyHtoD)             \
-  X(cuMemcpyDtoH)             \
-  X(cuMemcpyDtoD)             \
-  X(cuModuleLoad)             \
-  X(cuModuleGetFunction)      \
-  X(cuLaunchKernel)
+using Handle = void*;
+using Address = unsigned long long;
+
+enum Status { kSuccess = 0, kOutOfMemory = 2 };
+enum Attribute { kMultiprocessors = 16, kMajor = 75, kMinor = 76 };
+
+#define SP_DRIVER_CALLS(X)                                                                  \
+  X(cuInit, unsigned)                                                                       \
+  X(cuDriverGetVersion, int*)                                                               \
+  X(cuGetErrorName, int, const char**)                                                      \
+  X(cuDeviceGetCount, int*)                                                                 \
+  X(cuDeviceGet, int*, int)                                                                 \
+  X(cuDeviceGetName, char*, int, int)                                                       \
+  X(cuDeviceGetAttribute, int*, int, int)                                                   \
+  X(cuDeviceTotalMem_v2, std::size_t*, int)                                                 \
+  X(cuDevicePrimaryCtxRetain, Handle*, int)                                                 \
+  X(cuCtxPushCurrent_v2, Handle)                                                            \
+  X(cuCtxPopCurrent_v2, Handle*)                                                            \
+  X(cuCtxSynchronize, void)                                                                 \
+  X(cuMemGetInfo_v2, std::size_t*, std::size_t*)                                            \
+  X(cuMemAlloc_v2, Address*, std::size_t)                                                   \
+  X(cuMemFree_v2, Address)                                                                  \
+  X(cuMemAllocHost_v2, void**, std::size_t)                                                 \
+  X(cuMemFreeHost, void*)                                                                   \
+  X(cuMemsetD8_v2, Address, unsigned char, std::size_t)                                     \
+  X(cuMemcpyHtoD_v2, Address, const void*, std::size_t)                                     \
+  X(cuMemcpyHtoDAsync_v2, Address, const void*, std::size_t, Handle)                        \
+  X(cuMemcpyDtoH_v2, void*, Address, std::size_t)                                           \
+  X(cuMemcpyDtoD_v2, Address, Address, std::size_t)                                         \
+  X(cuEventCreate, Handle*, unsigned)                                                       \
+  X(cuEventDestroy_v2, Handle)                                                              \
+  X(cuEventRecord, Handle, Handle)                                                          \
+  X(cuEventElapsedTime, float*, Handle, Handle)                                             \
+  X(cuModuleLoad, Handle*, const char*)                                                     \
+  X(cuModuleGetFunction, Handle*, Handle, const char*)                                      \
+  X(cuLaunchKernel, Handle, unsigned, unsigned, unsigned, unsigned, unsigned, unsigned,     \
+    unsigned, Handle, void**, void**)
 
 struct Driver {
-#define SP_MEMBER(name) decltype(&::name) name = nullptr;
+#define SP_MEMBER(name, ...) int (*name)(__VA_ARGS__) = nullptr;
   SP_DRIVER_CALLS(SP_MEMBER)
 #undef SP_MEMBER
   int version = 0;
   int device_count = 0;
+  int process = 0;
 };
 
-// Throws a DeviceError that begins "no driver", "driver too old" or "no device".
+// Throws a DeviceError that begins "no driver", "no device", "driver too old", "driver mismatch",
+// "driver failed" or "forked process".
 const Driver& driver();
 
-void check(CUresult result, const std::string& what);
+void check(int status, const std::string& what);
 
 #define SP_CUDA(call) ::sp::cuda::check(::sp::cuda::driver().call, #call)
 

@@ -3,6 +3,7 @@
 #include "../core/metropolis.h"
 #include "../core/moments.h"
 #include "../core/prior.h"
+#include "../core/refit.h"
 #include "../core/resample.h"
 #include "block_team.cuh"
 
@@ -25,8 +26,18 @@ SP_KERNEL(kTile) seqpost_engine_absorb(const AbsorbArgs args) { absorb<Scalar>(a
 
 // The number of parameters is known only at run time, so working space is in global rows, where
 // accesses are coalesced, and not in local arrays.
-SP_KERNEL(kTile) seqpost_engine_propose(const ProposeArgs args) {
-  propose<Scalar>(args, particle(), rows_at<Scalar>(args.scratch, args.layout, particle()));
+template <class Real>
+SP_FN void propose_for_thread(const ProposeArgs& args) {
+  using T = Lanes<Real, 1>;
+  propose<T>(args, particle(), step_size(args, particle()),
+             rows_at<T>(reinterpret_cast<Real*>(args.scratch), args.layout, particle()));
+  evaluate_prior<Scalar>(args.prior, particle());
+}
+
+SP_KERNEL(kTile) seqpost_engine_propose(const ProposeArgs args) { propose_for_thread<double>(args); }
+
+SP_KERNEL(kTile) seqpost_engine_propose_narrow(const ProposeArgs args) {
+  propose_for_thread<float>(args);
 }
 
 SP_KERNEL(kTile) seqpost_engine_accept(const AcceptArgs args) { accept<Scalar>(args, particle()); }
@@ -39,6 +50,9 @@ SP_KERNEL(kTile) seqpost_engine_gather(const GatherArgs args) { gather<1>(args, 
 
 // One thread per entry of the result, adding the groups in order.
 SP_KERNEL(kTile) seqpost_engine_sum_folds(const FoldArgs args) { sum_folds(args, int(particle())); }
+
+// A block of one thread per component. Its small factorisation would otherwise wait on the host.
+SP_KERNEL(kTile) seqpost_engine_refit(const RefitArgs args) { refit(args, blockIdx.x); }
 
 // One block per group, striding over its particles, so a group may have any size and no result
 // needs a second kernel or an atomic.
@@ -57,6 +71,11 @@ SP_KERNEL(kTeamThreads) seqpost_engine_resample(const ResampleArgs args) {
 SP_KERNEL(kTeamThreads) seqpost_engine_moments(const MomentArgs args) {
   BlockTeam team;
   moments<Scalar>(args, blockIdx.x, team);
+}
+
+SP_KERNEL(kTeamThreads) seqpost_engine_tally(const TallyArgs args) {
+  BlockTeam team;
+  tally<Scalar>(args, blockIdx.x, team);
 }
 
 // One block per group, component and band of the matrix.

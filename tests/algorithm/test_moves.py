@@ -14,13 +14,15 @@ from seqpost._native.devices import choose_device
 LAWS = {"a": stats.norm(1, 2), "b": stats.gamma(2), "c": stats.t(4)}
 
 
-def population_from(laws, groups, particles, device="cpu"):
+def population_from(laws, groups, particles, device="cpu", precision="double"):
     model = sp.PythonModel(laws, 1, lambda p, start, stop: np.zeros(len(next(iter(p.values())))))
+    if precision == "mixed":  # A likelihood that is flat, but compiled.
+        model = sp.Logit(np.zeros((1, len(laws))), [1], list(laws.values()))
     population = Population(
         model._definition,
         Batch(1, 1, 0, groups, particles),
         choose_device(device, 1),
-        "double",
+        precision,
         False,
     )
     population.draw_prior()
@@ -47,16 +49,63 @@ def arbitrary_mixture(components, dims, dof):
         (["independent", "crank_nicolson", "random_walk"], 1.0, 3, 4),
     ],
 )
-def test_invariance(moves, size, components, dof):
-    population, proposal = population_from(LAWS, 4, 10_000), arbitrary_mixture(components, 3, dof)
+@pytest.mark.parametrize("precision", ["double", "mixed"])
+def test_invariance(moves, size, components, dof, precision):
+    population = population_from(LAWS, 4, 10_000, precision=precision)
+    proposal = arbitrary_mixture(components, 3, dof)
     before = population.values({})
     for number in range(25):
         population.metropolis(
-            Step(moves[number % len(moves)], size, proposal), Position.whole(1), number
+            Step(moves[number % len(moves)], size, proposal), Position(0, 1, 0.0), number
         )
-    for name, values in population.values({}).items():
+    for (name, values), law in zip(population.values({}).items(), LAWS.values(), strict=True):
         assert (values != before[name]).mean() > 0.9
-        assert stats.kstest(values.ravel(), LAWS[name].cdf).pvalue > 1e-4
+        assert stats.kstest(values.ravel(), law.cdf).pvalue > 1e-4
+
+
+@pytest.mark.parametrize(("centre", "width"), [(0, 1), (1e6, 1e-3), (3, 1e-9)])
+def test_single_precision_draws_follow_their_density(backend, centre, width):
+    """Far from zero, and with a needle that single precision could not resolve."""
+    size = 300 if backend == "cuda" else 100_000
+    population = population_from({"x": stats.norm()}, 1, size, backend, "mixed")
+    means, sds = (
+        np.array([centre - 0.01, centre]),
+        np.array([min(1, 1e8 * width, 1e6 * width + 0.1), width]),
+    )
+    mixture = Mixture(np.array([[0.3, 0.7]]), means[None, :, None], sds[None, :, None, None], 5)
+    population.importance_draw(mixture, Position.whole(1), 0)
+    x = population.engine.read(Array.proposed, 0, 1).ravel()
+    laws = stats.t(5, means[:, None], sds[:, None])
+    assert stats.kstest(mixture.weights[0] @ laws.cdf(x), "uniform").pvalue > 1e-4
+    found = population.engine.read(Array.log_proposals, 1, 1).ravel()
+    np.testing.assert_allclose(found, np.log(mixture.weights[0] @ laws.pdf(x)), atol=2e-4)
+
+
+def test_em_on_the_device_is_plain_em(backend):
+    population, start = population_from(LAWS, 1, 200, backend), arbitrary_mixture(3, 3, 6)
+    start = Mixture(start.weights[:1], start.means[:1], start.factors[:1], 6)
+    x = population.dump()[0][:3, 0].T
+    weights, means, scales = start.weights[0], start.means[0].copy(), start.scales[0]
+    for _ in range(2):
+        parts = list(zip(means, scales, strict=True))
+        shares = weights[:, None] * [stats.multivariate_t(m, s, 6).pdf(x) for m, s in parts]
+        distances = np.array([((x - m) @ np.linalg.inv(s) * (x - m)).sum(axis=1) for m, s in parts])
+        shares *= 9 / (6 + distances) / shares.sum(axis=0)
+        counts = shares.sum(axis=1)
+        weights, means = (counts + 1) / (counts + 1).sum(), shares @ x / counts[:, None]
+        own = np.array([np.cov(x.T, aweights=w, ddof=0) * w.sum() for w in shares])
+        scales = (own + 5 * scales) / (counts + 5)[:, None, None]
+    found = population.fit_mixture(start, 1, 2)
+    for ours, plain in [(found.weights, weights), (found.means, means), (found.scales, scales)]:
+        np.testing.assert_allclose(ours[0], plain, rtol=1e-9)
+
+
+def test_step_sizes_follow_acceptance_within_one_call(backend):
+    population, proposal = population_from(LAWS, 2, 64, backend), arbitrary_mixture(1, 3, 0)
+    steps, tuning = [Step("random_walk", 3.0, proposal)] * 4, {"random_walk": (2, 0.25, 9)}
+    found = population.mutate(steps, Position.whole(1), range(4), tuning=tuning)
+    expected = 3 * np.exp(2 * np.cumsum([0, *found.acceptance[:-1] - 0.25]))
+    np.testing.assert_allclose(found.sizes, expected)
 
 
 def test_invariance_of_the_independent_gaussian_sampler():

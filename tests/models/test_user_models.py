@@ -12,7 +12,7 @@ import seqpost as sp
 from normal_mean import SOURCE, Y
 from scipy import stats
 from seqpost._cli.scaffold import write_pair
-from seqpost._native.devices import KERNELS
+from seqpost._native.hardware import KERNELS
 from support import egarch_prior, python
 
 EXPECTED = stats.norm.logpdf(Y, 0.5).sum()

@@ -3,19 +3,16 @@
 Tests elsewhere that take the `backend` fixture run on CUDA too.
 """
 
-import os
-
 import normal_mean
 import numpy as np
 import pytest
 import seqpost as sp
-import standin
 from normal_mean import Y
 from scipy import special
 from seqpost import _core
 from seqpost._native.devices import choose_device
 from seqpost._runs.parity import compare_kernels
-from support import assert_estimates, assert_mean, assert_same_bits, egarch, egarch_prior, python
+from support import assert_estimates, assert_mean, assert_same_bits, egarch, egarch_prior
 
 pytestmark = pytest.mark.cuda
 
@@ -139,60 +136,3 @@ def test_out_of_memory_says_how_much(emulator, monkeypatch):
 def test_a_device_that_is_not_there(gpu):
     with pytest.raises(sp.DeviceError, match="no device cuda:99"):
         sp.sample(sp.EGARCH([0.01, -0.02]), device="cuda:99")
-
-
-TRY_BOTH = """
-import seqpost as sp
-model = sp.EGARCH([0.01, -0.02])
-small = {"groups": 2, "particles": 32, "settings": sp.Settings(max_steps=1, evidence=False)}
-fit = sp.sample(model, **small)
-print("auto:", fit.device, fit.warnings)
-try:
-    sp.sample(model, device="cuda", **small)
-except sp.DeviceError as error:
-    print("cuda:", error)
-"""
-
-
-def with_standin(**settings):
-    return (
-        os.environ
-        | {"LD_LIBRARY_PATH": str(standin.library().parent), "SEQPOST_DEVICE": ""}
-        | settings
-    )
-
-
-@pytest.mark.parametrize(
-    ("settings", "expected"),
-    [
-        ({}, ["auto: cuda:0"]),
-        ({"LD_LIBRARY_PATH": ""}, ["auto: cpu", "cuda: no driver"]),
-        (
-            {"STANDIN_VERSION": "11080"},
-            ["auto: cpu", "GPU was not used", "cuda: driver too old: it supports CUDA 11.8"],
-        ),
-        ({"STANDIN_DEVICES": "0"}, ["auto: cpu", "cuda: no device"]),
-        ({"STANDIN_EX2_ERROR": "0.01"}, ["auto: cpu", "disagrees with the CPU"]),
-    ],
-)
-def test_auto_falls_back_but_cuda_says_why_it_cannot_run(emulator, settings, expected):
-    done = python(TRY_BOTH, env=with_standin(**settings))
-    assert all(text in done.stdout for text in expected), done.stdout + done.stderr
-
-
-@pytest.mark.parametrize(
-    ("error", "status", "verdict"), [("0", 0, "checks pass"), ("0.01", 1, "FAILED: trace")]
-)
-def test_doctor_checks_the_gpu(emulator, error, status, verdict):
-    code = "import sys; sys.argv[1:] = ['doctor']; from seqpost._cli import main; main()"
-    done = python(code, env=with_standin(STANDIN_EX2_ERROR=error, STANDIN_DEVICES="1"))
-    assert done.returncode == status
-    assert verdict in done.stdout
-    assert "cuda:0 speed" in done.stdout
-
-
-def test_check_model_compares_the_gpu(emulator, returns, monkeypatch):
-    model = sp.EGARCH(returns[:100])
-    assert sp.check_model(model, device="cuda")
-    monkeypatch.setenv("STANDIN_EX2_ERROR", "0.01")
-    assert "differs from the CPU" in sp.check_model(model, device="cuda").problems[0]

@@ -8,7 +8,7 @@ import pytest
 import seqpost as sp
 import standin
 from seqpost import _core
-from seqpost._native.devices import KERNELS
+from seqpost._native.hardware import KERNELS
 from support import python
 
 pytestmark = pytest.mark.cuda

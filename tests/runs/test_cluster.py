@@ -16,7 +16,7 @@ from normal_mean import Y
 from scipy import stats
 from seqpost._cli import main
 from seqpost._runs import memory
-from support import assert_same_bits
+from support import assert_estimates, assert_same_bits
 
 OPTIONS = {"groups": 7, "particles": 100, "seed": 1, "burn_in": 5, "report_at": [12]}
 
@@ -133,3 +133,17 @@ def test_workers_with_their_own_gpus(emulator):
         shared = sp.sample(model, design=alone.design, client=client, batch_groups=1, **options)
     assert shared.device.startswith("cuda:0")
     assert_same_bits(shared, alone)
+
+
+@pytest.mark.slow
+def test_an_adaptive_cluster_with_no_workers_starts_one():
+    from distributed import Client, LocalCluster
+
+    options = {"host": "127.0.0.1", "dashboard_address": None, "processes": False}
+    with (
+        LocalCluster(n_workers=0, threads_per_worker=1, **options) as cluster,
+        Client(cluster) as client,
+    ):
+        cluster.adapt(minimum=0, maximum=1, interval="100ms")
+        fit = sp.sample(normal_mean.model(Y[:9]), groups=8, particles=64, seed=1, client=client)
+    assert_estimates(fit.log_ml, normal_mean.log_pl(Y[:9]).sum())

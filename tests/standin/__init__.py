@@ -38,6 +38,6 @@ def load():
     """Once it is in the process, seqpost's own dlopen of libcuda.so.1 finds it."""
     driver = ctypes.CDLL(str(library()))
     driver.standin_last_fault.restype = ctypes.c_char_p
-    for counter in (driver.standin_launches, driver.standin_bus_bytes, driver.standin_bytes_in_use):
-        counter.restype = ctypes.c_ulonglong
+    for counter in ("launches", "waits", "bus_bytes", "bytes_in_use"):
+        getattr(driver, f"standin_{counter}").restype = ctypes.c_ulonglong
     return driver

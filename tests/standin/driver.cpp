@@ -1,10 +1,12 @@
 // A stand-in for libcuda.so.1 that runs the PTX in our fatbins on the CPU. It is test equipment.
 //
-// The environment shapes it: STANDIN_VERSION, STANDIN_DEVICES, STANDIN_MEMORY (bytes),
+// The environment shapes it: STANDIN_VERSION, STANDIN_INIT and STANDIN_LAUNCH (a status to
+// fail with), STANDIN_CAPABILITY, STANDIN_MULTIPROCESSORS, STANDIN_DEVICES, STANDIN_MEMORY (bytes),
 // STANDIN_EX2_ERROR, STANDIN_ORDER (0 to 2; otherwise each launch takes the next order) and
 // STANDIN_RACES=0, which lets a race happen instead of reporting it.
 #include <cuda.h>
 
+#include <chrono>
 #include <cstdio>
 #include <fstream>
 #include <mutex>
@@ -17,6 +19,9 @@ using namespace standin;
 
 struct CUctx_st {
   int device;
+};
+struct CUevent_st {
+  std::chrono::steady_clock::time_point when;
 };
 struct CUfunc_st {
   Kernel kernel;
@@ -38,7 +43,8 @@ bool initialised = false;
 std::map<int, CUctx_st> contexts;
 thread_local std::vector<CUcontext> context_stack;
 std::string last_fault;
-unsigned long long launches = 0, bus_bytes = 0;
+unsigned long long launches = 0, bus_bytes = 0, waits = 0;
+std::map<const char*, std::size_t> pinned;
 
 double setting(const char* name, double fallback) {
   const char* text = std::getenv(name);
@@ -84,10 +90,13 @@ extern "C" {
 
 const char* standin_last_fault() { return last_fault.c_str(); }
 unsigned long long standin_launches() { return launches; }
+// Calls that make the host wait for the queue of a real device.
+unsigned long long standin_waits() { return waits; }
 unsigned long long standin_bus_bytes() { return bus_bytes; }
 unsigned long long standin_bytes_in_use(int device) { return machine.heap.used(device); }
 
 CUresult cuInit(unsigned) {
+  if (const int status = int(setting("STANDIN_INIT", 0))) return CUresult(status);
   initialised = device_count() > 0;
   return initialised ? CUDA_SUCCESS : CUDA_ERROR_NO_DEVICE;
 }
@@ -126,11 +135,11 @@ CUresult cuDeviceGetName(char* name, int size, CUdevice) {
 CUresult cuDeviceGetAttribute(int* value, CUdevice_attribute attribute, CUdevice) {
   switch (attribute) {
     case CU_DEVICE_ATTRIBUTE_COMPUTE_CAPABILITY_MAJOR:
-      return *value = 8, CUDA_SUCCESS;
+      return *value = int(setting("STANDIN_CAPABILITY", 80)) / 10, CUDA_SUCCESS;
     case CU_DEVICE_ATTRIBUTE_COMPUTE_CAPABILITY_MINOR:
-      return *value = 0, CUDA_SUCCESS;
+      return *value = int(setting("STANDIN_CAPABILITY", 80)) % 10, CUDA_SUCCESS;
     case CU_DEVICE_ATTRIBUTE_MULTIPROCESSOR_COUNT:
-      return *value = 1, CUDA_SUCCESS;
+      return *value = int(setting("STANDIN_MULTIPROCESSORS", 1)), CUDA_SUCCESS;
     default:
       return CUDA_ERROR_INVALID_VALUE;
   }
@@ -154,7 +163,7 @@ CUresult cuCtxPopCurrent(CUcontext* context) {
 }
 
 CUresult cuCtxSynchronize() {
-  return on_memory([] {});
+  return on_memory([] { ++waits; });
 }
 
 CUresult cuMemGetInfo(size_t* free, size_t* total) {
@@ -173,7 +182,7 @@ CUresult cuMemAlloc(CUdeviceptr* address, size_t size) {
 }
 
 CUresult cuMemFree(CUdeviceptr address) {
-  return on_memory([&] { machine.heap.release(address, machine.device); });
+  return on_memory([&] { machine.heap.release(address, machine.device), ++waits; });
 }
 
 CUresult cuMemsetD8(CUdeviceptr to, unsigned char value, size_t size) {
@@ -181,11 +190,41 @@ CUresult cuMemsetD8(CUdeviceptr to, unsigned char value, size_t size) {
 }
 
 CUresult cuMemcpyHtoD(CUdeviceptr to, const void* from, size_t size) {
-  return on_memory([&] { std::memcpy(target(to, size), from, size), bus_bytes += size; });
+  return on_memory([&] { std::memcpy(target(to, size), from, size), bus_bytes += size, ++waits; });
+}
+
+CUresult cuMemAllocHost(void** memory, size_t size) {
+  return on_memory([&] { pinned[static_cast<char*>(*memory = std::malloc(size))] = size, ++waits; });
+}
+
+CUresult cuMemFreeHost(void* memory) {
+  return on_memory([&] { pinned.erase(static_cast<char*>(memory)), std::free(memory), ++waits; });
+}
+
+CUresult cuMemcpyHtoDAsync(CUdeviceptr to, const void* from, size_t size, CUstream) {
+  return on_memory([&] {
+    const char* first = static_cast<const char*>(from);
+    auto block = pinned.upper_bound(first);
+    if (block == pinned.begin() || (--block, first + size > block->first + block->second)) ++waits;
+    std::memcpy(target(to, size), from, size), bus_bytes += size;
+  });
+}
+
+CUresult cuEventCreate(CUevent* event, unsigned) { return *event = new CUevent_st, CUDA_SUCCESS; }
+CUresult cuEventDestroy(CUevent event) { return delete event, CUDA_SUCCESS; }
+CUresult cuEventRecord(CUevent event, CUstream) {
+  return event->when = std::chrono::steady_clock::now(), CUDA_SUCCESS;
+}
+
+// STANDIN_MILLISECONDS takes the place of the emulation's own time, which no card would need.
+#undef cuEventElapsedTime
+CUresult cuEventElapsedTime(float* milliseconds, CUevent start, CUevent end) {
+  const std::chrono::duration<double, std::milli> spent = end->when - start->when;
+  return *milliseconds = float(setting("STANDIN_MILLISECONDS", spent.count())), CUDA_SUCCESS;
 }
 
 CUresult cuMemcpyDtoH(void* to, CUdeviceptr from, size_t size) {
-  return on_memory([&] { std::memcpy(to, source(from, size), size), bus_bytes += size; });
+  return on_memory([&] { std::memcpy(to, source(from, size), size), bus_bytes += size, ++waits; });
 }
 
 CUresult cuMemcpyDtoD(CUdeviceptr to, CUdeviceptr from, size_t size) {
@@ -199,8 +238,10 @@ CUresult cuModuleLoad(CUmodule* module, const char* path) {
     contents << std::ifstream(path, std::ios::binary).rdbuf();
     const std::string image = contents.str();
     const std::size_t start = image.find("\n.version ");
-    if (!image.starts_with("\x50\xed\x55\xba") || start == std::string::npos) {
-      throw Fault(std::string(path) + " is not a fatbin with PTX");
+    if (start == std::string::npos) throw Fault(std::string(path) + " holds no PTX");
+    // PTX 9 came with CUDA 13.
+    if (image[start + 10] >= '9' && setting("STANDIN_VERSION", CUDA_VERSION) < 13000) {
+      return CUDA_ERROR_UNSUPPORTED_PTX_VERSION;
     }
     return *module = new CUmod_st{image.c_str() + start, machine.device, {}}, CUDA_SUCCESS;
   });
@@ -221,6 +262,7 @@ CUresult cuLaunchKernel(CUfunction function, unsigned blocks, unsigned grid_y, u
                         unsigned threads, unsigned block_y, unsigned block_z,
                         unsigned dynamic_bytes, CUstream stream, void** parameters, void** extra) {
   return in_context(CUDA_ERROR_LAUNCH_FAILED, [&] {
+    if (const int status = int(setting("STANDIN_LAUNCH", 0))) return CUresult(status);
     const Kernel& kernel = function->kernel;
     if (function->device != machine.device) return CUDA_ERROR_INVALID_CONTEXT;
     if (grid_y * grid_z * block_y * block_z != 1 || stream || extra) {

@@ -86,4 +86,15 @@ struct Stateless {
   SP_FN State start() const { return {}; }
 };
 
+namespace detail {
+struct IndexTag {};
+}  // namespace detail
+
+// A base for regressions whose first parameters multiply the row from column `First` on. The
+// likelihood then forms that index for several rows at once, and calls observe(state, row, index).
+template <int First>
+struct Regression : Stateless, detail::IndexTag {
+  static constexpr int first_regressor = First;
+};
+
 }  // namespace sp

@@ -10,11 +10,19 @@
 
 namespace sp {
 
-// The result of a comparison. Particles may disagree, so there is no conversion to bool: use
-// select(mask, a, b).
+// The result of a comparison. Particles may disagree, so the conversion to bool only explains
+// itself.
 template <class R, int U>
 struct Mask {
   decltype(detail::Vec<R>{} < detail::Vec<R>{}) part[U];
+
+  template <class Never = void>
+  explicit SP_FN operator bool() const {
+    static_assert(!std::is_void_v<Never>,
+                  "a comparison that differs between particles cannot steer if, while, ?:, && or "
+                  "||. Use sp::select(condition, a, b), and join conditions with & and |");
+    return false;
+  }
 
   friend SP_FN Mask operator&(Mask a, const Mask& b) {
     SP_EACH_PART a.part[u] &= b.part[u];

@@ -13,6 +13,25 @@ struct Pair {
   T first, second;
 };
 
+namespace detail {
+
+template <class T, class Source>
+SP_FN T chi_squared(Source& random, int dof) {
+  T sum = dof % 2 ? square(random.normal_pair().first) : T(0);
+  // A product of eight uniforms does not underflow, so one logarithm serves them all.
+  for (int left = dof / 2; left > 0; left -= 8) {
+    T product = 1;
+    SP_NO_UNROLL for (int i = 0; i < left && i < 8; i += 2) {
+      const auto [first, second] = random.uniform_pair();
+      product *= i + 1 < left ? first * second : first;
+    }
+    sum -= 2 * log(product);
+  }
+  return sum;
+}
+
+}  // namespace detail
+
 // T is always a double-precision lane type.
 template <class T>
 class Random {
@@ -61,19 +80,7 @@ class Random {
     return sqrt(dof * expm1(-2 / dof * log(radial))) * on_circle(angular).first;
   }
 
-  SP_LARGE_FN T chi_squared(int dof) {
-    T sum = dof % 2 ? square(normal()) : T(0);
-    // A product of eight uniforms cannot underflow, so one logarithm serves them all.
-    for (int left = dof / 2; left > 0; left -= 8) {
-      T product = 1;
-    SP_NO_UNROLL for (int i = 0; i < left && i < 8; i += 2) {
-        const auto [first, second] = uniform_pair();
-        product *= i + 1 < left ? first * second : first;
-      }
-      sum -= 2 * log(product);
-    }
-    return sum;
-  }
+  SP_LARGE_FN T chi_squared(int dof) { return detail::chi_squared<T>(*this, dof); }
 
   // Marsaglia and Tsang's method, with unit scale.
   SP_LARGE_FN T gamma(const T& shape) {

@@ -51,11 +51,8 @@ def _slopes(population: Population, at: Position, points: Floats, sd: Floats) ->
         theta = (points[:, first : first + each, None] + shifts[:, None]).reshape(dims, -1)
         engine, likelihood = model.at(theta, population.device, "double")
         likelihood.evaluate(Array.current, spans)
-        prior, done, tail = engine.read(Array.current, dims, len(CloudRow))[:, 0]
-        if model.prior.on_host:
-            natural = engine.read(Array.natural, 0, len(model.prior.names))[:, 0]
-            prior += model.prior.host_log_density(natural)
-        heights.append((prior, done, tail))
+        model.add_host_prior(engine, Array.current)
+        heights.append(engine.read(Array.current, dims, len(CloudRow))[:, 0])
     with np.errstate(all="ignore"):
         prior, done, tail = np.concatenate(heights, axis=1).reshape(3, -1, dims + 1)
         total = prior + done + at.power * tail

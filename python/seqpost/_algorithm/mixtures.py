@@ -23,11 +23,14 @@ _GUARD_WIDTH = 1.5
 
 def cholesky(covariance: Floats, mean: Floats) -> Floats:
     """Lower factors, also of singular matrices: a collapsed cloud gets a tiny spread to grow from."""
-    variance = np.nan_to_num(np.diagonal(covariance, axis1=-2, axis2=-1), posinf=1e300)
+    is_finite = np.isfinite(covariance).all()
+    variance = np.diagonal(covariance, axis1=-2, axis2=-1)
+    variance = variance if is_finite else np.nan_to_num(variance, posinf=1e300)
     sd = np.sqrt(np.maximum(variance, (1e-14 * mean) ** 2 + 1e-280))
     identity = np.eye(sd.shape[-1])
     with np.errstate(all="ignore"):
-        correlation = np.nan_to_num(covariance / sd[..., None] / sd[..., None, :]).clip(-1, 1)
+        correlation = covariance / sd[..., None] / sd[..., None, :]
+    correlation = np.where(correlation == correlation, correlation, 0).clip(-1, 1)
     correlation = np.where(identity, 1.0, correlation)
     try:
         return sd[..., None] * np.linalg.cholesky(correlation)
@@ -37,25 +40,20 @@ def cholesky(covariance: Floats, mean: Floats) -> Floats:
         return sd[..., None] * np.linalg.cholesky(correlation + ridge * identity)
 
 
-def _moments(sums: Floats, centres: Floats) -> tuple[Floats, Floats, Floats]:
-    dims = centres.shape[-1]
-    count = sums[..., dims, dims]
-    with np.errstate(all="ignore"):
-        scaled = sums / np.maximum(count, 1e-300)[..., None, None]
-        shift = scaled[..., dims, :dims]
-        covariance = scaled[..., :dims, :dims] - shift[..., None] * shift[..., None, :]
-    return count, centres + shift, covariance
-
-
 def gaussian(population: Population, folds: int = 1, dof: int = 0) -> Mixture:
     """The particles' sample mean and variance. With one fold, that is the paper's proposal."""
     by_group = population.engine.moments(Array.current, population.dims)[..., 0]
     centres = np.array(
         [by_group[:, (fold + 1) % folds :: folds].mean(axis=1) for fold in range(folds)]
     )
-    sums = population.engine.scatter(centres[:, None], population.batch.groups, False)
-    count, means, covariance = _moments(sums, centres[:, None])
+    sums, dims = population.engine.scatter(centres), population.dims
+    count = sums[..., dims, dims]
+    with np.errstate(all="ignore"):
+        scaled = sums / np.maximum(count, 1e-300)[..., None, None]
+        shift = scaled[..., dims, :dims]
+        covariance = scaled[..., :dims, :dims] - shift[..., None] * shift[..., None, :]
     covariance *= (count / np.maximum(count - 1, 1))[..., None, None]
+    means = centres[:, None] + shift
     return Mixture(np.ones((folds, 1)), means, cholesky(covariance, means), dof)
 
 
@@ -72,15 +70,12 @@ class MixtureFitter:
     def fit(self, start: Mixture | None, iterations: int, rng: np.random.Generator) -> Mixture:
         if start is None:
             start = gaussian(self._population, FOLDS, self._dof)
-            for _ in range(4):  # Discounts outliers before the cloud is divided.
-                start = em_step(self._population, start, self._groups)
-            start = self._divided(start, rng)
+            # EM discounts outliers before the cloud is divided.
+            start = self._divided(self._population.fit_mixture(start, self._groups, 4), rng)
             iterations += 4
         else:
             start = _rebalanced(start, rng)
-        for _ in range(iterations):
-            start = em_step(self._population, start, self._groups)
-        return start
+        return self._population.fit_mixture(start, self._groups, iterations)
 
     def _divided(self, whole: Mixture, rng: np.random.Generator) -> Mixture:
         count, dims = self._components, self._population.dims
@@ -88,16 +83,6 @@ class MixtureFitter:
         means = whole.means + (whole.factors @ noise)[..., 0]
         factors = np.repeat(whole.factors, count, axis=1)
         return Mixture(np.full((FOLDS, count), 1 / count), means, factors, self._dof)
-
-
-def em_step(population: Population, old: Mixture, groups: int) -> Mixture:
-    """One iteration, on the first `groups`."""
-    population.use(old)
-    count, means, scales = _moments(population.engine.scatter(old.means, groups, True), old.means)
-    # A few particles' worth of the last scale keeps a thin component from collapsing.
-    trust = (count / (count + population.dims + 2))[..., None, None]
-    factors = cholesky(trust * scales + (1 - trust) * old.scales, means)
-    return Mixture((count + 1) / (count + 1).sum(axis=1, keepdims=True), means, factors, old.dof)
 
 
 def room_for_components(particles: int, dims: int) -> int:
@@ -110,8 +95,9 @@ def _rebalanced(mixture: Mixture, rng: np.random.Generator) -> Mixture:
 
     So the pair that is cheapest to merge gives up a component, which takes half of the heaviest.
     """
+    if (count := mixture.weights.shape[1]) < 3:
+        return mixture
     weights, means, scales = mixture.weights.copy(), mixture.means.copy(), mixture.scales
-    count = means.shape[1]
     for weight, mean, scale in zip(weights, means, scales, strict=True):
         for _ in range(count // 3):
             heaviest = int(weight.argmax())
@@ -170,9 +156,11 @@ def within(mixture: Mixture) -> Mixture:
     return Mixture(np.ones((len(mean), 1)), mean, cholesky(scale, mean), 0)
 
 
-def guarded(mixture: Mixture, share: float = _GUARD_WEIGHT) -> Mixture:
+def guarded(
+    mixture: Mixture, share: float = _GUARD_WEIGHT, local: Mixture | None = None
+) -> Mixture:
     """Adds a light, wide component, which bounds the weight of a point that the fit missed."""
-    local = within(mixture)
+    local = local or within(mixture)
     offsets = mixture.means - local.means
     scale = local.scales + np.einsum("fc,fci,fcj->fij", mixture.weights, offsets, offsets)[:, None]
     guard = dataclasses.replace(local, factors=_GUARD_WIDTH * cholesky(scale, local.means))
@@ -181,8 +169,8 @@ def guarded(mixture: Mixture, share: float = _GUARD_WEIGHT) -> Mixture:
 
 def blended(main: Mixture, extra: Mixture, share: float) -> Mixture:
     return Mixture(
-        np.hstack([(1 - share) * main.weights, share * extra.weights]),
-        np.hstack([main.means, extra.means]),
-        np.hstack([main.factors, extra.factors]),
+        np.concatenate([(1 - share) * main.weights, share * extra.weights], axis=1),
+        np.concatenate([main.means, extra.means], axis=1),
+        np.concatenate([main.factors, extra.factors], axis=1),
         main.dof,
     )

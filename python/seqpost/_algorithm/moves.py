@@ -1,7 +1,7 @@
 """Chooses each Metropolis step of an adaptive run."""
 
 import math
-from typing import Protocol
+from typing import ClassVar, Protocol
 
 import numpy as np
 
@@ -12,12 +12,14 @@ from .._ground.types import Floats, Tree
 from . import mixtures
 from .curvature import by_gradients
 from .plan import Mixture, Position, Step, pack_mixtures, unpack_mixtures
-from .population import Population
+from .population import Population, Tallies, Tuning
 
 
 class Moves(Protocol):
-    def next(self, cycle: int, number: int, at: Position) -> Step:
-        """Step `number` of this cycle's M phase."""
+    TUNING: ClassVar[Tuning]
+
+    def next(self, cycle: int, numbers: range, at: Position) -> list[Step]:
+        """The first of these steps of this cycle's M phase: as many as can be settled now."""
 
     def tune(self, step: Step, acceptance: float) -> None: ...
 
@@ -27,13 +29,15 @@ class Moves(Protocol):
 class GaussianMoves:
     """Section 3.3: the particles' variance, times a step size that follows the acceptance rate."""
 
+    TUNING: ClassVar[Tuning] = {}
+
     def __init__(self, population: Population, settings: Settings, saved: Tree) -> None:
         self._population, self._move = population, settings.proposal
         self._tenths: int = saved.get("tenths", 5)
 
-    def next(self, cycle: int, number: int, at: Position) -> Step:
+    def next(self, cycle: int, numbers: range, at: Position) -> list[Step]:
         size = self._tenths / 10 if self._move == "random_walk" else 1.0
-        return Step(self._move, size, mixtures.gaussian(self._population))
+        return [Step(self._move, size, mixtures.gaussian(self._population))]
 
     def tune(self, step: Step, acceptance: float) -> None:
         self._tenths = min(max(self._tenths + (1 if acceptance > 0.25 else -1), 1), 10)
@@ -51,7 +55,7 @@ class Rota:
     ROUND = 12
     # The random walk's place in a round.
     WALK = 8
-    ACCEPTANCE = 0.25
+    TUNING: ClassVar[Tuning] = {"crank_nicolson": (1, 0.25, 1), "random_walk": (2, 0.25, math.inf)}
     # Independent draws take two steps in three while this many are accepted, and otherwise one.
     WORTHWHILE = 0.1
 
@@ -63,21 +67,22 @@ class Rota:
     def use(self, proposal: Mixture, walk: Mixture) -> None:
         self._proposals = {"independent": proposal, "crank_nicolson": proposal, "random_walk": walk}
 
-    def next(self, cycle: int, number: int, at: Position) -> Step:
-        move = (
+    def next(self, cycle: int, numbers: range, at: Position) -> list[Step]:
+        turns = (
             "independent",
             "crank_nicolson",
             "independent" if self._jumps_pay else "crank_nicolson",
-        )[number % 3]
-        if number % self.ROUND == self.WALK:
-            move = "random_walk"
-        return Step(move, self._sizes.get(move, 1.0), self._proposals[move])
+        )
+        moves = [
+            "random_walk" if number % self.ROUND == self.WALK else turns[number % 3]
+            for number in numbers[: self.ROUND - numbers.start % self.ROUND]
+        ]
+        return [Step(move, self._sizes.get(move, 1.0), self._proposals[move]) for move in moves]
 
     def tune(self, step: Step, acceptance: float) -> None:
-        if step.move == "random_walk":
-            self._sizes[step.move] = step.size * math.exp(2 * (acceptance - 0.25))
-        elif step.move == "crank_nicolson":
-            self._sizes[step.move] = min(step.size * math.exp(acceptance - self.ACCEPTANCE), 1.0)
+        if step.move in self.TUNING:
+            rate, target, most = self.TUNING[step.move]
+            self._sizes[step.move] = min(step.size * math.exp(rate * (acceptance - target)), most)
         else:
             self._jumps_pay = acceptance >= self.WORTHWHILE
 
@@ -91,12 +96,13 @@ class MixtureMoves(Rota):
         self._fitter = mixtures.MixtureFitter(population, settings.components, settings.tail_dof)
         self.fitted: Mixture | None = unpack_mixtures(saved["fitted"])[0] if saved else None
 
-    def next(self, cycle: int, number: int, at: Position) -> Step:
-        if number % self.ROUND == 0:
-            rng = host_generator(*self._population.batch.stream, "mixture", cycle, number)
+    def next(self, cycle: int, numbers: range, at: Position) -> list[Step]:
+        if numbers.start % self.ROUND == 0:
+            rng = host_generator(*self._population.batch.stream, "mixture", cycle, numbers.start)
             self.fitted = self._by_gradients(at) or self._fitter.fit(self.fitted, 3, rng)
-            self.use(mixtures.guarded(self.fitted), mixtures.within(self.fitted))
-        return super().next(cycle, number, at)
+            walk = mixtures.within(self.fitted)
+            self.use(mixtures.guarded(self.fitted, local=walk), walk)
+        return super().next(cycle, numbers, at)
 
     def _by_gradients(self, at: Position) -> Mixture | None:
         """Where a fold has fewer particles than a scale matrix has entries."""
@@ -110,6 +116,16 @@ class MixtureMoves(Rota):
             return {}
         fitted = pack_mixtures([self.fitted])
         return {"sizes": self._sizes, "jumps_pay": self._jumps_pay, "fitted": fitted}
+
+
+def tuned(moves: "Moves | Rota", steps: list[Step], found: Tallies) -> list[Step]:
+    """The steps with the sizes that the engine gave them, which the moves now learn from."""
+    taken = [
+        step._replace(size=size) for step, size in zip(steps, found.sizes.tolist(), strict=True)
+    ]
+    for step, acceptance in zip(taken, found.acceptance.tolist(), strict=True):
+        moves.tune(step, acceptance)
+    return taken
 
 
 def movement_bounds(proposal: Mixture) -> Floats:

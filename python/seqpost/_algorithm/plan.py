@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .. import _core
 from .._ground.settings import Settings
 from .._ground.types import Floats, Tree
 
@@ -42,6 +43,9 @@ class Mixture:
     @property
     def scales(self) -> Floats:
         return self.factors @ self.factors.swapaxes(-1, -2)
+
+    def native(self) -> _core.Mixture:
+        return _core.Mixture(self.weights, self.means, self.factors, self.dof)
 
 
 class Step(NamedTuple):

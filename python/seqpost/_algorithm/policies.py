@@ -2,18 +2,19 @@
 
 import dataclasses
 import enum
+import functools
 import math
-from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from collections.abc import Callable, Sequence
+from typing import Protocol
 
 import numpy as np
 
 from .._ground.types import Floats, Tree
-from .moves import GaussianMoves, MixtureMoves, Moves, movement_bounds
+from .moves import GaussianMoves, MixtureMoves, Moves, movement_bounds, tuned
 from .plan import Cycle, Plan, Position, Step
-from .population import Population, Weights
+from .population import Population, Tallies, Tuning, Weights
 from .statistics import largest_correlation, summarise
-from .stopping import for_a_guide, make_rule
+from .stopping import Rule, for_a_guide
 
 # With fractional observations, a cycle never ends below this share of the RSS threshold.
 _CRASH = 0.8
@@ -25,12 +26,16 @@ class Then(enum.Enum):
     SPLIT = enum.auto()  # bring the next observation in by fractions
 
 
-class Outcome(NamedTuple):
-    """By group: the acceptance rate, and the test functions' means and variances."""
+class Take(Protocol):
+    """Takes Metropolis steps, and records them."""
 
-    acceptance: Floats
-    means: Floats
-    variances: Floats
+    def __call__(
+        self,
+        steps: Sequence[Step],
+        tuning: Tuning | None = None,
+        importance: bool = False,
+        bounds: Floats | None = None,
+    ) -> Tallies: ...
 
 
 class Policy(Protocol):
@@ -45,7 +50,7 @@ class Policy(Protocol):
     def temper(self, cycle: int, at: Position, rss: Callable[[float], float]) -> tuple[float, Then]:
         """The tail's next power, given the RSS as a function of the increase."""
 
-    def mutate(self, cycle: int, at: Position, rss: float, take: Callable[[Step], Outcome]) -> None:
+    def mutate(self, cycle: int, at: Position, rss: float, take: Take) -> None:
         """Runs the M phase through `take`."""
 
     def finish(self) -> None: ...
@@ -77,9 +82,8 @@ class Replay:
             return 1.0, Then.CONTINUE
         return 1.0 if goal.is_whole else goal.power, Then.RENEW
 
-    def mutate(self, cycle: int, at: Position, rss: float, take: Callable[[Step], Outcome]) -> None:
-        for step in self.plan.cycles[cycle].steps:
-            take(step)
+    def mutate(self, cycle: int, at: Position, rss: float, take: Take) -> None:
+        take(self.plan.cycles[cycle].steps)
 
     def finish(self) -> None:
         """The plan is complete as it is."""
@@ -94,7 +98,9 @@ class Adaptive:
     def __init__(self, plan: Plan, population: Population, saved: Tree) -> None:
         self.plan = plan = Plan.from_tree(saved["plan"]) if "plan" in saved else plan
         settings = dataclasses.replace(plan.settings, tempering=plan.tempering)
-        self._settings = for_a_guide(settings, population.dims) if plan.guide else settings
+        self._settings = (
+            for_a_guide(settings, population.dims, plan.guide[0]) if plan.guide else settings
+        )
         kind = MixtureMoves if settings.proposal == "mixture" else GaussianMoves
         self._population = population
         self._moves: Moves = kind(population, settings, saved.get("moves", {}))
@@ -121,34 +127,43 @@ class Adaptive:
         ends = in_full < threshold or at.stop in self.plan.dates
         return 1.0, Then.RENEW if ends else Then.CONTINUE
 
-    def mutate(self, cycle: int, at: Position, rss: float, take: Callable[[Step], Outcome]) -> None:
-        population, engine = self._population, self._population.engine
-        rule = make_rule(
-            self._settings, population, rss, at.is_whole and at.done in self.plan.dates
+    def mutate(self, cycle: int, at: Position, rss: float, take: Take) -> None:
+        population, moves, particles = (
+            self._population,
+            self._moves,
+            self._population.batch.particles,
         )
-        steps: list[Step] = []
-        recycled: list[Weights] = []
-
-        def correlation() -> float:
-            sums = engine.movement(movement_bounds(steps[revival].proposal))
-            return largest_correlation(sums, population.batch.particles)
-
+        rule = Rule(self._settings, population, rss, at.is_whole and at.done in self.plan.dates)
+        revival: list[Step] = []
         if population.has_dead and self.plan.cycles:
             # The first proposal is nearly the prior, and so reaches past whatever killed them.
-            for _ in range(3):
-                steps.append(Step("independent", 1.0, self.plan.cycles[0].steps[0].proposal))
-                take(steps[-1])
-        revival, population.has_dead, met = len(steps), False, None
+            take(revival := [Step("independent", 1.0, self.plan.cycles[0].steps[0].proposal)] * 3)
+        population.has_dead, met, steps, recycled = False, None, list[Step](), list[Weights]()
+
+        def correlation() -> float:
+            seen = found if found.movement.size else population.mutate([], at, [], bounds=bounds)
+            return largest_correlation(seen.movement, particles)
+
         while met is None:
-            steps.append(self._moves.next(cycle, len(steps) - revival, at))
-            outcome = take(steps[-1])
-            if steps[-1].move == "independent" and self._settings.evidence:
-                recycled.append(population.weigh_proposed(at))
-            self._moves.tune(steps[-1], float(outcome.acceptance.mean()))
-            rne = summarise(outcome.means, outcome.variances, population.batch.particles)[:, 3]
-            met = rule(len(steps) - revival, rne[~np.isnan(rne)], correlation)
-        self.endings.append([correlation(), float(met)])
-        cycles = (*self.plan.cycles, Cycle(at, tuple(steps), *_pooled(recycled)))
+            planned = moves.next(cycle, range(len(steps), rule.look_at), at)
+            if not steps:
+                bounds = movement_bounds(planned[0].proposal)
+            looks = len(steps) + len(planned) == rule.look_at
+            watched = bounds if looks and rule.watches_movement else None
+            found = take(planned, moves.TUNING, self._settings.evidence, watched)
+            steps += tuned(moves, planned, found)
+            if found.importance:
+                jumps = [step.move == "independent" for step in planned]
+                recycled.append(Weights(*(part[jumps].reshape(1, -1) for part in found.importance)))
+            if looks:
+                means, variances = found.statistics[-1, 1:].reshape(2, -1, population.batch.groups)
+                rne, left = (
+                    summarise(means, variances, particles)[:, 3],
+                    functools.cache(correlation),
+                )
+                met = rule.verdict(rne[~np.isnan(rne)], left)
+        self.endings.append([left(), float(met)])
+        cycles = (*self.plan.cycles, Cycle(at, (*revival, *steps), *_pooled(recycled)))
         self.plan = dataclasses.replace(self.plan, cycles=cycles)
 
     def finish(self) -> None:
@@ -178,7 +193,7 @@ class Adaptive:
 
 def _pooled(rounds: list[Weights]) -> tuple[float, float]:
     """The log of the mean of all these weights, and their variance over its square."""
-    if not rounds:
+    if not any(weights.log_mean.size for weights in rounds):
         return math.nan, math.inf
     together = Weights(*np.concatenate(rounds, axis=-1))
     with np.errstate(all="ignore"):

@@ -4,6 +4,7 @@ import dataclasses
 import itertools
 import math
 import time
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from .._ground.errors import InputError
 from .._ground.seeds import host_generator, stream_key
 from .._ground.types import Floats, Functions
 from .._models.definition import Definition
-from .._native.devices import Device
+from .._native.hardware import Device
 from .plan import Mixture, Position, Step
 
 
@@ -51,13 +52,33 @@ class Weights(NamedTuple):
         return np.fmax(rss, 0)  # NaN where every weight is zero.
 
 
+class Tallies(NamedTuple):
+    """What some Metropolis steps showed, with the step on the first axis and the group on the last."""
+
+    sizes: Floats
+    # The acceptance rate, then each test function's mean, and then each one's variance.
+    statistics: Floats
+    # The proposals as importance draws, if that was asked for.
+    importance: Weights | None
+    # The engine's sums for `largest_correlation`, after the last step, if bounds were given.
+    movement: Floats
+
+    @property
+    def acceptance(self) -> Floats:
+        return np.asarray(self.statistics[:, 0].mean(axis=1))
+
+
+# By move: the rate, the target and the limit by which a step's size follows the last one's acceptance.
+Tuning = Mapping[str, tuple[float, float, float]]
+
+
 class Population:
     def __init__(
         self, model: Definition, batch: Batch, device: Device, precision: str, ordered: bool
     ) -> None:
         self.model, self.batch, self.device = model, batch, device
         self.dims = model.prior.dims
-        self.likelihood_seconds = 0.0
+        self._host_seconds = 0.0
         self.has_dead = False
         self._symmetries = model.prior.symmetries(model.exchangeable) if ordered else []
         keys = [rows[:, 0].tolist() for rows in self._symmetries]
@@ -68,6 +89,10 @@ class Population:
         self._cloud_rows = self.dims + len(CloudRow) + model.states()
         self._natural_is_current = False
         self._mixture: Mixture | None = None
+
+    @property
+    def likelihood_seconds(self) -> float:
+        return self._host_seconds + self.engine.likelihood_seconds()
 
     @property
     def log_labellings(self) -> float:
@@ -86,7 +111,9 @@ class Population:
             theta[rows] = np.take_along_axis(theta[rows], ranks[:, None], axis=0)
         scalars = np.zeros((len(CloudRow), *theta.shape[1:]))
         self.restore(np.concatenate([theta, scalars]), scalars[0])
-        self._evaluate_prior(Array.current)
+        self.engine.constrain(Array.current, True)
+        self._natural_is_current = True
+        self.model.add_host_prior(self.engine, Array.current)
 
     def dump(self) -> tuple[Floats, Floats]:
         """The cloud (theta, log densities and states, by row) and the log weights."""
@@ -123,25 +150,74 @@ class Population:
 
     def use(self, mixture: Mixture) -> None:
         if mixture is not self._mixture:
-            self.engine.set_mixture(mixture.weights, mixture.means, mixture.factors, mixture.dof)
+            self.engine.set_mixture(mixture.native())
             self._mixture = mixture
 
-    def metropolis(self, step: Step, position: Position, number: int) -> Floats:
-        """One step of every particle. Returns each group's acceptance rate."""
-        self.use(step.proposal)
-        self.engine.propose(_core.Move[step.move], step.size, number)
-        self._evaluate_proposed(position)
-        self.engine.accept(position.power, number)
-        return self.engine.moments(Array.accepted, 1)[0, :, 0]
+    def mutate(
+        self,
+        steps: Sequence[Step],
+        at: Position,
+        numbers: Sequence[int],
+        tested: tuple[str, ...] = (),
+        tuning: Tuning | None = None,
+        importance: bool = False,
+        bounds: Floats | None = None,
+    ) -> Tallies:
+        """Metropolis steps of every particle, in one call to the engine."""
+        places = {m: i for i, m in enumerate(dict.fromkeys(step.proposal for step in steps))}
+        native = [
+            _core.Step(
+                _core.Move[move],
+                places[proposal],
+                number,
+                size,
+                *(tuning or {}).get(move, (0, 0, 0)),
+            )
+            for (move, size, proposal), number in zip(steps, numbers, strict=True)
+        ]
+        limits = [] if bounds is None else bounds.ravel().tolist()
+        of_functions = bool(tested) and tested == self.model.functions
+        self._mixture, self._natural_is_current = None, False
+        found = self.engine.mutate(
+            [mixture.native() for mixture in places],
+            native,
+            _core.Target(*at),
+            _core.Tallies(len(tested), of_functions, importance, limits),
+            self._on_host(at),
+        )
+        groups, rows = self.batch.groups, 1 + len(tested)
+        each = 1 + 5 * groups * (rows + importance)
+        by_step = found[: each * len(steps)].reshape(len(steps), each)
+        sums = by_step[:, 1:].reshape(len(steps), rows + importance, groups, 5)
+        variances = sums[:, 1:rows, :, 1] / self.batch.particles
+        weights = None
+        if importance:
+            (mean, square, pit), copies = self._weights(sums[:, -1]), self.log_labellings
+            weights = Weights(mean + copies, square + 2 * copies, pit)
+        return Tallies(
+            by_step[:, 0],
+            np.concatenate([sums[:, :rows, :, 0], variances], axis=1),
+            weights,
+            found[by_step.size :].reshape(-1, groups, 5),
+        )
 
-    def weigh_proposed(self, at: Position) -> Weights:
-        """The last independent proposals, as importance draws for this target."""
-        weights, copies = self._weights(self.engine.weigh_proposed(at.power)), self.log_labellings
-        return Weights(weights.log_mean + copies, weights.log_mean_square + 2 * copies, weights.pit)
+    def metropolis(self, step: Step, at: Position, number: int) -> None:
+        self.mutate([step], at, [number])
 
-    def proposed_log_weights(self, at: Position) -> Floats:
-        """The same weights, one by one: (groups, particles)."""
-        self.engine.weigh_proposed(at.power)
+    def fit_mixture(self, start: Mixture, groups: int, iterations: int) -> Mixture:
+        """By EM, on the first `groups`."""
+        self._mixture = None
+        numbers = self.engine.fit_mixture(start.native(), groups, iterations)
+        first, second = start.weights.size, start.weights.size + start.means.size
+        return Mixture(
+            numbers[:first].reshape(start.weights.shape),
+            numbers[first:second].reshape(start.means.shape),
+            numbers[second:].reshape(start.factors.shape),
+            start.dof,
+        )
+
+    def proposed_log_weights(self) -> Floats:
+        """Of the last Metropolis step's proposals, as importance draws: (groups, particles)."""
         logs = self.engine.read(Array.log_importance, 0, 1)[0]
         return np.where(logs < np.inf, logs + self.log_labellings, -np.inf)
 
@@ -149,8 +225,10 @@ class Population:
         """Proposes fresh draws, and returns their log weights."""
         self.use(mixture)
         self.engine.propose(_core.Move.importance, 1.0, number)
-        self._evaluate_proposed(at)
-        return self.proposed_log_weights(at)
+        self._natural_is_current = False
+        self.engine.evaluate(_core.Target(*at), self._on_host(at))
+        self.engine.weigh_proposed(at.power)
+        return self.proposed_log_weights()
 
     def adopt(self, log_weights: Floats) -> None:
         """The draws just proposed become the particles."""
@@ -177,19 +255,11 @@ class Population:
 
     def log_density(self, mixture: Mixture) -> Floats:
         """Of the particles, under a mixture. An independent proposal computes that on its way."""
-        self.engine.set_mixture(mixture.weights, mixture.means, mixture.factors, mixture.dof)
+        self.engine.set_mixture(mixture.native())
         self._mixture = mixture
         self.engine.propose(_core.Move.independent, 1.0, 0)
+        self._natural_is_current = False
         return self.engine.read(Array.log_proposals, 0, 1)[0]
-
-    def test_moments(self, names: tuple[str, ...]) -> tuple[Floats, Floats]:
-        """Each group's means and variances of the model's functions, or else of theta."""
-        of_functions = names == self.model.functions
-        if of_functions:
-            self.refresh_natural()
-            self.engine.interest(False)
-        sums = self.engine.moments(Array.functions if of_functions else Array.current, len(names))
-        return sums[..., 0], sums[..., 1] / self.batch.particles
 
     def values(self, functions: Functions) -> dict[str, Floats]:
         """Every reported quantity of every particle, by name: each (groups, particles)."""
@@ -213,27 +283,25 @@ class Population:
             self.engine.constrain(Array.current, False)
             self._natural_is_current = True
 
-    def _evaluate_prior(self, cloud: Array) -> None:
-        self.engine.constrain(cloud, True)
-        self._natural_is_current = cloud == Array.current
-        if (prior := self.model.prior).on_host:
-            natural = self.engine.read(Array.natural, 0, len(prior.names))
-            log_prior = self.engine.read(cloud, self.dims + CloudRow.log_prior, 1)
-            log_prior += prior.host_log_density(natural)
-            self.engine.write(cloud, self.dims + CloudRow.log_prior, log_prior)
+    def _on_host(self, at: Position) -> Callable[[], None] | None:
+        def evaluate() -> None:
+            self.model.add_host_prior(self.engine, Array.proposed)
+            if self.likelihood.on_host:
+                spans = [
+                    (0, at.done, CloudRow.log_likelihood),
+                    (at.done, at.stop, CloudRow.log_tail),
+                ]
+                self._evaluate(Array.proposed, spans)
 
-    def _evaluate_proposed(self, at: Position) -> None:
-        self._evaluate_prior(Array.proposed)
-        spans = [(0, at.done, CloudRow.log_likelihood), (at.done, at.stop, CloudRow.log_tail)]
-        self._evaluate(Array.proposed, spans)
+        return evaluate if self.likelihood.on_host or self.model.prior.on_host else None
 
     def _evaluate(self, cloud: Array, spans: list[tuple[int, int, CloudRow]]) -> None:
         started = time.perf_counter()
         self.likelihood.evaluate(cloud, spans)
-        self.likelihood_seconds += time.perf_counter() - started
+        self._host_seconds += (time.perf_counter() - started) * self.likelihood.on_host
 
     def _weights(self, sums: Floats) -> Weights:
-        largest, total, squares, cdf_sum, cdf_weight = np.moveaxis(sums, -1, 0)
+        largest, total, squares, cdf_sum, cdf_weight = (sums[..., i] for i in range(5))
         size = self.batch.particles
         with np.errstate(all="ignore"):
             log_mean = largest + np.log(total / size)

@@ -1,6 +1,6 @@
 """The simulator's loop: correction, selection and mutation, as a policy directs."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -9,8 +9,8 @@ from .._ground.errors import InputError
 from .._ground.types import Floats, Functions, Tree
 from .._reading.series import date_text
 from .plan import Position, Step
-from .policies import Adaptive, Outcome, Policy, Then
-from .population import Population, Weights
+from .policies import Adaptive, Policy, Then
+from .population import Population, Tallies, Tuning, Weights
 from .record import AFTER, SQUARES, Record
 from .statistics import group_moments, normalised
 
@@ -121,12 +121,20 @@ class Run:
         last = self._last_stage[-1]
         return float(Weights(last[AFTER], last[SQUARES], last[AFTER]).rss())
 
-    def _metropolis(self, step: Step) -> Outcome:
-        acceptance = self.population.metropolis(step, self.position, self.step)
-        outcome = Outcome(acceptance, *self.population.test_moments(self._tested))
-        self.record.steps.add([np.vstack(outcome)])
-        self.step += 1
-        return outcome
+    def _metropolis(
+        self,
+        steps: Sequence[Step],
+        tuning: Tuning | None = None,
+        importance: bool = False,
+        bounds: Floats | None = None,
+    ) -> Tallies:
+        numbers = range(self.step, self.step + len(steps))
+        found = self.population.mutate(
+            steps, self.position, numbers, self._tested, tuning, importance, bounds
+        )
+        self.record.steps.add(found.statistics)
+        self.step = numbers.stop
+        return found
 
     def _report(self) -> None:
         values = self.population.values(self._functions)

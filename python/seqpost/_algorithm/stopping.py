@@ -8,62 +8,72 @@ from .._ground.settings import Settings, least_steps
 from .._ground.types import Floats
 from .population import Population
 
-# From the steps so far, the RNE of each test function that varies, and a way to get the correlation
-# left: None to go on, or to stop, whether the rule was met.
-Rule = Callable[[int, Floats, Callable[[], float]], bool | None]
-
 # How much longer a low RNE may keep going particles that have already moved far enough.
 _PATIENCE = 1.5
+# A guide of this many groups is a second attempt, or fills a GPU, and takes more steps.
+LARGE_GUIDE = 16
 
 
-def for_a_guide(settings: Settings, dims: int) -> Settings:
+def for_a_guide(settings: Settings, dims: int, groups: int) -> Settings:
     """Particles that only guide importance sampling need not mix as well."""
-    loose = math.sqrt(settings.correlation_target)
+    large = groups >= LARGE_GUIDE
+    loose = settings.correlation_target if large else math.sqrt(settings.correlation_target)
+    most = 24 if large else 8 if dims < 24 else 12
     return dataclasses.replace(
         settings,
         correlation_target=loose,
         correlation_target_at_dates=loose,
         rne_target=1e-9,
-        min_steps=settings.min_steps or 3,
-        max_steps=min(settings.max_steps, max(8 if dims < 24 else 12, settings.min_steps or 0)),
+        min_steps=settings.min_steps or (6 if large else 3),
+        max_steps=min(settings.max_steps, max(most, settings.min_steps or 0)),
     )
 
 
-def make_rule(settings: Settings, population: Population, rss: float, at_date: bool) -> Rule:
-    most, batch = settings.max_steps, population.batch
-    least = min(least_steps(settings), most)
+class Rule:
+    """`look_at` is the number of steps after which it next wants to be asked."""
 
-    def fixed(steps: int, rne: Floats, correlation: Callable[[], float]) -> bool | None:
-        return (
-            steps == settings.steps * (settings.steps_multiplier if rss < settings.rss_low else 1)
-            or None
-        )
+    def __init__(
+        self, settings: Settings, population: Population, rss: float, at_date: bool
+    ) -> None:
+        self._settings, self._most, self._at_date = settings, settings.max_steps, at_date
+        self.watches_movement = settings.stopping == "movement"
+        self.look_at = min(least_steps(settings), self._most)
+        if settings.stopping == "fixed":
+            self.look_at = settings.steps * (
+                settings.steps_multiplier if rss < settings.rss_low else 1
+            )
+        # Even independent draws show this much correlation, in the worst of several coordinates.
+        total = population.batch.groups * population.batch.particles
+        self._noise = math.sqrt(math.pi * math.log(population.dims + 3) / total)
+        self._moved_at = 0
 
-    def by_rne(steps: int, rne: Floats, correlation: Callable[[], float]) -> bool | None:
-        target = settings.rne_target_at_dates if at_date else settings.rne_target
-        met = bool(rne.size and rne.mean() >= target)
-        return met if steps == most or (met and steps >= least) else None
-
-    # Even independent draws show this much correlation, in the worst of several coordinates.
-    noise = math.sqrt(math.pi * math.log(population.dims + 3) / (batch.groups * batch.particles))
-    allowed = math.hypot(
-        settings.correlation_target_at_dates if at_date else settings.correlation_target, noise
-    )
-    moved_at, look_at = 0, least
+    def verdict(self, rne: Floats, correlation: Callable[[], float]) -> bool | None:
+        """None to go on, or to stop, whether the rule was met. `rne` is by test function."""
+        settings, steps = self._settings, self.look_at
+        if settings.stopping == "fixed":
+            return True
+        if self.watches_movement:
+            return self._by_movement(steps, rne, correlation)
+        target = settings.rne_target_at_dates if self._at_date else settings.rne_target
+        met, self.look_at = bool(rne.size and rne.mean() >= target), steps + 1
+        return met if met or steps == self._most else None
 
     # E2 is not used here: waiting for a noisy RNE to pass 0.9 selects for too small an NSE.
-    def by_movement(steps: int, rne: Floats, correlation: Callable[[], float]) -> bool | None:
-        nonlocal moved_at, look_at
-        if not moved_at and steps >= look_at:
-            if (left := correlation()) <= allowed:
-                moved_at = steps
-            else:
-                # Looks again halfway to where a geometric decay would reach the target.
-                stretch = math.log(allowed) / math.log(min(left, 0.99))
-                look_at = min(int(steps * min((1 + stretch) / 2, 1.5)), most)
+    def _by_movement(
+        self, steps: int, rne: Floats, correlation: Callable[[], float]
+    ) -> bool | None:
+        settings = self._settings
+        target = (
+            settings.correlation_target_at_dates if self._at_date else settings.correlation_target
+        )
+        if not self._moved_at and (left := correlation()) > (
+            allowed := math.hypot(target, self._noise)
+        ):
+            # Looks again halfway to where a geometric decay would reach the target.
+            stretch = math.log(min(allowed, 0.98)) / math.log(min(left, 0.99))
+            self.look_at = min(max(int(steps * min((1 + stretch) / 2, 1.5)), steps + 2), self._most)
+            return False if steps == self._most else None
+        self._moved_at = self._moved_at or steps
+        self.look_at = min(math.ceil(_PATIENCE * self._moved_at), self._most)
         efficient = not rne.size or rne.mean() >= settings.rne_target
-        if moved_at and (efficient or steps >= _PATIENCE * moved_at):
-            return True
-        return bool(moved_at) if steps == most else None
-
-    return {"fixed": fixed, "rne": by_rne, "movement": by_movement}[settings.stopping]
+        return True if efficient or steps >= self.look_at else None

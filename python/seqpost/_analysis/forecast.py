@@ -9,7 +9,7 @@ import pandas as pd
 from .._algorithm.statistics import normalised
 from .._ground.errors import InputError, number_between, whole_number
 from .._models.compiled import Compiled
-from .._native.devices import free_host_bytes
+from .._native.hardware import free_host_bytes
 from .._runs.fitted import Fitted
 from .quantiles import WeightedDraws
 

@@ -212,9 +212,14 @@ def report(
 
 
 @app.command()
-def doctor(json: o.Json = False) -> None:
+def doctor(
+    json: o.Json = False,
+    benchmark: Annotated[
+        bool, Option("--benchmark", help="Add a minute of timings, and write JSON.")
+    ] = False,
+) -> None:
     """Describe this installation, and check any GPU against the CPU."""
-    if not examination.examine(json):
+    if not examination.examine(json, benchmark):
         raise typer.Exit(1)
 
 

@@ -15,7 +15,7 @@ from .._ground.errors import InputError
 from .._ground.text import printable
 from .._ground.types import Floats
 from .._models.compiled import Compiled
-from .._native.devices import cpu
+from .._native.hardware import cpu
 from .._runs.fitted import Fitted
 
 if TYPE_CHECKING:

@@ -7,7 +7,7 @@ from .._ground.errors import InputError, SeqpostError
 from .._ground.seeds import resolve_seed, stream_key
 from .._ground.settings import Settings
 from .._models.model import Model
-from .._runs.cluster import Parcel, checked_workers, submit
+from .._runs.cluster import Parcel, checked_workers, own_device, submit
 from .fit import Fit
 from .sample import sample
 
@@ -36,8 +36,8 @@ def sample_many(
     ]
     if client is None:
         return {call[0]: _fit(*call) for call in calls}
-    checked_workers(client)
-    futures = [submit(client, _fit_on_worker, Parcel(*call)) for call in calls]
+    workers = list(checked_workers(client))
+    futures = [submit(client, _fit_on_worker, Parcel(*call, workers)) for call in calls]
     try:
         return {name: f.result().open()[0] for name, f in zip(models, futures, strict=True)}
     finally:
@@ -52,6 +52,8 @@ def _fit(name: str, model: Model, settings: Settings | None, options: dict[str, 
 
 
 def _fit_on_worker(parcel: Parcel) -> Parcel:
-    name, model, settings, options = parcel.open()
+    name, model, settings, options, workers = parcel.open()
+    if isinstance(device := options.get("device", "auto"), str):
+        options["device"] = own_device(device, workers)
     quiet = {"threads": options.get("threads") or 1, "progress": False}
     return Parcel(_fit(name, model, settings, options | quiet))

@@ -18,6 +18,7 @@ from .._runs.cluster import ClusterWorkers
 from .._runs.fitted import Fitted
 from .._runs.memory import (
     device_for,
+    filling,
     require_room_for_results,
 )
 from .._runs.passes import both_passes
@@ -59,7 +60,7 @@ def sample(
         model: the prior, data and likelihood.
         settings: the algorithm's choices; `Settings()` by default.
         groups, particles: J groups of N particles. Numerical errors come from comparing groups.
-            A fit has 32 of 1,024 by default; with neither given, a smaller run guides it.
+            A fit has 32 of 1,024 by default, and on a GPU enough to fill the card.
         nse: work until log ML has this numerical standard error, or say what was reached.
         seed: the same seed gives the same bits on the same kind of device. `fit.seed` keeps it.
         device: "auto", "cpu", "cuda" or "cuda:1"; or a list of them, to share a replay.
@@ -87,14 +88,17 @@ def sample(
     job = Job(
         definition,
         resolve_seed(saved.seed if seed is None else seed),
-        whole_number("groups", 32 if groups is None else groups, 2),
-        request.particle_count(1024 if particles is None else particles),
+        whole_number("groups", request.USUAL_GROUPS if groups is None else groups, 2),
+        request.particle_count(request.USUAL_PARTICLES if particles is None else particles),
         definition.resolve_precision(precision),
         request.burn_in_count(definition, burn_in),
         request.checked_functions(functions),
         sized=groups is not None or particles is not None,
         nse=None if nse is None else number_between("nse", nse, 0, math.inf),
     )
+    names = list(device) if isinstance(device, list | tuple) else [device]
+    if names and client is None and design_groups is None:
+        job = filling(job, device_for(job, names[0], threads))
     dates = request.dates_of_interest(definition, report_at)
     if design is None:
         first_job = dataclasses.replace(job, sized=job.sized or design_groups is not None)
@@ -113,7 +117,6 @@ def sample(
             "set evidence=True"
         )
 
-    names = list(device) if isinstance(device, list | tuple) else [device]
     shared = client is not None or len(names) > 1
     implied = shared and not hybrid and design is None
     hybrid = bool(hybrid or implied)

@@ -59,8 +59,8 @@ class Settings:
             (kappa) where the RSS was below `rss_low` (D2).
         evidence: search for lost modes, and take the results from importance sampling. Without it,
             they are the simulator's own, as in the paper.
-        retry: where importance sampling fails its checks after a small guiding run, simulate at the
-            full size.
+        retry: where importance sampling fails its checks after a small guiding run, try once more
+            with a larger one.
     """
 
     __module__ = "seqpost"

@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from .._algorithm import mixtures
-from .._algorithm.moves import Rota
+from .._algorithm.moves import Rota, tuned
 from .._algorithm.plan import Mixture, Position, Station, Step
 from .._algorithm.population import Population
 from .._ground.seeds import host_generator
@@ -65,13 +65,13 @@ def stir(
     population: Population, moves: Rota, at: Position, numbers: Iterator[int], enough: float
 ) -> None:
     """Metropolis steps, until each particle has moved `enough` times on average, or for a round."""
-    cycle, moved = next(numbers), 0.0
-    for number in range(Rota.ROUND):
-        step = moves.next(cycle, number, at)
-        acceptance = float(population.metropolis(step, at, next(numbers)).mean())
-        moves.tune(step, acceptance)
-        if (moved := moved + acceptance * min(step.size, 1)) >= enough:
-            return
+    cycle, moved, done, more = next(numbers), 0.0, 0, 2
+    while moved < enough and done < Rota.ROUND:
+        steps = moves.next(cycle, range(done, min(done + more, Rota.ROUND)), at)
+        found = population.mutate(steps, at, [next(numbers) for _ in steps], tuning=moves.TUNING)
+        done += len(tuned(moves, steps, found))
+        moved += float(found.acceptance @ np.minimum(found.sizes, 1))
+        more = min(math.ceil((enough - moved) * done / max(moved, 1e-3)), 2 * done)
 
 
 class Bench:
@@ -113,7 +113,7 @@ class Bench:
             keep = thorough and attempt > 1 and rough > _MOVE_ABOVE
             if keep:
                 population.metropolis(Step("independent", 1.0, proposal), at, next(self.numbers))
-            logs = population.proposed_log_weights(at) if keep else self.draw(proposal, at)
+            logs = population.proposed_log_weights() if keep else self.draw(proposal, at)
             found = Station(count, proposal, *level_and_variance(logs))
             if found.level == -math.inf:
                 return last
@@ -166,9 +166,7 @@ class Bench:
         return dataclasses.replace(fitted, weights=weights / weights.sum())
 
     def em(self, fitted: Mixture, iterations: int) -> Mixture:
-        for _ in range(iterations):
-            fitted = mixtures.em_step(self.population, fitted, 1)
-        return fitted
+        return self.population.fit_mixture(fitted, 1, iterations)
 
     def _with_best_tails(self, fitted: Mixture) -> Mixture:
         """The mean weight over the posterior is the second moment over the proposal, and is free."""

@@ -5,7 +5,6 @@ each station is checked against its neighbours, which carries a find to the date
 """
 
 import collections
-import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -15,6 +14,7 @@ import numpy as np
 from .._algorithm.job import Job
 from .._algorithm.plan import Mixture, Plan, Position, Station, pack_stations, unpack_stations
 from .._algorithm.population import Population
+from .._core import Array
 from .._ground.settings import MOST_COMPONENTS
 from .._ground.types import Tree
 from .ladders import with_ladders
@@ -216,13 +216,18 @@ class Survey:
         if self._job.precision == "double" or not math.isfinite(station.level):
             return 0.0
         job, at = self._job.resized(1, min(self._job.particles, 512)), Position.whole(station.count)
-        both = [
-            self._open(dataclasses.replace(job, precision=p), "rounding")
-            for p in ("double", "mixed")
-        ]
-        double, mixed = (one.importance_draw(station.proposal, at, 0) for one in both)
-        # The same draws both times. Far-out ones may be chaotic, but those have no weight.
-        gap = float(log_mean(double)) - float(log_mean(mixed))
+        mixed = self._open(job, "rounding")
+        logs = mixed.importance_draw(station.proposal, at, 0)[0]
+        model, theta = job.model, mixed.engine.read(Array.proposed, 0, mixed.dims)[:, 0]
+        alive = logs > -np.inf
+        if not alive.any():
+            return 0.0
+        double, rounded = (
+            model.log_likelihood(theta[:, alive], station.count, mixed.device, precision)
+            for precision in ("double", "mixed")
+        )
+        # Far-out draws may be chaotic, but those have no weight.
+        gap = float(log_mean(logs[alive] + double - rounded)) - float(log_mean(logs[alive]))
         return gap if math.isfinite(gap) else 0.0
 
 

@@ -32,7 +32,7 @@ def weigh(
     for number in rounds:
         if is_end and number >= adopted:
             population.metropolis(Step("independent", 1.0, proposal), at, number)
-            logs = population.proposed_log_weights(at)
+            logs = population.proposed_log_weights()
         else:
             logs = population.importance_draw(proposal, at, number)
         totals.append(log_mean(logs, 1))
@@ -62,8 +62,8 @@ def _spread_out(population: Population, station: Station, rounds: range) -> None
     """Where few independent proposals are accepted, local steps part the resampled copies."""
     accepted = len(rounds) / 2 / math.sqrt(1 + station.variance)
     step, at = Step("crank_nicolson", 0.5, station.proposal), Position.whole(station.count)
-    for number in range(math.ceil(min(max(2 * (2 - accepted), 0), 4))):
-        population.metropolis(step, at, 2**31 + number)
+    count = math.ceil(min(max(2 * (2 - accepted), 0), 4))
+    population.mutate([step] * count, at, range(2**31, 2**31 + count))
 
 
 def stretches(

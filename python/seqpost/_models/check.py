@@ -10,7 +10,8 @@ from .._core import Array
 from .._ground.errors import InputError, whole_number
 from .._ground.seeds import host_generator
 from .._ground.types import Floats
-from .._native.devices import Device, choose_device, cpu
+from .._native.devices import choose_device
+from .._native.hardware import Device, cpu
 from .compiled import Compiled
 from .definition import Definition
 from .model import Model, definition_of

@@ -12,7 +12,9 @@ from .. import _core
 from .._ground.errors import InputError, whole_number
 from .._ground.seeds import resolve_seed, stream_key
 from .._ground.types import Floats, Tree
-from .._native.devices import KERNELS, Device, choose_device, cpu
+from .._native.compiler import shipped_kernels
+from .._native.devices import GpuCheck, choose_device
+from .._native.hardware import Device, cpu
 from .._priors.prior import Prior
 from .._reading.history import unseen_rows
 from .._reading.series import dates_of, finite_column, finite_table, require_time_order
@@ -21,10 +23,8 @@ from .model import Model, with_definition
 
 
 class Source(Protocol):
-    def library(self, device: Device) -> str:
+    def library(self, device: Device, entry: str) -> str:
         """The file of kernels for this device, compiled first if need be."""
-
-    def builds_for_gpu(self) -> bool: ...
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,11 +33,8 @@ class BuiltIn:
 
     stem: str
 
-    def library(self, device: Device) -> str:
-        return str(KERNELS / f"{self.stem}.{device.suffix}")
-
-    def builds_for_gpu(self) -> bool:
-        return True
+    def library(self, device: Device, entry: str) -> str:
+        return shipped_kernels(self.stem, device, entry)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,6 +43,7 @@ class Description:
     functions: int
     has_cdf: bool
     has_simulate: bool
+    outcomes: int
 
 
 @functools.cache
@@ -57,6 +55,7 @@ def describe(library: str, entry: str) -> Description:
 
 
 class NativeLikelihood:
+    on_host = False
     nan_count = 0
 
     def __init__(self, engine: _core.Engine, cdf_particles: int, has_state: bool) -> None:
@@ -135,7 +134,7 @@ class Compiled(Definition):
         return longer
 
     def description(self) -> Description:
-        found = describe(self.source.library(cpu(1)), self.entry)
+        found = describe(self.source.library(cpu(1), self.entry), self.entry)
         if found.functions != len(self.functions):
             raise InputError(
                 f"the source of {self.name} computes {found.functions} functions of interest, "
@@ -146,14 +145,16 @@ class Compiled(Definition):
     def states(self) -> int:
         return self.description().states
 
-    def suits_gpu(self) -> bool:
-        return self.source.builds_for_gpu()
+    def suits_gpu(self) -> GpuCheck:
+        return functools.partial(self.source.library, entry=self.entry)
 
     def bind(
         self, engine: _core.Engine, device: Device, particles: int, by_group: bool
     ) -> Likelihood:
         description = self.description()
-        engine.load_model(self.source.library(device), self.entry, self.rows, self.constants)
+        engine.load_model(
+            self.source.library(device, self.entry), self.entry, self.rows, self.constants
+        )
         cdf_particles = (self.cdf_particles or particles) if description.has_cdf else 0
         return NativeLikelihood(engine, cdf_particles, description.states > 0)
 

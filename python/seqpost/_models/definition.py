@@ -11,7 +11,8 @@ from .. import _core
 from .._ground.errors import InputError, one_of
 from .._ground.settings import Settings
 from .._ground.types import Floats
-from .._native.devices import Device, open_engine
+from .._native.devices import GpuCheck, open_engine
+from .._native.hardware import Device
 from .._priors.prior import Exchangeable, Prior
 
 # Direct evaluations take this many parameter vectors at a time, which bounds their memory.
@@ -21,6 +22,7 @@ CHUNK = 1 << 16
 class Likelihood(Protocol):
     """A model's density, bound to an engine whose natural parameters are up to date."""
 
+    on_host: bool
     nan_count: int
     cdf_particles: int
 
@@ -66,6 +68,15 @@ class Definition(abc.ABC):
         engine.write(_core.Array.current, 0, theta[:, None, :])
         engine.constrain(_core.Array.current, True)
         return engine, self.bind(engine, device, theta.shape[1], False)
+
+    def add_host_prior(self, engine: _core.Engine, cloud: _core.Array) -> None:
+        """Completes the log prior of the cloud whose natural parameters the engine holds."""
+        if self.prior.on_host:
+            natural = engine.read(_core.Array.natural, 0, len(self.prior.names))
+            row = self.prior.dims + _core.CloudRow.log_prior
+            engine.write(
+                cloud, row, engine.read(cloud, row, 1) + self.prior.host_log_density(natural)
+            )
 
     def theta_rows(self, theta: Any) -> Floats:
         prior = self.prior
@@ -125,7 +136,7 @@ class Definition(abc.ABC):
         """Whether the order of the observations means anything."""
         return True
 
-    def suits_gpu(self) -> bool:
+    def suits_gpu(self) -> GpuCheck:
         return False
 
     def is_storable(self) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 from .. import _core
 from .._ground.seeds import digest
 from .._ground.types import Floats, Tree
-from .._native.devices import cpu
+from .._native.hardware import cpu
 from .compiled import Compiled
 from .definition import Definition
 

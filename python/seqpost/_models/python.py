@@ -9,7 +9,7 @@ import pandas as pd
 from .. import _core
 from .._ground.errors import InputError, whole_number
 from .._ground.types import Floats
-from .._native.devices import Device
+from .._native.hardware import Device
 from .._priors.prior import Prior, read_terms
 from .._reading.series import dates_of, require_time_order
 from .definition import Definition, Likelihood, checked_blocks
@@ -98,6 +98,8 @@ class InPython(Definition):
 
 class HostLikelihood:
     """With `by_group`, no call spans two groups, so batching cannot change a matrix product's bits."""
+
+    on_host = True
 
     def __init__(
         self, model: InPython, engine: _core.Engine, particles: int, by_group: bool

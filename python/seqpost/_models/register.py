@@ -29,6 +29,7 @@ class Registration:
     """Call it with the data, and any `prior=` or constants, to get a model."""
 
     name: str
+    entry: str
     source: UserSource
     terms: tuple[Term, ...]
     data: tuple[str, ...]
@@ -78,7 +79,7 @@ class RegisteredModel(CompiledModel):
         self, kind: Registration, data: list[Any], prior: Any, constants: dict[str, Any]
     ) -> None:
         model = self._definition = _Registered()
-        model.name, model.entry, model.source = kind.name, kind.source.entry, kind.source
+        model.name, model.entry, model.source = kind.name, kind.entry, kind.source
         model.functions, model.exchangeable = kind.functions, kind.exchangeable
         model.options = reading_options(data[0])
         model.precision, model.data_names = kind.precision, kind.data
@@ -128,7 +129,8 @@ def register_model(
         raise InputError("functions must have names of their own, apart from the parameters'")
     return Registration(
         str(name),
-        UserSource.read(source, entry),
+        entry,
+        UserSource.read(source),
         terms,
         data,
         dict(constants or {}),

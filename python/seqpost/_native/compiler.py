@@ -1,25 +1,22 @@
-"""Compiles a user's .cu file at first use, and keeps the result."""
+"""Compiles a .cu file at first use, and keeps the result."""
 
 import dataclasses
 import functools
-import json
 import os
-import platform
 import re
-import shlex
-import shutil
-import subprocess
 import tempfile
 from pathlib import Path
 
-from .._ground.errors import DeviceError, InputError
+from .. import _core
+from .._ground.errors import InputError
 from .._ground.files import checked_path, replacing
 from .._ground.seeds import digest
 from .._ground.text import decode_text
 from .._ground.types import PathLike
-from .devices import KERNELS, Device
-from .nvcc import find_nvcc
+from . import toolchains
+from .hardware import KERNELS, Device
 
+_SOURCES = {"engine": "cuda/engine_kernels.cu", "probe": "core/probe.cu"}
 _LOCAL_INCLUDE = re.compile(r'^([ \t]*#[ \t]*include[ \t]*)"([^"\n]+)"', re.MULTILINE)
 
 
@@ -27,12 +24,11 @@ _LOCAL_INCLUDE = re.compile(r'^([ \t]*#[ \t]*include[ \t]*)"([^"\n]+)"', re.MULT
 class UserSource:
     """The text of a model and of its own headers, so that it can travel to other machines."""
 
-    entry: str
     paths: tuple[str, ...]
     texts: tuple[str, ...]
 
     @classmethod
-    def read(cls, path: PathLike, entry: str) -> "UserSource":
+    def read(cls, path: PathLike) -> "UserSource":
         """Files are renamed by number, since nvcc cannot take a quote or a comma in a path."""
         paths, texts = [checked_path(path).resolve()], list[str]()
 
@@ -50,44 +46,27 @@ class UserSource:
             except OSError as error:
                 raise InputError(f"cannot read {paths[len(texts)]}: {error.strerror}") from None
             texts.append(_LOCAL_INCLUDE.sub(renamed, text.replace("\r\n", "\n")))
-        return cls(entry, tuple(map(str, paths)), tuple(texts))
+        return cls(tuple(map(str, paths)), tuple(texts))
 
-    def builds_for_gpu(self) -> bool:
-        return find_nvcc() is not None
-
-    def library(self, device: Device) -> str:
-        flags = _flags()["cuda"] if device.is_gpu else _flags()["cpu"] + _flags()[device.level]
-        target = device.capability if device.is_gpu else _flags()["gcc"]
-        tools = [os.environ.get("CXX", ""), platform.machine(), platform.libc_ver()]
-        key = digest(self.entry, self.texts, _headers_digest(), flags, target, tools)
-        built = _cache_folder() / f"{self.entry}-{key[:24]}.{device.suffix}"
+    def library(self, device: Device, entry: str) -> str:
+        tools = toolchains.for_gpu(device) if device.is_gpu else toolchains.for_cpu(device)
+        key = digest(entry, self.texts, _headers_digest(), tools.identity)
+        built = _cache_folder() / f"{entry}-{key[:24]}.{device.suffix}"
         if not built.exists():
             import filelock
 
             with filelock.FileLock(f"{built}.lock"):
                 if not built.exists():  # Another process may have built it meanwhile.
-                    self._build(_nvcc(device) if device.is_gpu else _cxx(), flags, built)
+                    self._build(tools, entry, built)
         return str(built)
 
-    def _build(self, compiler: list[str], flags: list[str], built: Path) -> None:
+    def _build(self, tools: toolchains.Toolchain, entry: str, built: Path) -> None:
         with tempfile.TemporaryDirectory(prefix="seqpost") as folder:
             work = Path(folder)
-            (work / "include").symlink_to(KERNELS / "include")
             for number, text in enumerate(self.texts):
                 (work / f"{number}.cu").write_text(text + "\n", encoding="utf-8")
-            command = [*compiler, *flags, f"-DSEQPOST_ONLY={self.entry}", "-Iinclude", "0.cu"]
-            done = subprocess.run(
-                [*command, "-o", "out"],
-                cwd=work,
-                env=os.environ | {"TMPDIR": "."},
-                stdin=subprocess.DEVNULL,
-                stdout=subprocess.PIPE,
-                stderr=subprocess.STDOUT,
-                text=True,
-                errors="replace",
-            )
-            if done.returncode:
-                raise InputError(f"{self.paths[0]} does not compile:\n{self._errors(done.stdout)}")
+            if (complaint := tools.compile(work, f"-DSEQPOST_ONLY={entry}")) is not None:
+                raise InputError(f"{self.paths[0]} does not compile:\n{self._errors(complaint)}")
             with replacing(built) as file:
                 file.write((work / "out").read_bytes())
 
@@ -98,13 +77,25 @@ class UserSource:
         own = re.compile(r"(?<![\w/.])(\d+)\.cu\b")
         leads = [] if own.match("".join(lines[first : first + 1])) else lines[:first]
         shown = [line for line in leads if own.match(line)][-3:] + lines[first : first + 4]
+        if advice := re.search(
+            "a comparison that differs between particles.*", "".join(lines[first : first + 1])
+        ):
+            places = [found[0] for line in lines if (found := re.search(r"\d+\.cu[:(]\d+", line))]
+            shown = [f"{places[0] if places else '0.cu'}: {advice[0]}"]
         return own.sub(lambda match: self.paths[int(match[1])], "\n".join(s[:400] for s in shown))
 
 
+def shipped_kernels(stem: str, device: Device, entry: str = "") -> str:
+    """The package's own file of kernels or, where that does not suit a GPU, one compiled for it."""
+    archs = [int(arch) for arch in _core.CUDA_ARCHS.split()]
+    if not device.is_gpu or toolchains.target_for(device, _core.cuda_toolkit_version(), archs):
+        return str(KERNELS / f"{stem}.{device.suffix}")
+    return _own_source(stem).library(device, entry or stem)
+
+
 @functools.cache
-def _flags() -> dict[str, list[str]]:
-    table = json.loads((Path(__file__).with_name("flags.json")).read_text())
-    return {name: text.split() for name, text in table.items()}
+def _own_source(stem: str) -> UserSource:
+    return UserSource.read(KERNELS / _SOURCES.get(stem, f"models/{stem}.cu"))
 
 
 @functools.cache
@@ -124,33 +115,3 @@ def _cache_folder() -> Path:
             f"cannot make the cache {folder}: {error.strerror}; set SEQPOST_CACHE"
         ) from None
     return folder.resolve()
-
-
-def _cxx() -> list[str]:
-    chosen = shlex.split(os.environ.get("CXX", ""))
-    for command in [chosen] if chosen else [["g++"], ["clang++"], ["c++"]]:
-        if found := shutil.which(command[0]):
-            command = [os.path.abspath(found), *command[1:]]
-            banner = subprocess.run([*command, "--version"], capture_output=True, text=True).stdout
-            return [*command, *([] if "clang" in banner else _flags()["gcc"]), "-shared", "-xc++"]
-    raise DeviceError(
-        f"a .cu model needs a C++20 compiler, and {chosen[0] if chosen else 'none'} "
-        f"{'was not' if chosen else 'was'} found. Install g++ (apt install g++, dnf install gcc-c++ "
-        "or xcode-select --install) or name one in CXX; sp.PythonModel needs no compiler"
-    )
-
-
-def _nvcc(device: Device) -> list[str]:
-    if not (nvcc := find_nvcc()):
-        raise DeviceError(
-            "a .cu model needs nvcc to run on a GPU. Install the CUDA toolkit, or seqpost with the "
-            "extra [cuda], or name nvcc in CUDACXX"
-        )
-    listed = subprocess.run([nvcc, "--list-gpu-code"], capture_output=True, text=True).stdout
-    known = [
-        int(code) for code in re.findall(r"sm_(\d+)\b", listed) if int(code) <= device.capability
-    ]
-    if not known:
-        raise DeviceError(f"{nvcc} cannot compile for {device}; install a toolkit that supports it")
-    arch = max(known)
-    return [os.path.abspath(nvcc), f"-gencode=arch=compute_{arch},code=[sm_{arch},compute_{arch}]"]

@@ -1,135 +1,95 @@
-"""Where a computation runs: which device, which vector level, how many threads."""
+"""Chooses where a computation runs, and opens an engine there."""
 
 import dataclasses
 import functools
 import os
 import re
-from pathlib import Path
+from collections.abc import Callable
 
 import numpy as np
 
 from .. import _core
-from .._ground.errors import DeviceError, InputError, whole_number
+from .._ground.errors import DeviceError, InputError
+from .compiler import shipped_kernels
+from .hardware import Device, cpu
 
-KERNELS = Path(_core.__file__).parent / "_kernels"
-
-
-@dataclasses.dataclass(frozen=True)
-class Device:
-    """The CPU, or the GPU with this ordinal. `note` says why "auto" passed a GPU over."""
-
-    ordinal: int | None
-    threads: int
-    level: str
-    note: str = ""
-
-    @property
-    def is_gpu(self) -> bool:
-        return self.ordinal is not None
-
-    @property
-    def suffix(self) -> str:
-        return "fatbin" if self.is_gpu else f"{self.level}.so"
-
-    @property
-    def capability(self) -> int:
-        return int(_core.cuda_cards()[self.ordinal or 0][1])
-
-    def __str__(self) -> str:
-        if self.is_gpu:
-            return f"cuda:{self.ordinal} ({_core.cuda_cards()[self.ordinal or 0][0]})"
-        return f"cpu ({self.level}, {self.threads} thread{'s' * (self.threads > 1)})"
-
-    def free_bytes(self) -> int:
-        return int(_core.cuda_free_bytes(self.ordinal or 0)) if self.is_gpu else free_host_bytes()
+# Whether a model suits a GPU, or what gets its kernels for one, or raises the reason why not.
+GpuCheck = bool | Callable[[Device], object]
 
 
-def vector_level() -> str:
-    levels: list[str] = _core.vector_levels()
-    forced = os.environ.get("SEQPOST_SIMD", "").lower()
-    if forced and forced not in levels:
-        raise DeviceError(f"SEQPOST_SIMD is {forced!r}, but this CPU runs only {', '.join(levels)}")
-    return forced or levels[0]
+def is_absent(error: DeviceError) -> bool:
+    """As against a GPU that is there, but cannot be used."""
+    return str(error).startswith(("built without", "no driver", "no device"))
 
 
-def usable_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
-
-
-def free_host_bytes() -> int:
-    import psutil
-
-    free = int(psutil.virtual_memory().available)
-    # A container's limit is often far below the machine's memory.
-    for limit in ("memory.max", "memory/memory.limit_in_bytes"):
-        try:
-            allowed = int(Path("/sys/fs/cgroup", limit).read_text())
-        except (OSError, ValueError):
-            continue
-        free = min(free, allowed - psutil.Process().memory_info().rss)
-    return free
-
-
-def cpu(threads: int | None = None) -> Device:
-    count = usable_cores() if threads is None else whole_number("threads", threads, 1, 4096)
-    return Device(None, count, vector_level())
-
-
-def choose_device(name: str, threads: int | None, gpu_suits: bool = True) -> Device:
+def choose_device(name: str, threads: int | None, suits_gpu: GpuCheck = True) -> Device:
     """Resolves "cpu", "cuda", "cuda:1" or "auto". Only "auto" ever falls back to the CPU."""
     if name == "auto":
         name = os.environ.get("SEQPOST_DEVICE") or name
-    match = re.fullmatch(r"auto|cpu|cuda(?::(\d{1,4}))?", name) if isinstance(name, str) else None
+    match = re.fullmatch(r"cpu|(auto|cuda)(?::(\d{1,4}))?", name) if isinstance(name, str) else None
     if not match:
         raise InputError(f"device must be 'auto', 'cpu', 'cuda' or like 'cuda:1', not {name!r}")
     host = cpu(threads)
-    if name == "cpu" or (name == "auto" and not gpu_suits):
+    if name == "cpu" or (match[1] == "auto" and not suits_gpu):
         return host
-    gpu = dataclasses.replace(host, ordinal=int(match[1] or 0))
-    if name != "auto":
-        _core.cuda_free_bytes(gpu.ordinal or 0)  # Raises the reason where it cannot be used.
-        return gpu
+    gpu = dataclasses.replace(host, ordinal=int(match[2] or 0))
     try:
-        _core.cuda_cards()
-    except DeviceError as error:
-        absent = str(error).startswith(("built without", "no driver", "no device"))
-        fault = "" if absent else str(error)
-    else:
-        fault = quick_fault(gpu)
-        if not fault:
+        _core.cuda_free_bytes(gpu.ordinal or 0)  # Raises the reason where it cannot be used.
+        if match[1] == "cuda":
             return gpu
-    return dataclasses.replace(host, note=fault and f"The GPU was not used: {fault}.")
+        if not (fault := quick_fault(gpu)) and callable(suits_gpu):
+            suits_gpu(gpu)
+    except DeviceError as error:
+        if match[1] == "cuda":
+            raise
+        return host if is_absent(error) else _passed_over(host, str(error))
+    return _passed_over(host, fault) if fault else gpu
+
+
+def _passed_over(host: Device, fault: str) -> Device:
+    return dataclasses.replace(host, note=f"The GPU was not used: {fault}.")
 
 
 def open_engine(device: Device, shape: _core.Shape, key: int) -> _core.Engine:
-    ordinal, kernels = -1 if device.ordinal is None else device.ordinal, f"engine.{device.suffix}"
-    return _core.Engine(ordinal, device.threads, str(KERNELS / kernels), shape, key)
+    ordinal = -1 if device.ordinal is None else device.ordinal
+    return _core.Engine(ordinal, device.threads, shipped_kernels("engine", device), shape, key)
 
 
 @functools.cache
 def quick_fault(gpu: Device) -> str:
-    """Why "auto" should not trust this GPU, or "" if a small likelihood and reduction agree."""
+    """Why "auto" should not trust this GPU, or "" if one small cycle agrees with the CPU's."""
 
-    def answers(device: Device) -> np.ndarray:
-        engine = open_engine(device, _core.Shape(1, 0, 64, 1, 1, 1, 0, True), 0)
-        numbers = (0, 0, 1, 1, 0, -1, 0, 1, 0, 0, 0, -9, 9)  # One parameter, flat on (-9, 9).
+    def answers(device: Device) -> dict[str, np.ndarray]:
+        engine, current = (
+            open_engine(device, _core.Shape(1, 0, 64, 1, 1, 1, 0, True), 0),
+            _core.Array.current,
+        )
+        numbers = (0, 0, 1, 1, 0, -1, -1, 0, 1, 0, 0, 0, -9, 9)  # One parameter, flat on (-9, 9).
         engine.set_prior(
             [_core.PriorTerm(_core.Family.flat, _core.Transform.none, *numbers)], [], []
         )
-        rows = np.sin(np.arange(8.0))[:, None]
-        engine.load_model(str(KERNELS / f"probe.{device.suffix}"), "probe", rows, [])
-        engine.write(_core.Array.current, 0, np.linspace(-1, 1, 64)[None, None])
-        engine.constrain(_core.Array.current, True)
+        rows, theta = np.sin(np.arange(8.0))[:, None], np.linspace(-1, 1, 64)[None, None]
+        engine.load_model(shipped_kernels("probe", device), "probe", rows, [])
+        engine.write(current, 0, theta)
+        engine.constrain(current, True)
         engine.trace(0, len(rows), 0, False)
-        return engine.weigh(len(rows), 0)[..., :3]
+        found = {"likelihood": engine.weigh(len(rows), 0)[..., :3]}
+        # Weights and densities are given, so that no choice turns on the likelihood's rounding.
+        engine.write(_core.Array.log_weights, 0, 2 * theta)
+        engine.resample(_core.Resampler.residual, 0)
+        found["resampling"] = engine.read(current, 0, 1)
+        engine.set_mixture(_core.Mixture(np.ones((1, 1)), np.zeros(1), np.ones(1), 5))
+        engine.propose(_core.Move.crank_nicolson, 0.7, 0)
+        found["proposal"] = engine.read(_core.Array.proposed, 0, 2)
+        engine.write(_core.Array.log_correction, 0, theta - 1)
+        engine.accept(0, 0)
+        return found | {"acceptance": engine.read(current, 0, 1)}
 
-    try:
-        error = disagreement(answers(gpu), answers(cpu(1)))
-    except DeviceError as failure:
-        return str(failure)
-    return "" if error < 1e-4 else f"it disagrees with the CPU by {error:.1g}; run seqpost doctor"
+    expected = answers(cpu(1))
+    for part, found in answers(gpu).items():
+        if not (error := disagreement(found, expected[part])) < 1e-4:
+            return f"its {part} disagrees with the CPU by {error:.1g}; run seqpost doctor"
+    return ""
 
 
 def disagreement(found: np.ndarray, expected: np.ndarray) -> float:

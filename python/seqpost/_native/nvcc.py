@@ -6,7 +6,7 @@ import sys
 from pathlib import Path
 
 
-def find_nvcc(pypi_only: bool = False) -> str | None:
+def every_nvcc(pypi_only: bool = False) -> list[str]:
     """CUDACXX, the PATH, the usual toolkit folders, and last the toolkit from PyPI."""
     candidates = []
     if not pypi_only:
@@ -14,7 +14,11 @@ def find_nvcc(pypi_only: bool = False) -> str | None:
         homes = (os.environ.get("CUDA_HOME"), os.environ.get("CUDA_PATH"), "/usr/local/cuda")
         candidates += [f"{home}/bin/nvcc" for home in homes if home]
     candidates += [str(Path(entry, "nvidia/cu13/bin/nvcc")) for entry in sys.path if entry]
-    return next(filter(None, map(shutil.which, candidates)), None)
+    return list(dict.fromkeys(filter(None, map(shutil.which, candidates))))
+
+
+def find_nvcc(pypi_only: bool = False) -> str | None:
+    return next(iter(every_nvcc(pypi_only)), None)
 
 
 if __name__ == "__main__":

@@ -141,6 +141,7 @@ class Prior:
                     term.size,
                     len(term.names),
                     start,
+                    -1,
                     self.names.index(term.variance) if term.variance else -1,
                     term.arguments.get("loc", 0.0),
                     term.arguments.get("scale", 1.0),

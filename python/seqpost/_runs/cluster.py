@@ -5,18 +5,20 @@ Tasks are pure functions of the seed and the group numbers, so Dask may rerun a 
 
 import collections
 import importlib
+import os
 import pickle
 import uuid
 import warnings
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Any
 
+from .. import _core
 from .._algorithm.job import Job
 from .._algorithm.plan import Plan
 from .._algorithm.population import Batch
-from .._ground.errors import InputError
+from .._ground.errors import DeviceError, InputError
 from .._ground.types import Tree
-from .._native.devices import usable_cores
+from .._native.hardware import usable_cores
 from .._version import __version__
 from .memory import device_for
 from .workers import Observers, Task, Watcher
@@ -73,7 +75,9 @@ def checked_workers(client: Any) -> dict[str, int]:
         except ImportError:
             return str(dask_worker.name), "no seqpost"
 
-    client.wait_for_workers(1)
+    submit(
+        client, _keep, None
+    ).result()  # Waits for a worker, which an adaptive cluster then starts.
     answers = client.run(describe, on_error="ignore")
     wrong = {
         f"{name} ({at})": found for at, (name, found) in answers.items() if found != __version__
@@ -95,6 +99,20 @@ def _slots(threads: dict[str, int]) -> list[str]:
     return [address for _, address in ranked]
 
 
+def own_device(name: str, addresses: Collection[str]) -> str:
+    """On a worker: the workers of one host take its GPUs in turn, unless one is named."""
+    if name == "auto":
+        name = os.environ.get("SEQPOST_DEVICE") or name
+    try:
+        cards = len(_core.cuda_cards()) if name in ("auto", "cuda") else 0
+    except DeviceError:
+        cards = 0  # Choosing the device will give the reason.
+    own = _this_worker().address
+    host = own.rpartition(":")[0]
+    neighbours = sorted({own, *(a for a in addresses if a.rpartition(":")[0] == host)})
+    return f"{name}:{neighbours.index(own) % cards}" if cards > 1 else name
+
+
 def _alone(parcel: Parcel, device: str, threads: int | None) -> Any:
     task, job, plan = parcel.open()
     # Nothing else of this run can start until the design is made, so it takes the whole worker.
@@ -102,8 +120,9 @@ def _alone(parcel: Parcel, device: str, threads: int | None) -> Any:
     return task(job, plan, device_for(job, device, threads), Observers())
 
 
-def _batch(parcel: Parcel, batch: Batch, device: str, threads: int | None) -> Tree:
+def _batch(parcel: Parcel, batch: Batch, device: str, threads: int | None, workers: str) -> Tree:
     task, job, plan = parcel.open()
+    device = own_device(device, workers.split())
     found: Tree = task(
         job, plan, batch, device_for(job, device, threads or 1), None, lambda _: None
     )
@@ -153,6 +172,7 @@ class ClusterWorkers:
                         batch,
                         self._device,
                         self._threads,
+                        " ".join(set(self._slots)),
                         workers=[self._slots[number % len(self._slots)]],
                         allow_other_workers=True,
                     )
@@ -168,5 +188,5 @@ class ClusterWorkers:
             self._client.cancel(list(pending))
 
 
-def _keep(parcel: Parcel) -> Parcel:
-    return parcel
+def _keep(value: Any) -> Any:
+    return value

@@ -16,7 +16,7 @@ from .._importance import effort, weighing
 from .._importance.headline import anchor_of, headline
 from .._importance.survey import Survey, dates_of_interest
 from .._importance.weights import largest, tail_length
-from .._native.devices import Device
+from .._native.hardware import Device
 from .memory import population_for, room_for
 from .workers import Observers, Task, Watcher, Workers
 

@@ -10,11 +10,28 @@ from .._algorithm.plan import Plan
 from .._algorithm.population import Batch, Population
 from .._ground.errors import DeviceError, InputError
 from .._ground.types import Floats
-from .._native.devices import Device, choose_device, free_host_bytes
+from .._native.devices import choose_device
+from .._native.hardware import Device, free_host_bytes
+
+_RESIDENT_THREADS = 1536
 
 
 def device_for(job: Job, name: str, threads: int | None) -> Device:
     return choose_device(name, threads, job.model.suits_gpu())
+
+
+def filling(job: Job, device: Device) -> Job:
+    """A GPU gets a particle for each thread that it can hold, within a quarter of its memory."""
+    if job.sized or not device.is_gpu:
+        return job
+    card = device.card
+    while job.groups * job.particles < _RESIDENT_THREADS * card.multiprocessors:
+        larger = job.resized(job.groups, job.particles + 512)
+        # All its memory and not the free part, so that a seed gives the same bits each time.
+        if job.groups * _bytes_per_group(larger)[0] > card.total_bytes / 4:
+            break
+        job = larger
+    return job
 
 
 def groups_that_fit(job: Job, device: Device) -> int:

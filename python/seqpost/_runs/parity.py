@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 
 from .._algorithm import mixtures
-from .._algorithm.moves import movement_bounds
-from .._algorithm.plan import MOVES, Position, Step
+from .._algorithm.moves import Rota, movement_bounds
+from .._algorithm.plan import MOVES, Mixture, Position, Step
 from .._algorithm.population import Batch, Population
 from .._core import Array
 from .._ground.settings import RESAMPLERS
 from .._ground.types import Floats
 from .._library.egarch import EGARCH
-from .._models.definition import Definition
 from .._models.model import definition_of
-from .._native.devices import Device, cpu, disagreement
+from .._native.devices import disagreement
+from .._native.hardware import Device, cpu
 
 # Absolute errors, or relative ones for values above 1.
 TOLERANCE = {"double": 1e-8, "mixed": 2e-4}
@@ -33,12 +33,6 @@ class Agreement:
     @property
     def passed(self) -> bool:
         return self.error <= self.tolerance
-
-
-def near_the_prior_mean(model: Definition, count: int) -> Floats:
-    """Far-out draws are chaotic, so two right answers could differ there."""
-    theta = model.prior.draw(count, np.random.default_rng(0))
-    return 0.8 * theta.mean(axis=1, keepdims=True) + 0.2 * theta
 
 
 def compare_kernels(gpu: Device, precision: str, particles: int = 300) -> list[Agreement]:
@@ -72,22 +66,44 @@ def compare_kernels(gpu: Device, precision: str, particles: int = 300) -> list[A
     for name in RESAMPLERS:
         host.restore(*weighted)
         compare(f"resample, {name}", operator.methodcaller("resample", name, 0), True)
-    compare("interest and moments", lambda p: p.test_moments(model.functions), True)
+    compare("interest", _interest, True)
     compare("covariance", lambda p: [mixtures.gaussian(p).scales], True)
     fitter = mixtures.MixtureFitter(host, 2, 8)
     proposal = mixtures.guarded(fitter.fit(None, 1, np.random.default_rng(0)))
-    card.use(proposal)
-    host.use(proposal)
-    compare("mixture fit", lambda p: [p.engine.scatter(proposal.means, 3, True)], True)
+    compare("mixture fit", lambda p: _refitted(p, proposal), True)
     for number, move in enumerate(MOVES):
         step = Step(move, 1.0 if move == "independent" else 0.3, proposal)
-        compare(f"propose, {move}", functools.partial(_propose, step, number), True)
-    card.engine.write(Array.proposed, 0, host.engine.read(Array.proposed, 0, len(cloud)))
+        compare(f"propose, {move}", functools.partial(_propose, step, number))
+    for array, rows in (
+        (Array.proposed, len(cloud)),
+        (Array.log_correction, 1),
+        (Array.log_proposals, 2),
+    ):
+        card.engine.write(array, 0, host.engine.read(array, 0, rows))
     compare("importance", lambda p: [p.engine.weigh_proposed(0.5)[..., :3]], True)
     compare("accept", lambda p: p.engine.accept(0.5, 0), True)
-    compare("movement", lambda p: [p.engine.movement(movement_bounds(proposal))], True)
+    bounds, at = movement_bounds(proposal), Position.whole(0)
+    compare("movement", lambda p: [p.mutate([], at, [], bounds=bounds).movement], True)
+    walk = [Step("random_walk", 0.3, mixtures.within(proposal))] * 2
+    host.draw_prior()
+    compare(
+        "tallies",
+        lambda p: p.mutate(walk, at, [0, 1], model.prior.theta_names, Rota.TUNING)[:2],
+        True,
+    )
     compare("simulate", _simulate, True)
     return results
+
+
+def _interest(population: Population) -> list[Floats]:
+    population.refresh_natural()
+    population.engine.interest(False)
+    return [population.engine.moments(Array.functions, 3)]
+
+
+def _refitted(population: Population, start: Mixture) -> list[Floats]:
+    found = population.fit_mixture(start, 3, 2)
+    return [found.weights, found.means, found.factors]
 
 
 def _propose(step: Step, number: int, population: Population) -> list[Floats]:

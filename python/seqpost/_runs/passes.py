@@ -13,9 +13,10 @@ from .._algorithm.policies import Adaptive, Replay
 from .._algorithm.population import Batch
 from .._algorithm.results import Results, build_results
 from .._algorithm.simulator import Run
+from .._algorithm.stopping import LARGE_GUIDE
 from .._algorithm.totals import Totals
 from .._ground.types import Tree
-from .._native.devices import Device
+from .._native.hardware import Device
 from .finish import Weighing, is_surveyed, surveyed
 from .memory import population_for, room_for
 from .workers import LocalWorkers, Observers, Watcher, Workers
@@ -75,10 +76,12 @@ def local_weighing(job: Job, simulated: Results, device: Device, observers: Obse
 def adaptive_pass(job: Job, plan: Plan, device: Device, observers: Observers) -> Results:
     started, state = time.perf_counter(), observers.state
     results = _attempt(job, plan, device, observers)
-    if results.doubtful and results.plan.guide and plan.settings.retry:
-        # A small guide was not enough here, so the simulator gets the full size and all its steps.
+    guide = results.plan.guide
+    if results.doubtful and guide and guide[0] < LARGE_GUIDE and plan.settings.retry:
         state.clear()
-        results = _attempt(job, dataclasses.replace(plan, guide=()), device, observers)
+        results = _attempt(
+            job, dataclasses.replace(plan, guide=(LARGE_GUIDE, 1024)), device, observers
+        )
     state.clear()
     return dataclasses.replace(results, seconds=time.perf_counter() - started)
 

@@ -12,6 +12,8 @@ from .._models.definition import Definition
 from .._models.identity import difference, identity
 from .._reading.series import count_through
 
+USUAL_GROUPS, USUAL_PARTICLES = 32, 1024
+
 
 def checked_functions(functions: Any) -> Functions:
     functions = {} if functions is None else functions
@@ -52,6 +54,8 @@ def guide_for(job: Job, settings: Settings) -> tuple[int, ...]:
     """Where the size is ours to choose. Finding a lone peak takes fewer particles."""
     if job.sized or not settings.evidence:
         return ()
+    if job.particles > USUAL_PARTICLES:  # They fill a GPU, where fewer would be no quicker.
+        return job.groups, job.particles
     return 8, 64 * (min(max(job.model.prior.dims // 2, 2), 8) if job.model.has_one_peak() else 8)
 
 

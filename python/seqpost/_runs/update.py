@@ -20,7 +20,7 @@ from .._importance.proposals import ROUGHLY, Bench
 from .._models.compiled import Compiled
 from .._models.definition import Definition
 from .._models.identity import difference, identity
-from .._native.devices import Device
+from .._native.hardware import Device
 from .._reading.returns import read_returns
 from .finish import surveyed
 from .fitted import Fitted

@@ -10,7 +10,7 @@ from .._algorithm.plan import Plan
 from .._algorithm.population import Batch
 from .._algorithm.simulator import Run
 from .._ground.types import Tree
-from .._native.devices import Device
+from .._native.hardware import Device
 from .memory import groups_that_fit
 
 # Past this many particles a CPU gains nothing from a larger batch, and memory keeps growing.

@@ -10,7 +10,7 @@
 
 namespace sp::abi {
 
-constexpr int kVersion = 1;
+constexpr int kVersion = 2;
 
 // Groups are padded to whole tiles. A tile is a CUDA block, or one work item on the CPU.
 constexpr int kTile = 64;
@@ -27,6 +27,7 @@ struct ModelInfo {
   int functions;
   int has_cdf;
   int has_simulate;
+  int outcomes;  // how many of a row's first values `simulate` draws
 };
 
 // Arrays are rows of `stride` values; particle n of group j is at j * pitch + n in each.
@@ -55,10 +56,12 @@ struct ModelArgs {
   double* state_out;       // null where the state is not kept
   void* out;               // the likelihood's is double in either precision
   void* cdf_out;
+  double* tail_out;  // for the likelihood of the observations from `split` on, or null
   int parameter_count;
   int constant_count;
   int columns;
   int count;
+  int split;
   int staged_rows;    // how many rows fit in shared memory
   int accumulate;     // add to `out`
   int cdf_particles;  // how many of each group's particles evaluate the distribution function

@@ -66,7 +66,7 @@ template <template <class> class Model>
 void describe(abi::ModelInfo* info) {
   using T = Lanes<double, 1>;
   *info = {abi::kVersion, kStates<Model<T>, T>, kFunctions<Model<T>>, kHasCdf<Model<T>>,
-           kHasSimulate<Model<T>>};
+           kHasSimulate<Model<T>>, kOutcomes<Model<T>>};
 }
 
 }  // namespace sp::detail

@@ -23,6 +23,22 @@ constexpr bool kHasCdf = requires { &Model::cdf; };
 template <class Model>
 constexpr bool kHasSimulate = requires { &Model::simulate; };
 
+template <class Model>
+constexpr int kOutcomes = 1;
+template <class Model>
+  requires requires { requires Model::outcomes_per_row > 1; }
+constexpr int kOutcomes<Model> = Model::outcomes_per_row;
+
+template <class Model>
+constexpr bool kIsRegression = std::is_base_of_v<IndexTag, Model>;
+
+// As many rows as leave their sums in registers.
+#if defined(__CUDACC__)
+constexpr int kBlockRows = 8;
+#else
+constexpr int kBlockRows = kVecBytes == 64 ? 4 : 3;
+#endif
+
 template <class Model, class T, class Source>
 SP_LARGE_FN Model unpack(const abi::ModelArgs& args, const Source& source) {
   using Real = typename T::Real;
@@ -102,23 +118,69 @@ SP_FN void each_row(const abi::ModelArgs& args, Source& source, int first, int l
   }
 }
 
+// The sums are those of `dot`, to the bit, but a block of rows shares each load of a coefficient.
+template <class T, class Model, class Source, class Total>
+SP_FN void add_by_blocks(const Model& model, typename Model::State& state,
+                         const abi::ModelArgs& args, Source& source, int first, int last,
+                         Total& sum) {
+  using Real = typename T::Real;
+  const int columns = args.columns, size = columns - Model::first_regressor;
+  const Parameters<T> coefficients = source.parameters();
+  SP_NO_UNROLL while (first < last) {
+    int count = last - first;
+    const Real* staged = source.stage(first, count);
+    SP_NO_UNROLL for (int top = 0; top < count; top += kBlockRows) {
+      const Real* rows[kBlockRows];
+      SP_UNROLL for (int b = 0; b < kBlockRows; ++b) {
+        rows[b] = staged + (top + b < count ? top + b : top) * columns;
+      }
+      T halves[2][kBlockRows];
+      SP_UNROLL for (int parity = 0; parity < 2; ++parity) {
+        T sums[kBlockRows];
+        SP_UNROLL for (int b = 0; b < kBlockRows; ++b) sums[b] = 0;
+        SP_NO_UNROLL for (int j = parity; j < size; j += 2) {
+          const T coefficient = coefficients.unchecked(j);
+          SP_UNROLL for (int b = 0; b < kBlockRows; ++b) {
+            sums[b] += coefficient * T(rows[b][Model::first_regressor + j]);
+          }
+        }
+        SP_UNROLL for (int b = 0; b < kBlockRows; ++b) halves[parity][b] = sums[b];
+      }
+      SP_UNROLL for (int b = 0; b < kBlockRows; ++b) {
+        if (top + b < count) {
+          sum.add(model.observe(state, Row<T>(rows[b], columns), halves[0][b] + halves[1][b]));
+        }
+      }
+    }
+    first += count;
+  }
+}
+
+// Observations before `split` go to `out`, and the rest to `tail_out` if there is one.
 template <class Model, class T, class Source>
 SP_FN void likelihood(const abi::ModelArgs& args, Source& source, std::int64_t p) {
   const Model model = unpack<Model, T>(args, source);
   auto state = enter<T>(model, args, p);
-  double* out = static_cast<double*>(args.out) + p;
-  double total[T::width];
-  for (int i = 0; i < T::width; ++i) total[i] = args.accumulate ? out[i] : 0.0;
-  SP_NO_UNROLL for (int first = 0; first < args.count; first += abi::kSpan) {
-    const int last = args.count - first < abi::kSpan ? args.count : first + abi::kSpan;
-    SumFor<Model, T> sum;
-    each_row<T>(args, source, first, last,
-                [&](int, const Row<T>& row) SP_LAMBDA { sum.add(model.observe(state, row)); });
-    double span[T::width];
-    store(span, sum.value());
-    for (int i = 0; i < T::width; ++i) total[i] += span[i];
+  SP_NO_UNROLL for (int part = 0; part < (args.tail_out ? 2 : 1); ++part) {
+    double* out = (part ? args.tail_out : static_cast<double*>(args.out)) + p;
+    const int end = part ? args.count : args.split;
+    double total[T::width];
+    for (int i = 0; i < T::width; ++i) total[i] = args.accumulate ? out[i] : 0.0;
+    SP_NO_UNROLL for (int first = part ? args.split : 0; first < end; first += abi::kSpan) {
+      const int last = end - first < abi::kSpan ? end : first + abi::kSpan;
+      SumFor<Model, T> sum;
+      if constexpr (kIsRegression<Model>) {
+        add_by_blocks<T>(model, state, args, source, first, last, sum);
+      } else {
+        each_row<T>(args, source, first, last,
+                    [&](int, const Row<T>& row) SP_LAMBDA { sum.add(model.observe(state, row)); });
+      }
+      double span[T::width];
+      store(span, sum.value());
+      for (int i = 0; i < T::width; ++i) total[i] += span[i];
+    }
+    for (int i = 0; i < T::width; ++i) out[i] = total[i];
   }
-  for (int i = 0; i < T::width; ++i) out[i] = total[i];
   leave<T, Model>(state, args, p);
 }
 
@@ -162,8 +224,16 @@ SP_FN void simulate(const abi::ModelArgs& args, Source& source, std::int64_t p) 
       abi::Stream stream = args.stream;
       stream.step += t;
       Random<T> random(stream, int(p) / args.layout.pitch, int(p) % args.layout.pitch);
-      store(static_cast<double*>(args.out) + t * args.layout.stride + p,
-            T(model.simulate(state, row, random)));
+      constexpr int outcomes = kOutcomes<Model>;
+      T drawn[outcomes];
+      if constexpr (outcomes > 1) {
+        model.simulate(state, row, random, drawn);
+      } else {
+        drawn[0] = model.simulate(state, row, random);
+      }
+      SP_UNROLL for (int i = 0; i < outcomes; ++i) {
+        store(static_cast<double*>(args.out) + (t * outcomes + i) * args.layout.stride + p, drawn[i]);
+      }
     });
     leave<T, Model>(state, args, p);
   }

@@ -64,7 +64,10 @@ SP_FN bool vec_not(bool mask) { return !mask; }
 SP_FN std::uint64_t multiply_low_words(std::uint64_t a, std::uint32_t b) {
   return std::uint64_t(std::uint32_t(a)) * b;
 }
-SP_FN double vec_lookup(const double* table, double index) { return table[int(index)]; }
+template <class R>
+SP_FN R vec_lookup(const R* table, R index) {
+  return table[int(index)];
+}
 
 #else
 
@@ -164,6 +167,19 @@ SP_FN Vec<double> vec_lookup(const double* table, Vec<double> index) {
                      table[position[3]]};
 #else
   return Vec<double>{table[position[0]], table[position[1]]};
+#endif
+}
+
+SP_FN Vec<float> vec_lookup(const float* table, Vec<float> index) {
+  const auto position = Vec<std::uint32_t>(index + 0x1p23f) & 15;
+#if defined(__AVX512F__)
+  return _mm512_permutexvar_ps(__m512i(position), _mm512_loadu_ps(table));
+#elif defined(__AVX2__)
+  return _mm256_blendv_ps(_mm256_permutevar8x32_ps(_mm256_loadu_ps(table), __m256i(position)),
+                          _mm256_permutevar8x32_ps(_mm256_loadu_ps(table + 8), __m256i(position)),
+                          __m256(position << 28));
+#else
+  return Vec<float>{table[position[0]], table[position[1]], table[position[2]], table[position[3]]};
 #endif
 }
 

@@ -1,0 +1,165 @@
+// The engine's M phase: Metropolis steps, and the fits of their proposals.
+#include <algorithm>
+
+#include "engine.h"
+
+namespace sp::core {
+
+void Engine::set_mixture(const HostMixture& mixture) {
+  mixture_ = proposals_.upload({mixture}, shape_.dims, shape_.mixed)[0];
+  density_known_ = false;
+}
+
+void Engine::launch_proposal(Move move, const StepSize& size, std::uint32_t step) {
+  require(mixture_.table, "no mixture is set");
+  require(mixture_.dof || move != Move::crank_nicolson, "Crank-Nicolson needs a t mixture");
+  const Purpose purpose = move == Move::importance ? Purpose::evidence : Purpose::propose;
+  run(mixture_.frames ? "propose_narrow" : "propose", per_particle(),
+      ProposeArgs{layout_, stream(purpose, step), mixture_, prior_of(Array::proposed, true),
+                  current_.get(), row(Array::proposed, 0), single(kLogCorrection), single(kDensity),
+                  scratch(), size, move, density_known_});
+  density_known_ = move == Move::independent || move == Move::crank_nicolson;
+}
+
+void Engine::propose(Move move, double step_size, std::uint32_t step) {
+  launch_proposal(move, {step_size, 0, 0, 0, nullptr, nullptr}, step);
+}
+
+void Engine::evaluate(const Target& target, const OnHost& on_host) {
+  if (on_host) on_host();
+  if (!model_.is_loaded()) return;
+  model_.likelihood(inputs(nullptr, state(Array::proposed)), target.done, target.stop,
+                    row(Array::proposed, shape_.dims + kLogLikelihood),
+                    row(Array::proposed, shape_.dims + kLogTail));
+}
+
+void Engine::accept(double power, std::uint32_t step) {
+  run("accept", per_particle(),
+      AcceptArgs{layout_, stream(Purpose::accept, step), current_.get(), row(Array::proposed, 0),
+                 single(kLogCorrection), single(kDensity), single(kAccepted), single(kImportance),
+                 power, shape_.dims, cloud_rows()});
+}
+
+void Engine::launch_tally(const Tallies& tallies, double* out) {
+  const double* tested = current_.get();
+  if (tallies.of_functions) {
+    constrain(Array::current, false);
+    interest(false);
+    tested = functions_.get();
+  }
+  const int block = layout_.groups * kMomentColumns;
+  TallyArgs args{{layout_, single(kAccepted), single(kAccepted), nullptr, out},
+                 {layout_, tested, tested, nullptr, out + block},
+                 {},
+                 tallies.rows};
+  args.importance.layout = layout_;
+  args.importance.log_weights = single(kImportance);
+  args.importance.running = single(kWorkA);
+  args.importance.out = out + block * (1 + tallies.rows);
+  run("tally", {layout_.groups * (1 + tallies.rows + tallies.importance), kTeamThreads}, args);
+}
+
+std::vector<double> Engine::mutate(const std::vector<HostMixture>& mixtures,
+                                   const std::vector<Step>& steps, const Target& target,
+                                   const Tallies& tallies, const OnHost& on_host) {
+  static_assert(int(kWeighColumns) == int(kMomentColumns), "the tallies are one array");
+  require(tallies.rows <= (tallies.of_functions ? shape_.functions : shape_.dims), "no such rows");
+  const std::vector<Mixture> shapes = proposals_.upload(mixtures, shape_.dims, shape_.mixed);
+  const std::size_t block = layout_.groups * kMomentColumns;
+  const std::size_t each = 1 + block * (1 + tallies.rows + tallies.importance);
+  const std::size_t moved = tallies.bounds.size() / 2, count = each * steps.size() + block * moved;
+  double* out = results_.reserve(count);
+  const double* last[int(Move::importance)] = {};
+  int used = -1;
+  for (const Step& step : steps) {
+    require(step.move != Move::importance, "importance draws are no Metropolis step");
+    if (step.mixture != used) density_known_ = false;
+    mixture_ = shapes.at(used = step.mixture);
+    const double* before = step.rate ? last[int(step.move)] : nullptr;
+    launch_proposal(step.move, {step.size, step.rate, step.target, step.most, before, out},
+                    step.number);
+    evaluate(target, on_host);
+    accept(target.power, step.number);
+    launch_tally(tallies, out + 1);
+    last[int(step.move)] = out;
+    out += each;
+  }
+  if (moved) {
+    MomentArgs args = movement_args(tallies.bounds);
+    args.out = out;
+    run("moments", {std::int64_t(moved) * layout_.groups, kTeamThreads}, args);
+  }
+  return fetch_results(count);
+}
+
+std::vector<double> Engine::weigh_proposed(double power) {
+  double* logs = single(kImportance);
+  const auto add = [&](const double* rows, int count, double scale) {
+    run("absorb", per_particle(), AbsorbArgs{layout_, rows, logs, nullptr, scale, count, false});
+  };
+  device_->zero(logs, slots() * sizeof(double));
+  add(row(Array::proposed, shape_.dims + kLogPrior), 2, 1);
+  if (power > 0) add(row(Array::proposed, shape_.dims + kLogTail), 1, power);
+  add(single(kProposedDensity), 1, -1);
+  WeighArgs args{};
+  args.log_weights = logs;
+  return reduce_weights(args);
+}
+
+void Engine::adopt() {
+  require(proposed_.get(), "nothing has been proposed");
+  current_.swap(proposed_);
+  density_known_ = false;
+}
+
+MomentArgs Engine::movement_args(const std::vector<double>& bounds) {
+  require(anchor_.get() && bounds.size() == 2 * std::size_t(shape_.dims + kScalarRows),
+          "movement needs bounds by row");
+  return {layout_, current_.get(), anchor_.get(), inputs_.assign(bounds.data(), bounds.size()),
+          nullptr};
+}
+
+// Leaves [folds][components][side][side] in the results.
+void Engine::launch_scatter(const double* centres, const double* weights, int folds, int components,
+                            int groups) {
+  require(groups > 0 && groups <= layout_.groups, "no such groups");
+  const int side = scatter_side(), size = components * side * side;
+  double* parts = parts_.reserve(std::size_t(groups) * size);
+  run("scatter", {std::int64_t(groups) * components * side / kScatterSide, kTeamThreads},
+      ScatterArgs{layout_, current_.get(), weights, centres, parts, shape_.dims, side, components,
+                  folds, shape_.first_group});
+  run("sum_folds", {(folds * size + kTile - 1) / kTile, kTile},
+      FoldArgs{parts, results_.reserve(folds * size), size, side, groups, folds,
+               shape_.first_group});
+}
+
+std::vector<double> Engine::scatter(const std::vector<double>& centres, int folds) {
+  require(centres.size() == std::size_t(folds) * shape_.dims, "each fold needs a centre");
+  launch_scatter(inputs_.assign(centres.data(), centres.size()), nullptr, folds, 1, layout_.groups);
+  return fetch_results(folds * scatter_side() * scatter_side());
+}
+
+std::vector<double> Engine::fit_mixture(const HostMixture& start, int groups, int iterations) {
+  require(start.dof > 0, "EM is for t mixtures");
+  mixture_ = proposals_.upload({start}, shape_.dims, false)[0];
+  density_known_ = false;
+  const int all = start.folds * start.components;
+  const std::size_t size = start.numbers.size();
+  double* from = refits_.reserve(3 * size);
+  double *to = from + size, *work = to + size;
+  device_->upload(from, start.numbers.data(), size * sizeof(double));
+  double* weights = assignments_.reserve(row_items(start.components));
+  for (int i = 0; i < iterations; ++i, std::swap(from, to)) {
+    run("assign", {std::int64_t(std::min(groups, layout_.groups)) * layout_.pitch / kTile, kTile},
+        AssignArgs{layout_, mixture_, current_.get(), weights, scratch(), shape_.first_group});
+    launch_scatter(from + all, weights, start.folds, start.components, groups);
+    run("refit", {all, 1},
+        RefitArgs{mixture_, results_.get(), from, to, proposals_.first_table(), work,
+                  log_constant(mixture_), scatter_side()});
+  }
+  std::vector<double> numbers(size);
+  device_->download(numbers.data(), from, size * sizeof(double));
+  return numbers;
+}
+
+}  // namespace sp::core

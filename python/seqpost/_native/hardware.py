@@ -1,0 +1,81 @@
+"""The devices that there are: their vector levels, threads and memory."""
+
+import dataclasses
+import os
+from pathlib import Path
+from typing import NamedTuple
+
+from .. import _core
+from .._ground.errors import DeviceError, whole_number
+
+KERNELS = Path(_core.__file__).parent / "_kernels"
+
+
+class Card(NamedTuple):
+    name: str
+    capability: int
+    multiprocessors: int
+    total_bytes: int
+
+
+@dataclasses.dataclass(frozen=True)
+class Device:
+    """The CPU, or the GPU with this ordinal. `note` says why "auto" passed a GPU over."""
+
+    ordinal: int | None
+    threads: int
+    level: str
+    note: str = ""
+
+    @property
+    def is_gpu(self) -> bool:
+        return self.ordinal is not None
+
+    @property
+    def suffix(self) -> str:
+        return "fatbin" if self.is_gpu else f"{self.level}.so"
+
+    @property
+    def card(self) -> Card:
+        return Card(*_core.cuda_cards()[self.ordinal or 0])
+
+    def __str__(self) -> str:
+        if self.is_gpu:
+            return f"cuda:{self.ordinal} ({self.card.name})"
+        return f"cpu ({self.level}, {self.threads} thread{'s' * (self.threads > 1)})"
+
+    def free_bytes(self) -> int:
+        return int(_core.cuda_free_bytes(self.ordinal or 0)) if self.is_gpu else free_host_bytes()
+
+
+def vector_level() -> str:
+    levels: list[str] = _core.vector_levels()
+    forced = os.environ.get("SEQPOST_SIMD", "").lower()
+    if forced and forced not in levels:
+        raise DeviceError(f"SEQPOST_SIMD is {forced!r}, but this CPU runs only {', '.join(levels)}")
+    return forced or levels[0]
+
+
+def usable_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def free_host_bytes() -> int:
+    import psutil
+
+    free = int(psutil.virtual_memory().available)
+    # A container's limit is often far below the machine's memory.
+    for limit in ("memory.max", "memory/memory.limit_in_bytes"):
+        try:
+            allowed = int(Path("/sys/fs/cgroup", limit).read_text())
+        except (OSError, ValueError):
+            continue
+        free = min(free, allowed - psutil.Process().memory_info().rss)
+    return free
+
+
+def cpu(threads: int | None = None) -> Device:
+    count = usable_cores() if threads is None else whole_number("threads", threads, 1, 4096)
+    return Device(None, count, vector_level())

@@ -1,0 +1,97 @@
+"""How fast a device runs egarch_23. Each measurement grows until it is long enough to trust."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+from .. import datasets
+from .._algorithm import mixtures
+from .._algorithm.job import Job
+from .._algorithm.plan import Position, Step
+from .._algorithm.population import Batch, Population
+from .._ground.settings import Settings
+from .._library.egarch import EGARCH
+from .._models.model import definition_of
+from .._native.hardware import Device
+from . import request
+from .memory import filling
+from .passes import adaptive_pass
+from .workers import Observers
+
+_LONG_ENOUGH = 0.2
+# A default run evaluates about this many particle-observations, and is timed if they take so long.
+_RUN_EVALUATIONS, _RUN_SECONDS = 1.5e10, 15
+
+
+def _job(device: Device, precision: str = "mixed") -> Job:
+    model = definition_of(EGARCH(datasets.sp500(), 2, 3))
+    sizes = request.USUAL_GROUPS, request.USUAL_PARTICLES
+    return filling(Job(model, 1, *sizes, precision, None, {}, sized=False), device)
+
+
+def _grown(
+    job: Job, device: Device, seconds: Callable[[Population, int], float]
+) -> tuple[int, int, float]:
+    """Particles, observations and seconds, at the default size or the first that is slow enough."""
+    groups, particles, size = 2, 32, 16
+    while True:
+        population = Population(
+            job.model, Batch(1, 1, 0, groups, particles), device, job.precision, False
+        )
+        population.draw_prior()
+        seconds(population, size)  # The first call finds how long a launch may be.
+        spent = seconds(population, size)
+        if spent > _LONG_ENOUGH or particles == job.particles:
+            return groups * particles, size, spent
+        if size < job.model.size:
+            size = min(4 * size, job.model.size)
+        elif groups < job.groups:
+            groups *= 4
+        else:
+            particles = min(4 * particles, job.particles)
+
+
+def likelihood_rate(device: Device, precision: str) -> float:
+    def seconds(population: Population, size: int) -> float:
+        before = population.likelihood_seconds
+        population.open_tail(0, size)
+        return population.likelihood_seconds - before
+
+    particles, size, spent = _grown(_job(device, precision), device, seconds)
+    return particles * size / spent
+
+
+def _step(device: Device) -> dict[str, float]:
+    found = {}
+
+    def seconds(population: Population, size: int) -> float:
+        steps = [
+            Step("independent", 1.0, mixtures.guarded(mixtures.gaussian(population, 1, 10)))
+        ] * 4
+        before, started = population.likelihood_seconds, time.perf_counter()
+        population.mutate(steps, Position.whole(size), range(4), population.model.prior.theta_names)
+        spent = time.perf_counter() - started
+        found["likelihood_share"] = (population.likelihood_seconds - before) / spent
+        return spent
+
+    particles, size, spent = _grown(_job(device), device, seconds)
+    return {"particles": particles, "observations": size, "seconds": spent / 4} | found
+
+
+def measure(device: Device) -> dict[str, Any]:
+    rates = {precision: likelihood_rate(device, precision) for precision in ("mixed", "double")}
+    job, run = _job(device), None
+    if (
+        _RUN_EVALUATIONS * job.particles / request.USUAL_PARTICLES * (8 if device.is_gpu else 1)
+        < _RUN_SECONDS * rates["mixed"]
+    ):
+        results = adaptive_pass(
+            job, request.new_plan(job, Settings(retry=False), set()), device, Observers()
+        )
+        log_ml = results.estimate("log_ml")
+        run = {"seconds": results.seconds, "log_ml": log_ml.value, "nse": log_ml.nse}
+    return {
+        "particle_observations_per_second": rates,
+        "metropolis_step": _step(device),
+        "default_run": run,
+    }

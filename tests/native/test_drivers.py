@@ -1,0 +1,201 @@
+"""Drivers, compilers and launches on users' machines, through the stand-in."""
+
+import json
+import os
+from types import SimpleNamespace
+
+import normal_mean
+import numpy as np
+import pytest
+import seqpost as sp
+import standin
+from normal_mean import Y
+from seqpost import _core
+from seqpost._algorithm.job import Job
+from seqpost._algorithm.population import Batch, Population
+from seqpost._native import devices, toolchains
+from seqpost._native.devices import choose_device
+from seqpost._native.hardware import KERNELS
+from seqpost._runs import cluster
+from seqpost._runs.memory import filling
+from seqpost._runs.request import guide_for
+from support import python
+
+pytestmark = pytest.mark.cuda
+
+
+TRY_BOTH = """
+import seqpost as sp
+model = sp.EGARCH([0.01, -0.02])
+small = {"groups": 2, "particles": 32, "settings": sp.Settings(max_steps=1, evidence=False)}
+fit = sp.sample(model, threads=2, **small)
+print("auto:", fit.device, fit.warnings)
+try:
+    sp.sample(model, device="cuda", **small)
+except sp.DeviceError as error:
+    print("cuda:", error)
+"""
+
+
+def with_standin(**settings):
+    return (
+        os.environ
+        | {"LD_LIBRARY_PATH": str(standin.library().parent), "SEQPOST_DEVICE": ""}
+        | settings
+    )
+
+
+@pytest.mark.parametrize(
+    ("settings", "expected"),
+    [
+        ({}, ["auto: cuda:0"]),
+        ({"LD_LIBRARY_PATH": ""}, ["auto: cpu", "cuda: no driver"]),
+        (
+            {"STANDIN_VERSION": "11080"},
+            ["auto: cpu", "GPU was not used", "cuda: driver too old: it supports CUDA 11.8"],
+        ),
+        ({"STANDIN_DEVICES": "0"}, ["auto: cpu", "threads) []", "cuda: no device"]),
+        ({"STANDIN_INIT": "34"}, ["auto: cpu", "threads) []", "cuda: no driver"]),
+        ({"STANDIN_INIT": "803"}, ["not used: driver mismatch", "cuda: driver mismatch", "Reboot"]),
+        ({"STANDIN_INIT": "999"}, ["not used: driver failed", "cuda: driver failed"]),
+        ({"STANDIN_LAUNCH": "700"}, ["auto: cpu", "GPU was not used", "so restart it"]),
+        ({"STANDIN_EX2_ERROR": "0.01"}, ["auto: cpu", "disagrees with the CPU"]),
+    ],
+)
+def test_auto_falls_back_but_cuda_says_why_it_cannot_run(emulator, settings, expected):
+    done = python(TRY_BOTH, env=with_standin(**settings))
+    assert all(text in done.stdout for text in expected), done.stdout + done.stderr
+
+
+@pytest.mark.parametrize(
+    ("error", "status", "verdict"), [("0", 0, "checks pass"), ("0.01", 1, "FAILED: trace")]
+)
+def test_doctor_checks_the_gpu(emulator, error, status, verdict):
+    done = doctor(STANDIN_EX2_ERROR=error)
+    assert done.returncode == status
+    assert verdict in done.stdout
+    assert "cuda:0 speed" in done.stdout
+
+
+def doctor(*flags, **settings):
+    code = f"import sys; sys.argv[1:] = ['doctor', *{flags}]; from seqpost._cli import main; main()"
+    return python(code, env=with_standin(STANDIN_DEVICES="1", **settings))
+
+
+@pytest.mark.parametrize(("status", "exit_code"), [("100", 0), ("803", 1), ("35", 1)])
+def test_doctor_fails_only_for_a_gpu_that_is_there(emulator, status, exit_code):
+    assert doctor(STANDIN_INIT=status).returncode == exit_code
+
+
+@pytest.mark.slow
+def test_doctor_benchmarks_as_json(emulator):
+    facts = json.loads(doctor("--benchmark").stdout)
+    assert "checks pass" in facts["cuda:0 mixed"]
+    for found in facts["benchmark"].values():
+        assert found["particle_observations_per_second"]["mixed"] > 0
+        assert 0 < found["metropolis_step"]["likelihood_share"] < 1
+    assert len(facts["benchmark"]) == 2
+
+
+def test_a_forked_child_is_told_so(emulator):
+    code = f"import os, seqpost._core as c\nc.cuda_cards()\nif os.fork(): os.wait()\nelse: exec({TRY_BOTH!r})"
+    done = python(code, env=with_standin())
+    assert "not used: forked process" in done.stdout, done.stderr
+    assert "cuda: forked process" in done.stdout
+
+
+@pytest.mark.parametrize(
+    ("entry", "part"),
+    [("propose_narrow", "proposal"), ("accept", "acceptance"), ("gather", "resampling")],
+)
+def test_auto_checks_every_phase(emulator, tmp_path, monkeypatch, entry, part):
+    image = (KERNELS / "engine.fatbin").read_bytes()
+    first = image.index(b".entry seqpost_engine_" + entry.encode() + b"(")
+    body = image[first : image.index(b"\n}", first)]
+    broken = image.replace(body, body.replace(b"st.global", b"//.global"))
+    (tmp_path / "engine.fatbin").write_bytes(broken)
+
+    def kernels(stem, device, sound=devices.shipped_kernels):
+        is_broken = device.is_gpu and stem == "engine"
+        return str(tmp_path / "engine.fatbin") if is_broken else sound(stem, device)
+
+    monkeypatch.setattr(devices, "shipped_kernels", kernels)
+    assert f"its {part} disagrees" in devices.quick_fault.__wrapped__(choose_device("cuda", 1))
+
+
+@pytest.mark.parametrize("settings", [{"STANDIN_VERSION": "12000"}, {"STANDIN_CAPABILITY": "70"}])
+def test_nvrtc_compiles_what_no_shipped_kernel_suits(emulator, settings):
+    """A CUDA 12 driver, and a V100. NVRTC 12.0 builds the engine, the probe and the model."""
+    done = python(TRY_BOTH, env=with_standin(**settings))
+    assert done.stdout.startswith("auto: cuda:0"), done.stdout + done.stderr
+    assert "cuda: " not in done.stdout
+
+
+def test_a_compiler_must_suit_the_driver_and_is_in_the_cache_key(emulator, monkeypatch):
+    gpu = choose_device("cuda", 1)
+    by_nvrtc = toolchains.for_gpu(gpu).identity
+    monkeypatch.setattr(toolchains, "every_nvrtc", dict)
+    assert "NVRTC 1" in by_nvrtc[0]
+    assert "release 1" in toolchains.for_gpu(gpu).identity[0]
+    monkeypatch.setattr(_core, "cuda_driver_version", lambda: 11080)
+    with pytest.raises(sp.DeviceError, match=r"no CUDA compiler here suits.*\[cuda12\]"):
+        toolchains.for_gpu(gpu)
+
+
+@pytest.mark.parametrize("tempering", ["data", "power"])
+@pytest.mark.parametrize("replay", [False, True])
+def test_waits_and_launches_for_each_step(emulator, monkeypatch, tempering, replay):
+    monkeypatch.setenv("STANDIN_MILLISECONDS", "0.01")
+    model, small = normal_mean.model(Y[:3]), {"groups": 2, "particles": 32, "seed": 1}
+
+    def counts(steps):
+        settings = sp.Settings(stopping="fixed", steps=steps, evidence=False, tempering=tempering)
+        design = sp.sample(model, settings, **small).design if replay else None
+        before = np.array([emulator.standin_waits(), emulator.standin_launches()])
+        fit = sp.sample(model, settings, design=design, device="cuda", **small)
+        after = np.array([emulator.standin_waits(), emulator.standin_launches()])
+        return np.array([*(after - before), len(fit.steps), len(fit.cycles)])
+
+    few, many = counts(12), counts(120)
+    waits, launches, steps, _ = many - few
+    assert waits <= steps / 4
+    # An adaptive run also refits its proposal, in 12 launches, before each round of 12 steps.
+    assert launches <= (4 if replay else 5) * steps + 20 * abs(many[3] - few[3])
+
+
+def test_the_default_size_fills_the_card(emulator, monkeypatch):
+    job = Job(sp.EGARCH([0.01, -0.02])._definition, 1, 32, 1024, "mixed", None, {}, sized=False)
+    gpu = choose_device("cuda", 1)
+    monkeypatch.setenv("STANDIN_MULTIPROCESSORS", "128")
+    assert filling(job, gpu).particles * 32 == 128 * 1536
+    assert guide_for(filling(job, gpu), sp.Settings()) == (32, 6144)
+    monkeypatch.setenv("STANDIN_MEMORY", "4e8")
+    assert 1024 < filling(job, gpu).particles < 6144
+    assert filling(job, choose_device("cpu", 1)) == job
+
+
+def test_the_likelihoods_time_is_the_devices_own(emulator, monkeypatch):
+    monkeypatch.setenv("STANDIN_MILLISECONDS", "0.25")
+    batch, gpu = Batch(1, 1, 0, 2, 32), choose_device("cuda", 1)
+    population = Population(normal_mean.model(Y[:3])._definition, batch, gpu, "double", False)
+    population.draw_prior()
+    for _ in range(4):
+        population.open_tail(0, 3)
+        population.resample("residual", 0)
+    assert population.likelihood_seconds == pytest.approx(0.001)
+
+
+def test_workers_on_one_host_take_different_cards(emulator, monkeypatch):
+    addresses, taken = ["tcp://a:1", "tcp://b:1", "tcp://a:2", "tcp://a:3"], []
+    for address in addresses:
+        monkeypatch.setattr(cluster, "_this_worker", lambda a=address: SimpleNamespace(address=a))
+        taken.append(cluster.own_device("cuda", addresses))
+    assert taken == ["cuda:0", "cuda:0", "cuda:1", "cuda:0"]
+    assert cluster.own_device("cuda:1", addresses) == "cuda:1"
+
+
+def test_check_model_compares_the_gpu(emulator, returns, monkeypatch):
+    model = sp.EGARCH(returns[:100])
+    assert sp.check_model(model, device="cuda")
+    monkeypatch.setenv("STANDIN_EX2_ERROR", "0.01")
+    assert "differs from the CPU" in sp.check_model(model, device="cuda").problems[0]
