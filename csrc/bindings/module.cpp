@@ -78,13 +78,15 @@ void bind_names(py::module_& m) {
 #undef SP_VALUE
 
   py::class_<PriorTerm>(m, "PriorTerm")
-      .def(py::init<Family, Transform, int, int, int, int, int, int, int, double, double, double, double,
-                    double, double, double>());
+      .def(py::init<Family, Transform, int, int, int, int, int, int, int, double, double, double,
+                    double, double, double, double>());
   py::class_<Target>(m, "Target").def(py::init<int, int, double>());
-  py::class_<Step>(m, "Step").def(py::init<Move, int, std::uint32_t, double, double, double, double>());
+  py::class_<Step>(m, "Step").def(
+      py::init<Move, int, std::uint32_t, double, double, double, double>());
   py::class_<Tallies>(m, "Tallies").def(py::init<int, bool, bool, std::vector<double>>());
   py::class_<HostMixture>(m, "Mixture")
-      .def(py::init([](const Doubles& weights, const Doubles& means, const Doubles& factors, int dof) {
+      .def(py::init([](const Doubles& weights, const Doubles& means, const Doubles& factors,
+                       int dof) {
         HostMixture mixture{int(weights.shape(0)), int(weights.shape(1)), dof, to_vector(weights)};
         for (const Doubles* part : {&means, &factors}) {
           mixture.numbers.insert(mixture.numbers.end(), part->data(), part->data() + part->size());
@@ -100,7 +102,8 @@ void bind_devices(py::module_& m) {
   m.def("vector_levels", &sp::cpu::vector_levels);
   m.def("describe_model", [](const std::string& file, const std::string& name) {
     const auto info = sp::cpu::describe_model(file, name);
-    return py::make_tuple(info.states, info.functions, bool(info.has_cdf), bool(info.has_simulate), info.outcomes);
+    return py::make_tuple(info.states, info.functions, bool(info.has_cdf), bool(info.has_simulate),
+                          info.outcomes);
   });
   m.def("cuda_toolkit_version", [] { return SEQPOST_CUDA_VERSION; });
   m.def("cuda_driver_version", &sp::cuda::driver_version, NoGil());
@@ -195,7 +198,8 @@ void bind_engine(py::module_& m) {
            [](Engine& engine, const std::vector<HostMixture>& mixtures,
               const std::vector<Step>& steps, const Target& target, const Tallies& tallies,
               const OnHost& on_host) {
-             return reduced({}, [&] { return engine.mutate(mixtures, steps, target, tallies, on_host); });
+             return reduced(
+                 {}, [&] { return engine.mutate(mixtures, steps, target, tallies, on_host); });
            })
       .def("fit_mixture",
            [](Engine& engine, const HostMixture& start, int groups, int iterations) {

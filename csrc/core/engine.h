@@ -48,10 +48,11 @@ struct Step {
 };
 
 struct Tallies {
-  int rows;           // of theta or, with `of_functions`, of the functions
+  int rows;  // of theta or, with `of_functions`, of the functions
   bool of_functions;
   bool importance;
-  std::vector<double> bounds;  // if given, the moments of theta and its log densities against their values after resampling come last
+  std::vector<double> bounds;  // if given, the moments of theta and its log densities against their
+                               // values after resampling come last
 };
 
 // Evaluates whatever part of the proposals' prior or likelihood the device cannot.

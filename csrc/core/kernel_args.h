@@ -57,8 +57,8 @@ struct PriorTerm {
   Family family;
   Transform transform;
   int theta_row, natural_row;
-  int size, outputs;  // rows on the sampler's scale and on the natural scale
-  int table;          // where a multivariate term's numbers start
+  int size, outputs;       // rows on the sampler's scale and on the natural scale
+  int table;               // where a multivariate term's numbers start
   int loc_row, scale_row;  // natural rows, or -1. A multivariate normal's scales its covariance.
   double loc, scale, a, b, log_constant;
   double lower, upper;  // the least and greatest doubles strictly inside the support

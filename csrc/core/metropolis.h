@@ -13,7 +13,8 @@ SP_FN double step_size(const ProposeArgs& args, std::int64_t p) {
   if (rule.last) {
     double sum = 0;
     for (int j = 0; j < args.layout.groups; ++j) sum += rule.last[1 + j * kMomentColumns + kMean];
-    size = ::fmin(rule.last[0] * ::exp(rule.rate * (sum / args.layout.groups - rule.target)), rule.most);
+    size = ::fmin(rule.last[0] * ::exp(rule.rate * (sum / args.layout.groups - rule.target)),
+                  rule.most);
   }
   if (rule.out && p == 0) *rule.out = size;
   return size;
@@ -21,13 +22,15 @@ SP_FN double step_size(const ProposeArgs& args, std::int64_t p) {
 
 template <class T>
 SP_FN void propose(const ProposeArgs& args, std::int64_t p, double size,
-                   const Rows<T, typename T::Real>& scratch) {
+                    const Rows<T, typename T::Real>& scratch) {
   using Real = typename T::Real;
   constexpr bool narrow = sizeof(Real) == sizeof(float);
   const Mixture& shape = args.mixture;
-  const int group = int(p) / args.layout.pitch, fold = (args.stream.first_group + group) % shape.folds;
+  const int group = int(p) / args.layout.pitch,
+            fold = (args.stream.first_group + group) % shape.folds;
   const MixtureAt<T> mixture(shape, fold, scratch);
-  const auto view = [&](auto* array, [[maybe_unused]] int frame) SP_LAMBDA {
+  const auto view = [&](auto* array, [[maybe_unused]] int frame)
+  SP_LAMBDA {
     const auto rows = rows_at<T>(array, args.layout, p);
     if constexpr (narrow) {
       using Stored = std::remove_pointer_t<decltype(array)>;

@@ -13,7 +13,8 @@ class MixtureAt {
   // `scratch` has Mixture::scratch_rows() rows for these particles alone.
   SP_FN MixtureAt(const Mixture& mixture, int fold, const Rows<T, Real>& scratch)
       : shape_(mixture),
-        table_(static_cast<const Real*>(mixture.table) + fold % mixture.folds * mixture.fold_size()),
+        table_(static_cast<const Real*>(mixture.table) +
+               fold % mixture.folds * mixture.fold_size()),
         work_(scratch),
         shares_(scratch.from(mixture.dims)),
         distances_(scratch.from(mixture.dims + mixture.components)) {}

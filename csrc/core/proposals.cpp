@@ -49,7 +49,8 @@ std::vector<double> standardise(const Mixture& shape, std::vector<double>& numbe
     for (int i = 0; i < dims; ++i) {
       double sd = 0;
       for (int c = 0; c < count; ++c) {
-        for (int j = 0; j <= i; ++j) sd = std::max(sd, std::abs(factors[(c * dims + i) * dims + j]));
+        for (int j = 0; j <= i; ++j)
+          sd = std::max(sd, std::abs(factors[(c * dims + i) * dims + j]));
       }
       const double origin = means[i];
       for (int c = 0; c < count; ++c) {
@@ -85,7 +86,8 @@ std::vector<Mixture> Proposals::upload(const std::vector<HostMixture>& mixtures,
         one.numbers.size() != all * (1 + dims + dims * dims)) {
       throw std::invalid_argument("a mixture has 1 to 64 t components, or one normal");
     }
-    const Mixture& shape = shapes.emplace_back(Mixture{nullptr, one.folds, one.components, dims, one.dof});
+    const Mixture& shape =
+        shapes.emplace_back(Mixture{nullptr, one.folds, one.components, dims, one.dof});
     std::vector<double> table(shape.folds * shape.fold_size()), frames;
     if (narrow && one.dof) {
       std::vector<double> numbers = one.numbers;

@@ -5,8 +5,7 @@ namespace sp::cuda {
 namespace {
 
 [[noreturn]] void refuse() {
-  throw core::DeviceError(
-      "built without CUDA: reinstall seqpost without SEQPOST_CUDA=off");
+  throw core::DeviceError("built without CUDA: reinstall seqpost without SEQPOST_CUDA=off");
 }
 
 }  // namespace

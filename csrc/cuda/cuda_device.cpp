@@ -134,8 +134,8 @@ class CudaDevice final : public core::Device {
   void launch(void* kernel, const core::Grid& grid, const void* args, const core::Poll&) override {
     const InContext here(context_);
     void* parameters[] = {const_cast<void*>(args)};
-    SP_CUDA(cuLaunchKernel(kernel, unsigned(grid.items), 1, 1,
-                           grid.threads, 1, 1, grid.shared_bytes, nullptr, parameters, nullptr));
+    SP_CUDA(cuLaunchKernel(kernel, unsigned(grid.items), 1, 1, grid.threads, 1, 1,
+                           grid.shared_bytes, nullptr, parameters, nullptr));
   }
 
   void finish() override {
@@ -204,10 +204,8 @@ std::vector<Card> cards() {
     std::size_t bytes = 0;
     SP_CUDA(cuDeviceGetName(name, sizeof name - 1, device));
     SP_CUDA(cuDeviceTotalMem_v2(&bytes, device));
-    found.push_back({name,
-                     10 * attribute(kMajor) +
-                         attribute(kMinor),
-                     attribute(kMultiprocessors), bytes});
+    found.push_back(
+        {name, 10 * attribute(kMajor) + attribute(kMinor), attribute(kMultiprocessors), bytes});
   }
   return found;
 }

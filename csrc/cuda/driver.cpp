@@ -53,7 +53,8 @@ std::string why_not_started(const Driver& api, int status) {
     case kNotInitialised:
       return kForked + name;
     default:
-      return "driver failed: it is installed, but did not start" + name + ". See what nvidia-smi says";
+      return "driver failed: it is installed, but did not start" + name +
+             ". See what nvidia-smi says";
   }
 }
 

@@ -15,37 +15,37 @@ using Address = unsigned long long;
 enum Status { kSuccess = 0, kOutOfMemory = 2 };
 enum Attribute { kMultiprocessors = 16, kMajor = 75, kMinor = 76 };
 
-#define SP_DRIVER_CALLS(X)                                                                  \
-  X(cuInit, unsigned)                                                                       \
-  X(cuDriverGetVersion, int*)                                                               \
-  X(cuGetErrorName, int, const char**)                                                      \
-  X(cuDeviceGetCount, int*)                                                                 \
-  X(cuDeviceGet, int*, int)                                                                 \
-  X(cuDeviceGetName, char*, int, int)                                                       \
-  X(cuDeviceGetAttribute, int*, int, int)                                                   \
-  X(cuDeviceTotalMem_v2, std::size_t*, int)                                                 \
-  X(cuDevicePrimaryCtxRetain, Handle*, int)                                                 \
-  X(cuCtxPushCurrent_v2, Handle)                                                            \
-  X(cuCtxPopCurrent_v2, Handle*)                                                            \
-  X(cuCtxSynchronize, void)                                                                 \
-  X(cuMemGetInfo_v2, std::size_t*, std::size_t*)                                            \
-  X(cuMemAlloc_v2, Address*, std::size_t)                                                   \
-  X(cuMemFree_v2, Address)                                                                  \
-  X(cuMemAllocHost_v2, void**, std::size_t)                                                 \
-  X(cuMemFreeHost, void*)                                                                   \
-  X(cuMemsetD8_v2, Address, unsigned char, std::size_t)                                     \
-  X(cuMemcpyHtoD_v2, Address, const void*, std::size_t)                                     \
-  X(cuMemcpyHtoDAsync_v2, Address, const void*, std::size_t, Handle)                        \
-  X(cuMemcpyDtoH_v2, void*, Address, std::size_t)                                           \
-  X(cuMemcpyDtoD_v2, Address, Address, std::size_t)                                         \
-  X(cuEventCreate, Handle*, unsigned)                                                       \
-  X(cuEventDestroy_v2, Handle)                                                              \
-  X(cuEventRecord, Handle, Handle)                                                          \
-  X(cuEventElapsedTime, float*, Handle, Handle)                                             \
-  X(cuModuleLoad, Handle*, const char*)                                                     \
-  X(cuModuleGetFunction, Handle*, Handle, const char*)                                      \
-  X(cuLaunchKernel, Handle, unsigned, unsigned, unsigned, unsigned, unsigned, unsigned,     \
-    unsigned, Handle, void**, void**)
+#define SP_DRIVER_CALLS(X)                                                                        \
+  X(cuInit, unsigned)                                                                             \
+  X(cuDriverGetVersion, int*)                                                                     \
+  X(cuGetErrorName, int, const char**)                                                            \
+  X(cuDeviceGetCount, int*)                                                                       \
+  X(cuDeviceGet, int*, int)                                                                       \
+  X(cuDeviceGetName, char*, int, int)                                                             \
+  X(cuDeviceGetAttribute, int*, int, int)                                                         \
+  X(cuDeviceTotalMem_v2, std::size_t*, int)                                                       \
+  X(cuDevicePrimaryCtxRetain, Handle*, int)                                                       \
+  X(cuCtxPushCurrent_v2, Handle)                                                                  \
+  X(cuCtxPopCurrent_v2, Handle*)                                                                  \
+  X(cuCtxSynchronize, void)                                                                       \
+  X(cuMemGetInfo_v2, std::size_t*, std::size_t*)                                                  \
+  X(cuMemAlloc_v2, Address*, std::size_t)                                                         \
+  X(cuMemFree_v2, Address)                                                                        \
+  X(cuMemAllocHost_v2, void**, std::size_t)                                                       \
+  X(cuMemFreeHost, void*)                                                                         \
+  X(cuMemsetD8_v2, Address, unsigned char, std::size_t)                                           \
+  X(cuMemcpyHtoD_v2, Address, const void*, std::size_t)                                           \
+  X(cuMemcpyHtoDAsync_v2, Address, const void*, std::size_t, Handle)                              \
+  X(cuMemcpyDtoH_v2, void*, Address, std::size_t)                                                 \
+  X(cuMemcpyDtoD_v2, Address, Address, std::size_t)                                               \
+  X(cuEventCreate, Handle*, unsigned)                                                             \
+  X(cuEventDestroy_v2, Handle)                                                                    \
+  X(cuEventRecord, Handle, Handle)                                                                \
+  X(cuEventElapsedTime, float*, Handle, Handle)                                                   \
+  X(cuModuleLoad, Handle*, const char*)                                                           \
+  X(cuModuleGetFunction, Handle*, Handle, const char*)                                            \
+  X(cuLaunchKernel, Handle, unsigned, unsigned, unsigned, unsigned, unsigned, unsigned, unsigned, \
+    Handle, void**, void**)
 
 struct Driver {
 #define SP_MEMBER(name, ...) int (*name)(__VA_ARGS__) = nullptr;

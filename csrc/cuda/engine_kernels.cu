@@ -34,7 +34,9 @@ SP_FN void propose_for_thread(const ProposeArgs& args) {
   evaluate_prior<Scalar>(args.prior, particle());
 }
 
-SP_KERNEL(kTile) seqpost_engine_propose(const ProposeArgs args) { propose_for_thread<double>(args); }
+SP_KERNEL(kTile) seqpost_engine_propose(const ProposeArgs args) {
+  propose_for_thread<double>(args);
+}
 
 SP_KERNEL(kTile) seqpost_engine_propose_narrow(const ProposeArgs args) {
   propose_for_thread<float>(args);

@@ -1,6 +1,7 @@
 """Drivers, compilers and launches on users' machines, through the stand-in."""
 
 import json
+import locale
 import os
 from types import SimpleNamespace
 
@@ -27,7 +28,7 @@ pytestmark = pytest.mark.cuda
 TRY_BOTH = """
 import seqpost as sp
 model = sp.EGARCH([0.01, -0.02])
-small = {"groups": 2, "particles": 32, "settings": sp.Settings(max_steps=1, evidence=False)}
+small = {"groups": 2, "particles": 32, "settings": sp.Settings.paper(stopping="fixed", steps=1)}
 fit = sp.sample(model, threads=2, **small)
 print("auto:", fit.device, fit.warnings)
 try:
@@ -111,8 +112,9 @@ def test_a_forked_child_is_told_so(emulator):
 def test_auto_checks_every_phase(emulator, tmp_path, monkeypatch, entry, part):
     image = (KERNELS / "engine.fatbin").read_bytes()
     first = image.index(b".entry seqpost_engine_" + entry.encode() + b"(")
-    body = image[first : image.index(b"\n}", first)]
-    broken = image.replace(body, body.replace(b"st.global", b"//.global"))
+    body = image[first : image.index(b"ret;", first)]
+    fault = (b"mul.f32", b"add.f32") if part == "proposal" else (b"st.global", b"//.global")
+    broken = image.replace(body, body.replace(*fault))
     (tmp_path / "engine.fatbin").write_bytes(broken)
 
     def kernels(stem, device, sound=devices.shipped_kernels):
@@ -129,6 +131,13 @@ def test_nvrtc_compiles_what_no_shipped_kernel_suits(emulator, settings):
     done = python(TRY_BOTH, env=with_standin(**settings))
     assert done.stdout.startswith("auto: cuda:0"), done.stdout + done.stderr
     assert "cuda: " not in done.stdout
+
+
+def test_nvrtc_leaves_the_text_encoding_alone(emulator, tmp_path):
+    before = locale.getencoding()
+    (tmp_path / "0.cu").write_text("__global__ void nothing() {}")
+    assert toolchains.for_gpu(choose_device("cuda", 1)).compile(tmp_path, "-DX") is None
+    assert locale.getencoding() == before
 
 
 def test_a_compiler_must_suit_the_driver_and_is_in_the_cache_key(emulator, monkeypatch):
@@ -149,7 +158,9 @@ def test_waits_and_launches_for_each_step(emulator, monkeypatch, tempering, repl
     model, small = normal_mean.model(Y[:3]), {"groups": 2, "particles": 32, "seed": 1}
 
     def counts(steps):
-        settings = sp.Settings(stopping="fixed", steps=steps, evidence=False, tempering=tempering)
+        settings = sp.Settings(
+            min_steps=steps, max_steps=steps, evidence=False, tempering=tempering
+        )
         design = sp.sample(model, settings, **small).design if replay else None
         before = np.array([emulator.standin_waits(), emulator.standin_launches()])
         fit = sp.sample(model, settings, design=design, device="cuda", **small)

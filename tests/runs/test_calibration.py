@@ -72,11 +72,11 @@ def test_every_cycle_of_data_tempering_has_a_random_walk():
     assert (steps["move"] == "random_walk").groupby(steps["cycle"]).any().all()
 
 
-def test_a_failed_tail_check_brings_the_full_size_unless_told_not_to(monkeypatch):
+def test_a_failed_tail_check_brings_a_larger_guide_unless_told_not_to(monkeypatch):
     monkeypatch.setattr(headline, "_PARETO_LIMIT", -np.inf)
     monkeypatch.setattr(headline, "_TRIFLING", 0)
     target = TARGETS["banana"]()
-    for retry, groups in [(False, 8), (True, 32)]:
+    for retry, groups in [(False, 8), (True, 16)]:
         fit = sp.sample(target.model, sp.Settings(retry=retry), seed=1)
         assert fit.log_ml_smc.groups == groups
         assert any("failed its tail check" in warning for warning in fit.warnings)

@@ -194,7 +194,8 @@ CUresult cuMemcpyHtoD(CUdeviceptr to, const void* from, size_t size) {
 }
 
 CUresult cuMemAllocHost(void** memory, size_t size) {
-  return on_memory([&] { pinned[static_cast<char*>(*memory = std::malloc(size))] = size, ++waits; });
+  return on_memory(
+      [&] { pinned[static_cast<char*>(*memory = std::malloc(size))] = size, ++waits; });
 }
 
 CUresult cuMemFreeHost(void* memory) {

@@ -58,5 +58,5 @@ T&& declval();
 }  // namespace std
 
 // The host compilers' names for infinity and NaN.
-#define __builtin_huge_val() __builtin_bit_cast(double, 0x7ff0000000000000ull)
-#define __builtin_nan(payload) __builtin_bit_cast(double, 0x7ff8000000000000ull)
+#define __builtin_huge_val() (1.0 / 0.0)
+#define __builtin_nan(payload) (0.0 / 0.0)

@@ -21,7 +21,7 @@ SP_FN T chi_squared(Source& random, int dof) {
   // A product of eight uniforms does not underflow, so one logarithm serves them all.
   for (int left = dof / 2; left > 0; left -= 8) {
     T product = 1;
-    SP_NO_UNROLL for (int i = 0; i < left && i < 8; i += 2) {
+  SP_NO_UNROLL for (int i = 0; i < left && i < 8; i += 2) {
       const auto [first, second] = random.uniform_pair();
       product *= i + 1 < left ? first * second : first;
     }

@@ -8,7 +8,7 @@ import tempfile
 from pathlib import Path
 
 from .. import _core
-from .._ground.errors import InputError
+from .._ground.errors import DeviceError, InputError
 from .._ground.files import checked_path, replacing
 from .._ground.seeds import digest
 from .._ground.text import decode_text
@@ -90,7 +90,10 @@ def shipped_kernels(stem: str, device: Device, entry: str = "") -> str:
     archs = [int(arch) for arch in _core.CUDA_ARCHS.split()]
     if not device.is_gpu or toolchains.target_for(device, _core.cuda_toolkit_version(), archs):
         return str(KERNELS / f"{stem}.{device.suffix}")
-    return _own_source(stem).library(device, entry or stem)
+    try:
+        return _own_source(stem).library(device, entry or stem)
+    except InputError as error:  # The user wrote none of it, so the fault is the compiler's.
+        raise DeviceError(str(error)) from None
 
 
 @functools.cache

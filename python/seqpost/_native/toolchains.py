@@ -12,6 +12,7 @@ import shutil
 import subprocess
 import sys
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from .. import _core
@@ -160,6 +161,12 @@ def _with_nvrtc(device: Device) -> Iterator[Toolchain]:
 
 
 def _by_nvrtc(nvrtc: ctypes.CDLL, target: str, work: Path, definition: str) -> str | None:
+    # NVRTC leaves its thread in the C locale, where Python would read files as ASCII.
+    with ThreadPoolExecutor(1) as thread:
+        return thread.submit(_run_nvrtc, nvrtc, target, work, definition).result()
+
+
+def _run_nvrtc(nvrtc: ctypes.CDLL, target: str, work: Path, definition: str) -> str | None:
     program, size = ctypes.c_void_p(), ctypes.c_size_t()
 
     def product(kind: str) -> bytes:
