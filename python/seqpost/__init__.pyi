@@ -21,7 +21,12 @@ from ._library.linear import LinearRegression as LinearRegression
 from ._library.logit import Logit as Logit
 from ._models.check import check_model as check_model
 from ._models.model import Model as Model
+from ._models.pymc import from_pymc as from_pymc
 from ._models.python import PythonModel as PythonModel
 from ._models.register import register_model as register_model
+from ._models.step import StepModel as StepModel
+from ._priors.dist import LKJ as LKJ
+from ._priors.dist import Dist as Dist
 from ._reading.returns import read_returns as read_returns
+from ._tracing.laws import MultivariateNormal as MultivariateNormal
 from ._version import __version__ as __version__

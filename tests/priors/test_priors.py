@@ -134,7 +134,7 @@ def test_priors_on_the_host(law):
         ({"x": stats.gamma}, "needs its arguments"),
         ({"x": stats.norm(0, -1)}, "invalid arguments"),
         ({"x": stats.uniform(0, np.inf)}, "proper"),
-        ({"x": stats.norm([0, 1])}, "array arguments"),
+        ({"x": stats.norm([0, 1])}, "other shapes"),
         ({("x", "y"): stats.norm()}, "joint prior"),
         ({("x", "y"): stats.multivariate_normal([0, 0, 0])}, "3 dimensions"),
         (

@@ -110,6 +110,15 @@ SP_FN bool any(const Mask<R, U>& mask) {
   return detail::vec_any(all);
 }
 
+// A value that is the same for all particles, such as one from a row, as a place among `size`.
+// Negative ones count from the end, and one out of range gives -1.
+template <class R, int U>
+SP_FN int place_of(const Lanes<R, U>& index, int size) {
+  R value;
+  memcpy(&value, &index, sizeof value);
+  return value >= -size && value < size ? int(value) + (value < 0 ? size : 0) : -1;
+}
+
 namespace detail {
 
 template <class T, class Stored>

@@ -80,6 +80,35 @@ SP_LARGE_FN T tanh(const T& x) {
   return select(x < 0, -size, size);
 }
 
+// The error is absolute, and grows with |x| as the argument's own rounding does.
+template <class T>
+SP_LARGE_FN T sin(const T& x) {
+  const T half_turns = floor(x * (1 / pi) + 0.5);
+  const T r = (x - half_turns * 3.140625) - half_turns * 9.676535897932385e-4;
+  const T near = r * detail::polynomial<typename T::Real>(
+                         r * r, 1., -1. / 6, 1. / 120, -1. / 5040, 1. / 362880, -1. / 39916800,
+                         1. / 6227020800, -1. / 1307674368000, 1. / 355687428096000,
+                         -1. / 121645100408832000.);
+  return select(2 * floor(0.5 * half_turns) == half_turns, near, -near);
+}
+
+template <class T>
+SP_FN T cos(const T& x) {
+  return sin(x + 0.5 * pi);
+}
+
+// Three halvings of the angle bring it within reach of the Taylor series.
+template <class T>
+SP_LARGE_FN T arctan(const T& x) {
+  T t = min(abs(x), 1e18);
+  SP_UNROLL for (int i = 0; i < 3; ++i) t = t / (1 + sqrt(1 + t * t));
+  const T angle = 8 * t *
+                  detail::polynomial<typename T::Real>(t * t, 1., -1. / 3, 1. / 5, -1. / 7, 1. / 9,
+                                                       -1. / 11, 1. / 13, -1. / 15, 1. / 17,
+                                                       -1. / 19, 1. / 21);
+  return select(x == x, select(x < 0, -angle, angle), x);
+}
+
 // 1 / (1 + exp(-x))
 template <class T>
 SP_FN T logistic(const T& x) {

@@ -120,6 +120,23 @@ class Random {
     return select(mean < 10, count, select(mean < 1e12, large, huge));
   }
 
+  // By halving: the middle one of n uniforms has a beta distribution.
+  SP_LARGE_FN T binomial(T trials, T chance) {
+    const std::uint32_t after = draw_ + (1 << 14);
+    T count = 0;
+    SP_NO_UNROLL for (int i = 0; i < 53 && any(trials > 0); ++i) {
+      const T rank = floor(0.5 * trials) + 1;
+      const T left = gamma(rank);
+      const T middle = left / (left + gamma(max(trials + 1 - rank, 1)));
+      const auto below = (middle < chance) & (trials > 0);
+      count += select(below, rank, 0);
+      trials = select(below, trials - rank, rank - 1);
+      chance = select(below, (chance - middle) / (1 - middle), chance / middle);
+    }
+    draw_ = after;
+    return count;
+  }
+
  private:
   // Repeats `attempt`, which gives NaN for a rejection. Every lane then skips the same number of
   // draws, so that what follows does not depend on how long its neighbours took.

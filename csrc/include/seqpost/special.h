@@ -79,6 +79,39 @@ SP_LARGE_FN T normal_cdf(const T& x) {
   return select(x < 0, tail, 1 - tail);
 }
 
+template <class T>
+SP_LARGE_FN T log_normal_cdf(const T& x) {
+  const T r = 1 / (x * x);
+  const T series = detail::polynomial<typename T::Real>(r, 1., -1., 3., -15., 105., -945.);
+  const T tail = normal_cdf(-abs(x));
+  const T far = log(series / -x) - 0.5 * x * x - log_sqrt_2pi;
+  return select(x > 0, log1p(-tail), select(x < (sizeof(typename T::Real) == 4 ? -10 : -35), far, log(tail)));
+}
+
+// The gamma distribution with unit scale: by its series below the mean, and a continued fraction
+// for the tail beyond.
+template <class T>
+SP_LARGE_FN T gamma_cdf(const T& at, const Like<T>& shape) {
+  const T tolerance = sizeof(typename T::Real) == 4 ? 2e-7 : 4e-16;
+  const T x = min(max(at, 0), 1e30);
+  const auto in_tail = x > shape + 1;
+  T term = 1 / shape, sum = term;
+  T b = x + 1 - shape, c = 1e30, d = 1 / b, fraction = d;
+  auto open = x > 0;
+  SP_NO_UNROLL for (int i = 1; i <= 2000 && any(open); ++i) {
+    term *= x / (shape + i);
+    sum += select(open, term, 0);
+    const T a = i * (shape - i);
+    b += 2;
+    d = 1 / (a * d + b);
+    c = b + a / c;
+    fraction *= select(open, c * d, 1);
+    open = open & (select(in_tail, abs(c * d - 1), term / sum) > tolerance);
+  }
+  const T front = exp(shape * log(x) - x - lgamma(shape));
+  return select(at == at, select(in_tail, 1 - front * fraction, front * sum), at);
+}
+
 // The log of the constant in Student's density with `dof` degrees of freedom and unit scale.
 template <class T>
 SP_FN T student_t_log_constant(const T& dof) {

@@ -16,6 +16,7 @@ from .._ground.seeds import host_generator, stream_key
 from .._ground.types import Floats, Functions
 from .._models.definition import Definition
 from .._native.hardware import Device
+from .._priors.names import Parameters, Shapes
 from .plan import Mixture, Position, Step
 
 
@@ -275,8 +276,8 @@ class Population:
             values |= dict(zip(model.functions, rows, strict=True))
         if taken := values.keys() & functions.keys():
             raise InputError(f"the model already reports {', '.join(sorted(taken))}; rename it")
-        known = natural | values
-        return values | {name: _apply(name, f, known) for name, f in functions.items()}
+        known, shapes = natural | values, model.prior.shapes
+        return values | {name: _apply(name, f, known, shapes) for name, f in functions.items()}
 
     def refresh_natural(self) -> None:
         if not self._natural_is_current:
@@ -308,13 +309,13 @@ class Population:
             return Weights(log_mean, 2 * largest + np.log(squares / size), cdf_sum / cdf_weight)
 
 
-def _apply(name: str, function: object, known: dict[str, Floats]) -> Floats:
+def _apply(name: str, function: object, known: dict[str, Floats], shapes: Shapes) -> Floats:
     """A user's function, a group at a time so that batching cannot change its bits."""
     assert callable(function)
     result = np.empty_like(next(iter(known.values())))
     for j, row in enumerate(result):
         try:
-            values = np.asarray(function({k: v[j].copy() for k, v in known.items()}), dtype=float)
+            values = np.asarray(function(Parameters(((k, v[j].copy()) for k, v in known.items()), shapes)), dtype=float)
         except Exception as error:
             raise InputError(
                 f"the function {name!r} raised {type(error).__name__}: {error}. "

@@ -31,7 +31,7 @@ def past_value_at_risk(fit: Fitted, level: float, device: str) -> pd.DataFrame:
 
     def pause(done: int) -> None:
         population.refresh_natural()
-        draws = model.paths(population.engine, model.rows[[done]], done, done == 0)[0]
+        draws = model.paths(population.engine, model.rows[[done]], done, done, 1)[0, 0]
         logs = population.engine.read(Array.log_weights, 0, 1)[0]
         alive = logs.max(axis=1) > -np.inf
         with np.errstate(invalid="ignore"):

@@ -55,7 +55,7 @@ def forecast(
     population.refresh_natural()
     draws = np.empty((horizon, groups, paths, particles))
     for path in range(paths):
-        draws[:, :, path] = model.paths(population.engine, rows, path * horizon, False)
+        draws[:, :, path] = model.paths(population.engine, rows, path * horizon, model.size, 1)[:, 0]
     if cumulative:
         np.cumsum(draws, axis=0, out=draws)
     weights = np.tile(normalised(fit.results.log_weights), paths) / paths

@@ -96,9 +96,10 @@ def sample(
         sized=groups is not None or particles is not None,
         nse=None if nse is None else number_between("nse", nse, 0, math.inf),
     )
-    names = list(device) if isinstance(device, list | tuple) else [device]
+    names: list[Any] = list(device) if isinstance(device, list | tuple) else [device]
     if names and client is None and design_groups is None:
         job = filling(job, device_for(job, names[0], threads))
+    mistakes = definition.require_sound()
     dates = request.dates_of_interest(definition, report_at)
     if design is None:
         first_job = dataclasses.replace(job, sized=job.sized or design_groups is not None)
@@ -152,6 +153,7 @@ def sample(
     if implied:
         note = "Only a replay can be shared between workers, so this was run with hybrid=True."
         results = dataclasses.replace(results, warnings=(*results.warnings, note))
+    results = dataclasses.replace(results, warnings=(*mistakes, *results.warnings))
     return Fit(Fitted(results, definition, definition.dates, job.functions, record), model)
 
 

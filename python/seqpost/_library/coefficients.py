@@ -9,8 +9,9 @@ import numpy as np
 
 from .._ground.errors import InputError, number_between
 from .._ground.types import Floats
-from .._priors.prior import overridden, read_terms
-from .._priors.terms import NORMAL, Term, joint_normal, read_term, scalar
+from .._priors.reading import overridden, read_terms
+from .._priors.terms import NORMAL, Term, joint_normal, scalar
+from .._priors.reading import read_term
 
 
 @dataclasses.dataclass(frozen=True)

@@ -10,7 +10,8 @@ from scipy.special import expit
 from .._ground.errors import whole_number
 from .._ground.types import Floats
 from .._models.compiled import BuiltIn, Compiled, CompiledModel
-from .._priors.prior import Prior, overridden
+from .._priors.prior import Prior
+from .._priors.reading import overridden
 from .._priors.terms import Term, scalar
 from .._reading.series import reading_options, return_series, scale_warnings
 

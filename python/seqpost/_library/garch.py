@@ -6,7 +6,8 @@ from typing import Any
 
 from .._ground.errors import InputError, number_between, one_of
 from .._models.compiled import BuiltIn, Compiled, CompiledModel
-from .._priors.prior import Prior, overridden, read_terms
+from .._priors.prior import Prior
+from .._priors.reading import overridden, read_terms
 from .._priors.terms import scalar
 from .._reading.series import reading_options, return_series, scale_warnings
 

@@ -55,9 +55,15 @@ def check_model(
 
 
 def _check(model: Definition, draws: int, seed: int, device: str) -> ModelCheck:
+    try:
+        mistakes = model.require_sound()
+    except InputError as error:
+        if "its source reads" not in str(error):
+            raise
+        return ModelCheck([f"{error}."], [])
     theta = model.prior.draw(whole_number("draws", draws, 16), host_generator(seed, "check"))
     whole = model.log_likelihood(theta, model.size, cpu(), "double")
-    problems, notes = _undefined(model, theta), list(model.warnings)
+    problems, notes = [*mistakes, *_undefined(model, theta)], list(model.warnings)
     if not np.isfinite(whole).any():
         return ModelCheck(
             [*problems, "The likelihood is zero at every draw from the prior."], notes

@@ -17,8 +17,8 @@ from .._native.devices import GpuCheck, choose_device
 from .._native.hardware import Device, cpu
 from .._priors.prior import Prior
 from .._reading.history import unseen_rows
-from .._reading.series import dates_of, finite_column, finite_table, require_time_order
-from .definition import CHUNK, Definition, Likelihood
+from .._reading.series import dates_of, finite_column, require_time_order, side_by_side
+from .definition import Arrays, Definition, Likelihood, arrays_of, rows_to_come
 from .model import Model, with_definition
 
 
@@ -85,33 +85,43 @@ class Compiled(Definition):
     # Plain values that a subclass needs again after loading.
     options: Tree
     most_evaluations = 10**11
+    # The names of a row's first values, which are the data that the model explains.
+    outcomes: tuple[str, ...] = ("y",)
+    how_to_simulate = "its source has no simulate method"
 
     def set_data(self, rows: Floats, dates: pd.DatetimeIndex | None) -> None:
         self.rows = np.ascontiguousarray(rows.reshape(len(rows), -1))
         self.dates = dates
         self.size = len(rows)
 
-    def paths(self, engine: _core.Engine, rows: Floats, step: int, from_start: bool) -> Floats:
-        """One path per particle through `rows`: (rows, groups, particles)."""
-        if not self.description().has_simulate:
-            raise InputError(f"{self.name} cannot simulate: its source has no simulate method")
-        blocks = []
-        for first in range(0, len(rows), _core.MAX_ROWS):
-            block = rows[first : first + _core.MAX_ROWS]
-            engine.simulate(block, step + first, from_start, first > 0)
-            blocks.append(engine.read(_core.Array.draws, 0, len(block)))
+    def observed(self) -> Floats | None:
+        return self.rows[:, : len(self.outcomes)]
+
+    def outcome_names(self) -> tuple[str, ...]:
+        found = self.description()
+        if not found.has_simulate:
+            raise InputError(f"{self.name} cannot simulate: {self.how_to_simulate}")
+        if found.outcomes > min(_core.MAX_ROWS, self.rows.shape[1]):
+            raise InputError(
+                f"{self.name} draws {found.outcomes} outcomes a row, but a row has "
+                f"{self.rows.shape[1]} values, and at most {_core.MAX_ROWS} can be simulated"
+            )
+        return (*self.outcomes, *map(str, range(len(self.outcomes), found.outcomes)))[: found.outcomes]
+
+    def paths(self, engine: _core.Engine, rows: Floats, step: int, done: int, key: int) -> Floats:
+        count, blocks = len(self.outcome_names()), []
+        for first in range(0, len(rows), most := _core.MAX_ROWS // count):
+            block = rows[first : first + most]
+            engine.simulate(block, step + first, done == 0, first > 0)
+            found = engine.read(_core.Array.draws, 0, len(block) * count)
+            blocks.append(found.reshape(len(block), count, *found.shape[1:]))
         return np.concatenate(blocks)
 
+    def past_rows(self) -> Floats:
+        return self.rows
+
     def future_rows(self, count: int, exog: Any) -> Floats:
-        """Rows whose outcome, the first value, is yet to come."""
-        others = self.rows.shape[1] - 1
-        given = np.empty((count, 0)) if exog is None else finite_table(exog, "exog")
-        if given.shape != (count, others):
-            raise InputError(
-                f"{self.name} needs exog with {count} rows of {others} regressors"
-                + ("" if exog is None else f", not of shape {given.shape}")
-            )
-        return np.column_stack([np.full(count, np.nan), given])
+        return rows_to_come(self, self.rows.shape[1], count, exog)
 
     def read_new(self, new: Any) -> tuple[Floats, pd.DatetimeIndex | None]:
         return finite_column(new, "the new series")[:, None], dates_of(new)
@@ -188,29 +198,25 @@ class Compiled(Definition):
         return model
 
 
+class OfUsersData(Compiled):
+    """A user's model, whose row is the columns of its data arguments side by side."""
+
+    data_names: tuple[str, ...]
+
+    def read_new(self, new: Any) -> tuple[Floats, pd.DatetimeIndex | None]:
+        parts = new if isinstance(new, tuple) else (new,)
+        if len(parts) != len(self.data_names):
+            raise InputError(f"the data of {self.name} are ({', '.join(self.data_names)})")
+        tables, dates = side_by_side(dict(zip(self.data_names, parts, strict=True)))
+        return np.hstack(tables), dates
+
+    def arrays(self) -> Arrays:
+        return arrays_of(self.prior)
+
+
 class CompiledModel(Model):
     _definition: Compiled
     _kind: type[Compiled]
-
-    def simulate(
-        self, theta: Any, *, seed: int | None = None, size: int | None = None, device: str = "auto"
-    ) -> Floats:
-        """Draws a sample of outcomes at each parameter vector: (n, size).
-
-        `theta` is as for `log_likelihood`. Regressors are the model's own; only a model without
-        any takes a `size` above its own.
-        """
-        model = self._definition
-        parameters = model.theta_rows(theta)
-        count = model.size if size is None else whole_number("size", size, 1)
-        rows = model.rows[:count] if count <= model.size else model.future_rows(count, None)
-        where, seed = choose_device(device, None, model.suits_gpu()), resolve_seed(seed)
-        draws = np.empty((parameters.shape[1], count))
-        for first in range(0, len(draws), CHUNK):
-            key = stream_key(seed, "simulate", first)
-            engine, _ = model.at(parameters[:, first : first + CHUNK], where, "double", key)
-            draws[first : first + CHUNK] = model.paths(engine, rows, 0, True)[:, 0].T
-        return draws
 
 
 def rebuilt(face: type[CompiledModel], tree: Tree, dates: pd.DatetimeIndex | None) -> Model:

@@ -13,10 +13,14 @@ from .._ground.settings import Settings
 from .._ground.types import Floats
 from .._native.devices import GpuCheck, open_engine
 from .._native.hardware import Device
+from .._priors.names import by_element, element_names
 from .._priors.prior import Exchangeable, Prior
+from .._priors.terms import DIRICHLET, NORMAL
+from .._reading.series import finite_table
 
 # Direct evaluations take this many parameter vectors at a time, which bounds their memory.
 CHUNK = 1 << 16
+Arrays = dict[str, tuple[tuple[str, ...], dict[str, list[Any]]]]
 
 
 class Likelihood(Protocol):
@@ -49,6 +53,8 @@ class Definition(abc.ABC):
     warnings: tuple[str, ...] = ()
     # The most evaluations of one observation to spend on a requested error: a few minutes' worth.
     most_evaluations = 4 * 10**9
+    # Whether the outcome is a return, so that a value at risk means something. None if unknown.
+    is_return: bool | None = None
 
     def log_likelihood(self, theta: Floats, end: int, device: Device, precision: str) -> Floats:
         values = np.empty(theta.shape[1])
@@ -81,14 +87,18 @@ class Definition(abc.ABC):
     def theta_rows(self, theta: Any) -> Floats:
         prior = self.prior
         by_name = isinstance(theta, Mapping | pd.DataFrame | pd.Series)
-        if by_name and (missing := [name for name in prior.names if name not in theta]):
-            raise InputError(f"theta has no value for {', '.join(missing)}")
         try:
             if by_name:
+                theta = by_element(theta, prior.shapes)
+                if missing := [name for name in prior.names if name not in theta]:
+                    raise InputError(f"theta has no value for {', '.join(missing)}")
                 columns = np.broadcast_arrays(*(np.atleast_1d(theta[name]) for name in prior.names))
                 values = np.array(columns, dtype=float).T
             else:
                 values = np.atleast_2d(np.asarray(theta, dtype=float))
+                values = values.reshape(-1, values.shape[-1]) if values.ndim == 3 else values
+        except InputError:
+            raise
         except (TypeError, ValueError) as error:
             raise InputError(f"theta must hold numbers: {error}") from None
         names = prior.names if by_name else prior.theta_names
@@ -120,6 +130,10 @@ class Definition(abc.ABC):
         """The parameters as `moments` shows them."""
         return natural
 
+    def as_drawn(self, natural: dict[str, Floats]) -> dict[str, Floats]:
+        """The parameters as the user's prior names them."""
+        return dict(natural)
+
     def test_functions(self, settings: Settings) -> tuple[str, ...]:
         """Whose RNE is followed: theta's under the movement rule, which watches theta anyway."""
         by_theta = settings.stopping == "movement" or not self.functions
@@ -141,6 +155,37 @@ class Definition(abc.ABC):
 
     def is_storable(self) -> bool:
         return False
+
+    def require_sound(self) -> tuple[str, ...]:
+        """Raises at a mistake that only an evaluation shows, and returns warnings of others."""
+        return ()
+
+    def observed(self) -> Floats | None:
+        """The outcomes, (size, k) with NaN for a missing one, where they are known."""
+        return None
+
+    def arrays(self) -> Arrays:
+        """The reported values that make up each array, with its dimensions' names and labels."""
+        return {}
+
+    def outcome_names(self) -> tuple[str, ...]:
+        """Of what `paths` draws at each row. Raises where the model cannot simulate."""
+        raise InputError(f"{self.name} cannot simulate")
+
+    def past_rows(self) -> Floats:
+        return np.empty((self.size, 0))
+
+    def future_rows(self, count: int, exog: Any) -> Floats:
+        if exog is not None:
+            raise InputError(f"{self.name} takes no exog")
+        return np.empty((count, 0))
+
+    def paths(self, engine: _core.Engine, rows: Floats, step: int, done: int, key: int) -> Floats:
+        """A path for each particle through `rows`, from after `done` observations.
+
+        The result is (rows, outcomes, groups, particles). `step` and `key` choose the random numbers.
+        """
+        raise NotImplementedError
 
     def extended(self, new: Any) -> "Definition":
         """This model with further observations."""
@@ -166,3 +211,25 @@ def checked_blocks(declared: Any, names: tuple[str, ...]) -> Exchangeable:
             f"[[('mu1', 'sd1'), ('mu2', 'sd2')]], not {declared!r}"
         )
     return sets
+
+
+def rows_to_come(model: Definition, width: int, count: int, exog: Any) -> Floats:
+    """Rows whose first values, the outcomes, are yet to be drawn."""
+    drawn = len(model.outcome_names())
+    given = np.empty((count, 0)) if exog is None else finite_table(exog, "exog")
+    if given.shape != (count, width - drawn):
+        raise InputError(
+            f"{model.name} needs exog with {count} rows of {width - drawn} regressors"
+            + ("" if exog is None else f", not of shape {given.shape}")
+        )
+    return np.column_stack([np.full((count, drawn), np.nan), given])
+
+
+def arrays_of(prior: Prior) -> Arrays:
+    """The first release spread a joint normal or a Dirichlet into scalars, and so those stay."""
+    spread = {name for t in prior.terms if t.family in (NORMAL, DIRICHLET) for name in t.names}
+    return {
+        name: (names, {f"{name}_dim_{i}": list(range(size)) for i, size in enumerate(shape)})
+        for name, shape in prior.shapes.items()
+        if not spread.intersection(names := element_names(name, shape))
+    }

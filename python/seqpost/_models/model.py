@@ -3,9 +3,14 @@
 import abc
 from typing import Any, TypeVar
 
+import numpy as np
+import pandas as pd
+
+from .._ground.errors import whole_number
+from .._ground.seeds import host_generator, resolve_seed, stream_key
 from .._ground.types import Floats
 from .._native.devices import choose_device
-from .definition import Definition
+from .definition import CHUNK, Definition
 
 
 class Model(abc.ABC):
@@ -47,12 +52,56 @@ class Model(abc.ABC):
     ) -> Floats:
         """The log likelihood of the whole sample at each of n parameter vectors.
 
-        `theta` is an (n, k) array on the sampler's scale, like `fit.theta`, or a mapping or
-        DataFrame of `parameter_names` on their natural scale. Overflow gives minus infinity.
+        `theta` is an (n, k) array on the sampler's scale, or a mapping or DataFrame of
+        `parameter_names` on their natural scale. `fit.theta` gives a result by group and particle.
+        Overflow gives minus infinity.
         """
         model = self._definition
         rows, where = model.theta_rows(theta), choose_device(device, threads, model.suits_gpu())
-        return model.log_likelihood(rows, self.size, where, model.resolve_precision(precision))
+        found = model.log_likelihood(rows, self.size, where, model.resolve_precision(precision))
+        return _as_given(found, theta)
+
+    def simulate(
+        self, theta: Any, *, seed: int | None = None, size: int | None = None, device: str = "auto"
+    ) -> Floats:
+        """Draws a sample at each parameter vector: (n, size), or (n, size, k) for k outcomes a row.
+
+        `theta` is as for `log_likelihood`. Regressors are the model's own; only a model without
+        any takes a `size` above its own.
+        """
+        model = self._definition
+        count = model.size if size is None else whole_number("size", size, 1)
+        found = simulated(model, model.theta_rows(theta), count, resolve_seed(seed), device)
+        return _as_given(found, theta)
+
+    def prior_draws(self, n: int, *, seed: int | None = None) -> pd.DataFrame:
+        """Draws of the parameters from the prior, on their natural scale: a row for each."""
+        prior = self._definition.prior
+        theta = prior.draw(whole_number("n", n, 1), host_generator(resolve_seed(seed), "prior"))
+        natural = prior.named(prior.constrain(theta)[0])
+        return pd.DataFrame(self._definition.as_drawn(natural))
+
+    def prior_predictive(self, n: int, *, seed: int | None = None) -> Floats:
+        """Samples that the prior expects, as from `simulate` at `prior_draws` with the same seed."""
+        seed = resolve_seed(seed)
+        theta = self._definition.prior.draw(whole_number("n", n, 1), host_generator(seed, "prior"))
+        return self.simulate(theta.T, seed=seed)
+
+
+def _as_given(values: Floats, theta: Any) -> Floats:
+    is_grouped = isinstance(theta, np.ndarray) and theta.ndim == 3
+    return values.reshape(*theta.shape[:2], *values.shape[1:]) if is_grouped else values
+
+
+def simulated(model: Definition, theta: Floats, count: int, seed: int, device: str) -> Floats:
+    draws = np.empty((theta.shape[1], count, len(model.outcome_names())))
+    rows = model.past_rows()[:count] if count <= model.size else model.future_rows(count, None)
+    where = choose_device(device, None, model.suits_gpu())
+    for first in range(0, len(draws), CHUNK):
+        key = stream_key(seed, "simulate", first)
+        engine, _ = model.at(theta[:, first : first + CHUNK], where, "double", key)
+        draws[first : first + CHUNK] = np.moveaxis(model.paths(engine, rows, 0, 0, key)[:, :, 0], 2, 0)
+    return draws[..., 0] if draws.shape[2] == 1 else draws
 
 
 Face = TypeVar("Face", bound=Model)

@@ -8,11 +8,13 @@ import pandas as pd
 
 from .. import _core
 from .._ground.errors import InputError, whole_number
+from .._ground.seeds import host_generator
 from .._ground.types import Floats
 from .._native.hardware import Device
-from .._priors.prior import Prior, read_terms
-from .._reading.series import dates_of, require_time_order
-from .definition import Definition, Likelihood, checked_blocks
+from .._priors.prior import Prior
+from .._priors.reading import read_terms
+from .._reading.series import dates_of, finite_table, require_time_order
+from .definition import Arrays, Definition, Likelihood, arrays_of, checked_blocks
 from .model import Model
 
 ByObservation = Callable[[Mapping[str, Floats], int, int], Any]
@@ -29,11 +31,15 @@ class PythonModel(Model):
         size: the number of observations. With 1, `log_density` is the whole log likelihood.
         log_density: `f(parameters, start, stop)` gives log p(y_t | y_<t, theta) for
             start <= t < stop as an (n, stop - start) array. `parameters` maps each name to an
-            (n,) array on its natural scale, always within the prior's support.
+            (n,) array on its natural scale, always within the prior's support. A vector is (n, k).
         cdf: the same for the distribution function at y_t, which gives the PIT.
         dates: the observations' dates.
         exchangeable: sets of blocks of parameters that may trade places in the likelihood.
         name: what fits call the model.
+        simulate: `f(parameters, start, stop, rng)` draws observations start <= t < stop, given the
+            data before `start`, as (n, stop - start) or with a last axis of outcomes. It gives
+            forecasts, for which `start` is `size`.
+        data: the outcomes, so that `compare` can check that models explain the same ones.
     """
 
     __module__ = "seqpost"
@@ -48,6 +54,8 @@ class PythonModel(Model):
         dates: Any = None,
         exchangeable: Any = (),
         name: str = "python_model",
+        simulate: Callable[..., Any] | None = None,
+        data: Any = None,
     ) -> None:
         model = self._definition = InPython()
         model.name = str(name)
@@ -55,7 +63,10 @@ class PythonModel(Model):
         model.size = whole_number("size", size, 1, 2**31 - 1)
         if not callable(log_density) or not (cdf is None or callable(cdf)):
             raise InputError("log_density and cdf must be functions of (parameters, start, stop)")
-        model.log_density, model.cdf = log_density, cdf
+        if not (simulate is None or callable(simulate)):
+            raise InputError("simulate must be a function of (parameters, start, stop, rng)")
+        model.log_density, model.cdf, model.simulate = log_density, cdf, simulate
+        model.data = None if data is None else finite_table(data, "data")
         model.exchangeable = checked_blocks(exchangeable, model.prior.names)
         if dates is not None:
             model.dates = dates_of(pd.Series(0, index=dates))
@@ -66,7 +77,37 @@ class PythonModel(Model):
 
 class InPython(Definition):
     log_density: ByObservation
-    cdf: ByObservation | None
+    cdf: ByObservation | None = None
+    simulate: Callable[..., Any] | None = None
+    data: Floats | None = None
+
+    def observed(self) -> Floats | None:
+        return self.data
+
+    def arrays(self) -> Arrays:
+        return arrays_of(self.prior)
+
+    def outcome_names(self) -> tuple[str, ...]:
+        if self.simulate is None:
+            raise InputError(f"{self.name} cannot simulate: give the PythonModel a simulate function")
+        rng = np.random.default_rng(0)
+        natural = self.prior.constrain(self.prior.draw(2, rng))[0]
+        count = self.draw(natural, self.past_rows()[:1], 0, rng).shape[2]
+        return tuple(map(str, range(count))) if count > 1 else ("y",)
+
+    def paths(self, engine: _core.Engine, rows: Floats, step: int, done: int, key: int) -> Floats:
+        natural = engine.read(_core.Array.natural, 0, len(self.prior.names))
+        draws = self.draw(natural.reshape(len(natural), -1), rows, done, host_generator(key, step))
+        return np.moveaxis(draws, 0, 2).reshape(*draws.shape[1:], *natural.shape[1:])
+
+    def draw(self, natural: Floats, rows: Floats, done: int, rng: np.random.Generator) -> Floats:
+        shape, stop = (natural.shape[1], len(rows)), done + len(rows)
+        draws = self._called("simulate", natural, done, stop, rng)
+        if draws.shape[:2] != shape or draws.ndim > 3:
+            raise InputError(
+                f"simulate(parameters, {done}, {stop}, rng) returned shape {draws.shape}, not {shape}"
+            )
+        return draws.reshape(*shape, -1)
 
     def resolve_precision(self, precision: str | None) -> str:
         super().resolve_precision(precision)
@@ -77,15 +118,19 @@ class InPython(Definition):
     ) -> Likelihood:
         return HostLikelihood(self, engine, particles, by_group)
 
-    def call(self, role: str, natural: Floats, start: int, stop: int) -> Floats:
-        function = getattr(self, role)
-        parameters = dict(zip(self.prior.names, np.ascontiguousarray(natural), strict=True))
-        shape, call = (natural.shape[1], stop - start), f"{role}(parameters, {start}, {stop})"
+    def _called(self, role: str, natural: Floats, start: int, stop: int, *more: Any) -> Floats:
+        parameters = self.prior.named(np.ascontiguousarray(natural))
         try:
             with np.errstate(all="ignore"):  # Far-out draws overflow as a matter of course.
-                values = np.asarray(function(parameters, start, stop), dtype=float)
+                return np.asarray(getattr(self, role)(parameters, start, stop, *more), dtype=float)
         except Exception as error:
-            raise InputError(f"{call} raised {type(error).__name__}: {error}") from error
+            raise InputError(
+                f"{role}(parameters, {start}, {stop}) raised {type(error).__name__}: {error}"
+            ) from error
+
+    def call(self, role: str, natural: Floats, start: int, stop: int) -> Floats:
+        values = self._called(role, natural, start, stop)
+        shape, call = (natural.shape[1], stop - start), f"{role}(parameters, {start}, {stop})"
         if self.size == 1 and values.shape == shape[:1]:
             return values[:, None]
         if values.shape != shape:

@@ -1,26 +1,32 @@
 """Turns a user's .cu file into a model class."""
 
+import copy
 import dataclasses
+import itertools
 import re
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from .._core import Array, CloudRow
 from .._ground.errors import InputError, one_of
 from .._ground.types import Floats, PathLike
 from .._native.compiler import UserSource
-from .._priors.prior import Prior, overridden, read_terms
-from .._priors.terms import Term
+from .._native.hardware import cpu
+from .._priors.prior import Prior
+from .._priors.reading import overridden, read_terms
+from .._priors.terms import Term, scalar
 from .._reading.series import (
-    dates_of,
+    column_names,
     finite_column,
     finite_table,
     reading_options,
     require_time_order,
 )
-from .compiled import Compiled, CompiledModel
+from .compiled import Compiled, CompiledModel, OfUsersData
 from .definition import checked_blocks
 
 
@@ -57,21 +63,56 @@ class Registration:
         return f"{self.name}({', '.join([*self.data, 'prior=None', *keywords])})"
 
 
-class _Registered(Compiled):
-    data_names: tuple[str, ...]
+class _Registered(OfUsersData):
+    def outcome_names(self) -> tuple[str, ...]:
+        names = super().outcome_names()
+        if len(names) < len(self.outcomes):
+            warnings.warn(
+                f"{self.name} simulates only the first {len(names)} of the {len(self.outcomes)} columns "
+                f"of {self.data_names[0]}, and takes the others as regressors. If they are outcomes, "
+                "declare outcomes_per_row in its source.",
+                stacklevel=4,
+            )
+        return names
 
-    def read_new(self, new: Any) -> tuple[Floats, pd.DatetimeIndex | None]:
-        parts, names = new if isinstance(new, tuple) else (new,), self.data_names
-        if len(parts) != len(names):
-            raise InputError(f"the data of {self.name} are ({', '.join(names)})")
-        tables = [finite_table(part, name) for part, name in zip(parts, names, strict=True)]
-        if len({len(table) for table in tables}) > 1:
-            sizes = ", ".join(f"{n} has {len(t):,}" for n, t in zip(names, tables, strict=True))
-            raise InputError(f"the data need a row for each observation, but {sizes}")
-        dated = [dates for dates in map(dates_of, parts) if dates is not None]
-        if not all(dates.equals(dated[0]) for dates in dated):
-            raise InputError(f"{' and '.join(names)} have different dates; align them")
-        return np.hstack(tables), dated[0] if dated else None
+    def observed(self) -> Floats:
+        return self.rows[:, :1]
+
+    def require_sound(self) -> tuple[str, ...]:
+        named, read = len(self.prior.names), parameters_read(self)
+        count = f"The prior of {self.name} names {named} parameter{'s' * (named > 1)}, but its source reads"
+        if read > named:
+            raise InputError(f"{count} {read}")
+        return (f"{count} only {read}.",) if read < named else ()
+
+
+def parameters_read(model: Compiled) -> int:
+    """Found by trial: a value past the last reads as NaN, and one that is unused changes nothing."""
+    natural = model.prior.constrain(model.prior.draw(64, np.random.default_rng(0)))[0]
+    named, plain = len(natural), copy.copy(model)
+
+    def results(values: Floats) -> Floats:
+        plain.prior = Prior(scalar(str(i), "norm") for i in range(len(values)))
+        engine, likelihood = plain.at(values, cpu(1), "double")
+        likelihood.evaluate(Array.current, [(0, min(model.size, 10_000), CloudRow.log_likelihood)])
+        found = engine.read(Array.current, len(values) + CloudRow.log_likelihood, 1)
+        if model.functions:
+            engine.interest(False)
+            found = np.vstack([found, engine.read(Array.functions, 0, len(model.functions))])
+        return found
+
+    if not np.isfinite((found := results(natural))[0]).any():
+        for extra, value in itertools.product(range(1, 17), (0.5, 5.0)):
+            if np.isfinite(results(np.pad(natural, ((0, extra), (0, 0)), constant_values=value))[0]).any():
+                return named + extra
+        return named
+    # A hyperparameter or a Dirichlet's last share may come last without being read.
+    optional = model.prior.parents | (set(model.prior.names) - set(model.prior.theta_names))
+    for last in reversed(range(named)):
+        natural[last] = np.nan
+        if model.prior.names[last] in optional or not np.array_equal(results(natural), found, True):
+            return last + 1
+    return 0
 
 
 class RegisteredModel(CompiledModel):
@@ -88,6 +129,8 @@ class RegisteredModel(CompiledModel):
         model.constants = tuple(np.concatenate([[], *values]).tolist())
         model.set_data(*model.read_new(tuple(data)))
         require_time_order(model.dates)
+        width = finite_table(data[0], kind.data[0]).shape[1]
+        model.outcomes = column_names(data[0]) or (tuple(map(str, range(width))) if width > 1 else ("y",))
 
 
 def register_model(

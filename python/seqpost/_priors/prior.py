@@ -1,46 +1,44 @@
 """A model's whole prior: its terms in the order of the parameters."""
 
+import collections
 import dataclasses
-import math
-from collections.abc import Iterable, Mapping, Sequence
+import functools
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
-from scipy.special import gammaln
 
 from .. import _core
 from .._ground.errors import InputError
 from .._ground.types import Floats, Tree
-from .scalar import NativeForm, ScalarPrior, log_gamma_draws
-from .terms import CUSTOM, DIRICHLET, NORMAL, Term, read_term
+from .._native.devices import open_engine
+from .._native.hardware import cpu
+from . import terms as kinds
+from .factor import AS_DRAWN, Factor, Program
+from .linked import Ordered, scalar_factor
+from .matrices import Matrix
+from .names import Parameters, array_shapes
+from .scalar import ScalarPrior
+from .terms import Term
+from .vectors import Dirichlet, Joint, Normal
 
 # Sets of blocks of parameter names. The blocks in a set may trade places in the likelihood.
 Exchangeable = Sequence[Sequence[Sequence[str]]]
 
 
-def read_terms(prior: Any) -> list[Term]:
-    if not isinstance(prior, Mapping):
-        raise InputError(f"prior must map parameter names to distributions, not {prior!r}")
-    return [read_term(key, distribution) for key, distribution in prior.items()]
-
-
-def overridden(defaults: Sequence[Term], changes: Any) -> list[Term]:
-    """The default terms, with a user's in place of those that they name."""
-    names = [name for term in defaults for name in term.names]
-    given = read_terms({} if changes is None else changes)
-    replaced = {name for term in given for name in term.names}
-    if unknown := replaced.difference(names):
-        raise InputError(
-            f"the prior names {', '.join(sorted(unknown))}, but the parameters are {', '.join(names)}"
-        )
-    kept = [term for term in defaults if not replaced.issuperset(term.names)]
-    terms = sorted(kept + given, key=lambda term: names.index(term.names[0]))
-    if [name for term in terms for name in term.names] != names:
-        raise InputError(
-            "each parameter needs exactly one prior, and a joint prior's parameters must be "
-            f"neighbours in this order: {', '.join(names)}"
-        )
-    return terms
+def _factor(term: Term, transformed: bool, earlier: tuple[str, ...]) -> Factor:
+    match term.family:
+        case kinds.NORMAL:
+            return Normal(term)
+        case kinds.DIRICHLET:
+            return Dirichlet(term)
+        case kinds.JOINT:
+            return Joint(term, transformed)
+        case kinds.ORDERED:
+            return Ordered(term, transformed, earlier)
+        case kinds.CORRELATION | kinds.COVARIANCE:
+            return Matrix(term)
+    return scalar_factor(term, transformed, earlier)
 
 
 class Prior:
@@ -52,131 +50,133 @@ class Prior:
         self.names = tuple(name for term in self.terms for name in term.names)
         if not self.names:
             raise InputError("the prior is empty; a model needs at least one parameter")
-        if repeated := {name for name in self.names if self.names.count(name) > 1}:
+        if repeated := [name for name, n in collections.Counter(self.names).items() if n > 1]:
             raise InputError(f"more than one parameter is named {', '.join(sorted(repeated))}")
-        self.theta_names = tuple(name for term in self.terms for name in term.names[: term.size])
+        self.shapes = array_shapes(self.names)
+        self._factors = [_factor(term, transformed, self._before(term)) for term in self.terms]
+        self.theta_names = tuple(name for factor in self._factors for name in factor.theta_names)
         self.dims = len(self.theta_names)
-        self._scalars = {t.names[0]: ScalarPrior(t, transformed) for t in self.terms if t.is_scalar}
-        self.on_host = any(scalar.on_host for scalar in self._scalars.values())
-        # A normal that is conditional on a variance comes after it.
-        self._in_order = sorted(self.terms, key=lambda term: term.variance is not None)
+        self._theta_rows = {name: row for row, name in enumerate(self.theta_names)}
+        self.on_host = any(factor.on_host for factor in self._factors)
+        self.parents = {name for factor in self._factors for name in factor.parents}
+        if unknown := self.parents.difference(self.names):
+            raise InputError(
+                f"the prior refers to {', '.join(sorted(unknown))}, but the parameters are "
+                f"{', '.join(self.names)}"
+            )
+        self._generations = self._by_generation()
 
-    def _rows(self, term: Term) -> slice:
-        first = self.theta_names.index(term.names[0])
-        return slice(first, first + term.size)
+    def _before(self, term: Term) -> tuple[str, ...]:
+        """The parameters of the entries before its own, which a function may depend on."""
+        if not term.custom:
+            return ()
+        return self.names[: self.names.index(term.names[0]) - term.arguments.get("place", 0)]
+
+    def _by_generation(self) -> list[list[Factor]]:
+        """Each factor comes after its parents."""
+        generations, done, left = [], set[str](), self._factors
+        while left:
+            if not (ready := [factor for factor in left if done.issuperset(factor.parents)]):
+                names = ", ".join(factor.term.names[0] for factor in left)
+                raise InputError(f"the priors of {names} form a circle")
+            generations.append(ready)
+            done.update(name for factor in ready for name in factor.term.names)
+            left = [factor for factor in left if factor.term.names[0] not in done]
+        return generations
+
+    def _rows(self, factor: Factor) -> slice:
+        first = self._theta_rows[factor.theta_names[0]]
+        return slice(first, first + len(factor.theta_names))
+
+    def named(self, natural: Iterable[Any]) -> Parameters:
+        return Parameters(zip(self.names, natural, strict=True), self.shapes)
 
     def draw(self, size: int, rng: np.random.Generator) -> Floats:
         """Draws on the sampler's scale, (dims, size)."""
-        theta = np.empty((self.dims, size))
-        for term in self._in_order:
-            if term.family == NORMAL:
-                import scipy.linalg
+        theta = np.zeros((self.dims, size))
 
-                noise = rng.standard_normal((term.size, size))
-                noise = scipy.linalg.solve_triangular(term.arguments["whitener"], noise, lower=True)
-                if term.variance:
-                    log_variance = theta[self.theta_names.index(term.variance)]
-                    noise *= np.exp(0.5 * np.minimum(log_variance, 690))
-                values = np.array(term.arguments["mean"])[:, None] + noise
-            elif term.family == DIRICHLET:
-                logs = np.array([log_gamma_draws(a, size, rng) for a in term.arguments["alpha"]])
-                values = logs[:-1] - logs[-1]
-            else:
-                values = self._scalars[term.names[0]].draw(size, rng)
-            theta[self._rows(term)] = values
+        def so_far() -> Parameters:
+            found = self.named(self.constrain(theta)[0])
+            found.update({AS_DRAWN + name: theta[row] for name, row in self._theta_rows.items()})
+            return found
+
+        for generation in self._generations:
+            known = functools.cache(so_far)
+            for factor in generation:
+                theta[self._rows(factor)] = factor.draw(size, rng, known)
         return theta
+
+    def constrain(self, theta: Floats) -> tuple[Floats, Floats]:
+        """The rows of natural parameters, and the kernels' part of the log prior."""
+        shape = _core.Shape(1, 0, theta.shape[1], self.dims, len(self.names), 0, 0, False)
+        engine, current = open_engine(cpu(1), shape, 0), _core.Array.current
+        engine.set_prior(*self.native(), [])
+        engine.write(current, 0, theta[:, None])
+        engine.constrain(current, True)
+        natural = engine.read(_core.Array.natural, 0, len(self.names))[:, 0]
+        return natural, engine.read(current, self.dims + _core.CloudRow.log_prior, 1)[0, 0]
+
+    def log_density(self, theta: Floats, of_natural: bool) -> Floats:
+        """Of theta, or of the natural parameters there."""
+        natural, total = self.constrain(theta)
+        total, known = total + self.host_log_density(natural), self.named(natural)
+        with np.errstate(all="ignore"):
+            for factor in self._factors if of_natural else ():
+                total -= factor.log_jacobian(theta[self._rows(factor)], known)
+        return np.where(total < np.inf, total, -np.inf)
 
     def unconstrain(self, natural: Floats) -> Floats:
         """From rows of natural parameters to the sampler's scale."""
-        theta = np.empty((self.dims, natural.shape[1]))
-        for term in self.terms:
-            first = self.names.index(term.names[0])
-            values = natural[first : first + term.size]
-            if term.family == DIRICHLET:
-                with np.errstate(divide="ignore", invalid="ignore"):
-                    values = np.log(values) - np.log1p(-values.sum(axis=0))
-            elif term.is_scalar:
-                values = self._scalars[term.names[0]].unconstrain(values)
+        theta, known = np.empty((self.dims, natural.shape[1])), self.named(natural)
+        for factor in self._factors:
+            with np.errstate(all="ignore"):
+                theta[self._rows(factor)] = values = factor.unconstrain(known)
             if np.isnan(values).any():
-                raise InputError(f"{', '.join(term.names)} is NaN or outside the prior's support")
-            theta[self._rows(term)] = values
+                names = ", ".join(factor.term.names)
+                raise InputError(f"{names} is NaN or outside the prior's support")
         return theta
 
     def host_log_density(self, natural: Floats) -> Floats:
         """The part of the log prior that the kernels cannot evaluate."""
-        total = np.zeros(natural.shape[1:])
-        for name, scalar in self._scalars.items():
-            if scalar.on_host:
-                values = natural[self.names.index(name)]
-                density = scalar.term.log_density(values.ravel()).reshape(values.shape)
+        known = self.named(natural.reshape(len(natural), -1))
+        total = np.zeros(natural[0].size)
+        for factor in self._factors:
+            if factor.on_host:
+                with np.errstate(all="ignore"):
+                    density = factor.host_log_density(known)
                 total += np.where(density < np.inf, density, -np.inf)
-        return total
+        return total.reshape(natural.shape[1:])
 
     def native(self) -> tuple[list[Any], list[float]]:
         """The terms and the table of numbers that the kernels read."""
-        terms, table = [], list[float]()
-        for term in self._in_order:
-            start, transform, bounds = len(table), _core.Transform.none, (0.0, 0.0)
-            if term.family == NORMAL:
-                whitener = np.array(term.arguments["whitener"])
-                table += [*term.arguments["mean"], *whitener[np.tril_indices(term.size)]]
-                constant = np.log(np.diag(whitener)).sum() - term.size / 2 * math.log(2 * math.pi)
-                form = NativeForm(_core.Family.multivariate_normal, constant)
-            elif term.family == DIRICHLET:
-                alpha = term.arguments["alpha"]
-                table += alpha
-                form = NativeForm(
-                    _core.Family.dirichlet, gammaln(sum(alpha)) - gammaln(alpha).sum()
-                )
-                bounds = (float(np.finfo(float).tiny), math.nextafter(1, 0))
-            else:
-                scalar = self._scalars[term.names[0]]
-                form, transform, bounds = scalar.form, scalar.transform, scalar.interior
-            terms.append(
-                _core.PriorTerm(
-                    form.family,
-                    transform,
-                    self._rows(term).start,
-                    self.names.index(term.names[0]),
-                    term.size,
-                    len(term.names),
-                    start,
-                    -1,
-                    self.names.index(term.variance) if term.variance else -1,
-                    term.arguments.get("loc", 0.0),
-                    term.arguments.get("scale", 1.0),
-                    form.a,
-                    form.b,
-                    form.log_constant,
-                    *bounds,
-                )
-            )
-        return terms, table
+        program = Program({name: row for row, name in enumerate(self.names)}, self._theta_rows)
+        for generation in self._generations:
+            for factor in generation:
+                factor.compile(program)
+        return program.terms, program.table
 
     def symmetries(self, declared: Exchangeable) -> list[np.ndarray]:
         """Theta's rows, (blocks, block size), for each set whose blocks have identical priors."""
+        lone = {
+            factor.name: dataclasses.replace(factor.term, names=())
+            for factor in self._factors
+            if type(factor) is ScalarPrior and factor.name not in self.parents
+        }
         found = []
         for blocks in declared:
-            if not all(name in self._scalars for block in blocks for name in block):
-                continue
-            unnamed = [
-                [dataclasses.replace(self._scalars[name].term, names=()) for name in block]
-                for block in blocks
-            ]
-            if len(blocks) > 1 and all(terms == unnamed[0] for terms in unnamed):
-                found.append(np.array([[self.theta_names.index(n) for n in b] for b in blocks]))
+            if len(blocks) > 1 and all(name in lone for block in blocks for name in block):
+                unnamed = [[lone[name] for name in block] for block in blocks]
+                if all(terms == unnamed[0] for terms in unnamed):
+                    found.append(np.array([[self._theta_rows[n] for n in b] for b in blocks]))
         return found
 
     @property
     def is_storable(self) -> bool:
-        return all(term.family != CUSTOM for term in self.terms)
+        return all(term.custom is None for term in self.terms)
 
     def to_tree(self) -> Tree:
-        terms = [[list(t.names), t.family, t.arguments, t.variance] for t in self.terms]
-        return {"terms": terms, "transformed": self.transformed}
+        return {"terms": [term.to_tree() for term in self.terms], "transformed": self.transformed}
 
     @classmethod
     def from_tree(cls, tree: Tree) -> "Prior":
-        return cls(
-            (Term(tuple(names), *rest) for names, *rest in tree["terms"]), tree["transformed"]
-        )
+        return cls(map(Term.from_tree, tree["terms"]), tree["transformed"])

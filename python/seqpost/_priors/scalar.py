@@ -3,14 +3,16 @@
 import dataclasses
 import math
 import sys
+from collections.abc import Callable
 
 import numpy as np
-from scipy.special import betaln, log_ndtr
+from scipy.special import betaln, expit, log_ndtr
 
 from .._core import Family, Transform
 from .._ground.errors import InputError
 from .._ground.types import Floats
-from .terms import Term
+from .factor import Factor, Known, Program
+from .terms import LINKED, Term
 
 _LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 
@@ -30,9 +32,10 @@ def log_gamma_draws(shape: float, size: int, rng: np.random.Generator) -> Floats
     return np.log(rng.standard_gamma(shape + 1, size)) - rng.standard_exponential(size) / shape
 
 
-class ScalarPrior:
+class ScalarPrior(Factor):
     def __init__(self, term: Term, transformed: bool) -> None:
-        self.term = term
+        super().__init__(term)
+        self.name = term.names[0]
         self.lower, self.upper = term.support
         bounds = (math.isfinite(self.lower), math.isfinite(self.upper))
         self.transform = {
@@ -43,7 +46,9 @@ class ScalarPrior:
         # The kernel's Jacobian leaves out the interval's width.
         between = self.transform == Transform.between
         self._log_width = math.log(self.upper - self.lower) if between else 0.0
-        native = self._on_natural_scale() or (self._on_log_scale() if transformed else None)
+        native = self._on_natural_scale()
+        if not native and transformed and not term.bounds:
+            native = self._on_log_scale()
         self.on_host = native is None
         self.form = native or NativeForm(Family.flat, self._log_width)
 
@@ -56,7 +61,43 @@ class ScalarPrior:
             min(math.nextafter(self.upper, -math.inf), self.upper - tiny),
         )
 
-    def unconstrain(self, x: Floats) -> Floats:
+    def compile(self, program: Program) -> None:
+        form, given = self.form, self.term.arguments
+        program.add(
+            form.family,
+            self.name,
+            size=1,
+            transform=self.transform,
+            loc=given.get("loc", 0.0),
+            scale=given.get("scale", 1.0),
+            shapes=(form.a, form.b),
+            log_constant=form.log_constant,
+            bounds=self.interior,
+        )
+
+    def host_log_density(self, known: Known) -> Floats | float:
+        return self.term.log_density(known[self.name]) if self.on_host else 0.0
+
+    def log_jacobian(self, theta: Floats, known: Known) -> Floats | float:
+        if self.transform == Transform.between:
+            return self._log_width - np.abs(theta[0]) - 2 * np.log1p(np.exp(-np.abs(theta[0])))
+        return 0.0 if self.transform == Transform.none else theta[0]
+
+    def unconstrain(self, known: Known) -> Floats:
+        return self.to_theta(known[self.name])[None]
+
+    def draw(self, size: int, rng: np.random.Generator, known: Callable[[], Known]) -> Floats:
+        return self._draw(size, rng)[None]
+
+    def to_natural(self, theta: Floats) -> Floats:
+        if self.transform == Transform.between:
+            return self.lower + (self.upper - self.lower) * expit(theta)
+        with np.errstate(over="ignore"):
+            ends = {Transform.above: self.lower, Transform.below: self.upper}
+            sign = 1 if self.transform == Transform.above else -1
+            return ends[self.transform] + sign * np.exp(theta) if self.transform in ends else theta
+
+    def to_theta(self, x: Floats) -> Floats:
         if self.transform == Transform.none:
             return x
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -65,7 +106,7 @@ class ScalarPrior:
                 self.transform
             ]
 
-    def draw(self, size: int, rng: np.random.Generator) -> Floats:
+    def _draw(self, size: int, rng: np.random.Generator) -> Floats:
         form = self.form
         if form.family == Family.lognormal:
             return form.b + form.a * rng.standard_normal(size)
@@ -78,12 +119,14 @@ class ScalarPrior:
         x = self.term.draw(size, rng)
         if not ((x >= self.lower) & (x <= self.upper)).all():
             raise InputError(f"the prior of {self.term.names[0]} drew NaN, or outside its support")
-        return self.unconstrain(np.clip(x, *self.interior))
+        return self.to_theta(np.clip(x, *self.interior))
 
     def _on_natural_scale(self) -> NativeForm | None:
         name, given = self.term.family, self.term.arguments
         shift = self._log_width - math.log(given.get("scale", 1.0))
         shift += math.log(2) * name.startswith("half")
+        if self.term.bounds and name != LINKED:
+            shift -= self.term.log_mass
         if name in ("norm", "halfnorm"):
             return NativeForm(Family.normal, shift - _LOG_SQRT_2PI)
         if name == "truncnorm":

@@ -1,4 +1,4 @@
-"""One factor of a prior, read from a SciPy distribution or the like."""
+"""One factor of a prior, as plain data."""
 
 import dataclasses
 import functools
@@ -14,6 +14,14 @@ from .._ground.types import Floats
 NORMAL = "multivariate_normal"
 DIRICHLET = "dirichlet"
 CUSTOM = "custom"
+# A user's own distribution over several parameters.
+JOINT = "joint"
+# A family, named in `of`, some of whose arguments are other parameters.
+LINKED = "linked"
+# The scalar terms in `parts`, restricted to increasing values.
+ORDERED = "ordered"
+CORRELATION, COVARIANCE = "correlation", "covariance"
+_OF_SEVERAL = (NORMAL, DIRICHLET, JOINT, ORDERED, CORRELATION, COVARIANCE)
 
 # The default priors' families, on their standard scale. Knowing these here spares a run with a
 # default prior the second and the 50 MB that importing scipy.stats takes.
@@ -23,6 +31,8 @@ _SUPPORTS = {
     "gamma": (0, math.inf),
     "beta": (0, 1),
 }
+# SciPy lists 0 as an end of these, but their shape arguments move it.
+_MOVING_ENDS = ("kappa4", "genextreme", "tukeylambda")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,7 +40,8 @@ class Term:
     """A distribution over `names`. All but a custom one are plain data, so they can be stored.
 
     `family` is a SciPy name. A multivariate normal has a `mean` and a lower-triangular `whitener`
-    W, with precision W'W divided by the parameter `variance`, if one is named.
+    W, with precision W'W divided by the parameter `variance`, if one is named. A scalar
+    one is truncated to its `bounds`.
     """
 
     names: tuple[str, ...]
@@ -38,28 +49,60 @@ class Term:
     arguments: dict[str, Any]
     variance: str | None = None
     custom: Any = None
+    bounds: tuple[float, float] | None = None
 
-    @property
-    def size(self) -> int:
-        """How many coordinates it has on the sampler's scale."""
-        return len(self.arguments["alpha"]) - 1 if self.family == DIRICHLET else len(self.names)
+    def to_tree(self) -> list[Any]:
+        bounds = [list(self.bounds)] if self.bounds else []
+        return [list(self.names), self.family, self.arguments, self.variance, *bounds]
+
+    @classmethod
+    def from_tree(cls, tree: list[Any]) -> "Term":
+        names, family, arguments, variance, *bounds = tree
+        return cls(tuple(names), family, arguments, variance, None, *map(tuple, bounds))
 
     @property
     def is_scalar(self) -> bool:
-        return self.family not in (NORMAL, DIRICHLET)
+        return self.family not in _OF_SEVERAL
 
     @functools.cached_property
     def support(self) -> tuple[float, float]:
         if self.family == CUSTOM:
             stated = getattr(self.custom, "support", (-math.inf, math.inf))
             lower, upper = stated() if callable(stated) else stated
+        elif self.family == LINKED:
+            lower, upper = self._widest_support()
         else:
             lower, upper = self._named_support()
         if not lower < upper:
             raise InputError(
                 f"the prior of {self.names[0]} has invalid arguments: {self.arguments}"
             )
+        if self.bounds:
+            lower, upper = max(lower, self.bounds[0]), min(upper, self.bounds[1])
+            if not lower < upper:
+                raise InputError(f"the prior of {self.names[0]} has no mass within its bounds")
         return float(lower), float(upper)
+
+    def _widest_support(self) -> tuple[float, float]:
+        """Whatever values the parameters that it depends on take."""
+        given, family = self.arguments["given"], scipy_family(self.arguments["of"])
+        loc, scale, ends = given["loc"], given["scale"], [-math.inf, math.inf]
+        for side, end in enumerate((family.a, family.b)):
+            if isinstance(loc, float) and end == 0 and family.name not in _MOVING_ENDS:
+                ends[side] = loc
+            elif isinstance(loc, float) and isinstance(scale, float):
+                ends[side] = loc + scale * end
+        return ends[0], ends[1]
+
+    @functools.cached_property
+    def log_mass(self) -> float:
+        """Of the family within the bounds."""
+        if not self.bounds:
+            return 0.0
+        found = float(log_mass_between(scipy_family(self.family), self.arguments, *self.support))
+        if not math.isfinite(found):
+            raise InputError(f"the prior of {self.names[0]} has no mass within its bounds")
+        return found
 
     def _named_support(self) -> tuple[float, float]:
         given = self.arguments
@@ -69,12 +112,14 @@ class Term:
         elif self.family in _SUPPORTS and positive:
             ends = _SUPPORTS[self.family]
         else:
-            return tuple(self._scipy().support(**given))
+            return tuple(scipy_family(self.family).support(**given))
         return given["loc"] + given["scale"] * ends[0], given["loc"] + given["scale"] * ends[1]
 
     def draw(self, size: int, rng: np.random.Generator) -> Floats:
         given = self.arguments
-        if self.family == "norm":
+        if self.bounds:
+            values = draw_between(scipy_family(self.family), given, *self.support, size, rng)
+        elif self.family == "norm":
             values = rng.normal(given["loc"], given["scale"], size)
         elif self.family == "truncnorm":
             values = given["loc"] + given["scale"] * _truncated_normal(
@@ -82,7 +127,7 @@ class Term:
             )
             values = values.clip(*self.support)
         elif self.family != CUSTOM:
-            values = self._scipy().rvs(size=size, random_state=rng, **self.arguments)
+            values = scipy_family(self.family).rvs(size=size, random_state=rng, **self.arguments)
         elif hasattr(self.custom, "rvs"):
             values = self.custom.rvs(size=size, random_state=rng)
         else:
@@ -92,17 +137,9 @@ class Term:
     def log_density(self, x: Floats) -> Floats:
         with np.errstate(all="ignore"):
             if self.family != CUSTOM:
-                return self._scipy().logpdf(x, **self.arguments)
+                return scipy_family(self.family).logpdf(x, **self.arguments) - self.log_mass
             method = getattr(self.custom, "logpdf", None) or self.custom.log_density
             return self._checked(method(x), len(x), "log densities")
-
-    def _scipy(self) -> Any:
-        import scipy.stats
-
-        family = getattr(scipy.stats, self.family, None)
-        if not isinstance(family, scipy.stats.rv_continuous):
-            raise InputError(f"SciPy has no continuous distribution named {self.family!r}")
-        return family
 
     def _checked(self, values: Any, size: int, what: str) -> Floats:
         if np.shape(values) != (size,):
@@ -111,6 +148,35 @@ class Term:
                 f"not ({size},)"
             )
         return np.asarray(values, dtype=float)
+
+
+def scipy_family(name: str) -> Any:
+    import scipy.stats
+
+    family = getattr(scipy.stats, name, None)
+    if not isinstance(family, scipy.stats.rv_continuous):
+        raise InputError(f"SciPy has no continuous distribution named {name!r}")
+    return family
+
+
+def log_mass_between(family: Any, given: dict[str, Any], lower: float, upper: float) -> Floats:
+    """From the nearer tail, where the digits are."""
+    with np.errstate(all="ignore"):
+        below = family.logcdf(upper, **given), family.logcdf(lower, **given)
+        above = family.logsf(lower, **given), family.logsf(upper, **given)
+        whole, part = np.where(below[0] < above[0], below, above)
+        return np.asarray(whole + np.log(-np.expm1(part - whole)))
+
+
+def draw_between(
+    family: Any, given: dict[str, Any], lower: float, upper: float, size: int, rng: np.random.Generator
+) -> Floats:
+    u = rng.uniform(2**-53, 1, size)
+    with np.errstate(all="ignore"):
+        top, bottom = family.cdf(upper, **given), family.sf(lower, **given)
+        from_below = family.ppf(u * top + (1 - u) * family.cdf(lower, **given), **given)
+        from_above = family.isf(u * bottom + (1 - u) * family.sf(upper, **given), **given)
+    return np.where(top < bottom, from_below, from_above).clip(lower, upper)
 
 
 def _truncated_normal(low: float, high: float, size: int, rng: np.random.Generator) -> Floats:
@@ -135,70 +201,3 @@ def joint_normal(
     return Term(names, NORMAL, {"mean": centre.tolist(), "whitener": whitener.tolist()}, variance)
 
 
-def read_term(key: str | tuple[str, ...], distribution: Any) -> Term:
-    """The term for one entry of a user's prior."""
-    if isinstance(distribution, Term):
-        return distribution
-    names = key if isinstance(key, tuple) else (key,)
-    if not names or not all(isinstance(name, str) and name for name in names):
-        raise InputError(f"a prior's keys are names, or tuples of names, not {key!r}")
-    kind = type(distribution).__name__
-    if kind == "multivariate_normal_frozen":
-        return _read_normal(_spread(key, distribution.dim, 0), distribution)
-    if kind == "dirichlet_frozen":
-        alpha = np.asarray(distribution.alpha, dtype=float)
-        if len(alpha) < 2:
-            raise InputError(f"the Dirichlet prior of {key} needs at least two shares")
-        return Term(_spread(key, len(alpha), 1), DIRICHLET, {"alpha": alpha.tolist()})
-    if len(names) > 1:
-        raise InputError(f"a joint prior for {key} must be a multivariate_normal or a dirichlet")
-    return _read_scalar(names[0], distribution)
-
-
-def _spread(key: str | tuple[str, ...], size: int, optional: int) -> tuple[str, ...]:
-    if isinstance(key, str):
-        return tuple(f"{key}[{i}]" for i in range(size))
-    if not size - optional <= len(key) <= size:
-        raise InputError(f"the prior of {key} has {size} dimensions, not {len(key)}")
-    return key
-
-
-def _read_normal(names: tuple[str, ...], distribution: Any) -> Term:
-    import scipy.linalg
-
-    try:
-        factor = np.linalg.cholesky(distribution.cov)
-    except np.linalg.LinAlgError:
-        raise InputError(f"the prior covariance of {names} is singular") from None
-    root = scipy.linalg.solve_triangular(factor, np.eye(len(names)), lower=True)
-    return joint_normal(names, distribution.mean, root)
-
-
-def _read_scalar(name: str, distribution: Any) -> Term:
-    import scipy.stats
-
-    family: Any = getattr(distribution, "dist", None)
-    if isinstance(distribution, scipy.stats.rv_continuous) and distribution.shapes:
-        raise InputError(f"the prior of {name} needs its arguments: {distribution.name}(...)")
-    if isinstance(family or distribution, scipy.stats.rv_discrete):
-        raise InputError(f"the prior of {name} is discrete; parameters must be continuous")
-    # A user's own subclass of rv_continuous cannot be rebuilt from its name.
-    known = getattr(scipy.stats, str(getattr(family, "name", "")), None)
-    if family and isinstance(known, scipy.stats.rv_continuous) and type(family) is type(known):
-        keys = [*(family.shapes or "").replace(",", " ").split(), "loc", "scale"]
-        given = {"loc": 0, "scale": 1} | dict(zip(keys, distribution.args, strict=False))
-        given |= distribution.kwds
-        if any(np.ndim(value) for value in given.values()):
-            raise InputError(
-                f"the prior of {name} has array arguments; give each parameter its own"
-            )
-        if not np.isfinite([given["loc"], given["scale"]]).all():
-            raise InputError(f"the prior of {name} must be proper, with a finite loc and scale")
-        return Term((name,), family.name, {key: float(given[key]) for key in keys})
-    draws = hasattr(distribution, "rvs") or hasattr(distribution, "sample")
-    if not (draws and (hasattr(distribution, "logpdf") or hasattr(distribution, "log_density"))):
-        raise InputError(
-            f"the prior of {name} must be a frozen scipy.stats distribution, or have "
-            f"rvs(size, random_state) and logpdf(x); it is {distribution!r}"
-        )
-    return Term((name,), CUSTOM, {}, custom=distribution)

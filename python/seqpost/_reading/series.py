@@ -87,6 +87,22 @@ def finite_column(data: Any, what: str) -> Floats:
     return values[:, 0]
 
 
+def side_by_side(data: dict[str, Any]) -> tuple[list[Floats], pd.DatetimeIndex | None]:
+    """Tables with a row for each observation, by what errors call them, and their dates."""
+    tables = [finite_table(part, name) for name, part in data.items()]
+    if len({len(table) for table in tables}) > 1:
+        sizes = ", ".join(f"{n} has {len(t):,}" for n, t in zip(data, tables, strict=True))
+        raise InputError(f"the data need a row for each observation, but {sizes}")
+    dated = [dates for dates in map(dates_of, data.values()) if dates is not None]
+    if not all(dates.equals(dated[0]) for dates in dated):
+        raise InputError(f"{' and '.join(data)} have different dates; align them")
+    return tables, dated[0] if dated else None
+
+
+def column_names(data: Any) -> tuple[str, ...]:
+    return tuple(map(str, data.columns)) if isinstance(data, pd.DataFrame) else ()
+
+
 def return_series(y: Any) -> tuple[Floats, pd.DatetimeIndex | None]:
     values, dates = finite_column(y, "y"), dates_of(y)
     require_time_order(dates)

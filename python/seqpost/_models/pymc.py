@@ -1,0 +1,242 @@
+"""A PyMC model as a seqpost model. PyTensor evaluates it for all the particles at once."""
+
+import functools
+import itertools
+import math
+from typing import Any
+
+import numpy as np
+
+from .._ground.errors import InputError
+from .._ground.types import Floats
+from .._priors.prior import Prior
+from .._priors.terms import JOINT, Term
+from .definition import Arrays
+from .model import Model
+from .python import InPython
+
+# At most about this many values of the observed variables are in memory at once.
+_CALL_VALUES = 1 << 18
+
+
+def from_pymc(model: Any, *, potentials: str | None = None, name: str = "pymc_model") -> Model:
+    """A continuous PyMC model with proper priors, or a Bambi model, ready for `sample`.
+
+    The fit reports the model's own variables and deterministics, labelled by their dims. The
+    likelihood is taken whole, so there is no predictive record.
+
+    Args:
+        model: a `pymc.Model` or a `bambi.Model`.
+        potentials: "likelihood" counts each `pm.Potential` as part of the likelihood. One that
+            belongs to the prior would leave it unnormalised, so by default they are refused.
+        name: what fits call the model.
+    """
+    try:
+        import pymc
+    except ImportError:
+        raise InputError("from_pymc needs PyMC: install seqpost with the extra [pymc]") from None
+    if type(model).__module__.startswith("bambi"):
+        if not model.built:
+            model.build()
+        model = model.backend.model
+    if not isinstance(model, pymc.Model):
+        raise InputError(f"from_pymc takes a pymc.Model or a bambi.Model, not {model!r}")
+    if potentials not in (None, "likelihood"):
+        raise InputError(f"potentials must be None or 'likelihood', not {potentials!r}")
+    _refuse_what_has_no_evidence(model, potentials)
+    return PyMCModel(_Graph(model), str(name))
+
+
+def _refuse_what_has_no_evidence(model: Any, potentials: str | None) -> None:
+    from pymc.distributions.transforms import _default_transform
+
+    if not model.free_RVs or not (model.observed_RVs or model.potentials):
+        raise InputError("the PyMC model needs at least one free variable and one observed")
+    if model.potentials and not potentials:
+        raise InputError(
+            f"the potential {model.potentials[0].name!r} could belong to the prior, which would then "
+            "not integrate to one. If it is part of the likelihood, pass potentials='likelihood'"
+        )
+    for rv in model.free_RVs:
+        kind, transform = type(rv.owner.op).__name__, model.rvs_to_transforms[rv]
+        if not rv.dtype.startswith("float"):
+            raise InputError(f"{rv.name!r} is discrete; sum it out, as with pm.Mixture")
+        if kind in ("FlatRV", "HalfFlatRV", "ICARRV"):
+            raise InputError(f"{rv.name!r} has an improper prior, so there is no marginal likelihood")
+        if transform is not None and type(transform) is not type(_default_transform(rv.owner.op, rv)):
+            raise InputError(
+                f"{rv.name!r} has the transform {transform.name!r}, which cuts its prior without "
+                "renormalising it. Use pm.Truncated, or sp.Dist(..., ordered=True) in a StepModel"
+            )
+
+
+class _Graph:
+    """The prior on PyMC's unconstrained scale, as an object with `rvs` and `logpdf`, and the rest."""
+
+    def __init__(self, model: Any) -> None:
+        from pymc.model.transform.optimization import freeze_dims_and_data
+
+        # A copy, so that a later `pm.set_data` cannot change a model under its fit.
+        self.model = freeze_dims_and_data(model)
+        self.reported = [*self.model.free_RVs, *self.model.deterministics]
+        self.data = self._data()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: vars(self)[name] for name in ("model", "reported", "data")}
+
+    def _data(self) -> Floats | None:
+        values = [self.model.rvs_to_values[rv].eval().ravel() for rv in self.model.observed_RVs]
+        return np.concatenate(values).astype(float)[:, None] if values else None
+
+    def _spread(self, rv: Any) -> list[Any]:
+        """The mean and SD of a normal whose SD is a parameter's: centred, it would make a funnel."""
+        from pymc.logprob.utils import rvs_in_graph
+
+        if type(rv.owner.op).__name__ != "NormalRV":
+            return []
+        loc, scale = rv.owner.op.dist_params(rv.owner)
+        return [loc, scale] if rvs_in_graph(scale) else []
+
+    @functools.cached_property
+    def _forward(self) -> tuple[Any, list[tuple[int, ...]]]:
+        """What draws from the prior, on the sampler's scale, and each variable's shape there."""
+        import pytensor.tensor as pt
+
+        parts = []
+        for rv in self.model.free_RVs:
+            transform, spread = self.model.rvs_to_transforms[rv], self._spread(rv)
+            value = rv if transform is None else transform.forward(rv, *rv.owner.inputs)
+            parts.append((rv - spread[0]) / spread[1] if spread else value)
+        point = self.model.initial_point(random_seed=0)
+        shapes = [point[self.model.rvs_to_values[rv].name].shape for rv in self.model.free_RVs]
+        return pt.concatenate([part.ravel() for part in parts]), shapes
+
+    @functools.cached_property
+    def _draw(self) -> tuple[Any, list[Any]]:
+        import pymc
+        from pymc.pytensorf import find_rng_nodes
+
+        function = pymc.compile([], self._forward[0], random_seed=0)
+        function.trust_input = True
+        return function, [shared for shared in function.get_shared() if shared in find_rng_nodes([self._forward[0]])]
+
+    @property
+    def dims(self) -> int:
+        return sum(map(math.prod, self._forward[1]))
+
+    @functools.cached_property
+    def _functions(self) -> dict[str, Any]:
+        import pymc
+        import pytensor.tensor as pt
+        from pymc.logprob.utils import local_check_parameter_to_ninf_switch
+        from pytensor.graph import vectorize_graph
+        from pytensor.graph.replace import graph_replace
+        from pytensor.graph.rewriting.basic import in2out
+        from pytensor.graph.rewriting.utils import rewrite_graph
+
+        model, one = self.model, pt.tensor("theta", shape=(self.dims,))
+        values, first, shift = {}, 0, pt.constant(0.0, dtype="float64")
+        for rv, shape in zip(model.free_RVs, self._forward[1], strict=True):
+            part = one[first : (first := first + math.prod(shape))].reshape(shape)
+            if spread := model.replace_rvs_by_values(self._spread(rv)):
+                loc, scale = graph_replace(spread, values, strict=False)
+                part = loc + scale * part
+                shift += pt.log(scale * pt.ones(shape)).sum()
+            value = model.rvs_to_values[rv]
+            values[value] = value.type.filter_variable(pt.specify_shape(part, shape).astype(value.dtype))
+        prior = model.logp(model.free_RVs)
+        outputs = {
+            "prior": [prior],
+            "jacobian": [prior - model.logp(model.free_RVs, jacobian=False)],
+            "likelihood": [model.logp([*model.observed_RVs, *model.potentials])],
+            "reported": model.replace_rvs_by_values(self.reported),
+        }
+        many, functions = pt.tensor("many", shape=(None, self.dims)), {}
+        for role, graphs in outputs.items():
+            graphs = [pt.as_tensor(g) for g in graph_replace(graphs, values, strict=False)]
+            if role in ("prior", "jacobian"):
+                graphs = [graphs[0] + shift]
+            # Before vectorising, so that one particle's invalid arguments are its own affair.
+            checks = in2out(local_check_parameter_to_ninf_switch)
+            graphs = rewrite_graph(graphs, include=(), custom_rewrite=checks)
+            batched = vectorize_graph(graphs, {one: many})
+            functions[role] = functools.cache(
+                functools.partial(pymc.compile, [many], batched, on_unused_input="ignore")
+            )
+        return functions
+
+    def evaluate(self, role: str, theta: Floats) -> list[Floats]:
+        """Each output at (n, dims) points, with the particles first."""
+        function = self._functions[role]()
+        size = 1 if role == "prior" or self.data is None else len(self.data)
+        most, blocks = max(_CALL_VALUES // size, 64), []
+        for first in range(0, len(theta), most):
+            block = np.ascontiguousarray(theta[first : first + most])
+            ranks = [rv.ndim for rv in self.reported] if role == "reported" else [0]
+            with np.errstate(all="ignore"):
+                found = zip(function(block), ranks, strict=True)
+            blocks.append([np.broadcast_to(v, (len(block), *v.shape[v.ndim - r :])) for v, r in found])
+        return [np.concatenate(parts) for parts in zip(*blocks, strict=True)]
+
+    def rvs(self, size: int, random_state: np.random.Generator) -> Floats:
+        function, generators = self._draw
+        for shared, own in zip(generators, random_state.spawn(len(generators)), strict=True):
+            shared.set_value(own, borrow=True)
+        draws = np.empty((size, self.dims))
+        with np.errstate(all="ignore"):
+            for row in draws:
+                row[:] = function()
+        # A draw that underflows onto its bound is as good as one just inside it.
+        return np.nan_to_num(draws, nan=np.nan, posinf=700.0, neginf=-700.0)
+
+    def logpdf(self, theta: Floats) -> Floats:
+        return self.evaluate("prior", theta)[0]
+
+    def log_jacobian(self, theta: Floats) -> Floats:
+        return self.evaluate("jacobian", theta)[0]
+
+
+class _FromPyMC(InPython):
+    size = 1
+
+    def __init__(self, graph: _Graph, name: str) -> None:
+        self._graph, self.name, self.data = graph, name, graph.data
+        names = tuple(f"unconstrained[{i}]" for i in range(graph.dims))
+        self.prior = Prior([Term(names, JOINT, {"shape": [graph.dims]}, custom=graph)])
+        trial = self.prior.draw(2, np.random.default_rng(0)).T
+        self._arrays: Arrays = {}
+        for rv, values in zip(graph.reported, graph.evaluate("reported", trial), strict=True):
+            dims = graph.model.named_vars_to_dims.get(rv.name) or [None] * rv.ndim
+            labels = {
+                dim or f"{rv.name}_dim_{i}": list(graph.model.coords.get(dim) or range(size))
+                for i, (dim, size) in enumerate(zip(dims, values.shape[1:], strict=True))
+            }
+            places = (",".join(map(str, at)) for at in itertools.product(*labels.values()))
+            self._arrays[rv.name] = tuple(f"{rv.name}[{at}]" if labels else rv.name for at in places), labels
+
+    def log_density(self, p: Any, start: int, stop: int) -> Floats:  # type: ignore[override]
+        return self._graph.evaluate("likelihood", p["unconstrained"])[0]
+
+    def arrays(self) -> Arrays:
+        return {name: array for name, array in self._arrays.items() if array[1]}
+
+    def reported(self, natural: dict[str, Floats]) -> dict[str, Floats]:
+        theta = np.stack([natural[name] for name in self.prior.names], axis=-1)
+        found = self._graph.evaluate("reported", theta.reshape(-1, theta.shape[-1]))
+        return {
+            name: column.reshape(theta.shape[:-1]).astype(float)
+            for (names, _), values in zip(self._arrays.values(), found, strict=True)
+            for name, column in zip(names, values.reshape(len(values), -1).T, strict=True)
+        }
+
+    as_drawn = reported
+
+    def outcome_names(self) -> tuple[str, ...]:
+        raise InputError(
+            "a PyMC model simulates in PyMC: pass fit.to_datatree() to pm.sample_posterior_predictive"
+        )
+
+
+class PyMCModel(Model):
+    def __init__(self, graph: _Graph, name: str) -> None:
+        self._definition = _FromPyMC(graph, name)

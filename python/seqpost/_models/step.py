@@ -1,0 +1,220 @@
+"""Models written as one observation's update in NumPy, and compiled where that can be traced."""
+
+import copy
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._ground.errors import DeviceError, InputError, one_of
+from .._ground.seeds import digest
+from .._ground.types import Floats
+from .._native.compiler import UserSource
+from .._native.hardware import cpu
+from .._priors.prior import Prior
+from .._priors.reading import read_terms
+from .._reading.series import column_names, reading_options, require_time_order, side_by_side
+from .._tracing.nodes import BranchOnParticle, Untraceable
+from .._tracing.source import ENTRY, source_of
+from .._tracing.stepper import Stepper, complaint, users_line
+from .._tracing.trace import trace
+from .compiled import OfUsersData
+from .definition import Definition, checked_blocks, rows_to_come
+from .model import Model
+from .python import InPython
+
+_HOW_TO_SIMULATE = "its step must return a distribution, such as stats.norm(mean, sd)"
+# The traced kernel is held to NumPy's values on at most this many observations.
+_CHECKED_ROWS = 1000
+_MOST_CARRIED = 64
+
+
+class StepModel(Model):
+    """A model from one observation's update, written with NumPy and SciPy.
+
+    The function is traced and compiled for the CPU and CUDA, and the result is checked against
+    NumPy's. Where that cannot be done, it runs on NumPy and a warning says why.
+
+    Args:
+        prior: a distribution for each parameter, by name.
+        y: a series, or a table with a row for each observation.
+        step: `f(p, state, y)` returns `(log density, state)`. `p` maps names to (n,) arrays, with
+            vectors as (n, k). In place of the log density it may return a frozen SciPy distribution
+            or an `sp.MultivariateNormal` of the row's first values, which gives the PIT and forecasts.
+        start: `f(p)` gives the first state: a number, an array, or a tuple of them.
+        exog: a table of regressors, whose row is `step`'s fourth argument.
+        exchangeable: sets of blocks of parameters that may trade places in the likelihood.
+        precision: "double", or "mixed" once `check_model` shows that it is accurate.
+        name: what fits call the model.
+    """
+
+    __module__ = "seqpost"
+
+    def __init__(
+        self,
+        prior: Mapping[Any, Any],
+        y: Any,
+        step: Callable[..., Any],
+        start: Any = None,
+        *,
+        exog: Any = None,
+        exchangeable: Any = (),
+        precision: str = "double",
+        name: str = "step_model",
+    ) -> None:
+        if not callable(step):
+            raise InputError(f"step must be a function of (p, state, y), not {step!r}")
+        data = {"y": y} if exog is None else {"y": y, "exog": exog}
+        tables, dates = side_by_side(data)
+        require_time_order(dates)
+        columns = tuple(map(column_names, data.values()))
+        begin = start if callable(start) else lambda p: start
+        stepper = Stepper(step, begin, tables[0].shape[1], np.ndim(y) == 2, columns)
+
+        plain = _OnNumPy(stepper, np.hstack(tables), tuple(data))
+        plain.name, plain.dates, plain.prior = str(name), dates, Prior(read_terms(prior))
+        plain.exchangeable = checked_blocks(exchangeable, plain.prior.names)
+        one_of("precision", precision, ("mixed", "double"))
+        theta, expected = plain.try_out()
+        try:
+            traced = _compiled(plain, theta, expected)
+            traced.precision, traced.options = precision, reading_options(y)
+            self._definition: Definition = traced
+        except (Untraceable, DeviceError) as reason:
+            line = f"{name} runs on NumPy, which is slower, because {str(reason).splitlines()[0]}."
+            warnings.warn(line, stacklevel=2)
+            plain.warnings, self._definition = (line,), plain
+
+    @property
+    def compiled(self) -> bool:
+        """False where it runs on NumPy."""
+        return isinstance(self._definition, _Traced)
+
+    @property
+    def source(self) -> str | None:
+        """The generated .cu file, or None where it runs on NumPy."""
+        model = self._definition
+        return model.source.texts[0] if isinstance(model, _Traced) else None
+
+
+class _Traced(OfUsersData):
+    source: UserSource
+    entry = ENTRY
+    how_to_simulate = _HOW_TO_SIMULATE
+    # Without a distribution, nothing says which of a table's columns are the outcomes.
+    is_declared: bool
+
+    def observed(self) -> Floats | None:
+        return super().observed() if self.is_declared else None
+
+
+class _OnNumPy(InPython):
+    def __init__(self, stepper: Stepper, rows: Floats, data_names: tuple[str, ...]) -> None:
+        self.stepper, self.rows, self.size, self.data_names = stepper, rows, len(rows), data_names
+        # By a digest of the particles: how far they have come, and their state there.
+        self._carried: dict[str, tuple[int, Any]] = {}
+
+    def try_out(self) -> tuple[Floats, Floats]:
+        """Learns the step's form at some draws from the prior, and gives them and their densities."""
+        stepper, rows, prior = self.stepper, self.rows[:_CHECKED_ROWS], self.prior
+        taken = {n for shape in prior.shapes.values() for n in shape} | {self.size, rows.shape[1]}
+        count = next(n for n in (59, 67, 71, 73, 79, 83, 89, 97, 101) if n not in taken)
+        theta = prior.draw(count, np.random.default_rng(0))
+        natural = prior.constrain(theta)[0]
+        try:
+            with np.errstate(all="ignore"):
+                stepper.learn(prior.named(natural.copy()), count, rows)
+                found = stepper.run(prior.named(natural.copy()), count, rows, None)[0]
+                few = stepper.run(prior.named(natural[:, :5].copy()), 5, rows[:20], None)[0]
+                peeks = stepper.peeks(prior.named(natural.copy()), count, rows[0])
+        except InputError:
+            raise
+        except Exception as error:
+            raise complaint(error) from error
+        if np.isclose(few, found[:5, :20], 1e-6, 1e-9, equal_nan=True).mean() < 0.7:
+            raise InputError(
+                "step mixes the particles: each one's density changes with the others. Give each sum, "
+                "mean or max an axis; the first axis of a parameter is the particles"
+            )
+        if peeks:
+            raise InputError("the distribution that step returns may not depend on the outcome itself")
+        self.cdf = self._cdf if stepper.has_cdf else None
+        self.data = _as_traced(self).observed()
+        return theta, found
+
+    def _state_at(self, p: Mapping[str, Floats], start: int) -> Any:
+        if not start or not self.stepper.shapes:
+            return None
+        key, count = digest(*p.values()), len(next(iter(p.values())))
+        done, state = self._carried.pop(key, (0, None))
+        done, state = (done, state) if done <= start else (0, None)
+        state = self.stepper.run(p, count, self.rows[done:start], state)[1]
+        self._carried = dict([*self._carried.items()][-_MOST_CARRIED:]) | {key: (start, state)}
+        return copy.deepcopy(state)
+
+    def _run(self, p: Mapping[str, Floats], start: int, stop: int, cdf: bool) -> Floats:
+        count = len(next(iter(p.values())))
+        return self.stepper.run(p, count, self.rows[start:stop], self._state_at(p, start), cdf)[0]
+
+    def log_density(self, p: Mapping[str, Floats], start: int, stop: int) -> Floats:  # type: ignore[override]
+        return self._run(p, start, stop, False)
+
+    def _cdf(self, p: Mapping[str, Floats], start: int, stop: int) -> Floats:
+        return self._run(p, start, stop, True)
+
+    def outcome_names(self) -> tuple[str, ...]:
+        if not self.stepper.outcomes:
+            raise InputError(f"{self.name} cannot simulate: {_HOW_TO_SIMULATE}")
+        return self.stepper.outcome_names()
+
+    def past_rows(self) -> Floats:
+        return self.rows
+
+    def future_rows(self, count: int, exog: Any) -> Floats:
+        return rows_to_come(self, self.rows.shape[1], count, exog)
+
+    def draw(self, natural: Floats, rows: Floats, done: int, rng: np.random.Generator) -> Floats:
+        p = self.prior.named(natural)
+        with np.errstate(all="ignore"):
+            return self.stepper.draw(p, natural.shape[1], rows, self._state_at(p, done), rng)
+
+    def extended(self, new: Any) -> Definition:
+        reader = _as_traced(self).extended(new)
+        longer = copy.copy(self)
+        longer.rows, longer.size, longer.dates = reader.rows, reader.size, reader.dates
+        longer.data, longer.warnings = reader.observed(), reader.warnings
+        longer.cdf = longer._cdf if self.cdf else None
+        return longer
+
+
+def _as_traced(plain: _OnNumPy) -> _Traced:
+    model = _Traced()
+    model.name, model.prior, model.exchangeable = plain.name, plain.prior, plain.exchangeable
+    model.outcomes, model.data_names = plain.stepper.outcome_names(), plain.data_names
+    model.warnings = plain.warnings
+    model.is_declared = bool(plain.stepper.outcomes) or plain.stepper.width == 1
+    model.set_data(plain.rows, plain.dates)
+    return model
+
+
+def _compiled(plain: _OnNumPy, theta: Floats, expected: Floats) -> _Traced:
+    prior, model = plain.prior, _as_traced(plain)
+    try:
+        found = trace(plain.stepper, len(prior.names), plain.rows.shape[1], prior.named)
+    except BranchOnParticle as error:
+        raise complaint(error) from None
+    except Exception as error:
+        what = str(error) if isinstance(error, Untraceable) else f"tracing it raised {error!r}"
+        raise Untraceable(f"{what} ({users_line(error)})") from None
+    model.source = UserSource((f"{plain.name}.cu",), (source_of(found, prior.names),))
+    with np.errstate(all="ignore"):
+        wanted = expected.sum(axis=1)
+        wanted = np.where(wanted < np.inf, wanted, -np.inf)
+        values = model.log_likelihood(theta, expected.shape[1], cpu(1), "double")
+    # A draw far from the data may be chaotic, and amplify the last bits.
+    best = np.argsort(-np.maximum(wanted, values))[:16]
+    if np.isclose(values[best], wanted[best], 1e-7, 1e-7).mean() < 0.8:
+        raise Untraceable("the traced code does not give NumPy's values")
+    return model

@@ -1,0 +1,86 @@
+"""Runs a step function on expressions, to find what it computes."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from .arrays import Traced, as_items
+from .laws import Dice, MultivariateNormal
+from .nodes import PARAMETER, PARTICLE, ROW, STATE, Choices, Node, Untraceable, choices, select
+from .standins import Swapper
+from .stepper import Stepper, fitted_to, is_law, leaves_of, like, sized
+
+_MOST_BRANCHES = 16
+
+
+@dataclasses.dataclass(frozen=True)
+class Trace:
+    """`cdf` and `draws` are empty where the step gives none."""
+
+    start: list[Any]
+    log_density: Any
+    state: list[Any]
+    cdf: list[Any]
+    draws: list[Any]
+
+
+def trace(
+    stepper: Stepper, count: int, columns: int, named: Callable[[list[Any]], Mapping[str, Any]]
+) -> Trace:
+    """For `count` parameters, which `named` puts in a mapping, and rows of so many `columns`."""
+    swap, numbers = Swapper(), itertools.count()
+    step, start = swap(stepper.step), swap(stepper.start)
+    parameters = [Node(f"p[{i}]", needs=PARAMETER | PARTICLE) for i in range(count)]
+    row = np.array([Node(f"row[{i}]", needs=ROW) for i in range(columns)], object)
+
+    def state_leaf(shape: tuple[int, ...]) -> np.ndarray:
+        needs, shape = STATE | PARTICLE * (-1 in shape), sized(shape, 1)
+        nodes = [Node(f"state.s[{next(numbers)}]", needs=needs) for _ in range(math.prod(shape))]
+        return np.array(nodes, object).reshape(shape)
+
+    def flat(state: Any) -> list[Any]:
+        pairs = zip(leaves_of(state), stepper.shapes, strict=True)
+        return [item for leaf, shape in pairs for item in fitted_to(as_items(leaf), shape, 1).flat]
+
+    leaves = [state_leaf(shape) for shape in stepper.shapes]
+
+    def once() -> list[list[Any]]:
+        state = like(stepper.nesting, [Traced(leaf.copy()) for leaf in leaves])
+        p, given = named([Traced([node]) for node in parameters]), Traced(row.copy())
+        result, state = step(p, state, *stepper.arguments(given, Traced))
+        cdf, draws = [], []
+        if isinstance(result, MultivariateNormal):
+            draws = [*result.from_noise(Dice(result.shape)("normal")).items.flat]
+        elif is_law(result):
+            draws = [*result.draw().items.flat]
+            cdf = [*result.cdf(Traced(row[0])).items.flat] if stepper.has_cdf and result.has_cdf else []
+        density = as_items(stepper.log_density(result, Traced(row))).item()
+        return [[density], flat(state), cdf, draws]
+
+    density, state, cdf, draws = _over_branches(once, [], itertools.count(1))
+    first = flat(start(named([Traced([node]) for node in parameters])))
+    return Trace(first, density[0], state, cdf, draws)
+
+
+def _over_branches(
+    once: Callable[[], list[list[Any]]], planned: list[bool], runs: "itertools.count[int]"
+) -> list[list[Any]]:
+    """An `if` on the data is followed both ways, and the kernel selects between the results."""
+    if next(runs) > _MOST_BRANCHES:
+        raise Untraceable(f"it has more than {_MOST_BRANCHES} branches")
+    token = choices.set(made := Choices(planned))
+    try:
+        found = once()
+    finally:
+        choices.reset(token)
+    for depth in reversed(range(len(planned), len(made.asked))):
+        other = _over_branches(once, [*planned, *[True] * (depth - len(planned)), False], runs)
+        found = [
+            [select(made.asked[depth], *pair) for pair in zip(yes, no, strict=True)]
+            for yes, no in zip(found, other, strict=True)
+        ]
+    return found
