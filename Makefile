@@ -17,7 +17,7 @@ PYTEST := -m pytest -n auto --maxprocesses 4 --dist loadfile
 test: build .venv/has-test
 	$(BIN)/python $(PYTEST) -m 'not slow'
 
-test-slow: build .venv/has-test
+test-slow: build .venv/has-test .venv/has-slow
 	$(BIN)/python $(PYTEST) -m slow
 
 # The oldest release of each dependency that pyproject.toml allows, in an environment of its own.

@@ -1,10 +1,12 @@
 from . import datasets as datasets
+from ._front.backtest import Backtest as Backtest
 from ._front.compare import Comparison as Comparison
 from ._front.compare import compare as compare
 from ._front.design import Design as Design
 from ._front.fit import Fit as Fit
 from ._front.load import load as load
 from ._front.many import sample_many as sample_many
+from ._front.optimize import optimize as optimize
 from ._front.sample import sample as sample
 from ._ground.errors import DeviceError as DeviceError
 from ._ground.errors import InputError as InputError
@@ -13,12 +15,15 @@ from ._ground.estimate import Estimate as Estimate
 from ._ground.settings import Settings as Settings
 from ._library.coefficients import GPrior as GPrior
 from ._library.coefficients import NormalGamma as NormalGamma
+from ._library.components import UnobservedComponents as UnobservedComponents
 from ._library.counts import NegativeBinomialRegression as NegativeBinomialRegression
 from ._library.counts import PoissonRegression as PoissonRegression
 from ._library.egarch import EGARCH as EGARCH
 from ._library.garch import GARCH as GARCH
 from ._library.linear import LinearRegression as LinearRegression
 from ._library.logit import Logit as Logit
+from ._library.stochastic import StochasticVolatility as StochasticVolatility
+from ._library.switching import MarkovSwitching as MarkovSwitching
 from ._models.check import check_model as check_model
 from ._models.model import Model as Model
 from ._models.pymc import from_pymc as from_pymc
@@ -28,5 +33,7 @@ from ._models.step import StepModel as StepModel
 from ._priors.dist import LKJ as LKJ
 from ._priors.dist import Dist as Dist
 from ._reading.returns import read_returns as read_returns
+from ._reading.suspects import repair_returns as repair_returns
+from ._runs.optimum import Optimum as Optimum
 from ._tracing.laws import MultivariateNormal as MultivariateNormal
 from ._version import __version__ as __version__

@@ -24,7 +24,9 @@ def test_centred_eight_schools_under_its_own_names():
     assert_mean(fit, "theta[A]", 6.15, slack=0.056)
     posterior = fit.to_datatree().posterior
     theta = posterior["theta"]
-    np.testing.assert_allclose(posterior["gap"], theta.sel(school="A") - theta.sel(school="C"), atol=1e-9)
+    np.testing.assert_allclose(
+        posterior["gap"], theta.sel(school="A") - theta.sel(school="C"), atol=1e-9
+    )
     assert sp.sample(sp.from_pymc(model), seed=1).log_ml == fit.log_ml
 
 
@@ -59,7 +61,9 @@ def test_bambi():
     model = bambi.Model("y ~ x + g", data, priors=priors, center_predictors=False)
     fit = sp.sample(sp.from_pymc(model), seed=1)
     X = np.column_stack([np.ones(30), data["x"], data["g"] == "b", data["g"] == "c"])
-    assert_estimates(fit.log_ml, stats.multivariate_normal.logpdf(data["y"], cov=X @ X.T + np.eye(30)))
+    assert_estimates(
+        fit.log_ml, stats.multivariate_normal.logpdf(data["y"], cov=X @ X.T + np.eye(30))
+    )
     assert "g[b]" in fit.moments().index
     grouped = sp.sample(sp.from_pymc(bambi.Model("y ~ x + (1|g)", data)), seed=1)
     assert grouped.warnings == [] and "1|g[a]" in grouped.moments().index
@@ -79,7 +83,10 @@ def test_a_potential_may_be_the_likelihood():
     [
         (lambda: pm.Flat("x"), "'x' has an improper prior"),
         (lambda: pm.Poisson("x", 3), "'x' is discrete"),
-        (lambda: pm.Normal("x", shape=2, transform=pm.distributions.transforms.ordered), "'x'.*ordered"),
+        (
+            lambda: pm.Normal("x", shape=2, transform=pm.distributions.transforms.ordered),
+            "'x'.*ordered",
+        ),
     ],
 )
 def test_what_has_no_marginal_likelihood_is_refused(variable, cause):

@@ -75,7 +75,9 @@ def matrices(p, state, y):
 
 def functions(p, state, y):
     a, b, c = p["b"].T
-    value = np.sin(40 * a * y) + np.cos(b) + np.arctan(9 * c * y) + np.tan(a) + np.abs(y) ** b + a**-2.5
+    value = (
+        np.sin(40 * a * y) + np.cos(b) + np.arctan(9 * c * y) + np.tan(a) + np.abs(y) ** b + a**-2.5
+    )
     value += special.gammaln(a) + special.erf(b) + special.log_ndtr(-60 * c) + special.logit(a)
     value += special.logsumexp(p["b"] * y, axis=1) + np.clip(a, 0.3, 0.5) + (a > b) * c + 7 * a % b
     value += np.where((a > 0.5) | ~(y < 0), special.gammainc(9 * a, 9 * b), p["b"].max(axis=1))
@@ -161,7 +163,9 @@ def test_two_outcomes_and_a_regressor():
     def step(p, state, y, x):
         return sp.MultivariateNormal(x["x"] * np.ones(2), p["S"]), state
 
-    model = sp.StepModel({"S": stats.invwishart(5, np.eye(2))}, y, step, exog=pd.DataFrame({"x": x}))
+    model = sp.StepModel(
+        {"S": stats.invwishart(5, np.eye(2))}, y, step, exog=pd.DataFrame({"x": x})
+    )
     assert model.compiled
     fit, errors = sp.sample(model, seed=1), y.to_numpy() - x[:, None]
     after = np.eye(2) + errors.T @ errors
@@ -170,7 +174,9 @@ def test_two_outcomes_and_a_regressor():
     ahead = fit.forecast(20, exog=np.arange(20.0)).loc[20]
     assert list(ahead.index) == ["u", "v"]
     assert (abs(ahead["mean"] - 19) < 5 * ahead["mean_nse"]).all()
-    assert (abs(ahead["volatility"] - np.sqrt(np.diag(after) / 42)) < 5 * ahead["volatility_nse"]).all()
+    assert (
+        abs(ahead["volatility"] - np.sqrt(np.diag(after) / 42)) < 5 * ahead["volatility_nse"]
+    ).all()
     assert model.simulate(fit.theta[:2, :3], seed=1).shape == (2, 3, 40, 2)
 
 

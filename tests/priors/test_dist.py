@@ -5,8 +5,8 @@ import pytest
 import seqpost as sp
 from scipy import integrate, stats
 from seqpost._core import Array
-from seqpost._native.devices import choose_device
 from seqpost._models.model import definition_of
+from seqpost._native.devices import choose_device
 from support import assert_estimates, assert_mean
 
 
@@ -44,8 +44,16 @@ PRIORS = {
         2 * np.sqrt(2 / np.pi),
     ),
     "ordered": ({"b": sp.Dist(stats.uniform, shape=4, ordered=True)}, "b[2]", 0.6),
-    "ordered below": ({"b": sp.Dist(stats.norm, upper=40, shape=2, ordered=True)}, "b[1]", np.pi**-0.5),
-    "ordered child": (HYPER | {"b": sp.Dist(stats.norm, "m", "s", shape=3, ordered=True)}, "b[1]", 1),
+    "ordered below": (
+        {"b": sp.Dist(stats.norm, upper=40, shape=2, ordered=True)},
+        "b[1]",
+        np.pi**-0.5,
+    ),
+    "ordered child": (
+        HYPER | {"b": sp.Dist(stats.norm, "m", "s", shape=3, ordered=True)},
+        "b[1]",
+        1,
+    ),
     "ordered apart": (
         {"b": sp.Dist(stats.expon, scale=[1, 0.5], ordered=True)},
         "b[1]",
@@ -107,7 +115,9 @@ def test_centred_eight_schools():
         return stats.norm.logpdf(y, p["theta"], sd)[:, start:stop]
 
     def given(tau):
-        return prior["tau"].pdf(tau) * stats.multivariate_normal.pdf(y, cov=25 + np.diag(sd**2 + tau**2))
+        return prior["tau"].pdf(tau) * stats.multivariate_normal.pdf(
+            y, cov=25 + np.diag(sd**2 + tau**2)
+        )
 
     model = sp.PythonModel(prior, 8, log_density)
     assert not definition_of(model).prior.on_host

@@ -134,9 +134,9 @@ def test_priors_on_the_host(law):
         ({"x": stats.gamma}, "needs its arguments"),
         ({"x": stats.norm(0, -1)}, "invalid arguments"),
         ({"x": stats.uniform(0, np.inf)}, "proper"),
-        ({"x": stats.norm([0, 1])}, "other shapes"),
+        ({"x": stats.norm([0, 1], [1, 2, 3])}, "other shapes"),
         ({("x", "y"): stats.norm()}, "joint prior"),
-        ({("x", "y"): stats.multivariate_normal([0, 0, 0])}, "3 dimensions"),
+        ({("x", "y"): stats.multivariate_normal([0, 0, 0])}, "2 dimensions, not one of 3"),
         (
             {"x": stats.norm(), ("x", "y"): stats.dirichlet([1, 1])},
             "more than one parameter is named x",

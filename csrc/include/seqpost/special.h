@@ -85,7 +85,8 @@ SP_LARGE_FN T log_normal_cdf(const T& x) {
   const T series = detail::polynomial<typename T::Real>(r, 1., -1., 3., -15., 105., -945.);
   const T tail = normal_cdf(-abs(x));
   const T far = log(series / -x) - 0.5 * x * x - log_sqrt_2pi;
-  return select(x > 0, log1p(-tail), select(x < (sizeof(typename T::Real) == 4 ? -10 : -35), far, log(tail)));
+  return select(x > 0, log1p(-tail),
+                select(x < (sizeof(typename T::Real) == 4 ? -10 : -35), far, log(tail)));
 }
 
 // The gamma distribution with unit scale: by its series below the mean, and a continued fraction

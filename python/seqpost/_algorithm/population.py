@@ -315,7 +315,10 @@ def _apply(name: str, function: object, known: dict[str, Floats], shapes: Shapes
     result = np.empty_like(next(iter(known.values())))
     for j, row in enumerate(result):
         try:
-            values = np.asarray(function(Parameters(((k, v[j].copy()) for k, v in known.items()), shapes)), dtype=float)
+            values = np.asarray(
+                function(Parameters(((k, v[j].copy()) for k, v in known.items()), shapes)),
+                dtype=float,
+            )
         except Exception as error:
             raise InputError(
                 f"the function {name!r} raised {type(error).__name__}: {error}. "

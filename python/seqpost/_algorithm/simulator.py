@@ -7,7 +7,7 @@ import numpy as np
 from .. import _core
 from .._ground.errors import InputError
 from .._ground.types import Floats, Functions, Tree
-from .._reading.series import date_text
+from .._reading.calendar import date_text
 from .plan import Position, Step
 from .policies import Adaptive, Policy, Then
 from .population import Population, Tallies, Tuning, Weights

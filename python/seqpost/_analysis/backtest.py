@@ -1,7 +1,8 @@
-"""The one-step value at risk at every past date, from particles that pause at each."""
+"""Value at risk and expected shortfall at every past date, from particles that pause at each."""
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from .._algorithm.job import REPLAY_PASS
 from .._algorithm.policies import Replay
@@ -9,33 +10,50 @@ from .._algorithm.population import Batch
 from .._algorithm.simulator import Run
 from .._algorithm.statistics import normalised
 from .._core import Array
-from .._ground.errors import InputError
+from .._ground.errors import InputError, whole_number
+from .._ground.seeds import stream_key
+from .._ground.types import Floats
 from .._importance.weighing import start_from, stretches
 from .._runs.fitted import Fitted
 from .._runs.memory import device_for, population_for
-from .forecast import simulating_model, tail_level
+from .checks import warm_up
+from .forecast import tail_level
 from .quantiles import WeightedDraws
 from .tables import observation_index
 
 _MOST_GROUPS = 64
 
 
-def past_value_at_risk(fit: Fitted, level: float, device: str) -> pd.DataFrame:
-    model, level = simulating_model(fit, "past_value_at_risk"), tail_level(level)
-    plan, job = fit.in_order.plan, fit.job("past_value_at_risk")
+def _past_risk(
+    fit: Fitted, level: float, horizons: list[int], device: str, size: tuple[int, int], first: int
+) -> tuple[Floats, Floats]:
+    """(horizon, date, 4): the quantile, the shortfall and their NSEs. And the outcomes."""
+    plan, job, level = fit.in_order.plan, fit.job("a backtest"), tail_level(level)
+    model, outcomes = job.model, job.model.observed()
+    if len(model.outcome_names()) > 1 or outcomes is None or outcomes.shape != (model.size, 1):
+        raise InputError(
+            "a backtest needs one outcome a row, which a PythonModel declares in data="
+        )
     if plan.settings.tempering != "data":
-        raise InputError("past_value_at_risk needs a fit made with tempering='data'")
-    batch = Batch(job.seed, REPLAY_PASS, 0, min(job.groups, _MOST_GROUPS), job.particles)
-    population = population_for(job, plan, batch, device_for(job, device, None))
-    figures = np.empty((model.size, 2))
+        raise InputError("a backtest needs a fit made with tempering='data'")
+    batch, key = Batch(job.seed, REPLAY_PASS, 0, *size), stream_key(job.seed, "backtest")
+    population = population_for(job.resized(*size), plan, batch, device_for(job, device, None))
+    figures, longest = np.full((len(horizons), model.size, 4), np.nan), max(horizons)
 
     def pause(done: int) -> None:
+        if done < first:
+            return
         population.refresh_natural()
-        draws = model.paths(population.engine, model.rows[[done]], done, done, 1)[0, 0]
+        rows = model.past_rows()[done : done + longest]
+        sums = model.paths(population.engine, rows, done * longest, done, key)[:, 0]
         logs = population.engine.read(Array.log_weights, 0, 1)[0]
         alive = logs.max(axis=1) > -np.inf
-        with np.errstate(invalid="ignore"):
-            figures[done] = WeightedDraws(draws[alive], normalised(logs[alive])).quantile(level)
+        with np.errstate(all="ignore"):
+            weights, sums = normalised(logs[alive]), sums.cumsum(axis=0)
+            for row, horizon in zip(figures, horizons, strict=True):
+                if horizon <= len(sums):
+                    draws = WeightedDraws(sums[horizon - 1, alive], weights)
+                    row[done] = *draws.quantile(level), *draws.shortfall(level)
 
     class Pausing(Replay):
         # The run asks this once before each stretch, when the particles have seen `done` observations.
@@ -54,7 +72,85 @@ def past_value_at_risk(fit: Fitted, level: float, device: str) -> pd.DataFrame:
                 population.absorb(done, done + 1)
     else:
         Run(population, Pausing(plan), {}).go(lambda run: None)
-    outcomes = model.rows[:, 0]
+    return figures, outcomes[:, 0]
+
+
+def past_value_at_risk(fit: Fitted, level: float, device: str) -> pd.DataFrame:
+    groups, particles = fit.results.log_weights.shape
+    (figures,), outcomes = _past_risk(
+        fit, level, [1], device, (min(groups, _MOST_GROUPS), particles), 0
+    )
     columns = {"value_at_risk": -figures[:, 0], "nse": figures[:, 1], "outcome": outcomes}
-    table = pd.DataFrame(columns, index=observation_index(model.size, fit.dates))
+    table = pd.DataFrame(columns, index=observation_index(len(outcomes), fit.dates))
     return table.assign(exceeded=outcomes < figures[:, 0])
+
+
+def backtests(
+    fit: Fitted, level: float, horizons: list[int], draws: int, device: str
+) -> list[pd.DataFrame]:
+    """For each horizon, a row for each date at which such a stretch begins."""
+    first, size = warm_up(fit), fit.results.size
+    horizons = [whole_number("horizon", horizon, 1, size - first) for horizon in horizons]
+    shape = 8, whole_number("draws", draws, 512) // 8
+    found, outcomes = _past_risk(fit, level, horizons, device, shape, first)
+    tables = []
+    for figures, horizon in zip(found, horizons, strict=True):
+        kept, totals = (
+            slice(first, size - horizon + 1),
+            np.convolve(outcomes, np.ones(horizon), "valid"),
+        )
+        names = [
+            "value_at_risk",
+            "value_at_risk_nse",
+            "expected_shortfall",
+            "expected_shortfall_nse",
+        ]
+        table = pd.DataFrame(
+            figures[kept] * [-1, 1, 1, 1], observation_index(size, fit.dates)[kept], names
+        )
+        tables.append(table.assign(outcome=totals[kept], exceeded=totals[kept] < figures[kept, 0]))
+    return tables
+
+
+def _log_likelihood(counts: np.ndarray) -> float:
+    return float(
+        special.xlogy(counts, counts / np.maximum(counts.sum(axis=-1, keepdims=True), 1)).sum()
+    )
+
+
+def risk_tests(table: pd.DataFrame, level: float, horizon: int) -> pd.DataFrame:
+    """Stretches that overlap share their losses, so only every `horizon`th is tested."""
+    table = table.iloc[::horizon].dropna(subset=["outcome"])
+    hits = table["exceeded"].to_numpy(int)
+    counts, pairs = (
+        np.bincount(hits, minlength=2),
+        np.bincount(2 * hits[:-1] + hits[1:], minlength=4).reshape(2, 2),
+    )
+    coverage = 2 * (_log_likelihood(counts) - counts @ np.log([1 - level, level]))
+    clustering = 2 * (_log_likelihood(pairs) - _log_likelihood(pairs.sum(axis=0)))
+    # McNeil and Frey's test: given an exceedance, the loss is the shortfall on average.
+    ratios = (-table["outcome"] / table["expected_shortfall"])[hits > 0]
+    excess = (ratios.mean() - 1) / ratios.sem() if len(ratios) > 2 else np.nan
+    rows = {
+        "Kupiec": (
+            coverage,
+            special.chdtrc(1, coverage),
+            f"{counts[1]} exceedances, {level * len(hits):.1f} expected",
+        ),
+        "Christoffersen independence": (
+            clustering,
+            special.chdtrc(1, max(clustering, 0)),
+            f"{pairs[1, 1]} in succession",
+        ),
+        "Christoffersen": (
+            coverage + clustering,
+            special.chdtrc(2, coverage + clustering),
+            "coverage and independence",
+        ),
+        "expected shortfall": (
+            excess,
+            special.stdtr(len(ratios) - 1, -excess),
+            f"losses were {ratios.mean():.2f} times it" if len(ratios) else "no exceedances",
+        ),
+    }
+    return pd.DataFrame.from_dict(rows, orient="index", columns=["statistic", "p_value", "detail"])

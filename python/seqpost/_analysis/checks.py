@@ -40,10 +40,19 @@ def _berkowitz(z: Floats) -> tuple[float, float]:
     return statistic, special.chdtrc(3, statistic)
 
 
-def scored_pit(fit: Fitted) -> Floats:
+def warm_up(fit: Fitted) -> int:
+    """How many first forecasts to leave out, since they come from little but the prior."""
+    return fit.results.burn_in or min(250, fit.results.size // 5)
+
+
+def scored_pit(fit: Fitted, first: int | None = None) -> Floats:
     # A regression's record is computed on demand, which is no use without a cdf.
     lacks_cdf = isinstance(fit.model, Compiled) and not fit.model.description().has_cdf
-    pit = np.empty(0) if lacks_cdf else predictive(fit)["pit"].to_numpy()[fit.results.burn_in :]
+    pit = (
+        np.empty(0)
+        if lacks_cdf
+        else predictive(fit)["pit"].to_numpy()[first or fit.results.burn_in :]
+    )
     if np.isnan(pit).all():
         raise InputError("this fit has no PIT: that needs data tempering and a model with a cdf")
     return pit[~np.isnan(pit)]

@@ -1,26 +1,39 @@
 """The predictive distribution, by simulating paths from every particle."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri, softmax
 
 from .._algorithm.statistics import normalised
 from .._ground.errors import InputError, number_between, whole_number
+from .._ground.seeds import stream_key
+from .._ground.types import Floats
+from .._library.regression import Regression
 from .._models.compiled import Compiled
+from .._models.definition import Definition
 from .._native.hardware import free_host_bytes
 from .._runs.fitted import Fitted
 from .quantiles import WeightedDraws
+from .regressions import class_probabilities
+from .tables import with_nse
+
+RISK = ("value_at_risk", "expected_shortfall")
 
 
-def simulating_model(fit: Fitted, purpose: str) -> Compiled:
-    model = fit.job(purpose).model
-    if not isinstance(model, Compiled) or not model.description().has_simulate:
-        raise InputError(
-            f"{purpose} needs a .cu model with a simulate method; {model.name} has none"
-        )
-    return model
+@dataclasses.dataclass(frozen=True)
+class Request:
+    horizon: int = 1
+    level: float = 0.01
+    quantiles: Sequence[float] = (0.05, 0.5, 0.95)
+    cumulative: bool = False
+    paths: int = 8
+    exog: Any = None
+    seed: int | None = None
+    device: str = "auto"
 
 
 def tail_level(level: float) -> float:
@@ -29,43 +42,59 @@ def tail_level(level: float) -> float:
     return float(level)
 
 
-def forecast(
-    fit: Fitted,
-    horizon: int,
-    level: float,
-    quantiles: Sequence[float],
-    cumulative: bool,
-    paths: int,
-    exog: Any,
-    seed: int | None,
-    device: str,
-) -> pd.DataFrame:
-    model, level = simulating_model(fit, "forecast"), tail_level(level)
-    horizon, paths = whole_number("horizon", horizon, 1), whole_number("paths", paths, 1)
-    probabilities = [number_between("a quantile", q, 0, 1) for q in np.ravel(quantiles).tolist()]
-    groups, particles = fit.results.log_weights.shape
-    if (needed := 8 * groups * particles * (horizon + 8) * (paths + 2)) > free_host_bytes():
+def is_return(model: Definition | None) -> bool:
+    """Whether a loss means something: where a model does not say, whether zero is near the middle."""
+    if model is None or model.is_return is not None:
+        return bool(model and model.is_return)
+    y = model.observed()
+    return y is not None and bool(
+        (np.abs(np.nanmean(y, axis=0)) < 0.35 * np.nanstd(y, axis=0)).all()
+    )
+
+
+def has_classes(model: Definition | None) -> bool:
+    return isinstance(model, Regression) and "outcomes" in model.options
+
+
+def _simulated(fit: Fitted, asked: Request) -> tuple[Floats, Floats]:
+    """(horizon, outcomes, groups, draws), and the draws' weights."""
+    model = fit.job("forecast").model
+    horizon, paths = (
+        whole_number("horizon", asked.horizon, 1),
+        whole_number("paths", asked.paths, 1),
+    )
+    outcomes, (groups, particles) = len(model.outcome_names()), fit.results.log_weights.shape
+    needed = 8 * groups * particles * (horizon * outcomes + 8) * (paths + 2)
+    if needed > free_host_bytes():
         raise InputError(
             f"that forecast needs {needed / 1e9:,.1f} GB of memory; lower horizon or paths"
         )
-    rows = model.future_rows(horizon, exog)
-    population = fit.population(
-        device, "forecast", None if seed is None else whole_number("seed", seed, 0)
-    )
+    rows = model.future_rows(horizon, asked.exog)
+    seed = fit.results.seed if asked.seed is None else whole_number("seed", asked.seed, 0)
+    population = fit.population(asked.device, "forecast", seed)
     population.refresh_natural()
-    draws = np.empty((horizon, groups, paths, particles))
+    draws, key = (
+        np.empty((horizon, outcomes, groups, paths, particles)),
+        stream_key(seed, "forecast"),
+    )
     for path in range(paths):
-        draws[:, :, path] = model.paths(population.engine, rows, path * horizon, model.size, 1)[:, 0]
-    if cumulative:
+        draws[:, :, :, path] = model.paths(population.engine, rows, path * horizon, model.size, key)
+    if asked.cumulative:
         np.cumsum(draws, axis=0, out=draws)
     weights = np.tile(normalised(fit.results.log_weights), paths) / paths
+    return draws.reshape(horizon, outcomes, groups, -1), weights
 
-    table = []
-    for step, values in enumerate(draws.reshape(horizon, groups, -1), 1):
+
+def _table(model: Definition, draws: Floats, weights: Floats, asked: Request) -> pd.DataFrame:
+    level, names, table = tail_level(asked.level), model.outcome_names(), []
+    probabilities = [
+        number_between("a quantile", q, 0, 1) for q in np.ravel(asked.quantiles).tolist()
+    ]
+    for row, values in enumerate(draws.reshape(-1, *draws.shape[2:])):
         if not (np.abs(values[weights > 0]) < 1e150).all():
             raise InputError(
-                f"simulated paths overflow by step {step}: the posterior allows explosive "
-                "parameters. Use a shorter horizon, more data or a tighter prior"
+                f"simulated paths overflow by step {row // len(names) + 1}: the posterior allows "
+                "explosive parameters. Use a shorter horizon, more data or a tighter prior"
             )
         sample = WeightedDraws(values, weights)
         worst, worst_nse = sample.quantile(level)
@@ -73,15 +102,46 @@ def forecast(
         figures |= {
             f"q{probability:g}": sample.quantile(probability) for probability in probabilities
         }
-        figures |= {
-            "value_at_risk": (-worst, worst_nse),
-            "expected_shortfall": sample.shortfall(level),
-        }
-        table.append(
-            {
-                n + end: v
-                for n, pair in figures.items()
-                for end, v in zip(("", "_nse"), pair, strict=True)
-            }
-        )
-    return pd.DataFrame(table, index=pd.RangeIndex(1, horizon + 1, name="step"))
+        if is_return(model) or (isinstance(model, Compiled) and model.always_gives_risk):
+            figures |= dict(zip(RISK, [(-worst, worst_nse), sample.shortfall(level)], strict=True))
+        table.append(with_nse(figures))
+    index = pd.RangeIndex(1, len(draws) + 1, name="step")
+    if len(names) > 1:
+        index = pd.MultiIndex.from_product([index, names], names=["step", "outcome"])
+    return pd.DataFrame(table, index=index)
+
+
+def forecast(fit: Fitted, asked: Request) -> pd.DataFrame:
+    model = fit.job("forecast").model
+    if has_classes(model):
+        rows = model.future_rows(whole_number("horizon", asked.horizon, 1), asked.exog)
+        return class_probabilities(fit, rows)
+    tail_level(asked.level)
+    return _table(model, *_simulated(fit, asked), asked)
+
+
+def averaged(fits: Sequence[Fitted], asked: Request) -> pd.DataFrame:
+    """The mixture of the models' predictive distributions, weighted by their probabilities."""
+    log_ml, nse = np.array([fit.results.estimates["evidence"][:2] for fit in fits]).T
+    chances = softmax(log_ml)
+    if has_classes(model := fits[0].job("forecast").model):
+        tables = [forecast(fit, asked) for fit in fits]
+        found = sum(chance * table for chance, table in zip(chances, tables, strict=True))
+        for name in tables[0].columns[::2]:
+            spreads = [(t[name] - found[name]) * e for t, e in zip(tables, nse, strict=True)]
+            errors = np.hypot(spreads, [table[f"{name}_nse"] for table in tables])
+            found[f"{name}_nse"] = np.linalg.norm(chances[:, None] * errors, axis=0)
+        return found
+    kept = np.flatnonzero(chances > 1e-9)
+    parts = [_simulated(fits[i], asked) for i in kept]
+    groups, rng = min(len(weights) for _, weights in parts), np.random.default_rng(0)
+    # Each group has its own probabilities, spread so that their error shows in the NSE.
+    scores = ndtri((np.arange(groups) + 0.5) / groups)
+    shocks = np.array([nse[i] * np.sqrt(groups) * rng.permutation(scores) for i in kept])
+    shares = chances[kept, None] * (1 + shocks - chances[kept] @ shocks).clip(0)
+    shares /= shares.sum(axis=0)
+    draws = np.concatenate([part[:, :, :groups] for part, _ in parts], axis=3)
+    weights = np.hstack(
+        [w[:groups] * share[:, None] for (_, w), share in zip(parts, shares, strict=True)]
+    )
+    return _table(model, draws, weights, asked)

@@ -38,6 +38,24 @@ class WeightedDraws:
         reach = 2 * float(standard_error(self._by_group(self._draws <= value)))
         return value, (self._inverse(probability + reach) - self._inverse(probability - reach)) / 4
 
+    def shortest(self, mass: float) -> list[tuple[float, float]]:
+        """The ends of the shortest interval with this mass.
+
+        Their errors fall only as the cube root of the draws, and are scaled so from the groups'.
+        """
+        each = [
+            WeightedDraws(draws[None], weights[None])._shortest(mass)
+            for draws, weights in zip(self._draws, self._weights, strict=True)
+        ]
+        errors = np.std(each, axis=0, ddof=1) / len(each) ** (1 / 3)
+        return list(zip(self._shortest(mass), errors.tolist(), strict=True))
+
+    def _shortest(self, mass: float) -> tuple[float, float]:
+        ends = self._cumulative.searchsorted(np.append(0, self._cumulative[:-1]) + mass - 1e-12)
+        ends = ends[ends < len(ends)]
+        first = int(np.argmin(self._sorted[ends] - self._sorted[: len(ends)]))
+        return float(self._sorted[first]), float(self._sorted[ends[first]])
+
     def shortfall(self, probability: float) -> tuple[float, float]:
         """Minus the mean of the lower tail. In this form the quantile's own error cancels."""
         value = self._inverse(probability)

@@ -1,13 +1,17 @@
 """A run's record as DataFrames."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
 from .._algorithm.statistics import normalised
-from .._ground.errors import InputError
+from .._ground.errors import InputError, number_between
+from .._ground.seeds import host_generator
 from .._ground.types import Floats, When
-from .._reading.series import count_through
+from .._reading.calendar import count_through
 from .._runs.fitted import Fitted
+from .quantiles import WeightedDraws
 
 
 def observation_index(size: int, dates: pd.DatetimeIndex | None) -> pd.Index:
@@ -38,6 +42,57 @@ def theta(fit: Fitted) -> Floats:
     view = np.moveaxis(rows, 0, -1)
     view.flags.writeable = False
     return view
+
+
+def some_theta(fit: Fitted, most: int) -> Floats:
+    """An even share of each group's particles, (dims, groups, draws), with one at least."""
+    whole = theta(fit)
+    each = min(max(most // len(whole), 1), whole.shape[1])
+    return np.moveaxis(whole[:, np.arange(each) * whole.shape[1] // each], -1, 0)
+
+
+def flat_theta(fit: Fitted, most: int) -> Floats:
+    """The same as (dims, draws), with the groups taking turns."""
+    rows = some_theta(fit, most).swapaxes(1, 2)
+    return rows.reshape(len(rows), -1)[:, :most]
+
+
+def prior_values(fit: Fitted, count: int) -> dict[str, Floats]:
+    """Draws from the prior of the parameters that the fit reports."""
+    model = fit.job("the prior").model
+    with np.errstate(all="ignore"):
+        return model.reported(
+            model.natural(model.prior.draw(count, host_generator(fit.results.seed, "prior")))
+        )
+
+
+def with_nse(figures: dict[str, tuple[Any, Any]]) -> dict[str, Any]:
+    return {
+        n + end: v for n, pair in figures.items() for end, v in zip(("", "_nse"), pair, strict=True)
+    }
+
+
+def _weighted(fit: Fitted) -> dict[str, WeightedDraws]:
+    weights = normalised(fit.results.log_weights)
+    return {name: WeightedDraws(values, weights) for name, values in fit.values.items()}
+
+
+def quantiles(fit: Fitted, probabilities: Any) -> pd.DataFrame:
+    wanted = [number_between("a quantile", q, 0, 1) for q in np.ravel(probabilities).tolist()]
+    rows = {
+        name: with_nse({f"q{q:g}": draws.quantile(q) for q in wanted})
+        for name, draws in _weighted(fit).items()
+    }
+    return pd.DataFrame.from_dict(rows, orient="index")
+
+
+def hdi(fit: Fitted, level: float) -> pd.DataFrame:
+    level = number_between("level", level, 0, 1)
+    rows = {
+        name: with_nse(dict(zip(("lower", "upper"), draws.shortest(level), strict=True)))
+        for name, draws in _weighted(fit).items()
+    }
+    return pd.DataFrame.from_dict(rows, orient="index")
 
 
 def draws(fit: Fitted) -> pd.DataFrame:

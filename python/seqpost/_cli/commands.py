@@ -23,9 +23,11 @@ def _at_first_use(name: str) -> Any:
 
 if TYPE_CHECKING:
     from . import doctor as examination
-    from . import inputs, output
+    from . import inputs, output, specs
 else:
-    examination, inputs, output = map(_at_first_use, (".doctor", ".inputs", ".output"))
+    examination, inputs, output, specs = map(
+        _at_first_use, (".doctor", ".inputs", ".output", ".specs")
+    )
 
 app = typer.Typer(
     help="Bayesian inference by sequential posterior simulation, with honest numerical errors.",
@@ -108,13 +110,18 @@ def fit(
         list[str] | None, Option(help="A further date or count for moments.")
     ] = None,
     checkpoint: Annotated[Path | None, Option(help="Resume from this file if interrupted.")] = None,
+    drop_missing: o.DropMissing = False,
     **given: Any,
 ) -> None:
     """Fit a model to a file."""
     inputs.require_outputs([file], out, report, checkpoint)
-    table = inputs.read(file, given, formula)
-    chosen = inputs.build_model(model, table, formula)
-    with inputs.sampling(given) as options, inputs.telling_notes(table):
+    table = inputs.read(file, given, formula, [model])
+    chosen = specs.build_model(model, table, formula, drop_missing)
+    with (
+        inputs.sampling(given) as options,
+        inputs.telling_notes(table),
+        inputs.resuming(checkpoint),
+    ):
         dates = [inputs.when(text) or 0 for text in report_at or []]
         found = sp.sample(chosen, report_at=dates, checkpoint=checkpoint, **options)
     output.deliver(found, json, out, report)
@@ -132,6 +139,7 @@ def compare(
     plot: Annotated[
         Path | None, Option(help="Draw cumulative log Bayes factors to this PNG.")
     ] = None,
+    drop_missing: o.DropMissing = False,
     **given: Any,
 ) -> None:
     """Compare models by Bayes factor and log score."""
@@ -141,8 +149,8 @@ def compare(
             raise sp.InputError("with --model, give one data file; several files are saved fits")
         table = sp.compare({str(path): inputs.load_fit(path) for path in files})
     else:
-        returns = inputs.read(files[0], given, formula)
-        models = inputs.build_models(model, returns, formula)
+        returns = inputs.read(files[0], given, formula, model)
+        models = inputs.build_models(model, returns, formula, drop_missing)
         with inputs.sampling(given) as options, inputs.telling_notes(returns):
             table = sp.compare(models, **options)
     output.show_comparison(table, json, plot)
@@ -156,7 +164,9 @@ def update(
     out: Annotated[Path | None, Option(help="Save here, and not over the old fit.")] = None,
     report: o.Report = None,
     json: o.Json = False,
-    formula: Annotated[str | None, Option(help="For a regression, its formula again.")] = None,
+    formula: Annotated[
+        str | None, Option(help="For a regression whose file lacks it, its formula.")
+    ] = None,
     device: o.Device = "auto",
     threads: o.Threads = None,
     **given: Any,
@@ -166,6 +176,7 @@ def update(
     inputs.require_outputs([file], out or fit, report)
     inputs.require_outputs([fit], report)
     old = inputs.load_fit(fit)
+    formula = inputs.formula_of(old, formula)
     table = inputs.read(file, inputs.reading_of(old) | given, formula)
     with inputs.telling_notes(table):
         new = old.update(inputs.new_data(old, table, formula), device=device, threads=threads)
@@ -177,7 +188,7 @@ def update(
 def forecast(
     fit: o.FitFile,
     horizon: Annotated[int, Option(help="Steps ahead.")] = 1,
-    level: Annotated[float, Option(help="The tail probability for value at risk.")] = 0.01,
+    level: o.Level = 0.01,
     cumulative: Annotated[bool, Option("--cumulative", help="Of the sum up to each step.")] = False,
     past: Annotated[
         Path | None, Option(help="Write each past date's value at risk as CSV.")
@@ -185,14 +196,71 @@ def forecast(
     seed: o.Seed = None,
     device: o.Device = "auto",
     json: o.Json = False,
+    exog: Annotated[
+        Path | None, Option(help="A regression's table, with a row for each step.")
+    ] = None,
 ) -> None:
-    """Forecast volatility, value at risk and expected shortfall."""
+    """Forecast the outcome and, for returns, value at risk and expected shortfall."""
     inputs.require_outputs([fit], past)
     found = inputs.load_fit(fit)
-    table = found.forecast(horizon, level=level, cumulative=cumulative, seed=seed, device=device)
+    rows = inputs.read(exog, {}, formula=True) if exog else None
+    horizon = horizon if rows is None else len(rows)
+    table = found.forecast(
+        horizon, level=level, cumulative=cumulative, exog=rows, seed=seed, device=device
+    )
     if past:
         output.write_csv(found.past_value_at_risk(level, device=device), past)
     output.show_forecast(found, table, level, json)
+
+
+@app.command()
+def backtest(
+    fit: o.FitFile,
+    horizon: Annotated[int, Option(help="Steps in each loss.")] = 1,
+    level: o.Level = 0.01,
+    out: Annotated[Path | None, Option(help="Write each date's figures as CSV.")] = None,
+    device: o.Device = "auto",
+    json: o.Json = False,
+) -> None:
+    """Test the past value at risk and expected shortfall."""
+    inputs.require_outputs([fit], out)
+    found = inputs.load_fit(fit).backtest(level, horizon, device=device)
+    if out:
+        output.write_csv(found, out)
+    output.show_plain(found.tests, json)
+
+
+@app.command()
+def states(
+    fit: o.FitFile, out: Annotated[Path | None, Option(help="Write every date as CSV.")] = None
+) -> None:
+    """Show the latest volatility, regime probabilities or components."""
+    inputs.require_outputs([fit], out)
+    found = inputs.load_fit(fit).states()
+    if out:
+        output.write_csv(found, out)
+    output.show_plain(found.tail(1).T.rename(columns=str), False)
+
+
+@app.command()
+@o.taking(o.reading)
+def optimize(
+    file: o.DataFile,
+    model: Annotated[str, Option(help=o.MODELS)] = "garch:t",
+    formula: o.Formula = None,
+    objective: Annotated[str, Option(help="likelihood or posterior.")] = "likelihood",
+    seed: o.Seed = None,
+    drop_missing: o.DropMissing = False,
+    json: o.Json = False,
+    **given: Any,
+) -> None:
+    """Find the global maximum of the likelihood or the posterior."""
+    table = inputs.read(file, given, formula, [model])
+    with inputs.telling_notes(table):
+        found = sp.optimize(
+            specs.build_model(model, table, formula, drop_missing), objective, seed=seed
+        )
+    output.show_optimum(found, json)
 
 
 @app.command()

@@ -7,8 +7,6 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-
 import seqpost as sp
 
 from .._front.fit import record_of
@@ -16,19 +14,13 @@ from .._ground.errors import InputError
 from .._ground.files import require_writable
 from .._ground.text import printable
 from .._library.formula import Formula
-from .._library.regression import RegressionModel
+from .._library.regression import Regression
 from .._reading.returns import read_table
 from .._runs.update import reading_options
-from .options import MODELS
+from .specs import build_model, usual_kind
 
-READING = ("column", "kind", "dayfirst", "decimal", "sheet")
+READING = ("column", "kind", "dayfirst", "decimal", "sheet", "ticker", "repair")
 _USUAL = ("garch:t", "gjr:t", "egarch:1,2", "egarch:2,3")
-_REGRESSIONS = {
-    "linear": "LinearRegression",
-    "logit": "Logit",
-    "poisson": "PoissonRegression",
-    "negbin": "NegativeBinomialRegression",
-}
 
 
 def tell(message: str) -> None:
@@ -46,15 +38,19 @@ def _in_flags() -> Iterator[None]:
             .replace("dayfirst=True", "--dayfirst")
             .replace("dayfirst=False", "--monthfirst")
         )
-        text = re.sub(r"\b(column|kind|decimal|sheet)=('[^']*')?", r"--\1 \2", text)
+        text = re.sub(r" \(as a position, .*?\)", "", text)
+        text = re.sub(r"\b(column|kind|decimal|sheet|ticker)=('[^']*')?", r"--\1 \2", text)
         raise InputError(re.sub(r"(--\w+)  ", r"\1 ", text).strip()) from None
 
 
-def read(path: Path, given: dict[str, Any], formula: Any = None) -> Any:
+def read(
+    path: Path, given: dict[str, Any], formula: Any = None, specs: list[str] | None = None
+) -> Any:
     """Returns or, with a formula, a table."""
     with _in_flags():
         if formula:
             return read_table(path, given.get("decimal"), given.get("sheet"))
+        given = given | {"kind": given.get("kind") or usual_kind(specs)}
         return sp.read_returns(path, **{name: given.get(name) for name in READING})
 
 
@@ -77,43 +73,63 @@ def size_of(fit: sp.Fit) -> int:
     return record_of(fit).results.size
 
 
+def formula_of(fit: sp.Fit, given: str | None) -> str | None:
+    """The first release kept nothing of a formula, so its regressions are given theirs again."""
+    model = record_of(fit).model
+    if given and not isinstance(model, Regression):
+        raise InputError("this fit's update takes no --formula")
+    kept = model.options.get("recipe", {}).get("text") if isinstance(model, Regression) else None
+    if isinstance(model, Regression) and not (given or kept):
+        raise InputError("this fit's update needs its --formula")
+    return given or kept
+
+
 def new_data(fit: sp.Fit, data: Any, formula: str | None) -> Any:
-    """A file keeps no formula, since that is code, so a regression's update is given it again."""
-    if isinstance(fit.model, RegressionModel) != bool(formula):
-        raise InputError(f"this fit's update {'takes no' if formula else 'needs its'} --formula")
-    if formula and re.search(r"\b(center|scale|standardize|poly|bs|cr|cs|cc)\(", formula):
+    model = record_of(fit).model
+    if not formula or (
+        isinstance(model, Regression) and formula == model.options.get("recipe", {}).get("text")
+    ):
+        return data
+    if re.search(r"\b(center|scale|standardize|poly|bs|cr|cs|cc)\(", formula):
         raise InputError("that formula's transforms depend on the first data; fit afresh instead")
-    return Formula(formula, data).apply(data) if formula else data
+    parsed = Formula(formula, data)
+    return parsed.regressors(data), parsed.column(parsed.outcome, data)
+
+
+@contextlib.contextmanager
+def resuming(checkpoint: Path | None) -> Iterator[None]:
+    was_there = checkpoint is not None and checkpoint.exists()
+    if was_there and sys.stderr.isatty():
+        tell(f"Resuming from the checkpoint {checkpoint}.")
+    try:
+        yield
+    except KeyboardInterrupt:
+        if checkpoint and checkpoint.exists():
+            tell(f"Interrupted. The checkpoint is {checkpoint}; run the same command to resume.")
+        else:
+            tell(
+                "Interrupted before any checkpoint."
+                if checkpoint
+                else "Interrupted. --checkpoint FILE would let a run resume."
+            )
+        raise
+    if was_there and not sys.stderr.isatty():  # A script gets an error alone.
+        tell(f"Resumed from the checkpoint {checkpoint}.")
 
 
 def build_models(
-    specs: list[str] | None, data: Any, formulas: list[str] | None
+    specs: list[str] | None, data: Any, formulas: list[str] | None, drop_missing: bool
 ) -> dict[str, sp.Model]:
     if not formulas:
-        return {spec: build_model(spec, data, None) for spec in specs or _USUAL}
+        return {spec: build_model(spec, data, None, drop_missing) for spec in specs or _USUAL}
     if not specs or (len(specs) != len(formulas) and min(len(specs), len(formulas)) > 1):
         raise InputError("give one --model for all the formulas, one --formula for all, or pairs")
     count = max(len(specs), len(formulas))
     pairs = zip((specs * count)[:count], (formulas * count)[:count], strict=True)
-    return {f"{spec}: {formula}": build_model(spec, data, formula) for spec, formula in pairs}
-
-
-def build_model(spec: str, data: Any, formula: str | None) -> sp.Model:
-    text = spec.lower().replace(" ", "")
-    family, errors = text.removesuffix(":t"), "t" if text.endswith(":t") else "normal"
-    sizes = re.fullmatch(r"egarch(?:[:_](\d+?),?(\d+))?", text)
-    is_regression = family in _REGRESSIONS and (errors == "normal" or family == "linear")
-    if not (sizes or is_regression or family in ("garch", "gjr")):
-        raise InputError(f"there is no model {spec!r}; choose from {MODELS}")
-    if is_regression != isinstance(data, pd.DataFrame):
-        raise InputError(f"{spec} {'needs' if is_regression else 'takes no'} --formula")
-    if is_regression:
-        options = {"errors": errors} if family == "linear" else {}
-        model: sp.Model = getattr(sp, _REGRESSIONS[family]).from_formula(formula, data, **options)
-        return model
-    if sizes:
-        return sp.EGARCH(data, int(sizes[1] or 1), int(sizes[2] or 1))
-    return sp.GARCH(data, errors, asymmetric=family == "gjr")
+    return {
+        f"{spec}: {formula}": build_model(spec, data, formula, drop_missing)
+        for spec, formula in pairs
+    }
 
 
 def when(text: str | None) -> int | str | None:

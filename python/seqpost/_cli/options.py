@@ -7,9 +7,14 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-MODELS = "egarch:K,I, garch, garch:t, gjr, gjr:t; with --formula: linear, linear:t, logit, poisson, negbin"
+MODELS = (
+    "egarch:K,I; garch, gjr, aparch or nelson, with options as in gjr:skew_t,p=2,ar=1; markov:2,mean,ar=4; "
+    "sv:t,leverage; uc:trend,seasonal=12; with --formula: linear, linear:t, logit, poisson, negbin"
+)
 
-DataFile = Annotated[Path, Argument(help="Prices or returns: CSV, TSV, text, xlsx or Parquet.")]
+DataFile = Annotated[
+    Path, Argument(help="Prices or returns: CSV, TSV, text, xlsx or Parquet, perhaps packed.")
+]
 FitFile = Annotated[Path, Argument(help="A fit saved with --out.")]
 Json = Annotated[bool, Option("--json", help="Write JSON to standard output.")]
 
@@ -26,16 +31,21 @@ Report = Annotated[Path | None, Option(help="Also write an HTML report here.")]
 
 def reading(
     column: Annotated[
-        str | None, Option(help="The column to read; by default the adjusted close.")
+        str | None, Option(help="A name, or a number from 1; by default the adjusted close.")
     ] = None,
     kind: Annotated[
-        str | None, Option(help="What it holds: price, log, log_percent, simple or simple_percent.")
+        str | None,
+        Option(help="What it holds: price, log, log_percent, simple, simple_percent or level."),
     ] = None,
     dayfirst: Annotated[
         bool | None, Option("--dayfirst/--monthfirst", help="How to read 01/02/2024.")
     ] = None,
     decimal: Annotated[str | None, Option(help="The decimal mark, . or ,")] = None,
     sheet: Annotated[str | None, Option(help="The sheet of a workbook.")] = None,
+    ticker: Annotated[str | None, Option(help="Whose rows to take from a file of several.")] = None,
+    repair: Annotated[
+        bool | None, Option("--repair", help="Adjust for an apparent split or bad price.")
+    ] = None,
 ) -> None: ...
 
 

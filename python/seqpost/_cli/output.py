@@ -12,7 +12,7 @@ from .._display import summary
 from .._front.fit import record_of
 from .._ground.files import replacing
 from .._ground.text import printable
-from .._reading.series import date_text
+from .._reading.calendar import date_text
 from .inputs import size_of, tell
 
 
@@ -33,6 +33,23 @@ def show_table(table: pd.DataFrame, corner: str) -> None:
     for label, row in cells.iterrows():
         shown.add_row(*map(Text, [label, *row]))  # As Text, so that brackets are not markup.
     Console(width=1000).print(shown)  # A narrow console would cut figures short.
+
+
+def show_plain(table: pd.DataFrame, as_json: bool) -> None:
+    if as_json:
+        show_json(summary.records(table))
+    else:
+        print(summary.formatted(table).to_string())
+
+
+def show_optimum(found: sp.Optimum, as_json: bool) -> None:
+    if not as_json:
+        print("\n".join(map(printable, repr(found).splitlines())))
+        return
+    table = pd.DataFrame({"estimate": found.parameters, "standard_error": found.standard_errors})
+    show_json(
+        {"value": found.value, "parameters": summary.records(table), "warnings": found.warnings}
+    )
 
 
 def deliver(fit: sp.Fit, as_json: bool, out: Path | None, report: Path | None) -> None:
@@ -65,7 +82,10 @@ def show_returns(returns: pd.Series, as_json: bool) -> None:
         facts = {name: returns.attrs[name] for name in ("column", "kind", "notes")}
         show_json(facts | {"count": len(returns), "first_date": first, "last_date": last} | figures)
         return
-    print(f"{len(returns):,} log returns" + f", {first} to {last}" * dated)
+    print(
+        f"{len(returns):,} {'values' if returns.attrs['kind'] == 'level' else 'log returns'}"
+        + f", {first} to {last}" * dated
+    )
     print(", ".join(f"{name.replace('_', ' ')} {value:.6g}" for name, value in figures.items()))
     print("\n".join(map(printable, returns.attrs["notes"])))
 
@@ -99,13 +119,18 @@ def show_forecast(fit: sp.Fit, table: pd.DataFrame, level: float, as_json: bool)
             }
         )
         return
-    print(
-        f"Log returns after {after}. Value at risk and shortfall are losses, at {100 * level:g}%."
-    )
+    table = summary.to_show(table, record_of(fit))
+    if "value_at_risk" in table:
+        print(
+            f"Log returns after {after}. Value at risk and shortfall are losses, at {100 * level:g}%."
+        )
+    else:
+        print(f"Outcomes after {after}.")
     quantiles = table.filter(regex="^q")
     show_table(table.drop(columns=quantiles.columns), "step")
-    print("\nQuantiles")
-    show_table(quantiles, "step")
+    if not quantiles.empty:
+        print("\nQuantiles")
+        show_table(quantiles, "step")
     for warning in fit.warnings:
         print(printable(f"Warning: {warning}"))
 
@@ -118,4 +143,7 @@ def write_csv(table: pd.DataFrame, path: Path) -> None:
 
 def write_returns(returns: pd.Series, path: Path) -> None:
     # Under this heading `read_returns` reads the file back with no options.
-    write_csv(returns.to_frame("log_return_fraction"), path)
+    write_csv(
+        returns.to_frame("value" if returns.attrs["kind"] == "level" else "log_return_fraction"),
+        path,
+    )

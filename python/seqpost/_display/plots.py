@@ -10,87 +10,38 @@ import numpy as np
 
 from .._analysis import tables
 from .._analysis.checks import autocorrelations, normal_scores, scored_pit
-from .._core import Array
 from .._ground.errors import InputError
-from .._ground.text import printable
 from .._ground.types import Floats
-from .._models.compiled import Compiled
-from .._native.hardware import cpu
 from .._runs.fitted import Fitted
+from .paths import states_figure
+from .style import ACCENT, INK, QUIET, legend, new_axes, plain, time_axis, with_pyplot
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-INK, ACCENT, QUIET = "#1f5c99", "#c8452c", "#9aa5b1"
-_PATH_DRAWS = 256
-_MOST_MARGINALS, _MOST_PAIRS = 24, 5
-
-
-def _with_pyplot(**options: Any) -> Figure:
-    import matplotlib.pyplot as plt
-
-    return plt.figure(**options)
-
-
-def _label(text: object) -> str:
-    """Users' text is never read as mathematics."""
-    return printable(str(text)).replace("$", r"\$")
-
-
-def _axes(
-    make: Callable[..., Figure], size: tuple[float, float], rows: int = 1, columns: int = 1
-) -> tuple[Figure, Any]:
-    figure = make(figsize=size, layout="constrained")
-    grid = figure.subplots(rows, columns, squeeze=False)
-    for axes in grid.flat:
-        axes.spines[["top", "right"]].set_visible(False)
-        axes.tick_params(labelsize=8)
-    return figure, grid
-
-
-def _legend(axes: Any, **options: Any) -> None:
-    axes.legend(
-        frameon=False,
-        fontsize=8,
-        loc="lower right",
-        bbox_to_anchor=(1, 1),
-        borderaxespad=0,
-        **options,
-    )
-
-
-def _time_axis(axes: Any, fit: Fitted) -> Any:
-    import matplotlib.dates as mdates
-
-    if fit.dates is None:
-        axes.set_xlabel("observation")
-    else:
-        locator = mdates.AutoDateLocator()
-        axes.xaxis.set(major_locator=locator, major_formatter=mdates.ConciseDateFormatter(locator))
-    axes.margins(x=0.005)
-    return tables.observation_index(fit.results.size, fit.dates)
+_MOST_MARGINALS, _MOST_PAIRS, _PRIOR_DRAWS = 24, 5, 20_000
 
 
 class FitPlots:
-    def __init__(self, fit: Fitted, make: Callable[..., Figure] = _with_pyplot) -> None:
+    def __init__(self, fit: Fitted, make: Callable[..., Figure] = with_pyplot) -> None:
         self._fit, self._make = fit, make
 
     def __call__(self) -> Figure:
         """The paper's standard output: `rss` above `rne`."""
-        figure, grid = _axes(self._make, (9, 5.6), 2)
+        figure, grid = new_axes(self._make, (9, 5.6), 2)
         self._draw_rss(grid[0, 0])
         self._draw_rne(grid[1, 0])
         return figure
 
     def rss(self) -> Figure:
         """The relative sample size by observation, or by cycle under power tempering."""
-        figure, grid = _axes(self._make, (9, 2.8))
+        figure, grid = new_axes(self._make, (9, 2.8))
         self._draw_rss(grid[0, 0])
         return figure
 
     def rne(self) -> Figure:
         """The test functions' relative numerical efficiency at each Metropolis step."""
-        figure, grid = _axes(self._make, (9, 2.8))
+        figure, grid = new_axes(self._make, (9, 2.8))
         self._draw_rne(grid[0, 0])
         return figure
 
@@ -107,7 +58,12 @@ class FitPlots:
             )
             axes.set_xlabel("cycle")
         else:
-            axes.plot(_time_axis(axes, fit), rss, color=INK, linewidth=0.7)
+            axes.plot(
+                time_axis(axes, tables.observation_index(fit.results.size, fit.dates)),
+                rss,
+                color=INK,
+                linewidth=0.7,
+            )
         axes.axhline(
             fit.results.plan.settings.rss_threshold, color=ACCENT, linewidth=0.8, linestyle="--"
         )
@@ -135,7 +91,7 @@ class FitPlots:
         axes.set(xlabel="Metropolis step", yscale="log")
         axes.margins(x=0.005)
         axes.set_title("Relative numerical efficiency", loc="left")
-        _legend(axes, handles=lines, labels=[_label(name) for name in shown], ncols=4)
+        legend(axes, handles=lines, labels=[plain(name) for name in shown], ncols=4)
 
     def _draws(self, names: Sequence[str] | None, most: int) -> dict[str, Floats]:
         draws = tables.draws(self._fit)
@@ -146,17 +102,25 @@ class FitPlots:
             raise InputError(f"names must be some of {', '.join(draws)}")
         return {name: draws[name].to_numpy() for name in names}
 
-    def marginals(self, names: Sequence[str] | None = None) -> Figure:
-        """A histogram of each parameter and function; by default of the first 24."""
+    def marginals(self, names: Sequence[str] | None = None, *, prior: bool = False) -> Figure:
+        """A histogram of each parameter and function; by default of the first 24.
+
+        With `prior`, a line shows the prior's density over the same range.
+        """
         draws = self._draws(names, _MOST_MARGINALS)
+        before = tables.prior_values(self._fit, _PRIOR_DRAWS) if prior else {}
         columns = min(4, len(draws))
         rows = math.ceil(len(draws) / columns)
-        figure, grid = _axes(
+        figure, grid = new_axes(
             self._make, (max(2.25 * columns, 4.5), 1.6 * rows + 0.3), rows, columns
         )
         for axes, (name, values) in zip(grid.flat, draws.items(), strict=False):
             _histogram(axes, values)
-            axes.set_title(_label(name), fontsize=9)
+            if name in before:
+                counts, edges = np.histogram(before[name], 20, _bulk(values))
+                heights = counts * len(values) / _PRIOR_DRAWS / 2
+                axes.plot((edges[1:] + edges[:-1]) / 2, heights, color=ACCENT, linewidth=1.2)
+            axes.set_title(plain(name), fontsize=9)
         for axes in grid.flat[len(draws) :]:
             axes.set_visible(False)
         return figure
@@ -165,7 +129,7 @@ class FitPlots:
         """Scatter plots of each pair; by default among the first five."""
         draws = self._draws(names, _MOST_PAIRS)
         side = max(1.7 * len(draws), 4)
-        figure, grid = _axes(self._make, (side, side), len(draws), len(draws))
+        figure, grid = new_axes(self._make, (side, side), len(draws), len(draws))
         for i, (down, y) in enumerate(draws.items()):
             for j, (across, x) in enumerate(draws.items()):
                 axes, every = grid[i, j], max(len(x) // 4000, 1)
@@ -176,39 +140,28 @@ class FitPlots:
                     axes.scatter(x[::every], y[::every], s=2, color=INK, alpha=0.2, linewidths=0)
                     axes.set(xlim=_bulk(x), ylim=_bulk(y))
                     axes.locator_params(nbins=3)
-                axes.set_xlabel(_label(across), fontsize=9)
-                axes.set_ylabel(_label(down) if j < i else "", fontsize=9)
+                axes.set_xlabel(plain(across), fontsize=9)
+                axes.set_ylabel(plain(down) if j < i else "", fontsize=9)
                 axes.label_outer()
         return figure
 
     def volatility(self) -> Figure:
         """Each observation's volatility given those before it, over the final posterior."""
-        low, middle, high = np.exp(
-            np.nanquantile(_log_volatility(self._fit), [0.025, 0.5, 0.975], axis=1)
-        )
-        assert isinstance(self._fit.model, Compiled)
-        sizes = np.abs(self._fit.model.rows[:, 0])
-        figure, grid = _axes(self._make, (9, 3.4))
-        axes = grid[0, 0]
-        index = _time_axis(axes, self._fit)
-        axes.scatter(
-            index, sizes, s=2.5, color=QUIET, alpha=0.6, linewidths=0, label="absolute return"
-        )
-        axes.fill_between(index, low, high, color=INK, alpha=0.35, linewidth=0, label="95% band")
-        axes.plot(index, middle, color=INK, linewidth=0.6, label="median")
-        axes.set_ylim(
-            0, 1.1 * max(np.quantile(sizes, 0.998), middle.max(), np.quantile(high, 0.99))
-        )
-        axes.set_title("Volatility", loc="left")
-        _legend(axes, ncols=3, markerscale=3)
-        return figure
+        model = self._fit.job("the volatility plot").model
+        if "log_volatility" not in model.functions:
+            raise InputError(f"{model.name} has no function of interest named log_volatility")
+        return self.states()
 
-    def pit(self) -> Figure:
-        """The PIT's histogram and autocorrelations, with the bands of a right model."""
-        pit, bins = scored_pit(self._fit), 20
+    def states(self) -> Figure:
+        """The hidden states with 95% bands, smoothed where they can be."""
+        return states_figure(self._fit, self._make)
+
+    def pit(self, skip: int | None = None) -> Figure:
+        """The PIT's histogram and autocorrelations after the burn-in, or after `skip` observations."""
+        pit, bins = scored_pit(self._fit, skip), 20
         if len(pit) < 4:
             raise InputError(f"there are only {len(pit)} PIT values, too few to plot")
-        figure, grid = _axes(self._make, (9, 2.6), 1, 3)
+        figure, grid = new_axes(self._make, (9, 2.6), 1, 3)
         reach = 1.96 * math.sqrt((bins - 1) / len(pit))
         grid[0, 0].axhspan(
             max(1 - reach, 0), 1 + reach, color=QUIET, alpha=0.35, linewidth=0, zorder=2
@@ -251,35 +204,20 @@ def _histogram(axes: Any, values: Floats) -> None:
     axes.locator_params(axis="x", nbins=3)
 
 
-def _log_volatility(fit: Fitted) -> Floats:
-    """(observations, draws), by running some of the final particles through the sample again."""
-    model = fit.job("the volatility plot").model
-    if "log_volatility" not in model.functions:
-        raise InputError(f"{model.name} has no function of interest named log_volatility")
-    theta = tables.theta(fit).reshape(-1, tables.theta(fit).shape[-1])
-    engine, likelihood = model.at(theta[:: max(len(theta) // _PATH_DRAWS, 1)].T, cpu(1), "double")
-    path = []
-    for t in range(model.size):
-        engine.interest(t == 0)
-        path.append(engine.read(Array.functions, model.functions.index("log_volatility"), 1)[0, 0])
-        likelihood.advance(t, t + 1)
-    return np.array(path)
-
-
 def bayes_factors(fits: dict[str, Fitted]) -> Figure:
     """Against the first of the fits."""
     records = {name: tables.predictive(fit)["log_pl"].to_numpy() for name, fit in fits.items()}
     best, reference = next(iter(records.items()))
     if any(np.isnan(record).any() or len(record) != len(reference) for record in records.values()):
         raise InputError("cumulative Bayes factors need fits made with tempering='data'")
-    figure, grid = _axes(_with_pyplot, (9, 3.4))
+    figure, grid = new_axes(with_pyplot, (9, 3.4))
     axes, others = grid[0, 0], list(records)[1:]
-    index = _time_axis(axes, fits[best])
+    index = time_axis(axes, tables.predictive(fits[best]).index)
     axes.axhline(0, color="black", linewidth=0.8)
     lines = [
         axes.plot(index, (records[name] - reference).cumsum(), linewidth=1)[0] for name in others
     ]
-    axes.set_title(f"Cumulative log Bayes factor against {_label(best)}", loc="left")
+    axes.set_title(f"Cumulative log Bayes factor against {plain(best)}", loc="left")
     if lines:
-        axes.legend(lines, map(_label, others), frameon=False, fontsize=8)
+        axes.legend(lines, map(plain, others), frameon=False, fontsize=8)
     return figure

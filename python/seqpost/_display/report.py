@@ -8,18 +8,24 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from .._analysis import forecast as forecasts
 from .._analysis import tables
-from .._analysis.checks import pit_checks, scored_pit
+from .._analysis.backtest import backtests, risk_tests
+from .._analysis.checks import pit_checks, scored_pit, warm_up
 from .._ground.errors import InputError
 from .._ground.files import replacing, require_writable
-from .._ground.types import PathLike
+from .._ground.text import printable
+from .._ground.types import Floats, PathLike
+from .._models.compiled import Compiled
 from .._runs.fitted import Fitted
 from .._version import __version__
 from . import summary
+from .paths import backtest_figure
 from .plots import FitPlots
+from .priors import described
 
 # With six checks, this keeps false alarms to about one report in twenty.
 _SIGNIFICANT = 0.01
@@ -84,27 +90,104 @@ def _verdict(fit: Fitted, checks: pd.DataFrame | None) -> list[tuple[bool, str]]
     return findings
 
 
+def _facts(fit: Fitted) -> dict[str, str]:
+    model, size = fit.model, fit.results.size
+    options = model.options if isinstance(model, Compiled) else {}
+    origin, observed = options.get("origin", {}), None if model is None else model.observed()
+    units = "those of the data"
+    if "kind" in origin and origin["kind"] != "level":
+        units = "log returns, as fractions (0.01 is 1%)"
+    elif forecasts.is_return(model) and observed is not None:
+        units += ", which look like " + (
+            "percentages" if np.nanmedian(abs(observed)) > 0.15 else "fractions (0.01 is 1%)"
+        )
+    facts = {
+        "File": origin.get("file"),
+        "Column": origin.get("column"),
+        "Dates": fit.dates is not None and f"{fit.label(1)} to {fit.label(size)}",
+        "Observations": f"{size:,}",
+        "Units": not forecasts.has_classes(model) and units,
+        "Reading": " ".join(
+            note for note in origin.get("notes", [])[1:] if note not in fit.results.warnings
+        ),
+        "Model": fit.results.plan.model["name"],
+        "Formula": options.get("recipe", {}).get("text"),
+    }
+    return {name: printable(fact) for name, fact in facts.items() if fact}
+
+
+def _intervals(draws: dict[str, Floats]) -> pd.Series:
+    ends = {name: np.nanquantile(values, [0.025, 0.975]) for name, values in draws.items()}
+    return pd.Series({name: f"{low:.4g} to {high:.4g}" for name, (low, high) in ends.items()})
+
+
+def _posterior(fit: Fitted) -> pd.DataFrame:
+    table = tables.moments(fit, None)[["mean", "nse", "sd"]]
+    table["95% interval"] = _intervals(dict(tables.draws(fit).items()))
+    if fit.model:
+        table["prior's 95% interval"] = _intervals(tables.prior_values(fit, 20_000)).reindex(
+            table.index, fill_value="-"
+        )
+    return summary.formatted(table)
+
+
+def _risk(fit: Fitted) -> tuple[pd.DataFrame, dict[str, pd.DataFrame], Callable[[], Any]]:
+    """The value at risk from here on, and its past record."""
+    from matplotlib.figure import Figure
+
+    ahead = forecasts.forecast(fit, forecasts.Request(10, quantiles=(), cumulative=True))
+    ahead = summary.with_errors(ahead.loc[[1, 10]])
+    horizons = [h for h in (1, 10) if fit.results.size - warm_up(fit) >= 50 * h]
+    found = _if_possible(lambda: backtests(fit, 0.01, horizons, 4096, "auto")) if horizons else []
+    tests = {
+        f"{h} step{'s' * (h > 1)}": summary.formatted(risk_tests(table, 0.01, h))
+        for h, table in zip(horizons, found or [], strict=False)
+    }
+    return ahead, tests, lambda: backtest_figure(found[0], 0.01, 1, Figure) if found else None
+
+
 def write_report(fit: Fitted, path: PathLike) -> None:
     from matplotlib.figure import Figure
 
     require_writable(path)
-    plots = FitPlots(fit, Figure)
-    checks = _if_possible(lambda: pit_checks(scored_pit(fit)))
-    forecast = _if_possible(
-        lambda: forecasts.forecast(fit, 5, 0.01, (), False, 8, None, None, "auto")
-    )
-    drawings = {name: getattr(plots, name) for name in ("volatility", "pit", "marginals", "pairs")}
+    plots, skipped = FitPlots(fit, Figure), warm_up(fit)
+    checks = _if_possible(lambda: pit_checks(scored_pit(fit, skipped)))
+    drawings = {
+        "states": plots.states,
+        "pit": lambda: plots.pit(skipped),
+        "marginals": lambda: plots.marginals(prior=fit.model is not None),
+        "pairs": plots.pairs,
+        "sampler": plots,
+    }
+    forecast, risk, tests = None, None, None
+    if found := forecasts.is_return(fit.model) and _if_possible(lambda: _risk(fit)):
+        risk, tests, drawings["backtest"] = found
+    elif (
+        forecast := _if_possible(
+            lambda: forecasts.forecast(fit, forecasts.Request(5, 0.01, (0.025, 0.975)))
+        )
+    ) is not None:
+        forecast = summary.with_errors(summary.to_show(forecast, fit)).rename(
+            columns={"volatility": "sd"}
+        )
+    if checks is not None and not forecasts.is_return(fit.model):
+        checks = checks.rename(index=lambda name: name.replace("VaR exceedances", "lower tail"))
+    laws = described(fit.model.prior) if fit.model else {}
     page = (
         _templates()
         .get_template("report.html")
         .render(
             _basics(fit),
+            facts=_facts(fit),
             verdict=_verdict(fit, checks),
             checks=None if checks is None else summary.formatted(checks),
-            forecast=None if forecast is None else summary.with_errors(forecast),
-            pictures={
-                name: _picture(draw) for name, draw in (drawings | {"sampler": plots}).items()
-            },
+            skipped=skipped,
+            forecast=forecast,
+            risk=risk,
+            tests=tests,
+            posterior=_posterior(fit),
+            prior=summary.formatted(pd.DataFrame({"prior": laws}, dtype=object)) if laws else None,
+            pictures={name: _picture(draw) for name, draw in drawings.items()},
             version=__version__,
         )
     )

@@ -2,11 +2,12 @@
 
 import json
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import pandas as pd
 
 from .._analysis import tables
+from .._analysis.forecast import RISK, is_return
 from .._ground.estimate import Estimate
 from .._ground.text import printable
 from .._runs.fitted import Fitted
@@ -73,7 +74,41 @@ def with_errors(table: pd.DataFrame) -> pd.DataFrame:
 
     names = [name for name in table if f"{name}_nse" in table]
     columns = {name: list(map(cell, table[name], table[f"{name}_nse"])) for name in names}
-    return pd.DataFrame(columns, index=[printable(str(label)) for label in table.index])
+    labels = [
+        " ".join(map(str, row)) if isinstance(row, tuple) else str(row) for row in table.index
+    ]
+    return pd.DataFrame(columns, index=[printable(label) for label in labels])
+
+
+def to_show(table: pd.DataFrame, fit: Fitted) -> pd.DataFrame:
+    """A forecast without the losses, where its outcome is no return."""
+    risk = [name + end for name in RISK for end in ("", "_nse")]
+    return table if is_return(fit.model) else table.drop(columns=risk, errors="ignore")
+
+
+class _Forecast(pd.DataFrame):
+    """It prints whole. Anything made from it is a plain DataFrame."""
+
+    _metadata: ClassVar[list[str]] = ["_shown"]
+    _shown: list[str]
+
+    def _cells(self) -> pd.DataFrame:
+        kept = self.drop(
+            columns=[name for name in RISK if name not in self._shown], errors="ignore"
+        )
+        return with_errors(kept).rename_axis(" ".join(map(str, self.index.names)))
+
+    def __repr__(self) -> str:
+        return str(self._cells().to_string(line_width=110))
+
+    def _repr_html_(self) -> str:
+        return str(self._cells().to_html())
+
+
+def shown_forecast(table: pd.DataFrame, fit: Fitted) -> pd.DataFrame:
+    found = _Forecast(table)
+    found._shown = list(to_show(table, fit))
+    return found
 
 
 def as_text(fit: Fitted) -> str:

@@ -1,14 +1,16 @@
 """Bayes factors and model probabilities."""
 
+import warnings
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
+from .._analysis import comparison, forecast
 from .._display.plots import bayes_factors
+from .._display.summary import shown_forecast
 from .._ground.errors import InputError
-from .._models.compiled import Compiled
 from .._models.model import Model, definition_of
 from .fit import Fit, record_of
 from .many import sample_many
@@ -29,6 +31,21 @@ class Comparison(pd.DataFrame):
         """Each model's cumulative log Bayes factor against the best, through the sample."""
         return bayes_factors({name: record_of(self.fits[name]) for name in self.index})
 
+    def diebold_mariano(self, against: str | None = None) -> pd.DataFrame:
+        """Tests whether each model's log scores differ from those of one, by default the best.
+
+        `difference` is the mean for an observation after the burn-in, and `p_value` is two-sided.
+        """
+        records = {name: record_of(self.fits[name]) for name in self.index}
+        return comparison.diebold_mariano(records, self.index[0] if against is None else against)
+
+    def forecast(self, horizon: int = 1, **options: Any) -> pd.DataFrame:
+        """As `Fit.forecast`, averaged over the models by their probabilities."""
+        records = [record_of(self.fits[name]) for name in self.index]
+        return shown_forecast(
+            forecast.averaged(records, forecast.Request(horizon, **options)), records[0]
+        )
+
 
 def compare(fits: Mapping[str, Fit | Model], **options: Any) -> Comparison:
     """Compares models of the same data, taken as equally probable beforehand.
@@ -43,7 +60,14 @@ def compare(fits: Mapping[str, Fit | Model], **options: Any) -> Comparison:
         or not all(isinstance(f, Fit | Model) for f in fits.values())
     ):
         raise InputError("compare takes a mapping of names to fits or models, with at least one")
-    _require_same_data(fits)
+    entries = {n: record_of(e) if isinstance(e, Fit) else definition_of(e) for n, e in fits.items()}
+    notes = []
+    if hidden := comparison.unchecked_data(entries):
+        notes.append(
+            f"Cannot check that the models are of the same data, since {', '.join(map(str, hidden))} "
+            "does not show them. A PythonModel declares its own in data=."
+        )
+        warnings.warn(notes[0], stacklevel=2)
     models = {name: model for name, model in fits.items() if isinstance(model, Model)}
     if options and not models:
         raise InputError(f"{', '.join(options)} would apply to models, but these are fits already")
@@ -68,32 +92,5 @@ def compare(fits: Mapping[str, Fit | Model], **options: Any) -> Comparison:
         "log_score_nse": scores[1],
     }
     table = Comparison(columns, index=pd.Index(list(done), name="model", tupleize_cols=False))
-    table.fits = done
+    table.fits, table.attrs["notes"] = done, notes
     return table
-
-
-def _require_same_data(entries: Mapping[str, Fit | Model]) -> None:
-    """As far as can be seen: a Python model's data are hidden in its function."""
-    seen: dict[str, tuple[str, Any]] = {}
-    for name, entry in entries.items():
-        record = record_of(entry) if isinstance(entry, Fit) else None
-        model: Any = definition_of(entry) if isinstance(entry, Model) else record_of(entry).model
-        size, dates = (record.results.size, record.dates) if record else (model.size, model.dates)
-        traits = {
-            # A black-box likelihood has size 1, whatever its data.
-            "numbers of observations": size if size > 1 else None,
-            "dates": dates,
-            "outcomes": model.rows[:, 0] if isinstance(model, Compiled) else None,
-        }
-        for trait, value in traits.items():
-            if value is not None:
-                other, expected = seen.setdefault(trait, (name, value))
-                same = np.shape(value) == np.shape(expected) and (
-                    np.allclose(value, expected, 1e-9, 1e-12)
-                    if trait == "outcomes"
-                    else np.all(value == expected)
-                )
-                if not same:
-                    raise InputError(
-                        f"{other} and {name} have different {trait}, so no Bayes factor"
-                    )

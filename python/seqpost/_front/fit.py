@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from .._analysis import backtest, checks, forecast, tables
+from .._analysis import backtest, checks, forecast, regressions, review, states, tables
 from .._display import datatree, report, summary
 from .._display.plots import FitPlots
 from .._ground.estimate import Estimate
@@ -16,6 +16,7 @@ from .._models.model import Model, definition_of, with_definition
 from .._runs import update
 from .._runs.fitted import Fitted
 from .._storage.fits import save_fit
+from .backtest import Backtest
 from .design import Design
 
 if TYPE_CHECKING:
@@ -68,6 +69,49 @@ class Fit:
         """The mean, sd, nse and rne of each parameter and function, at the end or a `report_at`."""
         return tables.moments(self._record, at)
 
+    def quantiles(self, probabilities: Sequence[float] = (0.025, 0.5, 0.975)) -> pd.DataFrame:
+        """Posterior quantiles, in columns such as `q0.025`, each followed by its `_nse`."""
+        return tables.quantiles(self._record, probabilities)
+
+    def hdi(self, level: float = 0.95) -> pd.DataFrame:
+        """The shortest intervals of this mass: `lower` and `upper`, each followed by its `_nse`."""
+        return tables.hdi(self._record, level)
+
+    def prior_sensitivity(self) -> pd.DataFrame:
+        """How each mean moves, in posterior SDs, as the prior or the likelihood gains weight.
+
+        Both are on the sampler's scale. Large figures of opposite sign show a prior at odds with
+        the data.
+        """
+        return review.prior_sensitivity(self._record)
+
+    def states(self, level: float = 0.95) -> pd.DataFrame:
+        """Each date's volatility, regime probabilities or components, with `_lower` and `_upper` bands.
+
+        They are filtered, and a `_smoothed` column uses the whole sample where that differs. The
+        parameters are drawn from the final posterior.
+        """
+        return states.states(self._record, level)
+
+    def residuals(self) -> pd.Series:
+        """Each observation's error over its standard deviation, or else its normal score."""
+        return states.residuals(self._record)
+
+    def predict(self, data: Any, level: float = 0.95) -> pd.DataFrame:
+        """A regression's predictions at new regressors.
+
+        `lower` and `upper` bound the outcome, and `mean_lower` and `mean_upper` its `mean`. A logit
+        has a column of probabilities under each label, with such bounds.
+        """
+        return regressions.predict(self._record, data, level)
+
+    def marginal_effects(self, data: Any = None, level: float = 0.95) -> pd.DataFrame:
+        """A regression's average marginal effects; for a category or a dummy, the change from its base.
+
+        A formula's are by variable, over `data`, which a loaded fit needs again for that.
+        """
+        return regressions.marginal_effects(self._record, data, level)
+
     @property
     def theta(self) -> Floats:
         """The final particles on the sampler's scale, equally weighted: (groups, particles, k)."""
@@ -119,7 +163,7 @@ class Fit:
 
     @property
     def seconds(self) -> float:
-        """How long this pass, or this update, took."""
+        """How long the run, with both passes of a hybrid one, or this update took."""
         return self._results.seconds
 
     @property
@@ -168,11 +212,23 @@ class Fit:
         Columns are `mean`, `volatility`, the quantiles (such as `q0.05`), `value_at_risk` and
         `expected_shortfall`, each followed by its `_nse`. The last two are losses, so positive,
         at tail probability `level`. With `cumulative` they describe the sum up to each step. Each
-        particle simulates `paths` paths. A regression needs `exog`, a row for each step.
+        particle simulates `paths` paths. A model with regressors needs `exog`, a row for each step.
+        A logit gives each class's probability, and several outcomes give a row for each.
         """
-        return forecast.forecast(
-            self._record, horizon, level, quantiles, cumulative, paths, exog, seed, device
-        )
+        asked = forecast.Request(horizon, level, quantiles, cumulative, paths, exog, seed, device)
+        return summary.shown_forecast(forecast.forecast(self._record, asked), self._record)
+
+    def backtest(
+        self, level: float = 0.01, horizon: int = 1, *, draws: int = 8192, device: str = "auto"
+    ) -> Backtest:
+        """Past value at risk and expected shortfall, each from the posterior just before its date.
+
+        It starts after the burn-in or, with none, after a fifth of the sample or 250 observations.
+        Each date has `draws` paths. The result has `tests` and `plot()`.
+        """
+        found = Backtest(backtest.backtests(self._record, level, [horizon], draws, device)[0])
+        found.level, found.horizon = level, horizon
+        return found
 
     def past_value_at_risk(self, level: float = 0.01, *, device: str = "auto") -> pd.DataFrame:
         """The one-step value at risk at every past date, from the data before it alone.
@@ -185,9 +241,13 @@ class Fit:
         """Tests of the model from its PIT after the burn-in, with their p-values."""
         return checks.pit_checks(checks.scored_pit(self._record))
 
-    def to_datatree(self) -> "xarray.DataTree":
-        """The draws in ArviZ's layout, with the groups as chains."""
-        return datatree.to_datatree(self._record)
+    def to_datatree(self, draws: int | None = None) -> "xarray.DataTree":
+        """ArviZ's layout, with the groups as chains, each of `draws`.
+
+        By default the posterior has all the particles, and the groups that have a value for each
+        observation have as many as fit in 130 MB.
+        """
+        return datatree.to_datatree(self._record, draws)
 
     @property
     def plot(self) -> FitPlots:

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from .._algorithm.job import Job
+from .._analysis.review import reviewed
 from .._display.progress import Progress
 from .._ground.errors import InputError, number_between, whole_number
 from .._ground.seeds import resolve_seed
@@ -154,7 +155,9 @@ def sample(
         note = "Only a replay can be shared between workers, so this was run with hybrid=True."
         results = dataclasses.replace(results, warnings=(*results.warnings, note))
     results = dataclasses.replace(results, warnings=(*mistakes, *results.warnings))
-    return Fit(Fitted(results, definition, definition.dates, job.functions, record), model)
+    return Fit(
+        reviewed(Fitted(results, definition, definition.dates, job.functions, record)), model
+    )
 
 
 def _workers(job: Job, names: list[Any], threads: int | None, client: Any) -> Workers:

@@ -9,9 +9,11 @@ import numpy as np
 
 from .._ground.errors import InputError, number_between
 from .._ground.types import Floats
-from .._priors.reading import overridden, read_terms
+from .._priors.reading import overridden, read_term, read_terms
 from .._priors.terms import NORMAL, Term, joint_normal, scalar
-from .._priors.reading import read_term
+
+# A column whose regression on the earlier ones leaves less of its SD than this is nearly a copy.
+_NEARLY = 0.14
 
 
 @dataclasses.dataclass(frozen=True)
@@ -102,6 +104,17 @@ class Coefficients:
         size = np.sqrt((x**2).mean(axis=0))
         spread = np.where(constant, size, x.std(axis=0)) if intercepts.size else size
         root = np.diag(np.where(spread > 0, spread, 1.0) / self.slope_sd)
+        centred = x - x.mean(axis=0) * bool(intercepts.size)
+        varying = np.flatnonzero(centred.any(axis=0) & ~(constant & bool(intercepts.size)))
+        for j, shares, left in (
+            _near_copies(centred[:, varying] / spread[varying]) if varying.size else []
+        ):
+            # Such as year^2 beside year. The prior is on the part of it that is its own.
+            earlier, column = varying[:j], varying[j]
+            root[earlier, column] = (
+                np.diag(root)[earlier] * shares * spread[column] / spread[earlier]
+            )
+            root[column, column] *= left
         if intercepts.size:
             root[intercepts[0]] = x.mean(axis=0) / self.intercept_sd
         return root
@@ -135,6 +148,24 @@ class Coefficients:
             f"NormalGamma needs {size} finite means and a symmetric positive definite precision of "
             f"that size, for {', '.join(self.names)}"
         )
+
+
+def _near_copies(x: Floats) -> list[tuple[int, Floats, float]]:
+    """Standardised columns that those before them all but explain.
+
+    Each comes with its coefficients on what those before add in turn, and the SD that is left.
+    """
+    if len(x) < 4 * x.shape[1]:  # With so few rows, columns explain each other by chance.
+        return []
+    own, found = x.copy(), []
+    for j in np.flatnonzero(abs(np.diag(np.linalg.qr(x).R)) < _NEARLY * math.sqrt(len(x))):
+        norms = np.linalg.norm(own[:, :j], axis=0)
+        shares = np.linalg.lstsq(own[:, :j] / norms, x[:, j], rcond=1e-12)[0] / norms
+        rest = x[:, j] - own[:, :j] @ shares
+        if (left := float(np.sqrt(np.mean(rest**2)))) > 1e-10:
+            own[:, j] = rest
+            found.append((int(j), shares, left))
+    return found
 
 
 def _marginals(term: Term) -> list[Term]:

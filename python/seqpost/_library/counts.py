@@ -1,9 +1,9 @@
 """The registration of models/counts.cu."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy.special import gammaln
 
 from .._ground.errors import InputError
@@ -11,7 +11,8 @@ from .._ground.types import Floats
 from .._models.compiled import BuiltIn
 from .._priors.prior import Prior
 from .._priors.terms import Term, scalar
-from .._reading.series import finite_column, row_text
+from .._reading.frames import as_pandas, column_names
+from .._reading.series import finite_column, finite_table, row_text
 from .coefficients import Coefficients
 from .regression import Regression, RegressionModel, outcome_name
 
@@ -20,6 +21,7 @@ _OFFSET = 2
 
 class _Counts(Regression):
     source = BuiltIn("counts")
+    is_return = False
 
     def outcome_columns(self, y: Any) -> Floats:
         counts = finite_column(y, outcome_name(y))
@@ -30,33 +32,41 @@ class _Counts(Regression):
             )
         return np.column_stack([counts, gammaln(counts + 1), np.zeros_like(counts)])
 
-    def read_new(self, new: Any) -> tuple[Floats, pd.DatetimeIndex | None]:
-        data, offset = self._split_offset(new, "new data")
-        rows, dates = super().read_new(data)
-        rows[:, _OFFSET] = _offsets(offset, len(rows))
-        return rows, dates
-
-    def future_rows(self, count: int, exog: Any) -> Floats:
-        data, offset = self._split_offset(exog, "exog")
-        rows = super().future_rows(count, data)
-        rows[:, _OFFSET] = _offsets(offset, count)
-        return rows
-
-    def _split_offset(self, given: Any, what: str) -> tuple[Any, Any]:
+    def split_offset(self, given: Any, what: str) -> tuple[Any, Any]:
         if not self.options["offset"]:
-            return given, 0.0
-        if not isinstance(given, tuple) or len(given) < 2:
+            return given, None
+        X = given[0] if isinstance(given, tuple) else given
+        if (column := self.options.get("offset_column")) in column_names(X):
+            offset = X[column]
+        elif isinstance(given, tuple) and len(given) >= 2:
+            given, offset = (given[0] if len(given) == 2 else given[:-1]), given[-1]
+        else:
             raise InputError(
                 f"this model has an offset, so {what} must be a tuple that ends in one"
             )
-        return (given[0] if len(given) == 2 else given[:-1]), given[-1]
+        return given, _log_of(offset) if self.options.get("exposure") else offset
+
+    def with_offset(self, rows: Floats, offset: Any) -> Floats:
+        values = finite_column(0.0 if offset is None else offset, "offset")
+        if len(values) not in (1, len(rows)):
+            raise InputError(f"offset has {len(values):,} values, but there are {len(rows):,} rows")
+        rows[:, _OFFSET] = values
+        return rows
+
+    def expected(self, p: Mapping[str, Floats], rows: Floats) -> Floats:
+        return np.exp(self.indices(p, rows) + rows[:, [_OFFSET]])
+
+    def residuals(self, theta: Floats) -> Floats:
+        mean = self.expected(p := self.natural(theta), self.rows)[0]
+        alpha = p["alpha"] if self.entry == "negative_binomial" else 0
+        return np.asarray((self.rows[:, :1] - mean) / np.sqrt(mean + alpha * mean**2))
 
 
-def _offsets(offset: Any, size: int) -> Floats:
-    values = finite_column(offset, "offset")
-    if len(values) not in (1, size):
-        raise InputError(f"offset has {len(values):,} values, but there are {size:,} rows")
-    return values
+def _log_of(exposure: Any) -> Any:
+    values = finite_table(exposure := as_pandas(exposure), "exposure", allow_missing=True)
+    if (bad := np.argwhere(values <= 0)).size:
+        raise InputError(f"exposure is not positive at {row_text(exposure, int(bad[0, 0]))}")
+    return np.log(exposure)
 
 
 class _CountRegression(RegressionModel):
@@ -64,13 +74,31 @@ class _CountRegression(RegressionModel):
     _entry: str
     _others: tuple[Term, ...] = ()
 
-    def __init__(self, X: Any, y: Any, prior: Any = None, *, offset: Any = None) -> None:
+    _takes_offset = True
+
+    def __init__(
+        self,
+        X: Any,
+        y: Any,
+        prior: Any = None,
+        *,
+        offset: Any = None,
+        exposure: Any = None,
+        missing: str = "raise",
+    ) -> None:
         model = self._definition = _Counts()
         model.name = model.entry = self._entry
-        model.options = {"offset": offset is not None}
+        if offset is not None and exposure is not None:
+            raise InputError("give offset or exposure, whose log is an offset, but not both")
+        X, given = as_pandas(X), exposure if offset is None else offset
+        model.options = {"offset": given is not None, "exposure": exposure is not None}
+        if isinstance(given, str):
+            if given not in column_names(X):
+                raise InputError(f"the offset or exposure is {given!r}, but X has no such column")
+            model.options["offset_column"], given, X = given, X[given], X.drop(columns=given)
+        X, y, offset = model.prepared(missing, X, y, given if exposure is None else _log_of(given))
         regressors = model.read(X, y)
-        if offset is not None:
-            model.rows[:, _OFFSET] = _offsets(offset, model.size)
+        model.with_offset(model.rows, offset)
         columns = tuple(model.options["columns"])
         terms = Coefficients(columns, regressors, columns, np.eye(1)).terms(prior, self._others)
         if self._others and terms[-1].is_scalar and terms[-1].support[0] < 0:
@@ -79,7 +107,11 @@ class _CountRegression(RegressionModel):
 
 
 class PoissonRegression(_CountRegression):
-    """Counts with mean exp(offset + X b). `X` and `prior` are as for `Logit`."""
+    """Counts with mean exp(offset + X b). `X`, `prior` and `missing` are as for `Logit`.
+
+    `offset` is an array, a Series that is aligned by its index, or the name of a column of X.
+    `exposure` is the same, but its log is the offset.
+    """
 
     __module__ = "seqpost"
 
@@ -89,7 +121,7 @@ class PoissonRegression(_CountRegression):
 class NegativeBinomialRegression(_CountRegression):
     """Counts with mean exp(offset + X b) and variance mean + alpha mean^2.
 
-    `X` and `prior` are as for `Logit`; a mapping may also hold "alpha" and "coefficients".
+    The arguments are as for `PoissonRegression`; a prior may also hold "alpha" and "coefficients".
     """
 
     __module__ = "seqpost"

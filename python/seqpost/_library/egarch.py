@@ -9,11 +9,12 @@ from scipy.special import expit
 
 from .._ground.errors import whole_number
 from .._ground.types import Floats
-from .._models.compiled import BuiltIn, Compiled, CompiledModel
+from .._models.compiled import BuiltIn, CompiledModel
 from .._priors.prior import Prior
-from .._priors.reading import overridden
+from .._priors.reading import by_kind, overridden
 from .._priors.terms import Term, scalar
-from .._reading.series import reading_options, return_series, scale_warnings
+from .._reading.suspects import scale_warnings, suspect_warnings
+from .series import Series, are_daily_fractions, tie_warnings, typical_level, typical_size
 
 # Table 1 of the paper: the mean and standard deviation of each theta.
 _TABLE_1 = {
@@ -31,10 +32,15 @@ _OF_FACTORS = (3, 4, 5)
 _OF_COMPONENTS = (8, 6, 7)
 
 
-class _Egarch(Compiled):
+class _Egarch(Series):
+    is_return = True
     source = BuiltIn("egarch")
     functions = ("log_volatility", "skewness", "loss_probability")
     precision = "mixed"
+
+    def residuals(self, theta: Floats) -> Floats:
+        mean = self.natural(theta)["theta1"] / 1000
+        return np.asarray((self.rows[:, :1] - mean) * np.exp(-self.function_paths(theta)[0]))
 
     def reported(self, natural: dict[str, Floats]) -> dict[str, Floats]:
         def stacked(kind: int) -> Floats:
@@ -54,7 +60,7 @@ class _Egarch(Compiled):
 
 
 class EGARCH(CompiledModel):
-    """The EGARCH model of Durham and Geweke (2013), for log returns as fractions.
+    """The EGARCH model of Durham and Geweke (2013).
 
     Args:
         y: the returns; a Series' dates are kept.
@@ -62,6 +68,9 @@ class EGARCH(CompiledModel):
         components: the number of normals in the errors' mixture (I), 1 to 4.
         prior: changes to Table 1's prior. "theta3_1" names one parameter, and "theta3" all of
             that kind.
+        adapt_prior: scale that prior to data that are not daily fractions, and bound it where many
+            returns are exactly zero.
+        missing: "drop" leaves out rows with a missing value, and the fit says how many.
     """
 
     __module__ = "seqpost"
@@ -75,33 +84,52 @@ class EGARCH(CompiledModel):
         components: int = 1,
         *,
         prior: Mapping[Any, Any] | None = None,
+        adapt_prior: bool = True,
+        missing: str = "raise",
     ) -> None:
         model = self._definition = _Egarch()
         factors = whole_number("factors", factors, 1, 4)
         components = whole_number("components", components, 1, 4)
         model.name = model.entry = f"egarch_{factors}{components}"
-        model.options = {"factors": factors, "components": components} | reading_options(y)
-        model.set_data(*return_series(y))
+        model.read(y, missing)
+        model.options |= {"factors": factors, "components": components}
+        values = model.known_values()
+        table = dict(_TABLE_1)
+        if adapt_prior and not are_daily_fractions(values, model.dates):
+            size = typical_size(values)
+            reach = math.hypot(size / 2, 2 * typical_level(values))
+            table |= {1: (0.0, 1000 * reach), 2: (math.log(size), 1.0)}
+        held = (
+            "so the default prior keeps the components' widths within a factor of 12"
+            if adapt_prior
+            else "or nearly"
+        )
+        ties = tie_warnings(values, f"A component would collapse onto them, {held}.") * (
+            components > 1
+        )
 
         kinds = {"theta1": ["theta1"], "theta2": ["theta2"]}
         for kind in range(3, 9):
             count = factors if kind in _OF_FACTORS else components
             kinds[f"theta{kind}"] = [f"theta{kind}_{i + 1}" for i in range(count)]
-        defaults = [_default(name) for names in kinds.values() for name in names]
-        if isinstance(prior, Mapping):
-            whole = {name: prior[kind] for kind in kinds if kind in prior for name in kinds[kind]}
-            prior = whole | {key: value for key, value in prior.items() if key not in kinds}
+        defaults = [
+            _default(name, table, bool(ties and adapt_prior))
+            for names in kinds.values()
+            for name in names
+        ]
         # The paper's thetas are already transformed, and it rejects beyond theta8's bound.
-        model.prior = Prior(overridden(defaults, prior), transformed=False)
+        model.prior = Prior(overridden(defaults, by_kind(prior, kinds)), transformed=False)
         model.exchangeable = [
             [list(block) for block in zip(*(kinds[f"theta{k}"] for k in of_block), strict=True)]
             for of_block in (_OF_FACTORS, _OF_COMPONENTS)
         ]
         log_sigma = np.median(model.prior.draw(255, np.random.default_rng(0))[1])
-        model.warnings = scale_warnings(model.rows[:, 0], math.exp(min(log_sigma, 100)))
+        model.warnings += scale_warnings(values, math.exp(min(log_sigma, 100)))
+        model.warnings += suspect_warnings(values, model.dates) + ties
 
 
-def _default(name: str) -> Term:
+def _default(name: str, table: dict[int, tuple[float, float]], is_tied: bool) -> Term:
     if name.startswith("theta8"):  # The bound keeps the likelihood bounded.
-        return scalar(name, "truncnorm", *_TABLE_1[8], a=-3.0, b=math.inf)
-    return scalar(name, "norm", *_TABLE_1[int(name[5])])
+        ends = (-1.25, 1.25) if is_tied else (-3.0, math.inf)
+        return scalar(name, "truncnorm", *table[8], a=ends[0], b=ends[1])
+    return scalar(name, "norm", *table[int(name[5])])

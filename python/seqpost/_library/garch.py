@@ -1,36 +1,115 @@
-"""The registration of models/garch.cu."""
+"""The registration of models/garch.cu and, for all that it lacks, of models/volatility.cu."""
 
+import copy
+import dataclasses
 import math
 from collections.abc import Mapping
 from typing import Any
 
-from .._ground.errors import InputError, number_between, one_of
-from .._models.compiled import BuiltIn, Compiled, CompiledModel
+import numpy as np
+
+from .._ground.errors import InputError, number_between, one_of, whole_number
+from .._ground.types import Floats
+from .._models.compiled import BuiltIn, CompiledModel, Source, Variants
+from .._models.definition import Bands
 from .._priors.prior import Prior
 from .._priors.reading import overridden, read_terms
 from .._priors.terms import scalar
-from .._reading.series import reading_options, return_series, scale_warnings
+from .._reading.suspects import scale_warnings, suspect_warnings
+from .garch_prior import ERRORS, RECURSIONS, Form, default_terms, require_valid
+from .series import Series, are_daily_fractions, tie_warnings
+
+_PLAIN, _GENERAL = BuiltIn("garch"), Variants("volatility")
+_STARTS = {"unconditional": 0, "sample": 1, "backcast": 3}
 
 
-class _Garch(Compiled):
-    source = BuiltIn("garch")
+class _Garch(Series):
     functions = ("log_volatility", "persistence")
     precision = "mixed"
+    is_return = True
+
+    @property
+    def source(self) -> Source:  # type: ignore[override]
+        return _GENERAL if self.entry.startswith(_GENERAL.stem) else _PLAIN
+
+    @property
+    def form(self) -> Form:
+        return Form(**self.options.get("form", {}))
+
+    def hidden_states(self, theta: Floats) -> dict[str, Bands]:
+        sd, form, p = np.exp(self.function_paths(theta)[0]), self.form, self.natural(theta)
+        if names := form.variance_names:
+            # The kernel's figure is made before the date's own regressors are seen.
+            change = np.diff(self.rows[:, -len(names) :], axis=0, prepend=0) @ [p[n] for n in names]
+            power = p.get("delta", 2)
+            is_log = form.variance == "egarch"
+            sd = sd * np.exp(change / 2) if is_log else (sd**power + change) ** (1 / power)
+        return {"volatility": Bands(sd)}
+
+    def residuals(self, theta: Floats) -> Floats:
+        sd, form, p = self.hidden_states(theta)["volatility"].values, self.form, self.natural(theta)
+        y = np.append([row[0] for row in self.options.get("held", [])], self.rows[:, 0])[:, None]
+        errors = y[form.ar :] - p["mu"] - p.get("lambda", 0) * sd
+        for j, name in enumerate(form.exog):
+            errors -= self.rows[:, [1 + j]] * p[name]
+        for i in range(1, form.ar + 1):
+            errors -= p[f"ar_{i}"] * y[form.ar - i : -i]
+        for t in range(self.size if form.ma else 0):
+            errors[t] -= sum(p[f"ma_{i}"] * errors[t - i] for i in range(1, min(form.ma, t) + 1))
+        return np.asarray(errors / sd)
+
+    def for_optimizing(self) -> "_Garch":
+        """The default prior keeps GJR's gamma positive, which the likelihood does not need."""
+        wider, usual = copy.copy(self), scalar("gamma", "beta", a=1.0, b=6.0)
+        signed = scalar("gamma", "norm", 0.1, 0.15)
+        wider.prior = Prior(signed if term == usual else term for term in self.prior.terms)
+        return wider
+
+    def constants_for(self, start: str | float, held: Floats) -> tuple[float, ...]:
+        form, y = self.form, self.rows[:, 0]
+        whole = np.append(held[:, 0], y)
+        lags = [whole[form.ar - i : -i] for i in range(1, form.ar + 1)]
+        residuals = y - y.mean()
+        if lags or form.exog:
+            x = np.column_stack([np.ones(len(y)), *lags, self.rows[:, 1 : 1 + len(form.exog)]])
+            residuals = y - x @ np.linalg.lstsq(x, y, rcond=None)[0]
+        if isinstance(start, str):
+            how, weights = (
+                _STARTS[one_of("initial_variance", start, _STARTS)],
+                0.94 ** np.arange(min(75, len(y))),
+            )
+            recent = np.average(residuals[:75] ** 2, weights=weights)
+            variance = {0: 1.0, 1: float(residuals.var()), 3: float(recent)}[how]
+        else:
+            how, variance = 2, number_between("initial_variance", start, 0, math.inf)
+        if self.source is _PLAIN:
+            return {0: (0,), 1: (1, float(y.var()), float(y.mean())), 2: (2, variance)}[how]
+        every = residuals.tolist() if how == 1 and form.variance == "aparch" else []
+        return how, variance, float(y.mean()) * (how == 1), *held[::-1, 0].tolist(), *every
 
 
 class GARCH(CompiledModel):
-    """GARCH(1,1) with a constant mean, for log returns as fractions.
+    """The GARCH family. By default it is GARCH(1,1) with a constant mean and normal errors.
 
-    The variance follows omega + (alpha + gamma [e < 0]) e^2 + beta variance, where e = y - mu.
+    The variance then follows omega + (alpha + gamma [e < 0]) e^2 + beta variance, where e = y - mu.
 
     Args:
         y: the returns; a Series' dates are kept.
-        errors: "normal", or "t" for Student-t with nu degrees of freedom and unit variance.
-        asymmetric: include gamma, which makes it the GJR model.
-        prior: changes to the prior of mu, omega, alpha, gamma, beta and nu.
+        errors: "normal", "t", Hansen's "skew_t" or "ged", each with unit variance.
+        asymmetric: include gamma, which makes it the GJR model. APARCH and EGARCH always have it.
+        prior: changes to the prior, by name.
         initial_variance: the first observation's variance. "unconditional" is
             omega / max(1 - persistence, 0.01). "sample" sets the squared residual and the variance
-            before the sample to the mean squared residual, so it looks ahead. Or a number.
+            before the sample to the mean squared residual, so it looks ahead, as does the arch
+            package's "backcast". Or a number.
+        order: (p, q), the lags of the shock and of the variance.
+        ar, ma: the mean's lags. The likelihood is conditional on the first `ar` observations.
+        exog: regressors in the mean.
+        in_mean: add lambda times the volatility to the mean.
+        variance: the recursion: "garch", "aparch" or Nelson's "egarch".
+        variance_exog: regressors in the recursion, which only "egarch" lets be negative.
+        adapt_prior: scale the default prior to data that are not daily fractions.
+        missing: "drop" leaves out rows with a missing value, and the fit says how many.
     """
 
     __module__ = "seqpost"
@@ -45,34 +124,48 @@ class GARCH(CompiledModel):
         asymmetric: bool = False,
         prior: Mapping[Any, Any] | None = None,
         initial_variance: str | float = "unconditional",
+        order: tuple[int, int] = (1, 1),
+        ar: int = 0,
+        ma: int = 0,
+        exog: Any = None,
+        in_mean: bool = False,
+        variance: str = "garch",
+        variance_exog: Any = None,
+        adapt_prior: bool = True,
+        missing: str = "raise",
     ) -> None:
+        if not (isinstance(order, tuple | list) and len(order) == 2):
+            raise InputError(f"order must be a pair (p, q), not {order!r}")
         model = self._definition = _Garch()
-        one_of("errors", errors, ("normal", "t"))
-        model.name = model.entry = f"{'gjr' if asymmetric else 'garch'}_{errors}"
-        model.options = reading_options(y)
-        values, dates = return_series(y)
-        model.set_data(values, dates)
-        if not isinstance(initial_variance, str):
-            model.constants = (2, number_between("initial_variance", initial_variance, 0, math.inf))
-        elif one_of("initial_variance", initial_variance, ("unconditional", "sample")) == "sample":
-            model.constants = (1, float(values.var()), float(values.mean()))
-        else:
-            model.constants = (0,)
-
-        defaults = [
-            scalar("mu", "norm", scale=0.001),
-            scalar("omega", "lognorm", scale=2e-6, s=2.0),
-            scalar("alpha", "beta", a=1.0, b=6.0),
-            *([scalar("gamma", "beta", a=1.0, b=6.0)] if asymmetric else []),
-            scalar("beta", "beta", a=6.0, b=1.5),
-            *([scalar("nu", "gamma", loc=2.0, scale=5.0, a=2.0)] if errors == "t" else []),
-        ]
-        model.prior = Prior(overridden(defaults, prior))
-        for term in model.prior.terms:
-            least = {"omega": 0, "alpha": 0, "beta": 0, "nu": 2}.get(term.names[0], -math.inf)
-            if term.is_scalar and term.support[0] < least:
-                raise InputError(f"the prior of {term.names[0]} must keep it above {least}")
-        if errors == "t":
+        model.name = "GARCH"
+        form = Form(
+            one_of("variance", variance, RECURSIONS),
+            whole_number("order's p", order[0], 1, 12),
+            whole_number("order's q", order[1], 0, 12),
+            bool(asymmetric) or variance != "garch",
+            one_of("errors", errors, ERRORS),
+            whole_number("ar", ar, 0, 24),
+            whole_number("ma", ma, 0, 12),
+            bool(in_mean),
+            *model.read(y, missing, exog=exog, variance_exog=variance_exog),
+        )
+        model.name, model.options["form"] = form.name, dataclasses.asdict(form)
+        is_plain = form == Form(asymmetric=form.asymmetric, errors=errors) and errors in ERRORS[:2]
+        is_plain &= not isinstance(initial_variance, str) or initial_variance != "backcast"
+        model.entry = form.name if is_plain else _GENERAL.entry(*form.arguments)
+        values = model.known_values()
+        is_daily = not adapt_prior or are_daily_fractions(values, model.dates)
+        model.constants = model.constants_for(initial_variance, model.hold(form.ar))
+        model.prior = Prior(overridden(default_terms(form, model.rows, is_daily), prior))
+        require_valid(form, model.prior, model.rows)
+        if errors != "normal":
             model.cdf_particles = 128
         rescaled = any("omega" in term.names for term in read_terms(prior or {}))
-        model.warnings = scale_warnings(values, math.inf if rescaled else 0.01)
+        model.warnings += scale_warnings(
+            values, 0.01 if not (adapt_prior or rescaled) else math.inf
+        )
+        model.warnings += suspect_warnings(model.rows[:, 0], model.dates)
+        if errors != "normal":
+            model.warnings += tie_warnings(
+                values, "They sharpen the errors' peak, and so lower nu."
+            )

@@ -1,5 +1,6 @@
 """The registration of models/linear.cu."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,13 @@ from .regression import Regression, RegressionModel, outcome_name
 class _Linear(Regression):
     source = BuiltIn("linear")
 
+    def expected(self, p: Mapping[str, Floats], rows: Floats) -> Floats:
+        return self.indices(p, rows)
+
+    def residuals(self, theta: Floats) -> Floats:
+        mean = self.expected(p := self.natural(theta), self.rows)[0]
+        return np.asarray((self.rows[:, :1] - mean) / np.sqrt(p["sigma2"]))
+
     def outcome_columns(self, y: Any) -> Floats:
         return finite_column(y, outcome_name(y))
 
@@ -31,16 +39,20 @@ class LinearRegression(RegressionModel):
             each or a `multivariate_normal`; or a mapping by name, which may also hold "sigma2",
             "nu" and "coefficients". The default is scaled to the columns and to y.
         errors: "normal", or "t" for Student-t with nu degrees of freedom.
+        missing: "drop" leaves out rows with a missing value, and the fit says how many.
     """
 
     __module__ = "seqpost"
 
     _kind = _Linear
 
-    def __init__(self, X: Any, y: Any, prior: Any = None, *, errors: str = "normal") -> None:
+    def __init__(
+        self, X: Any, y: Any, prior: Any = None, *, errors: str = "normal", missing: str = "raise"
+    ) -> None:
         model = self._definition = _Linear()
         model.name = model.entry = f"linear_{one_of('errors', errors, ('normal', 't'))}"
         model.options = {}
+        X, y, _ = model.prepared(missing, X, y)
         regressors = model.read(X, y)
         outcomes, columns = model.rows[:, 0], tuple(model.options["columns"])
         if len(outcomes) > 1 and np.ptp(outcomes) == 0:

@@ -1,10 +1,11 @@
 """The registration of models/logit.cu."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import softmax
 
 from .._ground.errors import InputError
 from .._ground.types import Floats
@@ -17,6 +18,15 @@ from .regression import Regression, RegressionModel, outcome_name
 
 class _Logit(Regression):
     source = BuiltIn("logit")
+    is_return = False
+
+    def expected(self, p: Mapping[str, Floats], rows: Floats) -> Floats:
+        return np.asarray(softmax(np.pad(self.indices(p, rows), ((1, 0), (0, 0), (0, 0))), axis=0))
+
+    def residuals(self, theta: Floats) -> Floats:
+        """Pearson's, for an outcome other than the base."""
+        base = self.expected(self.natural(theta), self.rows)[0].mean(axis=1, keepdims=True)
+        return np.asarray((base - (self.rows[:, :1] == 0)) / np.sqrt(base * (1 - base) + 1e-300))
 
     def outcome_columns(self, y: Any) -> Floats:
         labels, values = self.options["outcomes"], _series(y)
@@ -39,6 +49,7 @@ class Logit(RegressionModel):
         prior: a `GPrior`, a distribution for every coefficient, a list with one each, a
             `multivariate_normal`, or a mapping by name. The default is scaled to the columns.
         outcomes: the possible outcomes, with the base first. By default, those in y, sorted.
+        missing: "drop" leaves out rows with a missing value, and the fit says how many.
 
     With more than two outcomes, the coefficient of column x for outcome c is named "x[c]".
     """
@@ -48,9 +59,16 @@ class Logit(RegressionModel):
     _kind = _Logit
 
     def __init__(
-        self, X: Any, y: Any, prior: Any = None, *, outcomes: Sequence[Any] | None = None
+        self,
+        X: Any,
+        y: Any,
+        prior: Any = None,
+        *,
+        outcomes: Sequence[Any] | None = None,
+        missing: str = "raise",
     ) -> None:
         model = self._definition = _Logit()
+        X, y, _ = model.prepared(missing, X, y)
         labels = _observed(y) if outcomes is None else [_label(value) for value in outcomes]
         if len(labels) < 2 or len(set(labels)) < len(labels):
             raise InputError(f"a logit needs two or more distinct outcomes, not {labels}")

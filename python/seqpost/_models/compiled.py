@@ -9,16 +9,16 @@ import numpy as np
 import pandas as pd
 
 from .. import _core
-from .._ground.errors import InputError, whole_number
-from .._ground.seeds import resolve_seed, stream_key
+from .._ground.errors import InputError
 from .._ground.types import Floats, Tree
-from .._native.compiler import shipped_kernels
-from .._native.devices import GpuCheck, choose_device
+from .._native.compiler import shipped_kernels, variant_kernels
+from .._native.devices import GpuCheck
 from .._native.hardware import Device, cpu
 from .._priors.prior import Prior
+from .._reading.calendar import dates_of, require_time_order
 from .._reading.history import unseen_rows
-from .._reading.series import dates_of, finite_column, require_time_order, side_by_side
-from .definition import Arrays, Definition, Likelihood, arrays_of, rows_to_come
+from .._reading.series import finite_column, side_by_side
+from .definition import Arrays, Bands, Definition, Likelihood, arrays_of, rows_to_come
 from .model import Model, with_definition
 
 
@@ -35,6 +35,16 @@ class BuiltIn:
 
     def library(self, device: Device, entry: str) -> str:
         return shipped_kernels(self.stem, device, entry)
+
+
+class Variants(BuiltIn):
+    """One with too many combinations to ship, so that most are compiled at first use."""
+
+    def library(self, device: Device, entry: str) -> str:
+        return variant_kernels(self.stem, device, entry)
+
+    def entry(self, *arguments: int) -> str:
+        return "_".join([self.stem, *(str(int(argument)) for argument in arguments)])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -87,6 +97,8 @@ class Compiled(Definition):
     most_evaluations = 10**11
     # The names of a row's first values, which are the data that the model explains.
     outcomes: tuple[str, ...] = ("y",)
+    # The first release's kinds of model keep the forecast's columns that they had.
+    always_gives_risk = False
     how_to_simulate = "its source has no simulate method"
 
     def set_data(self, rows: Floats, dates: pd.DatetimeIndex | None) -> None:
@@ -106,7 +118,9 @@ class Compiled(Definition):
                 f"{self.name} draws {found.outcomes} outcomes a row, but a row has "
                 f"{self.rows.shape[1]} values, and at most {_core.MAX_ROWS} can be simulated"
             )
-        return (*self.outcomes, *map(str, range(len(self.outcomes), found.outcomes)))[: found.outcomes]
+        return (*self.outcomes, *map(str, range(len(self.outcomes), found.outcomes)))[
+            : found.outcomes
+        ]
 
     def paths(self, engine: _core.Engine, rows: Floats, step: int, done: int, key: int) -> Floats:
         count, blocks = len(self.outcome_names()), []
@@ -116,6 +130,24 @@ class Compiled(Definition):
             found = engine.read(_core.Array.draws, 0, len(block) * count)
             blocks.append(found.reshape(len(block), count, *found.shape[1:]))
         return np.concatenate(blocks)
+
+    def function_paths(self, theta: Floats) -> Floats:
+        """Each function of interest before each observation: (functions, size, n)."""
+        engine, likelihood = self.at(theta, cpu(1), "double")
+        paths = np.empty((len(self.functions), self.size, theta.shape[1]))
+        for t in range(self.size):
+            engine.interest(t == 0)
+            paths[:, t] = engine.read(_core.Array.functions, 0, len(paths))[:, 0]
+            likelihood.advance(t, t + 1)
+        return paths
+
+    def hidden_states(self, theta: Floats) -> dict[str, Bands]:
+        if not self.functions:
+            return {}
+        paths = dict(zip(self.functions, self.function_paths(theta), strict=True))
+        if "log_volatility" in paths:
+            return {"volatility": Bands(np.exp(paths["log_volatility"]))}
+        return {name: Bands(path) for name, path in paths.items()}
 
     def past_rows(self) -> Floats:
         return self.rows

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Mapping
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from .._ground.errors import InputError, one_of
 from .._ground.settings import Settings
 from .._ground.types import Floats
 from .._native.devices import GpuCheck, open_engine
-from .._native.hardware import Device
+from .._native.hardware import Device, cpu
 from .._priors.names import by_element, element_names
 from .._priors.prior import Exchangeable, Prior
 from .._priors.terms import DIRICHLET, NORMAL
@@ -21,6 +21,17 @@ from .._reading.series import finite_table
 # Direct evaluations take this many parameter vectors at a time, which bounds their memory.
 CHUNK = 1 << 16
 Arrays = dict[str, tuple[tuple[str, ...], dict[str, list[Any]]]]
+
+
+class Bands(NamedTuple):
+    """A hidden state at each date, as a mixture over draws of the parameters: (size, draws).
+
+    Each is a point, or a normal with this `sd`. They weigh alike unless there are `weights`.
+    """
+
+    values: Floats
+    sd: Floats | None = None
+    weights: Floats | None = None
 
 
 class Likelihood(Protocol):
@@ -74,6 +85,22 @@ class Definition(abc.ABC):
         engine.write(_core.Array.current, 0, theta[:, None, :])
         engine.constrain(_core.Array.current, True)
         return engine, self.bind(engine, device, theta.shape[1], False)
+
+    def by_observation(self, theta: Floats, of_cdf: bool = False) -> Floats:
+        """Each observation's log density, or its distribution function: (size, n)."""
+        engine, likelihood = self.at(theta, cpu(), "double")
+        likelihood.cdf_particles = theta.shape[1] * bool(of_cdf and likelihood.cdf_particles)
+        if of_cdf and not likelihood.cdf_particles:
+            raise InputError(f"{self.name} has no cdf")
+        found, array = (
+            np.empty((self.size, theta.shape[1])),
+            _core.Array["cdf" if of_cdf else "densities"],
+        )
+        for begin in range(0, self.size, _core.MAX_ROWS):
+            likelihood.view(begin, end := min(begin + _core.MAX_ROWS, self.size))
+            found[begin:end] = engine.read(array, 0, end - begin)[:, 0]
+            likelihood.advance(begin, end)
+        return found
 
     def add_host_prior(self, engine: _core.Engine, cloud: _core.Array) -> None:
         """Completes the log prior of the cloud whose natural parameters the engine holds."""
@@ -159,6 +186,28 @@ class Definition(abc.ABC):
     def require_sound(self) -> tuple[str, ...]:
         """Raises at a mistake that only an evaluation shows, and returns warnings of others."""
         return ()
+
+    def review(self, theta: Floats) -> tuple[tuple[str, ...], float]:
+        """From draws of the posterior: warnings, and the error of the likelihood's own approximation."""
+        return (), 0.0
+
+    def hidden_states(self, theta: Floats) -> dict[str, Bands]:
+        return {}
+
+    def residuals(self, theta: Floats) -> Floats | None:
+        """(size, draws), where the model has a better kind than the normal scores of its cdf."""
+        return None
+
+    def natural(self, theta: Floats) -> dict[str, Floats]:
+        return self.prior.named(self.prior.constrain(theta)[0])
+
+    def for_optimizing(self) -> "Definition":
+        """With a prior whose support leaves out no valid likelihood."""
+        return self
+
+    def is_degenerate(self, theta: Floats) -> np.ndarray:
+        """Which points are on their way to where the likelihood is unbounded."""
+        return np.zeros(theta.shape[1], bool)
 
     def observed(self) -> Floats | None:
         """The outcomes, (size, k) with NaN for a missing one, where they are known."""

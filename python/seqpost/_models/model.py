@@ -100,7 +100,9 @@ def simulated(model: Definition, theta: Floats, count: int, seed: int, device: s
     for first in range(0, len(draws), CHUNK):
         key = stream_key(seed, "simulate", first)
         engine, _ = model.at(theta[:, first : first + CHUNK], where, "double", key)
-        draws[first : first + CHUNK] = np.moveaxis(model.paths(engine, rows, 0, 0, key)[:, :, 0], 2, 0)
+        draws[first : first + CHUNK] = np.moveaxis(
+            model.paths(engine, rows, 0, 0, key)[:, :, 0], 2, 0
+        )
     return draws[..., 0] if draws.shape[2] == 1 else draws
 
 

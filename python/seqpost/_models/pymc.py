@@ -62,8 +62,12 @@ def _refuse_what_has_no_evidence(model: Any, potentials: str | None) -> None:
         if not rv.dtype.startswith("float"):
             raise InputError(f"{rv.name!r} is discrete; sum it out, as with pm.Mixture")
         if kind in ("FlatRV", "HalfFlatRV", "ICARRV"):
-            raise InputError(f"{rv.name!r} has an improper prior, so there is no marginal likelihood")
-        if transform is not None and type(transform) is not type(_default_transform(rv.owner.op, rv)):
+            raise InputError(
+                f"{rv.name!r} has an improper prior, so there is no marginal likelihood"
+            )
+        if transform is not None and type(transform) is not type(
+            _default_transform(rv.owner.op, rv)
+        ):
             raise InputError(
                 f"{rv.name!r} has the transform {transform.name!r}, which cuts its prior without "
                 "renormalising it. Use pm.Truncated, or sp.Dist(..., ordered=True) in a StepModel"
@@ -118,7 +122,11 @@ class _Graph:
 
         function = pymc.compile([], self._forward[0], random_seed=0)
         function.trust_input = True
-        return function, [shared for shared in function.get_shared() if shared in find_rng_nodes([self._forward[0]])]
+        return function, [
+            shared
+            for shared in function.get_shared()
+            if shared in find_rng_nodes([self._forward[0]])
+        ]
 
     @property
     def dims(self) -> int:
@@ -143,7 +151,9 @@ class _Graph:
                 part = loc + scale * part
                 shift += pt.log(scale * pt.ones(shape)).sum()
             value = model.rvs_to_values[rv]
-            values[value] = value.type.filter_variable(pt.specify_shape(part, shape).astype(value.dtype))
+            values[value] = value.type.filter_variable(
+                pt.specify_shape(part, shape).astype(value.dtype)
+            )
         prior = model.logp(model.free_RVs)
         outputs = {
             "prior": [prior],
@@ -175,7 +185,9 @@ class _Graph:
             ranks = [rv.ndim for rv in self.reported] if role == "reported" else [0]
             with np.errstate(all="ignore"):
                 found = zip(function(block), ranks, strict=True)
-            blocks.append([np.broadcast_to(v, (len(block), *v.shape[v.ndim - r :])) for v, r in found])
+            blocks.append(
+                [np.broadcast_to(v, (len(block), *v.shape[v.ndim - r :])) for v, r in found]
+            )
         return [np.concatenate(parts) for parts in zip(*blocks, strict=True)]
 
     def rvs(self, size: int, random_state: np.random.Generator) -> Floats:
@@ -212,7 +224,10 @@ class _FromPyMC(InPython):
                 for i, (dim, size) in enumerate(zip(dims, values.shape[1:], strict=True))
             }
             places = (",".join(map(str, at)) for at in itertools.product(*labels.values()))
-            self._arrays[rv.name] = tuple(f"{rv.name}[{at}]" if labels else rv.name for at in places), labels
+            self._arrays[rv.name] = (
+                tuple(f"{rv.name}[{at}]" if labels else rv.name for at in places),
+                labels,
+            )
 
     def log_density(self, p: Any, start: int, stop: int) -> Floats:  # type: ignore[override]
         return self._graph.evaluate("likelihood", p["unconstrained"])[0]

@@ -13,7 +13,8 @@ from .._ground.types import Floats
 from .._native.hardware import Device
 from .._priors.prior import Prior
 from .._priors.reading import read_terms
-from .._reading.series import dates_of, finite_table, require_time_order
+from .._reading.calendar import dates_of, require_time_order
+from .._reading.series import finite_table
 from .definition import Arrays, Definition, Likelihood, arrays_of, checked_blocks
 from .model import Model
 
@@ -89,7 +90,9 @@ class InPython(Definition):
 
     def outcome_names(self) -> tuple[str, ...]:
         if self.simulate is None:
-            raise InputError(f"{self.name} cannot simulate: give the PythonModel a simulate function")
+            raise InputError(
+                f"{self.name} cannot simulate: give the PythonModel a simulate function"
+            )
         rng = np.random.default_rng(0)
         natural = self.prior.constrain(self.prior.draw(2, rng))[0]
         count = self.draw(natural, self.past_rows()[:1], 0, rng).shape[2]

@@ -9,7 +9,6 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from .._core import Array, CloudRow
 from .._ground.errors import InputError, one_of
@@ -19,13 +18,9 @@ from .._native.hardware import cpu
 from .._priors.prior import Prior
 from .._priors.reading import overridden, read_terms
 from .._priors.terms import Term, scalar
-from .._reading.series import (
-    column_names,
-    finite_column,
-    finite_table,
-    reading_options,
-    require_time_order,
-)
+from .._reading.calendar import require_time_order
+from .._reading.frames import as_pandas, column_names
+from .._reading.series import finite_column, finite_table, reading_options
 from .compiled import Compiled, CompiledModel, OfUsersData
 from .definition import checked_blocks
 
@@ -64,6 +59,8 @@ class Registration:
 
 
 class _Registered(OfUsersData):
+    always_gives_risk = True
+
     def outcome_names(self) -> tuple[str, ...]:
         names = super().outcome_names()
         if len(names) < len(self.outcomes):
@@ -103,7 +100,9 @@ def parameters_read(model: Compiled) -> int:
 
     if not np.isfinite((found := results(natural))[0]).any():
         for extra, value in itertools.product(range(1, 17), (0.5, 5.0)):
-            if np.isfinite(results(np.pad(natural, ((0, extra), (0, 0)), constant_values=value))[0]).any():
+            if np.isfinite(
+                results(np.pad(natural, ((0, extra), (0, 0)), constant_values=value))[0]
+            ).any():
                 return named + extra
         return named
     # A hyperparameter or a Dirichlet's last share may come last without being read.
@@ -120,6 +119,7 @@ class RegisteredModel(CompiledModel):
         self, kind: Registration, data: list[Any], prior: Any, constants: dict[str, Any]
     ) -> None:
         model = self._definition = _Registered()
+        data = [as_pandas(part) for part in data]
         model.name, model.entry, model.source = kind.name, kind.entry, kind.source
         model.functions, model.exchangeable = kind.functions, kind.exchangeable
         model.options = reading_options(data[0])
@@ -130,7 +130,9 @@ class RegisteredModel(CompiledModel):
         model.set_data(*model.read_new(tuple(data)))
         require_time_order(model.dates)
         width = finite_table(data[0], kind.data[0]).shape[1]
-        model.outcomes = column_names(data[0]) or (tuple(map(str, range(width))) if width > 1 else ("y",))
+        model.outcomes = column_names(data[0]) or (
+            tuple(map(str, range(width))) if width > 1 else ("y",)
+        )
 
 
 def register_model(

@@ -6,7 +6,6 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from .._ground.errors import DeviceError, InputError, one_of
 from .._ground.seeds import digest
@@ -15,7 +14,9 @@ from .._native.compiler import UserSource
 from .._native.hardware import cpu
 from .._priors.prior import Prior
 from .._priors.reading import read_terms
-from .._reading.series import column_names, reading_options, require_time_order, side_by_side
+from .._reading.calendar import require_time_order
+from .._reading.frames import as_pandas, column_names
+from .._reading.series import reading_options, side_by_side
 from .._tracing.nodes import BranchOnParticle, Untraceable
 from .._tracing.source import ENTRY, source_of
 from .._tracing.stepper import Stepper, complaint, users_line
@@ -66,6 +67,7 @@ class StepModel(Model):
     ) -> None:
         if not callable(step):
             raise InputError(f"step must be a function of (p, state, y), not {step!r}")
+        y, exog = as_pandas(y), as_pandas(exog)
         data = {"y": y} if exog is None else {"y": y, "exog": exog}
         tables, dates = side_by_side(data)
         require_time_order(dates)
@@ -139,7 +141,9 @@ class _OnNumPy(InPython):
                 "mean or max an axis; the first axis of a parameter is the particles"
             )
         if peeks:
-            raise InputError("the distribution that step returns may not depend on the outcome itself")
+            raise InputError(
+                "the distribution that step returns may not depend on the outcome itself"
+            )
         self.cdf = self._cdf if stepper.has_cdf else None
         self.data = _as_traced(self).observed()
         return theta, found

@@ -96,6 +96,17 @@ def shipped_kernels(stem: str, device: Device, entry: str = "") -> str:
         raise DeviceError(str(error)) from None
 
 
+def variant_kernels(stem: str, device: Device, entry: str) -> str:
+    """For an entry such as switching_2_0, which is that file's Switching<T, 2, 0>."""
+    if not re.fullmatch(rf"{stem}(_[0-9]{{1,3}})+", entry):
+        raise InputError(f"there is no model {entry!r}")
+    source = _own_source(stem)
+    if f"SEQPOST_MODEL({entry}," in source.texts[0]:
+        return shipped_kernels(stem, device, entry)
+    export = f"SEQPOST_MODEL({entry}, {stem.title()}<{', '.join(['T', *entry.split('_')[1:]])}>)"
+    return UserSource(source.paths, (f"{source.texts[0]}{export}\n",)).library(device, entry)
+
+
 @functools.cache
 def _own_source(stem: str) -> UserSource:
     return UserSource.read(KERNELS / _SOURCES.get(stem, f"models/{stem}.cu"))

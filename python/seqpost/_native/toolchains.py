@@ -70,7 +70,7 @@ def for_cpu(device: Device) -> Toolchain:
             identity = (banner, platform.machine(), *platform.libc_ver(), *command[1:])
             return Toolchain(identity, functools.partial(_by_command, command))
     raise DeviceError(
-        f"a .cu model needs a C++20 compiler, and {chosen[0] if chosen else 'none'} "
+        f"this model needs a C++20 compiler, and {chosen[0] if chosen else 'none'} "
         f"{'was not' if chosen else 'was'} found. Install g++ (apt install g++, dnf install gcc-c++ "
         "or xcode-select --install) or name one in CXX; sp.PythonModel needs no compiler"
     )

@@ -37,7 +37,11 @@ class Dist:
         import scipy.stats
 
         if hasattr(family, "dist") and hasattr(family, "kwds"):
-            family, shapes, arguments = family.dist, (*family.args, *shapes), family.kwds | arguments
+            family, shapes, arguments = (
+                family.dist,
+                (*family.args, *shapes),
+                family.kwds | arguments,
+            )
         known = getattr(scipy.stats, str(getattr(family, "name", "")), None)
         if not (isinstance(known, scipy.stats.rv_continuous) and type(family) is type(known)):
             raise InputError(

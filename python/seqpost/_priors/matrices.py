@@ -44,7 +44,9 @@ class Matrix(Factor):
         try:
             lower = np.linalg.cholesky(matrix.reshape(-1, side, side))
         except np.linalg.LinAlgError:
-            raise InputError(f"the matrix of {self.term.names[0]} is not positive definite") from None
+            raise InputError(
+                f"the matrix of {self.term.names[0]} is not positive definite"
+            ) from None
         if self._is_correlation:
             lower = lower / np.sqrt(1 - np.cumsum(lower**2, axis=2) + lower**2)
         else:

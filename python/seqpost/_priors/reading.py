@@ -171,7 +171,9 @@ def _elements(key: Key, dist: Dist, shape_of: ShapeOf) -> list[Term]:
         raise
     except ValueError:
         shapes = ", ".join(f"{name} {np.shape(as_array(v))}" for name, v in given.items())
-        raise InputError(f"the prior of {key} has arguments of other shapes than its own: {shapes}") from None
+        raise InputError(
+            f"the prior of {key} has arguments of other shapes than its own: {shapes}"
+        ) from None
     terms = []
     for place, name in enumerate(_spread(key, shape)):
         values = {argument: column[place] for argument, column in columns.items()}
@@ -181,7 +183,9 @@ def _elements(key: Key, dist: Dist, shape_of: ShapeOf) -> list[Term]:
     return [in_order(terms)] if dist.ordered else terms
 
 
-def _element(name: str, family: str, given: dict[str, Any], shape: tuple[int, ...], place: int) -> Term:
+def _element(
+    name: str, family: str, given: dict[str, Any], shape: tuple[int, ...], place: int
+) -> Term:
     functions = {key: value for key, value in given.items() if callable(value)}
     try:
         bounds = float(given.pop("lower")), float(given.pop("upper"))
@@ -193,7 +197,9 @@ def _element(name: str, family: str, given: dict[str, Any], shape: tuple[int, ..
             for key, v in given.items()
         }
     except TypeError:
-        raise InputError(f"the prior of {name} has an argument that is no number: {given}") from None
+        raise InputError(
+            f"the prior of {name} has an argument that is no number: {given}"
+        ) from None
     if any(isinstance(v := given[key], float) and not math.isfinite(v) for key in ("loc", "scale")):
         raise InputError(f"the prior of {name} must be proper, with a finite loc and scale")
     term = Term((name,), family, given, bounds=None if bounds == (-math.inf, math.inf) else bounds)

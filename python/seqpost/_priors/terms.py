@@ -169,7 +169,12 @@ def log_mass_between(family: Any, given: dict[str, Any], lower: float, upper: fl
 
 
 def draw_between(
-    family: Any, given: dict[str, Any], lower: float, upper: float, size: int, rng: np.random.Generator
+    family: Any,
+    given: dict[str, Any],
+    lower: float,
+    upper: float,
+    size: int,
+    rng: np.random.Generator,
 ) -> Floats:
     u = rng.uniform(2**-53, 1, size)
     with np.errstate(all="ignore"):
@@ -199,5 +204,3 @@ def joint_normal(
     whitener = (np.sign(np.diag(upper))[:, None] * upper)[::-1, ::-1]
     centre = np.broadcast_to(np.asarray(mean, dtype=float), len(names))
     return Term(names, NORMAL, {"mean": centre.tolist(), "whitener": whitener.tolist()}, variance)
-
-

@@ -102,7 +102,9 @@ class Joint(Factor):
         ]
         trial = self.draw(4 * len(term.names) + 16, np.random.default_rng(0), dict)
         centred = trial - np.median(trial, axis=1, keepdims=True)
-        centred = np.vstack([centred / np.maximum(abs(centred).mean(axis=1)[:, None], 1e-300), trial[0] * 0 + 1])
+        centred = np.vstack(
+            [centred / np.maximum(abs(centred).mean(axis=1)[:, None], 1e-300), trial[0] * 0 + 1]
+        )
         if np.linalg.matrix_rank(centred, 1e-11) <= len(term.names):
             raise InputError(
                 f"the draws of {term.names[0]} to {term.names[-1]} are tied to each other, so they "

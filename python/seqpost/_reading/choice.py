@@ -9,21 +9,24 @@ from .._ground.text import LEGACY_ENCODINGS
 from .._ground.types import Floats
 from .table import Table
 
-KINDS = ("price", "log", "log_percent", "simple", "simple_percent")
+KINDS = ("price", "log", "log_percent", "simple", "simple_percent", "level")
 
 _CLOSE_WORDS = (
-    "close|closing|closeprice|closingprice|closelast|last|lastprice|pxlast|settle|schlusskurs|schluss|"
-    "zuletzt|cl\u00f4ture|cloture|dernier|cierre|\u00faltimo|ultimo|chiusura|fechamento|slotkoers|"
+    "close|closing|closeprice|closingprice|closelast|schlusskurs|schluss|"
+    "cl\u00f4ture|cloture|cierre|chiusura|fechamento|slotkoers|"
     "zamkniecie|\u6536\u76d8\u4ef7|\u6536\u76d8|\u6536\u76e4\u50f9|\u7d42\u5024|\uc885\uac00"
 )
 # In order of preference.
 _PREFERRED = (
     "adj(usted)?clos(e|ing)(price)?|closeadj(usted)?",
     _CLOSE_WORDS,
+    "last|lastprice|pxlast|ltp|settle|zuletzt|dernier|\u00faltimo|ultimo",
     "prices?|kurs|prix|precio|nav",
 )
 _PRICE_LIKE = "|".join([*_PREFERRED, "open|high|low|level"])
-_RETURN_LIKE = re.compile(r"return|rendit|rendement|rtn|ret\b|ret_|retd|change|chg|-rf|pct|%")
+_RETURN_LIKE = re.compile(
+    r"return|rendit|rendement|rtn|ret\b|ret_|retd|(?<!ex)change|chg|-rf|pct|%"
+)
 
 
 def _keys(name: str) -> set[str]:
@@ -54,12 +57,16 @@ def choose_column(table: Table, wanted: str | int | None) -> int:
         found = found or [
             j for j in numeric if key in _keys(names[j]) | _keys(names[j].replace("|", ""))
         ]
+        found = found or [j for j in numeric if wanted in table.titles[j] and not key.isdigit()]
+        found = found or [j for j in numeric if key == str(j + 1)]  # As "column 5" counts.
     else:
         ranked = ([j for j in numeric if _matches(words, names[j])] for words in _PREFERRED)
         found = next(filter(None, ranked), numeric)
     if len(found) == 1:
         return found[0]
-    listed = ", ".join(repr(names[j]) for j in (found or numeric)[:20])
+    listed = ", ".join(repr(names[j]) for j in found or numeric)
+    if names[j := (found or numeric)[-1]] == f"column {j + 1}":
+        listed += f" (as a position, which counts from 0, {names[j]!r} is {j})"
     if not found:
         raise InputError(f"it has no column {wanted!r}; column= may be one of {listed}")
     raise InputError(f"several columns could be meant; choose one of {listed} with column=")
@@ -94,10 +101,10 @@ def choose_kind(name: str, values: Floats, has_percent_signs: bool) -> str:
     )
     options = [
         kind
-        for kind in KINDS[1:]
+        for kind in KINDS[1:-1]
         if kind.startswith(form or "") and not (fraction if "percent" in kind else percent)
     ]
     raise InputError(
         f"column {name!r} looks like returns, but does not say whether they are {', or '.join(doubts)}; "
-        f"pass {' or '.join(f'kind={kind!r}' for kind in options)} (or kind='price')"
+        f"pass {' or '.join(f'kind={kind!r}' for kind in options)} (or kind='price', or kind='level' to take it as it is)"
     )

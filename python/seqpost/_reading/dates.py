@@ -34,7 +34,9 @@ _END = "[.\u65e5\uc77c]?"
 _FIELDS = rf"^(?P<a>{_FIELD}){_GAP}(?P<b>{_FIELD})(?:{_GAP}(?P<c>\d{{1,4}}))?{_END}{_TIME}$"
 _WITH_DAY = _FIELDS.replace(f")?{_END}", f"){_END}")
 # Two fields are a month only in forms that no number takes.
-_MONTH_ALONE = r"(?:\d{4}[-/]\d\d|\d{6}|\d\d?/\d{4}|.*[A-Za-z]{3}.*\d{4})"
+_MONTH_ALONE = (
+    r"(?:\d{4}[-/]\d\d?|\d{4}[- :]?[Qq]\d|[Qq]\d[- ]?\d{4}|\d{6}|\d\d?/\d{4}|.*[A-Za-z]{3}.*\d{4})"
+)
 _COMPACT = r"^((?:1[789]|20)\d\d)(0[1-9]|1[0-2])([0-3]\d)?( .*)?$"
 _SPREADSHEET_EPOCH = pd.Timestamp("1899-12-30")
 
@@ -42,7 +44,12 @@ _SPREADSHEET_EPOCH = pd.Timestamp("1899-12-30")
 def _tidied(cells: pd.Series) -> pd.Series:
     """Lower case, with a month's name as m01 to m12 and with 20240131 spread out."""
     text = cells.str.lower().str.strip("'=\"")
-    repairs = {"[^ -~]": _narrowed, f"[{_LETTERS}]{{3}}": _without_names, r"^\d{6}": _spread_out}
+    repairs = {
+        "[^ -~]": _narrowed,
+        "q[1-4]": _without_quarters,
+        f"[{_LETTERS}]{{3}}": _without_names,
+        r"^\d{6}": _spread_out,
+    }
     for sign, repair in repairs.items():
         if (needy := text.str.contains(sign)).any():
             text = text.mask(needy, repair(text[needy]))
@@ -51,6 +58,13 @@ def _tidied(cells: pd.Series) -> pd.Series:
 
 def _narrowed(text: pd.Series) -> pd.Series:
     return text.str.normalize("NFKC").str.replace("[\u2010-\u2015\u2212]", "-", regex=True)
+
+
+def _without_quarters(text: pd.Series) -> pd.Series:
+    text = text.str.replace(r"^(q[1-4])[- ]?(\d{4})$", r"\2\1", regex=True)
+    for quarter in range(4):
+        text = text.str.replace(f"[- :]?q{quarter + 1}$", f"-{3 * quarter + 1:02d}", regex=True)
+    return text
 
 
 def _without_names(text: pd.Series) -> pd.Series:
@@ -153,7 +167,22 @@ def read_dates(
             )
     if open_order.any():
         notes.append(f"Read the dates {'day' if dayfirst else 'month'} first.")
-    return _valid(assembled(bool(dayfirst)), cells, lines), notes
+    local = _valid(assembled(bool(dayfirst)), cells, lines)
+    if local.is_unique and (local.is_monotonic_increasing or local.is_monotonic_decreasing):
+        return local, notes
+    zones = cells.astype(object).str.extract(r":\d\d.*?([+-])(\d\d):?(\d\d)?$")
+    minutes = zones[[1, 2]].astype(float).fillna(0) @ [60, 1] * np.where(zones[0] == "-", -1, 1)
+    return unfolded(local, local.as_unit("us").asi8 - 60_000_000 * minutes.to_numpy(int)), notes
+
+
+def unfolded(local: pd.DatetimeIndex, instants: np.ndarray) -> pd.DatetimeIndex:
+    """When the clocks go back, the repeated hour's times move to microseconds after its first end."""
+    if local.hasnans:
+        return local
+    first, rank = np.unique(instants, return_index=True, return_inverse=True)[1:]
+    ticks = np.arange(len(first))
+    times = np.maximum.accumulate(local.as_unit("us").asi8[first] - ticks) + ticks
+    return pd.DatetimeIndex(times[rank].astype("M8[us]"))
 
 
 def _numbers(text: pd.Series, default: int) -> np.ndarray:

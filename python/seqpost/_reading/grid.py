@@ -5,9 +5,11 @@ import csv
 import dataclasses
 import datetime
 import gc
+import gzip
 import io
 import re
 import zipfile
+import zlib
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -48,6 +50,7 @@ def read_grid(path: PathLike, sheet: str | None) -> Grid:
         raise InputError(f"it cannot be read: {error.strerror}") from None
     if too_large or len(raw) > MOST_BYTES:
         raise InputError(f"it is larger than the limit of {MOST_BYTES // 10**6} MB")
+    raw = _unpacked(raw)
     if raw.startswith((b"PK\x03\x04", _OLD_EXCEL)):
         return _workbook(raw, sheet)
     if sheet is not None:
@@ -56,10 +59,41 @@ def read_grid(path: PathLike, sheet: str | None) -> Grid:
         return _parquet(raw)
     text = None if raw.startswith((b"\x1f\x8b", b"%PDF")) else decode_text(raw)
     if text is None:
-        raise InputError("it is not text, xlsx or Parquet; if it is compressed, unpack it first")
+        raise InputError(
+            "it is not text, xlsx or Parquet; of compressed files, only .gz and .zip are read"
+        )
     if re.match(r"\s*(<!doctype|<html|<\?xml|[{\[]\s*[\"{\[])", text[:200], re.IGNORECASE):
         raise InputError("it holds HTML, XML or JSON, not a table; did the download fail?")
     return _delimited(text)
+
+
+def _unpacked(raw: bytes) -> bytes:
+    """What a .gz holds, or a .zip of one file. A workbook is a zip too, and stays as it is."""
+    try:
+        if raw.startswith(b"\x1f\x8b"):
+            packed: Any = gzip.open(io.BytesIO(raw))  # noqa: SIM115
+        elif raw.startswith(b"PK\x03\x04"):
+            archive = zipfile.ZipFile(io.BytesIO(raw))
+            names = [n for n in archive.namelist() if not re.search(r"/$|(^|/)(\.|__MACOSX)", n)]
+            if any(name.startswith(("xl/", "content.xml")) for name in names):
+                return raw
+            tables = [
+                n for n in names if not re.search("(?i)readme|licen[cs]e|\\.pdf$", n)
+            ] or names
+            if len(tables) != 1:
+                raise InputError(
+                    f"the archive holds {len(tables)} files {tables}; unpack the one you want"
+                )
+            packed = archive.open(tables[0])
+        else:
+            return raw
+        with packed:
+            content: bytes = packed.read(MOST_BYTES + 1)
+    except (OSError, EOFError, RuntimeError, zlib.error, zipfile.BadZipFile) as error:
+        raise InputError(f"it is a damaged or locked archive or workbook ({error})") from None
+    if len(content) > MOST_BYTES:
+        raise InputError(f"it unpacks to more than the limit of {MOST_BYTES // 10**6} MB")
+    return content
 
 
 def _require_size(rows: int, columns: int) -> None:

@@ -5,7 +5,7 @@ import pandas as pd
 
 from .._ground.errors import InputError
 from .._ground.types import Floats
-from .series import date_text
+from .calendar import date_text
 
 # Vendors rescale adjusted prices after each dividend, which moves old returns by a rounding error.
 # A change below this share of the series' standard deviation is not a revision.

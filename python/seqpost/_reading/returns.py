@@ -1,13 +1,16 @@
 """From a file of prices or returns to a series of log returns."""
 
+import os
+
 import numpy as np
 import pandas as pd
 
 from .._ground.errors import InputError, one_of
 from .._ground.types import Floats, PathLike
+from .calendar import date_text, dates_of
 from .choice import KINDS, choose_column, choose_kind
 from .grid import read_grid
-from .series import date_text
+from .suspects import repair_returns, repeats_its_last_day, suspect_warnings, suspects
 from .table import Table, counted, find_table
 
 # What the Kenneth French library and CRSP write for a missing return.
@@ -22,6 +25,8 @@ def read_returns(
     dayfirst: bool | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
+    ticker: str | None = None,
+    repair: bool | None = None,
 ) -> pd.Series:
     """Reads CSV, TSV, text, xlsx or Parquet, and gives log returns as fractions, oldest first.
 
@@ -29,20 +34,24 @@ def read_returns(
     the error names the option that settles it.
 
     Args:
-        path: the file.
+        path: the file, which may be in a .gz or a .zip.
         column: a name, or a position from 0. By default the adjusted close, else the close, else the
             only numeric column.
         kind: what the column holds: "price", "log", "log_percent", "simple" or "simple_percent".
+            "level" gives the values as they are, with NaN for the gaps between them.
         dayfirst: whether 01/02/2024 is the first of February.
         decimal: the decimal mark, "." or ",".
         sheet: the sheet of a workbook.
+        ticker: whose rows to take from a long file of several.
+        repair: adjust for what looks like an unadjusted split, or one bad price.
     """
     if kind is not None:
         one_of("kind", kind, KINDS)
     if decimal is not None:
         one_of("decimal", decimal, (".", ","))
     try:
-        series = _returns(find_table(read_grid(path, sheet)), column, kind, dayfirst, decimal)
+        table = find_table(read_grid(path, sheet)).of_ticker(ticker)
+        series = _returns(table, column, kind, dayfirst, decimal)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     given = {
@@ -51,7 +60,13 @@ def read_returns(
         "dayfirst": dayfirst,
         "decimal": decimal,
         "sheet": sheet,
+        "ticker": ticker,
+        "repair": repair or None,
     }
+    if kind != "level":
+        series = repair_returns(series) if repair else series
+        series.attrs["notes"] += suspect_warnings(series.to_numpy(), dates_of(series))
+    series.attrs["file"] = os.path.basename(path)
     series.attrs["reading"] = {name: value for name, value in given.items() if value is not None}
     return series
 
@@ -64,12 +79,15 @@ def _returns(
     decimal: str | None,
 ) -> pd.Series:
     dates = table.dates(dayfirst)
+    dates = table.years() if dates is None and kind == "level" else dates
     chosen = choose_column(table, column)
     name, notes = table.names[chosen], table.notes
     values = table.numbers(chosen, decimal)
     if np.count_nonzero(~np.isnan(values)) < 2:
         raise InputError(f"column {name!r} has fewer than two values")
     signs = bool(table.columns[chosen].str.contains("%").any())
+    if kind == "level":
+        return _levels(table, name, values, dates)
     kind = kind or choose_kind(name, values[~np.isnan(values)], signs)
     if signs and not kind.endswith("percent"):
         raise InputError(f"column {name!r} has percent signs, so it cannot be of kind={kind!r}")
@@ -91,7 +109,7 @@ def _returns(
     if not len(returns):
         raise InputError("it has prices for only one date")
     rows = rows[len(rows) - len(returns) :]
-    if np.abs(returns).max() > 0.5:
+    if np.abs(returns).max() > 0.5 and not suspects(returns):
         at = int(np.abs(returns).argmax())
         notes.append(
             f"The log return at line {table.lines[rows[at]]} is {returns[at]:.2f}: check for a split, "
@@ -109,6 +127,19 @@ def _returns(
     return series
 
 
+def _levels(table: Table, name: str, values: Floats, dates: pd.DatetimeIndex | None) -> pd.Series:
+    rows = np.arange(len(values))
+    if dates is not None:
+        rows = _in_order(rows, dates, np.nan_to_num(values), table)
+    known = np.flatnonzero(~np.isnan(values[rows]))
+    rows = rows[known[0] : known[-1] + 1]
+    index = None if dates is None else pd.DatetimeIndex(dates[rows], name="date").as_unit("us")
+    series = pd.Series(values[rows], index=index, name=name)
+    notes = [f"Used column {name!r} as it is.", *table.notes]
+    series.attrs = {"column": name, "kind": "level", "notes": notes}
+    return series
+
+
 def _in_order(
     rows: np.ndarray, dates: pd.DatetimeIndex, values: Floats, table: Table
 ) -> np.ndarray:
@@ -120,12 +151,21 @@ def _in_order(
             else "Sorted the rows by date."
         )
         rows = rows[np.argsort(dates.asi8[rows], kind="stable")]
+    # Under one stamp, nothing says which of two prices is the close, and that stays an error.
+    if repeats_its_last_day(dates[rows]) and dates[rows[-1]] != dates[rows[-2]]:
+        table.notes.append(
+            f"Dropped line {table.lines[rows[-1]]}, which repeats {dates[rows[-1]].date()} with what "
+            "looks like a live price."
+        )
+        rows = rows[:-1]
     repeated = np.diff(dates.asi8[rows]) == 0
     if (clash := np.flatnonzero(repeated & (np.diff(values[rows]) != 0))).size:
         first, second = rows[clash[0]], rows[clash[0] + 1]
         raise InputError(
             f"line {table.lines[second]}: {date_text(dates[second])} has the value {values[second]:.10g}, "
             f"but line {table.lines[first]} gives it {values[first]:.10g}"
+            + "; if the last row is a live price, remove it"
+            * repeats_its_last_day(dates[rows])
         )
     if repeated.any():
         table.notes.append(f"Dropped {counted(int(repeated.sum()), 'exact duplicate')}.")
@@ -163,5 +203,5 @@ def read_table(
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     frame = pd.DataFrame(columns, index=[f"line {line}" for line in table.lines])
-    frame.attrs = {"notes": table.notes}
+    frame.attrs = {"notes": table.notes, "file": os.path.basename(path)}
     return frame

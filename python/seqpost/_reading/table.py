@@ -14,6 +14,11 @@ from .grid import Grid
 _DATE_NAME = re.compile(
     r"date|datum|time|day|fecha|^data$|\u65e5\u671f|\u65e5\u4ed8", re.IGNORECASE
 )
+_TICKER_NAME = re.compile(
+    r"^(tic|ticker|symbol|permno|isin|cusip|ric|stock|asset|code)$", re.IGNORECASE
+)
+# Such as BBEX3.D.USD.EUR.BB.AC.000, under which central banks put rows of notes.
+_SERIES_CODE = re.compile(r"[A-Z][A-Z0-9]+(\.[A-Z0-9_]+)+")
 _SAMPLE = 400
 
 
@@ -25,6 +30,41 @@ class Table:
     date_column: int | None
     decimal_hint: str | None
     notes: list[str]
+    # For each column, all the text above the table.
+    titles: list[list[str]]
+
+    def of_ticker(self, ticker: str | None) -> "Table":
+        """A long file has a row for each date and ticker."""
+        named = [j for j, name in enumerate(self.names) if _TICKER_NAME.search(name)]
+        numeric = self.numeric_columns()
+        texts = [j for j in range(len(self.columns)) if j != self.date_column and j not in numeric]
+        if self.date_column is not None and not self._has_times():
+            days = self.columns[self.date_column]
+            for j in named + texts if days.duplicated().mean() > 0.1 else []:
+                pairs = pd.DataFrame({"day": days, "ticker": self.columns[j]})
+                if pairs.duplicated().mean() < 0.05 and self.columns[j].nunique() <= len(days) / 2:
+                    named = [j]
+                    break
+            else:
+                named = named if ticker is not None else []
+        if not named:
+            if ticker is not None:
+                raise InputError("ticker= was given, but it has no column of tickers")
+            return self
+        column = self.columns[named[0]]
+        rows = (column.str.lower() == str(ticker).strip().lower()).to_numpy(bool)
+        if ticker is None and column.nunique() == 1:
+            return self
+        if ticker is None or not rows.any():
+            fault = "holds several tickers" if ticker is None else f"has no ticker {ticker!r}"
+            raise InputError(f"it {fault}; choose one of {', '.join(column.unique())} with ticker=")
+        columns = [cells[rows].reset_index(drop=True) for cells in self.columns]
+        columns[named[0]] = columns[named[0]].str.slice(0, 0)  # A numeric code is no price.
+        notes = [*self.notes, f"Used the rows of {column[rows].iloc[0]}."]
+        return dataclasses.replace(self, columns=columns, lines=self.lines[rows], notes=notes)
+
+    def _has_times(self) -> bool:
+        return isinstance(self._times(), pd.TimedeltaIndex)
 
     def numeric_columns(self) -> list[int]:
         return [
@@ -56,6 +96,13 @@ class Table:
                     f"line {self.lines[0]}: {column.iloc[0][:40]!r} in column {name!r} is not a date "
                     "in a known form; write dates like 2024-01-31"
                 )
+        return None
+
+    def years(self) -> pd.DatetimeIndex | None:
+        for j, (name, column) in enumerate(zip(self.names, self.columns, strict=True)):
+            if name.lower() == "year" and column.is_unique and column.str.fullmatch(r"\d{4}").all():
+                self.date_column = j
+                return pd.DatetimeIndex(np.array(column, "M8[Y]").astype("M8[us]"))
         return None
 
     def _times(self) -> pd.TimedeltaIndex | pd.Timedelta:
@@ -115,7 +162,11 @@ def find_table(grid: Grid, dated: bool = True) -> Table:
     if above := int(filled[: header[0] if header else rows[0]].sum()):
         notes.append(f"Skipped {counted(above, 'line')} above the table.")
     columns = [column.iloc[keep].reset_index(drop=True) for column in grid.columns]
-    return Table(names, columns, grid.lines[keep], date_column, _decimal_hint(grid, columns), notes)
+    titles = [column.iloc[: min(rows[0], 50)].tolist() for column in grid.columns]
+    for j, above_it in enumerate(titles if rows[0] > 2 else []):
+        names[j] = above_it[0] if _SERIES_CODE.fullmatch(above_it[0]) else names[j]
+    hint = _decimal_hint(grid, columns)
+    return Table(names, columns, grid.lines[keep], date_column, hint, notes, titles)
 
 
 def counted(number: int, noun: str) -> str:

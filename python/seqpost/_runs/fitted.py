@@ -11,7 +11,7 @@ from .._algorithm.results import Results
 from .._ground.errors import InputError
 from .._ground.types import Floats, Functions
 from .._models.definition import Definition
-from .._reading.series import date_text
+from .._reading.calendar import date_text
 from .memory import device_for, population_for
 from .passes import with_record
 

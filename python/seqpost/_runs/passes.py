@@ -45,7 +45,8 @@ def both_passes(
             return None, first
         state["first_pass"] = first.to_tree()
         observers.offer(lambda: state, now=True)
-    return first, replay_pass(job, first.plan if first else plan, workers, observers, batch_groups)
+    last = replay_pass(job, first.plan if first else plan, workers, observers, batch_groups)
+    return first, dataclasses.replace(last, seconds=last.seconds + (first.seconds if first else 0))
 
 
 def totals_for(job: Job, saved: Tree | None = None) -> Totals:

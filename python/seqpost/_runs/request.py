@@ -10,7 +10,7 @@ from .._ground.settings import Settings
 from .._ground.types import Functions, When
 from .._models.definition import Definition
 from .._models.identity import difference, identity
-from .._reading.series import count_through
+from .._reading.calendar import count_through
 
 USUAL_GROUPS, USUAL_PARTICLES = 32, 1024
 

@@ -70,10 +70,54 @@ UFUNCS: dict[str, Callable[..., Any]] = {
 }
 # These only rearrange, add and multiply, which NumPy can do with any objects.
 _BY_NUMPY = frozenset(
-    "append array_split atleast_1d atleast_2d block broadcast_arrays broadcast_to column_stack "
-    "concatenate copy cumprod cumsum delete diag diagonal diff dot dstack einsum expand_dims flip "
-    "hstack inner insert kron matrix_transpose moveaxis outer polyval prod ravel repeat reshape "
-    "roll split squeeze stack sum swapaxes tensordot tile trace transpose tril triu vstack".split()
+    [
+        "append",
+        "array_split",
+        "atleast_1d",
+        "atleast_2d",
+        "block",
+        "broadcast_arrays",
+        "broadcast_to",
+        "column_stack",
+        "concatenate",
+        "copy",
+        "cumprod",
+        "cumsum",
+        "delete",
+        "diag",
+        "diagonal",
+        "diff",
+        "dot",
+        "dstack",
+        "einsum",
+        "expand_dims",
+        "flip",
+        "hstack",
+        "inner",
+        "insert",
+        "kron",
+        "matrix_transpose",
+        "moveaxis",
+        "outer",
+        "polyval",
+        "prod",
+        "ravel",
+        "repeat",
+        "reshape",
+        "roll",
+        "split",
+        "squeeze",
+        "stack",
+        "sum",
+        "swapaxes",
+        "tensordot",
+        "tile",
+        "trace",
+        "transpose",
+        "tril",
+        "triu",
+        "vstack",
+    ]
 )
 _METHODS = _BY_NUMPY | {"all", "any", "clip", "max", "mean", "min", "take"}
 # Further functions, by name. linear.py adds to them.
@@ -188,7 +232,9 @@ class Traced(np.lib.mixins.NDArrayOperatorsMixin):
         elif name == "matmul":
             found = Traced(np.matmul(*map(as_items, inputs)))
         elif name in UFUNCS and method == "reduce":
-            found = reduced(UFUNCS[name], inputs[0], options.get("axis", 0), options.get("keepdims"))
+            found = reduced(
+                UFUNCS[name], inputs[0], options.get("axis", 0), options.get("keepdims")
+            )
         elif name in UFUNCS and method == "__call__" and not options:
             found = each(UFUNCS[name], *inputs)
         else:
@@ -213,7 +259,9 @@ class Traced(np.lib.mixins.NDArrayOperatorsMixin):
         return list(map(Traced, found)) if isinstance(found, list | tuple) else Traced(found)
 
 
-def reduced(join: Callable[[Any, Any], Any], array: Any, axis: Any, keepdims: Any = False) -> Traced:
+def reduced(
+    join: Callable[[Any, Any], Any], array: Any, axis: Any, keepdims: Any = False
+) -> Traced:
     items = as_items(array)
     axes = tuple(range(items.ndim)) if axis is None else tuple(np.atleast_1d(axis))
     for one in axes:

@@ -119,13 +119,22 @@ def _choose(n: Any, k: Any) -> Any:
 
 _DISCRETE = {
     "poisson": _Standard(
-        lambda k, mu: xlogy(k, mu) - mu - gammaln(k + 1), lambda dice, mu: dice("poisson", mu), None, 0
+        lambda k, mu: xlogy(k, mu) - mu - gammaln(k + 1),
+        lambda dice, mu: dice("poisson", mu),
+        None,
+        0,
     ),
     "bernoulli": _Standard(
-        lambda k, p: np.log(np.where(k == 1, p, 1 - p)), lambda dice, p: dice("uniform") < p, None, 0, 1
+        lambda k, p: np.log(np.where(k == 1, p, 1 - p)),
+        lambda dice, p: dice("uniform") < p,
+        None,
+        0,
+        1,
     ),
     "binom": _Standard(
-        lambda k, n, p: np.where(k <= n, _choose(n, k) + xlogy(k, p) + xlog1py(n - k, -p), -math.inf),
+        lambda k, n, p: np.where(
+            k <= n, _choose(n, k) + xlogy(k, p) + xlog1py(n - k, -p), -math.inf
+        ),
         lambda dice, n, p: dice("binomial", n, p),
         None,
         0,
@@ -229,7 +238,9 @@ class MultivariateNormal:
         for j in range(side):
             column = cov[..., j] - sum(known * known[..., j, None] for known in columns)
             pivot = np.sqrt(column[..., j, None])
-            columns.append(np.where(np.arange(side) == j, pivot, column * (np.arange(side) > j) / pivot))
+            columns.append(
+                np.where(np.arange(side) == j, pivot, column * (np.arange(side) > j) / pivot)
+            )
         self._root = np.stack(columns, axis=-1)
         self._mean = mean + np.zeros(side)
         self.shape = np.broadcast_shapes(self._mean.shape, self._root.shape[:-1])

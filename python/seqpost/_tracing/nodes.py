@@ -18,7 +18,13 @@ _ON_NUMBERS: dict[str, Any] = {
     "-": np.subtract,
     "*": np.multiply,
     "/": np.divide,
-    **dict(zip(COMPARISONS, (getattr(operator, n) for n in "lt le gt ge eq ne".split()), strict=True)),
+    **dict(
+        zip(
+            COMPARISONS,
+            (getattr(operator, n) for n in ["lt", "le", "gt", "ge", "eq", "ne"]),
+            strict=True,
+        )
+    ),
     "&": np.logical_and,
     "|": np.logical_or,
     "!": np.logical_not,

@@ -53,7 +53,9 @@ class _Body:
         stack = [value]
         while stack:
             node = stack[-1]
-            waiting = [a for a in self._inputs(node) if isinstance(a, Node) and id(a) not in self._names]
+            waiting = [
+                a for a in self._inputs(node) if isinstance(a, Node) and id(a) not in self._names
+            ]
             if waiting:
                 stack += waiting[::-1]
             elif id(stack.pop()) not in self._names:
@@ -77,7 +79,9 @@ class _Body:
                 text = f"{'!' if node.op == '!' else '-'}{args[0]}"
         if text not in self._by_text or text.startswith("random."):
             self._by_text[text] = f"v{len(self.lines)}"
-            self.lines.append(f"const {'auto' if node.is_mask else 'T'} {self._by_text[text]} = {text};")
+            self.lines.append(
+                f"const {'auto' if node.is_mask else 'T'} {self._by_text[text]} = {text};"
+            )
             if len(self.lines) > _MOST_LINES:
                 raise Untraceable(f"it takes more than {_MOST_LINES:,} operations")
         return self._by_text[text]
@@ -86,7 +90,9 @@ class _Body:
         index, size = self.name(node.args[0]), len(node.args) - 1
         if self._setup and self._table_is_kept(node):
             tables = self._setup.tables
-            table = tables.setdefault(tuple(map(self._setup.name, node.args[1:])), f"table{len(tables)}")
+            table = tables.setdefault(
+                tuple(map(self._setup.name, node.args[1:])), f"table{len(tables)}"
+            )
         else:
             table, values = f"v{len(self.lines)}", ", ".join(map(self.name, node.args[1:]))
             self.lines.append(f"const T {table}[] = {{{values}}};")
@@ -114,10 +120,16 @@ def source_of(found: Trace, names: Iterable[str]) -> str:
     observe.assign(targets, found.state)
     size, row = len(observe.lines), "const sp::Row<T>& row"
     kind = "SP_FN" if size < 400 else "SP_LARGE_FN"
-    methods += _method(f"{kind} T observe(State& state, {row}) const", [*observe.lines, f"return {density};"])
+    methods += _method(
+        f"{kind} T observe(State& state, {row}) const", [*observe.lines, f"return {density};"]
+    )
     for value in found.cdf:
         name = (body := _Body(setup)).name(value)
-        methods += _method(f"{kind} T cdf(const State& state, {row}) const", [*body.lines, f"return {name};"], False)
+        methods += _method(
+            f"{kind} T cdf(const State& state, {row}) const",
+            [*body.lines, f"return {name};"],
+            False,
+        )
     if count := len(found.draws):
         # The draws take the outcomes' place in the row, and the state moves on from them.
         drawing = _Body(setup)
@@ -129,7 +141,11 @@ def source_of(found: Trace, names: Iterable[str]) -> str:
         if count > 1:
             methods += _method(f"{kind} void simulate({given}, T* drawn) const", lines, False)
         else:
-            methods += _method(f"{kind} T simulate({given}) const", ["T drawn[1];", *lines, "return drawn[0];"], False)
+            methods += _method(
+                f"{kind} T simulate({given}) const",
+                ["T drawn[1];", *lines, "return drawn[0];"],
+                False,
+            )
     setup.lines += [f"{member} = {name};" for name, member in setup.members.items()]
     for values, table in setup.tables.items():
         setup.lines += [f"{table}[{i}] = {value};" for i, value in enumerate(values)]
@@ -155,7 +171,7 @@ def source_of(found: Trace, names: Iterable[str]) -> str:
             "  const int place = sp::place_of(index, size);\n"
             "  return place < 0 ? T(sp::not_a_number) : table[place];\n}"
         )
-    listed = (f"//   p[{i}] is {ascii(name)}" for i, name in enumerate(names))
+    listed = (f"//   p[{i}] is {name!a}" for i, name in enumerate(names))
     head = ["// Traced from a step function.", *listed, "#include <seqpost/model.h>", "", *helpers]
     tail = ["};", "", f"SEQPOST_MODEL({ENTRY}, Traced<T>)", ""]
     return "\n".join([*head, "template <class T>", "struct Traced {", text, *tail])

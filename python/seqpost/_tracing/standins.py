@@ -13,7 +13,6 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import scipy.special
 
 from .arrays import Traced, filled, is_symbolic
 from .laws import Family, Law
@@ -51,7 +50,10 @@ def _replacements() -> dict[Any, Callable[..., Any]]:
     import scipy.linalg
 
     of_math = {"fabs": np.abs, "pow": np.power, "lgamma": scipy.special.gammaln, "atan": np.arctan}
-    of_math |= {name: getattr(np, name) for name in "log log1p exp expm1 sqrt sin cos tanh".split()}
+    of_math |= {
+        name: getattr(np, name)
+        for name in ["log", "log1p", "exp", "expm1", "sqrt", "sin", "cos", "tanh"]
+    }
     return {
         np.array: _array,
         np.asarray: _array,
@@ -62,7 +64,9 @@ def _replacements() -> dict[Any, Callable[..., Any]]:
         np.eye: lambda *args, **named: Traced(np.eye(*args, **named)),
         scipy.special.logsumexp: _log_sum_exp,
         scipy.special.log_softmax: lambda x, axis=None: x - _log_sum_exp(x, axis, keepdims=True),
-        scipy.special.softmax: lambda x, axis=None: np.exp(x - _log_sum_exp(x, axis, keepdims=True)),
+        scipy.special.softmax: lambda x, axis=None: np.exp(
+            x - _log_sum_exp(x, axis, keepdims=True)
+        ),
         scipy.linalg.solve_triangular: solve_triangular,
         scipy.linalg.solve: LINEAR["solve"],
         **{getattr(math, name): function for name, function in of_math.items()},
@@ -122,5 +126,7 @@ class Swapper:
 
 
 def _names(code: types.CodeType) -> set[str]:
-    inner = (_names(constant) for constant in code.co_consts if isinstance(constant, types.CodeType))
+    inner = (
+        _names(constant) for constant in code.co_consts if isinstance(constant, types.CodeType)
+    )
     return set(code.co_names).union(*inner)

@@ -69,7 +69,11 @@ def law_shape(law: Any) -> tuple[int, ...]:
 
 def users_line(error: BaseException) -> str:
     frames = traceback.extract_tb(error.__traceback__)
-    own = [f for f in frames if not any(f"/{n}/" in f.filename for n in ("seqpost/_tracing", "numpy", "scipy"))]
+    own = [
+        f
+        for f in frames
+        if not any(f"/{n}/" in f.filename for n in ("seqpost/_tracing", "numpy", "scipy"))
+    ]
     frame = (own or frames)[-1]
     return f"{frame.filename}, line {frame.lineno}" + (f": {frame.line}" if frame.line else "")
 
@@ -128,10 +132,14 @@ class Stepper:
         first = self.start(p)
         leaves = [np.asarray(leaf, dtype=float) for leaf in leaves_of(first)]
         lacking = [i for i, leaf in enumerate(leaves) if count not in leaf.shape]
-        subsets = itertools.chain(*(itertools.combinations(lacking, n) for n in (0, 1, 2)), [lacking])
+        subsets = itertools.chain(
+            *(itertools.combinations(lacking, n) for n in (0, 1, 2)), [lacking]
+        )
         errors = []
         for widened in subsets:
-            trial = [np.stack([v] * count) if i in widened else v.copy() for i, v in enumerate(leaves)]
+            trial = [
+                np.stack([v] * count) if i in widened else v.copy() for i, v in enumerate(leaves)
+            ]
             try:
                 self._settle(p, like(first, trial), count, rows)
                 self.run(p, count, rows[:3], None)
@@ -146,8 +154,12 @@ class Stepper:
         for row in itertools.islice(itertools.cycle(rows), len(shapes) + 16):
             result, state = self._call(p, state, row)
             if len(found := leaves_of(state)) != len(shapes):
-                raise InputError(f"start gives a state of {len(shapes)} parts, and step one of {len(found)}")
-            shapes = [max(was, np.shape(now), key=np.prod) for was, now in zip(shapes, found, strict=True)]
+                raise InputError(
+                    f"start gives a state of {len(shapes)} parts, and step one of {len(found)}"
+                )
+            shapes = [
+                max(was, np.shape(now), key=np.prod) for was, now in zip(shapes, found, strict=True)
+            ]
         if any(shape.count(count) > 1 for shape in shapes):
             raise InputError("the state has two axes of particles; index a vector as p['b'][:, 0]")
         self.shapes = tuple(tuple(-1 if n == count else n for n in shape) for shape in shapes)
@@ -221,9 +233,16 @@ class Stepper:
         try:
             moved = self.step(p, copy.deepcopy(state), *given)[1]
             for i in (0, len(drawn) - 1):
-                alone = self._call(p, copy.deepcopy(state), np.append(drawn[i], row[self.outcomes :]))[1]
+                alone = self._call(
+                    p, copy.deepcopy(state), np.append(drawn[i], row[self.outcomes :])
+                )[1]
                 for a, b in zip(leaves_of(moved), leaves_of(alone), strict=True):
-                    a, b = (np.take(v, i, np.shape(v).index(len(drawn))) if len(drawn) in np.shape(v) else v for v in (a, b))
+                    a, b = (
+                        np.take(v, i, np.shape(v).index(len(drawn)))
+                        if len(drawn) in np.shape(v)
+                        else v
+                        for v in (a, b)
+                    )
                     np.testing.assert_allclose(a, b, 1e-9)
         except Exception as error:
             raise InputError(

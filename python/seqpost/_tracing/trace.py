@@ -57,7 +57,11 @@ def trace(
             draws = [*result.from_noise(Dice(result.shape)("normal")).items.flat]
         elif is_law(result):
             draws = [*result.draw().items.flat]
-            cdf = [*result.cdf(Traced(row[0])).items.flat] if stepper.has_cdf and result.has_cdf else []
+            cdf = (
+                [*result.cdf(Traced(row[0])).items.flat]
+                if stepper.has_cdf and result.has_cdf
+                else []
+            )
         density = as_items(stepper.log_density(result, Traced(row))).item()
         return [[density], flat(state), cdf, draws]
 

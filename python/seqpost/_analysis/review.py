@@ -1,0 +1,84 @@
+"""What a finished posterior says about its own prior and likelihood."""
+
+import dataclasses
+import math
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtri, ndtri
+
+from .._core import CloudRow
+from .._ground.estimate import standard_error
+from .._ground.types import Floats
+from .._library.regression import Regression
+from .._runs.fitted import Fitted
+from .._runs.newton import ascend, height_of
+from .tables import equally_weighted, flat_theta, with_nse
+
+_FEWEST_PARTICLES, _MOST_DIMS = 2048, 24
+
+
+def prior_sensitivity(fit: Fitted) -> pd.DataFrame:
+    """How fast each mean moves, in its own SDs, as the prior or the likelihood is raised to a power.
+
+    That derivative is a covariance (Kallioinen, Paananen, Buerkner and Vehtari, 2024).
+    """
+    names = fit.results.theta_names
+    prior, *parts = equally_weighted(
+        fit, fit.results.cloud[len(names) : len(names) + len(CloudRow)]
+    )
+    logs = {"prior": prior, "likelihood": parts[0] + parts[1]}
+    rows = {}
+    for name, row in zip(names, fit.results.cloud, strict=False):
+        z = equally_weighted(fit, row)
+        with np.errstate(all="ignore"):
+            z = (z - z.mean()) / z.std()
+            moves = {kind: (z * (log - log.mean())).mean(axis=1) for kind, log in logs.items()}
+            rows[name] = with_nse(
+                {k: (move.mean(), standard_error(move)) for k, move in moves.items()}
+            )
+    return pd.DataFrame.from_dict(rows, orient="index")
+
+
+def _pulled_apart(fit: Fitted) -> list[str]:
+    """Where the truth is a draw from the prior, a sensitivity has an SD of at most a half."""
+    table = prior_sensitivity(fit)
+    limit = -0.5 * ndtri(0.025 / len(table))
+    least = np.minimum(
+        *(table[kind].abs() - 2 * table[f"{kind}_nse"] for kind in ("prior", "likelihood"))
+    )
+    return list(table.index[(least > limit) & (table["prior"] * table["likelihood"] < 0)])
+
+
+def _far_from_the_likelihood(fit: Fitted, theta: Floats) -> list[str]:
+    """A prior can erase a coefficient so wholly that the error variance hides the strain."""
+    model = fit.model
+    if not isinstance(model, Regression) or not len(theta) <= min(_MOST_DIMS, model.size / 4):
+        return []
+    height = height_of(model, "likelihood")
+    peak = ascend(height, theta.mean(axis=1)[:, None], theta, rounds=12)[0]
+    if not peak.value - height(theta).mean() > chdtri(len(theta), 1e-5) / 2 + len(theta):
+        return []
+    gaps = np.abs(peak.theta - theta.mean(axis=1)) / theta.std(axis=1)
+    return [name for name, gap in zip(model.prior.theta_names, gaps, strict=True) if gap > 4]
+
+
+def reviewed(fit: Fitted) -> Fitted:
+    assert fit.model
+    results, theta = fit.results, flat_theta(fit, 512)
+    warnings, error = fit.model.review(theta)
+    if results.plan.settings.evidence and results.log_weights.size >= _FEWEST_PARTICLES:
+        names = {*_pulled_apart(fit), *_far_from_the_likelihood(fit, theta)}
+        if listed := ", ".join(name for name in results.theta_names if name in names):
+            warnings += (
+                f"The prior overrides the data on {listed}: the likelihood alone favours values well "
+                "away from the posterior. Check that the prior suits the data's scale.",
+            )
+    estimates = {
+        name: [value, math.hypot(nse, error) if error else nse, groups]
+        for name, (value, nse, groups) in results.estimates.items()
+    }
+    changed = dataclasses.replace(
+        results, warnings=(*results.warnings, *warnings), estimates=estimates
+    )
+    return dataclasses.replace(fit, results=changed)

@@ -1,0 +1,60 @@
+"""Figures along the sample: hidden states, and a backtest."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from .._analysis.states import states
+from .._runs.fitted import Fitted
+from .style import ACCENT, INK, QUIET, legend, new_axes, plain, time_axis, with_pyplot
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def states_figure(fit: Fitted, make: Callable[..., Figure]) -> Figure:
+    table, observed = states(fit, 0.95), fit.job("the plot").model.observed()
+    names = [name for name in table.columns[::3] if f"{name}_smoothed" not in table]
+    figure, grid = new_axes(make, (9, 3.4 if len(names) == 1 else 1.9 * len(names)), len(names))
+    for axes, name in zip(grid.flat, names, strict=True):
+        index, kind = time_axis(axes, table.index), name.removesuffix("_smoothed")
+        if observed is not None and kind in ("volatility", "level"):
+            y, label = (
+                (np.abs(observed), "absolute return")
+                if kind == "volatility"
+                else (observed, "data")
+            )
+            size = 2.5 if len(y) > 500 else 8
+            axes.scatter(index, y[:, 0], s=size, color=QUIET, alpha=0.8, linewidths=0, label=label)
+        band = table[f"{name}_lower"], table[f"{name}_upper"]
+        axes.fill_between(index, *band, color=INK, alpha=0.3, linewidth=0, label="95% band")
+        axes.plot(index, table[name].to_numpy(), color=INK, linewidth=0.7, label="mean")
+        if kind == "volatility":
+            axes.set_ylim(bottom=0)
+        title = f"Probability of {kind}" if kind.startswith("regime") else kind.capitalize()
+        axes.set_title(plain(title.replace("_", " ") + ", smoothed" * (name != kind)), loc="left")
+    legend(grid[0, 0], ncols=3, markerscale=2)
+    return figure
+
+
+def backtest_figure(
+    table: pd.DataFrame, level: float, horizon: int, make: Callable[..., Figure] = with_pyplot
+) -> Figure:
+    figure, grid = new_axes(make, (9, 3.4))
+    axes, hits = grid[0, 0], table[table["exceeded"]]
+    index = time_axis(axes, table.index)
+    axes.scatter(index, table["outcome"], s=3, color=QUIET, linewidths=0, label="outcome")
+    axes.plot(index, -table["value_at_risk"], color=INK, linewidth=0.7, label="value at risk")
+    axes.plot(
+        index, -table["expected_shortfall"], color=INK, linewidth=0.5, alpha=0.45, label="shortfall"
+    )
+    axes.scatter(
+        hits.index, hits["outcome"], s=12, color=ACCENT, linewidths=0, zorder=3, label="exceeded"
+    )
+    axes.set_title(f"{horizon}-step risk at {100 * level:g}%", loc="left")
+    legend(axes, ncols=4)
+    return figure

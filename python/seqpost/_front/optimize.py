@@ -1,0 +1,33 @@
+"""Maximum likelihood, and the posterior mode."""
+
+from .._ground.errors import InputError, one_of
+from .._ground.seeds import resolve_seed
+from .._models.model import Model, definition_of
+from .._native.devices import choose_device
+from .._runs.optimum import Optimum, optimum
+
+
+def optimize(
+    model: Model,
+    objective: str = "likelihood",
+    *,
+    seed: int | None = None,
+    device: str = "auto",
+    threads: int | None = None,
+) -> Optimum:
+    """The global maximum, with no starting values, by annealing past power 1.
+
+    Args:
+        model: its prior says where to search, and bounds the parameters.
+        objective: "likelihood", or "posterior" for the mode on the parameters' natural scale.
+        seed, device, threads: as for `sample`.
+    """
+    if not isinstance(model, Model):
+        raise InputError(f"model must be a seqpost model, such as sp.GARCH(y), not {model!r}")
+    definition, objective = (
+        definition_of(model),
+        one_of("objective", objective, ("likelihood", "posterior")),
+    )
+    definition.require_sound()
+    where = choose_device(device, threads, definition.suits_gpu())
+    return optimum(definition, objective, resolve_seed(seed), where)

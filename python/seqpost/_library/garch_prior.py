@@ -1,0 +1,122 @@
+"""The members of the GARCH family, and their default priors."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+
+from .._ground.errors import InputError
+from .._ground.types import Floats
+from .._priors.prior import Prior
+from .._priors.terms import Term, scalar
+from .series import lag_names, slope_terms, typical_level, typical_size
+
+RECURSIONS, ERRORS = ("garch", "aparch", "egarch"), ("normal", "t", "skew_t", "ged")
+
+
+@dataclasses.dataclass(frozen=True)
+class Form:
+    variance: str = "garch"
+    p: int = 1
+    q: int = 1
+    asymmetric: bool = False
+    errors: str = "normal"
+    ar: int = 0
+    ma: int = 0
+    in_mean: bool = False
+    exog: Sequence[str] = dataclasses.field(default_factory=list)
+    variance_exog: Sequence[str] = dataclasses.field(default_factory=list)
+
+    @property
+    def arguments(self) -> tuple[int, ...]:
+        """Those of the template in models/volatility.cu."""
+        recursion = RECURSIONS.index(self.variance), self.p, self.q, self.asymmetric
+        mean = self.ar, self.ma, self.in_mean, len(self.exog)
+        return *recursion, ERRORS.index(self.errors), *mean, len(self.variance_exog)
+
+    @property
+    def name(self) -> str:
+        family = {"garch": "gjr" if self.asymmetric else "garch", "egarch": "nelson"}
+        parts = [
+            family.get(self.variance, "aparch") + f"({self.p},{self.q})" * (self.p * self.q != 1)
+        ]
+        parts += [self.errors, *[f"arma({self.ar},{self.ma})"] * bool(self.ar or self.ma)]
+        return "_".join(
+            parts + ["in_mean"] * self.in_mean + ["x"] * bool([*self.exog, *self.variance_exog])
+        )
+
+    @property
+    def variance_names(self) -> list[str]:
+        return [f"variance_{name}" for name in self.variance_exog]
+
+
+def default_terms(form: Form, rows: Floats, is_daily: bool) -> list[Term]:
+    size = 0.01 if is_daily else typical_size(rows[:, 0])
+    slopes, reach = slope_terms(list(form.exog), rows[:, 1 : 1 + len(form.exog)], size)
+    if not is_daily:
+        reach = math.hypot(reach, size / 2, 2 * typical_level(rows[:, 0]))
+    terms = [scalar("mu", "norm", scale=math.hypot(size / 10, reach, size / 4 * form.in_mean))]
+    terms += [
+        scalar(n, "norm", scale=0.5) for n in lag_names("ar", form.ar) + lag_names("ma", form.ma)
+    ]
+    terms += slopes + [scalar("lambda", "norm", scale=0.25)] * form.in_mean
+    terms += _recursion(form, size, is_daily)
+    for name, column in zip(form.variance_names, rows[:, 1 + len(form.exog) :].T, strict=True):
+        spread = float((column**2).mean() ** 0.5) or 1.0
+        if form.variance == "egarch":
+            terms.append(scalar(name, "norm", scale=0.5 / (float(column.std()) or spread)))
+        else:
+            level = size ** (2 if form.variance == "garch" else 1.5)
+            terms.append(scalar(name, "lognorm", scale=0.05 * level / spread, s=3.0))
+    if form.errors == "ged":
+        return [*terms, scalar("nu", "gamma", loc=0.5, scale=0.3, a=4.0)]
+    terms += [scalar("nu", "gamma", loc=2.0, scale=5.0, a=2.0)] * (form.errors != "normal")
+    return terms + [scalar("skew", "beta", -1.0, 2.0, a=4.0, b=4.0)] * (form.errors == "skew_t")
+
+
+def _recursion(form: Form, size: float, is_daily: bool) -> list[Term]:
+    alphas, betas = (
+        [kind, *lag_names(kind, count)[1:]][:count]
+        for kind, count in (("alpha", form.p), ("beta", form.q))
+    )
+    # With less than daily persistence to expect, beta's prior is flatter.
+    first = (6.0, 1.5) if form.q == 1 and is_daily else (3.0, 1.2) if form.q == 1 else (1.5, 1.5)
+    memory = [scalar(name, "beta", a=first[0], b=first[1]) for name in betas[:1]]
+    if form.variance == "egarch":
+        return [
+            scalar("omega", "norm", scale=0.3 + 0.3 * abs(math.log(size))),
+            *(scalar(name, "norm", 0.1 * (name == "alpha"), 0.25) for name in [*alphas, "gamma"]),
+            *(
+                memory
+                if form.q == 1
+                else [scalar(n, "norm", 0.9 * (n == "beta"), 0.5) for n in betas]
+            ),
+        ]
+    memory += [scalar(name, "beta", a=1.0, b=2.0) for name in betas[1:]]
+    news = [scalar(name, "beta", a=1.0, b=6.0 if form.q else 2.0) for name in alphas]
+    if form.variance == "aparch":
+        omega = scalar("omega", "lognorm", scale=0.03 * size**1.5, s=2 + abs(math.log(size)) / 3)
+        gamma = scalar("gamma", "beta", -1.0, 2.0, a=1.5, b=1.5)
+        return [omega, *news, gamma, *memory, scalar("delta", "lognorm", scale=1.5, s=0.4)]
+    median = size**2 / 2 if not form.q else 2e-6 if is_daily else 0.05 * size**2
+    gamma = scalar("gamma", "beta", a=1.0, b=6.0)
+    return [
+        scalar("omega", "lognorm", scale=median, s=2.0),
+        *news,
+        *[gamma] * form.asymmetric,
+        *memory,
+    ]
+
+
+def require_valid(form: Form, prior: Prior, rows: Floats) -> None:
+    least = {"nu": 0 if form.errors == "ged" else 2, "delta": 0, "skew": -1}
+    if form.variance != "egarch":
+        least |= {"omega": 0, "alpha": 0, "beta": 0}
+        if (rows[:, 1 + len(form.exog) :] < 0).any():
+            raise InputError(
+                "variance_exog has negative values, which only variance='egarch' allows"
+            )
+    for term in prior.terms:
+        if term.is_scalar and term.support[0] < least.get(term.names[0], -math.inf):
+            raise InputError(
+                f"the prior of {term.names[0]} must keep it above {least[term.names[0]]}"
+            )

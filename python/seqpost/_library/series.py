@@ -1,0 +1,161 @@
+"""What the time-series models share: regressors, rows before the sample, and the data's scale."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._ground.errors import InputError
+from .._ground.types import Floats
+from .._models.compiled import Compiled
+from .._priors.terms import Term, scalar
+from .._reading.calendar import dates_of, in_time_order, require_time_order, runs_backwards
+from .._reading.frames import aligned, as_pandas, column_names, without_missing
+from .._reading.series import finite_column, finite_table, reading_options
+
+# The prior is scaled by the start of the sample, so that a longer one has the same.
+_SCALED_BY = 250
+
+
+class Series(Compiled):
+    """A row is `own_columns` of y, and then the regressors. The first `held` rows are given."""
+
+    def own_columns(self, y: Any) -> Floats:
+        return finite_column(y, "y")[:, None]
+
+    def read(self, y: Any, missing: str, **given: Any) -> list[list[str]]:
+        """Keeps the data, and returns the names of each table's columns."""
+        y = as_pandas(y)
+        parts, self.warnings = without_missing(
+            missing, y, *(aligned(t, y, n) for n, t in given.items())
+        )
+        y, tables = parts[0], dict(zip(given, parts[1:], strict=True))
+        if runs_backwards(dates_of(y)):
+            self.warnings += (
+                "The series ran newest first, so it was reversed. If it is the differences of prices "
+                "in that order, its signs are wrong: sort the prices first.",
+            )
+        names = [
+            [] if table is None else _regressor_names(table, what) for what, table in tables.items()
+        ]
+        self.options = reading_options(y) | {"regressors": [each for each in names if each]}
+        self.set_data(*self._rows(y, [table for table in tables.values() if table is not None]))
+        require_time_order(self.dates)
+        values = self.known_values()
+        if not values.size or np.ptp(values) == 0:
+            raise InputError(
+                f"y is constant (every value is {values[:1].sum():g}), so it has no volatility to model"
+            )
+        return names
+
+    def known_values(self) -> Floats:
+        observed = self.observed()
+        assert observed is not None
+        return observed[~np.isnan(observed)]
+
+    def hold(self, count: int) -> Floats:
+        """Takes the first rows out of the sample: the likelihood is conditional on them."""
+        if self.size <= count:
+            raise InputError(f"y has {self.size} observations, and this model starts from {count}")
+        held = self.rows[:count]
+        self.set_data(self.rows[count:], None if self.dates is None else self.dates[count:])
+        self.options["held"] = held.tolist()
+        return held
+
+    def _rows(self, y: Any, tables: list[Any]) -> tuple[Floats, pd.DatetimeIndex | None]:
+        y = as_pandas(y)
+        y, *tables = in_time_order(y, *(aligned(table, y, "exog") for table in tables))
+        parts = [self.own_columns(y), *self._regressors(tables, len(np.atleast_1d(y)))]
+        return np.hstack(parts), dates_of(y)
+
+    def _regressors(self, tables: list[Any], size: int) -> list[Floats]:
+        wanted = self.options.get("regressors", [])
+        if len(tables) != len(wanted):
+            listed = "; ".join(", ".join(names) for names in wanted)
+            raise InputError(
+                f"{self.name} needs exog for {listed}" if wanted else f"{self.name} takes no exog"
+            )
+        found = []
+        for table, names in zip(tables, wanted, strict=True):
+            by_name = set(names) <= set(column_names(table))
+            found.append(
+                finite_table(table.rename(columns=str)[names] if by_name else table, "exog")
+            )
+            if found[-1].shape != (size, len(names)):
+                raise InputError(f"exog has shape {found[-1].shape}, not {(size, len(names))}")
+        return found
+
+    def read_new(self, new: Any) -> tuple[Floats, pd.DatetimeIndex | None]:
+        y, *tables = new if isinstance(new, tuple) and self.options.get("regressors") else (new,)
+        rows, dates = self._rows(y, tables)
+        held = np.array(self.options.get("held", [])).reshape(-1, rows.shape[1])
+        if dates is None and len(rows) > len(held) and np.allclose(rows[: len(held)], held):
+            rows = rows[len(held) :] if len(rows) >= len(held) + self.size else rows
+        return rows, dates
+
+    def future_rows(self, count: int, exog: Any) -> Floats:
+        tables = [] if exog is None else list(exog) if isinstance(exog, tuple) else [exog]
+        regressors = self._regressors([as_pandas(table) for table in tables], count)
+        return np.hstack([self.own_columns(np.zeros(count)), *regressors])
+
+
+def _regressor_names(table: Any, what: str) -> list[str]:
+    if isinstance(table, pd.Series) and isinstance(table.name, str):
+        return [table.name]
+    if isinstance(table, pd.DataFrame) and all(isinstance(c, str) for c in table.columns):
+        return list(table.columns)
+    return [f"x{j}" for j in range(finite_table(table, what).shape[1])]
+
+
+def typical_size(values: Floats) -> float:
+    """A standard deviation that one bad value barely moves, to the nearest power of root two."""
+    early = values[:_SCALED_BY] if np.ptp(values[:_SCALED_BY]) else values
+    gaps = np.abs(early - np.median(early))
+    size = (
+        1.2533 * float(np.minimum(gaps, 8 * np.median(gaps[gaps > 0])).mean()) if gaps.any() else 1
+    )
+    return float(2 ** (round(2 * math.log2(size)) / 2))
+
+
+def typical_level(values: Floats) -> float:
+    size = typical_size(values)
+    return size * round(float(np.median(values[:_SCALED_BY])) / size)
+
+
+def are_daily_fractions(values: Floats, dates: pd.DatetimeIndex | None) -> bool:
+    size = typical_size(values)
+    if dates is None or len(dates) < 3:
+        return len(values) < 10 or 0.0005 < size < 0.025
+    days = np.median(np.diff(dates.asi8[:_SCALED_BY])) / 86400e6
+    return bool(days < 4.5 and (0.0002 if days > 0.5 else 0.002) < size < 0.12)
+
+
+def slope_terms(names: list[str], x: Floats, size: float) -> tuple[list[Term], float]:
+    """A normal prior for each coefficient, and how far they can move the intercept."""
+    sds = []
+    for name, column in zip(names, x.T, strict=True):
+        if not np.ptp(column):
+            raise InputError(
+                f"the regressor {name!r} is constant, and the model has its own intercept"
+            )
+        sds.append(2.5 * size / float(column.std()))
+    terms = [scalar(name, "norm", scale=sd) for name, sd in zip(names, sds, strict=True)]
+    return terms, float(np.linalg.norm(sds * x.mean(axis=0)))
+
+
+def lag_names(kind: str, count: int) -> list[str]:
+    return [f"{kind}_{i + 1}" for i in range(count)]
+
+
+def tie_warnings(values: Floats, consequence: str) -> tuple[str, ...]:
+    """A density can pile up on a value that repeats, which continuous data's do not."""
+    distinct, counts = np.unique(values, return_counts=True)
+    if (count := int(counts.max())) < max(0.02 * len(values), 5, 3 * np.sort(counts)[-2:][0]):
+        return ()
+    value = distinct[counts.argmax()]
+    return (
+        f"{count:,} of the {len(values):,} values ({count / len(values):.1%}) are exactly "
+        f"{'zero' if value == 0 else format(value, 'g')}. {consequence} If they are holidays or stale "
+        "prices, drop them.",
+    )

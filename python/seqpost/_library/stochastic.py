@@ -1,0 +1,147 @@
+"""The registration of models/stochastic.cu."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy.special import betaln, softmax
+
+from .._ground.errors import InputError, one_of, whole_number
+from .._ground.types import Floats
+from .._models.compiled import CompiledModel, Variants
+from .._models.definition import Bands
+from .._native.hardware import cpu
+from .._priors.prior import Prior
+from .._priors.reading import overridden
+from .._priors.terms import scalar
+from .._reading.suspects import scale_warnings, suspect_warnings
+from .chains import Moves, filtered_and_smoothed, forward
+from .series import Series, tie_warnings, typical_size
+
+# The kernel's grid reaches this many stationary SDs. The one that checks it is wider and finer.
+_REACH, _CHECK_REACH, _CHECK_DRAWS = 5.0, 7.0, 8
+_TOLERABLE = 0.05
+_STATE_DRAWS = 48
+
+
+class _Stochastic(Series):
+    source: Variants = Variants("stochastic")
+    functions = ("log_volatility",)
+    precision = "mixed"
+    is_return = True
+    cdf_particles = 64
+    most_evaluations = 4 * 10**9
+
+    def _chain(self, theta: Floats, points: int, reach: float) -> tuple[Floats, Floats, Moves]:
+        """The volatility at each point of a grid, the points' first chances, and the moves."""
+        p = {name: values[:, None] for name, values in self.natural(theta).items()}
+        z, y, shock = np.linspace(-reach, reach, points), self.rows[:, 0], 1 - p["phi"] ** 2
+        sd, rho = np.exp((p["mu"] + p["sigma"] / np.sqrt(shock) * z) / 2), p.get("rho", 0)
+
+        def transition(e: Floats | float) -> Floats:
+            mean, variance = p["phi"] * z + rho * np.sqrt(shock) * e, shock * (1 - rho**2)
+            return np.asarray(
+                softmax(-0.5 * (z - mean[..., None]) ** 2 / variance[..., None], axis=2)
+            )
+
+        def density(e: Floats) -> Floats:
+            if (nu := p.get("nu")) is None:
+                return np.asarray(np.exp(-e * e / 2) / math.sqrt(2 * math.pi))
+            logs = (
+                -betaln(nu / 2, 0.5)
+                - np.log(nu - 2) / 2
+                - (nu + 1) / 2 * np.log1p(e * e / (nu - 2))
+            )
+            return np.asarray(np.exp(logs))
+
+        fixed = transition(0.0)
+
+        def moves(t: int) -> Floats:
+            step = np.eye(points) if t == 0 else transition(y[t - 1] / sd) if "rho" in p else fixed
+            return np.asarray(step * (density(y[t] / sd) / sd)[:, None])
+
+        return sd, np.broadcast_to(softmax(-z * z / 2), sd.shape), moves
+
+    def review(self, theta: Floats) -> tuple[tuple[str, ...], float]:
+        theta, points = theta[:, :_CHECK_DRAWS], self.options["points"]
+        _, first, moves = self._chain(theta, int(2.5 * points), _CHECK_REACH)
+        finer = sum(np.log(density) for _, density in forward(first, moves, self.size))
+        error = float(
+            np.sqrt(np.mean((finer - self.log_likelihood(theta, self.size, cpu(), "double")) ** 2))
+        )
+        warning = (
+            f"The grid of {points} points moves the log likelihood by about {error:.2g}, which the NSE "
+            f"of log ML includes. Use points={2 * points} or, for outliers, errors='t'."
+        )
+        return (warning,) * (error > _TOLERABLE), error
+
+    def hidden_states(self, theta: Floats) -> dict[str, Bands]:
+        sd, first, moves = self._chain(theta[:, :_STATE_DRAWS], self.options["points"], _REACH)
+        values = np.broadcast_to(sd.ravel(), (self.size, sd.size))
+        passes = filtered_and_smoothed(first, moves, self.size)
+        return {
+            name: Bands(values, weights=chances.reshape(values.shape) / len(sd))
+            for name, chances in zip(("volatility", "volatility_smoothed"), passes, strict=True)
+        }
+
+
+class StochasticVolatility(CompiledModel):
+    """y = exp(h / 2) e, where h is an AR(1) with mean mu, persistence phi and shocks of SD sigma.
+
+    y has no mean in this model, so take it out first. h is integrated out on a grid, whose error is
+    measured after each fit and counted in the NSE of log ML.
+
+    Args:
+        y: the returns; a Series' dates are kept.
+        errors: "normal", or "t" with nu degrees of freedom and unit variance.
+        leverage: give the shock to the next h a correlation rho with e.
+        prior: changes to the prior, by name.
+        points: the size of the grid, a multiple of 4.
+        missing: "drop" leaves out rows with a missing value, and the fit says how many.
+    """
+
+    __module__ = "seqpost"
+
+    _kind = _Stochastic
+
+    def __init__(
+        self,
+        y: Any,
+        errors: str = "normal",
+        *,
+        leverage: bool = False,
+        prior: Mapping[Any, Any] | None = None,
+        points: int = 64,
+        missing: str = "raise",
+    ) -> None:
+        model = self._definition = _Stochastic()
+        is_t, leverage = one_of("errors", errors, ("normal", "t")) == "t", bool(leverage)
+        if whole_number("points", points, 8, 512) % 4:
+            raise InputError(f"points must be a multiple of 4, not {points}")
+        model.name = f"sv_{errors}" + "_leverage" * leverage
+        model.entry = model.source.entry(points, is_t, leverage)
+        model.read(y, missing)
+        model.options["points"], values = int(points), model.known_values()
+        # Those of Kim, Shephard and Chib (1998), with mu centred on the data's power of ten.
+        defaults = [
+            scalar(
+                "mu", "norm", 2 * math.log(10) * round(math.log10(typical_size(values))), 10**0.5
+            ),
+            scalar("phi", "beta", -1.0, 2.0, a=20.0, b=1.5),
+            scalar("sigma", "gengamma", scale=0.025**0.5, a=2.5, c=-2.0),
+            *[scalar("nu", "gamma", loc=2.0, scale=5.0, a=2.0)] * is_t,
+            *[scalar("rho", "beta", -1.0, 2.0, a=4.0, b=4.0)] * leverage,
+        ]
+        model.prior = Prior(overridden(defaults, prior))
+        valid = {"phi": (-1, 1), "rho": (-1, 1), "sigma": (0, math.inf), "nu": (2, math.inf)}
+        for term in model.prior.terms:
+            low, high = valid.get(term.names[0], (-math.inf, math.inf))
+            if term.is_scalar and not low <= term.support[0] < term.support[1] <= high:
+                raise InputError(
+                    f"the prior of {term.names[0]} must keep it between {low} and {high}"
+                )
+        model.warnings += scale_warnings(values, math.inf) + suspect_warnings(values, model.dates)
+        model.warnings += tie_warnings(
+            values, "They pull the volatility towards zero, and so raise sigma."
+        )

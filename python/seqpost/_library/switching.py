@@ -1,0 +1,205 @@
+"""The registration of models/switching.cu."""
+
+import dataclasses
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._ground.errors import InputError, one_of, whole_number
+from .._ground.types import Floats
+from .._models.compiled import CompiledModel, Variants
+from .._models.definition import Bands
+from .._priors.prior import Prior
+from .._priors.reading import by_kind, in_order, overridden
+from .._priors.terms import DIRICHLET, Term, scalar
+from .chains import filtered_and_smoothed
+from .series import Series, lag_names, slope_terms, tie_warnings, typical_level, typical_size
+
+_PARTS = ("mean", "variance", "ar", "exog")
+_MOST_PATHS = 256
+# The prior's weight on staying in a regime, against one in all for leaving it.
+_STAYING = 4.0
+
+
+class _Switching(Series):
+    source: Variants = Variants("switching")
+
+    def _by_regime(self, p: Mapping[str, Floats], name: str) -> Floats:
+        regimes = range(1, len(self.functions) + 1)
+        return np.array([p[name] if name in p else p[f"{name}_{k}"] for k in regimes]).T
+
+    def is_degenerate(self, theta: Floats) -> np.ndarray:
+        narrowest = self._by_regime(self.natural(theta), "sigma").min(axis=1)
+        return np.asarray(narrowest < 1e-3 * np.abs(np.diff(self.rows[:, 0])).mean())
+
+    def hidden_states(self, theta: Floats) -> dict[str, Bands]:
+        p, count, lags = self.natural(theta), len(self.functions), len(self.options["held"])
+        rows = np.vstack([*self.options["held"], self.rows])
+        gaps = rows[:, 0, None, None] - self._by_regime(p, "mu")
+        for j, name in enumerate(next(iter(self.options["regressors"]), [])):
+            gaps = gaps - rows[:, 1 + j, None, None] * self._by_regime(p, name)
+        chance = np.array(
+            [[p[f"p_{i + 1}{j + 1}"] for j in range(count - 1)] for i in range(count)]
+        )
+        chance = np.moveaxis(
+            np.concatenate([chance, 1 - chance.sum(1, keepdims=True)], 1), 2, 0
+        ).clip(0)
+        sigma, ar = (
+            self._by_regime(p, "sigma"),
+            [self._by_regime(p, n) for n in lag_names("ar", lags)],
+        )
+        histories = np.arange(count ** self.options["depth"])
+        following = (histories[:, None] * count + np.arange(count)) % len(histories)
+
+        def moves(t: int | None) -> Floats:
+            found, density = np.zeros((len(sigma), len(histories), len(histories))), 1.0
+            if t is not None:
+                error = gaps[t + lags][:, None]
+                for i, weight in enumerate(ar):
+                    earlier = gaps[t + lags - 1 - i][:, histories // count**i % count]
+                    error = error - weight[:, None] * earlier[..., None]
+                logs = -0.5 * (error / sigma[:, None]) ** 2 - np.log(sigma[:, None])
+                density = np.exp(logs - logs.max(axis=(1, 2), keepdims=True))
+            found[:, histories[:, None], following] = chance[:, histories % count] * density
+            return found
+
+        # The stationary law, from a vast power of the transition matrix.
+        first = moves(None)
+        for _ in range(40):
+            first = first @ first
+            first /= first.sum(axis=2, keepdims=True)
+        passes = filtered_and_smoothed(first[:, 0], moves, self.size)
+        return {
+            f"regime_{k + 1}{kind}": Bands(chances[..., k::count].sum(axis=2))
+            for kind, chances in zip(("", "_smoothed"), passes, strict=True)
+            for k in range(count)
+        }
+
+
+class MarkovSwitching(CompiledModel):
+    """A mean, a variance and an autoregression that switch among regimes, in Hamilton's form.
+
+    With d = y - mu - x b, each under its own date's regime, d follows an autoregression with normal
+    errors. The chain starts from its stationary law, and `p_ij` is the chance of going from i to j.
+
+    Args:
+        y: the series; its dates are kept.
+        regimes: 2 to 4.
+        ar: the autoregression's order. The likelihood is conditional on that many observations.
+        switching: which of "mean", "variance", "ar" and "exog" differ between regimes. The regimes
+            are numbered in increasing order of the first that is named.
+        exog: regressors.
+        prior: changes to the prior. "mu_1" names one parameter, and "mu" all of that kind.
+        missing: "drop" leaves out rows with a missing value, and the fit says how many.
+    """
+
+    __module__ = "seqpost"
+
+    _kind = _Switching
+
+    def __init__(
+        self,
+        y: Any,
+        regimes: int = 2,
+        ar: int = 0,
+        switching: Sequence[str] = ("mean", "variance"),
+        *,
+        exog: Any = None,
+        prior: Mapping[Any, Any] | None = None,
+        missing: str = "raise",
+    ) -> None:
+        model = self._definition = _Switching()
+        count, lags = whole_number("regimes", regimes, 2, 4), whole_number("ar", ar, 0, 12)
+        named = [switching] if isinstance(switching, str) else switching
+        parts = [one_of("what switches", part, _PARTS) for part in named]
+        model.name = "_".join([f"markov_{count}", *[f"ar{lags}"] * (lags > 0), *parts])
+        (columns,) = model.read(y, missing, exog=exog)
+        if not parts or ("ar" in parts and not lags) or ("exog" in parts and not columns):
+            raise InputError(f"switching must name parts that the model has, not {switching!r}")
+        model.options["depth"] = depth = max(lags, 1) if {"mean", "exog"} & set(parts) else 1
+        if count ** (depth + 1) > _MOST_PATHS:
+            raise InputError(
+                f"{count} regimes and ar={lags} make {count ** (depth + 1):,} paths at each date, "
+                f"and the limit is {_MOST_PATHS}; pass the lags as exog instead"
+            )
+        values = model.known_values()
+        size = typical_size(values)
+        slopes, reach = slope_terms(columns, model.rows[:, 1:], size)
+        # A series that trends or shifts has a spread that its start does not show.
+        spread = (
+            2.0 ** math.ceil(math.log2(values.std() / size / 1.5))
+            if values.std() > 1.5 * size
+            else 1
+        )
+        shared = {
+            "mean": [
+                scalar("mu", "norm", typical_level(values), math.hypot(2 * size * spread, reach))
+            ],
+            # It vanishes at zero faster than any power, so no regime can collapse onto a few values.
+            "variance": [scalar("sigma", "invgamma", scale=_noise(values), a=1.5)],
+            "ar": [
+                scalar(name, "norm", scale=1.0 if name == "ar_1" else 0.5)
+                for name in lag_names("ar", lags)
+            ],
+            "exog": slopes,
+        }
+        kinds = {t.names[0]: lag_names(t.names[0], count) for part in parts for t in shared[part]}
+        defaults = [
+            dataclasses.replace(term, names=(name,))
+            for terms in shared.values()
+            for term in terms
+            for name in kinds.get(term.names[0], term.names)
+        ]
+        terms = overridden(defaults + _transitions(count), by_kind(prior, kinds))
+        model.prior = Prior(_labelled(terms, list(kinds.values()), count))
+        model.entry = model.source.entry(
+            count, lags, len(columns), *(part in parts for part in _PARTS)
+        )
+        model.functions = tuple(lag_names("next_regime", count))
+        model.constants = tuple(model.hold(lags).ravel().tolist())
+        model.cdf_particles = 256
+        if "variance" in parts:
+            model.warnings += tie_warnings(
+                values, "A regime's variance would go to zero on them, and only its prior stops it."
+            )
+
+
+def _noise(values: Floats) -> float:
+    """Half the size of the errors, which for a persistent series is that of its changes."""
+    return (
+        min(typical_size(values), typical_size(np.diff(values)) if len(values) > 2 else math.inf)
+        / 2
+    )
+
+
+def _transitions(count: int) -> list[Term]:
+    alpha = np.where(np.eye(count), _STAYING, 1 / (count - 1))
+    if count == 2:
+        return [scalar(f"p_{i + 1}1", "beta", a=a, b=b) for i, (a, b) in enumerate(alpha.tolist())]
+    return [
+        Term(tuple(f"p_{i + 1}{j + 1}" for j in range(count - 1)), DIRICHLET, {"alpha": row})
+        for i, row in enumerate(alpha.tolist())
+    ]
+
+
+def _labelled(terms: list[Term], kinds: list[list[str]], count: int) -> list[Term]:
+    """Orders the first kind, if the prior treats the regimes alike. Log ML is then unchanged."""
+    lone = {t.names[0]: dataclasses.replace(t, names=()) for t in terms if t.is_scalar}
+    alike = all(
+        name in lone and lone[name] == lone.get(names[0]) for names in kinds for name in names
+    )
+    rows = terms[-count:]
+    if all(row.family == DIRICHLET for row in rows):
+        alpha = np.array([row.arguments["alpha"] for row in rows])
+        alike &= not (np.ptp(np.diag(alpha)) or np.ptp(alpha[~np.eye(count, dtype=bool)]))
+    elif count == 2 and all(row.is_scalar and "of" not in row.arguments for row in rows):
+        grid = np.linspace(0.01, 0.99, 50)
+        alike &= bool(np.allclose(rows[0].log_density(grid), rows[1].log_density(1 - grid)))
+    else:
+        alike = False
+    if not alike:
+        return terms
+    first = next(i for i, term in enumerate(terms) if term.names[0] == kinds[0][0])
+    return [*terms[:first], in_order(terms[first : first + count]), *terms[first + count :]]
