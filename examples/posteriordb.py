@@ -20,7 +20,7 @@ def eight_schools(data):
     }
 
     def step(p, state, row):
-        y, sigma, school = row
+        _, sigma, school = row
         return stats.norm(p["theta"][:, int(school)], sigma), state
 
     return sp.StepModel(prior, np.column_stack([data["y"], data["sigma"], range(8)]), step)

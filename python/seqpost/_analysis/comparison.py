@@ -41,7 +41,7 @@ def unchecked_data(entries: Mapping[str, Fitted | Definition]) -> list[str]:
                     else np.all(value == expected)
                 )
                 if not same:
-                    hint = ". A model with lags or a diffuse start leaves out its first rows; trim the others to match"
+                    hint = ". Lags or a diffuse start use up the first rows; trim the others to match"
                     raise InputError(
                         f"{other} and {name} have different {trait}, so no Bayes factor"
                         + hint * (trait[0] == "n" and abs(value - expected) <= 25)

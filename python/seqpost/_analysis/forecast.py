@@ -18,7 +18,7 @@ from .._models.definition import Definition
 from .._native.hardware import free_host_bytes
 from .._runs.fitted import Fitted
 from .quantiles import WeightedDraws
-from .regressions import class_probabilities
+from .regressions import class_probabilities, labels_of
 from .tables import with_nse
 
 RISK = ("value_at_risk", "expected_shortfall")
@@ -111,12 +111,23 @@ def _table(model: Definition, draws: Floats, weights: Floats, asked: Request) ->
     return pd.DataFrame(table, index=index)
 
 
+def _of_classes(fit: Fitted, model: Regression, asked: Request) -> pd.DataFrame:
+    """The probabilities. Programs may read the usual columns too, which are NaN where meaningless."""
+    draws, weights = _simulated(fit, dataclasses.replace(asked, cumulative=False))
+    labels = labels_of(model)
+    are_numbers = all(isinstance(label, int) for label in labels)
+    if are_numbers:
+        draws = np.array(labels, float)[draws.astype(int)]
+    table = _table(model, draws.cumsum(axis=0) if asked.cumulative else draws, weights, asked)
+    table.loc[:, table.columns.str.startswith(RISK if are_numbers or len(labels) == 2 else "")] = np.nan
+    return class_probabilities(fit, model.future_rows(asked.horizon, asked.exog)).join(table)
+
+
 def forecast(fit: Fitted, asked: Request) -> pd.DataFrame:
     model = fit.job("forecast").model
-    if has_classes(model):
-        rows = model.future_rows(whole_number("horizon", asked.horizon, 1), asked.exog)
-        return class_probabilities(fit, rows)
     tail_level(asked.level)
+    if isinstance(model, Regression) and has_classes(model):
+        return _of_classes(fit, model, asked)
     return _table(model, *_simulated(fit, asked), asked)
 
 
@@ -125,7 +136,7 @@ def averaged(fits: Sequence[Fitted], asked: Request) -> pd.DataFrame:
     log_ml, nse = np.array([fit.results.estimates["evidence"][:2] for fit in fits]).T
     chances = softmax(log_ml)
     if has_classes(model := fits[0].job("forecast").model):
-        tables = [forecast(fit, asked) for fit in fits]
+        tables = [forecast(fit, asked).filter(like="probability_") for fit in fits]
         found = sum(chance * table for chance, table in zip(chances, tables, strict=True))
         for name in tables[0].columns[::2]:
             spreads = [(t[name] - found[name]) * e for t, e in zip(tables, nse, strict=True)]

@@ -83,8 +83,6 @@ def predict(fit: Fitted, data: Any, level: float) -> pd.DataFrame:
 def class_probabilities(fit: Fitted, rows: Floats) -> pd.DataFrame:
     labels, found = labels_of(_regression(fit, "forecast")), _predicted(fit, rows, 0.95)
     figures = {f"probability_{label}": (found[label], found[f"{label}_nse"]) for label in labels}
-    if labels == [0, 1]:
-        figures["mean"] = figures["probability_1"]
     return pd.DataFrame(with_nse(figures)).set_axis(pd.RangeIndex(1, len(rows) + 1, name="step"))
 
 

@@ -19,6 +19,8 @@ FitFile = Annotated[Path, Argument(help="A fit saved with --out.")]
 Json = Annotated[bool, Option("--json", help="Write JSON to standard output.")]
 
 Formula = Annotated[str | None, Option(help="A regression's formula, such as 'y ~ x + C(g)'.")]
+DropMissing = Annotated[bool, Option("--drop-missing", help="Leave out rows with a missing value.")]
+Level = Annotated[float, Option(help="The tail probability for value at risk.")]
 
 Groups = Annotated[int | None, Option(help="Groups of particles (J).")]
 Particles = Annotated[int | None, Option(help="Particles in each group (N).")]

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import pandas as pd
 
 from .._analysis import tables
-from .._analysis.forecast import RISK, is_return
+from .._analysis.forecast import RISK, has_classes, is_return
 from .._ground.estimate import Estimate
 from .._ground.text import printable
 from .._runs.fitted import Fitted
@@ -81,7 +81,9 @@ def with_errors(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def to_show(table: pd.DataFrame, fit: Fitted) -> pd.DataFrame:
-    """A forecast without the losses, where its outcome is no return."""
+    """What suits the outcome: losses only for a return, and only probabilities for classes."""
+    if has_classes(fit.model):
+        return table.filter(regex="^probability_")
     risk = [name + end for name in RISK for end in ("", "_nse")]
     return table if is_return(fit.model) else table.drop(columns=risk, errors="ignore")
 
@@ -89,13 +91,11 @@ def to_show(table: pd.DataFrame, fit: Fitted) -> pd.DataFrame:
 class _Forecast(pd.DataFrame):
     """It prints whole. Anything made from it is a plain DataFrame."""
 
-    _metadata: ClassVar[list[str]] = ["_shown"]
-    _shown: list[str]
+    _metadata: ClassVar[list[str]] = ["_hidden"]
+    _hidden: list[str]
 
     def _cells(self) -> pd.DataFrame:
-        kept = self.drop(
-            columns=[name for name in RISK if name not in self._shown], errors="ignore"
-        )
+        kept = self.drop(columns=self._hidden, errors="ignore")
         return with_errors(kept).rename_axis(" ".join(map(str, self.index.names)))
 
     def __repr__(self) -> str:
@@ -107,7 +107,7 @@ class _Forecast(pd.DataFrame):
 
 def shown_forecast(table: pd.DataFrame, fit: Fitted) -> pd.DataFrame:
     found = _Forecast(table)
-    found._shown = list(to_show(table, fit))
+    found._hidden = list(table.columns.difference(to_show(table, fit).columns))
     return found
 
 

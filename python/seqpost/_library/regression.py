@@ -3,7 +3,7 @@
 import abc
 import json
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -214,7 +214,7 @@ def _last_rows(data: pd.DataFrame, count: int) -> dict[str, list[Any]]:
 
 class RegressionModel(CompiledModel):
     _definition: Regression
-    _takes_offset = False
+    _takes_offset: ClassVar[bool] = False
 
     @classmethod
     def from_formula(cls, formula: str, data: Any, **options: Any) -> Self:

@@ -106,5 +106,6 @@ def choose_kind(name: str, values: Floats, has_percent_signs: bool) -> str:
     ]
     raise InputError(
         f"column {name!r} looks like returns, but does not say whether they are {', or '.join(doubts)}; "
-        f"pass {' or '.join(f'kind={kind!r}' for kind in options)} (or kind='price', or kind='level' to take it as it is)"
+        f"pass {' or '.join(f'kind={kind!r}' for kind in options)} "
+        "(or kind='price', or kind='level' to take it as it is)"
     )

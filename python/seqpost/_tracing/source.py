@@ -151,8 +151,9 @@ def source_of(found: Trace, names: Iterable[str]) -> str:
         setup.lines += [f"{table}[{i}] = {value};" for i, value in enumerate(values)]
     members = [*setup.members.values(), *(f"{t}[{len(v)}]" for v, t in setup.tables.items())]
     is_small = size + len(setup.lines) // 8 < 48
+    interleave = 4 if is_small else 2 if size + len(setup.lines) < 400 else 1
     body = [
-        f"  static constexpr int interleave = {4 if is_small else 2 if size + len(setup.lines) < 400 else 1};",
+        f"  static constexpr int interleave = {interleave};",
         *([f"  static constexpr int outcomes_per_row = {count};"] if count > 1 else []),
         f"  struct State {{{f' T s[{len(targets)}]; ' if targets else ''}}};",
         *(f"  T {member};" for member in members),
