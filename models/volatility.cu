@@ -185,7 +185,7 @@ struct Volatility {
   // What alpha multiplies before the sample.
   SP_FN T early_news(const T& tilt, int how, const T& level, const T& centre) const {
     if constexpr (Kind != kAparch) return Kind == kGarch ? level : T(0);
-    if (how == 3) return level * power(1, tilt);
+    if (how == 3) return level;
     if (how != 1) return level * normal_power(tilt);
     T sum = 0;
     SP_NO_UNROLL for (int t = 3 + AR; t < constants.size(); ++t) {

@@ -186,7 +186,7 @@ class Page(html.parser.HTMLParser):
 def test_the_report_is_self_contained(garch_fit, tmp_path):
     garch_fit.report(tmp_path / "fit.html")
     page = Page((tmp_path / "fit.html").read_text())
-    assert len(page.sources) == 5
+    assert len(page.sources) == 6
     assert all(source.startswith("data:image/png") for source in page.sources)
     assert (
         page.text.index("Verdict")

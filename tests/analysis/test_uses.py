@@ -43,7 +43,9 @@ def test_optimize_gives_archs_maximum_and_errors(returns):
 
 def test_optimize_finds_a_narrow_peak_and_the_posterior_mode():
     def log_density(p, start, stop):
-        return np.logaddexp(stats.norm.logpdf(p["a"], -1, 1), stats.norm.logpdf(p["a"], 2, 0.01) - 3)
+        return np.logaddexp(
+            stats.norm.logpdf(p["a"], -1, 1), stats.norm.logpdf(p["a"], 2, 0.01) - 3
+        )
 
     best = sp.optimize(sp.PythonModel({"a": stats.norm(0, 3)}, 1, log_density), seed=1)
     assert best.parameters["a"] == pytest.approx(2, abs=1e-3)
@@ -86,20 +88,28 @@ def test_the_tests_of_a_backtest():
     clusters = stats.chi2_contingency([[238, 4], [4, 3]], correction=False, lambda_=0)
     losses = stats.ttest_1samp(outcome[hits] / -2, 1, alternative="greater")
     both = stats.chi2.sf(coverage.statistic + clusters.statistic, 2)
-    np.testing.assert_allclose(tests["p_value"], [coverage.pvalue, clusters.pvalue, both, losses.pvalue])
+    np.testing.assert_allclose(
+        tests["p_value"], [coverage.pvalue, clusters.pvalue, both, losses.pvalue]
+    )
 
 
 def test_diebold_mariano_and_the_averaged_forecast(garch_fit, returns):
     other = sp.sample(sp.GARCH(returns[:600], "t", asymmetric=True), seed=1, burn_in=100)
     table = sp.compare({"garch": garch_fit, "gjr": other})
     gaps = (other.predictive["log_pl"] - garch_fit.predictive["log_pl"])[100:]
-    peer = sm.OLS(gaps, np.ones(500)).fit(cov_type="HAC", cov_kwds={"maxlags": 5, "use_correction": True})
-    assert table.diebold_mariano("garch").loc["gjr", "statistic"] == pytest.approx(peer.tvalues.iloc[0])
+    peer = sm.OLS(gaps, np.ones(500)).fit(
+        cov_type="HAC", cov_kwds={"maxlags": 5, "use_correction": True}
+    )
+    assert table.diebold_mariano("garch").loc["gjr", "statistic"] == pytest.approx(
+        peer.tvalues.iloc[0]
+    )
 
     each = pd.DataFrame({name: fit.forecast(paths=32).loc[1] for name, fit in table.fits.items()}).T
     both = table.forecast(paths=32).loc[1]
     truth = np.sqrt(table["probability"] @ each["volatility"] ** 2)
-    assert_within(both["volatility"], both["volatility_nse"], truth, 16, each["volatility_nse"].max())
+    assert_within(
+        both["volatility"], both["volatility_nse"], truth, 16, each["volatility_nse"].max()
+    )
     assert abs(np.ptp(each["volatility"])) > 4 * both["volatility_nse"]
 
 

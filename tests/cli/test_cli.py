@@ -93,6 +93,58 @@ def test_a_regression(run):
     )
 
 
+def test_the_other_families_their_states_backtests_and_optima(run, returns):
+    for spec, state in [("markov", "regime_1"), ("gjr:skew_t", "volatility"), ("uc", "level")]:
+        run(f"fit today.csv --column A --model {spec} --out fit.nc {SMALL}")
+        assert state in run("states fit.nc --out states.csv").out
+        assert ("value_at_risk" in run("forecast fit.nc").out) == (spec != "uc")
+    assert (
+        abs(pd.read_csv("states.csv")["level"] - sp.datasets.sp500(prices=True)[1:201].values).max()
+        < 3
+    )
+    run(f"fit today.csv --column A --model garch --out fit.nc --burn-in 50 {SMALL}")
+    tests = json.loads(run("backtest fit.nc --level 0.05 --json --out past.csv").out)
+    assert tests["Kupiec"]["detail"].startswith(
+        f"{pd.read_csv('past.csv')['exceeded'].sum()} exceed"
+    )
+    found = json.loads(run("optimize today.csv --column A --model garch --seed 1 --json").out)
+    assert found["value"] == pytest.approx(
+        sp.optimize(sp.GARCH(returns[:200]), seed=2).value, abs=1e-3
+    )
+
+
+def test_a_split_is_named_and_repaired(run):
+    closes = sp.datasets.sp500(prices=True)[:100]
+    closes.where(np.arange(100) < 50, closes / 4).to_csv("split.csv.gz")
+    assert "1990-03-14" in (printed := run("data split.csv.gz").out) and "4:1 split" in printed
+    facts = json.loads(run("data split.csv.gz --repair --json").out)
+    assert facts["least"] == pytest.approx(np.log(closes).diff().min())
+
+
+def test_a_formula_is_remembered_and_gaps_are_dropped(run):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"x": rng.normal(size=50), "y": rng.choice(["no", "yes"], 50)})
+    table.assign(x=table["x"].mask(table.index == 3)).to_csv("table.csv", index=False)
+    table[["x"]][:2].to_csv("new.csv", index=False)
+    printed = run(f"fit table.csv --model logit --formula y~x --drop-missing --out fit.nc {SMALL}")
+    assert "Dropped 1 of 50 rows" in printed.out
+    ahead = run("forecast fit.nc --exog new.csv").out
+    assert "probability_yes" in ahead and "risk" not in ahead and "volatility" not in ahead
+
+
+def test_an_interrupted_fit_says_where_its_checkpoint_is(run, monkeypatch):
+    sample, words = sp.sample, f"fit today.csv --column A --model garch --checkpoint at.nc {SMALL}"
+
+    def interrupted(*model, **options):
+        sample(*model, **options)
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(sp, "sample", interrupted)
+        assert "The checkpoint is at.nc" in run(words, status=130).err
+    assert "Resumed from the checkpoint at.nc" in run(words).err
+
+
 @pytest.mark.parametrize(
     ("words", "cause"),
     [

@@ -31,7 +31,7 @@ def spoiled(value):
         ([0.01] * 9, "constant"),
         (np.ones((4, 2)), "one column"),
         (np.array([1j, 2]), "not real numbers"),
-        (Y[::-1], "dates must increase"),
+        (Y.iloc[[0, 2, 1]], "dates must increase"),
         (pd.concat([Y, Y[-1:]]), "position 60"),
     ],
 )
@@ -99,7 +99,7 @@ def test_other_bad_arguments():
 def test_percent_and_prices_get_advice(make):
     assert not sp.sample(make(Y), groups=4, particles=256, seed=1).warnings
     with pytest.warns(UserWarning, match="percentages"):
-        model = make(100 * Y)
+        model = make(100 * Y, adapt_prior=False)
     assert "Divide them by 100" in sp.sample(model, groups=2, particles=128, seed=1).warnings[0]
     with pytest.warns(UserWarning, match="looks like prices"):
         make(sp.datasets.sp500(prices=True))

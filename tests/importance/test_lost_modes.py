@@ -25,7 +25,8 @@ def test_the_headline_is_right_where_the_particles_are_not(name):
     assert fit.log_ml.nse < 0.01
     assert fit.evidence == fit.log_ml
     assert fit.predictive["log_pl"].sum() == pytest.approx(fit.log_ml.value, abs=1e-9)
-    assert all("percentages" in warning for warning in fit.warnings)
+    # What a fit says of its data and its prior is true here. It may not doubt its own figures.
+    assert all("looks like" in text or "prior overrides" in text for text in fit.warnings)
     assert fit.log_ml_smc.value < fit.log_ml.value - 1
     if name in VOLATILITY:
         found = np.exp(fit.draws()["log_volatility"]).mean()

@@ -67,7 +67,9 @@ def test_others_are_archs_in_likelihood_volatility_and_residuals(returns, recurs
     pit = peer.model.distribution.cdf(peer.std_resid[ar:].to_numpy(), shape)
     np.testing.assert_allclose(fit.predictive["pit"], pit, atol=1e-6)
 
-    first = model.simulate({k: np.full(4000, v) for k, v in at(model, values).items()}, seed=1, size=1)
+    first = model.simulate(
+        {k: np.full(4000, v) for k, v in at(model, values).items()}, seed=1, size=1
+    )
     z = (first[:, 0] - y.iloc[ar] + peer.resid.iloc[ar]) / peer.conditional_volatility.iloc[ar]
     assert stats.kstest(peer.model.distribution.cdf(z, shape), "uniform").pvalue > 1e-4
 
@@ -92,7 +94,9 @@ def test_laurents_aparch_benchmark(shared):
     y = pd.read_csv(shared / "data/nikkei.csv")["percent_return"]
     model = sp.GARCH(y, variance="aparch", initial_variance="sample")
     published = at(model, [0.04016, 0.04028, 0.15189, 0.46892, 0.84713, 1.33403])
-    assert model.log_likelihood(published, precision="double") == pytest.approx([-6549.458], abs=1e-3)
+    assert model.log_likelihood(published, precision="double") == pytest.approx(
+        [-6549.458], abs=1e-3
+    )
     best = sp.optimize(model, seed=1)
     assert dict(best.parameters) == pytest.approx(published, abs=2e-4)
 

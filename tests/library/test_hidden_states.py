@@ -28,13 +28,23 @@ def test_two_regimes_are_statsmodels(backend):
 
 
 def test_hamiltons_form_and_its_regime_probabilities():
-    p = {"mu_1": -0.3, "mu_2": 1.0, "sigma": 0.8, "ar_1": 0.2, "ar_2": 0.1, "p_11": 0.8, "p_21": 0.1}
+    p = {
+        "mu_1": -0.3,
+        "mu_2": 1.0,
+        "sigma": 0.8,
+        "ar_1": 0.2,
+        "ar_2": 0.1,
+        "p_11": 0.8,
+        "p_21": 0.1,
+    }
     peer = sm.tsa.MarkovAutoregression(GROWTH, 2, 2, switching_ar=False)
     truth = peer.smooth(np.array([0.8, 0.1, -0.3, 1.0, 0.64, 0.2, 0.1]))
     fit = fixed(lambda prior: sp.MarkovSwitching(GROWTH, 2, 2, "mean", prior=prior), p)
     np.testing.assert_allclose(fit.predictive["log_pl"], truth.llf_obs, atol=1e-6)
     states = fit.states()
-    np.testing.assert_allclose(states["regime_1"], truth.filtered_marginal_probabilities[:, 0], atol=1e-6)
+    np.testing.assert_allclose(
+        states["regime_1"], truth.filtered_marginal_probabilities[:, 0], atol=1e-6
+    )
     np.testing.assert_allclose(
         states["regime_2_smoothed"], truth.smoothed_marginal_probabilities[:, 1], atol=1e-6
     )
@@ -109,7 +119,9 @@ def test_stochastic_volatility_is_its_integral(returns, backend):
 def test_its_options_and_its_filtered_volatility(returns, more):
     y, p = 100 * returns[:150].to_numpy(), {"mu": -0.3, "phi": 0.95, "sigma": 0.2} | more
     errors, (total, path) = "t" if "nu" in p else "normal", by_quadrature(y, **p)
-    fit = fixed(lambda prior: sp.StochasticVolatility(y, errors, leverage="rho" in p, prior=prior), p)
+    fit = fixed(
+        lambda prior: sp.StochasticVolatility(y, errors, leverage="rho" in p, prior=prior), p
+    )
     assert fit.log_ml.value == pytest.approx(total, abs=2e-3)
     np.testing.assert_allclose(fit.states()["volatility"], path, 1e-3)
 
@@ -162,13 +174,17 @@ def test_trend_seasonal_ar_and_a_regressor_with_gaps():
         y, "lltrend", seasonal=4, autoregressive=2, exog=x, use_exact_diffuse=True
     )
     truth = peer.smooth([*np.square(list(p.values())[:5]), 0.6, -0.2, -0.7])
-    fit = fixed(lambda prior: sp.UnobservedComponents(y, True, True, 4, ar=2, exog=x, prior=prior), p)
+    fit = fixed(
+        lambda prior: sp.UnobservedComponents(y, True, True, 4, ar=2, exog=x, prior=prior), p
+    )
     np.testing.assert_allclose(fit.predictive["log_pl"], truth.llf_obs[5:], atol=1e-6)
     states = fit.states()
     np.testing.assert_allclose(states["level"], truth.level.filtered[5:], atol=1e-5)
     np.testing.assert_allclose(states["seasonal_smoothed"], truth.seasonal.smoothed[5:], atol=1e-5)
     width = 2 * stats.norm.ppf(0.975) * np.sqrt(truth.trend.smoothed_cov[5:])
-    np.testing.assert_allclose(states.eval("trend_smoothed_upper - trend_smoothed_lower"), width, 1e-4)
+    np.testing.assert_allclose(
+        states.eval("trend_smoothed_upper - trend_smoothed_lower"), width, 1e-4
+    )
     ahead, expected = fit.forecast(3, exog=x[:3], paths=64), truth.get_forecast(3, exog=x[:3])
     assert (abs(ahead["mean"] - expected.predicted_mean) < 5 * expected.se_mean / 90).all()
     assert fit.checks()["p_value"].notna().all()
@@ -183,8 +199,9 @@ MODELS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
-def test_each_is_saved_updated_forecast_and_reported(returns, name, tmp_path):
+def test_each_is_saved_updated_and_forecast(returns, name, tmp_path):
     y, size = 100 * returns[:130], {"groups": 8, "particles": 256}
     sp.sample(MODELS[name](y[:100]), seed=1, **size).save(tmp_path / "fit.nc")
     fit = sp.load(tmp_path / "fit.nc").update(y.cumsum() if name == "uc" else y)
@@ -195,6 +212,7 @@ def test_each_is_saved_updated_forecast_and_reported(returns, name, tmp_path):
     assert 0.5 < fit.forecast().loc[1, "volatility"] < 1.3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_each_ones_draws_have_uniform_pits(returns, name):
     model = MODELS[name](100 * returns[:400])
@@ -210,7 +228,9 @@ def test_each_ones_draws_have_uniform_pits(returns, name):
 def test_each_draws_and_checks_alike_on_cuda(returns, name, gpu):
     model = MODELS[name](100 * returns[:8])
     p = model.prior_draws(4, seed=1)
-    np.testing.assert_allclose(model.simulate(p, seed=1, device=gpu), model.simulate(p, seed=1), 1e-7)
+    np.testing.assert_allclose(
+        model.simulate(p, seed=1, device=gpu), model.simulate(p, seed=1), 1e-7
+    )
     options = {"groups": 2, "particles": 16, "seed": 1, "precision": "double"}
     unmoved = sp.Settings.paper(rss_threshold=1e-9, stopping="fixed", steps=1, rss_low=1e-10)
     here, there = (sp.sample(model, unmoved, device=d, **options) for d in ("cpu", gpu))

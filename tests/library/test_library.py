@@ -204,7 +204,7 @@ def with_cell(column, row, value):
         (lambda: sp.Logit(X[:4], [0, 1, 1, 99]), "99 at position 3"),
         (lambda: sp.Logit(X[:3], [0, 1, 2], outcomes=[0, 1]), "2 at position 2"),
         (lambda: sp.Logit(X, [0, 1]), "X has 150 rows, but y has 2"),
-        (lambda: sp.Logit(FRAME[["x"]], FRAME["y"][::-1]), "different indexes"),
+        (lambda: sp.Logit(FRAME[["x"]], FRAME["y"].rename(lambda i: i + 1)), "different indexes"),
         (lambda: sp.PoissonRegression(X[:3], [1, -2, 0]), "-2 at position 1"),
         (lambda: sp.NegativeBinomialRegression(X[:3], [1, 2, 0.5]), "0.5 at position 2"),
         (lambda: sp.LinearRegression(X, X[:, 1], {"slope": stats.norm()}), "the prior names slope"),

@@ -67,6 +67,47 @@ def test_a_compile_error_shows_the_users_line(tmp_path):
     assert "state.seen += oops;" in str(caught.value)
 
 
+def test_an_if_on_a_parameter_points_to_select(tmp_path):
+    with pytest.raises(sp.InputError, match="sp::select"):
+        edited(tmp_path, "state.seen += 1;", "if (state.seen > 0) state.seen += 1;")(
+            Y
+        ).log_likelihood([0])
+
+
+PAIR = """#include <seqpost/model.h>
+template <class T> struct Pair : sp::Stateless {
+  static constexpr int outcomes_per_row = 2;
+  T a, b;
+  SP_FN explicit Pair(const sp::Parameters<T>& p) : a(p[0]), b(p[1]) {}
+  SP_FN T observe(State&, const sp::Row<T>& row) const {
+    return -0.5 * (sp::square(row[0] - a) + sp::square(row[1] - b)) - 2 * sp::log_sqrt_2pi;
+  }
+  SP_FN void simulate(State&, const sp::Row<T>&, sp::Random<T>& random, T* out) const {
+    out[0] = a + random.normal();
+    out[1] = b + random.normal();
+  }
+};
+SEQPOST_MODEL(pair, Pair<T>)"""
+
+
+def test_two_outcomes_and_the_count_of_parameters(tmp_path):
+    (tmp_path / "pair.cu").write_text(PAIR)
+
+    def pair(names):
+        prior = dict.fromkeys(names, stats.norm())
+        return sp.register_model("pair", tmp_path / "pair.cu", prior=prior)(
+            np.tile([1.0, -3], (9, 1))
+        )
+
+    ahead = sp.sample(pair("ab"), seed=1).forecast().loc[1]
+    assert (abs(ahead["mean"] - [0.9, -2.7]) < 5 * ahead["mean_nse"]).all()
+    with pytest.raises(sp.InputError, match="names 1 parameter, but its source reads 2"):
+        sp.sample(pair("a"))
+    assert re.search(
+        "names 3 parameters, but its source reads only 2", str(sp.check_model(pair("abc")))
+    )
+
+
 def test_a_missing_compiler_says_what_to_install(cache, monkeypatch):
     monkeypatch.setenv("PATH", "")
     monkeypatch.delenv("CXX", raising=False)

@@ -35,6 +35,11 @@ struct Probe : sp::Stateless {
       case 17: return sp::exp2_below_zero(x);
       case 18: return sp::pow(x, y);
       case 19: return sp::log(x / y);
+      case 21: return sp::sin(x);
+      case 22: return sp::cos(x);
+      case 23: return sp::arctan(x);
+      case 24: return sp::log_normal_cdf(x);
+      case 25: return sp::gamma_cdf(x, y);
       default: return sp::exp(x / y);
     }
     // clang-format on

@@ -87,6 +87,17 @@ def cases(real):
     yield "normal_cdf", 9, x, 0, precisely(mpmath.ncdf, x), 8 + x**2
     x, y = between(-9, 9, 200), scales(0.5, 300, 200)
     yield "student_t_cdf", 10, x, y, precisely(student_cdf, x, y), 200 + 4 * y
+    x = between(-100, 100, 300)
+    for name, which in (("sin", 21), ("cos", 22)):
+        truth = getattr(np, name)(long(x))
+        yield name, which, x, 0, truth, (4 + 2 * np.abs(x)) / np.abs(truth)
+    yield "arctan", 23, both[::10], 0, np.arctan(long(both[::10])), 8
+    x = between(-100, 0, 300)
+    yield "log_normal_cdf", 24, x, 0, precisely(lambda x: mpmath.log(mpmath.ncdf(x)), x), 20
+    y = scales(0.2, 50, 200)
+    x = (y * scales(0.3, 3, 200)).astype(real).astype(float)
+    truth = precisely(lambda x, a: mpmath.gammainc(a, 0, x, regularized=True), x, y)
+    yield "gamma_cdf", 25, x, y, truth, 200 + 10 * y
 
 
 @pytest.mark.parametrize("precision", REAL)

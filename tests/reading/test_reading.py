@@ -182,8 +182,8 @@ def test_ambiguity_names_the_option_that_settles_it(tmp_path, content, cause, op
         ("", "empty"),
         ("Date,Close\n", "no rows"),
         ("<!DOCTYPE html><html>", "HTML"),
-        (gzip.compress(PLAIN.encode(), mtime=0), "unpack"),
-        (b"PK\x03\x04 and no more", "damaged workbook"),
+        (gzip.compress(PLAIN.encode(), mtime=0)[:-12], "damaged"),
+        (b"PK\x03\x04 and no more", "damaged or locked archive or workbook"),
         (b"PAR1 and no more", "damaged Parquet"),
     ],
 )

@@ -90,3 +90,12 @@ def test_python_models_and_regressions():
     )
     with pytest.raises(sp.InputError, match="cannot be used"):
         early.update(frame[40:].replace("a", "unseen"))
+
+
+def test_an_update_uses_the_threads_that_it_is_given(garch_fit, returns):
+    assert garch_fit.update(returns[:602], threads=1).device.endswith("1 thread)")
+
+
+def test_a_hybrid_fits_seconds_count_both_passes(returns):
+    fit = sp.sample(sp.GARCH(returns[:200]), groups=4, particles=128, seed=1, hybrid=True)
+    assert fit.seconds > fit.first_pass.seconds

@@ -55,6 +55,8 @@ class InstructionSet {
   }
 
  private:
+  enum class Space { global, shared, local };
+
 // `a`, `b` and `c` are the sources, read as T. The destination is operand 0.
 #define DEFINE(name, T, Result, expression)                                                \
   actions_[name] = [](const Instruction& in, Bits* r, [[maybe_unused]] Machine& machine) { \
@@ -82,32 +84,35 @@ class InstructionSet {
         r[in.operands[i]] = bits_of(value);
       }
     };
-    actions_["ld.global." + type] = actions_["ld.global.nc." + type] = load<T, false>;
-    actions_["ld." + type] = load<T, false>;
-    actions_["st." + type] = actions_["st.global." + type] = store<T, false>;
-    actions_["ld.shared." + type] = load<T, true>;
-    actions_["st.shared." + type] = store<T, true>;
+    actions_["ld.global." + type] = actions_["ld.global.nc." + type] = load<T, Space::global>;
+    actions_["ld." + type] = load<T, Space::global>;
+    actions_["st." + type] = actions_["st.global." + type] = store<T, Space::global>;
+    actions_["ld.shared." + type] = load<T, Space::shared>;
+    actions_["st.shared." + type] = store<T, Space::shared>;
+    actions_["ld.local." + type] = load<T, Space::local>;
+    actions_["st.local." + type] = store<T, Space::local>;
   }
 
-  template <bool Shared>
+  template <Space In>
   static std::pair<Memory*, std::int64_t> locate(Bits address, Machine& machine) {
-    if (!Shared) return machine.heap.find(address, machine.device);
+    if (In == Space::global) return machine.heap.find(address, machine.device);
+    if (In == Space::local) return {&machine.local[machine.clock.thread], std::int64_t(address)};
     const std::uint32_t index = std::uint32_t(address) >> kSharedShift;
     if (index >= machine.shared.size()) throw Fault("out-of-bounds access to shared memory");
     return {&machine.shared[index], std::int64_t(address % (1 << kSharedShift)) - kSharedMargin};
   }
 
-  template <class T, bool Shared>
+  template <class T, Space In>
   static void load(const Instruction& in, Bits* r, Machine& machine) {
-    const auto [memory, at] = locate<Shared>(r[in.operands[in.count]] + in.offset, machine);
+    const auto [memory, at] = locate<In>(r[in.operands[in.count]] + in.offset, machine);
     T values[4];
     memory->read(at, values, in.count * sizeof(T), machine.clock);
     for (int i = 0; i < in.count; ++i) r[in.operands[i]] = bits_of(values[i]);
   }
 
-  template <class T, bool Shared>
+  template <class T, Space In>
   static void store(const Instruction& in, Bits* r, Machine& machine) {
-    const auto [memory, at] = locate<Shared>(r[in.operands[0]] + in.offset, machine);
+    const auto [memory, at] = locate<In>(r[in.operands[0]] + in.offset, machine);
     T values[4];
     for (int i = 0; i < in.count; ++i) values[i] = as<T>(r[in.operands[i + 1]]);
     memory->write(at, values, in.count * sizeof(T), machine.clock);

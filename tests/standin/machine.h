@@ -58,7 +58,8 @@ struct Machine {
   int device = 0;
   std::vector<std::uint8_t> parameters;
   std::vector<Memory> shared;
-  float ex2_error = 0;  // for imitating a faulty card
+  std::vector<Memory> local;  // for each thread of the block
+  float ex2_error = 0;        // for imitating a faulty card
 };
 
 enum class Flow { next, branch, barrier, shuffle_up, shuffle_down, exit };
@@ -85,7 +86,7 @@ struct Kernel {
   std::vector<Instruction> code;
   std::vector<Bits> registers;             // a thread's registers at its start
   std::vector<std::int64_t> shared_sizes;  // -1 for the array that a launch sizes
-  std::size_t parameter_bytes = 0;
+  std::size_t parameter_bytes = 0, local_bytes = 0;
   unsigned most_threads = 1024;
 };
 

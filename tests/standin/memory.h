@@ -36,7 +36,9 @@ class Memory {
   void read(std::int64_t at, void* to, int size, const Clock& clock) {
     check_access(at, size);
     for (Word* word = &words_[at / 4]; word <= &words_[(at + size - 1) / 4]; ++word) {
-      if (!word->written) fail("read of uninitialised", at);
+      // The compiler may widen a load from the stack over a struct's padding.
+      const bool is_padding = word > &words_[at / 4] && std::string_view(space_) == "local";
+      if (!word->written && !is_padding) fail("read of uninitialised", at);
       if (clock.concurrent(word->written, word->writer)) fail("race (read after write) in", at);
       word->reader = word->read == clock.now && word->reader != clock.thread ? kMany : clock.thread;
       word->read = clock.now;

@@ -88,6 +88,10 @@ class Parser {
         declare(until(";"));
       } else if (word == ".pragma") {
         until(";");
+      } else if (word == ".local") {  // .align N .b8 name[size];
+        const auto words = until(";");
+        slots_[words.at(3)] = constant(0);
+        kernel_.local_bytes = std::stoul(words.at(5));
       } else if (word == ".shared") {
         at_ = start;
         note_shared();

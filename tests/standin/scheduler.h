@@ -21,6 +21,7 @@ class Scheduler {
     machine_.clock.launch_began = ++machine_.clock.now;
     fibers_.resize(threads);
     for (const unsigned block : ordered(blocks)) {
+      machine_.local.assign(threads, Memory("local", kernel_.local_bytes));
       machine_.shared.clear();
       for (const auto size : kernel_.shared_sizes) {
         machine_.shared.emplace_back("shared", size < 0 ? dynamic_bytes : size);

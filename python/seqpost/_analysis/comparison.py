@@ -23,7 +23,7 @@ def unchecked_data(entries: Mapping[str, Fitted | Definition]) -> list[str]:
         model = entry.model if isinstance(entry, Fitted) else entry
         size, outcomes = (
             entry.results.size if isinstance(entry, Fitted) else entry.size,
-            model and model.observed(),
+            None if model is None else model.observed(),
         )
         hidden += [name] * (outcomes is None)
         traits = {
@@ -41,7 +41,9 @@ def unchecked_data(entries: Mapping[str, Fitted | Definition]) -> list[str]:
                     else np.all(value == expected)
                 )
                 if not same:
-                    hint = ". Lags or a diffuse start use up the first rows; trim the others to match"
+                    hint = (
+                        ". Lags or a diffuse start use up the first rows; trim the others to match"
+                    )
                     raise InputError(
                         f"{other} and {name} have different {trait}, so no Bayes factor"
                         + hint * (trait[0] == "n" and abs(value - expected) <= 25)

@@ -119,7 +119,9 @@ def _of_classes(fit: Fitted, model: Regression, asked: Request) -> pd.DataFrame:
     if are_numbers:
         draws = np.array(labels, float)[draws.astype(int)]
     table = _table(model, draws.cumsum(axis=0) if asked.cumulative else draws, weights, asked)
-    table.loc[:, table.columns.str.startswith(RISK if are_numbers or len(labels) == 2 else "")] = np.nan
+    table.loc[:, table.columns.str.startswith(RISK if are_numbers or len(labels) == 2 else "")] = (
+        np.nan
+    )
     return class_probabilities(fit, model.future_rows(asked.horizon, asked.exog)).join(table)
 
 
@@ -137,13 +139,13 @@ def averaged(fits: Sequence[Fitted], asked: Request) -> pd.DataFrame:
     chances = softmax(log_ml)
     if has_classes(model := fits[0].job("forecast").model):
         tables = [forecast(fit, asked).filter(like="probability_") for fit in fits]
-        found = sum(chance * table for chance, table in zip(chances, tables, strict=True))
+        found = pd.DataFrame(np.tensordot(chances, tables, 1), tables[0].index, tables[0].columns)
         for name in tables[0].columns[::2]:
             spreads = [(t[name] - found[name]) * e for t, e in zip(tables, nse, strict=True)]
             errors = np.hypot(spreads, [table[f"{name}_nse"] for table in tables])
             found[f"{name}_nse"] = np.linalg.norm(chances[:, None] * errors, axis=0)
         return found
-    kept = np.flatnonzero(chances > 1e-9)
+    kept: list[int] = np.flatnonzero(chances > 1e-9).tolist()
     parts = [_simulated(fits[i], asked) for i in kept]
     groups, rng = min(len(weights) for _, weights in parts), np.random.default_rng(0)
     # Each group has its own probabilities, spread so that their error shows in the NSE.

@@ -104,8 +104,9 @@ def _by_column(model: Regression) -> Iterator[Contrast]:
 def _by_variable(model: Regression, data: pd.DataFrame) -> Iterator[Contrast]:
     """Through the formula, so that x moves its square and its interactions too."""
 
-    def rows(name: str, values: Any) -> Floats:
-        found = model.rows_for(data.assign(**{name: values}), "data", False)[0]
+    def rows(name: str, values: Any, dtype: Any = None) -> Floats:
+        changed = data.assign(**{name: pd.Series(values, data.index, dtype)})
+        found = model.rows_for(changed, "data", False)[0]
         found[:, : -len(model.options["columns"])] = usual[:, : -len(model.options["columns"])]
         return found
 
@@ -124,7 +125,7 @@ def _by_variable(model: Regression, data: pd.DataFrame) -> Iterator[Contrast]:
                 else [f"{name}[{v}]" for v in others]
             )
             found = [
-                (label, *(rows(name, pd.Series(v, x.index, x.dtype)) for v in (base, value)), 1.0)
+                (label, rows(name, base, x.dtype), rows(name, value, x.dtype), 1.0)
                 for label, value in zip(labels, others, strict=False)
             ]
         yield from (contrast for contrast in found if (contrast[1] != contrast[2]).any())

@@ -18,8 +18,8 @@ from .tables import equally_weighted, flat_theta, with_nse
 _FEWEST_PARTICLES, _MOST_DIMS = 2048, 24
 
 
-def prior_sensitivity(fit: Fitted) -> pd.DataFrame:
-    """How fast each mean moves, in its own SDs, as the prior or the likelihood is raised to a power.
+def prior_sensitivity(fit: Fitted, moment: int = 1) -> pd.DataFrame:
+    """How fast a standardised moment moves as the prior or the likelihood is raised to a power.
 
     That derivative is a covariance (Kallioinen, Paananen, Buerkner and Vehtari, 2024).
     """
@@ -32,7 +32,7 @@ def prior_sensitivity(fit: Fitted) -> pd.DataFrame:
     for name, row in zip(names, fit.results.cloud, strict=False):
         z = equally_weighted(fit, row)
         with np.errstate(all="ignore"):
-            z = (z - z.mean()) / z.std()
+            z = ((z - z.mean()) / z.std()) ** moment
             moves = {kind: (z * (log - log.mean())).mean(axis=1) for kind, log in logs.items()}
             rows[name] = with_nse(
                 {k: (move.mean(), standard_error(move)) for k, move in moves.items()}
@@ -41,13 +41,30 @@ def prior_sensitivity(fit: Fitted) -> pd.DataFrame:
 
 
 def _pulled_apart(fit: Fitted) -> list[str]:
-    """Where the truth is a draw from the prior, a sensitivity has an SD of at most a half."""
-    table = prior_sensitivity(fit)
-    limit = -0.5 * ndtri(0.025 / len(table))
+    """If the truth is a draw from the prior, a sensitivity's variance is w (1 - w).
+
+    w is the data's share of the precision. Past a half, the prior overrides nothing that is not far off.
+    """
+    table, share = prior_sensitivity(fit), -prior_sensitivity(fit, 2)["likelihood"]
+    share = share.clip(0.07, 0.5)
+    limit = -np.sqrt(share * (1 - share)) * ndtri(0.025 / len(table))
     least = np.minimum(
         *(table[kind].abs() - 2 * table[f"{kind}_nse"] for kind in ("prior", "likelihood"))
     )
     return list(table.index[(least > limit) & (table["prior"] * table["likelihood"] < 0)])
+
+
+def _shaped_by_the_data(model: Regression, theta: Floats) -> Floats:
+    """Draws whose coefficients spread as least squares' do, however narrow the prior makes them."""
+    x, spread = model.rows[:, -len(model.options["columns"]) :], theta.copy()
+    width, norms = x.shape[1], np.linalg.norm(x, axis=0) + 1e-300
+    inverse, rng = np.linalg.pinv(x / norms, 1e-10) / norms[:, None], np.random.default_rng(0)
+    root = np.linalg.qr(inverse.T).R.T
+    for first in range(0, width * (len(model.options.get("outcomes", "01")) - 1), width):
+        block = spread[first : first + width]
+        size = math.sqrt(np.trace(x.T @ x @ np.atleast_2d(np.cov(block))).clip(0) / width)
+        block += size * root @ rng.normal(size=block.shape)
+    return spread
 
 
 def _far_from_the_likelihood(fit: Fitted, theta: Floats) -> list[str]:
@@ -56,7 +73,7 @@ def _far_from_the_likelihood(fit: Fitted, theta: Floats) -> list[str]:
     if not isinstance(model, Regression) or not len(theta) <= min(_MOST_DIMS, model.size / 4):
         return []
     height = height_of(model, "likelihood")
-    peak = ascend(height, theta.mean(axis=1)[:, None], theta, rounds=12)[0]
+    peak = ascend(height, theta.mean(axis=1)[:, None], _shaped_by_the_data(model, theta), 20)[0]
     if not peak.value - height(theta).mean() > chdtri(len(theta), 1e-5) / 2 + len(theta):
         return []
     gaps = np.abs(peak.theta - theta.mean(axis=1)) / theta.std(axis=1)

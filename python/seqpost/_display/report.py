@@ -152,7 +152,7 @@ def write_report(fit: Fitted, path: PathLike) -> None:
     require_writable(path)
     plots, skipped = FitPlots(fit, Figure), warm_up(fit)
     checks = _if_possible(lambda: pit_checks(scored_pit(fit, skipped)))
-    drawings = {
+    drawings: dict[str, Callable[[], Any]] = {
         "states": plots.states,
         "pit": lambda: plots.pit(skipped),
         "marginals": lambda: plots.marginals(prior=fit.model is not None),

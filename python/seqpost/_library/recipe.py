@@ -151,7 +151,7 @@ class Recipe:
         match node:
             case ast.Constant(constant) if isinstance(constant, int | float | str):
                 return constant
-            case ast.Name(name) | ast.Call(ast.Name("Q"), [ast.Constant(name)]):
+            case ast.Name(name) | ast.Call(ast.Name("Q"), [ast.Constant(str(name))]):
                 if name not in data:
                     raise InputError(f"the data need the column {name}")
                 return data[name].to_numpy()

@@ -226,22 +226,18 @@ class RegressionModel(CompiledModel):
         """
         data = as_pandas(data, dated=False)
         parsed, notes = Formula(formula, data), tuple[str, ...]()
-        for name, form in {"offset": "`{}`", "exposure": "np.log(`{}`)"}.items():
+        for name, form in {"offset": "{}", "exposure": "np.log({})"}.items():
             if isinstance(options.get(name), str) and cls._takes_offset:
-                parsed.offset = " + ".join(
-                    filter(None, [parsed.offset, form.format(options.pop(name))])
-                )
+                column = options.pop(name)
+                term = form.format(column if column.isidentifier() else f"`{column}`")
+                parsed.offset = " + ".join(filter(None, [parsed.offset, term]))
         if parsed.offset and not cls._takes_offset:
             raise InputError(f"{cls.__name__} takes no offset; only the models of counts do")
         if parsed.offset and any(options.get(name) is not None for name in ("offset", "exposure")):
             raise InputError("give the offset either in the formula or as an argument")
         whole = data = in_time_order(data)[0] if parsed.has_lags else data
         for name in ("offset", "exposure"):  # As a Series, it follows the rows that are kept.
-            if (
-                np.ndim(given := options.get(name)) == 1
-                and not is_pandas(given)
-                and len(given) == len(data)
-            ):
+            if np.shape(given := options.get(name, ())) == (len(data),) and not is_pandas(given):
                 options[name] = pd.Series(np.asarray(given), data.index)
         if options.get("missing") == "drop" and not parsed.has_lags:
             notes = dropped(gaps := data[parsed.variables(data)].isna().any(axis=1).to_numpy())

@@ -57,10 +57,10 @@ def check_model(
 def _check(model: Definition, draws: int, seed: int, device: str) -> ModelCheck:
     try:
         mistakes = model.require_sound()
-    except InputError as error:
-        if "its source reads" not in str(error):
+    except InputError as fault:
+        if "its source reads" not in str(fault):
             raise
-        return ModelCheck([f"{error}."], [])
+        return ModelCheck([f"{fault}."], [])
     theta = model.prior.draw(whole_number("draws", draws, 16), host_generator(seed, "check"))
     whole = model.log_likelihood(theta, model.size, cpu(), "double")
     problems, notes = [*mistakes, *_undefined(model, theta)], list(model.warnings)

@@ -94,12 +94,12 @@ class _Graph:
 
     def _spread(self, rv: Any) -> list[Any]:
         """The mean and SD of a normal whose SD is a parameter's: centred, it would make a funnel."""
-        from pymc.logprob.utils import rvs_in_graph
+        from pytensor.graph.traversal import ancestors
 
         if type(rv.owner.op).__name__ != "NormalRV":
             return []
         loc, scale = rv.owner.op.dist_params(rv.owner)
-        return [loc, scale] if rvs_in_graph(scale) else []
+        return [loc, scale] if set(self.model.free_RVs) & set(ancestors([scale])) else []
 
     @functools.cached_property
     def _forward(self) -> tuple[Any, list[tuple[int, ...]]]:
@@ -143,7 +143,8 @@ class _Graph:
         from pytensor.graph.rewriting.utils import rewrite_graph
 
         model, one = self.model, pt.tensor("theta", shape=(self.dims,))
-        values, first, shift = {}, 0, pt.constant(0.0, dtype="float64")
+        values: dict[Any, Any] = {}
+        first, shift = 0, pt.constant(0.0, dtype="float64")
         for rv, shape in zip(model.free_RVs, self._forward[1], strict=True):
             part = one[first : (first := first + math.prod(shape))].reshape(shape)
             if spread := model.replace_rvs_by_values(self._spread(rv)):
@@ -192,8 +193,8 @@ class _Graph:
 
     def rvs(self, size: int, random_state: np.random.Generator) -> Floats:
         function, generators = self._draw
-        for shared, own in zip(generators, random_state.spawn(len(generators)), strict=True):
-            shared.set_value(own, borrow=True)
+        for shared in generators:
+            shared.set_value(np.random.default_rng(random_state.integers(2**63)), borrow=True)
         draws = np.empty((size, self.dims))
         with np.errstate(all="ignore"):
             for row in draws:
@@ -229,7 +230,7 @@ class _FromPyMC(InPython):
                 labels,
             )
 
-    def log_density(self, p: Any, start: int, stop: int) -> Floats:  # type: ignore[override]
+    def log_density(self, p: Any, start: int, stop: int) -> Floats:
         return self._graph.evaluate("likelihood", p["unconstrained"])[0]
 
     def arrays(self) -> Arrays:

@@ -162,7 +162,7 @@ class _OnNumPy(InPython):
         count = len(next(iter(p.values())))
         return self.stepper.run(p, count, self.rows[start:stop], self._state_at(p, start), cdf)[0]
 
-    def log_density(self, p: Mapping[str, Floats], start: int, stop: int) -> Floats:  # type: ignore[override]
+    def log_density(self, p: Mapping[str, Floats], start: int, stop: int) -> Floats:
         return self._run(p, start, stop, False)
 
     def _cdf(self, p: Mapping[str, Floats], start: int, stop: int) -> Floats:

@@ -32,7 +32,9 @@ class Matrix(Factor):
             dof = given["df"] - (side - 1 - i if self._inverse else i)
             return scalar(name, "gamma", scale=2.0, a=dof / 2) if i == j else scalar(name, "norm")
 
-        self._parts = [ScalarPrior(variate(*at), True) for at in zip(*self._places, strict=True)]
+        self._parts = [
+            ScalarPrior(variate(*at), True) for at in np.transpose(self._places).tolist()
+        ]
         self.theta_names = tuple(part.name for part in self._parts)
 
     def draw(self, size: int, rng: np.random.Generator, known: Callable[[], Known]) -> Floats:

@@ -72,7 +72,7 @@ def without_missing(missing: str, *parts: Any) -> tuple[list[Any], tuple[str, ..
     return [rows_of(part, ~gaps) if np.ndim(part) else part for part in parts], dropped(gaps)
 
 
-def dropped(gaps: np.ndarray) -> tuple[str, ...]:
+def dropped(gaps: Any) -> tuple[str, ...]:
     if gaps.all():
         raise InputError("every row has a missing value")
     return (f"Dropped {gaps.sum():,} of {len(gaps):,} rows, for a missing value.",) * bool(

@@ -152,7 +152,7 @@ def source_of(found: Trace, names: Iterable[str]) -> str:
     members = [*setup.members.values(), *(f"{t}[{len(v)}]" for v, t in setup.tables.items())]
     is_small = size + len(setup.lines) // 8 < 48
     interleave = 4 if is_small else 2 if size + len(setup.lines) < 400 else 1
-    body = [
+    whole = [
         f"  static constexpr int interleave = {interleave};",
         *([f"  static constexpr int outcomes_per_row = {count};"] if count > 1 else []),
         f"  struct State {{{f' T s[{len(targets)}]; ' if targets else ''}}};",
@@ -160,7 +160,7 @@ def source_of(found: Trace, names: Iterable[str]) -> str:
         *_method("SP_FN explicit Traced(const sp::Parameters<T>& p)", setup.lines, False),
         *methods,
     ]
-    text = "\n".join(body)
+    text = "\n".join(whole)
     helpers = [
         f"template <class... T>\nSP_LARGE_FN auto call_{op}(const T&... x) {{ return sp::{op}(x...); }}"
         for op in _COSTLY
