@@ -37,7 +37,7 @@ PRIORS = {
     "bounded by a parent": lambda: pm.Uniform("x", 0, pm.Gamma("top", 3, 1)),
     "multivariate": lambda: pm.MvNormal("x", np.ones(2), cov=[[2, 1], [1, 2]]),
     "walk": lambda: pm.GaussianRandomWalk("x", init_dist=pm.Normal.dist(), steps=3),
-    "correlation": lambda: pm.LKJCorr("x", n=3, eta=2),
+    "correlation": lambda: pm.LKJCorr("x", n=3, eta=1.5),
     "covariance": lambda: pm.LKJCholeskyCov("x", n=3, eta=2, sd_dist=pm.Gamma.dist(3, 2)),
 }
 
@@ -82,6 +82,7 @@ def test_a_potential_may_be_the_likelihood():
     ("variable", "cause"),
     [
         (lambda: pm.Flat("x"), "'x' has an improper prior"),
+        (lambda: pm.Censored("x", pm.Normal.dist(), 0, None), "'x' has a Censored prior"),
         (lambda: pm.Poisson("x", 3), "'x' is discrete"),
         (
             lambda: pm.Normal("x", shape=2, transform=pm.distributions.transforms.ordered),

@@ -13,6 +13,7 @@ from .._priors.prior import Prior
 from .._priors.terms import JOINT, Term
 from .definition import Arrays
 from .model import Model
+from .pymc_priors import missing_constant, refuse_what_has_no_evidence, unchecked
 from .python import InPython
 
 # At most about this many values of the observed variables are in memory at once.
@@ -43,35 +44,8 @@ def from_pymc(model: Any, *, potentials: str | None = None, name: str = "pymc_mo
         raise InputError(f"from_pymc takes a pymc.Model or a bambi.Model, not {model!r}")
     if potentials not in (None, "likelihood"):
         raise InputError(f"potentials must be None or 'likelihood', not {potentials!r}")
-    _refuse_what_has_no_evidence(model, potentials)
+    refuse_what_has_no_evidence(model, potentials)
     return PyMCModel(_Graph(model), str(name))
-
-
-def _refuse_what_has_no_evidence(model: Any, potentials: str | None) -> None:
-    from pymc.distributions.transforms import _default_transform
-
-    if not model.free_RVs or not (model.observed_RVs or model.potentials):
-        raise InputError("the PyMC model needs at least one free variable and one observed")
-    if model.potentials and not potentials:
-        raise InputError(
-            f"the potential {model.potentials[0].name!r} could belong to the prior, which would then "
-            "not integrate to one. If it is part of the likelihood, pass potentials='likelihood'"
-        )
-    for rv in model.free_RVs:
-        kind, transform = type(rv.owner.op).__name__, model.rvs_to_transforms[rv]
-        if not rv.dtype.startswith("float"):
-            raise InputError(f"{rv.name!r} is discrete; sum it out, as with pm.Mixture")
-        if kind in ("FlatRV", "HalfFlatRV", "ICARRV"):
-            raise InputError(
-                f"{rv.name!r} has an improper prior, so there is no marginal likelihood"
-            )
-        if transform is not None and type(transform) is not type(
-            _default_transform(rv.owner.op, rv)
-        ):
-            raise InputError(
-                f"{rv.name!r} has the transform {transform.name!r}, which cuts its prior without "
-                "renormalising it. Use pm.Truncated, or sp.Dist(..., ordered=True) in a StepModel"
-            )
 
 
 class _Graph:
@@ -137,6 +111,7 @@ class _Graph:
         import pymc
         import pytensor.tensor as pt
         from pymc.logprob.utils import local_check_parameter_to_ninf_switch
+        from pytensor.compile import get_default_mode
         from pytensor.graph import vectorize_graph
         from pytensor.graph.replace import graph_replace
         from pytensor.graph.rewriting.basic import in2out
@@ -156,8 +131,10 @@ class _Graph:
                 pt.specify_shape(part, shape).astype(value.dtype)
             )
         prior = model.logp(model.free_RVs)
+        # This rewrite fails on a batch of matrices.
+        mode = get_default_mode().excluding("slogdet_specialization")
         outputs = {
-            "prior": [prior],
+            "prior": [prior + missing_constant(model)],
             "jacobian": [prior - model.logp(model.free_RVs, jacobian=False)],
             "likelihood": [model.logp([*model.observed_RVs, *model.potentials])],
             "reported": model.replace_rvs_by_values(self.reported),
@@ -172,7 +149,9 @@ class _Graph:
             graphs = rewrite_graph(graphs, include=(), custom_rewrite=checks)
             batched = vectorize_graph(graphs, {one: many})
             functions[role] = functools.cache(
-                functools.partial(pymc.compile, [many], batched, on_unused_input="ignore")
+                functools.partial(
+                    pymc.compile, [many], batched, mode=mode, on_unused_input="ignore"
+                )
             )
         return functions
 
@@ -214,6 +193,7 @@ class _FromPyMC(InPython):
 
     def __init__(self, graph: _Graph, name: str) -> None:
         self._graph, self.name, self.data = graph, name, graph.data
+        self.warnings = unchecked(graph.model)
         names = tuple(f"unconstrained[{i}]" for i in range(graph.dims))
         self.prior = Prior([Term(names, JOINT, {"shape": [graph.dims]}, custom=graph)])
         trial = self.prior.draw(2, np.random.default_rng(0)).T
