@@ -46,6 +46,7 @@ else()
 endif()
 
 install(TARGETS _core DESTINATION seqpost)
-# The sources go too, for a card or a driver that no shipped kernel suits.
+# The sources go too, for a CPU, a card or a driver that no shipped kernel suits.
+install(FILES csrc/cpu/engine_kernels.cpp DESTINATION seqpost/_kernels/cpu)
 install(DIRECTORY csrc/include csrc/core csrc/cuda DESTINATION seqpost/_kernels PATTERN "*.cpp" EXCLUDE)
 install(DIRECTORY models DESTINATION seqpost/_kernels)

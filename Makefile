@@ -4,13 +4,20 @@ BIN := $(CURDIR)/.venv/bin
 export PATH := $(BIN):$(PATH)
 # Python compiles the few modules that are imported sooner than pip compiles them all.
 INSTALL := $(BIN)/pip install --quiet --no-compile
-# This machine's cards and, for the tests, the oldest architecture, whose PTX they can emulate.
-export SEQPOST_CUDA_ARCHS ?= $(if $(filter demo,$(MAKECMDGOALS)),native,75 native)
+# Only the tests need every vector level, and the oldest architecture, whose PTX they can emulate.
+TESTING := $(filter test% lint build,$(MAKECMDGOALS))
+export SEQPOST_CUDA_ARCHS ?= $(if $(TESTING),75 native,native)
+export SEQPOST_SIMD_LEVELS ?= $(if $(TESTING),all,native)
+SHELL := bash
+.SHELLFLAGS := -o pipefail -c
 
-.PHONY: demo test test-slow test-minimums lint format build
+.PHONY: demo docs test test-slow test-minimums lint format build
 
 demo: build
 	$(BIN)/seqpost demo
+
+docs: .venv/has-docs
+	$(BIN)/mkdocs build --strict
 
 PYTEST := -m pytest -n auto --maxprocesses 4 --dist loadfile
 
@@ -48,11 +55,16 @@ format: .venv/has-lint
 	$(BIN)/clang-format -i $(NATIVE)
 
 build: .venv/has-build
-	$(INSTALL) --no-build-isolation --config-settings=build-dir=build/dev --editable .
+	@mkdir -p build
+	@$(BIN)/pip install --verbose --no-compile --no-build-isolation \
+	  --config-settings=build-dir=build/dev --editable . 2>&1 | tee build/install.log \
+	  | grep --line-buffered -E '^ *(\[[0-9]+/[0-9]+\] (Build|Gen)|-- seqpost|Installing collected)' \
+	  || { cat build/install.log; exit 1; }
 
 .venv/has-%: pyproject.toml | .venv/has-pip
-	$(INSTALL) --group $*
-	touch $@
+	@echo "Installing the $* tools"
+	@$(INSTALL) --group $*
+	@touch $@
 
 .venv/has-pip:
 	$(PYTHON) -m venv .venv

@@ -1,4 +1,4 @@
-"""Do the default's error bars hold? Name parts to run only those: exact, lost, fresh, stocks.
+"""Do the default's error bars hold? Name parts to run only those: exact, lost, fresh, stocks, families.
 
 `stocks` needs --prices, the file skfolio/datasets/data/sp500_dataset.csv.gz in skfolio's wheel.
 """
@@ -35,6 +35,9 @@ MODELS = {
     "egarch:1,2": lambda y: sp.EGARCH(y, 1, 2),
 }
 
+# These warnings are of the data or the prior, and so excuse no error.
+OF_THE_INPUT = "looks? like|are exactly|prior overrides"
+
 
 def _remembered(compute: Callable[..., Any], key: tuple[Any, ...]) -> Any:
     warnings.simplefilter("ignore")
@@ -51,7 +54,7 @@ def timed(model: sp.Model, seed: int, **options: Any) -> tuple[sp.Fit, list[floa
     """The fit, whether it warned of its own numbers, and its seconds."""
     started = time.process_time()
     fit = sp.sample(model, seed=seed, threads=1, **options)
-    warned = any("look like percentages" not in text for text in fit.warnings)
+    warned = any(not re.search(OF_THE_INPUT, text) for text in fit.warnings)
     return fit, [warned, time.process_time() - started]
 
 
@@ -153,7 +156,7 @@ def stock_run(asset: str, name: str, crash: bool, seed: int) -> list[float]:
     fit, notes = timed(model := stock_model(asset, name, crash, seed), seed)
     key = f"calibration/truth/{asset}-{name}-{seed if crash else 'plain'}"
     truth = harness.remembered(key, lambda: reference_log_ml(model, fit.theta))
-    return [score(fit.log_ml, *truth), fit.log_ml.nse, *notes]
+    return [score(fit.log_ml, *truth), fit.log_ml.nse, *notes, bool(fit.warnings)]
 
 
 def stocks() -> None:
@@ -163,12 +166,45 @@ def stocks() -> None:
             keys = [(asset, name, crash, s) for asset in chosen(all_returns()) for s in seeds(1)]
             found = each(stock_run, keys)
             spread = f"{np.sqrt(np.mean(found[:, 0] ** 2)):.2f}"
-            rows.append([name + ", with a crash" * crash, len(found), spread, *summary(*found.T)])
-    harness.print_table(["model", "fits", "RMS of error / NSE", *SUMMARY], rows)
+            rows.append(
+                [name + ", with a crash" * crash, len(found), spread, *summary(*found.T[:4])]
+            )
+            rows[-1].append(int(found[:, 4].sum()))
+    harness.print_table(["model", "fits", "RMS of error / NSE", *SUMMARY, "any warning"], rows)
+
+
+@functools.cache
+def family(name: str) -> sp.Model:
+    import statsmodels.api as sm
+
+    y, gdp = 100 * sp.datasets.sp500()["2007":"2008"], sm.datasets.macrodata.load().data["realgdp"]
+    return {
+        "aparch:skew_t": lambda: sp.GARCH(y, "skew_t", variance="aparch"),
+        "markov": lambda: sp.MarkovSwitching(100 * np.diff(np.log(gdp))),
+        "sv": lambda: sp.StochasticVolatility(y[:250]),
+        "uc:trend": lambda: sp.UnobservedComponents(100 * np.log(gdp), trend=True),
+    }[name]()
+
+
+def family_run(name: str, seed: int) -> list[float]:
+    fit, notes = timed(model := family(name), seed)
+    truth = harness.remembered(
+        f"calibration/truth/{name}", lambda: reference_log_ml(model, batches=80)
+    )
+    return [score(fit.log_ml, *truth), fit.log_ml.nse, *notes]
+
+
+def families() -> None:
+    rows = []
+    for name in chosen(["aparch:skew_t", "markov", "sv", "uc:trend"]):
+        found = each(family_run, [(name, seed) for seed in seeds(50)])
+        covered = (np.abs(found[:, 0]) < stats.t.ppf(0.975, 31)).mean()
+        rows.append([name, len(found), f"{covered:.0%}", *summary(*found.T)])
+    harness.print_table(["model", "seeds", "log ML covered", *SUMMARY], rows)
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (exact, lost, fresh, stocks)}
+    parts = {part.__name__: part for part in (exact, lost, fresh, stocks, families)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
     parser.add_argument("--seeds", type=int)

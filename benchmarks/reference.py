@@ -1,6 +1,6 @@
 """Log ML of a GARCH or EGARCH model with its default prior, by importance sampling in NumPy.
 
-Only the likelihood is shared with what is being checked. The answer is unbiased for any proposal,
+Only the likelihood is shared with what is being checked, and for other models the prior's density. The answer is unbiased for any proposal,
 so the proposal may start from any particles, and takes in all that it is given.
 """
 
@@ -10,6 +10,7 @@ import numpy as np
 import seqpost as sp
 from scipy import special, stats
 from scipy.cluster.vq import kmeans2
+from seqpost._models.model import definition_of
 
 _BATCH, _DOF = 50_000, 5
 
@@ -26,6 +27,9 @@ def log_prior(model: sp.Model, x: np.ndarray) -> np.ndarray:
         )
         constant = special.gammaln([k + 1, i + 1]).sum() - i * stats.norm.logsf(-3)
         return np.where(inside, stats.norm.logpdf(x, mean, sd).sum(1) + constant, -np.inf)
+
+    if model.name not in ("garch_normal", "gjr_t"):
+        return definition_of(model).prior.log_density(np.ascontiguousarray(x.T))
 
     def beta(z: Any, a: float, b: float) -> Any:
         return a * special.log_expit(z) + b * special.log_expit(-z) - special.betaln(a, b)

@@ -11,10 +11,26 @@ if(CMAKE_CXX_COMPILER_ID STREQUAL "GNU")
   list(APPEND flags_cpu ${flags_gcc})
 endif()
 
+set(SEQPOST_SIMD_LEVELS "native" CACHE STRING "native, or all for a wheel that travels")
+if(NOT SEQPOST_SIMD_LEVELS MATCHES "^(native|all)$")
+  message(FATAL_ERROR "SEQPOST_SIMD_LEVELS is '${SEQPOST_SIMD_LEVELS}'; it must be native or all")
+endif()
 set(levels baseline)
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
   list(APPEND levels avx2 avx512)
+  # Any other level is compiled at first use.
+  if(SEQPOST_SIMD_LEVELS STREQUAL "native" AND NOT CMAKE_CROSSCOMPILING)
+    file(WRITE "${PROJECT_BINARY_DIR}/level.cpp" [[
+      #define HAS __builtin_cpu_supports
+      int main() {
+        if (!HAS("avx2") || !HAS("fma")) return 0;
+        return HAS("avx512f") && HAS("avx512dq") && HAS("avx512vl") ? 2 : 1;
+      }]])
+    try_run(best compiled "${PROJECT_BINARY_DIR}/level" "${PROJECT_BINARY_DIR}/level.cpp")
+    list(GET levels ${best} levels)
+  endif()
 endif()
+message(STATUS "seqpost: building the CPU kernels for ${levels}")
 
 function(add_cpu_kernels name source)
   set_source_files_properties("${source}" PROPERTIES LANGUAGE CXX)

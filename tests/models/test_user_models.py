@@ -171,8 +171,9 @@ def test_the_page_on_adding_a_model(tmp_path, monkeypatch, capsys):
     for block in re.findall(r"```python\n(.*?)```", page, re.DOTALL):
         exec(block, names)
     assert "No problems found" in capsys.readouterr().out
-    compiled, plain = names["fit"].evidence, names["python_fit"].evidence
-    assert abs(compiled.value - plain.value) < 4.5 * np.hypot(compiled.nse, plain.nse)
+    compiled = names["fit"].evidence
+    for other in (names["python_fit"].evidence, names["step_fit"].evidence):
+        assert abs(compiled.value - other.value) < 4.5 * np.hypot(compiled.nse, other.nse)
 
 
 def test_check_model_passes_the_library(returns):

@@ -16,7 +16,6 @@ from .._ground.types import PathLike
 from . import toolchains
 from .hardware import KERNELS, Device
 
-_SOURCES = {"engine": "cuda/engine_kernels.cu", "probe": "core/probe.cu"}
 _LOCAL_INCLUDE = re.compile(r'^([ \t]*#[ \t]*include[ \t]*)"([^"\n]+)"', re.MULTILINE)
 
 
@@ -86,21 +85,30 @@ class UserSource:
 
 
 def shipped_kernels(stem: str, device: Device, entry: str = "") -> str:
-    """The package's own file of kernels or, where that does not suit a GPU, one compiled for it."""
-    archs = [int(arch) for arch in _core.CUDA_ARCHS.split()]
-    if not device.is_gpu or toolchains.target_for(device, _core.cuda_toolkit_version(), archs):
-        return str(KERNELS / f"{stem}.{device.suffix}")
+    """The package's own file of kernels or, where none suits the device, one compiled for it."""
+    archs, file = list(map(int, _core.CUDA_ARCHS.split())), KERNELS / f"{stem}.{device.suffix}"
+    if device.is_gpu:
+        suits = bool(toolchains.target_for(device, _core.cuda_toolkit_version(), archs))
+    else:
+        suits = file.exists()
+    if suits:
+        return str(file)
+    engine = "cuda/engine_kernels.cu" if device.is_gpu else "cpu/engine_kernels.cpp"
+    path = {"engine": engine, "probe": "core/probe.cu"}.get(stem, f"models/{stem}.cu")
     try:
-        return _own_source(stem).library(device, entry or stem)
-    except InputError as error:  # The user wrote none of it, so the fault is the compiler's.
-        raise DeviceError(str(error)) from None
+        return _own_source(path).library(device, entry or stem)
+    except (InputError, DeviceError) as error:  # The user wrote none of it.
+        remedy = (
+            "This seqpost was built for another CPU; build it with SEQPOST_SIMD_LEVELS=all, or: "
+        )
+        raise DeviceError(remedy * (not device.is_gpu) + str(error)) from None
 
 
 def variant_kernels(stem: str, device: Device, entry: str) -> str:
     """For an entry such as switching_2_0, which is that file's Switching<T, 2, 0>."""
     if not re.fullmatch(rf"{stem}(_[0-9]{{1,3}})+", entry):
         raise InputError(f"there is no model {entry!r}")
-    source = _own_source(stem)
+    source = _own_source(f"models/{stem}.cu")
     if f"SEQPOST_MODEL({entry}," in source.texts[0]:
         return shipped_kernels(stem, device, entry)
     export = f"SEQPOST_MODEL({entry}, {stem.title()}<{', '.join(['T', *entry.split('_')[1:]])}>)"
@@ -108,8 +116,8 @@ def variant_kernels(stem: str, device: Device, entry: str) -> str:
 
 
 @functools.cache
-def _own_source(stem: str) -> UserSource:
-    return UserSource.read(KERNELS / _SOURCES.get(stem, f"models/{stem}.cu"))
+def _own_source(path: str) -> UserSource:
+    return UserSource.read(KERNELS / path)
 
 
 @functools.cache

@@ -1,0 +1,41 @@
+"""The examples run, and say what they are there to show."""
+
+import runpy
+from pathlib import Path
+
+import pytest
+
+pytestmark = pytest.mark.slow
+ROOT = Path(__file__).parents[1]
+
+
+@pytest.fixture
+def example(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    return lambda name: runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
+
+
+def test_risk_forecast(example):
+    assert example("risk_forecast")["table"].loc["gjr", "probability"] > 0.99
+    assert "Kupiec" in Path("risk.html").read_text()
+
+
+def test_bayes_factors_find_the_model_that_made_the_data(example):
+    assert example("bayes_factors")["table"].index[0] == "status ~ debt"
+
+
+def test_regimes(example):
+    turbulent = example("regimes")["turbulent"]
+    assert turbulent["2008-10-01"] > 0.99 and turbulent["1995":"1995"].mean() < 0.2
+
+
+def test_own_model(example):
+    names = example("own_model")
+    assert names["model"].compiled and abs(names["table"]["log_bayes_factor"]).max() < 10
+
+
+def test_every_public_name_is_in_the_reference():
+    import seqpost as sp
+
+    page = (ROOT / "docs/api.md").read_text()
+    assert [n for n in sp.__all__ if n[0] != "_" and f"::: seqpost.{n}\n" not in page] == []
