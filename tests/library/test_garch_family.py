@@ -116,6 +116,11 @@ def test_a_prior_that_overrides_the_data_is_named(returns):
     assert any(text.startswith("The prior overrides the data on mu") for text in warnings)
 
 
+def test_a_parameter_at_its_bound_is_not_overridden(returns):
+    fit = sp.sample(sp.GARCH(returns["2005":], "t", asymmetric=True), seed=1)
+    assert fit.moments().loc["alpha", "mean"] < 0.01 and fit.warnings == []
+
+
 @pytest.mark.parametrize(
     ("options", "cause"),
     [

@@ -141,7 +141,7 @@ def test_an_adaptive_cluster_with_no_workers_starts_one():
 
     options = {"host": "127.0.0.1", "dashboard_address": None, "processes": False}
     with (
-        LocalCluster(n_workers=0, threads_per_worker=1, **options) as cluster,
+        LocalCluster(n_workers=0, threads_per_worker=1, protocol="tcp://", **options) as cluster,
         Client(cluster) as client,
     ):
         cluster.adapt(minimum=0, maximum=1, interval="100ms")

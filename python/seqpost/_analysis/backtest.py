@@ -25,9 +25,18 @@ _MOST_GROUPS = 64
 
 
 def _past_risk(
-    fit: Fitted, level: float, horizons: list[int], device: str, size: tuple[int, int], first: int
+    fit: Fitted,
+    level: float,
+    horizons: list[int],
+    device: str,
+    size: tuple[int, int],
+    first: int,
+    repeats: int = 1,
 ) -> tuple[Floats, Floats]:
-    """(horizon, date, 4): the quantile, the shortfall and their NSEs. And the outcomes."""
+    """(horizon, date, 4): the quantile, the shortfall and their NSEs. And the outcomes.
+
+    One step is cheap, so there each particle draws `repeats` times.
+    """
     plan, job, level = fit.in_order.plan, fit.job("a backtest"), tail_level(level)
     model, outcomes = job.model, job.model.observed()
     if len(model.outcome_names()) > 1 or outcomes is None or outcomes.shape != (model.size, 1):
@@ -45,14 +54,21 @@ def _past_risk(
             return
         population.refresh_natural()
         rows = model.past_rows()[done : done + longest]
-        sums = model.paths(population.engine, rows, done * longest, done, key)[:, 0]
+        step = done * (longest + repeats - 1)
+        sums = model.paths(population.engine, rows, step, done, key)[:, 0]
+        more = [
+            model.paths(population.engine, rows[:1], step + longest + i, done, key)[0, 0]
+            for i in range(repeats - 1 if 1 in horizons else 0)
+        ]
         logs = population.engine.read(Array.log_weights, 0, 1)[0]
         alive = logs.max(axis=1) > -np.inf
         with np.errstate(all="ignore"):
             weights, sums = normalised(logs[alive]), sums.cumsum(axis=0)
             for row, horizon in zip(figures, horizons, strict=True):
                 if horizon <= len(sums):
-                    draws = WeightedDraws(sums[horizon - 1, alive], weights)
+                    parts = [sums[horizon - 1], *more * (horizon == 1)]
+                    shares = np.tile(weights / len(parts), len(parts))
+                    draws = WeightedDraws(np.hstack(parts)[alive], shares, level)
                     row[done] = *draws.quantile(level), *draws.shortfall(level)
 
     class Pausing(Replay):
@@ -92,7 +108,7 @@ def backtests(
     first, size = warm_up(fit), fit.results.size
     horizons = [whole_number("horizon", horizon, 1, size - first) for horizon in horizons]
     shape = 8, whole_number("draws", draws, 512) // 8
-    found, outcomes = _past_risk(fit, level, horizons, device, shape, first)
+    found, outcomes = _past_risk(fit, level, horizons, device, shape, first, repeats=8)
     tables = []
     for figures, horizon in zip(found, horizons, strict=True):
         kept, totals = (

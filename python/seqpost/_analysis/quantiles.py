@@ -7,11 +7,17 @@ from .._ground.types import Floats
 
 
 class WeightedDraws:
-    """Both arrays are (groups, draws), and each group's weights sum to one."""
+    """Both arrays are (groups, draws), and each group's weights sum to one.
 
-    def __init__(self, draws: Floats, weights: Floats) -> None:
+    Where only a lower `tail` will be asked for, little more than that is sorted.
+    """
+
+    def __init__(self, draws: Floats, weights: Floats, tail: float = 1.0) -> None:
         self._draws, self._weights = np.where(weights > 0, draws, 0.0), weights
-        order = np.argsort(self._draws, axis=None)
+        flat = self._draws.ravel()
+        low = np.flatnonzero(flat <= np.quantile(flat[::16], min(5 * tail + 0.02, 1)))
+        is_enough = weights.ravel()[low].sum() > 3 * tail * len(draws)
+        order = low[np.argsort(flat[low])] if is_enough else np.argsort(flat)
         self._sorted = self._draws.ravel()[order]
         self._cumulative = weights.ravel()[order].cumsum() / len(draws)
 

@@ -18,7 +18,7 @@ from .tables import equally_weighted, flat_theta, with_nse
 _FEWEST_PARTICLES, _MOST_DIMS = 2048, 24
 
 
-def prior_sensitivity(fit: Fitted, moment: int = 1) -> pd.DataFrame:
+def prior_sensitivity(fit: Fitted, moment: int = 1, of_natural: bool = False) -> pd.DataFrame:
     """How fast a standardised moment moves as the prior or the likelihood is raised to a power.
 
     That derivative is a covariance (Kallioinen, Paananen, Buerkner and Vehtari, 2024).
@@ -27,6 +27,9 @@ def prior_sensitivity(fit: Fitted, moment: int = 1) -> pd.DataFrame:
     prior, *parts = equally_weighted(
         fit, fit.results.cloud[len(names) : len(names) + len(CloudRow)]
     )
+    if of_natural and fit.model:
+        theta = equally_weighted(fit, fit.results.cloud[: len(names)]).reshape(len(names), -1)
+        prior = fit.model.prior.log_density(theta, True).reshape(prior.shape)
     logs = {"prior": prior, "likelihood": parts[0] + parts[1]}
     rows = {}
     for name, row in zip(names, fit.results.cloud, strict=False):
@@ -40,18 +43,22 @@ def prior_sensitivity(fit: Fitted, moment: int = 1) -> pd.DataFrame:
     return pd.DataFrame.from_dict(rows, orient="index")
 
 
-def _pulled_apart(fit: Fitted) -> list[str]:
+def _pulled_apart(fit: Fitted) -> set[str]:
     """If the truth is a draw from the prior, a sensitivity's variance is w (1 - w).
 
     w is the data's share of the precision. Past a half, the prior overrides nothing that is not far off.
     """
-    table, share = prior_sensitivity(fit), -prior_sensitivity(fit, 2)["likelihood"]
-    share = share.clip(0.07, 0.5)
-    limit = -np.sqrt(share * (1 - share)) * ndtri(0.025 / len(table))
-    least = np.minimum(
-        *(table[kind].abs() - 2 * table[f"{kind}_nse"] for kind in ("prior", "likelihood"))
-    )
-    return list(table.index[(least > limit) & (table["prior"] * table["likelihood"] < 0)])
+    share = (-prior_sensitivity(fit, 2)["likelihood"]).clip(0.07, 0.5)
+    limit = -np.sqrt(share * (1 - share)) * ndtri(0.025 / len(share))
+
+    def strained(table: pd.DataFrame) -> set[str]:
+        pulls = (table[kind].abs() - 2 * table[f"{kind}_nse"] for kind in ("prior", "likelihood"))
+        is_opposed = table["prior"] * table["likelihood"] < 0
+        return set(table.index[(np.minimum(*pulls) > limit) & is_opposed])
+
+    # On the sampler's scale a bound pushes back too, and on the natural one a funnel does.
+    found = strained(prior_sensitivity(fit))
+    return found and found & strained(prior_sensitivity(fit, 1, True))
 
 
 def _shaped_by_the_data(model: Regression, theta: Floats) -> Floats:

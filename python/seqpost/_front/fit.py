@@ -224,7 +224,7 @@ class Fit:
         """Past value at risk and expected shortfall, each from the posterior just before its date.
 
         It starts after the burn-in or, with none, after a fifth of the sample or 250 observations.
-        Each date has `draws` paths. The result has `tests` and `plot()`.
+        Each date has `draws` paths, or eight times that at one step. The result has `tests` and `plot()`.
         """
         found = Backtest(backtest.backtests(self._record, level, [horizon], draws, device)[0])
         found.level, found.horizon = level, horizon

@@ -12,7 +12,8 @@ from .._algorithm.statistics import group_moments, normalised
 from .._ground.types import Floats, Functions, Tree
 from .weights import largest, log_mean
 
-_MOMENT_ROUNDS = 4
+# Moments take half the rounds, up to this many, so that no one large weight can sway them.
+_MOMENT_ROUNDS = 32
 # Along the way: the error to aim for at each station, and the most rounds to spend on it.
 _WALK_ERROR, _WALK_ROUNDS = 0.01, 4
 
