@@ -1,7 +1,8 @@
 """Log ML of a GARCH or EGARCH model with its default prior, by importance sampling in NumPy.
 
-Only the likelihood is shared with what is being checked, and for other models the prior's density. The answer is unbiased for any proposal,
-so the proposal may start from any particles, and takes in all that it is given.
+Only the likelihood is shared with what is being checked, and for other models the prior's density.
+The answer is unbiased for any proposal, so the proposal may start from any particles, and takes in
+all that it is given.
 """
 
 from typing import Any

@@ -45,7 +45,7 @@ def garch():
     prior = {"mu": stats.norm(0, 0.001), "omega": stats.lognorm(2, scale=2e-6)}
     prior |= {"alpha": stats.beta(1, 6), "beta": stats.beta(6, 1.5)}
     models = sp.StepModel(prior, Y, step, 1e-4, name="garch"), sp.GARCH(Y, initial_variance=1e-4)
-    theta = [near_the_posterior(model) for model in models][0][0]
+    (theta, _), _ = map(near_the_posterior, models)
     for precision in ("double", "mixed"):
         runs = [likelihood(model, theta, precision) for model in models]
         yield compared(f"GARCH(1,1) against the built-in, {precision}", *runs)
