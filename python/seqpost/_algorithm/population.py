@@ -110,6 +110,10 @@ class Population:
         for rows in self._symmetries:
             ranks = np.argsort(theta[rows[:, 0]], axis=0)
             theta[rows] = np.take_along_axis(theta[rows], ranks[:, None], axis=0)
+        self.place(theta)
+
+    def place(self, theta: Floats) -> None:
+        """Particles of equal weight at these (dims, groups, particles), which have seen no data."""
         scalars = np.zeros((len(CloudRow), *theta.shape[1:]))
         self.restore(np.concatenate([theta, scalars]), scalars[0])
         self.engine.constrain(Array.current, True)

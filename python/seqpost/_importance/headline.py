@@ -10,6 +10,7 @@ from scipy.special import stdtrit
 from .._algorithm.results import Results, as_estimates, spread_warnings
 from .._ground.estimate import Estimate, log_of_mean, standard_error
 from .._ground.types import Floats, Tree
+from .rounding import UNSTABLE
 from .weights import log_mean, pareto_k
 
 # Above this the weights' tail is too heavy for the estimate to settle (Vehtari et al., 2024),
@@ -193,7 +194,8 @@ def headline(
         cloud=kept,
         log_weights=simulated.log_weights if kept is simulated.cloud else np.zeros(cloud.shape[1:]),
         warnings=tuple(warnings),
-        doubtful=len(warnings) > len(known),
+        # No number of particles resolves a chaotic likelihood.
+        doubtful=len(warnings) > len(known) and UNSTABLE not in known,
     )
 
 

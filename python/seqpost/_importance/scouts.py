@@ -7,20 +7,19 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._algorithm import mixtures
-from .._algorithm.moves import MixtureMoves, Rota
-from .._algorithm.plan import Mixture, Position, Station
+from .._algorithm.moves import MixtureMoves
+from .._algorithm.plan import Mixture, Position
 from .._algorithm.policies import increase_for
 from .._algorithm.population import Population
 from .._ground.errors import InputError
 from .._ground.settings import Settings
-from .proposals import TOO_THIN, stir
+from .proposals import stir
 from .weights import flattened
 
 # Mixed precision's rounding, times a higher power, would be a nat.
 _HIGHEST_POWER = 1000
 _MOST_CLIMBS = 20
 _MOST_CYCLES = 2000
-_TRIBES_RSS, _FINDS = 0.4, 6
 
 
 class Scout:
@@ -92,54 +91,3 @@ class Scout:
             yield power, moves.fitted
             if power == goal:
                 return
-
-
-def tribes(
-    population: Population, count: int, known: Station, numbers: Iterator[int]
-) -> list[Mixture]:
-    """Many small groups, each tempered apart, and the best few that end where `known` is thin.
-
-    One large population gives up every mode but the heaviest. These keep the basins they began in.
-    """
-    groups, power, moves = population.batch.groups, 0.0, Rota(population.dims, {})
-
-    def rss(increase: float) -> float:
-        weights = population.preview_tail(increase)
-        with np.errstate(invalid="ignore"):
-            return float(
-                np.median(
-                    np.nan_to_num(np.exp(2 * weights.log_mean[1] - weights.log_mean_square[1]))
-                )
-            )
-
-    def own_fits() -> Mixture:
-        fit = mixtures.gaussian(population, groups, known.proposal.dof)  # Each is the next group's.
-        return Mixture(
-            fit.weights, np.roll(fit.means, 1, 0), 1.1 * np.roll(fit.factors, 1, 0), fit.dof
-        )
-
-    population.draw_prior(next(numbers))
-    population.open_tail(0, count)
-    for _ in range(_MOST_CYCLES):
-        left = 1 - power
-        increase = left if rss(left) >= _TRIBES_RSS else increase_for(_TRIBES_RSS, rss, left)
-        dead = population.preview_tail(increase).log_mean[1] == -np.inf
-        population.engine.absorb_tail(increase)
-        population.set_aside(dead, 0.0)
-        power = 1.0 if increase >= left else power + increase
-        population.resample("systematic", next(numbers))
-        moves.use(fit := own_fits(), fit)
-        stir(population, moves, Position(0, count, power), numbers, 0.8)
-        if power == 1:
-            break
-    fit, heights = own_fits(), population.log_target(Position(0, count, 1.0))
-    with np.errstate(invalid="ignore"):
-        is_new = (
-            np.median(heights - population.log_density(known.proposal), axis=1)
-            > known.level + TOO_THIN
-        )
-        masses = np.median(heights, axis=1) + np.log(np.diagonal(fit.factors[:, 0], 0, 1, 2)).sum(
-            axis=1
-        )
-    best = [j for j in np.argsort(-masses) if is_new[j]][:_FINDS]
-    return [Mixture(fit.weights[[j]], fit.means[[j]], fit.factors[[j]], fit.dof) for j in best]

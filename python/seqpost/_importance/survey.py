@@ -12,16 +12,16 @@ from collections.abc import Callable
 import numpy as np
 
 from .._algorithm.job import Job
-from .._algorithm.plan import Mixture, Plan, Position, Station, pack_stations, unpack_stations
+from .._algorithm.plan import Mixture, Plan, Station, pack_stations, unpack_stations
 from .._algorithm.population import Population
-from .._core import Array
 from .._ground.settings import MOST_COMPONENTS
 from .._ground.types import Tree
+from .basins import rovers, start_in_hiding, tribes
 from .ladders import with_ladders
 from .proposals import FINELY, ROUGHLY, Bench, pooled
-from .scouts import Scout, tribes
+from .rounding import UNSTABLE, rounding_at
+from .scouts import Scout
 from .stations import Stations, drafts
-from .weights import log_mean
 
 # Opens a job's particles for a named use.
 Opener = Callable[[Job, str], Population]
@@ -103,6 +103,7 @@ class Survey:
             tasks += [later(self._search, count) for count in self._search_dates()]
             tasks += [later(self._scatter, c) for c in dates for _ in range(self._scatterings())]
             tasks += [later(self._climb, count) for count in dates]
+            tasks += [later(self._rove, count) for count in dates]
         tasks += [self._reconcile, self._search_closer] * (self._plan.tempering == "data")
         tasks += [later(self._polish, count) for count in dates]
         for task in tasks[self._done :]:
@@ -144,11 +145,21 @@ class Survey:
     def _search(self, count: int) -> None:
         self._take(count, self._scout.search(count), 1)
 
-    def _scatter(self, count: int) -> None:
+    def _small_groups(self, total: int, use: str) -> Population:
         size = 64 * math.ceil(self._job.model.prior.dims / 8)
-        job = self._job.resized(max(self._scout_size // size, 2), min(size, self._scout_size))
-        population = self._open(job, "tribes")
+        return self._open(self._job.resized(max(total // size, 2), min(size, total)), use)
+
+    def _scatter(self, count: int) -> None:
+        population = self._small_groups(self._scout_size, "tribes")
         self._take(count, tribes(population, count, self._stations.at[count], self._numbers))
+
+    def _rove(self, count: int) -> None:
+        points = self._open(self._job.resized(1, max(self._scout_size // 8, 32)), "rovers")
+        camps, stations = self._small_groups(min(self._scout_size, 1024), "camps"), self._stations
+        points.draw_prior(next(self._numbers))
+        self._take(count, rovers(points, camps, stations.at[count], self._numbers))
+        if start_in_hiding(points, stations.small.population, stations.at[count], self._numbers):
+            self._take(count, rovers(points, camps, stations.at[count], self._numbers))
 
     def _climb(self, count: int) -> None:
         self._take(count, self._scout.climb(count, self._stations.at[count].proposal))
@@ -212,23 +223,13 @@ class Survey:
             stations.settle(count, [one], good)
 
     def _rounding(self, station: Station) -> float:
-        """Mixed precision errs alike in every group, by more than the smaller NSEs."""
         if self._job.precision == "double" or not math.isfinite(station.level):
             return 0.0
-        job, at = self._job.resized(1, min(self._job.particles, 512)), Position.whole(station.count)
-        mixed = self._open(job, "rounding")
-        logs = mixed.importance_draw(station.proposal, at, 0)[0]
-        model, theta = job.model, mixed.engine.read(Array.proposed, 0, mixed.dims)[:, 0]
-        alive = logs > -np.inf
-        if not alive.any():
-            return 0.0
-        double, rounded = (
-            model.log_likelihood(theta[:, alive], station.count, mixed.device, precision)
-            for precision in ("double", "mixed")
-        )
-        # Far-out draws may be chaotic, but those have no weight.
-        gap = float(log_mean(logs[alive] + double - rounded)) - float(log_mean(logs[alive]))
-        return gap if math.isfinite(gap) else 0.0
+        job = self._job.resized(1, min(self._job.particles, 512))
+        gap, is_unstable = rounding_at(station, self._open(job, "rounding"))
+        if is_unstable and UNSTABLE not in self.warnings:
+            self.warnings.append(UNSTABLE)
+        return gap
 
 
 def dates_of_interest(job: Job, plan: Plan) -> list[int]:

@@ -48,7 +48,7 @@ def weigh(
                 population.resample("systematic", 0)
     found: Tree = {
         "by_group": {"total": np.logaddexp.reduce(totals) + station.rounding},
-        "tail": top,
+        "tail": top + station.rounding,
     }
     if functions is not None:
         found["by_group"] |= {"mass": np.array(totals[:adopted]), "moments": np.array(moments)}

@@ -30,6 +30,7 @@ _TABLE_1 = {
 _OF_FACTORS = (3, 4, 5)
 # The first of each block is the key that labels are ordered by: persistence, and scale.
 _OF_COMPONENTS = (8, 6, 7)
+_ALTERNATES = math.atanh(-0.95)
 
 
 class _Egarch(Series):
@@ -37,6 +38,33 @@ class _Egarch(Series):
     source = BuiltIn("egarch")
     functions = ("log_volatility", "skewness", "loss_probability")
     precision = "mixed"
+
+    def hiding_places(self, theta: Floats, end: int, rng: np.random.Generator) -> Floats | None:
+        """With alpha near -1, volatility alternates by the day, and can meet an outlier by luck."""
+        if self.options["components"] > 1:  # Then a component takes the outlier.
+            return None
+        factors, count, moved = self.options["factors"], theta.shape[1], theta.copy()
+        if factors == 1:
+            moved[1] = np.log(self.rows[:end, 0].std() + 1e-300) + rng.normal(0, 0.15, count)
+        # The peaks lie at the edge of stability, where beta is about as small as 1 + alpha allows.
+        moved[2] = rng.uniform(-3.8, -1.5, count)
+        moved[2 + factors] = rng.normal(1.05 * moved[2] - 0.4, 0.6)
+        moved[2 + 2 * factors] = rng.normal(0, 0.8 * np.exp(moved[2 + factors]))
+        return moved
+
+    def is_ragged(self, theta: Floats) -> bool:
+        return bool(
+            (theta[2 : 2 + self.options["factors"]] < _ALTERNATES).any(axis=0).mean() > 0.05
+        )
+
+    def review(self, theta: Floats) -> tuple[tuple[str, ...], float]:
+        warning = (
+            "The posterior has alpha near -1, where volatility alternates from day to day and meets "
+            "an extreme return by luck. The likelihood has countless narrow peaks there, so log ML "
+            "may be far too low, and the forecasts mean little. Give the errors heavier tails, as "
+            "components=2 does."
+        )
+        return (warning,) * self.is_ragged(theta), 0.0
 
     def residuals(self, theta: Floats) -> Floats:
         mean = self.natural(theta)["theta1"] / 1000

@@ -173,6 +173,14 @@ class Definition(abc.ABC):
         """Whether that is certain, so that no search is needed."""
         return False
 
+    def hiding_places(self, theta: Floats, end: int, rng: np.random.Generator) -> Floats | None:
+        """These draws of the posterior, moved to where the model is known to hide narrow peaks."""
+        return None
+
+    def is_ragged(self, theta: Floats) -> bool:
+        """Whether these draws lie among more peaks than any number of particles could resolve."""
+        return False
+
     def is_ordered(self) -> bool:
         """Whether the order of the observations means anything."""
         return True

@@ -78,7 +78,10 @@ def adaptive_pass(job: Job, plan: Plan, device: Device, observers: Observers) ->
     started, state = time.perf_counter(), observers.state
     results = _attempt(job, plan, device, observers)
     guide = results.plan.guide
-    if results.doubtful and guide and guide[0] < LARGE_GUIDE and plan.settings.retry:
+    may_help = results.doubtful and not job.model.is_ragged(
+        results.cloud[: job.model.prior.dims, 0]
+    )
+    if may_help and guide and guide[0] < LARGE_GUIDE and plan.settings.retry:
         state.clear()
         results = _attempt(
             job, dataclasses.replace(plan, guide=(LARGE_GUIDE, 1024)), device, observers
