@@ -57,7 +57,7 @@ def start_in_hiding(
 ) -> bool:
     """Puts the points on the highest of many draws from the model's hiding places, if it has any."""
     rng = host_generator(*bench.batch.stream, "hiding", number := next(numbers))
-    bench.adopt(bench.importance_draw(known.proposal, Position.whole(0), number))
+    bench.adopt(bench.importance_draw(known.proposal, Position.whole(known.count), number))
     typical, tried, heights = bench.engine.read(Array.current, 0, bench.dims)[:, 0], [], []
     for _ in range(_SCREENED):
         if (theta := bench.model.hiding_places(typical, known.count, rng)) is None:
