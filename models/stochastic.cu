@@ -10,6 +10,8 @@ struct Stochastic {
   static constexpr double kReach = 5, kStep = 2 * kReach / (G - 1);
   // A transition less likely than exp(-kNegligible) is left out.
   static constexpr double kNegligible = 18;
+  // From this variance, in steps squared, a normal on the grid has the moments that it should.
+  static constexpr double kWide = 0.8;
   static_assert(G % 4 == 0);
 
   struct State {
@@ -22,11 +24,25 @@ struct Stochastic {
 
   static SP_FN T point(int i) { return T(i) * kStep - kReach; }
 
+  // The rate for which weights exp(-rate d^2) on whole numbers d have this variance. A normal that
+  // is narrower than the grid's step would keep too little of its own, and freeze the volatility.
+  static SP_LARGE_FN T rate_for(const T& variance) {
+    const T v = sp::min(variance, T(kWide));
+    T q = sp::min(0.5 * v / (1 - v), T(0.54));  // exp(-rate), which Newton's steps reach from above
+    SP_NO_UNROLL for (int n = 0; n < 6; ++n) {
+      const T q3 = q * q * q, q8 = q3 * q3 * q * q, q15 = q8 * q3 * q3 * q;
+      q -= (q * (1 - v + (4 - v) * q3 + (9 - v) * q8 + (16 - v) * q15) - 0.5 * v) /
+           (1 - v + 4 * (4 - v) * q3 + 9 * (9 - v) * q8 + 16 * (16 - v) * q15);
+    }
+    return sp::select(variance < kWide, -sp::log(q), 0.5 / variance);
+  }
+
   SP_FN explicit Stochastic(const sp::Parameters<T>& p)
       : mu(p[0]), phi(p[1]), nu(StudentT ? p[3] : T(3)), rho(Leverage ? p[3 + StudentT] : T(0)) {
     const T shock = (1 - phi) * (1 + phi), size = sp::abs(phi);
     sd = p[2] / sp::sqrt(shock);
-    per_shock = 1 / (shock * (1 - rho * rho));
+    const T rate = rate_for((Leverage ? shock * (1 - rho * rho) : shock / size) / (kStep * kStep));
+    per_shock = 2 * rate / (kStep * kStep);
     push = rho * sp::sqrt(shock);
     log_constant = -sp::log_sqrt_2pi;
     if constexpr (StudentT) {
@@ -39,7 +55,7 @@ struct Stochastic {
     SP_NO_UNROLL for (int i = 0; i < G; ++i) {
       per_volatility[i] = sp::exp(-0.5 * (mu + sd * point(i)));
       arriving[i] = sp::exp(-0.5 * sp::square(point(i)) / (1 + size));
-      const T decay = Leverage ? kStep * kStep * per_shock : 0.5 * size * per_shock * sp::square(T(i) * kStep);
+      const T decay = rate * (Leverage ? 2 : i * i);
       const auto near = Leverage ? T(i) * kStep < reach : decay < kNegligible;
       kernel[i] = sp::select(near, sp::exp(-decay), 0);
       if (sp::any(near)) band = i;

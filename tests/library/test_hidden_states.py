@@ -126,6 +126,24 @@ def test_its_options_and_its_filtered_volatility(returns, more):
     np.testing.assert_allclose(fit.states()["volatility"], path, 1e-3)
 
 
+@pytest.mark.parametrize("more", [{}, {"phi": -0.998, "sigma": 0.02}, {"rho": -0.3}])
+def test_volatility_still_moves_when_its_shock_is_under_a_step_of_the_grid(more):
+    y = 100 * sp.datasets.sp500()["2007"].to_numpy()
+    p = {"mu": 0.3, "phi": 0.998, "sigma": 0.13} | more
+    found = sp.StochasticVolatility(y, leverage="rho" in p).log_likelihood(p)
+    # A plain normal on this grid is off by about two nats.
+    assert found == pytest.approx([by_quadrature(y, **p)[0]], abs=0.3 if "rho" in p else 0.1)
+
+
+def test_the_nse_covers_a_grid_that_errs_only_in_the_tail():
+    y = 100 * sp.datasets.sp500()["2007"].to_numpy()[:120]
+    fit = sp.sample(sp.StochasticVolatility(y, points=24), sp.Settings(tempering="power"), seed=1)
+    theta = fit.theta[0]
+    gaps = sp.StochasticVolatility(y).log_likelihood(theta) - fit.model.log_likelihood(theta)
+    assert np.median(abs(gaps)) < fit.log_ml.nse
+    assert abs(np.log(np.exp(gaps).mean())) < 2 * fit.log_ml.nse < 4 * abs(gaps).mean()
+
+
 @pytest.mark.slow
 def test_kim_shephard_and_chib(shared):
     y = pd.read_csv(shared / "data/sterling_dollar.csv")["percent_return"]

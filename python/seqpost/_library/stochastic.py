@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from scipy.special import betaln, softmax
+from scipy.special import betaln, logsumexp, softmax
 
 from .._ground.errors import InputError, one_of, whole_number
 from .._ground.types import Floats
@@ -20,9 +20,21 @@ from .chains import Moves, filtered_and_smoothed, forward
 from .series import Series, tie_warnings, typical_size
 
 # The kernel's grid reaches this many stationary SDs. The one that checks it is wider and finer.
-_REACH, _CHECK_REACH, _CHECK_DRAWS = 5.0, 7.0, 8
+_REACH, _CHECK_REACH = 5.0, 7.0
+# The check takes a draw from each of these quantile ranges of |phi|, as the grid errs most near 1.
+_STRATA = np.array([0, 0.2, 0.4, 0.6, 0.8, 0.92, 0.97, 0.99, 0.996, 1])
 _TOLERABLE = 0.05
 _STATE_DRAWS = 48
+
+
+def _rate_for(variance: Floats) -> Floats:
+    """As in the kernel: weights exp(-rate d^2) on whole numbers d have this variance."""
+    v, squares = np.minimum(variance, 0.8)[..., None], np.arange(1, 5) ** 2
+    q = np.minimum(v / 2 / (1 - v), 0.54)
+    for _ in range(6):
+        terms = (squares - v) * q**squares
+        q -= q * (terms.sum(-1, keepdims=True) - v / 2) / (squares * terms).sum(-1, keepdims=True)
+    return np.where(variance < 0.8, -np.log(q[..., 0]), 0.5 / variance)
 
 
 class _Stochastic(Series):
@@ -38,12 +50,16 @@ class _Stochastic(Series):
         p = {name: values[:, None] for name, values in self.natural(theta).items()}
         z, y, shock = np.linspace(-reach, reach, points), self.rows[:, 0], 1 - p["phi"] ** 2
         sd, rho = np.exp((p["mu"] + p["sigma"] / np.sqrt(shock) * z) / 2), p.get("rho", 0)
+        size, step = np.maximum(abs(p["phi"]), 1e-100), z[1] - z[0]
+        variance = shock * (1 - rho**2) if "rho" in p else shock / size
+        rate = _rate_for(variance / step**2)[..., None] / step**2
 
         def transition(e: Floats | float) -> Floats:
-            mean, variance = p["phi"] * z + rho * np.sqrt(shock) * e, shock * (1 - rho**2)
-            return np.asarray(
-                softmax(-0.5 * (z - mean[..., None]) ** 2 / variance[..., None], axis=2)
-            )
+            if "rho" in p:
+                mean, pull = p["phi"] * z + rho * np.sqrt(shock) * e, 0.0
+            else:
+                mean, pull = np.sign(p["phi"]) * z, z * z / 2 / (1 + size[..., None])
+            return np.asarray(softmax(-rate * (z - mean[..., None]) ** 2 - pull, axis=2))
 
         def density(e: Floats) -> Floats:
             if (nu := p.get("nu")) is None:
@@ -58,18 +74,18 @@ class _Stochastic(Series):
         fixed = transition(0.0)
 
         def moves(t: int) -> Floats:
-            step = np.eye(points) if t == 0 else transition(y[t - 1] / sd) if "rho" in p else fixed
-            return np.asarray(step * (density(y[t] / sd) / sd)[:, None])
+            move = np.eye(points) if t == 0 else transition(y[t - 1] / sd) if "rho" in p else fixed
+            return np.asarray(move * (density(y[t] / sd) / sd)[:, None])
 
         return sd, np.broadcast_to(softmax(-z * z / 2), sd.shape), moves
 
     def review(self, theta: Floats) -> tuple[tuple[str, ...], float]:
-        theta, points = theta[:, :_CHECK_DRAWS], self.options["points"]
+        order, points = np.argsort(abs(self.natural(theta)["phi"])), self.options["points"]
+        theta = theta[:, order[((_STRATA[:-1] + _STRATA[1:]) / 2 * len(order)).astype(int)]]
         _, first, moves = self._chain(theta, int(2.5 * points), _CHECK_REACH)
         finer = sum(np.log(density) for _, density in forward(first, moves, self.size))
-        error = float(
-            np.sqrt(np.mean((finer - self.log_likelihood(theta, self.size, cpu(), "double")) ** 2))
-        )
+        gaps = abs(finer - self.log_likelihood(theta, self.size, cpu(), "double"))
+        error = float(logsumexp(gaps, b=np.diff(_STRATA)))
         warning = (
             f"The grid of {points} points moves the log likelihood by about {error:.2g}, which the NSE "
             f"of log ML includes. Use points={2 * points} or, for outliers, errors='t'."
