@@ -56,7 +56,7 @@ def entrants(problem: str, folder: Path) -> tuple[float, dict[str, tuple[int, An
     if problem == "egarch_23":
         demo = later(later, ours, sp.EGARCH(sp.datasets.sp500(), 2, 3), burn_in="1991-12-31")
         return harness.EGARCH_TRUTH[2, 3], {
-            "seqpost": (4, demo()),
+            "seqpost": (12, demo()),
             "seqpost, nse=0.01": (3, demo(nse=0.01)),
             "first release": (1, demo(True, groups=24)),
         }

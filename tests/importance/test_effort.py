@@ -33,6 +33,25 @@ def test_too_few_draws_get_a_second_helping(monkeypatch):
     assert_estimates(fit.log_ml, target.log_ml)
 
 
+def test_a_dominant_weight_at_an_early_date_brings_more_draws(monkeypatch):
+    rng = np.random.default_rng(0)
+    X = np.column_stack([np.ones(60), rng.normal(size=60)])
+    y, prior = X @ [1, 2] + rng.normal(size=60), sp.NormalGamma(np.zeros(2), np.ones(2), 3, 2)
+    model, options = sp.LinearRegression(X, y, prior), {"seed": 1, "burn_in": 3, "hybrid": True}
+
+    def early_error(fit):
+        return (fit.log_score.nse**2 - fit.log_ml.nse**2) ** 0.5
+
+    plain = sp.sample(model, **options)
+    monkeypatch.setattr(effort, "_LARGEST_SHARE", 1e-9)
+    diluted = sp.sample(model, **options)
+    assert diluted.log_ml == plain.log_ml
+    assert early_error(diluted) < 0.7 * early_error(plain)
+    exact = conjugate(X, y, prior).log_ml - conjugate(X[:3], y[:3], prior).log_ml
+    assert_estimates(diluted.log_score, exact)
+    assert_same_bits(sp.sample(model, batch_groups=5, **options), diluted)
+
+
 def test_a_request_that_cannot_be_met_says_what_was_reached(monkeypatch):
     monkeypatch.setattr(effort, "_MOST_DRAWS", 1 << 19)
     fit = sp.sample(TARGETS["banana"]().model, nse=1e-9, seed=1)

@@ -1,4 +1,4 @@
-"""How many importance draws to make. It is settled before they are, so they cannot bias it."""
+"""How many importance draws to make. It is settled before they are, and seldom added to."""
 
 import math
 
@@ -12,6 +12,8 @@ _TOLERABLE, _AMPLE, _AT_REPORTS = 0.02, 0.002, 0.01
 # A request is planned for with this much to spare, so that a second helping is rare.
 _MARGIN = 1.7
 _MOST_DRAWS = 1 << 25
+# The share of the sum that one weight may have before the end, and the most that is spent to get there.
+_LARGEST_SHARE, _MOST_DILUTION = 0.015, 6
 
 
 def with_rounds(job: Job, plan: Plan, simulated: int, dates: list[int]) -> tuple[Station, ...]:
@@ -53,3 +55,15 @@ def rounds_after(job: Job, done: int, nse: float) -> int:
     if job.nse is None or nse <= job.nse:
         return done
     return max(math.ceil(min(done * _MARGIN * (nse / job.nse) ** 2, most_rounds(job))), done)
+
+
+def rounds_to_dilute(job: Job, station: Station, done: int, largest_share: float) -> int:
+    """An early posterior is diffuse, and now and then one draw from a thin tail swamps the others.
+
+    Trimming that weight would hide a mode that the proposal missed. More draws leave the error of a
+    fluke small, and that of a real mode large.
+    """
+    if largest_share <= _LARGEST_SHARE:
+        return done
+    most = rounds_for(job, station) * min(job.model.size // station.count, _MOST_DILUTION)
+    return max(min(math.ceil(_MARGIN * done * largest_share / _LARGEST_SHARE), most), done)

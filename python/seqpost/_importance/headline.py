@@ -29,16 +29,17 @@ class Anchor(NamedTuple):
     estimate: Estimate
     pareto_k: float
     is_sound: bool
+    largest_share: float
 
 
 def anchor_of(weighed: Tree, particles: int, is_early: bool = False) -> Anchor:
     totals, draws = weighed["by_group"]["total"], weighed["rounds"] * particles
     if totals.max() == -np.inf:
-        return Anchor(Estimate(-math.inf, math.inf, len(totals)), math.inf, False)
+        return Anchor(Estimate(-math.inf, math.inf, len(totals)), math.inf, False, 0.0)
     estimate, k = log_of_mean(totals - math.log(weighed["rounds"])), pareto_k(weighed["tail"])
     share = math.exp(weighed["tail"][-1] - estimate.value) / (draws * len(totals))
     near = is_early and k <= _EARLY_LIMIT and share < _EARLY_TRIFLING
-    return Anchor(estimate, k, k <= _PARETO_LIMIT or share < _TRIFLING or near)
+    return Anchor(estimate, k, k <= _PARETO_LIMIT or share < _TRIFLING or near, share)
 
 
 def exceeds(one: Estimate, other: Estimate) -> bool:

@@ -133,12 +133,13 @@ class Weighing:
                 top = largest(np.append(found["tail"], more["tail"]), tail)
                 more = found | {"by_group": found["by_group"] | {"total": total}, "tail": top}
             found = more | {"rounds": rounds.stop}
-            nse = (
-                anchor_of(found, job.particles).estimate.nse
-                if station.count == job.model.size
-                else 0
-            )
-            rounds = range(rounds.stop, effort.rounds_after(job, rounds.stop, nse))
+            anchor, done = anchor_of(found, job.particles), rounds.stop
+            if station.count == job.model.size:
+                rounds = range(done, effort.rounds_after(job, done, anchor.estimate.nse))
+            else:
+                rounds = range(
+                    done, effort.rounds_to_dilute(job, station, done, anchor.largest_share)
+                )
         return found
 
     def _gathered(self, task: Task, job: Job, name: str, use: str, tail: int) -> Tree:
