@@ -7,29 +7,30 @@ template <class T, int G, int StudentT, int Leverage>
 struct Stochastic {
   static constexpr int functions = 1;
   static constexpr int interleave = 1;
-  static constexpr double kReach = 5, kStep = 2 * kReach / (G - 1);
+  static constexpr double kReach = 5;
   // A transition less likely than exp(-kNegligible) is left out.
   static constexpr double kNegligible = 18;
-  // From this variance, in steps squared, a normal on the grid has the moments that it should.
-  static constexpr double kWide = 0.8;
+  // The shock's variance in steps squared. Below the first, h would freeze or jump, so the grid
+  // closes up instead. From the second, a normal on the grid has the moments that it should.
+  static constexpr double kNarrowest = 0.3, kWide = 0.8;
   static_assert(G % 4 == 0);
 
   struct State {
     T chance[G];  // of each point, at the next observation
   };
 
-  T mu, phi, sd, nu, rho, log_constant, per_shock, push;
+  T mu, phi, sd, nu, rho, log_constant, per_shock, push, step;
   T per_volatility[G], kernel[G], arriving[G], leaving[G];
   int band;
 
-  static SP_FN T point(int i) { return T(i) * kStep - kReach; }
+  SP_FN T point(int i) const { return (i - 0.5 * (G - 1)) * step; }
 
   // The rate for which weights exp(-rate d^2) on whole numbers d have this variance. A normal that
-  // is narrower than the grid's step would keep too little of its own, and freeze the volatility.
+  // is narrower than a step keeps too little of its own.
   static SP_LARGE_FN T rate_for(const T& variance) {
     const T v = sp::min(variance, T(kWide));
-    T q = sp::min(0.5 * v / (1 - v), T(0.54));  // exp(-rate), which Newton's steps reach from above
-    SP_NO_UNROLL for (int n = 0; n < 6; ++n) {
+    T q = sp::exp(-0.5 / v);
+    SP_NO_UNROLL for (int n = 0; n < 3; ++n) {  // Newton's steps
       const T q3 = q * q * q, q8 = q3 * q3 * q * q, q15 = q8 * q3 * q3 * q;
       q -= (q * (1 - v + (4 - v) * q3 + (9 - v) * q8 + (16 - v) * q15) - 0.5 * v) /
            (1 - v + 4 * (4 - v) * q3 + 9 * (9 - v) * q8 + 16 * (16 - v) * q15);
@@ -41,8 +42,10 @@ struct Stochastic {
       : mu(p[0]), phi(p[1]), nu(StudentT ? p[3] : T(3)), rho(Leverage ? p[3 + StudentT] : T(0)) {
     const T shock = (1 - phi) * (1 + phi), size = sp::abs(phi);
     sd = p[2] / sp::sqrt(shock);
-    const T rate = rate_for((Leverage ? shock * (1 - rho * rho) : shock / size) / (kStep * kStep));
-    per_shock = 2 * rate / (kStep * kStep);
+    const T variance = Leverage ? shock * (1 - rho * rho) : shock / size;
+    step = sp::min(sp::sqrt(variance / kNarrowest), T(2 * kReach / (G - 1)));
+    const T rate = rate_for(variance / (step * step));
+    per_shock = 2 * rate / (step * step);
     push = rho * sp::sqrt(shock);
     log_constant = -sp::log_sqrt_2pi;
     if constexpr (StudentT) {
@@ -50,13 +53,13 @@ struct Stochastic {
     }
     // The normal transition factors into a term for each end and one for the distance between
     // them, so a step is a convolution. With leverage, `kernel` is the ratio of successive ratios.
-    const T reach = (6 + 4 * sp::abs(rho)) * sp::sqrt(shock) + kReach * (1 - phi) + kStep;
+    const T reach = (6 + 4 * sp::abs(rho)) * sp::sqrt(shock) + kReach * (1 - phi) + step;
     band = 0;
     SP_NO_UNROLL for (int i = 0; i < G; ++i) {
       per_volatility[i] = sp::exp(-0.5 * (mu + sd * point(i)));
       arriving[i] = sp::exp(-0.5 * sp::square(point(i)) / (1 + size));
       const T decay = rate * (Leverage ? 2 : i * i);
-      const auto near = Leverage ? T(i) * kStep < reach : decay < kNegligible;
+      const auto near = Leverage ? T(i) * step < reach : decay < kNegligible;
       kernel[i] = sp::select(near, sp::exp(-decay), 0);
       if (sp::any(near)) band = i;
     }
@@ -157,7 +160,7 @@ struct Stochastic {
       const int first = i > band ? i - band : 0, last = i + band < G ? i + band : G - 1;
       T total = weights[i] = 1;
       SP_UNROLL for (int side = -1; side <= 1; side += 2) {
-        T ratio = sp::exp((side * shift - 0.5 * kStep) * kStep * per_shock), weight = 1;
+        T ratio = sp::exp((side * shift - 0.5 * step) * step * per_shock), weight = 1;
         SP_NO_UNROLL for (int d = 1; d <= (side < 0 ? i - first : last - i); ++d) {
           total += weights[i + side * d] = weight *= ratio;
           ratio *= kernel[d];

@@ -135,6 +135,15 @@ def test_volatility_still_moves_when_its_shock_is_under_a_step_of_the_grid(more)
     assert found == pytest.approx([by_quadrature(y, **p)[0]], abs=0.3 if "rho" in p else 0.1)
 
 
+def test_a_coarse_grid_does_not_explain_a_crash_as_a_jump():
+    y = 100 * sp.datasets.sp500()["2004"].to_numpy()
+    y[150] = -20
+    phi, sigma = np.meshgrid(1 - np.geomspace(1e-6, 1e-3, 20), np.geomspace(0.05, 0.5, 12))
+    p = {"mu": np.full(phi.size, -0.5), "phi": phi.ravel(), "sigma": sigma.ravel()}
+    found = sp.StochasticVolatility(y).log_likelihood(p, precision="double")
+    assert found.max() < by_quadrature(y, -0.5, 0.99, 0.5)[0]
+
+
 def test_the_nse_covers_a_grid_that_errs_only_in_the_tail():
     y = 100 * sp.datasets.sp500()["2007"].to_numpy()[:120]
     fit = sp.sample(sp.StochasticVolatility(y, points=24), sp.Settings(tempering="power"), seed=1)

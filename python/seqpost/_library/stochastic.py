@@ -22,19 +22,21 @@ from .series import Series, tie_warnings, typical_size
 # The kernel's grid reaches this many stationary SDs. The one that checks it is wider and finer.
 _REACH, _CHECK_REACH = 5.0, 7.0
 # The check takes a draw from each of these quantile ranges of |phi|, as the grid errs most near 1.
-_STRATA = np.array([0, 0.2, 0.4, 0.6, 0.8, 0.92, 0.97, 0.99, 0.996, 1])
+_STRATA = 1 - np.linspace(1, 0, 33) ** 2
+# As in the kernel.
+_NARROWEST, _WIDE = 0.3, 0.8
 _TOLERABLE = 0.05
 _STATE_DRAWS = 48
 
 
 def _rate_for(variance: Floats) -> Floats:
-    """As in the kernel: weights exp(-rate d^2) on whole numbers d have this variance."""
-    v, squares = np.minimum(variance, 0.8)[..., None], np.arange(1, 5) ** 2
-    q = np.minimum(v / 2 / (1 - v), 0.54)
-    for _ in range(6):
+    """Weights exp(-rate d^2) on whole numbers d have this variance."""
+    v, squares = np.minimum(variance, _WIDE)[..., None], np.arange(1, 5) ** 2
+    q = np.exp(-0.5 / v)
+    for _ in range(3):
         terms = (squares - v) * q**squares
         q -= q * (terms.sum(-1, keepdims=True) - v / 2) / (squares * terms).sum(-1, keepdims=True)
-    return np.where(variance < 0.8, -np.log(q[..., 0]), 0.5 / variance)
+    return np.where(variance < _WIDE, -np.log(q[..., 0]), 0.5 / variance)
 
 
 class _Stochastic(Series):
@@ -48,18 +50,20 @@ class _Stochastic(Series):
     def _chain(self, theta: Floats, points: int, reach: float) -> tuple[Floats, Floats, Moves]:
         """The volatility at each point of a grid, the points' first chances, and the moves."""
         p = {name: values[:, None] for name, values in self.natural(theta).items()}
-        z, y, shock = np.linspace(-reach, reach, points), self.rows[:, 0], 1 - p["phi"] ** 2
-        sd, rho = np.exp((p["mu"] + p["sigma"] / np.sqrt(shock) * z) / 2), p.get("rho", 0)
-        size, step = np.maximum(abs(p["phi"]), 1e-100), z[1] - z[0]
+        y, shock, rho = self.rows[:, 0], 1 - p["phi"] ** 2, p.get("rho", 0)
+        size = np.maximum(abs(p["phi"]), 1e-100)
         variance = shock * (1 - rho**2) if "rho" in p else shock / size
-        rate = _rate_for(variance / step**2)[..., None] / step**2
+        step = np.minimum(np.sqrt(variance / _NARROWEST), 2 * reach / (points - 1))
+        z, rate = (np.arange(points) - (points - 1) / 2) * step, _rate_for(variance / step**2)
+        sd = np.exp((p["mu"] + p["sigma"] / np.sqrt(shock) * z) / 2)
 
         def transition(e: Floats | float) -> Floats:
             if "rho" in p:
-                mean, pull = p["phi"] * z + rho * np.sqrt(shock) * e, 0.0
+                mean, pull = p["phi"] * z + rho * np.sqrt(shock) * e, 0 * z
             else:
-                mean, pull = np.sign(p["phi"]) * z, z * z / 2 / (1 + size[..., None])
-            return np.asarray(softmax(-rate * (z - mean[..., None]) ** 2 - pull, axis=2))
+                mean, pull = np.sign(p["phi"]) * z, z * z / 2 / (1 + size)
+            squares = ((z / step)[:, None] - (mean / step)[..., None]) ** 2
+            return np.asarray(softmax(-rate[..., None] * squares - pull[:, None], axis=2))
 
         def density(e: Floats) -> Floats:
             if (nu := p.get("nu")) is None:
@@ -77,15 +81,21 @@ class _Stochastic(Series):
             move = np.eye(points) if t == 0 else transition(y[t - 1] / sd) if "rho" in p else fixed
             return np.asarray(move * (density(y[t] / sd) / sd)[:, None])
 
-        return sd, np.broadcast_to(softmax(-z * z / 2), sd.shape), moves
+        return sd, softmax(-z * z / 2, axis=1), moves
 
     def review(self, theta: Floats) -> tuple[tuple[str, ...], float]:
         order, points = np.argsort(abs(self.natural(theta)["phi"])), self.options["points"]
         theta = theta[:, order[((_STRATA[:-1] + _STRATA[1:]) / 2 * len(order)).astype(int)]]
-        _, first, moves = self._chain(theta, int(2.5 * points), _CHECK_REACH)
-        finer = sum(np.log(density) for _, density in forward(first, moves, self.size))
-        gaps = abs(finer - self.log_likelihood(theta, self.size, cpu(), "double"))
-        error = float(logsumexp(gaps, b=np.diff(_STRATA)))
+        chains = (
+            self._chain(few, int(2.5 * points), _CHECK_REACH) for few in np.split(theta, 8, 1)
+        )
+        finer = [sum(np.log(d) for _, d in forward(*chain[1:], self.size)) for chain in chains]
+        gaps = np.ravel(finer) - self.log_likelihood(theta, self.size, cpu(), "double")
+        # Apart, so that gains and losses cannot cancel.
+        gain, loss = (
+            logsumexp(side(gaps, 0), b=np.diff(_STRATA)) for side in (np.maximum, np.minimum)
+        )
+        error = float(gain - loss)
         warning = (
             f"The grid of {points} points moves the log likelihood by about {error:.2g}, which the NSE "
             f"of log ML includes. Use points={2 * points} or, for outliers, errors='t'."
