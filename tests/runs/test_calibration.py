@@ -81,6 +81,7 @@ def test_a_failed_tail_check_brings_a_larger_guide_unless_told_not_to(monkeypatc
         assert fit.log_ml_smc.groups == groups
         assert any("failed its tail check" in warning for warning in fit.warnings)
         assert_estimates(fit.log_ml, target.log_ml)
+        assert fit.log_ml.nse >= fit.log_ml_smc.nse
 
 
 def test_importance_sampling_that_falls_short_of_the_particles_is_not_believed(monkeypatch):

@@ -172,11 +172,14 @@ def headline(
             anchor, own, "" if count == size else f" at observation {count:,}"
         )
         warnings += warning
-        path.anchor(count, found[count])
         if found[count] is not anchor.estimate:
             warnings += spread_warnings(simulated.group_log_ml) * (count == size)
-        elif key in reports:
-            reports[key] = {"names": draws["names"], "table": moments_table(draws, cloud.shape[2])}
+        else:
+            found[count] = anchor.estimate if anchor.is_sound else _doubted(anchor.estimate, own)
+            if key in reports:
+                table = moments_table(draws, cloud.shape[2])
+                reports[key] = {"names": draws["names"], "table": table}
+        path.anchor(count, found[count])
     log_ml = score = found[size]
     if burn_in and burn_in > first:
         early = found[burn_in]
@@ -217,3 +220,9 @@ def _choose(anchor: Anchor, smc: Estimate, where: str) -> tuple[Estimate, list[s
         f"Importance sampling{where} failed its tail check (Pareto k = {anchor.pareto_k:.2f}, above "
         f"{_PARETO_LIMIT}), so a tail of the posterior may be missing and the NSEs too small. {advice}"
     ]
+
+
+def _doubted(sampled: Estimate, smc: Estimate) -> Estimate:
+    """Heavy-tailed weights understate their own error, so only the simulator can bound it."""
+    bound = math.hypot(smc.nse, max(smc.value - sampled.value, 0))
+    return dataclasses.replace(sampled, nse=max(sampled.nse, bound))
