@@ -89,7 +89,7 @@ class _Stochastic(Series):
         chains = (
             self._chain(few, int(2.5 * points), _CHECK_REACH) for few in np.split(theta, 8, 1)
         )
-        finer = [sum(np.log(d) for _, d in forward(*chain[1:], self.size)) for chain in chains]
+        finer = [np.log([d for _, d in forward(*chain[1:], self.size)]).sum(0) for chain in chains]
         gaps = np.ravel(finer) - self.log_likelihood(theta, self.size, cpu(), "double")
         # Apart, so that gains and losses cannot cancel.
         gain, loss = (
