@@ -132,6 +132,24 @@ def schools() -> Target:
     return _by_quadrature(model, "tau", log_marginal, np.exp)
 
 
+def sheet() -> Target:
+    """Precise data on non-centred effects, which leave a thin, curved sheet in ten dimensions."""
+    x, noise = np.linspace(-1.5, 1.5, 8), 0.05**2
+    y = np.random.default_rng(5).normal(size=8) * np.exp(x / 2)
+
+    def log_density(p: Any, start: int, stop: int) -> Any:
+        scale = np.exp(p["a"][:, None] + p["b"][:, None] * x)
+        return log_normal(y, scale * p["z"], noise).sum(axis=1)
+
+    grid, step = np.linspace(-4, 4, 401, retstep=True)
+    given = log_normal(y, 0, np.exp(2 * (grid[:, None, None] + grid[:, None] * x)) + noise)
+    weights = step * stats.norm.pdf(grid, 0, 0.5)
+    mass = weights * (np.exp(given.sum(axis=2)) @ weights)
+    prior = dict.fromkeys("ab", stats.norm(0, 0.5)) | {"z": sp.Dist(stats.norm, shape=8)}
+    model = sp.PythonModel(prior, 1, log_density)
+    return Target(model, np.log(mass.sum()), "a", grid @ mass / mass.sum())
+
+
 def diffuse() -> Target:
     return normal_mean(np.random.default_rng(2).normal(3, 1, 20), 1e8)
 
@@ -142,5 +160,5 @@ def outlier() -> Target:
     return normal_mean(y, 1)
 
 
-_MAKERS = (regression, modes, funnel, banana, schools, diffuse, outlier)
+_MAKERS = (regression, modes, funnel, banana, schools, sheet, diffuse, outlier)
 TARGETS = {make.__name__: make for make in _MAKERS}

@@ -20,7 +20,8 @@ def with_rounds(job: Job, plan: Plan, simulated: int, dates: list[int]) -> tuple
     """The end gets a few times the likelihood evaluations that the `simulated` particles took."""
     size, total, end = job.model.size, job.groups * job.particles, plan.stations[-1]
     spent = simulated * sum(len(c.steps) * c.position.stop for c in plan.cycles) / size
-    usual = min(2.5 * spent / total, _USUAL_ROUNDS, end.variance / _AMPLE**2 / total)
+    budget = min(2.5 * spent / total, _USUAL_ROUNDS)
+    usual = min(budget, end.variance / _AMPLE**2 / total)
     at_end = min(max(usual, _FEWEST_ROUNDS, end.variance / _TOLERABLE**2 / total), _MOST_ROUNDS)
 
     def rounds(station: Station) -> int:
@@ -31,7 +32,8 @@ def with_rounds(job: Job, plan: Plan, simulated: int, dates: list[int]) -> tuple
         # The log score's error is that of the end and that of the burn-in, where draws are cheaper.
         even = at_end * math.sqrt(station.variance / max(end.variance, 1e-9))
         wanted = even if station.count == job.burn_in else station.variance / _AT_REPORTS**2 / total
-        return math.ceil(max(min(wanted, at_end * min(math.sqrt(size / station.count), 2)), 2))
+        most = max(at_end, budget) * min(math.sqrt(size / station.count), 2)
+        return math.ceil(max(min(wanted, most), 2))
 
     return tuple(station._replace(rounds=rounds(station)) for station in plan.stations)
 

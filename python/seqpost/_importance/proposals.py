@@ -61,6 +61,11 @@ def grown(mixture: Mixture, count: int, rng: np.random.Generator) -> Mixture:
     return Mixture(weight[None], mean[None], mixtures.cholesky(scale, mean)[None], mixture.dof)
 
 
+def floored(mixture: Mixture) -> Mixture:
+    weights = np.maximum(mixture.weights, _LEAST_WEIGHT)
+    return dataclasses.replace(mixture, weights=weights / weights.sum())
+
+
 def stir(
     population: Population, moves: Rota, at: Position, numbers: Iterator[int], enough: float
 ) -> None:
@@ -138,12 +143,12 @@ class Bench:
             fitted, last = self._refitted(fitted, rough, thorough), found
             # A fit that misses some of the shape is safer a little wide.
             widening = 1 + (rough > 1) * 0.7 / max(population.dims, 14)
-            proposal = self._guarded(
+            proposal = self.guarded(
                 dataclasses.replace(fitted, factors=widening * fitted.factors), rough
             )
         return found
 
-    def _guarded(self, fitted: Mixture, variance: float = 0.0) -> Mixture:
+    def guarded(self, fitted: Mixture, variance: float = 0.0) -> Mixture:
         """The guard's share grows with the doubt."""
         least = 0.005 if self.population.model.has_one_peak() else 0.03
         return mixtures.guarded(fitted, 0.12 if variance > _MOVE_ABOVE else least)
@@ -162,8 +167,7 @@ class Bench:
         )
         if thorough and (variance < 1 or self.room < _FEW * 2):
             fitted = self._with_best_tails(fitted)
-        weights = np.maximum(fitted.weights, _LEAST_WEIGHT)
-        return dataclasses.replace(fitted, weights=weights / weights.sum())
+        return floored(fitted)
 
     def em(self, fitted: Mixture, iterations: int) -> Mixture:
         return self.population.fit_mixture(fitted, 1, iterations)
@@ -174,7 +178,7 @@ class Bench:
 
         def cost(one: Mixture) -> float:
             with np.errstate(invalid="ignore"):
-                logs = target - self.population.log_density(self._guarded(one))
+                logs = target - self.population.log_density(self.guarded(one))
             return float(log_mean(np.nan_to_num(logs, nan=-np.inf, neginf=-np.inf)))
 
         dims = self.population.dims

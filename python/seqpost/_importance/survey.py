@@ -19,6 +19,7 @@ from .._ground.types import Tree
 from .basins import rovers, start_in_hiding, tribes
 from .ladders import with_ladders
 from .proposals import FINELY, ROUGHLY, Bench, pooled
+from .refining import refined
 from .rounding import UNSTABLE, rounding_at
 from .scouts import Scout
 from .stations import Stations, drafts
@@ -28,6 +29,8 @@ Opener = Callable[[Job, str], Population]
 
 # The share of the mass that may go unseen at a date of interest.
 _AT_DATES = 0.001
+# Weights with more variance than this, after a thorough fit, mean a curved posterior.
+_CURVED = 0.5
 # How many more scouts follow a find, and how many other stations are tried at a date of interest.
 _CLOSER, _RECALLED = 12, 12
 _HALVINGS, _FEWEST_OBSERVATIONS = 5, 16
@@ -200,6 +203,8 @@ class Survey:
         stations.settle(count, [], good)
         if not job.model.has_one_peak():
             self._recall(count, good)
+            if stations.at[count].variance > max(good, _CURVED):
+                stations.at[count] = refined(stations.large, stations.at[count])
             station = stations.at[count]
             proposal = with_ladders(stations.large, stations.small, station)
             if proposal is not station.proposal:
