@@ -15,41 +15,36 @@ from .._ground.types import Floats
 from .proposals import Bench, floored
 from .weights import divergence, flattened, level_and_variance, log_mean
 
-# Batches are judged in sets, since one batch's weights say little.
-_BATCHES, _MOST_SETS = 3, 6
+# The tails go on improving after the divergence has settled, so there is no sign to stop on.
+_BATCHES = 15
 # Weights to a power above 1 draw the fit to where it is thin, which is where the variance arises.
 _TILT = 1.4
 # No weight counts for more than this many of the mean, so that a fluke sways neither fit nor verdict.
 _MOST_WEIGHT = 100
-_LEAST_RSS, _WIDENING, _PROGRESS = 0.02, 1.03, 0.96
+_LEAST_RSS, _WIDENING = 0.02, 1.03
+# Lighter tails are worth a divergence this many times as large.
+_WORTH = 1.2
 # Beyond this divergence too few draws count, and refitting adds only noise.
 _HOPELESS = 1.2
 
 
 def refined(bench: Bench, station: Station) -> Station:
-    """Refits until the divergence stops falling. The station stays as it is unless that helped."""
+    """The station stays as it is where refitting cannot help, or has done harm."""
     at, fitted = Position.whole(station.count), station.proposal
     logs = bench.draw(fitted, at)
     if logs.max() == -math.inf or (own := divergence(_capped(logs))) > _HOPELESS:
         return station
-    sets = [math.inf]
-    for _ in range(_MOST_SETS):
-        gaps = []
-        for _ in range(_BATCHES):
-            bench.population.adopt(flattened(_TILT * _capped(logs), _LEAST_RSS))
-            bench.population.resample("systematic", next(bench.numbers))
-            fitted = floored(_averaged(fitted, bench.em(fitted, 2)))
-            wider = dataclasses.replace(fitted, factors=_WIDENING * fitted.factors)
-            logs = bench.draw(proposal := bench.guarded(wider), at)
-            if logs.max() == -math.inf:
-                return station
-            gaps.append(divergence(_capped(logs)))
-        sets.append(float(np.median(gaps)))
-        if sets[-1] > _PROGRESS * sets[-2]:
-            break
+    for _ in range(_BATCHES):
+        bench.population.adopt(flattened(_TILT * _capped(logs), _LEAST_RSS))
+        bench.population.resample("systematic", next(bench.numbers))
+        fitted = floored(_averaged(fitted, bench.em(fitted, 2)))
+        proposal = bench.guarded(dataclasses.replace(fitted, factors=_WIDENING * fitted.factors))
+        if (logs := bench.draw(proposal, at)).max() == -math.inf:
+            return station
+    if divergence(_capped(logs)) > _WORTH * own:
+        return station
     level, variance = level_and_variance(logs)
-    better = station._replace(proposal=proposal, level=level, variance=variance)
-    return better if sets[-1] < own else station
+    return station._replace(proposal=proposal, level=level, variance=variance)
 
 
 def _capped(logs: Floats) -> Floats:

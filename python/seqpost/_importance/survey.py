@@ -30,7 +30,7 @@ Opener = Callable[[Job, str], Population]
 # The share of the mass that may go unseen at a date of interest.
 _AT_DATES = 0.001
 # Weights with more variance than this, after a thorough fit, mean a curved posterior.
-_CURVED = 0.5
+_CURVED = 0.25
 # How many more scouts follow a find, and how many other stations are tried at a date of interest.
 _CLOSER, _RECALLED = 12, 12
 _HALVINGS, _FEWEST_OBSERVATIONS = 5, 16
