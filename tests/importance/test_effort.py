@@ -153,3 +153,17 @@ def test_a_rescued_run_resumes_from_every_checkpoint_to_the_same_bits(tmp_path, 
         sp.sample(model, design=unbroken.design, batch_groups=5, **options | {"hybrid": False}),
         unbroken,
     )
+
+
+def test_functions_are_spared_the_draws_that_have_no_weight():
+    def log_density(p, start, stop):
+        return np.where(p["x"] > 0, 0.0, -np.inf)
+
+    def strict(p):
+        outside.append((p["x"] <= 0).any())
+        return p["x"]
+
+    outside, model = [], sp.PythonModel({"x": stats.norm()}, 1, log_density)
+    fit = sp.sample(model, groups=8, particles=256, seed=1, functions={"same": strict})
+    assert not any(outside[-16:])  # Two rounds of eight groups. Earlier calls see the prior.
+    assert_mean(fit, "same", np.sqrt(2 / np.pi))

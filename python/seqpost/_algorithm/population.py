@@ -266,7 +266,7 @@ class Population:
         self._natural_is_current = False
         return self.engine.read(Array.log_proposals, 0, 1)[0]
 
-    def values(self, functions: Functions) -> dict[str, Floats]:
+    def values(self, functions: Functions, weights: Floats | None = None) -> dict[str, Floats]:
         """Every reported quantity of every particle, by name: each (groups, particles)."""
         model = self.model
         self.refresh_natural()
@@ -281,6 +281,11 @@ class Population:
         if taken := values.keys() & functions.keys():
             raise InputError(f"the model already reports {', '.join(sorted(taken))}; rename it")
         known, shapes = natural | values, model.prior.shapes
+        if functions and weights is not None:
+            # A draw without weight may be so wild that a user's function fails on it.
+            stand_in = weights.argmax(axis=1)[:, None]
+            used = np.where(weights > 0, np.arange(weights.shape[1]), stand_in)
+            known = {name: np.take_along_axis(one, used, 1) for name, one in known.items()}
         return values | {name: _apply(name, f, known, shapes) for name, f in functions.items()}
 
     def refresh_natural(self) -> None:

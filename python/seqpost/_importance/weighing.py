@@ -41,7 +41,7 @@ def weigh(
         if functions is not None and number < adopted:
             # A group with no weight has no say in the moments, but it needs particles.
             population.adopt(logs := np.where(totals[-1][:, None] > -np.inf, logs, 0))
-            values, weights = population.values(functions), normalised(logs)
+            values = population.values(functions, weights := normalised(logs))
             moments.append([group_moments(value, weights) for value in values.values()])
             names = list(values)
             if is_end and number == adopted - 1:
