@@ -15,5 +15,5 @@ def test_a_thin_curved_sheet():
         assert_estimates(fit.log_ml, target.log_ml)
         assert_mean(fit, target.parameter, target.mean)
         assert fit.warnings == []
-    # A mixture fitted to one batch gives about 0.65, and each k has an SD under 0.1.
+    # A mixture fitted to one batch gives about 0.67, and each k has an SD under 0.1.
     assert np.mean([fit.pareto_k for fit in fits]) < 0.6

@@ -22,8 +22,8 @@ _TILT = 1.4
 # No weight counts for more than this many of the mean, so that a fluke sways neither fit nor verdict.
 _MOST_WEIGHT = 100
 _LEAST_RSS, _WIDENING = 0.02, 1.03
-# Lighter tails are worth a divergence this many times as large.
-_WORTH = 1.2
+# Tails this heavy reach round the bends that no component follows. They may add this much divergence.
+_DOF, _WORTH = 4, 0.35
 # Beyond this divergence too few draws count, and refitting adds only noise.
 _HOPELESS = 1.2
 
@@ -34,6 +34,7 @@ def refined(bench: Bench, station: Station) -> Station:
     logs = bench.draw(fitted, at)
     if logs.max() == -math.inf or (own := divergence(_capped(logs))) > _HOPELESS:
         return station
+    fitted = dataclasses.replace(fitted, dof=min(fitted.dof, _DOF))
     for _ in range(_BATCHES):
         bench.population.adopt(flattened(_TILT * _capped(logs), _LEAST_RSS))
         bench.population.resample("systematic", next(bench.numbers))
@@ -41,7 +42,7 @@ def refined(bench: Bench, station: Station) -> Station:
         proposal = bench.guarded(dataclasses.replace(fitted, factors=_WIDENING * fitted.factors))
         if (logs := bench.draw(proposal, at)).max() == -math.inf:
             return station
-    if divergence(_capped(logs)) > _WORTH * own:
+    if divergence(_capped(logs)) > own + _WORTH:
         return station
     level, variance = level_and_variance(logs)
     return station._replace(proposal=proposal, level=level, variance=variance)
