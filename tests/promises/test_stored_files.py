@@ -15,8 +15,7 @@ V1 = Path(__file__).parent / "v1"
 EXPECTED = json.loads((V1 / "expected.json").read_text())
 
 
-def assert_whole(fit, expected):
-    found = figures(fit)
+def assert_whole(found, expected):
     assert found["warnings"] == expected["warnings"]
     for part in ("estimates", "sums"):
         np.testing.assert_allclose(found[part], expected[part], rtol=1e-10)
@@ -26,10 +25,10 @@ def assert_whole(fit, expected):
 def test_a_fit_opens_whole_and_goes_on(name, tmp_path):
     fit, longer = sp.load(V1 / f"{name}.nc"), MODELS[name](40)
     assert type(fit.model) is type(longer)
-    assert_whole(fit, EXPECTED[name])
+    assert_whole(figures(fit), EXPECTED[name])
     assert fit.log_ml_smc.value == fit.log_ml.value
     fit.save(tmp_path / "again.nc")
-    assert_whole(sp.load(tmp_path / "again.nc"), EXPECTED[name])
+    assert_whole(figures(sp.load(tmp_path / "again.nc")), EXPECTED[name])
 
     if name in ("egarch", "garch", "hybrid", "paper"):
         new, exog = Y, None
@@ -48,7 +47,7 @@ def test_a_fit_opens_whole_and_goes_on(name, tmp_path):
 
 def test_a_hybrid_fit_keeps_its_first_pass_and_its_design_replays():
     fit = sp.load(V1 / "hybrid.nc")
-    assert_whole(fit.first_pass, EXPECTED["first_pass"])
+    assert_whole(figures(fit.first_pass), EXPECTED["first_pass"])
     replayed = sp.sample(MODELS["hybrid"](SIZE), design=sp.load(V1 / "design.nc"), **SMALL)
     assert_estimates(replayed.log_ml, fit.log_ml.value, fit.log_ml.nse)
 

@@ -17,9 +17,12 @@ SIZE_DEFAULTS = {
 
 
 def test_the_released_surface_is_whole():
-    released = set(Path(__file__).with_name("surface-0.1.0.txt").read_text().splitlines())
-    assert len(released) > 1000
-    assert sorted(released - surface() - SIZE_DEFAULTS) == []
+    first, second = (
+        set(Path(__file__).with_name(f"surface-{release}.txt").read_text().splitlines())
+        for release in ("0.1.0", "ab978d4")
+    )
+    assert len(second) > len(first) > 1000
+    assert sorted(((first - SIZE_DEFAULTS) | second) - surface()) == []
 
 
 def test_a_fit_has_the_size_that_it_had():
