@@ -44,8 +44,11 @@ if(NVCC)
       list(APPEND CUDA_ARCHS ${arch})
     endif()
   endforeach()
-  file(WRITE "${PROJECT_BINARY_DIR}/probe.cu" "")
-  execute_process(COMMAND "${NVCC}" -std=c++20 -M "${PROJECT_BINARY_DIR}/probe.cu"
+  # A whole compile, as nvcc can preprocess the headers of a C library that it cannot compile.
+  file(WRITE "${PROJECT_BINARY_DIR}/probe.cu"
+       "#include <cmath>\n__global__ void probe(double* x) { *x = exp(*x); }\n")
+  execute_process(COMMAND "${NVCC}" -std=c++20 -fatbin -o "${PROJECT_BINARY_DIR}/works.fatbin"
+                          "${PROJECT_BINARY_DIR}/probe.cu"
                   RESULT_VARIABLE failed OUTPUT_QUIET ERROR_VARIABLE complaint)
   string(REGEX MATCH "release ([0-9]+)\\.([0-9]+)" _ "${banner}")
   if(NOT CMAKE_MATCH_1 OR CMAKE_MATCH_1 LESS 12)

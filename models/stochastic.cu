@@ -1,9 +1,9 @@
 // Stochastic volatility: y = exp(h / 2) e, where h is a stationary AR(1). With leverage, the shock
-// to the next h has correlation rho with e. Parameters: mu, phi, sigma, (nu,) (rho).
+// to the next h has correlation rho with e. Parameters: mu, phi, sigma, (nu,) (rho,) (mean).
 // The state is integrated out on a grid of G points, within five stationary SDs of mu.
 #include <seqpost/model.h>
 
-template <class T, int G, int StudentT, int Leverage>
+template <class T, int G, int StudentT, int Leverage, int Mean = 0>
 struct Stochastic {
   static constexpr int functions = 1;
   static constexpr int interleave = 1;
@@ -19,7 +19,7 @@ struct Stochastic {
     T chance[G];  // of each point, at the next observation
   };
 
-  T mu, phi, sd, nu, rho, log_constant, per_shock, push, step;
+  T mu, phi, sd, nu, rho, mean, log_constant, per_shock, push, step;
   T per_volatility[G], kernel[G], arriving[G], leaving[G];
   int band;
 
@@ -39,7 +39,7 @@ struct Stochastic {
   }
 
   SP_FN explicit Stochastic(const sp::Parameters<T>& p)
-      : mu(p[0]), phi(p[1]), nu(StudentT ? p[3] : T(3)), rho(Leverage ? p[3 + StudentT] : T(0)) {
+      : mu(p[0]), phi(p[1]), nu(StudentT ? p[3] : T(3)), rho(Leverage ? p[3 + StudentT] : T(0)), mean(Mean ? p[3 + StudentT + Leverage] : T(0)) {
     const T shock = (1 - phi) * (1 + phi), size = sp::abs(phi);
     sd = p[2] / sp::sqrt(shock);
     const T variance = Leverage ? shock * (1 - rho * rho) : shock / size;
@@ -80,12 +80,12 @@ struct Stochastic {
     return state;
   }
 
-  SP_FN T observe(State& state, const sp::Row<T>& row) const { return absorb(state, row[0]); }
+  SP_FN T observe(State& state, const sp::Row<T>& row) const { return absorb(state, row[0] - mean); }
 
   SP_LARGE_FN T cdf(const State& state, const sp::Row<T>& row) const {
     T sum = 0;
     SP_NO_UNROLL for (int i = 0; i < G; ++i) {
-      const T e = row[0] * per_volatility[i];
+      const T e = (row[0] - mean) * per_volatility[i];
       if constexpr (StudentT) {
         sum += state.chance[i] * sp::student_t_cdf(e * sp::sqrt(nu / (nu - 2)), nu);
       } else {
@@ -103,7 +103,7 @@ struct Stochastic {
       left -= state.chance[i];
     }
     absorb(state, e / chosen);
-    return e / chosen;
+    return mean + e / chosen;
   }
 
   // The log of the next observation's standard deviation.

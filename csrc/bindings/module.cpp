@@ -108,6 +108,8 @@ void bind_devices(py::module_& m) {
   m.def("cuda_toolkit_version", [] { return SEQPOST_CUDA_VERSION; });
   m.def("cuda_driver_version", &sp::cuda::driver_version, NoGil());
   m.def("cuda_free_bytes", &sp::cuda::free_bytes, NoGil());
+  m.def("cuda_has_jit", &sp::cuda::has_jit, NoGil());
+  m.def("cuda_local_bytes", &sp::cuda::local_bytes, NoGil());
   m.def("cuda_cards", [] {
     py::list cards;
     for (const auto& card : sp::cuda::cards()) {

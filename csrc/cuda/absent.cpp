@@ -13,6 +13,8 @@ namespace {
 int driver_version() { refuse(); }
 std::vector<Card> cards() { refuse(); }
 std::size_t free_bytes(int) { refuse(); }
+bool has_jit(int) { refuse(); }
+std::size_t local_bytes(int, const std::string&, const std::string&) { refuse(); }
 std::unique_ptr<core::Device> open_device(int) { refuse(); }
 
 }  // namespace sp::cuda

@@ -31,6 +31,12 @@ int device_at(int ordinal) {
   return device;
 }
 
+int attribute(int device, Attribute which) {
+  int value = 0;
+  SP_CUDA(cuDeviceGetAttribute(&value, which, device));
+  return value;
+}
+
 Handle context_for(int ordinal) {
   const int device = device_at(ordinal);
   const std::lock_guard lock(cache_mutex);
@@ -195,17 +201,12 @@ std::vector<Card> cards() {
   std::vector<Card> found;
   for (int ordinal = 0; ordinal < driver().device_count; ++ordinal) {
     const int device = device_at(ordinal);
-    const auto attribute = [&](Attribute which) {
-      int value = 0;
-      SP_CUDA(cuDeviceGetAttribute(&value, which, device));
-      return value;
-    };
     char name[256] = {};
     std::size_t bytes = 0;
     SP_CUDA(cuDeviceGetName(name, sizeof name - 1, device));
     SP_CUDA(cuDeviceTotalMem_v2(&bytes, device));
-    found.push_back(
-        {name, 10 * attribute(kMajor) + attribute(kMinor), attribute(kMultiprocessors), bytes});
+    found.push_back({name, 10 * attribute(device, kMajor) + attribute(device, kMinor),
+                     attribute(device, kMultiprocessors), bytes});
   }
   return found;
 }
@@ -215,6 +216,25 @@ std::size_t free_bytes(int ordinal) {
   std::size_t free = 0, total = 0;
   SP_CUDA(cuMemGetInfo_v2(&free, &total));
   return free;
+}
+
+bool has_jit(int ordinal) {
+  const InContext here(context_for(ordinal));
+  Handle module = nullptr;
+  const int status = driver().cuModuleLoadData(
+      &module, "\n.version 7.0\n.target sm_52\n.address_size 64\n.entry nothing() { ret; }\n");
+  if (status == kSuccess) SP_CUDA(cuModuleUnload(module));
+  return status != kNoJit && status != kJitDisabled;
+}
+
+std::size_t local_bytes(int ordinal, const std::string& file, const std::string& kernel) {
+  void* function = CudaDevice(ordinal).kernel(file, kernel);
+  const InContext here(context_for(ordinal));
+  const int device = device_at(ordinal);
+  int each = 0;
+  SP_CUDA(cuFuncGetAttribute(&each, kLocalBytes, function));
+  return std::size_t(each) * attribute(device, kResidentThreads) *
+         attribute(device, kMultiprocessors);
 }
 
 std::unique_ptr<core::Device> open_device(int ordinal) {

@@ -18,6 +18,10 @@ int driver_version();
 
 std::vector<Card> cards();
 std::size_t free_bytes(int ordinal);
+// Whether the driver can compile PTX. A container often leaves that part of it out.
+bool has_jit(int ordinal);
+// The driver sets a kernel's local memory aside for every thread that the card can hold.
+std::size_t local_bytes(int ordinal, const std::string& file, const std::string& kernel);
 std::unique_ptr<core::Device> open_device(int ordinal);
 
 }  // namespace sp::cuda

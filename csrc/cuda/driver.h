@@ -12,8 +12,9 @@ namespace sp::cuda {
 using Handle = void*;
 using Address = unsigned long long;
 
-enum Status { kSuccess = 0, kOutOfMemory = 2 };
-enum Attribute { kMultiprocessors = 16, kMajor = 75, kMinor = 76 };
+enum Status { kSuccess = 0, kOutOfMemory = 2, kNoJit = 221, kJitDisabled = 223 };
+enum Attribute { kMultiprocessors = 16, kResidentThreads = 39, kMajor = 75, kMinor = 76 };
+enum KernelAttribute { kLocalBytes = 3 };
 
 #define SP_DRIVER_CALLS(X)                                                                        \
   X(cuInit, unsigned)                                                                             \
@@ -43,6 +44,9 @@ enum Attribute { kMultiprocessors = 16, kMajor = 75, kMinor = 76 };
   X(cuEventRecord, Handle, Handle)                                                                \
   X(cuEventElapsedTime, float*, Handle, Handle)                                                   \
   X(cuModuleLoad, Handle*, const char*)                                                           \
+  X(cuModuleLoadData, Handle*, const void*)                                                       \
+  X(cuModuleUnload, Handle)                                                                       \
+  X(cuFuncGetAttribute, int*, int, Handle)                                                        \
   X(cuModuleGetFunction, Handle*, Handle, const char*)                                            \
   X(cuLaunchKernel, Handle, unsigned, unsigned, unsigned, unsigned, unsigned, unsigned, unsigned, \
     Handle, void**, void**)

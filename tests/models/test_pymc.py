@@ -95,3 +95,63 @@ def test_what_has_no_marginal_likelihood_is_refused(variable, cause):
         pm.Normal("y", variable().sum(), 1, observed=0.5)
     with pytest.raises(sp.InputError, match=cause):
         sp.from_pymc(model)
+
+
+def imputed():
+    data = np.random.default_rng(0).normal(size=(5, 2))
+    data[1, 0] = np.nan
+    return pm.MvNormal("x", np.zeros(2), [[1, 0.8], [0.8, 1]], observed=data)
+
+
+def clipped(size):
+    return pm.math.clip(pm.Normal.dist(size=size), -1, 1)
+
+
+@pytest.mark.filterwarnings("ignore:Data in x")
+@pytest.mark.parametrize(
+    ("variable", "cause"),
+    [
+        (lambda: pm.VonMises("x", 0, 50), "VonMises prior of 'x'"),
+        (
+            lambda: pm.LKJCholeskyCov("x", n=2, eta=2, sd_dist=pm.Normal.dist(1, 1))[0],
+            "prior of 'x'",
+        ),
+        (lambda: pm.CustomDist("x", dist=clipped), "prior of 'x'"),
+        (lambda: pm.HurdleGamma("x", 0.7, 2, 1), "prior of 'x'"),
+        (lambda: pm.HurdleLogNormal("x", 0.95, 0, 1), "prior of 'x'"),
+        (imputed, "prior of 'x_unobserved'"),
+        (
+            lambda: pm.Normal("x", pm.Normal("m"), observed=[1.0, 2], total_size=20),
+            "'x'.*total_size",
+        ),
+        (
+            lambda: pm.Normal(
+                "x", pm.Normal("m"), observed=pm.Minibatch(np.arange(9.0), batch_size=3)
+            ),
+            "'x' uses Minibatch",
+        ),
+        (
+            lambda: pm.Simulator(
+                "x", lambda rng, m, size: rng.normal(m, 1, size), pm.Normal("m"), observed=[1.0]
+            ),
+            "'x' uses Simulator",
+        ),
+    ],
+)
+def test_a_prior_that_is_not_what_it_draws_is_refused(variable, cause):
+    with pm.Model() as model:
+        pm.Normal("y", variable().sum(), 1, observed=0.5)
+    with pytest.raises(sp.InputError, match=cause):
+        sp.from_pymc(model)
+
+
+def test_an_observed_parent_and_the_advice_on_simulating():
+    with pm.Model() as model:
+        x = pm.Normal("x", 0, 1, observed=3.0)
+        pm.Normal("y", pm.Normal("z", x, 1), 1, observed=0.5)
+    fit = sp.sample(sp.from_pymc(model), sp.Settings.paper(), groups=8, particles=512, seed=1)
+    assert_estimates(fit.log_ml, stats.norm.logpdf(3) + stats.norm.logpdf(0.5, 3, np.sqrt(2)))
+    with pytest.raises(sp.InputError) as refusal:
+        fit.forecast()
+    drawn = eval(str(refusal.value).partition("call ")[2])
+    assert drawn.posterior_predictive["y"].shape == (8, 512)

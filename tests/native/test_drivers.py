@@ -136,19 +136,19 @@ def test_nvrtc_compiles_what_no_shipped_kernel_suits(emulator, settings):
 def test_nvrtc_leaves_the_text_encoding_alone(emulator, tmp_path):
     before = locale.getencoding()
     (tmp_path / "0.cu").write_text("__global__ void nothing() {}")
-    assert toolchains.for_gpu(choose_device("cuda", 1)).compile(tmp_path, "-DX") is None
+    assert next(toolchains.for_device(choose_device("cuda", 1))).compile(tmp_path, "-DX") is None
     assert locale.getencoding() == before
 
 
 def test_a_compiler_must_suit_the_driver_and_is_in_the_cache_key(emulator, monkeypatch):
     gpu = choose_device("cuda", 1)
-    by_nvrtc = toolchains.for_gpu(gpu).identity
+    by_nvrtc = next(toolchains.for_device(gpu)).identity
     monkeypatch.setattr(toolchains, "every_nvrtc", dict)
     assert "NVRTC 1" in by_nvrtc[0]
-    assert "release 1" in toolchains.for_gpu(gpu).identity[0]
+    assert "release 1" in next(toolchains.for_device(gpu)).identity[0]
     monkeypatch.setattr(_core, "cuda_driver_version", lambda: 11080)
     with pytest.raises(sp.DeviceError, match=r"no CUDA compiler here suits.*\[cuda12\]"):
-        toolchains.for_gpu(gpu)
+        next(toolchains.for_device(gpu))
 
 
 @pytest.mark.parametrize("tempering", ["data", "power"])
@@ -210,3 +210,61 @@ def test_check_model_compares_the_gpu(emulator, returns, monkeypatch):
     assert sp.check_model(model, device="cuda")
     monkeypatch.setenv("STANDIN_EX2_ERROR", "0.01")
     assert "differs from the CPU" in sp.check_model(model, device="cuda").problems[0]
+
+
+WITH_LIBC = """
+#include <algorithm>
+#include <cmath>
+#include <limits>
+#include <math.h>
+#include <seqpost/model.h>
+"""
+CONSTANT = (
+    "T(0.5 * std::log(2 * M_PI) + std::min(0.0, std::exp(-double(INFINITY)))"
+    " + 1 / std::numeric_limits<double>::infinity())"
+)
+
+
+def edited(folder, includes, constant):
+    text = normal_mean.SOURCE.read_text().replace("#include <seqpost/model.h>", includes)
+    (folder / "edited.cu").write_text(text.replace("sp::log_sqrt_2pi", constant))
+    return normal_mean.register(folder / "edited.cu")(Y[:3])
+
+
+@pytest.mark.parametrize("newest", [13999, 12999])
+def test_nvrtc_has_the_c_librarys_names(emulator, tmp_path, monkeypatch, newest):
+    found = {v: library for v, library in toolchains.every_nvrtc().items() if v <= newest}
+    monkeypatch.setattr(toolchains, "every_nvrtc", lambda: found)
+    monkeypatch.setattr(toolchains, "every_nvcc", list)
+    values = edited(tmp_path, WITH_LIBC, CONSTANT).log_likelihood([[0.0]], device="cuda")
+    assert values == pytest.approx([-0.5 * (Y[:3] ** 2 + np.log(2 * np.pi)).sum()])
+
+
+def test_auto_falls_back_where_only_the_gpus_compile_fails(emulator, tmp_path):
+    model = edited(
+        tmp_path, "#include <seqpost/model.h>\n#ifdef __CUDACC__\n#error no\n#endif", "1"
+    )
+    found = choose_device("auto:0", 1, model._definition.suits_gpu())
+    assert not found.is_gpu and "edited.cu does not compile" in found.note
+
+
+def test_a_driver_without_a_jit_gets_machine_code(emulator):
+    code = """
+import normal_mean
+from seqpost._native import devices, compiler
+gpu = devices.choose_device("cuda", 1)
+for file in (normal_mean.model()._definition.suits_gpu()(gpu), compiler.shipped_kernels("probe", gpu)):
+    print(open(file, "rb").read(4)[1:].decode())
+"""
+    path = str(normal_mean.SOURCE.parents[1])
+    done = python(
+        code, env=with_standin(STANDIN_JIT="0", STANDIN_CAPABILITY="121", PYTHONPATH=path)
+    )
+    assert done.stdout.split() == ["ELF", "ELF"], done.stderr
+
+
+def test_local_memory_counts_towards_a_cards_memory(emulator, monkeypatch, returns):
+    monkeypatch.setenv("STANDIN_MULTIPROCESSORS", "128")
+    monkeypatch.setenv("STANDIN_MEMORY", "2e8")
+    with pytest.raises(sp.DeviceError, match=r"2 groups of 32 particles need [\d.]+ GB"):
+        sp.sample(sp.StochasticVolatility(returns[:5]), groups=2, particles=32, device="cuda")

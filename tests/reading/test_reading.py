@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 import seqpost as sp
 from seqpost._reading import grid
-from seqpost._reading.returns import read_table
+from seqpost._reading.regression_table import read_table
 
 DAYS = [datetime.date(2024, 1, day) for day in (10, 11, 12, 16)]
 PRICES = [1234.5, 1240.25, 1198.75, 1210.0]

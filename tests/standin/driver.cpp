@@ -2,8 +2,8 @@
 //
 // The environment shapes it: STANDIN_VERSION, STANDIN_INIT and STANDIN_LAUNCH (a status to
 // fail with), STANDIN_CAPABILITY, STANDIN_MULTIPROCESSORS, STANDIN_DEVICES, STANDIN_MEMORY (bytes),
-// STANDIN_EX2_ERROR, STANDIN_ORDER (0 to 2; otherwise each launch takes the next order) and
-// STANDIN_RACES=0, which lets a race happen instead of reporting it.
+// STANDIN_EX2_ERROR, STANDIN_JIT=0, STANDIN_ORDER (0 to 2; otherwise each launch takes the next
+// order) and STANDIN_RACES=0, which lets a race happen instead of reporting it.
 #include <cuda.h>
 
 #include <chrono>
@@ -51,6 +51,8 @@ double setting(const char* name, double fallback) {
   return text ? std::atof(text) : fallback;
 }
 
+// As new as any NVRTC, which then gives PTX. Machine code cannot be emulated.
+int driver_version() { return int(setting("STANDIN_VERSION", 13990)); }
 int device_count() { return int(setting("STANDIN_DEVICES", 2)); }
 std::size_t capacity() { return std::size_t(setting("STANDIN_MEMORY", 1e9)); }
 
@@ -102,8 +104,13 @@ CUresult cuInit(unsigned) {
 }
 
 CUresult cuDriverGetVersion(int* version) {
-  *version = int(setting("STANDIN_VERSION", CUDA_VERSION));
+  *version = driver_version();
   return CUDA_SUCCESS;
+}
+
+// NVRTC's cache asks for the driver's private tables, and does without them.
+CUresult cuGetExportTable(const void** table, const CUuuid*) {
+  return *table = nullptr, CUDA_ERROR_NOT_SUPPORTED;
 }
 
 CUresult cuGetErrorName(CUresult error, const char** name) {
@@ -140,6 +147,8 @@ CUresult cuDeviceGetAttribute(int* value, CUdevice_attribute attribute, CUdevice
       return *value = int(setting("STANDIN_CAPABILITY", 80)) % 10, CUDA_SUCCESS;
     case CU_DEVICE_ATTRIBUTE_MULTIPROCESSOR_COUNT:
       return *value = int(setting("STANDIN_MULTIPROCESSORS", 1)), CUDA_SUCCESS;
+    case CU_DEVICE_ATTRIBUTE_MAX_THREADS_PER_MULTIPROCESSOR:
+      return *value = 2048, CUDA_SUCCESS;
     default:
       return CUDA_ERROR_INVALID_VALUE;
   }
@@ -232,6 +241,20 @@ CUresult cuMemcpyDtoD(CUdeviceptr to, CUdeviceptr from, size_t size) {
   return on_memory([&] { std::memmove(target(to, size), source(from, size), size); });
 }
 
+CUresult cuModuleLoadData(CUmodule* module, const void* text) {
+  return in_context(CUDA_ERROR_INVALID_PTX, [&] {
+    if (!setting("STANDIN_JIT", 1)) return CUDA_ERROR_JIT_COMPILER_NOT_FOUND;
+    return *module = new CUmod_st{static_cast<const char*>(text), machine.device, {}}, CUDA_SUCCESS;
+  });
+}
+
+CUresult cuModuleUnload(CUmodule module) { return delete module, CUDA_SUCCESS; }
+
+CUresult cuFuncGetAttribute(int* value, CUfunction_attribute attribute, CUfunction function) {
+  if (attribute != CU_FUNC_ATTRIBUTE_LOCAL_SIZE_BYTES) return CUDA_ERROR_INVALID_VALUE;
+  return *value = int(function->kernel.local_bytes), CUDA_SUCCESS;
+}
+
 // Our fatbins are uncompressed, so their PTX is plain text that ends in a zero byte.
 CUresult cuModuleLoad(CUmodule* module, const char* path) {
   return in_context(CUDA_ERROR_NO_BINARY_FOR_GPU, [&] {
@@ -241,7 +264,7 @@ CUresult cuModuleLoad(CUmodule* module, const char* path) {
     const std::size_t start = image.find("\n.version ");
     if (start == std::string::npos) throw Fault(std::string(path) + " holds no PTX");
     // PTX 9 came with CUDA 13.
-    if (image[start + 10] >= '9' && setting("STANDIN_VERSION", CUDA_VERSION) < 13000) {
+    if (image[start + 10] >= '9' && driver_version() < 13000) {
       return CUDA_ERROR_UNSUPPORTED_PTX_VERSION;
     }
     return *module = new CUmod_st{image.c_str() + start, machine.device, {}}, CUDA_SUCCESS;

@@ -55,6 +55,14 @@ class InstructionSet {
   }
 
  private:
+  template <class T>
+  static void insert_bits(const Instruction& in, Bits* r, Machine&) {
+    const Bits from = r[in.operands[1]], into = r[in.operands[2]];
+    const Bits start = r[in.operands[3]] & 255, length = r[in.operands[4]] & 255;
+    const Bits ones = length < 64 ? (Bits(1) << length) - 1 : ~Bits(0);
+    r[in.operands[0]] = T(start < 64 ? (into & ~(ones << start)) | (from & ones) << start : into);
+  }
+
   enum class Space { global, shared, local };
 
 // `a`, `b` and `c` are the sources, read as T. The destination is operand 0.
@@ -227,6 +235,8 @@ class InstructionSet {
     DEFINE("ex2.approx.ftz.f32", float, float, flushed(std::exp2(a) * (1 + machine.ex2_error)));
     DEFINE("rcp.approx.ftz.f64", double, double, upper_word(1 / upper_word(a)));
     DEFINE("bfe.u32", U32, U32, Bits(a) >> (b & 255) & ((Bits(1) << (c & 255)) - 1));
+    actions_["bfi.b32"] = insert_bits<U32>;
+    actions_["bfi.b64"] = insert_bits<Bits>;
     // The two forms of mov.b64 with braces, under names of their own.
     DEFINE("pack.b64", U32, Bits, Bits(b) << 32 | a);
     actions_["unpack.b64"] = [](const Instruction& in, Bits* r, Machine&) {

@@ -84,7 +84,8 @@ SP_LARGE_FN T tanh(const T& x) {
 template <class T>
 SP_LARGE_FN T sin(const T& x) {
   const T half_turns = floor(x * (1 / pi) + 0.5);
-  const T r = (x - half_turns * 3.140625) - half_turns * 9.676535897932385e-4;
+  const T rest = (x - half_turns * 3.140625) - half_turns * 9.676535897932385e-4;
+  const T r = select(abs(rest) > 2, 0, rest);  // Only where x is too large to have a phase.
   const T near = r * detail::polynomial<typename T::Real>(
                          r * r, 1., -1. / 6, 1. / 120, -1. / 5040, 1. / 362880, -1. / 39916800,
                          1. / 6227020800, -1. / 1307674368000, 1. / 355687428096000,

@@ -89,17 +89,19 @@ SP_LARGE_FN T log_normal_cdf(const T& x) {
                 select(x < (sizeof(typename T::Real) == 4 ? -10 : -35), far, log(tail)));
 }
 
-// The gamma distribution with unit scale: by its series below the mean, and a continued fraction
-// for the tail beyond.
+namespace detail {
+
+// Either tail of the gamma distribution with unit scale: by its series below the mean, and a
+// continued fraction beyond.
 template <class T>
-SP_LARGE_FN T gamma_cdf(const T& at, const Like<T>& shape) {
+SP_LARGE_FN T gamma_tail(const T& at, const T& shape, bool upper) {
   const T tolerance = sizeof(typename T::Real) == 4 ? 2e-7 : 4e-16;
-  const T x = min(max(at, 0), 1e30);
+  const T x = min(max(at, 0), sizeof(typename T::Real) == 4 ? 1e30 : 1e300);
   const auto in_tail = x > shape + 1;
   T term = 1 / shape, sum = term;
   T b = x + 1 - shape, c = 1e30, d = 1 / b, fraction = d;
   auto open = x > 0;
-  SP_NO_UNROLL for (int i = 1; i <= 2000 && any(open); ++i) {
+  SP_NO_UNROLL for (int i = 1; i <= 100000 && any(open); ++i) {
     term *= x / (shape + i);
     sum += select(open, term, 0);
     const T a = i * (shape - i);
@@ -110,7 +112,21 @@ SP_LARGE_FN T gamma_cdf(const T& at, const Like<T>& shape) {
     open = open & (select(in_tail, abs(c * d - 1), term / sum) > tolerance);
   }
   const T front = exp(shape * log(x) - x - lgamma(shape));
-  return select(at == at, select(in_tail, 1 - front * fraction, front * sum), at);
+  const T near = select(front == 0, 0, front * select(in_tail, fraction, sum));
+  return select(at == at, select(upper ? in_tail : !in_tail, near, 1 - near), at);
+}
+
+}  // namespace detail
+
+template <class T>
+SP_FN T gamma_cdf(const T& x, const Like<T>& shape) {
+  return detail::gamma_tail(x, shape, false);
+}
+
+// 1 - gamma_cdf, without the cancellation.
+template <class T>
+SP_FN T gamma_sf(const T& x, const Like<T>& shape) {
+  return detail::gamma_tail(x, shape, true);
 }
 
 // The log of the constant in Student's density with `dof` degrees of freedom and unit scale.

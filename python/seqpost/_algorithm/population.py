@@ -280,6 +280,7 @@ class Population:
             values |= dict(zip(model.functions, rows, strict=True))
         if taken := values.keys() & functions.keys():
             raise InputError(f"the model already reports {', '.join(sorted(taken))}; rename it")
+        values = model.relabelled(values)
         known, shapes = natural | values, model.prior.shapes
         if functions and weights is not None:
             # A draw without weight may be so wild that a user's function fails on it.

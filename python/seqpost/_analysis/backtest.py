@@ -134,6 +134,24 @@ def _log_likelihood(counts: np.ndarray) -> float:
     )
 
 
+def _mcneil_frey(residuals: Floats) -> tuple[float, float]:
+    """The t statistic of a mean of zero, and its one-sided p-value by the bootstrap.
+
+    Losses beyond the value at risk are so skewed that the t distribution would seldom reject.
+    """
+    if (count := len(residuals)) < 3:
+        return np.nan, np.nan
+
+    def statistic(x: Floats) -> Floats:
+        with np.errstate(all="ignore"):
+            return np.asarray(x.mean(axis=-1) / x.std(axis=-1, ddof=1) * np.sqrt(count))
+
+    rng, centred = np.random.default_rng(0), residuals - residuals.mean()
+    resampled = np.ravel([statistic(rng.choice(centred, (500, count))) for _ in range(20)])
+    found = float(statistic(residuals))
+    return found, float((np.sum(resampled >= found) + 1) / (len(resampled) + 1))
+
+
 def risk_tests(table: pd.DataFrame, level: float, horizon: int) -> pd.DataFrame:
     """Stretches that overlap share their losses, so only every `horizon`th is tested."""
     table = table.iloc[::horizon].dropna(subset=["outcome"])
@@ -144,9 +162,8 @@ def risk_tests(table: pd.DataFrame, level: float, horizon: int) -> pd.DataFrame:
     )
     coverage = 2 * (_log_likelihood(counts) - counts @ np.log([1 - level, level]))
     clustering = 2 * (_log_likelihood(pairs) - _log_likelihood(pairs.sum(axis=0)))
-    # McNeil and Frey's test: given an exceedance, the loss is the shortfall on average.
     ratios = (-table["outcome"] / table["expected_shortfall"])[hits > 0]
-    excess = (ratios.mean() - 1) / ratios.sem() if len(ratios) > 2 else np.nan
+    excess, excess_p = _mcneil_frey(ratios.to_numpy() - 1)
     rows = {
         "Kupiec": (
             coverage,
@@ -165,7 +182,7 @@ def risk_tests(table: pd.DataFrame, level: float, horizon: int) -> pd.DataFrame:
         ),
         "expected shortfall": (
             excess,
-            special.stdtr(len(ratios) - 1, -excess),
+            excess_p,
             f"losses were {ratios.mean():.2f} times it" if len(ratios) else "no exceedances",
         ),
     }

@@ -10,9 +10,11 @@ from .._ground.errors import InputError, number_between
 from .._ground.estimate import standard_error
 from .._ground.seeds import stream_key
 from .._ground.types import Floats
+from .._library.expressions import widened
 from .._library.regression import Regression
 from .._native.hardware import cpu
 from .._reading.frames import as_pandas
+from .._reading.labels import as_table
 from .._runs.fitted import Fitted
 from .tables import some_theta, with_nse
 
@@ -75,7 +77,7 @@ def predict(fit: Fitted, data: Any, level: float) -> pd.DataFrame:
     model = _regression(fit, "predict")
     # A frame with its own outcomes has its own lags.
     outcome = model.options.get("recipe", {}).get("outcome")
-    has_outcomes = outcome in getattr(as_pandas(data), "columns", ())
+    has_outcomes = outcome in getattr(as_pandas(data), "columns", ()) and len(data) > 1
     rows, index = model.rows_for(data, "data", not has_outcomes)
     return _predicted(fit, rows, number_between("level", level, 0, 1)).set_axis(index)
 
@@ -111,11 +113,14 @@ def _by_variable(model: Regression, data: pd.DataFrame) -> Iterator[Contrast]:
         return found
 
     usual, recipe = model.rows_for(data, "data", False)[0], model.options["recipe"]
-    for name in (c for c in data if isinstance(c, str) and c in recipe["text"].partition("~")[2]):
-        x = data[name]
+    right = " ".join(model.reader.factors)
+    for name in (c for c in model.reader.variables(data) if isinstance(c, str) and c in right):
+        if name in model.reader.timeline.unit and name not in model.reader.factors:
+            continue
+        x = widened(data[name])
         is_coded = any(key.startswith((f"C({name})", f"C({name},")) for key in recipe["levels"])
         if x.dtype.kind in "fiu" and not is_coded and not x.isin([0, 1]).all():
-            step = 1e-4 * float(x.std())
+            step = 1e-4 * (float(x.std()) if x.nunique() > 1 else 1.0)
             found = [(name, rows(name, x - step / 2), rows(name, x + step / 2), step)]
         else:
             base, *others = pd.Categorical(x).remove_unused_categories().categories
@@ -133,7 +138,7 @@ def _by_variable(model: Regression, data: pd.DataFrame) -> Iterator[Contrast]:
 
 def marginal_effects(fit: Fitted, data: Any, level: float) -> pd.DataFrame:
     model, theta = _regression(fit, "marginal_effects"), some_theta(fit, _EFFECT_DRAWS)
-    data = model.frame if data is None else as_pandas(data, dated=False)
+    data = model.frame if data is None else as_pandas(as_table(data, "data"), dated=False)
     if data is not None and not ("recipe" in model.options and isinstance(data, pd.DataFrame)):
         raise InputError("data is for a model from a formula, and is a DataFrame")
     p, labels, table = model.natural(theta.reshape(len(theta), -1)), labels_of(model), {}

@@ -10,6 +10,7 @@ from typer import Argument, Option
 
 import seqpost as sp
 
+from .._ground.files import locked
 from . import options as o
 from . import scaffold
 
@@ -175,13 +176,14 @@ def update(
     given = {name: value for name, value in given.items() if value is not None}
     inputs.require_outputs([file], out or fit, report)
     inputs.require_outputs([fit], report)
-    old = inputs.load_fit(fit)
-    formula = inputs.formula_of(old, formula)
-    table = inputs.read(file, inputs.reading_of(old) | given, formula)
-    with inputs.telling_notes(table):
-        new = old.update(inputs.new_data(old, table, formula), device=device, threads=threads)
-    inputs.tell(f"New observations: {inputs.size_of(new) - inputs.size_of(old):,}.")
-    output.deliver(new, json, out or (None if new is old else fit), report)
+    with locked(out or fit):  # Otherwise two updates would each save without the other's rows.
+        old = inputs.load_fit(fit)
+        formula = inputs.formula_of(old, formula)
+        table = inputs.read(file, inputs.reading_of(old) | given, formula)
+        with inputs.telling_notes(table):
+            new = old.update(inputs.new_data(old, table, formula), device=device, threads=threads)
+        inputs.tell(f"New observations: {inputs.size_of(new) - inputs.size_of(old):,}.")
+        output.deliver(new, json, out or (None if new is old else fit), report)
 
 
 @app.command()

@@ -15,11 +15,21 @@ from .._ground.files import require_writable
 from .._ground.text import printable
 from .._library.formula import Formula
 from .._library.regression import Regression
-from .._reading.returns import read_table
+from .._reading.regression_table import read_table
 from .._runs.update import reading_options
 from .specs import build_model, usual_kind
 
-READING = ("column", "kind", "dayfirst", "decimal", "sheet", "ticker", "repair")
+READING = (
+    "column",
+    "kind",
+    "dayfirst",
+    "decimal",
+    "sheet",
+    "ticker",
+    "repair",
+    "date_column",
+    "frequency",
+)
 _USUAL = ("garch:t", "gjr:t", "egarch:1,2", "egarch:2,3")
 
 
@@ -38,8 +48,11 @@ def _in_flags() -> Iterator[None]:
             .replace("dayfirst=True", "--dayfirst")
             .replace("dayfirst=False", "--monthfirst")
         )
+        text = text.replace("date_column=", "--date-column")
         text = re.sub(r" \(as a position, .*?\)", "", text)
-        text = re.sub(r"\b(column|kind|decimal|sheet|ticker)=('[^']*')?", r"--\1 \2", text)
+        text = re.sub(
+            r"\b(column|kind|decimal|sheet|ticker|frequency)=('[^']*')?", r"--\1 \2", text
+        )
         raise InputError(re.sub(r"(--\w+)  ", r"\1 ", text).strip()) from None
 
 
@@ -49,7 +62,9 @@ def read(
     """Returns or, with a formula, a table."""
     with _in_flags():
         if formula:
-            return read_table(path, given.get("decimal"), given.get("sheet"))
+            return read_table(
+                path, *map(given.get, ("decimal", "sheet", "dayfirst", "date_column"))
+            )
         given = given | {"kind": given.get("kind") or usual_kind(specs)}
         return sp.read_returns(path, **{name: given.get(name) for name in READING})
 
@@ -92,8 +107,7 @@ def new_data(fit: sp.Fit, data: Any, formula: str | None) -> Any:
         return data
     if re.search(r"\b(center|scale|standardize|poly|bs|cr|cs|cc)\(", formula):
         raise InputError("that formula's transforms depend on the first data; fit afresh instead")
-    parsed = Formula(formula, data)
-    return parsed.regressors(data), parsed.column(parsed.outcome, data)
+    return Formula.read(formula, data).learn(data)[0][:2]
 
 
 @contextlib.contextmanager

@@ -9,11 +9,12 @@ from typer import Argument, Option
 
 MODELS = (
     "egarch:K,I; garch, gjr, aparch or nelson, with options as in gjr:skew_t,p=2,ar=1; markov:2,mean,ar=4; "
-    "sv:t,leverage; uc:trend,seasonal=12; with --formula: linear, linear:t, logit, poisson, negbin"
+    "sv:t,leverage,mean; uc:trend,seasonal=12; with --formula: linear, linear:t, logit, poisson, negbin"
 )
 
 DataFile = Annotated[
-    Path, Argument(help="Prices or returns: CSV, TSV, text, xlsx or Parquet, perhaps packed.")
+    Path,
+    Argument(help="Prices or returns: CSV, TSV, text, xlsx, Stata or Parquet, perhaps packed."),
 ]
 FitFile = Annotated[Path, Argument(help="A fit saved with --out.")]
 Json = Annotated[bool, Option("--json", help="Write JSON to standard output.")]
@@ -45,6 +46,12 @@ def reading(
     decimal: Annotated[str | None, Option(help="The decimal mark, . or ,")] = None,
     sheet: Annotated[str | None, Option(help="The sheet of a workbook.")] = None,
     ticker: Annotated[str | None, Option(help="Whose rows to take from a file of several.")] = None,
+    date_column: Annotated[
+        str | None, Option(help="The column of dates: a name, or a number from 1.")
+    ] = None,
+    frequency: Annotated[
+        str | None, Option(help="annual, quarterly or monthly, for a file of several.")
+    ] = None,
     repair: Annotated[
         bool | None, Option("--repair", help="Adjust for an apparent split or bad price.")
     ] = None,

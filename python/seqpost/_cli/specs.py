@@ -23,7 +23,7 @@ _TAKES = {
     **dict.fromkeys(_REGRESSIONS, ("", "")),
     "linear": ("normal t", ""),
     "markov": ("2 3 4 mean variance ar", "ar"),
-    "sv": ("normal t leverage", "points"),
+    "sv": ("normal t leverage mean", "points"),
     "uc": ("level trend", "seasonal ar"),
 }
 
@@ -62,7 +62,8 @@ def build_model(spec: str, data: Any, formula: str | None, drop_missing: bool = 
         model: sp.Model = getattr(sp, _REGRESSIONS[family]).from_formula(formula, data, **numbers)
         return model
     if family == "sv":
-        return sp.StochasticVolatility(data, errors, leverage="leverage" in words, **numbers)
+        numbers |= {name: name in words for name in ("leverage", "mean")}
+        return sp.StochasticVolatility(data, errors, **numbers)
     if family == "markov":
         switching = [word for word in words if not word.isdigit()] or ["mean", "variance"]
         regimes = int(next((word for word in words if word.isdigit()), 2))

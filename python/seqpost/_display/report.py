@@ -43,6 +43,7 @@ def _basics(fit: Fitted) -> dict[str, Any]:
     return {
         "title": summary.title(fit),
         "run": summary.run_lines(fit),
+        "notes": summary.notes(fit),
         "warnings": fit.results.warnings,
         "estimates": summary.estimates(fit),
         "moments": {

@@ -31,6 +31,10 @@ def run_lines(fit: Fitted) -> list[str]:
     ]
 
 
+def notes(fit: Fitted) -> list[str]:
+    return fit.model.notes() if fit.model else []
+
+
 def estimates(fit: Fitted) -> list[tuple[str, Estimate, str]]:
     """Rows of label, estimate and remark."""
     results = fit.results
@@ -112,7 +116,7 @@ def shown_forecast(table: pd.DataFrame, fit: Fitted) -> pd.DataFrame:
 
 
 def as_text(fit: Fitted) -> str:
-    lines = [title(fit), *run_lines(fit), ""]
+    lines = [title(fit), *run_lines(fit), *notes(fit), ""]
     lines += [f"Warning: {warning}" for warning in fit.results.warnings] + [""] * bool(
         fit.results.warnings
     )
@@ -150,6 +154,7 @@ def as_json(fit: Fitted) -> dict[str, Any]:
             fit.label(c): records(tables.moments(fit, c)) for c in fit.report_counts[:-1]
         },
         "warnings": list(results.warnings),
+        "notes": notes(fit),
         "groups": groups,
         "particles": particles,
         "seed": results.seed,

@@ -22,7 +22,7 @@ from .._runs.memory import (
     filling,
     require_room_for_results,
 )
-from .._runs.passes import both_passes
+from .._runs.passes import both_passes, rough_posterior
 from .._runs.workers import LocalWorkers, Observers, Workers
 from .._storage.checkpoint import Checkpoint, design_checksum
 from .design import Design, plan_of
@@ -101,6 +101,8 @@ def sample(
     if names and client is None and design_groups is None:
         job = filling(job, device_for(job, names[0], threads))
     mistakes = definition.require_sound()
+    definition = definition.labelled(lambda: rough_posterior(job))
+    job = dataclasses.replace(job, model=definition)
     dates = request.dates_of_interest(definition, report_at)
     if design is None:
         first_job = dataclasses.replace(job, sized=job.sized or design_groups is not None)

@@ -1,5 +1,8 @@
 """Writes a file aside and renames it, so that a crash or a full disk leaves the old one whole."""
 
+from __future__ import annotations
+
+import fcntl
 import os
 import re
 import secrets
@@ -7,10 +10,12 @@ import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import BinaryIO
+from typing import TYPE_CHECKING, BinaryIO
 
 from .errors import InputError
-from .types import PathLike
+
+if TYPE_CHECKING:  # That module imports NumPy, for which --help should not wait.
+    from .types import PathLike
 
 
 def checked_path(path: PathLike) -> Path:
@@ -50,6 +55,26 @@ def replacing(path: PathLike) -> Iterator[BinaryIO]:
         raise InputError(f"cannot write {path}: {reason}. Any older file is unchanged") from error
     finally:
         partial.unlink(missing_ok=True)
+
+
+@contextmanager
+def locked(path: PathLike) -> Iterator[None]:
+    """One process at a time reads and rewrites `path`; the others wait. It leaves no file behind."""
+    target = require_writable(path)
+    lock = target.with_name(f".{target.name[:100]}.lock")
+    while True:
+        with open(lock, "ab") as file:
+            fcntl.flock(file, fcntl.LOCK_EX)
+            try:
+                is_current = os.path.samestat(os.fstat(file.fileno()), lock.stat())
+            except FileNotFoundError:  # The last holder removed it while this one waited.
+                is_current = False
+            if is_current:
+                try:
+                    yield
+                finally:
+                    lock.unlink(missing_ok=True)
+                return
 
 
 def _remove_orphans(folder: Path, stem: str) -> None:

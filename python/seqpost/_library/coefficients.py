@@ -1,6 +1,7 @@
 """Priors for regression coefficients."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -14,6 +15,15 @@ from .._priors.terms import NORMAL, Term, joint_normal, scalar
 
 # A column whose regression on the earlier ones leaves less of its SD than this is nearly a copy.
 _NEARLY = 0.14
+# Their prior and their proposals are dense matrices.
+_MOST_COEFFICIENTS = 2000
+
+
+def require_few(count: int, cause: str) -> None:
+    if count > _MOST_COEFFICIENTS:
+        raise InputError(
+            f"{cause} {count:,} coefficients, and a regression's limit is {_MOST_COEFFICIENTS:,}"
+        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,10 +89,18 @@ class Coefficients:
             terms = _marginals(terms[0])
         return overridden([*terms, *others], changes)
 
+    @functools.cached_property
+    def default(self) -> Term:
+        root = np.kron(np.eye(len(self.between)), self._standardised_root())
+        return joint_normal(self.names, 0.0, root)
+
+    def defaults(self) -> list[Term]:
+        """Whole, and in the pieces that stand beside a user's prior for one coefficient."""
+        return [self.default, *_marginals(self.default)]
+
     def _joint_terms(self, joint: Any, variance: str | None) -> list[Term]:
         if joint is None:
-            root = np.kron(np.eye(len(self.between)), self._standardised_root())
-            return [joint_normal(self.names, 0.0, root)]
+            return [self.default]
         if isinstance(joint, GPrior):
             across = np.linalg.inv(np.linalg.cholesky(self.between))
             root = np.kron(across, self._gram_root() / math.sqrt(joint.g * len(self.regressors)))

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from .._core import Array, CloudRow
 from .._ground.errors import InputError, whole_number
@@ -15,7 +16,9 @@ from .._native.hardware import cpu
 from .._priors.prior import Prior
 from .._priors.reading import overridden
 from .._priors.terms import scalar
+from .._reading.calendar import require_time_order
 from .._reading.series import finite_table
+from .._reading.steps import Step, absent_text, business_days, step_of
 from .kalman import Layout, autoregression, diffuse_start, smoothed
 from .series import Series, lag_names, slope_terms, typical_level, typical_size
 
@@ -24,6 +27,7 @@ _MOST_VALUES = 2 * 10**7
 
 class _Components(Series):
     source: Variants = Variants("components")
+    has_missing_values = True
 
     @property
     def layout(self) -> Layout:
@@ -34,6 +38,21 @@ class _Components(Series):
         if values.shape[1] != 1:
             raise InputError(f"y must be one column, but it has {values.shape[1]}")
         return np.hstack([np.nan_to_num(values), ~np.isnan(values)])
+
+    def filled(
+        self, rows: Floats, dates: pd.DatetimeIndex | None, after: pd.DatetimeIndex | None = None
+    ) -> tuple[Floats, pd.DatetimeIndex | None]:
+        """With a missing value at each absent period, from the last date `after` which they come."""
+        if dates is None or not self.options.get("step"):
+            return rows, dates
+        require_time_order(dates)
+        known = dates if after is None or after[-1] >= dates[0] else after[-1:].append(dates)
+        whole = dates.append(absent := Step(*self.options["step"]).absent(known))
+        order = np.argsort(whole)
+        return np.pad(rows, ((0, len(absent)), (0, 0)))[order], whole[order]
+
+    def read_new(self, new: Any) -> tuple[Floats, pd.DatetimeIndex | None]:
+        return self.filled(*super().read_new(new), self.dates)
 
     def observed(self) -> Floats:
         return np.where(self.rows[:, 1:2], self.rows[:, :1], np.nan)
@@ -76,7 +95,7 @@ class UnobservedComponents(CompiledModel):
     first observations that pin them down: one, two with a trend, and a period's worth with a seasonal.
 
     Args:
-        y: the series, in which NaN is a missing value; its dates are kept.
+        y: the series, in which NaN or an absent period is a missing value; its dates are kept.
         level: a random walk. Without it there is a constant, mu.
         trend: a random walk in the level's slope.
         seasonal: the period of a seasonal whose sum over a period is noise, up to 24.
@@ -122,6 +141,15 @@ class UnobservedComponents(CompiledModel):
         ]
         defaults += [scalar(name, "uniform", -1.0, 2.0) for name in _partial_names(layout.ar)]
         mean = scalar("mu", "norm", typical_level(values), math.hypot(4 * size, reach))
-        model.prior = Prior(overridden([*defaults, *[mean] * (not level), *slopes], prior))
+        defaults += [*[mean] * (not level), *slopes]
+        scaled = [t.names[0] for t in defaults if t.family != "uniform"]
+        whole = [*columns, "mu"] if columns else []
+        model.set_prior(defaults, Prior(overridden(defaults, prior)), scaled, whole)
+        # A holiday matters only to a seasonal of the week.
+        step = step_of(model.dates) or (business_days(model.dates) if period in (5, 10) else None)
+        model.options["step"] = step and list(step)
+        if step and model.dates is not None and len(absent := step.absent(model.dates)):
+            model.warnings += (f"{absent_text(absent)} Each is taken as a missing value.",)
+            model.set_data(*model.filled(model.rows, model.dates))
         diffuse = diffuse_start(layout, model.rows[:, 1])
         model.constants = tuple(np.hstack([model.hold(len(diffuse)), diffuse]).ravel().tolist())

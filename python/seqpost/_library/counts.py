@@ -9,7 +9,6 @@ from scipy.special import gammaln
 from .._ground.errors import InputError
 from .._ground.types import Floats
 from .._models.compiled import BuiltIn
-from .._priors.prior import Prior
 from .._priors.terms import Term, scalar
 from .._reading.frames import as_pandas, column_names
 from .._reading.series import finite_column, finite_table, row_text
@@ -100,10 +99,11 @@ class _CountRegression(RegressionModel):
         regressors = model.read(X, y)
         model.with_offset(model.rows, offset)
         columns = tuple(model.options["columns"])
-        terms = Coefficients(columns, regressors, columns, np.eye(1)).terms(prior, self._others)
+        coefficients = Coefficients(columns, regressors, columns, np.eye(1))
+        terms = coefficients.terms(prior, self._others)
         if self._others and terms[-1].is_scalar and terms[-1].support[0] < 0:
             raise InputError("the prior of alpha must be on the positive numbers")
-        model.prior = Prior(terms)
+        model.set_prior(terms, coefficients)
 
 
 class PoissonRegression(_CountRegression):

@@ -14,7 +14,14 @@ from .._priors.prior import Prior
 from .._priors.reading import by_kind, overridden
 from .._priors.terms import Term, scalar
 from .._reading.suspects import scale_warnings, suspect_warnings
-from .series import Series, are_daily_fractions, tie_warnings, typical_level, typical_size
+from .series import (
+    Series,
+    are_daily_fractions,
+    reading_note,
+    tie_warnings,
+    typical_level,
+    typical_size,
+)
 
 # Table 1 of the paper: the mean and standard deviation of each theta.
 _TABLE_1 = {
@@ -123,7 +130,8 @@ class EGARCH(CompiledModel):
         model.options |= {"factors": factors, "components": components}
         values = model.known_values()
         table = dict(_TABLE_1)
-        if adapt_prior and not are_daily_fractions(values, model.dates):
+        is_daily = not adapt_prior or are_daily_fractions(values, model.dates)
+        if not is_daily:
             size = typical_size(values)
             reach = math.hypot(size / 2, 2 * typical_level(values))
             table |= {1: (0.0, 1000 * reach), 2: (math.log(size), 1.0)}
@@ -146,7 +154,11 @@ class EGARCH(CompiledModel):
             for name in names
         ]
         # The paper's thetas are already transformed, and it rejects beyond theta8's bound.
-        model.prior = Prior(overridden(defaults, by_kind(prior, kinds)), transformed=False)
+        chosen = Prior(overridden(defaults, by_kind(prior, kinds)), transformed=False)
+        bounded = kinds["theta8"] if ties and adapt_prior else ()
+        model.set_prior(defaults, chosen, () if is_daily else ("theta1", "theta2"), bounded)
+        if adapt_prior and defaults[1] in chosen.terms:
+            model.options["notes"] = reading_note(values, model.dates, is_daily)
         model.exchangeable = [
             [list(block) for block in zip(*(kinds[f"theta{k}"] for k in of_block), strict=True)]
             for of_block in (_OF_FACTORS, _OF_COMPONENTS)

@@ -1,88 +1,320 @@
-"""A regression's formula."""
+"""A regression's formula. formulaic parses it and expands its terms; the values are computed here."""
 
+import ast
+import contextlib
+import dataclasses
 import json
+import math
 import re
-import warnings
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from .._ground.errors import InputError
 from .._ground.types import Tree
-from .._reading.series import row_text
-from .recipe import label, without_offsets
+from .._native.hardware import require_memory
+from .._reading.labels import lacking
+from .._reading.series import finite_column, row_text
+from .._reading.timeline import TIME, Timeline, with_index
+from .categories import encoded, is_category, label, levels_of, look_alike_warnings
+from .coefficients import require_few
+from .expressions import UNREACHED, Absent, Coded, Expressions, parsed
+from .recipe import outside_brackets
 
 
+class Rows(NamedTuple):
+    """The rows of a frame that have their lags, in its order, and the order that time gives them.
+
+    `is_new` marks those that follow the history's, where times say so.
+    """
+
+    X: pd.DataFrame
+    y: pd.Series | None
+    offset: pd.Series | None
+    order: np.ndarray
+    is_new: np.ndarray | None
+    # The last rows of each unit, as plain data, for the lags of rows to come.
+    history: Tree
+
+
+def _without_offsets(right: str) -> tuple[str, str | None]:
+    """A formula's right side without its offset(...) terms, and their sum."""
+    terms, offsets = [], []
+    for term in outside_brackets(right, "+"):
+        found = re.fullmatch(r"\s*offset(\(.*\))\s*(-\s*1\s*)?", term)
+        terms.append(("0" if found[2] else None) if found else term)
+        offsets += [found[1]] if found else []
+    return "+".join(filter(None, terms)) or "1", " + ".join(offsets) or None
+
+
+def _terms(right: str, available: list[str]) -> list[list[str]]:
+    import formulaic
+
+    if "|" in re.sub(r"\w\(.*\)|\{.*\}|`.*`", "", right):
+        raise InputError("group terms such as (1 | g) are not supported")
+    found = formulaic.Formula(right, _context={"__formulaic_variables_available__": available})
+    return [[factor.expr for factor in term.factors] for term in found]
+
+
+def _named_in(text: str, names: Any) -> list[str]:
+    return [n for n in names if re.search(rf"(?<![\w.]){re.escape(str(n))}(?![\w(])", text)]
+
+
+def _is_number(text: str) -> bool:
+    return bool(re.fullmatch(r"[\d.]+(e[+-]?\d+)?", text))
+
+
+@dataclasses.dataclass
 class Formula:
-    """A formula, with the categories and transforms that it learned from the first data."""
+    """Plain data, once `learn` has seen the sample. Only a `trusted` one may run unlisted code."""
 
-    def __init__(self, text: str, data: Any) -> None:
+    text: str
+    outcome: str
+    offset: str | None
+    terms: list[list[str]]
+    levels: dict[str, list[str]] = dataclasses.field(default_factory=dict)
+    shown: dict[str, list[str]] = dataclasses.field(default_factory=dict)
+    state: Tree = dataclasses.field(default_factory=dict)
+    timeline: Timeline = dataclasses.field(default_factory=Timeline)
+    trusted: bool = False
+    # By factor, the sample's values of one that depends on other rows than its own.
+    across_rows: dict[str, Any] = dataclasses.field(default_factory=dict)
+
+    @classmethod
+    def read(cls, text: str, data: Any) -> "Formula":
         if not isinstance(data, pd.DataFrame):
             raise InputError(f"data must be a DataFrame, not {type(data).__name__}")
-        if not isinstance(text, str) or text.count("~") != 1 or not text.split("~")[0].strip():
+        sides = outside_brackets(text, "~") if isinstance(text, str) else []
+        if len(sides) != 2 or not sides[0].strip():
             raise InputError(f"the formula must look like 'y ~ x1 + x2', not {text!r}")
-        self.text = text
-        self.outcome, right = (side.strip() for side in text.split("~"))
-        self._right, self.offset = without_offsets(right)
-        self.has_lags = bool(re.search(r"\blag\(", right))
-        self._spec: Any = None
+        right, offset = _without_offsets(sides[1])
+        found = cls(text, sides[0].strip(), offset, [], trusted=True)
+        with found._explaining(data):
+            on_the_left = _named_in(found.outcome, data)
+            found.terms = _terms(right, [str(c) for c in data if c not in on_the_left])
+        return found
 
-    def variables(self, data: pd.DataFrame) -> list[str]:
-        """The columns that it names."""
-        every = bool(re.search(r"(^|[\s+(])\.($|[\s+)-])", self._right))
-        text = f"{self.text} {self.offset or ''}"
-        return [
-            c for c in data if every or re.search(rf"(?<![\w.]){re.escape(str(c))}(?![\w(])", text)
-        ]
-
-    def column(self, text: str, data: pd.DataFrame) -> Any:
-        if (name := text.strip("`")) in data:
-            return data[name]  # As it is, so that a logit sees its categories.
-        matrix = self._matrix(f"0 + {text}" if text == self.outcome else f"0 + I({text})", data)
-        if matrix.shape[1] != 1:
-            raise InputError(f"{text!r}, in {self.text!r}, must be one column")
-        return matrix.iloc[:, 0]
-
-    def regressors(self, data: pd.DataFrame) -> pd.DataFrame:
-        hidden = [] if self.has_lags else self.outcome.strip("`")
-        matrix = self._matrix(self._spec or self._right, data.drop(columns=hidden, errors="ignore"))
-        if self.outcome.strip("`") in matrix:
-            raise InputError(f"{self.outcome} is on both sides of {self.text!r}")
-        self._spec = matrix.model_spec
-        return pd.DataFrame(matrix.to_numpy(), index=data.index, columns=list(matrix.columns))
+    @classmethod
+    def from_tree(cls, tree: Tree, columns: list[str]) -> "Formula":
+        terms = tree.get("terms")
+        if terms is None:  # The second release kept the text alone, where a dot is every column.
+            plain = (re.sub(r"\[.*", "", name) for name in columns if name != "Intercept")
+            available = [name for name in dict.fromkeys(plain) if not re.search("[(:]", name)]
+            terms = _terms(_without_offsets(tree["text"].split("~", 1)[1])[0], available)
+        known = (tree[name] for name in ("text", "outcome", "offset"))
+        shown, timeline = tree.get("shown", tree["levels"]), Timeline(**tree.get("timeline", {}))
+        return cls(*known, terms, tree["levels"], shown, tree["state"], timeline)  # type: ignore[call-arg]
 
     def to_tree(self) -> Tree:
-        """What a `Recipe` needs to do the same."""
-        levels = {
-            name: [label(level) for level in state["categories"]]
-            for name, (_, state) in self._spec.encoder_state.items()
-            if "categories" in state
-        }
-        state = json.dumps(
-            self._spec.transform_state, default=lambda v: getattr(v, "tolist", lambda: None)()
-        )
-        known = {"text": self.text, "outcome": self.outcome, "offset": self.offset}
-        return known | {"levels": levels, "state": json.loads(state)}
+        kept = {k: v for k, v in vars(self).items() if k not in ("trusted", "across_rows")}
+        return dict(json.loads(json.dumps(kept | {"timeline": vars(self.timeline)})))
 
-    def _matrix(self, spec: Any, data: pd.DataFrame) -> Any:
-        import formulaic
-        from formulaic.errors import DataMismatchWarning
+    @property
+    def factors(self) -> list[str]:
+        return [f for f in dict.fromkeys(f for t in self.terms for f in t) if not _is_number(f)]
 
+    @property
+    def has_lags(self) -> bool:
+        return bool(re.search(r"\blag\(", f"{self.text} {self.offset}"))
+
+    def variables(self, names: Any) -> list[str]:
+        """Those of the columns that it names."""
+        return _named_in(" ".join([self.outcome, *self.factors, self.offset or ""]), names)
+
+    @contextlib.contextmanager
+    def _explaining(self, data: pd.DataFrame, learning: bool = True) -> Iterator[None]:
         try:
-            with warnings.catch_warnings(), np.errstate(all="ignore"):
-                warnings.simplefilter("error", DataMismatchWarning)  # An unseen category.
-                matrix = formulaic.model_matrix(spec, data, context={}, na_action="ignore")
-        except Exception as error:
-            reason = str(error).splitlines()[0]
+            yield
+        except InputError:
+            raise
+        except Absent as error:
+            if not learning:
+                raise lacking(
+                    "the data", [str(error)], data.columns, self.variables(data)
+                ) from None
             raise InputError(
-                f"the formula {self.text!r} cannot be used: {reason} "
-                f"The columns are {', '.join(map(str, data.columns))}"
-            ) from error
-        # A missing category would otherwise pass as the base category.
-        for column in data.columns.intersection(list(matrix.model_spec.required_variables)):
-            is_checked = not self.has_lags or data[column].dtype.kind != "f"
-            if is_checked and (missing := np.flatnonzero(data[column].isna())).size:
-                where = row_text(data, int(missing[0]))
-                raise InputError(f"column {column!r} has a missing value (NaN) at {where}")
-        return matrix
+                f"the formula {self.text!r} cannot be used: there is no {str(error)!r}. The columns are "
+                f"{', '.join(map(str, data.columns))}"
+            ) from None
+        except Exception as error:
+            reason = (str(error) or repr(error)).splitlines()[0]
+            raise InputError(f"the formula {self.text!r} cannot be used: {reason}") from error
+
+    def _unit(self) -> list[str]:
+        """What the lags' by= names."""
+        found = set()
+        for text in (self.outcome, *self.factors, self.offset or ""):
+            for node in ast.walk(parsed(text)) if re.search(r"\blag\(", text) else ():
+                if isinstance(node, ast.Call) and ast.unparse(node.func) == "lag":
+                    for by in (keyword.value for keyword in node.keywords if keyword.arg == "by"):
+                        parts = getattr(by, "elts", [by])
+                        found.add(tuple(getattr(p, "id", None) or p.value for p in parts))
+        if len(found) > 1:
+            raise InputError("every lag() in a formula must have the same by=")
+        return list(next(iter(found), ()))
+
+    def learn(self, data: pd.DataFrame) -> tuple[Rows, list[str]]:
+        """Takes the sample's levels, means and order of time. Also gives warnings."""
+        warnings: list[str] = []
+        if self.has_lags:
+            with self._explaining(data):
+                self.timeline, warnings = Timeline.of(data, self._unit(), self.variables(data))
+        rows = self.rows(data, {}, True, learning=True)
+        for name, labels in self.levels.items():
+            warnings += look_alike_warnings(name, labels)
+        for name in re.findall(
+            r"(?:~|\+) *([\w.]+) *(?:\*\*|\^) *\d", re.sub(r"\(.*?\)|\{.*?\}", "", self.text)
+        ):
+            warnings.append(f"In a formula a power of {name} is {name} itself; write I({name}**2).")
+        first_rows = rows.history["$depth"] * (1 + self.timeline.units(with_index(data)).max())
+        if self.has_lags and (lost := len(data) - len(rows.X) - first_rows) > 0:
+            warnings.append(
+                f"Left out {lost:,} of {len(data):,} rows, whose lags fall on periods that are absent."
+            )
+        return rows, warnings
+
+    def rows(
+        self, data: pd.DataFrame, history: Tree, outcome: bool, learning: bool = False
+    ) -> Rows:
+        """`history` is what went before. If the frame has times, they say whether it applies."""
+        if data.empty and not len(data.index):
+            raise InputError("the data have no rows")
+        frame, is_new = self._after(history, self.timeline.marked(data))
+        values = Expressions(
+            frame, self.state, self.trusted, learning, lambda k: self.timeline.earlier(frame, k)
+        )
+        with self._explaining(data, learning):
+            factors = {text: self._factor(text, values, frame, learning) for text in self.factors}
+            if (name := self.outcome.strip("`")) in values.current:
+                raise InputError(f"{name} is on both sides of {self.text!r}")
+            # A missing value could pass as false, or as the base category.
+            has_gap = values.gaps > 0
+            for value in factors.values():
+                has_gap |= isinstance(value, Coded) and pd.isna(np.asarray(value.data))
+            y, offset = (text and values(text) for text in (outcome and self.outcome, self.offset))
+            if missing := sorted(values.current - {*with_index(data[:1])}):
+                raise Absent(missing[0])
+            X = self._expanded(factors, len(frame), learning)
+        X.loc[has_gap & X.notna().all(axis=1)] = np.nan
+        first = len(frame) - len(data)
+        kept = np.flatnonzero(values.gaps[first:] < UNREACHED)
+        if not kept.size:
+            raise InputError("no row has the earlier rows that its lags need")
+        for name in [] if self.has_lags else sorted(values.current & {*self.variables(data)}):
+            if (gaps := data[name].isna().to_numpy() & (values.gaps > 0)).any():
+                where = row_text(data, int(gaps.argmax()))
+                raise InputError(f"column {name!r} has a missing value (NaN) at {where}")
+
+        def part(value: Any, name: str | None) -> Any:
+            if not name:
+                return None
+            value = pd.Series(value.data) if isinstance(value, Coded) else value
+            if np.ndim(value) > 1 or isinstance(value, dict):
+                raise InputError(f"{name!r}, in {self.text!r}, must be one column")
+            value = value if isinstance(value, pd.Series) else pd.Series(value, frame.index)
+            return value.iloc[first + kept].set_axis(data.index[kept]).rename(name.strip("`"))
+
+        times = frame[TIME].to_numpy()[first + kept] if TIME in frame else kept
+        return Rows(
+            X.iloc[first + kept].set_axis(data.index[kept]),
+            part(y, self.outcome if outcome else None),
+            part(offset, self.offset),
+            np.argsort(times, kind="stable"),
+            None if is_new is None else is_new[kept],
+            self._history(frame, history, values.depth),
+        )
+
+    def _factor(self, text: str, values: Expressions, frame: pd.DataFrame, learning: bool) -> Any:
+        values.ran_code = False
+        value = values(text)
+        if learning and values.ran_code and "lag(" not in text and len(frame) > 3:
+            # Half of the rows, shuffled: a rank, a sum or a difference would change.
+            some = np.random.default_rng(0).permutation(len(frame))[: len(frame) // 2]
+            again = None
+            with contextlib.suppress(Exception):
+                again = Expressions(frame.iloc[some].reset_index(drop=True), self.state, True)(text)
+            if again is None or not _table(again).equals(_table(value, some)):
+                self.across_rows[text] = _table(value)
+        elif text in self.across_rows and not learning:
+            sample = self.across_rows[text]
+            if len(frame) < len(sample) or not _table(value, np.arange(len(sample))).equals(sample):
+                raise InputError(
+                    f"{text} depends on other rows than its own, so new rows would not be on the "
+                    "sample's scale. Use center(), scale() or lag(), or make it a column of the data"
+                )
+        if learning and is_category(value):
+            levels = levels_of(value if isinstance(value, Coded) else Coded(value))
+            self.levels[text], self.shown[text] = [*map(label, levels)], [*map(str, levels)]
+        return Coded(value) if text in self.levels and not isinstance(value, Coded) else value
+
+    def _expanded(self, factors: dict[str, Any], size: int, learning: bool) -> pd.DataFrame:
+        import formulaic
+        from formulaic.parser.types import Factor, Term
+
+        widths = {text: len(levels) for text, levels in self.levels.items()}
+        count = sum(math.prod(widths.get(text, 1) for text in term) for term in self.terms)
+        if learning and widths:
+            widest = max(widths, key=widths.__getitem__)
+            require_few(
+                count - len(widths), f"{widest} has {widths[widest]:,} categories, which make"
+            )
+        require_memory(32 * size * count, f"a design of {size:,} rows and {count:,} columns")
+        context = {}
+        for text, value in factors.items():
+            if isinstance(value, Coded):
+                value = encoded(text, value, self.levels[text], self.shown[text])
+            elif is_category(value):
+                value = finite_column(value, f"column {text!r}")
+            elif isinstance(value, pd.Series) and value.dtype.kind in "mM":
+                raise InputError(f"{text} holds dates or times, not numbers")
+            elif isinstance(value, pd.Series) or not (np.ndim(value) or isinstance(value, dict)):
+                value = np.broadcast_to(np.asarray(value, float), size)
+            context[text] = value
+        terms = [
+            Term([Factor(f, eval_method="literal" if _is_number(f) else "lookup") for f in term])
+            for term in self.terms
+        ]
+        matrix = formulaic.Formula(terms, _ordering="none").get_model_matrix(
+            pd.DataFrame(index=range(size)), context=context, na_action="ignore"
+        )
+        return pd.DataFrame(matrix.to_numpy(float), columns=list(matrix.columns))
+
+    def _after(self, history: Tree, frame: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray | None]:
+        """The frame under those rows of the history that precede it, and which of its own are new."""
+        past = pd.DataFrame({name: v for name, v in history.items() if name != "$depth"})
+        if past.empty:
+            return frame, None
+        both = pd.concat([past, frame], ignore_index=True)
+        if TIME not in past or TIME not in frame:
+            return both.drop(columns=TIME, errors="ignore"), None
+        units, times = self.timeline.units(both), both[TIME]
+        is_past = np.arange(len(both)) < len(past)
+        first = times.mask(is_past).groupby(units).transform("min")
+        last = times.where(is_past).groupby(units).transform("max")
+        kept = both[~is_past | ~(times >= first)].reset_index(drop=True)
+        return kept, ~(times <= last).to_numpy()[~is_past]
+
+    def _history(self, frame: pd.DataFrame, old: Tree, depth: int) -> Tree:
+        depth = max(depth, old.get("$depth", 0))
+        if not depth:
+            return {"$depth": 0}
+        frame = frame.sort_values(TIME, kind="stable") if TIME in frame else frame
+        names = dict.fromkeys(
+            [*self.variables(frame), *self.timeline.unit, *[TIME] * (TIME in frame)]
+        )
+        last = frame.groupby(self.timeline.units(frame)).tail(depth)[list(names)].to_dict("list")
+        return dict(json.loads(json.dumps(last, default=str))) | {"$depth": depth}
+
+
+def _table(value: Any, rows: Any = slice(None)) -> pd.DataFrame:
+    """Any factor's values, in a form that can be compared."""
+    value = value.data if isinstance(value, Coded) else value
+    table = pd.DataFrame(dict(value) if isinstance(value, dict) else np.asarray(value))
+    table = table.iloc[rows].reset_index(drop=True)
+    return (
+        table.astype(np.float32)
+        if all(t.kind in "biuf" for t in table.dtypes)
+        else table.astype(str)
+    )

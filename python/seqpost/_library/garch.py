@@ -17,7 +17,7 @@ from .._priors.reading import overridden, read_terms
 from .._priors.terms import scalar
 from .._reading.suspects import scale_warnings, suspect_warnings
 from .garch_prior import ERRORS, RECURSIONS, Form, default_terms, require_valid
-from .series import Series, are_daily_fractions, tie_warnings
+from .series import Series, are_daily_fractions, reading_note, tie_warnings
 
 _PLAIN, _GENERAL = BuiltIn("garch"), Variants("volatility")
 _STARTS = {"unconditional": 0, "sample": 1, "backcast": 3}
@@ -156,7 +156,12 @@ class GARCH(CompiledModel):
         values = model.known_values()
         is_daily = not adapt_prior or are_daily_fractions(values, model.dates)
         model.constants = model.constants_for(initial_variance, model.hold(form.ar))
-        model.prior = Prior(overridden(default_terms(form, model.rows, is_daily), prior))
+        defaults = default_terms(form, model.rows, is_daily)
+        slopes = [*form.exog, *form.variance_names, *["mu"] * bool(form.exog)]
+        scaled = () if is_daily else ("mu", "omega")
+        model.set_prior(defaults, Prior(overridden(defaults, prior)), scaled, slopes)
+        if adapt_prior and any(t.names == ("omega",) and t in defaults for t in model.prior.terms):
+            model.options["notes"] = reading_note(values, model.dates, is_daily)
         require_valid(form, model.prior, model.rows)
         if errors != "normal":
             model.cdf_particles = 128

@@ -8,7 +8,6 @@ import numpy as np
 from .._ground.errors import InputError, one_of
 from .._ground.types import Floats
 from .._models.compiled import BuiltIn
-from .._priors.prior import Prior
 from .._priors.terms import scalar
 from .._reading.series import finite_column
 from .coefficients import Coefficients
@@ -75,4 +74,4 @@ class LinearRegression(RegressionModel):
                     raise InputError(
                         f"the prior of {term.names[0]} must be on the positive numbers"
                     )
-        model.prior = Prior(terms)
+        model.set_prior(terms, coefficients, others[:1])

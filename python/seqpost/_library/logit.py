@@ -10,9 +10,9 @@ from scipy.special import softmax
 from .._ground.errors import InputError
 from .._ground.types import Floats
 from .._models.compiled import BuiltIn
-from .._priors.prior import Prior
 from .._reading.series import row_text
-from .coefficients import Coefficients
+from .categories import look_alike_warnings
+from .coefficients import Coefficients, require_few
 from .regression import Regression, RegressionModel, outcome_name
 
 
@@ -30,7 +30,8 @@ class _Logit(Regression):
 
     def outcome_columns(self, y: Any) -> Floats:
         labels, values = self.options["outcomes"], _series(y)
-        codes = values.map({value: _code(labels, value) for value in values.unique()})
+        places = {text: place for place, text in enumerate(labels)}
+        codes = values.map({v: places.get(_label(v), -1) for v in values.unique()})
         if (unknown := np.flatnonzero(codes.to_numpy(float) < 0)).size:
             row = int(unknown[0])
             raise InputError(
@@ -74,6 +75,9 @@ class Logit(RegressionModel):
             raise InputError(f"a logit needs two or more distinct outcomes, not {labels}")
         model.options = {"outcomes": labels}
         regressors = model.read(X, y)
+        cause = f"{outcome_name(y)} has {len(labels):,} values, which make"
+        require_few(regressors.shape[1] * (len(labels) - 1), cause)
+        model.warnings += tuple(look_alike_warnings(outcome_name(y), labels))
         columns = names = tuple(model.options["columns"])
         model.name, model.entry = "logit", "logit_binary"
         if len(labels) > 2:
@@ -81,16 +85,13 @@ class Logit(RegressionModel):
             model.name, model.entry = "multinomial_logit", "logit_multinomial"
             model.constants = (len(labels),)
         between = np.eye(len(labels) - 1) + 1
-        model.prior = Prior(Coefficients(names, regressors, columns, between).terms(prior, []))
+        coefficients = Coefficients(names, regressors, columns, between)
+        model.set_prior(coefficients.terms(prior, []), coefficients)
 
 
 def _label(value: Any) -> str:
     is_number = isinstance(value, bool | int | float | np.number | np.bool_)
     return str(int(value)) if is_number and float(value).is_integer() else str(value)
-
-
-def _code(labels: list[str], value: Any) -> int:
-    return labels.index(_label(value)) if _label(value) in labels else -1
 
 
 def _series(y: Any) -> pd.Series:

@@ -1,8 +1,7 @@
 """What the regression models share: reading regressors from arrays, DataFrames and formulas."""
 
 import abc
-import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -11,12 +10,17 @@ import pandas as pd
 from .._ground.errors import InputError
 from .._ground.types import Floats
 from .._models.compiled import Compiled, CompiledModel
-from .._priors.terms import NORMAL
+from .._priors.prior import Prior
+from .._priors.terms import NORMAL, Term
 from .._reading.calendar import dates_of, in_time_order
 from .._reading.frames import aligned, as_pandas, dropped, is_pandas, without_missing
-from .._reading.series import finite_table
-from .formula import Formula
-from .recipe import Recipe
+from .._reading.history import require_seen
+from .._reading.labels import after_the_sample, as_table, by_name, names_of, row_as_table
+from .._reading.series import finite_table, row_text
+from .._reading.timeline import TIME
+from .coefficients import Coefficients, require_few
+from .formula import Formula, Rows
+from .recipe import from_names
 
 
 def _dates(X: Any, y: Any) -> pd.DatetimeIndex | None:
@@ -57,6 +61,7 @@ class Regression(Compiled):
 
     def read(self, X: Any, y: Any) -> Floats:
         """Checks and keeps the data, and returns the regressors."""
+        require_few(np.shape(X)[1] if getattr(X, "ndim", 1) == 2 else 1, "X has")
         regressors = finite_table(X, "X")
         if isinstance(X, pd.DataFrame):
             columns = [c if isinstance(c, str) else f"x{c}" for c in X.columns]
@@ -71,6 +76,12 @@ class Regression(Compiled):
         self.set_data(self._joined(regressors, y), dates if ordered else None)
         return regressors
 
+    def set_prior(
+        self, terms: list[Term], coefficients: Coefficients, scaled: Sequence[Term] = ()
+    ) -> None:
+        self.prior, defaults = Prior(terms), [*coefficients.defaults(), *scaled]
+        self.note_scaling(defaults, set(self.prior.names), self.size)
+
     def _joined(self, regressors: Floats, y: Any) -> Floats:
         outcomes = self.outcome_columns(y)
         if len(outcomes) != len(regressors):
@@ -78,53 +89,57 @@ class Regression(Compiled):
         return np.column_stack([outcomes, regressors])
 
     @property
-    def reader(self) -> Formula | Recipe:
-        return self.formula or Recipe(self.options["columns"], self.options.get("recipe", {}))
+    def reader(self) -> Formula:
+        return self.formula or Formula.from_tree(self.options["recipe"], self.options["columns"])
+
+    def _names(self) -> list[str] | None:
+        """Of the columns, where the data gave them any."""
+        columns = self.options["columns"]
+        return None if columns == [f"x{j}" for j in range(len(columns))] else columns
 
     def _same_columns(self, X: Any, what: str) -> Floats:
         columns = self.options["columns"]
-        if isinstance(X, pd.DataFrame) and all(isinstance(c, str) for c in X.columns):
+        X = row_as_table(as_table(X, what), columns)
+        if isinstance(X, pd.DataFrame) and names_of(X):
+            X = X.rename(columns=lambda c: c if isinstance(c, str) else f"x{c}")
             if set(columns) <= set(X.columns):
-                X = X[columns]
-            elif "recipe" in self.options or "Intercept" in columns:
-                X = self.reader.regressors(X)
-            elif columns != [f"x{j}" for j in range(len(columns))]:
-                raise InputError(f"{what} needs the columns {', '.join(columns)}")
+                X = by_name(X[columns], columns, what)
+            elif "recipe" in self.options:
+                X = self.reader.rows(X, {}, False).X
+            elif "Intercept" in columns:
+                X = from_names(columns, X)
+            else:
+                X = by_name(X, self._names(), what)
+        elif len(columns) == 1:
+            X = by_name(X, self._names(), what)
         values = finite_table(X, what)
         if values.shape[1] != len(columns):
             raise InputError(f"{what} has {values.shape[1]} columns, not {len(columns)}")
         return values
 
-    def _after_history(self, data: pd.DataFrame, continues: bool) -> tuple[pd.DataFrame, pd.Index]:
-        """The frame with the rows that its lags need, and the labels of those that have them."""
-        history = pd.DataFrame(self.options.get("history", {}))
-        if history.empty or not continues:
-            return data, data.index[len(history) :]
-        return pd.concat([history, data], ignore_index=True), data.index
+    def _frame(self, given: Any, what: str) -> Any:
+        """A mapping or one row as a frame."""
+        given = as_table(given, what)
+        if isinstance(given, pd.Series) and "recipe" in self.options:
+            given = row_as_table(given, self.reader.variables(given.index))
+            given = given.to_frame() if isinstance(given, pd.Series) and names_of(given) else given
+        return as_pandas(given, dated=False)
 
-    def from_frame(
-        self, data: pd.DataFrame, continues: bool, outcome: bool
-    ) -> tuple[Any, Any, Any]:
-        """X, y and the offset, where the formula has one."""
-        whole, index = self._after_history(data, continues)
-        recipe, kept = self.options["recipe"], slice(len(whole) - len(index), None)
-        X = self.reader.regressors(whole).iloc[kept].set_axis(index)
-        y, offset = (
-            pd.Series(np.asarray(self.reader.column(text, whole))[kept], index, name=text)
-            if text
-            else None
-            for text in (outcome and recipe["outcome"], recipe["offset"])
-        )
-        return X, y, offset
+    def _from_frame(self, data: pd.DataFrame, continues: bool, outcome: bool) -> Rows:
+        history = self.options.get("history", {})
+        is_timed = TIME in history and TIME in self.reader.timeline.marked(data)
+        rows = self.reader.rows(data, history if continues or is_timed else {}, outcome)
+        return rows._replace(X=rows.X.set_axis(self.options["columns"], axis=1))
 
     def _continues(self, data: pd.DataFrame) -> bool:
         """Whether a frame starts where the sample ends, and does not repeat it."""
         if self.dates is not None and (dates := dates_of(data)) is not None:
-            return bool(dates[0] > self.dates[-1])
-        history = pd.DataFrame(self.options.get("history", {}))
-        repeated = data.iloc[self.size : self.size + len(history)].reindex(columns=history.columns)
-        numbers = history.select_dtypes("number").columns
-        return len(repeated) < len(history) or not np.allclose(repeated[numbers], history[numbers])
+            return bool(dates.min() > self.dates[-1])
+        if "history" not in self.options or len(data) <= self.size:
+            return True
+        rows = self.reader.rows(data, {}, False)
+        X, own = rows.X.to_numpy()[rows.order], self.rows[:, -len(self.options["columns"]) :]
+        return len(X) < len(own) or np.isclose(X[: len(own)], own).all(axis=1).mean() < 0.9
 
     def split_offset(self, given: Any, what: str) -> tuple[Any, Any]:
         """What is left of new data, and the offset that came with them."""
@@ -137,59 +152,85 @@ class Regression(Compiled):
         is_design = isinstance(given, pd.DataFrame) and "Intercept" in given and not self.formula
         return isinstance(given, pd.DataFrame) and "recipe" in self.options and not is_design
 
-    def read_new(self, new: Any) -> tuple[Floats, pd.DatetimeIndex | None]:
-        new = as_pandas(new, dated=False)
-        offset = None
+    def _new_rows(self, new: Any) -> tuple[Floats, pd.DatetimeIndex | None, Rows | None]:
+        new, offset, found = self._frame(new, "new data"), None, None
         if not (self._is_frame(new) and self.options["recipe"]["offset"]):
             new, offset = self.split_offset(new, "new data")
-        if self._is_frame(new := as_pandas(new, dated=False)):
+        if self._is_frame(new := self._frame(new, "new data")):
             new = in_time_order(new)[0] if "history" in self.options else new
-            X, y, own = self.from_frame(new, self._continues(new), True)
-            new, offset = (X, y), offset if own is None else own
+            found = self._from_frame(new, self._continues(new), True)
+            new, offset = (found.X, found.y), offset if found.offset is None else found.offset
+        elif "history" in self.options:
+            raise InputError("a formula with lags is updated with a DataFrame")
         if not (isinstance(new, tuple) and len(new) == 2):
             raise InputError(f"new data for {self.name} must be a pair (X, y)")
-        X, y, offset = type(self)().prepared("raise", *new, offset)
-        return self.with_offset(self._joined(self._same_columns(X, "X"), y), offset), _dates(X, y)
+        X, y, offset = type(self)().prepared("raise", as_table(new[0], "X"), new[1], offset)
+        rows = self.with_offset(self._joined(self._same_columns(X, "X"), y), offset)
+        dates, order = _dates(X, y), np.arange(len(rows))
+        if self.dates is not None and dates is not None:
+            return rows[order := np.argsort(dates, kind="stable")], dates[order], found
+        if found is None or found.is_new is None:
+            return rows[order if found is None else found.order], None, found
+        # A panel's rows have no dates of their own, so the times say which were seen.
+        require_seen(self.rows, rows[~found.is_new])
+        return np.vstack([self.rows, rows[found.order][found.is_new[found.order]]]), None, found
+
+    def read_new(self, new: Any) -> tuple[Floats, pd.DatetimeIndex | None]:
+        return self._new_rows(new)[:2]
 
     def extended(self, new: Any) -> Compiled:
-        longer = super().extended(new)
+        rows, dates, found = self._new_rows(new)
+        longer = self.followed_by(rows, dates)
         assert isinstance(longer, Regression)
         longer.frame = None
-        if "history" in self.options and longer.size > self.size:
-            if not self._is_frame(new := as_pandas(new, dated=False)):
-                raise InputError("a formula with lags is updated with a DataFrame")
-            history = pd.DataFrame(self.options["history"])
-            latest = pd.concat([history, in_time_order(new)[0][history.columns]])
-            longer.options = self.options | {"history": _last_rows(latest, len(history))}
+        if found and "history" in self.options and longer.size > self.size:
+            longer.options = self.options | {"history": found.history}
         return longer
 
-    def rows_for(self, given: Any, what: str, continues: bool = True) -> tuple[Floats, pd.Index]:
+    def gap_warnings(self, first: int) -> tuple[str, ...]:
+        """Rows that stand alone lose nothing by a gap, and those with lags are left out after one."""
+        return ()
+
+    def rows_for(
+        self, given: Any, what: str, continues: bool = True, is_future: bool = False
+    ) -> tuple[Floats, pd.Index]:
         """Rows with no outcome, from regressors in any form that the model takes."""
-        given, offset = as_pandas(given, dated=False), None
+        given, offset, order = self._frame(given, what), None, slice(None)
         if not (self._is_frame(given) and self.options["recipe"]["offset"]):
             given, offset = self.split_offset(given, what)
-        if self._is_frame(given := as_pandas(given, dated=False)):
-            given, _, own = self.from_frame(given, continues, False)
-            offset = offset if own is None else own
-            if "history" in self.options and given.isna().any(axis=None):
+        if self._is_frame(given := self._frame(given, what)):
+            found, size = self._from_frame(given, continues, False), len(given)
+            given, offset = found.X, offset if found.offset is None else found.offset
+            if is_future and found.is_new is not None and not found.is_new.all():
+                row = row_text(given, int(found.is_new.argmin()))
+                raise InputError(f"{what} has a row dated inside the sample, at {row}")
+            is_short = is_future and len(given) < size
+            if "history" in self.options and (is_short or given.isna().any(axis=None)):
                 raise InputError(
-                    f"{what} lacks a value, or a lag reaches past the data. To forecast further than "
-                    "the shortest lag, use a model with ar=, such as sp.GARCH"
+                    f"{what} lacks a value or a period, or a lag reaches past the data. To forecast "
+                    "further than the shortest lag, use a model with ar=, such as sp.GARCH"
                 )
+            order = found.order if is_future else order  # type: ignore[assignment]
         regressors = self._same_columns(given := as_pandas(given), what)
         rows = np.pad(regressors, ((0, 0), (self.rows.shape[1] - regressors.shape[1], 0)))
-        index = given.index if is_pandas(given) else pd.RangeIndex(len(rows))
-        return self.with_offset(rows, aligned(offset, given, "offset")), index
+        is_column = is_pandas(given) and len(given) == len(rows)
+        index = given.index if is_column else pd.RangeIndex(len(rows))
+        return self.with_offset(rows, aligned(offset, given, "offset"))[order], index[order]
 
     def future_rows(self, count: int, exog: Any) -> Floats:
         if exog is None and "history" in self.options:
             exog = pd.DataFrame(index=range(count))
         if exog is None:
             raise InputError(f"{self.name} needs exog: a row of regressors for each step ahead")
-        rows = self.rows_for(exog, "exog")[0]
+        rows, index = self.rows_for(exog, "exog", is_future=True)
         if len(rows) != count:
             raise InputError(f"exog has {len(rows)} rows, but the horizon is {count}")
-        return rows
+        table = as_pandas(exog[0] if isinstance(exog, tuple) else exog)
+        is_dated = "history" not in self.options and isinstance(table, pd.DataFrame)
+        places = pd.Series(range(count), table.index if is_dated else index)
+        if _dates(places, None) is None:
+            return rows
+        return np.asarray(rows[after_the_sample(places, self.dates, "exog", False)])
 
     def indices(self, p: Mapping[str, Floats], rows: Floats) -> Floats:
         """x b for each equation: (equations, rows, draws)."""
@@ -207,11 +248,6 @@ class Regression(Compiled):
         """What comes before the regressors in each row."""
 
 
-def _last_rows(data: pd.DataFrame, count: int) -> dict[str, list[Any]]:
-    last = data.iloc[len(data) - count :].to_dict("list")
-    return dict(json.loads(json.dumps(last, default=str)))
-
-
 class RegressionModel(CompiledModel):
     _definition: Regression
     _takes_offset: ClassVar[bool] = False
@@ -220,12 +256,12 @@ class RegressionModel(CompiledModel):
     def from_formula(cls, formula: str, data: Any, **options: Any) -> Self:
         """Builds the model from a formula such as "y ~ x + C(region)" and a DataFrame.
 
-        There is an intercept unless the formula has "- 1". `lag(y)` and `lag(x, 2)` use up the first
-        rows, and a model of counts takes `offset(log(n))`. A formula is Python code, so use only
-        one that you trust.
+        There is an intercept unless the formula has "- 1". `lag(y)` and `lag(x, 2)` follow the
+        dates and use up the first rows; `lag(y, by="firm")` stays within a panel's unit. A model of
+        counts takes `offset(log(n))`. A formula is Python code, so use only one that you trust.
         """
         data = as_pandas(data, dated=False)
-        parsed, notes = Formula(formula, data), tuple[str, ...]()
+        parsed, notes = Formula.read(formula, data), tuple[str, ...]()
         for name, form in {"offset": "{}", "exposure": "np.log({})"}.items():
             if isinstance(options.get(name), str) and cls._takes_offset:
                 column = options.pop(name)
@@ -235,24 +271,28 @@ class RegressionModel(CompiledModel):
             raise InputError(f"{cls.__name__} takes no offset; only the models of counts do")
         if parsed.offset and any(options.get(name) is not None for name in ("offset", "exposure")):
             raise InputError("give the offset either in the formula or as an argument")
-        whole = data = in_time_order(data)[0] if parsed.has_lags else data
         for name in ("offset", "exposure"):  # As a Series, it follows the rows that are kept.
             if np.shape(given := options.get(name, ())) == (len(data),) and not is_pandas(given):
                 options[name] = pd.Series(np.asarray(given), data.index)
         if options.get("missing") == "drop" and not parsed.has_lags:
             notes = dropped(gaps := data[parsed.variables(data)].isna().any(axis=1).to_numpy())
             data = data[~gaps]
-        y, X = parsed.column(parsed.outcome, data), parsed.regressors(data)
-        held = int(X.filter(like="lag(").notna().all(axis=1).to_numpy().argmax())
-        if parsed.offset:
-            options["offset"] = parsed.column(parsed.offset, data).iloc[held:]
-        model = cls(X.iloc[held:], y.iloc[held:], **options)  # type: ignore[call-arg]
+        rows, warnings = parsed.learn(data)
+        assert rows.y is not None
+        # A series that starts late has no first values to lag.
+        is_known = rows.X.filter(like="lag(").notna().all(axis=1).to_numpy()[rows.order]
+        order = rows.order[is_known.argmax() :]
+        if rows.offset is not None:
+            options["offset"] = rows.offset.iloc[order]
+        model = cls(rows.X.iloc[order], rows.y.iloc[order], **options)  # type: ignore[call-arg]
         found = model._definition
-        found.formula, found.frame, found.warnings = parsed, data, notes + found.warnings
+        found.formula, found.frame = parsed, data
+        found.warnings = (*notes, *warnings, *found.warnings)
         found.options["recipe"] = parsed.to_tree()
         found.options["origin"] |= {k: data.attrs[k] for k in ("file", "notes") if k in data.attrs}
-        if held:
-            found.options["history"] = _last_rows(whole[parsed.variables(whole)], held)
+        found.options["reading"] = data.attrs.get("reading", {})
+        if rows.history["$depth"]:
+            found.options["history"] = rows.history
         return model
 
 

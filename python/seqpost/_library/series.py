@@ -9,10 +9,13 @@ import pandas as pd
 from .._ground.errors import InputError
 from .._ground.types import Floats
 from .._models.compiled import Compiled
+from .._priors.prior import Prior
 from .._priors.terms import Term, scalar
 from .._reading.calendar import dates_of, in_time_order, require_time_order, runs_backwards
-from .._reading.frames import aligned, as_pandas, column_names, without_missing
+from .._reading.frames import aligned, as_pandas, without_missing
+from .._reading.labels import after_the_sample, as_table, by_name
 from .._reading.series import finite_column, finite_table, reading_options
+from .._reading.steps import gap_warnings
 
 # The prior is scaled by the start of the sample, so that a longer one has the same.
 _SCALED_BY = 250
@@ -21,14 +24,16 @@ _SCALED_BY = 250
 class Series(Compiled):
     """A row is `own_columns` of y, and then the regressors. The first `held` rows are given."""
 
+    has_missing_values = False
+
     def own_columns(self, y: Any) -> Floats:
         return finite_column(y, "y")[:, None]
 
     def read(self, y: Any, missing: str, **given: Any) -> list[list[str]]:
         """Keeps the data, and returns the names of each table's columns."""
-        y = as_pandas(y)
+        y = whole = as_pandas(y)
         parts, self.warnings = without_missing(
-            missing, y, *(aligned(t, y, n) for n, t in given.items())
+            missing, y, *(aligned(as_table(t, n), y, n) for n, t in given.items())
         )
         y, tables = parts[0], dict(zip(given, parts[1:], strict=True))
         if runs_backwards(dates_of(y)):
@@ -42,12 +47,20 @@ class Series(Compiled):
         self.options = reading_options(y) | {"regressors": [each for each in names if each]}
         self.set_data(*self._rows(y, [table for table in tables.values() if table is not None]))
         require_time_order(self.dates)
+        if not self.has_missing_values:
+            self.warnings += gap_warnings(dates_of(in_time_order(whole)[0]))
         values = self.known_values()
         if not values.size or np.ptp(values) == 0:
             raise InputError(
                 f"y is constant (every value is {values[:1].sum():g}), so it has no volatility to model"
             )
         return names
+
+    def set_prior(self, defaults: list[Term], prior: Prior, scaled: Any, whole: Any = ()) -> None:
+        """The defaults of the `scaled` names came from the first rows, and of the `whole` from all."""
+        self.prior, held = prior, len(self.options.get("held", []))
+        self.note_scaling(defaults, scaled, min(_SCALED_BY - held, self.size))
+        self.note_scaling(defaults, whole, self.size)
 
     def known_values(self) -> Floats:
         observed = self.observed()
@@ -65,11 +78,11 @@ class Series(Compiled):
 
     def _rows(self, y: Any, tables: list[Any]) -> tuple[Floats, pd.DatetimeIndex | None]:
         y = as_pandas(y)
-        y, *tables = in_time_order(y, *(aligned(table, y, "exog") for table in tables))
+        y, *tables = in_time_order(y, *(aligned(t, y, "exog") for t in self._by_name(tables)))
         parts = [self.own_columns(y), *self._regressors(tables, len(np.atleast_1d(y)))]
         return np.hstack(parts), dates_of(y)
 
-    def _regressors(self, tables: list[Any], size: int) -> list[Floats]:
+    def _by_name(self, tables: list[Any]) -> list[Any]:
         wanted = self.options.get("regressors", [])
         if len(tables) != len(wanted):
             listed = "; ".join(", ".join(names) for names in wanted)
@@ -78,10 +91,15 @@ class Series(Compiled):
             )
         found = []
         for table, names in zip(tables, wanted, strict=True):
-            by_name = set(names) <= set(column_names(table))
-            found.append(
-                finite_table(table.rename(columns=str)[names] if by_name else table, "exog")
-            )
+            given = list(table) if isinstance(table, dict | pd.DataFrame) else []
+            is_named = names != _numbered(len(names)) or set(names) <= set(given)
+            found.append(by_name(table, names if is_named else None, "exog"))
+        return found
+
+    def _regressors(self, tables: list[Any], size: int) -> list[Floats]:
+        found = []
+        for table, names in zip(tables, self.options.get("regressors", []), strict=True):
+            found.append(finite_table(table, "exog"))
             if found[-1].shape != (size, len(names)):
                 raise InputError(f"exog has shape {found[-1].shape}, not {(size, len(names))}")
         return found
@@ -96,7 +114,8 @@ class Series(Compiled):
 
     def future_rows(self, count: int, exog: Any) -> Floats:
         tables = [] if exog is None else list(exog) if isinstance(exog, tuple) else [exog]
-        regressors = self._regressors([as_pandas(table) for table in tables], count)
+        tables = [after_the_sample(t, self.dates, "exog", True) for t in self._by_name(tables)]
+        regressors = self._regressors(tables, count)
         return np.hstack([self.own_columns(np.zeros(count)), *regressors])
 
 
@@ -105,7 +124,11 @@ def _regressor_names(table: Any, what: str) -> list[str]:
         return [table.name]
     if isinstance(table, pd.DataFrame) and all(isinstance(c, str) for c in table.columns):
         return list(table.columns)
-    return [f"x{j}" for j in range(finite_table(table, what).shape[1])]
+    return _numbered(finite_table(table, what).shape[1])
+
+
+def _numbered(count: int) -> list[str]:
+    return [f"x{j}" for j in range(count)]
 
 
 def typical_size(values: Floats) -> float:
@@ -129,6 +152,21 @@ def are_daily_fractions(values: Floats, dates: pd.DatetimeIndex | None) -> bool:
         return len(values) < 10 or 0.0005 < size < 0.025
     days = np.median(np.diff(dates.asi8[:_SCALED_BY])) / 86400e6
     return bool(days < 4.5 and (0.0002 if days > 0.5 else 0.002) < size < 0.12)
+
+
+def reading_note(values: Floats, dates: pd.DatetimeIndex | None, is_daily: bool) -> list[str]:
+    """Without dates, volatile days look like calm months. The two have different priors."""
+    if dates is not None or len(values) < 10 or not 0.015 < typical_size(values) < 0.12:
+        return []
+    if is_daily:
+        return [
+            "The series has no dates, and its size is that of daily returns, so it has their fixed "
+            "prior. If it is weekly or monthly, give it its dates, and the prior is scaled to it."
+        ]
+    return [
+        "The series has no dates, and is too volatile to be taken for daily returns. If it is daily, "
+        "give it its dates or pass adapt_prior=False, for the fixed prior of daily returns."
+    ]
 
 
 def slope_terms(names: list[str], x: Floats, size: float) -> tuple[list[Term], float]:

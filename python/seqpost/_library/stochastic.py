@@ -17,7 +17,7 @@ from .._priors.reading import overridden
 from .._priors.terms import scalar
 from .._reading.suspects import scale_warnings, suspect_warnings
 from .chains import Moves, filtered_and_smoothed, forward
-from .series import Series, tie_warnings, typical_size
+from .series import Series, tie_warnings, typical_level, typical_size
 
 # The kernel's grid reaches this many stationary SDs. The one that checks it is wider and finer.
 _REACH, _CHECK_REACH = 5.0, 7.0
@@ -50,7 +50,11 @@ class _Stochastic(Series):
     def _chain(self, theta: Floats, points: int, reach: float) -> tuple[Floats, Floats, Moves]:
         """The volatility at each point of a grid, the points' first chances, and the moves."""
         p = {name: values[:, None] for name, values in self.natural(theta).items()}
-        y, shock, rho = self.rows[:, 0], 1 - p["phi"] ** 2, p.get("rho", 0)
+        y, shock, rho = (
+            self.rows[:, :1, None] - p.get("mean", 0),
+            1 - p["phi"] ** 2,
+            p.get("rho", 0),
+        )
         size = np.maximum(abs(p["phi"]), 1e-100)
         variance = shock * (1 - rho**2) if "rho" in p else shock / size
         step = np.minimum(np.sqrt(variance / _NARROWEST), 2 * reach / (points - 1))
@@ -115,13 +119,14 @@ class _Stochastic(Series):
 class StochasticVolatility(CompiledModel):
     """y = exp(h / 2) e, where h is an AR(1) with mean mu, persistence phi and shocks of SD sigma.
 
-    y has no mean in this model, so take it out first. h is integrated out on a grid, whose error is
+    h is integrated out on a grid, whose error is
     measured after each fit and counted in the NSE of log ML.
 
     Args:
         y: the returns; a Series' dates are kept.
         errors: "normal", or "t" with nu degrees of freedom and unit variance.
         leverage: give the shock to the next h a correlation rho with e.
+        mean: add a constant to y. Without it, y has a mean of zero.
         prior: changes to the prior, by name.
         points: the size of the grid, a multiple of 4.
         missing: "drop" leaves out rows with a missing value, and the fit says how many.
@@ -137,6 +142,7 @@ class StochasticVolatility(CompiledModel):
         errors: str = "normal",
         *,
         leverage: bool = False,
+        mean: bool = False,
         prior: Mapping[Any, Any] | None = None,
         points: int = 64,
         missing: str = "raise",
@@ -145,8 +151,8 @@ class StochasticVolatility(CompiledModel):
         is_t, leverage = one_of("errors", errors, ("normal", "t")) == "t", bool(leverage)
         if whole_number("points", points, 8, 512) % 4:
             raise InputError(f"points must be a multiple of 4, not {points}")
-        model.name = f"sv_{errors}" + "_leverage" * leverage
-        model.entry = model.source.entry(points, is_t, leverage)
+        model.name = f"sv_{errors}" + "_leverage" * leverage + "_mean" * (mean := bool(mean))
+        model.entry = model.source.entry(points, is_t, leverage, *[1] * mean)
         model.read(y, missing)
         model.options["points"], values = int(points), model.known_values()
         # Those of Kim, Shephard and Chib (1998), with mu centred on the data's power of ten.
@@ -159,7 +165,18 @@ class StochasticVolatility(CompiledModel):
             *[scalar("nu", "gamma", loc=2.0, scale=5.0, a=2.0)] * is_t,
             *[scalar("rho", "beta", -1.0, 2.0, a=4.0, b=4.0)] * leverage,
         ]
-        model.prior = Prior(overridden(defaults, prior))
+        size = typical_size(values)
+        defaults += [
+            scalar("mean", "norm", scale=math.hypot(size / 2, 2 * typical_level(values)))
+        ] * mean
+        model.set_prior(defaults, Prior(overridden(defaults, prior)), ("mu", "mean"))
+        level, sd = float(values.mean()), float(values.std())
+        if not mean and abs(level) > max(4 / math.sqrt(len(values)), 0.1) * sd:
+            model.warnings += (
+                f"The series has a mean of {level:.3g} against an SD of {sd:.3g}, but this model's "
+                "mean is zero, so it counts that as volatility. Pass mean=True (sv:mean at the "
+                "command line) to estimate one.",
+            )
         valid = {"phi": (-1, 1), "rho": (-1, 1), "sigma": (0, math.inf), "nu": (2, math.inf)}
         for term in model.prior.terms:
             low, high = valid.get(term.names[0], (-math.inf, math.inf))
@@ -167,7 +184,9 @@ class StochasticVolatility(CompiledModel):
                 raise InputError(
                     f"the prior of {term.names[0]} must keep it between {low} and {high}"
                 )
-        model.warnings += scale_warnings(values, math.inf) + suspect_warnings(values, model.dates)
+        model.warnings += scale_warnings(values, math.inf) * (not mean) + suspect_warnings(
+            values, model.dates
+        )
         model.warnings += tie_warnings(
             values, "They pull the volatility towards zero, and so raise sigma."
         )

@@ -1,8 +1,9 @@
 """The registration of models/switching.cu."""
 
+import copy
 import dataclasses
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,10 @@ import numpy as np
 from .._ground.errors import InputError, one_of, whole_number
 from .._ground.types import Floats
 from .._models.compiled import CompiledModel, Variants
-from .._models.definition import Bands
+from .._models.definition import Bands, Definition
 from .._priors.prior import Prior
 from .._priors.reading import by_kind, in_order, overridden
-from .._priors.terms import DIRICHLET, Term, scalar
+from .._priors.terms import DIRICHLET, ORDERED, Term, scalar
 from .chains import filtered_and_smoothed
 from .series import Series, lag_names, slope_terms, tie_warnings, typical_level, typical_size
 
@@ -21,6 +22,8 @@ _PARTS = ("mean", "variance", "ar", "exog")
 _MOST_PATHS = 256
 # The prior's weight on staying in a regime, against one in all for leaving it.
 _STAYING = 4.0
+# Regimes are apart if each gap between them is this many of its own SDs.
+_APART = 3.0
 
 
 class _Switching(Series):
@@ -30,22 +33,71 @@ class _Switching(Series):
         regimes = range(1, len(self.functions) + 1)
         return np.array([p[name] if name in p else p[f"{name}_{k}"] for k in regimes]).T
 
+    def _chances(self, p: Mapping[str, Floats]) -> Floats:
+        """(from, to, draws)"""
+        count = len(self.functions)
+        given = np.array([[p[f"p_{i + 1}{j + 1}"] for j in range(count - 1)] for i in range(count)])
+        return np.concatenate([given, 1 - given.sum(1, keepdims=True)], 1)
+
+    def _kinds(self, names: Collection[str]) -> list[str]:
+        """What has a value in each regime."""
+        count = len(self.functions)
+        stems = (name.removesuffix(f"_{count}") for name in names if name.endswith(f"_{count}"))
+        # Lags that do not switch are numbered too.
+        is_shared = not self.entry.endswith(("_1_0", "_1_1"))
+        return [stem for stem in stems if f"{stem}_1" in names and not (stem == "ar" and is_shared)]
+
+    def labelled_as(self, other: Definition | None) -> "_Switching":
+        return self.numbered_by(getattr(other, "options", {}).get("numbered_by"))
+
+    def labelled(self, posterior: Callable[[], Floats]) -> "_Switching":
+        """The sampler keeps one kind in order. If the regimes share that, its order blends them."""
+        ordered = next((t.names for t in self.prior.terms if t.family == ORDERED), ())
+        if not ordered or len(kinds := self._kinds(self.prior.names)) < 2:
+            return self
+        p, apart = self.natural(posterior()), {}
+        for kind in kinds:
+            values = np.sort(self._by_regime(p, kind), axis=1)
+            gaps = np.diff(np.log(values) if kind == "sigma" else values, axis=1)
+            apart[kind] = float((gaps.mean(axis=0) / gaps.std(axis=0)).min())
+        first, best = ordered[0].removesuffix("_1"), max(apart, key=apart.__getitem__)
+        return self.numbered_by(None if apart[first] > min(_APART, apart[best] / 1.25) else best)
+
+    def numbered_by(self, kind: str | None) -> "_Switching":
+        found = copy.copy(self)
+        found.options = self.options | {"numbered_by": kind}
+        return found
+
+    def notes(self) -> list[str]:
+        kind = self.options.get("numbered_by")
+        note = f"The regimes are numbered in increasing order of {kind}, which separates them best."
+        return super().notes() + [note] * bool(kind)
+
+    def relabelled(self, values: dict[str, Floats]) -> dict[str, Floats]:
+        if not (key := self.options.get("numbered_by")):
+            return values
+        count, found = len(self.functions), dict(values)
+        order = np.argsort([values[name] for name in lag_names(key, count)], axis=0)
+        for kind in self._kinds(values):
+            names = lag_names(kind, count)
+            moved = np.take_along_axis(np.array([values[name] for name in names]), order, 0)
+            found |= dict(zip(names, moved, strict=True))
+        chances = np.take_along_axis(self._chances(values), order[:, None], 0)
+        chances = np.take_along_axis(chances, order[None], 1)
+        return found | {f"p_{i + 1}{j + 1}": chances[i, j] for i, j in np.ndindex(count, count - 1)}
+
     def is_degenerate(self, theta: Floats) -> np.ndarray:
         narrowest = self._by_regime(self.natural(theta), "sigma").min(axis=1)
         return np.asarray(narrowest < 1e-3 * np.abs(np.diff(self.rows[:, 0])).mean())
 
     def hidden_states(self, theta: Floats) -> dict[str, Bands]:
-        p, count, lags = self.natural(theta), len(self.functions), len(self.options["held"])
+        p, count = self.relabelled(self.natural(theta)), len(self.functions)
+        lags = len(self.options["held"])
         rows = np.vstack([*self.options["held"], self.rows])
         gaps = rows[:, 0, None, None] - self._by_regime(p, "mu")
         for j, name in enumerate(next(iter(self.options["regressors"]), [])):
             gaps = gaps - rows[:, 1 + j, None, None] * self._by_regime(p, name)
-        chance = np.array(
-            [[p[f"p_{i + 1}{j + 1}"] for j in range(count - 1)] for i in range(count)]
-        )
-        chance = np.moveaxis(
-            np.concatenate([chance, 1 - chance.sum(1, keepdims=True)], 1), 2, 0
-        ).clip(0)
+        chance = np.moveaxis(self._chances(p), 2, 0).clip(0)
         sigma, ar = (
             self._by_regime(p, "sigma"),
             [self._by_regime(p, n) for n in lag_names("ar", lags)],
@@ -89,7 +141,8 @@ class MarkovSwitching(CompiledModel):
         regimes: 2 to 4.
         ar: the autoregression's order. The likelihood is conditional on that many observations.
         switching: which of "mean", "variance", "ar" and "exog" differ between regimes. The regimes
-            are numbered in increasing order of the first that is named.
+            are numbered in increasing order of the first that is named or, if that does not tell
+            them apart, of what does. The summary then says so.
         exog: regressors.
         prior: changes to the prior. "mu_1" names one parameter, and "mu" all of that kind.
         missing: "drop" leaves out rows with a missing value, and the fit says how many.
@@ -153,12 +206,17 @@ class MarkovSwitching(CompiledModel):
             for name in kinds.get(term.names[0], term.names)
         ]
         terms = overridden(defaults + _transitions(count), by_kind(prior, kinds))
-        model.prior = Prior(_labelled(terms, list(kinds.values()), count))
+        chosen = Prior(_labelled(terms, list(kinds.values()), count))
         model.entry = model.source.entry(
             count, lags, len(columns), *(part in parts for part in _PARTS)
         )
         model.functions = tuple(lag_names("next_regime", count))
         model.constants = tuple(model.hold(lags).ravel().tolist())
+        scaled = [t.names[0] for t in defaults if not t.names[0].startswith("ar_")]
+        whole = [
+            name for name in scaled if not name.startswith("sigma") and (columns or spread > 1)
+        ]
+        model.set_prior(defaults, chosen, scaled, whole)
         model.cdf_particles = 256
         if "variance" in parts:
             model.warnings += tie_warnings(

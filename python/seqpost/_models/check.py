@@ -58,7 +58,7 @@ def _check(model: Definition, draws: int, seed: int, device: str) -> ModelCheck:
     try:
         mistakes = model.require_sound()
     except InputError as fault:
-        if "its source reads" not in str(fault):
+        if not model.prior.fault and "its source reads" not in str(fault):
             raise
         return ModelCheck([f"{fault}."], [])
     theta = model.prior.draw(whole_number("draws", draws, 16), host_generator(seed, "check"))

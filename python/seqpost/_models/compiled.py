@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import functools
+from collections.abc import Collection, Sequence
 from typing import Any, Protocol
 
 import numpy as np
@@ -15,9 +16,12 @@ from .._native.compiler import shipped_kernels, variant_kernels
 from .._native.devices import GpuCheck
 from .._native.hardware import Device, cpu
 from .._priors.prior import Prior
+from .._priors.terms import Term
 from .._reading.calendar import dates_of, require_time_order
 from .._reading.history import unseen_rows
+from .._reading.labels import by_name, names_of
 from .._reading.series import finite_column, side_by_side
+from .._reading.steps import gap_warnings
 from .definition import Arrays, Bands, Definition, Likelihood, arrays_of, rows_to_come
 from .model import Model, with_definition
 
@@ -106,6 +110,31 @@ class Compiled(Definition):
         self.dates = dates
         self.size = len(rows)
 
+    def note_scaling(self, defaults: Sequence[Term], names: Collection[str], rows: int) -> None:
+        """Records which of these defaults, scaled by so many first rows, the prior still has."""
+        terms = [
+            t for term in self.prior.terms for t in term.arguments.get("parts", [term.to_tree()])
+        ]
+        by_names = {tuple(tree[0]): tree for tree in terms}
+        same = [term for term in defaults if by_names.get(term.names) == term.to_tree()]
+        kept = [name for term in same for name in term.names if name in names]
+        if kept:
+            old = self.options.get("scaled", {"names": [], "rows": 0})
+            every = list(dict.fromkeys(old["names"] + kept))
+            self.options["scaled"] = {"names": every, "rows": max(old["rows"], rows)}
+
+    def scaled_rows(self) -> int:
+        return int(self.options.get("scaled", {}).get("rows", 0))
+
+    def notes(self) -> list[str]:
+        found = list(self.options.get("notes", []))
+        if scaled := self.options.get("scaled"):
+            names, rows = scaled["names"], scaled["rows"]
+            listed = ", ".join(names[:6]) + f" and {len(names) - 6:,} more" * (len(names) > 6)
+            part = "the data" if rows >= self.size else f"the first {rows:,} observations"
+            found.insert(0, f"The default prior of {listed} was scaled to {part}.")
+        return found
+
     def observed(self) -> Floats | None:
         return self.rows[:, : len(self.outcomes)]
 
@@ -153,13 +182,18 @@ class Compiled(Definition):
         return self.rows
 
     def future_rows(self, count: int, exog: Any) -> Floats:
-        return rows_to_come(self, self.rows.shape[1], count, exog)
+        return rows_to_come(self, [[""] * self.rows.shape[1]], count, exog)
 
     def read_new(self, new: Any) -> tuple[Floats, pd.DatetimeIndex | None]:
         return finite_column(new, "the new series")[:, None], dates_of(new)
 
     def extended(self, new: Any) -> "Compiled":
-        rows, dates = self.read_new(new)
+        return self.followed_by(*self.read_new(new))
+
+    def gap_warnings(self, first: int) -> tuple[str, ...]:
+        return gap_warnings(self.dates, first)
+
+    def followed_by(self, rows: Floats, dates: pd.DatetimeIndex | None) -> "Compiled":
         if rows.shape[1] != self.rows.shape[1]:
             raise InputError(
                 f"the new observations have {rows.shape[1]} values each, not {self.rows.shape[1]}"
@@ -172,7 +206,7 @@ class Compiled(Definition):
             None if self.dates is None or dates is None else self.dates.append(dates[first:])
         )
         longer.set_data(np.concatenate([self.rows, rows[first:]]), all_dates)
-        longer.warnings = self.warnings + warnings
+        longer.warnings = self.warnings + (warnings or longer.gap_warnings(self.size - 1))
         return longer
 
     def description(self) -> Description:
@@ -189,6 +223,13 @@ class Compiled(Definition):
 
     def suits_gpu(self) -> GpuCheck:
         return functools.partial(self.source.library, entry=self.entry)
+
+    def local_bytes(self, gpu: Device, precision: str) -> int:
+        file, width = self.source.library(gpu, self.entry), 32 if precision == "mixed" else 64
+        return max(
+            _core.cuda_local_bytes(gpu.ordinal or 0, file, f"seqpost_{self.entry}_{kernel}")
+            for kernel in (f"likelihood_f{width}", f"trace_f{width}", "interest", "simulate")
+        )
 
     def bind(
         self, engine: _core.Engine, device: Device, particles: int, by_group: bool
@@ -234,16 +275,31 @@ class OfUsersData(Compiled):
     """A user's model, whose row is the columns of its data arguments side by side."""
 
     data_names: tuple[str, ...]
+    # Of each argument's columns: their names, or as many empty ones.
+    labels: list[list[str]]
+
+    def future_rows(self, count: int, exog: Any) -> Floats:
+        return rows_to_come(self, self.labels, count, exog)
 
     def read_new(self, new: Any) -> tuple[Floats, pd.DatetimeIndex | None]:
         parts = new if isinstance(new, tuple) else (new,)
         if len(parts) != len(self.data_names):
             raise InputError(f"the data of {self.name} are ({', '.join(self.data_names)})")
-        tables, dates = side_by_side(dict(zip(self.data_names, parts, strict=True)))
+        named = zip(self.data_names, parts, self.labels, strict=True)
+        tables, dates = side_by_side(
+            {what: by_name(part, names, what) for what, part, names in named}
+        )
         return np.hstack(tables), dates
 
     def arrays(self) -> Arrays:
         return arrays_of(self.prior)
+
+
+def labels_of(parts: list[Any], tables: list[Floats]) -> list[list[str]]:
+    """A lone outcome goes by no name: one vendor's Close is another's Last."""
+    names = [names_of(part) for part in parts]
+    names[0] = names[0] if tables[0].shape[1] > 1 else None
+    return [own or [""] * table.shape[1] for own, table in zip(names, tables, strict=True)]
 
 
 class CompiledModel(Model):

@@ -1,7 +1,7 @@
 """The model contract: all that the sampler asks of a model."""
 
 import abc
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -16,6 +16,7 @@ from .._native.hardware import Device, cpu
 from .._priors.names import by_element, element_names
 from .._priors.prior import Exchangeable, Prior
 from .._priors.terms import DIRICHLET, NORMAL
+from .._reading.labels import after_the_sample, by_name
 from .._reading.series import finite_table
 
 # Direct evaluations take this many parameter vectors at a time, which bounds their memory.
@@ -166,6 +167,25 @@ class Definition(abc.ABC):
         by_theta = settings.stopping == "movement" or not self.functions
         return self.prior.theta_names if by_theta else self.functions
 
+    def notes(self) -> list[str]:
+        """What a reader of the summary should know of the defaults that were taken."""
+        return []
+
+    def scaled_rows(self) -> int:
+        """How many first observations the prior has seen."""
+        return 0
+
+    def labelled(self, posterior: Callable[[], Floats]) -> "Definition":
+        """With its regimes numbered to suit a rough posterior, which it may ask for."""
+        return self
+
+    def labelled_as(self, other: "Definition | None") -> "Definition":
+        return self
+
+    def relabelled(self, values: dict[str, Floats]) -> dict[str, Floats]:
+        """The parameters and functions of each draw, under those numbers."""
+        return values
+
     def states(self) -> int:
         return 0
 
@@ -188,11 +208,17 @@ class Definition(abc.ABC):
     def suits_gpu(self) -> GpuCheck:
         return False
 
+    def local_bytes(self, gpu: Device, precision: str) -> int:
+        """What a GPU's driver sets aside for its kernels, however few the particles."""
+        return 0
+
     def is_storable(self) -> bool:
         return False
 
     def require_sound(self) -> tuple[str, ...]:
         """Raises at a mistake that only an evaluation shows, and returns warnings of others."""
+        if self.prior.fault:
+            raise InputError(self.prior.fault)
         return ()
 
     def review(self, theta: Floats) -> tuple[tuple[str, ...], float]:
@@ -270,10 +296,14 @@ def checked_blocks(declared: Any, names: tuple[str, ...]) -> Exchangeable:
     return sets
 
 
-def rows_to_come(model: Definition, width: int, count: int, exog: Any) -> Floats:
+def rows_to_come(model: Definition, labels: list[list[str]], count: int, exog: Any) -> Floats:
     """Rows whose first values, the outcomes, are yet to be drawn."""
-    drawn = len(model.outcome_names())
-    given = np.empty((count, 0)) if exog is None else finite_table(exog, "exog")
+    drawn, names = len(model.outcome_names()), [name for part in labels for name in part]
+    width, names = len(names), names[drawn:]
+    given = np.empty((count, 0))
+    if exog is not None:
+        exog = after_the_sample(by_name(exog, names, "exog"), model.dates, "exog", True)
+        given = finite_table(exog, "exog")
     if given.shape != (count, width - drawn):
         raise InputError(
             f"{model.name} needs exog with {count} rows of {width - drawn} regressors"

@@ -10,6 +10,7 @@ from .._ground.errors import whole_number
 from .._ground.seeds import host_generator, resolve_seed, stream_key
 from .._ground.types import Floats
 from .._native.devices import choose_device
+from .._native.hardware import require_memory
 from .definition import CHUNK, Definition
 
 
@@ -77,15 +78,25 @@ class Model(abc.ABC):
     def prior_draws(self, n: int, *, seed: int | None = None) -> pd.DataFrame:
         """Draws of the parameters from the prior, on their natural scale: a row for each."""
         prior = self._definition.prior
-        theta = prior.draw(whole_number("n", n, 1), host_generator(resolve_seed(seed), "prior"))
+        theta = _from_the_prior(self._definition, n, resolve_seed(seed))
         natural = prior.named(prior.constrain(theta)[0])
         return pd.DataFrame(self._definition.as_drawn(natural))
 
     def prior_predictive(self, n: int, *, seed: int | None = None) -> Floats:
         """Samples that the prior expects, as from `simulate` at `prior_draws` with the same seed."""
         seed = resolve_seed(seed)
-        theta = self._definition.prior.draw(whole_number("n", n, 1), host_generator(seed, "prior"))
-        return self.simulate(theta.T, seed=seed)
+        _require_room_for(whole_number("n", n, 1), self.size)
+        return self.simulate(_from_the_prior(self._definition, n, seed).T, seed=seed)
+
+
+def _require_room_for(samples: int, size: int) -> None:
+    require_memory(24 * samples * size, f"{samples:,} samples of {size:,} observations")
+
+
+def _from_the_prior(model: Definition, n: int, seed: int) -> Floats:
+    n = whole_number("n", n, 1)
+    require_memory(64 * n * (len(model.prior.names) + 12), f"{n:,} draws from the prior")
+    return model.prior.draw(n, host_generator(seed, "prior"))
 
 
 def _as_given(values: Floats, theta: Any) -> Floats:
@@ -94,6 +105,7 @@ def _as_given(values: Floats, theta: Any) -> Floats:
 
 
 def simulated(model: Definition, theta: Floats, count: int, seed: int, device: str) -> Floats:
+    _require_room_for(theta.shape[1], count * len(model.outcome_names()))
     draws = np.empty((theta.shape[1], count, len(model.outcome_names())))
     rows = model.past_rows()[:count] if count <= model.size else model.future_rows(count, None)
     where = choose_device(device, None, model.suits_gpu())

@@ -9,11 +9,12 @@ import numpy as np
 
 from .._ground.errors import InputError
 from .._ground.types import Floats
+from .._priors import audit
 from .._priors.prior import Prior
 from .._priors.terms import JOINT, Term
 from .definition import Arrays
 from .model import Model
-from .pymc_priors import missing_constant, refuse_what_has_no_evidence, unchecked
+from .pymc_priors import kind_of, missing_constant, refuse_what_has_no_evidence, unchecked
 from .python import InPython
 
 # At most about this many values of the observed variables are in memory at once.
@@ -45,11 +46,14 @@ def from_pymc(model: Any, *, potentials: str | None = None, name: str = "pymc_mo
     if potentials not in (None, "likelihood"):
         raise InputError(f"potentials must be None or 'likelihood', not {potentials!r}")
     refuse_what_has_no_evidence(model, potentials)
-    return PyMCModel(_Graph(model), str(name))
+    (graph := _Graph(model)).require_proper()
+    return PyMCModel(graph, str(name))
 
 
 class _Graph:
     """The prior on PyMC's unconstrained scale, as an object with `rvs` and `logpdf`, and the rest."""
+
+    is_tested = True
 
     def __init__(self, model: Any) -> None:
         from pymc.model.transform.optimization import freeze_dims_and_data
@@ -79,6 +83,7 @@ class _Graph:
     def _forward(self) -> tuple[Any, list[tuple[int, ...]]]:
         """What draws from the prior, on the sampler's scale, and each variable's shape there."""
         import pytensor.tensor as pt
+        from pytensor.graph.replace import graph_replace
 
         parts = []
         for rv in self.model.free_RVs:
@@ -87,7 +92,13 @@ class _Graph:
             parts.append((rv - spread[0]) / spread[1] if spread else value)
         point = self.model.initial_point(random_seed=0)
         shapes = [point[self.model.rvs_to_values[rv].name].shape for rv in self.model.free_RVs]
-        return pt.concatenate([part.ravel() for part in parts]), shapes
+        whole = pt.concatenate([part.ravel() for part in parts])
+        # The density of a variable with an observed parent is given the data, so its draws must be.
+        data = {
+            rv: rv.type.filter_variable(self.model.rvs_to_values[rv].astype(rv.dtype))
+            for rv in self.model.observed_RVs
+        }
+        return graph_replace(whole, data, strict=False), shapes
 
     @functools.cached_property
     def _draw(self) -> tuple[Any, list[Any]]:
@@ -119,31 +130,32 @@ class _Graph:
 
         model, one = self.model, pt.tensor("theta", shape=(self.dims,))
         values: dict[Any, Any] = {}
-        first, shift = 0, pt.constant(0.0, dtype="float64")
+        first, shifts = 0, dict.fromkeys(model.free_RVs, pt.constant(0.0, dtype="float64"))
         for rv, shape in zip(model.free_RVs, self._forward[1], strict=True):
             part = one[first : (first := first + math.prod(shape))].reshape(shape)
             if spread := model.replace_rvs_by_values(self._spread(rv)):
                 loc, scale = graph_replace(spread, values, strict=False)
                 part = loc + scale * part
-                shift += pt.log(scale * pt.ones(shape)).sum()
+                shifts[rv] = pt.log(scale * pt.ones(shape)).sum()
             value = model.rvs_to_values[rv]
             values[value] = value.type.filter_variable(
                 pt.specify_shape(part, shape).astype(value.dtype)
             )
-        prior = model.logp(model.free_RVs)
+        prior, shift = model.logp(model.free_RVs), sum(shifts.values())
         # This rewrite fails on a batch of matrices.
         mode = get_default_mode().excluding("slogdet_specialization")
         outputs = {
-            "prior": [prior + missing_constant(model)],
-            "jacobian": [prior - model.logp(model.free_RVs, jacobian=False)],
+            "prior": [prior + sum(map(missing_constant, model.free_RVs)) + shift],
+            "jacobian": [prior - model.logp(model.free_RVs, jacobian=False) + shift],
+            "factors": [
+                model.logp([rv]) + missing_constant(rv) + shifts[rv] for rv in model.free_RVs
+            ],
             "likelihood": [model.logp([*model.observed_RVs, *model.potentials])],
             "reported": model.replace_rvs_by_values(self.reported),
         }
         many, functions = pt.tensor("many", shape=(None, self.dims)), {}
         for role, graphs in outputs.items():
             graphs = [pt.as_tensor(g) for g in graph_replace(graphs, values, strict=False)]
-            if role in ("prior", "jacobian"):
-                graphs = [graphs[0] + shift]
             # Before vectorising, so that one particle's invalid arguments are its own affair.
             checks = in2out(local_check_parameter_to_ninf_switch)
             graphs = rewrite_graph(graphs, include=(), custom_rewrite=checks)
@@ -158,13 +170,13 @@ class _Graph:
     def evaluate(self, role: str, theta: Floats) -> list[Floats]:
         """Each output at (n, dims) points, with the particles first."""
         function = self._functions[role]()
-        size = 1 if role == "prior" or self.data is None else len(self.data)
+        size = 1 if role in ("prior", "factors") or self.data is None else len(self.data)
         most, blocks = max(_CALL_VALUES // size, 64), []
         for first in range(0, len(theta), most):
             block = np.ascontiguousarray(theta[first : first + most])
-            ranks = [rv.ndim for rv in self.reported] if role == "reported" else [0]
+            ranks = [rv.ndim for rv in self.reported] if role == "reported" else itertools.repeat(0)
             with np.errstate(all="ignore"):
-                found = zip(function(block), ranks, strict=True)
+                found = zip(function(block), ranks, strict=False)
             blocks.append(
                 [np.broadcast_to(v, (len(block), *v.shape[v.ndim - r :])) for v, r in found]
             )
@@ -180,6 +192,27 @@ class _Graph:
                 row[:] = function()
         # A draw that underflows onto its bound is as good as one just inside it.
         return np.nan_to_num(draws, nan=np.nan, posinf=700.0, neginf=-700.0)
+
+    def require_proper(self) -> None:
+        """Each variable's draws are held to its density, given its parents."""
+        draws, first = self.rvs(audit.DRAWS, np.random.default_rng(0)), 0
+
+        def own(number: int, rows: slice, values: Floats) -> Floats:
+            theta = draws.copy()
+            theta[:, rows] = values.T
+            return self.evaluate("factors", theta)[number]
+
+        for number, (rv, shape) in enumerate(
+            zip(self.model.free_RVs, self._forward[1], strict=True)
+        ):
+            rows = slice(first, first := first + math.prod(shape))
+            is_bounded = np.full(math.prod(shape), self.model.rvs_to_transforms[rv] is not None)
+            density = functools.partial(own, number, rows)
+            if fault := audit.fault_of(draws[:, rows].T, density, is_bounded):
+                raise InputError(
+                    f"the {kind_of(rv)} prior of {rv.name!r} is no proper distribution on PyMC's "
+                    f"unconstrained scale, so log ML would be wrong: {fault}"
+                )
 
     def logpdf(self, theta: Floats) -> Floats:
         return self.evaluate("prior", theta)[0]
@@ -229,7 +262,8 @@ class _FromPyMC(InPython):
 
     def outcome_names(self) -> tuple[str, ...]:
         raise InputError(
-            "a PyMC model simulates in PyMC: pass fit.to_datatree() to pm.sample_posterior_predictive"
+            "a PyMC model simulates in PyMC: call "
+            "pm.sample_posterior_predictive(fit.to_datatree().posterior.to_dataset(), model)"
         )
 
 

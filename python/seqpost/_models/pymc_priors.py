@@ -11,6 +11,7 @@ from .._ground.errors import InputError
 
 def refuse_what_has_no_evidence(model: Any, potentials: str | None) -> None:
     from pymc.distributions.transforms import _default_transform
+    from pytensor.graph.traversal import ancestors
 
     if not model.free_RVs or not (model.observed_RVs or model.potentials):
         raise InputError("the PyMC model needs at least one free variable and one observed")
@@ -19,6 +20,16 @@ def refuse_what_has_no_evidence(model: Any, potentials: str | None) -> None:
             f"the potential {model.potentials[0].name!r} could belong to the prior, which would then "
             "not integrate to one. If it is part of the likelihood, pass potentials='likelihood'"
         )
+    for rv in (*model.observed_RVs, *model.potentials):
+        graph = [rv] if rv in model.potentials else [rv, model.rvs_to_values[rv]]
+        ops = {
+            kind.__name__ for v in ancestors(graph) if v.owner for kind in type(v.owner.op).__mro__
+        }
+        if found := [word for word in ("Minibatch", "Simulator") if any(word in op for op in ops)]:
+            raise InputError(
+                f"{rv.name!r} uses {found[0]} or total_size, so its logp is random or rescaled, and "
+                "not the likelihood of the data"
+            )
     for rv in model.free_RVs:
         kind, transform = type(rv.owner.op).__name__, model.rvs_to_transforms[rv]
         if not rv.dtype.startswith("float"):
@@ -41,31 +52,34 @@ def refuse_what_has_no_evidence(model: Any, potentials: str | None) -> None:
             )
 
 
-def missing_constant(model: Any) -> float:
-    """What to add to the log prior. Before release 6, PyMC's LKJ densities have a wrong constant."""
+def kind_of(rv: Any) -> str:
+    return type(rv.owner.op).__name__.removesuffix("RV").strip("_")
+
+
+def missing_constant(rv: Any) -> float:
+    """What to add to its log prior. Before release 6, PyMC's LKJ densities have a wrong constant."""
     import pymc
     from pytensor.graph.basic import Constant
 
-    total = 0.0
-    for rv in model.free_RVs:
-        if "LKJ" in type(rv.owner.op).__name__:
-            n, eta = rv.owner.op.dist_params(rv.owner)[:2]
-            if int(pymc.__version__.split(".")[0]) >= 6 and not isinstance(eta, Constant):
-                continue
-            n, eta = int(n.eval()), float(eta.eval())
-            # Lewandowski, Kurowicka and Joe's integral of det(R)^(eta - 1).
-            k = np.arange(1, n)
-            shape = eta + (k - 1) / 2
-            right = -k @ ((2 * shape - 1) * math.log(2) + betaln(shape, shape))
-            probe = pymc.LKJCholeskyCov.dist(eta, n, pymc.Exponential.dist(1), compute_corr=False)
-            at_identity = pymc.logp(probe, np.eye(n)[np.tril_indices(n)])
-            total += right - float(at_identity.eval(mode="FAST_COMPILE")) - n
-    return total
+    if "LKJ" not in kind_of(rv):
+        return 0.0
+    n, eta = rv.owner.op.dist_params(rv.owner)[:2]
+    if int(pymc.__version__.split(".")[0]) >= 6 and not isinstance(eta, Constant):
+        return 0.0
+    n, eta = int(n.eval()), float(eta.eval())
+    # Lewandowski, Kurowicka and Joe's integral of det(R)^(eta - 1).
+    k = np.arange(1, n)
+    shape = eta + (k - 1) / 2
+    right = -k @ ((2 * shape - 1) * math.log(2) + betaln(shape, shape))
+    probe = pymc.LKJCholeskyCov.dist(eta, n, pymc.Exponential.dist(1), compute_corr=False)
+    at_identity = pymc.logp(probe, np.eye(n)[np.tril_indices(n)])
+    return float(right - float(at_identity.eval(mode="FAST_COMPILE")) - n)
 
 
 def unchecked(model: Any) -> tuple[str, ...]:
     return tuple(
-        f"Log ML takes the logp of the prior {rv.name!r} to integrate to one, which cannot be checked."
+        f"Log ML takes the logp of the prior {rv.name!r} to integrate to one, "
+        "which can be checked only roughly."
         for rv in model.free_RVs
         if "CustomDistRV" in (kind.__name__ for kind in type(rv.owner.op).__mro__)
     )

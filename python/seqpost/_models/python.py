@@ -15,6 +15,7 @@ from .._priors.prior import Prior
 from .._priors.reading import read_terms
 from .._reading.calendar import dates_of, require_time_order
 from .._reading.series import finite_table
+from .._reading.steps import gap_warnings
 from .definition import Arrays, Definition, Likelihood, arrays_of, checked_blocks
 from .model import Model
 
@@ -74,6 +75,7 @@ class PythonModel(Model):
             if model.dates is None or len(model.dates) != model.size:
                 raise InputError(f"dates must hold {model.size} dates, one for each observation")
             require_time_order(model.dates)
+            model.warnings = gap_warnings(model.dates)
 
 
 class InPython(Definition):

@@ -20,8 +20,8 @@ from .._priors.reading import overridden, read_terms
 from .._priors.terms import Term, scalar
 from .._reading.calendar import require_time_order
 from .._reading.frames import as_pandas, column_names
-from .._reading.series import finite_column, finite_table, reading_options
-from .compiled import Compiled, CompiledModel, OfUsersData
+from .._reading.series import finite_column, reading_options, side_by_side
+from .compiled import Compiled, CompiledModel, OfUsersData, labels_of
 from .definition import checked_blocks
 
 
@@ -76,6 +76,7 @@ class _Registered(OfUsersData):
         return self.rows[:, :1]
 
     def require_sound(self) -> tuple[str, ...]:
+        super().require_sound()
         named, read = len(self.prior.names), parameters_read(self)
         count = f"The prior of {self.name} names {named} parameter{'s' * (named > 1)}, but its source reads"
         if read > named:
@@ -127,9 +128,11 @@ class RegisteredModel(CompiledModel):
         model.prior = Prior(overridden(kind.terms, prior), kind.transform)
         values = [finite_column(value, f"the constant {name}") for name, value in constants.items()]
         model.constants = tuple(np.concatenate([[], *values]).tolist())
-        model.set_data(*model.read_new(tuple(data)))
-        require_time_order(model.dates)
-        width = finite_table(data[0], kind.data[0]).shape[1]
+        tables, dates = side_by_side(dict(zip(kind.data, data, strict=True)))
+        require_time_order(dates)
+        model.set_data(np.hstack(tables), dates)
+        model.labels, model.warnings = labels_of(data, tables), model.gap_warnings(0)
+        width = tables[0].shape[1]
         model.outcomes = column_names(data[0]) or (
             tuple(map(str, range(width))) if width > 1 else ("y",)
         )

@@ -11,25 +11,27 @@ from .._ground.errors import DeviceError, InputError, one_of
 from .._ground.seeds import digest
 from .._ground.types import Floats
 from .._native.compiler import UserSource
-from .._native.hardware import cpu
 from .._priors.prior import Prior
 from .._priors.reading import read_terms
 from .._reading.calendar import require_time_order
 from .._reading.frames import as_pandas, column_names
 from .._reading.series import reading_options, side_by_side
+from .._reading.steps import gap_warnings
+from .._tracing.agreement import NUDGE, first_disagreement
 from .._tracing.nodes import BranchOnParticle, Untraceable
 from .._tracing.source import ENTRY, source_of
+from .._tracing.standins import Swapper
 from .._tracing.stepper import Stepper, complaint, users_line
 from .._tracing.trace import trace
-from .compiled import OfUsersData
+from .compiled import OfUsersData, labels_of
 from .definition import Definition, checked_blocks, rows_to_come
 from .model import Model
 from .python import InPython
 
-_HOW_TO_SIMULATE = "its step must return a distribution, such as stats.norm(mean, sd)"
-# The traced kernel is held to NumPy's values on at most this many observations.
-_CHECKED_ROWS = 1000
-_MOST_CARRIED = 64
+_HOW_TO_SIMULATE = (
+    "its step must return a distribution, such as stats.norm(mean, sd), for every row"
+)
+_MOST_CARRIED, _FEW_ROWS = 64, 200
 
 
 class StepModel(Model):
@@ -77,9 +79,11 @@ class StepModel(Model):
 
         plain = _OnNumPy(stepper, np.hstack(tables), tuple(data))
         plain.name, plain.dates, plain.prior = str(name), dates, Prior(read_terms(prior))
+        plain.labels = labels_of(list(data.values()), tables)
         plain.exchangeable = checked_blocks(exchangeable, plain.prior.names)
         one_of("precision", precision, ("mixed", "double"))
         theta, expected = plain.try_out()
+        plain.warnings = gap_warnings(dates) * bool(stepper.shapes)
         try:
             traced = _compiled(plain, theta, expected)
             traced.precision, traced.options = precision, reading_options(y)
@@ -87,7 +91,7 @@ class StepModel(Model):
         except (Untraceable, DeviceError) as reason:
             line = f"{name} runs on NumPy, which is slower, because {str(reason).splitlines()[0]}."
             warnings.warn(line, stacklevel=2)
-            plain.warnings, self._definition = (line,), plain
+            plain.warnings, self._definition = (*plain.warnings, line), plain
 
     @property
     def compiled(self) -> bool:
@@ -113,23 +117,32 @@ class _Traced(OfUsersData):
 
 
 class _OnNumPy(InPython):
+    labels: list[list[str]]
+
     def __init__(self, stepper: Stepper, rows: Floats, data_names: tuple[str, ...]) -> None:
         self.stepper, self.rows, self.size, self.data_names = stepper, rows, len(rows), data_names
         # By a digest of the particles: how far they have come, and their state there.
         self._carried: dict[str, tuple[int, Any]] = {}
 
     def try_out(self) -> tuple[Floats, Floats]:
-        """Learns the step's form at some draws from the prior, and gives them and their densities."""
-        stepper, rows, prior = self.stepper, self.rows[:_CHECKED_ROWS], self.prior
+        """Learns the step's form at draws from the prior, and gives them and their log densities.
+
+        The second half of the densities are at the same draws, nudged.
+        """
+        stepper, rows, prior = self.stepper, self.rows, self.prior
         taken = {n for shape in prior.shapes.values() for n in shape} | {self.size, rows.shape[1]}
-        count = next(n for n in (59, 67, 71, 73, 79, 83, 89, 97, 101) if n not in taken)
-        theta = prior.draw(count, np.random.default_rng(0))
+        count = next(n for n in (118, 134, 142, 146, 158, 166, 178, 194, 202) if n not in taken)
+        theta = prior.draw(count // 2, rng := np.random.default_rng(0))
         natural = prior.constrain(theta)[0]
+        natural = np.hstack([natural, natural * (1 + NUDGE * rng.uniform(-1, 1, natural.shape))])
+        step = stepper.step
         try:
             with np.errstate(all="ignore"):
                 stepper.learn(prior.named(natural.copy()), count, rows)
-                found = stepper.run(prior.named(natural.copy()), count, rows, None)[0]
                 few = stepper.run(prior.named(natural[:, :5].copy()), 5, rows[:20], None)[0]
+                stepper.step = Swapper(traced=False)(step) if len(rows) > _FEW_ROWS else step
+                found = stepper.run(prior.named(natural.copy()), count, rows, None, noting=True)[0]
+                stepper.step = step
                 peeks = stepper.peeks(prior.named(natural.copy()), count, rows[0])
         except InputError:
             raise
@@ -144,7 +157,7 @@ class _OnNumPy(InPython):
             raise InputError(
                 "the distribution that step returns may not depend on the outcome itself"
             )
-        self.cdf = self._cdf if stepper.has_cdf else None
+        self.cdf = self._cdf if stepper.has_cdf and stepper.has_law else None
         self.data = _as_traced(self).observed()
         return theta, found
 
@@ -169,7 +182,7 @@ class _OnNumPy(InPython):
         return self._run(p, start, stop, True)
 
     def outcome_names(self) -> tuple[str, ...]:
-        if not self.stepper.outcomes:
+        if not self.stepper.has_law:
             raise InputError(f"{self.name} cannot simulate: {_HOW_TO_SIMULATE}")
         return self.stepper.outcome_names()
 
@@ -177,7 +190,7 @@ class _OnNumPy(InPython):
         return self.rows
 
     def future_rows(self, count: int, exog: Any) -> Floats:
-        return rows_to_come(self, self.rows.shape[1], count, exog)
+        return rows_to_come(self, self.labels, count, exog)
 
     def draw(self, natural: Floats, rows: Floats, done: int, rng: np.random.Generator) -> Floats:
         p = self.prior.named(natural)
@@ -197,7 +210,7 @@ def _as_traced(plain: _OnNumPy) -> _Traced:
     model = _Traced()
     model.name, model.prior, model.exchangeable = plain.name, plain.prior, plain.exchangeable
     model.outcomes, model.data_names = plain.stepper.outcome_names(), plain.data_names
-    model.warnings = plain.warnings
+    model.warnings, model.labels = plain.warnings, plain.labels
     model.is_declared = bool(plain.stepper.outcomes) or plain.stepper.width == 1
     model.set_data(plain.rows, plain.dates)
     return model
@@ -213,12 +226,14 @@ def _compiled(plain: _OnNumPy, theta: Floats, expected: Floats) -> _Traced:
         what = str(error) if isinstance(error, Untraceable) else f"tracing it raised {error!r}"
         raise Untraceable(f"{what} ({users_line(error)})") from None
     model.source = UserSource((f"{plain.name}.cu",), (source_of(found, prior.names),))
-    with np.errstate(all="ignore"):
-        wanted = expected.sum(axis=1)
-        wanted = np.where(wanted < np.inf, wanted, -np.inf)
-        values = model.log_likelihood(theta, expected.shape[1], cpu(1), "double")
-    # A draw far from the data may be chaotic, and amplify the last bits.
-    best = np.argsort(-np.maximum(wanted, values))[:16]
-    if np.isclose(values[best], wanted[best], 1e-7, 1e-7).mean() < 0.8:
-        raise Untraceable("the traced code does not give NumPy's values")
+    try:
+        model.description()
+    except InputError as error:
+        raise Untraceable(
+            f"its source did not compile ({' '.join(str(error).splitlines()[1:2])})"
+        ) from None
+    if place := first_disagreement(model.by_observation(theta).T, *np.split(expected, 2)):
+        raise Untraceable(
+            f"the traced code does not give NumPy's value at observation {place[1] + 1:,}"
+        )
     return model

@@ -2,21 +2,22 @@
 
 import dataclasses
 import functools
-import os
 import re
 import tempfile
 from pathlib import Path
 
 from .. import _core
 from .._ground.errors import DeviceError, InputError
-from .._ground.files import checked_path, replacing
+from .._ground.files import checked_path, locked
 from .._ground.seeds import digest
 from .._ground.text import decode_text
 from .._ground.types import PathLike
-from . import toolchains
+from . import cache, toolchains
 from .hardware import KERNELS, Device
 
 _LOCAL_INCLUDE = re.compile(r'^([ \t]*#[ \t]*include[ \t]*)"([^"\n]+)"', re.MULTILINE)
+# What each compile that has failed in this process said, so that it is not tried at every call.
+_complaints: dict[Path, str] = {}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,26 +49,36 @@ class UserSource:
         return cls(tuple(map(str, paths)), tuple(texts))
 
     def library(self, device: Device, entry: str) -> str:
-        tools = toolchains.for_gpu(device) if device.is_gpu else toolchains.for_cpu(device)
+        """From the first compiler that takes it."""
+        complaints = []
+        for tools in toolchains.for_device(device):
+            built = self._place(tools, device, entry)
+            if (complaint := _complaints.get(built) or self._build(tools, entry, built)) is None:
+                return str(built)
+            _complaints[built] = complaint
+            complaints.append((tools, complaint))
+        for tools, complaint in complaints:
+            if _HEADERS._build(tools, "headers", _HEADERS._place(tools, device, "headers")) is None:
+                raise InputError(f"{self.paths[0]} does not compile:\n{self._errors(complaint)}")
+        raise DeviceError(f"{toolchains.how_to_get_one(device)}\n{self._errors(complaints[0][1])}")
+
+    def _place(self, tools: toolchains.Toolchain, device: Device, entry: str) -> Path:
         key = digest(entry, self.texts, _headers_digest(), tools.identity)
-        built = _cache_folder() / f"{entry}-{key[:24]}.{device.suffix}"
-        if not built.exists():
-            import filelock
+        return cache.folder() / f"{entry}-{key[:24]}.{device.suffix}"
 
-            with filelock.FileLock(f"{built}.lock"):
-                if not built.exists():  # Another process may have built it meanwhile.
-                    self._build(tools, entry, built)
-        return str(built)
-
-    def _build(self, tools: toolchains.Toolchain, entry: str, built: Path) -> None:
-        with tempfile.TemporaryDirectory(prefix="seqpost") as folder:
+    def _build(self, tools: toolchains.Toolchain, entry: str, built: Path) -> str | None:
+        """The compiler's complaints, or None once the library is in the cache."""
+        if cache.is_whole(built):
+            return None
+        with locked(built), tempfile.TemporaryDirectory(prefix="seqpost") as folder:
+            if cache.is_whole(built):  # Another process built it meanwhile.
+                return None
             work = Path(folder)
             for number, text in enumerate(self.texts):
                 (work / f"{number}.cu").write_text(text + "\n", encoding="utf-8")
-            if (complaint := tools.compile(work, f"-DSEQPOST_ONLY={entry}")) is not None:
-                raise InputError(f"{self.paths[0]} does not compile:\n{self._errors(complaint)}")
-            with replacing(built) as file:
-                file.write((work / "out").read_bytes())
+            if (complaint := tools.compile(work, f"-DSEQPOST_ONLY={entry}")) is None:
+                cache.keep(built, (work / "out").read_bytes())
+        return complaint
 
     def _errors(self, output: str) -> str:
         """The first error with the source line under it, and the user's lines that led there."""
@@ -82,6 +93,10 @@ class UserSource:
             places = [found[0] for line in lines if (found := re.search(r"\d+\.cu[:(]\d+", line))]
             shown = [f"{places[0] if places else '0.cu'}: {advice[0]}"]
         return own.sub(lambda match: self.paths[int(match[1])], "\n".join(s[:400] for s in shown))
+
+
+# A compiler that fails on this alone is at fault, and not the model.
+_HEADERS = UserSource(("the headers",), ("#include <seqpost/model.h>",))
 
 
 def shipped_kernels(stem: str, device: Device, entry: str = "") -> str:
@@ -124,16 +139,3 @@ def _own_source(path: str) -> UserSource:
 def _headers_digest() -> str:
     headers = sorted(path for path in (KERNELS / "include").rglob("*") if path.is_file())
     return digest([path.read_text(encoding="utf-8") for path in headers])
-
-
-def _cache_folder() -> Path:
-    import platformdirs
-
-    folder = Path(os.environ.get("SEQPOST_CACHE") or platformdirs.user_cache_dir("seqpost"))
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(
-            f"cannot make the cache {folder}: {error.strerror}; set SEQPOST_CACHE"
-        ) from None
-    return folder.resolve()

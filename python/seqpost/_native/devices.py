@@ -39,6 +39,8 @@ def choose_device(name: str, threads: int | None, suits_gpu: GpuCheck = True) ->
             return gpu
         if not (fault := quick_fault(gpu)) and callable(suits_gpu):
             suits_gpu(gpu)
+    except InputError as error:  # Where it fails to compile for the CPU too, that will be said.
+        return _passed_over(host, " ".join(str(error).splitlines()[:2]))
     except DeviceError as error:
         if match[1] == "cuda":
             raise

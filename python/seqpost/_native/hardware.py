@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from .. import _core
-from .._ground.errors import DeviceError, whole_number
+from .._ground.errors import DeviceError, InputError, whole_number
 
 KERNELS = Path(_core.__file__).parent / "_kernels"
 
@@ -74,6 +74,18 @@ def free_host_bytes() -> int:
             continue
         free = min(free, allowed - psutil.Process().memory_info().rss)
     return free
+
+
+def bytes_text(count: float) -> str:
+    return f"{count / 1e9:,.1f} GB" if count >= 1e9 else f"{count / 1e6:,.1f} MB"
+
+
+def require_memory(needed: float, what: str) -> None:
+    if needed > 1e7 and needed > (free := free_host_bytes()):
+        raise InputError(
+            f"{what} would need {bytes_text(needed)} of memory, and the limit is the "
+            f"{bytes_text(free)} that is free"
+        )
 
 
 def cpu(threads: int | None = None) -> Device:

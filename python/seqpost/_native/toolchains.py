@@ -59,7 +59,32 @@ def _by_command(command: list[str], work: Path, definition: str) -> str | None:
     return done.stdout if done.returncode else None
 
 
-def for_cpu(device: Device) -> Toolchain:
+def for_device(device: Device) -> Iterator[Toolchain]:
+    """Best first. Raises where there is none."""
+    found = _for_gpu(device) if device.is_gpu else _for_cpu(device)
+    if (first := next(found, None)) is None:
+        raise DeviceError(how_to_get_one(device))
+    yield first
+    yield from found
+
+
+def how_to_get_one(device: Device) -> str:
+    if not device.is_gpu:
+        fault = f"{os.environ['CXX']} is not one" if os.environ.get("CXX") else "none was found"
+        return (
+            f"this model needs a C++20 compiler, and {fault}. "
+            "Install g++ (apt install g++, dnf install gcc-c++ or xcode-select --install) or name one "
+            "in CXX; sp.PythonModel needs no compiler"
+        )
+    driver, capability = _core.cuda_driver_version(), device.card.capability
+    extra = "cuda13" if driver >= 13000 and capability >= 75 else "cuda12"
+    return (
+        f"no CUDA compiler here suits an sm_{capability} card whose driver supports CUDA "
+        f"{driver // 1000}.{driver % 1000 // 10}; install seqpost with the extra [{extra}]"
+    )
+
+
+def _for_cpu(device: Device) -> Iterator[Toolchain]:
     chosen = shlex.split(os.environ.get("CXX", ""))
     for command in [chosen] if chosen else [["g++"], ["clang++"], ["c++"]]:
         if found := shutil.which(command[0]):
@@ -68,39 +93,36 @@ def for_cpu(device: Device) -> Toolchain:
             command += [*_flags()["cpu"], *_flags()[device.level], "-shared", "-xc++"]
             command += [] if "clang" in banner else _flags()["gcc"]
             identity = (banner, platform.machine(), *platform.libc_ver(), *command[1:])
-            return Toolchain(identity, functools.partial(_by_command, command))
-    raise DeviceError(
-        f"this model needs a C++20 compiler, and {chosen[0] if chosen else 'none'} "
-        f"{'was not' if chosen else 'was'} found. Install g++ (apt install g++, dnf install gcc-c++ "
-        "or xcode-select --install) or name one in CXX; sp.PythonModel needs no compiler"
-    )
+            yield Toolchain(identity, functools.partial(_by_command, command))
+
+
+@functools.cache
+def _has_jit(ordinal: int) -> bool:
+    return _core.cuda_has_jit(ordinal)
+
+
+def _reads_ptx(device: Device, version: int) -> bool:
+    return version <= _core.cuda_driver_version() and _has_jit(device.ordinal or 0)
 
 
 def target_for(device: Device, version: int, archs: list[int]) -> int | None:
     """The best of a toolkit's architectures whose code this card and its driver can run.
 
     Machine code needs a driver of the toolkit's major version, and a card of its own generation.
-    PTX runs on later cards, but needs a driver as new as the toolkit.
+    PTX runs on later cards, but needs a driver as new as the toolkit, with its compiler.
     """
     driver, capability = _core.cuda_driver_version(), device.card.capability
     best = max((arch for arch in archs if arch <= capability), default=None)
     if best is None or version // 1000 > driver // 1000:
         return None
-    return best if best // 10 == capability // 10 or version <= driver else None
+    return best if best // 10 == capability // 10 or _reads_ptx(device, version) else None
 
 
-def for_gpu(device: Device) -> Toolchain:
-    """NVRTC, unless CUDACXX names an nvcc or only an nvcc suits."""
+def _for_gpu(device: Device) -> Iterator[Toolchain]:
+    """NVRTC first, unless CUDACXX names an nvcc."""
     kinds = (_with_nvcc, _with_nvrtc) if os.environ.get("CUDACXX") else (_with_nvrtc, _with_nvcc)
     for kind in kinds:
-        for toolchain in kind(device):
-            return toolchain
-    driver, capability = _core.cuda_driver_version(), device.card.capability
-    extra = "cuda13" if driver >= 13000 and capability >= 75 else "cuda12"
-    raise DeviceError(
-        f"no CUDA compiler here suits an sm_{capability} card whose driver supports CUDA "
-        f"{driver // 1000}.{driver % 1000 // 10}; install seqpost with the extra [{extra}]"
-    )
+        yield from kind(device)
 
 
 def _with_nvcc(device: Device) -> Iterator[Toolchain]:
@@ -153,8 +175,8 @@ def _with_nvrtc(device: Device) -> Iterator[Toolchain]:
         archs = (ctypes.c_int * count.value)()
         library.nvrtcGetSupportedArchs(archs)
         if arch := target_for(device, version, list(archs)):
-            # A driver's own assembler knows its card best, but it cannot read a later toolkit's PTX.
-            target = f"{'compute' if version <= _core.cuda_driver_version() else 'sm'}_{arch}"
+            # A driver's own assembler knows its card best.
+            target = f"{'compute' if _reads_ptx(device, version) else 'sm'}_{arch}"
             yield Toolchain(
                 (f"NVRTC {version}", target), functools.partial(_by_nvrtc, library, target)
             )

@@ -55,6 +55,8 @@ class Factor(abc.ABC):
     # Whether the kernels leave some of its density to `host_log_density`.
     on_host = False
     parents: tuple[str, ...] = ()
+    # Whether its draws were held to its density before it came here.
+    is_tested = False
 
     def __init__(self, term: Term) -> None:
         self.term, self.theta_names = term, term.names
@@ -75,3 +77,12 @@ class Factor(abc.ABC):
 
     def host_log_density(self, known: Known) -> Floats | float:
         return 0.0
+
+    def own_log_density(self, theta: Floats, known: Known) -> Floats:
+        """Of its theta given its parents, where the host evaluates it."""
+        return np.asarray(self.host_log_density(known) + self.log_jacobian(theta, known))
+
+    @property
+    def are_bounded(self) -> np.ndarray:
+        """Which rows of theta are logs or logits."""
+        return np.zeros(len(self.theta_names), bool)

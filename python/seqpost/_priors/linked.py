@@ -61,6 +61,15 @@ class Shifted(Factor):
     def host_log_density(self, known: Known) -> Floats | float:
         return self.standard.host_log_density(self._standardised(known)) if self.on_host else 0.0
 
+    def own_log_density(self, theta: Floats, known: Known) -> Floats:
+        return self.standard.own_log_density(
+            theta, {self._name: self.standard.to_natural(theta[0])}
+        )
+
+    @property
+    def are_bounded(self) -> np.ndarray:
+        return self.standard.are_bounded
+
 
 class Conditional(ScalarPrior):
     """Any other dependence. SciPy evaluates it, given its parents."""
@@ -114,6 +123,7 @@ class Ordered(Factor):
         ]
         self._parts = [scalar_factor(part, transformed, earlier) for part in terms]
         self.on_host = any(part.on_host for part in self._parts)
+        self.is_tested = not all(part.on_host for part in self._parts)
         self.parents = tuple(name for part in self._parts for name in part.parents)
         scalars = [part.standard if isinstance(part, Shifted) else part for part in self._parts]
         self._scalars = [part for part in scalars if isinstance(part, ScalarPrior)]
@@ -164,6 +174,17 @@ class Ordered(Factor):
 
     def host_log_density(self, known: Known) -> Floats | float:
         return sum(part.host_log_density(known) for part in self._parts)
+
+    def own_log_density(self, theta: Floats, known: Known) -> Floats:
+        total = sum(
+            p.own_log_density(z[None], known) for p, z in zip(self._parts, theta, strict=True)
+        )
+        in_order = (np.diff([known[name] for name in self.term.names], axis=0) >= 0).all(axis=0)
+        return np.where(in_order, total - self._log_chance, -np.inf)
+
+    @property
+    def are_bounded(self) -> np.ndarray:
+        return np.concatenate([part.are_bounded for part in self._parts])
 
 
 def _chance_in_order(terms: list[Term]) -> float:

@@ -1,18 +1,29 @@
 """The names of an array's elements, such as b[0] and S[1,2]."""
 
 import itertools
+import math
 import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
+from .._ground.errors import InputError
 from .._ground.types import Floats
 
 Shapes = Mapping[str, tuple[int, ...]]
+MOST_PARAMETERS = 20_000
+
+
+def require_few(name: object, shape: tuple[int, ...]) -> None:
+    if math.prod(shape) > MOST_PARAMETERS:
+        raise InputError(
+            f"{name} has {math.prod(shape):,} elements, and the limit is {MOST_PARAMETERS:,}"
+        )
 
 
 def element_names(name: str, shape: tuple[int, ...]) -> tuple[str, ...]:
+    require_few(name, shape)
     places = itertools.product(*map(range, shape))
     return tuple(f"{name}[{','.join(map(str, at))}]" for at in places) if shape else (name,)
 

@@ -3,6 +3,7 @@
 import collections
 import dataclasses
 import functools
+import itertools
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -13,6 +14,7 @@ from .._ground.errors import InputError
 from .._ground.types import Floats, Tree
 from .._native.devices import open_engine
 from .._native.hardware import cpu
+from . import audit
 from . import terms as kinds
 from .factor import AS_DRAWN, Factor, Program
 from .linked import Ordered, scalar_factor
@@ -146,6 +148,32 @@ class Prior:
                     density = factor.host_log_density(known)
                 total += np.where(density < np.inf, density, -np.inf)
         return total.reshape(natural.shape[1:])
+
+    @functools.cached_property
+    def fault(self) -> str | None:
+        """Why log ML would be wrong under this prior. The native families need no test."""
+        terms = [f for f in self._factors if f.on_host and not f.is_tested]
+        # An array's elements are alike enough for its two ends to speak for it.
+        arrays = itertools.groupby(terms, lambda factor: factor.term.names[0].partition("[")[0])
+        groups = [list(group) for _, group in arrays]
+        ends = list(dict.fromkeys(f for group in groups for f in (group[0], group[-1])))
+        theta = self.draw(audit.DRAWS, np.random.default_rng(0)) if ends else np.empty(0)
+        for factor in ends:
+            rows, term = self._rows(factor), factor.term
+            density = functools.partial(self._own_log_density, factor, theta)
+            if fault := audit.fault_of(theta[rows], density, factor.are_bounded):
+                family = term.arguments.get("of", term.family)
+                advice = ". For an angle, use stats.vonmises_line" * (family == "vonmises")
+                return (
+                    f"the prior of {term.names[0]} ({family}) is no proper distribution, so log ML "
+                    f"would be wrong: {fault}{advice}"
+                )
+        return None
+
+    def _own_log_density(self, factor: Factor, theta: Floats, values: Floats) -> Floats:
+        theta = theta.copy()
+        theta[self._rows(factor)] = values
+        return factor.own_log_density(values, self.named(self.constrain(theta)[0]))
 
     def native(self) -> tuple[list[Any], list[float]]:
         """The terms and the table of numbers that the kernels read."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._ground.errors import InputError
 from .dist import LKJ, Dist
-from .names import array_shapes, element_names
+from .names import array_shapes, element_names, require_few
 from .terms import (
     CORRELATION,
     COVARIANCE,
@@ -166,6 +166,7 @@ def _elements(key: Key, dist: Dist, shape_of: ShapeOf) -> list[Term]:
         shape = dist.shape
         if shape is None:
             shape = np.broadcast_shapes(*(array.shape for array in arrays.values()))
+        require_few(key, shape)
         columns = {name: np.broadcast_to(array, shape).ravel() for name, array in arrays.items()}
     except InputError:
         raise

@@ -83,6 +83,10 @@ class ScalarPrior(Factor):
             return self._log_width - np.abs(theta[0]) - 2 * np.log1p(np.exp(-np.abs(theta[0])))
         return 0.0 if self.transform == Transform.none else theta[0]
 
+    @property
+    def are_bounded(self) -> np.ndarray:
+        return np.array([self.transform != Transform.none])
+
     def unconstrain(self, known: Known) -> Floats:
         return self.to_theta(known[self.name])[None]
 

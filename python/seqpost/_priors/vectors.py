@@ -93,6 +93,7 @@ class Joint(Factor):
     def __init__(self, term: Term, transformed: bool) -> None:
         super().__init__(term)
         self._shape = tuple(term.arguments["shape"])
+        self.is_tested = getattr(term.custom, "is_tested", False)
         stated = getattr(term.custom, "support", (-math.inf, math.inf))
         ends = stated() if callable(stated) else stated
         lower, upper = (np.broadcast_to(end, self._shape).ravel() for end in ends)
@@ -131,6 +132,10 @@ class Joint(Factor):
         if hasattr(self.term.custom, "log_jacobian"):  # It is on a sampler's scale of its own.
             return np.asarray(self.term.custom.log_jacobian(theta.T))
         return sum(p.log_jacobian(z[None], known) for p, z in zip(self._parts, theta, strict=True))
+
+    @property
+    def are_bounded(self) -> np.ndarray:
+        return np.concatenate([part.are_bounded for part in self._parts])
 
     def host_log_density(self, known: Known) -> Floats:
         x, own = np.stack([known[name] for name in self.term.names], axis=-1), self.term.custom

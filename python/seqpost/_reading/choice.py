@@ -57,6 +57,9 @@ def choose_column(table: Table, wanted: str | int | None) -> int:
         found = found or [
             j for j in numeric if key in _keys(names[j]) | _keys(names[j].replace("|", ""))
         ]
+        found = found or [
+            j for j in numeric if wanted in re.findall(r"[(\[]([^()\[]+)[)\]]", names[j])
+        ]
         found = found or [j for j in numeric if wanted in table.titles[j] and not key.isdigit()]
         found = found or [j for j in numeric if key == str(j + 1)]  # As "column 5" counts.
     else:

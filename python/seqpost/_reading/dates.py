@@ -35,7 +35,8 @@ _FIELDS = rf"^(?P<a>{_FIELD}){_GAP}(?P<b>{_FIELD})(?:{_GAP}(?P<c>\d{{1,4}}))?{_E
 _WITH_DAY = _FIELDS.replace(f")?{_END}", f"){_END}")
 # Two fields are a month only in forms that no number takes.
 _MONTH_ALONE = (
-    r"(?:\d{4}[-/]\d\d?|\d{4}[- :]?[Qq]\d|[Qq]\d[- ]?\d{4}|\d{6}|\d\d?/\d{4}|.*[A-Za-z]{3}.*\d{4})"
+    r"(?:\d{4}[-/]\d\d?|\d{4}[- :]?[Qq]\d|[Qq]\d[- ]?\d{4}|\d{4}-?M\d\d?|\d{4} [A-Za-z]{3,9}"
+    r"|\d{6}|\d\d?/\d{4}|.*[A-Za-z]{3}.*\d{4})"
 )
 _COMPACT = r"^((?:1[789]|20)\d\d)(0[1-9]|1[0-2])([0-3]\d)?( .*)?$"
 _SPREADSHEET_EPOCH = pd.Timestamp("1899-12-30")
@@ -47,6 +48,7 @@ def _tidied(cells: pd.Series) -> pd.Series:
     repairs = {
         "[^ -~]": _narrowed,
         "q[1-4]": _without_quarters,
+        r"^\d{4}-?m\d": lambda months: months.str.replace("-?m", "-", regex=True),
         f"[{_LETTERS}]{{3}}": _without_names,
         r"^\d{6}": _spread_out,
     }
@@ -152,7 +154,9 @@ def read_dates(
     if dayfirst is None and open_order.any():
         by_day, by_month = assembled(True), assembled(False)
         dayfirst = int(by_day.isna().sum()) < int(by_month.isna().sum())
-        if not by_day.hasnans and not by_month.hasnans and (by_day != by_month).any():
+        if _are_month_starts(by_day) != _are_month_starts(by_month):
+            dayfirst = _are_month_starts(by_day)
+        elif not by_day.hasnans and not by_month.hasnans and (by_day != by_month).any():
             at = int(np.argmax(by_day != by_month))
             raise InputError(
                 f"line {lines[at]}: {cells.iloc[at]!r} could be day first or month first, and no date "
@@ -173,6 +177,16 @@ def read_dates(
     zones = cells.astype(object).str.extract(r":\d\d.*?([+-])(\d\d):?(\d\d)?$")
     minutes = zones[[1, 2]].astype(float).fillna(0) @ [60, 1] * np.where(zones[0] == "-", -1, 1)
     return unfolded(local, local.as_unit("us").asi8 - 60_000_000 * minutes.to_numpy(int)), notes
+
+
+def _are_month_starts(dates: pd.DatetimeIndex) -> bool:
+    """Over more than a year. Read the other way, they would be the first days of each January."""
+    return (
+        not dates.hasnans
+        and (dates.day == 1).all()
+        and dates.year.nunique() > 1 < dates.month.nunique()
+        and dates.nunique() > 4
+    )
 
 
 def unfolded(local: pd.DatetimeIndex, instants: np.ndarray) -> pd.DatetimeIndex:

@@ -4,10 +4,12 @@ import collections
 import csv
 import dataclasses
 import datetime
+import functools
 import gc
 import gzip
 import io
 import re
+import warnings
 import zipfile
 import zlib
 from collections.abc import Iterable, Sequence
@@ -37,8 +39,18 @@ class Grid:
     decimal: str | None = None
     notes: tuple[str, ...] = ()
 
+    @functools.cached_property
+    def filled(self) -> np.ndarray:
+        return np.asarray(
+            np.any([(column != "").to_numpy(bool) for column in self.columns], axis=0)
+        )
+
     def row(self, index: int) -> list[str]:
         return [column.iloc[index] for column in self.columns]
+
+
+def sample_of(column: pd.Series) -> pd.Series:
+    return column.iloc[:: max(len(column) // 400, 1)]
 
 
 def read_grid(path: PathLike, sheet: str | None) -> Grid:
@@ -57,10 +69,12 @@ def read_grid(path: PathLike, sheet: str | None) -> Grid:
         raise InputError("sheet= was given, but it is not a workbook")
     if raw.startswith(b"PAR1"):
         return _parquet(raw)
+    if re.match(rb"<stata_dta>|[f-s][\x01\x02]\x01", raw):
+        return _stata(raw)
     text = None if raw.startswith((b"\x1f\x8b", b"%PDF")) else decode_text(raw)
     if text is None:
         raise InputError(
-            "it is not text, xlsx or Parquet; of compressed files, only .gz and .zip are read"
+            "it is not text, xlsx, Stata or Parquet; of compressed files, only .gz and .zip are read"
         )
     if re.match(r"\s*(<!doctype|<html|<\?xml|[{\[]\s*[\"{\[])", text[:200], re.IGNORECASE):
         raise InputError("it holds HTML, XML or JSON, not a table; did the download fail?")
@@ -240,6 +254,21 @@ def _require_modest_workbook(archive: zipfile.ZipFile) -> None:
                 _require_size(
                     max(map(int, re.findall(rb'<row [^>]*?r="(\d+)"', content)), default=1), columns
                 )
+
+
+def _stata(raw: bytes) -> Grid:
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            frame = pd.read_stata(io.BytesIO(raw), order_categoricals=False)
+    except Exception as error:
+        raise InputError(f"it is a damaged Stata file ({error})") from None
+    _require_size(*frame.shape)
+    # As text, a float has the digits that were typed, and not those of its rounding to 24 bits.
+    texts = (c.astype(str).where(c.notna(), "") for _, c in frame.items())
+    columns = [_text_column([name, *text]) for name, text in zip(frame, texts, strict=True)]
+    rows = len(frame) + 1
+    return Grid(columns, np.arange(rows), np.full(rows, len(columns)), decimal=".")
 
 
 def _parquet(raw: bytes) -> Grid:

@@ -48,6 +48,16 @@ def unseen_rows(
     return stop, ()
 
 
+def require_seen(old: Floats, rows: Floats) -> None:
+    """Each of these rows is one of the old, in any order."""
+    scale = _ROUNDING * old.std(axis=0) + 1e-300
+    weights = np.cos(np.arange(old.shape[1])) / np.where(np.ptp(old, axis=0) > 0, scale, np.inf)
+    known, found = np.sort(old @ weights), rows @ weights
+    nearest = known.searchsorted(found).clip(1, len(known) - 1)
+    if (np.minimum(abs(known[nearest] - found), abs(known[nearest - 1] - found)) > 0.01).any():
+        raise InputError(_revised("a row of an old date is not as it was"))
+
+
 def _revised(how: str) -> str:
     return f"history has been revised: {how}. Fit the revised data afresh"
 

@@ -10,6 +10,7 @@ from .._ground.types import Floats, PathLike
 from .calendar import date_text, dates_of
 from .choice import KINDS, choose_column, choose_kind
 from .grid import read_grid
+from .layouts import FREQUENCIES, date_column_of, of_one_frequency, with_dates_down
 from .suspects import repair_returns, repeats_its_last_day, suspect_warnings, suspects
 from .table import Table, counted, find_table
 
@@ -27,8 +28,10 @@ def read_returns(
     sheet: str | None = None,
     ticker: str | None = None,
     repair: bool | None = None,
+    date_column: str | int | None = None,
+    frequency: str | None = None,
 ) -> pd.Series:
-    """Reads CSV, TSV, text, xlsx or Parquet, and gives log returns as fractions, oldest first.
+    """Reads CSV, TSV, text, xlsx, Stata or Parquet, and gives log returns as fractions, oldest first.
 
     `series.attrs["notes"]` says what was chosen and what was dropped. Where the file is ambiguous,
     the error names the option that settles it.
@@ -44,14 +47,22 @@ def read_returns(
         sheet: the sheet of a workbook.
         ticker: whose rows to take from a long file of several.
         repair: adjust for what looks like an unadjusted split, or one bad price.
+        date_column: the column of dates, by name or by position from 0.
+        frequency: "annual", "quarterly" or "monthly", for a file that has several.
     """
     if kind is not None:
         one_of("kind", kind, KINDS)
     if decimal is not None:
         one_of("decimal", decimal, (".", ","))
+    if frequency is not None:
+        one_of("frequency", frequency, FREQUENCIES)
     try:
-        table = find_table(read_grid(path, sheet)).of_ticker(ticker)
-        series = _returns(table, column, kind, dayfirst, decimal)
+        grid = read_grid(path, sheet)
+        grid = with_dates_down(grid) if date_column is None else grid
+        dated = date_column_of(grid, date_column, kind == "level")
+        table = find_table(of_one_frequency(grid, dated, frequency), dated).of_ticker(ticker)
+        with np.errstate(all="ignore"):
+            series = _returns(table, column, kind, dayfirst, decimal)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     given = {
@@ -62,6 +73,8 @@ def read_returns(
         "sheet": sheet,
         "ticker": ticker,
         "repair": repair or None,
+        "date_column": date_column,
+        "frequency": frequency,
     }
     if kind != "level":
         series = repair_returns(series) if repair else series
@@ -79,7 +92,6 @@ def _returns(
     decimal: str | None,
 ) -> pd.Series:
     dates = table.dates(dayfirst)
-    dates = table.years() if dates is None and kind == "level" else dates
     chosen = choose_column(table, column)
     name, notes = table.names[chosen], table.notes
     values = table.numbers(chosen, decimal)
@@ -182,26 +194,7 @@ def _log_returns(values: Floats, lines: np.ndarray, kind: str, name: str) -> Flo
         raise InputError(
             f"line {lines[at]}: the {fault} ({values[at]:.10g} in column {name!r}), so it has no log return"
         )
-    return np.log(scaled[1:] / scaled[:-1]) if kind == "price" else np.log1p(scaled)
-
-
-def read_table(
-    path: PathLike, decimal: str | None = None, sheet: str | None = None
-) -> pd.DataFrame:
-    """A regression's data, by line of the file: numeric columns as numbers, and others as text."""
-    try:
-        table = find_table(read_grid(path, sheet), dated=False)
-        numeric, columns = table.numeric_columns(), {}
-        for j, (name, cells) in enumerate(zip(table.names, table.columns, strict=True)):
-            if name in columns:
-                raise InputError(f"two columns are named {name!r}")
-            if (cells != "").any():
-                text = cells.astype(object).mask(
-                    cells.isin(["", "NA", "N/A", "#N/A", "NaN", "null"])
-                )
-                columns[name] = table.numbers(j, decimal) if j in numeric else text.to_numpy()
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-    frame = pd.DataFrame(columns, index=[f"line {line}" for line in table.lines])
-    frame.attrs = {"notes": table.notes, "file": os.path.basename(path)}
-    return frame
+    if kind != "price":
+        return np.log1p(scaled)
+    returns = np.log(scaled[1:] / scaled[:-1])
+    return np.where(np.isfinite(returns), returns, np.diff(np.log(scaled)))  # A ratio may overflow.

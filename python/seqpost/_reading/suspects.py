@@ -30,6 +30,7 @@ def _usual_size(values: Floats) -> float:
     return 1.48 * float(np.median(sizes)) if sizes.size else 0.0
 
 
+@np.errstate(all="ignore")
 def suspects(values: Floats) -> list[Suspect]:
     usual, found = _usual_size(values), list[Suspect]()
     unit = 100 if usual > 0.25 else 1  # Percentages.

@@ -9,7 +9,7 @@ import pandas as pd
 from .._ground.errors import InputError
 from .._ground.types import Floats
 from . import cells, dates
-from .grid import Grid
+from .grid import Grid, sample_of
 
 _DATE_NAME = re.compile(
     r"date|datum|time|day|fecha|^data$|\u65e5\u671f|\u65e5\u4ed8", re.IGNORECASE
@@ -19,7 +19,6 @@ _TICKER_NAME = re.compile(
 )
 # Such as BBEX3.D.USD.EUR.BB.AC.000, under which central banks put rows of notes.
 _SERIES_CODE = re.compile(r"[A-Z][A-Z0-9]+(\.[A-Z0-9_]+)+")
-_SAMPLE = 400
 
 
 @dataclasses.dataclass
@@ -94,21 +93,14 @@ class Table:
             if re.search("^date|date$|datum", name, re.IGNORECASE):
                 raise InputError(
                     f"line {self.lines[0]}: {column.iloc[0][:40]!r} in column {name!r} is not a date "
-                    "in a known form; write dates like 2024-01-31"
+                    "in a known form; write dates like 2024-01-31, or name another with date_column="
                 )
-        return None
-
-    def years(self) -> pd.DatetimeIndex | None:
-        for j, (name, column) in enumerate(zip(self.names, self.columns, strict=True)):
-            if name.lower() == "year" and column.is_unique and column.str.fullmatch(r"\d{4}").all():
-                self.date_column = j
-                return pd.DatetimeIndex(np.array(column, "M8[Y]").astype("M8[us]"))
         return None
 
     def _times(self) -> pd.TimedeltaIndex | pd.Timedelta:
         """A column of times of day beside the dates."""
         for column in self.columns:
-            if _sample(column).str.fullmatch(r"\d\d?:\d\d(:\d\d)?").all():
+            if sample_of(column).str.fullmatch(r"\d\d?:\d\d(:\d\d)?").all():
                 text = column.str.replace(r"^(\d+:\d+)$", r"\1:00", regex=True)
                 return pd.TimedeltaIndex(pd.to_timedelta(text, errors="coerce")).fillna(
                     pd.Timedelta(0)
@@ -116,40 +108,28 @@ class Table:
         return pd.Timedelta(0)
 
 
-def _sample(column: pd.Series) -> pd.Series:
-    return column.iloc[:: max(len(column) // _SAMPLE, 1)]
-
-
 def _mostly_numbers(column: pd.Series) -> bool:
-    sample = _sample(column)
+    sample = sample_of(column)
     present = sample[~cells.is_missing(sample)]
     return len(present) > 0 and cells.is_number(present).mean() > 0.5
 
 
-def _date_column(grid: Grid, filled: np.ndarray) -> int | None:
-    for j, column in enumerate(grid.columns):
-        sample = _sample(column[filled])
-        found = dates.is_date(sample)
-        # Six digits are more often a price or a volume than a month, and 1.234.567 is no date.
-        doubtful = sample[found].str.fullmatch(r"(\d{6}|\d{8}|\d+([., ]\d{3})+([.,]\d+)?)").any()
-        numbers = cells.is_number(sample) & ~found
-        if found.sum() > numbers.sum() * (20 if doubtful else 1) and found.sum() >= len(sample) / 4:
-            return j
-    return None
-
-
-def find_table(grid: Grid, dated: bool = True) -> Table:
-    """With `dated`, the data rows are those with a date. Otherwise they are those with numbers."""
-    filled = np.any([(column != "").to_numpy(bool) for column in grid.columns], axis=0)
-    date_column = _date_column(grid, filled) if dated else None
+def find_table(grid: Grid, date_column: int | None) -> Table:
+    """The data rows are those with a date in that column or, with none, those with numbers."""
+    filled = grid.filled
     if date_column is None:
         numeric = [column for column in grid.columns if _mostly_numbers(column[filled])]
         numbers = [cells.is_number(column) for column in numeric]
         absent = [cells.is_missing(column) for column in numeric]
         is_data = np.any(numbers, axis=0) & np.all(np.logical_or(numbers, absent), axis=0)
+        is_data = _with_faulty_ends(grid, is_data, numeric)
     else:
         is_data = dates.is_date(grid.columns[date_column])
     if not np.any(is_data):
+        if date_column is not None:
+            raise InputError(
+                "the date_column= has no dates in a known form; write them like 2024-01-31"
+            )
         raise InputError("it has no rows of numbers")
     rows = np.flatnonzero(is_data)
     header = _header_rows(grid, filled, int(rows[0]), date_column)
@@ -164,9 +144,26 @@ def find_table(grid: Grid, dated: bool = True) -> Table:
     columns = [column.iloc[keep].reset_index(drop=True) for column in grid.columns]
     titles = [column.iloc[: min(rows[0], 50)].tolist() for column in grid.columns]
     for j, above_it in enumerate(titles if rows[0] > 2 else []):
-        names[j] = above_it[0] if _SERIES_CODE.fullmatch(above_it[0]) else names[j]
+        is_title = j > 0 and not header and titles[0][0] == "Title" and above_it[0]
+        names[j] = above_it[0] if is_title or _SERIES_CODE.fullmatch(above_it[0]) else names[j]
     hint = _decimal_hint(grid, columns)
     return Table(names, columns, grid.lines[keep], date_column, hint, notes, titles)
+
+
+def _with_faulty_ends(grid: Grid, is_data: np.ndarray, numeric: list[pd.Series]) -> np.ndarray:
+    """A first or last row with a bad cell is data like any other, and no header or footer."""
+    if not np.any(is_data):
+        return is_data
+    is_data, rows = is_data.copy(), np.flatnonzero(is_data)
+    for row, side in ((rows[0] - 1, -1), (rows[-1] + 1, 1)):
+        while 0 < row < len(is_data) and grid.widths[row] == grid.widths[rows[0]]:
+            own, above = ([column.iloc[i] for column in numeric] for i in (row, row - 1))
+            digits = [bool(re.fullmatch(r"[<>~]?[-+]?\d\S*", text)) for text in own]
+            is_header = side < 0 and sum(map(bool, above)) <= len(numeric) / 2
+            if is_header or not any(digits):
+                break
+            is_data[row], row = True, row + side
+    return is_data
 
 
 def counted(number: int, noun: str) -> str:
@@ -277,6 +274,8 @@ def _require_alignment(grid: Grid, keep: np.ndarray, header: list[int], width: i
 
 def _decimal_hint(grid: Grid, columns: list[pd.Series]) -> str | None:
     """What the format or the other columns say, for a column such as 1.234 that could be either."""
-    found = [cells.decimal_marks(_sample(column)) for column in columns if _mostly_numbers(column)]
+    found = [
+        cells.decimal_marks(sample_of(column)) for column in columns if _mostly_numbers(column)
+    ]
     marks = {marks[0] for marks in found if len(marks) == 1}
     return marks.pop() if len(marks) == 1 else None if marks else grid.decimal

@@ -11,7 +11,7 @@ from .._algorithm.population import Batch, Population
 from .._ground.errors import DeviceError, InputError
 from .._ground.types import Floats
 from .._native.devices import choose_device
-from .._native.hardware import Device, free_host_bytes
+from .._native.hardware import Device, bytes_text, free_host_bytes
 
 _RESIDENT_THREADS = 1536
 
@@ -37,7 +37,8 @@ def filling(job: Job, device: Device) -> Job:
 def groups_that_fit(job: Job, device: Device) -> int:
     engine, host = _bytes_per_group(job)
     if device.is_gpu:
-        return int(min(0.9 * device.free_bytes() / engine, 0.9 * free_host_bytes() / host))
+        free = max(0.9 * device.free_bytes() - _reserved(job, device), 0)
+        return int(min(free / engine, 0.9 * free_host_bytes() / host))
     return int(0.9 * free_host_bytes() / (engine + host))
 
 
@@ -46,13 +47,13 @@ def require_room(job: Job, groups: int, device: Device) -> None:
     if not too_many and groups <= groups_that_fit(job, device):
         return
     engine, host = _bytes_per_group(job)
-    needed = groups * (engine if device.is_gpu else engine + host)
-    size = f"{groups:,} groups of {job.particles:,} particles need {_bytes_text(needed)}"
+    needed = groups * (engine if device.is_gpu else engine + host) + _reserved(job, device)
+    size = f"{groups:,} groups of {job.particles:,} particles need {bytes_text(needed)}"
     advice = "Use fewer, or hybrid=True with design_groups, which replays in batches"
     if device.is_gpu and needed > 0.9 * device.free_bytes():
-        free = _bytes_text(device.free_bytes())
+        free = bytes_text(device.free_bytes())
         raise DeviceError(f"out of memory on {device}: {size}, and {free} is free. {advice}")
-    raise InputError(f"{size} of memory, and {_bytes_text(free_host_bytes())} is free. {advice}")
+    raise InputError(f"{size} of memory, and {bytes_text(free_host_bytes())} is free. {advice}")
 
 
 def require_room_for_results(job: Job) -> None:
@@ -62,9 +63,13 @@ def require_room_for_results(job: Job) -> None:
     room = max(free_host_bytes() / 4, shutil.disk_usage(tempfile.gettempdir()).free)
     if needed > room:
         raise InputError(
-            f"the final particles of {job.groups:,} groups need {_bytes_text(needed)} of memory "
-            f"or temporary disk, and there is {_bytes_text(room)}; use fewer"
+            f"the final particles of {job.groups:,} groups need {bytes_text(needed)} of memory "
+            f"or temporary disk, and there is {bytes_text(room)}; use fewer"
         )
+
+
+def _reserved(job: Job, device: Device) -> int:
+    return job.model.local_bytes(device, job.precision) if device.is_gpu else 0
 
 
 def _bytes_per_group(job: Job) -> tuple[int, int]:
@@ -85,7 +90,3 @@ def room_for(shape: tuple[int, ...]) -> Floats:
         return np.zeros(shape)
     with tempfile.TemporaryFile() as file:
         return np.memmap(file, dtype=float, mode="w+", shape=shape)
-
-
-def _bytes_text(count: float) -> str:
-    return f"{count / 1e9:,.1f} GB" if count >= 1e9 else f"{count / 1e6:,.1f} MB"

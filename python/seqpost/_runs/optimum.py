@@ -112,9 +112,25 @@ def optimum(model: Definition, objective: str, seed: int, device: Device) -> Opt
         )
     elif best.gain > 1e-3:
         warnings.append(f"The {objective} was still rising, so it may have no maximum.")
+    warnings += _far_out(model, best)
     if objective == "likelihood":
         warnings += [warning for warning in model.warnings if "prior" not in warning]
     return Optimum(objective, best.value, *_natural(model, best, height), tuple(warnings))
+
+
+def _far_out(model: Definition, peak: Peak) -> list[str]:
+    """The prior says which values mean anything. Far beyond them, a maximum is often degenerate."""
+    draws = model.natural(model.prior.draw(4096, np.random.default_rng(0)))
+    found = []
+    for name, (value,) in model.natural(peak.theta[:, None]).items():
+        low, high = draws[name].min(), draws[name].max()
+        if not low - (high - low) <= value <= high + (high - low):
+            found.append(f"{name} = {value:.4g} (the prior spans {low:.3g} to {high:.3g})")
+    warning = (
+        f"The maximum is far outside the usual range: {', '.join(found[:5])}. It may be degenerate, "
+        "or the data may not identify it; objective='posterior' keeps it in range."
+    )
+    return [warning] * bool(found)
 
 
 def _natural(model: Definition, peak: Peak, height: Height) -> tuple[pd.Series, pd.Series]:

@@ -15,8 +15,10 @@ from .._algorithm.results import Results, build_results
 from .._algorithm.simulator import Run
 from .._algorithm.stopping import LARGE_GUIDE
 from .._algorithm.totals import Totals
-from .._ground.types import Tree
-from .._native.hardware import Device
+from .._ground.settings import Settings
+from .._ground.types import Floats, Tree
+from .._models.identity import identity
+from .._native.hardware import Device, cpu
 from .finish import Weighing, is_surveyed, surveyed
 from .memory import population_for, room_for
 from .workers import LocalWorkers, Observers, Watcher, Workers
@@ -67,6 +69,16 @@ def simulate(
     totals = totals_for(job)
     totals.add(outputs)
     return build_results(job, made, totals, batch.pass_number, endings, 0.0)
+
+
+def rough_posterior(job: Job) -> Floats:
+    """A few hundred draws, (dims, n), on a stream of their own."""
+    size, settings = job.model.size, Settings(tempering="power", evidence=False)
+    plan = Plan(identity(job.model), settings, "power", (size,), (size,), (4, 256))
+    small = dataclasses.replace(job, burn_in=None, functions={})
+    batch = Batch(job.seed, ADAPTIVE_PASS, 0, 4, 256, ("rough",))
+    cloud = simulate(small, plan, batch, cpu(), None, lambda run: None).cloud
+    return cloud[: job.model.prior.dims].reshape(job.model.prior.dims, -1)
 
 
 def local_weighing(job: Job, simulated: Results, device: Device, observers: Observers) -> Weighing:

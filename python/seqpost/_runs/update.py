@@ -43,7 +43,7 @@ def updated(fit: Fitted, new: Any, functions: Any, device: str, threads: int | N
     if isinstance(new, Definition):
         if reason := difference(new, fit.results.plan.model, as_start=True):
             raise InputError(f"the new model does not continue this fit, which is of {reason}")
-        model = new
+        model = new.labelled_as(fit.model)
     else:
         old, is_file = fit.job("update").model, isinstance(new, str | os.PathLike)
         model = old.extended(read_returns(new, **reading_options(fit)) if is_file else new)

@@ -50,13 +50,12 @@ def load_file(path: PathLike, face: Model | None) -> tuple[Fitted | Plan, Model 
         if face and (reason := difference(definition_of(face), plan["model"])):
             raise InputError(f"{path} is a fit of {reason}")
         face = face or own
+        model = definition_of(face).labelled_as(definition_of(own or face)) if face else None
 
         def one_pass(part: Tree, first_pass: Fitted | None) -> Fitted:
             values = dict(zip(part["values"]["names"], part["values"]["draws"], strict=True))
             results = Results.from_tree(part["results"] | {"plan": plan})
-            return Fitted(
-                results, definition_of(face) if face else None, dates, {}, first_pass, values
-            )
+            return Fitted(results, model, dates, {}, first_pass, values)
 
         return one_pass(
             tree, one_pass(tree["first_pass"], None) if "first_pass" in tree else None

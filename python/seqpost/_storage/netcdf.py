@@ -13,6 +13,7 @@ from .._ground.errors import InputError
 from .._ground.files import checked_path, replacing
 from .._ground.types import PathLike, Tree
 from .._version import __version__
+from .damage import require_readable, seal
 
 FORMAT_VERSION = 2
 _ARRAY = "$array"
@@ -68,6 +69,7 @@ def write(path: PathLike, kind: str, tree: Tree) -> None:
                 variable[...] = values
     with replacing(path) as target:
         target.write(image.getbuffer())
+        target.write(seal(image.getbuffer()))
 
 
 def read(path: PathLike, kinds: tuple[str, ...]) -> tuple[str, int, Tree]:
@@ -75,7 +77,7 @@ def read(path: PathLike, kinds: tuple[str, ...]) -> tuple[str, int, Tree]:
     import h5py
 
     try:
-        raw = open(checked_path(path), "rb")  # noqa: SIM115
+        raw = open(checked_path(path), "rb", buffering=0)  # noqa: SIM115
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     # Given a path, HDF5 would refuse a file that xarray or h5py has open with other options.
@@ -104,9 +106,10 @@ def read(path: PathLike, kinds: tuple[str, ...]) -> tuple[str, int, Tree]:
     return kind, version, tree
 
 
-def _opened(h5py: Any, raw: io.BufferedReader, path: PathLike) -> Any:
+def _opened(h5py: Any, raw: io.FileIO, path: PathLike) -> Any:
     if raw.read(len(_SIGNATURE)) != _SIGNATURE:
         raise InputError(f"{path} is not a seqpost file, or is damaged at its start")
+    require_readable(raw)
     return h5py.File(raw, "r")
 
 
@@ -133,7 +136,8 @@ def _check_header(path: PathLike, attributes: Any, kinds: tuple[str, ...]) -> tu
 def parsing(path: PathLike) -> Iterator[None]:
     """Whatever goes wrong in making sense of a file, the cause is the file."""
     try:
-        yield
+        with np.errstate(all="ignore"):
+            yield
     except InputError:
         raise
     except Exception as error:

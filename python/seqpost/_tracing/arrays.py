@@ -4,12 +4,12 @@ The particles are a real axis of length one, so shapes and broadcasting are NumP
 """
 
 import functools
-import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
+from .functions import UFUNCS, maximum, minimum
 from .nodes import Node, Untraceable, apply, as_mask, as_number, lookup, select
 
 
@@ -17,57 +17,6 @@ def _of(op: str) -> Callable[..., Any]:
     return functools.partial(apply, op)
 
 
-def _times_log(x: Any, logarithm: Any) -> Any:
-    return select(apply("==", x, 0), 0.0, x * logarithm)
-
-
-def _size(x: Any) -> Any:
-    return apply("abs", x)
-
-
-def _modulo(a: Any, b: Any) -> Any:
-    return a - b * apply("floor", Node("/", (as_number(a), as_number(b))))
-
-
-_SAME = "exp exp2 expm1 log log1p sqrt tanh floor sin cos arctan"
-_RENAMED = (
-    "add:+ subtract:- multiply:* divide:/ less:< less_equal:<= greater:> greater_equal:>= equal:== "
-    "not_equal:!= logical_and:& bitwise_and:& logical_or:| bitwise_or:| logical_not:! invert:! "
-    "negative:negative absolute:abs fabs:abs maximum:max minimum:min fmax:max fmin:min power:pow "
-    "float_power:pow logaddexp:log_sum_exp expit:logistic gammaln:lgamma loggamma:lgamma "
-    "ndtr:normal_cdf log_ndtr:log_normal_cdf"
-)
-# By the names of NumPy's and SciPy's ufuncs.
-UFUNCS: dict[str, Callable[..., Any]] = {
-    **{name: _of(name) for name in _SAME.split()},
-    **{pair.split(":")[0]: _of(pair.split(":")[1]) for pair in _RENAMED.split()},
-    "positive": lambda x: x,
-    "square": lambda x: apply("*", x, x),
-    "reciprocal": lambda x: apply("/", 1, x),
-    "log2": lambda x: apply("log", x) * (1 / math.log(2)),
-    "log10": lambda x: apply("log", x) * (1 / math.log(10)),
-    "ceil": lambda x: -apply("floor", -x),
-    "remainder": _modulo,
-    "sign": lambda x: apply("-", apply(">", x, 0), apply("<", x, 0)),
-    "hypot": lambda a, b: apply("sqrt", a * a + b * b),
-    "tan": lambda x: apply("sin", x) / apply("cos", x),
-    "sinh": lambda x: 0.5 * (apply("expm1", x) - apply("expm1", -x)),
-    "cosh": lambda x: 0.5 * (apply("exp", x) + apply("exp", -x)),
-    "arctanh": lambda x: 0.5 * (apply("log1p", x) - apply("log1p", -x)),
-    "arcsinh": lambda x: UFUNCS["sign"](x) * apply("log", _size(x) + apply("sqrt", 1 + x * x)),
-    "isnan": lambda x: apply("!=", x, x),
-    "isfinite": lambda x: apply("<", _size(x), math.inf),
-    "logit": lambda x: apply("log", x) - apply("log1p", -x),
-    "log_expit": lambda x: -apply("log_sum_exp", -x, 0),
-    "gamma": lambda x: apply("exp", apply("lgamma", x)),
-    "betaln": lambda a, b: apply("lgamma", a) + apply("lgamma", b) - apply("lgamma", a + b),
-    "xlogy": lambda x, y: _times_log(x, apply("log", y)),
-    "xlog1py": lambda x, y: _times_log(x, apply("log1p", y)),
-    "erf": lambda x: 1 - 2 * apply("normal_cdf", -math.sqrt(2) * x),
-    "erfc": lambda x: 2 * apply("normal_cdf", -math.sqrt(2) * x),
-    "stdtr": lambda dof, x: apply("student_t_cdf", x, dof),
-    "gammainc": lambda shape, x: apply("gamma_cdf", x, shape),
-}
 # These only rearrange, add and multiply, which NumPy can do with any objects.
 _BY_NUMPY = frozenset(
     [
@@ -208,7 +157,7 @@ class Traced(np.lib.mixins.NDArrayOperatorsMixin):
     def astype(self, kind: Any, **options: Any) -> "Traced":
         """Whole numbers are floats too, so only truth changes a value."""
         if np.dtype(kind).kind in "iu":
-            return each(lambda x: UFUNCS["sign"](x) * apply("floor", _size(x)), self)
+            return each(lambda x: UFUNCS["sign"](x) * apply("floor", apply("abs", x)), self)
         return each(as_mask if np.dtype(kind).kind == "b" else as_number, self)
 
     def reshape(self, *shape: Any) -> "Traced":
@@ -232,9 +181,8 @@ class Traced(np.lib.mixins.NDArrayOperatorsMixin):
         elif name == "matmul":
             found = Traced(np.matmul(*map(as_items, inputs)))
         elif name in UFUNCS and method == "reduce":
-            found = reduced(
-                UFUNCS[name], inputs[0], options.get("axis", 0), options.get("keepdims")
-            )
+            join = _of("+") if name == "add" else UFUNCS[name]  # A sum counts truth values.
+            found = reduced(join, inputs[0], options.get("axis", 0), options.get("keepdims"))
         elif name in UFUNCS and method == "__call__" and not options:
             found = each(UFUNCS[name], *inputs)
         else:
@@ -269,8 +217,8 @@ def reduced(
     return Traced(items if keepdims else items.squeeze(axes))
 
 
-def _reduction(op: str) -> Callable[..., Traced]:
-    return lambda a, axis=None, *, keepdims=False: reduced(_of(op), a, axis, keepdims)
+def _reduction(join: Callable[[Any, Any], Any], first: Any = lambda x: x) -> Callable[..., Traced]:
+    return lambda a, axis=None, *, keepdims=False: reduced(join, each(first, a), axis, keepdims)
 
 
 def filled(shape: Any, fill_value: Any, dtype: Any = None) -> Traced:
@@ -287,20 +235,27 @@ def _mean(a: Traced, axis: Any = None, *, keepdims: bool = False) -> Any:
 
 
 def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None) -> Any:
-    for op, bounds in {"max": (a_min, min), "min": (a_max, max)}.items():
+    for op, bounds in {maximum: (a_min, min), minimum: (a_max, max)}.items():
         for bound in bounds:
-            a = a if bound is None else each(_of(op), a, bound)
+            a = a if bound is None else each(op, a, bound)
     return a
+
+
+def _take(a: Any, index: Any, axis: int | None = None) -> Traced:
+    if axis is None:
+        return Traced(a).flatten()[index]
+    return Traced(a)[(*[slice(None)] * (axis % np.ndim(a)), index)]
 
 
 FUNCTIONS |= {
     "where": lambda condition, yes, no: each(select, condition, yes, no),
     "clip": _clip,
     "mean": _mean,
-    "take": lambda a, index, axis=0: Traced(a)[(*[slice(None)] * (axis % np.ndim(a)), index)],
-    **{name: _reduction(name[-3:]) for name in ("max", "amax", "min", "amin")},
-    "all": _reduction("&"),
-    "any": _reduction("|"),
+    "take": _take,
+    **dict.fromkeys(["max", "amax"], _reduction(maximum)),
+    **dict.fromkeys(["min", "amin"], _reduction(minimum)),
+    "all": _reduction(_of("&"), as_mask),
+    "any": _reduction(_of("|"), as_mask),
     "zeros_like": _like(0.0),
     "empty_like": _like(0.0),
     "ones_like": _like(1.0),

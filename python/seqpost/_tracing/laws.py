@@ -1,15 +1,27 @@
 """SciPy's distributions on traced arrays, and a multivariate normal that both kinds of array suit."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy.special import betaln, expit, gammainc, gammaln, log_ndtr, ndtr, stdtr, xlog1py, xlogy
+from scipy.special import (
+    erf,
+    expit,
+    gammainc,
+    gammaincc,
+    log_expit,
+    log_ndtr,
+    ndtr,
+    stdtr,
+    xlog1py,
+    xlogy,
+)
 
 from .arrays import Traced, each
-from .nodes import PARTICLE, RANDOM, Node, Untraceable, as_number
+from .nodes import PARTICLE, RANDOM, Node, Untraceable, apply, as_number
 
 _HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
 
@@ -29,17 +41,37 @@ class Dice:
 
 @dataclasses.dataclass(frozen=True)
 class _Standard:
-    """With loc 0 and scale 1. Each function takes the shape arguments last."""
+    """With loc 0 and scale 1. Each function takes the shape arguments last.
+
+    A law with a `cdf` and no `sf` is symmetric. The logs are given where they reach further into a
+    tail than the functions themselves can.
+    """
 
     log_density: Callable[..., Any]
     draw: Callable[..., Any]
     cdf: Callable[..., Any] | None = None
     lower: float = -math.inf
     upper: float = math.inf
+    sf: Callable[..., Any] | None = None
+    logcdf: Callable[..., Any] | None = None
+    logsf: Callable[..., Any] | None = None
+    allows: Callable[..., Any] = lambda *shapes: functools.reduce(
+        np.logical_and, (shape > 0 for shape in shapes), True
+    )
+
+
+def gammaln(x: Any) -> Any:
+    """For x > 0, which a law's own checks see to."""
+    return each(functools.partial(apply, "lgamma"), x)
+
+
+def _rising(x: Any, a: Any) -> Any:
+    """gammaln(x + a) - gammaln(x), without the cancellation where x is large."""
+    return each(functools.partial(apply, "lgamma_ratio"), x, a)
 
 
 def _student(z: Any, df: Any) -> Any:
-    constant = gammaln(0.5 * (df + 1)) - gammaln(0.5 * df) - 0.5 * np.log(math.pi * df)
+    constant = _rising(0.5 * df, 0.5) - 0.5 * np.log(math.pi * df)
     return constant - 0.5 * (df + 1) * np.log1p(z * z / df)
 
 
@@ -52,100 +84,142 @@ def _exponential(dice: Dice) -> Any:
     return -np.log(dice("uniform"))
 
 
+def _cauchy_cdf(z: Any) -> Any:
+    return np.where(z < -1, np.arctan(-1 / z) / math.pi, 0.5 + np.arctan(z) / math.pi)
+
+
 _CONTINUOUS = {
-    "norm": _Standard(lambda z: -0.5 * z * z - _HALF_LOG_2PI, lambda dice: dice("normal"), ndtr),
+    "norm": _Standard(
+        lambda z: -0.5 * z * z - _HALF_LOG_2PI, lambda dice: dice("normal"), ndtr, logcdf=log_ndtr
+    ),
     "t": _Standard(_student, lambda dice, df: dice("student_t", df), lambda z, df: stdtr(df, z)),
     "cauchy": _Standard(
         lambda z: -math.log(math.pi) - np.log1p(z * z),
         lambda dice: dice("student_t", 1.0),
-        lambda z: 0.5 + np.arctan(z) / math.pi,
+        _cauchy_cdf,
     ),
     "laplace": _Standard(
         lambda z: -math.log(2) - abs(z),
         lambda dice: _exponential(dice) - _exponential(dice),
-        lambda z: 0.5 - 0.5 * np.sign(z) * np.expm1(-abs(z)),
+        lambda z: np.where(z < 0, 0.5 * np.exp(-abs(z)), 1 - 0.5 * np.exp(-abs(z))),
+        logcdf=lambda z: np.where(z < 0, z - math.log(2), np.log1p(-0.5 * np.exp(-z))),
     ),
     "logistic": _Standard(
         lambda z: -abs(z) - 2 * np.log1p(np.exp(-abs(z))),
         lambda dice: np.log(_exponential(dice) / _exponential(dice)),
         expit,
+        logcdf=log_expit,
     ),
     "gumbel_r": _Standard(
         lambda z: -z - np.exp(-z),
         lambda dice: -np.log(_exponential(dice)),
         lambda z: np.exp(-np.exp(-z)),
+        sf=lambda z: -np.expm1(-np.exp(-z)),
+        logcdf=lambda z: -np.exp(-z),
     ),
-    "uniform": _Standard(lambda z: 0 * z, lambda dice: dice("uniform"), lambda z: z, 0, 1),
-    "expon": _Standard(lambda z: -z, _exponential, lambda z: -np.expm1(-z), 0),
+    "uniform": _Standard(
+        lambda z: 0 * z, lambda dice: dice("uniform"), lambda z: z, 0, 1, lambda z: 1 - z
+    ),
+    "expon": _Standard(
+        lambda z: -z,
+        _exponential,
+        lambda z: -np.expm1(-z),
+        0,
+        sf=lambda z: np.exp(-z),
+        logsf=lambda z: -z,
+    ),
     "halfnorm": _Standard(
         lambda z: math.log(2) - 0.5 * z * z - _HALF_LOG_2PI,
         lambda dice: abs(dice("normal")),
-        lambda z: 1 - 2 * ndtr(-z),
+        lambda z: erf(z * math.sqrt(0.5)),
         0,
+        sf=lambda z: 2 * ndtr(-z),
+        logsf=lambda z: math.log(2) + log_ndtr(-z),
     ),
     "lognorm": _Standard(
-        lambda z, s: -0.5 * (np.log(z) / s) ** 2 - np.log(z) - np.log(s) - _HALF_LOG_2PI,
+        lambda z, s: np.where(
+            z == 0, -math.inf, -0.5 * (np.log(z) / s) ** 2 - np.log(z) - np.log(s) - _HALF_LOG_2PI
+        ),
         lambda dice, s: np.exp(s * dice("normal")),
         lambda z, s: ndtr(np.log(z) / s),
         0,
+        sf=lambda z, s: ndtr(-np.log(z) / s),
+        logcdf=lambda z, s: log_ndtr(np.log(z) / s),
+        logsf=lambda z, s: log_ndtr(-np.log(z) / s),
     ),
     "gamma": _Standard(
         lambda z, a: xlogy(a - 1, z) - z - gammaln(a),
         lambda dice, a: dice("gamma", a),
         lambda z, a: gammainc(a, z),
         0,
+        sf=lambda z, a: gammaincc(a, z),
     ),
     "invgamma": _Standard(
-        lambda z, a: -(a + 1) * np.log(z) - 1 / z - gammaln(a),
+        lambda z, a: np.where(z == 0, -math.inf, -(a + 1) * np.log(z) - 1 / z - gammaln(a)),
         lambda dice, a: 1 / dice("gamma", a),
-        lambda z, a: 1 - gammainc(a, 1 / z),
+        lambda z, a: gammaincc(a, 1 / z),
         0,
+        sf=lambda z, a: gammainc(a, 1 / z),
     ),
     "weibull_min": _Standard(
-        lambda z, c: np.log(c) + xlogy(c - 1, z) - z**c,
+        lambda z, c: np.log(c) + xlogy(c - 1, z) - abs(z) ** c,
         lambda dice, c: _exponential(dice) ** (1 / c),
-        lambda z, c: -np.expm1(-(z**c)),
+        lambda z, c: -np.expm1(-(abs(z) ** c)),
         0,
+        sf=lambda z, c: np.exp(-(abs(z) ** c)),
+        logsf=lambda z, c: -(abs(z) ** c),
     ),
     "beta": _Standard(
-        lambda z, a, b: xlogy(a - 1, z) + xlog1py(b - 1, -z) - betaln(a, b), _beta_draw, None, 0, 1
+        lambda z, a, b: xlogy(a - 1, z) + xlog1py(b - 1, -z) - gammaln(a) + _rising(b, a),
+        _beta_draw,
+        None,
+        0,
+        1,
     ),
 }
 
 
-def _choose(n: Any, k: Any) -> Any:
-    return gammaln(n + 1) - gammaln(k + 1) - gammaln(n - k + 1)
+def _is_chance(p: Any) -> Any:
+    return (p >= 0) & (p <= 1)
+
+
+def _binomial(k: Any, n: Any, p: Any) -> Any:
+    choose = _rising(n - k + 1, k) - gammaln(k + 1)
+    return np.where(k <= n, choose + xlogy(k, p) + xlog1py(n - k, -p), -math.inf)
 
 
 _DISCRETE = {
     "poisson": _Standard(
         lambda k, mu: xlogy(k, mu) - mu - gammaln(k + 1),
         lambda dice, mu: dice("poisson", mu),
-        None,
-        0,
+        lower=0,
+        allows=lambda mu: mu >= 0,
     ),
     "bernoulli": _Standard(
         lambda k, p: np.log(np.where(k == 1, p, 1 - p)),
         lambda dice, p: dice("uniform") < p,
-        None,
-        0,
-        1,
+        lower=0,
+        upper=1,
+        allows=_is_chance,
     ),
     "binom": _Standard(
-        lambda k, n, p: np.where(
-            k <= n, _choose(n, k) + xlogy(k, p) + xlog1py(n - k, -p), -math.inf
-        ),
+        _binomial,
         lambda dice, n, p: dice("binomial", n, p),
-        None,
-        0,
+        lower=0,
+        allows=lambda n, p: (n >= 0) & (np.floor(n) == n) & _is_chance(p),
     ),
     "nbinom": _Standard(
-        lambda k, n, p: _choose(k + n - 1, k) + n * np.log(p) + xlog1py(k, -p),
+        lambda k, n, p: _rising(n, k) - gammaln(k + 1) + n * np.log(p) + xlog1py(k, -p),
         lambda dice, n, p: dice("poisson", dice("gamma", n) * (1 - p) / p),
-        None,
-        0,
+        lower=0,
+        allows=lambda n, p: (n > 0) & (p > 0) & (p <= 1),
     ),
 }
+
+
+def _squared(scale: Any) -> Any:
+    """A scale that is a variance's root then needs no root."""
+    return scale.args[0] if isinstance(scale, Node) and scale.op == "sqrt" else scale * scale
 
 
 class Law:
@@ -167,18 +241,16 @@ class Law:
             inside = np.where(z < self._standard.lower, below, inside)
         if math.isfinite(self._standard.upper):
             inside = np.where(z > self._standard.upper, above, inside)
-        return inside
+        allowed = np.logical_and(self._scale > 0, self._standard.allows(*self._shapes))
+        return np.where(allowed, inside, math.nan)
 
     def logpdf(self, x: Any) -> Any:
-        gap, scale = x - self._loc, self._scale
-        if self._name == "norm":  # A scale that is a variance's root then needs no root.
-            return -0.5 * (gap * gap / (scale * scale)) - (np.log(scale) + _HALF_LOG_2PI)
+        gap, scale = Traced(x) - self._loc, self._scale
+        if self._name == "norm":  # Its log is NaN for a bad scale, so the square needs no check.
+            return -0.5 * (gap * gap / each(_squared, scale)) - (np.log(scale) + _HALF_LOG_2PI)
         density = self._standard.log_density(z := gap / scale, *self._shapes) - np.log(scale)
-        # SciPy gives NaN for arguments that are not positive, or for a chance above one.
-        for shape in self._shapes:
-            density = np.where(shape < 0, math.nan, density)
-        if self._name in ("bernoulli", "binom", "nbinom"):
-            density = np.where(self._shapes[-1] > 1, math.nan, density)
+        if self._name in _DISCRETE:
+            density = np.where(np.floor(z) < z, -math.inf, density)
         return self._limited(z, density, -math.inf, -math.inf)
 
     def pdf(self, x: Any) -> Any:
@@ -186,26 +258,24 @@ class Law:
 
     logpmf, pmf = logpdf, pdf
 
-    def cdf(self, x: Any) -> Any:
-        if self._standard.cdf is None:
+    def _tail(self, x: Any, is_upper: bool, is_log: bool) -> Any:
+        law, z = self._standard, (Traced(x) - self._loc) / self._scale
+        if law.cdf is None:
             raise Untraceable(f"it uses the distribution function of stats.{self._name}")
-        z = (x - self._loc) / self._scale
-        return self._limited(z, self._standard.cdf(z, *self._shapes), 0.0, 1.0)
+        if is_upper and law.sf is None:
+            z, is_upper = -z, False
+        plain, log = (law.sf, law.logsf) if is_upper else (law.cdf, law.logcdf)
+        found = (is_log and log) or plain
+        assert found
+        value = found(z, *self._shapes)
+        ends = (-math.inf, 0.0) if is_log else (0.0, 1.0)
+        value = np.log(value) if is_log and not log else value
+        return self._limited(z, value, ends[is_upper], ends[not is_upper])
 
-    def _is_symmetric(self) -> bool:
-        return self._name in ("norm", "t", "cauchy", "laplace", "logistic")
-
-    def sf(self, x: Any) -> Any:
-        return self.cdf(2 * self._loc - x) if self._is_symmetric() else 1 - self.cdf(x)
-
-    def logcdf(self, x: Any) -> Any:
-        z = (x - self._loc) / self._scale
-        return log_ndtr(z) if self._name == "norm" else np.log(self.cdf(x))
-
-    def logsf(self, x: Any) -> Any:
-        if self._name in ("expon", "weibull_min"):
-            return -(np.maximum((x - self._loc) / self._scale, 0) ** [*self._shapes, 1][0])
-        return self.logcdf(2 * self._loc - x) if self._is_symmetric() else np.log(self.sf(x))
+    cdf = functools.partialmethod(_tail, is_upper=False, is_log=False)
+    sf = functools.partialmethod(_tail, is_upper=True, is_log=False)
+    logcdf = functools.partialmethod(_tail, is_upper=False, is_log=True)
+    logsf = functools.partialmethod(_tail, is_upper=True, is_log=True)
 
     def draw(self) -> Any:
         return self._loc + self._scale * self._standard.draw(Dice(self.shape), *self._shapes)
@@ -238,9 +308,8 @@ class MultivariateNormal:
         for j in range(side):
             column = cov[..., j] - sum(known * known[..., j, None] for known in columns)
             pivot = np.sqrt(column[..., j, None])
-            columns.append(
-                np.where(np.arange(side) == j, pivot, column * (np.arange(side) > j) / pivot)
-            )
+            below = np.where(np.arange(side) > j, column / pivot, 0.0)
+            columns.append(np.where(np.arange(side) == j, pivot, below))
         self._root = np.stack(columns, axis=-1)
         self._mean = mean + np.zeros(side)
         self.shape = np.broadcast_shapes(self._mean.shape, self._root.shape[:-1])
@@ -256,4 +325,4 @@ class MultivariateNormal:
 
     def from_noise(self, noise: Any) -> Any:
         """The draw that these standard normals make."""
-        return self._mean + (self._root * noise[..., None, :]).sum(axis=-1)
+        return self._mean + (self._root @ noise[..., None])[..., 0]

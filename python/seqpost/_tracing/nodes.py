@@ -29,16 +29,16 @@ _ON_NUMBERS: dict[str, Any] = {
     "|": np.logical_or,
     "!": np.logical_not,
     "negative": np.negative,
-    "max": np.maximum,
-    "min": np.minimum,
     "pow": np.power,
     "log_sum_exp": np.logaddexp,
     "logistic": special.expit,
     "lgamma": special.gammaln,
+    "lgamma_ratio": lambda x, a: special.gammaln(x + a) - special.gammaln(x),
     "normal_cdf": special.ndtr,
     "log_normal_cdf": special.log_ndtr,
     "student_t_cdf": lambda x, dof: special.stdtr(dof, x),
     "gamma_cdf": lambda x, shape: special.gammainc(shape, max(x, 0)),
+    "gamma_sf": lambda x, shape: special.gammaincc(shape, max(x, 0)),
 }
 
 
@@ -109,6 +109,10 @@ def needs_of(value: Any) -> int:
     return value.needs if isinstance(value, Node) else 0
 
 
+def is_truth(value: Any) -> bool:
+    return value.is_mask if isinstance(value, Node) else isinstance(value, bool | np.bool_)
+
+
 def as_number(value: Any) -> Any:
     if not isinstance(value, Node):
         return float(value)
@@ -125,6 +129,8 @@ def select(condition: Any, yes: Any, no: Any) -> Any:
     condition = as_mask(condition)
     if not isinstance(condition, Node) or yes is no:
         return yes if condition is True else no
+    if is_truth(yes) and is_truth(no):
+        return apply("|", apply("&", condition, yes), apply("&", apply("!", condition), no))
     return Node("select", (condition, as_number(yes), as_number(no)))
 
 
@@ -151,8 +157,10 @@ def _simplified(op: str, a: Any, b: Any) -> Any:
         return b
     if op == "*" and 0 in (a, b):
         return 0.0
-    if (op, inner) == ("log", "exp") or (op == "*" and a is b and inner == "sqrt"):
+    if (op, inner) == ("log", "exp"):
         return a.args[0]
+    if op == "*" and a is b and inner == "sqrt":
+        return select(apply("<", a.args[0], 0), math.nan, a.args[0])
     if (op, inner) == ("log", "sqrt"):
         return 0.5 * apply("log", a.args[0])
     # A reciprocal of the parameters alone is taken once, and not at each observation.

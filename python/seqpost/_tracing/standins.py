@@ -81,9 +81,35 @@ class _Module:
         return self._swap(getattr(self._module, name))
 
 
+class _QuickFamily:
+    """SciPy builds a new class, with its manual, for each frozen distribution."""
+
+    def __init__(self, family: Any) -> None:
+        self._family = family
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._family, name)
+
+    def __call__(self, *args: Any, **kwds: Any) -> Any:
+        return _QuickLaw(self._family, args, kwds)
+
+
+class _QuickLaw:
+    def __init__(self, dist: Any, args: tuple[Any, ...], kwds: dict[str, Any]) -> None:
+        self.dist, self.args, self.kwds = dist, args, kwds
+
+    def __getattr__(self, name: str) -> Any:
+        if name.removeprefix("log") not in ("pdf", "pmf", "cdf", "sf"):
+            return getattr(self.dist(*self.args, **self.kwds), name)
+        return lambda x: getattr(self.dist, name)(x, *self.args, **self.kwds)
+
+
 class Swapper:
-    def __init__(self) -> None:
-        self._known = {id(real): standin for real, standin in _replacements().items()}
+    """Without `traced`, the copy still runs on NumPy, and only spares SciPy the cost of freezing."""
+
+    def __init__(self, traced: bool = True) -> None:
+        self._traced, known = traced, _replacements() if traced else {}
+        self._known = {id(real): standin for real, standin in known.items()}
 
     def __call__(self, value: Any) -> Any:
         import scipy.stats
@@ -94,10 +120,10 @@ class Swapper:
             is_opaque = value.__name__.split(".")[0] in _FOREIGN.difference(_LIBRARIES)
             return value if is_opaque else _Module(value, self)
         if isinstance(value, scipy.stats.rv_continuous | scipy.stats.rv_discrete):
-            return Family(value)
-        if type(value).__name__ in ("rv_continuous_frozen", "rv_discrete_frozen"):
+            return Family(value) if self._traced else _QuickFamily(value)
+        if self._traced and type(value).__name__ in ("rv_continuous_frozen", "rv_discrete_frozen"):
             return Law(value.dist, *value.args, **value.kwds)
-        if isinstance(value, np.ndarray) and value.dtype.kind == "f":
+        if self._traced and isinstance(value, np.ndarray) and value.dtype.kind == "f":
             return Traced(value)  # So that a value from the row can index it.
         if isinstance(value, functools.partial):
             return functools.partial(self(value.func), *value.args, **value.keywords)
@@ -112,7 +138,8 @@ class Swapper:
         return value
 
     def _copy(self, function: types.FunctionType) -> types.FunctionType:
-        scope = {"int": _Builtin(int), "float": _Builtin(float)} | function.__globals__
+        scope = {"int": _Builtin(int), "float": _Builtin(float)} if self._traced else {}
+        scope |= function.__globals__
         cells = tuple(types.CellType() for _ in function.__closure__ or ())
         copy = types.FunctionType(function.__code__, scope, None, function.__defaults__, cells)
         copy.__kwdefaults__ = function.__kwdefaults__

@@ -103,6 +103,7 @@ class Stepper:
     outcomes: int = 0
     is_vector: bool = False
     has_cdf: bool = False
+    has_plain_rows: bool = False
 
     def arguments(self, row: Any, named: Callable[[Any, tuple[str, ...]], Any]) -> list[Any]:
         y = named(row[: self.width], self.columns[0]) if self.is_table else row[0]
@@ -142,7 +143,7 @@ class Stepper:
             ]
             try:
                 self._settle(p, like(first, trial), count, rows)
-                self.run(p, count, rows[:3], None)
+                self.run(p, count, rows[:3], None, noting=True)
                 return
             except Exception as error:
                 errors.append(error)
@@ -164,21 +165,38 @@ class Stepper:
             raise InputError("the state has two axes of particles; index a vector as p['b'][:, 0]")
         self.shapes = tuple(tuple(-1 if n == count else n for n in shape) for shape in shapes)
         self.nesting = like(state, itertools.repeat(0))
-        if is_law(result):
-            sizes = [n for n in law_shape(result) if n != count]
-            self.outcomes, self.is_vector = int(np.prod(sizes)), bool(sizes)
-            if len(sizes) > 1 or self.outcomes > self.width:
-                raise InputError(
-                    f"step returns a distribution of shape {tuple(sizes)} for each particle, but a "
-                    f"row of y has {self.width} values"
-                )
-            self.has_cdf = not self.is_vector and not _is_discrete(result)
+        self.note(result, count)
+
+    def note(self, result: Any, count: int) -> None:
+        """Learns from what the step returned for one row."""
+        if not is_law(result):
+            self.has_plain_rows = True
+            return
+        sizes = [n for n in law_shape(result) if n != count]
+        outcomes, is_first = int(np.prod(sizes)), not self.outcomes
+        if len(sizes) > 1 or outcomes > self.width:
+            raise InputError(
+                f"step returns a distribution of shape {tuple(sizes)} for each particle, but a "
+                f"row of y has {self.width} values"
+            )
+        if not is_first and outcomes != self.outcomes:
+            raise InputError("step returns distributions of different sizes for different rows")
+        self.outcomes, self.is_vector = outcomes, bool(sizes)
+        self.has_cdf = (is_first or self.has_cdf) and not sizes and not _is_discrete(result)
+
+    @property
+    def has_law(self) -> bool:
+        """At every row, as the PIT and forecasts need. Under censoring, some give a log density."""
+        return bool(self.outcomes) and not self.has_plain_rows
 
     def peeks(self, p: Mapping[str, Any], count: int, row: Floats) -> bool:
         """Whether the distribution of an outcome depends on that outcome."""
         other = row + (np.arange(len(row)) < self.outcomes)
         results = (self._call(p, self.first_state(p, count), given)[0] for given in (row, other))
-        first, second = (self.log_density(result, row) for result in results)
+        laws = [result for result in results if is_law(result)]
+        if len(laws) < 2 or not self.has_law:
+            return False
+        first, second = (self.log_density(law, row) for law in laws)
         return not np.allclose(first, second, equal_nan=True)
 
     def outcome_names(self) -> tuple[str, ...]:
@@ -190,14 +208,25 @@ class Stepper:
         return like(self.nesting, [fitted_to(np.asarray(v, float), s, count)[()] for v, s in pairs])
 
     def run(
-        self, p: Mapping[str, Any], count: int, rows: Floats, state: Any, cdf: bool = False
+        self,
+        p: Mapping[str, Any],
+        count: int,
+        rows: Floats,
+        state: Any,
+        cdf: bool = False,
+        noting: bool = False,
     ) -> tuple[Floats, Any]:
         """The log densities or the distribution functions, (count, rows), and the state after."""
         state = self.first_state(p, count) if state is None else state
         values = np.empty((len(rows), count))
         for t, row in enumerate(rows):
             result, state = self._call(p, state, row)
-            found = result.cdf(row[0]) if cdf else self.log_density(result, row)
+            if noting:
+                self.note(result, count)
+            if cdf:
+                found = result.cdf(row[0]) if hasattr(result, "cdf") else np.nan
+            else:
+                found = self.log_density(result, row)
             if np.shape(found) not in ((), (count,), (count, 1)):
                 raise InputError(
                     f"step gave log densities of shape {np.shape(found)} for {count} particles. A "
@@ -212,6 +241,10 @@ class Stepper:
         draws, shape = np.empty((count, len(rows), self.outcomes)), (count, self.outcomes)
         for t, row in enumerate(np.nan_to_num(rows)):
             law = self._call(p, copy.deepcopy(state), row)[0]
+            if not is_law(law):
+                raise InputError(
+                    "step returns a log density for a row to come, so it cannot be drawn"
+                )
             if isinstance(law, MultivariateNormal):
                 draws[:, t] = law.from_noise(rng.standard_normal(shape))
             else:

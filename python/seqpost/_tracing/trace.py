@@ -52,22 +52,20 @@ def trace(
         state = like(stepper.nesting, [Traced(leaf.copy()) for leaf in leaves])
         p, given = named([Traced([node]) for node in parameters]), Traced(row.copy())
         result, state = step(p, state, *stepper.arguments(given, Traced))
-        cdf, draws = [], []
-        if isinstance(result, MultivariateNormal):
+        # A branch that no row of the sample takes may have no distribution.
+        cdf, draws = [math.nan], [math.nan] * stepper.outcomes * stepper.has_law
+        if draws and isinstance(result, MultivariateNormal):
             draws = [*result.from_noise(Dice(result.shape)("normal")).items.flat]
-        elif is_law(result):
+        elif draws and is_law(result):
             draws = [*result.draw().items.flat]
-            cdf = (
-                [*result.cdf(Traced(row[0])).items.flat]
-                if stepper.has_cdf and result.has_cdf
-                else []
-            )
+            if stepper.has_cdf and result.has_cdf:
+                cdf = [*result.cdf(Traced(row[0])).items.flat]
         density = as_items(stepper.log_density(result, Traced(row))).item()
         return [[density], flat(state), cdf, draws]
 
     density, state, cdf, draws = _over_branches(once, [], itertools.count(1))
     first = flat(start(named([Traced([node]) for node in parameters])))
-    return Trace(first, density[0], state, cdf, draws)
+    return Trace(first, density[0], state, [v for v in cdf if v is not math.nan], draws)
 
 
 def _over_branches(
