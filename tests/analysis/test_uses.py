@@ -86,11 +86,15 @@ def test_the_tests_of_a_backtest():
     tests = table.tests
     coverage = stats.power_divergence([243, 7], [247.5, 2.5], lambda_=0)
     clusters = stats.chi2_contingency([[238, 4], [4, 3]], correction=False, lambda_=0)
-    losses = stats.ttest_1samp(outcome[hits] / -2, 1, alternative="greater")
+    excess = outcome[hits] / -2 - 1
+    losses = stats.ttest_1samp(excess, 0).statistic
+    # Every one of the 7^7 resamples, of which the product draws 10,000.
+    resamples = (excess - excess.mean())[np.indices([7] * 7).reshape(7, -1)]
+    with np.errstate(all="ignore"):
+        exact = np.mean(resamples.mean(0) / resamples.std(0, ddof=1) * 7**0.5 >= losses)
     both = stats.chi2.sf(coverage.statistic + clusters.statistic, 2)
-    np.testing.assert_allclose(
-        tests["p_value"], [coverage.pvalue, clusters.pvalue, both, losses.pvalue]
-    )
+    np.testing.assert_allclose(tests["p_value"][:3], [coverage.pvalue, clusters.pvalue, both])
+    assert tests["p_value"].iloc[3] == pytest.approx(exact, abs=4 * (exact / 10_000) ** 0.5)
 
 
 def test_diebold_mariano_and_the_averaged_forecast(garch_fit, returns):

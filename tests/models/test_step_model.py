@@ -202,7 +202,7 @@ def with_an_if(p, state, y):
     [
         (with_an_if, r'(?s)if p\["b"\]\[:, 0\] > y.*np.where'),
         (lambda p, s, y: (-np.sum(p["b"] ** 2), s), "mixes the particles"),
-        (lambda p, s, y: (p["b"] * y, s), r"log densities of shape \(59, 3\)"),
+        (lambda p, s, y: (p["b"] * y, s), r"log densities of shape \(118, 3\)"),
         (lambda p, s, y: p["b"][:, 0], "must return a pair"),
         (lambda p, s, y: (p["c"], s), "KeyError: 'c'"),
         (lambda p, s, y: (stats.norm(y * p["b"][:, 0]), s), "depend on the outcome"),
