@@ -32,6 +32,7 @@ nav:
       - forecasting.md
       - reading.md
       - sampling.md
+      - method.md
       - files.md
   - Models:
       - models.md

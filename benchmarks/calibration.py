@@ -1,4 +1,4 @@
-"""Do the default's error bars hold? Name parts to run only those: exact, lost, fresh, stocks, families.
+"""Do the error bars hold? Name parts to run only those: exact, untuned, lost, fresh, stocks, families.
 
 `stocks` needs --prices, the file skfolio/datasets/data/sp500_dataset.csv.gz in skfolio's wheel.
 """
@@ -18,6 +18,7 @@ import numpy as np
 import pandas as pd
 import seqpost as sp
 from exact_targets import TARGETS
+from fresh_targets import FAMILIES
 from reference import reference_log_ml
 from scipy import stats
 
@@ -35,8 +36,8 @@ MODELS = {
     "egarch:1,2": lambda y: sp.EGARCH(y, 1, 2),
 }
 
-# These warnings are of the data or the prior, and so excuse no error.
-OF_THE_INPUT = "looks? like|are exactly|prior overrides"
+# These checks are of the prior, or of the record alone, and so excuse no error.
+OF_THE_INPUT = {"prior_conflicts", "record_nse"}
 
 
 def _remembered(compute: Callable[..., Any], key: tuple[Any, ...]) -> Any:
@@ -54,7 +55,8 @@ def timed(model: sp.Model, seed: int, **options: Any) -> tuple[sp.Fit, list[floa
     """The fit, whether it warned of its own numbers, and its seconds."""
     started = time.process_time()
     fit = sp.sample(model, seed=seed, threads=1, **options)
-    warned = any(not re.search(OF_THE_INPUT, text) for text in fit.warnings)
+    failed = fit.diagnostics.query("not passed")["check"]
+    warned = not set(failed) <= OF_THE_INPUT
     return fit, [warned, time.process_time() - started]
 
 
@@ -92,6 +94,22 @@ def exact() -> None:
         covered = (np.abs(found[:, :2]) < stats.t.ppf(0.975, 31)).mean(axis=0)
         rows.append([name, *(f"{x:.1%}" for x in covered), *summary(found[:, :2], *found.T[2:])])
     harness.print_table(["target", "log ML covered", "mean covered", *SUMMARY], rows)
+
+
+def untuned_run(name: str, seed: int) -> list[float]:
+    model, truth = FAMILIES[name](np.random.default_rng(seed))
+    fit, notes = timed(model, seed)
+    return [score(fit.log_ml, truth), fit.log_ml.nse, *notes]
+
+
+def untuned() -> None:
+    """Each seed makes a new target. Coverage counts the fits that warn."""
+    rows = []
+    for name in chosen(FAMILIES):
+        found = each(untuned_run, [(name, seed) for seed in seeds(100)])
+        covered = (np.abs(found[:, 0]) < stats.t.ppf(0.975, 31)).mean()
+        rows.append([name, len(found), f"{covered:.0%}", *summary(*found.T)])
+    harness.print_table(["family", "targets", "log ML covered", *SUMMARY], rows)
 
 
 def checked(name: str, case: lost_modes.Case, seed: int) -> list[float]:
@@ -204,7 +222,7 @@ def families() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (exact, lost, fresh, stocks, families)}
+    parts = {part.__name__: part for part in (exact, untuned, lost, fresh, stocks, families)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
     parser.add_argument("--seeds", type=int)

@@ -53,7 +53,7 @@ void bind_names(py::module_& m) {
       .SP_VALUE(Array, current).SP_VALUE(Array, proposed).SP_VALUE(Array, natural)
       .SP_VALUE(Array, log_weights).SP_VALUE(Array, log_correction).SP_VALUE(Array, accepted)
       .SP_VALUE(Array, functions).SP_VALUE(Array, densities).SP_VALUE(Array, cdf)
-      .SP_VALUE(Array, draws).SP_VALUE(Array, log_proposals).SP_VALUE(Array, log_importance)
+      .SP_VALUE(Array, draws).SP_VALUE(Array, log_proposals).SP_VALUE(Array, log_largest)
       .finalize();
   py::native_enum<CloudRow>(m, "CloudRow", "enum.IntEnum")
       .value("log_prior", kLogPrior).value("log_likelihood", kLogLikelihood)
@@ -83,7 +83,7 @@ void bind_names(py::module_& m) {
   py::class_<Target>(m, "Target").def(py::init<int, int, double>());
   py::class_<Step>(m, "Step").def(
       py::init<Move, int, std::uint32_t, double, double, double, double>());
-  py::class_<Tallies>(m, "Tallies").def(py::init<int, bool, bool, std::vector<double>>());
+  py::class_<Tallies>(m, "Tallies").def(py::init<int, bool, std::vector<double>>());
   py::class_<HostMixture>(m, "Mixture")
       .def(py::init([](const Doubles& weights, const Doubles& means, const Doubles& factors,
                        int dof) {
@@ -184,11 +184,9 @@ void bind_engine(py::module_& m) {
       .def("resample", &Engine::resample, NoGil())
       .def("propose", &Engine::propose, NoGil())
       .def("accept", &Engine::accept, NoGil())
-      .def("weigh_proposed",
-           [](Engine& engine, double power) {
-             return reduced({engine.shape().groups, kWeighColumns},
-                            [&] { return engine.weigh_proposed(power); });
-           })
+      .def("rebase", &Engine::rebase, NoGil())
+      .def("keep", &Engine::keep, NoGil())
+      .def("take_kept", &Engine::take_kept, NoGil())
       .def("adopt", &Engine::adopt, NoGil())
       .def("moments",
            [](Engine& engine, Array array, int count) {

@@ -12,12 +12,17 @@ Layout layout_for(const Shape& shape) {
   return {shape.groups * pitch + kTile / 2, shape.groups, shape.particles, int(pitch)};
 }
 
+// A copy to or from a GPU makes the host wait, so each takes as many rows as 8 MB will hold.
+int rows_per_copy(const Layout& layout, int count) {
+  return std::clamp(int((1 << 20) / layout.stride), 1, std::max(count, 1));
+}
+
 }  // namespace
 
 std::size_t Engine::bytes_needed(const Shape& shape) {
   const std::size_t cloud = shape.dims + kScalarRows + shape.states;
   const std::size_t scratch = Mixture{nullptr, 1, kFewComponents, shape.dims, 0}.scratch_rows();
-  const std::size_t rows = 3 * cloud + 2 * shape.naturals + kSingles + shape.functions + 3 +
+  const std::size_t rows = 4 * cloud + 2 * shape.naturals + kSingles + shape.functions + 5 +
                            kMaxRows * (shape.mixed ? 1 : 2) + kFewComponents + scratch;
   return rows * layout_for(shape).stride * sizeof(double);
 }
@@ -35,6 +40,7 @@ Engine::Engine(std::unique_ptr<Device> device, std::string kernels, const Shape&
       current_(*device_),
       proposed_(*device_),
       anchor_(*device_),
+      kept_(*device_),
       natural_(*device_),
       singles_(*device_),
       functions_(*device_),
@@ -56,22 +62,16 @@ Engine::Engine(std::unique_ptr<Device> device, std::string kernels, const Shape&
   require(shape.groups > 0 && shape.particles > 0 && shape.dims > 0, "an empty population");
   require(shape.particles <= 1 << 24 && layout_.stride < std::int64_t(1) << 31,
           "too many particles for 32-bit indices");
-  const auto zeroed = [&](Buffer<double>& buffer, int rows) {
-    device_->zero(buffer.reserve(row_items(rows)), row_items(rows) * sizeof(double));
-  };
-  zeroed(current_, cloud_rows());
-  zeroed(singles_, kSingles);
-  natural_.reserve(row_items(shape.naturals));
+  zeroed(current_, row_items(cloud_rows()));
+  zeroed(singles_, row_items(kSingles));
+  zeroed(natural_, row_items(shape.naturals));
   if (shape.mixed) narrow_.reserve(row_items(shape.naturals));
 }
 
 double* Engine::row(Array cloud, int index) {
   require(cloud == Array::current || cloud == Array::proposed, "not a cloud");
-  if (cloud == Array::proposed && !proposed_.get()) {
-    const std::size_t items = row_items(cloud_rows());
-    device_->zero(proposed_.reserve(items), items * sizeof(double));
-  }
-  return (cloud == Array::current ? current_ : proposed_).get() + row_items(index);
+  return zeroed(cloud == Array::current ? current_ : proposed_, row_items(cloud_rows())) +
+         row_items(index);
 }
 
 Engine::Place Engine::place(Array array, int first, int count) {
@@ -80,7 +80,7 @@ Engine::Place Engine::place(Array array, int first, int count) {
   };
   const auto in_view = [&](Buffer<char>& buffer) {
     const int bytes = shape_.mixed ? sizeof(float) : sizeof(double);
-    return Place{buffer.reserve(row_items(kMaxRows) * bytes), kMaxRows, bytes};
+    return Place{zeroed(buffer, row_items(kMaxRows) * bytes), kMaxRows, bytes};
   };
   Place found{};
   switch (array) {
@@ -100,14 +100,14 @@ Engine::Place Engine::place(Array array, int first, int count) {
     case Array::log_proposals:
       found = wide(single(kDensity), 2);
       break;
-    case Array::log_importance:
-      found = wide(single(kImportance), 1);
+    case Array::log_largest:
+      found = wide(single(kLargestKept), 1);
       break;
     case Array::accepted:
       found = wide(single(kAccepted), 1);
       break;
     case Array::functions:
-      found = wide(functions_.reserve(row_items(shape_.functions)), shape_.functions);
+      found = wide(zeroed(functions_, row_items(shape_.functions)), shape_.functions);
       break;
     case Array::densities:
       found = in_view(densities_);
@@ -116,7 +116,7 @@ Engine::Place Engine::place(Array array, int first, int count) {
       found = in_view(cdf_);
       break;
     case Array::draws:
-      found = wide(draws_.reserve(row_items(kMaxRows)), kMaxRows);
+      found = wide(zeroed(draws_, row_items(kMaxRows)), kMaxRows);
       break;
   }
   require(first >= 0 && count >= 0 && first + count <= found.rows, "no such rows");
@@ -126,14 +126,19 @@ Engine::Place Engine::place(Array array, int first, int count) {
 
 void Engine::read(Array array, int first, int count, double* to) {
   const Place from = place(array, first, count);
-  std::vector<double> wide(slots());
-  std::vector<float> narrow(from.item_bytes == sizeof(float) ? slots() : 0);
+  const int each = rows_per_copy(layout_, count);
+  std::vector<double> wide(row_items(each));
+  std::vector<float> narrow(from.item_bytes == sizeof(float) ? wide.size() : 0);
   for (int i = 0; i < count; ++i) {
-    device_->download(narrow.empty() ? static_cast<void*>(wide.data()) : narrow.data(),
-                      from.first + row_items(i) * from.item_bytes, slots() * from.item_bytes);
-    std::copy(narrow.begin(), narrow.end(), wide.begin());
+    if (i % each == 0) {
+      device_->download(narrow.empty() ? static_cast<void*>(wide.data()) : narrow.data(),
+                        from.first + row_items(i) * from.item_bytes,
+                        (row_items(std::min(each, count - i) - 1) + slots()) * from.item_bytes);
+      std::copy(narrow.begin(), narrow.end(), wide.begin());
+    }
+    const double* row = wide.data() + row_items(i % each);
     for (std::int64_t group = 0; group < layout_.groups; ++group) {
-      to = std::copy_n(wide.data() + group * layout_.pitch, layout_.particles, to);
+      to = std::copy_n(row + group * layout_.pitch, layout_.particles, to);
     }
   }
 }
@@ -142,14 +147,18 @@ void Engine::write(Array array, int first, int count, const double* from) {
   const Place to = place(array, first, count);
   require(to.item_bytes == sizeof(double), "only double-precision arrays can be written");
   if (array == Array::current) density_known_ = false;
-  std::vector<double> padded(slots());
+  const int each = rows_per_copy(layout_, count);
+  std::vector<double> padded(row_items(each));
   for (int i = 0; i < count; ++i) {
+    double* row = padded.data() + row_items(i % each);
     for (std::int64_t group = 0; group < layout_.groups; ++group, from += layout_.particles) {
-      double* end = std::copy_n(from, layout_.particles, padded.data() + group * layout_.pitch);
+      double* end = std::copy_n(from, layout_.particles, row + group * layout_.pitch);
       std::fill_n(end, layout_.pitch - layout_.particles, from[0]);
     }
-    device_->upload(to.first + row_items(i) * sizeof(double), padded.data(),
-                    slots() * sizeof(double));
+    if (i % each == each - 1 || i == count - 1) {
+      device_->upload(to.first + row_items(i - i % each) * sizeof(double), padded.data(),
+                      (row_items(i % each) + slots()) * sizeof(double));
+    }
   }
 }
 
@@ -204,7 +213,7 @@ void Engine::likelihood(Array cloud, int begin, int end, CloudRow target) {
 
 void Engine::interest(bool from_start) {
   model_.interest(inputs(from_start ? nullptr : state(Array::current), nullptr),
-                  functions_.reserve(row_items(shape_.functions)));
+                  zeroed(functions_, row_items(shape_.functions)));
 }
 
 // The paths' states live in the proposed cloud, so the particles' own are left as they were.
@@ -228,7 +237,7 @@ void Engine::trace(int begin, int end, int cdf_particles, bool advance) {
 std::vector<double> Engine::reduce_weights(WeighArgs args) {
   const std::size_t count = std::size_t(args.count + 1) * layout_.groups * kWeighColumns;
   args.layout = layout_;
-  if (!args.log_weights) args.log_weights = single(kLogWeights);
+  args.log_weights = single(kLogWeights);
   args.running = single(kWorkA);
   args.out = results_.reserve(count);
   run("weigh", {layout_.groups, kTeamThreads}, args);

@@ -31,7 +31,7 @@ enum class Array {
   cdf,        // their distribution functions: both float in mixed precision
   draws,
   log_proposals,  // the mixture's log density at the particles and, a row on, at their proposals
-  log_importance,
+  log_largest,    // each slot's largest log weight, after `take_kept`
 };
 
 struct Target {
@@ -50,7 +50,6 @@ struct Step {
 struct Tallies {
   int rows;  // of theta or, with `of_functions`, of the functions
   bool of_functions;
-  bool importance;
   std::vector<double> bounds;  // if given, the moments of theta and its log densities against their
                                // values after resampling come last
 };
@@ -107,10 +106,13 @@ class Engine {
   // Iterations of EM on the first `groups`. Returns the mixture's new numbers.
   std::vector<double> fit_mixture(const HostMixture& start, int groups, int iterations);
 
-  // Independent proposals are importance draws. `weigh_proposed` gives them their log weights and
-  // reduces those, and `adopt` makes them the particles.
-  std::vector<double> weigh_proposed(double power);
+  // Importance sampling. `rebase` puts the proposals on the path from the mixture to the posterior,
+  // and `adopt` makes them the particles, of equal weight. `keep` adds the weighted particles to a
+  // running sample, of which round 0 is the first, and `take_kept` makes that the particles.
+  void rebase();
   void adopt();
+  void keep(std::uint32_t round);
+  void take_kept();
 
   std::vector<double> moments(Array array, int count);
   // [folds][side][side], about each fold's centre.
@@ -125,7 +127,7 @@ class Engine {
     kAccepted,
     kDensity,
     kProposedDensity,
-    kImportance,
+    kLargestKept,
     kWorkA,
     kWorkB,
     kSingles
@@ -156,6 +158,13 @@ class Engine {
                       int groups);
   std::vector<double> fetch_results(std::size_t count);
 
+  // On first use. The gaps between rows are copied with them, and so must hold something.
+  template <class Item>
+  Item* zeroed(Buffer<Item>& buffer, std::size_t items) {
+    if (!buffer.get() && items) device_->zero(buffer.reserve(items), items * sizeof(Item));
+    return buffer.get();
+  }
+
   static void require(bool condition, const char* what) {
     if (!condition) throw std::invalid_argument(what);
   }
@@ -181,7 +190,7 @@ class Engine {
   Mixture mixture_{};
   bool density_known_ = false;  // of the current particles under this mixture
 
-  Buffer<double> current_, proposed_, anchor_, natural_, singles_, functions_, draws_;
+  Buffer<double> current_, proposed_, anchor_, kept_, natural_, singles_, functions_, draws_;
   Buffer<double> assignments_, scratch_, parts_, results_, inputs_, prior_table_, refits_;
   Buffer<float> narrow_;
   Buffer<char> densities_, cdf_;

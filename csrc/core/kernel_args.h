@@ -25,7 +25,7 @@ constexpr int kScatterSide = 4;
 // A cloud's rows are theta, then these, then the model's state.
 enum CloudRow { kLogPrior, kLogLikelihood, kLogTail, kScalarRows };
 
-enum class Purpose : std::uint32_t { resample = 1, propose, accept, evidence, simulate };
+enum class Purpose : std::uint32_t { resample = 1, propose, accept, evidence, simulate, keep };
 
 enum class Family : int {
   flat,
@@ -145,9 +145,24 @@ struct AcceptArgs {
   const double* log_correction;
   double* log_densities;
   double* accepted;
-  double* log_importance;
   double power;
   int dims, rows;
+};
+
+struct RebaseArgs {
+  Layout layout;
+  const double* log_density;  // the mixture's
+  double* scalars;            // a cloud's rows after theta
+};
+
+// `kept` has a cloud's rows, then the log of each slot's total weight, and then of its largest.
+struct KeepArgs {
+  Layout layout;
+  Stream stream;
+  const double* current;
+  const double* log_weights;
+  double* kept;
+  int rows, is_first;
 };
 
 // The E step of EM for a t mixture. A group informs the other fold's mixture, never its own.
@@ -155,6 +170,7 @@ struct AssignArgs {
   Layout layout;
   Mixture mixture;
   const double* theta;
+  const double* log_weights;
   double* weights;  // a row per component
   double* scratch;
   int first_group;
@@ -195,12 +211,9 @@ struct MomentArgs {
   double* out;
 };
 
-// A step's row of tallies is its size, then the moments of its acceptance and of `tested` rows, and
-// then the reductions of its importance weights.
+// A step's row of tallies is its size, and then the moments of its acceptance and of `tested` rows.
 struct TallyArgs {
   MomentArgs accepted, tested;
-  WeighArgs importance;
-  int tested_rows;
 };
 
 // Weighted sums of x x' with x = (theta - centre, 1): out[groups][components][side][side], of

@@ -100,7 +100,6 @@ SP_FN void accept(const AcceptArgs& args, std::int64_t p) {
   }
   const auto log_densities = rows_at<T>(args.log_densities, args.layout, p);
   log_densities.set(0, select(accepted, log_densities[1], log_densities[0]));
-  store(args.log_importance + p, or_impossible(target - log_densities[1]));
   store(args.accepted + p, select(accepted, 1, 0));
 }
 

@@ -146,16 +146,18 @@ class MixtureAt {
   Rows<T, Real> work_, shares_, distances_;
 };
 
-// For a t mixture, EM weighs a particle by its responsibility times its expected precision.
+// For a t mixture, EM weighs a particle by its own weight, its responsibility and its expected
+// precision.
 template <class T>
 SP_FN void assign(const AssignArgs& args, std::int64_t p, const Rows<T>& scratch) {
   const Mixture& shape = args.mixture;
   const MixtureAt<T> mixture(shape, args.first_group + int(p) / args.layout.pitch + 1, scratch);
   mixture.log_density(rows_at<T>(args.theta, args.layout, p));
   const auto weights = rows_at<T>(args.weights, args.layout, p);
+  const T own = exp(load<T>(args.log_weights + p));
   SP_NO_UNROLL for (int c = 0; c < shape.components; ++c) {
     const T weight =
-        mixture.responsibility(c) * (shape.dof + shape.dims) / (shape.dof + mixture.distance(c));
+        own * mixture.responsibility(c) * (shape.dof + shape.dims) / (shape.dof + mixture.distance(c));
     weights.set(c, select(weight > 0, weight, 0));
   }
 }

@@ -42,8 +42,8 @@ SP_FN void moments(const MomentArgs& args, int item, Team& team) {
 template <class T, class Team>
 SP_FN void tally(const TallyArgs& args, int item, Team& team) {
   const int groups = args.accepted.layout.groups, row = item / groups;
-  if (row > args.tested_rows) return weigh<T>(args.importance, item % groups, team);
-  moments<T>(row ? args.tested : args.accepted, row ? item - groups : item, team);
+  if (row == 0) return moments<T>(args.accepted, item, team);
+  moments<T>(args.tested, item - groups, team);
 }
 
 // A work item is one group, one component and one band of kScatterSide rows. It sums a square of

@@ -36,8 +36,8 @@ void Engine::evaluate(const Target& target, const OnHost& on_host) {
 void Engine::accept(double power, std::uint32_t step) {
   run("accept", per_particle(),
       AcceptArgs{layout_, stream(Purpose::accept, step), current_.get(), row(Array::proposed, 0),
-                 single(kLogCorrection), single(kDensity), single(kAccepted), single(kImportance),
-                 power, shape_.dims, cloud_rows()});
+                 single(kLogCorrection), single(kDensity), single(kAccepted), power, shape_.dims,
+                 cloud_rows()});
 }
 
 void Engine::launch_tally(const Tallies& tallies, double* out) {
@@ -48,25 +48,18 @@ void Engine::launch_tally(const Tallies& tallies, double* out) {
     tested = functions_.get();
   }
   const int block = layout_.groups * kMomentColumns;
-  TallyArgs args{{layout_, single(kAccepted), single(kAccepted), nullptr, out},
-                 {layout_, tested, tested, nullptr, out + block},
-                 {},
-                 tallies.rows};
-  args.importance.layout = layout_;
-  args.importance.log_weights = single(kImportance);
-  args.importance.running = single(kWorkA);
-  args.importance.out = out + block * (1 + tallies.rows);
-  run("tally", {layout_.groups * (1 + tallies.rows + tallies.importance), kTeamThreads}, args);
+  const TallyArgs args{{layout_, single(kAccepted), single(kAccepted), nullptr, out},
+                       {layout_, tested, tested, nullptr, out + block}};
+  run("tally", {layout_.groups * (1 + tallies.rows), kTeamThreads}, args);
 }
 
 std::vector<double> Engine::mutate(const std::vector<HostMixture>& mixtures,
                                    const std::vector<Step>& steps, const Target& target,
                                    const Tallies& tallies, const OnHost& on_host) {
-  static_assert(int(kWeighColumns) == int(kMomentColumns), "the tallies are one array");
   require(tallies.rows <= (tallies.of_functions ? shape_.functions : shape_.dims), "no such rows");
   const std::vector<Mixture> shapes = proposals_.upload(mixtures, shape_.dims, shape_.mixed);
   const std::size_t block = layout_.groups * kMomentColumns;
-  const std::size_t each = 1 + block * (1 + tallies.rows + tallies.importance);
+  const std::size_t each = 1 + block * (1 + tallies.rows);
   const std::size_t moved = tallies.bounds.size() / 2, count = each * steps.size() + block * moved;
   double* out = results_.reserve(count);
   const double* last[int(Move::importance)] = {};
@@ -92,23 +85,30 @@ std::vector<double> Engine::mutate(const std::vector<HostMixture>& mixtures,
   return fetch_results(count);
 }
 
-std::vector<double> Engine::weigh_proposed(double power) {
-  double* logs = single(kImportance);
-  const auto add = [&](const double* rows, int count, double scale) {
-    run("absorb", per_particle(), AbsorbArgs{layout_, rows, logs, nullptr, scale, count, false});
-  };
-  device_->zero(logs, slots() * sizeof(double));
-  add(row(Array::proposed, shape_.dims + kLogPrior), 2, 1);
-  if (power > 0) add(row(Array::proposed, shape_.dims + kLogTail), 1, power);
-  add(single(kProposedDensity), 1, -1);
-  WeighArgs args{};
-  args.log_weights = logs;
-  return reduce_weights(args);
+void Engine::rebase() {
+  run("rebase", per_particle(),
+      RebaseArgs{layout_, single(kProposedDensity), row(Array::proposed, shape_.dims)});
 }
 
 void Engine::adopt() {
   require(proposed_.get(), "nothing has been proposed");
   current_.swap(proposed_);
+  density_known_ = false;
+  device_->zero(single(kLogWeights), slots() * sizeof(double));
+}
+
+void Engine::keep(std::uint32_t round) {
+  run("keep", per_particle(),
+      KeepArgs{layout_, stream(Purpose::keep, round), current_.get(), single(kLogWeights),
+               zeroed(kept_, row_items(cloud_rows() + 2)), cloud_rows(), round == 0});
+}
+
+void Engine::take_kept() {
+  require(kept_.get(), "nothing has been kept");
+  const double* totals = kept_.get() + row_items(cloud_rows());
+  device_->copy(current_.get(), kept_.get(), row_items(cloud_rows()) * sizeof(double));
+  device_->copy(single(kLogWeights), totals, slots() * sizeof(double));
+  device_->copy(single(kLargestKept), totals + row_items(1), slots() * sizeof(double));
   density_known_ = false;
 }
 
@@ -151,7 +151,8 @@ std::vector<double> Engine::fit_mixture(const HostMixture& start, int groups, in
   double* weights = assignments_.reserve(row_items(start.components));
   for (int i = 0; i < iterations; ++i, std::swap(from, to)) {
     run("assign", {std::int64_t(std::min(groups, layout_.groups)) * layout_.pitch / kTile, kTile},
-        AssignArgs{layout_, mixture_, current_.get(), weights, scratch(), shape_.first_group});
+        AssignArgs{layout_, mixture_, current_.get(), single(kLogWeights), weights, scratch(),
+                   shape_.first_group});
     launch_scatter(from + all, weights, start.folds, start.components, groups);
     run("refit", {all, 1},
         RefitArgs{mixture_, results_.get(), from, to, proposals_.first_table(), work,

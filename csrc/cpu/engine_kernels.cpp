@@ -1,6 +1,7 @@
 // The engine's kernels on the CPU. This file is built once for each vector level.
 #include <vector>
 
+#include "../core/importance.h"
 #include "../core/metropolis.h"
 #include "../core/moments.h"
 #include "../core/prior.h"
@@ -92,6 +93,8 @@ SP_KERNEL(propose, ProposeArgs, propose_for_tile<Wide>(args, item))
 SP_KERNEL(propose_narrow, ProposeArgs, propose_for_tile<WideFloats>(args, item))
 SP_KERNEL(refit, RefitArgs, refit(args, int(item)))
 SP_TILE_KERNEL(accept, AcceptArgs, Wide::width, accept<Wide>(args, p))
+SP_TILE_KERNEL(rebase, RebaseArgs, Wide::width, rebase<Wide>(args, p))
+SP_TILE_KERNEL(keep, KeepArgs, Wide::width, keep<Wide>(args, p))
 SP_TILE_KERNEL(assign, AssignArgs, Wide::width,
                assign<Wide>(args, p, scratch_for<Wide>(args.mixture)))
 SP_TILE_KERNEL(sum_folds, FoldArgs, 1, sum_folds(args, int(p)))

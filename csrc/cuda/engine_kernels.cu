@@ -1,5 +1,6 @@
 // The engine's CUDA kernels. The arithmetic is in core/, shared with the CPU; what is here is how
 // the work is laid over threads.
+#include "../core/importance.h"
 #include "../core/metropolis.h"
 #include "../core/moments.h"
 #include "../core/prior.h"
@@ -43,6 +44,10 @@ SP_KERNEL(kTile) seqpost_engine_propose_narrow(const ProposeArgs args) {
 }
 
 SP_KERNEL(kTile) seqpost_engine_accept(const AcceptArgs args) { accept<Scalar>(args, particle()); }
+
+SP_KERNEL(kTile) seqpost_engine_rebase(const RebaseArgs args) { rebase<Scalar>(args, particle()); }
+
+SP_KERNEL(kTile) seqpost_engine_keep(const KeepArgs args) { keep<Scalar>(args, particle()); }
 
 SP_KERNEL(kTile) seqpost_engine_assign(const AssignArgs args) {
   assign<Scalar>(args, particle(), rows_at<Scalar>(args.scratch, args.layout, particle()));

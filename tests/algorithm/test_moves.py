@@ -73,8 +73,8 @@ def test_single_precision_draws_follow_their_density(backend, centre, width):
         np.array([min(1, 1e8 * width, 1e6 * width + 0.1), width]),
     )
     mixture = Mixture(np.array([[0.3, 0.7]]), means[None, :, None], sds[None, :, None, None], 5)
-    population.importance_draw(mixture, Position.whole(1), 0)
-    x = population.engine.read(Array.proposed, 0, 1).ravel()
+    population.draw_from(mixture, 1, 0)
+    x = population.engine.read(Array.current, 0, 1).ravel()
     laws = stats.t(5, means[:, None], sds[:, None])
     assert stats.kstest(mixture.weights[0] @ laws.cdf(x), "uniform").pvalue > 1e-4
     found = population.engine.read(Array.log_proposals, 1, 1).ravel()
@@ -85,12 +85,14 @@ def test_em_on_the_device_is_plain_em(backend):
     population, start = population_from(LAWS, 1, 200, backend), arbitrary_mixture(3, 3, 6)
     start = Mixture(start.weights[:1], start.means[:1], start.factors[:1], 6)
     x = population.dump()[0][:3, 0].T
+    own_weights = np.random.default_rng(0).exponential(size=len(x))
+    population.reweigh(np.log(own_weights)[None])
     weights, means, scales = start.weights[0], start.means[0].copy(), start.scales[0]
     for _ in range(2):
         parts = list(zip(means, scales, strict=True))
         shares = weights[:, None] * [stats.multivariate_t(m, s, 6).pdf(x) for m, s in parts]
         distances = np.array([((x - m) @ np.linalg.inv(s) * (x - m)).sum(axis=1) for m, s in parts])
-        shares *= 9 / (6 + distances) / shares.sum(axis=0)
+        shares *= own_weights * 9 / (6 + distances) / shares.sum(axis=0)
         counts = shares.sum(axis=1)
         weights, means = (counts + 1) / (counts + 1).sum(), shares @ x / counts[:, None]
         own = np.array([np.cov(x.T, aweights=w, ddof=0) * w.sum() for w in shares])
@@ -123,8 +125,8 @@ def test_invariance_of_the_independent_gaussian_sampler():
 def test_the_mixture_density_is_scipys(backend, dims, components):
     population = population_from({f"x{i}": stats.norm() for i in range(dims)}, 2, 40, backend)
     mixture = arbitrary_mixture(components, dims, 7)
-    population.importance_draw(mixture, Position.whole(1), 0)
-    drawn = population.engine.read(Array.proposed, 0, dims)
+    population.draw_from(mixture, 1, 0)
+    drawn = population.engine.read(Array.current, 0, dims)
     for fold, found in enumerate(-population.engine.read(Array.log_correction, 0, 1)[0]):
         parts = zip(mixture.means[fold], mixture.scales[fold], strict=True)
         logs = [

@@ -6,12 +6,13 @@ import pytest
 import seqpost as sp
 from exact_targets import log_normal
 from scipy import special, stats
-from seqpost._algorithm.plan import Mixture, Station
+from seqpost._algorithm.plan import Mixture, Proposal
 from seqpost._algorithm.population import Batch, Population
-from seqpost._importance.rounding import rounding_at
+from seqpost._importance.estimates import checks_at
+from seqpost._importance.estimating import at_date
 from seqpost._models.model import definition_of
 from seqpost._native.hardware import cpu
-from support import assert_estimates, egarch
+from support import assert_estimates
 
 
 @pytest.mark.parametrize("seed", range(2))
@@ -33,22 +34,21 @@ def test_a_narrow_peak_far_out_in_the_prior(seed):
 
 
 @pytest.mark.slow
-def test_an_egarch_that_meets_a_crash_by_luck_is_found_and_named():
+def test_an_egarch_that_could_meet_a_crash_by_luck_says_so():
+    """Its broad mode has a log ML of 1,545, and narrow peaks hold over 100 nats more."""
     y = lost_modes.damaged_returns(1994, {480: 0.7})
     fit = sp.sample(sp.EGARCH(y), seed=1)
-    # The broad mode, which is all that tempering finds, has a log ML of 1,545.
-    with np.errstate(all="ignore"):
-        highest = np.nanmax(egarch(fit.theta[0], y, 1)[0].sum(axis=1))
-    assert 1545 + 100 < fit.log_ml.value < highest
-    assert any("alpha near -1" in text for text in fit.warnings)
+    assert any("alpha near -1" in text and "too low" in text for text in fit.warnings)
     assert not any("alpha near" in text for text in sp.sample(sp.EGARCH(y, 1, 2), seed=1).warnings)
 
 
 @pytest.mark.parametrize(("alpha", "beta", "is_chaotic"), [(0.95, 0.1, False), (0.5, 6, True)])
-def test_a_chaotic_likelihood_is_reported_and_not_corrected(alpha, beta, is_chaotic):
+def test_a_chaotic_likelihood_is_reported(alpha, beta, is_chaotic):
     y = sp.datasets.sp500()[:1000].to_numpy()
     theta = np.array([0, np.log(0.01), np.arctanh(alpha), np.log(beta), 0, 0, 0, 0])
-    proposal = Mixture(np.ones((1, 1)), theta[None, None], 1e-3 * np.eye(8)[None, None], 10)
-    mixed = Population(definition_of(sp.EGARCH(y)), Batch(1, 1, 0, 1, 512), cpu(), "mixed", True)
-    gap, is_unstable = rounding_at(Station(len(y), proposal, 0.0, 1.0), mixed)
-    assert (abs(gap) < 0.002, is_unstable) == (True, is_chaotic)
+    mixture = Mixture(np.ones((1, 1)), theta[None, None], 1e-3 * np.eye(8)[None, None], 10)
+    mixed = Population(definition_of(sp.EGARCH(y)), Batch(1, 1, 0, 4, 512), cpu(), "mixed", True)
+    drawn = at_date(mixed, Proposal(len(y), mixture, rounds=1), None, 50, 128)
+    rounding = checks_at(len(y), drawn, 2048, None)[-1]
+    assert (rounding.name, rounding.passed) == ("rounding", not is_chaotic)
+    assert is_chaotic or abs(drawn["by_group"]["correction"]).max() < 0.002

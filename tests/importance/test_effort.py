@@ -11,7 +11,8 @@ from exact_targets import TARGETS, conjugate
 from problems import wide_regression
 from reference import reference_log_ml
 from scipy import stats
-from seqpost._importance import effort
+from seqpost._importance import freezing
+from seqpost._models.definition import Definition
 from seqpost._storage import checkpoint
 from support import assert_estimates, assert_mean, assert_same_bits, assert_within
 
@@ -25,38 +26,20 @@ def test_a_requested_error_is_reached(options):
     assert fit.warnings == []
 
 
-def test_too_few_draws_get_a_second_helping(monkeypatch):
-    monkeypatch.setattr(effort, "rounds_for", lambda job, station: 2)
+def test_too_few_draws_are_reported_and_not_added_to(monkeypatch):
+    monkeypatch.setattr(freezing, "_MARGIN", 0.01)
     target = TARGETS["banana"]()
     fit = sp.sample(target.model, nse=4e-4, seed=1)
-    assert fit.log_ml.nse <= 4e-4
+    assert list(fit.diagnostics.query("not passed")["check"]) == ["requested_nse"]
+    assert fit.log_ml.nse > 4e-4
     assert_estimates(fit.log_ml, target.log_ml)
 
 
-def test_a_dominant_weight_at_an_early_date_brings_more_draws(monkeypatch):
-    rng = np.random.default_rng(0)
-    X = np.column_stack([np.ones(60), rng.normal(size=60)])
-    y, prior = X @ [1, 2] + rng.normal(size=60), sp.NormalGamma(np.zeros(2), np.ones(2), 3, 2)
-    model, options = sp.LinearRegression(X, y, prior), {"seed": 1, "burn_in": 3, "hybrid": True}
-
-    def early_error(fit):
-        return (fit.log_score.nse**2 - fit.log_ml.nse**2) ** 0.5
-
-    plain = sp.sample(model, **options)
-    monkeypatch.setattr(effort, "_LARGEST_SHARE", 1e-9)
-    diluted = sp.sample(model, **options)
-    assert diluted.log_ml == plain.log_ml
-    assert early_error(diluted) < 0.7 * early_error(plain)
-    exact = conjugate(X, y, prior).log_ml - conjugate(X[:3], y[:3], prior).log_ml
-    assert_estimates(diluted.log_score, exact)
-    assert_same_bits(sp.sample(model, batch_groups=5, **options), diluted)
-
-
 def test_a_request_that_cannot_be_met_says_what_was_reached(monkeypatch):
-    monkeypatch.setattr(effort, "_MOST_DRAWS", 1 << 19)
+    monkeypatch.setattr(freezing, "_MOST_DRAWS", 1 << 21)
     fit = sp.sample(TARGETS["banana"]().model, nse=1e-9, seed=1)
     assert f"reached {fit.log_ml.nse:.2g}, not the 1e-09" in fit.warnings[0]
-    assert "524,288 importance draws" in fit.warnings[0]
+    assert "2,097,152 importance draws" in fit.warnings[0]
 
 
 @pytest.mark.parametrize(
@@ -78,11 +61,14 @@ def test_mixed_precision_is_corrected_to_double(returns):
         sp.sample(sp.GARCH(returns), sp.Settings(tempering="power"), seed=1, precision=precision)
         for precision in ("mixed", "double")
     )
-    station = mixed._results.plan.stations[-1]
-    theta = double.theta[0]
-    gaps = mixed.model.log_likelihood(theta, precision="double") - mixed.model.log_likelihood(theta)
-    assert station.rounding == pytest.approx(gaps.mean(), abs=5 * gaps.std() / 256**0.5)
     assert_estimates(mixed.log_ml, double.log_ml.value, double.log_ml.nse)
+
+
+def test_an_error_that_all_groups_share_is_measured_and_removed(returns, monkeypatch):
+    model, options = sp.GARCH(returns[:200]), {"groups": 8, "particles": 256, "seed": 1}
+    plain, exact = sp.sample(model, **options), Definition.exact_log_likelihood
+    monkeypatch.setattr(Definition, "exact_log_likelihood", lambda *args: exact(*args) + 0.25)
+    assert sp.sample(model, **options).log_ml.value == pytest.approx(plain.log_ml.value + 0.25)
 
 
 def test_a_plain_regression_is_not_tempered_by_data_until_its_record_is_wanted(tmp_path):
@@ -95,7 +81,6 @@ def test_a_plain_regression_is_not_tempered_by_data_until_its_record_is_wanted(t
     fit.save(tmp_path / "fit.nc")
     record = fit.predictive
     assert_within(record["log_pl"], record["nse"], exact, 32)
-    assert record["log_pl"].sum() == pytest.approx(fit.log_ml.value, abs=1e-9)
     assert sp.load(tmp_path / "fit.nc").predictive.equals(record)
     assert len(fit.past_value_at_risk()) == 30
     assert_estimates(sp.sample(fit.model, design=fit.design, burn_in=9).log_score, exact[9:].sum())
@@ -147,7 +132,7 @@ def test_a_rescued_run_resumes_from_every_checkpoint_to_the_same_bits(tmp_path, 
     while resumed is None and len(stages) < 300:
         with contextlib.suppress(KeyboardInterrupt):
             resumed = sp.sample(model, checkpoint=tmp_path / "run.nc", **options)
-    assert {"run", "survey", "weighed", "first_pass", "totals"} <= frozenset.union(*stages)
+    assert {"run", "learnt", "drawn", "first_pass", "totals"} <= frozenset.union(*stages)
     assert_same_bits(resumed, unbroken)
     assert_same_bits(
         sp.sample(model, design=unbroken.design, batch_groups=5, **options | {"hybrid": False}),
@@ -165,5 +150,5 @@ def test_functions_are_spared_the_draws_that_have_no_weight():
 
     outside, model = [], sp.PythonModel({"x": stats.norm()}, 1, log_density)
     fit = sp.sample(model, groups=8, particles=256, seed=1, functions={"same": strict})
-    assert not any(outside[-16:])  # Two rounds of eight groups. Earlier calls see the prior.
+    assert not any(outside[-8:])  # The eight groups' last draws. Earlier calls see the prior.
     assert_mean(fit, "same", np.sqrt(2 / np.pi))

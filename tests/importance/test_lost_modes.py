@@ -23,10 +23,8 @@ def test_the_headline_is_right_where_the_particles_are_not(name):
     fit = sp.sample(case.model, seed=1)
     assert_estimates(fit.log_ml, *case.truth(case.model.size))
     assert fit.log_ml.nse < 0.01
-    assert fit.evidence == fit.log_ml
-    assert fit.predictive["log_pl"].sum() == pytest.approx(fit.log_ml.value, abs=1e-9)
     # What a fit says of its data and its prior is true here. It may not doubt its own figures.
-    assert all("looks like" in text or "prior overrides" in text for text in fit.warnings)
+    assert set(fit.diagnostics.query("not passed")["check"]) <= {"prior_conflicts"}
     assert fit.log_ml_smc.value < fit.log_ml.value - 1
     if name in VOLATILITY:
         found = np.exp(fit.draws()["log_volatility"]).mean()

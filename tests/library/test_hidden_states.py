@@ -144,13 +144,18 @@ def test_a_coarse_grid_does_not_explain_a_crash_as_a_jump():
     assert found.max() < by_quadrature(y, -0.5, 0.99, 0.5)[0]
 
 
-def test_the_nse_covers_a_grid_that_errs_only_in_the_tail():
-    y = 100 * sp.datasets.sp500()["2007"].to_numpy()[:120]
-    fit = sp.sample(sp.StochasticVolatility(y, points=24), sp.Settings(tempering="power"), seed=1)
-    theta = fit.theta[0]
-    gaps = sp.StochasticVolatility(y).log_likelihood(theta) - fit.model.log_likelihood(theta)
-    assert np.median(abs(gaps)) < fit.log_ml.nse
-    assert abs(np.log(np.exp(gaps).mean())) < 2 * fit.log_ml.nse < 4 * abs(gaps).mean()
+def test_log_ml_is_corrected_for_a_grid_that_errs_only_in_the_tail():
+    y, settings = 100 * sp.datasets.sp500()["2007"].to_numpy()[:120], sp.Settings(tempering="power")
+    coarse, fine = (
+        sp.sample(sp.StochasticVolatility(y, points=points), settings, nse=6e-4, seed=1)
+        for points in (24, 64)
+    )
+    theta = coarse.theta.reshape(-1, 3)[::8]
+    gaps = fine.model.log_likelihood(theta) - coarse.model.log_likelihood(theta)
+    error, nse = np.log(np.exp(gaps).mean()), np.hypot(coarse.log_ml.nse, fine.log_ml.nse)
+    assert np.median(abs(gaps)) < abs(error) / 4
+    assert_estimates(coarse.log_ml, fine.log_ml.value, fine.log_ml.nse)
+    assert nse < abs(error) / 2
 
 
 @pytest.mark.slow

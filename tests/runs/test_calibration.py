@@ -5,9 +5,6 @@ import pytest
 import seqpost as sp
 from exact_targets import TARGETS, log_normal, normal_mean
 from scipy import stats
-from seqpost._algorithm.plan import Mixture
-from seqpost._importance import headline
-from seqpost._importance.proposals import Bench
 from support import assert_estimates, assert_mean
 
 
@@ -70,30 +67,6 @@ def test_every_cycle_of_data_tempering_has_a_random_walk():
         TARGETS["regression"]().model, groups=4, particles=256, seed=1, burn_in=1
     ).steps
     assert (steps["move"] == "random_walk").groupby(steps["cycle"]).any().all()
-
-
-def test_a_failed_tail_check_brings_a_larger_guide_unless_told_not_to(monkeypatch):
-    monkeypatch.setattr(headline, "_PARETO_LIMIT", -np.inf)
-    monkeypatch.setattr(headline, "_TRIFLING", 0)
-    target = TARGETS["banana"]()
-    for retry, groups in [(False, 8), (True, 16)]:
-        fit = sp.sample(target.model, sp.Settings(retry=retry), seed=1)
-        assert fit.log_ml_smc.groups == groups
-        assert any("failed its tail check" in warning for warning in fit.warnings)
-        assert_estimates(fit.log_ml, target.log_ml)
-        assert fit.log_ml.nse >= fit.log_ml_smc.nse
-
-
-def test_importance_sampling_that_falls_short_of_the_particles_is_not_believed(monkeypatch):
-    def one_mode(bench, count, parts, dof, good):
-        means, factors = np.array([[[-6.0, 0]]]), 0.3 * np.eye(2)[None, None]
-        return bench.try_out(count, Mixture(np.ones((1, 1)), means, factors, 100))
-
-    monkeypatch.setattr(Bench, "settle", one_mode)
-    target = TARGETS["modes"]()
-    fit = sp.sample(target.model, seed=1)
-    assert any("is above that of importance sampling" in warning for warning in fit.warnings)
-    assert_estimates(fit.log_ml, target.log_ml)
 
 
 def test_particles_that_do_not_move_are_noticed():

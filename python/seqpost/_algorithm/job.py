@@ -6,6 +6,8 @@ from .._ground.types import Functions
 from .._models.definition import Definition
 
 ADAPTIVE_PASS, REPLAY_PASS = 1, 2
+USUAL_GROUPS, USUAL_PARTICLES = 32, 1024
+USUAL_TOTAL = USUAL_GROUPS * USUAL_PARTICLES
 
 
 @dataclasses.dataclass(frozen=True)

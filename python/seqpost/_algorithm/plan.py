@@ -57,30 +57,21 @@ class Step(NamedTuple):
 class Cycle(NamedTuple):
     position: Position
     steps: tuple[Step, ...]
-    # What its independent proposals showed as importance draws: see Station.
-    level: float = math.nan
-    variance: float = math.inf
 
 
-class Station(NamedTuple):
-    """A proposal for the posterior after `count` observations, from which fresh draws are weighed.
+class Proposal(NamedTuple):
+    """How to draw from the posterior after `count` observations.
 
-    `level` is a rough log ML there, and `variance` that of the weights over their mean. `rounds` is
-    how many draws to make for each particle, at a date of interest, and `rounding` is what double
-    precision would add to log ML there. A `mended` one covers mass that the simulator lost.
+    Draws from `mixture` are annealed by `steps` Metropolis steps. `variance` is that of a pilot's
+    weights over their mean. At a date of interest, each particle is drawn `rounds` times.
     """
 
     count: int  # type: ignore[assignment]
-    proposal: Mixture
-    level: float
-    variance: float
+    mixture: Mixture
+    steps: int = 0
+    step_size: float = 0.5
+    variance: float = math.inf
     rounds: int = 0
-    rounding: float = 0.0
-    mended: bool = False
-
-    @property
-    def is_rough(self) -> bool:
-        return not self.variance <= 15
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -88,8 +79,9 @@ class Plan:
     """`stops` are where a block of power tempering ends; `dates` are the dates of interest.
 
     `tempering` is the route taken, which for a regression may be quicker than that of `settings`.
-    `guide` is the simulator's size, where that was not the caller's choice. `origin` is the
-    checksum by which the first release's checkpoints know this design.
+    `guide` is the simulator's size, where that was not the caller's choice. With `shortcut`
+    it starts from its first step's mixture, and not from the prior. `origin` is the checksum by
+    which checkpoints in an earlier format know this design.
     """
 
     model: Tree
@@ -99,7 +91,8 @@ class Plan:
     stops: tuple[int, ...]
     guide: tuple[int, ...] = ()
     cycles: tuple[Cycle, ...] = ()
-    stations: tuple[Station, ...] = ()
+    proposals: tuple[Proposal, ...] = ()
+    shortcut: bool = False
     warnings: tuple[str, ...] = ()
     origin: str = ""
 
@@ -118,8 +111,8 @@ class Plan:
             "step_sizes": np.array([step.size for step in steps], dtype=float),
             "step_proposals": np.array([numbers[step.proposal] for step in steps], dtype=int),
             "proposals": pack_mixtures(mixtures),
-            "recycled": np.array([cycle[2:] for cycle in self.cycles], dtype=float),
-            "stations": pack_stations(self.stations),
+            "importance": pack_proposals(self.proposals),
+            "shortcut": self.shortcut,
             "tempering": self.tempering,
             "guide": list(self.guide),
             "origin": self.origin,
@@ -131,32 +124,33 @@ class Plan:
         mixtures = unpack_mixtures(tree["proposals"])
         columns = zip(tree["moves"], tree["step_sizes"], tree["step_proposals"], strict=True)
         steps = (Step(MOVES[move], float(size), mixtures[number]) for move, size, number in columns)
-        rows = zip(tree["positions"], tree["step_counts"], tree["recycled"].tolist(), strict=True)
+        rows = zip(tree["positions"], tree["step_counts"], strict=True)
         cycles = tuple(
-            Cycle(Position(int(done), int(stop), float(power)), tuple(islice(steps, n)), *found)
-            for (done, stop, power), n, found in rows
+            Cycle(Position(int(done), int(stop), float(power)), tuple(islice(steps, n)))
+            for (done, stop, power), n in rows
         )
         return cls(
             model=tree["model"],
             settings=Settings(**tree["settings"]),
             cycles=cycles,
-            stations=unpack_stations(tree["stations"]),
+            proposals=unpack_proposals(tree["importance"]),
+            shortcut=tree["shortcut"],
             tempering=tree["tempering"],
             origin=tree["origin"],
             **{name: tuple(tree[name]) for name in ("dates", "stops", "guide", "warnings")},
         )
 
 
-def pack_stations(stations: Sequence[Station]) -> Tree:
-    numbers = np.array([[s.count, *s[2:]] for s in stations], dtype=float)
-    return {"numbers": numbers, "proposals": pack_mixtures([s.proposal for s in stations])}
+def pack_proposals(proposals: Sequence[Proposal]) -> Tree:
+    numbers = np.array([[p.count, *p[2:]] for p in proposals], dtype=float)
+    return {"numbers": numbers, "mixtures": pack_mixtures([p.mixture for p in proposals])}
 
 
-def unpack_stations(tree: Tree) -> tuple[Station, ...]:
-    rows = zip(tree["numbers"].tolist(), unpack_mixtures(tree["proposals"]), strict=True)
+def unpack_proposals(tree: Tree) -> tuple[Proposal, ...]:
+    rows = zip(tree["numbers"].tolist(), unpack_mixtures(tree["mixtures"]), strict=True)
     return tuple(
-        Station(int(count), proposal, level, variance, int(rounds), rounding, bool(mended))
-        for (count, level, variance, rounds, rounding, mended), proposal in rows
+        Proposal(int(count), mixture, int(steps), step_size, variance, int(rounds))
+        for (count, steps, step_size, variance, rounds), mixture in rows
     )
 
 

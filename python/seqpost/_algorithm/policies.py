@@ -12,7 +12,7 @@ import numpy as np
 from .._ground.types import Floats, Tree
 from .moves import GaussianMoves, MixtureMoves, Moves, movement_bounds, tuned
 from .plan import Cycle, Plan, Position, Step
-from .population import Population, Tallies, Tuning, Weights
+from .population import Population, Tallies, Tuning
 from .statistics import largest_correlation, summarise
 from .stopping import Rule, for_a_guide
 
@@ -33,7 +33,6 @@ class Take(Protocol):
         self,
         steps: Sequence[Step],
         tuning: Tuning | None = None,
-        importance: bool = False,
         bounds: Floats | None = None,
     ) -> Tallies: ...
 
@@ -98,9 +97,7 @@ class Adaptive:
     def __init__(self, plan: Plan, population: Population, saved: Tree) -> None:
         self.plan = plan = Plan.from_tree(saved["plan"]) if "plan" in saved else plan
         settings = dataclasses.replace(plan.settings, tempering=plan.tempering)
-        self._settings = (
-            for_a_guide(settings, population.dims, plan.guide[0]) if plan.guide else settings
-        )
+        self._settings = for_a_guide(settings, population.dims) if plan.guide else settings
         kind = MixtureMoves if settings.proposal == "mixture" else GaussianMoves
         self._population = population
         self._moves: Moves = kind(population, settings, saved.get("moves", {}))
@@ -138,7 +135,7 @@ class Adaptive:
         if population.has_dead and self.plan.cycles:
             # The first proposal is nearly the prior, and so reaches past whatever killed them.
             take(revival := [Step("independent", 1.0, self.plan.cycles[0].steps[0].proposal)] * 3)
-        population.has_dead, met, steps, recycled = False, None, list[Step](), list[Weights]()
+        population.has_dead, met, steps = False, None, list[Step]()
 
         def correlation() -> float:
             seen = found if found.movement.size else population.mutate([], at, [], bounds=bounds)
@@ -150,11 +147,8 @@ class Adaptive:
                 bounds = movement_bounds(planned[0].proposal)
             looks = len(steps) + len(planned) == rule.look_at
             watched = bounds if looks and rule.watches_movement else None
-            found = take(planned, moves.TUNING, self._settings.evidence, watched)
+            found = take(planned, moves.TUNING, watched)
             steps += tuned(moves, planned, found)
-            if found.importance:
-                jumps = [step.move == "independent" for step in planned]
-                recycled.append(Weights(*(part[jumps].reshape(1, -1) for part in found.importance)))
             if looks:
                 means, variances = found.statistics[-1, 1:].reshape(2, -1, population.batch.groups)
                 rne, left = (
@@ -163,7 +157,7 @@ class Adaptive:
                 )
                 met = rule.verdict(rne[~np.isnan(rne)], left)
         self.endings.append([left(), float(met)])
-        cycles = (*self.plan.cycles, Cycle(at, (*revival, *steps), *_pooled(recycled)))
+        cycles = (*self.plan.cycles, Cycle(at, (*revival, *steps)))
         self.plan = dataclasses.replace(self.plan, cycles=cycles)
 
     def finish(self) -> None:
@@ -189,16 +183,6 @@ class Adaptive:
             "moves": self._moves.to_tree(),
             "endings": self.endings,
         }
-
-
-def _pooled(rounds: list[Weights]) -> tuple[float, float]:
-    """The log of the mean of all these weights, and their variance over its square."""
-    if not any(weights.log_mean.size for weights in rounds):
-        return math.nan, math.inf
-    together = Weights(*np.concatenate(rounds, axis=-1))
-    with np.errstate(all="ignore"):
-        level = np.logaddexp.reduce(together.log_mean[0]) - math.log(together.log_mean.size)
-        return float(level), float(1 / together.rss()[0] - 1)
 
 
 def increase_for(threshold: float, rss: Callable[[float], float], most: float) -> float:

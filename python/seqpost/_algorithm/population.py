@@ -59,8 +59,6 @@ class Tallies(NamedTuple):
     sizes: Floats
     # The acceptance rate, then each test function's mean, and then each one's variance.
     statistics: Floats
-    # The proposals as importance draws, if that was asked for.
-    importance: Weights | None
     # The engine's sums for `largest_correlation`, after the last step, if bounds were given.
     movement: Floats
 
@@ -99,6 +97,13 @@ class Population:
     def log_labellings(self) -> float:
         """The log of how many copies of the ordered region make up the whole space."""
         return sum(math.lgamma(len(rows) + 1) for rows in self._symmetries)
+
+    def sorting(self, point: Floats) -> np.ndarray:
+        """The order of its rows that puts one point in the ordered region."""
+        order = np.arange(self.dims)
+        for rows in self._symmetries:
+            order[rows] = rows[np.argsort(point[rows[:, 0]])]
+        return order
 
     def draw_prior(self, *labels: int) -> None:
         batch = self.batch
@@ -165,7 +170,6 @@ class Population:
         numbers: Sequence[int],
         tested: tuple[str, ...] = (),
         tuning: Tuning | None = None,
-        importance: bool = False,
         bounds: Floats | None = None,
     ) -> Tallies:
         """Metropolis steps of every particle, in one call to the engine."""
@@ -187,22 +191,17 @@ class Population:
             [mixture.native() for mixture in places],
             native,
             _core.Target(*at),
-            _core.Tallies(len(tested), of_functions, importance, limits),
+            _core.Tallies(len(tested), of_functions, limits),
             self._on_host(at),
         )
         groups, rows = self.batch.groups, 1 + len(tested)
-        each = 1 + 5 * groups * (rows + importance)
+        each = 1 + 5 * groups * rows
         by_step = found[: each * len(steps)].reshape(len(steps), each)
-        sums = by_step[:, 1:].reshape(len(steps), rows + importance, groups, 5)
+        sums = by_step[:, 1:].reshape(len(steps), rows, groups, 5)
         variances = sums[:, 1:rows, :, 1] / self.batch.particles
-        weights = None
-        if importance:
-            (mean, square, pit), copies = self._weights(sums[:, -1]), self.log_labellings
-            weights = Weights(mean + copies, square + 2 * copies, pit)
         return Tallies(
             by_step[:, 0],
             np.concatenate([sums[:, :rows, :, 0], variances], axis=1),
-            weights,
             found[by_step.size :].reshape(-1, groups, 5),
         )
 
@@ -221,25 +220,22 @@ class Population:
             start.dof,
         )
 
-    def proposed_log_weights(self) -> Floats:
-        """Of the last Metropolis step's proposals, as importance draws: (groups, particles)."""
-        logs = self.engine.read(Array.log_importance, 0, 1)[0]
-        return np.where(logs < np.inf, logs + self.log_labellings, -np.inf)
-
-    def importance_draw(self, mixture: Mixture, at: Position, number: int) -> Floats:
-        """Proposes fresh draws, and returns their log weights."""
+    def draw_from(self, mixture: Mixture, count: int, number: int) -> None:
+        """Fresh particles of equal weight, whose tail is the posterior's density over the mixture's."""
         self.use(mixture)
-        self.engine.propose(_core.Move.importance, 1.0, number)
-        self._natural_is_current = False
-        self.engine.evaluate(_core.Target(*at), self._on_host(at))
-        self.engine.weigh_proposed(at.power)
-        return self.proposed_log_weights()
-
-    def adopt(self, log_weights: Floats) -> None:
-        """The draws just proposed become the particles."""
+        self._propose_on_path("importance", 1.0, count, number)
         self.engine.adopt()
-        self.reweigh(log_weights)
-        self._natural_is_current = False
+
+    def step_on_path(self, move: str, size: float, count: int, power: float, number: int) -> None:
+        """A Metropolis step of such particles, at this power of their tail. The host does not wait."""
+        self._propose_on_path(move, size, count, number)
+        self.engine.accept(power, number)
+
+    def _propose_on_path(self, move: str, size: float, count: int, number: int) -> None:
+        at, self._natural_is_current = Position.whole(count), False
+        self.engine.propose(_core.Move[move], size, number)
+        self.engine.evaluate(_core.Target(*at), self._on_host(at))
+        self.engine.rebase()
 
     def reweigh(self, log_weights: Floats) -> None:
         self.engine.write(Array.log_weights, 0, log_weights[None])
@@ -257,14 +253,6 @@ class Population:
         prior, likelihood, tail = self.engine.read(Array.current, self.dims, len(CloudRow))
         with np.errstate(all="ignore"):
             return prior + likelihood + at.power * tail + self.log_labellings
-
-    def log_density(self, mixture: Mixture) -> Floats:
-        """Of the particles, under a mixture. An independent proposal computes that on its way."""
-        self.engine.set_mixture(mixture.native())
-        self._mixture = mixture
-        self.engine.propose(_core.Move.independent, 1.0, 0)
-        self._natural_is_current = False
-        return self.engine.read(Array.log_proposals, 0, 1)[0]
 
     def values(self, functions: Functions, weights: Floats | None = None) -> dict[str, Floats]:
         """Every reported quantity of every particle, by name: each (groups, particles)."""

@@ -1,9 +1,11 @@
 """The numbers of a finished pass, as plain data."""
 
 import dataclasses
+from collections.abc import Sequence
 
 import numpy as np
 
+from .._ground.check import Check
 from .._ground.estimate import Estimate, log_of_mean
 from .._ground.types import Floats, Tree
 from .job import Job
@@ -41,8 +43,11 @@ class Results:
     warnings: tuple[str, ...]
     seconds: float
     likelihood_seconds: float
-    # Whether importance sampling failed a check.
-    doubtful: bool = False
+    # The diagnostics: their `names`, and `numbers` with a row of date, value and limit for each.
+    checks: Tree
+    # Importance sampling's log ML by group, where it was last estimated afresh, and its draws.
+    group_evidence: Floats | None = None
+    draws: int = 0
 
     @property
     def size(self) -> int:
@@ -53,6 +58,16 @@ class Results:
             total = float(self.predictive["log_pl"].sum())
             return dataclasses.replace(self.estimate("log_ml"), value=total)
         return Estimate(*self.estimates[name])
+
+    def checked(self, checks: Sequence[Check]) -> "Results":
+        """With these diagnostics too, and the warnings of those that failed."""
+        rows = np.reshape([check[1:4] for check in checks], (-1, 3))
+        table = {
+            "names": [*self.checks["names"], *(check.name for check in checks)],
+            "numbers": np.vstack([self.checks["numbers"].reshape(-1, 3), rows]),
+        }
+        warnings = (*self.warnings, *(check.warning for check in checks if not check.passed))
+        return dataclasses.replace(self, checks=table, warnings=tuple(dict.fromkeys(warnings)))
 
     def to_tree(self) -> Tree:
         return vars(self) | {"plan": self.plan.to_tree()}
@@ -75,13 +90,17 @@ def product_estimates(group_log_ml: Floats, group_log_score: Floats) -> Tree:
     return as_estimates(log_ml, log_of_mean(group_log_score), log_ml)
 
 
-def spread_warnings(group_log_ml: Floats) -> list[str]:
-    if (spread := group_log_ml.std(ddof=1)) <= _GROUP_SPREAD:
-        return []
-    return [
+def no_checks() -> Tree:
+    return {"names": [], "numbers": np.empty((0, 3))}
+
+
+def _group_spread(group_log_ml: Floats, size: int) -> Check:
+    spread = float(group_log_ml.std(ddof=1))
+    warning = (
         f"The groups' log ML estimates have a standard deviation of {spread:.1f}, so log_ml is "
         "probably too low and its NSE too small. Use more particles in each group."
-    ]
+    )
+    return Check("group_spread", size, spread, _GROUP_SPREAD, warning)
 
 
 def build_results(
@@ -94,14 +113,13 @@ def build_results(
 ) -> Results:
     """`endings` is the adaptive policy's account of its cycles; a replay has none."""
     model, sums = job.model, totals.sums
-    warnings = [*model.warnings, *sums["note"], *plan.warnings]
-    if sums["nan_count"]:
-        warnings.append(
-            f"The log density was NaN in {sums['nan_count']:,} evaluations, which counted as minus "
-            "infinity. If that is not overflow, the prior allows values that the model does not."
-        )
+    warning = (
+        f"The log density was NaN in {sums['nan_count']:,} evaluations, which counted as minus "
+        "infinity. If that is not overflow, the prior allows values that the model does not."
+    )
+    checks = [Check("nan_densities", model.size, sums["nan_count"], 0, warning)]
     if not plan.settings.evidence:
-        warnings += spread_warnings(sums["log_ml"])
+        checks.append(_group_spread(sums["log_ml"], model.size))
 
     acceptance, rne = totals.step_statistics()
     last_stages = sums["cycle_ends"] - 1
@@ -131,7 +149,8 @@ def build_results(
         },
         cloud=sums["cloud"],
         log_weights=sums["log_weights"],
-        warnings=tuple(warnings),
+        warnings=(*model.warnings, *sums["note"], *plan.warnings),
         seconds=seconds,
         likelihood_seconds=sums["likelihood_seconds"],
-    )
+        checks=no_checks(),
+    ).checked(checks)

@@ -35,7 +35,12 @@ class Run:
         if saved:
             self._resume(saved)
             return
-        population.draw_prior()
+        plan = policy.plan
+        if plan.shortcut:
+            population.draw_from(plan.cycles[0].steps[0].proposal, plan.stops[0], 0)
+            self.position = Position(0, plan.stops[0], 0.0)
+        else:
+            population.draw_prior()
         if functions:
             with np.errstate(all="ignore"):
                 population.values(functions)  # A faulty function fails now, not last.
@@ -125,13 +130,10 @@ class Run:
         self,
         steps: Sequence[Step],
         tuning: Tuning | None = None,
-        importance: bool = False,
         bounds: Floats | None = None,
     ) -> Tallies:
         numbers = range(self.step, self.step + len(steps))
-        found = self.population.mutate(
-            steps, self.position, numbers, self._tested, tuning, importance, bounds
-        )
+        found = self.population.mutate(steps, self.position, numbers, self._tested, tuning, bounds)
         self.record.steps.add(found.statistics)
         self.step = numbers.stop
         return found

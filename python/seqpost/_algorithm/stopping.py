@@ -10,22 +10,18 @@ from .population import Population
 
 # How much longer a low RNE may keep going particles that have already moved far enough.
 _PATIENCE = 1.5
-# A guide of this many groups is a second attempt, or fills a GPU, and takes more steps.
-LARGE_GUIDE = 16
 
 
-def for_a_guide(settings: Settings, dims: int, groups: int) -> Settings:
+def for_a_guide(settings: Settings, dims: int) -> Settings:
     """Particles that only guide importance sampling need not mix as well."""
-    large = groups >= LARGE_GUIDE
-    loose = settings.correlation_target if large else math.sqrt(settings.correlation_target)
-    most = 24 if large else 8 if dims < 24 else 12
+    loose = math.sqrt(settings.correlation_target)
     return dataclasses.replace(
         settings,
         correlation_target=loose,
         correlation_target_at_dates=loose,
         rne_target=1e-9,
-        min_steps=settings.min_steps or (6 if large else 3),
-        max_steps=min(settings.max_steps, max(most, settings.min_steps or 0)),
+        min_steps=settings.min_steps or 3,
+        max_steps=min(settings.max_steps, max(8 if dims < 24 else 12, settings.min_steps or 0)),
     )
 
 

@@ -13,9 +13,11 @@ from .._core import Array
 from .._ground.errors import InputError, whole_number
 from .._ground.seeds import stream_key
 from .._ground.types import Floats
-from .._importance.weighing import start_from, stretches
+from .._importance.annealing import start, stretches
+from .._runs.finish import learnt
 from .._runs.fitted import Fitted
 from .._runs.memory import device_for, population_for
+from .._runs.workers import Observers
 from .checks import warm_up
 from .forecast import tail_level
 from .quantiles import WeightedDraws
@@ -77,11 +79,11 @@ def _past_risk(
             pause(done)
             return done + 1
 
-    if plan.stations and (
-        any(s.mended for s in plan.stations) or not any(s.is_rough for s in plan.stations)
-    ):
-        for station, begin, end in stretches(plan.stations, 0, model.size):
-            start_from(population, station, begin)
+    if plan.settings.evidence:
+        if not plan.proposals or plan.proposals[0].count > 1:  # The fit is in an earlier format.
+            plan = learnt(job, plan, population.device, Observers())
+        for number, (proposal, begin, end) in enumerate(stretches(plan.proposals, 0, model.size)):
+            start(population, proposal, number)
             for done in range(begin, end):
                 pause(done)
                 population.preview(done, done + 1)

@@ -41,8 +41,12 @@ def _berkowitz(z: Floats) -> tuple[float, float]:
 
 
 def warm_up(fit: Fitted) -> int:
-    """How many first forecasts to leave out, since they come from little but the prior."""
-    return fit.results.burn_in or min(250, fit.results.size // 5)
+    """How many first forecasts to leave out, since they come from little but the prior.
+
+    That includes those whose outcomes scaled the default prior, unless too few would be left.
+    """
+    size, seen = fit.results.size, fit.model.scaled_rows() if fit.model else 0
+    return fit.results.burn_in or max(min(250, size // 5), seen if seen <= size - _LEAST else 0)
 
 
 def scored_pit(fit: Fitted, first: int | None = None) -> Floats:

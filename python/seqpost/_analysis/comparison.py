@@ -55,7 +55,9 @@ def diebold_mariano(fits: Mapping[str, Fitted], against: str) -> pd.DataFrame:
     """With Newey and West's variance, and the small-sample form of Harvey, Leybourne and Newbold."""
     if against not in fits:
         raise InputError(f"against must be one of {', '.join(map(str, fits))}, not {against!r}")
-    first = max(fit.results.burn_in or 0 for fit in fits.values()) or warm_up(fits[against])
+    first = max(fit.results.burn_in or 0 for fit in fits.values()) or max(
+        map(warm_up, fits.values())
+    )
     scores = {name: predictive(fit)["log_pl"].to_numpy()[first:] for name, fit in fits.items()}
     size, rows = len(scores[against]), {}
     if any(len(score) != size or np.isnan(score).any() for score in scores.values()) or size < 10:

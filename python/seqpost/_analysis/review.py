@@ -7,12 +7,15 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtri, ndtri
 
+from .._algorithm.mixtures import cholesky
 from .._core import CloudRow
+from .._ground.check import Check
 from .._ground.estimate import standard_error
 from .._ground.types import Floats
+from .._importance.climber import Peak, polished
 from .._library.regression import Regression
 from .._runs.fitted import Fitted
-from .._runs.newton import ascend, height_of
+from .._runs.optimum import height_of
 from .tables import equally_weighted, flat_theta, with_nse
 
 _FEWEST_PARTICLES, _MOST_DIMS = 2048, 24
@@ -58,6 +61,9 @@ def _pulled_apart(fit: Fitted) -> set[str]:
 
     # On the sampler's scale a bound pushes back too, and on the natural one a funnel does.
     found = strained(prior_sensitivity(fit))
+    assert fit.model
+    # Group effects are meant to be shrunk. A conflict shows in the parameters of their prior.
+    found -= fit.model.prior.effects
     return found and found & strained(prior_sensitivity(fit, 1, True))
 
 
@@ -80,7 +86,9 @@ def _far_from_the_likelihood(fit: Fitted, theta: Floats) -> list[str]:
     if not isinstance(model, Regression) or not len(theta) <= min(_MOST_DIMS, model.size / 4):
         return []
     height = height_of(model, "likelihood")
-    peak = ascend(height, theta.mean(axis=1)[:, None], _shaped_by_the_data(model, theta), 20)[0]
+    mean, spread = theta.mean(axis=1), _shaped_by_the_data(model, theta)
+    root = 0.3 * cholesky(np.atleast_2d(np.cov(spread)), mean)
+    peak = polished(height, Peak(float(height(mean[:, None])[0]), mean, root, 0.0), 20)
     if not peak.value - height(theta).mean() > chdtri(len(theta), 1e-5) / 2 + len(theta):
         return []
     gaps = np.abs(peak.theta - theta.mean(axis=1)) / theta.std(axis=1)
@@ -88,21 +96,23 @@ def _far_from_the_likelihood(fit: Fitted, theta: Floats) -> list[str]:
 
 
 def reviewed(fit: Fitted) -> Fitted:
+    """With the diagnostics that need the finished posterior."""
     assert fit.model
     results, theta = fit.results, flat_theta(fit, 512)
-    warnings, error = fit.model.review(theta)
+    checks, grid = fit.model.checks(theta), fit.model.grid_error(theta)
     if results.plan.settings.evidence and results.log_weights.size >= _FEWEST_PARTICLES:
         names = {*_pulled_apart(fit), *_far_from_the_likelihood(fit, theta)}
-        if listed := ", ".join(name for name in results.theta_names if name in names):
-            warnings += (
-                f"The prior overrides the data on {listed}: the likelihood alone favours values well "
-                "away from the posterior. Check that the prior suits the data's scale.",
-            )
-    estimates = {
-        name: [value, math.hypot(nse, error) if error else nse, groups]
-        for name, (value, nse, groups) in results.estimates.items()
-    }
-    changed = dataclasses.replace(
-        results, warnings=(*results.warnings, *warnings), estimates=estimates
-    )
-    return dataclasses.replace(fit, results=changed)
+        listed = ", ".join(name for name in results.theta_names if name in names)
+        warning = (
+            f"The prior overrides the data on {listed}: the likelihood alone favours values well "
+            "away from the posterior. Check that the prior suits the data's scale."
+        )
+        checks.append(Check("prior_conflicts", results.size, len(names), 0, warning))
+    if grid and not results.plan.settings.evidence:
+        # The default corrects each group for the grid. The simulator alone can only allow for it.
+        estimates = {
+            name: [value, math.hypot(nse, grid.value), groups]
+            for name, (value, nse, groups) in results.estimates.items()
+        }
+        results = dataclasses.replace(results, estimates=estimates)
+    return dataclasses.replace(fit, results=results.checked([*checks, *filter(None, [grid])]))

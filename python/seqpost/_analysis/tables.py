@@ -111,6 +111,13 @@ def predictive(fit: Fitted) -> pd.DataFrame:
     return pd.DataFrame({name: results.predictive[name] for name in columns}, index=index)
 
 
+def diagnostics(fit: Fitted) -> pd.DataFrame:
+    checks = fit.results.checks
+    at, value, limit = checks["numbers"].reshape(-1, 3).T
+    columns = {"at": at.astype(int), "value": value, "limit": limit, "passed": value <= limit}
+    return pd.DataFrame({"check": pd.Series(checks["names"], dtype=str)} | columns)
+
+
 def _mean_rne(rne: np.ndarray) -> np.ndarray:
     return pd.DataFrame(rne).mean(axis=1).to_numpy()
 

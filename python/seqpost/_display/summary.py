@@ -32,7 +32,17 @@ def run_lines(fit: Fitted) -> list[str]:
 
 
 def notes(fit: Fitted) -> list[str]:
-    return fit.model.notes() if fit.model else []
+    if fit.model is None:
+        return []
+    rows, burn_in = fit.model.scaled_rows(), fit.results.burn_in or 0
+    remedy = (
+        f"burn_in={rows} avoids that"
+        if rows < fit.model.size
+        else "a prior of your own avoids that"
+    )
+    looks_ahead = f"So predictive scores up to observation {rows:,} look ahead; {remedy}."
+    found, is_scored = fit.model.notes(), fit.model.is_ordered() or burn_in
+    return found[:1] + [looks_ahead] * bool(rows > burn_in and is_scored) + found[1:]
 
 
 def estimates(fit: Fitted) -> list[tuple[str, Estimate, str]]:
@@ -41,7 +51,8 @@ def estimates(fit: Fitted) -> list[tuple[str, Estimate, str]]:
     log_ml, smc = results.estimate("log_ml"), results.estimate("log_ml_smc")
     remark = f"pooled: {results.estimate('log_ml_pooled').value:,.2f}"
     if log_ml.value != smc.value:
-        remark = f"cross-check: {smc}"
+        # A guide is small and barely mixed, so its own estimate would only alarm.
+        remark = "importance sampling" if results.plan.guide else f"cross-check: {smc}"
     rows = [("log marginal likelihood", log_ml, remark)]
     if results.burn_in:
         rows.append(
@@ -154,6 +165,7 @@ def as_json(fit: Fitted) -> dict[str, Any]:
             fit.label(c): records(tables.moments(fit, c)) for c in fit.report_counts[:-1]
         },
         "warnings": list(results.warnings),
+        "diagnostics": list(records(tables.diagnostics(fit)).values()),
         "notes": notes(fit),
         "groups": groups,
         "particles": particles,

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from .._analysis import backtest, checks, forecast, regressions, review, states, tables
-from .._display import datatree, report, summary
+from .._display import datatree, method, report, summary
 from .._display.plots import FitPlots
 from .._ground.estimate import Estimate
 from .._ground.settings import Settings
@@ -34,7 +34,7 @@ class Fit:
 
     @property
     def log_ml(self) -> Estimate:
-        """The log marginal likelihood: the best estimate that the run has."""
+        """The log marginal likelihood: by importance sampling or, without `evidence`, the paper's."""
         return self._results.estimate("log_ml")
 
     @property
@@ -64,6 +64,18 @@ class Fit:
     def pareto_k(self) -> float | None:
         """The tail index of the importance weights behind `log_ml`, if they were drawn."""
         return self._results.pareto_k
+
+    @property
+    def diagnostics(self) -> pd.DataFrame:
+        """A row for each check: its name, the observation it is `at`, its `value` and `limit`, and
+        whether it `passed`. One that fails adds a warning, and never changes a number.
+        """
+        return tables.diagnostics(self._record)
+
+    @property
+    def method(self) -> str:
+        """A paragraph for a paper: what ran, at what sizes, with which prior and seed."""
+        return method.paragraph(self._record)
 
     def moments(self, at: When | None = None) -> pd.DataFrame:
         """The mean, sd, nse and rne of each parameter and function, at the end or a `report_at`."""

@@ -6,7 +6,7 @@ import numbers
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from .._algorithm.job import Job
+from .._algorithm.job import USUAL_GROUPS, USUAL_PARTICLES, Job
 from .._analysis.review import reviewed
 from .._display.progress import Progress
 from .._ground.errors import InputError, number_between, whole_number
@@ -62,7 +62,8 @@ def sample(
         settings: the algorithm's choices; `Settings()` by default.
         groups, particles: J groups of N particles. Numerical errors come from comparing groups.
             A fit has 32 of 1,024 by default, and on a GPU enough to fill the card.
-        nse: work until log ML has this numerical standard error, or say what was reached.
+        nse: make enough draws, by a pilot's reckoning, for log ML to have this numerical standard
+            error. A run that falls short says so.
         seed: the same seed gives the same bits on the same kind of device. `fit.seed` keeps it.
         device: "auto", "cpu", "cuda" or "cuda:1"; or a list of them, to share a replay.
         threads: CPU threads; by default, one for each core that this process may use.
@@ -89,8 +90,8 @@ def sample(
     job = Job(
         definition,
         resolve_seed(saved.seed if seed is None else seed),
-        whole_number("groups", request.USUAL_GROUPS if groups is None else groups, 2),
-        request.particle_count(request.USUAL_PARTICLES if particles is None else particles),
+        whole_number("groups", USUAL_GROUPS if groups is None else groups, 2),
+        request.particle_count(USUAL_PARTICLES if particles is None else particles),
         definition.resolve_precision(precision),
         request.burn_in_count(definition, burn_in),
         request.checked_functions(functions),

@@ -59,8 +59,7 @@ class Settings:
             (kappa) where the RSS was below `rss_low` (D2).
         evidence: search for lost modes, and take the results from importance sampling. Without it,
             they are the simulator's own, as in the paper.
-        retry: where importance sampling fails its checks after a small guiding run, try once more
-            with a larger one.
+        retry: has no effect, since no run is repeated on the strength of its own result.
     """
 
     __module__ = "seqpost"

@@ -6,6 +6,9 @@ import numpy as np
 
 from .._ground.types import Floats
 
+_HIGHEST_POWER, _FITTING_VARIANCE = 1.5, 20
+_LARGEST_WEIGHT = 100
+
 
 def log_mean(logs: Floats, axis: int | None = None) -> Floats:
     shift = np.nan_to_num(logs.max(axis=axis, keepdims=True), neginf=0)
@@ -13,36 +16,31 @@ def log_mean(logs: Floats, axis: int | None = None) -> Floats:
         return np.log(np.exp(logs - shift).mean(axis=axis)) + np.squeeze(shift, axis)
 
 
-def level_and_variance(logs: Floats) -> tuple[float, float]:
-    """The log of the weights' mean, and their variance over its square."""
-    if (level := float(log_mean(logs))) == -math.inf:
-        return level, math.inf
-    return level, float(np.exp(logs - level).var())
+def variance(logs: Floats) -> float:
+    """Of the weights over their mean."""
+    mean = float(log_mean(logs))
+    return float(np.exp(logs - mean).var()) if mean > -math.inf else math.inf
 
 
-def divergence(logs: Floats) -> float:
-    """Kullback and Leibler's, of the proposal from the target. It is steadier than the variance."""
-    relative = logs[logs > -np.inf] - log_mean(logs)
-    return float((np.exp(relative) * relative).sum() / logs.size)
+def tempered(logs: Floats) -> Floats:
+    """Weights to fit by, which sum to one: the highest power of these that leaves enough draws.
 
-
-def flattened(logs: Floats, least_rss: float) -> Floats:
-    """The weights to the highest power, up to 1, that leaves this relative sample size."""
-    alive = logs > -np.inf
-    wanted, live = least_rss * alive.mean(), logs[alive]
-    low, high = -40.0, 0.0
-
-    def enough(log_power: float) -> bool:
-        return bool(
-            alive.mean() / (1 + level_and_variance(math.exp(log_power) * live)[1]) >= wanted
-        )
-
-    if enough(high):
-        return logs
+    A power under 1 moves a poor proposal part of the way. One over 1 leans a good one towards its
+    largest weights, which are what the estimate's variance comes from.
+    """
+    live = logs[logs > -np.inf]
+    # So that one fluke neither sways the fit nor flattens all the other weights.
+    cap = float(log_mean(live)) + math.log(_LARGEST_WEIGHT)
+    logs, live = np.minimum(logs, cap), np.minimum(live, cap)
+    low = high = math.log(_HIGHEST_POWER)
+    if variance(_HIGHEST_POWER * live) > _FITTING_VARIANCE:
+        low = -40.0
     while high - low > 0.2:
         middle = (low + high) / 2
-        low, high = (middle, high) if enough(middle) else (low, middle)
-    return math.exp(low) * logs
+        is_enough = variance(math.exp(middle) * live) <= _FITTING_VARIANCE
+        low, high = (middle, high) if is_enough else (low, middle)
+    weights = np.exp(math.exp(low) * (logs - live.max()))
+    return np.asarray(weights / weights.sum())
 
 
 def tail_length(draws: int) -> int:

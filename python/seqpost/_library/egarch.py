@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.special import expit
 
+from .._ground.check import Check
 from .._ground.errors import whole_number
 from .._ground.types import Floats
 from .._models.compiled import BuiltIn, CompiledModel
@@ -38,6 +39,7 @@ _OF_FACTORS = (3, 4, 5)
 # The first of each block is the key that labels are ordered by: persistence, and scale.
 _OF_COMPONENTS = (8, 6, 7)
 _ALTERNATES = math.atanh(-0.95)
+_LARGEST_RESIDUAL = 10
 
 
 class _Egarch(Series):
@@ -46,32 +48,25 @@ class _Egarch(Series):
     functions = ("log_volatility", "skewness", "loss_probability")
     precision = "mixed"
 
-    def hiding_places(self, theta: Floats, end: int, rng: np.random.Generator) -> Floats | None:
-        """With alpha near -1, volatility alternates by the day, and can meet an outlier by luck."""
-        if self.options["components"] > 1:  # Then a component takes the outlier.
-            return None
-        factors, count, moved = self.options["factors"], theta.shape[1], theta.copy()
-        if factors == 1:
-            moved[1] = np.log(self.rows[:end, 0].std() + 1e-300) + rng.normal(0, 0.15, count)
-        # The peaks lie at the edge of stability, where beta is about as small as 1 + alpha allows.
-        moved[2] = rng.uniform(-3.8, -1.5, count)
-        moved[2 + factors] = rng.normal(1.05 * moved[2] - 0.4, 0.6)
-        moved[2 + 2 * factors] = rng.normal(0, 0.8 * np.exp(moved[2 + factors]))
-        return moved
-
-    def is_ragged(self, theta: Floats) -> bool:
-        return bool(
-            (theta[2 : 2 + self.options["factors"]] < _ALTERNATES).any(axis=0).mean() > 0.05
+    def checks(self, theta: Floats) -> list[Check]:
+        if self.options["components"] > 1:  # Then a component takes the outliers.
+            return []
+        alternating = (theta[2 : 2 + self.options["factors"]] < _ALTERNATES).any(axis=0).mean()
+        sizes = np.median(abs(self.residuals(theta[:, :16])), axis=1)
+        worst = int(np.nan_to_num(sizes).argmax())
+        peaks = (
+            "alpha near -1, where volatility alternates from day to day and meets an extreme return "
+            "by luck. The likelihood has countless narrow peaks there, so log ML may be too low, and "
+            "by far. Give the errors heavier tails, as components=2 does."
         )
-
-    def review(self, theta: Floats) -> tuple[tuple[str, ...], float]:
-        warning = (
-            "The posterior has alpha near -1, where volatility alternates from day to day and meets "
-            "an extreme return by luck. The likelihood has countless narrow peaks there, so log ML "
-            "may be far too low, and the forecasts mean little. Give the errors heavier tails, as "
-            "components=2 does."
+        outlier = (
+            f"Observation {worst + 1:,} is {sizes[worst]:.0f} standard deviations out, which normal "
+            f"errors cannot explain. That favours {peaks}"
         )
-        return (warning,) * self.is_ragged(theta), 0.0
+        return [
+            Check("alternating", self.size, alternating, 0.05, f"The posterior has {peaks}"),
+            Check("largest_residual", worst + 1, sizes[worst], _LARGEST_RESIDUAL, outlier),
+        ]
 
     def residuals(self, theta: Floats) -> Floats:
         mean = self.natural(theta)["theta1"] / 1000

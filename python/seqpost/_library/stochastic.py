@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 from scipy.special import betaln, logsumexp, softmax
 
+from .._ground.check import Check
 from .._ground.errors import InputError, one_of, whole_number
 from .._ground.types import Floats
 from .._models.compiled import CompiledModel, Variants
 from .._models.definition import Bands
-from .._native.hardware import cpu
+from .._native.hardware import Device, cpu
 from .._priors.prior import Prior
 from .._priors.reading import overridden
 from .._priors.terms import scalar
@@ -87,24 +88,30 @@ class _Stochastic(Series):
 
         return sd, softmax(-z * z / 2, axis=1), moves
 
-    def review(self, theta: Floats) -> tuple[tuple[str, ...], float]:
+    def draws_to_check(self, precision: str) -> int:
+        """Each is dear, and most of the error is in a few of them."""
+        return min(max(100_000 // self.size, 64), 512)
+
+    def exact_log_likelihood(self, theta: Floats, end: int, device: Device) -> Floats:
+        points = int(2.5 * self.options["points"])
+        chains = (self._chain(few, points, _CHECK_REACH) for few in theta.swapaxes(0, 1))
+        return np.array([np.log([d for _, d in forward(*c[1:], end)]).sum(0) for c in chains])
+
+    def grid_error(self, theta: Floats) -> Check:
         order, points = np.argsort(abs(self.natural(theta)["phi"])), self.options["points"]
         theta = theta[:, order[((_STRATA[:-1] + _STRATA[1:]) / 2 * len(order)).astype(int)]]
-        chains = (
-            self._chain(few, int(2.5 * points), _CHECK_REACH) for few in np.split(theta, 8, 1)
-        )
-        finer = [np.log([d for _, d in forward(*chain[1:], self.size)]).sum(0) for chain in chains]
-        gaps = np.ravel(finer) - self.log_likelihood(theta, self.size, cpu(), "double")
+        finer = self.exact_log_likelihood(theta.reshape(len(theta), 8, -1), self.size, cpu())
+        gaps = finer.ravel() - self.log_likelihood(theta, self.size, cpu(), "double")
         # Apart, so that gains and losses cannot cancel.
         gain, loss = (
             logsumexp(side(gaps, 0), b=np.diff(_STRATA)) for side in (np.maximum, np.minimum)
         )
         error = float(gain - loss)
         warning = (
-            f"The grid of {points} points moves the log likelihood by about {error:.2g}, which the NSE "
-            f"of log ML includes. Use points={2 * points} or, for outliers, errors='t'."
+            f"The grid of {points} points moves the log likelihood by about {error:.2g}. "
+            f"Use points={2 * points} or, for outliers, errors='t'."
         )
-        return (warning,) * (error > _TOLERABLE), error
+        return Check("grid_error", self.size, error, _TOLERABLE, warning)
 
     def hidden_states(self, theta: Floats) -> dict[str, Bands]:
         sd, first, moves = self._chain(theta[:, :_STATE_DRAWS], self.options["points"], _REACH)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .. import _core
+from .._ground.check import Check
 from .._ground.errors import InputError, one_of
 from .._ground.settings import Settings
 from .._ground.types import Floats
@@ -193,14 +194,6 @@ class Definition(abc.ABC):
         """Whether that is certain, so that no search is needed."""
         return False
 
-    def hiding_places(self, theta: Floats, end: int, rng: np.random.Generator) -> Floats | None:
-        """These draws of the posterior, moved to where the model is known to hide narrow peaks."""
-        return None
-
-    def is_ragged(self, theta: Floats) -> bool:
-        """Whether these draws lie among more peaks than any number of particles could resolve."""
-        return False
-
     def is_ordered(self) -> bool:
         """Whether the order of the observations means anything."""
         return True
@@ -221,9 +214,22 @@ class Definition(abc.ABC):
             raise InputError(self.prior.fault)
         return ()
 
-    def review(self, theta: Floats) -> tuple[tuple[str, ...], float]:
-        """From draws of the posterior: warnings, and the error of the likelihood's own approximation."""
-        return (), 0.0
+    def checks(self, theta: Floats) -> list[Check]:
+        """The model's own diagnostics, from a few draws of the posterior."""
+        return []
+
+    def grid_error(self, theta: Floats) -> Check | None:
+        """From many draws: how far a grid moves log ML, where the likelihood has one."""
+        return None
+
+    def draws_to_check(self, precision: str) -> int:
+        """At how many draws to measure the error of the likelihood that the sampler uses."""
+        return 512 if precision == "mixed" else 0
+
+    def exact_log_likelihood(self, theta: Floats, end: int, device: Device) -> Floats:
+        """At (dims, groups, draws)."""
+        flat = self.log_likelihood(theta.reshape(len(theta), -1), end, device, "double")
+        return flat.reshape(theta.shape[1:])
 
     def hidden_states(self, theta: Floats) -> dict[str, Bands]:
         return {}

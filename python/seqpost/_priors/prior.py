@@ -61,6 +61,13 @@ class Prior:
         self._theta_rows = {name: row for row, name in enumerate(self.theta_names)}
         self.on_host = any(factor.on_host for factor in self._factors)
         self.parents = {name for factor in self._factors for name in factor.parents}
+        # The rows of theta whose prior has parameters of its own, as a group effect's has.
+        self.effects = {
+            name
+            for factor in self._factors
+            if factor.parents and not factor.term.variance
+            for name in factor.theta_names
+        }
         if unknown := self.parents.difference(self.names):
             raise InputError(
                 f"the prior refers to {', '.join(sorted(unknown))}, but the parameters are "

@@ -1,4 +1,4 @@
-"""The global maximum: scouts anneal past power 1, and Newton's method finishes from what they find."""
+"""The global maximum, by the sampler's own climber."""
 
 import dataclasses
 import itertools
@@ -6,21 +6,18 @@ import itertools
 import numpy as np
 import pandas as pd
 
-from .._algorithm.job import ADAPTIVE_PASS
-from .._algorithm.plan import Mixture, Position
-from .._algorithm.population import Batch, Population
+from .._algorithm.job import Job
 from .._ground.errors import InputError
-from .._ground.settings import Settings
+from .._ground.seeds import host_generator
 from .._ground.types import Floats
-from .._importance.proposals import pooled
-from .._importance.scouts import Scout
+from .._importance import climber
+from .._importance.climber import Height, Peak
 from .._models.definition import Definition
-from .._native.hardware import Device
-from .newton import Height, Peak, ascend, height_of
+from .._native.hardware import Device, cpu
+from .passes import rough_posterior
 
-_SCOUTS, _GROUPS, _PARTICLES = 2, 4, 256
-# Newton's method gets about this many evaluations a round, for all its starts.
-_EVALUATIONS = 6000
+# Each step of the climb evaluates about twice this many observations, over all its starts.
+_EVALUATIONS = 2_000_000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,52 +49,37 @@ class Optimum:
         return "\n".join([*lines, *(f"Warning: {warning}" for warning in self.warnings)])
 
 
-def _best_of_each_group(population: Population) -> Floats:
-    heights = population.log_target(Position(0, population.model.size, 1.0))
-    best = np.nan_to_num(heights, nan=-np.inf).argmax(axis=1)
-    return population.dump()[0][: population.dims, range(len(best)), best]
+def height_of(model: Definition, objective: str, device: Device | None = None) -> Height:
+    """The log likelihood within the prior's support, or the log posterior on the natural scale."""
+
+    def height(theta: Floats) -> Floats:
+        prior = model.prior.log_density(theta, objective == "posterior")
+        values = model.log_likelihood(theta, model.size, device or cpu(), "double")
+        return values + (prior if objective == "posterior" else np.where(prior > -np.inf, 0, prior))
+
+    return height
 
 
-def _scouted(model: Definition, seed: int, device: Device) -> tuple[list[Floats], Floats]:
-    """Starts, with the most promising first, and draws from near the posterior."""
-    summits, others, settings = [], [], Settings(tempering="power")
-    for number in range(1 if model.has_one_peak() else _SCOUTS):
-        size = max(_PARTICLES, 16 * model.prior.dims)
-        batch = Batch(seed, ADAPTIVE_PASS, 0, _GROUPS, size, ("optimize", number))
-        population = Population(model, batch, device, model.precision, True)
-        scout = Scout(population, settings, itertools.count())
-        if not (found := scout.search(model.size)):
-            raise InputError("the likelihood is zero at too many draws from the prior")
-        spread = population.dump()[0][: population.dims].reshape(population.dims, -1)
-        others += [_best_of_each_group(population), *map(_centres, found)]
-        if model.has_one_peak():
-            return [others[0][:, :1]], spread
-        scout.climb(model.size, pooled(found[:1], settings.tail_dof))
-        summits.append(_best_of_each_group(population)[:, :2])
-    return summits + others, spread
-
-
-def _centres(mixture: Mixture) -> Floats:
-    return np.asarray(mixture.means[0].T)
-
-
-def _spaced(starts: Floats, spread: Floats, count: int) -> Floats:
-    """The first, and then each time the one that is furthest from those already taken."""
-    z, taken = (
-        starts / (spread.std(axis=1)[:, None] + 1e-300),
-        list(range(min(2 * _SCOUTS, starts.shape[1], count))),
-    )
-    while len(taken) < min(count, starts.shape[1]):
-        gaps = np.linalg.norm(z[:, :, None] - z[:, None, taken], axis=0).min(axis=1)
-        taken.append(int(gaps.argmax()))
-    return starts[:, taken]
+def _peaks(model: Definition, height: Height, seed: int, device: Device) -> list[Peak]:
+    """From the prior and, where there may be several, from a rough posterior too."""
+    dims, rng = model.prior.dims, host_generator(seed, "optimize")
+    count = 2 if model.has_one_peak() else min(max(_EVALUATIONS // (dims * model.size), 16), 256)
+    starts = [climber.prior_starts(model, height, count, rng)]
+    if not model.has_one_peak():
+        draws = rough_posterior(Job(model, seed, 4, 256, model.precision, None, {}), device)
+        starts.append(draws[:, :: draws.shape[1] // 16])
+    found = climber.climb(height, np.hstack(starts), climber.first_scale(model), 100 + 2 * dims)
+    if not found:
+        raise InputError("the likelihood is zero at too many draws from the prior")
+    is_collapsed = model.is_degenerate(np.array([peak.theta for peak in found]).T)
+    sound = climber.distinct(list(itertools.compress(found, ~is_collapsed)), 4)
+    return [climber.polished(height, peak, 80) for peak in sound + found[: int(is_collapsed[0])]]
 
 
 def optimum(model: Definition, objective: str, seed: int, device: Device) -> Optimum:
     model = model.for_optimizing() if objective == "likelihood" else model
-    height, (found, spread) = height_of(model, objective, device), _scouted(model, seed, device)
-    count = min(max(_EVALUATIONS // model.prior.dims**2, 4), 32)
-    peaks = ascend(height, _spaced(np.hstack(found), spread, count), spread)
+    height = height_of(model, objective, device)
+    peaks = _peaks(model, height, seed, device)
     collapsed = model.is_degenerate(np.array([peak.theta for peak in peaks]).T)
     sound = [peak for peak, bad in zip(peaks, collapsed, strict=True) if not bad]
     best, warnings = max(sound or peaks, key=lambda peak: peak.value), []

@@ -80,8 +80,9 @@ def compare_kernels(gpu: Device, precision: str, particles: int = 300) -> list[A
         (Array.log_proposals, 2),
     ):
         card.engine.write(array, 0, host.engine.read(array, 0, rows))
-    compare("importance", lambda p: [p.engine.weigh_proposed(0.5)[..., :3]], True)
+    compare("rebase", _rebased, True)
     compare("accept", lambda p: p.engine.accept(0.5, 0), True)
+    compare("keep", functools.partial(_kept, weighted), True)
     bounds, at = movement_bounds(proposal), Position.whole(0)
     compare("movement", lambda p: [p.mutate([], at, [], bounds=bounds).movement], True)
     walk = [Step("random_walk", 0.3, mixtures.within(proposal))] * 2
@@ -114,6 +115,19 @@ def _propose(step: Step, number: int, population: Population) -> list[Floats]:
     )  # Acceptance is compared apart: it turns on the likelihood's rounding.
     read = population.engine.read
     return [read(Array.proposed, 0, population.dims + 1), read(Array.log_correction, 0, 1)]
+
+
+def _rebased(population: Population) -> list[Floats]:
+    population.engine.rebase()
+    return [population.engine.read(Array.proposed, population.dims, 3)]
+
+
+def _kept(weighted: tuple[Floats, Floats], population: Population) -> list[Floats]:
+    for number, shift in enumerate((0, 1)):
+        population.restore(*(np.roll(part, shift, axis=-1) for part in weighted))
+        population.engine.keep(number)
+    population.engine.take_kept()
+    return [*population.dump(), population.engine.read(Array.log_largest, 0, 1)]
 
 
 def _simulate(population: Population) -> list[Floats]:

@@ -6,24 +6,27 @@ A checkpoint's state holds the stages that are done, by name, and the one that i
 import dataclasses
 import itertools
 import time
+import warnings
 
 from .._algorithm.job import ADAPTIVE_PASS, REPLAY_PASS, Job
-from .._algorithm.plan import Plan
+from .._algorithm.plan import Cycle, Plan, Position, Step
 from .._algorithm.policies import Adaptive, Replay
 from .._algorithm.population import Batch
 from .._algorithm.results import Results, build_results
 from .._algorithm.simulator import Run
-from .._algorithm.stopping import LARGE_GUIDE
 from .._algorithm.totals import Totals
+from .._ground.estimate import Estimate
 from .._ground.settings import Settings
 from .._ground.types import Floats, Tree
+from .._importance.freezing import is_frozen, usual_rounds
+from .._importance.learning import AT_A_DATE_OF_INTEREST, Learner
 from .._models.identity import identity
 from .._native.hardware import Device, cpu
-from .finish import Weighing, is_surveyed, surveyed
+from .finish import Estimation, learnt
 from .memory import population_for, room_for
 from .workers import LocalWorkers, Observers, Watcher, Workers
 
-# The first pass weighs about this many particles between two checkpoints, on a CPU.
+# The first pass draws about this many particles between two checkpoints, on a CPU.
 _BATCH_PARTICLES = 1 << 13
 
 
@@ -71,69 +74,74 @@ def simulate(
     return build_results(job, made, totals, batch.pass_number, endings, 0.0)
 
 
-def rough_posterior(job: Job) -> Floats:
+def rough_posterior(job: Job, device: Device | None = None) -> Floats:
     """A few hundred draws, (dims, n), on a stream of their own."""
     size, settings = job.model.size, Settings(tempering="power", evidence=False)
     plan = Plan(identity(job.model), settings, "power", (size,), (size,), (4, 256))
     small = dataclasses.replace(job, burn_in=None, functions={})
     batch = Batch(job.seed, ADAPTIVE_PASS, 0, 4, 256, ("rough",))
-    cloud = simulate(small, plan, batch, cpu(), None, lambda run: None).cloud
+    cloud = simulate(small, plan, batch, device or cpu(), None, lambda run: None).cloud
     return cloud[: job.model.prior.dims].reshape(job.model.prior.dims, -1)
 
 
-def local_weighing(job: Job, simulated: Results, device: Device, observers: Observers) -> Weighing:
+def local_estimation(
+    job: Job, simulated: Results, device: Device, observers: Observers
+) -> Estimation:
     size = job.groups if device.is_gpu else max(_BATCH_PARTICLES // job.particles, 1)
-    return Weighing(job, simulated, LocalWorkers([device]), observers, size)
+    return Estimation(job, simulated, LocalWorkers([device]), observers, size)
 
 
 def adaptive_pass(job: Job, plan: Plan, device: Device, observers: Observers) -> Results:
     started, state = time.perf_counter(), observers.state
-    results = _attempt(job, plan, device, observers)
-    guide = results.plan.guide
-    may_help = results.doubtful and not job.model.is_ragged(
-        results.cloud[: job.model.prior.dims, 0]
-    )
-    if may_help and guide and guide[0] < LARGE_GUIDE and plan.settings.retry:
-        state.clear()
-        results = _attempt(
-            job, dataclasses.replace(plan, guide=(LARGE_GUIDE, 1024)), device, observers
-        )
+    if "simulated" in state:
+        results = Results.from_tree(state["simulated"])
+    else:
+        results = _guided(job, plan, device, observers)
+    if plan.settings.evidence:
+        if not is_frozen(job, results.plan):
+            state["simulated"] = results.to_tree()
+            frozen = learnt(job, results.plan, device, observers)
+            results = dataclasses.replace(results, plan=frozen)
+        state["simulated"] = results.to_tree()
+        results = local_estimation(job, results, device, observers).results()
     state.clear()
     return dataclasses.replace(results, seconds=time.perf_counter() - started)
 
 
-def _attempt(job: Job, plan: Plan, device: Device, observers: Observers) -> Results:
-    state = observers.state
+def _guided(job: Job, plan: Plan, device: Device, observers: Observers) -> Results:
+    """The simulator's run. Where no record is wanted, a proposal from the peaks may shorten it."""
 
     def watch(run: Run) -> None:
         _show(observers, "adapting", run, 0, 1)
         observers.offer(lambda: {"run": run.to_tree()})
 
-    if "simulated" in state:
-        results = Results.from_tree(state["simulated"])
-    else:
-        saved = state.pop("run", None)
-        groups, particles = (
-            saved["log_weights"].shape if saved else plan.guide or (job.groups, job.particles)
-        )
-        batch = Batch(job.seed, ADAPTIVE_PASS, 0, groups, particles)
-        results = simulate(job, plan, batch, device, saved, watch)
-    if not plan.settings.evidence:
-        return results
-    if not results.plan.stations:
-        state["simulated"] = results.to_tree()
-        results = dataclasses.replace(results, plan=surveyed(job, results.plan, device, observers))
-    state["simulated"] = results.to_tree()
-    return local_weighing(job, results, device, observers).results()
+    saved = observers.state.pop("run", None)
+    shape = saved["log_weights"].shape if saved else plan.guide or (job.groups, job.particles)
+    batch = Batch(job.seed, ADAPTIVE_PASS, 0, shape[0], shape[1])
+    if plan.tempering != plan.settings.tempering and not saved:
+        size = job.model.size
+        proposal = Learner(job, plan, device).at(size, AT_A_DATE_OF_INTEREST, [])
+        if proposal and not proposal.steps:
+            frozen = proposal._replace(rounds=usual_rounds(job, proposal))
+            cycle = Cycle(Position.whole(size), (Step("independent", 1.0, proposal.mixture),) * 3)
+            plan = dataclasses.replace(plan, cycles=(cycle,), proposals=(frozen,), shortcut=True)
+            small = job.resized(*shape)
+            totals = totals_for(small)
+            totals.add(_replayed(small, plan, batch, device, None, lambda run: None))
+            return build_results(small, plan, totals, ADAPTIVE_PASS, None, 0.0)
+        plan = dataclasses.replace(plan, proposals=(proposal,) if proposal else ())
+    return simulate(job, plan, batch, device, saved, watch)
 
 
 def with_record(job: Job, quick: Results, device: Device) -> Results:
-    """A run by data tempering, whose record is made to sum to the log ML that `quick` found."""
-    size, log_ml = quick.size, quick.estimate("log_ml")
-    plan = Plan(quick.plan.model, quick.plan.settings, "data", (size,), (size,), quick.plan.guide)
-    slow = adaptive_pass(job, plan, device, Observers())
-    slow.predictive["log_pl"][-1] += log_ml.value - slow.estimate("log_ml").value
-    return slow
+    """The predictive record that a regression's quick route left out, up to the same log ML."""
+    plan = dataclasses.replace(quick.plan, tempering="data")
+    results = dataclasses.replace(quick, plan=learnt(job, plan, device, Observers()))
+    known = {0: Estimate(0.0, 0.0, job.groups), quick.size: quick.estimate("log_ml")}
+    table, check = local_estimation(job, results, device, Observers()).record(0, known)
+    if not check.passed:
+        warnings.warn(check.warning, stacklevel=2)
+    return dataclasses.replace(results, predictive=table)
 
 
 def _replayed(
@@ -154,13 +162,13 @@ def replay_pass(
         in_order = Plan(plan.model, plan.settings, "data", counts, counts, plan.guide)
         small = dataclasses.replace(job, groups=min(job.groups, 32), nse=None)
         plan = workers.alone(adaptive_pass, small, in_order, Observers()).plan
-    if plan.settings.evidence and not is_surveyed(job, plan):
-        # A design from an update or from the first release, or one made for another burn-in.
-        plan = workers.alone(surveyed, job, dataclasses.replace(plan, stations=()), Observers())
+    if plan.settings.evidence and not is_frozen(job, plan):
+        # A design from an update or in an earlier format, or one made for another burn-in.
+        plan = workers.alone(learnt, job, plan, Observers())
     small = job.resized(*plan.guide) if plan.guide and not job.sized else job
     results = _replay(small, plan, workers, observers, batch_groups)
     if plan.settings.evidence:
-        results = Weighing(job, results, workers, observers, batch_groups).results()
+        results = Estimation(job, results, workers, observers, batch_groups).results()
     return dataclasses.replace(results, seconds=time.perf_counter() - started)
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from .._algorithm.job import Job
+from .._algorithm.job import USUAL_PARTICLES, Job
 from .._algorithm.plan import Plan
 from .._ground.errors import InputError, whole_number
 from .._ground.settings import Settings
@@ -11,8 +11,6 @@ from .._ground.types import Functions, When
 from .._models.definition import Definition
 from .._models.identity import difference, identity
 from .._reading.calendar import count_through
-
-USUAL_GROUPS, USUAL_PARTICLES = 32, 1024
 
 
 def checked_functions(functions: Any) -> Functions:
@@ -51,12 +49,12 @@ def dates_of_interest(model: Definition, report_at: Any) -> set[int]:
 
 
 def guide_for(job: Job, settings: Settings) -> tuple[int, ...]:
-    """Where the size is ours to choose. Finding a lone peak takes fewer particles."""
+    """The simulator's size, where that is ours to choose."""
     if job.sized or not settings.evidence:
         return ()
     if job.particles > USUAL_PARTICLES:  # They fill a GPU, where fewer would be no quicker.
         return job.groups, job.particles
-    return 8, 64 * (min(max(job.model.prior.dims // 2, 2), 8) if job.model.has_one_peak() else 8)
+    return 8, 256 if job.model.prior.dims <= 16 else 512
 
 
 def new_plan(job: Job, settings: Settings, dates: set[int]) -> Plan:

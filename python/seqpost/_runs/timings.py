@@ -6,7 +6,7 @@ from typing import Any
 
 from .. import datasets
 from .._algorithm import mixtures
-from .._algorithm.job import Job
+from .._algorithm.job import USUAL_GROUPS, USUAL_PARTICLES, Job
 from .._algorithm.plan import Position, Step
 from .._algorithm.population import Batch, Population
 from .._ground.settings import Settings
@@ -25,7 +25,7 @@ _RUN_EVALUATIONS, _RUN_SECONDS = 1.5e10, 15
 
 def _job(device: Device, precision: str = "mixed") -> Job:
     model = definition_of(EGARCH(datasets.sp500(), 2, 3))
-    sizes = request.USUAL_GROUPS, request.USUAL_PARTICLES
+    sizes = USUAL_GROUPS, USUAL_PARTICLES
     return filling(Job(model, 1, *sizes, precision, None, {}, sized=False), device)
 
 
@@ -82,12 +82,10 @@ def measure(device: Device) -> dict[str, Any]:
     rates = {precision: likelihood_rate(device, precision) for precision in ("mixed", "double")}
     job, run = _job(device), None
     if (
-        _RUN_EVALUATIONS * job.particles / request.USUAL_PARTICLES * (8 if device.is_gpu else 1)
+        _RUN_EVALUATIONS * job.particles / USUAL_PARTICLES * (8 if device.is_gpu else 1)
         < _RUN_SECONDS * rates["mixed"]
     ):
-        results = adaptive_pass(
-            job, request.new_plan(job, Settings(retry=False), set()), device, Observers()
-        )
+        results = adaptive_pass(job, request.new_plan(job, Settings(), set()), device, Observers())
         log_ml = results.estimate("log_ml")
         run = {"seconds": results.seconds, "log_ml": log_ml.value, "nse": log_ml.nse}
     return {

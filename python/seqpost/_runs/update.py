@@ -1,7 +1,6 @@
 """Continues a finished run over further observations."""
 
 import dataclasses
-import itertools
 import math
 import os
 import time
@@ -10,22 +9,25 @@ from typing import Any
 import numpy as np
 
 from .._algorithm.job import Job
-from .._algorithm.plan import Plan, Position, Station
+from .._algorithm.plan import Plan, Position
+from .._algorithm.policies import Replay
 from .._algorithm.population import Batch
-from .._algorithm.results import Results, as_estimates, product_estimates
+from .._algorithm.results import Results, as_estimates, build_results, product_estimates
+from .._algorithm.simulator import Run
 from .._ground.errors import InputError
-from .._ground.estimate import Estimate, log_of_mean
+from .._ground.estimate import Estimate, log_of_mean, standard_error
 from .._ground.types import Tree
-from .._importance.proposals import ROUGHLY, Bench
+from .._importance import annealing, estimates
+from .._importance.weights import log_mean
 from .._models.compiled import Compiled
 from .._models.definition import Definition
 from .._models.identity import difference, identity
 from .._native.hardware import Device
 from .._reading.returns import read_returns
-from .finish import surveyed
+from .finish import learnt
 from .fitted import Fitted
 from .memory import device_for, population_for
-from .passes import local_weighing, simulate
+from .passes import local_estimation, simulate, totals_for
 from .request import checked_functions
 from .workers import Observers
 
@@ -52,7 +54,8 @@ def updated(fit: Fitted, new: Any, functions: Any, device: str, threads: int | N
     functions = fit.functions if functions is None else checked_functions(functions)
     job = dataclasses.replace(fit, model=model, functions=functions).job("update")
     results = _continued(job, fit.results, device_for(job, device, threads))
-    return Fitted(results, model, model.dates, functions)
+    theta = results.cloud[: model.prior.dims, :, 0]
+    return Fitted(results.checked(model.checks(theta)), model, model.dates, functions)
 
 
 def _continued(job: Job, old: Results, device: Device) -> Results:
@@ -61,15 +64,19 @@ def _continued(job: Job, old: Results, device: Device) -> Results:
     if not plan.settings.evidence:
         new = _simulated(job, old, plan, device, job.groups, job.particles)
         by_group = old.group_log_ml + new.group_log_ml, old.group_log_score + new.group_log_score
-        estimates = product_estimates(*by_group)
+        products = product_estimates(*by_group)
         new = dataclasses.replace(
-            new, group_log_ml=by_group[0], group_log_score=by_group[1], estimates=estimates
+            new, group_log_ml=by_group[0], group_log_score=by_group[1], estimates=products
         )
     else:
-        new = _reweighted(job, old, plan, device) or _searched(job, old, plan, device)
+        new = (_reweighted if _is_calm(job, old, device) else _searched)(job, old, plan, device)
     return dataclasses.replace(
         new,
         warnings=tuple(dict.fromkeys(old.warnings + new.warnings)),
+        checks={
+            "names": [*old.checks["names"], *new.checks["names"]],
+            "numbers": np.vstack([old.checks["numbers"].reshape(-1, 3), new.checks["numbers"]]),
+        },
         predictive=_joined(old.predictive, new.predictive),
         cycles=_joined(old.cycles, new.cycles),
         steps=_joined(old.steps, new.steps) if len(new.steps["acceptance"]) else old.steps,
@@ -97,79 +104,71 @@ def _simulated(
     return simulate(job, plan, batch, device, _place(old, groups, particles), lambda run: None)
 
 
-def _reweighted(job: Job, old: Results, plan: Plan, device: Device) -> Results | None:
-    """The same particles with new weights, unless the news could have favoured a mode they lack."""
-    searched = plan.stations[-1].count if plan.stations else plan.dates[-1]
-    if plan.tempering != "data" or job.model.size - searched > _MOST_UNSEARCHED:
-        return None
-    population = population_for(
-        job, plan, Batch(job.seed, old.pass_number, 0, job.groups, job.particles), device
-    )
-    population.restore(old.cloud, old.log_weights)
-    weights = population.preview(old.size, job.model.size)
-    if weights.rss().min() < plan.settings.rss_threshold or not np.isfinite(weights.log_mean).all():
-        return None
-    del population
-    new = _simulated(job, old, plan, device, job.groups, job.particles)
+def _is_calm(job: Job, old: Results, device: Device) -> bool:
+    """Whether, by a pilot's draws, the news leaves the posterior near where it was last searched."""
+    plan, size = old.plan, job.model.size
+    if old.group_evidence is None or plan.tempering != "data":
+        return False
+    proposal = plan.proposals[-1]
+    if size - proposal.count > _MOST_UNSEARCHED:
+        return False
+    batch = Batch(job.seed, old.pass_number, 0, 8, min(job.particles, 256), ("pilot", size))
+    population = population_for(job.resized(8, batch.particles), plan, batch, device)
+    annealing.draw(population, proposal, 0)
+    weights = population.preview(proposal.count, size)
+    rss, levels = weights.rss(), log_mean(weights.log_mean, 1)
+    if not rss.min() > plan.settings.rss_threshold * rss[0]:
+        return False
     # Another mode can hardly predict better than this one does on its best days.
-    record = np.append(old.predictive["log_pl"], new.predictive["log_pl"])
-    best = np.quantile(record[max(searched - 250, 0) : searched], 0.9)
-    if np.maximum(best - record[searched:], 0).sum() > _MOST_SHORTFALL:
-        return None
-    # The same particles have made every gain since the search, so its error is that of the whole.
-    before, after = (log_of_mean(weights.log_mean[row]).nse for row in (0, -1))
-    gain = float(new.predictive["log_pl"].sum())
-    estimates = {
-        name: [value + gain, math.sqrt(max(nse**2 - before**2, 0) + after**2), groups]
-        for name, (value, nse, groups) in old.estimates.items()
-    }
-    return dataclasses.replace(new, estimates=estimates, pareto_k=old.pareto_k)
+    best = np.quantile(old.predictive["log_pl"][: proposal.count][-250:], 0.9)
+    return bool(np.maximum(best - np.diff(levels), 0).sum() <= _MOST_SHORTFALL)
+
+
+def _reweighted(job: Job, old: Results, plan: Plan, device: Device) -> Results:
+    """The same particles with new weights. Each group's ML is multiplied by its mean weight."""
+    assert old.group_evidence is not None
+    batch = Batch(job.seed, old.pass_number, 0, job.groups, job.particles)
+    population = population_for(job, plan, batch, device)
+    run = Run(population, Replay(plan), job.functions, _place(old, job.groups, job.particles))
+    logs = old.group_evidence + population.preview(old.size, job.model.size).log_mean
+    run.go(lambda run: None)
+    totals = totals_for(job)
+    totals.add(run.outputs())
+    new = build_results(job, plan, totals, old.pass_number, None, 0.0)
+    levels = log_mean(logs, 1)
+    errors = standard_error(np.diff(np.exp(logs - levels[:, None]), axis=0))
+    return dataclasses.replace(
+        new,
+        estimates=_estimates(old, log_of_mean(logs[-1]), new),
+        predictive=new.predictive | {"log_pl": np.diff(levels), "nse": errors},
+        group_evidence=old.group_evidence,
+        pareto_k=old.pareto_k,
+        draws=old.draws,
+    )
 
 
 def _searched(job: Job, old: Results, plan: Plan, device: Device) -> Results:
-    """The simulator, the survey and the weighing, over the new observations alone."""
+    """Learns, freezes and estimates, over the new observations alone."""
     new = _simulated(job, old, plan, device, *(plan.guide or (job.groups, job.particles)))
-    station = _station_of(job, old, device)
-    earlier = tuple(s for s in plan.stations if s.count < old.size)
-    made = dataclasses.replace(new.plan, stations=(*earlier, station))
-    made = surveyed(job, made, device, Observers())
-    weighing = local_weighing(job, dataclasses.replace(new, plan=made), device, Observers())
-    was = Estimate(float(old.predictive["log_pl"].sum()), old.estimate("log_ml").nse, job.groups)
-    found = weighing.results(was, old.size)
-
-    log_ml, score, smc = (
-        found.estimate("log_ml"),
-        old.estimate("log_score"),
-        old.estimate("log_ml_smc"),
-    )
-    if old.burn_in:  # Log ML at the burn-in is as it was.
-        early = max(score.nse**2 - was.nse**2, 0)
-        value = log_ml.value - old.estimate("log_ml").value + score.value
-        score = Estimate(value, math.sqrt(early + log_ml.nse**2), log_ml.groups)
+    was = dataclasses.replace(old.estimate("log_ml"), value=float(old.predictive["log_pl"].sum()))
     gain = new.estimate("log_ml_smc")
+    # The simulator went on from the old particles, so its check of the new estimate starts there.
+    smc = Estimate(
+        old.estimate("log_ml").value + gain.value, math.hypot(was.nse, gain.nse), gain.groups
+    )
+    made = learnt(job, new.plan, device, Observers(), old.size)
+    simulated = dataclasses.replace(new, plan=made, estimates=as_estimates(smc, smc, smc))
+    found = local_estimation(job, simulated, device, Observers()).results(old.size, was)
+    return dataclasses.replace(found, estimates=_estimates(old, found.estimate("log_ml"), new))
+
+
+def _estimates(old: Results, log_ml: Estimate, simulated: Results) -> Tree:
+    was, score = old.estimate("log_ml"), old.estimate("log_score")
+    # Log ML at the burn-in is as it was.
+    early = Estimate(was.value - score.value, math.sqrt(max(score.nse**2 - was.nse**2, 0)), 0)
+    smc, gain = old.estimate("log_ml_smc"), simulated.estimate("log_ml_smc")
     smc = Estimate(smc.value + gain.value, math.hypot(smc.nse, gain.nse), gain.groups)
-    return dataclasses.replace(
-        found,
-        estimates=as_estimates(log_ml, score if old.burn_in else log_ml, smc),
-        # A first release's fit has no stations before these, so a replay surveys it all afresh.
-        plan=made if plan.stations else dataclasses.replace(made, stations=()),
-    )
-
-
-def _station_of(job: Job, old: Results, device: Device) -> Station:
-    """The station at the end of the old sample, which a plain reweighting does not leave."""
-    plan = old.plan
-    if plan.stations and plan.stations[-1].count == old.size:
-        return plan.stations[-1]
-    last = plan.stations[-1].proposal if plan.stations else plan.cycles[-1].steps[0].proposal
-    size = min(job.groups * job.particles, 4096)
-    batch = Batch(job.seed, old.pass_number, 0, 1, size, ("resume", old.size))
-    bench = Bench(
-        population_for(job.resized(1, size), plan, batch, device),
-        plan.settings.components,
-        itertools.count(),
-    )
-    return bench.settle(old.size, [last], plan.settings.tail_dof, ROUGHLY)
+    return as_estimates(log_ml, estimates.difference(log_ml, early) if old.burn_in else log_ml, smc)
 
 
 def _joined(old: Tree, new: Tree) -> Tree:

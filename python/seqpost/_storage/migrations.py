@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from .._algorithm.plan import pack_stations
+from .._algorithm.plan import Mixture, Proposal, pack_proposals, unpack_mixtures
+from .._algorithm.results import no_checks
 from .._ground.estimate import log_of_mean
 from .._ground.types import PathLike, Tree
 from . import netcdf
@@ -13,7 +14,41 @@ from . import netcdf
 def read(path: PathLike, kinds: tuple[str, ...]) -> tuple[str, Tree]:
     kind, version, tree = netcdf.read(path, kinds)
     with netcdf.parsing(path):
-        return kind, _from_version_1(tree) if version == 1 else tree
+        tree = _from_version_1(tree) if version == 1 else tree
+        return kind, _from_version_2(tree) if version <= 2 else tree
+
+
+def _from_version_2(node: Tree) -> Tree:
+    """Every result stays. Its proposals and unfinished draws were another estimator's.
+
+    So a replay, an update or a checkpoint learns anew, from the simulator's cycles and the old
+    proposal at each date of interest, which knows the modes that they lost.
+    """
+    if "step_proposals" in node:
+        stations = node.get("stations", {"numbers": np.empty(0)})
+        rows = stations["numbers"].tolist()
+        mixtures = unpack_mixtures(stations["proposals"]) if rows else []
+        kept = [
+            Proposal(int(r[0]), _heaviest(m)) for r, m in zip(rows, mixtures, strict=True) if r[3]
+        ]
+        origin = node["origin"] or netcdf.checksum(node)
+        return node | {"importance": pack_proposals(kept), "shortcut": False, "origin": origin}
+    node = {k: _from_version_2(v) if isinstance(v, dict) else v for k, v in node.items()}
+    if "group_log_ml" in node:
+        node.pop("doubtful", None)
+        return node | {"checks": no_checks()}
+    if "call" in node and "state" in node:
+        node["state"] = {k: v for k, v in node["state"].items() if k not in ("survey", "weighed")}
+    return node
+
+
+def _heaviest(mixture: Mixture) -> Mixture:
+    """Few enough components for two proposals to be pooled."""
+    kept = np.sort(np.argsort(-mixture.weights[0], kind="stable")[:16])
+    weights, means, factors = (
+        x[:1, kept] for x in (mixture.weights, mixture.means, mixture.factors)
+    )
+    return Mixture(weights / weights.sum(), means, factors, mixture.dof)
 
 
 def _from_version_1(node: Tree) -> Tree:
@@ -25,13 +60,10 @@ def _from_version_1(node: Tree) -> Tree:
 
 
 def _plan(old: Tree) -> Tree:
-    """It has no stations, so a replay or an update surveys the sample first."""
     return old | {
         "origin": netcdf.checksum(old),
         "tempering": old["settings"]["tempering"],
         "guide": [],
-        "recycled": np.tile([math.nan, math.inf], (len(old["positions"]), 1)),
-        "stations": pack_stations([]),
     }
 
 

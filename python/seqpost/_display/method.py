@@ -1,0 +1,63 @@
+"""A paragraph for a paper: what ran, at what sizes, with which prior and seed."""
+
+from .._runs.fitted import Fitted
+from .._version import __version__
+from .priors import described
+
+
+def _simulator(fit: Fitted) -> str:
+    results = fit.results
+    (groups, particles), cycles = results.log_weights.shape, results.plan.cycles
+    passes = "adaptively" if results.pass_number == 1 else "on a design that was fixed beforehand"
+    return (
+        "the sequential posterior simulator of Durham and Geweke (2013), run "
+        f"{passes} with {groups:,} groups of {particles:,} particles, in {len(cycles):,} cycles and "
+        f"{sum(len(cycle.steps) for cycle in cycles):,} Metropolis steps"
+    )
+
+
+def _importance(fit: Fitted) -> str:
+    results, proposal = fit.results, fit.results.plan.proposals[-1]
+    kind = "importance sampling"
+    if proposal.steps:
+        kind = f"annealed {kind} (Neal, 2001) with {proposal.steps} Metropolis steps"
+    search = "a multistart search for modes"
+    if not results.plan.shortcut:
+        search += " and the sequential posterior simulator of Durham and Geweke (2013)"
+    later = results.size - proposal.count
+    return (
+        f"{kind}, from {results.draws:,} draws in {len(results.log_weights):,} independent groups"
+        + f", reweighted by {later} later observations" * (later > 0)
+        + f". The proposal was a mixture of {proposal.mixture.weights.size} Student-t distributions "
+        f"with {proposal.mixture.dof} degrees of freedom. It was learnt from {search}, and was "
+        "fixed, with the number of draws, before any of them was made"
+    )
+
+
+def _listed(names: list[str]) -> str:
+    return ", ".join(names if len(names) <= 6 else [*names[:2], "...", names[-1]])
+
+
+def paragraph(fit: Fitted) -> str:
+    results, checks = fit.results, fit.results.checks
+    how = _importance(fit) if results.draws else _simulator(fit)
+    if results.plan.settings.evidence and not results.draws:
+        how = "the default sampler of the release that wrote this fit"
+    version = f" {__version__}" * bool(checks["names"])
+    rows = zip(checks["names"], checks["numbers"], strict=True)
+    failed = dict.fromkeys(name for name, (_, value, limit) in rows if not value <= limit)
+    laws: dict[str, list[str]] = {}
+    for name, law in (described(fit.model.prior) if fit.model else {}).items():
+        laws.setdefault(law, []).append(name)
+    prior = "; ".join(f"{_listed(names)} ~ {law}" for law, names in laws.items())
+    sentences = [
+        f"The posterior and the marginal likelihood of {results.plan.model['name']}, on "
+        f"{results.size:,} observations, were computed with seqpost{version} by {how}.",
+        "Numerical standard errors (NSE) come from the spread of the groups.",
+        f"The log marginal likelihood was {results.estimate('log_ml')} (NSE).",
+        f"The prior was: {prior}." * bool(prior),
+        *(fit.model.notes() if fit.model else []),
+        f"These diagnostics failed: {', '.join(failed)}." * bool(failed),
+        f"The seed was {results.seed}, on {results.device}, in {results.precision} precision.",
+    ]
+    return " ".join(filter(None, sentences))

@@ -1,0 +1,127 @@
+"""From the groups' draws to the numbers that a user reads, and the checks on them."""
+
+import dataclasses
+import math
+
+import numpy as np
+from scipy.special import stdtrit
+
+from .._algorithm.population import Weights
+from .._ground.check import TOO_LOW, Check
+from .._ground.estimate import Estimate, log_of_mean, standard_error
+from .._ground.types import Floats, Tree
+from .weights import log_mean, pareto_k
+
+# Above this the weights' tail is too heavy for their mean to settle (Vehtari and others, 2024),
+# unless even the largest weight is a share of the sum that is trifling beside the NSE.
+_PARETO_LIMIT, _TRIFLING = 0.7, 0.2
+_FALSE_ALARMS = 1e-4
+_RECORD_LIMIT = 0.3
+_CHAOTIC_LIMIT = 0.02
+_ADVICE = "Confirm with more particles, which also buy a longer search."
+
+
+def group_log_ml(drawn: Tree) -> Floats:
+    by_group = drawn["by_group"]
+    return np.asarray(by_group["log_ml"] + by_group.get("correction", 0))
+
+
+def log_ml(drawn: Tree) -> Estimate:
+    logs = group_log_ml(drawn)
+    return log_of_mean(logs) if logs.max() > -np.inf else Estimate(-math.inf, math.inf, len(logs))
+
+
+def difference(later: Estimate, earlier: Estimate) -> Estimate:
+    """Of estimates from independent streams."""
+    nse = math.hypot(later.nse, earlier.nse)
+    return dataclasses.replace(later, value=later.value - earlier.value, nse=nse)
+
+
+@np.errstate(all="ignore")
+def moments_table(drawn: Tree, particles: int) -> Floats:
+    """Rows of mean, SD, NSE and RNE. Each group counts by its estimate of the ML."""
+    mass, moments = drawn["by_group"]["log_ml"], drawn["by_group"]["moments"]
+    shares, groups = np.exp(mass - np.logaddexp.reduce(mass)), len(mass)
+    means, variances = (np.where(shares > 0, moments[:, i], 0) for i in (0, 1))
+    mean = (shares * means).sum(axis=1)
+    offsets = means - mean[:, None]
+    variance = (shares * (variances + offsets**2)).sum(axis=1)
+    nse = standard_error(groups * shares * offsets)
+    rne = np.where(variance > (1e-13 * mean) ** 2, variance / (groups * particles * nse**2), np.nan)
+    return np.column_stack([mean, np.sqrt(variance), nse, rne])
+
+
+@np.errstate(all="ignore")
+def record(
+    weights: Weights, first: int, starts: list[int], known: dict[int, Estimate]
+) -> tuple[Tree, Check]:
+    """The predictive record after observation `first`, as differences of log ML at each date.
+
+    `weights` are before each observation, and new draws begin at `starts`. Where `known` has a date,
+    as it does the first and the last, that is the estimate.
+    """
+    levels = log_mean(weights.log_mean, 1)
+    relative = np.exp(weights.log_mean - levels[:, None])
+    values, errors = np.append(levels, 0), np.append(standard_error(relative), 0)
+    for count, estimate in known.items():
+        values[count - first], errors[count - first] = estimate.value, estimate.nse
+    counts = np.arange(first, first + len(levels)) + 1
+    # Within a stretch both estimates come from the same draws, and most of their error cancels.
+    is_apart = np.isin(counts, [*starts, *known]) | np.isin(counts - 1, list(known))
+    paired = np.append(standard_error(np.diff(relative, axis=0)), 0)
+    shares = np.where(np.isfinite(weights.pit), relative, 0)
+    table = {
+        "observations": counts,
+        "log_pl": np.diff(values),
+        "nse": np.where(is_apart, np.hypot(errors[1:], errors[:-1]), paired),
+        "pit": ((shares * np.nan_to_num(weights.pit)).sum(axis=1) / shares.sum(axis=1)).clip(0, 1),
+        "rss": np.minimum(weights.rss(), 1),
+    }
+    errors = np.nan_to_num(errors[:-1], nan=np.inf, posinf=np.inf)
+    at, worst = first + int(errors.argmax()), float(errors.max())
+    warning = (
+        f"Few draws carry the predictive record near observation {at:,} (NSE {worst:.2g}), so "
+        "log_pl, the PIT and backtests are rough there. log_ml does not depend on them."
+    )
+    return table, Check("record_nse", at, worst, _RECORD_LIMIT, warning)
+
+
+def checks_at(count: int, drawn: Tree, draws: int, simulated: Estimate | None) -> list[Check]:
+    """`simulated` is the simulator's own estimate at this date."""
+    found, where = log_ml(drawn), f"at observation {count:,}"
+    k = pareto_k(drawn["tail"])
+    with np.errstate(all="ignore"):
+        share = np.exp(drawn["tail"][-1] - found.value) / draws
+    warning = (
+        f"Importance sampling {where} failed its tail check (Pareto k = {k:.2f}, above "
+        f"{_PARETO_LIMIT}). A tail of the posterior may be missing, {TOO_LOW} {_ADVICE}"
+    )
+    checks = [
+        Check(
+            "pareto_k",
+            count,
+            k,
+            math.inf if share < _TRIFLING * found.nse else _PARETO_LIMIT,
+            warning,
+        )
+    ]
+    if simulated:
+        # The floor is for likelihoods so flat that both NSEs vanish.
+        gap = (simulated.value - found.value) / (math.hypot(simulated.nse, found.nse) + 1e-6)
+        limit = max(-float(stdtrit(min(simulated.groups, found.groups) - 1, _FALSE_ALARMS)), 4)
+        warning = (
+            f"The particles' own log ML {where} ({simulated}) is above that of importance sampling "
+            f"({found}) by more than their errors explain. They may have found mass that the "
+            f"proposal lacks, {TOO_LOW} {_ADVICE}"
+        )
+        checks.append(Check("simulator_gap", count, gap, limit, warning))
+    if "chaotic" in drawn["by_group"]:
+        warning = (
+            "Rounding changes the log likelihood by over a nat in much of the posterior, so these "
+            "results are not to be trusted. Either the model's recursion is chaotic there, as an "
+            "EGARCH's can be when one return is too extreme for its errors (use heavier tails, or "
+            'more components), or the likelihood needs precision="double" or a finer grid.'
+        )
+        chaotic = float(drawn["by_group"]["chaotic"].mean())
+        checks.append(Check("rounding", count, chaotic, _CHAOTIC_LIMIT, warning))
+    return checks

@@ -1,0 +1,85 @@
+"""What each group draws from a frozen design. No group sees another, and nothing is decided."""
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._algorithm.plan import Position, Proposal, Step
+from .._algorithm.population import Population
+from .._algorithm.statistics import group_moments, normalised
+from .._core import Array, CloudRow
+from .._ground.types import Floats, Functions, Tree
+from . import annealing, freezing
+from .weights import largest, log_mean
+
+# These part the copies that resampling leaves among the final particles.
+_LAST_MOVES = ("independent", "crank_nicolson", "crank_nicolson")
+# A likelihood that errs by more than this many nats says nothing of its neighbours.
+_CHAOTIC = 1.0
+
+
+def at_date(
+    population: Population,
+    proposal: Proposal,
+    functions: Functions | None,
+    tail: int,
+    checked: int,
+) -> Tree:
+    """Each group's log ML, the `tail` largest log weights and, with `functions`, moments.
+
+    `checked` particles of each group measure the error of a likelihood that is approximate.
+    """
+    engine, model, count = population.engine, population.model, proposal.count
+    for number in range(proposal.rounds):
+        annealing.draw(population, proposal, number)
+        engine.keep(number)
+    engine.take_kept()
+    logs = annealing.log_weights(population)
+    top = largest(engine.read(Array.log_largest, 0, 1), tail) + population.log_labellings
+    by_group = {"log_ml": log_mean(logs, 1) - np.log(proposal.rounds)}
+    found: Tree = {"by_group": by_group, "tail": top}
+    # A group with no weight has no say in any estimate, but it needs particles.
+    population.reweigh(logs := np.where(by_group["log_ml"][:, None] > -np.inf, logs, 0))
+    if functions is not None:
+        values = population.values(functions, weights := normalised(logs))
+        by_group["moments"] = np.array([group_moments(v, weights) for v in values.values()])
+        found["names"] = list(values)
+    population.resample("systematic", 0)
+    if count == model.size:
+        sizes = {"independent": 1.0, "crank_nicolson": proposal.step_size}
+        steps = [Step(move, sizes[move], proposal.mixture) for move in _LAST_MOVES]
+        population.mutate(steps, Position.whole(count), range(2**31, 2**31 + len(steps)))
+        found["cloud"] = population.dump()[0]
+    if checked:
+        errors = _likelihood_errors(population, count, checked)
+        by_group["chaotic"] = (~(abs(errors) < _CHAOTIC)).mean(axis=1)
+        by_group["correction"] = log_mean(np.nan_to_num(errors).clip(-_CHAOTIC, _CHAOTIC), 1)
+    return found
+
+
+def _likelihood_errors(population: Population, count: int, each: int) -> Floats:
+    """Rounding errs alike in every group, so the NSE would hide it. Its mean is a ratio of MLs."""
+    dims, particles = population.dims, population.batch.particles
+    cloud = population.engine.read(Array.current, 0, dims + len(CloudRow))
+    cloud = cloud[..., np.arange(each) * particles // each]
+    exact = population.model.exact_log_likelihood(cloud[:dims], count, population.device)
+    with np.errstate(invalid="ignore"):
+        return np.asarray(exact - cloud[dims + CloudRow.log_likelihood])
+
+
+def along_the_record(population: Population, proposals: Sequence[Proposal], first: int) -> Tree:
+    """`Weights` before each observation after `first`. Their mean estimates the ML up to there."""
+    parts, numbers, size = [], itertools.count(), population.model.size
+    for proposal, begin, end in annealing.stretches(proposals, first, size):
+        rounds = []
+        for _ in range(freezing.record_rounds(proposal, end, size)):
+            annealing.start(population, proposal, next(numbers))
+            rounds.append(annealing.follow(population, begin, end))
+        means, squares, pits = np.stack(rounds, axis=1)
+        copies = population.log_labellings if proposal else 0
+        with np.errstate(all="ignore"):
+            shares = np.where(np.isfinite(pits), np.exp(means - log_mean(means, 0)), 0)
+            pit = (shares * np.nan_to_num(pits)).sum(axis=0) / shares.sum(axis=0)
+        parts.append([log_mean(means, 0) + copies, log_mean(squares, 0) + 2 * copies, pit])
+    return {"by_group": {"weights": np.concatenate(parts, axis=1)}}

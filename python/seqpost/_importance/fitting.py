@@ -1,0 +1,136 @@
+"""Fits a mixture of Student-t distributions to weighted draws (Cappé and others, 2008)."""
+
+import numpy as np
+
+from .._algorithm import mixtures
+from .._algorithm.plan import Mixture, Position
+from .._algorithm.population import Population
+from .._core import Array
+from .._ground.types import Floats
+from .weights import tempered
+
+_ITERATIONS = 3
+# The kernels take 64 components, which leaves room for a guard.
+_MOST_POOLED = 60
+# A component with less of the posterior than this is dropped.
+_NEGLIGIBLE = 1e-6
+# Each that stays gets at least this share of the draws.
+_LEAST_SHARE = 0.004
+# New components take this share between them, with this much of their neighbour's width.
+_NEW_SHARE, _NEW_WIDTH = 0.15, 0.5
+# A fit goes at most this far from the last, so that several rounds' draws count; and is this much
+# wider, since a proposal that is too narrow costs more than one that is too wide.
+_LONGEST_STEP, _WIDENING = 0.5, 1.02
+# The share of the weight that is moved towards higher densities, to follow a funnel's neck.
+_UPWARD = 0.25
+_MANY_DIMS = 40
+
+
+def pooled(parts: list[Mixture], dof: int) -> Mixture:
+    """Equal shares of these mixtures, and of their folds."""
+    weights = np.concatenate([m.weights.ravel() / m.weights.sum() for m in parts])
+    means = np.concatenate([m.means.reshape(-1, m.means.shape[-1]) for m in parts])
+    factors = np.concatenate([m.factors.reshape(-1, *m.factors.shape[-2:]) for m in parts])
+    return _reduced(_mixture(weights, means, factors, dof), None, _MOST_POOLED)
+
+
+def _mixture(weights: Floats, means: Floats, factors: Floats, dof: int) -> Mixture:
+    # The kernels measure from the first mean, so the narrowest comes first, to keep its digits.
+    order = np.argsort(np.log(np.diagonal(factors, axis1=1, axis2=2)).sum(axis=1), kind="stable")
+    weights = np.maximum(weights / weights.sum(), _LEAST_SHARE)
+    return Mixture(
+        weights[None, order] / weights.sum(), means[None, order], factors[None, order], dof
+    )
+
+
+def fitted(
+    population: Population,
+    start: Mixture,
+    logs: Floats,
+    most: int,
+    grow: int,
+    rng: np.random.Generator,
+) -> Mixture:
+    """To the particles with log weights `logs`, with up to `grow` new components and `most` in all."""
+    weights, groups = tempered(logs), population.batch.groups
+    weights = (1 - _UPWARD) * weights + _UPWARD * _upward(population, weights)
+    effective = 1 / float((weights**2).sum())
+    with np.errstate(divide="ignore"):
+        logs = np.log(weights)
+    # EM adds one particle's weight to each component, which is nothing beside this total.
+    population.reweigh(logs - 2 * np.log(_NEGLIGIBLE))
+    shares = population.fit_mixture(start, groups, 1).weights[0]
+    start = _reduced(start, shares, most - grow)
+    if grow:
+        start = _grown(population, start, weights, grow, rng)
+    population.reweigh(logs + np.log(effective))
+    return _shrunk(population.fit_mixture(start, groups, _ITERATIONS), start, effective)
+
+
+@np.errstate(all="ignore")
+def _upward(population: Population, weights: Floats) -> Floats:
+    """The weights for the posterior to the power 1 + 2 / dims."""
+    heights = population.log_target(Position.whole(0)) * 2 / population.dims
+    logs = np.where(weights > 0, np.log(weights) + heights, -np.inf)
+    return np.asarray(np.exp(logs - np.logaddexp.reduce(logs, axis=None)))
+
+
+def _reduced(mixture: Mixture, shares: Floats | None, most: int) -> Mixture:
+    """Without negligible components, and with the most alike merged, so that a minor mode stays."""
+    shares = (mixture.weights[0] if shares is None else shares).copy()
+    means, scales = mixture.means[0].copy(), mixture.scales[0]
+    kept = np.flatnonzero(shares > _NEGLIGIBLE)
+    while len(kept) > max(most, 1):
+        kept = kept[kept != mixtures.merge_cheapest(shares, means, scales, kept, None)]
+    factors = mixtures.cholesky(scales[kept], means[kept])
+    return _mixture(shares[kept], means[kept], factors, mixture.dof)
+
+
+def _grown(
+    population: Population, mixture: Mixture, weights: Floats, count: int, rng: np.random.Generator
+) -> Mixture:
+    """New components where the weights are large, each shaped like the one nearest to it."""
+    chances = weights.ravel() ** 2
+    theta = population.engine.read(Array.current, 0, population.dims).reshape(population.dims, -1)
+    points = theta[:, rng.choice(chances.size, count, p=chances / chances.sum())]
+    means, factors = mixture.means[0], mixture.factors[0]
+    with np.errstate(all="ignore"):
+        distances = (np.linalg.solve(factors, points - means[..., None]) ** 2).sum(axis=1)
+        heights = -np.log(np.diagonal(factors, axis1=1, axis2=2)).sum(axis=1, keepdims=True)
+        heights = heights - (mixture.dof + len(theta)) / 2 * np.log1p(distances / mixture.dof)
+    return _mixture(
+        np.append((1 - _NEW_SHARE) * mixture.weights[0], [_NEW_SHARE / count] * count),
+        np.vstack([means, points.T]),
+        np.vstack([factors, _NEW_WIDTH * factors[heights.argmax(axis=0)]]),
+        mixture.dof,
+    )
+
+
+@np.errstate(all="ignore")
+def _shrunk(new: Mixture, old: Mixture, effective: float) -> Mixture:
+    """Keeps more of each change the more it exceeds its sampling noise (Ledoit and Wolf, 2004).
+
+    So a proposal from the curvature survives a fit to fewer draws than its scale has entries.
+    """
+    before, dims = old.factors[0], old.means.shape[-1]
+    counts = effective * np.maximum(new.weights[0], old.weights[0])
+
+    # Averaging over rounds finds a change that is below the noise, except in many dimensions.
+    averages = dims < _MANY_DIMS
+
+    def signal(change: Floats, entries: int) -> Floats:
+        squares = (change.reshape(len(change), -1) ** 2).sum(axis=1)
+        share = np.fmax(1 - 2 * entries / counts / squares, averages * counts / (counts + entries))
+        return np.asarray(np.minimum(share, _LONGEST_STEP))
+
+    shift = (new.means - old.means)[0]
+    means = old.means[0] + signal(np.linalg.solve(before, shift[..., None]), dims)[:, None] * shift
+    root = np.linalg.solve(before, new.factors[0])
+    scale = root @ root.swapaxes(1, 2)
+    size = np.trace(scale, axis1=1, axis2=2)[:, None, None] / dims
+    shape = scale / size - np.eye(dims)
+    scale = size * (np.eye(dims) + signal(shape, dims * (dims + 1))[:, None, None] * shape)
+    factors = (
+        _WIDENING ** min(14 / dims, 1) * before @ mixtures.cholesky(scale, np.zeros_like(means))
+    )
+    return _mixture((new.weights + old.weights)[0], means, factors, new.dof)

@@ -1,0 +1,52 @@
+"""How many rounds of draws to make. The pilot's variance settles that before any is made."""
+
+import math
+
+from .._algorithm.job import USUAL_TOTAL, Job
+from .._algorithm.plan import Plan, Proposal
+
+# The NSE that is aimed for within the usual rounds, and one that is worth the most rounds.
+_AIM, _TOLERABLE = 0.001, 0.02
+_FEWEST_ROUNDS, _USUAL_ROUNDS, _MOST_ROUNDS = 4, 48, 128
+# A pilot's variance is mostly too low, and an NSE is itself noisy, so a request gets this margin.
+_MARGIN = 3
+_MOST_DRAWS = 1 << 25
+_MOST_RECORD_ROUNDS = 8
+
+
+def dates_of_interest(job: Job, plan: Plan) -> list[int]:
+    """Those at which log ML is estimated in full."""
+    stops = plan.stops if plan.settings.tempering == "power" else ()
+    return sorted({*plan.dates, *stops, job.burn_in or job.model.size, job.model.size})
+
+
+def is_frozen(job: Job, plan: Plan) -> bool:
+    return set(dates_of_interest(job, plan)) <= {p.count for p in plan.proposals if p.rounds}
+
+
+def usual_rounds(job: Job, proposal: Proposal) -> int:
+    total, cost = max(job.groups * job.particles, USUAL_TOTAL), proposal.steps + 1
+    usual = min(proposal.variance / _AIM**2 / total, _USUAL_ROUNDS / cost)
+    needed = min(proposal.variance / _TOLERABLE**2 / total, _MOST_ROUNDS / cost)
+    affordable = job.model.most_evaluations / (8 * job.model.size * total * cost)
+    return math.ceil(max(min(max(usual, needed), affordable), _FEWEST_ROUNDS / cost))
+
+
+def rounds_for(job: Job, proposal: Proposal) -> int:
+    """The design's own, unless an NSE was asked for."""
+    if job.nse is None:
+        return proposal.rounds
+    total = job.groups * job.particles
+    draws = min(_MOST_DRAWS, job.model.most_evaluations // job.model.size) / (proposal.steps + 1)
+    most = (
+        max(draws / total, proposal.rounds) if proposal.count == job.model.size else proposal.rounds
+    )
+    return math.ceil(max(min(_MARGIN * proposal.variance / job.nse**2 / total, most), 1))
+
+
+def record_rounds(proposal: Proposal | None, end: int, size: int) -> int:
+    """For a stretch that ends at `end`: more for a rough proposal, as far as an early date is cheap."""
+    if proposal is None:
+        return 1
+    cost = (end + proposal.steps * proposal.count) / size
+    return math.ceil(min(max(proposal.variance / 4, 1), 1 / cost, _MOST_RECORD_ROUNDS))

@@ -1,0 +1,203 @@
+"""Learns a proposal for each date that needs one. Every draw made here is thrown away."""
+
+import dataclasses
+import itertools
+import math
+
+import numpy as np
+
+from .._algorithm import mixtures
+from .._algorithm.job import ADAPTIVE_PASS, USUAL_TOTAL, Job
+from .._algorithm.plan import Mixture, Plan, Proposal
+from .._algorithm.population import Batch, Population, Weights
+from .._core import Array
+from .._ground.seeds import host_generator
+from .._ground.types import Floats
+from .._native.hardware import Device
+from . import annealing, climber, fitting
+from .weights import largest, pareto_k, tail_length, variance
+
+
+@dataclasses.dataclass(frozen=True)
+class Effort:
+    draws: float  # in each round, as a share of the fit's particles
+    rounds: tuple[int, int]  # of fitting, for a dear likelihood and for a cheap one
+    components: int
+    search: float  # the share of the climber's budget
+    ample: float  # fitting stops at this variance of the weights
+    tolerable: float  # and above this one, annealing starts
+    tails: tuple[float, float]  # as it does above this Pareto k, for dear and for cheap
+    steps: tuple[int, ...]  # of annealing, to be tried in turn
+
+
+AT_A_DATE_OF_INTEREST = Effort(1 / 2, (16, 80), 30, 1, 0.5, 40, (0.7, 0.5), (8, 32))
+ALONG_THE_RECORD = Effort(1 / 8, (2, 4), 14, 1 / 32, 20, 250, (math.inf, math.inf), (8,))
+
+_GUARD_SHARE, _ACCEPTANCE, _TINY_VARIANCE = 0.05, 0.3, 0.25
+_MOST_PEAKS, _MOST_STARTS, _CLIMB_ROUNDS = 12, 1024, 60
+# Dates along the record grow by this ratio.
+_SPACING = 1.5
+
+
+@dataclasses.dataclass
+class Learner:
+    """`plan` has the simulator's cycles, if it ran. Each date has a random stream of its own."""
+
+    job: Job
+    plan: Plan
+    device: Device
+
+    def at(self, count: int, effort: Effort, near: list[Proposal]) -> Proposal | None:
+        """From the simulator's mixture, the proposals at `near` dates and the peaks. None if all fail."""
+        population = self._population(effort, count, "learn")
+        rng, numbers = host_generator(*population.batch.stream), itertools.count()
+        model, dims = self.job.model, population.dims
+        # Heavy tails are safe, but in many dimensions they waste most of the draws.
+        dof = 30 + dims if model.has_one_peak() and count >= 10 * dims else max(4, dims - 20)
+
+        def pilot(proposal: Proposal) -> Floats:
+            annealing.draw(population, _guarded(proposal), next(numbers))
+            return annealing.log_weights(population)
+
+        parts = [_unguarded(one.mixture) for one in near] + self._simulated(count)
+        proposal = Proposal(count, fitting.pooled(parts, dof)) if parts else None
+        logs = pilot(proposal) if proposal and effort.search < 1 else None
+        if logs is None or variance(logs) > effort.tolerable:
+            if not (parts := parts + self._peaks(population, count, effort, parts, rng)):
+                return None
+            logs = pilot(proposal := Proposal(count, fitting.pooled(parts, dof)))
+        assert proposal
+        # A cheap likelihood buys more rounds, and a lighter tail.
+        affordable = model.most_evaluations / (250 * count * logs.size * max(dims / 10, 1))
+        rounds = int(np.clip(affordable, *effort.rounds))
+        tail = effort.tails[rounds >= 3 * effort.rounds[0]]
+        for steps in (0, *effort.steps):
+            if steps:
+                logs, rounds = (
+                    pilot(proposal := proposal._replace(steps=steps)),
+                    min(rounds // 3 + 1, 6),
+                )
+            for number in range(rounds):
+                if logs.max() == -np.inf:
+                    break
+                grows = 0 < number < rounds - min(rounds // 2, 8)
+                proposal = _refitted(population, proposal, logs, effort.components, grows, rng)
+                # The last fit is kept, since the one that looks best may only be blind.
+                logs = pilot(proposal)
+                if number >= effort.rounds[0] // 8 and _is_within(logs, effort.ample, tail):
+                    return _guarded(proposal._replace(variance=variance(logs)))
+            if tail < math.inf and not steps:  # One round says little of a tail.
+                logs = np.array([logs, *(pilot(proposal) for _ in range(3))])
+            if _is_within(logs, effort.tolerable, 0.7 if steps else tail):
+                break
+        return _guarded(proposal._replace(variance=variance(logs)))
+
+    def _population(self, effort: Effort, count: int, *use: int | str) -> Population:
+        job = self.job
+        # Early dates are cheap, and in many dimensions need more draws than their share.
+        more = min(job.model.size / count, job.model.prior.dims**2 / 32)
+        share = min(effort.draws * max(more, 1), AT_A_DATE_OF_INTEREST.draws)
+        draws = max(min(job.groups * job.particles, 4 * USUAL_TOTAL) * share, 512)
+        groups = 8 if not self.device.is_gpu else 32
+        batch = Batch(job.seed, ADAPTIVE_PASS, 0, groups, int(draws) // groups, (*use, count))
+        return Population(
+            job.model, batch, self.device, job.precision, self.plan.settings.exchangeable
+        )
+
+    def _simulated(self, count: int) -> list[Mixture]:
+        """The simulator's last mixture on reaching this date."""
+        cycles = [cycle for cycle in self.plan.cycles if cycle.position.stop <= count]
+        steps = cycles[-1].steps[::-1] if cycles else ()
+        found = [step.proposal for step in steps if step.move != "random_walk"][:1]
+        found = found or [step.proposal for step in steps[:1]]
+        folds = slice(None if count == self.job.model.size else 1)
+        return [Mixture(m.weights[folds], m.means[folds], m.factors[folds], m.dof) for m in found]
+
+    def _peaks(
+        self,
+        population: Population,
+        count: int,
+        effort: Effort,
+        known: list[Mixture],
+        rng: np.random.Generator,
+    ) -> list[Mixture]:
+        """A component at each of the heaviest peaks. A cheap likelihood buys more starts."""
+        model, dims = self.job.model, population.dims
+        share = effort.search * min(self.job.groups * self.job.particles / USUAL_TOTAL, 1)
+        budget = share * min(model.most_evaluations / (400 * max(model.size, 32)), 1e6)
+        number = int(min(max(budget / (2 * dims * _CLIMB_ROUNDS), 2), _MOST_STARTS))
+        number = 1 if model.has_one_peak() else number
+        height = climber.log_posterior(model, count, self.device)
+        starts = [climber.prior_starts(model, height, number, rng)]
+        starts += [m.means[0, np.argsort(-m.weights[0])[:number]].T for m in known]
+        peaks = climber.climb(
+            height, np.hstack(starts), climber.first_scale(model), _CLIMB_ROUNDS + 2 * dims
+        )
+        for index, peak in enumerate(peaks):
+            rows = population.sorting(peak.theta)
+            peaks[index] = peak._replace(theta=peak.theta[rows], root=peak.root[rows])
+        peaks = sorted(climber.distinct(peaks, 4 * _MOST_PEAKS), key=lambda peak: -peak.log_mass)
+        most = min(_MOST_PEAKS, number)
+        # Newton's round gives the curvature whole, where the budget can pay for it.
+        peaks = [climber.polished(height, p, int(dims <= 300)) for p in peaks[:most]]
+        if not peaks:
+            return []
+        means, roots = np.array([p.theta for p in peaks]), np.array([p.root for p in peaks])
+        with np.errstate(all="ignore"):
+            factors = mixtures.cholesky(roots @ roots.swapaxes(1, 2), means)
+        masses = np.nan_to_num([peak.log_mass for peak in peaks])
+        weights = np.exp(masses - masses.max()) + 0.05
+        return [Mixture(weights[None], means[None], factors[None], 0)]
+
+    def weakest(self, near: Proposal, far: Proposal) -> int | None:
+        """A date between two proposals that their draws serve badly, if a pilot finds one."""
+        if far.count - near.count < 2:
+            return None
+        population = self._population(ALONG_THE_RECORD, far.count, "pilot", near.count)
+        annealing.draw(population, annealing.blend(near, far), 0)
+        rss = Weights(*annealing.follow(population, near.count, far.count)).rss()
+        bad = np.flatnonzero(rss[1:] < min(2 / ALONG_THE_RECORD.tolerable, rss[0] / 10))
+        return near.count + 1 + int(bad[len(bad) // 2]) if bad.size else None
+
+
+def _refitted(
+    population: Population,
+    proposal: Proposal,
+    logs: Floats,
+    most: int,
+    grows: bool,
+    rng: np.random.Generator,
+) -> Proposal:
+    size = proposal.step_size
+    if proposal.steps:
+        accepted = population.engine.moments(Array.accepted, 1)[..., 0].mean()
+        size = min(size * math.exp(2 * (accepted - _ACCEPTANCE)), 1)
+    room = min(mixtures.room_for_components(logs.size, population.dims), most)
+    grow = min(room // 3, 2) * grows
+    most = min(max(room, proposal.mixture.weights.size), most)
+    mixture = fitting.fitted(population, proposal.mixture, logs, most, grow, rng)
+    return proposal._replace(mixture=mixture, step_size=size)
+
+
+def _is_within(logs: Floats, most: float, tail: float) -> bool:
+    """Whether the weights' variance is at most this, with a tail no heavier than that unless it is tiny."""
+    is_light = pareto_k(largest(logs, tail_length(logs.size))) < tail
+    return variance(logs) <= (most if is_light else _TINY_VARIANCE)
+
+
+def record_dates(first: int, size: int) -> list[int]:
+    """From the end backwards, so that each date starts from the modes that won later."""
+    dates = [size]
+    while dates[-1] > max(first, 1):
+        dates.append(max(int(dates[-1] / _SPACING), first, 1))
+    return dates
+
+
+def _guarded(proposal: Proposal) -> Proposal:
+    with np.errstate(all="ignore"):
+        return proposal._replace(mixture=mixtures.guarded(proposal.mixture, _GUARD_SHARE))
+
+
+def _unguarded(mixture: Mixture) -> Mixture:
+    kept = slice(max(mixture.weights.shape[1] - 1, 1))
+    return Mixture(mixture.weights[:, kept], mixture.means[:, kept], mixture.factors[:, kept], 0)
