@@ -52,3 +52,16 @@ def test_a_chaotic_likelihood_is_reported(alpha, beta, is_chaotic):
     rounding = checks_at(len(y), drawn, 2048, None)[-1]
     assert (rounding.name, rounding.passed) == ("rounding", not is_chaotic)
     assert is_chaotic or abs(drawn["by_group"]["correction"]).max() < 0.002
+
+
+def test_a_narrow_mode_whose_basin_is_a_ten_thousandth_of_the_prior():
+    means, variances = np.array([[-2.0] * 6, [1.0] * 6]), np.array([[0.25], [0.005]])
+    logs = np.log([0.85, 0.15]) - log_normal(means, 0, 9 + variances).sum(axis=1)
+
+    def each(x):
+        return logs + log_normal(x[:, None], means, variances).sum(axis=2)
+
+    assert each(np.random.default_rng(0).normal(0, 3, (10**6, 6))).argmax(axis=1).mean() < 1e-4
+    prior = {"x": sp.Dist(stats.norm, 0, 3, shape=6)}
+    model = sp.PythonModel(prior, 1, lambda p, *_: np.logaddexp.reduce(each(p["x"]), axis=1))
+    assert_estimates(sp.sample(model, seed=1).log_ml, 0.0)

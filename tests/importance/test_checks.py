@@ -39,7 +39,7 @@ def test_a_failed_check_changes_no_number(monkeypatch, tmp_path):
 def test_a_proposal_that_lacks_a_mode_is_caught_by_the_simulator(monkeypatch):
     forced(monkeypatch, [-6.0, 0], 0.3, 100)
     target = TARGETS["modes"]()
-    fit = sp.sample(target.model, seed=1)
+    fit = sp.sample(target.model, groups=32, seed=1)
     assert fit.log_ml.value < target.log_ml - 0.1
     assert failed(fit) == {"simulator_gap"}
     assert "log ML may be too low" in fit.warnings[0]

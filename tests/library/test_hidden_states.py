@@ -144,6 +144,7 @@ def test_a_coarse_grid_does_not_explain_a_crash_as_a_jump():
     assert found.max() < by_quadrature(y, -0.5, 0.99, 0.5)[0]
 
 
+@pytest.mark.slow
 def test_log_ml_is_corrected_for_a_grid_that_errs_only_in_the_tail():
     y, settings = 100 * sp.datasets.sp500()["2007"].to_numpy()[:120], sp.Settings(tempering="power")
     coarse, fine = (

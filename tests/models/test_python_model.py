@@ -4,16 +4,14 @@ import pytest
 import seqpost as sp
 from normal_mean import Y, python_twin
 from scipy import stats
-from seqpost._models.compiled import Compiled
-from seqpost._models.python import InPython
 from support import assert_estimates, assert_same_bits
 
 SMALL = {"groups": 8, "particles": 200, "seed": 1}
 
 
-def test_it_gives_the_compiled_models_results(backend, monkeypatch):
-    monkeypatch.setattr(InPython, "most_evaluations", Compiled.most_evaluations)
-    settings = sp.Settings(stopping="fixed", steps=2)
+def test_it_gives_the_compiled_models_results(backend):
+    # The simulator alone, since learning gives a compiled model a larger budget.
+    settings = sp.Settings(stopping="fixed", steps=2, evidence=False)
     options = {"groups": 2, "particles": 100, "seed": 1}
     ours = sp.sample(python_twin(Y[:30]), settings, device=backend, **options)
     compiled = sp.sample(normal_mean.model(Y[:30]), settings, **options)

@@ -178,6 +178,7 @@ def test_the_default_size_fills_the_card(emulator, monkeypatch):
     job = Job(sp.EGARCH([0.01, -0.02])._definition, 1, 32, 1024, "mixed", None, {}, sized=False)
     gpu = choose_device("cuda", 1)
     monkeypatch.setenv("STANDIN_MULTIPROCESSORS", "128")
+    monkeypatch.setenv("STANDIN_MEMORY", "8e9")
     assert filling(job, gpu).particles * 32 == 128 * 1536
     assert guide_for(filling(job, gpu), sp.Settings()) == (32, 6144)
     monkeypatch.setenv("STANDIN_MEMORY", "4e8")

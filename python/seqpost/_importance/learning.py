@@ -14,7 +14,7 @@ from .._core import Array
 from .._ground.seeds import host_generator
 from .._ground.types import Floats
 from .._native.hardware import Device
-from . import annealing, climber, fitting
+from . import annealing, fitting, search
 from .weights import largest, pareto_k, tail_length, variance
 
 
@@ -34,7 +34,6 @@ AT_A_DATE_OF_INTEREST = Effort(1 / 2, (16, 80), 30, 1, 0.5, 40, (0.7, 0.5), (8, 
 ALONG_THE_RECORD = Effort(1 / 8, (2, 4), 14, 1 / 32, 20, 250, (math.inf, math.inf), (8,))
 
 _GUARD_SHARE, _ACCEPTANCE, _TINY_VARIANCE = 0.05, 0.3, 0.25
-_MOST_PEAKS, _MOST_STARTS, _CLIMB_ROUNDS = 12, 1024, 60
 # Dates along the record grow by this ratio.
 _SPACING = 1.5
 
@@ -63,13 +62,14 @@ class Learner:
         proposal = Proposal(count, fitting.pooled(parts, dof)) if parts else None
         logs = pilot(proposal) if proposal and effort.search < 1 else None
         if logs is None or variance(logs) > effort.tolerable:
-            if not (parts := parts + self._peaks(population, count, effort, parts, rng)):
+            share = effort.search * min(self.job.groups * self.job.particles / USUAL_TOTAL, 4)
+            if not (parts := parts + search.peaks_of(population, count, share, parts, rng)):
                 return None
             logs = pilot(proposal := Proposal(count, fitting.pooled(parts, dof)))
         assert proposal
         # A cheap likelihood buys more rounds, and a lighter tail.
         affordable = model.most_evaluations / (250 * count * logs.size * max(dims / 10, 1))
-        rounds = int(np.clip(affordable, *effort.rounds))
+        rounds = int(min(np.clip(affordable, *effort.rounds), logs.size / 100))
         tail = effort.tails[rounds >= 3 * effort.rounds[0]]
         for steps in (0, *effort.steps):
             if steps:
@@ -97,7 +97,8 @@ class Learner:
         # Early dates are cheap, and in many dimensions need more draws than their share.
         more = min(job.model.size / count, job.model.prior.dims**2 / 32)
         share = min(effort.draws * max(more, 1), AT_A_DATE_OF_INTEREST.draws)
-        draws = max(min(job.groups * job.particles, 4 * USUAL_TOTAL) * share, 512)
+        total = job.groups * job.particles
+        draws = max(min(max(total, min(4 * total, USUAL_TOTAL)), 4 * USUAL_TOTAL) * share, 512)
         groups = 8 if not self.device.is_gpu else 32
         batch = Batch(job.seed, ADAPTIVE_PASS, 0, groups, int(draws) // groups, (*use, count))
         return Population(
@@ -112,42 +113,6 @@ class Learner:
         found = found or [step.proposal for step in steps[:1]]
         folds = slice(None if count == self.job.model.size else 1)
         return [Mixture(m.weights[folds], m.means[folds], m.factors[folds], m.dof) for m in found]
-
-    def _peaks(
-        self,
-        population: Population,
-        count: int,
-        effort: Effort,
-        known: list[Mixture],
-        rng: np.random.Generator,
-    ) -> list[Mixture]:
-        """A component at each of the heaviest peaks. A cheap likelihood buys more starts."""
-        model, dims = self.job.model, population.dims
-        share = effort.search * min(self.job.groups * self.job.particles / USUAL_TOTAL, 1)
-        budget = share * min(model.most_evaluations / (400 * max(model.size, 32)), 1e6)
-        number = int(min(max(budget / (2 * dims * _CLIMB_ROUNDS), 2), _MOST_STARTS))
-        number = 1 if model.has_one_peak() else number
-        height = climber.log_posterior(model, count, self.device)
-        starts = [climber.prior_starts(model, height, number, rng)]
-        starts += [m.means[0, np.argsort(-m.weights[0])[:number]].T for m in known]
-        peaks = climber.climb(
-            height, np.hstack(starts), climber.first_scale(model), _CLIMB_ROUNDS + 2 * dims
-        )
-        for index, peak in enumerate(peaks):
-            rows = population.sorting(peak.theta)
-            peaks[index] = peak._replace(theta=peak.theta[rows], root=peak.root[rows])
-        peaks = sorted(climber.distinct(peaks, 4 * _MOST_PEAKS), key=lambda peak: -peak.log_mass)
-        most = min(_MOST_PEAKS, number)
-        # Newton's round gives the curvature whole, where the budget can pay for it.
-        peaks = [climber.polished(height, p, int(dims <= 300)) for p in peaks[:most]]
-        if not peaks:
-            return []
-        means, roots = np.array([p.theta for p in peaks]), np.array([p.root for p in peaks])
-        with np.errstate(all="ignore"):
-            factors = mixtures.cholesky(roots @ roots.swapaxes(1, 2), means)
-        masses = np.nan_to_num([peak.log_mass for peak in peaks])
-        weights = np.exp(masses - masses.max()) + 0.05
-        return [Mixture(weights[None], means[None], factors[None], 0)]
 
     def weakest(self, near: Proposal, far: Proposal) -> int | None:
         """A date between two proposals that their draws serve badly, if a pilot finds one."""
