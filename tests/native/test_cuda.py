@@ -53,7 +53,7 @@ def test_an_egarch_fit_against_plain_monte_carlo(gpu, returns):
         np.linalg.norm(special.softmax(logs)),
     )
     fit = sp.sample(
-        sp.EGARCH(y, 2, 2), sp.Settings(max_steps=6), groups=8, particles=128, seed=1, device=gpu
+        sp.EGARCH(y, 2, 2), sp.Settings(max_steps=6), groups=8, particles=32, seed=1, device=gpu
     )
     assert_estimates(fit.log_ml, truth, error)
     assert_estimates(fit.evidence, truth, error)

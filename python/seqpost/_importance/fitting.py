@@ -14,8 +14,8 @@ _ITERATIONS = 3
 _MOST_POOLED = 60
 # A component with less of the posterior than this is dropped.
 _NEGLIGIBLE = 1e-6
-# Each that stays gets at least this share of the draws.
-_LEAST_SHARE = 0.004
+# Each that stays gets about this share of the draws at least, since the light ones hold the tails.
+_LEAST_SHARE = 0.015
 # New components take this share between them, with this much of their neighbour's width.
 _NEW_SHARE, _NEW_WIDTH = 0.15, 0.5
 # A fit goes at most this far from the last, so that several rounds' draws count; and is this much
