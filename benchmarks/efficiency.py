@@ -1,7 +1,7 @@
 """Efficiency, 1 / (mean squared error x seconds), of the number that a user reads, on one core.
 
 Seconds are the process's CPU time. Results are kept, so entrants may be run in separate calls, and
-in separate environments: name them with --only. The entrant "first release" needs commit 0ba0088.
+in separate environments: name them with --only.
 --data is a folder with pima532.csv, sonar.csv and exchange_rate_factors.csv.
 """
 
@@ -28,10 +28,7 @@ LOG_SCORE = 15122.445
 later = functools.partial
 
 
-def ours(model: sp.Model, is_first_release: bool = False, **options: Any) -> Any:
-    if is_first_release == hasattr(sp.Fit, "log_ml_smc"):
-        raise SystemExit("this entrant needs the other release of seqpost")
-
+def ours(model: sp.Model, **options: Any) -> Any:
     def run(seed: int) -> dict[str, list[float]]:
         fit = sp.sample(model, seed=seed, device="cpu", threads=1, **options)
         found = {"": fit.evidence} | (
@@ -56,9 +53,8 @@ def entrants(problem: str, folder: Path) -> tuple[float, dict[str, tuple[int, An
     if problem == "egarch_23":
         demo = later(later, ours, sp.EGARCH(sp.datasets.sp500(), 2, 3), burn_in="1991-12-31")
         return harness.EGARCH_TRUTH[2, 3], {
-            "seqpost": (12, demo()),
+            "seqpost": (4, demo()),
             "seqpost, nse=0.01": (3, demo(nse=0.01)),
-            "first release": (1, demo(True, groups=24)),
         }
     if problem == "egarch_11":
         model = sp.EGARCH(sp.datasets.sp500())

@@ -1,14 +1,6 @@
-"""What surrounds the likelihood: a tiny Metropolis step, a regression's index, and a whole run.
+"""What surrounds the likelihood: a tiny Metropolis step, a regression's index, and a whole run."""
 
-`--released FOLDER` is where the first release is installed, by `pip install --target`.
-"""
-
-import argparse
-import json
-import os
 import statistics
-import subprocess
-import sys
 import time
 
 from harness import hardware, pin_to_one_core, print_table
@@ -24,7 +16,7 @@ def measure():
     import seqpost as sp
 
     model, found = sp.GARCH(sp.datasets.sp500()[:200]), {}
-    settings = sp.Settings(min_steps=120, max_steps=120, evidence=False, retry=False)
+    settings = sp.Settings(min_steps=120, max_steps=120, evidence=False)
     tiny = {"groups": 2, "particles": 32, "seed": 1, "threads": 1, "device": "cpu"}
     design = sp.sample(model, settings, **tiny).design
     for name, given in {"adaptive": {"settings": settings}, "replayed": {"design": design}}.items():
@@ -51,34 +43,10 @@ def share_in_the_likelihood():
     print(f"egarch_23: {fit.log_ml} in {whole:.1f} s, {sum(spent) / whole:.0%} in the likelihood")
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--released")
-    parser.add_argument("--measure", action="store_true", help=argparse.SUPPRESS)
-    arguments = parser.parse_args()
-    pin_to_one_core()
-    if arguments.measure:
-        print(json.dumps(measure()))
-        return
-    print(hardware())
-    if arguments.released:
-        # Without `site`, an editable install cannot take the name from the released one.
-        old = os.environ | {"PYTHONPATH": os.pathsep.join([arguments.released, *sys.path])}
-        calls = [([sys.executable, "-S"], old), ([sys.executable], os.environ)]
-        turns = [
-            [
-                json.loads(subprocess.check_output([*c, __file__, "--measure"], env=e))
-                for c, e in calls
-            ]
-            for _ in range(5)
-        ]
-        rows = []
-        for name in turns[0][0]:
-            was, now = (statistics.median(turn[i][name] for turn in turns) for i in (0, 1))
-            rows.append([name, f"{was:.0f}", f"{now:.0f}", f"{was / now:.2f}"])
-        print_table(["", "first release", "now", "ratio"], rows)
-    share_in_the_likelihood()
-
-
 if __name__ == "__main__":
-    main()
+    pin_to_one_core()
+    print(hardware())
+    turns = [measure() for _ in range(5)]
+    rows = [[name, f"{statistics.median(turn[name] for turn in turns):.0f}"] for name in turns[0]]
+    print_table(["", "median of five"], rows)
+    share_in_the_likelihood()

@@ -89,7 +89,7 @@ def size_of(fit: sp.Fit) -> int:
 
 
 def formula_of(fit: sp.Fit, given: str | None) -> str | None:
-    """The first release kept nothing of a formula, so its regressions are given theirs again."""
+    """Format version 1 kept nothing of a formula, so its regressions are given theirs again."""
     model = record_of(fit).model
     if given and not isinstance(model, Regression):
         raise InputError("this fit's update takes no --formula")

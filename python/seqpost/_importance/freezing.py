@@ -45,8 +45,8 @@ def rounds_for(job: Job, proposal: Proposal) -> int:
 
 
 def record_rounds(proposal: Proposal | None, end: int, size: int) -> int:
-    """For a stretch that ends at `end`: more for a rough proposal, as far as an early date is cheap."""
+    """For a stretch that ends at `end`: more where an early date is cheap, or the proposal is rough."""
     if proposal is None:
         return 1
     cost = (end + proposal.steps * proposal.count) / size
-    return math.ceil(min(max(proposal.variance / 4, 1), 1 / cost, _MOST_RECORD_ROUNDS))
+    return math.ceil(min(max(proposal.variance / 4, 0.5 / cost), 1 / cost, _MOST_RECORD_ROUNDS))

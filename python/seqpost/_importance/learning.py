@@ -31,7 +31,13 @@ class Effort:
 
 
 AT_A_DATE_OF_INTEREST = Effort(1 / 2, (16, 80), 30, 1, 0.5, 40, (0.7, 0.5), (8, 32))
-ALONG_THE_RECORD = Effort(1 / 8, (2, 4), 14, 1 / 32, 20, 250, (math.inf, math.inf), (8,))
+
+
+def along_the_record(dims: int) -> Effort:
+    """In more dimensions no mixture fits as well, and asking for it would only cost time."""
+    tolerable = min(max(dims**2, 16), 250)
+    return Effort(1 / 8, (2, 4), 14, 1 / 32, tolerable / 10, tolerable, (math.inf,) * 2, (8,))
+
 
 _GUARD_SHARE, _ACCEPTANCE, _TINY_VARIANCE = 0.05, 0.3, 0.25
 # Dates along the record grow by this ratio.
@@ -118,10 +124,11 @@ class Learner:
         """A date between two proposals that their draws serve badly, if a pilot finds one."""
         if far.count - near.count < 2:
             return None
-        population = self._population(ALONG_THE_RECORD, far.count, "pilot", near.count)
+        effort = along_the_record(self.job.model.prior.dims)
+        population = self._population(effort, far.count, "pilot", near.count)
         annealing.draw(population, annealing.blend(near, far), 0)
         rss = Weights(*annealing.follow(population, near.count, far.count)).rss()
-        bad = np.flatnonzero(rss[1:] < min(2 / ALONG_THE_RECORD.tolerable, rss[0] / 10))
+        bad = np.flatnonzero(rss[1:] < min(2 / effort.tolerable, rss[0] / 5))
         return near.count + 1 + int(bad[len(bad) // 2]) if bad.size else None
 
 

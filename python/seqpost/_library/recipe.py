@@ -1,4 +1,4 @@
-"""The columns of a formula whose file kept only their names, as the first release's did."""
+"""The columns of a formula whose file kept only their names, as in format version 1."""
 
 import re
 from typing import Any

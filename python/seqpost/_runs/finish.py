@@ -16,7 +16,7 @@ from .._ground.check import Check
 from .._ground.estimate import Estimate
 from .._ground.types import Tree
 from .._importance import annealing, estimates, estimating, freezing
-from .._importance.learning import ALONG_THE_RECORD, AT_A_DATE_OF_INTEREST, Learner, record_dates
+from .._importance.learning import AT_A_DATE_OF_INTEREST, Learner, along_the_record, record_dates
 from .._importance.weights import largest, pareto_k, tail_length
 from .._native.hardware import Device
 from .memory import population_for, room_for
@@ -41,7 +41,9 @@ def learnt(job: Job, plan: Plan, device: Device, observers: Observers, first: in
         later, earlier = [c for c in found if c >= count], [c for c in found if c < count]
         near = [found[c] for c in sorted(later)[:1] + sorted(earlier)[-1:]]
         proposal = learner.at(
-            count, AT_A_DATE_OF_INTEREST if count in wanted else ALONG_THE_RECORD, near
+            count,
+            AT_A_DATE_OF_INTEREST if count in wanted else along_the_record(job.model.prior.dims),
+            near,
         )
         assert proposal, "the simulator's cycles or a later proposal give every date a start"
         rounds = freezing.usual_rounds(job, proposal) if count in wanted else 0

@@ -46,7 +46,7 @@ def load_file(path: PathLike, face: Model | None) -> tuple[Fitted | Plan, Model 
                     f"this version of seqpost has no model {name}; upgrade to open the file"
                 )
             own = rebuilt(BUILT_IN[name], tree["model"], dates)
-            plan["model"] |= sketch(definition_of(own), own.size)  # The first release stored none.
+            plan["model"] |= sketch(definition_of(own), own.size)  # Format version 1 stored none.
         if face and (reason := difference(definition_of(face), plan["model"])):
             raise InputError(f"{path} is a fit of {reason}")
         face = face or own
