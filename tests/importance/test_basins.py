@@ -49,7 +49,7 @@ def test_a_chaotic_likelihood_is_reported(alpha, beta, is_chaotic):
     mixture = Mixture(np.ones((1, 1)), theta[None, None], 1e-3 * np.eye(8)[None, None], 10)
     mixed = Population(definition_of(sp.EGARCH(y)), Batch(1, 1, 0, 4, 512), cpu(), "mixed", True)
     drawn = at_date(mixed, Proposal(len(y), mixture, rounds=1), None, 50, 128)
-    rounding = checks_at(len(y), drawn, 2048, None)[-1]
+    rounding = checks_at(Proposal(len(y), mixture), drawn, 2048, None)[-1]
     assert (rounding.name, rounding.passed) == ("rounding", not is_chaotic)
     assert is_chaotic or abs(drawn["by_group"]["correction"]).max() < 0.002
 

@@ -6,6 +6,7 @@ import math
 import numpy as np
 from scipy.special import stdtrit
 
+from .._algorithm.plan import Proposal
 from .._algorithm.population import Weights
 from .._ground.check import TOO_LOW, Check
 from .._ground.estimate import Estimate, log_of_mean, standard_error
@@ -15,6 +16,9 @@ from .weights import log_mean, pareto_k
 # Above this the weights' tail is too heavy for their mean to settle (Vehtari and others, 2024),
 # unless even the largest weight is a share of the sum that is trifling beside the NSE.
 _PARETO_LIMIT, _TRIFLING = 0.7, 0.2
+# Where even annealing leaves the pilot's variance above this, no mixture fitted, and an NSE is
+# believed only if the weights' variance is finite.
+_UNFITTED, _FINITE_VARIANCE = 10, 0.5
 _FALSE_ALARMS = 1e-4
 _RECORD_LIMIT = 0.3
 _CHAOTIC_LIMIT = 0.02
@@ -86,22 +90,26 @@ def record(
     return table, Check("record_nse", at, worst, _RECORD_LIMIT, warning)
 
 
-def checks_at(count: int, drawn: Tree, draws: int, simulated: Estimate | None) -> list[Check]:
+def checks_at(
+    proposal: Proposal, drawn: Tree, draws: int, simulated: Estimate | None
+) -> list[Check]:
     """`simulated` is the simulator's own estimate at this date."""
+    count, is_unfitted = proposal.count, proposal.steps and proposal.variance > _UNFITTED
     found, where = log_ml(drawn), f"at observation {count:,}"
+    limit = _FINITE_VARIANCE if is_unfitted else _PARETO_LIMIT
     k = pareto_k(drawn["tail"])
     with np.errstate(all="ignore"):
         share = np.exp(drawn["tail"][-1] - found.value) / draws
     warning = (
         f"Importance sampling {where} failed its tail check (Pareto k = {k:.2f}, above "
-        f"{_PARETO_LIMIT}). A tail of the posterior may be missing, {TOO_LOW} {_ADVICE}"
+        f"{limit}). A tail of the posterior may be missing, {TOO_LOW} {_ADVICE}"
     )
     checks = [
         Check(
             "pareto_k",
             count,
             k,
-            math.inf if share < _TRIFLING * found.nse else _PARETO_LIMIT,
+            math.inf if share < _TRIFLING * found.nse else limit,
             warning,
         )
     ]

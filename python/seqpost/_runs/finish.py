@@ -110,7 +110,7 @@ class Estimation:
                 proposal.rounds * job.groups * job.particles,
             )
             smc = simulated.estimate("log_ml_smc") if count == size else None
-            checks += estimates.checks_at(count, drawn, draws, smc)
+            checks += estimates.checks_at(proposal, drawn, draws, smc)
             if "moments" in drawn["by_group"]:
                 table = estimates.moments_table(drawn, job.particles)
                 reports[str(count)] = {"names": drawn["names"], "table": table}
