@@ -101,7 +101,7 @@ class Compiled(Definition):
     most_evaluations = 10**11
     # The names of a row's first values, which are the data that the model explains.
     outcomes: tuple[str, ...] = ("y",)
-    # The first release's kinds of model keep the forecast's columns that they had.
+    # Some kinds of model keep all the forecast's columns, since programs read them.
     always_gives_risk = False
     how_to_simulate = "its source has no simulate method"
 

@@ -319,7 +319,7 @@ def rows_to_come(model: Definition, labels: list[list[str]], count: int, exog: A
 
 
 def arrays_of(prior: Prior) -> Arrays:
-    """The first release spread a joint normal or a Dirichlet into scalars, and so those stay."""
+    """A joint normal or a Dirichlet stays spread into scalars, since programs read it so."""
     spread = {name for t in prior.terms if t.family in (NORMAL, DIRICHLET) for name in t.names}
     return {
         name: (names, {f"{name}_dim_{i}": list(range(size)) for i, size in enumerate(shape)})
