@@ -65,7 +65,7 @@ def _likelihood_errors(population: Population, count: int, each: int) -> Floats:
     cloud = cloud[..., np.arange(each) * particles // each]
     exact = population.model.exact_log_likelihood(cloud[:dims], count, population.device)
     with np.errstate(invalid="ignore"):
-        return np.asarray(exact - cloud[dims + CloudRow.log_likelihood])
+        return np.ascontiguousarray(exact - cloud[dims + CloudRow.log_likelihood])
 
 
 def along_the_record(population: Population, proposals: Sequence[Proposal], first: int) -> Tree:
@@ -76,10 +76,15 @@ def along_the_record(population: Population, proposals: Sequence[Proposal], firs
         for _ in range(freezing.record_rounds(proposal, end, size)):
             annealing.start(population, proposal, next(numbers))
             rounds.append(annealing.follow(population, begin, end))
-        means, squares, pits = np.stack(rounds, axis=1)
-        copies = population.log_labellings if proposal else 0
-        with np.errstate(all="ignore"):
-            shares = np.where(np.isfinite(pits), np.exp(means - log_mean(means, 0)), 0)
-            pit = (shares * np.nan_to_num(pits)).sum(axis=0) / shares.sum(axis=0)
-        parts.append([log_mean(means, 0) + copies, log_mean(squares, 0) + 2 * copies, pit])
+        parts.append(_averaged(rounds, population.log_labellings if proposal else 0))
     return {"by_group": {"weights": np.concatenate(parts, axis=1)}}
+
+
+@np.errstate(all="ignore")
+def _averaged(rounds: list[Floats], log_copies: float) -> list[Floats]:
+    """Added one at a time, since NumPy's order of summing would depend on the batch's shape."""
+    means, squares, pits = np.stack(rounds, axis=1)
+    mean, square = (np.logaddexp.reduce(logs) - np.log(len(rounds)) for logs in (means, squares))
+    shares = np.where(np.isfinite(pits), np.exp(means - mean), 0)
+    pit = sum(shares * np.nan_to_num(pits)) / sum(shares)
+    return [mean + log_copies, square + 2 * log_copies, np.asarray(pit)]
