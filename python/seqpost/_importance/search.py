@@ -8,12 +8,14 @@ from .._algorithm import mixtures
 from .._algorithm.plan import Mixture
 from .._algorithm.population import Population
 from .._ground.types import Floats
+from .._priors.terms import CUSTOM, JOINT
 from . import climber
 from .climber import Peak
 
 _MOST_PEAKS, _MOST_STARTS, _CLIMB_ROUNDS = 12, 256, 60
 # Draws from the prior are screened in batches, and a few of each become starts.
 _MOST_SCREENED, _BATCH, _CHOSEN = 1 << 21, 1 << 18, 16
+_MOST_SLOW_DRAWS = 1 << 13
 # Newton's method takes dims^2 evaluations, so above this the curvature is BFGS's own.
 _NEWTON_DIMS = 300
 
@@ -39,7 +41,12 @@ def peaks_of(
 
     centres = [mixture.means[0, np.argsort(-mixture.weights[0])[:number]].T for mixture in known]
     peaks = with_climbs([], np.hstack([climber.prior_starts(model, height, number, rng), *centres]))
-    screened = min(budget, share * _MOST_SCREENED) / max(dims / 10, 1) ** 2
+    # A user's own prior, and PyMC's, may make its draws one at a time.
+    is_slow = any(term.family in (CUSTOM, JOINT) for term in model.prior.terms)
+    screened = (
+        min(budget, share * (_MOST_SLOW_DRAWS if is_slow else _MOST_SCREENED))
+        / max(dims / 10, 1) ** 2
+    )
     batches = math.ceil(screened / _BATCH) if peaks and screened > 64 * _CHOSEN else 0
     for _ in range(batches):
         draws = model.prior.draw(int(screened / batches), rng)
