@@ -54,6 +54,7 @@ void bind_names(py::module_& m) {
       .SP_VALUE(Array, log_weights).SP_VALUE(Array, log_correction).SP_VALUE(Array, accepted)
       .SP_VALUE(Array, functions).SP_VALUE(Array, densities).SP_VALUE(Array, cdf)
       .SP_VALUE(Array, draws).SP_VALUE(Array, log_proposals).SP_VALUE(Array, log_largest)
+      .SP_VALUE(Array, slopes).SP_VALUE(Array, gradient)
       .finalize();
   py::native_enum<CloudRow>(m, "CloudRow", "enum.IntEnum")
       .value("log_prior", kLogPrior).value("log_likelihood", kLogLikelihood)
@@ -70,7 +71,7 @@ void bind_names(py::module_& m) {
       .SP_VALUE(Family, inverse_gamma).SP_VALUE(Family, beta)
       .SP_VALUE(Family, multivariate_normal).SP_VALUE(Family, dirichlet)
       .SP_VALUE(Family, shifted).SP_VALUE(Family, ordered).SP_VALUE(Family, correlation)
-      .SP_VALUE(Family, covariance).finalize();
+      .SP_VALUE(Family, covariance).SP_VALUE(Family, correlated).finalize();
   py::native_enum<Transform>(m, "Transform", "enum.Enum")
       .SP_VALUE(Transform, none).SP_VALUE(Transform, above).SP_VALUE(Transform, below)
       .SP_VALUE(Transform, between).finalize();
@@ -93,6 +94,11 @@ void bind_names(py::module_& m) {
         }
         return mixture;
       }));
+  py::class_<HostFlow>(m, "Flow").def(py::init(
+      [](int hubs, int scales, int rank, const std::vector<int>& order, const Doubles& table) {
+        return HostFlow{hubs, scales, rank, order, to_vector(table)};
+      }));
+  py::class_<Trajectory>(m, "Trajectory").def(py::init<double, double, double, int>());
   py::class_<Shape>(m, "Shape")
       .def(py::init<int, int, int, int, int, int, int, bool>())
       .def("bytes_needed", &Engine::bytes_needed);
@@ -130,13 +136,33 @@ void bind_engine(py::module_& m) {
       }))
       .def("load_model",
            [](Engine& engine, const std::string& file, const std::string& name, const Doubles& rows,
-              const std::vector<double>& constants) {
+              const Doubles& numbers) {
+             const auto constants = to_vector(numbers);
              const int size = int(rows.shape(0)), columns = int(rows.shape(1));
              const py::gil_scoped_release released;
              engine.model().load(file, name);
              engine.model().set_data(rows.data(), size, columns, constants);
            })
-      .def("set_prior", &Engine::set_prior, NoGil())
+      .def("load_gradient",
+           [](Engine& engine, const std::string& file, const std::string& name, const Doubles& rows,
+              int tape) {
+             require_shape(rows, {engine.model().size(), engine.model().columns()});
+             const py::gil_scoped_release released;
+             engine.model().load_gradient(file, name, rows.data(), engine.shape().states, tape);
+           })
+      .def("set_prior",
+           [](Engine& engine, const std::vector<PriorTerm>& terms, const Doubles& table,
+              const std::vector<int>& order) {
+             const auto numbers = to_vector(table);
+             const py::gil_scoped_release released;
+             engine.set_prior(terms, numbers, order);
+           })
+      .def("set_flow", &Engine::set_flow, NoGil())
+      .def("set_directions", &Engine::set_directions, NoGil())
+      .def("propose_sobol", &Engine::propose_sobol, NoGil())
+      .def("pull", &Engine::pull, NoGil())
+      .def("draw_from_flow", &Engine::draw_from_flow, NoGil())
+      .def("propose_hamiltonian", &Engine::propose_hamiltonian, NoGil())
       .def("set_mixture", &Engine::set_mixture, NoGil())
       .def("likelihood_seconds", &Engine::likelihood_seconds, NoGil())
       .def("read",
@@ -223,6 +249,7 @@ PYBIND11_MODULE(_core, m) {
     }
   });
   m.attr("MAX_ROWS") = Engine::kMaxRows;
+  m.attr("SOBOL_BITS") = kSobolBits;
   m.attr("COMPILER") = __VERSION__;
   m.attr("CUDA_ARCHS") = SEQPOST_CUDA_ARCHS;
   bind_names(m);

@@ -103,6 +103,12 @@ Engine::Place Engine::place(Array array, int first, int count) {
     case Array::log_largest:
       found = wide(single(kLargestKept), 1);
       break;
+    case Array::slopes:
+      found = wide(zeroed(slopes_, row_items(shape_.naturals + 1)), shape_.naturals + 1);
+      break;
+    case Array::gradient:
+      found = wide(zeroed(gradient_, row_items(shape_.dims)), shape_.dims);
+      break;
     case Array::accepted:
       found = wide(single(kAccepted), 1);
       break;
@@ -182,6 +188,11 @@ std::vector<double> Engine::fetch_results(std::size_t count) {
 
 void Engine::set_prior(const std::vector<PriorTerm>& terms, const std::vector<double>& table,
                        const std::vector<int>& order) {
+  int side = 0;
+  for (const PriorTerm& term : terms) {
+    if (term.family >= Family::correlation) side = std::max(side, term.outputs);
+  }
+  prior_.work = prior_work_.reserve(row_items(2 * side * side));
   prior_.layout = layout_;
   prior_.terms = terms_.assign(terms.data(), terms.size());
   prior_.table = prior_table_.assign(table.data(), table.size());
@@ -223,8 +234,7 @@ void Engine::simulate(const double* rows, int count, std::uint32_t step, bool fr
                            : from_start ? nullptr
                                         : state(Array::current);
   model_.simulate(inputs(state_in, state(Array::proposed)), rows, count,
-                  stream(Purpose::simulate, step),
-                  reinterpret_cast<double*>(place(Array::draws, 0, kMaxRows).first));
+                  stream(Purpose::simulate, step), place(Array::draws, 0, kMaxRows).as_doubles());
 }
 
 void Engine::trace(int begin, int end, int cdf_particles, bool advance) {

@@ -32,6 +32,8 @@ enum class Array {
   draws,
   log_proposals,  // the mixture's log density at the particles and, a row on, at their proposals
   log_largest,    // each slot's largest log weight, after `take_kept`
+  slopes,         // in the natural parameters, and then the length of tape that they took
+  gradient,       // in theta
 };
 
 struct Target {
@@ -52,6 +54,18 @@ struct Tallies {
   bool of_functions;
   std::vector<double> bounds;  // if given, the moments of theta and its log densities against their
                                // values after resampling come last
+};
+
+struct HostFlow {
+  int hubs, scales, rank;
+  std::vector<int> order;
+  std::vector<double> table;
+};
+
+// Each particle's step size is `size` times exp(-jitter U), for a uniform U.
+struct Trajectory {
+  double power, size, jitter;
+  int leaps;
 };
 
 // Evaluates whatever part of the proposals' prior or likelihood the device cannot.
@@ -114,6 +128,19 @@ class Engine {
   void keep(std::uint32_t round);
   void take_kept();
 
+  // Importance draws from each group's Sobol' points, from number `first` on.
+  void set_directions(const std::vector<std::uint32_t>& directions);
+  void propose_sobol(std::int64_t first, std::uint32_t step);
+
+  // Fills `gradient` for a cloud that was just constrained, from the first `count` observations.
+  // `on_host` may add to `slopes` what the device cannot. It spoils `natural`.
+  void pull(Array cloud, int count, const OnHost& on_host, bool with_prior);
+  // These two take the place of `propose`, with the flow in that of the mixture.
+  void set_flow(const HostFlow& flow);
+  void draw_from_flow(std::uint32_t step);
+  void propose_hamiltonian(const Trajectory& path, int count, std::uint32_t step,
+                           const OnHost& on_host);
+
   std::vector<double> moments(Array array, int count);
   // [folds][side][side], about each fold's centre.
   std::vector<double> scatter(const std::vector<double>& centres, int folds);
@@ -136,6 +163,8 @@ class Engine {
   struct Place {
     char* first;
     int rows, item_bytes;
+
+    double* as_doubles() const { return reinterpret_cast<double*>(first); }
   };
 
   int cloud_rows() const { return shape_.dims + kScalarRows + shape_.states; }
@@ -153,6 +182,7 @@ class Engine {
   PriorArgs prior_of(Array cloud, bool with_prior);
   MomentArgs movement_args(const std::vector<double>& bounds);
   void launch_proposal(Move move, const StepSize& size, std::uint32_t step);
+  void launch_leap(Leap stage, const Trajectory& path, std::uint32_t step);
   void launch_tally(const Tallies& tallies, double* out);
   void launch_scatter(const double* centres, const double* weights, int folds, int components,
                       int groups);
@@ -188,6 +218,8 @@ class Engine {
   std::map<std::string, void*> kernels_;
   PriorArgs prior_{};
   Mixture mixture_{};
+  Flow flow_{};
+  int sobol_axes_ = 0;
   bool density_known_ = false;  // of the current particles under this mixture
 
   Buffer<double> current_, proposed_, anchor_, kept_, natural_, singles_, functions_, draws_;
@@ -197,6 +229,10 @@ class Engine {
   Buffer<std::uint64_t> counts_;
   Buffer<int> ancestors_, order_;
   Buffer<PriorTerm> terms_;
+  Buffer<double> slopes_{*device_}, gradient_{*device_}, prior_work_{*device_};
+  Buffer<double> flow_table_{*device_}, flow_work_{*device_};
+  Buffer<int> flow_order_{*device_};
+  Buffer<std::uint32_t> directions_{*device_};
 };
 
 }  // namespace sp::core

@@ -25,7 +25,15 @@ constexpr int kScatterSide = 4;
 // A cloud's rows are theta, then these, then the model's state.
 enum CloudRow { kLogPrior, kLogLikelihood, kLogTail, kScalarRows };
 
-enum class Purpose : std::uint32_t { resample = 1, propose, accept, evidence, simulate, keep };
+enum class Purpose : std::uint32_t {
+  resample = 1,
+  propose,
+  accept,
+  evidence,
+  simulate,
+  keep,
+  scramble
+};
 
 enum class Family : int {
   flat,
@@ -43,6 +51,8 @@ enum class Family : int {
   ordered,      // zero density unless the rows do not decrease
   correlation,  // a square of rows, from the partial correlations below its diagonal
   covariance,   // a square of rows, from Bartlett's factor, which is inverted if a = 1
+  correlated,   // `a` vectors, `loc` rows apart and each with a step of `b`, times a Cholesky
+                // factor: that of the square of rows at `scale_row`, or else the table's
 };
 
 // From the sampler's scale z to the natural scale x.
@@ -73,7 +83,15 @@ struct PriorArgs {
   double* natural;
   float* narrow;      // a copy for mixed precision, or null
   double* log_prior;  // or null
+  double* work;       // two squares of the largest matrix's side
   int term_count, order_count, naturals;
+};
+
+struct PullArgs {
+  PriorArgs prior;
+  double* slopes;  // in the natural parameters
+  double* gradient;
+  int with_prior;  // adds the log prior's own gradient
 };
 
 #if defined(__CUDACC__)
@@ -112,7 +130,58 @@ struct Mixture {
   SP_BOTH int scratch_rows() const { return dims + 2 * components; }
 };
 
-enum class Move : int { random_walk, independent, crank_nicolson, importance };
+enum HubColumn { kCentre, kPerSd, kTail, kSkew, kHubColumns };
+
+// flow.h describes it. `order` gives each coordinate's row of theta: scales, other hubs, then
+// locals. A coordinate's row of the table is b0, c0, b for each hub, and then q, a, c and d for
+// each scale. The basis has a row for each local, and kBand more of padding.
+struct Flow {
+  const double* table;
+  const int* order;
+  int dims, hubs, scales, rank;
+  double log_stretch;
+
+  SP_BOTH std::int64_t width() const { return 2 + hubs + 4 * scales; }
+  SP_BOTH const double* hub(int k) const { return table + k * kHubColumns; }
+  SP_BOTH const double* row(int k) const { return hub(hubs) + k * width(); }
+  SP_BOTH const double* stretches() const { return row(dims); }
+  SP_BOTH std::int64_t table_size() const {
+    return hubs * kHubColumns + dims * width() + std::int64_t(rank) * (1 + dims - hubs + kBand);
+  }
+  SP_BOTH int work_rows() const { return 2 * (dims + hubs + scales) + rank; }
+};
+
+// A draw from the flow, or a part of a trajectory.
+enum class Leap : int { draw, first, middle, last };
+
+struct LeapArgs {
+  Layout layout;
+  Stream stream;
+  Flow flow;
+  const double* theta;
+  double* proposed;
+  double* gradient;  // of the log posterior, at the proposals
+  double* work;      // the momentum, the step size, and then the flow's rows
+  double* log_correction;
+  double* log_density;  // the flow's, at the proposals
+  double size, jitter, power;
+  Leap stage;
+};
+
+// One scramble serves 2^kSobolBits points of each group. The stream's step counts the scrambles.
+constexpr int kSobolBits = 16;
+
+struct SobolArgs {
+  Layout layout;
+  Stream stream;
+  const std::uint32_t* directions;  // [dims + 3][kSobolBits]
+  double* noise;
+  std::uint32_t step;
+  int first, dims, dof;
+};
+
+// `sobol` is an importance draw from the noise that is in theta's rows.
+enum class Move : int { random_walk, independent, crank_nicolson, importance, sobol };
 
 // With `last`, the size follows from the same move's last step: its size, times
 // exp(rate (its acceptance - target)), up to `most`. `last` and `out` are rows of tallies.

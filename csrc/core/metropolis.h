@@ -3,6 +3,7 @@
 
 #include "mixture.h"
 #include "narrow_random.h"
+#include "sobol.h"
 
 namespace sp::core {
 
@@ -20,9 +21,9 @@ SP_FN double step_size(const ProposeArgs& args, std::int64_t p) {
   return size;
 }
 
-template <class T>
-SP_FN void propose(const ProposeArgs& args, std::int64_t p, double size,
-                    const Rows<T, typename T::Real>& scratch) {
+template <class T, class Source>
+SP_FN void propose_from(Source& random, const ProposeArgs& args, std::int64_t p, double size,
+                         const Rows<T, typename T::Real>& scratch) {
   using Real = typename T::Real;
   constexpr bool narrow = sizeof(Real) == sizeof(float);
   const Mixture& shape = args.mixture;
@@ -43,15 +44,13 @@ SP_FN void propose(const ProposeArgs& args, std::int64_t p, double size,
   const auto proposed = view(args.proposed, 0);
   const auto density = view(args.log_densities, shape.dims);
   const auto proposed_density = view(args.log_densities + args.layout.stride, shape.dims);
-  std::conditional_t<narrow, NarrowRandom<T>, Random<T>> random(args.stream, group,
-                                                                int(p) % args.layout.pitch);
 
   T component = 0, spread = size, correction = 0;
   Real keep = 1;
   if (args.move != Move::random_walk) {
     if (args.move == Move::independent && args.density_known) {
       correction = density[0];
-    } else if (args.move != Move::importance) {
+    } else if (args.move < Move::importance) {
       correction = mixture.log_density(theta);
       density.set(0, correction);
     }
@@ -78,6 +77,19 @@ SP_FN void propose(const ProposeArgs& args, std::int64_t p, double size,
     correction -= proposed_density[0];
   }
   store(args.log_correction + p, correction);
+}
+
+template <class T, bool IsGiven>
+SP_FN void propose(const ProposeArgs& args, std::int64_t p, double size,
+                   const Rows<T, typename T::Real>& scratch) {
+  if constexpr (IsGiven) {
+    GivenNoise<T> noise{rows_at<T>(args.theta, args.layout, p)};
+    propose_from(noise, args, p, size, scratch);
+  } else {
+    std::conditional_t<sizeof(typename T::Real) == sizeof(float), NarrowRandom<T>, Random<T>> random(
+        args.stream, int(p) / args.layout.pitch, int(p) % args.layout.pitch);
+    propose_from(random, args, p, size, scratch);
+  }
 }
 
 template <class T, class Stored>

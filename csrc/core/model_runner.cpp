@@ -1,6 +1,7 @@
 #include "model_runner.h"
 
 #include <algorithm>
+#include <cmath>
 
 namespace sp::core {
 namespace {
@@ -145,6 +146,29 @@ void ModelRunner::trace(const Inputs& inputs, int begin, int end, void* out, voi
   args.cdf_out = cdf;
   args.cdf_particles = cdf_particles;
   launch(trace_, args, mixed_);
+}
+
+void ModelRunner::load_gradient(const std::string& file, const std::string& name,
+                                const double* rows, int states, int tape) {
+  gradient_ = device_.kernel(file, "seqpost_" + name + "_gradient");
+  if (mixed_) rows_.assign(rows, std::size_t(size_) * columns_);
+  states_ = states;
+  tape_ = tape;
+}
+
+void ModelRunner::gradient(const Inputs& inputs, int count, double* out) {
+  abi::GradientArgs args{arguments(inputs, false, 0, count), nullptr, 0, count, tape_};
+  args.model.out = out;
+  // Keeping every state saves a pass, while they all fit in the cache.
+  if (std::int64_t(count) * states_ > 4096) args.span = int(std::sqrt(count)) + 1;
+  args.span = std::max(args.span, 1);
+  args.work_words = std::int64_t(count / args.span + 1 + args.span) * states_ +
+                    std::int64_t(tape_) * abi::kTapeEntryWords;
+  const std::int64_t slots = std::int64_t(layout_.groups) * layout_.pitch;
+  if (device_.is_gpu()) args.work = gradient_work_.reserve(slots * args.work_words);
+  device_.start_clock();
+  device_.launch(gradient_, {slots / kTile, kTile}, &args, poll_);
+  device_.stop_clock();
 }
 
 void ModelRunner::interest(const Inputs& inputs, double* out) {

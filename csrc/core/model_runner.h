@@ -20,6 +20,7 @@ class ModelRunner {
   ModelRunner(Device& device, const Layout& layout, int parameter_count, bool mixed, Poll poll);
 
   bool is_loaded() const { return likelihood_; }
+  int size() const { return size_; }
   int columns() const { return columns_; }
   void load(const std::string& file, const std::string& name);
   void set_data(const double* rows, int size, int columns, const std::vector<double>& constants);
@@ -30,6 +31,11 @@ class ModelRunner {
   // The same from the start, with the observations from `done` to `stop` in `tail`.
   void likelihood(const Inputs& inputs, int done, int stop, double* out, double* tail);
   void trace(const Inputs& inputs, int begin, int end, void* out, void* cdf, int cdf_particles);
+  // `rows` are those of set_data, which a mixed-precision engine has only as floats.
+  void load_gradient(const std::string& file, const std::string& name, const double* rows,
+                     int states, int tape);
+  bool has_gradient() const { return gradient_; }
+  void gradient(const Inputs& inputs, int count, double* out);
   void interest(const Inputs& inputs, double* out);
   void simulate(const Inputs& inputs, const double* rows, int count, const Stream& stream,
                 double* out);
@@ -45,11 +51,14 @@ class ModelRunner {
   bool mixed_;
   Poll poll_;
   void *likelihood_ = nullptr, *trace_ = nullptr, *interest_ = nullptr, *simulate_ = nullptr;
+  void* gradient_ = nullptr;
+  int states_ = 0, tape_ = 0;
   int size_ = 0, columns_ = 1, constant_count_ = 0;
   int launch_rows_ = abi::kSpan;
   double row_seconds_ = 0, queued_seconds_ = 0;
   Buffer<double> rows_, constants_, future_rows_;
   Buffer<float> narrow_rows_, narrow_constants_;
+  Buffer<double> gradient_work_{device_};
 };
 
 }  // namespace sp::core

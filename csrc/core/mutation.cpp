@@ -13,8 +13,10 @@ void Engine::set_mixture(const HostMixture& mixture) {
 void Engine::launch_proposal(Move move, const StepSize& size, std::uint32_t step) {
   require(mixture_.table, "no mixture is set");
   require(mixture_.dof || move != Move::crank_nicolson, "Crank-Nicolson needs a t mixture");
-  const Purpose purpose = move == Move::importance ? Purpose::evidence : Purpose::propose;
-  run(mixture_.frames ? "propose_narrow" : "propose", per_particle(),
+  const Purpose purpose = move >= Move::importance ? Purpose::evidence : Purpose::propose;
+  const char* names[2][2] = {{"propose", "propose_narrow"},
+                             {"propose_sobol", "propose_sobol_narrow"}};
+  run(names[move == Move::sobol][mixture_.frames != nullptr], per_particle(),
       ProposeArgs{layout_, stream(purpose, step), mixture_, prior_of(Array::proposed, true),
                   current_.get(), row(Array::proposed, 0), single(kLogCorrection), single(kDensity),
                   scratch(), size, move, density_known_});
@@ -23,6 +25,22 @@ void Engine::launch_proposal(Move move, const StepSize& size, std::uint32_t step
 
 void Engine::propose(Move move, double step_size, std::uint32_t step) {
   launch_proposal(move, {step_size, 0, 0, 0, nullptr, nullptr}, step);
+}
+
+void Engine::set_directions(const std::vector<std::uint32_t>& directions) {
+  directions_.assign(directions.data(), directions.size());
+  sobol_axes_ = int(directions.size() / kSobolBits);
+}
+
+// The noise goes in the particles' own rows, which an importance draw does not read.
+void Engine::propose_sobol(std::int64_t first, std::uint32_t step) {
+  require(sobol_axes_ >= shape_.dims + 3 && mixture_.dof > 2,
+          "Sobol' points do not suit these draws");
+  run("sobol", per_particle(),
+      SobolArgs{layout_, stream(Purpose::evidence, std::uint32_t(first >> kSobolBits)),
+                directions_.get(), current_.get(), step, int(first % (1 << kSobolBits)),
+                shape_.dims, mixture_.dof});
+  propose(Move::sobol, 1, step);
 }
 
 void Engine::evaluate(const Target& target, const OnHost& on_host) {
@@ -65,7 +83,7 @@ std::vector<double> Engine::mutate(const std::vector<HostMixture>& mixtures,
   const double* last[int(Move::importance)] = {};
   int used = -1;
   for (const Step& step : steps) {
-    require(step.move != Move::importance, "importance draws are no Metropolis step");
+    require(step.move < Move::importance, "importance draws are no Metropolis step");
     if (step.mixture != used) density_known_ = false;
     mixture_ = shapes.at(used = step.mixture);
     const double* before = step.rate ? last[int(step.move)] : nullptr;

@@ -54,18 +54,39 @@ SP_FN T scalar_term(const PriorTerm& term, const T& z, T& x) {
   return term.transform == Transform::none ? select(inside, density, -infinity) : density;
 }
 
-// The table holds the mean, then the lower triangle of the inverse Cholesky factor by rows.
+// The table holds the mean, then the lower triangle of the inverse Cholesky factor by rows. A band
+// of its rows shares each load of the particles.
+template <class T, class Visit>
+SP_FN void whiten(const PriorTerm& term, const double* table, const Rows<T, const double>& z,
+                   Visit visit) {
+  SP_NO_UNROLL for (int top = 0; top < term.size; top += kBand) {
+    const double* rows[kBand];
+    T white[kBand];
+    SP_UNROLL for (int b = 0; b < kBand; ++b) {
+      const std::int64_t i = top + b < term.size ? top + b : top;
+      rows[b] = table + term.size + i * (i + 1) / 2;
+      white[b] = 0;
+    }
+    SP_NO_UNROLL for (int j = 0; j <= top; ++j) {
+      const T x = z[j] - table[j];
+      SP_UNROLL for (int b = 0; b < kBand; ++b) white[b] += rows[b][j] * x;
+    }
+    SP_UNROLL for (int b = 0; b < kBand; ++b) {
+      if (top + b >= term.size) break;
+      for (int j = top + 1; j <= top + b; ++j) white[b] += rows[b][j] * (z[j] - table[j]);
+      visit(top + b, white[b]);
+    }
+  }
+}
+
 template <class T>
 SP_FN T multivariate_normal_term(const PriorTerm& term, const double* table,
-                                  const Rows<T, const double>& z, const Rows<T>& natural) {
-  const double* whitener = table + term.size;
+                                 const Rows<T, const double>& z, const Rows<T>& natural,
+                                 bool with_density) {
+  SP_NO_UNROLL for (int i = 0; i < term.size; ++i) natural.set(term.natural_row + i, z[i]);
+  if (!with_density) return 0;
   T distance = 0;
-  SP_NO_UNROLL for (int i = 0; i < term.size; ++i) {
-    natural.set(term.natural_row + i, z[i]);
-    T white = 0;
-    for (int j = 0; j <= i; ++j) white += *whitener++ * (z[j] - table[j]);
-    distance += white * white;
-  }
+  whiten(term, table, z, [&](int, const T& white) SP_LAMBDA { distance += white * white; });
   if (term.scale_row < 0) return -0.5 * distance;
   const T variance = natural[term.scale_row];
   return -0.5 * (distance / variance + term.size * log(variance));
@@ -104,7 +125,7 @@ SP_FN void evaluate_prior(const PriorArgs& args, std::int64_t p) {
       natural.prefetch(term.natural_row + j);
     }
     if (term.family == Family::multivariate_normal) {
-      total += multivariate_normal_term(term, args.table + term.table, z, natural);
+      total += multivariate_normal_term(term, args.table + term.table, z, natural, args.log_prior);
     } else if (term.family == Family::dirichlet) {
       total += dirichlet_term(term, args.table + term.table, z, natural);
     } else if (term.family == Family::shifted) {
@@ -116,6 +137,10 @@ SP_FN void evaluate_prior(const PriorArgs& args, std::int64_t p) {
       SP_NO_UNROLL for (int j = term.natural_row + 1; j < term.natural_row + term.outputs; ++j) {
         total = select(natural[j - 1] <= natural[j], total, -infinity);
       }
+    } else if (term.family == Family::correlated) {
+      const auto x = vectors_of<T>(args.natural, args.layout, term, p);
+      multiply_in_place(factor_of<T>(args, term, p), x);
+      total = select(x(x.rows - 1, 0) == x(x.rows - 1, 0), total, -infinity);
     } else if (term.family == Family::correlation || term.family == Family::covariance) {
       build_matrix(term, args.table + term.table, natural.from(term.natural_row));
     } else {

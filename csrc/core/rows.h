@@ -18,6 +18,7 @@ struct Rows {
   SP_FN T operator[](int row) const { return load<T>(first + row * stride); }
   SP_FN void set(int row, const T& value) const { store(first + row * stride, value); }
 
+  SP_FN void add(int row, const T& value) const { set(row, (*this)[row] + value); }
   // A tile touches more rows than a CPU's own prefetcher follows, so ask for the next tile's.
   SP_FN void prefetch([[maybe_unused]] int row) const {
 #if !defined(__CUDACC__)

@@ -1,10 +1,11 @@
 // The engine's kernels on the CPU. This file is built once for each vector level.
 #include <vector>
 
+#include "../core/hamiltonian.h"
 #include "../core/importance.h"
 #include "../core/metropolis.h"
 #include "../core/moments.h"
-#include "../core/prior.h"
+#include "../core/prior_gradient.h"
 #include "../core/refit.h"
 #include "../core/resample.h"
 
@@ -60,12 +61,12 @@ SP_LARGE_FN void prior_of_tile(const PriorArgs& args, std::int64_t tile) {
   }
 }
 
-template <class T>
+template <class T, bool IsGiven>
 void propose_for_tile(const ProposeArgs& args, std::int64_t tile) {
   const double size = step_size(args, tile);
   const auto scratch = scratch_for<T>(args.mixture);
   for (std::int64_t p = tile * kTile; p < (tile + 1) * kTile; p += T::width) {
-    propose<T>(args, p, size, scratch);
+    propose<T, IsGiven>(args, p, size, scratch);
   }
   prior_of_tile(args.prior, tile);
 }
@@ -89,8 +90,13 @@ void propose_for_tile(const ProposeArgs& args, std::int64_t tile) {
 
 SP_KERNEL(prior, PriorArgs, prior_of_tile(args, item))
 SP_TILE_KERNEL(absorb, AbsorbArgs, Wide::width, absorb<Wide>(args, p))
-SP_KERNEL(propose, ProposeArgs, propose_for_tile<Wide>(args, item))
-SP_KERNEL(propose_narrow, ProposeArgs, propose_for_tile<WideFloats>(args, item))
+SP_KERNEL(propose, ProposeArgs, (propose_for_tile<Wide, false>(args, item)))
+SP_KERNEL(propose_narrow, ProposeArgs, (propose_for_tile<WideFloats, false>(args, item)))
+SP_KERNEL(propose_sobol, ProposeArgs, (propose_for_tile<Wide, true>(args, item)))
+SP_KERNEL(propose_sobol_narrow, ProposeArgs, (propose_for_tile<WideFloats, true>(args, item)))
+SP_TILE_KERNEL(sobol, SobolArgs, Wide::width, sobol_noise<Wide>(args, p))
+SP_TILE_KERNEL(pull_prior, PullArgs, Wide::width, pull_prior<Wide>(args, p))
+SP_TILE_KERNEL(leap, LeapArgs, Wide::width, leap<Wide>(args, p))
 SP_KERNEL(refit, RefitArgs, refit(args, int(item)))
 SP_TILE_KERNEL(accept, AcceptArgs, Wide::width, accept<Wide>(args, p))
 SP_TILE_KERNEL(rebase, RebaseArgs, Wide::width, rebase<Wide>(args, p))

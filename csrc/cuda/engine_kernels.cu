@@ -1,9 +1,10 @@
 // The engine's CUDA kernels. The arithmetic is in core/, shared with the CPU; what is here is how
 // the work is laid over threads.
+#include "../core/hamiltonian.h"
 #include "../core/importance.h"
 #include "../core/metropolis.h"
 #include "../core/moments.h"
-#include "../core/prior.h"
+#include "../core/prior_gradient.h"
 #include "../core/refit.h"
 #include "../core/resample.h"
 #include "block_team.cuh"
@@ -27,21 +28,39 @@ SP_KERNEL(kTile) seqpost_engine_absorb(const AbsorbArgs args) { absorb<Scalar>(a
 
 // The number of parameters is known only at run time, so working space is in global rows, where
 // accesses are coalesced, and not in local arrays.
-template <class Real>
+template <class Real, bool IsGiven>
 SP_FN void propose_for_thread(const ProposeArgs& args) {
   using T = Lanes<Real, 1>;
-  propose<T>(args, particle(), step_size(args, particle()),
-             rows_at<T>(reinterpret_cast<Real*>(args.scratch), args.layout, particle()));
+  propose<T, IsGiven>(args, particle(), step_size(args, particle()),
+                      rows_at<T>(reinterpret_cast<Real*>(args.scratch), args.layout, particle()));
   evaluate_prior<Scalar>(args.prior, particle());
 }
 
 SP_KERNEL(kTile) seqpost_engine_propose(const ProposeArgs args) {
-  propose_for_thread<double>(args);
+  propose_for_thread<double, false>(args);
 }
 
 SP_KERNEL(kTile) seqpost_engine_propose_narrow(const ProposeArgs args) {
-  propose_for_thread<float>(args);
+  propose_for_thread<float, false>(args);
 }
+
+SP_KERNEL(kTile) seqpost_engine_propose_sobol(const ProposeArgs args) {
+  propose_for_thread<double, true>(args);
+}
+
+SP_KERNEL(kTile) seqpost_engine_propose_sobol_narrow(const ProposeArgs args) {
+  propose_for_thread<float, true>(args);
+}
+
+SP_KERNEL(kTile) seqpost_engine_sobol(const SobolArgs args) {
+  sobol_noise<Scalar>(args, particle());
+}
+
+SP_KERNEL(kTile) seqpost_engine_pull_prior(const PullArgs args) {
+  pull_prior<Scalar>(args, particle());
+}
+
+SP_KERNEL(kTile) seqpost_engine_leap(const LeapArgs args) { leap<Scalar>(args, particle()); }
 
 SP_KERNEL(kTile) seqpost_engine_accept(const AcceptArgs args) { accept<Scalar>(args, particle()); }
 

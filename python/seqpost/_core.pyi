@@ -4,13 +4,14 @@ from collections.abc import Callable, Sequence
 from ._ground.types import Floats
 
 MAX_ROWS: int
+SOBOL_BITS: int
 COMPILER: str
 CUDA_ARCHS: str
 
 Array = enum.Enum(
     "Array",
     "current proposed natural log_weights log_correction accepted functions densities cdf draws "
-    "log_proposals log_largest",
+    "log_proposals log_largest slopes gradient",
 )
 CloudRow = enum.IntEnum("CloudRow", "log_prior log_likelihood log_tail", start=0)
 Move = enum.Enum("Move", "random_walk independent crank_nicolson importance")
@@ -18,7 +19,7 @@ Resampler = enum.Enum("Resampler", "residual multinomial stratified systematic")
 Family = enum.Enum(
     "Family",
     "flat normal student_t laplace lognormal gamma inverse_gamma beta multivariate_normal dirichlet "
-    "shifted ordered correlation covariance",
+    "shifted ordered correlation covariance correlated",
 )
 Transform = enum.Enum("Transform", "none above below between")
 
@@ -27,6 +28,14 @@ class PriorTerm:
 
 class Mixture:
     def __init__(self, weights: Floats, means: Floats, factors: Floats, dof: int, /) -> None: ...
+
+class Flow:
+    def __init__(
+        self, hubs: int, scales: int, rank: int, order: list[int], table: Floats, /
+    ) -> None: ...
+
+class Trajectory:
+    def __init__(self, power: float, size: float, jitter: float, leaps: int, /) -> None: ...
 
 class Target:
     def __init__(self, done: int, stop: int, power: float, /) -> None: ...
@@ -60,10 +69,21 @@ class Engine:
         self, ordinal: int, threads: int, kernels: str, shape: Shape, key: int, /
     ) -> None: ...
     def load_model(
-        self, file: str, name: str, rows: Floats, constants: Sequence[float], /
+        self, file: str, name: str, rows: Floats, constants: Sequence[float] | Floats, /
     ) -> None: ...
     def set_prior(
-        self, terms: list[PriorTerm], table: list[float], order: list[int], /
+        self, terms: list[PriorTerm], table: list[float] | Floats, order: list[int], /
+    ) -> None: ...
+    def load_gradient(self, file: str, name: str, rows: Floats, tape: int, /) -> None: ...
+    def set_flow(self, flow: Flow, /) -> None: ...
+    def set_directions(self, directions: list[int], /) -> None: ...
+    def propose_sobol(self, first: int, step: int, /) -> None: ...
+    def pull(
+        self, cloud: Array, count: int, on_host: Callable[[], None] | None, with_prior: bool, /
+    ) -> None: ...
+    def draw_from_flow(self, step: int, /) -> None: ...
+    def propose_hamiltonian(
+        self, path: Trajectory, count: int, step: int, on_host: Callable[[], None] | None, /
     ) -> None: ...
     def set_mixture(self, mixture: Mixture, /) -> None: ...
     def likelihood_seconds(self) -> float: ...

@@ -63,7 +63,9 @@ class InstructionSet {
     r[in.operands[0]] = T(start < 64 ? (into & ~(ones << start)) | (from & ones) << start : into);
   }
 
-  enum class Space { global, shared, local };
+  enum class Space { generic, global, shared, local };
+  // A generic address with one of these bits is in that space.
+  static constexpr Bits kLocalWindow = Bits(1) << 56, kSharedWindow = Bits(1) << 57;
 
 // `a`, `b` and `c` are the sources, read as T. The destination is operand 0.
 #define DEFINE(name, T, Result, expression)                                                \
@@ -93,8 +95,9 @@ class InstructionSet {
       }
     };
     actions_["ld.global." + type] = actions_["ld.global.nc." + type] = load<T, Space::global>;
-    actions_["ld." + type] = load<T, Space::global>;
-    actions_["st." + type] = actions_["st.global." + type] = store<T, Space::global>;
+    actions_["ld." + type] = load<T, Space::generic>;
+    actions_["st." + type] = store<T, Space::generic>;
+    actions_["st.global." + type] = store<T, Space::global>;
     actions_["ld.shared." + type] = load<T, Space::shared>;
     actions_["st.shared." + type] = store<T, Space::shared>;
     actions_["ld.local." + type] = load<T, Space::local>;
@@ -103,6 +106,11 @@ class InstructionSet {
 
   template <Space In>
   static std::pair<Memory*, std::int64_t> locate(Bits address, Machine& machine) {
+    if constexpr (In == Space::generic) {
+      if (address & kLocalWindow) return locate<Space::local>(address ^ kLocalWindow, machine);
+      if (address & kSharedWindow) return locate<Space::shared>(address ^ kSharedWindow, machine);
+      return locate<Space::global>(address, machine);
+    }
     if (In == Space::global) return machine.heap.find(address, machine.device);
     if (In == Space::local) return {&machine.local[machine.clock.thread], std::int64_t(address)};
     const std::uint32_t index = std::uint32_t(address) >> kSharedShift;
@@ -227,6 +235,9 @@ class InstructionSet {
     DEFINE("or.pred", Bits, Bits, (a | b) & 1);
     DEFINE("xor.pred", Bits, Bits, (a ^ b) & 1);
     DEFINE("cvta.to.global.u64", Bits, Bits, a);
+    DEFINE("cvta.local.u64", Bits, Bits, a + kLocalWindow);
+    DEFINE("cvta.to.local.u64", Bits, Bits, a - kLocalWindow);
+    DEFINE("cvta.shared.u64", Bits, Bits, a + kSharedWindow);
     DEFINE("cvta.global.u64", Bits, Bits, a);
     DEFINE("cvt.f64.f32", float, double, a);
     DEFINE("cvt.rn.f32.f64", double, float, a);

@@ -22,6 +22,7 @@ class Values {
   }
   SP_FN Values from(int first) const { return {values_ + first, size_ - first}; }
   SP_FN T unchecked(int i) const { return T(values_[i]); }
+  SP_FN const Real* data() const { return values_; }
 
  private:
   const Real* values_;

@@ -64,13 +64,14 @@ class Random {
   }
 
   // Box and Muller's method.
-  SP_LARGE_FN Pair<T> normal_pair() {
-    const auto [radial, angular] = uniform_pair();
+  static SP_FN Pair<T> normals_from(const Pair<T>& uniforms) {
+    const auto& [radial, angular] = uniforms;
     const T radius = sqrt(-2 * log(radial));
     const auto [cosine, sine] = on_circle(angular);
     return {radius * cosine, radius * sine};
   }
 
+  SP_LARGE_FN Pair<T> normal_pair() { return normals_from(uniform_pair()); }
   SP_FN T uniform() { return uniform_pair().first; }
   SP_FN T normal() { return normal_pair().first; }
 

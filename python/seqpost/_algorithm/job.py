@@ -2,7 +2,7 @@
 
 import dataclasses
 
-from .._ground.types import Functions
+from .._ground.types import Floats, Functions
 from .._models.definition import Definition
 
 ADAPTIVE_PASS, REPLAY_PASS = 1, 2
@@ -22,6 +22,8 @@ class Job:
     # Whether the caller chose the size, which the simulator then has too.
     sized: bool = True
     nse: float | None = None
+    # Draws from the posterior to learn from, (dims, n).
+    start: Floats | None = dataclasses.field(default=None, compare=False)
 
     def resized(self, groups: int, particles: int) -> "Job":
         return dataclasses.replace(self, groups=groups, particles=particles)

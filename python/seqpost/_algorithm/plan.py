@@ -11,6 +11,7 @@ import numpy as np
 from .. import _core
 from .._ground.settings import Settings
 from .._ground.types import Floats, Tree
+from .flows import Transport
 
 MOVES = ("random_walk", "independent", "crank_nicolson")
 
@@ -74,6 +75,9 @@ class Proposal(NamedTuple):
     rounds: int = 0
 
 
+Frozen = Proposal | Transport
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Plan:
     """`stops` are where a block of power tempering ends; `dates` are the dates of interest.
@@ -81,7 +85,8 @@ class Plan:
     `tempering` is the route taken, which for a regression may be quicker than that of `settings`.
     `guide` is the simulator's size, where that was not the caller's choice. With `shortcut`
     it starts from its first step's mixture, and not from the prior. `origin` is the checksum by
-    which checkpoints in an earlier format know this design.
+    which checkpoints in an earlier format know this design. With `by_flow` there are `transports` in place
+    of `proposals`, and with `from_draws` they were learnt from the user's. Neither runs the simulator.
     """
 
     model: Tree
@@ -95,6 +100,17 @@ class Plan:
     shortcut: bool = False
     warnings: tuple[str, ...] = ()
     origin: str = ""
+    by_flow: bool = False
+    transports: tuple[Transport, ...] = ()
+    from_draws: bool = False
+
+    @property
+    def has_simulator(self) -> bool:
+        return not (self.by_flow or self.from_draws)
+
+    @property
+    def frozen(self) -> tuple[Frozen, ...]:
+        return self.transports if self.by_flow else self.proposals
 
     def to_tree(self) -> Tree:
         steps = [step for cycle in self.cycles for step in cycle.steps]
@@ -113,6 +129,9 @@ class Plan:
             "proposals": pack_mixtures(mixtures),
             "importance": pack_proposals(self.proposals),
             "shortcut": self.shortcut,
+            "by_flow": self.by_flow,
+            "transports": {str(i): one.to_tree() for i, one in enumerate(self.transports)},
+            "from_draws": self.from_draws,
             "tempering": self.tempering,
             "guide": list(self.guide),
             "origin": self.origin,
@@ -135,6 +154,9 @@ class Plan:
             cycles=cycles,
             proposals=unpack_proposals(tree["importance"]),
             shortcut=tree["shortcut"],
+            by_flow=tree.get("by_flow", False),
+            transports=tuple(map(Transport.from_tree, tree.get("transports", {}).values())),
+            from_draws=tree.get("from_draws", False),
             tempering=tree["tempering"],
             origin=tree["origin"],
             **{name: tuple(tree[name]) for name in ("dates", "stops", "guide", "warnings")},

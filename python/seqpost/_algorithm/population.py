@@ -1,6 +1,7 @@
 """Groups of particles on one device, and the verbs of the algorithm."""
 
 import dataclasses
+import functools
 import itertools
 import math
 import time
@@ -16,7 +17,8 @@ from .._ground.seeds import host_generator, stream_key
 from .._ground.types import Floats, Functions
 from .._models.definition import Definition
 from .._native.hardware import Device
-from .._priors.names import Parameters, Shapes
+from .._priors.names import Parameters, Shapes, element_names, listed
+from .flows import Flow, Transport
 from .plan import Mixture, Position, Step
 
 
@@ -88,6 +90,7 @@ class Population:
         self._cloud_rows = self.dims + len(CloudRow) + model.states()
         self._natural_is_current = False
         self._mixture: Mixture | None = None
+        self._flow: Flow | None = None
 
     @property
     def likelihood_seconds(self) -> float:
@@ -112,10 +115,14 @@ class Population:
             rng = host_generator(*batch.stream, "prior", *labels, batch.first_group + j)
             theta[:, j] = self.model.prior.draw(batch.particles, rng)
         # Sorted draws from an exchangeable prior are draws from it restricted to the sorted region.
+        self.place(self.sorted(theta))
+
+    def sorted(self, theta: Floats) -> Floats:
+        """With their exchangeable blocks put in order, in place."""
         for rows in self._symmetries:
             ranks = np.argsort(theta[rows[:, 0]], axis=0)
             theta[rows] = np.take_along_axis(theta[rows], ranks[:, None], axis=0)
-        self.place(theta)
+        return theta
 
     def place(self, theta: Floats) -> None:
         """Particles of equal weight at these (dims, groups, particles), which have seen no data."""
@@ -220,20 +227,59 @@ class Population:
             start.dof,
         )
 
-    def draw_from(self, mixture: Mixture, count: int, number: int) -> None:
-        """Fresh particles of equal weight, whose tail is the posterior's density over the mixture's."""
-        self.use(mixture)
-        self._propose_on_path("importance", 1.0, count, number)
+    def draw_from(
+        self, proposal: Mixture | Flow, count: int, number: int, point: int | None = None
+    ) -> None:
+        """Fresh particles of equal weight, whose tail is the posterior's density over the proposal's.
+
+        With `point`, they are each group's Sobol' points from that one on.
+        """
+        if isinstance(proposal, Flow):
+            self._use_flow(proposal)
+            self.engine.draw_from_flow(number)
+        elif point is None:
+            self.use(proposal)
+            self.engine.propose(_core.Move.importance, 1.0, number)
+        else:
+            self.use(proposal)
+            self.engine.propose_sobol(point, number)
+        self._evaluate_on_path(count)
         self.engine.adopt()
 
     def step_on_path(self, move: str, size: float, count: int, power: float, number: int) -> None:
         """A Metropolis step of such particles, at this power of their tail. The host does not wait."""
-        self._propose_on_path(move, size, count, number)
+        self.engine.propose(_core.Move[move], size, number)
+        self._evaluate_on_path(count)
         self.engine.accept(power, number)
 
-    def _propose_on_path(self, move: str, size: float, count: int, number: int) -> None:
+    def leap_on_path(self, transport: Transport, jitter: float, power: float, number: int) -> None:
+        """The same with a Hamiltonian move."""
+        self._use_flow(transport.flow)
+        path = _core.Trajectory(power, transport.step_size, jitter, transport.leaps)
+        self.engine.propose_hamiltonian(path, transport.count, number, self._host_slopes)
+        self._evaluate_on_path(transport.count)
+        self.engine.accept(power, number)
+
+    def gradient(self, count: int) -> Floats:
+        """Of the log posterior after `count` observations: (dims, groups, particles)."""
+        self.refresh_natural()
+        self.engine.pull(Array.current, count, self._host_slopes, True)
+        self._natural_is_current = False
+        return self.engine.read(Array.gradient, 0, self.dims)
+
+    @functools.cached_property
+    def _host_slopes(self) -> Callable[[], None] | None:
+        """Asking for it readies the engine for gradients, which most runs never need."""
+        self.model.load_gradient(self.engine, self.device)
+        return self.model.host_slopes(self.engine, True)
+
+    def _use_flow(self, flow: Flow) -> None:
+        if flow is not self._flow:
+            self.engine.set_flow(flow.native())
+            self._flow = flow
+
+    def _evaluate_on_path(self, count: int) -> None:
         at, self._natural_is_current = Position.whole(count), False
-        self.engine.propose(_core.Move[move], size, number)
         self.engine.evaluate(_core.Target(*at), self._on_host(at))
         self.engine.rebase()
 
@@ -275,7 +321,9 @@ class Population:
             stand_in = weights.argmax(axis=1)[:, None]
             used = np.where(weights > 0, np.arange(weights.shape[1]), stand_in)
             known = {name: np.take_along_axis(one, used, 1) for name, one in known.items()}
-        return values | {name: _apply(name, f, known, shapes) for name, f in functions.items()}
+        for name, function in functions.items():
+            values |= _apply(name, function, known, shapes)
+        return values
 
     def refresh_natural(self) -> None:
         if not self._natural_is_current:
@@ -307,24 +355,26 @@ class Population:
             return Weights(log_mean, 2 * largest + np.log(squares / size), cdf_sum / cdf_weight)
 
 
-def _apply(name: str, function: object, known: dict[str, Floats], shapes: Shapes) -> Floats:
-    """A user's function, a group at a time so that batching cannot change its bits."""
+def _apply(
+    name: str, function: object, known: dict[str, Floats], shapes: Shapes
+) -> dict[str, Floats]:
+    """A user's function by element, a group at a time so that batching cannot change its bits."""
     assert callable(function)
-    result = np.empty_like(next(iter(known.values())))
-    for j, row in enumerate(result):
+    (groups, particles), found = next(iter(known.values())).shape, list[Floats]()
+    for j in range(groups):
         try:
-            values = np.asarray(
-                function(Parameters(((k, v[j].copy()) for k, v in known.items()), shapes)),
-                dtype=float,
-            )
+            given = Parameters(((k, v[j].copy()) for k, v in known.items()), shapes)
+            values = np.asarray(function(given), dtype=float)
         except Exception as error:
             raise InputError(
                 f"the function {name!r} raised {type(error).__name__}: {error}. "
-                f"Its argument maps these names to arrays: {', '.join(known)}"
+                f"Its argument maps these names to arrays: {listed(list(known), 40)}"
             ) from error
-        if values.shape != row.shape:
+        if values.shape[:1] != (particles,) or (found and values.shape != found[0].shape):
             raise InputError(
-                f"the function {name!r} returned shape {values.shape}, not {row.shape}"
+                f"the function {name!r} returned shape {values.shape}, not {(particles,)} "
+                "or that with further axes"
             )
-        row[:] = values
-    return result
+        found.append(values)
+    columns = np.moveaxis(np.array(found).reshape(groups, particles, -1), 2, 0)
+    return dict(zip(element_names(name, found[0].shape[1:]), columns, strict=True))

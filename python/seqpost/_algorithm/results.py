@@ -8,6 +8,7 @@ import numpy as np
 from .._ground.check import Check
 from .._ground.estimate import Estimate, log_of_mean
 from .._ground.types import Floats, Tree
+from .._native.hardware import Device
 from .job import Job
 from .plan import Plan
 from .statistics import summarise
@@ -154,3 +155,35 @@ def build_results(
         likelihood_seconds=sums["likelihood_seconds"],
         checks=no_checks(),
     ).checked(checks)
+
+
+def without_simulator(
+    job: Job, plan: Plan, stops: list[int], pass_number: int, device: Device
+) -> Results:
+    """What importance sampling then fills in."""
+    model, unknown, nothing = job.model, np.full(job.groups, np.nan), np.empty(0)
+    blank = dict.fromkeys(("log_pl", "nse", "pit", "rss"), np.full(len(stops), np.nan))
+    return Results(
+        plan=plan,
+        seed=job.seed,
+        pass_number=pass_number,
+        precision=job.precision,
+        device=str(device),
+        burn_in=job.burn_in,
+        theta_names=model.prior.theta_names,
+        test_functions=(),
+        group_log_ml=unknown,
+        group_log_score=unknown,
+        estimates={},
+        pareto_k=None,
+        predictive={"observations": np.array(stops)} | blank,
+        cycles={"rss": nothing, "correlation": nothing},
+        steps={"acceptance": nothing, "rne": np.empty((0, 0))},
+        reports={},
+        cloud=nothing,
+        log_weights=nothing,
+        warnings=(*model.warnings, *filter(None, [device.note]), *plan.warnings),
+        seconds=0.0,
+        likelihood_seconds=0.0,
+        checks=no_checks(),
+    )

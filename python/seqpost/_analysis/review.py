@@ -63,7 +63,7 @@ def _pulled_apart(fit: Fitted) -> set[str]:
     found = strained(prior_sensitivity(fit))
     assert fit.model
     # Group effects are meant to be shrunk. A conflict shows in the parameters of their prior.
-    found -= fit.model.prior.effects
+    found -= fit.model.prior.effects | {*np.array(fit.results.theta_names)[fit.model.local_rows()]}
     return found and found & strained(prior_sensitivity(fit, 1, True))
 
 

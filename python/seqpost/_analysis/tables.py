@@ -9,9 +9,12 @@ from .._algorithm.statistics import normalised
 from .._ground.errors import InputError, number_between
 from .._ground.seeds import host_generator
 from .._ground.types import Floats, When
+from .._models.definition import LONG_ARRAY
 from .._reading.calendar import count_through
 from .._runs.fitted import Fitted
 from .quantiles import WeightedDraws
+
+_MOST_PRIOR_VALUES, _MOST_SHOWN = 1 << 23, 60
 
 
 def observation_index(size: int, dates: pd.DatetimeIndex | None) -> pd.Index:
@@ -25,6 +28,29 @@ def moments(fit: Fitted, at: When | None) -> pd.DataFrame:
         known = ", ".join(map(fit.label, fit.report_counts))
         raise InputError(f"there are moments only at {known}; add {at!r} to report_at")
     return pd.DataFrame(report["table"], report["names"], ["mean", "sd", "nse", "rne"], copy=True)
+
+
+def long_arrays(fit: Fitted) -> dict[str, list[str]]:
+    """The elements of each array that a summary of many parameters leaves out."""
+    names, arrays = fit.results.reports[str(fit.results.size)]["names"], dict[str, list[str]]()
+    for name in names if len(names) > _MOST_SHOWN else ():
+        arrays.setdefault(name.partition("[")[0], []).append(name)
+    return {array: elements for array, elements in arrays.items() if len(elements) >= LONG_ARRAY}
+
+
+def shown_names(fit: Fitted) -> dict[str, str]:
+    """The values that matter most, each with the label that a reader sees."""
+    names = fit.results.reports[str(fit.results.size)]["names"]
+    hidden = {name for elements in long_arrays(fit).values() for name in elements}
+    labels = fit.model.captions if fit.model else {}
+    return {
+        name: labels.get(name, name) for name in [n for n in names if n not in hidden] or names[:4]
+    }
+
+
+def shown(fit: Fitted, table: pd.DataFrame) -> pd.DataFrame:
+    labels = shown_names(fit)
+    return table[table.index.isin(labels)].rename(index=labels)
 
 
 def equally_weighted(fit: Fitted, values: Floats) -> Floats:
@@ -60,6 +86,7 @@ def flat_theta(fit: Fitted, most: int) -> Floats:
 def prior_values(fit: Fitted, count: int) -> dict[str, Floats]:
     """Draws from the prior of the parameters that the fit reports."""
     model = fit.job("the prior").model
+    count = min(count, _MOST_PRIOR_VALUES // model.prior.dims)
     with np.errstate(all="ignore"):
         return model.reported(
             model.natural(model.prior.draw(count, host_generator(fit.results.seed, "prior")))
@@ -125,8 +152,8 @@ def _mean_rne(rne: np.ndarray) -> np.ndarray:
 def cycles(fit: Fitted) -> pd.DataFrame:
     results, dates = fit.results, fit.dates
     planned = results.plan.cycles
-    reached = np.array([cycle.position.stop for cycle in planned])
-    counts = np.array([len(cycle.steps) for cycle in planned])
+    reached = np.array([cycle.position.stop for cycle in planned], int)
+    counts = np.array([len(cycle.steps) for cycle in planned], int)
     ends = counts.cumsum()
     columns = {
         "observation": reached,

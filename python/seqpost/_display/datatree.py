@@ -64,7 +64,7 @@ def to_datatree(fit: Fitted, draws: int | None) -> Any:
     }
     if model:
         before = {name: v[None] for name, v in tables.prior_values(fit, _PRIOR_DRAWS).items()}
-        groups["prior"] = _dataset(before, arrays, np.arange(_PRIOR_DRAWS))
+        groups["prior"] = _dataset(before, arrays, np.arange(next(iter(before.values())).size))
         groups |= _by_observation(fit, kept if draws else None)
     return xr.DataTree.from_dict(groups)
 

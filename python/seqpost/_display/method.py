@@ -1,5 +1,8 @@
 """A paragraph for a paper: what ran, at what sizes, with which prior and seed."""
 
+from .._algorithm.flows import Transport
+from .._algorithm.plan import Plan
+from .._importance.annealing import are_even
 from .._runs.fitted import Fitted
 from .._version import __version__
 from .priors import described
@@ -16,21 +19,39 @@ def _simulator(fit: Fitted) -> str:
     )
 
 
+def _proposal(plan: Plan) -> str:
+    if isinstance(proposal := plan.frozen[-1], Transport):
+        kind = (
+            f"a normalising flow, in which the other parameters were normal given {len(proposal.flow.hubs)} "
+            f"of them, with correlations of rank {len(proposal.flow.stretches)}"
+        )
+        source = "Hamiltonian chains"
+    else:
+        mixture, source = proposal.mixture, "a multistart search for modes"
+        kind = (
+            f"a mixture of {mixture.weights.size} Student-t distributions with {mixture.dof} "
+            "degrees of freedom"
+        )
+        simulator = " and the sequential posterior simulator of Durham and Geweke (2013)"
+        source += simulator * (not plan.shortcut)
+    source = "posterior draws that were made elsewhere" if plan.from_draws else source
+    return f"{kind}. It was learnt from {source}"
+
+
 def _importance(fit: Fitted) -> str:
-    results, proposal = fit.results, fit.results.plan.proposals[-1]
-    kind = "importance sampling"
+    results, plan = fit.results, fit.results.plan
+    kind, proposal = "importance sampling", plan.frozen[-1]
     if proposal.steps:
-        kind = f"annealed {kind} (Neal, 2001) with {proposal.steps} Metropolis steps"
-    search = "a multistart search for modes"
-    if not results.plan.shortcut:
-        search += " and the sequential posterior simulator of Durham and Geweke (2013)"
+        moves = "Hamiltonian moves" if plan.by_flow else "Metropolis steps"
+        kind = f"annealed {kind} (Neal, 2001) with {proposal.steps} {moves}"
+    elif are_even(proposal, results.log_weights.shape[1]):
+        kind += " on scrambled Sobol' points"
     later = results.size - proposal.count
     return (
         f"{kind}, from {results.draws:,} draws in {len(results.log_weights):,} independent groups"
         + f", reweighted by {later} later observations" * (later > 0)
-        + f". The proposal was a mixture of {proposal.mixture.weights.size} Student-t distributions "
-        f"with {proposal.mixture.dof} degrees of freedom. It was learnt from {search}, and was "
-        "fixed, with the number of draws, before any of them was made"
+        + f". The proposal was {_proposal(plan)}, and was fixed, with the number of draws, before any "
+        "of them was made"
     )
 
 

@@ -12,6 +12,7 @@ from .._analysis import tables
 from .._analysis.checks import autocorrelations, normal_scores, scored_pit
 from .._ground.errors import InputError
 from .._ground.types import Floats
+from .._priors.names import listed
 from .._runs.fitted import Fitted
 from .paths import states_figure
 from .style import ACCENT, INK, QUIET, legend, new_axes, plain, time_axis, with_pyplot
@@ -28,6 +29,7 @@ class FitPlots:
 
     def __call__(self) -> Figure:
         """The paper's standard output: `rss` above `rne`."""
+        self._require_simulator()
         figure, grid = new_axes(self._make, (9, 5.6), 2)
         self._draw_rss(grid[0, 0])
         self._draw_rne(grid[1, 0])
@@ -35,12 +37,14 @@ class FitPlots:
 
     def rss(self) -> Figure:
         """The relative sample size by observation, or by cycle under power tempering."""
+        self._require_simulator()
         figure, grid = new_axes(self._make, (9, 2.8))
         self._draw_rss(grid[0, 0])
         return figure
 
     def rne(self) -> Figure:
         """The test functions' relative numerical efficiency at each Metropolis step."""
+        self._require_simulator()
         figure, grid = new_axes(self._make, (9, 2.8))
         self._draw_rne(grid[0, 0])
         return figure
@@ -93,13 +97,23 @@ class FitPlots:
         axes.set_title("Relative numerical efficiency", loc="left")
         legend(axes, handles=lines, labels=[plain(name) for name in shown], ncols=4)
 
+    def _label(self, name: str) -> str:
+        return plain(self._fit.model.captions.get(name, name) if self._fit.model else name)
+
+    def _require_simulator(self) -> None:
+        if not self._fit.results.plan.has_simulator:
+            raise InputError(
+                "the simulator did not run in this fit; see fit.diagnostics, or fit.plot.marginals()"
+            )
+
     def _draws(self, names: Sequence[str] | None, most: int) -> dict[str, Floats]:
         draws = tables.draws(self._fit)
         if names is None:
-            names = [name for name in draws if draws[name].nunique() > 1][:most] or list(draws)[:1]
+            labels = tables.shown_names(self._fit)
+            names = [name for name in labels if draws[name].nunique() > 1][:most] or list(draws)[:1]
         names = [names] if isinstance(names, str) else names
         if not len(names) or not set(names) <= set(draws):
-            raise InputError(f"names must be some of {', '.join(draws)}")
+            raise InputError(f"names must be some of {listed(list(draws), 60)}")
         return {name: draws[name].to_numpy() for name in names}
 
     def marginals(self, names: Sequence[str] | None = None, *, prior: bool = False) -> Figure:
@@ -118,9 +132,9 @@ class FitPlots:
             _histogram(axes, values)
             if name in before:
                 counts, edges = np.histogram(before[name], 20, _bulk(values))
-                heights = counts * len(values) / _PRIOR_DRAWS / 2
+                heights = counts * len(values) / len(before[name]) / 2
                 axes.plot((edges[1:] + edges[:-1]) / 2, heights, color=ACCENT, linewidth=1.2)
-            axes.set_title(plain(name), fontsize=9)
+            axes.set_title(self._label(name), fontsize=9)
         for axes in grid.flat[len(draws) :]:
             axes.set_visible(False)
         return figure
@@ -140,8 +154,8 @@ class FitPlots:
                     axes.scatter(x[::every], y[::every], s=2, color=INK, alpha=0.2, linewidths=0)
                     axes.set(xlim=_bulk(x), ylim=_bulk(y))
                     axes.locator_params(nbins=3)
-                axes.set_xlabel(plain(across), fontsize=9)
-                axes.set_ylabel(plain(down) if j < i else "", fontsize=9)
+                axes.set_xlabel(self._label(across), fontsize=9)
+                axes.set_ylabel(self._label(down) if j < i else "", fontsize=9)
                 axes.label_outer()
         return figure
 

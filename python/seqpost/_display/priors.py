@@ -2,12 +2,14 @@
 
 from typing import Any
 
+from .._models.definition import LONG_ARRAY
 from .._priors import terms as kinds
 from .._priors.prior import Prior
 from .._priors.terms import Term
 
 _JOINT = {
     kinds.NORMAL: "joint normal",
+    kinds.CORRELATED: "correlated normal",
     kinds.JOINT: "the user's own, joint",
     kinds.CUSTOM: "the user's own",
     kinds.COVARIANCE: "Wishart family",
@@ -41,4 +43,14 @@ def _law(term: Term) -> str:
 
 def described(prior: Prior) -> dict[str, str]:
     """By parameter, in SciPy's terms."""
-    return {name: law for term in prior.terms for law in [_law(term)] for name in term.names}
+    arrays: dict[str, dict[str, str]] = {}
+    for term in prior.terms:
+        for name, law in dict.fromkeys(term.names, _law(term)).items():
+            arrays.setdefault(name.partition("[")[0], {})[name] = law
+    found: dict[str, str] = {}
+    for array, laws in arrays.items():
+        is_alike = len(laws) >= LONG_ARRAY and len(set(laws.values())) == 1
+        found |= (
+            {f"{array} ({len(laws):,} elements)": next(iter(laws.values()))} if is_alike else laws
+        )
+    return found

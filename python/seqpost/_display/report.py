@@ -44,10 +44,12 @@ def _basics(fit: Fitted) -> dict[str, Any]:
         "title": summary.title(fit),
         "run": summary.run_lines(fit),
         "notes": summary.notes(fit),
+        "left_out": summary.left_out(fit),
         "warnings": fit.results.warnings,
         "estimates": summary.estimates(fit),
         "moments": {
-            fit.label(c): summary.formatted(tables.moments(fit, c)) for c in fit.report_counts[::-1]
+            fit.label(c): summary.formatted(tables.shown(fit, tables.moments(fit, c)))
+            for c in fit.report_counts[::-1]
         },
     }
 
@@ -123,13 +125,13 @@ def _intervals(draws: dict[str, Floats]) -> pd.Series:
 
 
 def _posterior(fit: Fitted) -> pd.DataFrame:
-    table = tables.moments(fit, None)[["mean", "nse", "sd"]]
-    table["95% interval"] = _intervals(dict(tables.draws(fit).items()))
+    table = tables.moments(fit, None)[["mean", "nse", "sd"]].loc[list(tables.shown_names(fit))]
+    table["95% interval"] = _intervals(dict(tables.draws(fit)[table.index].items()))
     if fit.model:
         table["prior's 95% interval"] = _intervals(tables.prior_values(fit, 20_000)).reindex(
             table.index, fill_value="-"
         )
-    return summary.formatted(table)
+    return summary.formatted(tables.shown(fit, table))
 
 
 def _risk(fit: Fitted) -> tuple[pd.DataFrame, dict[str, pd.DataFrame], Callable[[], Any]]:
@@ -138,7 +140,11 @@ def _risk(fit: Fitted) -> tuple[pd.DataFrame, dict[str, pd.DataFrame], Callable[
 
     ahead = forecasts.forecast(fit, forecasts.Request(10, quantiles=(), cumulative=True))
     ahead = summary.with_errors(ahead.loc[[1, 10]])
-    horizons = [h for h in (1, 10) if fit.results.size - warm_up(fit) >= 50 * h]
+    horizons = [
+        h
+        for h in (1, 10)
+        if fit.results.size - warm_up(fit) >= 50 * h and not fit.results.plan.by_flow
+    ]
     found = _if_possible(lambda: backtests(fit, 0.01, horizons, 4096, "auto")) if horizons else []
     tests = {
         f"{h} step{'s' * (h > 1)}": summary.formatted(risk_tests(table, 0.01, h))
@@ -152,10 +158,12 @@ def write_report(fit: Fitted, path: PathLike) -> None:
 
     require_writable(path)
     plots, skipped = FitPlots(fit, Figure), warm_up(fit)
-    checks = _if_possible(lambda: pit_checks(scored_pit(fit, skipped)))
+    # A large model's predictive record takes far longer than its fit, so it is made only on request.
+    has_record = not fit.results.plan.by_flow
+    checks = _if_possible(lambda: pit_checks(scored_pit(fit, skipped))) if has_record else None
     drawings: dict[str, Callable[[], Any]] = {
         "states": plots.states,
-        "pit": lambda: plots.pit(skipped),
+        "pit": lambda: plots.pit(skipped) if has_record else None,
         "marginals": lambda: plots.marginals(prior=fit.model is not None),
         "pairs": plots.pairs,
         "sampler": plots,

@@ -24,14 +24,36 @@ def run_lines(fit: Fitted) -> list[str]:
     results = fit.results
     groups, particles = results.log_weights.shape
     kind = "adaptive" if results.pass_number == 1 else "hybrid" if fit.first_pass else "replayed"
+    work = f"{len(results.plan.cycles):,} cycles and {len(results.steps['acceptance']):,} Metropolis steps"
+    if not results.plan.has_simulator:
+        steps, move = (
+            results.plan.frozen[-1].steps,
+            "Hamiltonian" if results.plan.by_flow else "Metropolis",
+        )
+        work = f"{results.draws:,} draws" + f", each annealed by {steps:,} {move} moves" * bool(
+            steps
+        )
     return [
         f"{groups:,} groups of {particles:,} particles, {kind}, seed {results.seed}",
-        f"{len(results.plan.cycles):,} cycles and {len(results.steps['acceptance']):,} Metropolis "
-        f"steps; {results.seconds:.1f} s on {results.device}, {results.precision} precision",
+        f"{work}; {results.seconds:.1f} s on {results.device}, {results.precision} precision",
     ]
 
 
 def notes(fit: Fitted) -> list[str]:
+    given = "The proposal was learnt from the draws in start=, and no other mode was searched for."
+    return [given] * fit.results.plan.from_draws + _model_notes(fit)
+
+
+def left_out(fit: Fitted) -> list[str]:
+    means = tables.moments(fit, None)["mean"]
+    return [
+        f"{array} has {len(names):,} elements, with means from {means[names].min():.3g} to "
+        f"{means[names].max():.3g}; fit.moments() lists them."
+        for array, names in tables.long_arrays(fit).items()
+    ]
+
+
+def _model_notes(fit: Fitted) -> list[str]:
     if fit.model is None:
         return []
     rows, burn_in = fit.model.scaled_rows(), fit.results.burn_in or 0
@@ -50,7 +72,9 @@ def estimates(fit: Fitted) -> list[tuple[str, Estimate, str]]:
     results = fit.results
     log_ml, smc = results.estimate("log_ml"), results.estimate("log_ml_smc")
     remark = f"pooled: {results.estimate('log_ml_pooled').value:,.2f}"
-    if log_ml.value != smc.value:
+    if not results.plan.has_simulator:
+        remark = "importance sampling"
+    elif log_ml.value != smc.value:
         # A guide is small and barely mixed, so its own estimate would only alarm.
         remark = "importance sampling" if results.plan.guide else f"cross-check: {smc}"
     rows = [("log marginal likelihood", log_ml, remark)]
@@ -134,9 +158,9 @@ def as_text(fit: Fitted) -> str:
     lines += [f"{label:<24}{value!s:>22}   ({remark})" for label, value, remark in estimates(fit)]
     lines = [printable(line) for line in lines]
     for count in fit.report_counts:
-        table = formatted(tables.moments(fit, count)).to_string(col_space=11)
+        table = formatted(tables.shown(fit, tables.moments(fit, count))).to_string(col_space=11)
         lines += ["", f"Posterior moments at {fit.label(count)}", table]
-    return "\n".join(lines)
+    return "\n".join([*lines, *map(printable, left_out(fit))])
 
 
 def records(table: pd.DataFrame) -> dict[str, Any]:

@@ -28,6 +28,8 @@ class Design:
         return cls(load_plan(path))
 
     def __repr__(self) -> str:
+        if not self._plan.has_simulator:
+            return f"<Design for {self._plan.model['name']}: {self._plan.frozen[-1].steps:,} annealing steps>"
         cycles = self._plan.cycles
         steps = sum(len(cycle.steps) for cycle in cycles)
         return f"<Design for {self._plan.model['name']}: {len(cycles)} cycles, {steps:,} steps>"

@@ -10,7 +10,7 @@ from .._algorithm.job import USUAL_GROUPS, USUAL_PARTICLES, Job
 from .._analysis.review import reviewed
 from .._display.progress import Progress
 from .._ground.errors import InputError, number_between, whole_number
-from .._ground.seeds import resolve_seed
+from .._ground.seeds import digest, resolve_seed
 from .._ground.settings import Settings
 from .._ground.types import Functions, PathLike, When
 from .._models.model import Model, definition_of
@@ -23,6 +23,7 @@ from .._runs.memory import (
     require_room_for_results,
 )
 from .._runs.passes import both_passes, rough_posterior
+from .._runs.start import start_of
 from .._runs.workers import LocalWorkers, Observers, Workers
 from .._storage.checkpoint import Checkpoint, design_checksum
 from .design import Design, plan_of
@@ -54,6 +55,7 @@ def sample(
     progress: bool | None = None,
     design_groups: int | None = None,
     batch_groups: int | None = None,
+    start: Any = None,
 ) -> Fit:
     """Simulates the posterior, the marginal likelihood and the predictive record.
 
@@ -79,6 +81,8 @@ def sample(
         design_groups: the groups in a hybrid run's first pass. By default all of them, or at most
             32 where the replay is shared.
         batch_groups: how many groups a device replays at once. It never changes the result.
+        start: posterior draws from elsewhere, by name, as a DataFrame, a dict or ArviZ's tree. The
+            proposal is learnt from them, and no other mode is searched for.
     """
     if not isinstance(model, Model):
         raise InputError(f"model must be a seqpost model, such as sp.EGARCH(y), not {model!r}")
@@ -99,15 +103,28 @@ def sample(
         nse=None if nse is None else number_between("nse", nse, 0, math.inf),
     )
     names: list[Any] = list(device) if isinstance(device, list | tuple) else [device]
+    mistakes = definition.require_sound()
+    dates = request.dates_of_interest(definition, report_at)
+    if start is not None:
+        if design is not None or not (settings or Settings()).evidence:
+            raise InputError(
+                "start= is for learning a proposal, so it goes with neither design= nor evidence=False"
+            )
+        job = dataclasses.replace(job, start=start_of(definition, start))
+    by_flow = (
+        plan_of(design).by_flow
+        if isinstance(design, Design)
+        else request.suits_a_flow(job, settings or Settings(), dates)
+    )
+    if by_flow and particles is None:
+        job = request.sized_for_a_flow(job)
     if names and client is None and design_groups is None:
         job = filling(job, device_for(job, names[0], threads))
-    mistakes = definition.require_sound()
     definition = definition.labelled(lambda: rough_posterior(job))
     job = dataclasses.replace(job, model=definition)
-    dates = request.dates_of_interest(definition, report_at)
     if design is None:
         first_job = dataclasses.replace(job, sized=job.sized or design_groups is not None)
-        plan = request.new_plan(first_job, settings or Settings(), dates)
+        plan = request.new_plan(first_job, settings or Settings(), dates, by_flow)
     elif not isinstance(design, Design):
         raise InputError(f"design must be a fit's design or one from sp.load, not {design!r}")
     elif hybrid:
@@ -145,6 +162,7 @@ def sample(
         "report_at": list(plan.dates),
         "functions": list(job.functions),
     } | {name: getattr(job, name) for name in _OF_THE_JOB}
+    call |= {} if job.start is None else {"start": digest(job.start)}
     saved.claim(definition, plan.model, call)
 
     with Progress(progress, model.name) as shown:

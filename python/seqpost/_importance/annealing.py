@@ -4,35 +4,67 @@ Nothing here adapts or resamples, so each weight is an unbiased estimate of the 
 """
 
 import itertools
+import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from .. import _core
 from .._algorithm import mixtures
-from .._algorithm.plan import Proposal
+from .._algorithm.flows import Transport
+from .._algorithm.plan import Frozen, Proposal
 from .._algorithm.population import Population
 from .._ground.types import Floats
+from . import sobol
 
 # The share of a stretch's draws that come from the proposal at its far end.
 _FAR_END = 0.3
 # Each round has this many step numbers to itself, so that no two share random numbers.
-MOST_STEPS = 64
+MOST_STEPS = {Proposal: 64, Transport: 4096}
+# A particle's Hamiltonian steps are shorter than the design's by a factor of up to e^_JITTER.
+_JITTER = 0.5
+MEAN_JITTER = -math.expm1(-_JITTER) / _JITTER
 
 
-def draw(population: Population, proposal: Proposal, number: int) -> None:
-    """Round `number` of draws. With no steps, this is plain importance sampling."""
-    count, steps, first = proposal.count, proposal.steps, number * MOST_STEPS
-    population.draw_from(proposal.mixture, count, first)
+def are_even(proposal: Frozen, particles: int) -> bool:
+    """Whether Sobol' points pay: for plain importance sampling in a few dimensions."""
+    if isinstance(proposal, Transport) or proposal.steps or particles > 1 << _core.SOBOL_BITS:
+        return False
+    return proposal.mixture.means.shape[-1] <= sobol.MOST_DIMS and proposal.mixture.dof > 2
+
+
+def draw(population: Population, proposal: Frozen, number: int, evenly: bool = False) -> None:
+    """Round `number` of draws. With no steps, this is plain importance sampling.
+
+    With `evenly` they are Sobol' points where those pay, which no pilot's variance would suit.
+    """
+    steps, first = proposal.steps, number * MOST_STEPS[type(proposal)]
+    if isinstance(proposal, Transport):
+        population.draw_from(proposal.flow, proposal.count, first)
+    elif evenly and are_even(proposal, population.batch.particles):
+        if not number:
+            population.engine.set_directions(sobol.directions())
+        # Each round starts on a multiple of a power of two, so that none spans two scrambles.
+        point = number << (population.batch.particles - 1).bit_length()
+        population.draw_from(proposal.mixture, proposal.count, first, point)
+    else:
+        population.draw_from(proposal.mixture, proposal.count, first)
     powers = (1 - np.cos(np.linspace(0, np.pi, steps + 2))) / 2
     for step, (before, power) in enumerate(itertools.pairwise(powers.tolist())):
         population.engine.absorb_tail(power - before)
         if step < steps:
-            # Counted from the end, so that the last step is local and its acceptance tunes the size.
-            jumps = (steps - step) % 4 == 0
-            move, size = ("independent", 1.0) if jumps else ("crank_nicolson", proposal.step_size)
-            population.step_on_path(move, size, count, power, first + step)
+            move(population, proposal, power, steps - step, first + step)
     population.engine.close_tail()
+
+
+def move(population: Population, proposal: Frozen, power: float, left: int, number: int) -> None:
+    """One step at this power, with `left` to go. The last is local, and its acceptance tunes the size."""
+    if isinstance(proposal, Transport):
+        population.leap_on_path(proposal, _JITTER, power, number)
+    elif left % 4 == 0:
+        population.step_on_path("independent", 1.0, proposal.count, power, number)
+    else:
+        population.step_on_path("crank_nicolson", proposal.step_size, proposal.count, power, number)
 
 
 def log_weights(population: Population) -> Floats:

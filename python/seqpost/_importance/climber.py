@@ -1,4 +1,4 @@
-"""Climbs from many starts at once, by finite differences: BFGS for all, then Newton for the best.
+"""Climbs from many starts at once, by gradients or differences: BFGS for all, then Newton for the best.
 
 Each start keeps a root of its inverse Hessian, and differences are taken along that root's columns.
 So no step size depends on the parameters' units.
@@ -12,9 +12,16 @@ import numpy as np
 from .._core import Array, CloudRow
 from .._ground.types import Floats
 from .._models.definition import CHUNK, Definition
+from .._models.gradients import gradient
 from .._native.hardware import Device
 
 Height = Callable[[Floats], Floats]
+# From (dims, n) points to the gradient at each, where the model has one.
+Slopes = Callable[[Floats], Floats] | None
+# Below this many parameters, differences cost less than compiling a gradient.
+_MANY = 40
+# With a gradient, the curvature along each direction is measured only in one round of so many.
+_REMEASURED = 8
 # Differences are taken at this share of the local standard deviation.
 _STEP = 0.02
 # The shares of a full step that each line search tries.
@@ -51,6 +58,12 @@ def log_posterior(model: Definition, count: int, device: Device) -> Height:
     )
 
 
+def posterior_slopes(model: Definition, count: int, device: Device) -> Slopes:
+    if model.prior.dims < _MANY or count < model.size or model.why_no_gradient(True):
+        return None
+    return lambda theta: np.nan_to_num(gradient(model, theta, device, True), posinf=0, neginf=0)
+
+
 def _heights(height: Height, points: Floats) -> Floats:
     """At points on the last axis. Whatever is not a number is impossible."""
     flat = points.reshape(-1, points.shape[-1])
@@ -82,7 +95,9 @@ def _width(bends: Floats) -> Floats:
 
 
 @np.errstate(all="ignore")
-def climb(height: Height, starts: Floats, scale: Floats, rounds: int) -> list[Peak]:
+def climb(
+    height: Height, starts: Floats, scale: Floats, rounds: int, exact: Slopes = None
+) -> list[Peak]:
     """BFGS from each column of `starts`, with the highest first. `scale` is a guess at the SDs."""
     theta = starts.T.copy()
     values = _heights(height, theta)
@@ -90,11 +105,14 @@ def climb(height: Height, starts: Floats, scale: Floats, rounds: int) -> list[Pe
     roots = np.tile(np.diag(scale), (len(theta), 1, 1))
     steps, before = np.zeros_like(theta), np.zeros_like(theta)
     gains, idle = np.zeros(len(theta)), np.zeros(len(theta), int)
-    for _ in range(rounds):
+    for number in range(rounds):
         if not (live := np.flatnonzero(idle < 3)).size:
             break
         root, here = roots[live], theta[live]
-        slopes, bends = _differences(height, here, values[live], root.swapaxes(1, 2))
+        if exact and number >= _REMEASURED and number % _REMEASURED:
+            slopes, bends = (exact(here.T).T[:, None] @ root)[:, 0], np.ones_like(here)
+        else:
+            slopes, bends = _differences(height, here, values[live], root.swapaxes(1, 2))
         # Far from a peak the curvature changes faster than BFGS learns, so its diagonal is reset.
         width = np.where((abs(bends) > 0.25) & (abs(bends) < 4), 1, _width(bends))
         root, s = root * width[:, None], steps[live] / width
@@ -131,21 +149,37 @@ def distinct(peaks: list[Peak], most: int) -> list[Peak]:
     return kept
 
 
-@np.errstate(all="ignore")
-def polished(height: Height, peak: Peak, rounds: int) -> Peak:
-    """Newton's method, which leaves the whole curvature. A round takes dims^2 evaluations."""
-    value, theta, root, gain = np.array([peak.value]), peak.theta[None], peak.root, peak.gain
-    dims, idle = len(root), 0
+def _curvature(
+    height: Height, exact: Slopes, theta: Floats, value: Floats, root: Floats
+) -> tuple[Floats, Floats]:
+    """The slopes and minus the Hessian, along the root's columns."""
+    dims = len(root)
+    if exact:
+        found = root.T @ exact(theta.T + _STEP * np.hstack([root, -root, np.zeros((dims, 1))]))
+        hessian = (found[:, dims:-1] - found[:, :dims]) / (2 * _STEP)
+        return found[:, -1], (hessian + hessian.T) / 2
     i, j = np.triu_indices(dims, 1)
+    (slopes,), (bends,) = _differences(
+        height, theta, value, np.vstack([root.T, root.T[i] + root.T[j]])[None]
+    )
+    hessian = np.diag(np.where(np.isfinite(bends[:dims]), bends[:dims], 16))
+    cross = (bends[dims:] - bends[i] - bends[j]) / 2
+    hessian[i, j] = hessian[j, i] = np.where(np.isfinite(cross), cross, 0)
+    return slopes[:dims], hessian
+
+
+@np.errstate(all="ignore")
+def polished(height: Height, peak: Peak, rounds: int, exact: Slopes = None) -> Peak:
+    """Newton's method, which leaves the whole curvature. A round takes dims^2 evaluations, or
+    2 dims gradients.
+    """
+    value, theta, root, gain = np.array([peak.value]), peak.theta[None], peak.root, peak.gain
+    idle = 0
     for _ in range(rounds):
-        ways = np.vstack([root.T, root.T[i] + root.T[j]])
-        (slopes,), (bends,) = _differences(height, theta, value, ways[None])
-        hessian = np.diag(np.where(np.isfinite(bends[:dims]), bends[:dims], 16))
-        cross = (bends[dims:] - bends[i] - bends[j]) / 2
-        hessian[i, j] = hessian[j, i] = np.where(np.isfinite(cross), cross, 0)
+        slopes, hessian = _curvature(height, exact, theta, value, root)
         bends, axes = np.linalg.eigh(hessian)
         turn = axes * _width(bends)
-        way = root @ turn @ turn.T @ slopes[:dims]
+        way = root @ turn @ turn.T @ slopes
         (length,), (gain,) = _line_search(height, theta, value, way[None])
         theta, value = theta + length * way if length else theta, value + gain
         # Along a direction with no curvature, the root would grow without end.

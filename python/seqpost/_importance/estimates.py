@@ -6,7 +6,8 @@ import math
 import numpy as np
 from scipy.special import stdtrit
 
-from .._algorithm.plan import Proposal
+from .._algorithm.flows import Transport
+from .._algorithm.plan import Frozen
 from .._algorithm.population import Weights
 from .._ground.check import TOO_LOW, Check
 from .._ground.estimate import Estimate, log_of_mean, standard_error
@@ -14,13 +15,14 @@ from .._ground.types import Floats, Tree
 from .weights import log_mean, pareto_k
 
 # Above this the weights' tail is too heavy for their mean to settle (Vehtari and others, 2024),
-# unless even the largest weight is a share of the sum that is trifling beside the NSE.
+# unless even the largest weight is a share of the sum that is trifling beside the NSE of random draws.
 _PARETO_LIMIT, _TRIFLING = 0.7, 0.2
 # Where even annealing leaves the pilot's variance above this, no mixture fitted, and an NSE is
 # believed only if the weights' variance is finite.
 _UNFITTED, _FINITE_VARIANCE = 10, 0.5
 _FALSE_ALARMS = 1e-4
 _RECORD_LIMIT = 0.3
+_MEMORY_LIMIT = 0.7
 _CHAOTIC_LIMIT = 0.02
 _ADVICE = "Confirm with more particles, which also buy a longer search."
 
@@ -90,9 +92,7 @@ def record(
     return table, Check("record_nse", at, worst, _RECORD_LIMIT, warning)
 
 
-def checks_at(
-    proposal: Proposal, drawn: Tree, draws: int, simulated: Estimate | None
-) -> list[Check]:
+def checks_at(proposal: Frozen, drawn: Tree, draws: int, simulated: Estimate | None) -> list[Check]:
     """`simulated` is the simulator's own estimate at this date."""
     count, is_unfitted = proposal.count, proposal.steps and proposal.variance > _UNFITTED
     found, where = log_ml(drawn), f"at observation {count:,}"
@@ -109,10 +109,16 @@ def checks_at(
             "pareto_k",
             count,
             k,
-            math.inf if share < _TRIFLING * found.nse else limit,
+            math.inf if share < _TRIFLING * math.sqrt(proposal.variance / draws) else limit,
             warning,
         )
     ]
+    if isinstance(proposal, Transport):
+        warning = (
+            f"The chains that the proposal {where} was learnt from did not mix. The posterior may "
+            f"have several modes, or a shape that they could not follow, {TOO_LOW}"
+        )
+        checks.append(Check("chain_memory", count, proposal.memory, _MEMORY_LIMIT, warning))
     if simulated:
         # The floor is for likelihoods so flat that both NSEs vanish.
         gap = (simulated.value - found.value) / (math.hypot(simulated.nse, found.nse) + 1e-6)

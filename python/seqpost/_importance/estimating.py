@@ -5,7 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._algorithm.plan import Position, Proposal, Step
+from .._algorithm.flows import Transport
+from .._algorithm.plan import Frozen, Position, Proposal, Step
 from .._algorithm.population import Population
 from .._algorithm.statistics import group_moments, normalised
 from .._core import Array, CloudRow
@@ -21,7 +22,7 @@ _CHAOTIC = 1.0
 
 def at_date(
     population: Population,
-    proposal: Proposal,
+    proposal: Frozen,
     functions: Functions | None,
     tail: int,
     checked: int,
@@ -32,13 +33,13 @@ def at_date(
     """
     engine, model, count = population.engine, population.model, proposal.count
     for number in range(proposal.rounds):
-        annealing.draw(population, proposal, number)
+        annealing.draw(population, proposal, number, evenly=True)
         engine.keep(number)
     engine.take_kept()
     logs = annealing.log_weights(population)
     top = largest(engine.read(Array.log_largest, 0, 1), tail) + population.log_labellings
     by_group = {"log_ml": log_mean(logs, 1) - np.log(proposal.rounds)}
-    found: Tree = {"by_group": by_group, "tail": top}
+    found: Tree = {"by_group": by_group, "tail": top, "device": str(population.device)}
     # A group with no weight has no say in any estimate, but it needs particles.
     population.reweigh(logs := np.where(by_group["log_ml"][:, None] > -np.inf, logs, 0))
     if functions is not None:
@@ -47,15 +48,25 @@ def at_date(
         found["names"] = list(values)
     population.resample("systematic", 0)
     if count == model.size:
-        sizes = {"independent": 1.0, "crank_nicolson": proposal.step_size}
-        steps = [Step(move, sizes[move], proposal.mixture) for move in _LAST_MOVES]
-        population.mutate(steps, Position.whole(count), range(2**31, 2**31 + len(steps)))
+        _part_copies(population, proposal)
         found["cloud"] = population.dump()[0]
     if checked:
         errors = _likelihood_errors(population, count, checked)
         by_group["chaotic"] = (~(abs(errors) < _CHAOTIC)).mean(axis=1)
         by_group["correction"] = log_mean(np.nan_to_num(errors).clip(-_CHAOTIC, _CHAOTIC), 1)
     return found
+
+
+def _part_copies(population: Population, proposal: Frozen) -> None:
+    numbers = range(2**31, 2**31 + len(_LAST_MOVES))
+    if isinstance(proposal, Transport):
+        for number in numbers:
+            annealing.move(population, proposal, 1.0, 0, number)
+        population.engine.close_tail()
+    else:
+        sizes = {"independent": 1.0, "crank_nicolson": proposal.step_size}
+        steps = [Step(move, sizes[move], proposal.mixture) for move in _LAST_MOVES]
+        population.mutate(steps, Position.whole(proposal.count), numbers)
 
 
 def _likelihood_errors(population: Population, count: int, each: int) -> Floats:

@@ -2,8 +2,9 @@
 
 import math
 
+from .._algorithm.flows import Transport
 from .._algorithm.job import USUAL_TOTAL, Job
-from .._algorithm.plan import Plan, Proposal
+from .._algorithm.plan import Frozen, Plan, Proposal
 
 # The NSE that is aimed for within the usual rounds, and one that is worth the most rounds.
 _AIM, _TOLERABLE = 0.001, 0.02
@@ -12,6 +13,8 @@ _FEWEST_ROUNDS, _USUAL_ROUNDS, _MOST_ROUNDS = 4, 48, 128
 _MARGIN = 3
 _MOST_DRAWS = 1 << 25
 _MOST_RECORD_ROUNDS = 8
+# For a flow: the NSE aimed for, the limits on annealing, and the most particles that share the budget.
+_LARGE_AIM, _FEWEST_STEPS, _MOST_STEPS, _PILOTED = 0.01, 64, 4000, 2048
 
 
 def dates_of_interest(job: Job, plan: Plan) -> list[int]:
@@ -21,7 +24,7 @@ def dates_of_interest(job: Job, plan: Plan) -> list[int]:
 
 
 def is_frozen(job: Job, plan: Plan) -> bool:
-    return set(dates_of_interest(job, plan)) <= {p.count for p in plan.proposals if p.rounds}
+    return set(dates_of_interest(job, plan)) <= {p.count for p in plan.frozen if p.rounds}
 
 
 def usual_rounds(job: Job, proposal: Proposal) -> int:
@@ -32,7 +35,25 @@ def usual_rounds(job: Job, proposal: Proposal) -> int:
     return math.ceil(max(min(max(usual, needed), affordable), _FEWEST_ROUNDS / cost))
 
 
-def rounds_for(job: Job, proposal: Proposal) -> int:
+def _affordable_leaps(job: Job) -> float:
+    """For each particle. A gradient's cost is counted in observations, since no clock may decide."""
+    model, observed = job.model, job.model.observed()
+    rows = max(model.size, 0 if observed is None else observed.size)
+    cost = 3 * rows + 30 * model.prior.dims + len(model.prior.native[1]) / 16
+    return model.most_evaluations / cost / min(job.groups * job.particles, _PILOTED)
+
+
+def most_steps(job: Job, transport: Transport) -> int:
+    return int(min(max(2 * _affordable_leaps(job) / transport.leaps, _FEWEST_STEPS), _MOST_STEPS))
+
+
+def transport_rounds(job: Job, transport: Transport) -> int:
+    wanted = transport.variance / _LARGE_AIM**2 / (job.groups * job.particles)
+    affordable = _affordable_leaps(job) / 16 / (transport.steps * transport.leaps + 1)
+    return max(round(min(wanted, affordable, _USUAL_ROUNDS)), 1)
+
+
+def rounds_for(job: Job, proposal: Frozen) -> int:
     """The design's own, unless an NSE was asked for."""
     if job.nse is None:
         return proposal.rounds

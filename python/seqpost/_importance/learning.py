@@ -42,6 +42,7 @@ def along_the_record(dims: int) -> Effort:
 _GUARD_SHARE, _ACCEPTANCE, _TINY_VARIANCE = 0.05, 0.3, 0.25
 # Dates along the record grow by this ratio.
 _SPACING = 1.5
+_GIVEN_COMPONENTS = 8
 
 
 @dataclasses.dataclass
@@ -65,9 +66,11 @@ class Learner:
             return annealing.log_weights(population)
 
         parts = [_unguarded(one.mixture) for one in near] + self._simulated(count)
+        if is_given := self.job.start is not None:
+            parts.append(self._of_given_draws(population, dof, rng))
         proposal = Proposal(count, fitting.pooled(parts, dof)) if parts else None
-        logs = pilot(proposal) if proposal and effort.search < 1 else None
-        if logs is None or variance(logs) > effort.tolerable:
+        logs = pilot(proposal) if proposal and (effort.search < 1 or is_given) else None
+        if logs is None or (variance(logs) > effort.tolerable and not is_given):
             share = effort.search * min(self.job.groups * self.job.particles / USUAL_TOTAL, 4)
             if not (parts := parts + search.peaks_of(population, count, share, parts, rng)):
                 return None
@@ -97,6 +100,17 @@ class Learner:
             if _is_within(logs, effort.tolerable, 0.7 if steps else tail):
                 break
         return _guarded(proposal._replace(variance=variance(logs)))
+
+    def _of_given_draws(
+        self, population: Population, dof: int, rng: np.random.Generator
+    ) -> Mixture:
+        """By EM, with as many components as the draws can bear."""
+        given, batch = self.job.start, population.batch
+        assert given is not None
+        chosen = np.resize(rng.permutation(given.shape[1]), (batch.groups, batch.particles))
+        population.place(population.sorted(given[:, chosen]))
+        count = min(mixtures.room_for_components(given.shape[1], len(given)), _GIVEN_COMPONENTS)
+        return mixtures.MixtureFitter(population, count, dof).fit(None, 12, rng)
 
     def _population(self, effort: Effort, count: int, *use: int | str) -> Population:
         job = self.job

@@ -16,7 +16,7 @@ _MOST_PEAKS, _MOST_STARTS, _CLIMB_ROUNDS = 12, 256, 60
 # Draws from the prior are screened in batches, and a few of each become starts.
 _MOST_SCREENED, _BATCH, _CHOSEN = 1 << 21, 1 << 18, 16
 _MOST_SLOW_DRAWS = 1 << 13
-# Newton's method takes dims^2 evaluations, so above this the curvature is BFGS's own.
+# Without a gradient Newton's method takes dims^2 evaluations, so above this the curvature is BFGS's own.
 _NEWTON_DIMS = 300
 
 
@@ -29,15 +29,16 @@ def peaks_of(
         climber.log_posterior(model, count, population.device),
         climber.first_scale(model),
     )
+    exact = climber.posterior_slopes(model, count, population.device)
     budget = 0 if model.has_one_peak() else share * model.most_evaluations / (1000 * model.size)
     number = int(min(max(budget / (dims * _CLIMB_ROUNDS), 2), max(share * _MOST_STARTS, 2)))
 
     def with_climbs(peaks: list[Peak], starts: Floats) -> list[Peak]:
-        found = climber.climb(height, starts, scale, _CLIMB_ROUNDS + 2 * dims)
+        found = climber.climb(height, starts, scale, _CLIMB_ROUNDS + 2 * dims, exact)
         found = climber.distinct(peaks + [_in_order(population, p) for p in found], 4 * _MOST_PEAKS)
         found = sorted(found, key=lambda peak: -peak.log_mass)[: min(_MOST_PEAKS, number)]
-        rounds, old = int(dims <= _NEWTON_DIMS), set(map(id, peaks))
-        return [p if id(p) in old else climber.polished(height, p, rounds) for p in found]
+        rounds, old = int(dims <= _NEWTON_DIMS or bool(exact)), set(map(id, peaks))
+        return [p if id(p) in old else climber.polished(height, p, rounds, exact) for p in found]
 
     centres = [mixture.means[0, np.argsort(-mixture.weights[0])[:number]].T for mixture in known]
     peaks = with_climbs([], np.hstack([climber.prior_starts(model, height, number, rng), *centres]))

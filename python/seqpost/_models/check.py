@@ -12,6 +12,7 @@ from .._ground.seeds import host_generator
 from .._ground.types import Floats
 from .._native.devices import choose_device
 from .._native.hardware import Device, cpu
+from . import gradients
 from .compiled import Compiled
 from .definition import Definition
 from .model import Model, definition_of
@@ -47,7 +48,8 @@ def check_model(
     """Evaluates a model at draws from its prior, in ways that must agree.
 
     It looks for NaN, state that does not carry across a split of the sample, blocks wrongly declared
-    exchangeable, mixed precision that strays from double, and a GPU that differs from the CPU.
+    exchangeable, a gradient that finite differences contradict, mixed precision that strays from double,
+    and a GPU that differs from the CPU.
     """
     if not isinstance(model, Model):
         raise InputError(f"check_model takes a model with its data, not {model!r}")
@@ -92,6 +94,17 @@ def _check(model: Definition, draws: int, seed: int, device: str) -> ModelCheck:
         ):
             names = ", ".join(model.prior.theta_names[row] for row in rows[:, 0])
             problems.append(f"The blocks of {names} are declared exchangeable, but are not.")
+    if reason := model.why_no_gradient(False):
+        notes.append(
+            f"It has no gradient, which only a large model needs: {reason.splitlines()[0]}."
+        )
+    elif wrong := gradients.disagreements(model, theta):
+        problems += [
+            f"The gradient of the {name} differs from finite differences by a share of {error:.1g}."
+            for name, error in wrong.items()
+        ]
+    else:
+        notes.append("The gradient agrees with finite differences.")
     if not isinstance(model, Compiled):
         return ModelCheck(problems, notes)
 

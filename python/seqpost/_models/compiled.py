@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from .. import _core
-from .._ground.errors import InputError
+from .._ground.errors import DeviceError, InputError
 from .._ground.types import Floats, Tree
-from .._native.compiler import shipped_kernels, variant_kernels
+from .._native.compiler import built_in_source, shipped_kernels, variant_kernels
 from .._native.devices import GpuCheck
 from .._native.hardware import Device, cpu
 from .._priors.prior import Prior
@@ -30,6 +30,8 @@ class Source(Protocol):
     def library(self, device: Device, entry: str) -> str:
         """The file of kernels for this device, compiled first if need be."""
 
+    def gradient_library(self, device: Device, entry: str) -> str: ...
+
 
 @dataclasses.dataclass(frozen=True)
 class BuiltIn:
@@ -39,6 +41,9 @@ class BuiltIn:
 
     def library(self, device: Device, entry: str) -> str:
         return shipped_kernels(self.stem, device, entry)
+
+    def gradient_library(self, device: Device, entry: str) -> str:
+        return built_in_source(self.stem, entry).gradient_library(device, entry)
 
 
 class Variants(BuiltIn):
@@ -94,6 +99,8 @@ class Compiled(Definition):
     entry: str
     rows: Floats
     constants: tuple[float, ...] = ()
+    # Further constants, which belong to the source's code and not to the data.
+    tables: Floats = np.empty(0)
     # Where the distribution function is costly, the PIT uses this many particles of each group.
     cdf_particles: int | None = None
     # Plain values that a subclass needs again after loading.
@@ -236,10 +243,36 @@ class Compiled(Definition):
     ) -> Likelihood:
         description = self.description()
         engine.load_model(
-            self.source.library(device, self.entry), self.entry, self.rows, self.constants
+            self.source.library(device, self.entry),
+            self.entry,
+            self.rows,
+            np.append(self.constants, self.tables),
         )
         cdf_particles = (self.cdf_particles or particles) if description.has_cdf else 0
         return NativeLikelihood(engine, cdf_particles, description.states > 0)
+
+    def why_no_gradient(self, with_prior: bool) -> str:
+        try:
+            self.source.gradient_library(cpu(1), self.entry)
+        except (InputError, DeviceError) as error:
+            return f"its source cannot be compiled with derivatives. {error}"
+        return super().why_no_gradient(with_prior)
+
+    def load_gradient(self, engine: _core.Engine, device: Device) -> None:
+        library = self.source.gradient_library(device, self.entry)
+        engine.load_gradient(library, self.entry, self.rows, self._tape())
+
+    def _tape(self) -> int:
+        """Its length, measured at a few draws, with room for loops that sometimes run longer."""
+        if vars(self).get("_measured", (None,))[0] != self.size:
+            engine, _ = self.at(self.prior.draw(16, np.random.default_rng(0)), cpu(1), "double")
+            engine.load_gradient(
+                self.source.gradient_library(cpu(1), self.entry), self.entry, self.rows, 1
+            )
+            engine.pull(_core.Array.current, self.size, None, False)
+            needed = int(engine.read(_core.Array.slopes, len(self.prior.names), 1).max())
+            self._measured = self.size, needed and 2 * needed + 256
+        return self._measured[1]
 
     def is_storable(self) -> bool:
         return isinstance(self.source, BuiltIn) and self.prior.is_storable
@@ -292,7 +325,7 @@ class OfUsersData(Compiled):
         return np.hstack(tables), dates
 
     def arrays(self) -> Arrays:
-        return arrays_of(self.prior)
+        return arrays_of(self)
 
 
 def labels_of(parts: list[Any], tables: list[Floats]) -> list[list[str]]:

@@ -1,6 +1,7 @@
 """The model contract: all that the sampler asks of a model."""
 
 import abc
+import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, Protocol
 
@@ -22,6 +23,7 @@ from .._reading.series import finite_table
 
 # Direct evaluations take this many parameter vectors at a time, which bounds their memory.
 CHUNK = 1 << 16
+LONG_ARRAY = 17
 Arrays = dict[str, tuple[tuple[str, ...], dict[str, list[Any]]]]
 
 
@@ -64,6 +66,9 @@ class Definition(abc.ABC):
     functions: tuple[str, ...] = ()
     precision = "double"
     warnings: tuple[str, ...] = ()
+    # By parameter: the name that the user's labels give it, and a label that is only printed.
+    renamed: Mapping[str, str] = {}
+    captions: Mapping[str, str] = {}
     # The most evaluations of one observation to spend on a requested error: a few minutes' worth.
     most_evaluations = 4 * 10**9
     # Whether the outcome is a return, so that a value at risk means something. None if unknown.
@@ -113,6 +118,53 @@ class Definition(abc.ABC):
                 cloud, row, engine.read(cloud, row, 1) + self.prior.host_log_density(natural)
             )
 
+    def why_no_gradient(self, with_prior: bool) -> str:
+        """Empty if the likelihood has one and, if asked, the prior too."""
+        return "its prior is too costly to difference" * (
+            with_prior and not self.prior.has_gradient
+        )
+
+    def load_gradient(self, engine: _core.Engine, device: Device) -> None:  # noqa: B027
+        """Gives the engine the kernel of the likelihood's gradient, if it is one."""
+
+    def likelihood_slopes(self, natural: Floats) -> Floats | None:
+        """The whole sample's gradient in these natural parameters, where no kernel gives it."""
+        return None
+
+    def host_slopes(self, engine: _core.Engine, with_prior: bool) -> Callable[[], None] | None:
+        """What adds the host's part to the engine's slopes."""
+        count, of_prior = len(self.prior.names), with_prior and self.prior.on_host
+
+        def add() -> None:
+            natural = engine.read(_core.Array.natural, 0, count)
+            slopes = self.likelihood_slopes(natural)
+            slopes = engine.read(_core.Array.slopes, 0, count) if slopes is None else slopes
+            engine.write(
+                _core.Array.slopes,
+                0,
+                slopes + self.prior.host_slopes(natural) if of_prior else slopes,
+            )
+
+        return add if of_prior or not self.suits_gpu() else None
+
+    def local_rows(self) -> np.ndarray:
+        """Which rows of theta belong to a long array, as group effects and latent states do."""
+        long = {name for name, shape in self.prior.shapes.items() if math.prod(shape) >= LONG_ARRAY}
+        return np.array([name.rpartition("[")[0] in long for name in self.prior.theta_names])
+
+    def theta_of_draws(self, draws: dict[str, Floats]) -> Floats:
+        """From draws by name, each with any leading axes, such as chain and draw."""
+        draws = {
+            name: draws[label] for name, label in self.renamed.items() if label in draws
+        } | draws
+        used = {
+            name: values
+            for name, values in draws.items()
+            if name in self.prior.shapes or name in self.prior.names
+        }
+        used = {k: v if k in self.prior.shapes else np.ravel(v) for k, v in used.items()}
+        return self.theta_rows(draws | used)
+
     def theta_rows(self, theta: Any) -> Floats:
         prior = self.prior
         by_name = isinstance(theta, Mapping | pd.DataFrame | pd.Series)
@@ -152,12 +204,12 @@ class Definition(abc.ABC):
         self, shape: _core.Shape, device: Device, key: int, order: list[int]
     ) -> _core.Engine:
         engine = open_engine(device, shape, key)
-        engine.set_prior(*self.prior.native(), order)
+        engine.set_prior(*self.prior.native, order)
         return engine
 
     def reported(self, natural: dict[str, Floats]) -> dict[str, Floats]:
         """The parameters as `moments` shows them."""
-        return natural
+        return {self.renamed.get(name, name): values for name, values in natural.items()}
 
     def as_drawn(self, natural: dict[str, Floats]) -> dict[str, Floats]:
         """The parameters as the user's prior names them."""
@@ -318,11 +370,16 @@ def rows_to_come(model: Definition, labels: list[list[str]], count: int, exog: A
     return np.column_stack([np.full((count, drawn), np.nan), given])
 
 
-def arrays_of(prior: Prior) -> Arrays:
+def arrays_of(model: Definition) -> Arrays:
     """A joint normal or a Dirichlet stays spread into scalars, since programs read it so."""
+    prior = model.prior
     spread = {name for t in prior.terms if t.family in (NORMAL, DIRICHLET) for name in t.names}
-    return {
-        name: (names, {f"{name}_dim_{i}": list(range(size)) for i, size in enumerate(shape)})
-        for name, shape in prior.shapes.items()
-        if not spread.intersection(names := element_names(name, shape))
-    }
+    found: Arrays = {}
+    for name, shape in prior.shapes.items():
+        if not spread.intersection(names := element_names(name, shape)):
+            axes: list[list[Any]] = [list(range(size)) for size in shape]
+            if names[0] in model.renamed:
+                names = tuple(model.renamed[element] for element in names)
+                axes = [[element[len(name) + 1 : -1] for element in names]]
+            found[name] = names, {f"{name}_dim_{i}": axis for i, axis in enumerate(axes)}
+    return found

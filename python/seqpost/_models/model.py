@@ -11,6 +11,7 @@ from .._ground.seeds import host_generator, resolve_seed, stream_key
 from .._ground.types import Floats
 from .._native.devices import choose_device
 from .._native.hardware import require_memory
+from . import gradients
 from .definition import CHUNK, Definition
 
 
@@ -61,6 +62,12 @@ class Model(abc.ABC):
         rows, where = model.theta_rows(theta), choose_device(device, threads, model.suits_gpu())
         found = model.log_likelihood(rows, self.size, where, model.resolve_precision(precision))
         return _as_given(found, theta)
+
+    def gradient(self, theta: Any, *, device: str = "auto", threads: int | None = None) -> Floats:
+        """The log likelihood's gradient on the sampler's scale, (n, k), at `theta` as above."""
+        model = self._definition
+        rows, where = model.theta_rows(theta), choose_device(device, threads, model.suits_gpu())
+        return _as_given(gradients.gradient(model, rows, where).T, theta)
 
     def simulate(
         self, theta: Any, *, seed: int | None = None, size: int | None = None, device: str = "auto"

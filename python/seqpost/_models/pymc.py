@@ -12,7 +12,7 @@ from .._ground.types import Floats
 from .._priors import audit
 from .._priors.prior import Prior
 from .._priors.terms import JOINT, Term
-from .definition import Arrays
+from .definition import LONG_ARRAY, Arrays
 from .model import Model
 from .pymc_priors import kind_of, missing_constant, refuse_what_has_no_evidence, unchecked
 from .python import InPython
@@ -154,27 +154,34 @@ class _Graph:
             "reported": model.replace_rvs_by_values(self.reported),
         }
         many, functions = pt.tensor("many", shape=(None, self.dims)), {}
+
+        def compiled(graphs: list[Any], of_slopes: bool) -> Any:
+            batched = vectorize_graph(graphs, {one: many})
+            if of_slopes:  # The particles are independent, so the sum's gradient is each one's own.
+                batched = [pt.grad(batched[0].sum(), many, disconnected_inputs="ignore")]
+            return pymc.compile([many], batched, mode=mode, on_unused_input="ignore")
+
         for role, graphs in outputs.items():
             graphs = [pt.as_tensor(g) for g in graph_replace(graphs, values, strict=False)]
             # Before vectorising, so that one particle's invalid arguments are its own affair.
             checks = in2out(local_check_parameter_to_ninf_switch)
             graphs = rewrite_graph(graphs, include=(), custom_rewrite=checks)
-            batched = vectorize_graph(graphs, {one: many})
-            functions[role] = functools.cache(
-                functools.partial(
-                    pymc.compile, [many], batched, mode=mode, on_unused_input="ignore"
-                )
-            )
+            functions[role] = functools.cache(functools.partial(compiled, graphs, False))
+            functions[f"{role} slopes"] = functools.cache(functools.partial(compiled, graphs, True))
         return functions
 
     def evaluate(self, role: str, theta: Floats) -> list[Floats]:
         """Each output at (n, dims) points, with the particles first."""
         function = self._functions[role]()
-        size = 1 if role in ("prior", "factors") or self.data is None else len(self.data)
+        size = 1 if role.startswith(("prior", "factors")) or self.data is None else len(self.data)
         most, blocks = max(_CALL_VALUES // size, 64), []
         for first in range(0, len(theta), most):
             block = np.ascontiguousarray(theta[first : first + most])
-            ranks = [rv.ndim for rv in self.reported] if role == "reported" else itertools.repeat(0)
+            ranks = (
+                [rv.ndim for rv in self.reported]
+                if role == "reported"
+                else itertools.repeat(int("slopes" in role))
+            )
             with np.errstate(all="ignore"):
                 found = zip(function(block), ranks, strict=False)
             blocks.append(
@@ -217,6 +224,35 @@ class _Graph:
     def logpdf(self, theta: Floats) -> Floats:
         return self.evaluate("prior", theta)[0]
 
+    def log_density_slopes(self, theta: Floats) -> Floats:
+        return self.evaluate("prior slopes", theta)[0]
+
+    def sizes(self) -> list[int]:
+        return list(map(math.prod, self._forward[1]))
+
+    def theta_of(self, draws: dict[str, Floats]) -> Floats:
+        """(dims, n), from draws of the free variables on their own scale."""
+        import pymc
+        import pytensor.tensor as pt
+        from pytensor.graph.replace import graph_replace
+
+        free = self.model.free_RVs
+        if missing := [rv.name for rv in free if rv.name not in draws]:
+            raise InputError(f"it has no value for {', '.join(missing)}")
+        given = [rv.type() for rv in free]
+        theta = graph_replace(self._forward[0], dict(zip(free, given, strict=True)), strict=False)
+        function = pymc.compile(given, pt.as_tensor(theta), on_unused_input="ignore")
+        shapes = [value.shape[1:] for value in self.evaluate("reported", np.zeros((1, self.dims)))]
+        try:
+            columns = [
+                np.reshape(draws[rv.name], (-1, *shape))
+                for rv, shape in zip(free, shapes, strict=False)
+            ]
+            with np.errstate(all="ignore"):
+                return np.array([function(*draw) for draw in zip(*columns, strict=True)]).T
+        except (TypeError, ValueError) as error:
+            raise InputError(f"its shapes are not the model's: {error}") from None
+
     def log_jacobian(self, theta: Floats) -> Floats:
         return self.evaluate("jacobian", theta)[0]
 
@@ -245,6 +281,30 @@ class _FromPyMC(InPython):
 
     def log_density(self, p: Any, start: int, stop: int) -> Floats:
         return self._graph.evaluate("likelihood", p["unconstrained"])[0]
+
+    def why_no_gradient(self, with_prior: bool) -> str:
+        try:
+            for role in ("likelihood slopes", "prior slopes")[: 1 + with_prior]:
+                self._graph.evaluate(role, np.zeros((1, self.prior.dims)))
+        except Exception as error:
+            return f"PyTensor cannot differentiate it ({type(error).__name__}: {error})"
+        return ""
+
+    def likelihood_slopes(self, natural: Floats) -> Floats:
+        groups = [
+            self._graph.evaluate("likelihood slopes", group.T)[0].T
+            for group in natural.swapaxes(0, 1)
+        ]
+        return np.stack(groups, axis=1)
+
+    def local_rows(self) -> np.ndarray:
+        return np.repeat(np.greater_equal(sizes := self._graph.sizes(), LONG_ARRAY), sizes)
+
+    def theta_of_draws(self, draws: dict[str, Floats]) -> Floats:
+        for name, (elements, _) in self._arrays.items():
+            if name not in draws and draws.keys() >= set(elements):
+                draws = draws | {name: np.stack([draws[element] for element in elements], axis=-1)}
+        return self._graph.theta_of(draws)
 
     def arrays(self) -> Arrays:
         return {name: array for name, array in self._arrays.items() if array[1]}

@@ -11,8 +11,9 @@ from .._ground.errors import InputError, whole_number
 from .._ground.seeds import host_generator
 from .._ground.types import Floats
 from .._native.hardware import Device
+from .._priors.names import by_element
 from .._priors.prior import Prior
-from .._priors.reading import read_terms
+from .._priors.reading import labelled_names, read_terms
 from .._reading.calendar import dates_of, require_time_order
 from .._reading.series import finite_table
 from .._reading.steps import gap_warnings
@@ -42,6 +43,8 @@ class PythonModel(Model):
             data before `start`, as (n, stop - start) or with a last axis of outcomes. It gives
             forecasts, for which `start` is `size`.
         data: the outcomes, so that `compare` can check that models explain the same ones.
+        gradient: `g(parameters)` gives the whole log likelihood's derivatives on the natural scale,
+            as a dict like `parameters`. A model with many parameters needs it to be quick.
     """
 
     __module__ = "seqpost"
@@ -58,15 +61,19 @@ class PythonModel(Model):
         name: str = "python_model",
         simulate: Callable[..., Any] | None = None,
         data: Any = None,
+        gradient: Callable[..., Any] | None = None,
     ) -> None:
         model = self._definition = InPython()
         model.name = str(name)
-        model.prior = Prior(read_terms(prior))
+        model.prior, model.renamed = Prior(read_terms(prior)), labelled_names(prior)
         model.size = whole_number("size", size, 1, 2**31 - 1)
         if not callable(log_density) or not (cdf is None or callable(cdf)):
             raise InputError("log_density and cdf must be functions of (parameters, start, stop)")
         if not (simulate is None or callable(simulate)):
             raise InputError("simulate must be a function of (parameters, start, stop, rng)")
+        if not (gradient is None or callable(gradient)):
+            raise InputError("gradient must be a function of (parameters)")
+        model.gradient = gradient
         model.log_density, model.cdf, model.simulate = log_density, cdf, simulate
         model.data = None if data is None else finite_table(data, "data")
         model.exchangeable = checked_blocks(exchangeable, model.prior.names)
@@ -82,13 +89,42 @@ class InPython(Definition):
     log_density: ByObservation
     cdf: ByObservation | None = None
     simulate: Callable[..., Any] | None = None
+    gradient: Callable[..., Any] | None = None
     data: Floats | None = None
+
+    def why_no_gradient(self, with_prior: bool) -> str:
+        if self.gradient is None:
+            return "it runs in Python, and was given no gradient="
+        return super().why_no_gradient(with_prior)
+
+    def likelihood_slopes(self, natural: Floats) -> Floats:
+        """A group at a time, so that batching cannot change a matrix product's bits."""
+        assert self.gradient
+        slopes, names = np.zeros(natural.shape), self.prior.names
+        for group in range(natural.shape[1]):
+            try:
+                with np.errstate(all="ignore"):
+                    given = self.gradient(self.prior.named(natural[:, group].copy()))
+                found = by_element(given, self.prior.shapes)
+                unknown = found.keys() - {*names, *self.prior.shapes}
+                for row, name in enumerate(names):
+                    slopes[row, group] = found.get(name, 0)
+            except Exception as error:
+                raise InputError(
+                    f"gradient(parameters) must return a dict of arrays shaped like the parameters, "
+                    f"but there was a {type(error).__name__}: {error}"
+                ) from error
+            if unknown:
+                raise InputError(
+                    f"gradient(parameters) names {', '.join(sorted(unknown))}, which the prior does not"
+                )
+        return slopes
 
     def observed(self) -> Floats | None:
         return self.data
 
     def arrays(self) -> Arrays:
-        return arrays_of(self.prior)
+        return arrays_of(self)
 
     def outcome_names(self) -> tuple[str, ...]:
         if self.simulate is None:

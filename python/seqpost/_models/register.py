@@ -16,7 +16,7 @@ from .._ground.types import Floats, PathLike
 from .._native.compiler import UserSource
 from .._native.hardware import cpu
 from .._priors.prior import Prior
-from .._priors.reading import overridden, read_terms
+from .._priors.reading import labelled_names, overridden, read_terms
 from .._priors.terms import Term, scalar
 from .._reading.calendar import require_time_order
 from .._reading.frames import as_pandas, column_names
@@ -39,6 +39,7 @@ class Registration:
     exchangeable: Any
     precision: str
     transform: bool
+    renamed: dict[str, str]
 
     def __call__(self, *data: Any, prior: Any = None, **named: Any) -> CompiledModel:
         given = dict(zip(self.data, data, strict=False))
@@ -126,6 +127,7 @@ class RegisteredModel(CompiledModel):
         model.options = reading_options(data[0])
         model.precision, model.data_names = kind.precision, kind.data
         model.prior = Prior(overridden(kind.terms, prior), kind.transform)
+        model.renamed = kind.renamed | labelled_names(prior)
         values = [finite_column(value, f"the constant {name}") for name, value in constants.items()]
         model.constants = tuple(np.concatenate([[], *values]).tolist())
         tables, dates = side_by_side(dict(zip(kind.data, data, strict=True)))
@@ -186,4 +188,5 @@ def register_model(
         checked_blocks(exchangeable, names),
         one_of("precision", precision, ("mixed", "double")),
         bool(transform),
+        labelled_names(prior),
     )

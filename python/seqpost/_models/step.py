@@ -1,6 +1,8 @@
 """Models written as one observation's update in NumPy, and compiled where that can be traced."""
 
+import contextlib
 import copy
+import dataclasses
 import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -12,26 +14,28 @@ from .._ground.seeds import digest
 from .._ground.types import Floats
 from .._native.compiler import UserSource
 from .._priors.prior import Prior
-from .._priors.reading import read_terms
+from .._priors.reading import labelled_names, read_terms
 from .._reading.calendar import require_time_order
 from .._reading.frames import as_pandas, column_names
 from .._reading.series import reading_options, side_by_side
 from .._reading.steps import gap_warnings
 from .._tracing.agreement import NUDGE, first_disagreement
-from .._tracing.nodes import BranchOnParticle, Untraceable
-from .._tracing.source import ENTRY, source_of
+from .._tracing.nodes import BranchOnParticle, TooLong, Untraceable
+from .._tracing.source import ENTRY, Written, source_of
 from .._tracing.standins import Swapper
 from .._tracing.stepper import Stepper, complaint, users_line
 from .._tracing.trace import trace
 from .compiled import OfUsersData, labels_of
-from .definition import Definition, checked_blocks, rows_to_come
+from .definition import Bands, Definition, checked_blocks, rows_to_come
 from .model import Model
 from .python import InPython
 
 _HOW_TO_SIMULATE = (
     "its step must return a distribution, such as stats.norm(mean, sd), for every row"
 )
-_MOST_CARRIED, _FEW_ROWS = 64, 200
+_MOST_CARRIED, _FEW_ROWS, _MOST_CAPTIONS = 64, 200, 60
+# Of a method, unrolled and with loops. Compiling takes about a second for each 300.
+_MOST_LINES = {False: 1000, True: 12_000}
 
 
 class StepModel(Model):
@@ -46,6 +50,7 @@ class StepModel(Model):
         step: `f(p, state, y)` returns `(log density, state)`. `p` maps names to (n,) arrays, with
             vectors as (n, k). In place of the log density it may return a frozen SciPy distribution
             or an `sp.MultivariateNormal` of the row's first values, which gives the PIT and forecasts.
+            A dict of named outputs may follow the state, for `fit.states()`.
         start: `f(p)` gives the first state: a number, an array, or a tuple of them.
         exog: a table of regressors, whose row is `step`'s fourth argument.
         exchangeable: sets of blocks of parameters that may trade places in the likelihood.
@@ -83,6 +88,7 @@ class StepModel(Model):
         plain.exchangeable = checked_blocks(exchangeable, plain.prior.names)
         one_of("precision", precision, ("mixed", "double"))
         theta, expected = plain.try_out()
+        plain.renamed, plain.captions = labelled_names(prior), _captions(plain, theta)
         plain.warnings = gap_warnings(dates) * bool(stepper.shapes)
         try:
             traced = _compiled(plain, theta, expected)
@@ -111,6 +117,11 @@ class _Traced(OfUsersData):
     how_to_simulate = _HOW_TO_SIMULATE
     # Without a distribution, nothing says which of a table's columns are the outcomes.
     is_declared: bool
+    # Kept only for its named outputs, since a user's function may not survive pickling.
+    stepper: Stepper | None = None
+
+    def hidden_states(self, theta: Floats) -> dict[str, Bands]:
+        return _outputs(self, theta)
 
     def observed(self) -> Floats | None:
         return super().observed() if self.is_declared else None
@@ -181,6 +192,12 @@ class _OnNumPy(InPython):
     def _cdf(self, p: Mapping[str, Floats], start: int, stop: int) -> Floats:
         return self._run(p, start, stop, True)
 
+    def hidden_states(self, theta: Floats) -> dict[str, Bands]:
+        return _outputs(self, theta)
+
+    def why_no_gradient(self, with_prior: bool) -> str:
+        return "its step runs on NumPy"
+
     def outcome_names(self) -> tuple[str, ...]:
         if not self.stepper.has_law:
             raise InputError(f"{self.name} cannot simulate: {_HOW_TO_SIMULATE}")
@@ -206,26 +223,76 @@ class _OnNumPy(InPython):
         return longer
 
 
+@np.errstate(all="ignore")
+def _captions(plain: _OnNumPy, theta: Floats) -> dict[str, str]:
+    """Names a vector's elements after the regressors, if each has no effect where its own is zero."""
+    prior, stepper, names = plain.prior, plain.stepper, plain.stepper.columns[-1]
+    if len(stepper.columns) < 2 or not 0 < len(names) <= _MOST_CAPTIONS:
+        return {}
+    natural = np.repeat(prior.constrain(theta[:, :1])[0], 2, axis=1)
+
+    def matters(element: str, column: int, value: float) -> bool:
+        rows, values = plain.rows[:2].copy(), natural.copy()
+        rows[:, stepper.width + column], values[prior.names.index(element), 1] = value, 0.123
+        try:
+            one, other = stepper.run(prior.named(values), 2, rows, None)[0]
+        except Exception:  # The step need not accept made-up rows.
+            return value == 0
+        return not np.array_equal(one, other)
+
+    found: dict[str, str] = {}
+    for array in (array for array, shape in prior.shapes.items() if shape == (len(names),)):
+        elements = {f"{array}[{i}]": f"{array}[{name}]" for i, name in enumerate(names)}
+        if all(matters(e, i, 1) and not matters(e, i, 0) for i, e in enumerate(elements)):
+            found |= elements
+    return found
+
+
+def _outputs(model: _Traced | _OnNumPy, theta: Floats) -> dict[str, Bands]:
+    """On NumPy, for a number of draws that no other axis has."""
+    if not (model.stepper and model.stepper.has_outputs):
+        return {}
+    taken = {n for shape in (*model.prior.shapes.values(), *model.stepper.shapes) for n in shape}
+    count = next(n for n in range(theta.shape[1], 0, -1) if n not in taken | {model.rows.shape[1]})
+    stepper = dataclasses.replace(model.stepper, step=Swapper(traced=False)(model.stepper.step))
+    found = stepper.outputs(model.natural(theta[:, :count]), count, model.rows)
+    return {name: Bands(values) for name, values in found.items()}
+
+
 def _as_traced(plain: _OnNumPy) -> _Traced:
     model = _Traced()
     model.name, model.prior, model.exchangeable = plain.name, plain.prior, plain.exchangeable
     model.outcomes, model.data_names = plain.stepper.outcome_names(), plain.data_names
     model.warnings, model.labels = plain.warnings, plain.labels
+    model.renamed, model.captions = plain.renamed, plain.captions
+    model.stepper = plain.stepper if plain.stepper.has_outputs else None
     model.is_declared = bool(plain.stepper.outcomes) or plain.stepper.width == 1
     model.set_data(plain.rows, plain.dates)
     return model
 
 
-def _compiled(plain: _OnNumPy, theta: Floats, expected: Floats) -> _Traced:
-    prior, model = plain.prior, _as_traced(plain)
+def _written(plain: _OnNumPy) -> Written:
+    """Unrolled, which runs quickest, unless that would be slow to compile."""
+    prior = plain.prior
+
+    def attempt(loops: bool) -> Written:
+        found = trace(plain.stepper, len(prior.names), plain.rows.shape[1], prior.named, loops)
+        return source_of(found, prior.names, _MOST_LINES[loops])
+
     try:
-        found = trace(plain.stepper, len(prior.names), plain.rows.shape[1], prior.named)
+        with contextlib.suppress(TooLong):
+            return attempt(False)
+        return attempt(True)
     except BranchOnParticle as error:
         raise complaint(error) from None
     except Exception as error:
         what = str(error) if isinstance(error, Untraceable) else f"tracing it raised {error!r}"
         raise Untraceable(f"{what} ({users_line(error)})") from None
-    model.source = UserSource((f"{plain.name}.cu",), (source_of(found, prior.names),))
+
+
+def _compiled(plain: _OnNumPy, theta: Floats, expected: Floats) -> _Traced:
+    model, (text, tables) = _as_traced(plain), _written(plain)
+    model.source, model.tables = UserSource((f"{plain.name}.cu",), (text,)), tables
     try:
         model.description()
     except InputError as error:

@@ -1,9 +1,13 @@
 """Compiles a .cu file at first use, and keeps the result."""
 
+import contextlib
 import dataclasses
 import functools
 import re
+import sys
 import tempfile
+import threading
+from collections.abc import Iterator
 from pathlib import Path
 
 from .. import _core
@@ -18,6 +22,19 @@ from .hardware import KERNELS, Device
 _LOCAL_INCLUDE = re.compile(r'^([ \t]*#[ \t]*include[ \t]*)"([^"\n]+)"', re.MULTILINE)
 # What each compile that has failed in this process said, so that it is not tried at every call.
 _complaints: dict[Path, str] = {}
+_PATIENCE = 2.0
+
+
+@contextlib.contextmanager
+def _announced(name: str) -> Iterator[None]:
+    """A long silence looks like a hang."""
+    line = f"seqpost: compiling {name}, which is done once and cached"
+    timer = threading.Timer(_PATIENCE, print, [line], {"file": sys.stderr, "flush": True})
+    timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,6 +79,10 @@ class UserSource:
                 raise InputError(f"{self.paths[0]} does not compile:\n{self._errors(complaint)}")
         raise DeviceError(f"{toolchains.how_to_get_one(device)}\n{self._errors(complaints[0][1])}")
 
+    def gradient_library(self, device: Device, entry: str) -> str:
+        first = f"#define SEQPOST_GRADIENT\n#line 1\n{self.texts[0]}"
+        return UserSource(self.paths, (first, *self.texts[1:])).library(device, entry)
+
     def _place(self, tools: toolchains.Toolchain, device: Device, entry: str) -> Path:
         key = digest(entry, self.texts, _headers_digest(), tools.identity)
         return cache.folder() / f"{entry}-{key[:24]}.{device.suffix}"
@@ -76,7 +97,9 @@ class UserSource:
             work = Path(folder)
             for number, text in enumerate(self.texts):
                 (work / f"{number}.cu").write_text(text + "\n", encoding="utf-8")
-            if (complaint := tools.compile(work, f"-DSEQPOST_ONLY={entry}")) is None:
+            with _announced(Path(self.paths[0]).name):
+                complaint = tools.compile(work, f"-DSEQPOST_ONLY={entry}")
+            if complaint is None:
                 cache.keep(built, (work / "out").read_bytes())
         return complaint
 
@@ -121,13 +144,20 @@ def shipped_kernels(stem: str, device: Device, entry: str = "") -> str:
 
 def variant_kernels(stem: str, device: Device, entry: str) -> str:
     """For an entry such as switching_2_0, which is that file's Switching<T, 2, 0>."""
+    if (source := built_in_source(stem, entry)) is _own_source(f"models/{stem}.cu"):
+        return shipped_kernels(stem, device, entry)
+    return source.library(device, entry)
+
+
+def built_in_source(stem: str, entry: str) -> UserSource:
+    """With this entry exported."""
+    source = _own_source(f"models/{stem}.cu")
+    if re.search(rf"\({re.escape(entry)},", source.texts[0]):
+        return source
     if not re.fullmatch(rf"{stem}(_[0-9]{{1,3}})+", entry):
         raise InputError(f"there is no model {entry!r}")
-    source = _own_source(f"models/{stem}.cu")
-    if f"SEQPOST_MODEL({entry}," in source.texts[0]:
-        return shipped_kernels(stem, device, entry)
     export = f"SEQPOST_MODEL({entry}, {stem.title()}<{', '.join(['T', *entry.split('_')[1:]])}>)"
-    return UserSource(source.paths, (f"{source.texts[0]}{export}\n",)).library(device, entry)
+    return UserSource(source.paths, (f"{source.texts[0]}{export}\n", *source.texts[1:]))
 
 
 @functools.cache

@@ -8,6 +8,7 @@ import numpy as np
 
 from .. import _core
 from .._ground.types import Floats
+from .names import Parameters
 from .terms import Term
 
 # The natural parameters by name: each (n,).
@@ -57,6 +58,7 @@ class Factor(abc.ABC):
     parents: tuple[str, ...] = ()
     # Whether its draws were held to its density before it came here.
     is_tested = False
+    has_own_slopes = False
 
     def __init__(self, term: Term) -> None:
         self.term, self.theta_names = term, term.names
@@ -77,6 +79,23 @@ class Factor(abc.ABC):
 
     def host_log_density(self, known: Known) -> Floats | float:
         return 0.0
+
+    @property
+    def reads(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys((*self.term.names, *self.parents)))
+
+    def host_slopes(self, known: Parameters) -> dict[str, Floats]:
+        """Of `host_log_density`, in each parameter that it reads, by central differences."""
+        slopes = {}
+        for name in self.reads:
+            middle = known[name]
+            step = 1e-6 * np.where(middle == 0, 1e-3, abs(middle))
+            up, down = (
+                self.host_log_density(known.having(name, middle + side * step)) for side in (1, -1)
+            )
+            slopes[name] = (up - down) / (2 * step)
+            known.having(name, middle)
+        return slopes
 
     def own_log_density(self, theta: Floats, known: Known) -> Floats:
         """Of its theta given its parents, where the host evaluates it."""

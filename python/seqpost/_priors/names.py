@@ -57,6 +57,12 @@ class Parameters(dict[str, Any]):
             self._arrays[name] = np.stack(parts, axis=-1).reshape(-1, *self._shapes[name])
         return self._arrays[name]
 
+    def having(self, name: str, values: Any) -> "Parameters":
+        """Itself, with one parameter changed."""
+        self[name] = values
+        self._arrays.pop(name.partition("[")[0], None)
+        return self
+
     def __contains__(self, name: object) -> bool:
         return super().__contains__(name) or name in self._shapes
 
@@ -72,3 +78,7 @@ def by_element(given: Any, shapes: Shapes) -> dict[str, Floats]:
             columns = values.reshape(-1, int(np.prod(shape))).T
             found |= dict(zip(element_names(name, shape), columns, strict=True))
     return found
+
+
+def listed(names: list[str], most: int) -> str:
+    return ", ".join(names[:most]) + f" and {len(names) - most:,} more" * (len(names) > most)

@@ -16,6 +16,7 @@ from .._native.devices import open_engine
 from .._native.hardware import cpu
 from . import audit
 from . import terms as kinds
+from .correlated import Correlated
 from .factor import AS_DRAWN, Factor, Program
 from .linked import Ordered, scalar_factor
 from .matrices import Matrix
@@ -26,6 +27,7 @@ from .vectors import Dirichlet, Joint, Normal
 
 # Sets of blocks of parameter names. The blocks in a set may trade places in the likelihood.
 Exchangeable = Sequence[Sequence[Sequence[str]]]
+_MOST_DIFFERENCES = 2000
 
 
 def _factor(term: Term, transformed: bool, earlier: tuple[str, ...]) -> Factor:
@@ -36,6 +38,8 @@ def _factor(term: Term, transformed: bool, earlier: tuple[str, ...]) -> Factor:
             return Dirichlet(term)
         case kinds.JOINT:
             return Joint(term, transformed)
+        case kinds.CORRELATED:
+            return Correlated(term)
         case kinds.ORDERED:
             return Ordered(term, transformed, earlier)
         case kinds.CORRELATION | kinds.COVARIANCE:
@@ -119,7 +123,7 @@ class Prior:
         """The rows of natural parameters, and the kernels' part of the log prior."""
         shape = _core.Shape(1, 0, theta.shape[1], self.dims, len(self.names), 0, 0, False)
         engine, current = open_engine(cpu(1), shape, 0), _core.Array.current
-        engine.set_prior(*self.native(), [])
+        engine.set_prior(*self.native, [])
         engine.write(current, 0, theta[:, None])
         engine.constrain(current, True)
         natural = engine.read(_core.Array.natural, 0, len(self.names))[:, 0]
@@ -156,6 +160,27 @@ class Prior:
                 total += np.where(density < np.inf, density, -np.inf)
         return total.reshape(natural.shape[1:])
 
+    @property
+    def has_gradient(self) -> bool:
+        """The host's part is found by differences, which take two evaluations for each parameter read."""
+        return (
+            sum(len(f.reads) for f in self._factors if f.on_host and not f.has_own_slopes)
+            <= _MOST_DIFFERENCES
+        )
+
+    def host_slopes(self, natural: Floats) -> Floats:
+        """The gradient of `host_log_density` in the natural parameters."""
+        flat, rows = (
+            natural.reshape(len(natural), -1),
+            {name: i for i, name in enumerate(self.names)},
+        )
+        known, slopes = self.named(flat), np.zeros(flat.shape)
+        with np.errstate(all="ignore"):
+            for factor in self._factors:
+                for name, slope in factor.host_slopes(known).items() if factor.on_host else ():
+                    slopes[rows[name]] += slope
+        return slopes.reshape(natural.shape)
+
     @functools.cached_property
     def fault(self) -> str | None:
         """Why log ML would be wrong under this prior. The native families need no test."""
@@ -182,13 +207,17 @@ class Prior:
         theta[self._rows(factor)] = values
         return factor.own_log_density(values, self.named(self.constrain(theta)[0]))
 
-    def native(self) -> tuple[list[Any], list[float]]:
+    @functools.cached_property
+    def native(self) -> tuple[list[Any], Floats]:
         """The terms and the table of numbers that the kernels read."""
         program = Program({name: row for row, name in enumerate(self.names)}, self._theta_rows)
         for generation in self._generations:
             for factor in generation:
                 factor.compile(program)
-        return program.terms, program.table
+        return program.terms, np.array(program.table, float)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "native"}
 
     def symmetries(self, declared: Exchangeable) -> list[np.ndarray]:
         """Theta's rows, (blocks, block size), for each set whose blocks have identical priors."""

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from .._ground.errors import InputError
-from .dist import LKJ, Dist
+from .dist import LKJ, NORMAL_ARRAYS, Dist
 from .names import array_shapes, element_names, require_few
 from .terms import (
+    CORRELATED,
     CORRELATION,
     COVARIANCE,
     CUSTOM,
@@ -48,6 +49,15 @@ def read_terms(prior: Any) -> list[Term]:
         return array_shapes(names).get(name, ())
 
     return [term for key in prior for term in terms_of(key)]
+
+
+def labelled_names(prior: Any) -> dict[str, str]:
+    """From b[0] to b[age], for each vector that was given labels."""
+    return {
+        f"{key}[{i}]": f"{key}[{label}]"
+        for key, law in (prior.items() if isinstance(prior, Mapping) else ())
+        for i, label in enumerate((isinstance(law, Dist) and law.labels) or ())
+    }
 
 
 def read_term(key: Key, distribution: Any) -> Term:
@@ -113,6 +123,8 @@ def _read(key: Key, distribution: Any, shape_of: ShapeOf) -> list[Term]:
         given = {"df": float(distribution.df), "scale": scale.tolist(), "inverse": kind[0] == "i"}
         return [Term(_spread(key, scale.shape), COVARIANCE, given)]
     distribution = _as_dist(key, distribution)
+    if isinstance(distribution, Dist) and distribution.family in NORMAL_ARRAYS:
+        return [_correlated(key, distribution, shape_of)]
     if isinstance(distribution, Dist):
         return _elements(key, distribution, shape_of)
     return [_own(key, distribution)]
@@ -154,12 +166,67 @@ def _as_dist(key: Key, distribution: Any) -> Any:
     return distribution
 
 
-def _elements(key: Key, dist: Dist, shape_of: ShapeOf) -> list[Term]:
-    def as_array(value: Any) -> np.ndarray:
-        if isinstance(value, str):
-            return np.array(element_names(value, shape_of(value)), object).reshape(shape_of(value))
-        return np.array(value if callable(value) else np.asarray(value, object), object)
+def _as_array(shape_of: ShapeOf, value: Any) -> np.ndarray:
+    if isinstance(value, str):
+        return np.array(element_names(value, shape_of(value)), object).reshape(shape_of(value))
+    return np.array(value if callable(value) else np.asarray(value, object), object)
 
+
+def _entries(key: Key, array: np.ndarray) -> list[Any]:
+    try:
+        found = [entry if isinstance(entry, str) else float(entry) for entry in array.flat]
+    except TypeError:
+        found = [math.nan]
+    if not all(isinstance(entry, str) or math.isfinite(entry) for entry in found):
+        raise InputError(
+            f"the arguments of the prior of {key} must be finite numbers or parameters' names"
+        )
+    return found
+
+
+def _correlated(key: Key, dist: Dist, shape_of: ShapeOf) -> Term:
+    """A multivariate normal with more axes is a stack of independent vectors."""
+    if dist.ordered or (dist.lower, dist.upper) != (-math.inf, math.inf):
+        raise InputError(
+            f"the prior of {key} is multivariate, so it cannot be ordered or truncated"
+        )
+    given = {k: _as_array(shape_of, v) for k, v in dist.arguments.items() if v is not None}
+    squares = {"rows": given.get("rowcov"), "columns": given.get("colcov", given.get("cov"))}
+    for square in squares.values():
+        if square is None:
+            continue
+        if square.ndim != 2 or len(square) != square.shape[1]:
+            raise InputError(
+                f"a covariance of {key} must be a square matrix or its name, not {square.shape}"
+            )
+        if not isinstance((entries := _entries(key, square))[0], str):
+            matrix = np.reshape(entries, square.shape)
+            if not np.allclose(matrix, matrix.T) or np.linalg.eigvalsh(matrix)[0] <= 0:
+                raise InputError(f"a covariance of {key} is not symmetric and positive definite")
+    rows, columns = (1 if square is None else len(square) for square in squares.values())
+    least = (rows, columns) if dist.family == "matrix_normal" else (columns,)
+    parts = {"mean": given.get("mean", np.zeros(())), "scale": given["scale"]}
+    try:
+        shape = dist.shape or np.broadcast_shapes(least, *(part.shape for part in parts.values()))
+        require_few(key, shape)
+        np.broadcast_to(np.empty(least), shape)
+        arguments = {k: _entries(key, np.broadcast_to(part, shape)) for k, part in parts.items()}
+        flat = [math.prod(shape[:-1]), shape[-1]]
+        if any(s is not None and len(s) != n for s, n in zip(squares.values(), flat, strict=True)):
+            raise ValueError
+    except InputError:
+        raise
+    except ValueError:
+        shapes = ", ".join(f"{name} {array.shape}" for name, array in given.items())
+        raise InputError(
+            f"the prior of {key} has arguments of other shapes than its own: {shapes}"
+        ) from None
+    named = {k: None if square is None else _entries(key, square) for k, square in squares.items()}
+    return Term(_spread(key, shape), CORRELATED, {"shape": flat, **arguments, **named})
+
+
+def _elements(key: Key, dist: Dist, shape_of: ShapeOf) -> list[Term]:
+    as_array = functools.partial(_as_array, shape_of)
     given = dist.arguments | {"lower": dist.lower, "upper": dist.upper}
     try:
         arrays = {name: as_array(value) for name, value in given.items()}

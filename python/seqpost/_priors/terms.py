@@ -21,7 +21,9 @@ LINKED = "linked"
 # The scalar terms in `parts`, restricted to increasing values.
 ORDERED = "ordered"
 CORRELATION, COVARIANCE = "correlation", "covariance"
-_OF_SEVERAL = (NORMAL, DIRICHLET, JOINT, ORDERED, CORRELATION, COVARIANCE)
+# A normal array, whose mean and covariances may be other parameters.
+CORRELATED = "correlated"
+_OF_SEVERAL = (CORRELATED, NORMAL, DIRICHLET, JOINT, ORDERED, CORRELATION, COVARIANCE)
 
 # The default priors' families, on their standard scale. Knowing these here spares a run with a
 # default prior the second and the 50 MB that importing scipy.stats takes.

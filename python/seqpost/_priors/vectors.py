@@ -10,6 +10,7 @@ from .._core import Family
 from .._ground.errors import InputError
 from .._ground.types import Floats
 from .factor import AS_DRAWN, Factor, Known, Program
+from .names import Parameters
 from .scalar import ScalarPrior, log_gamma_draws
 from .terms import CUSTOM, Term
 
@@ -94,6 +95,7 @@ class Joint(Factor):
         super().__init__(term)
         self._shape = tuple(term.arguments["shape"])
         self.is_tested = getattr(term.custom, "is_tested", False)
+        self.has_own_slopes = hasattr(term.custom, "log_density_slopes")
         stated = getattr(term.custom, "support", (-math.inf, math.inf))
         ends = stated() if callable(stated) else stated
         lower, upper = (np.broadcast_to(end, self._shape).ravel() for end in ends)
@@ -146,3 +148,9 @@ class Joint(Factor):
                 f"not ({len(x)},)"
             )
         return np.asarray(found, dtype=float).ravel()
+
+    def host_slopes(self, known: Parameters) -> dict[str, Floats]:
+        if not self.has_own_slopes:
+            return super().host_slopes(known)
+        x = np.stack([known[name] for name in self.term.names], axis=-1)
+        return dict(zip(self.term.names, self.term.custom.log_density_slopes(x).T, strict=True))

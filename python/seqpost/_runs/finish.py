@@ -9,13 +9,13 @@ from collections.abc import Callable
 import numpy as np
 
 from .._algorithm.job import Job
-from .._algorithm.plan import Plan, Proposal, pack_proposals, unpack_proposals
+from .._algorithm.plan import Frozen, Plan, pack_proposals, unpack_proposals
 from .._algorithm.population import Batch, Population, Weights
 from .._algorithm.results import Results, as_estimates
 from .._ground.check import Check
 from .._ground.estimate import Estimate
 from .._ground.types import Tree
-from .._importance import annealing, estimates, estimating, freezing
+from .._importance import annealing, chains, estimates, estimating, freezing
 from .._importance.learning import AT_A_DATE_OF_INTEREST, Learner, along_the_record, record_dates
 from .._importance.weights import largest, pareto_k, tail_length
 from .._native.hardware import Device
@@ -28,6 +28,8 @@ _RECORD_GROUPS, _RECORD_PARTICLES = 32, 4096
 
 def learnt(job: Job, plan: Plan, device: Device, observers: Observers, first: int = 0) -> Plan:
     """The plan, with a frozen proposal at each date from `first` on that has none and needs one."""
+    if plan.by_flow:
+        return _with_transports(job, plan, device, observers)
     learner, size = Learner(job, plan, device), job.model.size
     saved = unpack_proposals(observers.state["learnt"]) if "learnt" in observers.state else ()
     found = {proposal.count: proposal for proposal in saved or plan.proposals}
@@ -65,6 +67,23 @@ def learnt(job: Job, plan: Plan, device: Device, observers: Observers, first: in
     return dataclasses.replace(plan, proposals=tuple(found[count] for count in sorted(found)))
 
 
+def _with_transports(job: Job, plan: Plan, device: Device, observers: Observers) -> Plan:
+    found, dates = (
+        {one.count: one for one in plan.transports},
+        freezing.dates_of_interest(job, plan),
+    )
+    for number, count in enumerate(dates):
+
+        def show(share: float, done: int = number) -> None:
+            observers.show("learning", (done + share) / len(dates), "")
+
+        if count not in found:
+            transport = chains.transport_at(job, count, device, show)
+            found[count] = transport._replace(rounds=freezing.transport_rounds(job, transport))
+    observers.show("learning", 1.0, "")
+    return dataclasses.replace(plan, transports=tuple(found[count] for count in sorted(found)))
+
+
 def _task(
     work: Callable[[Population], Tree],
     job: Job,
@@ -96,7 +115,7 @@ class Estimation:
         dates, size = freezing.dates_of_interest(job, plan), job.model.size
         proposals = [
             one._replace(rounds=freezing.rounds_for(job, one))
-            for one in plan.proposals
+            for one in plan.frozen
             if one.count in dates and one.count > first
         ]
         costs = [one.count * one.rounds * (one.steps + 1) for one in proposals]
@@ -109,7 +128,7 @@ class Estimation:
                 estimates.log_ml(drawn),
                 proposal.rounds * job.groups * job.particles,
             )
-            smc = simulated.estimate("log_ml_smc") if count == size else None
+            smc = simulated.estimate("log_ml_smc") if count == size and plan.has_simulator else None
             checks += estimates.checks_at(proposal, drawn, draws, smc)
             if "moments" in drawn["by_group"]:
                 table = estimates.moments_table(drawn, job.particles)
@@ -129,7 +148,10 @@ class Estimation:
         score = estimates.difference(log_ml, early) if early else log_ml
         return dataclasses.replace(
             simulated,
-            estimates=as_estimates(log_ml, score, simulated.estimate("log_ml_smc")),
+            estimates=as_estimates(log_ml, score, smc or log_ml),
+            device=simulated.device
+            if plan.has_simulator
+            else drawn.get("device", simulated.device),
             group_evidence=estimates.group_log_ml(drawn),
             pareto_k=pareto_k(drawn["tail"]),
             draws=draws,
@@ -149,7 +171,7 @@ class Estimation:
         starts = [begin for _, begin, _ in annealing.stretches(proposals, first, job.model.size)]
         return estimates.record(Weights(*drawn["by_group"]["weights"]), first, starts, known)
 
-    def _at(self, proposal: Proposal, cost: float) -> Tree:
+    def _at(self, proposal: Frozen, cost: float) -> Tree:
         job, total = self.job, self.job.groups * self.job.particles
         # Only each particle's largest weight is kept, so the tail is a small share of those.
         tail = min(tail_length(proposal.rounds * total), total // 5 + 1)
@@ -188,6 +210,7 @@ class Estimation:
             if tail:
                 part["tail"] = largest(np.append(part["tail"], found["tail"]), tail)
             part |= {"added": here.stop, "names": found.get("names", [])}
+            part |= {"device": found["device"]} if "device" in found else {}
             done = self._done + cost * here.stop / job.groups
             self.observers.show("estimating", 0.99 * done / self._whole, "")
             self.observers.offer(lambda: self.observers.state)

@@ -12,13 +12,14 @@ from .._algorithm.job import ADAPTIVE_PASS, REPLAY_PASS, Job
 from .._algorithm.plan import Cycle, Plan, Position, Step
 from .._algorithm.policies import Adaptive, Replay
 from .._algorithm.population import Batch
-from .._algorithm.results import Results, build_results
+from .._algorithm.results import Results, build_results, without_simulator
 from .._algorithm.simulator import Run
 from .._algorithm.totals import Totals
+from .._ground.errors import InputError
 from .._ground.estimate import Estimate
 from .._ground.settings import Settings
 from .._ground.types import Floats, Tree
-from .._importance.freezing import is_frozen, usual_rounds
+from .._importance.freezing import dates_of_interest, is_frozen, usual_rounds
 from .._importance.learning import AT_A_DATE_OF_INTEREST, Learner
 from .._models.identity import identity
 from .._native.hardware import Device, cpu
@@ -28,6 +29,7 @@ from .workers import LocalWorkers, Observers, Watcher, Workers
 
 # The first pass draws about this many particles between two checkpoints, on a CPU.
 _BATCH_PARTICLES = 1 << 13
+_MOST_RECORD_DIMS = 400
 
 
 def both_passes(
@@ -87,8 +89,9 @@ def rough_posterior(job: Job, device: Device | None = None) -> Floats:
 def local_estimation(
     job: Job, simulated: Results, device: Device, observers: Observers
 ) -> Estimation:
+    workers = LocalWorkers([device])
     size = job.groups if device.is_gpu else max(_BATCH_PARTICLES // job.particles, 1)
-    return Estimation(job, simulated, LocalWorkers([device]), observers, size)
+    return Estimation(job, simulated, workers, observers, min(size, workers.batch_size(job)))
 
 
 def adaptive_pass(job: Job, plan: Plan, device: Device, observers: Observers) -> Results:
@@ -115,6 +118,8 @@ def _guided(job: Job, plan: Plan, device: Device, observers: Observers) -> Resul
         _show(observers, "adapting", run, 0, 1)
         observers.offer(lambda: {"run": run.to_tree()})
 
+    if not plan.has_simulator:
+        return without_simulator(job, plan, dates_of_interest(job, plan), ADAPTIVE_PASS, device)
     saved = observers.state.pop("run", None)
     shape = saved["log_weights"].shape if saved else plan.guide or (job.groups, job.particles)
     batch = Batch(job.seed, ADAPTIVE_PASS, 0, shape[0], shape[1])
@@ -134,8 +139,20 @@ def _guided(job: Job, plan: Plan, device: Device, observers: Observers) -> Resul
 
 
 def with_record(job: Job, quick: Results, device: Device) -> Results:
-    """The predictive record that a regression's quick route left out, up to the same log ML."""
+    """The predictive record that a quick route left out, up to the same log ML."""
     plan = dataclasses.replace(quick.plan, tempering="data")
+    if plan.by_flow:
+        if job.model.prior.dims > _MOST_RECORD_DIMS:
+            raise InputError(
+                f"a predictive record takes a dense proposal at many dates, so it is limited to "
+                f"{_MOST_RECORD_DIMS} parameters, and this model has {job.model.prior.dims:,}. "
+                "burn_in= still gives a log score"
+            )
+        plan = dataclasses.replace(plan, by_flow=False, from_draws=False)
+        small = dataclasses.replace(job, burn_in=None)
+        plan = simulate(
+            small, plan, Batch(job.seed, ADAPTIVE_PASS, 0, 8, 512), device, None, lambda run: None
+        ).plan
     results = dataclasses.replace(quick, plan=learnt(job, plan, device, Observers()))
     known = {0: Estimate(0.0, 0.0, job.groups), quick.size: quick.estimate("log_ml")}
     table, check = local_estimation(job, results, device, Observers()).record(0, known)
@@ -156,7 +173,7 @@ def replay_pass(
     job: Job, plan: Plan, workers: Workers, observers: Observers, batch_groups: int | None
 ) -> Results:
     started = time.perf_counter()
-    if job.burn_in and plan.tempering != plan.settings.tempering:
+    if job.burn_in and plan.tempering != plan.settings.tempering and plan.has_simulator:
         # The quick route has no log score, so the design that has one is made first.
         counts = (job.model.size,)
         in_order = Plan(plan.model, plan.settings, "data", counts, counts, plan.guide)
@@ -166,7 +183,10 @@ def replay_pass(
         # A design from an update or in an earlier format, or one made for another burn-in.
         plan = workers.alone(learnt, job, plan, Observers())
     small = job.resized(*plan.guide) if plan.guide and not job.sized else job
-    results = _replay(small, plan, workers, observers, batch_groups)
+    if plan.has_simulator:
+        results = _replay(small, plan, workers, observers, batch_groups)
+    else:
+        results = without_simulator(job, plan, dates_of_interest(job, plan), REPLAY_PASS, cpu())
     if plan.settings.evidence:
         results = Estimation(job, results, workers, observers, batch_groups).results()
     return dataclasses.replace(results, seconds=time.perf_counter() - started)

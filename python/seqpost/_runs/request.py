@@ -12,6 +12,9 @@ from .._models.definition import Definition
 from .._models.identity import difference, identity
 from .._reading.calendar import count_through
 
+# From so many parameters on, a dense mixture fits badly and slowly.
+_LARGE = 64
+
 
 def checked_functions(functions: Any) -> Functions:
     functions = {} if functions is None else functions
@@ -57,7 +60,28 @@ def guide_for(job: Job, settings: Settings) -> tuple[int, ...]:
     return 8, 256 if job.model.prior.dims <= 16 else 512
 
 
-def new_plan(job: Job, settings: Settings, dates: set[int]) -> Plan:
+def suits_a_flow(job: Job, settings: Settings, dates: set[int]) -> bool:
+    """Whether it has many parameters, most of them in long arrays, and a gradient to follow."""
+    model, prior = job.model, job.model.prior
+    if not settings.evidence or prior.dims < _LARGE or model.local_rows().mean() < 0.5:
+        return False
+    # Hamiltonian moves cannot follow a wall, and a Python gradient is of the whole sample.
+    has_walls = not prior.transformed or prior.symmetries(model.exchangeable)
+    is_partial = (job.burn_in or dates - {model.size}) and not model.suits_gpu()
+    return not (has_walls or is_partial or model.has_one_peak() or model.why_no_gradient(True))
+
+
+def sized_for_a_flow(job: Job) -> Job:
+    """Each draw is dear and large, so there are fewer."""
+    dims = job.model.prior.dims
+    return job.resized(job.groups, 256 if dims <= 128 else 128 if dims <= 512 else 64)
+
+
+def new_plan(job: Job, settings: Settings, dates: set[int], by_flow: bool = False) -> Plan:
+    if by_flow or job.start is not None:
+        ends = tuple(sorted(dates | {job.model.size}))
+        known, is_given = identity(job.model), job.start is not None
+        return Plan(known, settings, "power", ends, ends, by_flow=by_flow, from_draws=is_given)
     wants_record = job.model.is_ordered() or job.burn_in or dates
     tempering = settings.tempering if wants_record or not settings.evidence else "power"
     dates = dates | {job.model.size}

@@ -27,7 +27,7 @@ from .._reading.returns import read_returns
 from .finish import learnt
 from .fitted import Fitted
 from .memory import device_for, population_for
-from .passes import local_estimation, simulate, totals_for
+from .passes import adaptive_pass, local_estimation, simulate, totals_for
 from .request import checked_functions
 from .workers import Observers
 
@@ -61,6 +61,8 @@ def updated(fit: Fitted, new: Any, functions: Any, device: str, threads: int | N
 def _continued(job: Job, old: Results, device: Device) -> Results:
     started, stops = time.perf_counter(), (*old.plan.stops, job.model.size)
     plan = dataclasses.replace(old.plan, model=identity(job.model), stops=stops, origin="")
+    if not plan.has_simulator:
+        return _afresh(job, old, plan, device)
     if not plan.settings.evidence:
         new = _simulated(job, old, plan, device, job.groups, job.particles)
         by_group = old.group_log_ml + new.group_log_ml, old.group_log_score + new.group_log_score
@@ -82,6 +84,16 @@ def _continued(job: Job, old: Results, device: Device) -> Results:
         steps=_joined(old.steps, new.steps) if len(new.steps["acceptance"]) else old.steps,
         reports={key: old.reports[key] for key in map(str, plan.dates)} | new.reports,
         seconds=time.perf_counter() - started,
+    )
+
+
+def _afresh(job: Job, old: Results, plan: Plan, device: Device) -> Results:
+    """With no simulator to carry on, the old particles are the draws that it learns from."""
+    dims = job.model.prior.dims
+    job = dataclasses.replace(job, start=old.cloud[:dims].reshape(dims, -1))
+    dates = (*plan.dates, job.model.size)
+    return adaptive_pass(
+        job, dataclasses.replace(plan, dates=dates, stops=dates), device, Observers()
     )
 
 

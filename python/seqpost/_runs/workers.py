@@ -15,6 +15,8 @@ from .memory import groups_that_fit
 
 # Past this many particles a CPU gains nothing from a larger batch, and memory keeps growing.
 _CPU_BATCH_PARTICLES = 1 << 16
+# With many parameters a batch is smaller, to stay in the cache, but each thread still gets two tiles.
+_CPU_BATCH_VALUES, _TILE = 1 << 19, 64
 
 Watcher = Callable[[Run], None]
 # A pure function of the job, the plan and the batch. A replay can also resume, and be watched.
@@ -83,7 +85,8 @@ class LocalWorkers:
         for device in self._devices:
             size = min(size, groups_that_fit(job, device) // 2, (1 << 30) // (job.particles + 64))
             if not device.is_gpu:
-                size = min(size, _CPU_BATCH_PARTICLES // job.particles)
+                cached = max(_CPU_BATCH_VALUES // job.model.prior.dims, _TILE * 2 * device.threads)
+                size = min(size, min(cached, _CPU_BATCH_PARTICLES) // job.particles)
         return max(size, 1)
 
     def share(

@@ -6,11 +6,12 @@ import pandas as pd
 from .._algorithm.plan import Plan
 from .._algorithm.results import Results
 from .._ground.errors import InputError
-from .._ground.types import PathLike, Tree
+from .._ground.types import Floats, PathLike, Tree
 from .._library import BUILT_IN
 from .._models.compiled import Compiled, rebuilt
 from .._models.identity import difference, sketch
 from .._models.model import Model, definition_of
+from .._priors.prior import Prior
 from .._runs.fitted import Fitted
 from . import migrations, netcdf
 
@@ -53,8 +54,11 @@ def load_file(path: PathLike, face: Model | None) -> tuple[Fitted | Plan, Model 
         model = definition_of(face).labelled_as(definition_of(own or face)) if face else None
 
         def one_pass(part: Tree, first_pass: Fitted | None) -> Fitted:
-            values = dict(zip(part["values"]["names"], part["values"]["draws"], strict=True))
-            results = Results.from_tree(part["results"] | {"plan": plan})
+            results, held = Results.from_tree(part["results"] | {"plan": plan}), part["values"]
+            values = dict(zip(held.get("kept", held["names"]), held["draws"], strict=True))
+            if "kept" in held:
+                values = _natural(results) | values
+                values = {name: values[name] for name in held["names"]}
             return Fitted(results, model, dates, {}, first_pass, values)
 
         return one_pass(
@@ -62,9 +66,25 @@ def load_file(path: PathLike, face: Model | None) -> tuple[Fitted | Plan, Model 
         ), face
 
 
+def _natural(results: Results) -> dict[str, Floats]:
+    prior = Prior.from_tree(results.plan.model["prior"])
+    rows = prior.constrain(results.cloud[: prior.dims].reshape(prior.dims, -1))[0]
+    return dict(zip(prior.names, rows.reshape(-1, *results.log_weights.shape), strict=True))
+
+
 def _pass_tree(fit: Fitted) -> Tree:
-    values = {"names": list(fit.values), "draws": np.array(list(fit.values.values()))}
-    results = fit.results.to_tree()
-    if fit.model and not fit.model.is_storable():  # Without its code, it cannot be computed later.
+    results, is_large = fit.results.to_tree(), fit.results.plan.by_flow
+    # A large model's parameters follow from its particles and its prior, so they are not kept twice.
+    known = _natural(fit.results) if is_large and fit.model and fit.model.prior.is_storable else {}
+    own = {
+        name: v
+        for name, v in fit.values.items()
+        if not (name in known and np.array_equal(known[name], v))
+    }
+    values = {"names": list(fit.values), "draws": np.array(list(own.values()))}
+    values |= {"kept": list(own)} if known else {}
+    if fit.model and not (
+        fit.model.is_storable() or is_large
+    ):  # Without code it cannot be made later.
         results["predictive"] = fit.in_order.predictive
     return {"results": results, "values": values}

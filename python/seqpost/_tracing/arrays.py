@@ -4,13 +4,15 @@ The particles are a real axis of length one, so shapes and broadcasting are NumP
 """
 
 import functools
+import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
+from . import blocks
 from .functions import UFUNCS, maximum, minimum
-from .nodes import Node, Untraceable, apply, as_mask, as_number, lookup, select
+from .nodes import Node, Untraceable, apply, as_mask, as_number, select
 
 
 def _of(op: str) -> Callable[..., Any]:
@@ -69,8 +71,9 @@ _BY_NUMPY = frozenset(
     ]
 )
 _METHODS = _BY_NUMPY | {"all", "any", "clip", "max", "mean", "min", "take"}
-# Further functions, by name. linear.py adds to them.
+# Further functions, by name. linear.py adds to them, and products.py has those for long arrays.
 FUNCTIONS: dict[str, Callable[..., Any]] = {}
+LONG_FUNCTIONS: dict[str, Callable[..., Any]] = {}
 
 
 def items_of(value: Any) -> Any:
@@ -87,6 +90,14 @@ def as_items(value: Any) -> np.ndarray:
 
 
 def each(function: Callable[..., Any], *arrays: Any) -> "Traced":
+    items = list(map(as_items, arrays))
+    size = math.prod(np.broadcast_shapes(*(part.shape for part in items)))
+    if blocks.is_long(size) and is_symbolic(list(map(Traced, items))):
+        return Traced(blocks.mapped(function, items))
+    return one_by_one(function, *items)
+
+
+def one_by_one(function: Callable[..., Any], *arrays: Any) -> "Traced":
     with np.errstate(all="ignore"):
         return Traced(np.frompyfunc(function, len(arrays), 1)(*map(as_items, arrays)))
 
@@ -147,7 +158,7 @@ class Traced(np.lib.mixins.NDArrayOperatorsMixin):
         for i in range(self.shape[place - len(parts) if from_end else len(before)]):
             options.append(self[(*parts[:place], i, *parts[place + 1 :])])
         table = np.stack([option.items for option in options], axis=-1)
-        found = [lookup(list(row), index.items.item()) for row in table.reshape(-1, len(options))]
+        found = [blocks.lookup(row, index.items.item()) for row in table.reshape(-1, len(options))]
         return Traced(np.array(found, object).reshape(table.shape[:-1]))
 
     def __setitem__(self, key: Any, value: Any) -> None:
@@ -178,10 +189,12 @@ class Traced(np.lib.mixins.NDArrayOperatorsMixin):
         name, out = ufunc.__name__, options.pop("out", (None,))[0]
         if not is_symbolic(inputs):
             found = Traced(getattr(ufunc, method)(*concrete(inputs), **options))
+        elif name == "matmul" and _has_long(inputs):
+            found = LONG_FUNCTIONS[name](*inputs)
         elif name == "matmul":
             found = Traced(np.matmul(*map(as_items, inputs)))
         elif name in UFUNCS and method == "reduce":
-            join = _of("+") if name == "add" else UFUNCS[name]  # A sum counts truth values.
+            join = None if name == "add" else UFUNCS[name]
             found = reduced(join, inputs[0], options.get("axis", 0), options.get("keepdims"))
         elif name in UFUNCS and method == "__call__" and not options:
             found = each(UFUNCS[name], *inputs)
@@ -198,6 +211,8 @@ class Traced(np.lib.mixins.NDArrayOperatorsMixin):
             return function(*items_of(args), **options)
         if name in FUNCTIONS:
             return FUNCTIONS[name](*args, **options)
+        if name in LONG_FUNCTIONS and _has_long(args):
+            return LONG_FUNCTIONS[name](*args, **options)
         if name in _BY_NUMPY:
             found = function(*items_of(args), **{k: items_of(v) for k, v in options.items()})
         elif is_symbolic([*args, *options.values()]):
@@ -207,13 +222,30 @@ class Traced(np.lib.mixins.NDArrayOperatorsMixin):
         return list(map(Traced, found)) if isinstance(found, list | tuple) else Traced(found)
 
 
+def _has_long(given: Any) -> bool:
+    sizes = [np.size(items_of(part)) for part in given if isinstance(part, Traced | np.ndarray)]
+    return blocks.is_long(max(sizes, default=0)) and is_symbolic(given)
+
+
 def reduced(
-    join: Callable[[Any, Any], Any], array: Any, axis: Any, keepdims: Any = False
+    join: Callable[[Any, Any], Any] | None, array: Any, axis: Any, keepdims: Any = False
 ) -> Traced:
+    """With no `join` it is a sum, which counts truth values."""
     items = as_items(array)
     axes = tuple(range(items.ndim)) if axis is None else tuple(np.atleast_1d(axis))
+    is_long = _has_long([Traced(items)])
+    if is_long and join is None:
+        shape = tuple(
+            1 if {i, i - items.ndim} & set(axes) else n for i, n in enumerate(items.shape)
+        )
+        places = np.broadcast_to(blocks.in_order(shape), items.shape)
+        items = blocks.summed(blocks.operand(items, items.shape), places, shape)
     for one in axes:
-        items = np.frompyfunc(join, 2, 1).reduce(items, axis=one, keepdims=True)
+        # Folding in half again and again takes a few loops, however long the axis.
+        while is_long and join and (count := items.shape[one]) > 1:
+            first, second, odd = np.split(items, [count // 2, count // 2 * 2], one)
+            items = np.concatenate([each(join, first, second).items, odd], one)
+        items = np.frompyfunc(join or _of("+"), 2, 1).reduce(items, axis=one, keepdims=True)
     return Traced(items if keepdims else items.squeeze(axes))
 
 
@@ -230,7 +262,7 @@ def _like(value: float) -> Callable[..., Traced]:
 
 
 def _mean(a: Traced, axis: Any = None, *, keepdims: bool = False) -> Any:
-    total = reduced(_of("+"), a, axis, keepdims)
+    total = reduced(None, a, axis, keepdims)
     return total * (total.size / a.size)
 
 

@@ -20,7 +20,8 @@ from scipy.special import (
     xlogy,
 )
 
-from .arrays import Traced, each
+from . import linear
+from .arrays import Traced, each, one_by_one
 from .nodes import PARTICLE, RANDOM, Node, Untraceable, apply, as_number
 
 _HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
@@ -36,7 +37,7 @@ class Dice:
         def one(_: Any, *given: Any) -> Node:
             return Node(f"random.{kind}", tuple(map(as_number, given)), RANDOM | PARTICLE)
 
-        return each(one, np.zeros(self._shape), *arguments)
+        return one_by_one(one, np.zeros(self._shape), *arguments)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -296,27 +297,35 @@ class Family:
         return lambda x, *args, **named: getattr(self(*args, **named), method)(x)
 
 
+def _by_columns(cov: Any) -> Any:
+    """The Cholesky factor. One particle's singular matrix gives NaN, and not an error."""
+    side, columns = cov.shape[-1], list[Any]()
+    for j in range(side):
+        column = cov[..., j] - sum(known * known[..., j, None] for known in columns)
+        pivot = np.sqrt(column[..., j, None])
+        below = np.where(np.arange(side) > j, column / pivot, 0.0)
+        columns.append(np.where(np.arange(side) == j, pivot, below))
+    return np.stack(columns, axis=-1)
+
+
 class MultivariateNormal:
     """For a step to return. Unlike SciPy's, each particle has its own `mean` (n, k) and `cov` (n, k, k)."""
 
     __module__ = "seqpost"
 
     def __init__(self, mean: Any, cov: Any) -> None:
-        # Column by column, so that one particle's singular matrix gives NaN and not an error.
-        cov, columns = cov if isinstance(cov, Traced) else np.asarray(cov, float), list[Any]()
+        cov = cov if isinstance(cov, Traced) else np.asarray(cov, float)
         side = cov.shape[-1]
-        for j in range(side):
-            column = cov[..., j] - sum(known * known[..., j, None] for known in columns)
-            pivot = np.sqrt(column[..., j, None])
-            below = np.where(np.arange(side) > j, column / pivot, 0.0)
-            columns.append(np.where(np.arange(side) == j, pivot, below))
-        self._root = np.stack(columns, axis=-1)
+        self._root = linear.cholesky(cov) if linear.is_large(cov) else _by_columns(cov)
         self._mean = mean + np.zeros(side)
         self.shape = np.broadcast_shapes(self._mean.shape, self._root.shape[:-1])
 
     def logpdf(self, x: Any) -> Any:
         rest, total = x - self._mean, 0.0
-        for j in range(self.shape[-1]):
+        if is_large := linear.is_large(self._root):
+            z = linear.solve_triangular(self._root, rest[..., None], lower=True)[..., 0]
+            total = (z * z).sum(axis=-1)
+        for j in range(0 if is_large else self.shape[-1]):
             z = rest[..., j] / self._root[..., j, j]
             rest = rest - self._root[..., j] * z[..., None]
             total = total + z * z

@@ -1,10 +1,11 @@
-"""Small matrices of expressions, in stacks as NumPy has them."""
+"""Matrices of expressions, in stacks as NumPy has them. Small ones are unrolled."""
 
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from . import blocks
 from .arrays import FUNCTIONS, Traced, as_items, each
 from .nodes import Node, apply, select
 
@@ -13,8 +14,13 @@ def _is_zero(items: np.ndarray) -> bool:
     return all(not isinstance(item, Node) and item == 0 for item in items.flat)
 
 
+def is_large(a: Any) -> bool:
+    return isinstance(a, Traced | np.ndarray) and blocks.is_long(a.shape[-1] ** 2)
+
+
 def cholesky(a: Any) -> Traced:
-    items = as_items(a)
+    if is_large(items := as_items(a)):
+        return Traced(blocks.called("cholesky", items.shape[-2:], items))
     lower = np.full(items.shape, 0.0, object)
     for stack in np.ndindex(items.shape[:-2]):
         matrix, root = items[stack], lower[stack]
@@ -48,6 +54,8 @@ def solve(a: Any, b: Any, **options: Any) -> Traced:
     left, right = as_items(a), as_items(b)
     if right.ndim == 1:
         return solve(left, right[:, None])[..., 0]
+    if is_large(left):
+        return Traced(blocks.called("solve", right.shape[-2:], left, right))
     stacks, side = np.broadcast_shapes(left.shape[:-2], right.shape[:-2]), left.shape[-1]
     parts = [np.broadcast_to(part, (*stacks, *part.shape[-2:])) for part in (left, right)]
     tables = np.concatenate(parts, axis=-1)
@@ -60,6 +68,15 @@ def solve(a: Any, b: Any, **options: Any) -> Traced:
 
 
 def solve_triangular(a: Any, b: Any, lower: bool = False, check_finite: bool = True) -> Traced:
+    left, right = as_items(a), as_items(b)
+    if is_large(left) and right.ndim == 1:
+        return solve_triangular(left, right[:, None], lower)[..., 0]
+    if is_large(left):
+        way = slice(None, None, 1 if lower else -1)
+        found = blocks.called(
+            "solve_lower", right.shape[-2:], left[..., way, way], right[..., way, :]
+        )
+        return Traced(found[..., way, :])
     return solve((np.tril if lower else np.triu)(as_items(a)), b)
 
 
@@ -71,11 +88,17 @@ def _pivots(a: Any) -> tuple[Traced, Any]:
 
 
 def _det(a: Any) -> Any:
+    if is_large(a):
+        sign, log_size = _slogdet(a)
+        return sign * np.exp(log_size)
     sign, diagonal = _pivots(a)
     return sign * diagonal.prod(axis=-1)
 
 
 def _slogdet(a: Any) -> Any:
+    if is_large(a):
+        found = Traced(blocks.called("determinant", (1, 2), as_items(a)))
+        return found[..., 0, 0], found[..., 0, 1]
     sign, diagonal = _pivots(a)
     return sign * np.sign(diagonal).prod(axis=-1), np.log(abs(diagonal)).sum(axis=-1)
 

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-# What an expression depends on. `PARTICLE` marks all that may differ between particles.
-PARAMETER, ROW, STATE, RANDOM, PARTICLE = 1, 2, 4, 8, 16
+# What an expression depends on. `PARTICLE` marks all that may differ between particles, and
+# `LOOP` all that differs from one turn of a loop to the next.
+PARAMETER, ROW, STATE, RANDOM, PARTICLE, LOOP = 1, 2, 4, 8, 16, 32
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 _MASKS = (*COMPARISONS, "&", "|", "!")
 
@@ -46,6 +47,10 @@ class Untraceable(Exception):
     """The function does something that has no place in a kernel. The message says what."""
 
 
+class TooLong(Untraceable):
+    """The code would take too long to compile."""
+
+
 class BranchOnParticle(Exception):
     """`if` was asked of a value that differs between particles."""
 
@@ -64,10 +69,12 @@ class Choices:
 
 
 choices: contextvars.ContextVar[Choices] = contextvars.ContextVar("choices")
+# How many more operations may be traced.
+allowance: contextvars.ContextVar[list[int]] = contextvars.ContextVar("allowance")
 
 
 class Node:
-    """A leaf has its text in `op`, and no `args`."""
+    """An operation on its `args`. blocks.py has the leaves."""
 
     __slots__ = ("args", "needs", "op")
 
@@ -144,6 +151,9 @@ def apply(op: str, *given: Any) -> Any:
             if isinstance(fixed, bool):
                 return other if fixed == (op == "&") else fixed
         return Node(op, args)
+    (left := allowance.get([1]))[0] -= 1
+    if left[0] < 0:
+        raise TooLong("it takes too many operations")
     args = tuple(map(as_number, given))
     simpler = _simplified(op, args[0], args[-1])
     return Node(op, args) if simpler is None else simpler
@@ -178,18 +188,3 @@ def _power(base: Node, exponent: float) -> Any:
         return apply("sqrt", base) * _power(base, exponent - 0.5)
     half = _power(base, exponent // 2)
     return half * half * (base if exponent % 2 else 1.0)
-
-
-def lookup(table: list[Any], index: Any) -> Any:
-    """table[index], for an index that is itself an expression."""
-    if not isinstance(index, Node):
-        return table[int(index)]
-    index, table = as_number(index), list(map(as_number, table))
-    if not index.needs & (PARTICLE | RANDOM):
-        return Node("lookup", (index, *table))
-    if len(table) > 64:
-        raise Untraceable(f"it picks from {len(table)} values by an index that the state holds")
-    found: Any = math.nan
-    for place, value in enumerate(table):
-        found = select(apply("==", index, place), value, found)
-    return found

@@ -1,107 +1,33 @@
-"""Writes a trace as a model on the .cu contract."""
+"""Writes a trace as a model on the .cu contract, with a reverse pass for its gradient."""
 
-import math
-from collections.abc import Iterable, Mapping
-from typing import Any
+import re
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
-from .nodes import COMPARISONS, RANDOM, ROW, STATE, Node, Untraceable, as_number
+import numpy as np
+
+from .._ground.types import Floats
+from . import blocks
+from .bodies import Body, Shared, whole
+from .nodes import Untraceable, as_number
+from .reverse import Reverse
 from .trace import Trace
 
 ENTRY = "traced"
-_INFIX = ("+", "-", "*", "/", "&", "|", *COMPARISONS)
-# Compiling takes about a second for each 300.
-_MOST_LINES = 12_000
 _COSTLY = ("exp", "log", "log1p", "pow", "logistic", "log_sum_exp")
 # Beyond this many, the costly functions are called and not inlined, so that it compiles quickly.
 _MOST_INLINED = 12
+# The model and its state are on a thread's stack, at 64 bytes for each value and a few copies.
+_MOST_HELD = 24_000
+_MOST_LISTED = 40
+_ROW, _SLOPES = "const sp::Row<T>& row", "Adjoint& d, const sp::detail::Slopes<T>& g"
 
 
-def _literal(value: float) -> str:
-    if math.isfinite(value):
-        return f"T({value!r})"
-    return "T(sp::not_a_number)" if math.isnan(value) else f"T({'-' * (value < 0)}sp::infinity)"
+class Written(NamedTuple):
+    """The kernel reads `tables` as its constants."""
 
-
-class _Body:
-    """The lines of one method. What depends only on the parameters is left to `setup`."""
-
-    def __init__(self, setup: "_Body | None", renamed: Mapping[str, str] | None = None) -> None:
-        self.lines: list[str] = []
-        self.members: dict[str, str] = {}
-        self.tables: dict[tuple[str, ...], str] = {}
-        self._setup, self._renamed = setup, renamed or {}
-        self._names: dict[int, str] = {}
-        self._by_text: dict[str, str] = {}
-        self._alive: list[Node] = []
-
-    def _is_hoisted(self, node: Node) -> bool:
-        return bool(self._setup) and not node.needs & (ROW | STATE | RANDOM) and not node.is_mask
-
-    def _inputs(self, node: Node) -> tuple[Any, ...]:
-        if self._is_hoisted(node):
-            return ()
-        is_kept = node.op == "lookup" and self._table_is_kept(node)
-        return node.args[:1] if is_kept else node.args
-
-    def _table_is_kept(self, node: Node) -> bool:
-        return all(not isinstance(arg, Node) or self._is_hoisted(arg) for arg in node.args[1:])
-
-    def name(self, value: Any) -> str:
-        if not isinstance(value, Node):
-            return _literal(float(value))
-        self._alive.append(value)  # So that no other node takes its id.
-        stack = [value]
-        while stack:
-            node = stack[-1]
-            waiting = [
-                a for a in self._inputs(node) if isinstance(a, Node) and id(a) not in self._names
-            ]
-            if waiting:
-                stack += waiting[::-1]
-            elif id(stack.pop()) not in self._names:
-                self._names[id(node)] = self._define(node)
-        return self._names[id(value)]
-
-    def _define(self, node: Node) -> str:
-        if self._setup and self._is_hoisted(node):
-            members = self._setup.members
-            return members.setdefault(self._setup.name(node), f"c{len(members)}")
-        if node.op.endswith("]"):
-            text = self._renamed.get(node.op, node.op)
-        elif node.op == "lookup":
-            text = self._lookup(node)
-        else:
-            args = [self.name(arg) for arg in node.args]
-            text = f"{'' if node.op.startswith('random.') else 'sp::'}{node.op}({', '.join(args)})"
-            if node.op in _INFIX:
-                text = f" {node.op} ".join(args)
-            elif node.op in ("!", "negative"):
-                text = f"{'!' if node.op == '!' else '-'}{args[0]}"
-        if text not in self._by_text or text.startswith("random."):
-            self._by_text[text] = f"v{len(self.lines)}"
-            self.lines.append(
-                f"const {'auto' if node.is_mask else 'T'} {self._by_text[text]} = {text};"
-            )
-            if len(self.lines) > _MOST_LINES:
-                raise Untraceable(f"it takes more than {_MOST_LINES:,} operations")
-        return self._by_text[text]
-
-    def _lookup(self, node: Node) -> str:
-        index, size = self.name(node.args[0]), len(node.args) - 1
-        if self._setup and self._table_is_kept(node):
-            tables = self._setup.tables
-            table = tables.setdefault(
-                tuple(map(self._setup.name, node.args[1:])), f"table{len(tables)}"
-            )
-        else:
-            table, values = f"v{len(self.lines)}", ", ".join(map(self.name, node.args[1:]))
-            self.lines.append(f"const T {table}[] = {{{values}}};")
-        return f"pick({table}, {index}, {size})"
-
-    def assign(self, targets: Iterable[str], values: Iterable[Any]) -> None:
-        """All the values are found before any target changes."""
-        names = [self.name(as_number(value)) for value in values]
-        self.lines += [f"{target} = {name};" for target, name in zip(targets, names, strict=False)]
+    text: str
+    tables: Floats
 
 
 def _method(head: str, lines: list[str], inline: bool = True) -> list[str]:
@@ -111,68 +37,157 @@ def _method(head: str, lines: list[str], inline: bool = True) -> list[str]:
     return ["", f"  {head} {{", *(f"    {line}" for line in lines), "  }"]
 
 
-def source_of(found: Trace, names: Iterable[str]) -> str:
-    setup, targets = _Body(None), [f"state.s[{i}]" for i in range(len(found.state))]
-    start, observe, methods = _Body(setup), _Body(setup), []
-    start.assign(targets, found.start)
-    methods += _method("SP_FN State start() const", ["State state;", *start.lines, "return state;"])
-    density = observe.name(as_number(found.log_density))
-    observe.assign(targets, found.state)
-    size, row = len(observe.lines), "const sp::Row<T>& row"
-    kind = "SP_FN" if size < 400 else "SP_LARGE_FN"
-    methods += _method(
-        f"{kind} T observe(State& state, {row}) const", [*observe.lines, f"return {density};"]
+class _Assignment:
+    """Of the whole state. All the values are found before any of it changes."""
+
+    def __init__(self, body: Body, values: list[Any], by_loop: bool) -> None:
+        self._size, self._by_loop = len(values), by_loop
+        sources = (
+            [blocks.packed(np.array(values, object)).block] if by_loop else map(as_number, values)
+        )
+        self._names = [body.name(source) for source in sources]
+
+    def lines(self) -> list[str]:
+        if self._by_loop:
+            return [f"sp::copy({whole('state.s', self._size)}, {self._array(self._names[0])});"]
+        return [f"state.s[{i}] = {name};" for i, name in enumerate(self._names)]
+
+    def _array(self, name: str) -> str:
+        return f"sp::matrix(const_cast<T*>({name}), 1, {self._size})"
+
+    def seed(self, reverse: Reverse, active: set[str]) -> None:
+        """Hands the later state's slopes to what it was made from."""
+        later = whole("d.s", self._size)
+        if not self._by_loop:
+            for i, name in enumerate(self._names):
+                reverse.add(name, f"d.s[{i}]")
+            reverse.lines += [f"d.s[{i}] = T(-0.0);" for i in range(self._size)]
+            return
+        if self._names[0] in active:
+            reverse.lines.append(f"sp::add({self._array(reverse.slope(self._names[0]))}, {later});")
+        reverse.lines.append(f"sp::fill({later}, 0);")
+
+
+def _simulate(found: Trace, setup: Body, kind: str, by_loop: bool) -> list[str]:
+    """The draws take the outcomes' place in the row, and the state moves on from them."""
+    count, drawing = len(found.draws), Body(setup.shared, setup)
+    drawn = [
+        f"drawn[{i}] = {drawing.name(as_number(value))};" for i, value in enumerate(found.draws)
+    ]
+    renamed = {f"row[{i}]": f"drawn[{i}]" for i in range(count)} | {"row": "seen"}
+    assigned = _Assignment(moving := Body(setup.shared, setup, renamed), found.state, by_loop)
+    lines = [*drawing.text(), *drawn]
+    if any("seen" in line for line in moving.lines):
+        each = f"SP_NO_UNROLL for (int i = 0; i < {found.columns}; ++i)"
+        lines += [f"T seen[{found.columns}];", f"{each} seen[i] = i < {count} ? drawn[i] : row[i];"]
+    lines += [*moving.text(), *assigned.lines()]
+    given = f"State& state, {_ROW}, sp::Random<T>& random"
+    if count > 1:
+        return _method(f"{kind} void simulate({given}, T* drawn) const", lines, False)
+    return _method(
+        f"{kind} T simulate({given}) const", ["T drawn[1];", *lines, "return drawn[0];"], False
     )
+
+
+def source_of(found: Trace, names: Iterable[str], most_lines: int) -> Written:
+    setup, states = Body(shared := Shared(most_lines)), len(found.state)
+    by_loop, start, observe = (
+        found.has_loops and states > 32,
+        Body(shared, setup),
+        Body(shared, setup),
+    )
+    first = _Assignment(start, found.start, by_loop)
+    density = observe.name(as_number(found.log_density))
+    later = _Assignment(observe, found.state, by_loop)
+    size = len(observe.lines) + states + sum(observe.arrays.values())
+    kind = "SP_FN" if size < 400 else "SP_LARGE_FN"
+    methods = _method(
+        "SP_FN State start() const",
+        ["State state;", *start.text(), *first.lines(), "return state;"],
+    )
+    lines = [*observe.text(), *later.lines(), f"return {density};"]
+    methods += _method(f"{kind} T observe(State& state, {_ROW}) const", lines)
     for value in found.cdf:
-        name = (body := _Body(setup)).name(value)
+        name = (body := Body(shared, setup)).name(value)
         methods += _method(
-            f"{kind} T cdf(const State& state, {row}) const",
-            [*body.lines, f"return {name};"],
+            f"{kind} T cdf(const State& state, {_ROW}) const",
+            [*body.text(), f"return {name};"],
             False,
         )
-    if count := len(found.draws):
-        # The draws take the outcomes' place in the row, and the state moves on from them.
-        drawing = _Body(setup)
-        drawing.assign([f"drawn[{i}]" for i in range(count)], found.draws)
-        moving = _Body(setup, {f"row[{i}]": f"drawn[{i}]" for i in range(count)})
-        moving.assign(targets, found.state)
-        lines = ["{", *(f"  {line}" for line in drawing.lines), "}", *moving.lines]
-        given = f"State& state, {row}, sp::Random<T>& random"
-        if count > 1:
-            methods += _method(f"{kind} void simulate({given}, T* drawn) const", lines, False)
-        else:
-            methods += _method(
-                f"{kind} T simulate({given}) const",
-                ["T drawn[1];", *lines, "return drawn[0];"],
-                False,
-            )
-    setup.lines += [f"{member} = {name};" for name, member in setup.members.items()]
-    for values, table in setup.tables.items():
-        setup.lines += [f"{table}[{i}] = {value};" for i, value in enumerate(values)]
-    members = [*setup.members.values(), *(f"{t}[{len(v)}]" for v, t in setup.tables.items())]
-    is_small = size + len(setup.lines) // 8 < 48
-    interleave = 4 if is_small else 2 if size + len(setup.lines) < 400 else 1
-    whole = [
-        f"  static constexpr int interleave = {interleave};",
-        *([f"  static constexpr int outcomes_per_row = {count};"] if count > 1 else []),
-        f"  struct State {{{f' T s[{len(targets)}]; ' if targets else ''}}};",
-        *(f"  T {member};" for member in members),
-        *_method("SP_FN explicit Traced(const sp::Parameters<T>& p)", setup.lines, False),
-        *methods,
+    if found.draws:
+        methods += _simulate(found, setup, kind, by_loop)
+
+    pull, pull_start, pull_setup = (Reverse(body, setup.kept) for body in (observe, start, setup))
+    pull.add(density, "T(1)")
+    later.seed(pull, shared.active)
+    first.seed(pull_start, shared.active)
+    for name, member in setup.members.items():
+        pull_setup.add(name, f"d.{member}", True)
+    members = [*setup.members.values(), *(f"{name}[{n}]" for name, n in setup.kept.items())]
+    state = [f"s[{states}]"] * bool(states)
+    if (held := states + len(setup.members) + sum(setup.kept.values())) > _MOST_HELD:
+        raise Untraceable(
+            f"it carries {held:,} values for each particle, and the limit is {_MOST_HELD:,}"
+        )
+
+    work = len(setup.lines) + sum(setup.arrays.values())
+    interleave = (
+        4
+        if size + work // 8 < 48
+        else 2
+        if size + work < 400 or (size < 100 and held < 2000)
+        else 1
+    )
+    made = [
+        *setup.text(setup.kept),
+        *(f"{member} = {name};" for name, member in setup.members.items()),
     ]
-    text = "\n".join(whole)
+    given = "const sp::Parameters<T>& p, const sp::Constants<T>& k"
+    whole_model = [
+        "  using Real = typename T::Real;",
+        f"  static constexpr int interleave = {interleave};",
+        *(
+            [f"  static constexpr int outcomes_per_row = {len(found.draws)};"]
+            * (len(found.draws) > 1)
+        ),
+        f"  struct State {{{''.join(f' T {part}; ' for part in state)}}};",
+        "  sp::Parameters<T> p;",
+        "  sp::Constants<T> k;",
+        *(f"  T {member};" for member in members),
+        *_method(f"SP_FN Traced({given}) : p(p), k(k)", made, False),
+        *methods,
+        "",
+        "#if defined(SEQPOST_GRADIENT)",
+        f"  struct Adjoint {{{''.join(f' T {part};' for part in state + members)} }};",
+        *_method(f"{kind} void pull(const State& state, {_ROW}, {_SLOPES}) const", pull.text()),
+        *_method(f"SP_FN void pull_start({_SLOPES}) const", pull_start.text(), False),
+        *_method(f"SP_FN void pull_setup({_SLOPES}) const", pull_setup.text(), False),
+        "#endif",
+    ]
+    # A const method sees a member array as const, and the routines take any T*.
+    text = re.sub(r"(Matrix<T\*>\{)([\w.]+)", r"\1const_cast<T*>(\2)", "\n".join(whole_model))
+    return Written(_file(text, list(names)), np.concatenate([np.empty(0), *shared.tables]))
+
+
+def _file(text: str, names: list[str]) -> str:
     helpers = [
         f"template <class... T>\nSP_LARGE_FN auto call_{op}(const T&... x) {{ return sp::{op}(x...); }}"
         for op in _COSTLY
         if f"call_{op}(" in text
     ]
-    if "pick(" in text:
-        helpers.append(
-            "template <class T>\nSP_FN T pick(const T* table, const T& index, int size) {\n"
-            "  const int place = sp::place_of(index, size);\n"
-            "  return place < 0 ? T(sp::not_a_number) : table[place];\n}"
-        )
-    listed = (f"//   p[{i}] is {name!a}" for i, name in enumerate(names))
-    head = ["// Traced from a step function.", *listed, "#include <seqpost/model.h>", "", *helpers]
-    tail = ["};", "", f"SEQPOST_MODEL({ENTRY}, Traced<T>)", ""]
-    return "\n".join([*head, "template <class T>", "struct Traced {", text, *tail])
+    starts = {
+        i: name
+        for i, name in enumerate(names)
+        if len(names) <= _MOST_LISTED or not re.search(r"\[.*[1-9]", name)
+    }
+    listed = (f"//   p[{i}] is {name!a}" for i, name in starts.items())
+    head = ["// Traced from a step function.", *listed, "#include <seqpost/model.h>", ""]
+    body = [
+        "namespace by = sp::detail;",
+        *helpers,
+        "template <class T>",
+        "struct Traced {",
+        text,
+        "};",
+    ]
+    return "\n".join([*head, *body, "", f"SEQPOST_MODEL({ENTRY}, Traced<T>)", ""])

@@ -104,15 +104,45 @@ class Stepper:
     is_vector: bool = False
     has_cdf: bool = False
     has_plain_rows: bool = False
+    has_outputs: bool = False
 
     def arguments(self, row: Any, named: Callable[[Any, tuple[str, ...]], Any]) -> list[Any]:
         y = named(row[: self.width], self.columns[0]) if self.is_table else row[0]
         return [y, *(named(row[self.width :], names) for names in self.columns[1:])]
 
     def _call(self, p: Mapping[str, Any], state: Any, row: Floats) -> tuple[Any, Any]:
+        return self._with_outputs(p, state, row)[:2]
+
+    def _with_outputs(
+        self, p: Mapping[str, Any], state: Any, row: Floats
+    ) -> tuple[Any, Any, Mapping[str, Any]]:
         found = self.step(p, state, *self.arguments(row.copy(), _named))
-        if not (isinstance(found, tuple) and len(found) == 2):
-            raise InputError("step must return a pair: (log density or distribution, state)")
+        is_whole = isinstance(found, tuple) and len(found) in (2, 3)
+        if not (is_whole and all(isinstance(outputs, Mapping) for outputs in found[2:])):
+            raise InputError(
+                "step must return a pair: (log density or distribution, state), "
+                "and may add a dict of named outputs"
+            )
+        self.has_outputs |= len(found) == 3
+        return found[0], found[1], found[2] if found[2:] else {}
+
+    def outputs(self, p: Mapping[str, Any], count: int, rows: Floats) -> dict[str, Floats]:
+        """Each named output's elements, (rows, count). They are NaN at a row that gives none."""
+        state, found = self.first_state(p, count), dict[str, Floats]()
+        for t, row in enumerate(rows):
+            _, state, named = self._with_outputs(p, state, row)
+            for name, given in named.items():
+                values = np.asarray(given, float)
+                values = (
+                    np.moveaxis(values, values.shape.index(count), -1)
+                    if count in values.shape
+                    else values[..., None]
+                )
+                for at in np.ndindex(values.shape[:-1]):
+                    label = f"{name}[{','.join(map(str, at))}]" if at else str(name)
+                    if label not in found:
+                        found[label] = np.full((len(rows), count), np.nan)
+                    found[label][t] = values[at]
         return found
 
     def outcome(self, row: Any) -> Any:

@@ -1,5 +1,6 @@
 """Runs a step function on expressions, to find what it computes."""
 
+import contextvars
 import dataclasses
 import itertools
 import math
@@ -8,13 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import Traced, as_items
+from .arrays import Traced, as_items, each
+from .blocks import Block, Element, looping
 from .laws import Dice, MultivariateNormal
-from .nodes import PARAMETER, PARTICLE, ROW, STATE, Choices, Node, Untraceable, choices, select
+from .nodes import PARAMETER, PARTICLE, ROW, STATE, Choices, Untraceable, allowance, choices, select
 from .standins import Swapper
 from .stepper import Stepper, fitted_to, is_law, leaves_of, like, sized
 
 _MOST_BRANCHES = 16
+# Tracing gives up after so many operations, unrolled or with loops.
+_MOST_OPERATIONS = {False: 20_000, True: 500_000}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,20 +30,30 @@ class Trace:
     state: list[Any]
     cdf: list[Any]
     draws: list[Any]
+    columns: int
+    has_loops: bool
 
 
-def trace(
-    stepper: Stepper, count: int, columns: int, named: Callable[[list[Any]], Mapping[str, Any]]
-) -> Trace:
+Named = Callable[[list[Any]], Mapping[str, Any]]
+
+
+def trace(stepper: Stepper, count: int, columns: int, named: Named, loops: bool) -> Trace:
     """For `count` parameters, which `named` puts in a mapping, and rows of so many `columns`."""
+    return contextvars.copy_context().run(_trace, stepper, count, columns, named, loops)
+
+
+def _trace(stepper: Stepper, count: int, columns: int, named: Named, loops: bool) -> Trace:
+    looping.set(loops)
+    allowance.set([_MOST_OPERATIONS[loops]])
     swap, numbers = Swapper(), itertools.count()
     step, start = swap(stepper.step), swap(stepper.start)
-    parameters = [Node(f"p[{i}]", needs=PARAMETER | PARTICLE) for i in range(count)]
-    row = np.array([Node(f"row[{i}]", needs=ROW) for i in range(columns)], object)
+    parameters = Block(count, needs=PARAMETER | PARTICLE, name="p").elements((count,))
+    row = Block(columns, needs=ROW, name="row").elements((columns,))
+    carried = Block(0, needs=STATE | PARTICLE, name="state.s")
 
     def state_leaf(shape: tuple[int, ...]) -> np.ndarray:
         needs, shape = STATE | PARTICLE * (-1 in shape), sized(shape, 1)
-        nodes = [Node(f"state.s[{next(numbers)}]", needs=needs) for _ in range(math.prod(shape))]
+        nodes = [Element(carried, next(numbers), needs) for _ in range(math.prod(shape))]
         return np.array(nodes, object).reshape(shape)
 
     def flat(state: Any) -> list[Any]:
@@ -51,7 +65,7 @@ def trace(
     def once() -> list[list[Any]]:
         state = like(stepper.nesting, [Traced(leaf.copy()) for leaf in leaves])
         p, given = named([Traced([node]) for node in parameters]), Traced(row.copy())
-        result, state = step(p, state, *stepper.arguments(given, Traced))
+        result, state, *_ = step(p, state, *stepper.arguments(given, Traced))
         # A branch that no row of the sample takes may have no distribution.
         cdf, draws = [math.nan], [math.nan] * stepper.outcomes * stepper.has_law
         if draws and isinstance(result, MultivariateNormal):
@@ -65,7 +79,9 @@ def trace(
 
     density, state, cdf, draws = _over_branches(once, [], itertools.count(1))
     first = flat(start(named([Traced([node]) for node in parameters])))
-    return Trace(first, density[0], state, [v for v in cdf if v is not math.nan], draws)
+    return Trace(
+        first, density[0], state, [v for v in cdf if v is not math.nan], draws, columns, loops
+    )
 
 
 def _over_branches(
@@ -82,7 +98,7 @@ def _over_branches(
     for depth in reversed(range(len(planned), len(made.asked))):
         other = _over_branches(once, [*planned, *[True] * (depth - len(planned)), False], runs)
         found = [
-            [select(made.asked[depth], *pair) for pair in zip(yes, no, strict=True)]
+            [*each(select, made.asked[depth], np.array(yes, object), np.array(no, object)).items]
             for yes, no in zip(found, other, strict=True)
         ]
     return found

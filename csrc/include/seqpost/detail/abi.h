@@ -67,4 +67,17 @@ struct ModelArgs {
   int cdf_particles;  // how many of each group's particles evaluate the distribution function
 };
 
+// A build with SEQPOST_GRADIENT exports seqpost_NAME_gradient alone. It works in double precision,
+// and writes a row of `out` for each parameter, and one more with the length of tape that it
+// needed.
+struct GradientArgs {
+  ModelArgs model;
+  double* work;  // on a GPU, `work_words` for each particle
+  std::int64_t work_words;
+  int span;  // how many observations' states are held at once
+  int tape;  // the room on the tape, in entries of kTapeEntryWords
+};
+
+constexpr int kTapeEntryWords = 5;
+
 }  // namespace sp::abi

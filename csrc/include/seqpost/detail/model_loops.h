@@ -50,6 +50,16 @@ SP_LARGE_FN Model unpack(const abi::ModelArgs& args, const Source& source) {
   }
 }
 
+// Unrolled only where the state could stay in registers.
+template <int Count, class Visit>
+SP_FN void each_state(Visit visit) {
+  if constexpr (Count <= 256) {
+  SP_UNROLL for (int i = 0; i < Count; ++i) visit(i);
+  } else {
+    SP_NO_UNROLL for (int i = 0; i < Count; ++i) visit(i);
+  }
+}
+
 template <class T, class Model>
 SP_FN typename Model::State enter(const Model& model, const abi::ModelArgs& args, std::int64_t p) {
   using State = typename Model::State;
@@ -59,9 +69,9 @@ SP_FN typename Model::State enter(const Model& model, const abi::ModelArgs& args
   if constexpr (states > 0) {
     if (args.state_in) {
       T values[states];
-  SP_UNROLL for (int i = 0; i < states; ++i) {
+      each_state<states>([&](int i) SP_LAMBDA {
         values[i] = load<T>(args.state_in + i * args.layout.stride + p);
-      }
+      });
       return bit_cast<State>(values);
     }
   }
@@ -75,9 +85,9 @@ SP_FN void leave(const typename Model::State& state, const abi::ModelArgs& args,
     if (!args.state_out) return;
     T values[states];
     memcpy(values, &state, sizeof values);
-    SP_UNROLL for (int i = 0; i < states; ++i) {
+    each_state<states>([&](int i) SP_LAMBDA {
       store(args.state_out + i * args.layout.stride + p, values[i]);
-    }
+    });
   }
 }
 

@@ -1,0 +1,178 @@
+// The gradient of a model's log likelihood in its natural parameters, the same on both back ends.
+//
+// A traced model brings its own reverse pass. A regression needs only the derivative in its index,
+// and any other model is recorded on a tape, an observation at a time.
+#pragma once
+
+#include "model_loops.h"
+#include "tape.h"
+
+namespace sp::detail {
+
+template <class Model, class P>
+SP_FN Model construct(const abi::ModelArgs& args, const Parameters<P>& parameters) {
+  if constexpr (std::is_constructible_v<Model, Parameters<P>, Constants<P>>) {
+    return Model(parameters,
+                 Constants<P>(static_cast<const double*>(args.constants), args.constant_count));
+  } else {
+    return Model(parameters);
+  }
+}
+
+template <class T>
+SP_FN Row<T> row_at(const abi::ModelArgs& args, int t) {
+  if (args.columns < 1) __builtin_unreachable();  // So row[0] needs no bounds check.
+  return {static_cast<const double*>(args.rows) + std::int64_t(t) * args.columns, args.columns};
+}
+
+// Calls pull(state before t, t) from the last observation to the first. States are kept at the
+// start of each span, and found again within it, so memory grows as the root of the sample's size.
+template <class T, class Model, class Pull>
+SP_FN void backwards(const abi::GradientArgs& args, const Model& model, void* work, Pull pull) {
+  using State = typename Model::State;
+  const int count = args.model.count, span = args.span, spans = (count + span - 1) / span;
+  State state = model.start();
+  if constexpr (kStates<Model, T> == 0) {
+  SP_NO_UNROLL for (int t = 0; t < count; ++t) pull(state, t);
+  } else {
+    State *starts = static_cast<State*>(work), *recent = starts + spans;
+    // The first sweep ends on the last span, whose states are then at hand.
+    SP_NO_UNROLL for (int sweep = 0; sweep < 2 * spans - 1; ++sweep) {
+      const int at = sweep < spans ? sweep : 2 * spans - 2 - sweep, first = at * span;
+      const int length = count - first < span ? count - first : span;
+      if (sweep < spans) starts[at] = state;
+      state = starts[at];
+      SP_NO_UNROLL for (int i = 0; i < length; ++i) {
+        recent[i] = state;
+        model.observe(state, row_at<T>(args.model, first + i));
+      }
+      SP_NO_UNROLL for (int i = sweep < spans - 1 ? 0 : length; i > 0; --i) {
+        pull(recent[i - 1], first + i - 1);
+      }
+    }
+  }
+}
+
+template <class T, class Model>
+SP_FN void by_own_pass(const abi::GradientArgs& args, const Parameters<T>& parameters,
+                       const Slopes<T>& gradient, void* work) {
+  const Model model = construct<Model>(args.model, parameters);
+  typename Model::Adjoint adjoint{};
+  backwards<T>(args, model, work, [&](const auto& state, int t) SP_LAMBDA {
+    model.pull(state, row_at<T>(args.model, t), adjoint, gradient);
+  });
+  model.pull_start(adjoint, gradient);
+  model.pull_setup(adjoint, gradient);
+}
+
+template <class T>
+SP_FN const T& log_of(const T& log_density) {
+  return log_density;
+}
+
+template <class T, int Power>
+SP_FN T log_of(const Density<T, Power>& density) {
+  return density.log + density.factor.then(0, [&]() SP_LAMBDA { return Power / density.factor.value; });
+}
+
+// Returns the length of tape that it needed.
+template <class T, template <class> class Model>
+SP_FN int by_tape(const abi::GradientArgs& args, const Parameters<T>& parameters,
+                  const Slopes<T>& gradient, void* work) {
+  using V = Taped<T>;
+  using State = typename Model<V>::State;
+  constexpr int states = kStates<Model<T>, T>, slots = states ? states : 1;
+  Tape<T> tape{static_cast<Entry<T>*>(work), args.tape, gradient};
+  tape.entries[0].slope = 0;
+  const Model<T> plain = construct<Model<T>>(args.model, parameters);
+  const Model<V> model = construct<Model<V>>(args.model, Parameters<V>(parameters, {&tape}));
+  const int mark = tape.size;
+  T later[slots] = {};
+  const auto seed = [&](const V& result, const T& slope) SP_LAMBDA {
+    if (result.link.is_active()) tape.slope(result.link.place) += slope;
+  };
+  const auto seed_state = [&](const State& state) SP_LAMBDA {
+    V values[slots];
+    memcpy(static_cast<void*>(values), &state, states * sizeof(V));
+    for (int i = 0; i < states; ++i) seed(values[i], later[i]);
+  };
+  backwards<T>(args, plain, tape.entries + args.tape, [&](const auto& before, int t) SP_LAMBDA {
+    T known[slots];
+    V values[slots];
+    State state;
+    memcpy(static_cast<void*>(known), &before, states * sizeof(T));
+    for (int i = 0; i < states; ++i) values[i] = {known[i], {&tape, tape.record(0, 0, 0, 0)}};
+    memcpy(static_cast<void*>(&state), values, states * sizeof(V));
+    seed(log_of(model.observe(state, row_at<V>(args.model, t))), 1);
+    seed_state(state);
+    tape.rewind(mark + states);
+    for (int i = 0; i < states; ++i) later[i] = tape.slope(mark + i);
+    tape.size = mark;
+  });
+  seed_state(model.start());
+  tape.rewind(1);
+  return tape.longest;
+}
+
+// One pass over the rows gives the slopes in the coefficients, if they are wanted, and in `other`.
+template <class T, template <class> class Model, int N>
+SP_LARGE_FN void index_pass(const abi::ModelArgs& args, const Parameters<T>& parameters,
+                            const Slopes<T>& gradient, int other, bool with_coefficients) {
+  using V = Tracked<Tangents<T, N>>;
+  constexpr int first = Model<T>::first_regressor;
+  const int size = args.columns - first;
+  const Model<V> model = construct<Model<V>>(args, Parameters<V>(parameters, {other}));
+  auto state = model.start();
+  T by_other = 0;
+  SP_NO_UNROLL for (int top = 0; top < args.count; top += kBlockRows) {
+    const double* x[kBlockRows];
+    T sums[kBlockRows];
+    SP_UNROLL for (int b = 0; b < kBlockRows; ++b) {
+      x[b] = row_at<T>(args, top + b < args.count ? top + b : top).data() + first;
+      sums[b] = 0;
+    }
+    SP_NO_UNROLL for (int j = 0; j < size; ++j) {
+      const T coefficient = parameters.unchecked(j);
+      SP_UNROLL for (int b = 0; b < kBlockRows; ++b) sums[b] += coefficient * x[b][j];
+    }
+    SP_UNROLL for (int b = 0; b < kBlockRows; ++b) {
+      const V index(sums[b], Tangents<T, N>::along(0));
+      const V density = log_of(model.observe(state, Row<V>(x[b] - first, args.columns), index));
+      const bool counts = top + b < args.count && density.link.is_active();
+      sums[b] = counts ? density.link.slopes[0] : T(0);
+      if (counts) by_other += density.link.slopes[N - 1];
+    }
+    SP_NO_UNROLL for (int j = 0; j < size && with_coefficients; ++j) {
+      T slope = gradient[j];
+      SP_UNROLL for (int b = 0; b < kBlockRows; ++b) slope += sums[b] * x[b][j];
+      gradient[j] = slope;
+    }
+  }
+  if (other >= 0) gradient[other] = by_other;
+}
+
+template <class Model>
+constexpr bool kHasOwnPass = requires { typename Model::Adjoint; &Model::pull_setup; };
+
+// `gradient` has one entry more than the parameters, for the length of tape that was needed.
+template <class T, template <class> class Model>
+SP_FN void gradient(const abi::GradientArgs& args, const Parameters<T>& parameters,
+                    const Slopes<T>& gradient, void* work) {
+  const int count = parameters.size();
+  SP_NO_UNROLL for (int i = 0; i <= count; ++i) gradient[i] = 0;
+  if constexpr (kHasOwnPass<Model<T>>) {
+    by_own_pass<T, Model<T>>(args, parameters, gradient, work);
+  } else if constexpr (kIsRegression<Model<T>>) {
+    const int size = args.model.columns - Model<T>::first_regressor;
+    if (size == count) index_pass<T, Model, 1>(args.model, parameters, gradient, -1, true);
+    SP_NO_UNROLL for (int i = size; i < count; ++i) {
+      index_pass<T, Model, 2>(args.model, parameters, gradient, i, i == size);
+    }
+  } else {
+    const int needed = by_tape<T, Model>(args, parameters, gradient, work);
+    SP_NO_UNROLL for (int i = 0; i < count && needed > args.tape; ++i) gradient[i] = not_a_number;
+    gradient[count] = needed;
+  }
+}
+
+}  // namespace sp::detail

@@ -1,0 +1,99 @@
+// Reverse-mode derivatives of a model's template, by recording its operations on a tape.
+#pragma once
+
+#include "tracked.h"
+
+namespace sp::detail {
+
+// Where a gradient is summed: an entry for each parameter.
+template <class T>
+struct Slopes {
+  T* first;
+  std::int64_t stride;
+
+  SP_FN T& operator[](std::int64_t i) const { return first[i * stride]; }
+};
+
+// A place that is negative is the parameter ~place.
+template <class T>
+struct Entry {
+  T slope, by_first, by_second;
+  int first, second;
+  // If given, the entry is a dot product of these `second` numbers and parameters from `first` on.
+  const typename T::Real* weights;
+};
+
+template <class T>
+struct Tape {
+  Entry<T>* entries;
+  int room;
+  Slopes<T> gradient;
+  // Entry 0 takes the slopes that go nowhere. Past `room`, entries are only counted.
+  int size = 1, longest = 1;
+
+  SP_LARGE_FN int record(int first, const T& by_first, int second, const T& by_second,
+                    const typename T::Real* weights = nullptr) {
+    if (size < room) entries[size] = {0, by_first, by_second, first, second, weights};
+    return size++;
+  }
+
+  SP_FN T& slope(int place) const {
+    return place < 0 ? gradient[~place] : entries[place < room ? place : 0].slope;
+  }
+
+  // Passes the slopes of the entries from `mark` on to what they came from, and forgets them.
+  SP_LARGE_FN void rewind(int mark) {
+    if (size > longest) longest = size;
+    SP_NO_UNROLL for (int at = size <= room ? size - 1 : 0; at >= mark; --at) {
+      const Entry<T>& entry = entries[at];
+      const T own = entry.slope;
+      if (entry.weights) {
+        for (int j = 0; j < entry.second; ++j) gradient[entry.first + j] += own * entry.weights[j];
+        continue;
+      }
+      slope(entry.first) += times(own, entry.by_first);
+      if (entry.second) slope(entry.second) += times(own, entry.by_second);
+    }
+    size = mark;
+  }
+};
+
+template <class T>
+struct OnTape {
+  using Plain = T;
+
+  struct Inputs {
+    Tape<T>* tape;
+    SP_FN OnTape link(int i) const { return {tape, ~i}; }
+  };
+
+  Tape<T>* tape;
+  std::int64_t place;  // As wide as the pointer, so that copying a state reads no padding.
+
+  SP_FN bool is_active() const { return tape; }
+  SP_FN OnTape chained(const T& partial) const {
+    return {tape, tape->record(place, partial, 0, partial)};
+  }
+  SP_FN OnTape chained(const T& partial, const OnTape& other, const T& its) const {
+    return {tape, tape->record(place, partial, other.place, its)};
+  }
+};
+
+template <class T>
+using Taped = Tracked<OnTape<T>>;
+
+}  // namespace sp::detail
+
+namespace sp {
+
+// One entry, however many terms.
+template <class T>
+SP_FN detail::Taped<T> dot(const Parameters<detail::Taped<T>>& coefficients,
+                           const Values<detail::Taped<T>>& x) {
+  if (coefficients.size() < x.size()) return not_a_number;
+  detail::Tape<T>* tape = coefficients.inputs.tape;
+  const T sum = dot(coefficients.values, Values<T>(x.data(), x.size()));
+  return {sum, {tape, tape->record(coefficients.first, sum, x.size(), sum, x.data())}};
+}
+
+}  // namespace sp
