@@ -1,24 +1,11 @@
 // Regressions for counts, with a log link. A row is the count, the log of its factorial, an offset,
 // and then the regressors. Parameters: the coefficients and, for the negative binomial, alpha,
 // where the variance is mean + alpha mean^2.
-#include <seqpost/model.h>
-
-template <class T>
-SP_FN T log_mean(const sp::Parameters<T>& coefficients, const sp::Row<T>& row) {
-  return row[2] + sp::dot(coefficients, row.from(3));
-}
+#include <seqpost/regression.h>
 
 template <class T>
 struct Poisson : sp::Regression<3> {
-  static constexpr int interleave = 4;
-
-  sp::Parameters<T> coefficients;
-
-  SP_FN explicit Poisson(const sp::Parameters<T>& p) : coefficients(p) {}
-
-  SP_FN T observe(State& state, const sp::Row<T>& row) const {
-    return observe(state, row, sp::dot(coefficients, row.from(3)));
-  }
+  SP_FN Poisson(const sp::Parameters<T>&, const sp::Constants<T>&) {}
 
   SP_FN T observe(State&, const sp::Row<T>& row, const T& sum) const {
     const T index = row[2] + sum;
@@ -26,22 +13,19 @@ struct Poisson : sp::Regression<3> {
     return gain - sp::exp(index) - row[1];
   }
 
-  SP_FN T simulate(State&, const sp::Row<T>& row, sp::Random<T>& random) const {
-    return random.poisson(sp::exp(log_mean(coefficients, row)));
+  SP_FN T mean(const sp::Row<T>& row, const T& sum) const { return sp::exp(row[2] + sum); }
+
+  SP_FN T draw(const sp::Row<T>& row, const T& sum, sp::Random<T>& random) const {
+    return random.poisson(mean(row, sum));
   }
 };
 
 template <class T>
 struct NegativeBinomial : sp::Regression<3> {
-  sp::Parameters<T> coefficients;
   T shape, log_alpha;
 
-  SP_FN explicit NegativeBinomial(const sp::Parameters<T>& p)
-      : coefficients(p), shape(1 / p[p.size() - 1]), log_alpha(sp::log(p[p.size() - 1])) {}
-
-  SP_FN T observe(State& state, const sp::Row<T>& row) const {
-    return observe(state, row, sp::dot(coefficients, row.from(3)));
-  }
+  SP_FN NegativeBinomial(const sp::Parameters<T>& p, const sp::Constants<T>&)
+      : shape(1 / p[p.size() - 1]), log_alpha(sp::log(p[p.size() - 1])) {}
 
   SP_FN T observe(State&, const sp::Row<T>& row, const T& sum) const {
     const T log_odds = row[2] + sum + log_alpha;
@@ -49,10 +33,12 @@ struct NegativeBinomial : sp::Regression<3> {
     return row.scalar(0) > 0 ? log_density + sp::lgamma_ratio(shape, row[0]) : log_density;
   }
 
-  SP_FN T simulate(State&, const sp::Row<T>& row, sp::Random<T>& random) const {
-    return random.poisson(sp::exp(log_mean(coefficients, row) + log_alpha) * random.gamma(shape));
+  SP_FN T mean(const sp::Row<T>& row, const T& sum) const { return sp::exp(row[2] + sum); }
+
+  SP_FN T draw(const sp::Row<T>& row, const T& sum, sp::Random<T>& random) const {
+    return random.poisson(sp::exp(row[2] + sum + log_alpha) * random.gamma(shape));
   }
 };
 
-SEQPOST_MODEL(poisson, Poisson<T>)
-SEQPOST_MODEL(negative_binomial, NegativeBinomial<T>)
+SEQPOST_REGRESSION(poisson, sp::Fixed, Poisson<T>)
+SEQPOST_REGRESSION(negative_binomial, sp::Fixed, NegativeBinomial<T>)

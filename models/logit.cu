@@ -1,18 +1,10 @@
 // Logit models. A row is the outcome (0, 1, ...) and then the regressors. The parameters are the
 // coefficients of outcome 1, then of outcome 2, and so on; outcome 0 is the base.
-#include <seqpost/model.h>
+#include <seqpost/regression.h>
 
 template <class T>
 struct BinaryLogit : sp::Regression<1> {
-  static constexpr int interleave = 4;
-
-  sp::Parameters<T> coefficients;
-
-  SP_FN explicit BinaryLogit(const sp::Parameters<T>& p) : coefficients(p) {}
-
-  SP_FN auto observe(State& state, const sp::Row<T>& row) const {
-    return observe(state, row, sp::dot(coefficients, row.from(1)));
-  }
+  SP_FN BinaryLogit(const sp::Parameters<T>&, const sp::Constants<T>&) {}
 
   // logistic(x) = exp(min(x, 0)) / (1 + exp(-|x|)), which needs no logarithm here.
   SP_FN sp::Density<T, -1> observe(State&, const sp::Row<T>& row, const T& index) const {
@@ -21,21 +13,27 @@ struct BinaryLogit : sp::Regression<1> {
                               1 + sp::exp2_below_zero(-sp::log2e * sp::abs(towards))};
   }
 
-  SP_FN T simulate(State&, const sp::Row<T>& row, sp::Random<T>& random) const {
-    return sp::select(random.uniform() < sp::logistic(sp::dot(coefficients, row.from(1))), 1, 0);
+  // The chance of the row's own outcome.
+  SP_FN T mean(const sp::Row<T>& row, const T& index) const {
+    return sp::logistic((2 * row[0] - 1) * index);
+  }
+
+  SP_FN T draw(const sp::Row<T>&, const T& index, sp::Random<T>& random) const {
+    return sp::select(random.uniform() < sp::logistic(index), 1, 0);
   }
 };
 
-// The one constant is the number of outcomes.
-template <class T>
+// The first constant is the number of outcomes. With a third, a row's weight follows its outcome.
+// `OfMean` gives the chance of the row's outcome, and not its log.
+template <class T, bool OfMean>
 struct MultinomialLogit : sp::Stateless {
   static constexpr int interleave = 4;
 
   sp::Parameters<T> coefficients;
-  int outcomes;
+  int outcomes, first;
 
   SP_FN MultinomialLogit(const sp::Parameters<T>& p, const sp::Constants<T>& constants)
-      : coefficients(p), outcomes(int(constants.scalar(0))) {}
+      : coefficients(p), outcomes(int(constants.scalar(0))), first(constants.size() > 2 ? 2 : 1) {}
 
   // One pass, rescaling the sum whenever a larger index turns up.
   SP_FN T observe(State&, const sp::Row<T>& row) const {
@@ -47,7 +45,9 @@ struct MultinomialLogit : sp::Stateless {
       sum = sp::select(value > largest, sum * ratio + 1, sum + ratio);
       largest = sp::max(largest, value);
     }
-    return chosen - largest - sp::log(sum);
+    if constexpr (OfMean) return sp::exp(chosen - largest) / sum;
+    const T log_density = chosen - largest - sp::log(sum);
+    return first > 1 ? row[1] * log_density : log_density;
   }
 
   // The outcome whose index plus Gumbel noise is largest.
@@ -63,9 +63,10 @@ struct MultinomialLogit : sp::Stateless {
 
  private:
   SP_FN T index(int outcome, const sp::Row<T>& row) const {
-    return sp::dot(coefficients.from((outcome - 1) * (row.size() - 1)), row.from(1));
+    return sp::dot(coefficients.from((outcome - 1) * (row.size() - first)), row.from(first));
   }
 };
 
-SEQPOST_MODEL(logit_binary, BinaryLogit<T>)
-SEQPOST_MODEL(logit_multinomial, MultinomialLogit<T>)
+SEQPOST_REGRESSION(logit_binary, sp::Fixed, BinaryLogit<T>)
+SEQPOST_MODEL(logit_multinomial, MultinomialLogit<T, false>)
+SEQPOST_MODEL(logit_multinomial_mean, MultinomialLogit<T, true>)

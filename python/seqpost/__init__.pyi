@@ -8,11 +8,15 @@ from ._front.load import load as load
 from ._front.many import sample_many as sample_many
 from ._front.optimize import optimize as optimize
 from ._front.sample import sample as sample
+from ._front.table import Table as Table
+from ._front.table import table as table
 from ._ground.errors import DeviceError as DeviceError
 from ._ground.errors import InputError as InputError
 from ._ground.errors import SeqpostError as SeqpostError
 from ._ground.estimate import Estimate as Estimate
 from ._ground.settings import Settings as Settings
+from ._library.censored import Survival as Survival
+from ._library.censored import Tobit as Tobit
 from ._library.coefficients import GPrior as GPrior
 from ._library.coefficients import NormalGamma as NormalGamma
 from ._library.components import UnobservedComponents as UnobservedComponents
@@ -22,6 +26,9 @@ from ._library.egarch import EGARCH as EGARCH
 from ._library.garch import GARCH as GARCH
 from ._library.linear import LinearRegression as LinearRegression
 from ._library.logit import Logit as Logit
+from ._library.ordered import OrderedLogit as OrderedLogit
+from ._library.ordered import OrderedProbit as OrderedProbit
+from ._library.probit import Probit as Probit
 from ._library.stochastic import StochasticVolatility as StochasticVolatility
 from ._library.switching import MarkovSwitching as MarkovSwitching
 from ._models.check import check_model as check_model

@@ -23,7 +23,7 @@ def page(tmp_path_factory):
 def test_the_report_stands_alone(page):
     fit, path = page
     text = html.unescape(re.sub(r"<[^>]*>", " ", path.read_text()))
-    risk = fit.forecast(10, cumulative=True).loc[10, "value_at_risk"]
+    risk = fit.forecast(10, cumulative=True).loc[10, ["value_at_risk", "value_at_risk_nse"]]
     for fact in (
         "my prices.csv",
         "Close",
@@ -34,7 +34,7 @@ def test_the_report_stands_alone(page):
         "prior's 95% interval",
         "Kupiec",
         "10 steps",
-        f"{risk:.4f}"[:-1],
+        str(sp.Estimate(*risk, 0)),
         "The first 159 forecasts",
     ):
         assert fact in text

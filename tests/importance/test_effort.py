@@ -21,7 +21,9 @@ from support import assert_estimates, assert_mean, assert_same_bits, assert_with
 def test_a_requested_error_is_reached(options):
     target = TARGETS["banana"]()
     fit = sp.sample(target.model, nse=4e-4, seed=1, **options)
-    assert 1e-4 < fit.log_ml.nse <= 4e-4
+    assert fit.log_ml.nse <= 4e-4
+    # No more draws than random ones would need for a quarter of that. Sobol' points do better with them.
+    assert fit._results.plan.proposals[-1].variance / fit._results.draws > 1e-4**2
     assert_estimates(fit.log_ml, target.log_ml)
     assert fit.warnings == []
 

@@ -85,6 +85,11 @@ class InstructionSet {
     DEFINE("setp.le." + type, T, bool, a <= b);
     DEFINE("setp.gt." + type, T, bool, a > b);
     DEFINE("setp.ge." + type, T, bool, a >= b);
+    moves<T>(type);
+  }
+
+  template <class T>
+  void moves(const std::string& type) {
     actions_["ld.param." + type] = [](const Instruction& in, Bits* r, Machine& machine) {
       const Bits at = r[in.operands[in.count]] + in.offset;
       if (at + in.count * sizeof(T) > machine.parameters.size()) throw Fault("no such parameter");
@@ -235,6 +240,7 @@ class InstructionSet {
     DEFINE("or.pred", Bits, Bits, (a | b) & 1);
     DEFINE("xor.pred", Bits, Bits, (a ^ b) & 1);
     DEFINE("cvta.to.global.u64", Bits, Bits, a);
+    for (const std::string byte : {"u8", "b8"}) moves<std::uint8_t>(byte);
     DEFINE("cvta.local.u64", Bits, Bits, a + kLocalWindow);
     DEFINE("cvta.to.local.u64", Bits, Bits, a - kLocalWindow);
     DEFINE("cvta.shared.u64", Bits, Bits, a + kSharedWindow);

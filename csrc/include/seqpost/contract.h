@@ -50,6 +50,7 @@ class Parameters {
   SP_FN Parameters from(int first) const {
     return {values_ + first * stride_, stride_, size_ - first};
   }
+  SP_FN Parameters first_few(int count) const { return {values_, stride_, count}; }
   SP_FN T unchecked(int i) const { return detail::load<T>(values_ + i * stride_); }
 
  private:
@@ -96,6 +97,11 @@ struct IndexTag {};
 template <int First>
 struct Regression : Stateless, detail::IndexTag {
   static constexpr int first_regressor = First;
+
+  // By how much the index must change to matter.
+  SP_FN double scale() const {
+    return 1;
+  }
 };
 
 }  // namespace sp

@@ -6,22 +6,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._ground.errors import InputError, number_between
+from .._ground.errors import InputError, number_between, one_of
 from .._ground.estimate import standard_error
-from .._ground.seeds import stream_key
 from .._ground.types import Floats
 from .._library.expressions import widened
+from .._library.predictor import Predictor
 from .._library.regression import Regression
-from .._native.hardware import cpu
+from .._native.devices import choose_device
 from .._reading.frames import as_pandas
 from .._reading.labels import as_table
 from .._runs.fitted import Fitted
 from .tables import some_theta, with_nse
 
-_DRAWS, _EFFECT_DRAWS, _ROWS = 16_384, 4096, 128
+# A prediction has fewer draws where there are many rows, and all draws of effects must fit in memory.
+_DRAWS, _FEW_ROWS, _DRAWS_FOR_MANY, _EFFECT_DRAWS, _MOST_EFFECTS = 16_384, 2048, 2048, 4096, 1 << 23
 
 
-def _regression(fit: Fitted, purpose: str) -> Regression:
+def regression_of(fit: Fitted, purpose: str) -> Regression:
     if not isinstance(model := fit.job(purpose).model, Regression):
         raise InputError(f"{purpose} is for regressions; {model.name} has forecast")
     return model
@@ -34,56 +35,123 @@ def labels_of(model: Regression) -> list[Any]:
     )
 
 
-def _ends(values: Floats, level: float) -> Floats:
-    return np.asarray(np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=-1))
+def ends(values: Floats, level: float) -> Floats:
+    """Of the central interval, on the last axis. A vectorised sort is quicker here than a selection."""
+    place = np.array([1 - level, 1 + level]) / 2 * (values.shape[-1] - 1)
+    ordered, low = (
+        np.moveaxis(np.sort(values), -1, 0),
+        np.minimum(place.astype(int), max(values.shape[-1] - 2, 0)),
+    )
+    below, above = ordered[low], ordered[np.minimum(low + 1, len(ordered) - 1)]
+    with np.errstate(invalid="ignore"):
+        between = below + (place - low).reshape(2, *[1] * (values.ndim - 1)) * (above - below)
+    return np.where(below == above, below, between)
 
 
-def _mean(values: Floats, groups: int) -> tuple[Floats, Floats]:
+def mean_of(values: Floats, groups: int) -> tuple[Floats, Floats]:
     by_group = values.reshape(*values.shape[:-1], groups, -1).mean(axis=-1)
     return by_group.mean(axis=-1), standard_error(by_group)
 
 
+def predictor_of(
+    fit: Fitted, purpose: str, most: int, rows: Floats | None = None
+) -> tuple[Predictor, int]:
+    """At up to `most` draws, and fewer if there are many effects; and the count of groups of draws."""
+    model = regression_of(fit, purpose)
+    layout, count = model.layout, 1
+    if layout and layout.blocks:
+        seen = layout.codes(model.rows if rows is None else np.vstack([model.rows, rows]))
+        count = int(seen.max() + 1) * layout.effects
+    theta = some_theta(fit, min(most, max(_MOST_EFFECTS // count, 512)))
+    natural = model.prior.constrain(theta.reshape(len(theta), -1))[0]
+    return model.predictor(
+        natural, choose_device("auto", None, model.suits_gpu()), fit.results.seed
+    ), theta.shape[1]
+
+
+def _as_class(rows: Floats, number: int, labels: list[Any]) -> Floats:
+    """A law of classes gives the chance of each row's own outcome."""
+    return np.column_stack([np.full(len(rows), number), rows[:, 1:]]) if labels else rows
+
+
 def _predicted(fit: Fitted, rows: Floats, level: float) -> pd.DataFrame:
-    model, theta = _regression(fit, "predict"), some_theta(fit, _DRAWS)
-    groups, theta, labels, blocks = (
-        theta.shape[1],
-        theta.reshape(len(theta), -1),
-        labels_of(model),
-        [],
+    most = _DRAWS if len(rows) <= _FEW_ROWS else _DRAWS_FOR_MANY
+    model, (predictor, groups) = (
+        regression_of(fit, "predict"),
+        predictor_of(fit, "predict", most, rows),
     )
-    p, (engine, _) = (
-        model.natural(theta),
-        model.at(theta, cpu(), "double", stream_key(fit.results.seed, "predict")),
-    )
-    for first in range(0, len(rows), _ROWS):
-        block = rows[first : first + _ROWS]
-        expected = model.expected(p, block)
-        (means, errors), (lower, upper) = _mean(expected, groups), _ends(expected, level)
-        columns: dict[Any, Floats] = dict(zip(labels or ["mean"], means, strict=True))
-        if not labels:
-            outcomes = model.paths(engine, block, first, 0, 0)[:, 0, 0]
-            columns |= dict(zip(("lower", "upper"), _ends(outcomes, level), strict=True))
-        for i, label in enumerate(labels or ["mean"]):
-            columns |= {
-                f"{label}_lower": lower[i],
-                f"{label}_upper": upper[i],
-                f"{label}_nse": errors[i],
-            }
-        blocks.append(pd.DataFrame(columns))
-    return pd.concat(blocks, ignore_index=True)
+    labels, columns = labels_of(model), dict[Any, Floats]()
+    figures = {
+        label: np.hstack(
+            [
+                np.vstack([*mean_of(means, groups), ends(means, level)])
+                for means in predictor.by_row(_as_class(rows, i, labels))
+            ]
+        )
+        for i, label in enumerate(labels or [model.centre])
+    }
+    columns |= {label: found[0] for label, found in figures.items()}
+    if not labels:
+        columns["lower"], columns["upper"] = np.hstack(
+            [ends(y, level) for y in predictor.outcomes(rows)]
+        )
+    for label, (_, nse, lower, upper) in figures.items():
+        columns |= {f"{label}_lower": lower, f"{label}_upper": upper, f"{label}_nse": nse}
+    return pd.DataFrame(columns)
 
 
-def predict(fit: Fitted, data: Any, level: float) -> pd.DataFrame:
-    model = _regression(fit, "predict")
+def with_groups(model: Regression, rows: Floats, groups: str) -> Floats:
+    """The rows with their own groups, with new ones, or with no effects at all."""
+    one_of("groups", groups, ("known", "new", "population"))
+    if groups == "known" or not (layout := model.layout):
+        return rows
+    rows, column = rows.copy(), layout.head + 1
+    for block in layout.blocks:
+        codes = rows[:, column : (column := column + 2 * len(block.columns)) : 2]
+        if groups == "new" and (codes < 0).any():
+            raise InputError(
+                f"groups='new' needs a column of {block.factor}, to say which rows share a group"
+            )
+        codes[:] = codes + len(block.levels) if groups == "new" else -1
+    return rows
+
+
+def kinds_of(model: Regression, rows: Floats) -> pd.Series:
+    """In words, what effects each row has."""
+    assert model.layout
+    factors = {
+        block.factor: np.select(
+            [codes < 0, codes < len(block.levels)], ["population", "known"], "new"
+        )
+        for block, codes in zip(model.layout.blocks, model.layout.codes(rows).T, strict=True)
+    }
+    return pd.Series(
+        [
+            row[0]
+            if len(set(row)) == 1
+            else ", ".join(map(" ".join, zip(row, factors, strict=True)))
+            for row in zip(*factors.values(), strict=True)
+        ],
+        dtype=str,
+    )
+
+
+def predict(fit: Fitted, data: Any, level: float, groups: str = "known") -> pd.DataFrame:
+    model = regression_of(fit, "predict")
     # A frame with its own outcomes has its own lags.
     outcome = model.options.get("recipe", {}).get("outcome")
     has_outcomes = outcome in getattr(as_pandas(data), "columns", ()) and len(data) > 1
     rows, index = model.rows_for(data, "data", not has_outcomes)
-    return _predicted(fit, rows, number_between("level", level, 0, 1)).set_axis(index)
+    table = _predicted(
+        fit, rows := with_groups(model, rows, groups), number_between("level", level, 0, 1)
+    )
+    return (table.assign(groups=kinds_of(model, rows)) if model.has_groups else table).set_axis(
+        index
+    )
 
 
 def class_probabilities(fit: Fitted, rows: Floats) -> pd.DataFrame:
-    labels, found = labels_of(_regression(fit, "forecast")), _predicted(fit, rows, 0.95)
+    labels, found = labels_of(regression_of(fit, "forecast")), _predicted(fit, rows, 0.95)
     figures = {f"probability_{label}": (found[label], found[f"{label}_nse"]) for label in labels}
     return pd.DataFrame(with_nse(figures)).set_axis(pd.RangeIndex(1, len(rows) + 1, name="step"))
 
@@ -109,11 +177,15 @@ def _by_variable(model: Regression, data: pd.DataFrame) -> Iterator[Contrast]:
     def rows(name: str, values: Any, dtype: Any = None) -> Floats:
         changed = data.assign(**{name: pd.Series(values, data.index, dtype)})
         found = model.rows_for(changed, "data", False)[0]
-        found[:, : -len(model.options["columns"])] = usual[:, : -len(model.options["columns"])]
+        found[:, :head] = usual[:, :head]
         return found
 
     usual, recipe = model.rows_for(data, "data", False)[0], model.options["recipe"]
-    right = " ".join(model.reader.factors)
+    layout = model.layout or model.plain_layout()
+    head, right = (
+        layout.head,
+        " ".join([*model.reader.factors, *(g.partition("|")[0] for g in model.reader.groups)]),
+    )
     for name in (c for c in model.reader.variables(data) if isinstance(c, str) and c in right):
         if name in model.reader.timeline.unit and name not in model.reader.factors:
             continue
@@ -136,22 +208,40 @@ def _by_variable(model: Regression, data: pd.DataFrame) -> Iterator[Contrast]:
         yield from (contrast for contrast in found if (contrast[1] != contrast[2]).any())
 
 
-def marginal_effects(fit: Fitted, data: Any, level: float) -> pd.DataFrame:
-    model, theta = _regression(fit, "marginal_effects"), some_theta(fit, _EFFECT_DRAWS)
+def marginal_effects(fit: Fitted, data: Any, level: float, groups: str = "known") -> pd.DataFrame:
+    model = regression_of(fit, "marginal_effects")
     data = model.frame if data is None else as_pandas(as_table(data, "data"), dated=False)
     if data is not None and not ("recipe" in model.options and isinstance(data, pd.DataFrame)):
         raise InputError("data is for a model from a formula, and is a DataFrame")
-    p, labels, table = model.natural(theta.reshape(len(theta), -1)), labels_of(model), {}
-    for name, before, after, step in (
-        _by_column(model) if data is None else _by_variable(model, data)
+    if (
+        data is None
+        and model.layout
+        and any(b.columns != ["Intercept"] for b in model.layout.blocks)
     ):
-        total = np.zeros((len(labels) or 1, theta[0].size))
-        for first in range(0, len(before), _ROWS):
-            high, low = (model.expected(p, rows[first : first + _ROWS]) for rows in (after, before))
-            total += (high - low).sum(axis=1)
-        for label, effect in zip(labels or [None], total / step / len(before), strict=True):
-            mean, nse = _mean(effect, theta.shape[1])
-            ends = _ends(effect, number_between("level", level, 0, 1))
-            table[(name, label) if len(labels) > 2 else name] = [mean, effect.std(), nse, *ends]
+        raise InputError("slopes vary by group in this model, so its marginal effects need data=")
+    labels, table, predictor = labels_of(model), {}, None
+    level, first = number_between("level", level, 0, 1), int(len(labels) == 2)
+    for name, *sides, step in _by_column(model) if data is None else _by_variable(model, data):
+        before, after = (with_groups(model, rows, groups) for rows in sides)
+        if predictor is None:
+            (predictor, count), weights = (
+                predictor_of(fit, "marginal_effects", _EFFECT_DRAWS, before),
+                model.weights(before),
+            )
+        if model.law.startswith("binomial"):  # The effect is on the chance in one trial.
+            before[:, 1] = after[:, 1] = 1
+        for i, label in list(enumerate(labels or [None]))[first:]:
+            high, low = (
+                predictor.total(_as_class(rows, i, labels), weights) for rows in (after, before)
+            )
+            mean, nse = mean_of(effect := (high - low) / step / weights.sum(), count)
+            table[(name, label) if len(labels) > 2 else name] = [
+                mean,
+                effect.std(),
+                nse,
+                *ends(effect, level),
+            ]
     found = pd.DataFrame(table, ["mean", "sd", "nse", "lower", "upper"], dtype=float).T
+    if model.has_groups and table:
+        found["groups"] = " and ".join(kinds_of(model, before).unique())
     return found.rename_axis(["variable", "outcome"][: found.index.nlevels])

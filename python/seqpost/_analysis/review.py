@@ -73,7 +73,8 @@ def _shaped_by_the_data(model: Regression, theta: Floats) -> Floats:
     width, norms = x.shape[1], np.linalg.norm(x, axis=0) + 1e-300
     inverse, rng = np.linalg.pinv(x / norms, 1e-10) / norms[:, None], np.random.default_rng(0)
     root = np.linalg.qr(inverse.T).R.T
-    for first in range(0, width * (len(model.options.get("outcomes", "01")) - 1), width):
+    equations = len(model.options["outcomes"]) - 1 if model.law == "logit_multinomial" else 1
+    for first in range(0, width * equations, width):
         block = spread[first : first + width]
         size = math.sqrt(np.trace(x.T @ x @ np.atleast_2d(np.cov(block))).clip(0) / width)
         block += size * root @ rng.normal(size=block.shape)
@@ -83,7 +84,10 @@ def _shaped_by_the_data(model: Regression, theta: Floats) -> Floats:
 def _far_from_the_likelihood(fit: Fitted, theta: Floats) -> list[str]:
     """A prior can erase a coefficient so wholly that the error variance hides the strain."""
     model = fit.model
-    if not isinstance(model, Regression) or not len(theta) <= min(_MOST_DIMS, model.size / 4):
+    is_plain = isinstance(model, Regression) and not model.layout and model.options["columns"]
+    if not (
+        isinstance(model, Regression) and is_plain and len(theta) <= min(_MOST_DIMS, model.size / 4)
+    ):
         return []
     height = height_of(model, "likelihood")
     mean, spread = theta.mean(axis=1), _shaped_by_the_data(model, theta)

@@ -135,7 +135,19 @@ def predictive(fit: Fitted) -> pd.DataFrame:
     index = observation_index(results.size, dates)
     if len(results.predictive["observations"]) < results.size:
         return pd.DataFrame(np.nan, index=index, columns=columns)
-    return pd.DataFrame({name: results.predictive[name] for name in columns}, index=index)
+    table = pd.DataFrame({name: results.predictive[name] for name in columns}, index=index)
+    if fit.model is None or (units := fit.model.units()) is None:
+        return table
+    # The rows between two groups' own have no density, but may hold a change of draws.
+    within = np.searchsorted(units, np.arange(len(table)))
+    return (
+        table.iloc[units]
+        .set_axis(units.index)
+        .assign(
+            log_pl=np.bincount(within, table["log_pl"]),
+            nse=np.sqrt(np.bincount(within, table["nse"] ** 2)),
+        )
+    )
 
 
 def diagnostics(fit: Fitted) -> pd.DataFrame:

@@ -9,7 +9,9 @@ from typer import Argument, Option
 
 MODELS = (
     "egarch:K,I; garch, gjr, aparch or nelson, with options as in gjr:skew_t,p=2,ar=1; markov:2,mean,ar=4; "
-    "sv:t,leverage,mean; uc:trend,seasonal=12; with --formula: linear, linear:t, logit, poisson, negbin"
+    "sv:t,leverage,mean; uc:trend,seasonal=12; with --formula: linear, linear:t, logit, probit, "
+    "logit:trials=COLUMN, ologit, oprobit:order=low<high, tobit:lower=0, poisson, negbin, and weibull, "
+    "lognormal, loglogistic or exponential, as in weibull:event=COLUMN"
 )
 
 DataFile = Annotated[

@@ -10,18 +10,23 @@ import seqpost as sp
 from .._ground.errors import InputError
 from .options import MODELS
 
+_LAWS = ("weibull", "lognormal", "loglogistic", "exponential")
+# The class of each, and the options that it takes beside weights= and effects=.
 _REGRESSIONS = {
-    "linear": "LinearRegression",
-    "logit": "Logit",
-    "poisson": "PoissonRegression",
-    "negbin": "NegativeBinomialRegression",
+    "linear": ("LinearRegression", "normal t"),
+    "logit": ("Logit", "trials="),
+    "probit": ("Probit", "trials="),
+    "ologit": ("OrderedLogit", "order="),
+    "oprobit": ("OrderedProbit", "order="),
+    "tobit": ("Tobit", "lower= upper="),
+    "poisson": ("PoissonRegression", "exposure="),
+    "negbin": ("NegativeBinomialRegression", "exposure="),
+    **dict.fromkeys(_LAWS, ("Survival", "event=")),
 }
 _RECURSIONS = {"garch": "garch", "gjr": "garch", "aparch": "aparch", "nelson": "egarch"}
 # The words and the whole numbers that each family takes.
 _TAKES = {
     **dict.fromkeys(_RECURSIONS, ("normal t skew_t ged in_mean", "p q ar ma")),
-    **dict.fromkeys(_REGRESSIONS, ("", "")),
-    "linear": ("normal t", ""),
     "markov": ("2 3 4 mean variance ar", "ar"),
     "sv": ("normal t leverage mean", "points"),
     "uc": ("level trend", "seasonal ar"),
@@ -46,21 +51,39 @@ def _parsed(spec: str) -> tuple[str, list[str], dict[str, Any]]:
     return family, words, {name: int(value) for name, value in numbers.items()}
 
 
+def _regression(spec: str, data: Any, formula: str | None, missing: str) -> sp.Model:
+    """Its options may name columns, so they keep their case."""
+    family, _, rest = (part.strip() for part in spec.partition(":"))
+    if not isinstance(data, pd.DataFrame):
+        raise InputError(f"{spec} needs --formula")
+    (name, takes), options = _REGRESSIONS[family := family.lower()], dict[str, Any](missing=missing)
+    known = [*takes.split(), "weights=", "effects="]
+    for part in filter(None, rest.split(",")):
+        key, sign, value = (text.strip() for text in part.partition("="))
+        if (key := key.lower()) + sign not in known:
+            raise InputError(f"there is no model {spec!r}; {family} takes {', '.join(known)}")
+        if key == "order":
+            options["outcomes"] = [label.strip() for label in value.split("<")]
+        else:
+            options |= {key: value} if sign else {"errors": key}
+    options |= {"law": family} if family in _LAWS else {}
+    model: sp.Model = getattr(sp, name).from_formula(formula, data, **options)
+    return model
+
+
 def build_model(spec: str, data: Any, formula: str | None, drop_missing: bool = False) -> sp.Model:
+    if spec.partition(":")[0].strip().lower() in _REGRESSIONS:
+        return _regression(spec, data, formula, "drop" if drop_missing else "raise")
     sizes = re.fullmatch(r"egarch(?:[:_](\d+?),?(\d+))?", spec.lower().replace(" ", ""))
     family, words, numbers = ("egarch", [], {}) if sizes else _parsed(spec)
-    if (family in _REGRESSIONS) != isinstance(data, pd.DataFrame):
-        raise InputError(f"{spec} {'needs' if family in _REGRESSIONS else 'takes no'} --formula")
+    if isinstance(data, pd.DataFrame):
+        raise InputError(f"{spec} takes no --formula")
     errors = next((word for word in words if word in ("t", "skew_t", "ged")), "normal")
     if family == "uc":
         return sp.UnobservedComponents(data, trend="trend" in words, **numbers)
     numbers["missing"] = "drop" if drop_missing else "raise"
     if sizes:
         return sp.EGARCH(data, int(sizes[1] or 1), int(sizes[2] or 1), **numbers)
-    if family in _REGRESSIONS:
-        numbers |= {"errors": errors} if family == "linear" else {}
-        model: sp.Model = getattr(sp, _REGRESSIONS[family]).from_formula(formula, data, **numbers)
-        return model
     if family == "sv":
         numbers |= {name: name in words for name in ("leverage", "mean")}
         return sp.StochasticVolatility(data, errors, **numbers)

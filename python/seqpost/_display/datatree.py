@@ -92,7 +92,11 @@ def _by_observation(fit: Fitted, kept: np.ndarray | None) -> dict[str, Any]:
         groups["observed_data"] = xr.Dataset(
             {"y": (dims, observed.copy() if width > 1 else observed[:, 0].copy())}, own
         )
-    if model.size > 1:
+    if (units := model.units()) is not None:
+        values = model.by_observation(rows)[units].T.reshape(len(theta), -1, len(units))
+        labels = {"chain": coords["chain"], "draw": kept, "group": units.index.to_numpy(str)}
+        groups["log_likelihood"] = xr.Dataset({"y": ((*_DIMS, "group"), values)}, labels)
+    elif model.size > 1:
         groups["log_likelihood"] = by_draw(model.by_observation(rows).T)
     with contextlib.suppress(InputError):  # Not every model can simulate.
         groups["posterior_predictive"] = by_draw(

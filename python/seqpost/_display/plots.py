@@ -8,12 +8,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._analysis import tables
+from .._analysis import multilevel, tables
 from .._analysis.checks import autocorrelations, normal_scores, scored_pit
 from .._ground.errors import InputError
 from .._ground.types import Floats
 from .._priors.names import listed
 from .._runs.fitted import Fitted
+from . import regressions
 from .paths import states_figure
 from .style import ACCENT, INK, QUIET, legend, new_axes, plain, time_axis, with_pyplot
 
@@ -158,6 +159,22 @@ class FitPlots:
                 axes.set_ylabel(self._label(down) if j < i else "", fontsize=9)
                 axes.label_outer()
         return figure
+
+    def group_effects(self, factor: str | None = None, level: float = 0.95) -> Figure:
+        """A caterpillar plot: each group's effects with their intervals, from lowest to highest."""
+        return regressions.caterpillar(
+            multilevel.group_effects(self._fit, factor, level), self._make
+        )
+
+    def survival(self, data: Any, level: float = 0.95, *, groups: str = "known") -> Figure:
+        """A survival curve with its band for each of the first eight rows of `data`, named by its index."""
+        return regressions.survival_curves(
+            multilevel.survival(self._fit, data, None, level, groups), self._make
+        )
+
+    def predictive_check(self) -> Figure:
+        """A regression's outcomes, against samples drawn from its posterior."""
+        return regressions.predictive_check(self._fit, self._make)
 
     def volatility(self) -> Figure:
         """Each observation's volatility given those before it, over the final posterior."""

@@ -2,11 +2,14 @@
 
 from typing import Any
 
+import numpy as np
+
 from .._models.definition import LONG_ARRAY
 from .._priors import terms as kinds
 from .._priors.prior import Prior
 from .._priors.terms import Term
 
+_MOST_MARGINALS = 200
 _JOINT = {
     kinds.NORMAL: "joint normal",
     kinds.CORRELATED: "correlated normal",
@@ -41,15 +44,32 @@ def _law(term: Term) -> str:
     return f"{family}({', '.join(f'{k}={_argument(v)}' for k, v in shown.items())}){within}"
 
 
+def _by_parameter(term: Term) -> dict[str, str]:
+    """A joint normal's parameters each show their own marginal."""
+    if term.family != kinds.NORMAL or len(term.names) > _MOST_MARGINALS:
+        return dict.fromkeys(term.names, _law(term))
+    root = np.linalg.inv(term.arguments["whitener"])
+    sds, factor = np.linalg.norm(root, axis=1), f" x sqrt({term.variance})" * bool(term.variance)
+    is_joint = (abs(root @ root.T) > 1e-6 * np.outer(sds, sds)).sum(axis=1) > 1
+    return {
+        name: f"norm({f'loc={mean:.3g}, ' * bool(mean)}scale={sd:.3g}{factor}){', correlated' * bool(joint)}"
+        for name, mean, sd, joint in zip(
+            term.names, term.arguments["mean"], sds, is_joint, strict=True
+        )
+    }
+
+
 def described(prior: Prior) -> dict[str, str]:
     """By parameter, in SciPy's terms."""
     arrays: dict[str, dict[str, str]] = {}
     for term in prior.terms:
-        for name, law in dict.fromkeys(term.names, _law(term)).items():
-            arrays.setdefault(name.partition("[")[0], {})[name] = law
+        for name, law in _by_parameter(term).items():
+            arrays.setdefault(name.rpartition("[")[0] or name, {})[name] = law
     found: dict[str, str] = {}
     for array, laws in arrays.items():
-        is_alike = len(laws) >= LONG_ARRAY and len(set(laws.values())) == 1
+        is_alike = (len(laws) >= LONG_ARRAY or (len(laws) > 1 and "|" in array)) and len(
+            set(laws.values())
+        ) == 1
         found |= (
             {f"{array} ({len(laws):,} elements)": next(iter(laws.values()))} if is_alike else laws
         )

@@ -15,10 +15,12 @@ from .._analysis import forecast as forecasts
 from .._analysis import tables
 from .._analysis.backtest import backtests, risk_tests
 from .._analysis.checks import pit_checks, scored_pit, warm_up
+from .._analysis.regressions import marginal_effects
 from .._ground.errors import InputError
 from .._ground.files import replacing, require_writable
 from .._ground.text import printable
 from .._ground.types import Floats, PathLike
+from .._library.regression import Regression
 from .._models.compiled import Compiled
 from .._runs.fitted import Fitted
 from .._version import __version__
@@ -29,6 +31,7 @@ from .priors import described
 
 # With six checks, this keeps false alarms to about one report in twenty.
 _SIGNIFICANT = 0.01
+_MOST_EFFECTS = 60
 
 
 @functools.cache
@@ -93,6 +96,10 @@ def _verdict(fit: Fitted, checks: pd.DataFrame | None) -> list[tuple[bool, str]]
     return findings
 
 
+def _has_no_cdf(fit: Fitted) -> bool:
+    return isinstance(fit.model, Compiled) and not fit.model.description().has_cdf
+
+
 def _facts(fit: Fitted) -> dict[str, str]:
     model, size = fit.model, fit.results.size
     options = model.options if isinstance(model, Compiled) else {}
@@ -131,7 +138,47 @@ def _posterior(fit: Fitted) -> pd.DataFrame:
         table["prior's 95% interval"] = _intervals(tables.prior_values(fit, 20_000)).reindex(
             table.index, fill_value="-"
         )
-    return summary.formatted(tables.shown(fit, table))
+    return _aligned(summary.formatted(tables.shown(fit, table)))
+
+
+def _aligned(table: pd.DataFrame) -> pd.DataFrame:
+    """Pads each column of numbers with blank digits, so that its decimal points line up."""
+
+    def padded(cells: pd.Series) -> pd.Series:
+        if not cells.str.fullmatch(r"-?[\d.]*(e[+-]\d+)?").all():
+            return cells
+        decimals = cells.str.partition(".")[2].str.len()
+        point = cells.map(lambda cell: "" if "." in cell or not decimals.max() else "\u2008")
+        return cells + point + decimals.map(lambda count: "\u2007" * (decimals.max() - count))
+
+    return table.apply(padded) if len(table) else table
+
+
+def _of_a_regression(
+    fit: Fitted, plots: FitPlots, drawings: dict[str, Callable[[], Any]]
+) -> dict[str, Any]:
+    if not isinstance(model := fit.model, Regression):
+        return {}
+    drawings["check"] = plots.predictive_check
+    factors = (
+        list(dict.fromkeys(block.factor for block in model.layout.blocks)) if model.layout else []
+    )
+    drawings |= {
+        f"groups{i}": functools.partial(plots.group_effects, name) for i, name in enumerate(factors)
+    }
+    is_quick = len(model.options["columns"]) <= _MOST_EFFECTS
+    effects = _if_possible(lambda: marginal_effects(fit, None, 0.95)) if is_quick else None
+    if effects is None or effects.empty:
+        return {"factors": factors}
+    effects.index = [" on ".join(map(str, np.atleast_1d(label))) for label in effects.index]
+    what = "each outcome's probability" if "outcomes" in model.options else f"the {model.centre}"
+    what = "the chance of success" if model.law.startswith("binomial") else what
+    what = (
+        f"the probability of {model.options['outcomes'][1]}"
+        if len(model.options.get("outcomes", ())) == 2
+        else what
+    )
+    return {"factors": factors, "effects": _aligned(summary.formatted(effects)), "effects_on": what}
 
 
 def _risk(fit: Fitted) -> tuple[pd.DataFrame, dict[str, pd.DataFrame], Callable[[], Any]]:
@@ -159,7 +206,7 @@ def write_report(fit: Fitted, path: PathLike) -> None:
     require_writable(path)
     plots, skipped = FitPlots(fit, Figure), warm_up(fit)
     # A large model's predictive record takes far longer than its fit, so it is made only on request.
-    has_record = not fit.results.plan.by_flow
+    has_record = not (fit.results.plan.by_flow or _has_no_cdf(fit))
     checks = _if_possible(lambda: pit_checks(scored_pit(fit, skipped))) if has_record else None
     drawings: dict[str, Callable[[], Any]] = {
         "states": plots.states,
@@ -181,12 +228,13 @@ def write_report(fit: Fitted, path: PathLike) -> None:
         )
     if checks is not None and not forecasts.is_return(fit.model):
         checks = checks.rename(index=lambda name: name.replace("VaR exceedances", "lower tail"))
+    regression = _of_a_regression(fit, plots, drawings)
     laws = described(fit.model.prior) if fit.model else {}
     page = (
         _templates()
         .get_template("report.html")
         .render(
-            _basics(fit),
+            _basics(fit) | regression,
             facts=_facts(fit),
             verdict=_verdict(fit, checks),
             checks=None if checks is None else summary.formatted(checks),

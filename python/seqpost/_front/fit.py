@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from .._analysis import backtest, checks, forecast, regressions, review, states, tables
+from .._analysis import backtest, checks, forecast, multilevel, regressions, review, states, tables
 from .._display import datatree, method, report, summary
 from .._display.plots import FitPlots
 from .._ground.estimate import Estimate
@@ -109,20 +109,37 @@ class Fit:
         """Each observation's error over its standard deviation, or else its normal score."""
         return states.residuals(self._record)
 
-    def predict(self, data: Any, level: float = 0.95) -> pd.DataFrame:
+    def predict(self, data: Any, level: float = 0.95, *, groups: str = "known") -> pd.DataFrame:
         """A regression's predictions at new regressors.
 
         `lower` and `upper` bound the outcome, and `mean_lower` and `mean_upper` its `mean`. A logit
         has a column of probabilities under each label, with such bounds.
-        """
-        return regressions.predict(self._record, data, level)
 
-    def marginal_effects(self, data: Any = None, level: float = 0.95) -> pd.DataFrame:
+        A row whose group was in the sample has that group's effects, one with another label has a new
+        group's, and with no such column there are none. `groups="new"` or `"population"` makes all rows
+        so. A last column says which each row has.
+        """
+        return regressions.predict(self._record, data, level, groups)
+
+    def marginal_effects(
+        self, data: Any = None, level: float = 0.95, *, groups: str = "known"
+    ) -> pd.DataFrame:
         """A regression's average marginal effects; for a category or a dummy, the change from its base.
 
         A formula's are by variable, over `data`, which a loaded fit needs again for that.
+        `groups` is as for `predict`.
         """
-        return regressions.marginal_effects(self._record, data, level)
+        return regressions.marginal_effects(self._record, data, level, groups)
+
+    def group_effects(self, factor: str | None = None, level: float = 0.95) -> pd.DataFrame:
+        """Each group's deviations from the coefficients, by effect and level, with intervals."""
+        return multilevel.group_effects(self._record, factor, level)
+
+    def survival(
+        self, data: Any, times: Any = None, level: float = 0.95, *, groups: str = "known"
+    ) -> pd.DataFrame:
+        """For each row of regressors, the chance of outliving each of `times`, with a band."""
+        return multilevel.survival(self._record, data, times, level, groups)
 
     @property
     def theta(self) -> Floats:

@@ -22,7 +22,7 @@ from .._runs.memory import (
     filling,
     require_room_for_results,
 )
-from .._runs.passes import both_passes, rough_posterior
+from .._runs.passes import both_passes, refined, rough_posterior
 from .._runs.start import start_of
 from .._runs.workers import LocalWorkers, Observers, Workers
 from .._storage.checkpoint import Checkpoint, design_checksum
@@ -120,7 +120,7 @@ def sample(
         job = request.sized_for_a_flow(job)
     if names and client is None and design_groups is None:
         job = filling(job, device_for(job, names[0], threads))
-    definition = definition.labelled(lambda: rough_posterior(job))
+    definition = refined(definition.labelled(lambda: rough_posterior(job)))
     job = dataclasses.replace(job, model=definition)
     if design is None:
         first_job = dataclasses.replace(job, sized=job.sized or design_groups is not None)

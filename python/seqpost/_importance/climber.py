@@ -83,10 +83,10 @@ def _differences(height: Height, theta: Floats, values: Floats, ways: Floats) ->
 
 
 def _line_search(height: Height, theta: Floats, values: Floats, way: Floats) -> tuple[Floats, ...]:
-    """The best length for each start, which is zero if none rises, and its gain."""
+    """The best length for each start, which is zero if none rises, and the height there."""
     found = _heights(height, theta[:, None] + _LENGTHS[:, None] * way[:, None])
-    gains = np.maximum(found.max(axis=1) - values, 0)
-    return _LENGTHS[found.argmax(axis=1)] * (gains > 0), gains
+    reached = np.maximum(found.max(axis=1), values)
+    return _LENGTHS[found.argmax(axis=1)] * (reached > values), reached
 
 
 def _width(bends: Floats) -> Floats:
@@ -123,14 +123,12 @@ def climb(
         root += (root @ s[..., None]) * v[:, None]
         slopes += v * (s * slopes).sum(axis=1, keepdims=True)
         way = (root @ slopes[..., None])[..., 0]
-        lengths, gains[live] = _line_search(height, here, values[live], way)
+        lengths, reached = _line_search(height, here, values[live], way)
         theta[live] = np.where(lengths[:, None] > 0, here + lengths[:, None] * way, here)
-        values[live] += gains[live]
+        gains[live], values[live] = reached - values[live], reached
         roots[live], steps[live], before[live] = root, lengths[:, None] * slopes, slopes
         idle[live] = np.where(gains[live] > _SETTLED, 0, idle[live] + 1)
     order = [i for i in np.argsort(-values, kind="stable") if np.isfinite(roots[i]).all()]
-    # Summed gains lose their digits on the way up from far below.
-    values = _heights(height, theta) if order else values
     return [Peak(float(values[i]), theta[i], roots[i], float(gains[i])) for i in order]
 
 
@@ -180,8 +178,12 @@ def polished(height: Height, peak: Peak, rounds: int, exact: Slopes = None) -> P
         bends, axes = np.linalg.eigh(hessian)
         turn = axes * _width(bends)
         way = root @ turn @ turn.T @ slopes
-        (length,), (gain,) = _line_search(height, theta, value, way[None])
-        theta, value = theta + length * way if length else theta, value + gain
+        (length,), reached = _line_search(height, theta, value, way[None])
+        theta, gain, value = (
+            theta + length * way if length else theta,
+            (reached - value)[0],
+            reached,
+        )
         # Along a direction with no curvature, the root would grow without end.
         left, sizes, _ = np.linalg.svd(np.linalg.lstsq(peak.root, root @ turn, rcond=None)[0])
         root = peak.root @ (left * sizes.clip(max=30)) if sizes[0] > 30 else root @ turn

@@ -32,7 +32,9 @@ def usual_rounds(job: Job, proposal: Proposal) -> int:
     usual = min(proposal.variance / _AIM**2 / total, _USUAL_ROUNDS / cost)
     needed = min(proposal.variance / _TOLERABLE**2 / total, _MOST_ROUNDS / cost)
     affordable = job.model.most_evaluations / (8 * job.model.size * total * cost)
-    return math.ceil(max(min(max(usual, needed), affordable), _FEWEST_ROUNDS / cost))
+    return math.ceil(
+        max(min(max(usual, needed), affordable), min(_FEWEST_ROUNDS / cost, affordable))
+    )
 
 
 def _affordable_leaps(job: Job) -> float:

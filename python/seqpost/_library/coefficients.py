@@ -79,6 +79,12 @@ class Coefficients:
         changes = dict(prior) if isinstance(prior, Mapping) else {"coefficients": prior}
         joint = changes.pop("coefficients", None)
         has_variance = any(term.names == ("sigma2",) for term in others)
+        if not self.names:
+            return overridden(others, changes)
+        if isinstance(joint, GPrior | NormalGamma) and any(t.names == ("sigma",) for t in others):
+            raise InputError(
+                f'{type(joint).__name__} scales the coefficients by "sigma2", and this prior is on "sigma"'
+            )
         if isinstance(joint, NormalGamma):
             if not has_variance:
                 raise InputError("NormalGamma is a prior for LinearRegression only")
@@ -96,7 +102,7 @@ class Coefficients:
 
     def defaults(self) -> list[Term]:
         """Whole, and in the pieces that stand beside a user's prior for one coefficient."""
-        return [self.default, *_marginals(self.default)]
+        return [self.default, *_marginals(self.default)] if self.names else []
 
     def _joint_terms(self, joint: Any, variance: str | None) -> list[Term]:
         if joint is None:

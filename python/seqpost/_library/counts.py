@@ -1,6 +1,5 @@
 """The registration of models/counts.cu."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -8,18 +7,17 @@ from scipy.special import gammaln
 
 from .._ground.errors import InputError
 from .._ground.types import Floats
-from .._models.compiled import BuiltIn
 from .._priors.terms import Term, scalar
 from .._reading.frames import as_pandas, column_names
 from .._reading.series import finite_column, finite_table, row_text
 from .coefficients import Coefficients
-from .regression import Regression, RegressionModel, outcome_name
+from .regression import Regression, outcome_name
+from .regression_model import RegressionModel
 
 _OFFSET = 2
 
 
 class _Counts(Regression):
-    source = BuiltIn("counts")
     is_return = False
 
     def outcome_columns(self, y: Any) -> Floats:
@@ -52,12 +50,12 @@ class _Counts(Regression):
         rows[:, _OFFSET] = values
         return rows
 
-    def expected(self, p: Mapping[str, Floats], rows: Floats) -> Floats:
-        return np.exp(self.indices(p, rows) + rows[:, [_OFFSET]])
+    def shows_overdispersion(self) -> bool:
+        return self.law == "poisson"
 
     def residuals(self, theta: Floats) -> Floats:
-        mean = self.expected(p := self.natural(theta), self.rows)[0]
-        alpha = p["alpha"] if self.entry == "negative_binomial" else 0
+        mean = self.means(theta, self.rows)
+        alpha = self.natural(theta)["alpha"] if self.law == "negative_binomial" else 0
         return np.asarray((self.rows[:, :1] - mean) / np.sqrt(mean + alpha * mean**2))
 
 
@@ -83,6 +81,7 @@ class _CountRegression(RegressionModel):
         *,
         offset: Any = None,
         exposure: Any = None,
+        weights: Any = None,
         missing: str = "raise",
     ) -> None:
         model = self._definition = _Counts()
@@ -95,7 +94,9 @@ class _CountRegression(RegressionModel):
             if given not in column_names(X):
                 raise InputError(f"the offset or exposure is {given!r}, but X has no such column")
             model.options["offset_column"], given, X = given, X[given], X.drop(columns=given)
-        X, y, offset = model.prepared(missing, X, y, given if exposure is None else _log_of(given))
+        X, y, offset = model.prepared(
+            missing, X, y, given if exposure is None else _log_of(given), weights=weights
+        )
         regressors = model.read(X, y)
         model.with_offset(model.rows, offset)
         columns = tuple(model.options["columns"])
@@ -107,7 +108,7 @@ class _CountRegression(RegressionModel):
 
 
 class PoissonRegression(_CountRegression):
-    """Counts with mean exp(offset + X b). `X`, `prior` and `missing` are as for `Logit`.
+    """Counts with mean exp(offset + X b). `X`, `prior`, `weights` and `missing` are as for `Logit`.
 
     `offset` is an array, a Series that is aligned by its index, or the name of a column of X.
     `exposure` is the same, but its log is the offset.

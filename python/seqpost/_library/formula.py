@@ -37,6 +37,8 @@ class Rows(NamedTuple):
     is_new: np.ndarray | None
     # The last rows of each unit, as plain data, for the lags of rows to come.
     history: Tree
+    # Which of the frame's rows these are.
+    kept: np.ndarray
 
 
 def _without_offsets(right: str) -> tuple[str, str | None]:
@@ -49,11 +51,23 @@ def _without_offsets(right: str) -> tuple[str, str | None]:
     return "+".join(filter(None, terms)) or "1", " + ".join(offsets) or None
 
 
+def _without_groups(right: str) -> tuple[str, list[str]]:
+    """A formula's right side without its group terms, and what is in the brackets of each."""
+    terms, groups = [], []
+    for term in outside_brackets(right, "+"):
+        found = re.fullmatch(r"\s*\((.*)\)\s*(-\s*1\s*)?", term)
+        if found and len(outside_brackets(found[1], "|")) > 1:
+            groups.append(found[1])
+            term = "0" if found[2] else ""
+        terms.append(term)
+    return ("+".join(filter(None, terms)) or "1", groups) if groups else (right, [])
+
+
 def _terms(right: str, available: list[str]) -> list[list[str]]:
     import formulaic
 
     if "|" in re.sub(r"\w\(.*\)|\{.*\}|`.*`", "", right):
-        raise InputError("group terms such as (1 | g) are not supported")
+        raise InputError("a group term stands alone in brackets, as in y ~ x + (1 | g)")
     found = formulaic.Formula(right, _context={"__formulaic_variables_available__": available})
     return [[factor.expr for factor in term.factors] for term in found]
 
@@ -81,6 +95,9 @@ class Formula:
     trusted: bool = False
     # By factor, the sample's values of one that depends on other rows than its own.
     across_rows: dict[str, Any] = dataclasses.field(default_factory=dict)
+    groups: list[str] = dataclasses.field(default_factory=list)
+    # Categories are still coded as beside an intercept, whose column is then left out.
+    drops_intercept: bool = False
 
     @classmethod
     def read(cls, text: str, data: Any) -> "Formula":
@@ -90,9 +107,12 @@ class Formula:
         if len(sides) != 2 or not sides[0].strip():
             raise InputError(f"the formula must look like 'y ~ x1 + x2', not {text!r}")
         right, offset = _without_offsets(sides[1])
-        found = cls(text, sides[0].strip(), offset, [], trusted=True)
+        right, groups = _without_groups(right)
+        found = cls(text, sides[0].strip(), offset, [], trusted=True, groups=groups)
         with found._explaining(data):
-            on_the_left = _named_in(found.outcome, data)
+            on_the_left = _named_in(
+                " ".join([found.outcome, *(g.rpartition("|")[2] for g in groups)]), data
+            )
             found.terms = _terms(right, [str(c) for c in data if c not in on_the_left])
         return found
 
@@ -105,7 +125,12 @@ class Formula:
             terms = _terms(_without_offsets(tree["text"].split("~", 1)[1])[0], available)
         known = (tree[name] for name in ("text", "outcome", "offset"))
         shown, timeline = tree.get("shown", tree["levels"]), Timeline(**tree.get("timeline", {}))
-        return cls(*known, terms, tree["levels"], shown, tree["state"], timeline)  # type: ignore[call-arg]
+        found = cls(*known, terms, tree["levels"], shown, tree["state"], timeline)  # type: ignore[call-arg]
+        found.groups, found.drops_intercept = (
+            tree.get("groups", []),
+            tree.get("drops_intercept", False),
+        )
+        return found
 
     def to_tree(self) -> Tree:
         kept = {k: v for k, v in vars(self).items() if k not in ("trusted", "across_rows")}
@@ -121,7 +146,9 @@ class Formula:
 
     def variables(self, names: Any) -> list[str]:
         """Those of the columns that it names."""
-        return _named_in(" ".join([self.outcome, *self.factors, self.offset or ""]), names)
+        return _named_in(
+            " ".join([self.outcome, *self.factors, self.offset or "", *self.groups]), names
+        )
 
     @contextlib.contextmanager
     def _explaining(self, data: pd.DataFrame, learning: bool = True) -> Iterator[None]:
@@ -224,6 +251,7 @@ class Formula:
             np.argsort(times, kind="stable"),
             None if is_new is None else is_new[kept],
             self._history(frame, history, values.depth),
+            kept,
         )
 
     def _factor(self, text: str, values: Expressions, frame: pd.DataFrame, learning: bool) -> Any:
@@ -279,7 +307,8 @@ class Formula:
         matrix = formulaic.Formula(terms, _ordering="none").get_model_matrix(
             pd.DataFrame(index=range(size)), context=context, na_action="ignore"
         )
-        return pd.DataFrame(matrix.to_numpy(float), columns=list(matrix.columns))
+        design = pd.DataFrame(matrix.to_numpy(float), columns=list(matrix.columns))
+        return design.drop(columns="Intercept", errors="ignore") if self.drops_intercept else design
 
     def _after(self, history: Tree, frame: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray | None]:
         """The frame under those rows of the history that precede it, and which of its own are new."""

@@ -7,22 +7,20 @@ import numpy as np
 
 from .._ground.errors import InputError, one_of
 from .._ground.types import Floats
-from .._models.compiled import BuiltIn
 from .._priors.terms import scalar
 from .._reading.series import finite_column
 from .coefficients import Coefficients
-from .regression import Regression, RegressionModel, outcome_name
+from .regression import Regression, outcome_name
+from .regression_model import RegressionModel
 
 
 class _Linear(Regression):
-    source = BuiltIn("linear")
-
-    def expected(self, p: Mapping[str, Floats], rows: Floats) -> Floats:
-        return self.indices(p, rows)
-
     def residuals(self, theta: Floats) -> Floats:
-        mean = self.expected(p := self.natural(theta), self.rows)[0]
-        return np.asarray((self.rows[:, :1] - mean) / np.sqrt(p["sigma2"]))
+        p, errors = self.natural(theta), self.rows[:, :1] - self.means(theta, self.rows)
+        return np.asarray(errors / (p["sigma"] if self.constants else np.sqrt(p["sigma2"])))
+
+    def effect_unit(self) -> float:
+        return float(self.rows[:, 0].std())
 
     def outcome_columns(self, y: Any) -> Floats:
         return finite_column(y, outcome_name(y))
@@ -35,9 +33,10 @@ class LinearRegression(RegressionModel):
         X: the regressors. No intercept is added.
         y: the outcomes.
         prior: `NormalGamma` or `GPrior`; a distribution for every coefficient, a list with one
-            each or a `multivariate_normal`; or a mapping by name, which may also hold "sigma2",
-            "nu" and "coefficients". The default is scaled to the columns and to y.
+            each or a `multivariate_normal`; or a mapping by name, which may also hold "sigma2" or
+            "sigma", "nu" and "coefficients". The default is scaled to the columns and to y.
         errors: "normal", or "t" for Student-t with nu degrees of freedom.
+        weights: how many times each row was seen.
         missing: "drop" leaves out rows with a missing value, and the fit says how many.
     """
 
@@ -46,19 +45,28 @@ class LinearRegression(RegressionModel):
     _kind = _Linear
 
     def __init__(
-        self, X: Any, y: Any, prior: Any = None, *, errors: str = "normal", missing: str = "raise"
+        self,
+        X: Any,
+        y: Any,
+        prior: Any = None,
+        *,
+        errors: str = "normal",
+        weights: Any = None,
+        missing: str = "raise",
     ) -> None:
         model = self._definition = _Linear()
         model.name = model.entry = f"linear_{one_of('errors', errors, ('normal', 't'))}"
         model.options = {}
-        X, y, _ = model.prepared(missing, X, y)
+        X, y, _ = model.prepared(missing, X, y, weights=weights)
         regressors = model.read(X, y)
-        outcomes, columns = model.rows[:, 0], tuple(model.options["columns"])
+        outcomes, columns = model.as_repeated(model.rows[:, :1]), tuple(model.options["columns"])
         if len(outcomes) > 1 and np.ptp(outcomes) == 0:
             raise InputError(f"{outcome_name(y)} is constant, so there is nothing to explain")
         size = float(np.sqrt(np.mean(outcomes**2))) or 1.0
         spread = float(outcomes.std()) or size
         others = [scalar("sigma2", "lognorm", scale=spread**2 / 4, s=3.0)]
+        if isinstance(prior, Mapping) and "sigma" in prior and "sigma" not in columns:
+            others, model.constants = [scalar("sigma", "lognorm", scale=spread / 2, s=1.5)], (1.0,)
         if errors == "t":
             others.append(scalar("nu", "gamma", scale=10.0, a=2.0))
             model.cdf_particles = 128
@@ -67,7 +75,7 @@ class LinearRegression(RegressionModel):
         coefficients = Coefficients(columns, regressors, columns, np.eye(1), slope_sd, 2.5 * size)
         terms = coefficients.terms(prior, others)
         for term in terms:
-            if term.names[0] in ("sigma2", "nu") and term.is_scalar:
+            if term.names[0] in (others[0].names[0], "nu") and term.is_scalar:
                 conditional = term.names[0] == terms[0].variance
                 # Draws of the coefficients read sigma2 as the exponential of its theta.
                 if term.support[0] < 0 or (conditional and term.support != (0, np.inf)):

@@ -1,26 +1,43 @@
 """What the regression models share: reading regressors from arrays, DataFrames and formulas."""
 
 import abc
-from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, Self
+import copy
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from .. import _core
+from .._ground.check import Check
 from .._ground.errors import InputError
 from .._ground.types import Floats
-from .._models.compiled import Compiled, CompiledModel
+from .._models.compiled import Compiled, Variants
+from .._models.definition import Definition
+from .._native.hardware import Device, cpu
 from .._priors.prior import Prior
-from .._priors.terms import NORMAL, Term
+from .._priors.terms import CORRELATED, NORMAL, Term
 from .._reading.calendar import dates_of, in_time_order
-from .._reading.frames import aligned, as_pandas, dropped, is_pandas, without_missing
+from .._reading.frames import aligned, as_pandas, is_pandas, without_missing
 from .._reading.history import require_seen
 from .._reading.labels import after_the_sample, as_table, by_name, names_of, row_as_table
-from .._reading.series import finite_table, row_text
+from .._reading.series import finite_column, finite_table, row_text
 from .._reading.timeline import TIME
+from . import group_priors, quadrature
 from .coefficients import Coefficients, require_few
 from .formula import Formula, Rows
+from .multilevel import Layout
+from .predictor import Predictor
 from .recipe import from_names
+
+# The file in models/ of each law whose name does not begin with it.
+_FILES = {"poisson": "counts", "negative": "counts"} | dict.fromkeys(
+    ("weibull", "lognormal", "loglogistic", "exponential"), "survival"
+)
+# Quadrature takes nodes until the log likelihood errs by this at most draws, and warns above the second.
+_QUADRATURE_AIM, _QUADRATURE_LIMIT = 3e-4, 0.01
 
 
 def _dates(X: Any, y: Any) -> pd.DatetimeIndex | None:
@@ -30,39 +47,288 @@ def _dates(X: Any, y: Any) -> pd.DatetimeIndex | None:
         return None
 
 
+def _table(X: Any, what: str) -> Floats:
+    """An ordered model may have no regressors at all."""
+    return np.empty((len(X), 0)) if getattr(X, "shape", ())[1:] == (0,) else finite_table(X, what)
+
+
+def _with_extras(given: Any) -> tuple[Any, Any]:
+    """New data, and the mapping of extras with which their tuple may end."""
+    if not (isinstance(given, tuple) and len(given) > 1 and isinstance(given[-1], Mapping)):
+        return given, {}
+    return given[0] if len(given) == 2 else given[:-1], given[-1]
+
+
+def whole_column(given: Any, name: str) -> Floats:
+    values = finite_column(given, name)
+    if (bad := np.flatnonzero((values < 0) | (values != np.round(values)))).size:
+        raise InputError(
+            f"{name} is {values[bad[0]]:g} at {row_text(given, int(bad[0]))}; it is a count, so "
+            "a whole number, 0 or more"
+        )
+    return values
+
+
 class Regression(Compiled):
-    """`options` has the `columns` and, from a formula, its `recipe` and the `history` that its lags need."""
+    """`options` has the `columns` and, from a formula, its `recipe` and the `history` that its lags need.
+
+    With weights or groups it has a `layout`. `extras` names what else was given for each row, such as
+    its trials, each with the column of a frame that it came from, if any.
+    """
 
     # Formulas are code, and a frame is the user's, so these are never stored in a file.
     formula: Formula | None = None
     frame: pd.DataFrame | None = None
     always_gives_risk = True
+    # What `predict` calls the law's `mean`, and the extras without which a new outcome means nothing.
+    centre = "mean"
+    needs: tuple[str, ...] = ()
+
+    @property
+    def law(self) -> str:
+        return self.layout.law if self.layout else self.entry
+
+    @property
+    def source(self) -> Variants:  # type: ignore[override]
+        return Variants(_FILES.get(first := self.law.partition("_")[0], first))
+
+    @functools.cached_property
+    def layout(self) -> Layout | None:
+        return Layout.from_tree(self.options["layout"]) if "layout" in self.options else None
+
+    @property
+    def has_groups(self) -> bool:
+        return bool(self.layout and self.layout.blocks)
+
+    def plain_layout(self) -> Layout:
+        head = (
+            self.rows.shape[1]
+            - len(self.options["columns"])
+            - ("weights" in self.options.get("extras", ()))
+        )
+        return Layout(self.entry, head, len(self.prior.names), [], False, None)
+
+    def set_layout(self, layout: Layout) -> None:
+        self.options = self.options | {"layout": layout.to_tree()}
+        self.layout = layout
+        self.entry = layout.law if layout.law == "logit_multinomial" else layout.entry()
+
+    @property
+    def most_evaluations(self) -> int:  # type: ignore[override]
+        """Quadrature evaluates each row at every node, and about sixteen times to find the peak."""
+        layout, usual = self.layout, Compiled.most_evaluations
+        if not (layout and layout.is_integrated):
+            return usual
+        return usual // (
+            4
+            if layout.rule is None
+            else 4 * (16 + len(quadrature.nodes(layout.effects, layout.rule)))
+        )
+
+    def resolve_precision(self, precision: str | None) -> str:
+        """The peak of a group's effects is found by differences, which need every digit."""
+        chosen = super().resolve_precision(precision)
+        return "double" if self.layout and self.layout.is_integrated else chosen
+
+    def kernel_data(self) -> tuple[Floats, Floats]:
+        if not (layout := self.layout):
+            return super().kernel_data()
+        own = np.append(self.constants, [0, 0])[:2]
+        if layout.is_integrated:
+            spans, constants, _ = layout.by_group(self.rows)
+            return spans, np.append(own, constants)
+        first = len(self.prior.names) - sum(len(b.levels) * len(b.columns) for b in layout.blocks)
+        return self.rows, np.append(
+            own, layout.sampled_constants(first, [len(b.levels) for b in layout.blocks])
+        )
+
+    def reported(self, natural: dict[str, Floats]) -> dict[str, Floats]:
+        return self.layout.reported(natural) if self.layout else natural
+
+    def units(self) -> pd.Series | None:
+        if not (self.layout and self.layout.is_integrated):
+            return None
+        block, last = self.layout.blocks[0], self.layout.by_group(self.rows)[2]
+        return pd.Series(last, pd.Index(block.levels, name=block.factor)).sort_values()
+
+    def _with_rule(self, rule: int) -> "Regression":
+        assert self.layout
+        (other := copy.copy(self)).set_layout(dataclasses.replace(self.layout, rule=rule))
+        return other
+
+    def refined(self, posterior: Callable[[Definition], Floats]) -> Definition:
+        """With the fewest nodes that agree with the most."""
+        if not self.layout or self.layout.rule is None:
+            return self
+        theta = posterior(self._with_rule(1))
+        finest = self._with_rule(quadrature.FINEST).log_likelihood(
+            theta, self.size, cpu(), "double"
+        )
+        for rule in range(quadrature.FINEST):
+            found = (other := self._with_rule(rule)).log_likelihood(
+                theta, self.size, cpu(), "double"
+            )
+            if np.nanquantile(abs(found - finest), 0.75) < _QUADRATURE_AIM:
+                break
+        return other
+
+    def draws_to_check(self, precision: str) -> int:
+        return (
+            128
+            if self.layout and self.layout.rule is not None
+            else super().draws_to_check(precision)
+        )
+
+    def exact_log_likelihood(self, theta: Floats, end: int, device: Device) -> Floats:
+        is_approximate = self.layout and self.layout.rule is not None
+        return Compiled.exact_log_likelihood(
+            self._with_rule(quadrature.FINEST) if is_approximate else self, theta, end, device
+        )
+
+    def grid_error(self, theta: Floats) -> Check | None:
+        if not self.layout or self.layout.rule is None:
+            return None
+        used = self.log_likelihood(theta := theta[:, :64], self.size, cpu(), "double")
+        error = abs(float(np.mean(self.exact_log_likelihood(theta, self.size, cpu()) - used)))
+        warning = (
+            f"Quadrature over the group effects errs by about {error:.2g} in the log likelihood, even "
+            'with many nodes. Confirm log ML with effects="sampled".'
+        )
+        return Check("quadrature_error", self.size, error, _QUADRATURE_LIMIT, warning)
+
+    def predictor(self, natural: Floats, device: Device, seed: int, seen: bool = True) -> Predictor:
+        return Predictor(self, self.layout or self.plain_layout(), natural, device, seed, seen)
+
+    def outcome_names(self) -> tuple[str, ...]:
+        return self.outcomes
+
+    def paths(self, engine: _core.Engine, rows: Floats, step: int, done: int, key: int) -> Floats:
+        """Before any data, integrated groups all have new effects."""
+        if not self.has_groups:
+            return super().paths(engine, rows, step, done, key)
+        natural = engine.read(_core.Array.natural, 0, len(self.prior.names))
+        found = self.predictor(
+            natural.reshape(len(natural), -1), cpu(), key + step, done > 0
+        ).outcomes(rows)
+        return np.concatenate(list(found)).reshape(len(rows), 1, *natural.shape[1:])
+
+    def means(self, theta: Floats, rows: Floats) -> Floats:
+        """(rows, draws), given each group's effects."""
+        return np.concatenate(
+            list(self.predictor(self.prior.constrain(theta)[0], cpu(), 0).by_row(rows))
+        )
+
+    def regressors(self, rows: Floats) -> Floats:
+        return rows[:, rows.shape[1] - len(self.options["columns"]) :]
+
+    def weights(self, rows: Floats | None = None) -> Floats:
+        rows = self.rows if rows is None else rows
+        return rows[:, self.layout.head] if self.layout else np.ones(len(rows))
+
+    def as_repeated(self, columns: Floats) -> Floats:
+        """Rows with the means and covariances that these would have, if repeated by their weights."""
+        if "weights" not in self.options.get("extras", ()):
+            return columns
+        weights = self.rows[:, -len(self.options["columns"]) - 1]
+        mean = np.where(
+            np.ptp(columns[weights > 0], axis=0),
+            np.average(columns, 0, weights),
+            columns[weights.argmax()],
+        )
+        spread = np.sqrt(weights / weights.mean())[:, None] * (columns - mean)
+        return np.vstack([mean + spread, mean - spread])
+
+    def effect_unit(self) -> float:
+        """How far a group's effect might move the index."""
+        return 2.5
+
+    def shows_overdispersion(self) -> bool:
+        """Whether one row can tell an effect of its own from the law's noise."""
+        return False
+
+    def fill(self, rows: Floats, name: str, given: Any, has_outcomes: bool) -> None:
+        """Puts one of the law's extras in its column."""
+        raise NotImplementedError
+
+    def _fill_extras(self, rows: Floats, given: Any, has_outcomes: bool) -> None:
+        """From a frame with these rows, or a mapping by the arguments' names."""
+        place = (
+            self.layout.head if self.layout else rows.shape[1] - len(self.options["columns"]) - 1
+        )
+        if self.layout or "weights" in self.options.get("extras", ()):
+            rows[:, place] = 1
+        for name, column in self.options.get("extras", {}).items():
+            if (key := column if column in given else name) not in given:
+                if name in self.needs and has_outcomes:
+                    raise InputError(
+                        f"the new data need {name}: a column {column or name!r}, or (X, y, {{{name!r}: ...}})"
+                    )
+                continue
+            if np.size(given[key]) not in (1, len(rows)):
+                raise InputError(
+                    f"{name} has {np.size(given[key]):,} values, but there are {len(rows):,} rows"
+                )
+            if name != "weights":
+                self.fill(rows, name, given[key], has_outcomes)
+                continue
+            rows[:, place] = whole_column(given[key], name)
+            if has_outcomes and not rows[:, place].any():
+                raise InputError("every weight is zero")
 
     def is_ordered(self) -> bool:
-        return self.dates is not None or "history" in self.options
+        return not self.has_groups and (self.dates is not None or "history" in self.options)
+
+    def has_fixed_past(self) -> bool:
+        return not self.has_groups
 
     def has_one_peak(self) -> bool:
         """A log-concave likelihood under a normal prior has, and so has the conjugate model."""
         terms = self.prior.terms
-        if self.entry == "linear_normal":
+        if self.has_groups:
+            return False
+        if self.law == "linear_normal":
             return terms[0].variance is not None and terms[-1].family == "invgamma"
-        concave = self.entry.startswith(("logit", "poisson"))
+        concave = self.law.startswith(("logit", "poisson", "probit", "binomial", "exponential"))
         return concave and all(term.family in ("norm", NORMAL) for term in terms)
 
-    def prepared(self, missing: str, X: Any, y: Any, offset: Any = None) -> list[Any]:
+    def prepared(
+        self, missing: str, X: Any, y: Any, offset: Any = None, **extras: Any
+    ) -> list[Any]:
+        """The first three, with their rows matched. `read` then takes the `extras`."""
         X, y = as_pandas(X), as_pandas(y)
         if is_pandas(X) and is_pandas(y) and not X.index.equals(y.index):
             if len(X) != len(y):
                 raise InputError(f"X has {len(X):,} rows, but y has {len(y):,}")
             X = aligned(X, y, "X")
         offset = aligned(offset, y if is_pandas(y) else X, "offset")
-        parts, self.warnings = without_missing(missing, X, y, offset)
-        return parts
+        extras = {name: given for name, given in extras.items() if given is not None}
+        for name, given in extras.items():
+            if isinstance(given, str) and given not in getattr(X, "columns", ()):
+                raise InputError(f"{name} is {given!r}, but there is no such column")
+            extras[name] = (
+                X[given]
+                if isinstance(given, str)
+                else aligned(given, y if is_pandas(y) else X, name)
+            )
+            X = X.drop(columns=given) if isinstance(given, str) else X
+        numbers = np.arange(len(y)) if np.ndim(y) else None
+        parts, self.warnings = without_missing(missing, X, y, offset, numbers, *extras.values())
+        self.kept, self._extras = parts[3], dict(zip(extras, parts[4:], strict=True))
+        return parts[:3]
+
+    def has_extra(self, name: str) -> bool:
+        """Between `prepared` and `read`."""
+        return name in self._extras
 
     def read(self, X: Any, y: Any) -> Floats:
-        """Checks and keeps the data, and returns the regressors."""
+        """Checks and keeps the data, and returns the regressors by which to scale a prior."""
         require_few(np.shape(X)[1] if getattr(X, "ndim", 1) == 2 else 1, "X has")
-        regressors = finite_table(X, "X")
+        regressors = _table(X, "X")
+        if self._extras:
+            names = {name: getattr(given, "name", None) for name, given in self._extras.items()}
+            self.options["extras"] = {
+                k: v if isinstance(v, str) else None for k, v in names.items()
+            }
         if isinstance(X, pd.DataFrame):
             columns = [c if isinstance(c, str) else f"x{c}" for c in X.columns]
         else:
@@ -74,19 +340,24 @@ class Regression(Compiled):
         dates = _dates(X, y)
         ordered = dates is not None and dates.is_unique and dates.is_monotonic_increasing
         self.set_data(self._joined(regressors, y), dates if ordered else None)
-        return regressors
+        self._fill_extras(self.rows, vars(self).pop("_extras"), True)
+        return self.as_repeated(regressors)
 
     def set_prior(
         self, terms: list[Term], coefficients: Coefficients, scaled: Sequence[Term] = ()
     ) -> None:
         self.prior, defaults = Prior(terms), [*coefficients.defaults(), *scaled]
         self.note_scaling(defaults, set(self.prior.names), self.size)
+        if "weights" in self.options.get("extras", ()):
+            self.set_layout(self.plain_layout())
 
     def _joined(self, regressors: Floats, y: Any) -> Floats:
         outcomes = self.outcome_columns(y)
         if len(outcomes) != len(regressors):
             raise InputError(f"X has {len(regressors):,} rows, but y has {len(outcomes):,}")
-        return np.column_stack([outcomes, regressors])
+        layout, has_weights = self.layout, "weights" in self.options.get("extras", ())
+        between = layout.width - layout.head if layout else int(has_weights)
+        return np.column_stack([outcomes, np.zeros((len(outcomes), between)), regressors])
 
     @property
     def reader(self) -> Formula:
@@ -112,7 +383,7 @@ class Regression(Compiled):
                 X = by_name(X, self._names(), what)
         elif len(columns) == 1:
             X = by_name(X, self._names(), what)
-        values = finite_table(X, what)
+        values = _table(X, what)
         if values.shape[1] != len(columns):
             raise InputError(f"{what} has {values.shape[1]} columns, not {len(columns)}")
         return values
@@ -138,7 +409,7 @@ class Regression(Compiled):
         if "history" not in self.options or len(data) <= self.size:
             return True
         rows = self.reader.rows(data, {}, False)
-        X, own = rows.X.to_numpy()[rows.order], self.rows[:, -len(self.options["columns"]) :]
+        X, own = rows.X.to_numpy()[rows.order], self.regressors(self.rows)
         return len(X) < len(own) or np.isclose(X[: len(own)], own).all(axis=1).mean() < 0.9
 
     def split_offset(self, given: Any, what: str) -> tuple[Any, Any]:
@@ -152,39 +423,58 @@ class Regression(Compiled):
         is_design = isinstance(given, pd.DataFrame) and "Intercept" in given and not self.formula
         return isinstance(given, pd.DataFrame) and "recipe" in self.options and not is_design
 
-    def _new_rows(self, new: Any) -> tuple[Floats, pd.DatetimeIndex | None, Rows | None]:
+    def _new_rows(
+        self, new: Any
+    ) -> tuple[Floats, pd.DatetimeIndex | None, Rows | None, Layout | None]:
+        (new, extras), layout = _with_extras(new), self.layout
         new, offset, found = self._frame(new, "new data"), None, None
         if not (self._is_frame(new) and self.options["recipe"]["offset"]):
             new, offset = self.split_offset(new, "new data")
         if self._is_frame(new := self._frame(new, "new data")):
             new = in_time_order(new)[0] if "history" in self.options else new
             found = self._from_frame(new, self._continues(new), True)
+            extras = new.iloc[found.kept]
             new, offset = (found.X, found.y), offset if found.offset is None else found.offset
-        elif "history" in self.options:
-            raise InputError("a formula with lags is updated with a DataFrame")
+        elif "history" in self.options or self.has_groups:
+            raise InputError("a formula with lags or groups is updated with a DataFrame")
         if not (isinstance(new, tuple) and len(new) == 2):
             raise InputError(f"new data for {self.name} must be a pair (X, y)")
         X, y, offset = type(self)().prepared("raise", as_table(new[0], "X"), new[1], offset)
         rows = self.with_offset(self._joined(self._same_columns(X, "X"), y), offset)
+        self._fill_extras(rows, extras if len(extras) or not is_pandas(X) else X, True)
+        layout = layout.place(rows, extras, True) if layout and layout.blocks else layout
         dates, order = _dates(X, y), np.arange(len(rows))
         if self.dates is not None and dates is not None:
-            return rows[order := np.argsort(dates, kind="stable")], dates[order], found
+            return rows[order := np.argsort(dates, kind="stable")], dates[order], found, layout
         if found is None or found.is_new is None:
-            return rows[order if found is None else found.order], None, found
+            return rows[order if found is None else found.order], None, found, layout
         # A panel's rows have no dates of their own, so the times say which were seen.
         require_seen(self.rows, rows[~found.is_new])
-        return np.vstack([self.rows, rows[found.order][found.is_new[found.order]]]), None, found
+        return (
+            np.vstack([self.rows, rows[found.order][found.is_new[found.order]]]),
+            None,
+            found,
+            layout,
+        )
 
     def read_new(self, new: Any) -> tuple[Floats, pd.DatetimeIndex | None]:
         return self._new_rows(new)[:2]
 
     def extended(self, new: Any) -> Compiled:
-        rows, dates, found = self._new_rows(new)
+        rows, dates, found, layout = self._new_rows(new)
         longer = self.followed_by(rows, dates)
         assert isinstance(longer, Regression)
         longer.frame = None
         if found and "history" in self.options and longer.size > self.size:
             longer.options = self.options | {"history": found.history}
+        if layout and layout.blocks:
+            longer.set_layout(layout)
+            terms = [term for term in self.prior.terms if term.family != CORRELATED]
+            longer.prior = Prior(
+                terms
+                if layout.is_integrated
+                else terms + list(map(group_priors.effect_term, layout.blocks))
+            )
         return longer
 
     def gap_warnings(self, first: int) -> tuple[str, ...]:
@@ -195,11 +485,13 @@ class Regression(Compiled):
         self, given: Any, what: str, continues: bool = True, is_future: bool = False
     ) -> tuple[Floats, pd.Index]:
         """Rows with no outcome, from regressors in any form that the model takes."""
+        given, extras = _with_extras(given)
         given, offset, order = self._frame(given, what), None, slice(None)
         if not (self._is_frame(given) and self.options["recipe"]["offset"]):
             given, offset = self.split_offset(given, what)
         if self._is_frame(given := self._frame(given, what)):
             found, size = self._from_frame(given, continues, False), len(given)
+            extras = given.iloc[found.kept]
             given, offset = found.X, offset if found.offset is None else found.offset
             if is_future and found.is_new is not None and not found.is_new.all():
                 row = row_text(given, int(found.is_new.argmin()))
@@ -213,6 +505,11 @@ class Regression(Compiled):
             order = found.order if is_future else order  # type: ignore[assignment]
         regressors = self._same_columns(given := as_pandas(given), what)
         rows = np.pad(regressors, ((0, 0), (self.rows.shape[1] - regressors.shape[1], 0)))
+        self._fill_extras(
+            rows, extras if len(extras) or not isinstance(given, pd.DataFrame) else given, False
+        )
+        if self.layout and self.layout.blocks:
+            self.layout.place(rows, pd.DataFrame(extras), False)
         is_column = is_pandas(given) and len(given) == len(rows)
         index = given.index if is_column else pd.RangeIndex(len(rows))
         return self.with_offset(rows, aligned(offset, given, "offset"))[order], index[order]
@@ -232,68 +529,9 @@ class Regression(Compiled):
             return rows
         return np.asarray(rows[after_the_sample(places, self.dates, "exog", False)])
 
-    def indices(self, p: Mapping[str, Floats], rows: Floats) -> Floats:
-        """x b for each equation: (equations, rows, draws)."""
-        width = len(self.options["columns"])
-        count = width * (len(self.options.get("outcomes", "01")) - 1)
-        coefficients = np.array([p[name] for name in self.prior.names[:count]])
-        return np.asarray(rows[:, -width:] @ coefficients.reshape(-1, width, coefficients.shape[1]))
-
-    @abc.abstractmethod
-    def expected(self, p: Mapping[str, Floats], rows: Floats) -> Floats:
-        """The outcome's mean, or each class's probability: (1 or classes, rows, draws)."""
-
     @abc.abstractmethod
     def outcome_columns(self, y: Any) -> Floats:
         """What comes before the regressors in each row."""
-
-
-class RegressionModel(CompiledModel):
-    _definition: Regression
-    _takes_offset: ClassVar[bool] = False
-
-    @classmethod
-    def from_formula(cls, formula: str, data: Any, **options: Any) -> Self:
-        """Builds the model from a formula such as "y ~ x + C(region)" and a DataFrame.
-
-        There is an intercept unless the formula has "- 1". `lag(y)` and `lag(x, 2)` follow the
-        dates and use up the first rows; `lag(y, by="firm")` stays within a panel's unit. A model of
-        counts takes `offset(log(n))`. A formula is Python code, so use only one that you trust.
-        """
-        data = as_pandas(data, dated=False)
-        parsed, notes = Formula.read(formula, data), tuple[str, ...]()
-        for name, form in {"offset": "{}", "exposure": "np.log({})"}.items():
-            if isinstance(options.get(name), str) and cls._takes_offset:
-                column = options.pop(name)
-                term = form.format(column if column.isidentifier() else f"`{column}`")
-                parsed.offset = " + ".join(filter(None, [parsed.offset, term]))
-        if parsed.offset and not cls._takes_offset:
-            raise InputError(f"{cls.__name__} takes no offset; only the models of counts do")
-        if parsed.offset and any(options.get(name) is not None for name in ("offset", "exposure")):
-            raise InputError("give the offset either in the formula or as an argument")
-        for name in ("offset", "exposure"):  # As a Series, it follows the rows that are kept.
-            if np.shape(given := options.get(name, ())) == (len(data),) and not is_pandas(given):
-                options[name] = pd.Series(np.asarray(given), data.index)
-        if options.get("missing") == "drop" and not parsed.has_lags:
-            notes = dropped(gaps := data[parsed.variables(data)].isna().any(axis=1).to_numpy())
-            data = data[~gaps]
-        rows, warnings = parsed.learn(data)
-        assert rows.y is not None
-        # A series that starts late has no first values to lag.
-        is_known = rows.X.filter(like="lag(").notna().all(axis=1).to_numpy()[rows.order]
-        order = rows.order[is_known.argmax() :]
-        if rows.offset is not None:
-            options["offset"] = rows.offset.iloc[order]
-        model = cls(rows.X.iloc[order], rows.y.iloc[order], **options)  # type: ignore[call-arg]
-        found = model._definition
-        found.formula, found.frame = parsed, data
-        found.warnings = (*notes, *warnings, *found.warnings)
-        found.options["recipe"] = parsed.to_tree()
-        found.options["origin"] |= {k: data.attrs[k] for k in ("file", "notes") if k in data.attrs}
-        found.options["reading"] = data.attrs.get("reading", {})
-        if rows.history["$depth"]:
-            found.options["history"] = rows.history
-        return model
 
 
 def outcome_name(y: Any) -> str:

@@ -238,16 +238,15 @@ class Compiled(Definition):
             for kernel in (f"likelihood_f{width}", f"trace_f{width}", "interest", "simulate")
         )
 
+    def kernel_data(self) -> tuple[Floats, Floats]:
+        """The rows and the constants as the kernel reads them."""
+        return self.rows, np.append(self.constants, self.tables)
+
     def bind(
         self, engine: _core.Engine, device: Device, particles: int, by_group: bool
     ) -> Likelihood:
         description = self.description()
-        engine.load_model(
-            self.source.library(device, self.entry),
-            self.entry,
-            self.rows,
-            np.append(self.constants, self.tables),
-        )
+        engine.load_model(self.source.library(device, self.entry), self.entry, *self.kernel_data())
         cdf_particles = (self.cdf_particles or particles) if description.has_cdf else 0
         return NativeLikelihood(engine, cdf_particles, description.states > 0)
 
@@ -260,14 +259,17 @@ class Compiled(Definition):
 
     def load_gradient(self, engine: _core.Engine, device: Device) -> None:
         library = self.source.gradient_library(device, self.entry)
-        engine.load_gradient(library, self.entry, self.rows, self._tape())
+        engine.load_gradient(library, self.entry, self.kernel_data()[0], self._tape())
 
     def _tape(self) -> int:
         """Its length, measured at a few draws, with room for loops that sometimes run longer."""
         if vars(self).get("_measured", (None,))[0] != self.size:
             engine, _ = self.at(self.prior.draw(16, np.random.default_rng(0)), cpu(1), "double")
             engine.load_gradient(
-                self.source.gradient_library(cpu(1), self.entry), self.entry, self.rows, 1
+                self.source.gradient_library(cpu(1), self.entry),
+                self.entry,
+                self.kernel_data()[0],
+                1,
             )
             engine.pull(_core.Array.current, self.size, None, False)
             needed = int(engine.read(_core.Array.slopes, len(self.prior.names), 1).max())

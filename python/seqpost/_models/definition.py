@@ -232,6 +232,18 @@ class Definition(abc.ABC):
         """With its regimes numbered to suit a rough posterior, which it may ask for."""
         return self
 
+    def refined(self, posterior: Callable[["Definition"], Floats]) -> "Definition":
+        """With any approximation made as fine as is needed, at draws that it may ask for."""
+        return self
+
+    def units(self) -> pd.Series | None:
+        """Where the likelihood is by groups of rows: the row at which each one's is given, by label."""
+        return None
+
+    def has_fixed_past(self) -> bool:
+        """Whether new rows leave the parameters, and the densities of the old rows, as they were."""
+        return True
+
     def labelled_as(self, other: "Definition | None") -> "Definition":
         return self
 

@@ -150,10 +150,17 @@ def variant_kernels(stem: str, device: Device, entry: str) -> str:
 
 
 def built_in_source(stem: str, entry: str) -> UserSource:
-    """With this entry exported."""
+    """With this entry exported. One such as probit_as_Sampled_2 wraps the regression probit."""
     source = _own_source(f"models/{stem}.cu")
-    if re.search(rf"\({re.escape(entry)},", source.texts[0]):
+    if re.search(rf"\({re.escape(entry.removesuffix('_mean'))},", source.texts[0]):
         return source
+    if wrapped := re.fullmatch(r"([a-z_]+)_as_(Sampled|Integrated)_([0-9]{1,3})", entry):
+        export = (
+            f"SEQPOST_MODEL({entry}, sp::{wrapped[2]}<T, seqpost_{wrapped[1]}<T>, {wrapped[3]}>)"
+        )
+        return UserSource(
+            source.paths, (f"{source.texts[0]}#include <seqpost/multilevel.h>\n{export}\n",)
+        )
     if not re.fullmatch(rf"{stem}(_[0-9]{{1,3}})+", entry):
         raise InputError(f"there is no model {entry!r}")
     export = f"SEQPOST_MODEL({entry}, {stem.title()}<{', '.join(['T', *entry.split('_')[1:]])}>)"

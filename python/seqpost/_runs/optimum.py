@@ -14,7 +14,7 @@ from .._importance import climber
 from .._importance.climber import Height, Peak
 from .._models.definition import Definition
 from .._native.hardware import Device, cpu
-from .passes import rough_posterior
+from .passes import refined, rough_posterior
 
 # Each step of the climb evaluates about twice this many observations, over all its starts.
 _EVALUATIONS = 2_000_000
@@ -77,7 +77,7 @@ def _peaks(model: Definition, height: Height, seed: int, device: Device) -> list
 
 
 def optimum(model: Definition, objective: str, seed: int, device: Device) -> Optimum:
-    model = model.for_optimizing() if objective == "likelihood" else model
+    model = refined(model.for_optimizing() if objective == "likelihood" else model)
     height = height_of(model, objective, device)
     peaks = _peaks(model, height, seed, device)
     collapsed = model.is_degenerate(np.array([peak.theta for peak in peaks]).T)

@@ -8,6 +8,8 @@ import itertools
 import time
 import warnings
 
+import numpy as np
+
 from .._algorithm.job import ADAPTIVE_PASS, REPLAY_PASS, Job
 from .._algorithm.plan import Cycle, Plan, Position, Step
 from .._algorithm.policies import Adaptive, Replay
@@ -19,8 +21,10 @@ from .._ground.errors import InputError
 from .._ground.estimate import Estimate
 from .._ground.settings import Settings
 from .._ground.types import Floats, Tree
+from .._importance import climber
 from .._importance.freezing import dates_of_interest, is_frozen, usual_rounds
 from .._importance.learning import AT_A_DATE_OF_INTEREST, Learner
+from .._models.definition import Definition
 from .._models.identity import identity
 from .._native.hardware import Device, cpu
 from .finish import Estimation, learnt
@@ -84,6 +88,21 @@ def rough_posterior(job: Job, device: Device | None = None) -> Floats:
     batch = Batch(job.seed, ADAPTIVE_PASS, 0, 4, 256, ("rough",))
     cloud = simulate(small, plan, batch, device or cpu(), None, lambda run: None).cloud
     return cloud[: job.model.prior.dims].reshape(job.model.prior.dims, -1)
+
+
+def refined(model: Definition) -> Definition:
+    """At draws about its highest peak. No seed enters, so that a design's replay gets the same model."""
+
+    def about_the_peak(rough: Definition) -> Floats:
+        height, rng = climber.log_posterior(rough, rough.size, cpu()), np.random.default_rng(0)
+        starts = climber.prior_starts(rough, height, 2, rng)
+        if not (peaks := climber.climb(height, starts, climber.first_scale(rough), 60)):
+            return starts
+        return np.asarray(
+            peaks[0].theta[:, None] + peaks[0].root @ rng.normal(size=(len(starts), 64))
+        )
+
+    return model.refined(about_the_peak)
 
 
 def local_estimation(

@@ -27,8 +27,8 @@ from .._reading.returns import read_returns
 from .finish import learnt
 from .fitted import Fitted
 from .memory import device_for, population_for
-from .passes import adaptive_pass, local_estimation, simulate, totals_for
-from .request import checked_functions
+from .passes import adaptive_pass, local_estimation, refined, simulate, totals_for
+from .request import checked_functions, new_plan, suits_a_flow
 from .workers import Observers
 
 # Without a search, an update goes at most this many observations past the last one, and only while
@@ -51,6 +51,7 @@ def updated(fit: Fitted, new: Any, functions: Any, device: str, threads: int | N
         model = old.extended(read_returns(new, **reading_options(fit)) if is_file else new)
     if model.size == fit.results.size:
         return fit
+    model = refined(model)
     functions = fit.functions if functions is None else checked_functions(functions)
     job = dataclasses.replace(fit, model=model, functions=functions).job("update")
     results = _continued(job, fit.results, device_for(job, device, threads))
@@ -61,7 +62,7 @@ def updated(fit: Fitted, new: Any, functions: Any, device: str, threads: int | N
 def _continued(job: Job, old: Results, device: Device) -> Results:
     started, stops = time.perf_counter(), (*old.plan.stops, job.model.size)
     plan = dataclasses.replace(old.plan, model=identity(job.model), stops=stops, origin="")
-    if not plan.has_simulator:
+    if not (plan.has_simulator and job.model.has_fixed_past()):
         return _afresh(job, old, plan, device)
     if not plan.settings.evidence:
         new = _simulated(job, old, plan, device, job.groups, job.particles)
@@ -88,13 +89,16 @@ def _continued(job: Job, old: Results, device: Device) -> Results:
 
 
 def _afresh(job: Job, old: Results, plan: Plan, device: Device) -> Results:
-    """With no simulator to carry on, the old particles are the draws that it learns from."""
-    dims = job.model.prior.dims
-    job = dataclasses.replace(job, start=old.cloud[:dims].reshape(dims, -1))
-    dates = (*plan.dates, job.model.size)
-    return adaptive_pass(
-        job, dataclasses.replace(plan, dates=dates, stops=dates), device, Observers()
-    )
+    """A new fit. Where no simulator ran, it learns from the old particles, if they have the same rows."""
+    job, dims = dataclasses.replace(job, sized=not plan.guide), job.model.prior.dims
+    by_flow = plan.by_flow or suits_a_flow(job, plan.settings, set(plan.dates))
+    fresh = new_plan(job, plan.settings, set(plan.dates), by_flow)
+    if not plan.has_simulator and old.theta_names == job.model.prior.theta_names:
+        job = dataclasses.replace(job, start=old.cloud[:dims].reshape(dims, -1))
+        fresh = dataclasses.replace(
+            new_plan(job, plan.settings, set(plan.dates), by_flow), from_draws=plan.from_draws
+        )
+    return adaptive_pass(job, fresh, device, Observers())
 
 
 def _place(old: Results, groups: int, particles: int) -> Tree:

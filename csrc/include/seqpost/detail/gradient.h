@@ -114,6 +114,13 @@ SP_FN int by_tape(const abi::GradientArgs& args, const Parameters<T>& parameters
   return tape.longest;
 }
 
+// A regression may add to its index some parameters that each row names, as sp::Sampled does.
+template <class Model>
+constexpr int kEffects = -1;
+template <class Model>
+  requires requires { Model::effects; &Model::with_effects; }
+constexpr int kEffects<Model> = Model::effects;
+
 // One pass over the rows gives the slopes in the coefficients, if they are wanted, and in `other`.
 template <class T, template <class> class Model, int N>
 SP_LARGE_FN void index_pass(const abi::ModelArgs& args, const Parameters<T>& parameters,
@@ -141,6 +148,13 @@ SP_LARGE_FN void index_pass(const abi::ModelArgs& args, const Parameters<T>& par
       const bool counts = top + b < args.count && density.link.is_active();
       sums[b] = counts ? density.link.slopes[0] : T(0);
       if (counts) by_other += density.link.slopes[N - 1];
+      if constexpr (kEffects<Model<T>> > 0) {
+        const Row<V> row(x[b] - first, args.columns);
+        SP_UNROLL for (int effect = 0; effect < kEffects<Model<T>>; ++effect) {
+          const int at = model.place(row, effect);
+          if (with_coefficients && at >= 0) gradient[at] += sums[b] * model.times(row, effect);
+        }
+      }
     }
     SP_NO_UNROLL for (int j = 0; j < size && with_coefficients; ++j) {
       T slope = gradient[j];
@@ -164,8 +178,9 @@ SP_FN void gradient(const abi::GradientArgs& args, const Parameters<T>& paramete
     by_own_pass<T, Model<T>>(args, parameters, gradient, work);
   } else if constexpr (kIsRegression<Model<T>>) {
     const int size = args.model.columns - Model<T>::first_regressor;
-    if (size == count) index_pass<T, Model, 1>(args.model, parameters, gradient, -1, true);
-    SP_NO_UNROLL for (int i = size; i < count; ++i) {
+    const int own = kEffects<Model<T>> < 0 ? count : int(static_cast<const double*>(args.model.constants)[2]);
+    if (size == own) index_pass<T, Model, 1>(args.model, parameters, gradient, -1, true);
+    SP_NO_UNROLL for (int i = size; i < own; ++i) {
       index_pass<T, Model, 2>(args.model, parameters, gradient, i, i == size);
     }
   } else {

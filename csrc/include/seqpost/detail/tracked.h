@@ -159,6 +159,7 @@ class Parameters<Tracked<Link>> {
     return unsigned(i) < unsigned(size()) ? unchecked(i) : T(not_a_number);
   }
   SP_FN Parameters from(int i) const { return {values.from(i), inputs, first + i}; }
+  SP_FN Parameters first_few(int count) const { return {values.first_few(count), inputs, first}; }
   SP_FN T unchecked(int i) const { return {values.unchecked(i), inputs.link(first + i)}; }
 
   Parameters<typename T::Plain> values;

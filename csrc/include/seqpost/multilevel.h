@@ -1,0 +1,244 @@
+// A regression with one grouping factor, whose normal effects are integrated out.
+//
+// The kernel's rows are (first, count): each names a group's rows in a table of the data, sorted by
+// group and laid out as for sp::Sampled. The effects are L v for standard normals v.
+#pragma once
+
+#include "regression.h"
+
+namespace sp {
+
+template <class Law>
+constexpr bool kIsNormal = requires { requires Law::is_normal; };
+
+// After the law's two, the constants are: the count of its parameters, the table's width, the count
+// of nodes, and for each effect the size of the block that it starts (or 0) and whether that block
+// has a covariance matrix, or else SDs and a correlation matrix. Then come the nodes, each a log
+// weight and a point, and then the table.
+template <class T, class Law, int Q>
+struct Integrated : Stateless {
+  using Real = typename T::Real;
+  static constexpr int interleave = 1, outcomes_per_row = Q > 1 ? Q : 2;
+  static constexpr int kWeight = Law::first_regressor, kFirst = kWeight + 1 + 2 * Q;
+  // So many points share each pass over a group's rows. The nodes come in such sets.
+  static constexpr int kTogether = 4;
+
+  Parameters<T> p;
+  Law law;
+  int width, count;
+  const Real *nodes, *table;
+  T root[Q * Q];
+
+  SP_FN Integrated(const Parameters<T>& p, const Constants<T>& k)
+      : p(p),
+        law(p.first_few(int(k.scalar(2))), k),
+        width(int(k.scalar(3))),
+        count(int(k.scalar(4))),
+        nodes(k.data() + 5 + 2 * Q),
+        table(nodes + count * (1 + Q)) {
+    const auto whole = matrix(root + 0, Q, Q);
+    fill(whole, 0);
+    SP_NO_UNROLL for (int j = 0, next = int(k.scalar(2)); j < Q; ++j) {
+      const int size = int(k.scalar(5 + 2 * j)), sds = k.scalar(6 + 2 * j) ? 0 : size;
+      if (!size) continue;
+      const auto block = whole.block(j, j, size, size);
+      const bool has_matrix = size > 1 || !sds;
+      has_matrix ? copy(block, matrix(p.from(next + sds), size, size)) : fill(block, 1);
+      cholesky(block);
+      SP_NO_UNROLL for (int i = 0; i < sds * size; ++i) block(i / size, i % size) *= p[next + i / size];
+      next += sds + has_matrix * size * size;
+    }
+  }
+
+  SP_FN T observe(State&, const Row<T>& group) const {
+    if (group.scalar(1) == 0) return 0;
+    const Peak peak = peak_of(group);
+    if constexpr (kIsNormal<Law>) return peak.height - peak.log_precision;
+    T sum = 0;
+    SP_NO_UNROLL for (int n = 0; n < count; n += kTogether) {
+      T v[kTogether][Q], heights[kTogether];
+      SP_UNROLL for (int b = 0; b < kTogether; ++b) {
+        SP_UNROLL for (int j = 0; j < Q; ++j) v[b][j] = nodes[(n + b) * (1 + Q) + 1 + j];
+        peak.place(v[b]);
+      }
+      heights_at(group, v, heights);
+      SP_UNROLL for (int b = 0; b < kTogether; ++b) {
+        const T term = exp(heights[b] - peak.height + nodes[(n + b) * (1 + Q)]);
+        sum += select(term == term, term, 0);
+      }
+    }
+    return peak.height - peak.log_precision + log(sum);
+  }
+
+  // Draws the group's effects given its rows: exactly, or by independent Metropolis steps.
+  SP_FN void simulate(State&, const Row<T>& group, Random<T>& random, T* effects) const {
+    constexpr int dof = 6, passes = 6;
+    const Peak peak = peak_of(group);
+    T now[Q], level = -infinity;
+    SP_UNROLL for (int j = 0; j < Q; ++j) now[j] = random.normal();
+    peak.place(now);
+    SP_NO_UNROLL for (int pass = 0; pass < passes && !kIsNormal<Law>; ++pass) {
+      T v[kTogether][Q], heights[kTogether], proposal[kTogether];
+      SP_NO_UNROLL for (int b = 0; b < kTogether; ++b) {
+        const T spread = sqrt(dof / random.chi_squared(dof));
+        T squares = 0;
+        SP_UNROLL for (int j = 0; j < Q; ++j) squares += square(v[b][j] = spread * random.normal());
+        proposal[b] = -0.5 * (dof + Q) * log1p(squares / dof);
+        peak.place(v[b]);
+      }
+      heights_at(group, v, heights);
+      SP_NO_UNROLL for (int b = 0; b < kTogether; ++b) {
+        const auto taken = log(random.uniform()) < heights[b] - proposal[b] - level;
+        level = select(taken, heights[b] - proposal[b], level);
+        SP_UNROLL for (int j = 0; j < Q; ++j) now[j] = select(taken, v[b][j], now[j]);
+      }
+    }
+    effects[1] = 0;
+    multiply(matrix(effects, Q, 1), matrix(root + 0, Q, Q), matrix(now + 0, Q, 1));
+  }
+
+ private:
+  // Of the log of the likelihood times exp(-v'v / 2). `factor` is the Cholesky factor of minus its
+  // Hessian, with the reciprocals on its diagonal, and `log_precision` is half the log determinant.
+  struct Peak {
+    T height, log_precision, v[Q], factor[Q][Q];
+
+    // From standard coordinates about the peak to v.
+    SP_FN void place(T* x) const {
+      back(x);
+      SP_UNROLL for (int j = 0; j < Q; ++j) x[j] += v[j];
+    }
+
+    SP_FN void back(T* x) const {
+      SP_UNROLL for (int j = Q - 1; j >= 0; --j) {
+        SP_UNROLL for (int i = j + 1; i < Q; ++i) x[j] -= factor[i][j] * x[i];
+        x[j] *= factor[j][j];
+      }
+    }
+
+    // Factors the matrix in place and turns a gradient into Newton's step. Returns that step's gain.
+    SP_FN T newton(T* x) {
+      T gain = 0, product = 1;
+      SP_UNROLL for (int j = 0; j < Q; ++j) {
+        SP_UNROLL for (int m = 0; m < j; ++m) {
+          SP_UNROLL for (int i = j; i < Q; ++i) factor[i][j] -= factor[i][m] * factor[j][m];
+          x[j] -= factor[j][m] * x[m];
+        }
+        product *= factor[j][j];
+        factor[j][j] = 1 / sqrt(factor[j][j]);
+        SP_UNROLL for (int i = j + 1; i < Q; ++i) factor[i][j] *= factor[j][j];
+        x[j] *= factor[j][j];
+        gain += 0.5 * x[j] * x[j];
+      }
+      log_precision = 0.5 * log(product);
+      back(x);
+      return gain;
+    }
+  };
+
+  // Calls visit(row, weight, the fixed part of its index, what each of v adds to that).
+  template <class Visit>
+  SP_FN void each_row(const Row<T>& group, Visit visit) const {
+    const Real* data = table + std::int64_t(group.scalar(0)) * width;
+    SP_NO_UNROLL for (int left = int(group.scalar(1)); left; --left, data += width) {
+      if (data[kWeight] == 0) continue;
+      const Row<T> row(data, width);
+      T loads[Q];
+      SP_UNROLL for (int j = 0; j < Q; ++j) {
+        loads[j] = root[j * Q + j] * data[kWeight + 2 + 2 * j];
+        SP_UNROLL for (int i = j + 1; i < Q; ++i) loads[j] += root[i * Q + j] * data[kWeight + 2 + 2 * i];
+      }
+      visit(row, data[kWeight], dot(p, row.from(kFirst)), loads);
+    }
+  }
+
+  SP_LARGE_FN void heights_at(const Row<T>& group, const T (*v)[Q], T* heights) const {
+    using Sum = detail::Sum<decltype(law.observe(std::declval<State&>(), group, *heights))>;
+    Sum sums[kTogether];
+    State state;
+    int rows = 0;
+    SP_UNROLL for (int b = 0; b < kTogether; ++b) {
+      SP_UNROLL for (int j = 0; j < Q; ++j) sums[b].total -= 0.5 * v[b][j] * v[b][j];
+    }
+    each_row(group, [&](const Row<T>& row, Real weight, const T& fixed, const T* loads) SP_LAMBDA {
+      const bool is_full = ++rows % abi::kSpan == 0;
+      SP_UNROLL for (int b = 0; b < kTogether; ++b) {
+        T index = fixed;
+        SP_UNROLL for (int j = 0; j < Q; ++j) index += loads[j] * v[b][j];
+        const auto density = law.observe(state, row, index);
+        if (weight == 1 && !is_full) {
+          sums[b].add(density);
+        } else {
+          sums[b] = Sum{sums[b].value() + weight * log_density(density)};
+        }
+      }
+    });
+    SP_UNROLL for (int b = 0; b < kTogether; ++b) heights[b] = sums[b].value();
+  }
+
+  // The height and minus the Hessian at `at.v`, and the gradient. Each row's derivatives in its
+  // index are differences, so that a law need give only its density.
+  SP_LARGE_FN void measure(const Row<T>& group, Peak& at, T* slopes) const {
+    State state;
+    const T step = law.scale() * (kIsNormal<Law> ? 1 : 2e-3), per_step = 1 / step;
+    at.height = 0;
+    SP_UNROLL for (int j = 0; j < Q; ++j) {
+      at.height -= 0.5 * at.v[j] * at.v[j];
+      slopes[j] = -at.v[j];
+      SP_UNROLL for (int m = 0; m < Q; ++m) at.factor[j][m] = j == m;
+    }
+    each_row(group, [&](const Row<T>& row, Real weight, T index, const T* loads) SP_LAMBDA {
+      SP_UNROLL for (int j = 0; j < Q; ++j) index += loads[j] * at.v[j];
+      const T middle = log_density(law.observe(state, row, index));
+      T slope, bend = per_step * per_step;
+      if constexpr (kIsNormal<Law>) {
+        slope = (row[0] - index) * bend;
+      } else {
+        const T up = log_density(law.observe(state, row, index + step));
+        const T down = log_density(law.observe(state, row, index - step));
+        slope = 0.5 * per_step * (up - down);
+        bend *= max(2 * middle - up - down, 0);
+      }
+      at.height += weight * middle;
+      SP_UNROLL for (int j = 0; j < Q; ++j) {
+        slopes[j] += weight * slope * loads[j];
+        SP_UNROLL for (int m = 0; m <= j; ++m) at.factor[j][m] += weight * bend * loads[j] * loads[m];
+      }
+    });
+  }
+
+  // Newton's method from zero, with each step that goes downhill cut short. A particle that has
+  // arrived stays as it is, so that its neighbours in a vector make no difference.
+  SP_FN Peak peak_of(const Row<T>& group) const {
+    Peak best;
+    T step[Q];
+    SP_UNROLL for (int j = 0; j < Q; ++j) best.v[j] = 0;
+    measure(group, best, step);
+    T gain = best.newton(step);
+    if constexpr (kIsNormal<Law>) best.height += gain;
+    SP_NO_UNROLL for (int round = 0; round < 40 && !kIsNormal<Law> && any(gain > kArrived); ++round) {
+      Peak trial;
+      T next[Q];
+      SP_UNROLL for (int j = 0; j < Q; ++j) trial.v[j] = best.v[j] + step[j];
+      measure(group, trial, next);
+      const T next_gain = trial.newton(next);
+      const auto is_open = gain > kArrived, taken = is_open & (trial.height >= best.height);
+      best.height = select(taken, trial.height, best.height);
+      best.log_precision = select(taken, trial.log_precision, best.log_precision);
+      gain = select(taken, next_gain, gain);
+      SP_UNROLL for (int j = 0; j < Q; ++j) {
+        best.v[j] = select(taken, trial.v[j], best.v[j]);
+        step[j] = select(taken, next[j], select(is_open, 0.3 * step[j], step[j]));
+        SP_UNROLL for (int m = 0; m <= j; ++m) {
+          best.factor[j][m] = select(taken, trial.factor[j][m], best.factor[j][m]);
+        }
+      }
+    }
+    SP_UNROLL for (int j = 0; j < Q; ++j) best.v[j] += kIsNormal<Law> ? step[j] : select(gain > kArrived, 0, step[j]);
+    return best;
+  }
+
+  static constexpr double kArrived = 1e-3;
+};
+
+}  // namespace sp

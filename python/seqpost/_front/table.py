@@ -1,0 +1,254 @@
+"""Models side by side, as a journal prints them."""
+
+import html
+import math
+import re
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from .._analysis import comparison, tables
+from .._ground.errors import InputError, number_between, one_of, whole_number
+from .._ground.files import replacing
+from .._ground.text import printable
+from .._ground.types import PathLike
+from .._library.regression import Regression
+from .fit import Fit, record_of
+
+_IN_LATEX = {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "|": r"\textbar{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "[": "{[}",
+    "]": "{]}",
+    "*": "{*}",
+}
+_FOOT = ("log ML", "probability", "observations")
+
+
+def _latex(text: str) -> str:
+    return "".join(_IN_LATEX.get(c, "\\" * (c in "&%$#_{}") + c) for c in text)
+
+
+def _markdown(text: str) -> str:
+    return re.sub(r"([\\`*_\[\]<>|&$~#!])", r"\\\1", text)
+
+
+def _for_a_spreadsheet(text: str) -> str:
+    """One would run a name as a formula, or read it as a number or a date."""
+    return "'" * bool(re.match(r"[\s=+\-@(\d.]|(?i:true|false)$", text)) + text
+
+
+def _written(text: str, path: PathLike | None, encoding: str = "utf-8") -> str:
+    if path is not None:
+        with replacing(path) as file:
+            file.write(text.encode(encoding))
+    return text
+
+
+class Table:
+    """What `table` returns. Each `to_` method gives the text, and with a path also writes it."""
+
+    __module__ = "seqpost"
+
+    def __init__(self, numbers: pd.DataFrame, level: float | None, digits: int) -> None:
+        self._numbers, self._level, self._digits = numbers, level, digits
+
+    def to_frame(self) -> pd.DataFrame:
+        """The numbers, with a column for each model and figure. The `mean` of log ML has its `nse`."""
+        return self._numbers.copy()
+
+    @property
+    def _models(self) -> list[str]:
+        return list(self._numbers.columns.unique(0))
+
+    @property
+    def _note(self) -> str:
+        spread = (
+            "standard deviations" if self._level is None else f"{100 * self._level:g}% intervals"
+        )
+        return (
+            f"Posterior means, with {spread} below. Log ML has its numerical standard error below."
+        )
+
+    def _rows(self, label: str, is_foot: bool) -> list[list[str]]:
+        cells = self._numbers.iloc[-len(_FOOT) :] if is_foot else self._numbers.iloc[: -len(_FOOT)]
+        figures = [cells.loc[label, model] for model in self._models]
+        spread = "nse" if is_foot else "sd"
+        least = np.nanmin([np.inf, *(row[spread] for row in figures if row[spread] > 0)])
+        # Each row has enough decimals to show two digits of its smallest spread.
+        places = min(max(1 - math.floor(math.log10(least)), 0), 12) if least < np.inf else 0
+        places = (
+            {"probability": 3, "observations": 0, "log ML": min(max(places - 1, 2), 4)}[label]
+            if is_foot
+            else max(places, self._digits)
+        )
+
+        def text(value: float) -> str:
+            return "" if np.isnan(value) else f"{round(value, places) + 0.0:,.{places}f}"
+
+        def below(row: pd.Series) -> str:
+            if self._level is None or is_foot:
+                return f"({text(max(row[spread], 10.0**-places))})" if row[spread] >= 0 else ""
+            return f"[{text(row['lower'])}, {text(row['upper'])}]" if text(row["lower"]) else ""
+
+        lines = [[label, *(text(row["mean"]) for row in figures)], ["", *map(below, figures)]]
+        return [line for line in lines if any(line[1:])]
+
+    def _parts(self) -> list[list[list[str]]]:
+        """The head, the body and the foot, as rows of plain text."""
+        body = [
+            line for name in self._numbers.index[: -len(_FOOT)] for line in self._rows(name, False)
+        ]
+        parts = [
+            [["", *self._models]],
+            body,
+            [line for name in _FOOT for line in self._rows(name, True)],
+        ]
+        return [
+            [[printable(line[0]), *map(printable, line[1:])] for line in part] for part in parts
+        ]
+
+    def to_latex(self, path: PathLike | None = None) -> str:
+        """A tabular that needs no package."""
+        count, lines = len(self._models), []
+        for number, part in enumerate(self._parts()):
+            for name, *cells in part:
+                cells = (
+                    [
+                        f"${cell.replace(', ', ';').replace(',', '{,}').replace(';', ', ')}$"
+                        if cell
+                        else ""
+                        for cell in cells
+                    ]
+                    if number
+                    else list(map(_latex, cells))
+                )
+                lines.append(" & ".join([_latex(name), *cells]) + r" \\")
+            lines.append(r"\hline")
+        width = min(5 + 2 * count, 14)
+        note = (
+            rf"\multicolumn{{{count + 1}}}{{p{{{width}cm}}}}{{\footnotesize {_latex(self._note)}}}"
+        )
+        whole = [
+            rf"\begin{{tabular}}{{l{'c' * count}}}",
+            r"\hline",
+            *lines,
+            note,
+            r"\end{tabular}",
+            "",
+        ]
+        return _written("\n".join(whole), path)
+
+    def to_markdown(self, path: PathLike | None = None) -> str:
+        (head,), body, foot = self._parts()
+        rows = [list(map(_markdown, head)), ["---", *["---:"] * len(self._models)]]
+        rows += [[_markdown(name), *cells] for name, *cells in body + foot]
+        return _written(
+            "".join(f"| {' | '.join(row)} |\n" for row in rows) + f"\n{self._note}\n", path
+        )
+
+    def to_html(self, path: PathLike | None = None) -> str:
+        lines = ['<table style="border-collapse: collapse; font-variant-numeric: tabular-nums">']
+        lines.append(
+            f'<caption style="caption-side: bottom; text-align: left">{self._note}</caption>'
+        )
+        for tag, part in zip(("thead", "tbody", "tfoot"), self._parts(), strict=True):
+            lines.append(f'<{tag} style="border-top: 1px solid">')
+            for name, *cells in ([html.escape(cell) for cell in row] for row in part):
+                own = "".join(
+                    f'<td style="text-align: right; padding: 0 0.8em">{cell}</td>' for cell in cells
+                )
+                lines.append(
+                    f'<tr><th style="text-align: left; font-weight: normal">{name}</th>{own}</tr>'
+                )
+            lines.append(f"</{tag}>")
+        return _written(
+            "\n".join([*lines, "</table>", ""]).encode("ascii", "xmlcharrefreplace").decode(), path
+        )
+
+    def to_csv(self, path: PathLike | None = None) -> str:
+        """Plain numbers, with a column for each figure, since a spreadsheet reads (0.12) as negative."""
+        table = self._numbers.rename(index=lambda name: _for_a_spreadsheet(printable(name)))
+        table.columns = [_for_a_spreadsheet(printable(" ".join(pair))) for pair in table.columns]
+        return _written(table.to_csv(lineterminator="\n"), path, "utf-8-sig")
+
+    def _repr_html_(self) -> str:
+        return self.to_html()
+
+    def __repr__(self) -> str:
+        parts = self._parts()
+        first, *widths = (
+            max(map(len, column)) for column in zip(*parts[0], *parts[1], *parts[2], strict=True)
+        )
+        rule = "-" * (first + sum(widths) + 2 * len(widths))
+        lines = [rule]
+        for part in parts:
+            for name, *cells in part:
+                lines.append(
+                    "  ".join([name.ljust(first), *map(str.rjust, cells, widths)]).rstrip()
+                )
+            lines.append(rule)
+        return "\n".join([*lines, self._note])
+
+
+def table(
+    fits: Mapping[str, Fit], *, spread: str = "sd", level: float = 0.95, digits: int = 2
+) -> Table:
+    """Puts fits side by side: their parameters, log ML, probability and count of rows.
+
+    Args:
+        fits: by the heading of each one's column. Probabilities are given only if all are of the same
+            data, and take the models as equally probable beforehand.
+        spread: what stands under each mean: "sd", or "interval" for a central one of mass `level`.
+        digits: the fewest decimals. A row has more where its spread needs them.
+    """
+    if not (
+        isinstance(fits, Mapping) and fits and all(isinstance(fit, Fit) for fit in fits.values())
+    ):
+        raise InputError("table takes a mapping of headings to fits, with at least one")
+    one_of("spread", spread, ("sd", "interval"))
+    level, records = (
+        number_between("level", level, 0, 1),
+        {str(k): record_of(v) for k, v in fits.items()},
+    )
+    logs = np.array([fit.log_ml.value for fit in fits.values()])
+    chances = np.exp(logs - np.logaddexp.reduce(logs))
+    try:
+        comparison.unchecked_data(records)
+    except InputError:
+        chances[:] = np.nan
+    bodies, feet, is_coefficient = {}, {}, dict[str, bool]()
+    for (heading, record), fit, chance in zip(records.items(), fits.values(), chances, strict=True):
+        model, shown = record.model, tables.shown_names(record)
+        regression = model if isinstance(model, Regression) else None
+        shown = {
+            k: v
+            for k, v in shown.items()
+            if not (regression and regression.has_groups and re.match(r"\(.*\|.*\)\[", k))
+        }
+        body = fit.moments().loc[list(shown), ["mean", "sd", "nse"]]
+        if spread == "interval":
+            draws = fit.draws()[list(shown)]
+            body["lower"], body["upper"] = (
+                draws.quantile((1 + side * level) / 2) for side in (-1, 1)
+            )
+        bodies[heading] = body.rename(index=shown)
+        is_coefficient |= {
+            v: not regression or k in regression.options["columns"] for k, v in shown.items()
+        }
+        count = regression.weights().sum() if regression else record.results.size
+        figures = {
+            "mean": [fit.log_ml.value, chance if len(fits) > 1 else np.nan, count],
+            "nse": [fit.log_ml.nse, np.nan, np.nan],
+        }
+        feet[heading] = pd.DataFrame(figures, list(_FOOT)).reindex(columns=body.columns)
+    order = sorted(is_coefficient, key=lambda name: not is_coefficient[name])
+    numbers = pd.concat([pd.concat(bodies, axis=1).loc[order], pd.concat(feet, axis=1)])
+    return Table(
+        numbers, level if spread == "interval" else None, whole_number("digits", digits, 0, 12)
+    )

@@ -1,0 +1,157 @@
+"""The registrations of models/tobit.cu and models/survival.cu."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .._ground.errors import InputError, one_of
+from .._ground.types import Floats
+from .._priors.terms import Term, scalar
+from .._reading.series import finite_column, row_text
+from .coefficients import Coefficients
+from .regression import Regression, outcome_name
+from .regression_model import RegressionModel
+
+LAWS = ("weibull", "lognormal", "loglogistic", "exponential")
+EVENT = 2
+
+
+def _set_prior(
+    model: Regression,
+    coefficients: Coefficients,
+    prior: Any,
+    others: Sequence[Term],
+    scaled: Sequence[Term],
+) -> None:
+    terms = coefficients.terms(prior, others)
+    if others and terms[-1].is_scalar and terms[-1].support[0] < 0:
+        raise InputError("the prior of sigma must be on the positive numbers")
+    model.set_prior(terms, coefficients, scaled)
+
+
+class _Tobit(Regression):
+    is_return = False
+
+    def outcome_columns(self, y: Any) -> Floats:
+        values, (lower, upper) = finite_column(y, outcome_name(y)), self.constants
+        if (bad := np.flatnonzero((values < lower) | (values > upper))).size:
+            raise InputError(
+                f"{outcome_name(y)} is {values[bad[0]]:g} at {row_text(y, int(bad[0]))}, beyond "
+                f"the limits {lower:g} and {upper:g}"
+            )
+        return values
+
+    def effect_unit(self) -> float:
+        return 2 * float(self.rows[:, 0].std())
+
+
+class Tobit(RegressionModel):
+    """y = X b + sigma e for a normal e, but seen as `lower` or `upper` wherever it passes them.
+
+    Give one limit or both; with neither, `lower` is 0. A prior may also hold "sigma". The other
+    arguments are as for `LinearRegression`.
+    """
+
+    __module__ = "seqpost"
+    _kind = _Tobit
+
+    def __init__(
+        self,
+        X: Any,
+        y: Any,
+        prior: Any = None,
+        *,
+        lower: float | None = None,
+        upper: float | None = None,
+        weights: Any = None,
+        missing: str = "raise",
+    ) -> None:
+        model = self._definition = _Tobit()
+        model.name = model.entry = "tobit"
+        lower = (0.0 if upper is None else -math.inf) if lower is None else lower
+        try:
+            limits = float(lower), math.inf if upper is None else float(upper)
+        except (TypeError, ValueError):
+            limits = math.nan, math.nan
+        if not limits[0] < limits[1]:
+            raise InputError(
+                f"lower and upper must be numbers in that order, not {lower!r} and {upper!r}"
+            )
+        model.options, model.constants = {}, limits
+        X, y, _ = model.prepared(missing, X, y, weights=weights)
+        x, columns = model.read(X, y), tuple(model.options["columns"])
+        if np.isin(seen := model.rows[:, 0], limits).all():
+            raise InputError(f"{outcome_name(y)} is at a limit in every row; use sp.Probit")
+        outcomes = model.as_repeated(seen[:, None])
+        size = float(np.sqrt(np.mean(outcomes**2))) or 1.0
+        spread = float(outcomes.std()) or size
+        # Censoring hides some of the spread, so these are wider than a linear regression's.
+        others = [scalar("sigma", "lognorm", scale=spread, s=1.5)]
+        _set_prior(
+            model,
+            Coefficients(columns, x, columns, np.eye(1), 5 * spread, 5 * size),
+            prior,
+            others,
+            others,
+        )
+
+
+class Lifetimes(Regression):
+    is_return = False
+    centre = "median"
+    needs = ("event",)
+
+    def outcome_columns(self, y: Any) -> Floats:
+        times = finite_column(y, outcome_name(y))
+        if (bad := np.flatnonzero(times <= 0)).size:
+            raise InputError(
+                f"{outcome_name(y)} is {times[bad[0]]:g} at {row_text(y, int(bad[0]))}; a "
+                "survival time is positive"
+            )
+        return np.column_stack([times, np.log(times), np.ones_like(times)])
+
+    def fill(self, rows: Floats, name: str, given: Any, has_outcomes: bool) -> None:
+        events = finite_column(given, name)
+        if (bad := np.flatnonzero((events != 0) & (events != 1))).size:
+            raise InputError(
+                f"event is {events[bad[0]]:g} at {row_text(given, int(bad[0]))}; it is 1 where "
+                "the event was seen, and 0 where the time was censored"
+            )
+        rows[:, EVENT] = events
+
+
+class Survival(RegressionModel):
+    """log time = X b + sigma e, with right censoring. So a positive coefficient lengthens life.
+
+    Args:
+        y: the times.
+        prior: as for `Logit`. A mapping may also hold "sigma", which the exponential fixes at 1.
+        event: 1 where the event was seen, and 0 where the time was censored. By default all were seen.
+        law: of the time: "weibull", "lognormal", "loglogistic" or "exponential".
+    """
+
+    __module__ = "seqpost"
+    _kind = Lifetimes
+
+    def __init__(
+        self,
+        X: Any,
+        y: Any,
+        prior: Any = None,
+        *,
+        event: Any = None,
+        law: str = "weibull",
+        weights: Any = None,
+        missing: str = "raise",
+    ) -> None:
+        model = self._definition = Lifetimes()
+        model.name = model.entry = one_of("law", law, LAWS)
+        model.options = {}
+        X, y, _ = model.prepared(missing, X, y, event=event, weights=weights)
+        x, columns = model.read(X, y), tuple(model.options["columns"])
+        if not model.rows[:, EVENT].any():
+            raise InputError("every time is censored, so the data say only that lives are long")
+        others = [scalar("sigma", "lognorm", s=1.0)] * (law != "exponential")
+        _set_prior(model, Coefficients(columns, x, columns, np.eye(1)), prior, others, ())

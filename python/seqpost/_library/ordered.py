@@ -1,0 +1,102 @@
+"""The registration of models/ordered.cu."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._ground.errors import InputError
+from .._priors.reading import in_order, read_term
+from .._priors.terms import scalar
+from .categories import label
+from .coefficients import Coefficients
+from .logit import Choices, outcome_series
+from .regression import outcome_name
+from .regression_model import RegressionModel
+
+_MOST_OUTCOMES = 100
+
+
+def _in_their_order(y: Any) -> list[Any]:
+    values = outcome_series(y)
+    if isinstance(values.dtype, pd.CategoricalDtype) and values.cat.ordered:
+        return list(values.cat.categories)
+    distinct = np.asarray(values.unique())
+    if distinct.dtype.kind not in "fiub":
+        raise InputError(
+            f"{outcome_name(y)} is text, which has no order. Give outcomes= from lowest to highest, or an "
+            f"ordered categorical. Its values are {', '.join(sorted(map(str, distinct)))[:300]}"
+        )
+    return sorted(distinct)
+
+
+class _OrderedRegression(RegressionModel):
+    _kind = Choices
+    _law: str
+    _has_intercept = False
+
+    def __init__(
+        self,
+        X: Any,
+        y: Any,
+        prior: Any = None,
+        *,
+        outcomes: Sequence[Any] | None = None,
+        weights: Any = None,
+        missing: str = "raise",
+    ) -> None:
+        model = self._definition = Choices()
+        model.name = model.entry = self._law
+        X, y, _ = model.prepared(missing, X, y, weights=weights)
+        labels = [
+            label(int(v) if isinstance(v, bool | np.bool_) else v)
+            for v in (_in_their_order(y) if outcomes is None else outcomes)
+        ]
+        if not 2 <= len(set(labels)) == len(labels) <= _MOST_OUTCOMES:
+            raise InputError(
+                f"an ordered model needs 2 to {_MOST_OUTCOMES} distinct outcomes, and "
+                f"{outcome_name(y)} has {len(set(labels)):,}"
+            )
+        model.options, model.constants = {"outcomes": labels}, (len(labels) - 1,)
+        x, columns = model.read(X, y), tuple(model.options["columns"])
+        if (is_constant := np.ptp(x, axis=0) == 0).any():
+            raise InputError(
+                f"column {columns[is_constant.argmax()]!r} is constant, and the cutpoints stand "
+                "for the intercept; drop it"
+            )
+        changes = dict(prior) if isinstance(prior, Mapping) else {"coefficients": prior}
+        # The default allows for an index that is far from zero at the columns' means.
+        reach = float(np.hypot(5, 2.5 * np.linalg.norm(x.mean(axis=0) / x.std(axis=0))))
+        names = [f"cutpoint({low}|{high})" for low, high in itertools.pairwise(labels)]
+        law = changes.pop("cutpoints", None)
+        parts = [
+            scalar(name, "norm", scale=reach) if law is None else read_term(name, law)
+            for name in names
+        ]
+        cutpoints = in_order(parts) if len(parts) > 1 else parts[0]
+        coefficients = Coefficients(columns, x - x.mean(axis=0), columns, np.eye(1))
+        model.set_prior(
+            coefficients.terms(changes, [cutpoints]), coefficients, [cutpoints] * (law is None)
+        )
+
+
+class OrderedLogit(_OrderedRegression):
+    """P(y <= k) = F(c_k - X b), for the logistic F. There is no intercept.
+
+    Args:
+        y: numbers, an ordered categorical, or any labels with `outcomes`.
+        prior: as for `Logit`. In a mapping, "cutpoints" is the law of each before they are sorted.
+        outcomes: the possible outcomes, from lowest to highest.
+    """
+
+    __module__ = "seqpost"
+    _law = "ordered_logit"
+
+
+class OrderedProbit(_OrderedRegression):
+    """As `OrderedLogit`, for the normal F."""
+
+    __module__ = "seqpost"
+    _law = "ordered_probit"
