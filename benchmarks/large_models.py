@@ -8,6 +8,8 @@ import seqpost as sp
 from scipy import special, stats
 
 Known = tuple[sp.Model, float]
+# The pines' are good to about 0.03.
+RADON, PINES = {"radon_mn": -1045.321, "radon_all": -17254.025}, {30: 497.610, 40: 501.772}
 
 
 def radon_data(folder: Path, name: str) -> tuple[np.ndarray, np.ndarray]:
@@ -25,15 +27,12 @@ def radon(folder: Path, name: str) -> Known:
         "u": sp.Dist(stats.norm, 0, "tau", shape=int(x[:, 0].max()) + 1),
     }
 
-    def step(p, state, y, x):  # type: ignore[no-untyped-def]
+    def step(p, state, y, x):
         b = p["b"]
         mean = b[:, 0] + b[:, 1] * x[1] + b[:, 2] * x[2] + p["u"][:, int(x[0])]
         return stats.norm(mean, p["sigma"]), state
 
-    return sp.StepModel(prior, y, step, exog=x, name=name), {
-        "radon_mn": -1045.321,
-        "radon_all": -17254.025,
-    }[name]
+    return sp.StepModel(prior, y, step, exog=x, name=name), RADON[name]
 
 
 def pines_data(folder: Path, side: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -49,14 +48,12 @@ def pines_data(folder: Path, side: int) -> tuple[np.ndarray, np.ndarray, np.ndar
 def pines(folder: Path, side: int) -> Known:
     counts, mean, covariance = pines_data(folder, side)
 
-    def step(p, state, y, cell):  # type: ignore[no-untyped-def]
+    def step(p, state, y, cell):
         x = p["x"][:, int(cell[0])]
         return y * x - np.exp(x) / side**2, state
 
     prior, cells = {"x": stats.multivariate_normal(mean, covariance)}, np.arange(side**2)[:, None]
-    return sp.StepModel(prior, counts, step, exog=cells, name="pines"), {30: 497.610, 40: 501.772}[
-        side
-    ]
+    return sp.StepModel(prior, counts, step, exog=cells, name="pines"), PINES[side]
 
 
 def _integral(log_density: np.ndarray, *axes: np.ndarray) -> float:
@@ -79,7 +76,7 @@ def hierarchy(dims: int, seed: int = 0, spread: float = 0.7, noise: float = 1.0)
         "u": sp.Dist(stats.norm, "mu", "tau", shape=groups),
     }
 
-    def step(p, state, y, x):  # type: ignore[no-untyped-def]
+    def step(p, state, y, x):
         return stats.norm(p["u"][:, int(x[0])], p["sigma"]), state
 
     log_tau, log_sigma = np.linspace(-14, 2, 6000), np.log(noise) + np.linspace(-0.5, 0.5, 600)
@@ -136,7 +133,7 @@ def crossed(seed: int = 0, rows: int = 50, columns: int = 40, size: int = 400) -
         "b": sp.Dist(stats.norm, 0, "t", shape=columns),
     }
 
-    def step(p, state, y, x):  # type: ignore[no-untyped-def]
+    def step(p, state, y, x):
         return stats.norm(p["mu"] + p["a"][:, int(x[0])] + p["b"][:, int(x[1])], 0.5), state
 
     kernels = [1.0 * (column[:, None] == column) for column in x.T]
@@ -151,7 +148,7 @@ def random_walk(seed: int = 0, size: int = 300) -> Known:
     y = np.cumsum(rng.normal(0, 0.2, size)) + rng.normal(0, 0.5, size)
     prior = {"first": stats.norm(), "s": stats.halfnorm(), "z": sp.Dist(stats.norm, shape=size)}
 
-    def step(p, level, y, x):  # type: ignore[no-untyped-def]
+    def step(p, level, y, x):
         level = level + p["s"] * p["z"][:, int(x[0])]
         return stats.norm(level, 0.5), level, {"level": level}
 
@@ -176,7 +173,7 @@ def intercepts(seed: int = 0, groups: int = 300) -> Known:
     prior = {"b": sp.Dist(stats.norm, 0, 2, shape=2), "tau": stats.halfnorm()}
     prior["u"] = sp.Dist(stats.norm, 0, "tau", shape=groups)
 
-    def step(p, state, y, x):  # type: ignore[no-untyped-def]
+    def step(p, state, y, x):
         index = p["b"][:, 0] + p["b"][:, 1] * x[1] + p["u"][:, int(x[0])]
         return special.log_expit((2 * y - 1) * index), state
 
@@ -192,3 +189,28 @@ def intercepts(seed: int = 0, groups: int = 300) -> Known:
     return sp.StepModel(prior, y, step, exog=x, name="intercepts"), _integral(
         total + _log_half_normal(axes[2]), *axes
     )
+
+
+def kalman(states: int, rows: int = 3) -> sp.StepModel:
+    """A filter with a dense transition, for its compile time."""
+    rng = np.random.default_rng(states)
+    turn, design = np.linalg.qr(rng.normal(size=(states, states))).Q, rng.normal(size=states)
+
+    def step(p, state, y):
+        mean, cov = state
+        gain = cov @ design
+        variance = gain @ design + p["h"]
+        law = stats.norm(mean @ design, np.sqrt(variance))
+        mean = mean + gain * ((y - mean @ design) / variance)[:, None]
+        cov = cov - gain[:, :, None] * gain[:, None, :] / variance[:, None, None]
+        move = p["rho"][:, None, None] * turn
+        return law, (
+            (move @ mean[..., None])[..., 0],
+            move @ cov @ move.mT + p["q"][:, None, None] * np.eye(states),
+        )
+
+    def start(p):
+        return np.zeros(states) * p["q"][:, None], np.eye(states) * p["q"][:, None, None]
+
+    prior = {"rho": stats.uniform(), "q": stats.lognorm(0.5), "h": stats.lognorm(0.5)}
+    return sp.StepModel(prior, rng.normal(size=rows), step, start)

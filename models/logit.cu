@@ -1,5 +1,6 @@
 // Logit models. A row is the outcome (0, 1, ...) and then the regressors. The parameters are the
 // coefficients of outcome 1, then of outcome 2, and so on; outcome 0 is the base.
+#include <seqpost/detail/tape.h>
 #include <seqpost/regression.h>
 
 template <class T>
@@ -35,15 +36,12 @@ struct MultinomialLogit : sp::Stateless {
   SP_FN MultinomialLogit(const sp::Parameters<T>& p, const sp::Constants<T>& constants)
       : coefficients(p), outcomes(int(constants.scalar(0))), first(constants.size() > 2 ? 2 : 1) {}
 
-  // One pass, rescaling the sum whenever a larger index turns up.
   SP_FN T observe(State&, const sp::Row<T>& row) const {
     T chosen = 0, largest = 0, sum = 1;
     SP_NO_UNROLL for (int c = 1; c < outcomes; ++c) {
       const T value = index(c, row);
       if (row.scalar(0) == c) chosen = value;
-      const T ratio = sp::exp(-sp::abs(value - largest));
-      sum = sp::select(value > largest, sum * ratio + 1, sum + ratio);
-      largest = sp::max(largest, value);
+      include(value, largest, sum);
     }
     if constexpr (OfMean) return sp::exp(chosen - largest) / sum;
     const T log_density = chosen - largest - sp::log(sum);
@@ -61,7 +59,32 @@ struct MultinomialLogit : sp::Stateless {
     return outcome;
   }
 
+  // Its own reverse pass, since a tape would cost more than all the indices do.
+  struct Adjoint {};
+  using Slopes = sp::detail::Slopes<T>;
+
+  SP_FN void pull(const State&, const sp::Row<T>& row, Adjoint&, const Slopes& gradient) const {
+    const int size = row.size() - first;
+    T largest = 0, sum = 1;
+    SP_NO_UNROLL for (int c = 1; c < outcomes; ++c) include(index(c, row), largest, sum);
+    const T weight = first > 1 ? row[1] : T(1), per_sum = weight / sum;
+    SP_NO_UNROLL for (int c = 1; c < outcomes; ++c) {
+      const T slope = (row.scalar(0) == c ? weight : T(0)) - per_sum * sp::exp(index(c, row) - largest);
+      for (int j = 0; j < size; ++j) gradient[(c - 1) * size + j] += slope * row.unchecked(first + j);
+    }
+  }
+
+  SP_FN void pull_start(Adjoint&, const Slopes&) const {}
+  SP_FN void pull_setup(Adjoint&, const Slopes&) const {}
+
  private:
+  // The sum is of exp(index - largest), and is rescaled whenever a larger index turns up.
+  static SP_FN void include(const T& value, T& largest, T& sum) {
+    const T ratio = sp::exp(-sp::abs(value - largest));
+    sum = sp::select(value > largest, sum * ratio + 1, sum + ratio);
+    largest = sp::max(largest, value);
+  }
+
   SP_FN T index(int outcome, const sp::Row<T>& row) const {
     return sp::dot(coefficients.from((outcome - 1) * (row.size() - first)), row.from(first));
   }

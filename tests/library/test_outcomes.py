@@ -191,9 +191,10 @@ def test_weights_count_repeated_rows(make):
     assert one.update(DATA[:5]).model.size == 65
 
 
-def test_a_gradient_through_cutpoints_and_weights():
-    model = build("ordered probit", weights="w")
-    assert_gradient(model, near_prior(model))
+def test_gradients_with_weights():
+    multinomial = sp.Logit.from_formula("rank ~ x", DATA, weights="w")
+    for model in (build("ordered probit", weights="w"), multinomial):
+        assert_gradient(model, near_prior(model))
 
 
 def test_ordered_outcomes_follow_their_own_order():

@@ -5,36 +5,13 @@ import pandas as pd
 import pytest
 import scipy.linalg
 import seqpost as sp
+from large_models import kalman
 from scipy import special, stats
 from seqpost._models import step as steps
 from test_gradients import assert_gradient, near_prior
 
 RNG = np.random.default_rng(0)
 DENSE, SHIFT = RNG.normal(size=(6, 6)), np.eye(6, k=1)
-
-
-def kalman(states, rows=3):
-    rng = np.random.default_rng(states)
-    turn, design = np.linalg.qr(rng.normal(size=(states, states))).Q, rng.normal(size=states)
-
-    def step(p, state, y):
-        mean, cov = state
-        gain = cov @ design
-        variance = gain @ design + p["h"]
-        law = stats.norm(mean @ design, np.sqrt(variance))
-        mean = mean + gain * ((y - mean @ design) / variance)[:, None]
-        cov = cov - gain[:, :, None] * gain[:, None, :] / variance[:, None, None]
-        move = p["rho"][:, None, None] * turn
-        return law, (
-            (move @ mean[..., None])[..., 0],
-            move @ cov @ move.mT + p["q"][:, None, None] * np.eye(states),
-        )
-
-    def start(p):
-        return np.zeros(states) * p["q"][:, None], np.eye(states) * p["q"][:, None, None]
-
-    prior = {"rho": stats.uniform(), "q": stats.lognorm(0.5), "h": stats.lognorm(0.5)}
-    return sp.StepModel(prior, rng.normal(size=rows), step, start)
 
 
 def test_the_code_is_no_longer_for_more_states():

@@ -43,6 +43,8 @@ _GUARD_SHARE, _ACCEPTANCE, _TINY_VARIANCE = 0.05, 0.3, 0.25
 # Dates along the record grow by this ratio.
 _SPACING = 1.5
 _GIVEN_COMPONENTS = 8
+# A round takes at most one part in so many of the budget, unless that leaves it too few draws.
+_DEAR, _FEW_DRAWS = 100, 4096
 
 
 @dataclasses.dataclass
@@ -119,6 +121,8 @@ class Learner:
         share = min(effort.draws * max(more, 1), AT_A_DATE_OF_INTEREST.draws)
         total = job.groups * job.particles
         draws = max(min(max(total, min(4 * total, USUAL_TOTAL)), 4 * USUAL_TOTAL) * share, 512)
+        affordable = job.model.most_evaluations / (_DEAR * count)
+        draws = min(draws, max(affordable, _FEW_DRAWS, 32 * job.model.prior.dims**2))
         groups = 8 if not self.device.is_gpu else 32
         batch = Batch(job.seed, ADAPTIVE_PASS, 0, groups, int(draws) // groups, (*use, count))
         return Population(

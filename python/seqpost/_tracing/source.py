@@ -117,6 +117,7 @@ def source_of(found: Trace, names: Iterable[str], most_lines: int) -> Written:
     if found.draws:
         methods += _simulate(found, setup, kind, by_loop)
 
+    moved = _Assignment(advance := Body(shared, setup), found.state, by_loop)
     pull, pull_start, pull_setup = (Reverse(body, setup.kept) for body in (observe, start, setup))
     pull.add(density, "T(1)")
     later.seed(pull, shared.active)
@@ -159,6 +160,9 @@ def source_of(found: Trace, names: Iterable[str], most_lines: int) -> Written:
         "",
         "#if defined(SEQPOST_GRADIENT)",
         f"  struct Adjoint {{{''.join(f' T {part};' for part in state + members)} }};",
+        *_method(
+            f"{kind} void advance(State& state, {_ROW}) const", advance.text() + moved.lines()
+        ),
         *_method(f"{kind} void pull(const State& state, {_ROW}, {_SLOPES}) const", pull.text()),
         *_method(f"SP_FN void pull_start({_SLOPES}) const", pull_start.text(), False),
         *_method(f"SP_FN void pull_setup({_SLOPES}) const", pull_setup.text(), False),

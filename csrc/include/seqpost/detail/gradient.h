@@ -25,6 +25,12 @@ SP_FN Row<T> row_at(const abi::ModelArgs& args, int t) {
   return {static_cast<const double*>(args.rows) + std::int64_t(t) * args.columns, args.columns};
 }
 
+template <class Model>
+constexpr bool kHasOwnPass = requires {
+  typename Model::Adjoint;
+  &Model::pull_setup;
+};
+
 // Calls pull(state before t, t) from the last observation to the first. States are kept at the
 // start of each span, and found again within it, so memory grows as the root of the sample's size.
 template <class T, class Model, class Pull>
@@ -44,7 +50,11 @@ SP_FN void backwards(const abi::GradientArgs& args, const Model& model, void* wo
       state = starts[at];
       SP_NO_UNROLL for (int i = 0; i < length; ++i) {
         recent[i] = state;
-        model.observe(state, row_at<T>(args.model, first + i));
+        if constexpr (kHasOwnPass<Model>) {
+          model.advance(state, row_at<T>(args.model, first + i));
+        } else {
+          model.observe(state, row_at<T>(args.model, first + i));
+        }
       }
       SP_NO_UNROLL for (int i = sweep < spans - 1 ? 0 : length; i > 0; --i) {
         pull(recent[i - 1], first + i - 1);
@@ -164,9 +174,6 @@ SP_LARGE_FN void index_pass(const abi::ModelArgs& args, const Parameters<T>& par
   }
   if (other >= 0) gradient[other] = by_other;
 }
-
-template <class Model>
-constexpr bool kHasOwnPass = requires { typename Model::Adjoint; &Model::pull_setup; };
 
 // `gradient` has one entry more than the parameters, for the length of tape that was needed.
 template <class T, template <class> class Model>
