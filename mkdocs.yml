@@ -37,8 +37,10 @@ nav:
   - Models:
       - models.md
       - regressions.md
+      - multilevel.md
       - priors.md
       - add-a-model.md
+      - large-models.md
       - model-contract.md
   - Hardware:
       - cuda.md
