@@ -36,6 +36,8 @@ nav:
       - files.md
   - Models:
       - models.md
+      - portfolios.md
+      - var.md
       - regressions.md
       - multilevel.md
       - priors.md

@@ -3,29 +3,20 @@
 // component's partial autocorrelations, mu if there is no level, and b.
 // A row is y, whether it was observed, and the regressors.
 // Constants: each row of the diffuse start, followed by its diffuse F and its diffuse P Z'.
-#include <seqpost/model.h>
+#include <seqpost/kalman.h>
 
 template <class T, int Level, int Trend, int Period, int AR, int X>
-struct Components {
+struct Structure {
   static constexpr int kSeason = Level + Trend, kCycle = kSeason + (Period ? Period - 1 : 0);
   static constexpr int M = kCycle + AR, kPartials = 1 + kSeason + (Period > 0) + (AR > 0);
-  static constexpr int kB = kPartials + AR + !Level;
-  static constexpr int interleave = M == 1 ? 4 : 1;
-
-  // The mean and covariance, given the observations so far.
-  struct State {
-    T mean[M], covariance[M * M];
-  };
-
-  struct Forecast {
-    T mean, variance, gain[M];
-  };
+  static constexpr int kB = kPartials + AR + !Level, states = M, series = 1;
+  static constexpr bool starts_earlier = true;
 
   sp::Parameters<T> p;
   sp::Constants<T> constants;
   T noise[kPartials], ar[AR + 1], autocovariance[AR + 1];
 
-  SP_FN Components(const sp::Parameters<T>& parameters, const sp::Constants<T>& given)
+  SP_FN Structure(const sp::Parameters<T>& parameters, const sp::Constants<T>& given)
       : p(parameters), constants(given) {
     SP_UNROLL for (int i = 0; i < kPartials; ++i) noise[i] = sp::square(p[i]);
     // Durbin and Levinson's recursion.
@@ -42,57 +33,53 @@ struct Components {
     SP_UNROLL for (int k = 0; k < AR; ++k) autocovariance[k] *= noise[kPartials - 1] / unexplained;
   }
 
-  // The exact diffuse filter of Durbin and Koopman (2012), Section 5.2.
-  SP_LARGE_FN State start() const {
-    State state;
-    for (T& value : state.mean) value = 0;
-    for (int i = 0; i < M * M; ++i) {
-      const int a = i / M - kCycle, b = i % M - kCycle;
-      state.covariance[i] = a < 0 || b < 0 ? T(0) : autocovariance[a > b ? a - b : b - a];
+  // The transition and the design are only sums and shifts, so neither is stored.
+  struct Now {
+    const Structure &transition, &design;
+    sp::Row<T> row;
+
+    SP_FN void add_noise(T* covariance) const {
+      SP_UNROLL for (int i = 0; i < kSeason + (Period > 0); ++i) covariance[i * (M + 1)] += design.noise[1 + i];
+      if constexpr (AR > 0) covariance[kCycle * (M + 1)] += design.noise[kPartials - 1];
+    }
+    SP_FN void add_intercept(T*) const {}
+    SP_FN T variance(int) const { return design.noise[0]; }
+    SP_FN T intercept(int) const {
+      T sum = Level ? T(-0.0) : design.p.unchecked(kB - 1);
+      SP_UNROLL for (int j = 0; j < X; ++j) sum += design.p.unchecked(kB + j) * row[2 + j];
+      return sum;
+    }
+  };
+
+  template <class Use>
+  SP_FN void at(const sp::Row<T>& row, Use use) const {
+    use(Now{*this, *this, row});
+  }
+
+  // The law after the rows of the diffuse start, whose diffuse part is the same for every particle.
+  SP_FN void begin(T* mean, T* covariance, T*) const {
+    for (int i = 0; i < AR * AR; ++i) {
+      const int a = i / (AR + !AR), b = i % (AR + !AR);
+      covariance[(kCycle + a) * M + kCycle + b] = autocovariance[a > b ? a - b : b - a];
     }
     SP_NO_UNROLL for (int at = 0; at < constants.size(); at += 3 + X + M) {
-      const sp::Row<T> row = constants.from(at), diffuse = constants.from(at + 2 + X);
-      const Forecast next = predict(state, row);
-      if (row.scalar(1) == 0) continue;
+      const Now now{*this, *this, constants.from(at)};
+      const sp::Row<T> diffuse = constants.from(at + 2 + X);
+      sp::kalman::predict<M>(now, mean, covariance);
+      if (now.row.scalar(1) == 0) continue;
+      const auto next = sp::kalman::forecast<M>(now, 0, mean, covariance);
       if (diffuse.scalar(0) == 0) {
-        absorb(state, next, row[0]);
+        sp::kalman::absorb<M>(mean, covariance, next.gain, 1 / next.variance, now.row[0] - next.mean);
         continue;
       }
-      SP_NO_UNROLL for (int i = 0; i < M; ++i) {
-        const T k = diffuse[1 + i] / diffuse[0];
-        state.mean[i] += k * (row[0] - next.mean);
-        SP_NO_UNROLL for (int j = 0; j < M; ++j) {
-          const T l = diffuse[1 + j] / diffuse[0];
-          state.covariance[i * M + j] += k * l * next.variance - k * next.gain[j] - l * next.gain[i];
-        }
-      }
+      T share[M];
+      for (int i = 0; i < M; ++i) share[i] = diffuse[1 + i] / diffuse[0];
+      sp::kalman::absorb_diffuse<M>(mean, covariance, next, share, now.row[0] - next.mean);
     }
-    return state;
   }
 
-  SP_FN T observe(State& state, const sp::Row<T>& row) const {
-    const Forecast next = predict(state, row);
-    if (row.scalar(1) == 0) return 0;
-    return -sp::log_sqrt_2pi - 0.5 * (absorb(state, next, row[0]) + sp::log(next.variance));
-  }
-
-  SP_FN T cdf(const State& state, const sp::Row<T>& row) const {
-    if (row.scalar(1) == 0) return sp::not_a_number;
-    State copy = state;
-    const Forecast next = predict(copy, row);
-    return sp::normal_cdf((row[0] - next.mean) / sp::sqrt(next.variance));
-  }
-
-  SP_FN T simulate(State& state, const sp::Row<T>& row, sp::Random<T>& random) const {
-    const Forecast next = predict(state, row);
-    const T y = next.mean + sp::sqrt(next.variance) * random.normal();
-    absorb(state, next, y);
-    return y;
-  }
-
- private:
-  // Multiplies by the transition matrix, in place, a vector whose entries are `step` apart.
-  SP_FN void move(T* v, int step) const {
+  // In place, on a vector whose entries are `step` apart.
+  SP_FN void apply(T* v, int step = 1) const {
     if constexpr (Trend) v[0] += v[step];
     if constexpr (Period > 0) {
       T sum = v[kSeason * step];
@@ -112,43 +99,26 @@ struct Components {
     }
   }
 
-  static SP_FN T seen(const T* v) {
-    T sum = Level ? v[0] : T(0);
-    if constexpr (Period > 0) sum += v[kSeason];
-    if constexpr (AR > 0) sum += v[kCycle];
-    return sum;
+  SP_FN void sandwich(T* covariance) const {
+    sp::kalman::mirror<M>(covariance);
+    for (int i = 0; i < M; ++i) apply(covariance + i * M);
+    for (int i = 0; i < M; ++i) apply(covariance + i, M);
   }
 
-  SP_FN Forecast predict(State& state, const sp::Row<T>& row) const {
-    T* const covariance = state.covariance;
-    move(state.mean, 1);
-    for (int i = 0; i < M; ++i) move(covariance + i * M, 1);
-    for (int i = 0; i < M; ++i) move(covariance + i, M);
-    SP_UNROLL for (int i = 0; i < kSeason + (Period > 0); ++i) covariance[i * (M + 1)] += noise[1 + i];
-    if constexpr (AR > 0) covariance[kCycle * (M + 1)] += noise[kPartials - 1];
-    Forecast next;
-    for (int i = 0; i < M; ++i) next.gain[i] = seen(covariance + i * M);
-    next.variance = seen(next.gain) + noise[0];
-    next.mean = seen(state.mean);
-    if constexpr (!Level) next.mean += p.unchecked(kB - 1);
-    SP_UNROLL for (int j = 0; j < X; ++j) next.mean += p.unchecked(kB + j) * row[2 + j];
-    return next;
+  template <class Visit>
+  SP_FN void each(int, Visit visit) const {
+    if constexpr (Level) visit(0, T(1));
+    if constexpr (Period > 0) visit(kSeason, T(1));
+    if constexpr (AR > 0) visit(kCycle, T(1));
   }
+};
 
-  // Returns the squared standardised error. Only one triangle is computed, so rounding cannot make
-  // the covariance drift from symmetry.
-  static SP_FN T absorb(State& state, const Forecast& next, const T& y) {
-    const T per_variance = 1 / next.variance, error = y - next.mean;
-    for (int i = 0; i < M; ++i) {
-      const T k = next.gain[i] * per_variance;
-      state.mean[i] += k * error;
-      for (int j = 0; j <= i; ++j) {
-        state.covariance[j * M + i] = state.covariance[i * M + j] -= k * next.gain[j];
-      }
-    }
-    return error * error * per_variance;
-  }
+template <class T, int Level, int Trend, int Period, int AR, int X, bool Records = false>
+struct Components : sp::kalman::Filter<T, Structure<T, Level, Trend, Period, AR, X>, sp::kalman::plain, Records> {
+  using Components::Filter::Filter;
+  static constexpr int interleave = Components::M == 1 && !Records ? 4 : 1;
 };
 
 // A name spells out its template arguments. Any other combination is compiled at first use.
 SEQPOST_MODEL(components_1_0_0_0_0, Components<T, 1, 0, 0, 0, 0>)
+SEQPOST_MODEL(components_1_0_0_0_0_1, Components<T, 1, 0, 0, 0, 0, 1>)

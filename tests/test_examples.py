@@ -4,6 +4,7 @@ import runpy
 from pathlib import Path
 
 import pytest
+from support import assert_estimates
 
 pytestmark = pytest.mark.slow
 ROOT = Path(__file__).parents[1]
@@ -32,6 +33,22 @@ def test_regimes(example):
 def test_own_model(example):
     names = example("own_model")
     assert names["model"].compiled and abs(names["table"]["log_bayes_factor"]).max() < 10
+
+
+def test_multilevel(example):
+    fits = example("multilevel")["fits"]
+    assert fits["(2)"].log_ml.value > fits["(1)"].log_ml.value
+
+
+def test_several_series(example):
+    names = example("several_series")
+    assert names["responses"].loc[12, "upper"] < 0 < names["risk"].loc[1, "contribution[fund]"]
+
+
+def test_the_page_on_large_models():
+    names = {}
+    exec((ROOT / "docs/large-models.md").read_text().split("```")[1].removeprefix("python"), names)
+    assert_estimates(names["again"].log_ml, names["fit"].log_ml.value, names["fit"].log_ml.nse)
 
 
 def test_every_public_name_is_in_the_reference():

@@ -143,6 +143,10 @@ void bind_engine(py::module_& m) {
              engine.model().load(file, name);
              engine.model().set_data(rows.data(), size, columns, constants);
            })
+      .def("set_filter",
+           [](Engine& engine, int particles, int values, int history, int paths, bool is_probe) {
+             engine.model().set_filter({particles, history, paths, is_probe, 0, nullptr}, values);
+           })
       .def("load_gradient",
            [](Engine& engine, const std::string& file, const std::string& name, const Doubles& rows,
               int tape) {

@@ -8,6 +8,11 @@ namespace {
 
 // A tenth of what a desktop display's watchdog allows a kernel.
 constexpr double kLaunchSeconds = 0.2;
+// A GPU's particle filters share 256 MB.
+constexpr std::int64_t kFilterWords = 1 << 25;
+
+// Each launch unpacks the parameters again, which may be dear, and a CPU has no watchdog.
+double fewest_spans(const Device& device) { return device.is_gpu() ? 1 : 16; }
 
 std::vector<float> narrowed(const double* values, std::size_t count) {
   std::vector<float> narrow(count);
@@ -18,12 +23,14 @@ std::vector<float> narrowed(const double* values, std::size_t count) {
 }  // namespace
 
 ModelRunner::ModelRunner(Device& device, const Layout& layout, int parameter_count, bool mixed,
-                         Poll poll)
+                         const Stream& stream, Poll poll)
     : device_(device),
       layout_(layout),
       parameter_count_(parameter_count),
       mixed_(mixed),
+      stream_(stream),
       poll_(std::move(poll)),
+      launch_rows_(int(fewest_spans(device)) * abi::kSpan),
       rows_(device),
       constants_(device),
       future_rows_(device),
@@ -36,6 +43,15 @@ void ModelRunner::load(const std::string& file, const std::string& name) {
   trace_ = device_.kernel(file, prefix + "_trace" + precision);
   interest_ = device_.kernel(file, prefix + "_interest");
   simulate_ = device_.kernel(file, prefix + "_simulate");
+}
+
+void ModelRunner::set_filter(abi::Filter filter, int values) {
+  if (mixed_ || filter.particles < kTile || filter.particles % kTile) {
+    throw std::invalid_argument("a filter takes whole tiles of particles, in double precision");
+  }
+  const std::int64_t past = filter.paths ? std::int64_t(filter.history) * (values + 1) : 0;
+  filter.work_words = (2 * values + 3 + past) * filter.particles + filter.paths;
+  filter_ = filter;
 }
 
 void ModelRunner::set_data(const double* rows, int size, int columns,
@@ -64,6 +80,9 @@ abi::ModelArgs ModelRunner::arguments(const Inputs& inputs, bool narrow, int beg
   abi::ModelArgs args{};
   const std::size_t offset = std::size_t(begin) * columns_;
   args.layout = layout_;
+  args.stream = stream_;
+  args.stream.step = begin;
+  args.filter = filter_;
   if (narrow) {
     args.parameters = inputs.narrow_parameters;
     args.constants = narrow_constants_.get();
@@ -85,7 +104,15 @@ abi::ModelArgs ModelRunner::arguments(const Inputs& inputs, bool narrow, int beg
   return args;
 }
 
-void ModelRunner::launch(void* kernel, const abi::ModelArgs& args, bool narrow) {
+void ModelRunner::launch(void* kernel, abi::ModelArgs args, bool narrow) {
+  if (filter_.particles) {
+    std::int64_t blocks = std::int64_t(layout_.groups) * layout_.pitch;
+    if (device_.is_gpu()) {
+      blocks = std::clamp<std::int64_t>(kFilterWords / filter_.work_words, 1, blocks);
+      args.filter.work = filter_work_.reserve(blocks * filter_.work_words);
+    }
+    return device_.launch(kernel, {blocks, kTile}, &args, poll_);
+  }
   const int staged = args.staged_rows * args.columns * (narrow ? sizeof(float) : sizeof(double));
   const std::int64_t tiles = std::int64_t(layout_.groups) * layout_.pitch / kTile;
   device_.launch(kernel, {tiles, kTile, staged}, &args, poll_);
@@ -102,7 +129,7 @@ void ModelRunner::launch_likelihood(const abi::ModelArgs& args) {
   if (timed) {
     row_seconds_ = std::max(device_.clocked_seconds() - before, 1e-9) / args.count;
     const double rows = std::min(kLaunchSeconds / row_seconds_, 16.0 * launch_rows_);
-    launch_rows_ = int(std::clamp(rows / abi::kSpan, 1.0, 0x1p15)) * abi::kSpan;
+    launch_rows_ = int(std::clamp(rows / abi::kSpan, fewest_spans(device_), 0x1p15)) * abi::kSpan;
   }
   if ((queued_seconds_ += args.count * row_seconds_) > kLaunchSeconds / 2) {
     device_.finish();

@@ -17,12 +17,15 @@ class ModelRunner {
     double* state_out;
   };
 
-  ModelRunner(Device& device, const Layout& layout, int parameter_count, bool mixed, Poll poll);
+  ModelRunner(Device& device, const Layout& layout, int parameter_count, bool mixed,
+              const Stream& stream, Poll poll);
 
   bool is_loaded() const { return likelihood_; }
   int size() const { return size_; }
   int columns() const { return columns_; }
   void load(const std::string& file, const std::string& name);
+  // For a latent model, each of whose state particles has so many `values`.
+  void set_filter(abi::Filter filter, int values);
   void set_data(const double* rows, int size, int columns, const std::vector<double>& constants);
 
   // Sums the log densities of observations begin <= t < end. Long samples take several launches,
@@ -42,23 +45,25 @@ class ModelRunner {
 
  private:
   abi::ModelArgs arguments(const Inputs& inputs, bool narrow, int begin, int end) const;
-  void launch(void* kernel, const abi::ModelArgs& args, bool narrow);
+  void launch(void* kernel, abi::ModelArgs args, bool narrow);
   void launch_likelihood(const abi::ModelArgs& args);
 
   Device& device_;
   Layout layout_;
   int parameter_count_;
   bool mixed_;
+  Stream stream_;
+  abi::Filter filter_{};
   Poll poll_;
   void *likelihood_ = nullptr, *trace_ = nullptr, *interest_ = nullptr, *simulate_ = nullptr;
   void* gradient_ = nullptr;
   int states_ = 0, tape_ = 0;
   int size_ = 0, columns_ = 1, constant_count_ = 0;
-  int launch_rows_ = abi::kSpan;
+  int launch_rows_;
   double row_seconds_ = 0, queued_seconds_ = 0;
   Buffer<double> rows_, constants_, future_rows_;
   Buffer<float> narrow_rows_, narrow_constants_;
-  Buffer<double> gradient_work_{device_};
+  Buffer<double> gradient_work_{device_}, filter_work_{device_};
 };
 
 }  // namespace sp::core

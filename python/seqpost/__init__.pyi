@@ -22,6 +22,8 @@ from ._library.coefficients import NormalGamma as NormalGamma
 from ._library.components import UnobservedComponents as UnobservedComponents
 from ._library.counts import NegativeBinomialRegression as NegativeBinomialRegression
 from ._library.counts import PoissonRegression as PoissonRegression
+from ._library.dcc import DCC as DCC
+from ._library.dsge import DSGE as DSGE
 from ._library.egarch import EGARCH as EGARCH
 from ._library.garch import GARCH as GARCH
 from ._library.linear import LinearRegression as LinearRegression
@@ -31,11 +33,16 @@ from ._library.ordered import OrderedProbit as OrderedProbit
 from ._library.probit import Probit as Probit
 from ._library.stochastic import StochasticVolatility as StochasticVolatility
 from ._library.switching import MarkovSwitching as MarkovSwitching
+from ._library.var import VAR as VAR
+from ._library.var import Minnesota as Minnesota
+from ._library.varying import TimeVaryingRegression as TimeVaryingRegression
 from ._models.check import check_model as check_model
+from ._models.latent import LatentModel as LatentModel
 from ._models.model import Model as Model
 from ._models.pymc import from_pymc as from_pymc
 from ._models.python import PythonModel as PythonModel
 from ._models.register import register_model as register_model
+from ._models.state_space import StateSpace as StateSpace
 from ._models.step import StepModel as StepModel
 from ._priors.dist import LKJ as LKJ
 from ._priors.dist import Dist as Dist
@@ -43,4 +50,5 @@ from ._reading.returns import read_returns as read_returns
 from ._reading.suspects import repair_returns as repair_returns
 from ._runs.optimum import Optimum as Optimum
 from ._tracing.laws import MultivariateNormal as MultivariateNormal
+from ._tracing.laws import MultivariateT as MultivariateT
 from ._version import __version__ as __version__

@@ -68,6 +68,9 @@ class Engine:
     def __init__(
         self, ordinal: int, threads: int, kernels: str, shape: Shape, key: int, /
     ) -> None: ...
+    def set_filter(
+        self, particles: int, values: int, history: int, paths: int, is_probe: bool
+    ) -> None: ...
     def load_model(
         self, file: str, name: str, rows: Floats, constants: Sequence[float] | Floats, /
     ) -> None: ...

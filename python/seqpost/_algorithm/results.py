@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -49,6 +50,8 @@ class Results:
     # Importance sampling's log ML by group, where it was last estimated afresh, and its draws.
     group_evidence: Floats | None = None
     draws: int = 0
+    # Where the prior is restricted: the log of its valid share, with that's NSE and groups.
+    log_share: tuple[Any, ...] = ()
 
     @property
     def size(self) -> int:

@@ -20,6 +20,7 @@ from .._runs.memory import device_for, population_for
 from .._runs.workers import Observers
 from .checks import warm_up
 from .forecast import tail_level
+from .portfolio import Portfolio
 from .quantiles import WeightedDraws
 from .tables import observation_index
 
@@ -34,22 +35,35 @@ def _past_risk(
     size: tuple[int, int],
     first: int,
     repeats: int = 1,
+    portfolio: Portfolio | None = None,
 ) -> tuple[Floats, Floats]:
-    """(horizon, date, 4): the quantile, the shortfall and their NSEs. And the outcomes.
+    """(horizon, date, 5): the quantile, the shortfall, their NSEs and the PIT. And each horizon's outcomes.
 
     One step is cheap, so there each particle draws `repeats` times.
     """
     plan, job, level = fit.in_order.plan, fit.job("a backtest"), tail_level(level)
     model, outcomes = job.model, job.model.observed()
-    if len(model.outcome_names()) > 1 or outcomes is None or outcomes.shape != (model.size, 1):
+    count = len(model.outcome_names())
+    if outcomes is None or outcomes.shape != (model.size, count) or (count > 1 and not portfolio):
         raise InputError(
-            "a backtest needs one outcome a row, which a PythonModel declares in data="
+            "a backtest needs one outcome a row, or weights= for several. A PythonModel "
+            "declares them in data="
         )
+
+    def value(sums: Floats, row: int | slice) -> Floats:
+        return portfolio.gains(sums, row).sum(axis=1) if portfolio else sums[:, 0]
+
+    seen = np.full((len(horizons), model.size), np.nan)
+    for row, horizon in zip(seen, horizons, strict=True):
+        totals = np.transpose(
+            [np.convolve(series, np.ones(horizon), "valid") for series in outcomes.T]
+        )
+        row[: len(totals)] = value(totals, slice(len(totals)))
     if plan.settings.tempering != "data":
         raise InputError("a backtest needs a fit made with tempering='data'")
     batch, key = Batch(job.seed, REPLAY_PASS, 0, *size), stream_key(job.seed, "backtest")
     population = population_for(job.resized(*size), plan, batch, device_for(job, device, None))
-    figures, longest = np.full((len(horizons), model.size, 4), np.nan), max(horizons)
+    figures, longest = np.full((len(horizons), model.size, 5), np.nan), max(horizons)
 
     def pause(done: int) -> None:
         if done < first:
@@ -57,21 +71,25 @@ def _past_risk(
         population.refresh_natural()
         rows = model.past_rows()[done : done + longest]
         step = done * (longest + repeats - 1)
-        sums = model.paths(population.engine, rows, step, done, key)[:, 0]
+        sums = model.paths(population.engine, rows, step, done, key)
         more = [
-            model.paths(population.engine, rows[:1], step + longest + i, done, key)[0, 0]
+            model.paths(population.engine, rows[:1], step + longest + i, done, key)
             for i in range(repeats - 1 if 1 in horizons else 0)
         ]
         logs = population.engine.read(Array.log_weights, 0, 1)[0]
         alive = logs.max(axis=1) > -np.inf
         with np.errstate(all="ignore"):
-            weights, sums = normalised(logs[alive]), sums.cumsum(axis=0)
-            for row, horizon in zip(figures, horizons, strict=True):
+            weights, sums = normalised(logs[alive]), value(sums.cumsum(axis=0), done)
+            more = [value(one, done)[0] for one in more]
+            for row, horizon, outcome in zip(figures, horizons, seen[:, done], strict=True):
                 if horizon <= len(sums):
                     parts = [sums[horizon - 1], *more * (horizon == 1)]
                     shares = np.tile(weights / len(parts), len(parts))
                     draws = WeightedDraws(np.hstack(parts)[alive], shares, level)
-                    row[done] = *draws.quantile(level), *draws.shortfall(level)
+                    below = (shares * (np.hstack(parts)[alive] < outcome)).sum() / len(shares)
+                    # Half a draw is added on each side, so that no PIT is 0 or 1.
+                    pit = (below * shares.size + 0.5) / (shares.size + 1)
+                    row[done] = *draws.quantile(level), *draws.shortfall(level), pit
 
     class Pausing(Replay):
         # The run asks this once before each stretch, when the particles have seen `done` observations.
@@ -90,12 +108,12 @@ def _past_risk(
                 population.absorb(done, done + 1)
     else:
         Run(population, Pausing(plan), {}).go(lambda run: None)
-    return figures, outcomes[:, 0]
+    return figures, seen
 
 
 def past_value_at_risk(fit: Fitted, level: float, device: str) -> pd.DataFrame:
     groups, particles = fit.results.log_weights.shape
-    (figures,), outcomes = _past_risk(
+    (figures,), (outcomes,) = _past_risk(
         fit, level, [1], device, (min(groups, _MOST_GROUPS), particles), 0
     )
     columns = {"value_at_risk": -figures[:, 0], "nse": figures[:, 1], "outcome": outcomes}
@@ -104,19 +122,25 @@ def past_value_at_risk(fit: Fitted, level: float, device: str) -> pd.DataFrame:
 
 
 def backtests(
-    fit: Fitted, level: float, horizons: list[int], draws: int, device: str
+    fit: Fitted,
+    level: float,
+    horizons: list[int],
+    draws: int,
+    device: str,
+    portfolio: Portfolio | None = None,
 ) -> list[pd.DataFrame]:
     """For each horizon, a row for each date at which such a stretch begins."""
     first, size = warm_up(fit), fit.results.size
+    if portfolio:
+        first = max(first, int(np.isnan(portfolio.weights[:, 0]).sum()))
+    if first >= size:
+        raise InputError("the weights begin after the sample ends, so there is nothing to test")
     horizons = [whole_number("horizon", horizon, 1, size - first) for horizon in horizons]
     shape = 8, whole_number("draws", draws, 512) // 8
-    found, outcomes = _past_risk(fit, level, horizons, device, shape, first, repeats=8)
+    found, outcomes = _past_risk(fit, level, horizons, device, shape, first, 8, portfolio)
     tables = []
-    for figures, horizon in zip(found, horizons, strict=True):
-        kept, totals = (
-            slice(first, size - horizon + 1),
-            np.convolve(outcomes, np.ones(horizon), "valid"),
-        )
+    for figures, horizon, totals in zip(found, horizons, outcomes, strict=True):
+        kept = slice(first, size - horizon + 1)
         names = [
             "value_at_risk",
             "value_at_risk_nse",
@@ -124,9 +148,10 @@ def backtests(
             "expected_shortfall_nse",
         ]
         table = pd.DataFrame(
-            figures[kept] * [-1, 1, 1, 1], observation_index(size, fit.dates)[kept], names
+            figures[kept, :4] * [-1, 1, 1, 1], observation_index(size, fit.dates)[kept], names
         )
-        tables.append(table.assign(outcome=totals[kept], exceeded=totals[kept] < figures[kept, 0]))
+        table = table.assign(outcome=totals[kept], exceeded=totals[kept] < figures[kept, 0])
+        tables.append(table.assign(pit=figures[kept, 4]) if portfolio else table)
     return tables
 
 

@@ -62,6 +62,17 @@ def scored_pit(fit: Fitted, first: int | None = None) -> Floats:
     return pit[~np.isnan(pit)]
 
 
+def checks_of(fit: Fitted, first: int | None = None) -> pd.DataFrame:
+    """A vector's PIT is small where it lies far out in any direction."""
+    table, observed = (
+        pit_checks(scored_pit(fit, first)),
+        fit.model.observed() if fit.model else None,
+    )
+    if observed is None or observed.shape[1] == 1:
+        return table
+    return table.rename(index=lambda name: name.replace("VaR exceedances", "outlying vectors"))
+
+
 def pit_checks(pit: Floats) -> pd.DataFrame:
     from scipy import stats
 

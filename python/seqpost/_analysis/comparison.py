@@ -15,6 +15,16 @@ from .checks import warm_up
 from .tables import predictive
 
 
+def _in_one_order(model: Any, outcomes: np.ndarray) -> np.ndarray:
+    """Two models may take the same series in different orders."""
+    names = getattr(model, "outcomes", ())
+    return (
+        outcomes[:, np.argsort(outcomes[np.isfinite(outcomes).all(axis=1)].sum(axis=0))]
+        if len(names) == outcomes.shape[1] > 1
+        else outcomes
+    )
+
+
 def unchecked_data(entries: Mapping[str, Fitted | Definition]) -> list[str]:
     """Raises where the data differ, and names those whose data are hidden."""
     seen: dict[str, tuple[str, Any]] = {}
@@ -30,7 +40,7 @@ def unchecked_data(entries: Mapping[str, Fitted | Definition]) -> list[str]:
             # A black-box likelihood has size 1, whatever its data.
             "numbers of observations": size if size > 1 else None,
             "dates": entry.dates,
-            "outcomes": None if outcomes is None else np.ravel(outcomes),
+            "outcomes": None if outcomes is None else np.ravel(_in_one_order(model, outcomes)),
         }
         for trait, value in traits.items():
             if value is not None:

@@ -1,8 +1,9 @@
 """The predictive distribution, by simulating paths from every particle."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -10,16 +11,22 @@ from scipy.special import ndtri, softmax
 
 from .._algorithm.statistics import normalised
 from .._ground.errors import InputError, number_between, whole_number
+from .._ground.estimate import standard_error
 from .._ground.seeds import stream_key
 from .._ground.types import Floats
 from .._library.regression import Regression
 from .._models.compiled import Compiled
 from .._models.definition import Definition
-from .._native.hardware import free_host_bytes
+from .._native.hardware import cpu, free_host_bytes
 from .._runs.fitted import Fitted
+from .portfolio import Portfolio
 from .quantiles import WeightedDraws
 from .regressions import class_probabilities, labels_of
-from .tables import with_nse
+from .structural import conditional_paths
+from .tables import some_theta, with_nse
+
+if TYPE_CHECKING:
+    import xarray
 
 RISK = ("value_at_risk", "expected_shortfall")
 
@@ -34,6 +41,9 @@ class Request:
     exog: Any = None
     seed: int | None = None
     device: str = "auto"
+    weights: Any = None
+    percent: bool | None = None
+    given: Any = None
 
 
 def tail_level(level: float) -> float:
@@ -64,29 +74,89 @@ def _simulated(fit: Fitted, asked: Request) -> tuple[Floats, Floats]:
         whole_number("paths", asked.paths, 1),
     )
     outcomes, (groups, particles) = len(model.outcome_names()), fit.results.log_weights.shape
-    needed = 8 * groups * particles * (horizon * outcomes + 8) * (paths + 2)
+    needed = 8 * (model.most_paths or groups * particles) * (horizon * outcomes + 8) * (paths + 2)
     if needed > free_host_bytes():
         raise InputError(
             f"that forecast needs {needed / 1e9:,.1f} GB of memory; lower horizon or paths"
         )
     rows = model.future_rows(horizon, asked.exog)
     seed = fit.results.seed if asked.seed is None else whole_number("seed", asked.seed, 0)
-    population = fit.population(asked.device, "forecast", seed)
-    population.refresh_natural()
-    draws, key = (
-        np.empty((horizon, outcomes, groups, paths, particles)),
-        stream_key(seed, "forecast"),
-    )
-    for path in range(paths):
-        draws[:, :, :, path] = model.paths(population.engine, rows, path * horizon, model.size, key)
+    key = stream_key(seed, "forecast")
+    if asked.given is not None:
+        draws = conditional_paths(fit, rows, asked.given, seed)
+    elif model.most_paths:
+        theta = some_theta(fit, model.most_paths * paths // Request.paths)
+        engine = model.at(theta.reshape(len(theta), -1), cpu(), "double")[0]
+        draws = model.paths(engine, rows, 0, model.size, key).reshape(horizon, outcomes, groups, -1)
+    else:
+        population = fit.population(asked.device, "forecast", seed)
+        population.refresh_natural()
+        whole = np.empty((horizon, outcomes, groups, paths, particles))
+        for path in range(paths):
+            whole[:, :, :, path] = model.paths(
+                population.engine, rows, path * horizon, model.size, key
+            )
+        draws = whole.reshape(horizon, outcomes, groups, -1)
+    weights = np.tile(normalised(fit.results.log_weights), paths) / paths
     if asked.cumulative:
         np.cumsum(draws, axis=0, out=draws)
-    weights = np.tile(normalised(fit.results.log_weights), paths) / paths
-    return draws.reshape(horizon, outcomes, groups, -1), weights
+    return draws, np.full(draws.shape[2:], 1 / draws.shape[3]) if model.most_paths else weights
 
 
-def _table(model: Definition, draws: Floats, weights: Floats, asked: Request) -> pd.DataFrame:
-    level, names, table = tail_level(asked.level), model.outcome_names(), []
+def joint_paths(fit: Fitted, asked: Request, count: int) -> "xarray.DataArray":
+    """Equally likely, and taken evenly from the groups."""
+    import xarray
+
+    each = math.ceil(whole_number("draws", count, 1) / fit.results.log_weights.size)
+    model = fit.job("paths").model
+    each = math.ceil(Request.paths * count / model.most_paths) if model.most_paths else each
+    draws, weights = _simulated(fit, dataclasses.replace(asked, paths=each))
+    cumulative = weights.ravel().cumsum()
+    chosen = cumulative.searchsorted((np.arange(count) + 0.5) / count * cumulative[-1])
+    labels = {"step": np.arange(1, len(draws) + 1), "series": list(model.outcome_names())}
+    return xarray.DataArray(
+        np.moveaxis(draws.reshape(*draws.shape[:2], -1)[..., chosen], 2, 0),
+        labels,
+        ("draw", "step", "series"),
+    )
+
+
+def _of_a_portfolio(
+    model: Definition, draws: Floats, weights: Floats, asked: Request
+) -> pd.DataFrame:
+    """With each series' share of the expected shortfall: its mean loss in the portfolio's tail."""
+    gains = Portfolio.of(model, asked.weights, asked.percent).gains(draws, -1)
+    total = gains.sum(axis=1, keepdims=True)
+    table, parts = _table(model, total, weights, asked, is_portfolio=True), []
+    for own, whole, (_, row) in zip(gains, total[:, 0], table.iterrows(), strict=True):
+        in_tail = np.where(weights > 0, whole <= -row["value_at_risk"], 0) * weights
+        losses = -(np.where(in_tail > 0, own, 0) * in_tail).sum(axis=2)
+        shares = losses.sum(axis=1) / losses.sum()
+        errors = (
+            standard_error(losses - shares[:, None] * losses.sum(axis=0))
+            / losses.sum(axis=0).mean()
+        )
+        errors = np.hypot(
+            errors * row["expected_shortfall"], shares * row["expected_shortfall_nse"]
+        )
+        pairs = zip(shares * row["expected_shortfall"], errors, strict=True)
+        parts.append(
+            with_nse(
+                {
+                    f"contribution[{name}]": pair
+                    for name, pair in zip(model.outcome_names(), pairs, strict=True)
+                }
+            )
+        )
+    return table.join(pd.DataFrame(parts, table.index))
+
+
+def _table(
+    model: Definition, draws: Floats, weights: Floats, asked: Request, is_portfolio: bool = False
+) -> pd.DataFrame:
+    if asked.weights is not None and not is_portfolio:
+        return _of_a_portfolio(model, draws, weights, asked)
+    level, names, table = tail_level(asked.level), model.outcome_names()[: draws.shape[1]], []
     probabilities = [
         number_between("a quantile", q, 0, 1) for q in np.ravel(asked.quantiles).tolist()
     ]
@@ -102,7 +172,11 @@ def _table(model: Definition, draws: Floats, weights: Floats, asked: Request) ->
         figures |= {
             f"q{probability:g}": sample.quantile(probability) for probability in probabilities
         }
-        if is_return(model) or (isinstance(model, Compiled) and model.always_gives_risk):
+        if (
+            is_portfolio
+            or is_return(model)
+            or (isinstance(model, Compiled) and model.always_gives_risk)
+        ):
             figures |= dict(zip(RISK, [(-worst, worst_nse), sample.shortfall(level)], strict=True))
         table.append(with_nse(figures))
     index = pd.RangeIndex(1, len(draws) + 1, name="step")

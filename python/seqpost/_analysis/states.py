@@ -43,7 +43,7 @@ def states(fit: Fitted, level: float) -> pd.DataFrame:
         raise InputError(f"{model.name} has no hidden state, nor a function of interest")
     for name, bands in found.items():
         columns[name] = (
-            np.nanmean(bands.values, axis=1)
+            pd.DataFrame(bands.values).mean(axis=1).to_numpy()
             if bands.weights is None
             else (bands.values * bands.weights).sum(axis=1)
         )
@@ -54,10 +54,14 @@ def states(fit: Fitted, level: float) -> pd.DataFrame:
     return pd.DataFrame(columns, index=observation_index(model.size, fit.dates))
 
 
-def residuals(fit: Fitted) -> pd.Series:
+def residuals(fit: Fitted) -> pd.Series | pd.DataFrame:
     model, theta = fit.job("residuals").model, _draws(fit)
     if (found := model.residuals(theta)) is not None:
-        values = found.mean(axis=1)
+        values = found.mean(axis=-1)
     else:
         values = normal_scores(model.by_observation(theta[:, :256], of_cdf=True).mean(axis=1))
+    if values.ndim > 1:
+        return pd.DataFrame(
+            values, observation_index(model.size, fit.dates), list(model.outcome_names())
+        )
     return pd.Series(values, index=observation_index(model.size, fit.dates), name="residual")

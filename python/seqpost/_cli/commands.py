@@ -24,11 +24,9 @@ def _at_first_use(name: str) -> Any:
 
 if TYPE_CHECKING:
     from . import doctor as examination
-    from . import inputs, output, specs
+    from . import inputs, output
 else:
-    examination, inputs, output, specs = map(
-        _at_first_use, (".doctor", ".inputs", ".output", ".specs")
-    )
+    examination, inputs, output = map(_at_first_use, (".doctor", ".inputs", ".output"))
 
 app = typer.Typer(
     help="Bayesian inference by sequential posterior simulation, with honest numerical errors.",
@@ -112,12 +110,12 @@ def fit(
     ] = None,
     checkpoint: Annotated[Path | None, Option(help="Resume from this file if interrupted.")] = None,
     drop_missing: o.DropMissing = False,
+    data: o.Data = None,
     **given: Any,
 ) -> None:
-    """Fit a model to a file."""
-    inputs.require_outputs([file], out, report, checkpoint)
-    table = inputs.read(file, given, formula, [model])
-    chosen = specs.build_model(model, table, formula, drop_missing)
+    """Fit a model to a file of data, or a DSGE model from its .mod file."""
+    inputs.require_outputs([file, data or file], out, report, checkpoint)
+    chosen, table = inputs.model_of(file, data, model, formula, drop_missing, given)
     with (
         inputs.sampling(given) as options,
         inputs.telling_notes(table),
@@ -179,7 +177,11 @@ def update(
     with locked(out or fit):  # Otherwise two updates would each save without the other's rows.
         old = inputs.load_fit(fit)
         formula = inputs.formula_of(old, formula)
-        table = inputs.read(file, inputs.reading_of(old) | given, formula)
+        table = (
+            file
+            if isinstance(old.model, sp.DSGE)
+            else inputs.read(file, inputs.reading_of(old) | given, formula)
+        )
         with inputs.telling_notes(table):
             new = old.update(inputs.new_data(old, table, formula), device=device, threads=threads)
         inputs.tell(f"New observations: {inputs.size_of(new) - inputs.size_of(old):,}.")
@@ -201,6 +203,7 @@ def forecast(
     exog: Annotated[
         Path | None, Option(help="A regression's table, with a row for each step.")
     ] = None,
+    weights: o.Weights = None,
 ) -> None:
     """Forecast the outcome and, for returns, value at risk and expected shortfall."""
     inputs.require_outputs([fit], past)
@@ -208,7 +211,13 @@ def forecast(
     rows = inputs.read(exog, {}, formula=True) if exog else None
     horizon = horizon if rows is None else len(rows)
     table = found.forecast(
-        horizon, level=level, cumulative=cumulative, exog=rows, seed=seed, device=device
+        horizon,
+        level=level,
+        cumulative=cumulative,
+        exog=rows,
+        seed=seed,
+        device=device,
+        weights=inputs.weights(weights),
     )
     if past:
         output.write_csv(found.past_value_at_risk(level, device=device), past)
@@ -223,13 +232,44 @@ def backtest(
     out: Annotated[Path | None, Option(help="Write each date's figures as CSV.")] = None,
     device: o.Device = "auto",
     json: o.Json = False,
+    weights: o.Weights = None,
 ) -> None:
     """Test the past value at risk and expected shortfall."""
     inputs.require_outputs([fit], out)
-    found = inputs.load_fit(fit).backtest(level, horizon, device=device)
+    found = inputs.load_fit(fit).backtest(
+        level, horizon, device=device, weights=inputs.weights(weights)
+    )
     if out:
         output.write_csv(found, out)
     output.show_plain(found.tests, json)
+
+
+@app.command()
+def responses(
+    fit: o.FitFile,
+    horizon: Annotated[int, Option(help="Steps after impact.")] = 20,
+    order: Annotated[str | None, Option(help="Identify by this order: A,B,C.")] = None,
+    sign: Annotated[
+        list[str] | None, Option(help="Or by signs: monetary:+rate,-prices; repeat for each shock.")
+    ] = None,
+    shares: Annotated[bool, Option("--shares", help="Give the variance decomposition.")] = False,
+    out: Annotated[Path | None, Option(help="Write every step as CSV.")] = None,
+) -> None:
+    """Show the impulse responses of a VAR or a DSGE model: from its fit, or from a .mod file's values."""
+    inputs.require_outputs([fit], out)
+    if inputs.is_mod(fit):
+        if order or sign or shares:
+            raise sp.InputError("--order, --sign and --shares are for a saved fit")
+        table = sp.DSGE(fit).impulse_responses(horizon)
+    else:
+        found = inputs.load_fit(fit)
+        method = found.variance_decomposition if shares else found.impulse_responses
+        table = method(horizon, order=order and order.split(","), signs=inputs.signs(sign))
+    if out:
+        output.write_csv(table, out)
+    steps = sorted({0, min(1, horizon), horizon // 4, horizon // 2, horizon})
+    medians = table["median"].unstack("step", sort=False)[steps].add_prefix("step ")
+    output.show_plain(medians.set_axis([" to ".join(pair) for pair in medians.index]), False)
 
 
 @app.command()
@@ -254,14 +294,13 @@ def optimize(
     seed: o.Seed = None,
     drop_missing: o.DropMissing = False,
     json: o.Json = False,
+    data: o.Data = None,
     **given: Any,
 ) -> None:
     """Find the global maximum of the likelihood or the posterior."""
-    table = inputs.read(file, given, formula, [model])
+    chosen, table = inputs.model_of(file, data, model, formula, drop_missing, given)
     with inputs.telling_notes(table):
-        found = sp.optimize(
-            specs.build_model(model, table, formula, drop_missing), objective, seed=seed
-        )
+        found = sp.optimize(chosen, objective, seed=seed)
     output.show_optimum(found, json)
 
 

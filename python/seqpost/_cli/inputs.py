@@ -29,6 +29,7 @@ READING = (
     "repair",
     "date_column",
     "frequency",
+    "columns",
 )
 _USUAL = ("garch:t", "gjr:t", "egarch:1,2", "egarch:2,3")
 
@@ -66,13 +67,69 @@ def read(
                 path, *map(given.get, ("decimal", "sheet", "dayfirst", "date_column"))
             )
         given = given | {"kind": given.get("kind") or usual_kind(specs)}
-        return sp.read_returns(path, **{name: given.get(name) for name in READING})
+        options: dict[str, Any] = {name: given.get(name) for name in READING}
+        is_alone = not any(given.get(name) for name in ("also", "ticker", "column", "columns"))
+        if is_alone and specs and all(re.match(r"(dcc|var)\b", spec.lower()) for spec in specs):
+            options["columns"] = "all"
+        for name in ("columns", "ticker"):
+            if isinstance(options[name], str) and "," in options[name]:
+                options[name] = [part.strip() for part in options[name].split(",")]
+        return sp.read_returns([path, *given["also"]] if given.get("also") else path, **options)
+
+
+def is_mod(path: Path) -> bool:
+    return path.suffix.lower() in (".mod", ".dyn")
+
+
+def model_of(
+    file: Path,
+    data: Path | None,
+    spec: str,
+    formula: str | None,
+    drop_missing: bool,
+    given: dict[str, Any],
+) -> tuple[sp.Model, Any]:
+    """With the table that was read for it, if any."""
+    if is_mod(file):
+        if unused := [name for name in READING if given.get(name) is not None] + ["formula"] * bool(
+            formula
+        ):
+            raise InputError(f"a .mod file takes no --{unused[0].replace('_', '-')}")
+        return sp.DSGE(file, data), None
+    if data:
+        raise InputError(f"--data is for a .mod file, and {file} is data itself")
+    table = read(file, given, formula, [spec])
+    return build_model(spec, table, formula, drop_missing), table
+
+
+def weights(text: str | None) -> Any:
+    if text is None:
+        return None
+    if "=" not in text:
+        return sp.read_returns(text, columns="all", kind="level")
+    try:
+        return {
+            name.strip(): float(share)
+            for name, share in (part.rsplit("=", 1) for part in text.split(","))
+        }
+    except ValueError:
+        raise InputError(f"--weights looks like A=0.6,B=0.4, not {text!r}") from None
+
+
+def signs(texts: list[str] | None) -> dict[str, dict[str, int]] | None:
+    found = {}
+    for text in texts or ():
+        name, _, rest = text.partition(":")
+        if not all(part.strip()[:1] in ("+", "-") for part in rest.split(",")):
+            raise InputError(f"--sign looks like monetary:+rate,-prices, not {text!r}")
+        found[name] = {part.strip()[1:]: int(part.strip()[0] + "1") for part in rest.split(",")}
+    return found or None
 
 
 @contextlib.contextmanager
 def telling_notes(data: Any) -> Iterator[None]:
     """Says how the file was read. Someone watching hears first; a script gets an error alone."""
-    notes, watched = data.attrs["notes"], sys.stderr.isatty()
+    notes, watched = getattr(data, "attrs", {}).get("notes", []), sys.stderr.isatty()
     for note in notes if watched else []:
         tell(note)
     yield

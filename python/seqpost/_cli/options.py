@@ -9,20 +9,29 @@ from typer import Argument, Option
 
 MODELS = (
     "egarch:K,I; garch, gjr, aparch or nelson, with options as in gjr:skew_t,p=2,ar=1; markov:2,mean,ar=4; "
-    "sv:t,leverage,mean; uc:trend,seasonal=12; with --formula: linear, linear:t, logit, probit, "
+    "sv:t,leverage,mean; uc:trend,seasonal=12; for several series: "
+    "dcc:normal,constant,asymmetric,target,zero_mean; "
+    "var:lags=5,burst=2020-03,estimated,no_sums,no_initial,stationary; with --formula: linear, "
+    "linear:t, logit, probit, "
     "logit:trials=COLUMN, ologit, oprobit:order=low<high, tobit:lower=0, poisson, negbin, and weibull, "
     "lognormal, loglogistic or exponential, as in weibull:event=COLUMN"
 )
 
 DataFile = Annotated[
     Path,
-    Argument(help="Prices or returns: CSV, TSV, text, xlsx, Stata or Parquet, perhaps packed."),
+    Argument(
+        help="Prices or returns: CSV, TSV, text, xlsx, Stata or Parquet, perhaps packed. Or a .mod file."
+    ),
 ]
+Data = Annotated[Path | None, Option(help="For a .mod file: its data, in place of its datafile.")]
 FitFile = Annotated[Path, Argument(help="A fit saved with --out.")]
 Json = Annotated[bool, Option("--json", help="Write JSON to standard output.")]
 
 Formula = Annotated[str | None, Option(help="A regression's formula, such as 'y ~ x + C(g)'.")]
 DropMissing = Annotated[bool, Option("--drop-missing", help="Leave out rows with a missing value.")]
+Weights = Annotated[
+    str | None, Option(help="A portfolio: A=0.6,B=0.4, or a file of weights by date.")
+]
 Level = Annotated[float, Option(help="The tail probability for value at risk.")]
 
 Groups = Annotated[int | None, Option(help="Groups of particles (J).")]
@@ -47,7 +56,13 @@ def reading(
     ] = None,
     decimal: Annotated[str | None, Option(help="The decimal mark, . or ,")] = None,
     sheet: Annotated[str | None, Option(help="The sheet of a workbook.")] = None,
-    ticker: Annotated[str | None, Option(help="Whose rows to take from a file of several.")] = None,
+    ticker: Annotated[
+        str | None, Option(help="Whose rows to take from a file of several: A, or A,B.")
+    ] = None,
+    columns: Annotated[str | None, Option(help="Several series: A,B,C or all.")] = None,
+    also: Annotated[
+        list[Path] | None, Option(help="Another series' file; repeat for each.")
+    ] = None,
     date_column: Annotated[
         str | None, Option(help="The column of dates: a name, or a number from 1.")
     ] = None,

@@ -67,7 +67,17 @@ def deliver(fit: sp.Fit, as_json: bool, out: Path | None, report: Path | None) -
             print(fit)
 
 
-def show_returns(returns: pd.Series, as_json: bool) -> None:
+def show_returns(returns: pd.Series | pd.DataFrame, as_json: bool) -> None:
+    if isinstance(returns, pd.DataFrame):
+        table, notes = (
+            returns.describe().T[["count", "mean", "std", "min", "max"]],
+            returns.attrs["notes"],
+        )
+        if as_json:
+            show_json({"series": summary.records(table), "notes": notes})
+        else:
+            print("\n".join([summary.formatted(table).to_string(), *map(printable, notes)]))
+        return
     dated = isinstance(returns.index, pd.DatetimeIndex)
     first, last = (date_text(returns.index[i]) if dated else None for i in (0, -1))
     figures = {
@@ -122,7 +132,8 @@ def show_forecast(fit: sp.Fit, table: pd.DataFrame, level: float, as_json: bool)
     table = summary.to_show(table, record_of(fit))
     if "value_at_risk" in table:
         print(
-            f"Log returns after {after}. Value at risk and shortfall are losses, at {100 * level:g}%."
+            f"{'Simple' if 'contribution' in str(list(table)) else 'Log'} returns after {after}. "
+            f"Value at risk and shortfall are losses, at {100 * level:g}%."
         )
     else:
         print(f"Outcomes after {after}.")
@@ -141,7 +152,9 @@ def write_csv(table: pd.DataFrame, path: Path) -> None:
         table.to_csv(file, index=table.index.name is not None)
 
 
-def write_returns(returns: pd.Series, path: Path) -> None:
+def write_returns(returns: pd.Series | pd.DataFrame, path: Path) -> None:
+    if isinstance(returns, pd.DataFrame):
+        return write_csv(returns, path)
     # Under this heading `read_returns` reads the file back with no options.
     write_csv(
         returns.to_frame("value" if returns.attrs["kind"] == "level" else "log_return_fraction"),

@@ -30,6 +30,8 @@ _TAKES = {
     "markov": ("2 3 4 mean variance ar", "ar"),
     "sv": ("normal t leverage mean", "points"),
     "uc": ("level trend", "seasonal ar"),
+    "dcc": ("normal t constant asymmetric target zero_mean", ""),
+    "var": ("estimated no_sums no_initial stationary", "lags"),
 }
 
 
@@ -54,7 +56,7 @@ def _parsed(spec: str) -> tuple[str, list[str], dict[str, Any]]:
 def _regression(spec: str, data: Any, formula: str | None, missing: str) -> sp.Model:
     """Its options may name columns, so they keep their case."""
     family, _, rest = (part.strip() for part in spec.partition(":"))
-    if not isinstance(data, pd.DataFrame):
+    if not formula:
         raise InputError(f"{spec} needs --formula")
     (name, takes), options = _REGRESSIONS[family := family.lower()], dict[str, Any](missing=missing)
     known = [*takes.split(), "weights=", "effects="]
@@ -75,9 +77,25 @@ def build_model(spec: str, data: Any, formula: str | None, drop_missing: bool = 
     if spec.partition(":")[0].strip().lower() in _REGRESSIONS:
         return _regression(spec, data, formula, "drop" if drop_missing else "raise")
     sizes = re.fullmatch(r"egarch(?:[:_](\d+?),?(\d+))?", spec.lower().replace(" ", ""))
-    family, words, numbers = ("egarch", [], {}) if sizes else _parsed(spec)
-    if isinstance(data, pd.DataFrame):
+    burst = re.search(r"(?i)^var\b.*?(burst=([^,]*))", spec)
+    family, words, numbers = (
+        ("egarch", [], {}) if sizes else _parsed(spec.replace(burst[1], "") if burst else spec)
+    )
+    if formula:
         raise InputError(f"{spec} takes no --formula")
+    if family == "dcc":
+        switches = {"dynamic": "constant" not in words, "mean": "zero_mean" not in words}
+        switches |= {name: name in words for name in ("asymmetric", "target")}
+        return sp.DCC(data, "normal" if "normal" in words else "t", **switches)
+    if family == "var":
+        scales = "estimated" if "estimated" in words else "fixed"
+        prior = sp.Minnesota(
+            scales, "no_sums" not in words, "no_initial" not in words, "stationary" in words
+        )
+        when = burst and (int(burst[2]) if re.fullmatch(r"\d{1,3}", burst[2]) else burst[2])
+        return sp.VAR(data, prior=prior, burst=when, **numbers)
+    if isinstance(data, pd.DataFrame):
+        raise InputError(f"{spec} is for one series; for several, use dcc or var")
     errors = next((word for word in words if word in ("t", "skew_t", "ged")), "normal")
     if family == "uc":
         return sp.UnobservedComponents(data, trend="trend" in words, **numbers)
@@ -99,5 +117,7 @@ def build_model(spec: str, data: Any, formula: str | None, drop_missing: bool = 
 
 
 def usual_kind(specs: list[str] | None) -> str | None:
-    """Components are of a series as it is, and not of its returns."""
-    return "level" if specs and all(re.match(r"uc\b", spec.lower()) for spec in specs) else None
+    """Components and autoregressions are of series as they are, and not of their returns."""
+    return (
+        "level" if specs and all(re.match(r"(uc|var)\b", spec.lower()) for spec in specs) else None
+    )

@@ -2,23 +2,43 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from .._analysis.states import states
+from .._ground.errors import InputError
 from .._runs.fitted import Fitted
+from .several import state_families
 from .style import ACCENT, INK, QUIET, legend, new_axes, plain, time_axis, with_pyplot
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_MOST_PANELS = 12
+_OUR_WORDS = ("volatility", "level", "trend", "seasonal")
 
-def states_figure(fit: Fitted, make: Callable[..., Figure]) -> Figure:
-    table, observed = states(fit, 0.95), fit.job("the plot").model.observed()
-    names = [name for name in table.columns[::3] if f"{name}_smoothed" not in table]
+
+def states_figure(
+    fit: Fitted, make: Callable[..., Figure], wanted: Sequence[str] | None = None
+) -> Figure:
+    table, model = states(fit, 0.95), fit.job("the plot").model
+    observed = model.observed()
+    known = [name for name in table.columns[::3] if f"{name}_smoothed" not in table]
+    if wanted := [wanted] if isinstance(wanted, str) else wanted or model.shown_states:
+        kinds = {name.removesuffix("_smoothed"): name for name in known}
+        if unknown := [name for name in wanted if name not in kinds]:
+            raise InputError(f"there is no state {unknown[0]!r}; they are {', '.join(kinds)}")
+        table = table[[kinds[name] + end for name in wanted for end in ("", "_lower", "_upper")]]
+    if (
+        sum("[" in name for name in table.columns[::3]) > 1
+        and observed is not None
+        and observed.shape[1] > 1
+    ):
+        return state_families(table, make)
+    names = [name for name in table.columns[::3] if f"{name}_smoothed" not in table][:_MOST_PANELS]
     figure, grid = new_axes(make, (9, 3.4 if len(names) == 1 else 1.9 * len(names)), len(names))
     for axes, name in zip(grid.flat, names, strict=True):
         index, kind = time_axis(axes, table.index), name.removesuffix("_smoothed")
@@ -35,8 +55,14 @@ def states_figure(fit: Fitted, make: Callable[..., Figure]) -> Figure:
         axes.plot(index, table[name].to_numpy(), color=INK, linewidth=0.7, label="mean")
         if kind == "volatility":
             axes.set_ylim(bottom=0)
-        title = f"Probability of {kind}" if kind.startswith("regime") else kind.capitalize()
-        axes.set_title(plain(title.replace("_", " ") + ", smoothed" * (name != kind)), loc="left")
+        title = (
+            f"Probability of {kind.replace('_', ' ')}"
+            if kind.startswith("regime")
+            else kind.capitalize()
+            if kind in _OUR_WORDS
+            else kind
+        )
+        axes.set_title(plain(title + ", smoothed" * (name != kind)), loc="left")
     legend(grid[0, 0], ncols=3, markerscale=2)
     return figure
 

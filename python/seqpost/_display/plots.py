@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._analysis import multilevel, tables
+from .._analysis import forecast, multilevel, structural, tables
 from .._analysis.checks import autocorrelations, normal_scores, scored_pit
 from .._ground.errors import InputError
 from .._ground.types import Floats
 from .._priors.names import listed
 from .._runs.fitted import Fitted
-from . import regressions
+from . import regressions, several
 from .paths import states_figure
 from .style import ACCENT, INK, QUIET, legend, new_axes, plain, time_axis, with_pyplot
 
@@ -172,6 +172,56 @@ class FitPlots:
             multilevel.survival(self._fit, data, None, level, groups), self._make
         )
 
+    def forecast(self, horizon: int = 12, **options: Any) -> Figure:
+        """A fan chart for each series. `exog` and `given` are as for `Fit.forecast`."""
+        if unknown := options.keys() - {"exog", "given", "seed", "paths", "device"}:
+            raise InputError(f"a fan chart takes no {' or '.join(sorted(unknown))}")
+        table = forecast.forecast(
+            self._fit, forecast.Request(horizon, quantiles=several.FAN, **options)
+        )
+        return several.fan_charts(self._fit, table, self._make)
+
+    def impulse_responses(
+        self,
+        horizon: int = 20,
+        *,
+        level: float = 0.9,
+        series: Sequence[str] | None = None,
+        **identification: Any,
+    ) -> Figure:
+        """A column for each shock, and a row for each of `series`; by default the observed ones."""
+        return self._shocks(horizon, level, series, identification, False)
+
+    def variance_decomposition(
+        self,
+        horizon: int = 20,
+        *,
+        level: float = 0.9,
+        series: Sequence[str] | None = None,
+        **identification: Any,
+    ) -> Figure:
+        return self._shocks(horizon, level, series, identification, True)
+
+    def _shocks(
+        self, horizon: int, level: float, series: Any, how: dict[str, Any], as_shares: bool
+    ) -> Figure:
+        table = structural.responses(
+            self._fit, horizon, structural.Identification(**how), level, as_shares
+        )
+        names = (
+            [series]
+            if isinstance(series, str)
+            else list(series or self._fit.job("the plot").model.outcome_names())
+        )
+        if not set(names) <= set(known := table.index.unique(1)):
+            raise InputError(f"series must be some of {listed(list(known), 60)}")
+        return several.shock_grid(table.loc[:, names, :], self._make, as_shares)
+
+    def historical_decomposition(self, **identification: Any) -> Figure:
+        """The shocks' mean parts in each series, stacked."""
+        how = structural.Identification(**identification)
+        return several.contributions(structural.history(self._fit, how, 0.9), self._make)
+
     def predictive_check(self) -> Figure:
         """A regression's outcomes, against samples drawn from its posterior."""
         return regressions.predictive_check(self._fit, self._make)
@@ -183,9 +233,9 @@ class FitPlots:
             raise InputError(f"{model.name} has no function of interest named log_volatility")
         return self.states()
 
-    def states(self) -> Figure:
-        """The hidden states with 95% bands, smoothed where they can be."""
-        return states_figure(self._fit, self._make)
+    def states(self, names: Sequence[str] | None = None) -> Figure:
+        """The hidden states with 95% bands, smoothed where they can be; by default the first twelve."""
+        return states_figure(self._fit, self._make, names)
 
     def pit(self, skip: int | None = None) -> Figure:
         """The PIT's histogram and autocorrelations after the burn-in, or after `skip` observations."""

@@ -14,13 +14,16 @@ import pandas as pd
 from .._analysis import forecast as forecasts
 from .._analysis import tables
 from .._analysis.backtest import backtests, risk_tests
-from .._analysis.checks import pit_checks, scored_pit, warm_up
+from .._analysis.checks import checks_of, warm_up
+from .._analysis.portfolio import Portfolio
 from .._analysis.regressions import marginal_effects
 from .._ground.errors import InputError
 from .._ground.files import replacing, require_writable
 from .._ground.text import printable
 from .._ground.types import Floats, PathLike
+from .._library.dsge import Economy
 from .._library.regression import Regression
+from .._library.var import Autoregression
 from .._models.compiled import Compiled
 from .._runs.fitted import Fitted
 from .._version import __version__
@@ -31,7 +34,7 @@ from .priors import described
 
 # With six checks, this keeps false alarms to about one report in twenty.
 _SIGNIFICANT = 0.01
-_MOST_EFFECTS = 60
+_MOST_EFFECTS, _MOST_RESPONSES = 60, 8
 
 
 @functools.cache
@@ -96,6 +99,10 @@ def _verdict(fit: Fitted, checks: pd.DataFrame | None) -> list[tuple[bool, str]]
     return findings
 
 
+def _is_small(fit: Fitted) -> bool:
+    return len(fit.job("the report").model.outcome_names()) <= _MOST_RESPONSES
+
+
 def _has_no_cdf(fit: Fitted) -> bool:
     return isinstance(fit.model, Compiled) and not fit.model.description().has_cdf
 
@@ -118,7 +125,9 @@ def _facts(fit: Fitted) -> dict[str, str]:
         "Observations": f"{size:,}",
         "Units": not forecasts.has_classes(model) and units,
         "Reading": " ".join(
-            note for note in origin.get("notes", [])[1:] if note not in fit.results.warnings
+            note
+            for note in origin.get("notes", [])
+            if note not in fit.results.warnings and "Used column" not in note
         ),
         "Model": fit.results.plan.model["name"],
         "Formula": options.get("recipe", {}).get("text"),
@@ -185,14 +194,26 @@ def _risk(fit: Fitted) -> tuple[pd.DataFrame, dict[str, pd.DataFrame], Callable[
     """The value at risk from here on, and its past record."""
     from matplotlib.figure import Figure
 
-    ahead = forecasts.forecast(fit, forecasts.Request(10, quantiles=(), cumulative=True))
+    model = fit.job("the report").model
+    count = len(model.outcome_names())
+    weights = np.full(count, 1 / count) if count > 1 else None
+    held = None if weights is None else Portfolio.of(model, weights, None)
+    ahead = forecasts.forecast(
+        fit,
+        forecasts.Request(
+            10, quantiles=(), cumulative=True, paths=max(8 // count, 1), weights=weights
+        ),
+    )
     ahead = summary.with_errors(ahead.loc[[1, 10]])
+    ahead = ahead.T.add_suffix(" ahead") if held else ahead
     horizons = [
         h
         for h in (1, 10)
         if fit.results.size - warm_up(fit) >= 50 * h and not fit.results.plan.by_flow
     ]
-    found = _if_possible(lambda: backtests(fit, 0.01, horizons, 4096, "auto")) if horizons else []
+    found = (
+        _if_possible(lambda: backtests(fit, 0.01, horizons, 4096, "auto", held)) if horizons else []
+    )
     tests = {
         f"{h} step{'s' * (h > 1)}": summary.formatted(risk_tests(table, 0.01, h))
         for h, table in zip(horizons, found or [], strict=False)
@@ -205,9 +226,11 @@ def write_report(fit: Fitted, path: PathLike) -> None:
 
     require_writable(path)
     plots, skipped = FitPlots(fit, Figure), warm_up(fit)
-    # A large model's predictive record takes far longer than its fit, so it is made only on request.
-    has_record = not (fit.results.plan.by_flow or _has_no_cdf(fit))
-    checks = _if_possible(lambda: pit_checks(scored_pit(fit, skipped))) if has_record else None
+    # A large model's, a VAR's or a DSGE model's record takes far longer than its fit, so it is
+    # made only on request.
+    has_shocks = isinstance(fit.model, Autoregression | Economy)
+    has_record = not (fit.results.plan.by_flow or has_shocks or _has_no_cdf(fit))
+    checks = _if_possible(lambda: checks_of(fit, skipped)) if has_record else None
     drawings: dict[str, Callable[[], Any]] = {
         "states": plots.states,
         "pit": lambda: plots.pit(skipped) if has_record else None,
@@ -216,7 +239,16 @@ def write_report(fit: Fitted, path: PathLike) -> None:
         "sampler": plots,
     }
     forecast, risk, tests = None, None, None
-    if found := forecasts.is_return(fit.model) and _if_possible(lambda: _risk(fit)):
+    if has_shocks:
+        drawings |= (
+            {"history": plots.historical_decomposition} if isinstance(fit.model, Economy) else {}
+        )
+        drawings |= (
+            {"fan": plots.forecast, "responses": plots.impulse_responses}
+            if _is_small(fit)
+            else {"fan": plots.forecast}
+        )
+    elif found := forecasts.is_return(fit.model) and _if_possible(lambda: _risk(fit)):
         risk, tests, drawings["backtest"] = found
     elif (
         forecast := _if_possible(
@@ -239,6 +271,7 @@ def write_report(fit: Fitted, path: PathLike) -> None:
             verdict=_verdict(fit, checks),
             checks=None if checks is None else summary.formatted(checks),
             skipped=skipped,
+            is_ordered=isinstance(fit.model, Autoregression),
             forecast=forecast,
             risk=risk,
             tests=tests,

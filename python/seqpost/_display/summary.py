@@ -1,5 +1,6 @@
 """A fit in words and figures, for the terminal, the report and JSON."""
 
+import dataclasses
 import json
 import math
 from typing import Any, ClassVar
@@ -10,7 +11,9 @@ from .._analysis import tables
 from .._analysis.forecast import RISK, has_classes, is_return
 from .._ground.estimate import Estimate
 from .._ground.text import printable
+from .._library.dsge import Economy
 from .._runs.fitted import Fitted
+from .._runs.restriction import unrestricted
 
 
 def title(fit: Fitted) -> str:
@@ -41,7 +44,18 @@ def run_lines(fit: Fitted) -> list[str]:
 
 def notes(fit: Fitted) -> list[str]:
     given = "The proposal was learnt from the draws in start=, and no other mode was searched for."
-    return [given] * fit.results.plan.from_draws + _model_notes(fit)
+    return [given] * fit.results.plan.from_draws + _model_notes(fit) + _restriction(fit)
+
+
+def _restriction(fit: Fitted) -> list[str]:
+    if not (fit.results.log_share and fit.model and fit.results.log_share[0]):
+        return []
+    value, nse, groups = fit.results.log_share
+    share = Estimate(math.exp(value), math.exp(value) * nse, groups)
+    return [
+        f"A share of {share} of the prior has {fit.model.restriction}. Log ML is of the prior "
+        "restricted to that."
+    ]
 
 
 def left_out(fit: Fitted) -> list[str]:
@@ -67,6 +81,13 @@ def _model_notes(fit: Fitted) -> list[str]:
     return found[:1] + [looks_ahead] * bool(rows > burn_in and is_scored) + found[1:]
 
 
+def as_in_dynare(fit: Fitted) -> Estimate | None:
+    if not isinstance(fit.model, Economy):
+        return None
+    whole = unrestricted(fit.results)[0].estimate("log_ml")
+    return dataclasses.replace(whole, value=whole.value + fit.model.log_prior_mass())
+
+
 def estimates(fit: Fitted) -> list[tuple[str, Estimate, str]]:
     """Rows of label, estimate and remark."""
     results = fit.results
@@ -78,6 +99,10 @@ def estimates(fit: Fitted) -> list[tuple[str, Estimate, str]]:
         # A guide is small and barely mixed, so its own estimate would only alarm.
         remark = "importance sampling" if results.plan.guide else f"cross-check: {smc}"
     rows = [("log marginal likelihood", log_ml, remark)]
+    if (unscaled := as_in_dynare(fit)) is not None:
+        rows.append(
+            ("as Dynare defines it", unscaled, "the prior not rescaled for bounds or determinacy")
+        )
     if results.burn_in:
         rows.append(
             ("log score", results.estimate("log_score"), f"after {fit.label(results.burn_in)}")
@@ -124,7 +149,10 @@ def to_show(table: pd.DataFrame, fit: Fitted) -> pd.DataFrame:
     if has_classes(fit.model):
         return table.filter(regex="^probability_")
     risk = [name + end for name in RISK for end in ("", "_nse")]
-    return table if is_return(fit.model) else table.drop(columns=risk, errors="ignore")
+    is_portfolio = table.columns.str.startswith("contribution[").any()
+    return (
+        table if is_portfolio or is_return(fit.model) else table.drop(columns=risk, errors="ignore")
+    )
 
 
 class _Forecast(pd.DataFrame):
@@ -178,6 +206,8 @@ def as_json(fit: Fitted) -> dict[str, Any]:
         name: results.estimate(name)
         for name in ("log_ml", "log_ml_smc", "log_ml_pooled", "evidence", "log_score")
     }
+    if (unscaled := as_in_dynare(fit)) is not None:
+        named |= {"log_ml_dynare": unscaled, "log_valid_share": Estimate(*results.log_share)}
     return {
         "model": results.plan.model["name"],
         "observations": results.size,

@@ -6,7 +6,18 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from .._analysis import backtest, checks, forecast, multilevel, regressions, review, states, tables
+from .._analysis import (
+    backtest,
+    checks,
+    forecast,
+    multilevel,
+    regressions,
+    review,
+    states,
+    structural,
+    tables,
+)
+from .._analysis.portfolio import Portfolio
 from .._display import datatree, method, report, summary
 from .._display.plots import FitPlots
 from .._ground.estimate import Estimate
@@ -105,8 +116,11 @@ class Fit:
         """
         return states.states(self._record, level)
 
-    def residuals(self) -> pd.Series:
-        """Each observation's error over its standard deviation, or else its normal score."""
+    def residuals(self) -> Any:
+        """Each observation's error over its standard deviation, or else its normal score.
+
+        A DCC or a VAR gives a DataFrame, with a column for each series.
+        """
         return states.residuals(self._record)
 
     def predict(self, data: Any, level: float = 0.95, *, groups: str = "known") -> pd.DataFrame:
@@ -235,6 +249,9 @@ class Fit:
         exog: Any = None,
         seed: int | None = None,
         device: str = "auto",
+        weights: Any = None,
+        percent: bool | None = None,
+        given: Any = None,
     ) -> pd.DataFrame:
         """The predictive distribution at each step ahead, with parameter uncertainty.
 
@@ -243,19 +260,105 @@ class Fit:
         at tail probability `level`. With `cumulative` they describe the sum up to each step. Each
         particle simulates `paths` paths. A model with regressors needs `exog`, a row for each step.
         A logit gives each class's probability, and several outcomes give a row for each.
+
+        `weights`, by name, makes it the simple return of a portfolio of series that are log returns,
+        with each one's `contribution` to the shortfall. `percent` says whether those are in percent; by
+        default their size does. For a VAR, `given` fixes the first steps of some series, by name.
         """
-        asked = forecast.Request(horizon, level, quantiles, cumulative, paths, exog, seed, device)
+        asked = forecast.Request(
+            horizon,
+            level,
+            quantiles,
+            cumulative,
+            paths,
+            exog,
+            seed,
+            device,
+            weights,
+            percent,
+            given,
+        )
         return summary.shown_forecast(forecast.forecast(self._record, asked), self._record)
 
+    def paths(
+        self,
+        horizon: int = 1,
+        *,
+        draws: int = 4096,
+        exog: Any = None,
+        given: Any = None,
+        seed: int | None = None,
+        device: str = "auto",
+    ) -> "xarray.DataArray":
+        """Joint draws of the future, by draw, step and series. The other arguments are as for `forecast`."""
+        asked = forecast.Request(horizon, exog=exog, seed=seed, device=device, given=given)
+        return forecast.joint_paths(self._record, asked, draws)
+
+    def impulse_responses(
+        self,
+        horizon: int = 20,
+        *,
+        order: Any = None,
+        signs: Any = None,
+        periods: int = 1,
+        level: float = 0.9,
+    ) -> pd.DataFrame:
+        """A VAR's or a DSGE model's responses to shocks of one SD, by shock, series and step from 0.
+
+        A VAR's shocks are identified by the series' `order`, by default their own; or by `signs` that
+        hold for so many `periods`, as in {"monetary": {"rate": 1, "prices": -1}}.
+        """
+        how = structural.Identification(order, signs, periods)
+        return structural.responses(self._record, horizon, how, level, False)
+
+    def variance_decomposition(
+        self,
+        horizon: int = 20,
+        *,
+        order: Any = None,
+        signs: Any = None,
+        periods: int = 1,
+        level: float = 0.9,
+    ) -> pd.DataFrame:
+        """Each shock's share of the variance of each series' forecast error, laid out in the same way."""
+        how = structural.Identification(order, signs, periods)
+        return structural.responses(self._record, horizon, how, level, True)
+
+    def historical_decomposition(
+        self, *, order: Any = None, signs: Any = None, periods: int = 1, level: float = 0.9
+    ) -> pd.DataFrame:
+        """Each shock's part in each series at each date. The `mean`s add up to the data."""
+        return structural.history(
+            self._record, structural.Identification(order, signs, periods), level
+        )
+
+    def coefficients(self, level: float = 0.95) -> pd.DataFrame:
+        """A VAR's coefficients, drawn exactly given the hyperparameters."""
+        return structural.coefficients(self._record, level)
+
     def backtest(
-        self, level: float = 0.01, horizon: int = 1, *, draws: int = 8192, device: str = "auto"
+        self,
+        level: float = 0.01,
+        horizon: int = 1,
+        *,
+        draws: int = 8192,
+        device: str = "auto",
+        weights: Any = None,
+        percent: bool | None = None,
     ) -> Backtest:
         """Past value at risk and expected shortfall, each from the posterior just before its date.
 
         It starts after the burn-in or, with none, after a fifth of the sample or 250 observations.
         Each date has `draws` paths, or eight times that at one step. The result has `tests` and `plot()`.
+        `weights` and `percent` are as for `forecast`. A DataFrame of weights by date gives those that
+        are held over that date's return, and until the next row.
         """
-        found = Backtest(backtest.backtests(self._record, level, [horizon], draws, device)[0])
+        held = (
+            None
+            if weights is None
+            else Portfolio.of(self._record.job("a backtest").model, weights, percent)
+        )
+        found = Backtest(backtest.backtests(self._record, level, [horizon], draws, device, held)[0])
         found.level, found.horizon = level, horizon
         return found
 
@@ -266,9 +369,16 @@ class Fit:
         """
         return backtest.past_value_at_risk(self._record, level, device)
 
-    def checks(self) -> pd.DataFrame:
-        """Tests of the model from its PIT after the burn-in, with their p-values."""
-        return checks.pit_checks(checks.scored_pit(self._record))
+    def checks(self, *, weights: Any = None, percent: bool | None = None) -> pd.DataFrame:
+        """Tests of the model from its PIT after the burn-in, with their p-values.
+
+        With `weights` it is a portfolio's PIT, from a `backtest`.
+        """
+        if weights is None:
+            return checks.checks_of(self._record)
+        return checks.pit_checks(
+            self.backtest(draws=2048, weights=weights, percent=percent)["pit"].to_numpy()
+        )
 
     def to_datatree(self, draws: int | None = None) -> "xarray.DataTree":
         """ArviZ's layout, with the groups as chains, each of `draws`.

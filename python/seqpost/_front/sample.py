@@ -23,6 +23,7 @@ from .._runs.memory import (
     require_room_for_results,
 )
 from .._runs.passes import both_passes, refined, rough_posterior
+from .._runs.restriction import log_share, restricted
 from .._runs.start import start_of
 from .._runs.workers import LocalWorkers, Observers, Workers
 from .._storage.checkpoint import Checkpoint, design_checksum
@@ -120,8 +121,14 @@ def sample(
         job = request.sized_for_a_flow(job)
     if names and client is None and design_groups is None:
         job = filling(job, device_for(job, names[0], threads))
+    definition = definition.tuned(
+        plan_of(design).model.get("tuning") if isinstance(design, Design) else None
+    )
     definition = refined(definition.labelled(lambda: rough_posterior(job)))
     job = dataclasses.replace(job, model=definition)
+    if particles is None and not by_flow:
+        job = request.sized_for_its_model(job)
+    share = log_share(definition, job.seed) if definition.restriction else None
     if design is None:
         first_job = dataclasses.replace(job, sized=job.sized or design_groups is not None)
         plan = request.new_plan(first_job, settings or Settings(), dates, by_flow)
@@ -171,6 +178,7 @@ def sample(
         first, results = both_passes(
             job, plan, first_groups, hybrid, workers, observers, batch_groups
         )
+    first, results = first and restricted(first, share), restricted(results, share)
     record = Fitted(first, definition, definition.dates, job.functions) if first else None
     if implied:
         note = "Only a replay can be shared between workers, so this was run with hybrid=True."

@@ -28,7 +28,9 @@ def is_frozen(job: Job, plan: Plan) -> bool:
 
 
 def usual_rounds(job: Job, proposal: Proposal) -> int:
-    total, cost = max(job.groups * job.particles, USUAL_TOTAL), proposal.steps + 1
+    total, cost = job.groups * job.particles, proposal.steps + 1
+    # A caller who asks for a small fit wants it quick. One that we made small gets more rounds.
+    total = max(total, USUAL_TOTAL) if job.sized else total
     usual = min(proposal.variance / _AIM**2 / total, _USUAL_ROUNDS / cost)
     needed = min(proposal.variance / _TOLERABLE**2 / total, _MOST_ROUNDS / cost)
     affordable = job.model.most_evaluations / (8 * job.model.size * total * cost)
@@ -46,7 +48,7 @@ def _affordable_leaps(job: Job) -> float:
 
 
 def most_steps(job: Job, transport: Transport) -> int:
-    return int(min(max(2 * _affordable_leaps(job) / transport.leaps, _FEWEST_STEPS), _MOST_STEPS))
+    return int(min(max(3 * _affordable_leaps(job) / transport.leaps, _FEWEST_STEPS), _MOST_STEPS))
 
 
 def transport_rounds(job: Job, transport: Transport) -> int:

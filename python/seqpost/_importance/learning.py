@@ -81,6 +81,7 @@ class Learner:
         # A cheap likelihood buys more rounds, and a lighter tail.
         affordable = model.most_evaluations / (250 * count * logs.size * max(dims / 10, 1))
         rounds = int(min(np.clip(affordable, *effort.rounds), logs.size / 100))
+        ample = (1 + effort.ample) * model.weight_noise() - 1 if model.is_noisy else effort.ample
         tail = effort.tails[rounds >= 3 * effort.rounds[0]]
         for steps in (0, *effort.steps):
             if steps:
@@ -95,7 +96,7 @@ class Learner:
                 proposal = _refitted(population, proposal, logs, effort.components, grows, rng)
                 # The last fit is kept, since the one that looks best may only be blind.
                 logs = pilot(proposal)
-                if number >= effort.rounds[0] // 8 and _is_within(logs, effort.ample, tail):
+                if number >= effort.rounds[0] // 8 and _is_within(logs, ample, tail):
                     return _guarded(proposal._replace(variance=variance(logs)))
             if tail < math.inf and not steps:  # One round says little of a tail.
                 logs = np.array([logs, *(pilot(proposal) for _ in range(3))])

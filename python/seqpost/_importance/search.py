@@ -25,13 +25,16 @@ def peaks_of(
 ) -> list[Mixture]:
     """After `count` observations, with this `share` of the budget. Empty if none is found."""
     model, dims = population.model, population.dims
+    if model.is_noisy:
+        return []
     height, scale = (
         climber.log_posterior(model, count, population.device),
         climber.first_scale(model),
     )
     exact = climber.posterior_slopes(model, count, population.device)
     budget = 0 if model.has_one_peak() else share * model.most_evaluations / (1000 * model.size)
-    number = int(min(max(budget / (dims * _CLIMB_ROUNDS), 2), max(share * _MOST_STARTS, 2)))
+    fewest = model.fewest_starts if share >= 1 else 2
+    number = int(min(max(budget / (dims * _CLIMB_ROUNDS), fewest), max(share * _MOST_STARTS, 2)))
 
     def with_climbs(peaks: list[Peak], starts: Floats) -> list[Peak]:
         found = climber.climb(height, starts, scale, _CLIMB_ROUNDS + 2 * dims, exact)

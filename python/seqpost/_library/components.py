@@ -7,55 +7,42 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._core import Array, CloudRow
 from .._ground.errors import InputError, whole_number
 from .._ground.types import Floats
+from .._models import smoother
 from .._models.compiled import CompiledModel, Variants
 from .._models.definition import Bands
-from .._native.hardware import cpu
+from .._models.incomplete import Incomplete, with_flags
 from .._priors.prior import Prior
 from .._priors.reading import overridden
 from .._priors.terms import scalar
-from .._reading.calendar import require_time_order
 from .._reading.series import finite_table
-from .._reading.steps import Step, absent_text, business_days, step_of
-from .kalman import Layout, autoregression, diffuse_start, smoothed
+from .._reading.steps import business_days, step_of
+from .component_layout import Layout, autoregression, diffuse_start
 from .series import Series, lag_names, slope_terms, typical_level, typical_size
 
-_MOST_VALUES = 2 * 10**7
+_LONGEST_PERIOD = 60
 
 
-class _Components(Series):
-    source: Variants = Variants("components")
+class SeriesWithGaps(Incomplete, Series):
     has_missing_values = True
-
-    @property
-    def layout(self) -> Layout:
-        return Layout(*self.options["layout"])
 
     def own_columns(self, y: Any) -> Floats:
         values = finite_table(y, "y", allow_missing=True)
         if values.shape[1] != 1:
             raise InputError(f"y must be one column, but it has {values.shape[1]}")
-        return np.hstack([np.nan_to_num(values), ~np.isnan(values)])
-
-    def filled(
-        self, rows: Floats, dates: pd.DatetimeIndex | None, after: pd.DatetimeIndex | None = None
-    ) -> tuple[Floats, pd.DatetimeIndex | None]:
-        """With a missing value at each absent period, from the last date `after` which they come."""
-        if dates is None or not self.options.get("step"):
-            return rows, dates
-        require_time_order(dates)
-        known = dates if after is None or after[-1] >= dates[0] else after[-1:].append(dates)
-        whole = dates.append(absent := Step(*self.options["step"]).absent(known))
-        order = np.argsort(whole)
-        return np.pad(rows, ((0, len(absent)), (0, 0)))[order], whole[order]
+        return with_flags(values)
 
     def read_new(self, new: Any) -> tuple[Floats, pd.DatetimeIndex | None]:
         return self.filled(*super().read_new(new), self.dates)
 
-    def observed(self) -> Floats:
-        return np.where(self.rows[:, 1:2], self.rows[:, :1], np.nan)
+
+class _Components(SeriesWithGaps):
+    source: Variants = Variants("components")
+
+    @property
+    def layout(self) -> Layout:
+        return Layout(*self.options["layout"])
 
     def _partials(self, p: Mapping[str, Floats]) -> list[Floats]:
         return [p[name] for name in _partial_names(self.layout.ar)]
@@ -65,23 +52,8 @@ class _Components(Series):
         return natural | dict(zip(lag_names("ar", len(lags)), lags, strict=True))
 
     def hidden_states(self, theta: Floats) -> dict[str, Bands]:
-        layout, side = self.layout, self.layout.size
-        theta = theta[:, : max(_MOST_VALUES // (self.size * side**2), 16)]
-        p, (engine, likelihood) = self.natural(theta), self.at(theta, cpu(1), "double")
-        path = np.empty((self.size, theta.shape[1], self.states()))
-        for t in range(self.size):
-            likelihood.advance(t, t + 1)
-            path[t] = engine.read(Array.current, len(theta) + len(CloudRow), self.states())[:, 0].T
-        filtered = path[..., :side], path[..., side:].reshape(*path.shape[:2], side, side)
-        y = self.observed() - p.get("mu", 0)
-        for j, name in enumerate(next(iter(self.options["regressors"]), [])):
-            y = y - self.rows[:, [2 + j]] * p[name]
-        passes = {"": filtered, "_smoothed": smoothed(layout, p, self._partials(p), y, *filtered)}
-        return {
-            name + kind: Bands(mean[..., i], np.sqrt(covariance[..., i, i].clip(0)))
-            for kind, (mean, covariance) in passes.items()
-            for name, i in layout.places.items()
-        }
+        recorded = smoother.Recorded(f"{self.entry}_1", self.layout.size)
+        return smoother.moments(self, recorded, theta).bands(self.layout.places)
 
 
 def _partial_names(count: int) -> list[str]:
@@ -98,7 +70,7 @@ class UnobservedComponents(CompiledModel):
         y: the series, in which NaN or an absent period is a missing value; its dates are kept.
         level: a random walk. Without it there is a constant, mu.
         trend: a random walk in the level's slope.
-        seasonal: the period of a seasonal whose sum over a period is noise, up to 24.
+        seasonal: the period of a seasonal whose sum over a period is noise, up to 60.
         ar: the order of a stationary autoregressive component. From order 2, its prior is on the
             partial autocorrelations.
         exog: regressors.
@@ -121,7 +93,7 @@ class UnobservedComponents(CompiledModel):
         prior: Mapping[Any, Any] | None = None,
     ) -> None:
         model = self._definition = _Components()
-        period = 0 if seasonal is None else whole_number("seasonal", seasonal, 2, 24)
+        period = 0 if seasonal is None else whole_number("seasonal", seasonal, 2, _LONGEST_PERIOD)
         layout = Layout(bool(level), bool(trend), period, whole_number("ar", ar, 0, 8))
         if not layout.size or (trend and not level):
             raise InputError(
@@ -147,9 +119,6 @@ class UnobservedComponents(CompiledModel):
         model.set_prior(defaults, Prior(overridden(defaults, prior)), scaled, whole)
         # A holiday matters only to a seasonal of the week.
         step = step_of(model.dates) or (business_days(model.dates) if period in (5, 10) else None)
-        model.options["step"] = step and list(step)
-        if step and model.dates is not None and len(absent := step.absent(model.dates)):
-            model.warnings += (f"{absent_text(absent)} Each is taken as a missing value.",)
-            model.set_data(*model.filled(model.rows, model.dates))
+        model.fill_gaps(step)
         diffuse = diffuse_start(layout, model.rows[:, 1])
         model.constants = tuple(np.hstack([model.hold(len(diffuse)), diffuse]).ravel().tolist())

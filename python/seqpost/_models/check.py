@@ -63,7 +63,9 @@ def _check(model: Definition, draws: int, seed: int, device: str) -> ModelCheck:
         if not model.prior.fault and "its source reads" not in str(fault):
             raise
         return ModelCheck([f"{fault}."], [])
+    model = model.for_probing()
     theta = model.prior.draw(whole_number("draws", draws, 16), host_generator(seed, "check"))
+    theta = theta[:, is_valid] if (is_valid := model.are_valid(theta)).any() else theta
     whole = model.log_likelihood(theta, model.size, cpu(), "double")
     problems, notes = [*mistakes, *_undefined(model, theta)], list(model.warnings)
     if not np.isfinite(whole).any():
@@ -108,8 +110,10 @@ def _check(model: Definition, draws: int, seed: int, device: str) -> ModelCheck:
     if not isinstance(model, Compiled):
         return ModelCheck(problems, notes)
 
-    error = gap(model.log_likelihood(theta, model.size, cpu(), "mixed"))
-    if error <= _TOLERANCE["mixed"]:
+    error = gap(model.log_likelihood(theta, model.size, cpu(), model.resolve_precision("mixed")))
+    if model.resolve_precision("mixed") == "double":
+        notes.append("It always runs in double precision.")
+    elif error <= _TOLERANCE["mixed"]:
         notes.append(f"Mixed precision is within {error:.1g} nats of double.")
     else:
         found = f"Mixed precision differs from double by {error:.2g} nats; use precision='double'."

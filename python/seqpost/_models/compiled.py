@@ -130,6 +130,9 @@ class Compiled(Definition):
             every = list(dict.fromkeys(old["names"] + kept))
             self.options["scaled"] = {"names": every, "rows": max(old["rows"], rows)}
 
+    def for_probing(self) -> "Compiled":
+        return self
+
     def scaled_rows(self) -> int:
         return int(self.options.get("scaled", {}).get("rows", 0))
 
@@ -216,8 +219,11 @@ class Compiled(Definition):
         longer.warnings = self.warnings + (warnings or longer.gap_warnings(self.size - 1))
         return longer
 
+    def raw_description(self) -> Description:
+        return describe(self.source.library(cpu(1), self.entry), self.entry)
+
     def description(self) -> Description:
-        found = describe(self.source.library(cpu(1), self.entry), self.entry)
+        found = self.raw_description()
         if found.functions != len(self.functions):
             raise InputError(
                 f"the source of {self.name} computes {found.functions} functions of interest, "

@@ -12,7 +12,7 @@ from .. import _core
 from .._ground.check import Check
 from .._ground.errors import InputError, one_of
 from .._ground.settings import Settings
-from .._ground.types import Floats
+from .._ground.types import Floats, Tree
 from .._native.devices import GpuCheck, open_engine
 from .._native.hardware import Device, cpu
 from .._priors.names import by_element, element_names
@@ -24,6 +24,7 @@ from .._reading.series import finite_table
 # Direct evaluations take this many parameter vectors at a time, which bounds their memory.
 CHUNK = 1 << 16
 LONG_ARRAY = 17
+_LARGE_STATE = 1024
 Arrays = dict[str, tuple[tuple[str, ...], dict[str, list[Any]]]]
 
 
@@ -73,6 +74,16 @@ class Definition(abc.ABC):
     most_evaluations = 4 * 10**9
     # Whether the outcome is a return, so that a value at risk means something. None if unknown.
     is_return: bool | None = None
+    # Whether the likelihood is simulated, so that nothing may climb it.
+    is_noisy = False
+    # What a draw must have to be valid, where the prior is restricted to such draws.
+    restriction = ""
+    # The search for peaks climbs from so many starts, however dear the likelihood.
+    fewest_starts = 2
+    # The states to plot, where there are too many for all.
+    shown_states: tuple[str, ...] = ()
+    # The most particles to forecast from, where each one's path is dear.
+    most_paths: int | None = None
 
     def log_likelihood(self, theta: Floats, end: int, device: Device, precision: str) -> Floats:
         values = np.empty(theta.shape[1])
@@ -236,6 +247,32 @@ class Definition(abc.ABC):
         """With any approximation made as fine as is needed, at draws that it may ask for."""
         return self
 
+    def tuning(self) -> Tree:
+        """What a pilot has settled about the likelihood itself. A design keeps it."""
+        return {}
+
+    def tuned(self, tuning: Tree | None) -> "Definition":
+        return self
+
+    def weight_noise(self) -> float:
+        """By what factor a simulated likelihood multiplies the weights' mean square."""
+        return 1.0
+
+    def for_probing(self) -> "Definition":
+        """With a likelihood that is the same on every machine, but for rounding."""
+        return self
+
+    def usual_particles(self) -> int | None:
+        """In each group, where the usual number would be too dear or too large."""
+        return 128 if self.states() > _LARGE_STATE else None
+
+    def are_valid(self, theta: Floats) -> np.ndarray:
+        return np.ones(theta.shape[1], bool)
+
+    def read_file(self, path: Any) -> Any:
+        """New data from a file, where the model has a reader of its own."""
+        return None
+
     def units(self) -> pd.Series | None:
         """Where the likelihood is by groups of rows: the row at which each one's is given, by label."""
         return None
@@ -299,7 +336,7 @@ class Definition(abc.ABC):
         return {}
 
     def residuals(self, theta: Floats) -> Floats | None:
-        """(size, draws), where the model has a better kind than the normal scores of its cdf."""
+        """(size, draws) or (size, series, draws), where it has better than its cdf's normal scores."""
         return None
 
     def natural(self, theta: Floats) -> dict[str, Floats]:

@@ -24,6 +24,7 @@ def identity(model: Definition) -> Tree:
         theta = model.prior.draw(16, np.random.default_rng(0))
         probe = {"theta": theta, "values": _probe_values(model, theta, model.size)}
     known = {"name": model.name, "size": model.size, "prior": model.prior.to_tree()}
+    known |= {"tuning": tuning} if (tuning := model.tuning()) else {}
     return known | {"data": _exact(model, model.size), "probe": probe} | sketch(model, model.size)
 
 
@@ -77,7 +78,7 @@ def _close(known: Tree, found: Tree) -> bool:
 def _probe_values(model: Definition, theta: Floats, size: int) -> Floats:
     engine, _ = model.at(theta, cpu(1), "double")
     natural = engine.read(_core.Array.natural, 0, len(model.prior.names))[:, 0]
-    likelihood = model.log_likelihood(theta, size, cpu(1), "double")
+    likelihood = model.for_probing().log_likelihood(theta, size, cpu(1), "double")
     return np.array([likelihood, model.prior.host_log_density(natural)])
 
 

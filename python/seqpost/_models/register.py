@@ -23,6 +23,13 @@ from .._reading.frames import as_pandas, column_names
 from .._reading.series import finite_column, reading_options, side_by_side
 from .compiled import Compiled, CompiledModel, OfUsersData, labels_of
 from .definition import checked_blocks
+from .filtered import Filtered
+
+
+def _is_latent(source: UserSource, entry: str) -> bool:
+    return any(
+        re.search(rf"(?m)^\s*SEQPOST_LATENT_MODEL\(\s*{entry}\s*,", text) for text in source.texts
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,6 +47,10 @@ class Registration:
     precision: str
     transform: bool
     renamed: dict[str, str]
+
+    @property
+    def is_latent(self) -> bool:
+        return _is_latent(self.source, self.entry)
 
     def __call__(self, *data: Any, prior: Any = None, **named: Any) -> CompiledModel:
         given = dict(zip(self.data, data, strict=False))
@@ -85,10 +96,14 @@ class _Registered(OfUsersData):
         return (f"{count} only {read}.",) if read < named else ()
 
 
+class _RegisteredLatent(Filtered, _Registered):
+    pass
+
+
 def parameters_read(model: Compiled) -> int:
     """Found by trial: a value past the last reads as NaN, and one that is unused changes nothing."""
     natural = model.prior.constrain(model.prior.draw(64, np.random.default_rng(0)))[0]
-    named, plain = len(natural), copy.copy(model)
+    named, plain = len(natural), copy.copy(model.for_probing())
 
     def results(values: Floats) -> Floats:
         plain.prior = Prior(scalar(str(i), "norm") for i in range(len(values)))
@@ -120,10 +135,13 @@ class RegisteredModel(CompiledModel):
     def __init__(
         self, kind: Registration, data: list[Any], prior: Any, constants: dict[str, Any]
     ) -> None:
-        model = self._definition = _Registered()
+        model = self._definition = _RegisteredLatent() if kind.is_latent else _Registered()
         data = [as_pandas(part) for part in data]
         model.name, model.entry, model.source = kind.name, kind.entry, kind.source
         model.functions, model.exchangeable = kind.functions, kind.exchangeable
+        if isinstance(model, Filtered):
+            model.state_names, model.functions = kind.functions, ()
+            model.fix_particles(constants.pop("state_particles"))
         model.options = reading_options(data[0])
         model.precision, model.data_names = kind.precision, kind.data
         model.prior = Prior(overridden(kind.terms, prior), kind.transform)
@@ -161,7 +179,7 @@ def register_model(
         prior: a distribution for each parameter, in the order in which the source reads them.
         data: the names of the data arguments. Their columns, side by side, make a row.
         constants: default values of the numbers that the source reads as constants, in order.
-        functions: the names of the source's functions of interest.
+        functions: the names of the source's functions of interest, or of a latent model's states.
         exchangeable: sets of blocks of parameters that may trade places in the likelihood.
         precision: "double", or "mixed" once `check_model` shows that it is accurate.
         transform: sample bounded parameters on the whole line; if not, reject beyond the bounds.
@@ -177,13 +195,14 @@ def register_model(
         raise InputError("data must name at least one argument")
     if len({*names, *functions}) < len(names) + len(functions):
         raise InputError("functions must have names of their own, apart from the parameters'")
+    text = UserSource.read(source)
     return Registration(
         str(name),
         entry,
-        UserSource.read(source),
+        text,
         terms,
         data,
-        dict(constants or {}),
+        dict(constants or {}) | ({"state_particles": None} if _is_latent(text, entry) else {}),
         functions,
         checked_blocks(exchangeable, names),
         one_of("precision", precision, ("mixed", "double")),

@@ -20,7 +20,7 @@ from .correlated import Correlated
 from .factor import AS_DRAWN, Factor, Program
 from .linked import Ordered, scalar_factor
 from .matrices import Matrix
-from .names import Parameters, array_shapes
+from .names import Parameters, array_shapes, require_few
 from .scalar import ScalarPrior
 from .terms import Term
 from .vectors import Dirichlet, Joint, Normal
@@ -56,6 +56,7 @@ class Prior:
         self.names = tuple(name for term in self.terms for name in term.names)
         if not self.names:
             raise InputError("the prior is empty; a model needs at least one parameter")
+        require_few("the prior", (len(self.names),))
         if repeated := [name for name, n in collections.Counter(self.names).items() if n > 1]:
             raise InputError(f"more than one parameter is named {', '.join(sorted(repeated))}")
         self.shapes = array_shapes(self.names)

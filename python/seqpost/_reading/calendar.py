@@ -106,6 +106,16 @@ def _span(when: Any) -> tuple[pd.Timestamp, pd.Timestamp]:
     return when.start_time, when.end_time.floor("us")
 
 
+def count_before(when: When, dates: pd.DatetimeIndex | None, size: int, what: str) -> int:
+    """How many observations come before the period that `when` names."""
+    through = count_through(when, dates, size, what)
+    if isinstance(when, numbers.Number) or dates is None:
+        return through
+    # A month's observation may be dated by its first day, and named by a later one.
+    first = int(dates.searchsorted(_span(when)[0]))
+    return through - 1 if first == through and (dates.day == 1).all() else first
+
+
 def count_through(when: When, dates: pd.DatetimeIndex | None, size: int, what: str) -> int:
     """How many observations there are up to and including `when`."""
     if isinstance(when, numbers.Number):

@@ -1,16 +1,22 @@
 """From a file of prices or returns to a series of log returns."""
 
+import dataclasses
 import os
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._ground.errors import InputError, one_of
+from .._ground.files import checked_path
 from .._ground.types import Floats, PathLike
 from .calendar import date_text, dates_of
 from .choice import KINDS, choose_column, choose_kind
 from .grid import read_grid
 from .layouts import FREQUENCIES, date_column_of, of_one_frequency, with_dates_down
+from .several import lined_up
 from .suspects import repair_returns, repeats_its_last_day, suspect_warnings, suspects
 from .table import Table, counted, find_table
 
@@ -19,25 +25,27 @@ _MISSING_CODES = (-66.0, -77.0, -88.0, -99.0, -99.99, -999.0)
 
 
 def read_returns(
-    path: PathLike,
+    path: PathLike | Sequence[PathLike] | Mapping[str, PathLike],
     column: str | int | None = None,
     kind: str | None = None,
     *,
     dayfirst: bool | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
-    ticker: str | None = None,
+    ticker: str | Sequence[str] | None = None,
     repair: bool | None = None,
     date_column: str | int | None = None,
     frequency: str | None = None,
-) -> pd.Series:
+    columns: Sequence[str | int] | str | None = None,
+) -> Any:
     """Reads CSV, TSV, text, xlsx, Stata or Parquet, and gives log returns as fractions, oldest first.
 
     `series.attrs["notes"]` says what was chosen and what was dropped. Where the file is ambiguous,
-    the error names the option that settles it.
+    the error names the option that settles it. Several files, columns or tickers give a DataFrame,
+    on the dates that all of them have.
 
     Args:
-        path: the file, which may be in a .gz or a .zip.
+        path: the file, which may be in a .gz or a .zip; or several, in a list or by name.
         column: a name, or a position from 0. By default the adjusted close, else the close, else the
             only numeric column.
         kind: what the column holds: "price", "log", "log_percent", "simple" or "simple_percent".
@@ -45,10 +53,11 @@ def read_returns(
         dayfirst: whether 01/02/2024 is the first of February.
         decimal: the decimal mark, "." or ",".
         sheet: the sheet of a workbook.
-        ticker: whose rows to take from a long file of several.
+        ticker: whose rows to take from a long file of several, or a list of them.
         repair: adjust for what looks like an unadjusted split, or one bad price.
         date_column: the column of dates, by name or by position from 0.
         frequency: "annual", "quarterly" or "monthly", for a file that has several.
+        columns: several columns, or "all" the numeric ones.
     """
     if kind is not None:
         one_of("kind", kind, KINDS)
@@ -56,32 +65,91 @@ def read_returns(
         one_of("decimal", decimal, (".", ","))
     if frequency is not None:
         one_of("frequency", frequency, FREQUENCIES)
-    try:
-        grid = read_grid(path, sheet)
-        grid = with_dates_down(grid) if date_column is None else grid
-        dated = date_column_of(grid, date_column, kind == "level")
-        table = find_table(of_one_frequency(grid, dated, frequency), dated).of_ticker(ticker)
-        with np.errstate(all="ignore"):
-            series = _returns(table, column, kind, dayfirst, decimal)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
     given = {
         "column": column,
         "kind": kind,
         "dayfirst": dayfirst,
         "decimal": decimal,
         "sheet": sheet,
-        "ticker": ticker,
+        "ticker": ticker if isinstance(ticker, str | None) or np.isscalar(ticker) else list(ticker),
         "repair": repair or None,
         "date_column": date_column,
         "frequency": frequency,
+        "columns": columns if isinstance(columns, str | None) else list(columns),
     }
-    if kind != "level":
-        series = repair_returns(series) if repair else series
+    files = _named_files(path)
+    if column is not None and columns is not None:
+        raise InputError("give column or columns, but not both")
+    found = [
+        one for name, file in files for one in _series_in(file, name * (len(files) > 1), given)
+    ]
+    names = [name for name, _ in found]
+    if twice := [name for name in names if names.count(name) > 1]:
+        raise InputError(
+            f"two series would be named {twice[0]!r}; name the files, as in {{'name': path}}"
+        )
+    if not found:
+        raise InputError("no series was asked for")
+    is_one = (
+        columns is None
+        and not isinstance(given["ticker"], list)
+        and not isinstance(path, list | tuple | Mapping)
+    )
+    data = found[0][1] if is_one else lined_up(dict(found))
+    data.attrs.pop("start", None)
+    data.attrs["file"] = ", ".join(os.path.basename(file) for _, file in files)
+    data.attrs["reading"] = {name: value for name, value in given.items() if value is not None}
+    return data
+
+
+def _named_files(path: Any) -> list[tuple[str, Any]]:
+    if isinstance(path, Mapping):
+        return [(str(name), file) for name, file in path.items()]
+    if not isinstance(path, list | tuple):
+        return [("", path)]
+    return [
+        (
+            re.sub(
+                r"(\.(csv|tsv|txt|xlsx|dta|parquet|gz|zip))+$",
+                "",
+                checked_path(file).name,
+                flags=re.I,
+            ),
+            file,
+        )
+        for file in path
+    ]
+
+
+def _series_in(
+    path: PathLike, file_name: str, given: dict[str, Any]
+) -> list[tuple[str, pd.Series]]:
+    """Each is named by whichever of its file, ticker and column tell it from the others."""
+    kind, columns, tickers, found = given["kind"], given["columns"], given["ticker"], []
+    try:
+        grid = read_grid(path, given["sheet"])
+        grid = with_dates_down(grid) if given["date_column"] is None else grid
+        dated = date_column_of(grid, given["date_column"], kind == "level")
+        whole = find_table(of_one_frequency(grid, dated, given["frequency"]), dated)
+        for ticker in tickers if isinstance(tickers, list) else [tickers]:
+            table = whole.of_ticker(ticker)
+            chosen = columns if isinstance(columns, list) else [columns or given["column"]]
+            for column in table.numeric_columns() if columns == "all" else chosen:
+                own = dataclasses.replace(table, notes=list(table.notes))
+                with np.errstate(all="ignore"):
+                    series = _returns(own, column, kind, given["dayfirst"], given["decimal"])
+                parts = [
+                    file_name,
+                    isinstance(tickers, list) and str(ticker),
+                    columns is not None and series.name,
+                ]
+                found.append((" ".join(part for part in parts if part) or str(series.name), series))
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    for number, (name, series) in enumerate(found if kind != "level" else ()):
+        found[number] = name, (series := repair_returns(series) if given["repair"] else series)
         series.attrs["notes"] += suspect_warnings(series.to_numpy(), dates_of(series))
-    series.attrs["file"] = os.path.basename(path)
-    series.attrs["reading"] = {name: value for name, value in given.items() if value is not None}
-    return series
+    return found
 
 
 def _returns(
@@ -120,6 +188,7 @@ def _returns(
     returns = _log_returns(values[rows], table.lines[rows], kind, name)
     if not len(returns):
         raise InputError("it has prices for only one date")
+    start = {"start": dates[rows[0]]} if dates is not None and kind == "price" else {}
     rows = rows[len(rows) - len(returns) :]
     if np.abs(returns).max() > 0.5 and not suspects(returns):
         at = int(np.abs(returns).argmax())
@@ -135,7 +204,7 @@ def _returns(
         "column": name,
         "kind": kind,
         "notes": [f"Used column {name!r} as {what}.", *notes],
-    }
+    } | start
     return series
 
 

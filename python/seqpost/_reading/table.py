@@ -167,7 +167,7 @@ def _with_faulty_ends(grid: Grid, is_data: np.ndarray, numeric: list[pd.Series])
 
 
 def counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
 def _header_rows(grid: Grid, filled: np.ndarray, first: int, date_column: int | None) -> list[int]:

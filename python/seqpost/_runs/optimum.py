@@ -77,6 +77,8 @@ def _peaks(model: Definition, height: Height, seed: int, device: Device) -> list
 
 
 def optimum(model: Definition, objective: str, seed: int, device: Device) -> Optimum:
+    if model.is_noisy:
+        raise InputError(f"the likelihood of {model.name} is simulated, so it has no peak to climb")
     model = refined(model.for_optimizing() if objective == "likelihood" else model)
     height = height_of(model, objective, device)
     peaks = _peaks(model, height, seed, device)

@@ -29,6 +29,7 @@ from .._models.identity import identity
 from .._native.hardware import Device, cpu
 from .finish import Estimation, learnt
 from .memory import population_for, room_for
+from .restriction import restricted, unrestricted
 from .workers import LocalWorkers, Observers, Watcher, Workers
 
 # The first pass draws about this many particles between two checkpoints, on a CPU.
@@ -80,18 +81,23 @@ def simulate(
     return build_results(job, made, totals, batch.pass_number, endings, 0.0)
 
 
-def rough_posterior(job: Job, device: Device | None = None) -> Floats:
+def rough_posterior(
+    job: Job,
+    device: Device | None = None,
+    settings: Settings | None = None,
+    shape: tuple[int, int] = (4, 256),
+) -> Floats:
     """A few hundred draws, (dims, n), on a stream of their own."""
-    size, settings = job.model.size, Settings(tempering="power", evidence=False)
-    plan = Plan(identity(job.model), settings, "power", (size,), (size,), (4, 256))
+    size, settings = job.model.size, settings or Settings(tempering="power", evidence=False)
+    plan = Plan(identity(job.model), settings, "power", (size,), (size,), shape)
     small = dataclasses.replace(job, burn_in=None, functions={})
-    batch = Batch(job.seed, ADAPTIVE_PASS, 0, 4, 256, ("rough",))
+    batch = Batch(job.seed, ADAPTIVE_PASS, 0, *shape, ("rough",))
     cloud = simulate(small, plan, batch, device or cpu(), None, lambda run: None).cloud
     return cloud[: job.model.prior.dims].reshape(job.model.prior.dims, -1)
 
 
 def refined(model: Definition) -> Definition:
-    """At draws about its highest peak. No seed enters, so that a design's replay gets the same model."""
+    """At draws about its highest peak, or a rough posterior's. No seed enters, so a replay agrees."""
 
     def about_the_peak(rough: Definition) -> Floats:
         height, rng = climber.log_posterior(rough, rough.size, cpu()), np.random.default_rng(0)
@@ -102,7 +108,13 @@ def refined(model: Definition) -> Definition:
             peaks[0].theta[:, None] + peaks[0].root @ rng.normal(size=(len(starts), 64))
         )
 
-    return model.refined(about_the_peak)
+    def by_simulation(rough: Definition) -> Floats:
+        few_steps = Settings(
+            tempering="power", evidence=False, stopping="fixed", steps=3, steps_multiplier=1
+        )
+        return rough_posterior(Job(rough, 0, 2, 128, "double", None, {}), None, few_steps, (2, 128))
+
+    return model.refined(by_simulation if model.is_noisy else about_the_peak)
 
 
 def local_estimation(
@@ -159,7 +171,7 @@ def _guided(job: Job, plan: Plan, device: Device, observers: Observers) -> Resul
 
 def with_record(job: Job, quick: Results, device: Device) -> Results:
     """The predictive record that a quick route left out, up to the same log ML."""
-    plan = dataclasses.replace(quick.plan, tempering="data")
+    (quick, share), plan = unrestricted(quick), dataclasses.replace(quick.plan, tempering="data")
     if plan.by_flow:
         if job.model.prior.dims > _MOST_RECORD_DIMS:
             raise InputError(
@@ -177,7 +189,7 @@ def with_record(job: Job, quick: Results, device: Device) -> Results:
     table, check = local_estimation(job, results, device, Observers()).record(0, known)
     if not check.passed:
         warnings.warn(check.warning, stacklevel=2)
-    return dataclasses.replace(results, predictive=table)
+    return restricted(dataclasses.replace(results, predictive=table), share)
 
 
 def _replayed(

@@ -55,6 +55,8 @@ def guide_for(job: Job, settings: Settings) -> tuple[int, ...]:
     """The simulator's size, where that is ours to choose."""
     if job.sized or not settings.evidence:
         return ()
+    if job.model.is_noisy:
+        return 4, 128
     if job.particles > USUAL_PARTICLES:  # They fill a GPU, where fewer would be no quicker.
         return job.groups, job.particles
     return 8, 256 if job.model.prior.dims <= 16 else 512
@@ -75,6 +77,16 @@ def sized_for_a_flow(job: Job) -> Job:
     """Each draw is dear and large, so there are fewer."""
     dims = job.model.prior.dims
     return job.resized(job.groups, 256 if dims <= 128 else 128 if dims <= 512 else 64)
+
+
+def sized_for_its_model(job: Job) -> Job:
+    """A GPU that has been filled stays so, unless each particle has a filter to fill it."""
+    few = job.model.usual_particles()
+    return (
+        job.resized(job.groups, few)
+        if few and (job.model.is_noisy or job.particles == USUAL_PARTICLES)
+        else job
+    )
 
 
 def new_plan(job: Job, settings: Settings, dates: set[int], by_flow: bool = False) -> Plan:

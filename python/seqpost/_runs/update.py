@@ -14,6 +14,7 @@ from .._algorithm.policies import Replay
 from .._algorithm.population import Batch
 from .._algorithm.results import Results, as_estimates, build_results, product_estimates
 from .._algorithm.simulator import Run
+from .._core import CloudRow
 from .._ground.errors import InputError
 from .._ground.estimate import Estimate, log_of_mean, standard_error
 from .._ground.types import Tree
@@ -29,6 +30,7 @@ from .fitted import Fitted
 from .memory import device_for, population_for
 from .passes import adaptive_pass, local_estimation, refined, simulate, totals_for
 from .request import checked_functions, new_plan, suits_a_flow
+from .restriction import restricted, unrestricted
 from .workers import Observers
 
 # Without a search, an update goes at most this many observations past the last one, and only while
@@ -45,16 +47,26 @@ def updated(fit: Fitted, new: Any, functions: Any, device: str, threads: int | N
     if isinstance(new, Definition):
         if reason := difference(new, fit.results.plan.model, as_start=True):
             raise InputError(f"the new model does not continue this fit, which is of {reason}")
-        model = new.labelled_as(fit.model)
+        model = new.labelled_as(fit.model).tuned(fit.results.plan.model.get("tuning"))
     else:
-        old, is_file = fit.job("update").model, isinstance(new, str | os.PathLike)
-        model = old.extended(read_returns(new, **reading_options(fit)) if is_file else new)
+        files = (
+            list(new.values()) if isinstance(new, dict) else new if isinstance(new, list) else [new]
+        )
+        old, is_file = fit.job("update").model, files and isinstance(files[0], str | os.PathLike)
+        if is_file:
+            new = (
+                read_returns(new, **reading_options(fit))
+                if (own := old.read_file(new)) is None
+                else own
+            )
+        model = old.extended(new)
     if model.size == fit.results.size:
         return fit
     model = refined(model)
     functions = fit.functions if functions is None else checked_functions(functions)
     job = dataclasses.replace(fit, model=model, functions=functions).job("update")
-    results = _continued(job, fit.results, device_for(job, device, threads))
+    whole, share = unrestricted(fit.results)
+    results = restricted(_continued(job, whole, device_for(job, device, threads)), share)
     theta = results.cloud[: model.prior.dims, :, 0]
     return Fitted(results.checked(model.checks(theta)), model, model.dates, functions)
 
@@ -62,7 +74,8 @@ def updated(fit: Fitted, new: Any, functions: Any, device: str, threads: int | N
 def _continued(job: Job, old: Results, device: Device) -> Results:
     started, stops = time.perf_counter(), (*old.plan.stops, job.model.size)
     plan = dataclasses.replace(old.plan, model=identity(job.model), stops=stops, origin="")
-    if not (plan.has_simulator and job.model.has_fixed_past()):
+    is_same_state = len(old.cloud) == job.model.prior.dims + len(CloudRow) + job.model.states()
+    if not (plan.has_simulator and job.model.has_fixed_past() and is_same_state):
         return _afresh(job, old, plan, device)
     if not plan.settings.evidence:
         new = _simulated(job, old, plan, device, job.groups, job.particles)

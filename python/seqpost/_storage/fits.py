@@ -52,6 +52,7 @@ def load_file(path: PathLike, face: Model | None) -> tuple[Fitted | Plan, Model 
             raise InputError(f"{path} is a fit of {reason}")
         face = face or own
         model = definition_of(face).labelled_as(definition_of(own or face)) if face else None
+        model = model and model.tuned(plan["model"].get("tuning"))
 
         def one_pass(part: Tree, first_pass: Fitted | None) -> Fitted:
             results, held = Results.from_tree(part["results"] | {"plan": plan}), part["values"]

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from scipy import special
 from scipy.special import (
     erf,
     expit,
@@ -320,18 +321,70 @@ class MultivariateNormal:
         self._mean = mean + np.zeros(side)
         self.shape = np.broadcast_shapes(self._mean.shape, self._root.shape[:-1])
 
-    def logpdf(self, x: Any) -> Any:
+    def _distance(self, x: Any) -> Any:
+        """Mahalanobis's, squared."""
         rest, total = x - self._mean, 0.0
-        if is_large := linear.is_large(self._root):
+        if linear.is_large(self._root):
             z = linear.solve_triangular(self._root, rest[..., None], lower=True)[..., 0]
-            total = (z * z).sum(axis=-1)
-        for j in range(0 if is_large else self.shape[-1]):
+            return (z * z).sum(axis=-1)
+        for j in range(self.shape[-1]):
             z = rest[..., j] / self._root[..., j, j]
             rest = rest - self._root[..., j] * z[..., None]
             total = total + z * z
-        constant = np.log(np.diagonal(self._root, 0, -2, -1)).sum(axis=-1)
-        return -0.5 * total - (constant + self.shape[-1] * _HALF_LOG_2PI)
+        return total
 
-    def from_noise(self, noise: Any) -> Any:
-        """The draw that these standard normals make."""
+    def _log_volume(self) -> Any:
+        return np.log(np.diagonal(self._root, 0, -2, -1)).sum(axis=-1)
+
+    def logpdf(self, x: Any) -> Any:
+        return -0.5 * self._distance(x) - (self._log_volume() + self.shape[-1] * _HALF_LOG_2PI)
+
+    def pit(self, x: Any) -> Any:
+        """The chance of a point further from the mean, in Mahalanobis's distance."""
+        return gammaincc(0.5 * self.shape[-1], 0.5 * self._distance(x))
+
+    def from_noise(self, noise: Any, gamma: Callable[[Any], Any] | None = None) -> Any:
+        """The draw that these standard normals make. `gamma` draws variates of a given shape."""
         return self._mean + (self._root @ noise[..., None])[..., 0]
+
+
+class MultivariateT(MultivariateNormal):
+    """Student's, with `df` (n,). Its covariance is `shape` times df / (df - 2), as in SciPy."""
+
+    __module__ = "seqpost"
+
+    def __init__(self, mean: Any, shape: Any, df: Any) -> None:
+        super().__init__(mean, shape)
+        self._df = np.where(df > 0, df, math.nan) + 0.0
+        self.shape = np.broadcast_shapes(self.shape, (*np.shape(self._df), 1))
+
+    def logpdf(self, x: Any) -> Any:
+        half, df = 0.5 * self.shape[-1], self._df
+        constant = (
+            special.gammaln(0.5 * df + half)
+            - special.gammaln(0.5 * df)
+            - half * np.log(math.pi * df)
+        )
+        return constant - self._log_volume() - (0.5 * df + half) * np.log1p(self._distance(x) / df)
+
+    def pit(self, x: Any) -> Any:
+        """An incomplete beta function, by a recurrence from one or two dimensions."""
+        distance, df, size = self._distance(x), self._df, self.shape[-1]
+        share, tail = distance / (df + distance), np.exp(-0.5 * df * np.log1p(distance / df))
+        term = 0.5 * df * tail * share
+        if size % 2:
+            term = (
+                tail
+                * np.sqrt(share * 4 / math.pi)
+                * np.exp(special.gammaln(0.5 * df + 0.5) - special.gammaln(0.5 * df))
+            )
+            tail = 2 * stdtr(df, -np.sqrt(distance))
+        for done in range(2 - size % 2, size, 2):
+            tail, term = tail + term, term * share * (df + done) / (done + 2)
+        return tail
+
+    def from_noise(self, noise: Any, gamma: Callable[[Any], Any] | None = None) -> Any:
+        assert gamma
+        return super().from_noise(
+            noise * np.sqrt(0.5 * self._df / gamma(0.5 * self._df))[..., None]
+        )

@@ -1,7 +1,7 @@
 """Writes a trace as a model on the .cu contract, with a reverse pass for its gradient."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,7 +30,7 @@ class Written(NamedTuple):
     tables: Floats
 
 
-def _method(head: str, lines: list[str], inline: bool = True) -> list[str]:
+def method(head: str, lines: list[str], inline: bool = True) -> list[str]:
     if not inline or sum(f"sp::{op}(" in line for line in lines for op in _COSTLY) > _MOST_INLINED:
         for op in _COSTLY:
             lines = [line.replace(f"sp::{op}(", f"call_{op}(") for line in lines]
@@ -83,10 +83,32 @@ def _simulate(found: Trace, setup: Body, kind: str, by_loop: bool) -> list[str]:
     lines += [*moving.text(), *assigned.lines()]
     given = f"State& state, {_ROW}, sp::Random<T>& random"
     if count > 1:
-        return _method(f"{kind} void simulate({given}, T* drawn) const", lines, False)
-    return _method(
+        return method(f"{kind} void simulate({given}, T* drawn) const", lines, False)
+    return method(
         f"{kind} T simulate({given}) const", ["T drawn[1];", *lines, "return drawn[0];"], False
     )
+
+
+def _members(setup: Body) -> list[str]:
+    return [*setup.members.values(), *(f"{name}[{n}]" for name, n in setup.kept.items())]
+
+
+def constructor(setup: Body) -> list[str]:
+    """With the members that it fills. It comes after every other method has been written."""
+    made = [
+        *setup.text(setup.kept),
+        *(f"{member} = {name};" for name, member in setup.members.items()),
+    ]
+    given = "const sp::Parameters<T>& p, const sp::Constants<T>& k"
+    members = [
+        "sp::Parameters<T> p",
+        "sp::Constants<T> k",
+        *(f"T {member}" for member in _members(setup)),
+    ]
+    return [
+        *(f"  {member};" for member in members),
+        *method(f"SP_FN Traced({given}) : p(p), k(k)", made, False),
+    ]
 
 
 def source_of(found: Trace, names: Iterable[str], most_lines: int) -> Written:
@@ -101,15 +123,15 @@ def source_of(found: Trace, names: Iterable[str], most_lines: int) -> Written:
     later = _Assignment(observe, found.state, by_loop)
     size = len(observe.lines) + states + sum(observe.arrays.values())
     kind = "SP_FN" if size < 400 else "SP_LARGE_FN"
-    methods = _method(
+    methods = method(
         "SP_FN State start() const",
         ["State state;", *start.text(), *first.lines(), "return state;"],
     )
     lines = [*observe.text(), *later.lines(), f"return {density};"]
-    methods += _method(f"{kind} T observe(State& state, {_ROW}) const", lines)
+    methods += method(f"{kind} T observe(State& state, {_ROW}) const", lines)
     for value in found.cdf:
         name = (body := Body(shared, setup)).name(value)
-        methods += _method(
+        methods += method(
             f"{kind} T cdf(const State& state, {_ROW}) const",
             [*body.text(), f"return {name};"],
             False,
@@ -124,7 +146,7 @@ def source_of(found: Trace, names: Iterable[str], most_lines: int) -> Written:
     first.seed(pull_start, shared.active)
     for name, member in setup.members.items():
         pull_setup.add(name, f"d.{member}", True)
-    members = [*setup.members.values(), *(f"{name}[{n}]" for name, n in setup.kept.items())]
+    members = _members(setup)
     state = [f"s[{states}]"] * bool(states)
     if (held := states + len(setup.members) + sum(setup.kept.values())) > _MOST_HELD:
         raise Untraceable(
@@ -139,41 +161,32 @@ def source_of(found: Trace, names: Iterable[str], most_lines: int) -> Written:
         if size + work < 400 or (size < 100 and held < 2000)
         else 1
     )
-    made = [
-        *setup.text(setup.kept),
-        *(f"{member} = {name};" for name, member in setup.members.items()),
-    ]
-    given = "const sp::Parameters<T>& p, const sp::Constants<T>& k"
     whole_model = [
-        "  using Real = typename T::Real;",
         f"  static constexpr int interleave = {interleave};",
         *(
             [f"  static constexpr int outcomes_per_row = {len(found.draws)};"]
             * (len(found.draws) > 1)
         ),
         f"  struct State {{{''.join(f' T {part}; ' for part in state)}}};",
-        "  sp::Parameters<T> p;",
-        "  sp::Constants<T> k;",
-        *(f"  T {member};" for member in members),
-        *_method(f"SP_FN Traced({given}) : p(p), k(k)", made, False),
+        *constructor(setup),
         *methods,
         "",
         "#if defined(SEQPOST_GRADIENT)",
         f"  struct Adjoint {{{''.join(f' T {part};' for part in state + members)} }};",
-        *_method(
-            f"{kind} void advance(State& state, {_ROW}) const", advance.text() + moved.lines()
-        ),
-        *_method(f"{kind} void pull(const State& state, {_ROW}, {_SLOPES}) const", pull.text()),
-        *_method(f"SP_FN void pull_start({_SLOPES}) const", pull_start.text(), False),
-        *_method(f"SP_FN void pull_setup({_SLOPES}) const", pull_setup.text(), False),
+        *method(f"{kind} void advance(State& state, {_ROW}) const", advance.text() + moved.lines()),
+        *method(f"{kind} void pull(const State& state, {_ROW}, {_SLOPES}) const", pull.text()),
+        *method(f"SP_FN void pull_start({_SLOPES}) const", pull_start.text(), False),
+        *method(f"SP_FN void pull_setup({_SLOPES}) const", pull_setup.text(), False),
         "#endif",
     ]
+    text = file_of(whole_model, list(names), "model", [f"SEQPOST_MODEL({ENTRY}, Traced<T>)"])
+    return Written(text, np.concatenate([np.empty(0), *shared.tables]))
+
+
+def file_of(lines: list[str], names: Sequence[str], header: str, exports: list[str]) -> str:
+    """Around the members of the struct Traced."""
     # A const method sees a member array as const, and the routines take any T*.
-    text = re.sub(r"(Matrix<T\*>\{)([\w.]+)", r"\1const_cast<T*>(\2)", "\n".join(whole_model))
-    return Written(_file(text, list(names)), np.concatenate([np.empty(0), *shared.tables]))
-
-
-def _file(text: str, names: list[str]) -> str:
+    text = re.sub(r"(Matrix<T\*>\{)([\w.]+)", r"\1const_cast<T*>(\2)", "\n".join(lines))
     helpers = [
         f"template <class... T>\nSP_LARGE_FN auto call_{op}(const T&... x) {{ return sp::{op}(x...); }}"
         for op in _COSTLY
@@ -185,13 +198,19 @@ def _file(text: str, names: list[str]) -> str:
         if len(names) <= _MOST_LISTED or not re.search(r"\[.*[1-9]", name)
     }
     listed = (f"//   p[{i}] is {name!a}" for i, name in starts.items())
-    head = ["// Traced from a step function.", *listed, "#include <seqpost/model.h>", ""]
+    head = [
+        "// Written by seqpost, from the model's equations.",
+        *listed,
+        f"#include <seqpost/{header}.h>",
+        "",
+    ]
     body = [
         "namespace by = sp::detail;",
         *helpers,
         "template <class T>",
         "struct Traced {",
+        "  using Real = typename T::Real;",
         text,
         "};",
     ]
-    return "\n".join([*head, *body, "", f"SEQPOST_MODEL({ENTRY}, Traced<T>)", ""])
+    return "\n".join([*head, *body, "", *exports, ""])

@@ -1,10 +1,11 @@
 """A user's step function, run on NumPy arrays. This is what a traced model must agree with."""
 
+import contextlib
 import copy
 import dataclasses
 import itertools
 import traceback
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ import numpy as np
 from .._ground.errors import InputError
 from .._ground.types import Floats
 from .laws import Law, MultivariateNormal
-from .nodes import BranchOnParticle
+from .nodes import BranchOnParticle, Untraceable
 
 
 class NamedRow(np.ndarray):
@@ -72,7 +73,10 @@ def users_line(error: BaseException) -> str:
     own = [
         f
         for f in frames
-        if not any(f"/{n}/" in f.filename for n in ("seqpost/_tracing", "numpy", "scipy"))
+        if not any(
+            f"/{n}/" in f.filename
+            for n in ("seqpost/_tracing", "seqpost/_models", "numpy", "scipy")
+        )
     ]
     frame = (own or frames)[-1]
     return f"{frame.filename}, line {frame.lineno}" + (f": {frame.line}" if frame.line else "")
@@ -86,6 +90,21 @@ def complaint(error: Exception) -> InputError:
             "np.minimum or np.maximum"
         )
     return InputError(f"{users_line(error)}\nraised {type(error).__name__}: {error}")
+
+
+@contextlib.contextmanager
+def explaining(what: str) -> Iterator[None]:
+    """For a user's function that has to be compiled. Any failure names its line."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Untraceable as error:
+        raise InputError(
+            f"{what} cannot be compiled, because {error} ({users_line(error)})"
+        ) from None
+    except Exception as error:
+        raise complaint(error) from error
 
 
 @dataclasses.dataclass
@@ -116,7 +135,7 @@ class Stepper:
     def _with_outputs(
         self, p: Mapping[str, Any], state: Any, row: Floats
     ) -> tuple[Any, Any, Mapping[str, Any]]:
-        found = self.step(p, state, *self.arguments(row.copy(), _named))
+        found = self.step(p, state, *self.arguments(row.copy(), named_row))
         is_whole = isinstance(found, tuple) and len(found) in (2, 3)
         if not (is_whole and all(isinstance(outputs, Mapping) for outputs in found[2:])):
             raise InputError(
@@ -212,7 +231,9 @@ class Stepper:
         if not is_first and outcomes != self.outcomes:
             raise InputError("step returns distributions of different sizes for different rows")
         self.outcomes, self.is_vector = outcomes, bool(sizes)
-        self.has_cdf = (is_first or self.has_cdf) and not sizes and not _is_discrete(result)
+        self.has_cdf = (is_first or self.has_cdf) and (
+            isinstance(result, MultivariateNormal) or not (sizes or _is_discrete(result))
+        )
 
     @property
     def has_law(self) -> bool:
@@ -253,7 +274,9 @@ class Stepper:
             result, state = self._call(p, state, row)
             if noting:
                 self.note(result, count)
-            if cdf:
+            if cdf and isinstance(result, MultivariateNormal):
+                found = result.pit(self.outcome(row))
+            elif cdf:
                 found = result.cdf(row[0]) if hasattr(result, "cdf") else np.nan
             else:
                 found = self.log_density(result, row)
@@ -276,7 +299,9 @@ class Stepper:
                     "step returns a log density for a row to come, so it cannot be drawn"
                 )
             if isinstance(law, MultivariateNormal):
-                draws[:, t] = law.from_noise(rng.standard_normal(shape))
+                draws[:, t] = law.from_noise(
+                    rng.standard_normal(shape), lambda a: rng.standard_gamma(a, count)
+                )
             else:
                 size = shape if self.is_vector else count
                 draws[:, t] = law.rvs(size=size, random_state=rng).reshape(shape)
@@ -286,11 +311,11 @@ class Stepper:
 
     def _moved(self, p: Mapping[str, Any], state: Any, row: Floats, drawn: Floats) -> Any:
         """Each particle has its own outcome now, which the step takes as an array of them."""
-        given = self.arguments(row, _named)
+        given = self.arguments(row, named_row)
         if self.is_table:
             own = np.tile(row[: self.width, None], len(drawn))
             own[: self.outcomes] = drawn.T
-            given[0] = _named(own, self.columns[0])
+            given[0] = named_row(own, self.columns[0])
         else:
             given[0] = drawn[:, 0]
         try:
@@ -319,7 +344,7 @@ def _is_discrete(law: Any) -> bool:
     return hasattr(getattr(law, "dist", None), "pmf")
 
 
-def _named(values: Floats, columns: tuple[str, ...]) -> Floats:
+def named_row(values: Floats, columns: tuple[str, ...]) -> Floats:
     if not columns:
         return values
     row = values.view(NamedRow)

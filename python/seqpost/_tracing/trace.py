@@ -2,6 +2,7 @@
 
 import contextvars
 import dataclasses
+import functools
 import itertools
 import math
 from collections.abc import Callable, Mapping
@@ -69,7 +70,9 @@ def _trace(stepper: Stepper, count: int, columns: int, named: Named, loops: bool
         # A branch that no row of the sample takes may have no distribution.
         cdf, draws = [math.nan], [math.nan] * stepper.outcomes * stepper.has_law
         if draws and isinstance(result, MultivariateNormal):
-            draws = [*result.from_noise(Dice(result.shape)("normal")).items.flat]
+            gamma = functools.partial(Dice(result.shape[:-1]), "gamma")
+            draws = [*result.from_noise(Dice(result.shape)("normal"), gamma).items.flat]
+            cdf = [*result.pit(stepper.outcome(Traced(row))).items.flat] if stepper.has_cdf else cdf
         elif draws and is_law(result):
             draws = [*result.draw().items.flat]
             if stepper.has_cdf and result.has_cdf:
@@ -77,14 +80,14 @@ def _trace(stepper: Stepper, count: int, columns: int, named: Named, loops: bool
         density = as_items(stepper.log_density(result, Traced(row))).item()
         return [[density], flat(state), cdf, draws]
 
-    density, state, cdf, draws = _over_branches(once, [], itertools.count(1))
+    density, state, cdf, draws = over_branches(once, [], itertools.count(1))
     first = flat(start(named([Traced([node]) for node in parameters])))
     return Trace(
         first, density[0], state, [v for v in cdf if v is not math.nan], draws, columns, loops
     )
 
 
-def _over_branches(
+def over_branches(
     once: Callable[[], list[list[Any]]], planned: list[bool], runs: "itertools.count[int]"
 ) -> list[list[Any]]:
     """An `if` on the data is followed both ways, and the kernel selects between the results."""
@@ -96,7 +99,7 @@ def _over_branches(
     finally:
         choices.reset(token)
     for depth in reversed(range(len(planned), len(made.asked))):
-        other = _over_branches(once, [*planned, *[True] * (depth - len(planned)), False], runs)
+        other = over_branches(once, [*planned, *[True] * (depth - len(planned)), False], runs)
         found = [
             [*each(select, made.asked[depth], np.array(yes, object), np.array(no, object)).items]
             for yes, no in zip(found, other, strict=True)

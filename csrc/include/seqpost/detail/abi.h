@@ -10,7 +10,7 @@
 
 namespace sp::abi {
 
-constexpr int kVersion = 2;
+constexpr int kVersion = 3;
 
 // Groups are padded to whole tiles. A tile is a CUDA block, or one work item on the CPU.
 constexpr int kTile = 64;
@@ -45,6 +45,18 @@ struct Stream {
   std::uint32_t purpose;
 };
 
+// For a latent model, whose kernels run a particle filter for each of the engine's particles. Its
+// `interest` kernel writes the `history` of so many rows, with so many `paths`. A probe has fixed
+// random numbers and no resampling, so that it is smooth in the parameters.
+struct Filter {
+  int particles;  // a multiple of kTile
+  int history;
+  int paths;
+  int is_probe;
+  std::int64_t work_words;  // for each block, or each thread of a CPU
+  double* work;             // on a GPU
+};
+
 // Untyped pointers are to float or double, as the kernel's name says.
 struct ModelArgs {
   Layout layout;
@@ -65,6 +77,7 @@ struct ModelArgs {
   int staged_rows;    // how many rows fit in shared memory
   int accumulate;     // add to `out`
   int cdf_particles;  // how many of each group's particles evaluate the distribution function
+  Filter filter;
 };
 
 // A build with SEQPOST_GRADIENT exports seqpost_NAME_gradient alone. It works in double precision,

@@ -44,7 +44,7 @@ enum class Job { likelihood, trace, interest, simulate };
 
 template <bool Wanted, template <class> class Model, class Real, Job job>
 void run_tile([[maybe_unused]] const abi::ModelArgs* shared, [[maybe_unused]] std::int64_t tile) {
-  if constexpr (Wanted) {
+  if constexpr (is_built<Wanted, Model, Real>()) {
     constexpr int interleave = kInterleave<Model<Lanes<Real, 1>>>;
     static_assert(interleave == 1 || interleave == 2 || interleave == 4,
                   "interleave must be 1, 2 or 4");

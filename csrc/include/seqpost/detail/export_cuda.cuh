@@ -45,7 +45,7 @@ class CudaSource {
 
 // Asking for just one resident block keeps ptxas from spilling to make room for more.
 #define SP_KERNEL(name, suffix, Real, job)                                          \
-  constexpr bool seqpost_wants_##name##_##suffix = sp::detail::is_wanted(#name);    \
+  constexpr bool seqpost_wants_##name##_##suffix = sp::detail::is_built<sp::detail::is_wanted(#name), seqpost_##name, Real>();    \
   extern "C" __global__ void __launch_bounds__(sp::abi::kTile, 1)                      \
       seqpost_##name##_##suffix(const sp::abi::ModelArgs args) {                    \
     if constexpr (seqpost_wants_##name##_##suffix) {                                \

@@ -9,16 +9,6 @@
 
 namespace sp::detail {
 
-template <class Model, class P>
-SP_FN Model construct(const abi::ModelArgs& args, const Parameters<P>& parameters) {
-  if constexpr (std::is_constructible_v<Model, Parameters<P>, Constants<P>>) {
-    return Model(parameters,
-                 Constants<P>(static_cast<const double*>(args.constants), args.constant_count));
-  } else {
-    return Model(parameters);
-  }
-}
-
 template <class T>
 SP_FN Row<T> row_at(const abi::ModelArgs& args, int t) {
   if (args.columns < 1) __builtin_unreachable();  // So row[0] needs no bounds check.

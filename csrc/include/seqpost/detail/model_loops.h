@@ -29,6 +29,20 @@ template <class Model>
   requires requires { requires Model::outcomes_per_row > 1; }
 constexpr int kOutcomes<Model> = Model::outcomes_per_row;
 
+// Such a model gives the log density of all the rows before one, or through it, at once.
+template <class Model>
+constexpr bool kHasClosedForm = requires { requires Model::has_closed_form; };
+
+// A model that declares `double_only` has empty single-precision kernels, and compiles twice as
+// fast.
+template <bool Wanted, template <class> class Model, class Real>
+constexpr bool is_built() {
+  if constexpr (Wanted && sizeof(Real) == 4) {
+    return !requires { requires Model<Lanes<double, 1>>::double_only; };
+  }
+  return Wanted;
+}
+
 template <class Model>
 constexpr bool kIsRegression = std::is_base_of_v<IndexTag, Model>;
 
@@ -39,15 +53,20 @@ constexpr int kBlockRows = 8;
 constexpr int kBlockRows = kVecBytes == 64 ? 4 : 3;
 #endif
 
+template <class Model, class P>
+SP_FN Model construct(const abi::ModelArgs& args, const Parameters<P>& parameters) {
+  using Real = typename P::Real;
+  if constexpr (std::is_constructible_v<Model, Parameters<P>, Constants<P>>) {
+    return Model(parameters,
+                 Constants<P>(static_cast<const Real*>(args.constants), args.constant_count));
+  } else {
+    return Model(parameters);
+  }
+}
+
 template <class Model, class T, class Source>
 SP_LARGE_FN Model unpack(const abi::ModelArgs& args, const Source& source) {
-  using Real = typename T::Real;
-  if constexpr (std::is_constructible_v<Model, Parameters<T>, Constants<T>>) {
-    return Model(source.parameters(),
-                 Constants<T>(static_cast<const Real*>(args.constants), args.constant_count));
-  } else {
-    return Model(source.parameters());
-  }
+  return construct<Model>(args, source.parameters());
 }
 
 // Unrolled only where the state could stay in registers.
@@ -176,7 +195,16 @@ SP_FN void likelihood(const abi::ModelArgs& args, Source& source, std::int64_t p
     const int end = part ? args.count : args.split;
     double total[T::width];
     for (int i = 0; i < T::width; ++i) total[i] = args.accumulate ? out[i] : 0.0;
-    SP_NO_UNROLL for (int first = part ? args.split : 0; first < end; first += abi::kSpan) {
+    if constexpr (kHasClosedForm<Model>) {
+      const auto row = [&](int t) SP_LAMBDA {
+        return Row<T>(static_cast<const typename T::Real*>(args.rows) + t * args.columns, args.columns);
+      };
+      const int first = part ? args.split : 0;
+      double span[T::width];
+      store(span, first < end ? model.before(row(end - 1), 1) - model.before(row(first), 0) : T(0));
+      for (int i = 0; i < T::width; ++i) total[i] += span[i];
+    }
+    SP_NO_UNROLL for (int first = part ? args.split : 0; first < end && !kHasClosedForm<Model>; first += abi::kSpan) {
       const int last = end - first < abi::kSpan ? end : first + abi::kSpan;
       SumFor<Model, T> sum;
       if constexpr (kIsRegression<Model>) {
@@ -219,9 +247,9 @@ SP_FN void interest(const abi::ModelArgs& args, Source& source, std::int64_t p) 
     const Model model = unpack<Model, T>(args, source);
     T values[kFunctions<Model>];
     model.interest(enter<T>(model, args, p), values);
-    SP_UNROLL for (int i = 0; i < kFunctions<Model>; ++i) {
+    each_state<kFunctions<Model>>([&](int i) SP_LAMBDA {
       store(static_cast<double*>(args.out) + i * args.layout.stride + p, values[i]);
-    }
+    });
   }
 }
 

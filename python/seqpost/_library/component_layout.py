@@ -1,6 +1,6 @@
-"""The parts of the Kalman filter that run on the host: the diffuse start, and smoothing."""
+"""Where the unobserved components lie in the state, and the rows that their diffuse start takes."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -71,40 +71,3 @@ def diffuse_start(layout: Layout, is_observed: Floats) -> Floats:
     if left:
         raise InputError("y has too few observed values to start the level and each season from")
     return np.array(rows).reshape(-1, 1 + layout.size)
-
-
-def smoothed(
-    layout: Layout,
-    p: Mapping[str, Floats],
-    partials: Sequence[Floats],
-    y: Floats,
-    means: Floats,
-    covariances: Floats,
-) -> tuple[Floats, Floats]:
-    """From the filtered moments, (size, draws, ...), by the backward pass that inverts no matrix."""
-    count, side, loading = means.shape[1], layout.size, layout.loading
-    transition, noise = np.tile(layout.transition(), (count, 1, 1)), np.zeros((count, side, side))
-    for i, lag in enumerate(autoregression(partials)):
-        transition[:, side - layout.ar, side - layout.ar + i] = lag
-    for name, row in layout.places.items():
-        noise[:, row, row] = p[f"sigma_{name}"] ** 2
-    means, covariances, back = (
-        means[..., None].copy(),
-        covariances.copy(),
-        transition.swapaxes(1, 2),
-    )
-    score, information = np.zeros((count, side, 1)), np.zeros_like(noise)
-    for t in range(len(y) - 2, -1, -1):
-        if not np.isnan(y[t + 1]).all():
-            gain = (transition @ covariances[t] @ back + noise) @ loading
-            variance = (gain @ loading + p["sigma_irregular"] ** 2)[:, None, None]
-            error = (y[t + 1] - (transition @ means[t])[..., 0] @ loading)[:, None, None]
-            kept = np.eye(side) - loading[:, None] * gain[:, None] / variance
-            score = kept @ score + loading[:, None] * error / variance
-            information = (
-                kept @ information @ kept.swapaxes(1, 2) + np.outer(loading, loading) / variance
-            )
-        score, information = back @ score, back @ information @ transition
-        means[t] += covariances[t] @ score
-        covariances[t] -= covariances[t] @ information @ covariances[t]
-    return means[..., 0], covariances

@@ -1,0 +1,477 @@
+// The Kalman filter, with a system for each particle. docs/state-spaces.md has the method.
+//
+//   state = c + T (the last state) + noise of covariance Q,   y = d + Z state + noise of variances
+//   h
+//
+// The series are taken one at a time (Koopman and Durbin, 2000), so no matrix is inverted, and a
+// missing value is only skipped. Of a covariance, only the lower triangle is kept up to date.
+#pragma once
+
+#include "model.h"
+
+namespace sp::kalman {
+
+// c = a b', for matrices whose rows are so far apart. With `Lower`, some of the upper triangle is
+// left out. A tile of sums stays in registers, and one at an edge repeats the last row or column.
+template <int Rows, int Columns, int Inner, bool Lower = false, class T>
+SP_FN void product(T* c, int c_pitch, const T* a, int a_pitch, const T* b, int b_pitch) {
+  constexpr bool fits = sizeof(T) == sizeof(typename T::Real) * T::width && sizeof(T) <= 64;
+  constexpr int height = !fits ? 1 : Rows < 4 ? Rows : 4, widest = sizeof(T) == 64 ? 5 : 3;
+  constexpr int width = !fits ? 1 : Columns < widest ? Columns : widest;
+  for (int top = 0; top < Rows; top += height) {
+    const int i = top + height < Rows ? top : Rows - height;
+    for (int left = 0; left < (Lower ? i + height : Columns); left += width) {
+      const int j = left + width < Columns ? left : Columns - width;
+      T sums[height][width];
+  SP_UNROLL for (int r = 0; r < height; ++r) {
+ SP_UNROLL for (int q = 0; q < width; ++q) sums[r][q] = -0.0;
+}
+      SP_NO_UNROLL for (int m = 0; m < Inner; ++m) {
+        SP_UNROLL for (int r = 0; r < height; ++r) {
+          const T own = a[(i + r) * a_pitch + m];
+          SP_UNROLL for (int q = 0; q < width; ++q) sums[r][q] += own * b[(j + q) * b_pitch + m];
+        }
+      }
+      SP_UNROLL for (int r = 0; r < height; ++r) {
+ SP_UNROLL for (int q = 0; q < width; ++q) c[(i + r) * c_pitch + j + q] = sums[r][q];
+}
+    }
+  }
+}
+
+// Fills the upper triangle of the leading block.
+template <int M, int Side = M, class T>
+SP_FN void mirror(T* covariance) {
+  for (int i = 1; i < Side; ++i) {
+    for (int j = 0; j < i; ++j) covariance[j * M + i] = covariance[i * M + j];
+  }
+}
+
+template <class T>
+SP_FN void assign(T* to, int count, const Like<T>& value) {
+  for (int i = 0; i < count; ++i) to[i] = value;
+}
+
+template <class T>
+SP_FN void assign(T* to, int count, const T* from) {
+  for (int i = 0; i < count; ++i) to[i] = from[i];
+}
+
+// A matrix of M columns, of which only the first `Used` are not zero, and are stored.
+template <class T, int M, int Used = M>
+struct Dense {
+  const T* values;
+
+  template <class Visit>
+  SP_FN void each(int row, Visit visit) const {
+    for (int j = 0; j < Used; ++j) visit(j, values[row * Used + j]);
+  }
+
+  // Multiplies each of so many vectors, in place.
+  template <int Count = 1>
+  SP_FN void apply(T* vectors) const {
+    T moved[Count * M];
+    product<Count, M, Used>(moved, M, vectors, M, values, Used);
+    assign(vectors, Count * M, moved);
+  }
+
+  // P becomes T P T'.
+  SP_FN void sandwich(T* covariance) const {
+    T half[M * Used];
+    mirror<M, Used>(covariance);
+    product<M, Used, Used>(half, Used, values, Used, covariance, M);
+    product<M, M, Used, true>(covariance, M, half, Used, values, Used);
+  }
+};
+
+// Compressed rows: where each one's values start, and the column of each value.
+template <class T, int M>
+struct Sparse {
+  const T* values;
+  const typename T::Real *starts, *columns;
+
+  template <class Visit>
+  SP_FN void each(int row, Visit visit) const {
+    const int end = int(starts[row + 1]);
+    SP_NO_UNROLL for (int at = int(starts[row]); at < end; ++at) visit(int(columns[at]), values[at]);
+  }
+
+  template <int Count = 1>
+  SP_FN void apply(T* vectors) const {
+    T moved[Count * M];
+    assign(moved, Count * M, 0);
+    SP_NO_UNROLL for (int i = 0; i < M; ++i) {
+      each(i, [&](int j, const T value) SP_LAMBDA {
+        for (int v = 0; v < Count; ++v) moved[v * M + i] += value * vectors[v * M + j];
+      });
+    }
+    assign(vectors, Count * M, moved);
+  }
+
+  SP_FN void sandwich(T* covariance) const {
+    mirror<M>(covariance);
+    apply<M>(covariance);
+    T moved[M * M];
+    SP_NO_UNROLL for (int i = 0; i < M; ++i) {
+      assign(moved + i * M, i + 1, 0);
+      each(i, [&](int j, const T value) SP_LAMBDA {
+        for (int m = 0; m <= i; ++m) moved[i * M + m] += value * covariance[j * M + m];
+      });
+    }
+    SP_NO_UNROLL for (int i = 0; i < M; ++i) assign(covariance + i * M, i + 1, moved + i * M);
+  }
+};
+
+// A system at one date. Any struct with these members serves as well.
+template <class T, int M, class Transition, class Design>
+struct Matrices {
+  Transition transition;
+  Design design;
+  const T *state_cov, *state_intercept, *obs_variances, *obs_intercept;
+
+  SP_FN void add_noise(T* covariance) const {
+    for (int i = 0; i < M; ++i) {
+      for (int j = 0; j <= i; ++j) covariance[i * M + j] += state_cov[i * M + j];
+    }
+  }
+  SP_FN void add_intercept(T* mean) const {
+    for (int i = 0; i < M && state_intercept; ++i) mean[i] += state_intercept[i];
+  }
+  SP_FN T variance(int series) const { return obs_variances[series]; }
+  SP_FN T intercept(int series) const { return obs_intercept[series]; }
+};
+
+template <class T>
+SP_FN T total_size(const T* values, int count) {
+  T sum = 0;
+  SP_NO_UNROLL for (int i = 0; i < count; ++i) sum += abs(values[i]);
+  return sum;
+}
+
+// a becomes a a.
+template <int M, class T>
+SP_FN void square_matrix(T* a) {
+  T turned[M * M], squared[M * M];
+  SP_NO_UNROLL for (int i = 0; i < M * M; ++i) turned[i] = a[i % M * M + i / M];
+  product<M, M, M>(squared, M, a, M, turned, M);
+  assign(a, M * M, squared);
+}
+
+// Turns c and Q into the stationary mean and covariance, by doubling, and spoils the transition.
+// They are NaN for a particle that has none.
+template <int M, class T>
+SP_LARGE_FN void stationary(T* transition, T* mean, T* covariance) {
+  const Dense<T, M> power{transition};
+  T is_lost = 0, size = 1;
+  SP_NO_UNROLL for (int doubling = 0; doubling < 40 && any(size > 0); ++doubling) {
+    T later[M * M];
+    assign(later, M, mean);
+    power.apply(later);
+    SP_NO_UNROLL for (int i = 0; i < M; ++i) mean[i] += later[i];
+    assign(later, M * M, covariance);
+    power.sandwich(later);
+    SP_NO_UNROLL for (int i = 0; i < M; ++i) {
+      SP_NO_UNROLL for (int j = 0; j <= i; ++j) covariance[i * M + j] += later[i * M + j];
+    }
+    square_matrix<M>(transition);
+    // A particle that is done adds exactly nothing more, however long its neighbours take.
+    size = total_size(transition, M * M);
+    is_lost = select(size < 1e100, is_lost, 1);
+    size = select((size > 1e-14) & (size < 1e100), size, 0);
+    SP_NO_UNROLL for (int i = 0; i < M * M; ++i) transition[i] = select(size > 0, transition[i], 0);
+  }
+  SP_NO_UNROLL for (int i = 0; i < M; ++i) {
+    mean[i] = select(is_lost + size > 0, not_a_number, mean[i]);
+  }
+}
+
+// One series' forecast. Its `gain` is its covariance with the state.
+template <class T, int M>
+struct Forecast {
+  T mean, variance, gain[M];
+};
+
+template <class Design, class T>
+SP_FN T seen(const Design& design, int series, const T* vector) {
+  T sum = -0.0;
+  design.each(series, [&](int j, const T value) SP_LAMBDA { sum += value * vector[j]; });
+  return sum;
+}
+
+// Puts P z in `gain`, and returns z' P z.
+template <int M, class Design, class T>
+SP_FN T spread(const Design& design, int series, const T* covariance, T* gain) {
+  assign(gain, M, -0.0);
+  design.each(series, [&](int j, const T value) SP_LAMBDA {
+    for (int i = 0; i < j; ++i) gain[i] += value * covariance[j * M + i];
+    for (int i = j; i < M; ++i) gain[i] += value * covariance[i * M + j];
+  });
+  return seen(design, series, gain);
+}
+
+template <int M, class Now, class T>
+SP_FN Forecast<T, M> forecast(const Now& now, int series, const T* mean, const T* covariance) {
+  Forecast<T, M> next;
+  next.variance = spread<M>(now.design, series, covariance, next.gain) + now.variance(series);
+  next.mean = seen(now.design, series, mean) + now.intercept(series);
+  return next;
+}
+
+template <int M, class Now, class T>
+SP_FN void predict(const Now& now, T* mean, T* covariance) {
+  now.transition.apply(mean);
+  now.add_intercept(mean);
+  now.transition.sandwich(covariance);
+  now.add_noise(covariance);
+}
+
+// P loses gain gain' times the precision.
+template <int M, class T>
+SP_FN void shrink(T* covariance, const T* gain, const T& precision) {
+  for (int i = 0; i < M; ++i) {
+    const T share = gain[i] * precision;
+    for (int j = 0; j <= i; ++j) covariance[i * M + j] -= share * gain[j];
+  }
+}
+
+template <int M, class T>
+SP_FN void absorb(T* mean, T* covariance, const T* gain, const T& precision, const T& error) {
+  for (int i = 0; i < M; ++i) mean[i] += gain[i] * precision * error;
+  shrink<M>(covariance, gain, precision);
+}
+
+// The same for a series that the state's diffuse part drives (Durbin and Koopman, 2012, Section 5.2).
+// `share` is that part's gain over its variance.
+template <int M, class T>
+SP_FN void absorb_diffuse(T* mean, T* covariance, const Forecast<T, M>& next, const T* share,
+                          const T& error) {
+  SP_NO_UNROLL for (int i = 0; i < M; ++i) {
+    mean[i] += share[i] * error;
+    const T rest = share[i] * next.variance - next.gain[i];
+    SP_NO_UNROLL for (int j = 0; j <= i; ++j) {
+      covariance[i * M + j] += rest * share[j] - share[i] * next.gain[j];
+    }
+  }
+}
+
+// Chandrasekhar's follows the covariance's changes, whose rank is that of the series. It is exact for a
+// stationary start, fixed matrices and no missing value.
+enum Recursion { plain, diffuse, chandrasekhar };
+
+// A model on the .cu contract. A row is the N series, whether each was observed, and anything else.
+//
+// `System` has `states`, `series`, at(row, use), which calls `use` with that row's matrices, and
+// begin(mean, covariance, diffuse), which gives the law of the first row's state. If it declares
+// `starts_earlier`, that is the law a period before. With `Records`, the state also keeps what the
+// smoother needs from the last row: the transition, transposed, and then a Record for each series.
+template <class T, class System, Recursion How = plain, bool Records = false>
+struct Filter {
+  static constexpr int M = System::states, N = System::series, outcomes_per_row = N, interleave = 1;
+  static constexpr bool kCounts = !requires { System::starts_earlier; };
+  static constexpr int kFiltered = How == chandrasekhar ? M + 2 * N * (M + 1)
+                                   : How == diffuse     ? M + 2 * M * M + 1
+                                                        : M + M * M;
+  static constexpr int kKept = kFiltered + kCounts;
+
+  struct Record {
+    T design[M], gain[M], diffuse_gain[M], error, variance, precision, diffuse_precision;
+  };
+
+  // The mean, and then: the covariance, any diffuse one and its rank; or each series' gain and each
+  // change, and then their variances and weights. Next is whether a row has been seen.
+  struct State {
+    T s[kKept + Records * (M * M + N * (3 * M + 4))];
+  };
+
+  System system;
+
+  SP_FN Filter(const Parameters<T>& p, const Constants<T>& k) : system(p, k) {}
+
+  SP_FN State start() const {
+    State state;
+    assign(state.s, int(sizeof state / sizeof(T)), 0);
+    if constexpr (How == chandrasekhar) {
+      start_changes(state);
+    } else {
+      system.begin(state.s, state.s + M, How == diffuse ? state.s + M + M * M : nullptr);
+    }
+    if constexpr (How == diffuse) {
+      SP_NO_UNROLL for (int i = 0; i < M; ++i) state.s[kFiltered - 1] += state.s[M + M * M + i * (M + 1)];
+    }
+    return state;
+  }
+
+  SP_FN T observe(State& state, const Row<T>& row) const {
+    const Sums sums = step(state, row, nullptr, nullptr);
+    return -0.5 * (sums.distance + sums.log_variance) - sums.count * log_sqrt_2pi;
+  }
+
+  // Of several series, it is the chance of lying further out.
+  SP_FN T cdf(const State& state, const Row<T>& row) const {
+    if constexpr (Records) return not_a_number;
+    State copy = state;
+    const Sums sums = step(copy, row, nullptr, nullptr);
+    if (!sums.count) return not_a_number;
+    const T chance = N == 1 ? normal_cdf(sums.score) : gamma_sf(0.5 * sums.distance, T(0.5) * sums.count);
+    return select(sums.diffuse > 0, not_a_number, chance);
+  }
+
+  SP_FN T simulate(State& state, const Row<T>& row, Random<T>& random, T* drawn = nullptr) const {
+    T own[N];
+    step(state, row, &random, drawn ? drawn : own);
+    return drawn ? drawn[0] : own[0];
+  }
+
+ private:
+  struct Sums {
+    T distance = 0, log_variance = 0, score = 0, diffuse = 0;
+    int count = 0;
+  };
+
+  // With a generator for `random`, the series are drawn and not read.
+  template <class Dice>
+  SP_FN Sums step(State& state, const Row<T>& row, Dice random, T* drawn) const {
+    Sums sums;
+    system.at(row, [&](const auto& now) SP_LAMBDA {
+      move(now, state);
+      for (int i = 0; i < N; ++i) {
+        constexpr bool draws = std::is_pointer_v<Dice>;
+        if (!draws && row.scalar(N + i) == 0) continue;
+        ++sums.count;
+        take(now, i, state, sums, [&](const T& mean, const T& variance) SP_LAMBDA {
+          if constexpr (draws) return drawn[i] = mean + sqrt(variance) * random->normal();
+          return row.unchecked(i);
+        });
+      }
+      if constexpr (How == chandrasekhar) pass_changes(now, state);
+    });
+    return sums;
+  }
+
+  template <class Now>
+  SP_FN void move(const Now& now, State& state) const {
+    if constexpr (Records) {
+      assign(state.s + kKept, int(sizeof state / sizeof(T)) - kKept, 0);
+      SP_NO_UNROLL for (int i = 0; i < M; ++i) {
+        state.s[kKept + i * (M + 1)] = 1;
+        now.transition.apply(state.s + kKept + i * M);
+      }
+    }
+    if constexpr (kCounts) {
+      const bool is_first = any(state.s[kFiltered] == 0);
+      state.s[kFiltered] = 1;
+      if (is_first) return;
+    }
+    if constexpr (How == chandrasekhar) {
+      now.transition.apply(state.s);
+      now.add_intercept(state.s);
+    } else {
+      predict<M>(now, state.s, state.s + M);
+    }
+    if constexpr (How == diffuse) {
+      if (any(state.s[kFiltered - 1] > 0.5)) now.transition.sandwich(state.s + M + M * M);
+    }
+  }
+
+  template <class Now, class Outcome>
+  SP_FN void take(const Now& now, int series, State& state, Sums& sums, Outcome outcome) const {
+    T *const mean = state.s, *const covariance = state.s + M;
+    Forecast<T, M> next;
+    if constexpr (How == chandrasekhar) {
+      next.mean = seen(now.design, series, mean) + now.intercept(series);
+      next.variance = covariance[2 * N * M + series];
+    } else {
+      next = forecast<M>(now, series, mean, covariance);
+    }
+    const T error = outcome(next.mean, next.variance) - next.mean;
+    T precision = 1 / next.variance, variance = next.variance;
+    [[maybe_unused]] Record* const record =
+        Records ? reinterpret_cast<Record*>(state.s + kKept + M * M) + series : nullptr;
+    if constexpr (How == diffuse) {
+      if (any(state.s[kFiltered - 1] > 0.5)) {
+        const T own = take_diffuse(now, series, state, next, error, record);
+        precision = select(own > 0, 0, precision), variance = select(own > 0, own, variance);
+        sums.diffuse += own;
+      }
+    }
+    if constexpr (How == chandrasekhar) {
+      for (int i = 0; i < M; ++i) mean[i] += covariance[series * M + i] * (precision * error);
+    } else {
+      absorb<M>(mean, covariance, next.gain, precision, error);
+    }
+    sums.distance += error * error * precision;
+    sums.log_variance += log(variance);
+    sums.score = error * sqrt(precision);
+    if constexpr (Records) {
+      now.design.each(series, [&](int j, const T value) SP_LAMBDA { record->design[j] += value; });
+      assign(record->gain, M, next.gain);
+      record->error = error, record->variance = next.variance, record->precision = precision;
+    }
+  }
+
+  // Returns the forecast's diffuse variance, which is zero where it is only rounding.
+  template <class Now>
+  SP_LARGE_FN T take_diffuse(const Now& now, int series, State& state, const Forecast<T, M>& next,
+                             const T& error, [[maybe_unused]] Record* record) const {
+    T *const wide = state.s + M + M * M, &rank = state.s[kFiltered - 1];
+    T gain[M], share[M], reach = 0, trace = 0;
+    const T variance = spread<M>(now.design, series, wide, gain);
+    now.design.each(series, [&](int, const T value) SP_LAMBDA { reach += value * value; });
+    SP_NO_UNROLL for (int i = 0; i < M; ++i) trace += wide[i * (M + 1)];
+    const auto counts = (variance > 1e-13 * reach * max(trace, 1)) & (rank > 0.5);
+    const T precision = select(counts, 1 / variance, 0);
+    SP_NO_UNROLL for (int i = 0; i < M; ++i) share[i] = gain[i] * precision;
+    absorb_diffuse<M>(state.s, state.s + M, next, share, error);
+    shrink<M>(wide, gain, precision);
+    rank = select(trace > 1e-13, select(counts, rank - 1, rank), 0);
+    SP_NO_UNROLL for (int i = 0; i < M * M; ++i) wide[i] = select(rank > 0.5, wide[i], 0);
+    if constexpr (Records) {
+      assign(record->diffuse_gain, M, gain);
+      record->diffuse_precision = precision;
+    }
+    return select(counts, variance, 0);
+  }
+
+  // From a stationary start, the covariance first changes by what the first row takes from it.
+  SP_LARGE_FN void start_changes(State& state) const {
+    T *const gains = state.s + M, *const changes = gains + N * M, *const variances = changes + N * M;
+    T covariance[M * M];
+    system.begin(state.s, covariance, nullptr);
+    system.at(Row<T>(nullptr, 0), [&](const auto& now) SP_LAMBDA {
+      SP_NO_UNROLL for (int i = 0; i < N; ++i) {
+        variances[i] = spread<M>(now.design, i, covariance, gains + i * M) + now.variance(i);
+        variances[N + i] = 1 / variances[i];
+        shrink<M>(covariance, gains + i * M, variances[N + i]);
+      }
+      assign(changes, N * M, gains);
+      now.transition.template apply<N>(changes);
+    });
+  }
+
+  // The next covariance is this one less the sum of weight w w' over the changes w. Each goes through
+  // the series in turn, as in a downdate of a Cholesky factor.
+  template <class Now>
+  SP_FN void pass_changes(const Now& now, State& state) const {
+    T *const gains = state.s + M, *const changes = gains + N * M, *const variances = changes + N * M;
+    for (int i = 0; i < N; ++i) {
+      T precision = 1 / variances[i];
+      for (int c = 0; c < N; ++c) {
+        T *const gain = gains + i * M, *const change = changes + c * M, &weight = variances[N + c];
+        const T part = seen(now.design, i, change), lost = weight * part, explained = part * precision;
+        for (int j = 0; j < M; ++j) {
+          const T old = gain[j];
+          gain[j] -= lost * change[j];
+          change[j] -= explained * old;
+        }
+        precision = 1 / (variances[i] - lost * part);
+        weight *= variances[i] * precision;
+        variances[i] -= lost * part;
+      }
+    }
+    now.transition.template apply<N>(changes);
+    // They die away, and subnormal numbers are slow.
+    for (int i = 0; i < N * M; ++i) changes[i] = select(abs(changes[i]) < 1e-140, 0, changes[i]);
+  }
+};
+
+}  // namespace sp::kalman

@@ -1,0 +1,88 @@
+"""A DSGE model's solutions, as the kernel gives them, and their responses to shocks."""
+
+import copy
+import dataclasses
+
+import numpy as np
+
+from .._core import Array
+from .._dynare.equations import Equations
+from .._ground.types import Floats
+from .._models.compiled import Compiled
+from .._native.hardware import Device, cpu
+from .._priors.prior import Prior
+from .._priors.terms import scalar
+
+# By the kernel's verdict.
+FAILURES = (
+    "",
+    "no steady state",
+    "no unique stable solution",
+    "shocks or measurement errors whose covariance is not one",
+)
+
+
+def solver_of(model: Compiled) -> Compiled:
+    """Takes the parameters as they are, within their prior or not. Its one row's likelihood is 0 or 1."""
+    solver = copy.copy(model)
+    solver.prior = Prior(scalar(str(i), "norm") for i in range(len(model.prior.names)))
+    solver.entry = "solver"
+    solver.functions = ("",) * solver.raw_description().functions
+    return solver
+
+
+@dataclasses.dataclass(frozen=True)
+class Solutions:
+    """The draws are on the first axis. `policy` takes the lagged variables, and then the shocks."""
+
+    equations: Equations
+    verdicts: np.ndarray
+    steady: Floats
+    policy: Floats
+    covariance: Floats
+
+    @classmethod
+    def at(
+        cls, model: Compiled, equations: Equations, natural: Floats, device: Device | None = None
+    ) -> "Solutions":
+        solver, count, shocks = solver_of(model), len(equations.variables), len(equations.shocks)
+        engine, _ = solver.at(natural, device or cpu(), "double")
+        engine.interest(True)
+        found = engine.read(Array.functions, 0, len(solver.functions))[:, 0].T
+        verdicts, steady, policy, covariance, _ = np.split(
+            found, np.cumsum([1, count, count * (equations.lagged + shocks), shocks**2]), axis=1
+        )
+        return cls(
+            equations,
+            verdicts[:, 0].astype(int),
+            steady,
+            policy.reshape(len(found), count, -1),
+            covariance.reshape(-1, shocks, shocks),
+        )
+
+    def places(self, names: list[str]) -> list[int]:
+        return [self.equations.variables.index((name, 0)) for name in names]
+
+    def propagated(self, shocks: Floats, names: list[str]) -> Floats:
+        """These variables' deviations, (draws, steps, paths, names), under (draws, steps, paths, shocks)."""
+        lagged, places = self.equations.lagged, self.places(names)
+        rule = self.policy[:, [*range(lagged), *places]].swapaxes(1, 2)
+        state, found = (
+            np.zeros((len(shocks), shocks.shape[2], lagged)),
+            np.empty((*shocks.shape[:3], len(places))),
+        )
+        for t in range(shocks.shape[1]):
+            state, found[:, t] = np.split(
+                np.concatenate([state, shocks[:, t]], axis=2) @ rule, [lagged], axis=2
+            )
+        return found
+
+    def responses(self, horizon: int, names: list[str]) -> tuple[Floats, list[str]]:
+        """To each shock that has a variance. Correlated ones are made orthogonal in their own order."""
+        live = np.flatnonzero(np.diagonal(self.covariance, 0, 1, 2).any(axis=0))
+        covariance = self.covariance[:, live[:, None], live]
+        shocks = np.zeros((len(covariance), horizon + 1, len(live), len(self.equations.shocks)))
+        shocks[:, 0][..., live] = np.linalg.cholesky(
+            covariance + np.eye(len(live)) * (1e-14 * covariance + 1e-200)
+        ).swapaxes(1, 2)
+        return self.propagated(shocks, names), [self.equations.shocks[i] for i in live]

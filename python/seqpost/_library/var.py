@@ -1,0 +1,333 @@
+"""The registration of models/var.cu."""
+
+import dataclasses
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .. import _core
+from .._ground.errors import InputError, one_of, whole_number
+from .._ground.seeds import host_generator
+from .._ground.types import Floats, When
+from .._models.compiled import Compiled, CompiledModel, Variants
+from .._models.definition import rows_to_come
+from .._priors.prior import Prior
+from .._priors.reading import overridden
+from .._priors.terms import Term, scalar
+from .._reading.calendar import count_before, date_text, in_time_order
+from .._reading.frames import as_pandas, column_names, rows_of
+from .._reading.labels import by_name
+from .._reading.series import reading_options, side_by_side
+from .._reading.several import read_series
+from .dcc import SeveralSeries
+from .var_draws import Draws, System
+
+_MOST_COLUMNS, _MOST_BURST_ROWS, _FEWEST_ROWS = 250, 400, 8
+# The prior variance of the constant, and of a regressor's effect for each of its standard deviations,
+# in the errors' variances.
+_CONSTANT, _EXOGENOUS = 1e7, 100
+# As in models/var.cu.
+_SPACING = 8
+# A date at which two series move by this many robust SDs is a burst.
+_SHOCK = 10
+
+
+@dataclasses.dataclass(frozen=True)
+class Minnesota:
+    """The hierarchical prior of Giannone, Lenza and Primiceri (2015).
+
+    Attributes:
+        scales: "fixed" takes each psi from an AR(1), and "estimated" gives it a prior about that.
+        sum_of_coefficients: dummy rows that favour unit roots, of tightness mu.
+        initial_observation: a dummy row that allows for cointegration, of tightness delta.
+        stationary: the series whose own first lag has a prior mean of 0, and not 1; or True for all.
+        hyperpriors: distributions for "lambda", "mu", "delta" or a burst's, in place of the paper's.
+    """
+
+    __module__ = "seqpost"
+
+    scales: str = "fixed"
+    sum_of_coefficients: bool = True
+    initial_observation: bool = True
+    stationary: Sequence[str] | bool = ()
+    hyperpriors: Mapping[str, Any] | None = None
+
+    def __post_init__(self) -> None:
+        one_of("scales", self.scales, ("fixed", "estimated"))
+
+
+class Autoregression(SeveralSeries):
+    """A row is the series and then any regressors. `options["before"]` has the rows of the first lags."""
+
+    source = Variants("var")
+    is_return = False
+    cdf_particles = 128
+    # Each draw of the coefficients takes a factorisation on the host.
+    most_paths = 4096
+
+    @property
+    def most_evaluations(self) -> int:  # type: ignore[override]
+        return int(
+            Compiled.most_evaluations * self.size / max(self.system.width**3 / 4, 20 * self.size)
+        )
+
+    @property
+    def system(self) -> System:
+        return System(self.options, self.rows)
+
+    def set_data(self, rows: Floats, dates: pd.DatetimeIndex | None) -> None:
+        super().set_data(rows, dates)
+        vars(self).pop("_constants", None)
+
+    def followed_by(self, rows: Floats, dates: pd.DatetimeIndex | None) -> Compiled:
+        longer = super().followed_by(rows, dates)
+        assert isinstance(longer, Autoregression)
+        longer.choose_entry()
+        longer.warnings = tuple(dict.fromkeys(longer.warnings + longer.shock_warnings()))
+        return longer
+
+    def choose_entry(self) -> None:
+        count, loose = len(self.outcomes), self.size - self.system.burst
+        if loose > _MOST_BURST_ROWS:
+            raise InputError(
+                f"a burst may be followed by up to {_MOST_BURST_ROWS} rows, not {loose:,}"
+            )
+        self.entry = self.source.entry(count, self.system.width, count + 1 + -(-loose // 64) * 64)
+
+    def shock_warnings(self) -> tuple[str, ...]:
+        system, count = self.system, len(self.outcomes)
+        changes = system.own_errors()[: system.burst - 1]
+        scores = abs(changes) / (
+            1.4826 * np.median(abs(changes), axis=0) + 0.05 * changes.std(axis=0)
+        )
+        if not (found := np.flatnonzero(np.sort(scores, axis=1)[:, -min(2, count)] > _SHOCK)).size:
+            return ()
+        t, names = int(found[0]) + 1, np.array(self.outcomes)[scores[found[0]] > _SHOCK]
+        when = (
+            t + len(self.options["before"])
+            if self.dates is None
+            else repr(date_text(self.dates[t]))
+        )
+        return (
+            f"{', '.join(names)} move by over {_SHOCK} of their usual SDs at once, which can "
+            f"wreck a VAR. Try burst={when}.",
+        )
+
+    def kernel_data(self) -> tuple[Floats, Floats]:
+        if "_constants" not in vars(self):
+            system, names = self.system, self.prior.names
+            data, factors = system.data(), []
+            for count in [*range(0, system.burst + 1, _SPACING), system.burst]:
+                upper = np.linalg.qr(data[:count]).R if count else data[:0]
+                factors.append(np.pad(upper, [(0, system.width - len(upper)), (0, 0)]).T)
+            head = [
+                system.lags,
+                "mu" in names,
+                "delta" in names,
+                f"psi[{self.outcomes[0]}]" in names,
+                system.burst,
+                self.size,
+            ]
+            parts = (
+                head,
+                system.precisions(),
+                self.options["psi"],
+                system.dummies(),
+                data,
+                factors,
+            )
+            self._constants = np.concatenate(parts, axis=None)
+        return np.arange(self.size, dtype=float)[:, None], self._constants
+
+    def resolve_precision(self, precision: str | None) -> str:
+        super().resolve_precision(precision)
+        return "double"
+
+    def is_ordered(self) -> bool:
+        """The whole sample costs no more than one row, so the record is left until it is asked for."""
+        return False
+
+    def why_no_gradient(self, with_prior: bool) -> str:
+        return "its few hyperparameters need none"
+
+    def has_fixed_past(self) -> bool:
+        """A new fit costs no more than carrying one on."""
+        return False
+
+    def outcome_names(self) -> tuple[str, ...]:
+        return self.outcomes
+
+    def future_rows(self, count: int, exog: Any) -> Floats:
+        return rows_to_come(self, [list(self.outcomes), self.options["exog"]], count, exog)
+
+    def read_new(self, new: Any) -> tuple[Floats, pd.DatetimeIndex | None]:
+        names = self.options["exog"]
+        if not (isinstance(new, tuple) or (names and all(names)) or not names):
+            raise InputError(f"the data of {self.name} are (Y, exog)")
+        y, exog = new if isinstance(new, tuple) else (new, new)
+        parts = {"the new data": self.series_of(y)} | (
+            {"exog": by_name(exog, names, "exog")} if names else {}
+        )
+        tables, dates = side_by_side(parts)
+        rows, before = np.hstack(tables), np.array(self.options["before"])
+        # Data that start again from the beginning repeat the first lags too.
+        if (
+            dates is None
+            and rows.shape[1] == before.shape[1]
+            and len(rows) > self.size
+            and np.allclose(rows[: len(before)], before)
+        ):
+            return rows[len(before) :], None
+        return rows, dates
+
+    def draws(self, natural: Floats, rng: np.random.Generator, done: int | None = None) -> Draws:
+        return self.system.draws(
+            self.prior.named(natural), rng, self.size if done is None else done
+        )
+
+    def paths(self, engine: _core.Engine, rows: Floats, step: int, done: int, key: int) -> Floats:
+        natural, rng = (
+            engine.read(_core.Array.natural, 0, len(self.prior.names)),
+            host_generator(key, step),
+        )
+        draws = self.draws(natural.reshape(len(natural), -1), rng, done)
+        found = draws.paths(
+            rows, rng.standard_normal((len(draws.roots), len(rows), len(self.outcomes)))
+        )
+        return np.moveaxis(found, 0, 2).reshape(*found.shape[1:], *natural.shape[1:])
+
+    def residuals(self, theta: Floats) -> Floats:
+        """(size, series, draws)."""
+        draws = self.draws(self.prior.constrain(theta[:, :128])[0], np.random.default_rng(0))
+        sds = (
+            np.linalg.norm(draws.roots, axis=2)[:, None] * draws.volatility(0, self.size)[..., None]
+        )
+        return np.moveaxis(draws.errors() / sds, 0, 2)
+
+
+def _hyperpriors(prior: Minnesota, psi: dict[str, float], has_burst: bool) -> list[Term]:
+    terms = [scalar("lambda", "gamma", scale=0.312311, a=1.640388)]
+    for name, is_used in {
+        "mu": prior.sum_of_coefficients,
+        "delta": prior.initial_observation,
+    }.items():
+        terms += [scalar(name, "gamma", scale=0.618034, a=2.618034)] * bool(is_used)
+    for name, value in psi.items() if prior.scales == "estimated" else ():
+        term = scalar(f"psi[{name}]", "invgamma", scale=0.0004, a=0.0004)
+        terms.append(dataclasses.replace(term, bounds=(value / 100, value * 100)))
+    if has_burst:
+        terms += [
+            *(scalar(f"s{i}", "pareto", b=1.0) for i in range(3)),
+            scalar("rho", "beta", a=3.035685, b=1.508921),
+        ]
+    terms = overridden(terms, prior.hyperpriors)
+    if bad := [term.names[0] for term in terms if not term.is_scalar or term.support[0] < 0]:
+        raise InputError(f"the prior of {bad[0]} must be on the positive numbers")
+    return terms
+
+
+class VAR(CompiledModel):
+    """A vector autoregression. The sampler sees only its prior's hyperparameters.
+
+    Args:
+        Y: a column for each series. The first `lags` rows are taken as given.
+        prior: a `Minnesota`.
+        burst: the first date of a burst of volatility, such as "2020-03", or its row from 0.
+        exog: regressors that enter at the same date. There is always a constant.
+    """
+
+    __module__ = "seqpost"
+    _kind = Autoregression
+
+    def __init__(
+        self,
+        Y: Any,
+        lags: int = 5,
+        prior: Minnesota | None = None,
+        burst: When | None = None,
+        *,
+        exog: Any = None,
+    ) -> None:
+        model, lags = Autoregression(), whole_number("lags", lags, 1)
+        self._definition = model
+        if not isinstance(prior := Minnesota() if prior is None else prior, Minnesota):
+            raise InputError(f"prior must be an sp.Minnesota, not {prior!r}")
+        tables, dates, names = read_series(Y, f"a VAR of {lags} lags", lags + _FEWEST_ROWS, exog)
+        rows, count = np.hstack(tables), len(names)
+        if (width := count * lags + 1 + rows.shape[1]) > _MOST_COLUMNS:
+            raise InputError(
+                f"{count} series and {lags} lags make {width} columns of regressors and "
+                f"outcomes, and the limit is {_MOST_COLUMNS}"
+            )
+        given = prior.stationary
+        stationary = (
+            names * given
+            if isinstance(given, bool)
+            else [given]
+            if isinstance(given, str)
+            else list(given)
+        )
+        if unknown := [name for name in map(str, stationary) if name not in names]:
+            raise InputError(
+                f"stationary names {', '.join(unknown)}, but the series are {', '.join(names)}"
+            )
+        first = None if burst is None else count_before(burst, dates, len(rows), "burst") - lags
+        if first is not None and not _FEWEST_ROWS <= first < len(rows) - lags:
+            raise InputError(
+                f"burst must fall within the sample, with {_FEWEST_ROWS} rows before it beyond the first lags"
+            )
+        regressors = list(column_names(as_pandas(exog))) or [""] * (rows.shape[1] - count)
+        if (is_constant := np.ptp(rows[:, count:], axis=0) == 0).any():
+            raise InputError(
+                f"column {regressors[is_constant.argmax()] or is_constant.argmax()} of exog is "
+                "constant, and a VAR has a constant already"
+            )
+        model.name, model.options = f"var_{lags}", reading_options(Y)
+        model.set_data(rows[lags:], None if dates is None else dates[lags:])
+        model.options |= {
+            "series": names,
+            "exog": regressors,
+            "before": rows[:lags].tolist(),
+            "means": [float(name not in map(str, stationary)) for name in names],
+            "burst": first,
+            "others": [1 / _CONSTANT, *(rows[:, count:].var(axis=0) / _EXOGENOUS).tolist()],
+        }
+        errors = model.system.own_errors()[: model.system.burst - 1]
+        model.options["psi"] = psi = ((errors**2).sum(axis=0) / (len(errors) - 2)).tolist()
+        if (exact := np.array(psi) < 1e-20 * rows[:, :count].var(axis=0)).any():
+            raise InputError(
+                f"{names[exact.argmax()]} follows its own last value exactly, as a trend does; "
+                "give it as exog"
+            )
+        model.constants = (
+            *psi,
+            *model.options["means"],
+            *rows[:lags].ravel().tolist(),
+            -1 if first is None else first,
+        )
+        model.prior = Prior(
+            _hyperpriors(prior, dict(zip(names, psi, strict=True)), first is not None)
+        )
+        model.options["scaled"] = {
+            "names": ["the coefficients and the covariance"],
+            "rows": model.system.burst,
+        }
+        model.choose_entry()
+        model.warnings = model.gap_warnings(0) + model.shock_warnings()
+
+    @classmethod
+    def by_lags(cls, Y: Any, lags: Iterable[int], **options: Any) -> dict[str, "VAR"]:
+        """A model for each lag length, all explaining the same rows, ready for `sp.compare`."""
+        lengths = [whole_number("lags", count, 1) for count in lags]
+        Y, exog, models = as_pandas(Y), as_pandas(options.pop("exog", None)), {}
+        Y = in_time_order(Y)[0]
+        for count in lengths:
+            kept, own = slice(max(lengths) - count, None), dict(options)
+            if isinstance(own.get("burst"), int):
+                own["burst"] -= kept.start
+            if exog is not None:
+                own["exog"] = rows_of(in_time_order(exog)[0], kept)
+            models[f"{count} lag{'s' * (count > 1)}"] = cls(rows_of(Y, kept), count, **own)
+        return models

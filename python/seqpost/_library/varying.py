@@ -1,0 +1,87 @@
+"""The registration of models/varying.cu."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._ground.errors import InputError
+from .._ground.types import Floats
+from .._models import smoother
+from .._models.compiled import CompiledModel, Variants
+from .._models.definition import Bands
+from .._models.state_space import MOST_STATES
+from .._priors.prior import Prior
+from .._priors.reading import overridden
+from .._priors.terms import scalar
+from .components import SeriesWithGaps
+from .series import slope_terms, typical_level, typical_size
+
+# Over a hundred rows, a coefficient's effect is expected to drift by about one SD of y.
+_DRIFT = 0.1
+
+
+class _Varying(SeriesWithGaps):
+    source: Variants = Variants("varying")
+
+    def hidden_states(self, theta: Floats) -> dict[str, Bands]:
+        names = ["Intercept", *self.options["regressors"][0]]
+        found = smoother.moments(self, smoother.Recorded(f"{self.entry}_1", len(names)), theta)
+        return found.bands({name: i for i, name in enumerate(names)})
+
+
+class TimeVaryingRegression(CompiledModel):
+    """A regression whose intercept and coefficients are random walks, by the Kalman filter.
+
+    Their first values have a weak normal prior, so log ML compares with that of any other model.
+
+    Args:
+        y: the series, in which NaN is a missing value.
+        exog: the regressors.
+        varying: the names of the coefficients that move, which may include "Intercept"; by default all.
+        prior: changes to the prior: "sigma", or a step's SD, such as "sigma[Intercept]".
+    """
+
+    __module__ = "seqpost"
+    _kind = _Varying
+
+    def __init__(
+        self,
+        y: Any,
+        exog: Any,
+        varying: Sequence[str] | None = None,
+        *,
+        prior: Mapping[Any, Any] | None = None,
+    ) -> None:
+        model = self._definition = _Varying()
+        (columns,) = model.read(y, "raise", exog=exog)
+        names, values = ["Intercept", *columns], model.known_values()
+        if not 1 < len(names) <= MOST_STATES:
+            raise InputError(f"exog must have from 1 to {MOST_STATES - 1} columns")
+        moving = (
+            names if varying is None else [varying] if isinstance(varying, str) else list(varying)
+        )
+        if unknown := [str(name) for name in moving if name not in names]:
+            raise InputError(
+                f"varying names {', '.join(unknown)}, but the coefficients are {', '.join(names)}"
+            )
+        size = typical_size(values)
+        slopes, reach = slope_terms(columns, model.rows[:, 2:], max(size, float(values.std())))
+        sds = [math.hypot(4 * size, reach), *(term.arguments["scale"] for term in slopes)]
+        means = [typical_level(values), *[0.0] * len(columns)]
+        reaches = [1.0, *np.sqrt((model.rows[:, 2:] ** 2).mean(axis=0)).tolist()]
+        defaults = [scalar("sigma", "halfnorm", scale=2 * size)]
+        defaults += [
+            scalar(f"sigma[{name}]", "halfnorm", scale=_DRIFT * size / x)
+            for name, x in zip(names, reaches, strict=True)
+            if name in moving
+        ]
+        model.name, model.entry = "time_varying_regression", model.source.entry(len(names))
+        model.constants = tuple(
+            np.column_stack([means, sds, np.isin(names, moving)]).ravel().tolist()
+        )
+        model.set_prior(
+            defaults, Prior(overridden(defaults, prior)), (), [term.names[0] for term in defaults]
+        )
+        model.warnings += model.gap_warnings(0)
