@@ -38,10 +38,12 @@ nav:
       - models.md
       - portfolios.md
       - var.md
+      - dsge.md
       - regressions.md
       - multilevel.md
       - priors.md
       - add-a-model.md
+      - state-spaces.md
       - large-models.md
       - model-contract.md
   - Hardware:

@@ -6,11 +6,17 @@ import numpy as np
 import seqpost as sp
 from scipy import special, stats
 
-NOISY_AR_PRIOR = {"rho": stats.uniform(-1, 2), "vx": stats.invgamma(2, scale=2), "vy": stats.invgamma(2, scale=2)}
+NOISY_AR_PRIOR = {
+    "rho": stats.uniform(-1, 2),
+    "vx": stats.invgamma(2, scale=2),
+    "vy": stats.invgamma(2, scale=2),
+}
 
 
-def random_system(states: int, series: int, seed: int, kind: str = "dense") -> dict[str, np.ndarray]:
-    """Its state_cov is singular. A "sparse" one has a banded transition, and "joint" has correlated errors."""
+def random_system(
+    states: int, series: int, seed: int, kind: str = "dense"
+) -> dict[str, np.ndarray]:
+    """Its state_cov is singular. A "sparse" one has a banded transition, and "joint" correlated errors."""
     rng = np.random.default_rng(seed)
     transition, design = rng.normal(size=(states, states)), rng.normal(size=(series, states))
     if kind == "sparse":
@@ -29,12 +35,19 @@ def random_system(states: int, series: int, seed: int, kind: str = "dense") -> d
 
 def scaled(base: dict[str, np.ndarray], y: np.ndarray, start: Any = "stationary") -> sp.StateSpace:
     def system(p):
-        return base | {"transition": p["rho"][:, None, None] * base["transition"], "state_cov": p["scale"][:, None, None] * base["state_cov"]}
+        return base | {
+            "transition": p["rho"][:, None, None] * base["transition"],
+            "state_cov": p["scale"][:, None, None] * base["state_cov"],
+        }
 
-    return sp.StateSpace({"rho": stats.uniform(0, 0.99), "scale": stats.lognorm(0.5)}, y, system, start)
+    return sp.StateSpace(
+        {"rho": stats.uniform(0, 0.99), "scale": stats.lognorm(0.5)}, y, system, start
+    )
 
 
-def by_statsmodels(matrices: dict[str, np.ndarray], y: np.ndarray, start: Any = "stationary") -> Any:
+def by_statsmodels(
+    matrices: dict[str, np.ndarray], y: np.ndarray, start: Any = "stationary"
+) -> Any:
     from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
     states = len(matrices["transition"])
@@ -42,7 +55,9 @@ def by_statsmodels(matrices: dict[str, np.ndarray], y: np.ndarray, start: Any = 
     peer.bind(np.ascontiguousarray(y))
     for name, matrix in (matrices | {"selection": np.eye(states)}).items():
         peer[name] = matrix
-    getattr(peer, f"initialize_{start}")() if isinstance(start, str) else peer.initialize_known(*start)
+    getattr(peer, f"initialize_{start}")() if isinstance(start, str) else peer.initialize_known(
+        *start
+    )
     return peer
 
 
@@ -73,8 +88,13 @@ def noisy_ar_likelihood(y: np.ndarray, rho: Any, vx: Any, vy: Any) -> Any:
     mean, variance, total = 0.0, vx, 0.0
     for value in y:
         if not np.isnan(value):
-            total = total - 0.5 * (np.log(2 * np.pi * (variance + vy)) + (value - mean) ** 2 / (variance + vy))
-            mean, variance = mean + variance / (variance + vy) * (value - mean), variance * vy / (variance + vy)
+            total = total - 0.5 * (
+                np.log(2 * np.pi * (variance + vy)) + (value - mean) ** 2 / (variance + vy)
+            )
+            mean, variance = (
+                mean + variance / (variance + vy) * (value - mean),
+                variance * vy / (variance + vy),
+            )
         mean, variance = rho * mean, rho**2 * variance + vx
     return total
 
@@ -84,4 +104,6 @@ def noisy_ar_log_ml(y: np.ndarray) -> float:
     (rho, weights), logs = special.roots_legendre(48), np.linspace(-4, 5, 61)
     prior = NOISY_AR_PRIOR["vx"].logpdf(np.exp(logs)) + logs + np.log(logs[1] - logs[0])
     total = noisy_ar_likelihood(y, rho[:, None, None], np.exp(logs)[:, None], np.exp(logs))
-    return float(special.logsumexp(total + np.log(weights / 2)[:, None, None] + prior[:, None] + prior))
+    return float(
+        special.logsumexp(total + np.log(weights / 2)[:, None, None] + prior[:, None] + prior)
+    )

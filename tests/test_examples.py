@@ -45,10 +45,19 @@ def test_several_series(example):
     assert names["responses"].loc[12, "upper"] < 0 < names["risk"].loc[1, "contribution[fund]"]
 
 
+def blocks_of(page):
+    return (ROOT / "docs" / page).read_text().split("```")[1::2]
+
+
 def test_the_page_on_large_models():
-    names = {}
-    exec((ROOT / "docs/large-models.md").read_text().split("```")[1].removeprefix("python"), names)
+    exec(blocks_of("large-models.md")[0].removeprefix("python"), names := {})
     assert_estimates(names["again"].log_ml, names["fit"].log_ml.value, names["fit"].log_ml.nse)
+
+
+@pytest.mark.parametrize("number", [0, 1])
+def test_the_page_on_hidden_states(number):
+    exec(blocks_of("state-spaces.md")[number].removeprefix("python"), names := {})
+    assert names["fit"].log_ml.nse < 0.02 and not names["fit"].warnings
 
 
 def test_every_public_name_is_in_the_reference():
@@ -56,3 +65,16 @@ def test_every_public_name_is_in_the_reference():
 
     page = (ROOT / "docs/api.md").read_text()
     assert [n for n in sp.__all__ if n[0] != "_" and f"::: seqpost.{n}\n" not in page] == []
+
+
+@pytest.mark.parametrize(
+    ("name", "state"), [("dynamic_factor", "factor"), ("hidden_counts", "state")]
+)
+def test_a_hidden_state_is_found(example, name, state):
+    names = example(name)
+    lower, upper = (names["states"][f"{state}_smoothed_{end}"] for end in ("lower", "upper"))
+    assert ((lower < names["truth"]) & (upper > names["truth"])).mean() > 0.85
+
+
+def test_volatility_with_jumps(example):
+    assert str(example("volatility_with_jumps")["jumps"].index[0].date()) == "2007-02-27"

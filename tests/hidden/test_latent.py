@@ -16,7 +16,9 @@ SMALL = {"groups": 16, "particles": 64, "seed": 1}
 
 
 def assert_unbiased(model, at, truth, count, **options):
-    ratios = np.exp(model.log_likelihood({k: np.full(count, v) for k, v in at.items()}, **options) - truth)
+    ratios = np.exp(
+        model.log_likelihood({k: np.full(count, v) for k, v in at.items()}, **options) - truth
+    )
     assert len(set(ratios)) == count
     assert_within(ratios.mean(), ratios.std() / count**0.5, 1, count)
 
@@ -24,7 +26,13 @@ def assert_unbiased(model, at, truth, count, **options):
 def test_the_estimate_has_no_bias(backend):
     y, count = (GAPPED[:6], 64) if backend == "cuda" else (GAPPED, 20_000)
     at = {"rho": 0.7, "vx": 1.2, "vy": 0.4}
-    assert_unbiased(known.noisy_ar_simulated(y, state_particles=128), at, known.noisy_ar_likelihood(y, **at), count, device=backend)
+    assert_unbiased(
+        known.noisy_ar_simulated(y, state_particles=128),
+        at,
+        known.noisy_ar_likelihood(y, **at),
+        count,
+        device=backend,
+    )
 
 
 def test_cuda_draws_and_smooths_as_the_cpu_does(gpu):
@@ -32,14 +40,23 @@ def test_cuda_draws_and_smooths_as_the_cpu_does(gpu):
 
     model = known.noisy_ar_simulated(Y[:5], state_particles=128)
     theta = np.zeros((3, 2))
-    found = [model._definition._history(theta, 2, choose_device(device, 1)) for device in ("cpu", gpu)]
+    found = [
+        model._definition._history(theta, 2, choose_device(device, 1)) for device in ("cpu", gpu)
+    ]
     # The random numbers follow from the parameters' last bits, so only exact ones serve.
     np.testing.assert_allclose(*found, 1e-9)
-    np.testing.assert_allclose(*(model.simulate(theta.T, seed=1, device=device) for device in ("cpu", gpu)), 1e-9)
+    np.testing.assert_allclose(
+        *(model.simulate(theta.T, seed=1, device=device) for device in ("cpu", gpu)), 1e-9
+    )
 
 
 def test_a_model_in_a_cu_file():
-    kind = sp.register_model("noisy_ar", Path(__file__).parent / "noisy_ar.cu", prior=known.NOISY_AR_PRIOR, functions=["x"])
+    kind = sp.register_model(
+        "noisy_ar",
+        Path(__file__).parent / "noisy_ar.cu",
+        prior=known.NOISY_AR_PRIOR,
+        functions=["x"],
+    )
     fit = sp.sample(kind(Y), **SMALL)
     assert_estimates(fit.log_ml, known.noisy_ar_log_ml(Y))
     assert "x_smoothed" in fit.states() and sp.check_model(kind(Y, state_particles=64), draws=16).ok
@@ -51,15 +68,30 @@ def test_counts_with_several_hidden_parts_and_a_regressor():
     counts, x = rng.poisson(4, 15), pd.DataFrame({"z": rng.normal(size=15)})
 
     def move(p, state, x):
-        return {"high": stats.bernoulli(np.where(state["high"] > 0, p["stay"], 0.2)), "was": state["high"]}
+        return {
+            "high": stats.bernoulli(np.where(state["high"] > 0, p["stay"], 0.2)),
+            "was": state["high"],
+        }
 
     def observe(p, state, x):
         return stats.poisson(np.exp(1 + state["high"] + 0.1 * x["z"]))
 
-    model = sp.LatentModel({"stay": stats.uniform()}, counts, lambda p: {"high": stats.bernoulli(0.5), "was": 0}, move, observe, exog=x, state_particles=64)
+    model = sp.LatentModel(
+        {"stay": stats.uniform()},
+        counts,
+        lambda p: {"high": stats.bernoulli(0.5), "was": 0},
+        move,
+        observe,
+        exog=x,
+        state_particles=64,
+    )
     chances = np.array([0.5, 0.5])
     for count, z in zip(counts, x["z"], strict=True):
-        chances = chances * stats.poisson.pmf(count, np.exp([1, 2] + 0.1 * z * np.ones(2))) @ [[0.8, 0.2], [0.3, 0.7]]
+        chances = (
+            chances
+            * stats.poisson.pmf(count, np.exp([1, 2] + 0.1 * z * np.ones(2)))
+            @ [[0.8, 0.2], [0.3, 0.7]]
+        )
     assert_unbiased(model, {"stay": 0.7}, np.log(chances.sum()), 8000)
     assert model._definition.state_names == ("high", "was")
 
@@ -89,23 +121,40 @@ def test_a_file_a_design_and_an_update(fit, tmp_path):
     fit.save(tmp_path / "fit.nc")
     loaded = sp.load(tmp_path / "fit.nc", model=model)
     assert loaded.forecast(1).equals(fit.forecast(1))
-    assert_estimates(loaded.update([0.5, -1.0]).log_ml, known.noisy_ar_log_ml(np.append(GAPPED, [0.5, -1.0])))
-    replays = [sp.sample(model, design=loaded.design, threads=n, batch_groups=5 * n, **SMALL) for n in (1, 2)]
+    assert_estimates(
+        loaded.update([0.5, -1.0]).log_ml, known.noisy_ar_log_ml(np.append(GAPPED, [0.5, -1.0]))
+    )
+    replays = [
+        sp.sample(model, design=loaded.design, threads=n, batch_groups=5 * n, **SMALL)
+        for n in (1, 2)
+    ]
     assert replays[0].log_ml == replays[1].log_ml
     np.testing.assert_array_equal(replays[0].theta, replays[1].theta)
     with pytest.raises(sp.InputError, match="the densities differ"):
-        sp.load(tmp_path / "fit.nc", model=sp.LatentModel(known.NOISY_AR_PRIOR, GAPPED, *[lambda p, x=0: stats.norm(x)] * 3))
+        sp.load(
+            tmp_path / "fit.nc",
+            model=sp.LatentModel(known.NOISY_AR_PRIOR, GAPPED, *[lambda p, x=0: stats.norm(x)] * 3),
+        )
 
 
 def walk(y, observe, **options):
     dated = pd.Series(y, pd.date_range("2020-01-01", periods=len(y)))
-    return sp.LatentModel({"s": stats.uniform(0.5, 0.5)}, dated, lambda p: stats.norm(), lambda p, x: stats.norm(x, p["s"]), observe, **options)
+    return sp.LatentModel(
+        {"s": stats.uniform(0.5, 0.5)},
+        dated,
+        lambda p: stats.norm(),
+        lambda p, x: stats.norm(x, p["s"]),
+        observe,
+        **options,
+    )
 
 
 def test_an_outlier_and_an_impossible_value_are_dated():
     y = np.where(np.arange(12) == 8, 9.0, Y[:12] / 4)
     found = sp.sample(walk(y, lambda p, x: stats.norm(x, 0.5), state_particles=256), **SMALL)
-    assert found.diagnostics.query("check == 'filter_collapse' and not passed")["at"].tolist() == [9]
+    assert found.diagnostics.query("check == 'filter_collapse' and not passed")["at"].tolist() == [
+        9
+    ]
     assert any("collapses" in warning and "2020-01-09" in warning for warning in found.warnings)
     with pytest.raises(sp.InputError, match=r"observation 9 \(2020-01-09\) impossible"):
         sp.sample(walk(50 * (y == 9), lambda p, x: stats.uniform(x - 1, 2)))

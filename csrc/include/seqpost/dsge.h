@@ -267,20 +267,20 @@ struct System {
   }
 
  private:
-  // A high power of the transition spans the directions of the unit roots. `wide` becomes the projection
-  // on them, and the transition and the noise are left with only the others.
+  // A high power of the transition spans the directions of the unit roots. `wide` is made from a basis of
+  // them that is orthonormal in the lagged variables, and the transition and the noise keep only the rest.
   static SP_LARGE_FN void split_off_unit_roots(T* whole, T* covariance, T* wide) {
     T power[M * M], rest[M * M];
     kalman::assign(power, M * M, whole);
     SP_NO_UNROLL for (int i = 0; i < 24; ++i) kalman::square_matrix<M>(power);
-    kalman::product<M, M, M>(rest, M, power, M, power, M);
-    const T least = 1e-12 * max(kalman::total_size(rest, M * M), 1);
-    SP_NO_UNROLL for (int rank = 0; rank < M; ++rank) {
+    const T least = 1e-12 * max(square(kalman::total_size(power, nb * M)), 1);
+    SP_NO_UNROLL for (int i = 0; i < M * M; ++i) rest[i] = i % (M + 1) == 0;
+    SP_NO_UNROLL for (int rank = 0; rank < nb; ++rank) {
       T longest[M], length = 0;
       kalman::assign(longest, M, 0);
-      SP_NO_UNROLL for (int j = 0; j < M; ++j) {
+      SP_NO_UNROLL for (int j = 0; j < nb; ++j) {
         T own = 0;
-        SP_NO_UNROLL for (int i = 0; i < M; ++i) own += square(power[i * M + j]);
+        SP_NO_UNROLL for (int i = 0; i < nb; ++i) own += square(power[i * M + j]);
         SP_NO_UNROLL for (int i = 0; i < M; ++i) longest[i] = select(own > length, power[i * M + j], longest[i]);
         length = max(length, own);
       }
@@ -288,17 +288,17 @@ struct System {
       const T scale = select(length > least, 1 / length, 0);
       SP_NO_UNROLL for (int j = 0; j < M; ++j) {
         T along = 0;
-        SP_NO_UNROLL for (int i = 0; i < M; ++i) along += longest[i] * power[i * M + j];
+        SP_NO_UNROLL for (int i = 0; i < nb; ++i) along += longest[i] * power[i * M + j];
         SP_NO_UNROLL for (int i = 0; i < M; ++i) {
-          power[i * M + j] -= along * scale * longest[i];
-          wide[i * M + j] += longest[i] * scale * longest[j];
+          const T part = longest[i] * scale;
+          power[i * M + j] -= along * part, wide[i * M + j] += part * longest[j];
+          if (j < nb) rest[i * M + j] -= part * longest[j];
         }
       }
     }
-    SP_NO_UNROLL for (int i = 0; i < M * M; ++i) rest[i] = (i % (M + 1) == 0) - wide[i];
     kalman::Dense<T, M>{rest}.sandwich(covariance);
-    kalman::product<M, M, M>(power, M, rest, M, whole, M);
-    kalman::product<M, M, M>(whole, M, rest, M, power, M);
+    multiply(matrix(&power[0], M, M), matrix(&rest[0], M, M), matrix(whole, M, M));
+    kalman::assign(whole, M * M, power);
   }
 };
 

@@ -25,8 +25,12 @@ def _dates_ahead(past: pd.Index, count: int) -> pd.Index:
         return pd.RangeIndex(past[-1] + 1, past[-1] + 1 + count)
     months = np.diff(12 * past.year + past.month)
     if len(months) and months.min() > 0:
-        return pd.DatetimeIndex([past[-1] + pd.DateOffset(months=int(months.min()) * (i + 1)) for i in range(count)])
-    return past[-1] + (past[-1] - past[0]) / max(len(past) - 1, 1) * pd.Index(np.arange(1, count + 1))
+        return pd.DatetimeIndex(
+            [past[-1] + pd.DateOffset(months=int(months.min()) * (i + 1)) for i in range(count)]
+        )
+    return past[-1] + (past[-1] - past[0]) / max(len(past) - 1, 1) * pd.Index(
+        np.arange(1, count + 1)
+    )
 
 
 def fan_charts(fit: Fitted, table: pd.DataFrame, make: Callable[..., Figure]) -> Figure:

@@ -309,7 +309,7 @@ def _written(file: ModFile, choices: Choices, steady_state: SteadyState | None) 
             elif shift is not None:
                 column = nb + ne + forward.index(variable) if shift > 0 else places[variable]
                 to = f"rest[{first + column}]" if shift else f"b[{i * n + column}]"
-                level = y[places[variable]]
+                level: Any = y[places[variable]]
                 is_logged = choices.in_logs and file.kinds[variable[0]] == "var"
                 dynamic[to] = (
                     slope * select(apply(">", level, 0), level, math.nan) if is_logged else slope
@@ -319,7 +319,6 @@ def _written(file: ModFile, choices: Choices, steady_state: SteadyState | None) 
     others = {f"out[{i * ne + j}]": value for (i, j), value in graph.covariance(shocks).items()}
     others |= {f"out[{ne * ne + i * count + j}]": value for (i, j), value in errors.items()}
     for i, name in enumerate(observed):
-        level: Any
         slope, level = 0.0, y[places[name, 0]] if choices.has_constant else float(choices.in_logs)
         if name in file.trends:
             with located(file.trends[name]):

@@ -144,9 +144,7 @@ class _Expander:
                     raise ValueError(f"{name} is not defined")
                 return self.values[name]
             case "unary", sign, operand:
-                return _UNARY[sign](
-                    self.value(operand)
-                )
+                return _UNARY[sign](self.value(operand))
             case "binary", left, "||" | "&&" as sign, right:
                 return (
                     (sign == "||")

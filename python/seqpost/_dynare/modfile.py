@@ -5,6 +5,7 @@ import dataclasses
 import math
 import re
 from collections.abc import Iterator
+from typing import Any
 
 from .._ground.errors import InputError
 from .expressions import Unusable, value_of

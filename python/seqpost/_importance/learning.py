@@ -82,7 +82,7 @@ class Learner:
         affordable = model.most_evaluations / (250 * count * logs.size * max(dims / 10, 1))
         rounds = int(min(np.clip(affordable, *effort.rounds), logs.size / 100))
         ample = (1 + effort.ample) * model.weight_noise() - 1 if model.is_noisy else effort.ample
-        tail = effort.tails[rounds >= 3 * effort.rounds[0]]
+        tail = effort.tails[model.is_hard or rounds >= 3 * effort.rounds[0]]
         for steps in (0, *effort.steps):
             if steps:
                 logs, rounds = (

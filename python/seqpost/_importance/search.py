@@ -13,6 +13,7 @@ from . import climber
 from .climber import Peak
 
 _MOST_PEAKS, _MOST_STARTS, _CLIMB_ROUNDS = 12, 256, 60
+_HARD_STARTS, _HARD_CLIMB = 32, 4
 # Draws from the prior are screened in batches, and a few of each become starts.
 _MOST_SCREENED, _BATCH, _CHOSEN = 1 << 21, 1 << 18, 16
 _MOST_SLOW_DRAWS = 1 << 13
@@ -33,11 +34,12 @@ def peaks_of(
     )
     exact = climber.posterior_slopes(model, count, population.device)
     budget = 0 if model.has_one_peak() else share * model.most_evaluations / (1000 * model.size)
-    fewest = model.fewest_starts if share >= 1 else 2
+    fewest = _HARD_STARTS if model.is_hard and share >= 1 else 2
     number = int(min(max(budget / (dims * _CLIMB_ROUNDS), fewest), max(share * _MOST_STARTS, 2)))
 
     def with_climbs(peaks: list[Peak], starts: Floats) -> list[Peak]:
-        found = climber.climb(height, starts, scale, _CLIMB_ROUNDS + 2 * dims, exact)
+        longest = (_CLIMB_ROUNDS + 2 * dims) * (_HARD_CLIMB if model.is_hard and share >= 1 else 1)
+        found = climber.climb(height, starts, scale, longest, exact)
         found = climber.distinct(peaks + [_in_order(population, p) for p in found], 4 * _MOST_PEAKS)
         found = sorted(found, key=lambda peak: -peak.log_mass)[: min(_MOST_PEAKS, number)]
         rounds, old = int(dims <= _NEWTON_DIMS or bool(exact)), set(map(id, peaks))

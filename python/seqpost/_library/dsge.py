@@ -37,7 +37,7 @@ from .dsge_solution import FAILURES, Solutions, solver_of
 from .var import VAR
 
 # Multiply-adds in all, which is some minutes' worth.
-_BUDGET = 1e13
+_BUDGET = 2e13
 
 
 class Economy(Incomplete):
@@ -45,7 +45,7 @@ class Economy(Incomplete):
 
     is_return = False
     cdf_particles = 128
-    fewest_starts = 32
+    is_hard = True
     restriction = "a steady state and a unique stable solution"
     # Why it can be solved, but not estimated.
     obstacle = ""

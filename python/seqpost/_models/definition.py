@@ -78,8 +78,8 @@ class Definition(abc.ABC):
     is_noisy = False
     # What a draw must have to be valid, where the prior is restricted to such draws.
     restriction = ""
-    # The search for peaks climbs from so many starts, however dear the likelihood.
-    fewest_starts = 2
+    # Such a posterior gets a wide search and light tails, however dear the likelihood.
+    is_hard = False
     # The states to plot, where there are too many for all.
     shown_states: tuple[str, ...] = ()
     # The most particles to forecast from, where each one's path is dear.
