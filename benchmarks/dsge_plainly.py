@@ -50,7 +50,7 @@ def verdicts_by_qz(model: sp.DSGE, count: int) -> tuple[np.ndarray, ...]:
     response = "psi1" if "psi1" in draws else "r_pi"
     draws["rho_g"] = np.where(kind == 1, near, draws["rho_g"])
     draws[response] = np.where(kind == 2, near * rng.choice([0.97, 1], count), draws[response])
-    inner, radius = model._definition, 1 - 1e-6
+    radius = (inner := model._definition).chosen.choices.radius
     expected, distance = np.empty(count, bool), np.empty(count)
     for i, (lag, now, lead) in enumerate(
         jacobians(model, {name: column.to_numpy() for name, column in draws.items()})

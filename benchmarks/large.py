@@ -196,7 +196,7 @@ def _remembered_score(seed: int) -> list[float]:
 def coverage(folder: Path) -> None:
     """Each seed has new data, whose groups differ by between a tenth of the noise and twice it."""
     with concurrent.futures.ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
-        scores, warned = np.transpose(list(pool.map(_remembered_score, range(1000, 1200))))
+        scores, warned = np.transpose(list(pool.map(_remembered_score, range(2000, 2200))))
     covered = np.mean(abs(scores) < stats.t.ppf(0.975, 31))
     print(
         f"covered {covered:.1%}, mean score {scores.mean():.2f}, worst {abs(scores).max():.1f}, "

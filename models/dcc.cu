@@ -31,6 +31,7 @@ struct Dcc {
     T lower[kPairs], determinant;
   };
 
+  sp::Constants<T> k;
   T mu[N], omega[N], alpha[N], beta[N], gamma[N], first[N], unit[N];
   T a = 0, b = 0, g = 0, nu = 0, log_constant;
   T correlation[kPairs], intercept[Dynamic ? kPairs : 1];
@@ -38,7 +39,7 @@ struct Dcc {
 
   static SP_FN int at(int i, int j) { return i * (i + 1) / 2 + j; }
 
-  SP_FN Dcc(const sp::Parameters<T>& p, const sp::Constants<T>& k) {
+  SP_FN Dcc(const sp::Parameters<T>& p, const sp::Constants<T>& k) : k(k) {
     int next = 0;
     log_constant = 0;
     SP_NO_UNROLL for (int i = 0; i < N; ++i) {
@@ -106,6 +107,119 @@ struct Dcc {
     }
     advance(state, e, z);
   }
+
+#if defined(SEQPOST_GRADIENT)
+  // The reverse pass is written out, since a tape would take ten times as long. `later` holds the
+  // slopes in the next state, and the rest are those in the members of the same names.
+  struct Adjoint {
+    State later;
+    T mu[N], omega[N], alpha[N], beta[N], gamma[N], a, b, g, nu, log_constant;
+    T correlation[kPairs], intercept[kPairs];
+  };
+  using Slopes = sp::detail::Slopes<T>;
+
+  SP_FN void advance(State& state, const sp::Row<T>& row) const {
+    T e[N], z[N];
+    EACH(int i = 0; i < N; ++i) e[i] = row.unchecked(i) - mu[i], z[i] = e[i] / sp::sqrt(state.h[i]);
+    advance(state, e, z);
+  }
+
+  SP_LARGE_FN void pull(const State& state, const sp::Row<T>& row, Adjoint& d, const Slopes&) const {
+    Factored own;
+    T inverse[kPairs], e[N], z[N], u[N], solved[N], by_z[N], root[N], size[N], distance = 0;
+    invert(factored(state, own), inverse);
+    EACH(int i = 0; i < N; ++i) {
+      e[i] = row.unchecked(i) - mu[i], root[i] = 1 / sp::sqrt(state.h[i]), z[i] = e[i] * root[i];
+      size[i] = Dynamic ? sp::sqrt(state.q[Dynamic * at(i, i)]) : T(1);
+      u[i] = z[i] * size[i], solved[i] = inverse[at(i, i)] * u[i];
+      EACH(int j = 0; j < i; ++j) solved[i] += inverse[at(i, j)] * u[j], solved[j] += inverse[at(i, j)] * u[i];
+    }
+    EACH(int i = 0; i < N; ++i) distance += u[i] * solved[i];
+    const T weight = StudentT ? (nu + N) / (nu - 2 + distance) : T(1);
+    if (StudentT) d.nu += 0.5 * (weight * distance / (nu - 2) - sp::log(1 + distance / (nu - 2)));
+    d.log_constant += 1;
+    EACH(int i = 0; i < N; ++i) by_z[i] = -weight * solved[i] * size[i];
+    EACH(int i = 0; i < N; ++i) {
+      const T pushed = weight * solved[i], fall = sp::min(z[i], 0);
+      T along = 0, along_falls = 0, by_b = 0;
+      EACH(int j = 0; j <= i; ++j) {
+        T slope = pushed * solved[j] - inverse[at(i, j)];
+        if (j == i) slope = 0.5 * (slope + (1 - pushed * u[i]) / sp::square(size[i]));
+        if constexpr (Dynamic) {
+          const T later = d.later.q[at(i, j)];
+          d.intercept[at(i, j)] += later, by_b += later * state.q[at(i, j)];
+          along += later * z[j], by_z[j] += later * (a * z[i]);
+          if constexpr (kSkewed) {
+            along_falls += later * sp::min(z[j], 0);
+            by_z[j] += sp::select(z[j] < 0, later * (g * fall), 0);
+          }
+          d.later.q[at(i, j)] = b * later + slope;
+        } else {
+          d.correlation[at(i, j)] += slope;
+        }
+      }
+      d.a += along * z[i], d.b += by_b, d.g += along_falls * fall;
+      by_z[i] += a * along + sp::select(z[i] < 0, g * along_falls, 0);
+    }
+    EACH(int i = 0; i < N; ++i) {
+      const T later = d.later.h[i], by_news = later * e[i] * e[i];
+      d.omega[i] += later, d.alpha[i] += by_news, d.beta[i] += later * state.h[i];
+      d.gamma[i] += sp::select(e[i] < 0, by_news, 0);
+      d.mu[i] -= by_z[i] * root[i] + 2 * later * e[i] * sp::select(e[i] < 0, alpha[i] + gamma[i], alpha[i]);
+      d.later.h[i] = beta[i] * later - 0.5 * (1 + by_z[i] * z[i]) * sp::square(root[i]);
+    }
+  }
+
+  SP_FN void pull_start(Adjoint& d, const Slopes&) const {
+    SP_NO_UNROLL for (int i = 0; i < N; ++i) {
+      const T later = d.later.h[i], before = k[3 * i + 1] + k[3 * i + 2] * sp::square(k[3 * i] - mu[i]);
+      d.omega[i] += later, d.alpha[i] += later * before, d.beta[i] += later * before, d.gamma[i] += 0.5 * later * before;
+      d.mu[i] += later * (alpha[i] + 0.5 * gamma[i] + beta[i]) * 2 * k[3 * i + 2] * (mu[i] - k[3 * i]);
+    }
+    SP_NO_UNROLL for (int i = 0; i < kPairs * Dynamic; ++i) d.correlation[i] = d.later.q[i];
+  }
+
+  SP_FN void pull_setup(Adjoint& d, const Slopes& out) const {
+    int next = 0;
+    SP_NO_UNROLL for (int i = 0; i < N; ++i) {
+      if (Mean) out[next++] = d.mu[i];
+      out[next++] = d.omega[i], out[next++] = d.alpha[i], out[next++] = d.beta[i];
+      if (Asymmetric) out[next++] = d.gamma[i];
+    }
+    const int first_correlation = next + 2 * Dynamic + kSkewed + StudentT;
+    SP_NO_UNROLL for (int i = 0; i < N; ++i) {
+      SP_NO_UNROLL for (int j = 0; j <= i; ++j) {
+        const T r = correlation[at(i, j)], own = d.intercept[at(i, j)];
+        d.a -= own * r, d.b -= own * r;
+        d.g -= own * (i == j ? T(0.5) : both_negative(r));
+        if (Target || i == j) continue;
+        const T both = 0.25 + sp::arctan(r / sp::sqrt(1 - r * r)) * (0.5 / sp::pi);
+        out[first_correlation + i * N + j] = d.correlation[at(i, j)] + own * (1 - a - b - g * both);
+      }
+    }
+    if (Dynamic) out[next++] = d.a, out[next++] = d.b;
+    if (kSkewed) out[next++] = d.g;
+    if (StudentT) {
+      const T rise = sp::detail::digamma(0.5 * (nu + N)) - sp::detail::digamma(0.5 * nu);
+      out[next] = d.nu + 0.5 * d.log_constant * (rise - N / (nu - 2));
+    }
+  }
+
+  // The lower triangle of Q's inverse, a column at a time from the last (Takahashi's recurrence).
+  static SP_FN void invert(const Factored& f, T* inverse) {
+    EACH(int j = N - 1; j >= 0; --j) {
+      T column[N], found[N], diagonal = f.lower[at(j, j)];
+      EACH(int i = j + 1; i < N; ++i) {
+        column[i] = f.lower[at(i, j)];
+        T sum = inverse[at(i, i)] * column[i];
+        EACH(int m = j + 1; m < i; ++m) sum += inverse[at(i, m)] * column[m], found[m] += inverse[at(i, m)] * column[i];
+        found[i] = sum;
+      }
+      EACH(int i = j + 1; i < N; ++i) inverse[at(i, j)] = -found[i], diagonal += found[i] * column[i];
+      inverse[at(j, j)] = diagonal;
+    }
+  }
+#endif
 
  private:
   // The mean of min(x, 0) min(y, 0), for standard normals with this correlation.

@@ -65,7 +65,7 @@ def test_arithmetic_and_macros(read, line, value):
     ("line", "message"),
     [
         ("stoch_simul(order=2);", "line 7: order=2 is not supported"),
-        ("ramsey_model;", "line 7: optimal policy"),
+        ("ramsey_model;", "line 7: .* optimal policy"),
         ("set_param_value('rho', 1)", "line 7: .* could change the model"),
         ("M_.params(1) = 0.9;", "line 7: .* could change the model"),
         ("my_calibration", "line 7: .* could change the model"),

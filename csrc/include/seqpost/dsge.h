@@ -132,7 +132,9 @@ struct Solution {
     sp::solve(loop, f);
     copy(g, rest.block(0, 0, n, kWidth));
     add_product(g, ahead, f);
-    require(kalman::total_size(policy, n * kWidth) < 1e100, no_unique_solution);
+    // Where the rank condition fails, rounding alone lets an enormous f hold an explosive b in check.
+    require(kalman::total_size(rule, nf * nb) < 1e9, no_unique_solution);
+    require(kalman::total_size(policy, n * kWidth) < infinity, no_unique_solution);
   }
 
   // Over one period, b = E b(-1) + Y f(+1) and f = X b(-1) + F f(+1). Each round doubles the span. The

@@ -18,11 +18,11 @@ _REFUSED = {
     for reason, words in {
         "optimal policy": "ramsey_model ramsey_policy discretionary_policy planner_objective "
         "osr osr_params optim_weights ramsey_constraints",
-        "a deterministic simulation": "simul perfect_foresight_setup perfect_foresight_solver "
+        "deterministic simulations": "simul perfect_foresight_setup perfect_foresight_solver "
         "extended_path endval mshocks",
         "occasionally binding constraints": "occbin_constraints occbin_setup occbin_solver",
-        "a trend variable": "trend_var log_trend_var deterministic_trends",
-        "a MATLAB function": "external_function",
+        "trend variables": "trend_var log_trend_var deterministic_trends",
+        "MATLAB functions": "external_function",
         "reading values from a file": "load_params_and_steady_state initval_file data",
         "a restriction of the prior": "irf_calibration moment_calibration",
         "this change to the model": "change_type model_replace model_remove model_options "
@@ -149,7 +149,7 @@ class _Reader:
     def take(self, statement: Statement) -> None:
         kind, head, file = statement.kind, statement.head, self.file
         if kind in _REFUSED:
-            raise head.error(f"{_REFUSED[kind]} is not supported")
+            raise head.error(f"seqpost does not support {_REFUSED[kind]}")
         if kind in ("matlab", "verbatim"):
             for piece in statement.body[0].split(";\n") if statement.body else [head]:
                 for part in piece.split(","):

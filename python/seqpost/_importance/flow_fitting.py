@@ -20,6 +20,8 @@ _ITERATIONS = 5
 _WORTH_STRETCHING = 0.2
 # A hub's tails are at least a little heavier than normal, and it is a little wider than its draws.
 _TAILS, _SKEWS, _WIDENING = np.linspace(1.1, 2.2, 12), np.linspace(-1, 1, 21), 1.03
+# A scale is wider still, since few draws show the ends of a funnel.
+_SCALE_WIDENING = 1.2
 
 
 class _Features(NamedTuple):
@@ -184,8 +186,8 @@ def _hub(k: int, x: Floats, features: _Features, hubs: int) -> tuple[Floats, flo
     width = np.sqrt(np.square(values - centre) @ weights)
     inner = (np.arcsinh(v := centre + width * white) - skew) / tail
     logs = np.log(width * np.cosh(inner) / tail) - 0.5 * (np.log1p(v * v) + np.sinh(inner) ** 2)
-    best = int(logs.sum(axis=1).argmax())
-    terms.spread[0, 0] += np.log(_WIDENING / width[best, 0])
+    best, widening = int(logs.sum(axis=1).argmax()), _SCALE_WIDENING if k < scales else _WIDENING
+    terms.spread[0, 0] += np.log(widening / width[best, 0])
     terms.line[0, 0] -= centre[best, 0] * np.exp(terms.spread[0, 0])
     return terms.table()[0], float(tail[best, 0]), float(skew[best, 0])
 
