@@ -11,7 +11,7 @@ from .._ground.errors import InputError, number_between, whole_number
 from .._ground.labels import grid_index
 from .._ground.seeds import host_generator
 from .._ground.types import Floats
-from .._library.dsge import Economy
+from .._library.economy import Economy
 from .._library.var import Autoregression
 from .._library.var_draws import Draws
 from .._reading.labels import as_table

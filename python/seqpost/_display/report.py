@@ -21,7 +21,7 @@ from .._ground.errors import InputError
 from .._ground.files import replacing, require_writable
 from .._ground.text import printable
 from .._ground.types import Floats, PathLike
-from .._library.dsge import Economy
+from .._library.economy import Economy
 from .._library.regression import Regression
 from .._library.var import Autoregression
 from .._models.compiled import Compiled

@@ -11,7 +11,7 @@ from .._analysis import tables
 from .._analysis.forecast import RISK, has_classes, is_return
 from .._ground.estimate import Estimate
 from .._ground.text import printable
-from .._library.dsge import Economy
+from .._library.economy import Economy
 from .._runs.fitted import Fitted
 from .._runs.restriction import unrestricted
 

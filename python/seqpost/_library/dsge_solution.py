@@ -85,4 +85,7 @@ class Solutions:
         shocks[:, 0][..., live] = np.linalg.cholesky(
             covariance + np.eye(len(live)) * (1e-14 * covariance + 1e-200)
         ).swapaxes(1, 2)
-        return self.propagated(shocks, names), [self.equations.shocks[i] for i in live]
+        found = self.propagated(shocks, names)
+        # A response that is only rounding would be plotted as if it were one.
+        found[abs(found) < 1e-12 * abs(found).max(axis=(1, 3), keepdims=True)] = 0
+        return found, [self.equations.shocks[i] for i in live]

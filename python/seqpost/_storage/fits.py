@@ -85,7 +85,7 @@ def _pass_tree(fit: Fitted) -> Tree:
     values = {"names": list(fit.values), "draws": np.array(list(own.values()))}
     values |= {"kept": list(own)} if known else {}
     if fit.model and not (
-        fit.model.is_storable() or is_large
+        fit.model.is_storable() or is_large or fit.model.is_noisy
     ):  # Without code it cannot be made later.
         results["predictive"] = fit.in_order.predictive
     return {"results": results, "values": values}
