@@ -72,7 +72,8 @@ def _upward(population: Population, weights: Floats) -> Floats:
     """The weights for the posterior to the power 1 + 2 / dims."""
     heights = population.log_target(Position.whole(0)) * 2 / population.dims
     logs = np.where(weights > 0, np.log(weights) + heights, -np.inf)
-    return np.asarray(np.exp(logs - np.logaddexp.reduce(logs, axis=None)))
+    # Untempered, they would all fall on a few draws at the neck's far end, and leave a gap above.
+    return tempered(logs)
 
 
 def _reduced(mixture: Mixture, shares: Floats | None, most: int) -> Mixture:

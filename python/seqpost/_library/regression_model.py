@@ -39,7 +39,7 @@ class RegressionModel(CompiledModel):
         parsed.drops_intercept, effects = not cls._has_intercept, options.pop("effects", "auto")
         if unknown := options.keys() - inspect.signature(cls).parameters.keys():
             raise InputError(f"{cls.__name__} takes no {' or '.join(sorted(unknown))}")
-        cls._take_offset(parsed, options)
+        _take_offset(cls.__name__, cls._takes_offset, parsed, options)
         for name in (
             "offset",
             "exposure",
@@ -87,15 +87,15 @@ class RegressionModel(CompiledModel):
             add_groups(found, parsed.groups, used.iloc[found.kept], of_groups, effects)
         return model
 
-    @classmethod
-    def _take_offset(cls, parsed: Formula, options: dict[str, Any]) -> None:
-        """One that names a column joins the formula."""
-        for name, form in {"offset": "{}", "exposure": "np.log({})"}.items():
-            if isinstance(options.get(name), str) and cls._takes_offset:
-                column = options.pop(name)
-                term = form.format(column if column.isidentifier() else f"`{column}`")
-                parsed.offset = " + ".join(filter(None, [parsed.offset, term]))
-        if parsed.offset and not cls._takes_offset:
-            raise InputError(f"{cls.__name__} takes no offset; only the models of counts do")
-        if parsed.offset and any(options.get(name) is not None for name in ("offset", "exposure")):
-            raise InputError("give the offset either in the formula or as an argument")
+
+def _take_offset(model: str, is_taken: bool, parsed: Formula, options: dict[str, Any]) -> None:
+    """One that names a column joins the formula."""
+    for name, form in {"offset": "{}", "exposure": "np.log({})"}.items():
+        if isinstance(options.get(name), str) and is_taken:
+            column = options.pop(name)
+            term = form.format(column if column.isidentifier() else f"`{column}`")
+            parsed.offset = " + ".join(filter(None, [parsed.offset, term]))
+    if parsed.offset and not is_taken:
+        raise InputError(f"{model} takes no offset; only the models of counts do")
+    if parsed.offset and any(options.get(name) is not None for name in ("offset", "exposure")):
+        raise InputError("give the offset either in the formula or as an argument")

@@ -71,12 +71,7 @@ def law_shape(law: Any) -> tuple[int, ...]:
 def users_line(error: BaseException) -> str:
     frames = traceback.extract_tb(error.__traceback__)
     own = [
-        f
-        for f in frames
-        if not any(
-            f"/{n}/" in f.filename
-            for n in ("seqpost/_tracing", "seqpost/_models", "numpy", "scipy")
-        )
+        f for f in frames if not any(n in f.filename for n in ("/seqpost/_", "/numpy/", "/scipy/"))
     ]
     frame = (own or frames)[-1]
     return f"{frame.filename}, line {frame.lineno}" + (f": {frame.line}" if frame.line else "")
