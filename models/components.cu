@@ -25,7 +25,8 @@ struct Structure {
       const T partial = p[kPartials + k];
       T before[AR + 1];
       autocovariance[k + 1] = partial * unexplained;
-      SP_UNROLL for (int j = 0; j < k; ++j) autocovariance[k + 1] += (before[j] = ar[j]) * autocovariance[k - j];
+      SP_UNROLL for (int j = 0; j < k; ++j) autocovariance[k + 1] +=
+          (before[j] = ar[j]) * autocovariance[k - j];
       SP_UNROLL for (int j = 0; j < k; ++j) ar[j] -= partial * before[k - 1 - j];
       ar[k] = partial;
       unexplained *= 1 - partial * partial;
@@ -39,7 +40,8 @@ struct Structure {
     sp::Row<T> row;
 
     SP_FN void add_noise(T* covariance) const {
-      SP_UNROLL for (int i = 0; i < kSeason + (Period > 0); ++i) covariance[i * (M + 1)] += design.noise[1 + i];
+      SP_UNROLL for (int i = 0; i < kSeason + (Period > 0); ++i) covariance[i * (M + 1)] +=
+          design.noise[1 + i];
       if constexpr (AR > 0) covariance[kCycle * (M + 1)] += design.noise[kPartials - 1];
     }
     SP_FN void add_intercept(T*) const {}
@@ -69,7 +71,8 @@ struct Structure {
       if (now.row.scalar(1) == 0) continue;
       const auto next = sp::kalman::forecast<M>(now, 0, mean, covariance);
       if (diffuse.scalar(0) == 0) {
-        sp::kalman::absorb<M>(mean, covariance, next.gain, 1 / next.variance, now.row[0] - next.mean);
+        sp::kalman::absorb<M>(mean, covariance, next.gain, 1 / next.variance,
+                              now.row[0] - next.mean);
         continue;
       }
       T share[M];
@@ -114,7 +117,8 @@ struct Structure {
 };
 
 template <class T, int Level, int Trend, int Period, int AR, int X, bool Records = false>
-struct Components : sp::kalman::Filter<T, Structure<T, Level, Trend, Period, AR, X>, sp::kalman::plain, Records> {
+struct Components
+    : sp::kalman::Filter<T, Structure<T, Level, Trend, Period, AR, X>, sp::kalman::plain, Records> {
   using Components::Filter::Filter;
   static constexpr int interleave = Components::M == 1 && !Records ? 4 : 1;
 };

@@ -55,11 +55,14 @@ struct Dcc {
     if (Dynamic) a = p[next++], b = p[next++];
     if (kSkewed) g = p[next++];
     if (StudentT) nu = p[next++];
-    log_constant += StudentT ? sp::lgamma_ratio(0.5 * nu, T(0.5 * N)) - 0.5 * N * sp::log(sp::pi * (nu - 2))
-                             : T(-N * sp::log_sqrt_2pi);
+    log_constant +=
+        StudentT ? sp::lgamma_ratio(0.5 * nu, T(0.5 * N)) - 0.5 * N * sp::log(sp::pi * (nu - 2))
+                 : T(-N * sp::log_sqrt_2pi);
     SP_NO_UNROLL for (int i = 0; i < N; ++i) {
       SP_NO_UNROLL for (int j = 0; j <= i; ++j) {
-        const T r = correlation[at(i, j)] = i == j ? T(1) : Target ? k[3 * N + i * N + j] : p[next + i * N + j];
+        const T r = correlation[at(i, j)] = i == j   ? T(1)
+                                            : Target ? k[3 * N + i * N + j]
+                                                     : p[next + i * N + j];
         if constexpr (Dynamic) intercept[at(i, j)] = (1 - a - b) * r;
         if constexpr (kSkewed) intercept[at(i, j)] -= g * (i == j ? T(0.5) : both_negative(r));
       }
@@ -83,7 +86,8 @@ struct Dcc {
     const T distance = distance_of(state, row, e, z, determinant);
     advance(state, e, z);
     if constexpr (!StudentT) return log_constant - 0.5 * (sp::log(determinant) + distance);
-    return log_constant - 0.5 * (sp::log(determinant) + (nu + N) * sp::log(1 + distance * (1 / (nu - 2))));
+    return log_constant -
+           0.5 * (sp::log(determinant) + (nu + N) * sp::log(1 + distance * (1 / (nu - 2))));
   }
 
   SP_LARGE_FN T cdf(const State& state, const sp::Row<T>& row) const {
@@ -124,7 +128,8 @@ struct Dcc {
     advance(state, e, z);
   }
 
-  SP_LARGE_FN void pull(const State& state, const sp::Row<T>& row, Adjoint& d, const Slopes&) const {
+  SP_LARGE_FN void pull(const State& state, const sp::Row<T>& row, Adjoint& d,
+                        const Slopes&) const {
     Factored own;
     T inverse[kPairs], e[N], z[N], u[N], solved[N], by_z[N], root[N], size[N], distance = 0;
     invert(factored(state, own), inverse);
@@ -132,7 +137,8 @@ struct Dcc {
       e[i] = row.unchecked(i) - mu[i], root[i] = 1 / sp::sqrt(state.h[i]), z[i] = e[i] * root[i];
       size[i] = Dynamic ? sp::sqrt(state.q[Dynamic * at(i, i)]) : T(1);
       u[i] = z[i] * size[i], solved[i] = inverse[at(i, i)] * u[i];
-      EACH(int j = 0; j < i; ++j) solved[i] += inverse[at(i, j)] * u[j], solved[j] += inverse[at(i, j)] * u[i];
+      EACH(int j = 0; j < i; ++j)
+      solved[i] += inverse[at(i, j)] * u[j], solved[j] += inverse[at(i, j)] * u[i];
     }
     EACH(int i = 0; i < N; ++i) distance += u[i] * solved[i];
     const T weight = StudentT ? (nu + N) / (nu - 2 + distance) : T(1);
@@ -165,16 +171,20 @@ struct Dcc {
       const T later = d.later.h[i], by_news = later * e[i] * e[i];
       d.omega[i] += later, d.alpha[i] += by_news, d.beta[i] += later * state.h[i];
       d.gamma[i] += sp::select(e[i] < 0, by_news, 0);
-      d.mu[i] -= by_z[i] * root[i] + 2 * later * e[i] * sp::select(e[i] < 0, alpha[i] + gamma[i], alpha[i]);
+      d.mu[i] -= by_z[i] * root[i] +
+                 2 * later * e[i] * sp::select(e[i] < 0, alpha[i] + gamma[i], alpha[i]);
       d.later.h[i] = beta[i] * later - 0.5 * (1 + by_z[i] * z[i]) * sp::square(root[i]);
     }
   }
 
   SP_FN void pull_start(Adjoint& d, const Slopes&) const {
     SP_NO_UNROLL for (int i = 0; i < N; ++i) {
-      const T later = d.later.h[i], before = k[3 * i + 1] + k[3 * i + 2] * sp::square(k[3 * i] - mu[i]);
-      d.omega[i] += later, d.alpha[i] += later * before, d.beta[i] += later * before, d.gamma[i] += 0.5 * later * before;
-      d.mu[i] += later * (alpha[i] + 0.5 * gamma[i] + beta[i]) * 2 * k[3 * i + 2] * (mu[i] - k[3 * i]);
+      const T later = d.later.h[i],
+              before = k[3 * i + 1] + k[3 * i + 2] * sp::square(k[3 * i] - mu[i]);
+      d.omega[i] += later, d.alpha[i] += later * before, d.beta[i] += later * before,
+          d.gamma[i] += 0.5 * later * before;
+      d.mu[i] +=
+          later * (alpha[i] + 0.5 * gamma[i] + beta[i]) * 2 * k[3 * i + 2] * (mu[i] - k[3 * i]);
     }
     SP_NO_UNROLL for (int i = 0; i < kPairs * Dynamic; ++i) d.correlation[i] = d.later.q[i];
   }
@@ -212,10 +222,12 @@ struct Dcc {
       EACH(int i = j + 1; i < N; ++i) {
         column[i] = f.lower[at(i, j)];
         T sum = inverse[at(i, i)] * column[i];
-        EACH(int m = j + 1; m < i; ++m) sum += inverse[at(i, m)] * column[m], found[m] += inverse[at(i, m)] * column[i];
+        EACH(int m = j + 1; m < i; ++m)
+        sum += inverse[at(i, m)] * column[m], found[m] += inverse[at(i, m)] * column[i];
         found[i] = sum;
       }
-      EACH(int i = j + 1; i < N; ++i) inverse[at(i, j)] = -found[i], diagonal += found[i] * column[i];
+      EACH(int i = j + 1; i < N; ++i)
+      inverse[at(i, j)] = -found[i], diagonal += found[i] * column[i];
       inverse[at(j, j)] = diagonal;
     }
   }

@@ -69,8 +69,10 @@ struct MultinomialLogit : sp::Stateless {
     SP_NO_UNROLL for (int c = 1; c < outcomes; ++c) include(index(c, row), largest, sum);
     const T weight = first > 1 ? row[1] : T(1), per_sum = weight / sum;
     SP_NO_UNROLL for (int c = 1; c < outcomes; ++c) {
-      const T slope = (row.scalar(0) == c ? weight : T(0)) - per_sum * sp::exp(index(c, row) - largest);
-      for (int j = 0; j < size; ++j) gradient[(c - 1) * size + j] += slope * row.unchecked(first + j);
+      const T slope =
+          (row.scalar(0) == c ? weight : T(0)) - per_sum * sp::exp(index(c, row) - largest);
+      for (int j = 0; j < size; ++j)
+        gradient[(c - 1) * size + j] += slope * row.unchecked(first + j);
     }
   }
 

@@ -33,7 +33,8 @@ struct Ordered : sp::Regression<1> {
   SP_FN T draw(const sp::Row<T>&, const T& index, sp::Random<T>& random) const {
     const T latent = index + (Probit ? random.normal() : sp::log(1 / random.uniform() - 1));
     T outcome = 0;
-    SP_NO_UNROLL for (int k = 0; k < cutpoints.size(); ++k) outcome += sp::select(latent > cutpoints[k], 1, 0);
+    SP_NO_UNROLL for (int k = 0; k < cutpoints.size(); ++k) outcome +=
+        sp::select(latent > cutpoints[k], 1, 0);
     return outcome;
   }
 };

@@ -39,7 +39,11 @@ struct Stochastic {
   }
 
   SP_FN explicit Stochastic(const sp::Parameters<T>& p)
-      : mu(p[0]), phi(p[1]), nu(StudentT ? p[3] : T(3)), rho(Leverage ? p[3 + StudentT] : T(0)), mean(Mean ? p[3 + StudentT + Leverage] : T(0)) {
+      : mu(p[0]),
+        phi(p[1]),
+        nu(StudentT ? p[3] : T(3)),
+        rho(Leverage ? p[3 + StudentT] : T(0)),
+        mean(Mean ? p[3 + StudentT + Leverage] : T(0)) {
     const T shock = (1 - phi) * (1 + phi), size = sp::abs(phi);
     sd = p[2] / sp::sqrt(shock);
     const T variance = Leverage ? shock * (1 - rho * rho) : shock / size;
@@ -75,12 +79,15 @@ struct Stochastic {
   SP_LARGE_FN State start() const {
     State state;
     T total = 0;
-    SP_NO_UNROLL for (int i = 0; i < G; ++i) total += state.chance[i] = sp::exp(-0.5 * sp::square(point(i)));
+    SP_NO_UNROLL for (int i = 0; i < G; ++i) total += state.chance[i] =
+        sp::exp(-0.5 * sp::square(point(i)));
     SP_NO_UNROLL for (int i = 0; i < G; ++i) state.chance[i] /= total;
     return state;
   }
 
-  SP_FN T observe(State& state, const sp::Row<T>& row) const { return absorb(state, row[0] - mean); }
+  SP_FN T observe(State& state, const sp::Row<T>& row) const {
+    return absorb(state, row[0] - mean);
+  }
 
   SP_LARGE_FN T cdf(const State& state, const sp::Row<T>& row) const {
     T sum = 0;
@@ -109,7 +116,8 @@ struct Stochastic {
   // The log of the next observation's standard deviation.
   SP_FN void interest(const State& state, T* out) const {
     T variance = 0;
-    SP_NO_UNROLL for (int i = 0; i < G; ++i) variance += state.chance[i] / sp::square(per_volatility[i]);
+    SP_NO_UNROLL for (int i = 0; i < G; ++i) variance +=
+        state.chance[i] / sp::square(per_volatility[i]);
     out[0] = 0.5 * sp::log(variance);
   }
 
@@ -143,7 +151,8 @@ struct Stochastic {
       T sums[4];
       SP_UNROLL for (int b = 0; b < 4; ++b) sums[b] = seen[j + b];
       SP_NO_UNROLL for (int d = 1; d <= band; ++d) {
-        SP_UNROLL for (int b = 0; b < 4; ++b) sums[b] += kernel[d] * (seen[j + b - d] + seen[j + b + d]);
+        SP_UNROLL for (int b = 0; b < 4; ++b) sums[b] +=
+            kernel[d] * (seen[j + b - d] + seen[j + b + d]);
       }
       SP_UNROLL for (int b = 0; b < 4; ++b) state.chance[j + b] = sums[b] * arriving[j + b];
     }
@@ -156,7 +165,8 @@ struct Stochastic {
     // Further than this, the weights would overflow. Only a point with no mass is pushed so far.
     const T limit = sp::sqrt(120 / per_shock);
     SP_NO_UNROLL for (int i = 0; i < G; ++i) {
-      const T shift = sp::min(sp::max((phi - 1) * point(i) + push * y * per_volatility[i], -limit), limit);
+      const T shift =
+          sp::min(sp::max((phi - 1) * point(i) + push * y * per_volatility[i], -limit), limit);
       const int first = i > band ? i - band : 0, last = i + band < G ? i + band : G - 1;
       T total = weights[i] = 1;
       SP_UNROLL for (int side = -1; side <= 1; side += 2) {

@@ -34,7 +34,8 @@ struct Switching {
       per_sigma[k] = 1 / p[kSigma + k * BySigma];
       log_height[k] = sp::log(per_sigma[k]) - sp::log_sqrt_2pi;
       T rest = 1;
-      SP_UNROLL for (int j = 0; j < K - 1; ++j) rest -= chance[k][j] = p[kChances + k * (K - 1) + j];
+      SP_UNROLL for (int j = 0; j < K - 1; ++j) rest -= chance[k][j] =
+          p[kChances + k * (K - 1) + j];
       chance[k][K - 1] = sp::max(rest, 1e-17);
     }
   }
@@ -66,7 +67,8 @@ struct Switching {
       for (int i = 1; i < kDepth; ++i, rest /= K) path *= chance[rest / K % K][rest % K];
       state.s[h] = path * law[rest];
     }
-    for (int i = 0; i < AR; ++i) remember(state, constants[i * (1 + X)], constants.from(i * (1 + X)));
+    for (int i = 0; i < AR; ++i)
+      remember(state, constants[i * (1 + X)], constants.from(i * (1 + X)));
     return state;
   }
 
@@ -104,7 +106,8 @@ struct Switching {
 
   SP_FN T level(int k, const sp::Row<T>& row) const {
     T sum = p.unchecked(k * ByMean);
-    SP_UNROLL for (int j = 0; j < X; ++j) sum += p.unchecked(kB + (ByX ? j * K + k : j)) * row[1 + j];
+    SP_UNROLL for (int j = 0; j < X; ++j) sum +=
+        p.unchecked(kB + (ByX ? j * K + k : j)) * row[1 + j];
     return sum;
   }
 
@@ -117,7 +120,8 @@ struct Switching {
         T mean = own;
         int rest = h;
         SP_UNROLL for (int i = 0; i < AR; ++i, rest /= K) {
-          mean += p.unchecked(kAr + (ByAr ? i * K + k : i)) * state.s[kHistories + i * K + rest % K];
+          mean +=
+              p.unchecked(kAr + (ByAr ? i * K + k : i)) * state.s[kHistories + i * K + rest % K];
         }
         visit(h, k, mean);
       }

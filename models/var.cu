@@ -53,9 +53,7 @@ struct Var : sp::Stateless {
     T total, spread;  // the second is the log determinant of the posterior's scale matrix
   };
 
-  SP_FN T psi(int series) const {
-    return shocks > scales ? p[scales + series] : k[6 + K + series];
-  }
+  SP_FN T psi(int series) const { return shocks > scales ? p[scales + series] : k[6 + K + series]; }
 
   // Of the dummies and the first `count` rows. It is one QR factorisation, of the prior's diagonal
   // above them all, since normal equations would lose too many digits on series in levels.
@@ -68,15 +66,16 @@ struct Var : sp::Stateless {
         factors + std::int64_t(count >= burst ? burst / kSpacing + 1 : count / kSpacing) * M * M;
     int rows = 0;
     T total = 0, shock = 0;
-    const auto append = [&](const Real* row, const T& weight)
-    SP_LAMBDA {
+    const auto append = [&](const Real* row, const T& weight) SP_LAMBDA {
       SP_NO_UNROLL for (int m = 0; m < M; ++m) work[m][rows] = weight * row[m];
       ++rows;
     };
     SP_NO_UNROLL for (int i = 0; i < N * sums; ++i) append(dummies + i * M, 1 / p[1]);
     if (initial) append(dummies + N * M, 1 / p[1 + sums]);
     SP_NO_UNROLL for (int t = stored; t < count; ++t) {
-      shock = t < burst ? T(1) : t < burst + 3 ? p[shocks + t - burst] : 1 + (shock - 1) * p[shocks + 3];
+      shock = t < burst       ? T(1)
+              : t < burst + 3 ? p[shocks + t - burst]
+                              : 1 + (shock - 1) * p[shocks + 3];
       append(data + t * M, 1 / shock);
       total -= N * sp::log(shock);
     }
@@ -89,7 +88,9 @@ struct Var : sp::Stateless {
     const T tightness = 1 / sp::square(p[0]);
     T spread = 0;
     SP_NO_UNROLL for (int j = 0; j < M; ++j) {
-      const T prior = j >= K ? psi(j - K) : j < N * lags ? k[6 + j] * tightness * psi(j % N) : k[6 + j];
+      const T prior = j >= K         ? psi(j - K)
+                      : j < N * lags ? k[6 + j] * tightness * psi(j % N)
+                                     : k[6 + j];
       const T squared = reflect(work, j, rows + (j < triangle ? j + 1 : triangle), prior);
       if (j < K) {
         total -= 0.5 * N * sp::log(squared / prior);
@@ -98,11 +99,12 @@ struct Var : sp::Stateless {
         total += 0.5 * dof * sp::log(prior) + sp::lgamma(T(0.5 * (observations + dof - (j - K))));
       }
     }
-    return {total - 0.5 * (observations + dof) * spread - 0.5 * N * count * sp::log(T(sp::pi)), spread};
+    return {total - 0.5 * (observations + dof) * spread - 0.5 * N * count * sp::log(T(sp::pi)),
+            spread};
   }
 
-  // Householder's step on column j, whose first `rows` lie under a pivot with this square. Returns the
-  // square of R's diagonal there. Four columns share each load of the reflection.
+  // Householder's step on column j, whose first `rows` lie under a pivot with this square. Returns
+  // the square of R's diagonal there. Four columns share each load of the reflection.
   static SP_FN T reflect(T (*work)[Loose + kSpacing + M], int j, int rows, const T& prior) {
     constexpr int kTogether = 4;
     const T* x = work[j];
@@ -113,7 +115,8 @@ struct Var : sp::Stateless {
     SP_NO_UNROLL for (int m = j + 1; m < M; m += kTogether) {
       T* columns[kTogether];
       T sums[kTogether];
-      SP_UNROLL for (int c = 0; c < kTogether; ++c) columns[c] = work[m + c < M ? m + c : m], sums[c] = 0;
+      SP_UNROLL for (int c = 0; c < kTogether; ++c) columns[c] = work[m + c < M ? m + c : m],
+                                                    sums[c] = 0;
       SP_NO_UNROLL for (int i = 0; i < rows; ++i) {
         SP_UNROLL for (int c = 0; c < kTogether; ++c) sums[c] += x[i] * columns[c][i];
       }

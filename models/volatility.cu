@@ -122,7 +122,8 @@ struct Volatility {
     T sum = 0;
     SP_UNROLL for (int i = kLevels - 1; i >= 0; --i) {
       sum += beta[i] * level;
-      if (i < P) sum += alpha[i < P ? i : 0] * early_news(i == 0 ? gamma : T(0), how, level, centre);
+      if (i < P)
+        sum += alpha[i < P ? i : 0] * early_news(i == 0 ? gamma : T(0), how, level, centre);
       state.ahead[i] = sum;
     }
     if constexpr (Kind == kGarch) state.ahead[0] += 0.5 * gamma * level;
@@ -169,7 +170,8 @@ struct Volatility {
 
   // The mean of `power` for a standard normal.
   SP_LARGE_FN T normal_power(const T& tilt) const {
-    const T size = sp::exp(0.5 * sp::ln2 * delta + sp::lgamma(0.5 * delta + 0.5)) * 0.5641895835477563;
+    const T size =
+        sp::exp(0.5 * sp::ln2 * delta + sp::lgamma(0.5 * delta + 0.5)) * 0.5641895835477563;
     return 0.5 * size * (power(1, tilt) + power(-1, tilt));
   }
 

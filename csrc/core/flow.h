@@ -85,7 +85,8 @@ class FlowAt {
       row += hubs;
       SP_NO_UNROLL for (int j = 0; j < scales; ++j, row += 4) {
         by_hub_.add(j, row[1] * by_log_growth);
-        by_bounded_.add(j, row[2] * by_log_sd + 2 * bounded_[j] * (row[0] * by_line + row[3] * by_log_sd));
+        by_bounded_.add(
+            j, row[2] * by_log_sd + 2 * bounded_[j] * (row[0] * by_line + row[3] * by_log_sd));
       }
       if (k < hubs) {
         const Tail tail = tail_at(k, white[k]);
@@ -106,7 +107,8 @@ class FlowAt {
     T growth, mean, log_sd, sd;
   };
 
-  // A hub's v = sinh(tail asinh(u) + skew) (Jones and Pewsey, 2009). `bend` is the slope of `log_slope`.
+  // A hub's v = sinh(tail asinh(u) + skew) (Jones and Pewsey, 2009). `bend` is the slope of
+  // `log_slope`.
   struct Tail {
     T value, log_slope, bend;
   };

@@ -24,7 +24,7 @@ SP_FN void leap(const LeapArgs& args, std::int64_t p) {
     // Each particle has a step size of its own, so that none is stuck where the curvature is high.
     own_size.set(0, args.size * exp(-args.jitter * random.uniform()));
     const auto drawn = args.stage == Leap::draw ? u : momentum;
-  SP_NO_UNROLL for (int i = 0; i < dims; i += 2) {
+    SP_NO_UNROLL for (int i = 0; i < dims; i += 2) {
       const auto [first, second] = random.normal_pair();
       drawn.set(i, first);
       if (i + 1 < dims) drawn.set(i + 1, second);
@@ -33,13 +33,16 @@ SP_FN void leap(const LeapArgs& args, std::int64_t p) {
   }
   if (args.stage != Leap::draw) {
     const bool is_first = args.stage == Leap::first;
-    if (is_first) correction.set(0, 0.5 * squares - flow.inverse(rows_at<T>(args.theta, args.layout, p)));
+    if (is_first)
+      correction.set(0, 0.5 * squares - flow.inverse(rows_at<T>(args.theta, args.layout, p)));
     const auto slopes = is_first ? u : flow.pull(rows_at<T>(args.gradient, args.layout, p));
     const T angle = own_size[0] * (args.stage == Leap::middle ? 1 : 0.5);
-    const T sine = sin(angle), cosine = cos(angle), push = is_first ? T(0) : own_size[0] * args.power;
+    const T sine = sin(angle), cosine = cos(angle),
+            push = is_first ? T(0) : own_size[0] * args.power;
     squares = 0;
     SP_NO_UNROLL for (int i = 0; i < dims; ++i) {
-      // Any force that depends only on the position leaves the move valid, so NaN may count as none.
+      // Any force that depends only on the position leaves the move valid, so NaN may count as
+      // none.
       const T x = u[i], force = slopes[i] + x;
       const T kicked = momentum[i] + push * select(abs(force) < infinity, force, 0);
       const T moved = cosine * x + sine * kicked, turned = cosine * kicked - sine * x;

@@ -54,7 +54,8 @@ template <class T>
 SP_FN Matrix<T*> matrix_at(double* array, const Layout& layout, int row, int height, int width,
                            int down, int across, std::int64_t p) {
   const std::int64_t stride = layout.stride / T::width;
-  return {reinterpret_cast<T*>(array + p), height, width, row * stride, down * stride, across * stride};
+  return {
+      reinterpret_cast<T*>(array + p), height, width, row * stride, down * stride, across * stride};
 }
 
 template <class T>

@@ -23,15 +23,14 @@ SP_FN double step_size(const ProposeArgs& args, std::int64_t p) {
 
 template <class T, class Source>
 SP_FN void propose_from(Source& random, const ProposeArgs& args, std::int64_t p, double size,
-                         const Rows<T, typename T::Real>& scratch) {
+                        const Rows<T, typename T::Real>& scratch) {
   using Real = typename T::Real;
   constexpr bool narrow = sizeof(Real) == sizeof(float);
   const Mixture& shape = args.mixture;
   const int group = int(p) / args.layout.pitch,
             fold = (args.stream.first_group + group) % shape.folds;
   const MixtureAt<T> mixture(shape, fold, scratch);
-  const auto view = [&](auto* array, [[maybe_unused]] int frame)
-  SP_LAMBDA {
+  const auto view = [&](auto* array, [[maybe_unused]] int frame) SP_LAMBDA {
     const auto rows = rows_at<T>(array, args.layout, p);
     if constexpr (narrow) {
       using Stored = std::remove_pointer_t<decltype(array)>;
@@ -86,8 +85,8 @@ SP_FN void propose(const ProposeArgs& args, std::int64_t p, double size,
     GivenNoise<T> noise{rows_at<T>(args.theta, args.layout, p)};
     propose_from(noise, args, p, size, scratch);
   } else {
-    std::conditional_t<sizeof(typename T::Real) == sizeof(float), NarrowRandom<T>, Random<T>> random(
-        args.stream, int(p) / args.layout.pitch, int(p) % args.layout.pitch);
+    std::conditional_t<sizeof(typename T::Real) == sizeof(float), NarrowRandom<T>, Random<T>>
+    random(args.stream, int(p) / args.layout.pitch, int(p) % args.layout.pitch);
     propose_from(random, args, p, size, scratch);
   }
 }
@@ -102,8 +101,8 @@ SP_FN void accept(const AcceptArgs& args, std::int64_t p) {
   const auto current = rows_at<T>(args.current, args.layout, p);
   const auto proposed = rows_at<T>(args.proposed, args.layout, p);
   const T target = or_impossible(log_target(proposed.from(args.dims), args.power));
-  const T log_ratio = target - log_target(current.from(args.dims), args.power) +
-                      load<T>(args.log_correction + p);
+  const T log_ratio =
+      target - log_target(current.from(args.dims), args.power) + load<T>(args.log_correction + p);
   const auto accepted = log(random_at<T>(args.stream, args.layout, p).uniform()) < log_ratio;
   for (int i = 0; i < args.rows; ++i) {
     current.prefetch(i);

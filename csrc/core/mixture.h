@@ -156,8 +156,8 @@ SP_FN void assign(const AssignArgs& args, std::int64_t p, const Rows<T>& scratch
   const auto weights = rows_at<T>(args.weights, args.layout, p);
   const T own = exp(load<T>(args.log_weights + p));
   SP_NO_UNROLL for (int c = 0; c < shape.components; ++c) {
-    const T weight =
-        own * mixture.responsibility(c) * (shape.dof + shape.dims) / (shape.dof + mixture.distance(c));
+    const T weight = own * mixture.responsibility(c) * (shape.dof + shape.dims) /
+                     (shape.dof + mixture.distance(c));
     weights.set(c, select(weight > 0, weight, 0));
   }
 }

@@ -11,21 +11,20 @@ SP_FN void moments(const MomentArgs& args, int item, Team& team) {
   const Layout& layout = args.layout;
   const int row = item / layout.groups;
   const std::int64_t base = row * layout.stride + std::int64_t(item % layout.groups) * layout.pitch;
-  const auto read = [&](const double* array, int n, double centre)
-  SP_LAMBDA {
+  const auto read = [&](const double* array, int n, double centre) SP_LAMBDA {
     T x = load<T>(array + base + n);
     if (args.bounds) x = min(max(x, args.bounds[2 * row]), args.bounds[2 * row + 1]);
     return select(present<T>(n, layout.particles), x - centre, 0);
   };
   T sum = 0, other_sum = 0;
-  SP_EACH_PARTICLE(team, layout) {
+  SP_EACH_PARTICLE (team, layout) {
     sum += read(args.values, n, 0);
     other_sum += read(args.others, n, 0);
   }
   const double mean = team.sum(sum) / layout.particles;
   const double other_mean = team.sum(other_sum) / layout.particles;
   T squares = 0, other_squares = 0, cross = 0;
-  SP_EACH_PARTICLE(team, layout) {
+  SP_EACH_PARTICLE (team, layout) {
     const T x = read(args.values, n, mean), y = read(args.others, n, other_mean);
     squares += x * x;
     other_squares += y * y;
@@ -80,10 +79,11 @@ SP_FN void scatter(const ScatterArgs& args, int item, Team& team) {
       columns[i] = coordinate(left + i);
       SP_UNROLL for (int j = 0; j < S; ++j) sums[i][j] = 0;
     }
-    SP_NO_UNROLL SP_EACH_PARTICLE(team, layout) {
+    SP_NO_UNROLL SP_EACH_PARTICLE (team, layout) {
       T weight = weights ? load<T>(weights + n) : T(1);
       // The padding holds finite values, so a zero weight is enough to leave it out.
-      if (n + T::width > layout.particles) weight = select(present<T>(n, layout.particles), weight, 0);
+      if (n + T::width > layout.particles)
+        weight = select(present<T>(n, layout.particles), weight, 0);
       T across[S];
       SP_UNROLL for (int j = 0; j < S; ++j) across[j] = columns[j].at(n);
       SP_UNROLL for (int i = 0; i < S; ++i) {

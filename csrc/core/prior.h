@@ -58,7 +58,7 @@ SP_FN T scalar_term(const PriorTerm& term, const T& z, T& x) {
 // of its rows shares each load of the particles.
 template <class T, class Visit>
 SP_FN void whiten(const PriorTerm& term, const double* table, const Rows<T, const double>& z,
-                   Visit visit) {
+                  Visit visit) {
   SP_NO_UNROLL for (int top = 0; top < term.size; top += kBand) {
     const double* rows[kBand];
     T white[kBand];

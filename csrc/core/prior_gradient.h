@@ -11,13 +11,13 @@ namespace sp::core {
 // Likewise `slopes`.
 template <class T>
 SP_FN void pull_matrix(const PriorTerm& term, const double* table, const Matrix<T*>& a,
-                        const Matrix<T*>& slopes, const Matrix<T*>& work) {
+                       const Matrix<T*>& slopes, const Matrix<T*>& work) {
   const int n = a.rows;
   cholesky(a);
   multiply(work, slopes, a);
   add_product(work, slopes.transposed(), a);
   if (term.family == Family::correlation) {
-  SP_NO_UNROLL for (int i = 0; i < n; ++i) {
+    SP_NO_UNROLL for (int i = 0; i < n; ++i) {
       // What is left of the row's unit length, and the slope in the log of its root.
       T left = square(a(i, i)), by_log = work(i, i) * a(i, i);
       SP_NO_UNROLL for (int j = i - 1; j >= 0; --j) {
@@ -39,7 +39,8 @@ SP_FN void pull_matrix(const PriorTerm& term, const double* table, const Matrix<
     fill(slopes, 0);
     add_product(slopes, work, a.transposed(), -1);
   }
-  SP_NO_UNROLL for (int i = 0; i < n; ++i) slopes(i, i) *= 0.5 * (term.a != 0 ? a(i, i) : 1 / a(i, i));
+  SP_NO_UNROLL for (int i = 0; i < n; ++i) slopes(i, i) *=
+      0.5 * (term.a != 0 ? a(i, i) : 1 / a(i, i));
 }
 
 template <class T>
@@ -63,7 +64,8 @@ SP_FN void pull_correlated(const PriorArgs& args, const PriorTerm& term, double*
 // `out` holds the whitened point on the way.
 template <class T>
 SP_FN void pull_normal(const PriorTerm& term, const double* table, const Rows<T, const double>& z,
-                       const Rows<T>& natural, const Rows<T>& slopes, const Rows<T>& out, double share) {
+                       const Rows<T>& natural, const Rows<T>& slopes, const Rows<T>& out,
+                       double share) {
   const int n = term.size;
   const double* whitener = table + n;
   const T precision = term.scale_row < 0 ? T(1) : 1 / natural[term.scale_row];
@@ -86,7 +88,8 @@ SP_FN void pull_normal(const PriorTerm& term, const double* table, const Rows<T,
       if (left + b < n) out.set(left + b, slopes[term.natural_row + left + b] - sums[b]);
     }
   }
-  if (term.scale_row >= 0) slopes.add(term.scale_row, 0.5 * share * precision * (distance * precision - n));
+  if (term.scale_row >= 0)
+    slopes.add(term.scale_row, 0.5 * share * precision * (distance * precision - n));
 }
 
 template <class T>
@@ -139,7 +142,8 @@ SP_FN void pull_prior(const PullArgs& args, std::int64_t p) {
       using V = Tracked<detail::Tangents<T, 1>>;
       V x;
       const V density = scalar_term(term, V(z[0], detail::Tangents<T, 1>::along(0)), x);
-      out.set(0, detail::times(T(share), density.link.slopes[0]) + detail::times(x.link.slopes[0], slopes[row]));
+      out.set(0, detail::times(T(share), density.link.slopes[0]) +
+                     detail::times(x.link.slopes[0], slopes[row]));
     }
   }
 }

@@ -32,12 +32,12 @@ SP_FN void resample(const ResampleArgs& args, int group, Team& team) {
   Count* cumulative = args.cumulative + base;
 
   T lane_largest = -infinity;
-  SP_EACH_PARTICLE(team, layout) {
+  SP_EACH_PARTICLE (team, layout) {
     lane_largest =
         max(lane_largest, select(present<T>(n, size), load<T>(log_weights + n), -infinity));
   }
   const double largest = team.max(lane_largest);
-  SP_EACH_PARTICLE(team, layout) {
+  SP_EACH_PARTICLE (team, layout) {
     store(scaled + n, 0x1p32 * exp(load<T>(log_weights + n) - largest));
     store(uniforms + n, Random<T>(args.stream, group, n).uniform());
   }

@@ -23,7 +23,7 @@ SP_FN T sobol_coordinate(const SobolArgs& args, int group, int first, int axis) 
   SP_EACH_PART {
     const Word index = detail::bit_cast<Word>(numbers.part[u]);
     Word x = detail::splat<std::uint64_t>(0);
-  SP_UNROLL for (int bit = 0; bit < kSobolBits; ++bit) {
+    SP_UNROLL for (int bit = 0; bit < kSobolBits; ++bit) {
       x ^= (0 - ((index >> bit) & 1)) & std::uint64_t(args.directions[axis * kSobolBits + bit]);
     }
     SP_UNROLL for (int pass = 0; pass < 3; ++pass) {
@@ -47,8 +47,9 @@ SP_FN void sobol_noise(const SobolArgs& args, std::int64_t p) {
   const auto out = rows_at<T>(args.noise, args.layout, p);
   out.set(0, sobol_coordinate<T>(args, group, first, 0));
   SP_NO_UNROLL for (int i = 1; i < args.dims + 2; i += 2) {
-    const auto [one, other] = Random<T>::normals_from(
-        {sobol_coordinate<T>(args, group, first, i), sobol_coordinate<T>(args, group, first, i + 1)});
+    const auto [one, other] =
+        Random<T>::normals_from({sobol_coordinate<T>(args, group, first, i),
+                                 sobol_coordinate<T>(args, group, first, i + 1)});
     out.set(i, one);
     out.set(i + 1, other);
   }

@@ -38,7 +38,7 @@ SP_FN void weigh(const WeighArgs& args, int group, Team& team) {
   SP_NO_UNROLL for (int i = 0; i <= args.count; ++i) {
     const std::int64_t row = i * layout.stride + base;
     T lane_largest = -infinity;
-    SP_EACH_PARTICLE(team, layout) {
+    SP_EACH_PARTICLE (team, layout) {
       T log_weight;
       if (i == 0) {
         log_weight = select(present<T>(n, layout.particles), load<T>(args.log_weights + base + n),
@@ -56,7 +56,7 @@ SP_FN void weigh(const WeighArgs& args, int group, Team& team) {
     // The next observation's distribution function is averaged under the weights before it.
     const int cdf_particles = i < args.count ? args.cdf_particles : 0;
     T sum = 0, squares = 0, cdf_sum = 0, cdf_weight = 0;
-    SP_EACH_PARTICLE(team, layout) {
+    SP_EACH_PARTICLE (team, layout) {
       const T weight = exp(load<T>(running + n) - shift);
       sum += weight;
       squares += weight * weight;

@@ -42,7 +42,7 @@ class BlockTeam {
     for (int start = 0; start < count; start += kTeamThreads) {
       const int n = start + rank();
       unsigned long long running = n < count ? term(n) : 0;
-    SP_UNROLL for (int distance = 1; distance < kWarp; distance *= 2) {
+      SP_UNROLL for (int distance = 1; distance < kWarp; distance *= 2) {
         const unsigned long long before = __shfl_up_sync(kWholeWarp, running, distance);
         if (lane >= distance) running += before;
       }

@@ -16,9 +16,7 @@ namespace sp::core {
 // One thread per particle, in blocks of one tile. A tile never spans two groups, so a block shares
 // one fold's mixture and reads it by broadcast. Groups are padded, so no thread needs a guard.
 
-SP_FN std::int64_t particle() {
-  return std::int64_t(blockIdx.x) * kTile + threadIdx.x;
-}
+SP_FN std::int64_t particle() { return std::int64_t(blockIdx.x) * kTile + threadIdx.x; }
 
 SP_KERNEL(kTile) seqpost_engine_prior(const PriorArgs args) {
   evaluate_prior<Scalar>(args, particle());

@@ -99,9 +99,7 @@ struct Regression : Stateless, detail::IndexTag {
   static constexpr int first_regressor = First;
 
   // By how much the index must change to matter.
-  SP_FN double scale() const {
-    return 1;
-  }
+  SP_FN double scale() const { return 1; }
 };
 
 }  // namespace sp

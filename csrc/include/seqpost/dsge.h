@@ -50,27 +50,30 @@ struct Solution {
   SP_FN void require_covariance(const T* covariance) {
     T root[Side * Side];
     kalman::assign(root, Side * Side, covariance);
-    SP_NO_UNROLL for (int i = 0; i < Side; ++i) root[i * (Side + 1)] = root[i * (Side + 1)] * (1 + 1e-12) + 1e-200;
+    SP_NO_UNROLL for (int i = 0; i < Side; ++i) root[i * (Side + 1)] =
+        root[i * (Side + 1)] * (1 + 1e-12) + 1e-200;
     cholesky(matrix(&root[0], Side, Side));
     require(root[Side * Side - 1] > 0, no_covariance);
   }
 
   // Each residual is measured against the size of its equation's terms.
-  static SP_LARGE_FN T misfit(const Parameters<T>& p, const Constants<T>& k, const T* y, const Matrix<T*>& system, T& squares) {
+  static SP_LARGE_FN T misfit(const Parameters<T>& p, const Constants<T>& k, const T* y,
+                              const Matrix<T*>& system, T& squares) {
     fill(system, 0);
     E::residuals(p, k, y, system.source);
     T total = squares = 0;
     SP_NO_UNROLL for (int i = 0; i < n; ++i) {
       T size = 1;
-      SP_NO_UNROLL for (int j = 0; j < n; ++j) size += select(y[j] == 0, 0, abs(system(i, j) * y[j]));
+      SP_NO_UNROLL for (int j = 0; j < n; ++j) size +=
+          select(y[j] == 0, 0, abs(system(i, j) * y[j]));
       total += abs(system(i, n)) / size;
       squares += square(system(i, n));
     }
     return total;
   }
 
-  // Newton's method, halving any step that does not help. A faint ridge lets it pass unit roots, along
-  // which the steady state is not determined.
+  // Newton's method, halving any step that does not help. A faint ridge lets it pass unit roots,
+  // along which the steady state is not determined.
   SP_LARGE_FN void find_steady_state(const Parameters<T>& p, const Constants<T>& k) {
     SP_SCRATCH T work[(E::is_closed_form ? n : 2 * n) * (n + 1)];
     const Matrix<T*> system = matrix(&work[0], E::is_closed_form ? n : 2 * n, n + 1);
@@ -111,10 +114,11 @@ struct Solution {
     return (double((mixed ^ (mixed >> 15)) * 2246822519u >> 16) - 32767.5) * 1e-6;
   }
 
-  // One solve gives each variable from the last b and the next f. That B may be singular is avoided by
-  // measuring f from a tilted plane, f - tilt b(-1).
+  // One solve gives each variable from the last b and the next f. That B may be singular is avoided
+  // by measuring f from a tilted plane, f - tilt b(-1).
   SP_LARGE_FN void find_policy(const Parameters<T>& p, const Constants<T>& k) {
-    SP_SCRATCH T current[n * n], remaining[n * (kWidth + nf)], rule[nf * nb], feedback[nf * nf], next[nf * kWidth];
+    SP_SCRATCH T current[n * n], remaining[n * (kWidth + nf)], rule[nf * nb], feedback[nf * nf],
+        next[nf * kWidth];
     const Matrix<T*> b = matrix(&current[0], n, n), rest = matrix(&remaining[0], n, kWidth + nf);
     const Matrix<T*> ahead = rest.block(0, kWidth, n, nf), g = matrix(&policy[0], n, kWidth);
     fill(b, 0), fill(rest, 0);
@@ -125,31 +129,37 @@ struct Solution {
     sp::solve(b, rest);
 
     double_out(k, rest, matrix(&rule[0], nf, nb));
-    const Matrix<T*> x = matrix(&rule[0], nf, nb), loop = matrix(&feedback[0], nf, nf), f = matrix(&next[0], nf, kWidth);
+    const Matrix<T*> x = matrix(&rule[0], nf, nb), loop = matrix(&feedback[0], nf, nf),
+                     f = matrix(&next[0], nf, kWidth);
     fill(loop, 0), fill(loop.diagonal(), 1);
     add_product(loop, x, ahead.block(0, 0, nb, nf), -1);
     multiply(f, x, rest.block(0, 0, nb, kWidth));
     sp::solve(loop, f);
     copy(g, rest.block(0, 0, n, kWidth));
     add_product(g, ahead, f);
-    // Where the rank condition fails, rounding alone lets an enormous f hold an explosive b in check.
+    // Where the rank condition fails, rounding alone lets an enormous f hold an explosive b in
+    // check.
     require(kalman::total_size(rule, nf * nb) < 1e9, no_unique_solution);
     require(kalman::total_size(policy, n * kWidth) < infinity, no_unique_solution);
   }
 
-  // Over one period, b = E b(-1) + Y f(+1) and f = X b(-1) + F f(+1). Each round doubles the span. The
-  // far ends' effects, E and F, both die out just when there is one stable solution, and X is then its f.
+  // Over one period, b = E b(-1) + Y f(+1) and f = X b(-1) + F f(+1). Each round doubles the span.
+  // The far ends' effects, E and F, both die out just when there is one stable solution, and X is
+  // then its f.
   SP_LARGE_FN void double_out(const Constants<T>& k, const Matrix<T*>& rest, const Matrix<T*>& x) {
     constexpr int side = nb + nf;
     SP_SCRATCH T spanned[side * side], joined[side * side], inner[nf * nf], middle[side * side];
     const Matrix<T*> s = matrix(&spanned[0], side, side), next = matrix(&joined[0], side, side);
     const Matrix<T*> w = matrix(&inner[0], nf, nf), mid = matrix(&middle[0], side, side);
-    const Matrix<T*> e = s.block(0, 0, nb, nb), y = s.block(0, nb, nb, nf), own = s.block(nb, 0, nf, nb), f = s.block(nb, nb, nf, nf);
+    const Matrix<T*> e = s.block(0, 0, nb, nb), y = s.block(0, nb, nb, nf),
+                     own = s.block(nb, 0, nf, nb), f = s.block(nb, nb, nf, nf);
     SP_NO_UNROLL for (int i = 0; i < side; ++i) {
       const int row = i < nb ? i : int(k.scalar(E::forward_rows + i - nb));
       // Roots count as stable up to the radius, so time is discounted by it.
-      SP_NO_UNROLL for (int j = 0; j < nb; ++j) s(i, j) = i < nb ? rest(row, j) * (1 / E::radius) : rest(row, j) - tilt(i - nb, j);
-      SP_NO_UNROLL for (int j = 0; j < nf; ++j) s(i, nb + j) = rest(row, kWidth + j) * (i < nb ? 1 : E::radius);
+      SP_NO_UNROLL for (int j = 0; j < nb; ++j) s(i, j) =
+          i < nb ? rest(row, j) * (1 / E::radius) : rest(row, j) - tilt(i - nb, j);
+      SP_NO_UNROLL for (int j = 0; j < nf; ++j) s(i, nb + j) =
+          rest(row, kWidth + j) * (i < nb ? 1 : E::radius);
     }
     T size = 1;
     SP_NO_UNROLL for (int round = 0; round < 48 && any(size > 0); ++round) {
@@ -166,12 +176,14 @@ struct Solution {
       add_product(next.block(0, 0, nb, side), e, middle_b);
       add_product(next.block(nb, 0, nf, side), f, middle_f);
       size = 0;
-      SP_NO_UNROLL for (int i = 0; i < side; ++i) size += kalman::total_size(&next(i, i < nb ? 0 : nb), i < nb ? nb : nf);
+      SP_NO_UNROLL for (int i = 0; i < side; ++i) size +=
+          kalman::total_size(&next(i, i < nb ? 0 : nb), i < nb ? nb : nf);
       require(size < 1e30, no_unique_solution);
       // A particle that is done changes no more, however long its neighbours take.
       size = select((size > 1e-10) & (verdict == 0), size, 0);
       SP_NO_UNROLL for (int i = 0; i < side; ++i) {
-        SP_NO_UNROLL for (int j = 0; j < side; ++j) s(i, j) = select((i < nb) == (j < nb) ? size > 0 : verdict == 0, next(i, j), 0);
+        SP_NO_UNROLL for (int j = 0; j < side; ++j) s(i, j) =
+            select((i < nb) == (j < nb) ? size > 0 : verdict == 0, next(i, j), 0);
       }
     }
     require(size == 0, no_unique_solution);
@@ -179,7 +191,8 @@ struct Solution {
   }
 };
 
-// Gives the solution as its functions of interest, and has a likelihood of one wherever that exists.
+// Gives the solution as its functions of interest, and has a likelihood of one wherever that
+// exists.
 template <class T, class Equations>
 struct Solver : Stateless {
   using Solved = Solution<T, Equations>;
@@ -200,13 +213,14 @@ struct Solver : Stateless {
   SP_FN void interest(const State&, T* out) const { reinterpret_cast<Solved*>(out)->solve(p, k); }
 };
 
-// The state is the first M variables, which are the lagged ones and then the observed ones; then the
-// measurement errors, if they are correlated; and then, `WithShocks`, the shocks.
+// The state is the first M variables, which are the lagged ones and then the observed ones; then
+// the measurement errors, if they are correlated; and then, `WithShocks`, the shocks.
 template <class T, class Equations, int Variables, bool WithShocks>
 struct System {
   using E = Equations;
   static constexpr int nb = E::lagged, ne = E::shocks, N = E::series, series = N;
-  static constexpr int kShocks = Variables + E::has_correlated_errors * N, M = kShocks + WithShocks * ne, states = M;
+  static constexpr int kShocks = Variables + E::has_correlated_errors * N,
+                       M = kShocks + WithShocks * ne, states = M;
 
   Constants<T> k;
   T transition[M * nb], noise[M * M], variances[N], trends[2 * N], failure;
@@ -219,8 +233,10 @@ struct System {
     T impact[M * ne], half[M * ne];
     SP_NO_UNROLL for (int i = 0; i < M; ++i) {
       const T* row = found.policy + (i < Variables ? i : 0) * (nb + ne);
-      SP_NO_UNROLL for (int j = 0; j < nb; ++j) transition[i * nb + j] = i < Variables ? select(failure == 0, row[j], 0) : T(0);
-      SP_NO_UNROLL for (int j = 0; j < ne; ++j) impact[i * ne + j] = i < Variables ? row[nb + j] : T(i == kShocks + j);
+      SP_NO_UNROLL for (int j = 0; j < nb; ++j) transition[i * nb + j] =
+          i < Variables ? select(failure == 0, row[j], 0) : T(0);
+      SP_NO_UNROLL for (int j = 0; j < ne; ++j) impact[i * ne + j] =
+          i < Variables ? row[nb + j] : T(i == kShocks + j);
     }
     kalman::product<M, ne, ne>(half, ne, impact, ne, found.shock_covariance(), ne);
     kalman::product<M, M, ne>(noise, M, half, ne, impact, ne);
@@ -262,15 +278,17 @@ struct System {
       }
     } else {
       T whole[M * M];
-      SP_NO_UNROLL for (int i = 0; i < M * M; ++i) whole[i] = i % M < nb ? transition[i / M * nb + i % M] : T(0);
+      SP_NO_UNROLL for (int i = 0; i < M * M; ++i) whole[i] =
+          i % M < nb ? transition[i / M * nb + i % M] : T(0);
       if constexpr (E::start == 3) split_off_unit_roots(whole, covariance, wide);
       kalman::stationary<M>(whole, mean, covariance);
     }
   }
 
  private:
-  // A high power of the transition spans the directions of the unit roots. `wide` is made from a basis of
-  // them that is orthonormal in the lagged variables, and the transition and the noise keep only the rest.
+  // A high power of the transition spans the directions of the unit roots. `wide` is made from a
+  // basis of them that is orthonormal in the lagged variables, and the transition and the noise
+  // keep only the rest.
   static SP_LARGE_FN void split_off_unit_roots(T* whole, T* covariance, T* wide) {
     T power[M * M], rest[M * M];
     kalman::assign(power, M * M, whole);
@@ -283,7 +301,8 @@ struct System {
       SP_NO_UNROLL for (int j = 0; j < nb; ++j) {
         T own = 0;
         SP_NO_UNROLL for (int i = 0; i < nb; ++i) own += square(power[i * M + j]);
-        SP_NO_UNROLL for (int i = 0; i < M; ++i) longest[i] = select(own > length, power[i * M + j], longest[i]);
+        SP_NO_UNROLL for (int i = 0; i < M; ++i) longest[i] =
+            select(own > length, power[i * M + j], longest[i]);
         length = max(length, own);
       }
       if (!any(length > least)) break;
@@ -305,24 +324,31 @@ struct System {
 };
 
 template <class Equations, bool FollowsChanges>
-constexpr kalman::Recursion kRecursion = Equations::start == 3 ? kalman::diffuse : FollowsChanges ? kalman::chandrasekhar : kalman::plain;
+constexpr kalman::Recursion kRecursion = Equations::start == 3 ? kalman::diffuse
+                                         : FollowsChanges      ? kalman::chandrasekhar
+                                                               : kalman::plain;
 
 // The presample's rows are among the constants. They are filtered, and their densities left out.
 template <class T, class Equations, bool FollowsChanges = false, bool Records = false>
-struct Model : kalman::Filter<T, System<T, Equations, Records ? Equations::smoothed : Equations::filtered, Records>,
-                              kRecursion<Equations, FollowsChanges>, Records> {
+struct Model
+    : kalman::Filter<
+          T, System<T, Equations, Records ? Equations::smoothed : Equations::filtered, Records>,
+          kRecursion<Equations, FollowsChanges>, Records> {
   using Filter = typename Model::Filter;
   using Filter::Filter;
   using typename Filter::State;
   static constexpr bool double_only = true;
 
-  SP_LARGE_FN T observe(State& state, const Row<T>& row) const { return Filter::observe(state, row); }
+  SP_LARGE_FN T observe(State& state, const Row<T>& row) const {
+    return Filter::observe(state, row);
+  }
 
   SP_LARGE_FN State start() const {
     constexpr int columns = 2 * Equations::series + 1;
     State state = Filter::start();
     const Constants<T>& k = this->system.k;
-    SP_NO_UNROLL for (int at = int(k.scalar(0)); at < k.size(); at += columns) observe(state, Row<T>(k.data() + at, columns));
+    SP_NO_UNROLL for (int at = int(k.scalar(0)); at < k.size(); at += columns)
+        observe(state, Row<T>(k.data() + at, columns));
     return state;
   }
 };

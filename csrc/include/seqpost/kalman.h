@@ -1,7 +1,7 @@
 // The Kalman filter, with a system for each particle. docs/state-spaces.md has the method.
 //
-//   state = c + T (the last state) + noise of covariance Q,   y = d + Z state + noise of variances
-//   h
+//   state = c + T (the last state) + noise of covariance Q
+//   y     = d + Z state + noise of variances h
 //
 // The series are taken one at a time (Koopman and Durbin, 2000), so no matrix is inverted, and a
 // missing value is only skipped. Of a covariance, only the lower triangle is kept up to date.
@@ -23,9 +23,9 @@ SP_FN void product(T* c, int c_pitch, const T* a, int a_pitch, const T* b, int b
     for (int left = 0; left < (Lower ? i + height : Columns); left += width) {
       const int j = left + width < Columns ? left : Columns - width;
       T sums[height][width];
-  SP_UNROLL for (int r = 0; r < height; ++r) {
- SP_UNROLL for (int q = 0; q < width; ++q) sums[r][q] = -0.0;
-}
+      SP_UNROLL for (int r = 0; r < height; ++r) {
+        SP_UNROLL for (int q = 0; q < width; ++q) sums[r][q] = -0.0;
+      }
       SP_NO_UNROLL for (int m = 0; m < Inner; ++m) {
         SP_UNROLL for (int r = 0; r < height; ++r) {
           const T own = a[(i + r) * a_pitch + m];
@@ -33,8 +33,8 @@ SP_FN void product(T* c, int c_pitch, const T* a, int a_pitch, const T* b, int b
         }
       }
       SP_UNROLL for (int r = 0; r < height; ++r) {
- SP_UNROLL for (int q = 0; q < width; ++q) c[(i + r) * c_pitch + j + q] = sums[r][q];
-}
+        SP_UNROLL for (int q = 0; q < width; ++q) c[(i + r) * c_pitch + j + q] = sums[r][q];
+      }
     }
   }
 }
@@ -93,7 +93,8 @@ struct Sparse {
   template <class Visit>
   SP_FN void each(int row, Visit visit) const {
     const int end = int(starts[row + 1]);
-    SP_NO_UNROLL for (int at = int(starts[row]); at < end; ++at) visit(int(columns[at]), values[at]);
+    SP_NO_UNROLL for (int at = int(starts[row]); at < end; ++at)
+        visit(int(columns[at]), values[at]);
   }
 
   template <int Count = 1>
@@ -240,8 +241,8 @@ SP_FN void absorb(T* mean, T* covariance, const T* gain, const T& precision, con
   shrink<M>(covariance, gain, precision);
 }
 
-// The same for a series that the state's diffuse part drives (Durbin and Koopman, 2012, Section 5.2).
-// `share` is that part's gain over its variance.
+// The same for a series that the state's diffuse part drives (Durbin and Koopman, 2012,
+// Section 5.2). `share` is that part's gain over its variance.
 template <int M, class T>
 SP_FN void absorb_diffuse(T* mean, T* covariance, const Forecast<T, M>& next, const T* share,
                           const T& error) {
@@ -254,8 +255,8 @@ SP_FN void absorb_diffuse(T* mean, T* covariance, const Forecast<T, M>& next, co
   }
 }
 
-// Chandrasekhar's follows the covariance's changes, whose rank is that of the series. It is exact for a
-// stationary start, fixed matrices and no missing value.
+// Chandrasekhar's follows the covariance's changes, whose rank is that of the series. It is exact
+// for a stationary start, fixed matrices and no missing value.
 enum Recursion { plain, diffuse, chandrasekhar };
 
 // A model on the .cu contract. A row is the N series, whether each was observed, and anything else.
@@ -296,7 +297,8 @@ struct Filter {
       system.begin(state.s, state.s + M, How == diffuse ? state.s + M + M * M : nullptr);
     }
     if constexpr (How == diffuse) {
-      SP_NO_UNROLL for (int i = 0; i < M; ++i) state.s[kFiltered - 1] += state.s[M + M * M + i * (M + 1)];
+      SP_NO_UNROLL for (int i = 0; i < M; ++i) state.s[kFiltered - 1] +=
+          state.s[M + M * M + i * (M + 1)];
     }
     return state;
   }
@@ -312,7 +314,8 @@ struct Filter {
     State copy = state;
     const Sums sums = step(copy, row, nullptr, nullptr);
     if (!sums.count) return not_a_number;
-    const T chance = N == 1 ? normal_cdf(sums.score) : gamma_sf(0.5 * sums.distance, T(0.5) * sums.count);
+    const T chance =
+        N == 1 ? normal_cdf(sums.score) : gamma_sf(0.5 * sums.distance, T(0.5) * sums.count);
     return select(sums.diffuse > 0, not_a_number, chance);
   }
 
@@ -434,7 +437,8 @@ struct Filter {
 
   // From a stationary start, the covariance first changes by what the first row takes from it.
   SP_LARGE_FN void start_changes(State& state) const {
-    T *const gains = state.s + M, *const changes = gains + N * M, *const variances = changes + N * M;
+    T *const gains = state.s + M, *const changes = gains + N * M,
+             *const variances = changes + N * M;
     T covariance[M * M];
     system.begin(state.s, covariance, nullptr);
     system.at(Row<T>(nullptr, 0), [&](const auto& now) SP_LAMBDA {
@@ -448,16 +452,18 @@ struct Filter {
     });
   }
 
-  // The next covariance is this one less the sum of weight w w' over the changes w. Each goes through
-  // the series in turn, as in a downdate of a Cholesky factor.
+  // The next covariance is this one less the sum of weight w w' over the changes w. Each goes
+  // through the series in turn, as in a downdate of a Cholesky factor.
   template <class Now>
   SP_FN void pass_changes(const Now& now, State& state) const {
-    T *const gains = state.s + M, *const changes = gains + N * M, *const variances = changes + N * M;
+    T *const gains = state.s + M, *const changes = gains + N * M,
+             *const variances = changes + N * M;
     for (int i = 0; i < N; ++i) {
       T precision = 1 / variances[i];
       for (int c = 0; c < N; ++c) {
         T *const gain = gains + i * M, *const change = changes + c * M, &weight = variances[N + c];
-        const T part = seen(now.design, i, change), lost = weight * part, explained = part * precision;
+        const T part = seen(now.design, i, change), lost = weight * part,
+                explained = part * precision;
         for (int j = 0; j < M; ++j) {
           const T old = gain[j];
           gain[j] -= lost * change[j];

@@ -96,7 +96,7 @@ using Like = std::type_identity_t<T>;
 
 template <class R, int U>
 SP_FN Lanes<R, U> select(const Mask<R, U>& mask, const Like<Lanes<R, U>>& if_true,
-                          const Like<Lanes<R, U>>& if_false) {
+                         const Like<Lanes<R, U>>& if_false) {
   Lanes<R, U> c;
   SP_EACH_PART c.part[u] = mask.part[u] ? if_true.part[u] : if_false.part[u];
   return c;

@@ -69,18 +69,29 @@ class ParticleFilter {
   static constexpr int D = kStates<Model, T>;
   static_assert(D > 0, "a latent model's State must hold a T");
 
-  // Its random numbers follow from its place and its parameters' bits. So each proposal has new ones,
-  // and a particle that is evaluated again has the same.
+  // Its random numbers follow from its place and its parameters' bits. So each proposal has new
+  // ones, and a particle that is evaluated again has the same.
   SP_FN ParticleFilter(const Model& model, const abi::ModelArgs& args, std::int64_t p, double* work)
-      : model_(model), args_(args), p_(p), n_(args.filter.particles), values_(work), logs_(work + D * n_),
-        spare_(logs_ + n_), weights_(spare_ + D * n_), ancestors_(weights_ + n_) {
+      : model_(model),
+        args_(args),
+        p_(p),
+        n_(args.filter.particles),
+        values_(work),
+        logs_(work + D * n_),
+        spare_(logs_ + n_),
+        weights_(spare_ + D * n_),
+        ancestors_(weights_ + n_) {
     const std::uint64_t group = args.stream.first_group + p / args.layout.pitch;
-    key_ = args.filter.is_probe ? 0 : mixed(args.stream.key + mixed(group << 32 | std::uint64_t(p % args.layout.pitch)));
+    key_ = args.filter.is_probe
+               ? 0
+               : mixed(args.stream.key + mixed(group << 32 | std::uint64_t(p % args.layout.pitch)));
     SP_NO_UNROLL for (int i = 0; i < args.parameter_count && !args.filter.is_probe; ++i) {
-      key_ = mixed(key_ ^ bit_cast<std::uint64_t>(static_cast<const double*>(args.parameters)[i * args.layout.stride + p]));
+      key_ = mixed(key_ ^ bit_cast<std::uint64_t>(static_cast<const double*>(
+                              args.parameters)[i * args.layout.stride + p]));
     }
     const double* kept = args.state_in ? args.state_in + p : nullptr;
-    SP_NO_UNROLL for (int i = Team::rank(); i < (D + 1) * n_; i += Team::size) work[i] = kept ? kept[i * args.layout.stride] : 0;
+    SP_NO_UNROLL for (int i = Team::rank(); i < (D + 1) * n_; i += Team::size) work[i] =
+        kept ? kept[i * args.layout.stride] : 0;
     log_sum_ = kept ? kept[(D + 1) * n_ * args.layout.stride] : lane_of(log(T(n_)));
     has_begun_ = kept;
     Team::sync();
@@ -98,7 +109,8 @@ class ParticleFilter {
 
   SP_FN Row<T> row(int t) const {
     if (args_.columns < 1) __builtin_unreachable();  // So row[0] needs no bounds check.
-    return {static_cast<const double*>(args_.rows) + std::int64_t(t) * args_.columns, args_.columns};
+    return {static_cast<const double*>(args_.rows) + std::int64_t(t) * args_.columns,
+            args_.columns};
   }
 
   // Moves and weighs the particles, and returns the row's log density. `cdf` may be null.
@@ -114,13 +126,15 @@ class ParticleFilter {
       if constexpr (kHasCdf<Model>) {
         if (cdf) below += select(before > -infinity, exp(before) * model_.cdf(state, seen), 0);
       }
-      const T after = before + model_.observe(state, seen), own = select(after < infinity, after, -infinity);
+      const T after = before + model_.observe(state, seen),
+              own = select(after < infinity, after, -infinity);
       store(logs_ + j, own);
       largest = max(largest, own);
     }
     has_begun_ = true;
     if (cdf) *cdf = over_team(below, 0, add);
-    const double top = over_team(largest, -infinity, [](double a, double b) SP_LAMBDA { return a > b ? a : b; });
+    const double top =
+        over_team(largest, -infinity, [](double a, double b) SP_LAMBDA { return a > b ? a : b; });
     // A filter that has died goes on with equal weights, so that later rows still have densities.
     const bool is_alive = top > -infinity;
     SP_NO_UNROLL for (int j = Team::rank() * T::width; j < n_; j += Team::size * T::width) {
@@ -148,7 +162,8 @@ class ParticleFilter {
     SP_NO_UNROLL for (int j = first; j < first + each && Team::size > 1; ++j) own += weights_[j];
     double before = Team::folded(own, 0, add, Team::rank());
     const int begin = place(before), end = Team::rank() + 1 < Team::size ? place(before + own) : n_;
-    // Each particle marks its first copy. One with none is overwritten, and the gaps are then filled.
+    // Each particle marks its first copy. One with none is overwritten, and the gaps are then
+    // filled.
     SP_NO_UNROLL for (int i = begin; i < end; ++i) ancestors_[i] = first;
     SP_NO_UNROLL for (int j = first; j < first + each; before += weights_[j++]) {
       if (const int at = place(before); at < end) ancestors_[at] = j;
@@ -164,32 +179,38 @@ class ParticleFilter {
     return ancestors_;
   }
 
-  // For each row: the effective sample, and then `paths` filtered states and as many smoothed ones. The
-  // smoothed ones are the ancestors of the last row's filtered ones.
+  // For each row: the effective sample, and then `paths` filtered states and as many smoothed ones.
+  // The smoothed ones are the ancestors of the last row's filtered ones.
   SP_FN void write_history(double* out) {
     const int paths = args_.filter.paths, rows = args_.filter.history, each = 1 + 2 * paths * D;
-    double *const past = ancestors_ + n_, *const picks = past + std::int64_t(paths ? rows : 0) * (D + 1) * n_;
-    const auto at = [&](int t, int i) SP_LAMBDA { return out + (std::int64_t(t) * each + i) * args_.layout.stride; };
+    double *const past = ancestors_ + n_, *const picks =
+                                              past + std::int64_t(paths ? rows : 0) * (D + 1) * n_;
+    const auto at = [&](int t, int i) SP_LAMBDA {
+      return out + (std::int64_t(t) * each + i) * args_.layout.stride;
+    };
     SP_NO_UNROLL for (int t = 0; t < rows; ++t) {
       weigh(t, nullptr);
       double* kept = past + std::int64_t(paths ? t : 0) * (D + 1) * n_;
-      SP_NO_UNROLL for (int i = Team::rank(); i < D * n_ && paths; i += Team::size) kept[i] = values_[i];
+      SP_NO_UNROLL for (int i = Team::rank(); i < D * n_ && paths; i += Team::size) kept[i] =
+          values_[i];
       if (!Team::rank()) *at(t, 0) = effective;
       SP_NO_UNROLL for (int path = 0; path < paths && !Team::rank(); ++path) {
         const int j = pick(weights_, (path + uniform(t, 2)) / paths * sum_);
         picks[path] = j;
-        SP_UNROLL for (int d = 0; d < D; ++d) *at(t, 1 + path * D + d) = values_[d * n_ + j];
+        SP_UNROLL for (int d = 0; d < D; ++d) * at(t, 1 + path * D + d) = values_[d * n_ + j];
       }
       Team::sync();
       const double* ancestors = renew(t);
-      SP_NO_UNROLL for (int j = Team::rank(); j < n_ && paths; j += Team::size) kept[D * n_ + j] = ancestors ? ancestors[j] : j;
+      SP_NO_UNROLL for (int j = Team::rank(); j < n_ && paths; j += Team::size) kept[D * n_ + j] =
+          ancestors ? ancestors[j] : j;
       Team::sync();
     }
     SP_NO_UNROLL for (int path = 0; path < paths && !Team::rank(); ++path) {
       SP_NO_UNROLL for (int t = rows - 1, j = int(picks[path]); t >= 0; --t) {
         const double* kept = past + std::int64_t(t) * (D + 1) * n_;
         if (t < rows - 1) j = int(kept[D * n_ + j]);
-        SP_UNROLL for (int d = 0; d < D; ++d) *at(t, 1 + (paths + path) * D + d) = kept[d * n_ + j];
+        SP_UNROLL for (int d = 0; d < D; ++d) * at(t, 1 + (paths + path) * D + d) =
+            kept[d * n_ + j];
       }
     }
   }
@@ -216,7 +237,8 @@ class ParticleFilter {
         drawn[0] = model_.simulate(state, row(t), random);
       }
       put(0, state);
-      SP_UNROLL for (int i = 0; i < outcomes; ++i) out[(t * outcomes + i) * args_.layout.stride] = lane_of(drawn[i]);
+      SP_UNROLL for (int i = 0; i < outcomes; ++i) out[(t * outcomes + i) * args_.layout.stride] =
+          lane_of(drawn[i]);
     }
   }
 
@@ -244,7 +266,8 @@ class ParticleFilter {
 
   SP_FN int pick(const double* weights, double point) const {
     int chosen = 0;
-    SP_NO_UNROLL for (int j = 0; j < n_ && point > 0; point -= weights[j++]) chosen = weights[j] > 0 ? j : chosen;
+    SP_NO_UNROLL for (int j = 0; j < n_ && point > 0; point -= weights[j++]) chosen =
+        weights[j] > 0 ? j : chosen;
     return chosen;
   }
 
@@ -261,7 +284,8 @@ class ParticleFilter {
 enum class Task { likelihood, trace, interest, simulate };
 
 template <class Model, class T, Task task>
-SP_FN void filter_particle(const abi::ModelArgs& args, const Parameters<T>& parameters, std::int64_t p, double* work) {
+SP_FN void filter_particle(const abi::ModelArgs& args, const Parameters<T>& parameters,
+                           std::int64_t p, double* work) {
   const Model model = construct<Model>(args, parameters);
   ParticleFilter<Model, T> filter(model, args, p, work);
   double* const out = static_cast<double*>(args.out) + p;
@@ -275,7 +299,8 @@ SP_FN void filter_particle(const abi::ModelArgs& args, const Parameters<T>& para
       filter.renew(t);
       (t < args.split ? head : tail) += density;
       if (task == Task::trace && !Team::rank()) out[t * args.layout.stride] = density;
-      if (wants_cdf && !Team::rank()) static_cast<double*>(args.cdf_out)[t * args.layout.stride + p] = cdf;
+      if (wants_cdf && !Team::rank())
+        static_cast<double*>(args.cdf_out)[t * args.layout.stride + p] = cdf;
     }
     if (task == Task::likelihood && !Team::rank()) *out = head;
     if (args.tail_out && !Team::rank()) args.tail_out[p] = tail;
@@ -294,15 +319,18 @@ SP_FN void filter_block([[maybe_unused]] const abi::ModelArgs& args) {
     const std::int64_t slots = std::int64_t(args.layout.groups) * args.layout.pitch;
     SP_NO_UNROLL for (std::int64_t p = blockIdx.x; p < slots; p += gridDim.x) {
       if (p % args.layout.pitch >= args.layout.particles) continue;
-      filter_particle<Model<T>, T, task>(args, CudaSource<T>(args, p).parameters(), p, args.filter.work + blockIdx.x * args.filter.work_words);
+      filter_particle<Model<T>, T, task>(args, CudaSource<T>(args, p).parameters(), p,
+                                         args.filter.work + blockIdx.x * args.filter.work_words);
     }
   }
 }
 
-#define SP_FILTER_KERNEL(name, suffix, task)                                                        \
-  constexpr bool seqpost_wants_##name##_##suffix = sp::detail::is_wanted(#name);                    \
-  extern "C" __global__ void __launch_bounds__(sp::abi::kTile, 1) seqpost_##name##_##suffix(const sp::abi::ModelArgs args) { \
-    sp::detail::filter_block<seqpost_wants_##name##_##suffix, seqpost_##name, sp::detail::Task::task>(args); \
+#define SP_FILTER_KERNEL(name, suffix, task)                                     \
+  constexpr bool seqpost_wants_##name##_##suffix = sp::detail::is_wanted(#name); \
+  extern "C" __global__ void __launch_bounds__(sp::abi::kTile, 1)                \
+      seqpost_##name##_##suffix(const sp::abi::ModelArgs args) {                 \
+    sp::detail::filter_block<seqpost_wants_##name##_##suffix, seqpost_##name,    \
+                             sp::detail::Task::task>(args);                      \
   }
 
 #else
@@ -316,15 +344,18 @@ void filter_item([[maybe_unused]] const abi::ModelArgs* shared, [[maybe_unused]]
     if (p % args.layout.pitch >= args.layout.particles) return;
     thread_local std::vector<T> room;
     room.resize(args.parameter_count + args.filter.work_words / T::width + 1);
-    for (int i = 0; i < args.parameter_count; ++i) room[i] = static_cast<const double*>(args.parameters)[i * args.layout.stride + p];
+    for (int i = 0; i < args.parameter_count; ++i)
+      room[i] = static_cast<const double*>(args.parameters)[i * args.layout.stride + p];
     double* const numbers = reinterpret_cast<double*>(room.data());
-    filter_particle<Model<T>, T, task>(args, {numbers, T::width, args.parameter_count}, p, numbers + args.parameter_count * T::width);
+    filter_particle<Model<T>, T, task>(args, {numbers, T::width, args.parameter_count}, p,
+                                       numbers + args.parameter_count * T::width);
   }
 }
 
-#define SP_FILTER_KERNEL(name, suffix, task)                                              \
-  SP_EXPORT void seqpost_##name##_##suffix(const void* args, std::int64_t item) {         \
-    sp::detail::filter_item<sp::detail::is_wanted(#name), seqpost_##name, sp::detail::Task::task>(static_cast<const sp::abi::ModelArgs*>(args), item); \
+#define SP_FILTER_KERNEL(name, suffix, task)                                                       \
+  SP_EXPORT void seqpost_##name##_##suffix(const void* args, std::int64_t item) {                  \
+    sp::detail::filter_item<sp::detail::is_wanted(#name), seqpost_##name, sp::detail::Task::task>( \
+        static_cast<const sp::abi::ModelArgs*>(args), item);                                       \
   }
 
 #endif

@@ -119,7 +119,8 @@ template <class T>
 SP_LARGE_FN void cholesky(const Matrix<T*>& a) {
   SP_NO_UNROLL for (int j = 0; j < a.rows; ++j) {
     const int left = a.rows - j;
-    add_product(a.block(j, j, left, 1), a.block(j, 0, left, j), a.block(j, 0, 1, j).transposed(), -1);
+    add_product(a.block(j, j, left, 1), a.block(j, 0, left, j), a.block(j, 0, 1, j).transposed(),
+                -1);
     a(j, j) = sqrt(a(j, j));
     const T per_pivot = 1 / a(j, j);
     SP_NO_UNROLL for (int i = j + 1; i < a.rows; ++i) {

@@ -103,10 +103,10 @@ template <class T>
 SP_LARGE_FN T arctan(const T& x) {
   T t = min(abs(x), 1e18);
   SP_UNROLL for (int i = 0; i < 3; ++i) t = t / (1 + sqrt(1 + t * t));
-  const T angle = 8 * t *
-                  detail::polynomial<typename T::Real>(t * t, 1., -1. / 3, 1. / 5, -1. / 7, 1. / 9,
-                                                       -1. / 11, 1. / 13, -1. / 15, 1. / 17,
-                                                       -1. / 19, 1. / 21);
+  const T angle =
+      8 * t *
+      detail::polynomial<typename T::Real>(t * t, 1., -1. / 3, 1. / 5, -1. / 7, 1. / 9, -1. / 11,
+                                           1. / 13, -1. / 15, 1. / 17, -1. / 19, 1. / 21);
   return select(x == x, select(x < 0, -angle, angle), x);
 }
 

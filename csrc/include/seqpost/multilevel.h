@@ -45,7 +45,8 @@ struct Integrated : Stateless {
       const bool has_matrix = size > 1 || !sds;
       has_matrix ? copy(block, matrix(p.from(next + sds), size, size)) : fill(block, 1);
       cholesky(block);
-      SP_NO_UNROLL for (int i = 0; i < sds * size; ++i) block(i / size, i % size) *= p[next + i / size];
+      SP_NO_UNROLL for (int i = 0; i < sds * size; ++i) block(i / size, i % size) *=
+          p[next + i / size];
       next += sds + has_matrix * size * size;
     }
   }
@@ -116,7 +117,8 @@ struct Integrated : Stateless {
       }
     }
 
-    // Factors the matrix in place and turns a gradient into Newton's step. Returns that step's gain.
+    // Factors the matrix in place and turns a gradient into Newton's step. Returns that step's
+    // gain.
     SP_FN T newton(T* x) {
       T gain = 0, product = 1;
       SP_UNROLL for (int j = 0; j < Q; ++j) {
@@ -146,7 +148,8 @@ struct Integrated : Stateless {
       T loads[Q];
       SP_UNROLL for (int j = 0; j < Q; ++j) {
         loads[j] = root[j * Q + j] * data[kWeight + 2 + 2 * j];
-        SP_UNROLL for (int i = j + 1; i < Q; ++i) loads[j] += root[i * Q + j] * data[kWeight + 2 + 2 * i];
+        SP_UNROLL for (int i = j + 1; i < Q; ++i) loads[j] +=
+            root[i * Q + j] * data[kWeight + 2 + 2 * i];
       }
       visit(row, data[kWeight], dot(p, row.from(kFirst)), loads);
     }
@@ -202,7 +205,8 @@ struct Integrated : Stateless {
       at.height += weight * middle;
       SP_UNROLL for (int j = 0; j < Q; ++j) {
         slopes[j] += weight * slope * loads[j];
-        SP_UNROLL for (int m = 0; m <= j; ++m) at.factor[j][m] += weight * bend * loads[j] * loads[m];
+        SP_UNROLL for (int m = 0; m <= j; ++m) at.factor[j][m] +=
+            weight * bend * loads[j] * loads[m];
       }
     });
   }
@@ -216,7 +220,8 @@ struct Integrated : Stateless {
     measure(group, best, step);
     T gain = best.newton(step);
     if constexpr (kIsNormal<Law>) best.height += gain;
-    SP_NO_UNROLL for (int round = 0; round < 40 && !kIsNormal<Law> && any(gain > kArrived); ++round) {
+    SP_NO_UNROLL for (int round = 0; round < 40 && !kIsNormal<Law> && any(gain > kArrived);
+                      ++round) {
       Peak trial;
       T next[Q];
       SP_UNROLL for (int j = 0; j < Q; ++j) trial.v[j] = best.v[j] + step[j];
@@ -234,7 +239,8 @@ struct Integrated : Stateless {
         }
       }
     }
-    SP_UNROLL for (int j = 0; j < Q; ++j) best.v[j] += kIsNormal<Law> ? step[j] : select(gain > kArrived, 0, step[j]);
+    SP_UNROLL for (int j = 0; j < Q; ++j) best.v[j] +=
+        kIsNormal<Law> ? step[j] : select(gain > kArrived, 0, step[j]);
     return best;
   }
 

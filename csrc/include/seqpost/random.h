@@ -21,7 +21,7 @@ SP_FN T chi_squared(Source& random, int dof) {
   // A product of eight uniforms does not underflow, so one logarithm serves them all.
   for (int left = dof / 2; left > 0; left -= 8) {
     T product = 1;
-  SP_NO_UNROLL for (int i = 0; i < left && i < 8; i += 2) {
+    SP_NO_UNROLL for (int i = 0; i < left && i < 8; i += 2) {
       const auto [first, second] = random.uniform_pair();
       product *= i + 1 < left ? first * second : first;
     }
@@ -156,10 +156,10 @@ class Random {
   // The cosine and sine of 2 pi (u - 1/2), by Taylor series of the half angle.
   static SP_FN Pair<T> on_circle(const T& u) {
     const T x = pi * (u - 0.5);
-    const T sine = x * detail::polynomial<double>(
-                           x * x, 1., -1. / 6, 1. / 120, -1. / 5040, 1. / 362880, -1. / 39916800,
-                           1. / 6227020800, -1. / 1307674368000, 1. / 355687428096000,
-                           -1. / 121645100408832000.);
+    const T sine =
+        x * detail::polynomial<double>(x * x, 1., -1. / 6, 1. / 120, -1. / 5040, 1. / 362880,
+                                       -1. / 39916800, 1. / 6227020800, -1. / 1307674368000,
+                                       1. / 355687428096000, -1. / 121645100408832000.);
     const T cosine = detail::polynomial<double>(
         x * x, 1., -1. / 2, 1. / 24, -1. / 720, 1. / 40320, -1. / 3628800, 1. / 479001600,
         -1. / 87178291200, 1. / 20922789888000, -1. / 6402373705728000, 1. / 2432902008176640000.);

@@ -116,6 +116,6 @@ struct Sampled : Regression<Law::first_regressor + 1 + 2 * Effects> {
 }  // namespace sp
 
 // Exports a law as NAME, wrapped in sp::Fixed or sp::Continuous, and its mean as NAME_mean.
-#define SEQPOST_REGRESSION(name, Wrapper, ...)  \
-  SEQPOST_MODEL(name, Wrapper<T, __VA_ARGS__>)  \
+#define SEQPOST_REGRESSION(name, Wrapper, ...) \
+  SEQPOST_MODEL(name, Wrapper<T, __VA_ARGS__>) \
   SEQPOST_MODEL(name##_mean, sp::Expected<T, __VA_ARGS__>)

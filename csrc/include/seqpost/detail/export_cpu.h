@@ -51,7 +51,7 @@ void run_tile([[maybe_unused]] const abi::ModelArgs* shared, [[maybe_unused]] st
     using T = Lanes<Real, job == Job::likelihood || job == Job::interest ? interleave : 1>;
     const abi::ModelArgs args =
         *shared;  // A copy cannot alias the stores, so it stays in registers.
-  SP_NO_UNROLL for (int lane = 0; lane < abi::kTile; lane += T::width) {
+    SP_NO_UNROLL for (int lane = 0; lane < abi::kTile; lane += T::width) {
       const std::int64_t p = tile * abi::kTile + lane;
       CpuSource<T> source(args, p);
       if constexpr (job == Job::likelihood) likelihood<Model<T>, T>(args, source, p);
@@ -65,8 +65,8 @@ void run_tile([[maybe_unused]] const abi::ModelArgs* shared, [[maybe_unused]] st
 template <template <class> class Model>
 void describe(abi::ModelInfo* info) {
   using T = Lanes<double, 1>;
-  *info = {abi::kVersion, kStates<Model<T>, T>, kFunctions<Model<T>>, kHasCdf<Model<T>>,
-           kHasSimulate<Model<T>>, kOutcomes<Model<T>>};
+  *info = {abi::kVersion,     kStates<Model<T>, T>,   kFunctions<Model<T>>,
+           kHasCdf<Model<T>>, kHasSimulate<Model<T>>, kOutcomes<Model<T>>};
 }
 
 }  // namespace sp::detail

@@ -44,16 +44,17 @@ class CudaSource {
 }  // namespace sp::detail
 
 // Asking for just one resident block keeps ptxas from spilling to make room for more.
-#define SP_KERNEL(name, suffix, Real, job)                                          \
-  constexpr bool seqpost_wants_##name##_##suffix = sp::detail::is_built<sp::detail::is_wanted(#name), seqpost_##name, Real>();    \
-  extern "C" __global__ void __launch_bounds__(sp::abi::kTile, 1)                      \
-      seqpost_##name##_##suffix(const sp::abi::ModelArgs args) {                    \
-    if constexpr (seqpost_wants_##name##_##suffix) {                                \
-      using T = sp::Lanes<Real, 1>;                                                 \
+#define SP_KERNEL(name, suffix, Real, job)                                            \
+  constexpr bool seqpost_wants_##name##_##suffix =                                    \
+      sp::detail::is_built<sp::detail::is_wanted(#name), seqpost_##name, Real>();     \
+  extern "C" __global__ void __launch_bounds__(sp::abi::kTile, 1)                     \
+      seqpost_##name##_##suffix(const sp::abi::ModelArgs args) {                      \
+    if constexpr (seqpost_wants_##name##_##suffix) {                                  \
+      using T = sp::Lanes<Real, 1>;                                                   \
       const std::int64_t p = std::int64_t(blockIdx.x) * sp::abi::kTile + threadIdx.x; \
-      sp::detail::CudaSource<T> source(args, p);                                    \
-      sp::detail::job<seqpost_##name<T>, T>(args, source, p);                       \
-    }                                                                               \
+      sp::detail::CudaSource<T> source(args, p);                                      \
+      sp::detail::job<seqpost_##name<T>, T>(args, source, p);                         \
+    }                                                                                 \
   }
 
 // The CPU build of the same source describes the model.

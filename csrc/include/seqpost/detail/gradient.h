@@ -29,7 +29,7 @@ SP_FN void backwards(const abi::GradientArgs& args, const Model& model, void* wo
   const int count = args.model.count, span = args.span, spans = (count + span - 1) / span;
   State state = model.start();
   if constexpr (kStates<Model, T> == 0) {
-  SP_NO_UNROLL for (int t = 0; t < count; ++t) pull(state, t);
+    SP_NO_UNROLL for (int t = 0; t < count; ++t) pull(state, t);
   } else {
     State *starts = static_cast<State*>(work), *recent = starts + spans;
     // The first sweep ends on the last span, whose states are then at hand.
@@ -72,7 +72,8 @@ SP_FN const T& log_of(const T& log_density) {
 
 template <class T, int Power>
 SP_FN T log_of(const Density<T, Power>& density) {
-  return density.log + density.factor.then(0, [&]() SP_LAMBDA { return Power / density.factor.value; });
+  return density.log +
+         density.factor.then(0, [&]() SP_LAMBDA { return Power / density.factor.value; });
 }
 
 // Returns the length of tape that it needed.
@@ -118,7 +119,10 @@ SP_FN int by_tape(const abi::GradientArgs& args, const Parameters<T>& parameters
 template <class Model>
 constexpr int kEffects = -1;
 template <class Model>
-  requires requires { Model::effects; &Model::with_effects; }
+  requires requires {
+    Model::effects;
+    &Model::with_effects;
+  }
 constexpr int kEffects<Model> = Model::effects;
 
 // One pass over the rows gives the slopes in the coefficients, if they are wanted, and in `other`.
@@ -175,7 +179,8 @@ SP_FN void gradient(const abi::GradientArgs& args, const Parameters<T>& paramete
     by_own_pass<T, Model<T>>(args, parameters, gradient, work);
   } else if constexpr (kIsRegression<Model<T>>) {
     const int size = args.model.columns - Model<T>::first_regressor;
-    const int own = kEffects<Model<T>> < 0 ? count : int(static_cast<const double*>(args.model.constants)[2]);
+    const int own =
+        kEffects<Model<T>> < 0 ? count : int(static_cast<const double*>(args.model.constants)[2]);
     if (size == own) index_pass<T, Model, 1>(args.model, parameters, gradient, -1, true);
     SP_NO_UNROLL for (int i = size; i < own; ++i) {
       index_pass<T, Model, 2>(args.model, parameters, gradient, i, i == size);

@@ -73,7 +73,7 @@ SP_LARGE_FN Model unpack(const abi::ModelArgs& args, const Source& source) {
 template <int Count, class Visit>
 SP_FN void each_state(Visit visit) {
   if constexpr (Count <= 256) {
-  SP_UNROLL for (int i = 0; i < Count; ++i) visit(i);
+    SP_UNROLL for (int i = 0; i < Count; ++i) visit(i);
   } else {
     SP_NO_UNROLL for (int i = 0; i < Count; ++i) visit(i);
   }
@@ -104,9 +104,8 @@ SP_FN void leave(const typename Model::State& state, const abi::ModelArgs& args,
     if (!args.state_out) return;
     T values[states];
     memcpy(values, &state, sizeof values);
-    each_state<states>([&](int i) SP_LAMBDA {
-      store(args.state_out + i * args.layout.stride + p, values[i]);
-    });
+    each_state<states>(
+        [&](int i) SP_LAMBDA { store(args.state_out + i * args.layout.stride + p, values[i]); });
   }
 }
 
@@ -197,14 +196,16 @@ SP_FN void likelihood(const abi::ModelArgs& args, Source& source, std::int64_t p
     for (int i = 0; i < T::width; ++i) total[i] = args.accumulate ? out[i] : 0.0;
     if constexpr (kHasClosedForm<Model>) {
       const auto row = [&](int t) SP_LAMBDA {
-        return Row<T>(static_cast<const typename T::Real*>(args.rows) + t * args.columns, args.columns);
+        return Row<T>(static_cast<const typename T::Real*>(args.rows) + t * args.columns,
+                      args.columns);
       };
       const int first = part ? args.split : 0;
       double span[T::width];
       store(span, first < end ? model.before(row(end - 1), 1) - model.before(row(first), 0) : T(0));
       for (int i = 0; i < T::width; ++i) total[i] += span[i];
     }
-    SP_NO_UNROLL for (int first = part ? args.split : 0; first < end && !kHasClosedForm<Model>; first += abi::kSpan) {
+    SP_NO_UNROLL for (int first = part ? args.split : 0; first < end && !kHasClosedForm<Model>;
+                      first += abi::kSpan) {
       const int last = end - first < abi::kSpan ? end : first + abi::kSpan;
       SumFor<Model, T> sum;
       if constexpr (kIsRegression<Model>) {
@@ -270,7 +271,8 @@ SP_FN void simulate(const abi::ModelArgs& args, Source& source, std::int64_t p) 
         drawn[0] = model.simulate(state, row, random);
       }
       SP_UNROLL for (int i = 0; i < outcomes; ++i) {
-        store(static_cast<double*>(args.out) + (t * outcomes + i) * args.layout.stride + p, drawn[i]);
+        store(static_cast<double*>(args.out) + (t * outcomes + i) * args.layout.stride + p,
+              drawn[i]);
       }
     });
     leave<T, Model>(state, args, p);

@@ -62,7 +62,8 @@ SP_LARGE_FN T gamma_tail_by_shape(const T& x, const T& shape, bool upper) {
 template <class T>
 SP_FN void subtract_below(const Matrix<T*>& c, const Matrix<T*>& a, const Matrix<T*>& b) {
   SP_NO_UNROLL for (int j = 0; j < c.rows; ++j) {
-    add_product(c.block(j, j, c.rows - j, 1), a.block(j, 0, c.rows - j, a.columns), b.block(0, j, b.rows, 1), -1);
+    add_product(c.block(j, j, c.rows - j, 1), a.block(j, 0, c.rows - j, a.columns),
+                b.block(0, j, b.rows, 1), -1);
   }
 }
 
@@ -80,7 +81,8 @@ SP_LARGE_FN void pull_cholesky(const Matrix<L>& l, const Matrix<T*>& slopes) {
     }
     slopes(j, j) = 0.5 * pivot * per_pivot;
     const auto column = slopes.block(j, j, left, 1);
-    add_product(slopes.block(j, 0, 1, j).transposed(), l.block(j, 0, left, j).transposed(), column, -1);
+    add_product(slopes.block(j, 0, 1, j).transposed(), l.block(j, 0, left, j).transposed(), column,
+                -1);
     add_product(slopes.block(j, 0, left, j), column, l.block(j, 0, 1, j), -1);
   }
 }

@@ -32,7 +32,7 @@ struct Tape {
   int size = 1, longest = 1;
 
   SP_LARGE_FN int record(int first, const T& by_first, int second, const T& by_second,
-                    const typename T::Real* weights = nullptr) {
+                         const typename T::Real* weights = nullptr) {
     if (size < room) entries[size] = {0, by_first, by_second, first, second, weights};
     return size++;
   }

@@ -151,7 +151,7 @@ class Parameters<Tracked<Link>> {
   using Real = typename T::Real;
 
   SP_FN Parameters(const Parameters<typename T::Plain>& values, typename Link::Inputs inputs,
-                    int first = 0)
+                   int first = 0)
       : values(values), inputs(inputs), first(first) {}
 
   SP_FN int size() const { return values.size(); }

@@ -186,9 +186,7 @@ SP_FN Vec<float> vec_lookup(const float* table, Vec<float> index) {
 #if defined(__AVX512F__)
 SP_FN Vec<float> vec_above_floor(Vec<float> x) { return _mm512_reduce_ps(x, 9); }
 // x minus its nearest integer, and x times two to the power n.
-SP_FN Vec<float> vec_fraction(Vec<float> x) {
-  return _mm512_reduce_ps(x, 8);
-}
+SP_FN Vec<float> vec_fraction(Vec<float> x) { return _mm512_reduce_ps(x, 8); }
 SP_FN Vec<double> vec_fraction(Vec<double> x) { return _mm512_reduce_pd(x, 8); }
 SP_FN Vec<float> vec_scale(Vec<float> x, Vec<float> n) { return _mm512_scalef_ps(x, n); }
 SP_FN Vec<double> vec_scale(Vec<double> x, Vec<double> n) { return _mm512_scalef_pd(x, n); }

@@ -29,9 +29,7 @@ struct Model {
   }
 
   // Optional: functions of interest, and a draw of the next observation for forecasts.
-  SP_FN void interest(const State& state, T* out) const {
-    out[0] = 0.5 * sp::log(state.variance);
-  }
+  SP_FN void interest(const State& state, T* out) const { out[0] = 0.5 * sp::log(state.variance); }
 
   SP_FN T simulate(State& state, const sp::Row<T>&, sp::Random<T>& random) const {
     const T e = sp::sqrt(state.variance * (nu - 2) / nu) * random.student_t(nu);
