@@ -7,9 +7,10 @@ from .._algorithm.plan import Mixture, Position
 from .._algorithm.population import Population
 from .._core import Array
 from .._ground.types import Floats
+from .samples import Sample
 from .weights import tempered
 
-_ITERATIONS = 3
+_ITERATIONS = 2
 # The kernels take 64 components, which leaves room for a guard.
 _MOST_POOLED = 60
 # A component with less of the posterior than this is dropped.
@@ -46,13 +47,13 @@ def _mixture(weights: Floats, means: Floats, factors: Floats, dof: int) -> Mixtu
 def fitted(
     population: Population,
     start: Mixture,
-    logs: Floats,
+    sample: Sample,
     most: int,
     grow: int,
     rng: np.random.Generator,
 ) -> Mixture:
-    """To the particles with log weights `logs`, with up to `grow` new components and `most` in all."""
-    weights, groups = tempered(logs), population.batch.groups
+    """With up to `grow` new components, and `most` in all."""
+    weights, groups = sample.weights, population.batch.groups
     weights = (1 - _UPWARD) * weights + _UPWARD * _upward(population, weights)
     effective = 1 / float((weights**2).sum())
     with np.errstate(divide="ignore"):
@@ -62,7 +63,7 @@ def fitted(
     shares = population.fit_mixture(start, groups, 1).weights[0]
     start = _reduced(start, shares, most - grow)
     if grow:
-        start = _grown(population, start, weights, grow, rng)
+        start = _grown(population, start, sample.needs.ravel(), grow, rng)
     population.reweigh(logs + np.log(effective))
     return _shrunk(population.fit_mixture(start, groups, _ITERATIONS), start, effective)
 
@@ -88,10 +89,9 @@ def _reduced(mixture: Mixture, shares: Floats | None, most: int) -> Mixture:
 
 
 def _grown(
-    population: Population, mixture: Mixture, weights: Floats, count: int, rng: np.random.Generator
+    population: Population, mixture: Mixture, chances: Floats, count: int, rng: np.random.Generator
 ) -> Mixture:
-    """New components where the weights are large, each shaped like the one nearest to it."""
-    chances = weights.ravel() ** 2
+    """New components at particles picked with these chances, each shaped like the nearest one."""
     theta = population.engine.read(Array.current, 0, population.dims).reshape(population.dims, -1)
     points = theta[:, rng.choice(chances.size, count, p=chances / chances.sum())]
     means, factors = mixture.means[0], mixture.factors[0]

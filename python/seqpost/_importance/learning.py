@@ -1,7 +1,6 @@
 """Learns a proposal for each date that needs one. Every draw made here is thrown away."""
 
 import dataclasses
-import itertools
 import math
 
 import numpy as np
@@ -10,11 +9,11 @@ from .._algorithm import mixtures
 from .._algorithm.job import ADAPTIVE_PASS, USUAL_TOTAL, Job
 from .._algorithm.plan import Mixture, Plan, Proposal
 from .._algorithm.population import Batch, Population, Weights
-from .._core import Array
 from .._ground.seeds import host_generator
 from .._ground.types import Floats
 from .._native.hardware import Device
 from . import annealing, fitting, search
+from .samples import Sample, Sampler
 from .weights import largest, pareto_k, tail_length, variance
 
 
@@ -28,18 +27,21 @@ class Effort:
     tolerable: float  # and above this one, annealing starts
     tails: tuple[float, float]  # as it does above this Pareto k, for dear and for cheap
     steps: tuple[int, ...]  # of annealing, to be tried in turn
+    pilots: int  # rounds, since one says little of a tail
 
 
-AT_A_DATE_OF_INTEREST = Effort(1 / 2, (16, 80), 30, 1, 0.5, 40, (0.7, 0.5), (8, 32))
+AT_A_DATE_OF_INTEREST = Effort(1 / 2, (16, 80), 30, 1, 0.5, 40, (0.7, 0.5), (8, 32), 4)
 
 
 def along_the_record(dims: int) -> Effort:
     """In more dimensions no mixture fits as well, and asking for it would only cost time."""
     tolerable = min(max(dims**2, 16), 250)
-    return Effort(1 / 8, (2, 4), 14, 1 / 32, tolerable / 10, tolerable, (math.inf,) * 2, (8,))
+    return Effort(1 / 8, (4, 8), 14, 1 / 32, tolerable / 10, tolerable, (math.inf,) * 2, (8,), 1)
 
 
-_GUARD_SHARE, _ACCEPTANCE, _TINY_VARIANCE = 0.05, 0.3, 0.25
+_GUARD_SHARE, _TINY_VARIANCE = 0.05, 0.25
+# Chains join after so many rounds. A round takes about one part in so many of the budget.
+_FRESH_ROUNDS, _ROUND = 3, 250
 # Dates along the record grow by this ratio.
 _SPACING = 1.5
 _GIVEN_COMPONENTS = 8
@@ -57,52 +59,61 @@ class Learner:
 
     def at(self, count: int, effort: Effort, near: list[Proposal]) -> Proposal | None:
         """From the simulator's mixture, the proposals at `near` dates and the peaks. None if all fail."""
-        population = self._population(effort, count, "learn")
-        rng, numbers = host_generator(*population.batch.stream), itertools.count()
-        model, dims = self.job.model, population.dims
-        # Heavy tails are safe, but in many dimensions they waste most of the draws.
-        dof = 30 + dims if model.has_one_peak() and count >= 10 * dims else max(4, dims - 20)
-
-        def pilot(proposal: Proposal) -> Floats:
-            annealing.draw(population, _guarded(proposal), next(numbers))
-            return annealing.log_weights(population)
-
-        parts = [_unguarded(one.mixture) for one in near] + self._simulated(count)
-        if is_given := self.job.start is not None:
-            parts.append(self._of_given_draws(population, dof, rng))
-        proposal = Proposal(count, fitting.pooled(parts, dof)) if parts else None
-        logs = pilot(proposal) if proposal and (effort.search < 1 or is_given) else None
-        if logs is None or (variance(logs) > effort.tolerable and not is_given):
-            share = effort.search * min(self.job.groups * self.job.particles / USUAL_TOTAL, 4)
-            if not (parts := parts + search.peaks_of(population, count, share, parts, rng)):
-                return None
-            logs = pilot(proposal := Proposal(count, fitting.pooled(parts, dof)))
-        assert proposal
+        sampler, model = Sampler(self._population(effort, count, "learn")), self.job.model
+        batch, dims = sampler.population.batch, sampler.population.dims
+        rng = host_generator(*batch.stream)
+        if not (first := self._first(sampler, count, effort, near, rng)):
+            return None
+        proposal, sample = first
         # A cheap likelihood buys more rounds, and a lighter tail.
-        affordable = model.most_evaluations / (250 * count * logs.size * max(dims / 10, 1))
-        rounds = int(min(np.clip(affordable, *effort.rounds), logs.size / 100))
+        draws = batch.groups * batch.particles
+        affordable = model.most_evaluations / (_ROUND * count * draws * max(dims / 10, 1))
+        rounds = int(min(np.clip(affordable, *effort.rounds), draws / 100))
         ample = (1 + effort.ample) * model.weight_noise() - 1 if model.is_noisy else effort.ample
         tail = effort.tails[model.is_hard or rounds >= 3 * effort.rounds[0]]
-        for steps in (0, *effort.steps):
-            if steps:
-                logs, rounds = (
-                    pilot(proposal := proposal._replace(steps=steps)),
-                    min(rounds // 3 + 1, 6),
-                )
-            for number in range(rounds):
-                if logs.max() == -np.inf:
-                    break
-                grows = 0 < number < rounds - min(rounds // 2, 8)
-                proposal = _refitted(population, proposal, logs, effort.components, grows, rng)
-                # The last fit is kept, since the one that looks best may only be blind.
-                logs = pilot(proposal)
-                if number >= effort.rounds[0] // 8 and _is_within(logs, ample, tail):
-                    return _guarded(proposal._replace(variance=variance(logs)))
-            if tail < math.inf and not steps:  # One round says little of a tail.
-                logs = np.array([logs, *(pilot(proposal) for _ in range(3))])
-            if _is_within(logs, effort.tolerable, 0.7 if steps else tail):
+        for number in range(rounds):
+            if sample.logs.max() == -np.inf:
                 break
-        return _guarded(proposal._replace(variance=variance(logs)))
+            grows = 0 < number < rounds - min(rounds // 2, 8)
+            mixture = _refitted(sampler.population, proposal, sample, effort.components, grows, rng)
+            # The last fit is kept, since the one that looks best may only be blind.
+            whole = _guarded(proposal := proposal._replace(mixture=mixture))
+            if number < _FRESH_ROUNDS:
+                sample = sampler.fresh(whole)
+            else:
+                sample = sampler.with_chains(whole, mixture, sample, rng)
+            if number >= effort.rounds[0] // 8 and _is_within(sample.logs, ample, tail):
+                return whole._replace(variance=variance(sample.logs))
+        return _with_steps(sampler, _guarded(proposal), effort, tail)
+
+    def _first(
+        self,
+        sampler: Sampler,
+        count: int,
+        effort: Effort,
+        near: list[Proposal],
+        rng: np.random.Generator,
+    ) -> tuple[Proposal, Sample] | None:
+        """What is known already, with the peaks where that may not be enough; and its draws."""
+        job, population = self.job, sampler.population
+        dims, is_given = population.dims, job.start is not None
+        # Heavy tails are safe, but in many dimensions they waste most of the draws.
+        dof = 30 + dims if job.model.has_one_peak() and count >= 10 * dims else max(4, dims - 6)
+
+        def drawn(parts: list[Mixture]) -> tuple[Proposal, Sample]:
+            proposal = Proposal(count, fitting.pooled(parts, dof))
+            return proposal, sampler.fresh(_guarded(proposal))
+
+        parts = [_unguarded(one.mixture) for one in near] + self._simulated(count)
+        if is_given:
+            return drawn([*parts, self._of_given_draws(population, dof, rng)])
+        if parts and effort.search < 1:
+            proposal, sample = drawn(parts)
+            if variance(sample.logs) <= effort.tolerable:
+                return proposal, sample
+        share = effort.search * min(job.groups * job.particles / USUAL_TOTAL, 4)
+        parts += search.peaks_of(population, count, share, parts, rng)
+        return drawn(parts) if parts else None
 
     def _of_given_draws(
         self, population: Population, dof: int, rng: np.random.Generator
@@ -154,20 +165,27 @@ class Learner:
 def _refitted(
     population: Population,
     proposal: Proposal,
-    logs: Floats,
+    sample: Sample,
     most: int,
     grows: bool,
     rng: np.random.Generator,
-) -> Proposal:
-    size = proposal.step_size
-    if proposal.steps:
-        accepted = population.engine.moments(Array.accepted, 1)[..., 0].mean()
-        size = min(size * math.exp(2 * (accepted - _ACCEPTANCE)), 1)
-    room = min(mixtures.room_for_components(logs.size, population.dims), most)
+) -> Mixture:
+    room = min(mixtures.room_for_components(sample.logs.size, population.dims), most)
     grow = min(room // 3, 2) * grows
     most = min(max(room, proposal.mixture.weights.size), most)
-    mixture = fitting.fitted(population, proposal.mixture, logs, most, grow, rng)
-    return proposal._replace(mixture=mixture, step_size=size)
+    return fitting.fitted(population, proposal.mixture, sample, most, grow, rng)
+
+
+def _with_steps(sampler: Sampler, proposal: Proposal, effort: Effort, tail: float) -> Proposal:
+    """With the fewest steps of annealing that leave a pilot's weights tolerable, or else the most."""
+    logs = sampler.pilot(proposal, effort.pilots)
+    for steps in effort.steps:
+        if _is_within(logs, effort.tolerable, max(tail, 0.7) if proposal.steps else tail):
+            break
+        sampler.pilot(proposal := proposal._replace(steps=steps))
+        logs = sampler.pilot(proposal := sampler.tuned(proposal))
+        proposal = sampler.tuned(proposal)
+    return proposal._replace(variance=variance(logs))
 
 
 def _is_within(logs: Floats, most: float, tail: float) -> bool:

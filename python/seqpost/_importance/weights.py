@@ -7,7 +7,7 @@ import numpy as np
 from .._ground.types import Floats
 
 _HIGHEST_POWER, _FITTING_VARIANCE = 1.5, 20
-_LARGEST_WEIGHT = 100
+LARGEST_WEIGHT = 100
 
 
 def log_mean(logs: Floats, axis: int | None = None) -> Floats:
@@ -30,7 +30,7 @@ def tempered(logs: Floats) -> Floats:
     """
     live = logs[logs > -np.inf]
     # So that one fluke neither sways the fit nor flattens all the other weights.
-    cap = float(log_mean(live)) + math.log(_LARGEST_WEIGHT)
+    cap = float(log_mean(live)) + math.log(LARGEST_WEIGHT)
     logs, live = np.minimum(logs, cap), np.minimum(live, cap)
     low = high = math.log(_HIGHEST_POWER)
     if variance(_HIGHEST_POWER * live) > _FITTING_VARIANCE:

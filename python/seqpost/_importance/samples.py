@@ -1,0 +1,98 @@
+"""The weighted points that a mixture is fitted to.
+
+Fresh draws say little about where the mixture is too thin, since few of them land there. Metropolis
+chains gather in just those places, and stay until the mixture covers them.
+"""
+
+import itertools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._algorithm import mixtures
+from .._algorithm.plan import Mixture, Position, Proposal, Step
+from .._algorithm.population import Population
+from .._core import Array, CloudRow
+from .._ground.types import Floats
+from . import annealing
+from .weights import LARGEST_WEIGHT, log_mean, tempered
+
+_ACCEPTANCE = 0.3
+
+
+class Sample(NamedTuple):
+    """The points are the population's particles. Each array is (groups, particles)."""
+
+    # The log weights of fresh draws, by which the mixture is judged.
+    logs: Floats
+    # These sum to one, and lean to where the mixture is thin.
+    weights: Floats
+    # In proportion to each point's part in the variance of the importance weights.
+    needs: Floats
+
+
+class Sampler:
+    def __init__(self, population: Population) -> None:
+        self.population, self._numbers = population, itertools.count()
+        self._chains: Floats | None = None
+        self._step_size = 2 / math.sqrt(population.dims)
+
+    def pilot(self, proposal: Proposal, rounds: int = 1) -> Floats:
+        """Log weights of fresh draws, by round. The last round's stay in the population."""
+        found = []
+        for _ in range(rounds):
+            annealing.draw(self.population, proposal, next(self._numbers))
+            found.append(annealing.log_weights(self.population))
+        return np.array(found)
+
+    def tuned(self, proposal: Proposal) -> Proposal:
+        """With a step size that suits the acceptance in the last pilot."""
+        accepted = self.population.engine.moments(Array.accepted, 1)[..., 0].mean()
+        return proposal._replace(step_size=min(_adapted(proposal.step_size, accepted), 1))
+
+    def fresh(self, proposal: Proposal) -> Sample:
+        logs = self.pilot(proposal)[0]
+        weights = tempered(logs) if logs.max() > -np.inf else np.zeros(logs.shape)
+        return Sample(logs, weights, weights**2)
+
+    @np.errstate(all="ignore")
+    def with_chains(
+        self, proposal: Proposal, local: Mixture, last: Sample, rng: np.random.Generator
+    ) -> Sample:
+        """Each chain takes a random-walk step and an independent one, whose proposal is a fresh draw.
+
+        The chains start from the `last` sample.
+        """
+        population, dims, even = self.population, self.population.dims, np.zeros(last.logs.shape)
+        if self._chains is None:
+            population.reweigh(np.log(last.weights + 1e-300))
+            population.resample("systematic", 0)
+        else:
+            population.restore(self._chains, even)
+        steps = [
+            Step("random_walk", self._step_size, mixtures.within(local)),
+            Step("independent", 1.0, proposal.mixture),
+        ]
+        numbers = [next(self._numbers) * annealing.MOST_STEPS[Proposal] for _ in steps]
+        tallies = population.mutate(steps, Position.whole(proposal.count), numbers)
+        self._step_size = _adapted(self._step_size, tallies.acceptance[0])
+        chains = self._chains = population.dump()[0]
+        fresh = population.engine.read(Array.proposed, 0, len(chains))
+        rows = dims + CloudRow.log_prior, dims + CloudRow.log_likelihood
+        logs = np.array([cloud[rows[0]] + cloud[rows[1]] for cloud in (chains, fresh)])
+        logs -= population.engine.read(Array.log_proposals, 0, 2)
+        logs = np.where(logs < np.inf, logs, -np.inf)
+        ratios = np.nan_to_num(np.exp(np.minimum(logs - log_mean(logs[1]), 50)))
+        # Together the two are draws from the sum of the posterior and the mixture.
+        each = ratios / (1 + ratios) * np.minimum(ratios, LARGEST_WEIGHT)
+        weights = each.sum(axis=0)
+        # Each slot keeps one of its two points, chosen by weight, which halves the work of a fit.
+        is_fresh = rng.random(weights.shape) * weights < each[1]
+        population.restore(np.where(is_fresh, fresh, chains), even)
+        needs = weights * np.where(is_fresh, ratios[1], ratios[0])
+        return Sample(logs[1], weights / weights.sum(), needs)
+
+
+def _adapted(size: float, accepted: float) -> float:
+    return size * math.exp(2 * (accepted - _ACCEPTANCE))
