@@ -108,11 +108,10 @@ def by_bambi(folder: Path, name: str, seed: int) -> list[float]:
 def times(folder: Path) -> None:
     rows = []
     for name, nse in ASKED.items():
-        for asked in (nse, None):
-            run = harness.remembered(
-                f"multilevel/{name}/{asked}", functools.partial(ours, folder, name, 1, asked)
-            )
-            rows.append([name, asked or "", *(f"{figure:.2g}" for figure in run)])
+        run = harness.remembered(
+            f"multilevel/{name}", functools.partial(ours, folder, name, 1, nse)
+        )
+        rows.append([name, nse, *(f"{figure:.2g}" for figure in run)])
     harness.print_table(["", "nse=", "error", "NSE", "seconds"], rows)
 
 

@@ -1,4 +1,4 @@
-"""Stochastic volatility with a slow factor, a fast one and jumps, on a year of the S&P 500."""
+"""Stochastic volatility with a slow factor, a fast one and jumps, on four months of the S&P 500."""
 
 import numpy as np
 import seqpost as sp
@@ -36,9 +36,8 @@ def observe(p, x):
     )
 
 
-fit = sp.sample(
-    sp.LatentModel(prior, 100 * sp.datasets.sp500()["2007"], start, move, observe), nse=0.05, seed=1
-)
+y = 100 * sp.datasets.sp500()["2007-01":"2007-04"]
+fit = sp.sample(sp.LatentModel(prior, y, start, move, observe), nse=0.05, seed=1)
 print(fit)
 jumps = fit.states()["jump_smoothed"].nlargest(3)
 print(jumps)

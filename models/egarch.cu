@@ -161,13 +161,19 @@ struct Egarch {
   }
 };
 
-#define EGARCH_WITH_FACTORS(K)                  \
-  SEQPOST_MODEL(egarch_##K##1, Egarch<T, K, 1>) \
-  SEQPOST_MODEL(egarch_##K##2, Egarch<T, K, 2>) \
-  SEQPOST_MODEL(egarch_##K##3, Egarch<T, K, 3>) \
-  SEQPOST_MODEL(egarch_##K##4, Egarch<T, K, 4>)
-
-EGARCH_WITH_FACTORS(1)
-EGARCH_WITH_FACTORS(2)
-EGARCH_WITH_FACTORS(3)
-EGARCH_WITH_FACTORS(4)
+SEQPOST_MODEL(egarch_11, Egarch<T, 1, 1>)
+SEQPOST_MODEL(egarch_12, Egarch<T, 1, 2>)
+SEQPOST_MODEL(egarch_13, Egarch<T, 1, 3>)
+SEQPOST_MODEL(egarch_14, Egarch<T, 1, 4>)
+SEQPOST_MODEL(egarch_21, Egarch<T, 2, 1>)
+SEQPOST_MODEL(egarch_22, Egarch<T, 2, 2>)
+SEQPOST_MODEL(egarch_23, Egarch<T, 2, 3>)
+SEQPOST_MODEL(egarch_24, Egarch<T, 2, 4>)
+SEQPOST_MODEL(egarch_31, Egarch<T, 3, 1>)
+SEQPOST_MODEL(egarch_32, Egarch<T, 3, 2>)
+SEQPOST_MODEL(egarch_33, Egarch<T, 3, 3>)
+SEQPOST_MODEL(egarch_34, Egarch<T, 3, 4>)
+SEQPOST_MODEL(egarch_41, Egarch<T, 4, 1>)
+SEQPOST_MODEL(egarch_42, Egarch<T, 4, 2>)
+SEQPOST_MODEL(egarch_43, Egarch<T, 4, 3>)
+SEQPOST_MODEL(egarch_44, Egarch<T, 4, 4>)

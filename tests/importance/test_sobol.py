@@ -23,7 +23,9 @@ def test_the_draws_follow_the_proposal_more_evenly_than_random_ones(backend):
         model, Batch(1, 1, 0, 8, 128), choose_device(backend, None), "double", False
     )
     proposal, rounds = (
-        Proposal(2, Mixture(np.ones((1, 1)), np.zeros((1, 1, 3)), np.eye(3)[None, None], 4)),
+        Proposal(
+            2, Mixture(np.ones((1, 1)), np.zeros((1, 1, 3)), np.eye(3)[None, None], 4), variance=0
+        ),
         [],
     )
     for number in range(2 if backend == "cuda" else 1024):

@@ -19,6 +19,7 @@ from . import sobol
 
 # The share of a stretch's draws that come from the proposal at its far end.
 _FAR_END = 0.3
+_EVEN_VARIANCE = 0.5
 # Each round has this many step numbers to itself, so that no two share random numbers.
 MOST_STEPS = {Proposal: 64, Transport: 4096}
 # A particle's Hamiltonian steps are shorter than the design's by a factor of up to e^_JITTER.
@@ -27,10 +28,15 @@ MEAN_JITTER = -math.expm1(-_JITTER) / _JITTER
 
 
 def are_even(proposal: Frozen, particles: int) -> bool:
-    """Whether Sobol' points pay: for plain importance sampling in a few dimensions."""
+    """Whether Sobol' points pay: for plain importance sampling in a few dimensions, with a good fit.
+
+    They cut the variance of the bulk of the weights, and do nothing for the rare large ones. With a
+    poor fit, the NSE would then be too small whenever none of those was drawn.
+    """
     if isinstance(proposal, Transport) or proposal.steps or particles > 1 << _core.SOBOL_BITS:
         return False
-    return proposal.mixture.means.shape[-1] <= sobol.MOST_DIMS and proposal.mixture.dof > 2
+    dims, dof = proposal.mixture.means.shape[-1], proposal.mixture.dof
+    return dims <= sobol.MOST_DIMS and dof > 2 and proposal.variance <= _EVEN_VARIANCE
 
 
 def draw(population: Population, proposal: Frozen, number: int, evenly: bool = False) -> None:

@@ -27,16 +27,17 @@ class Effort:
     tolerable: float  # and above this one, annealing starts
     tails: tuple[float, float]  # as it does above this Pareto k, for dear and for cheap
     steps: tuple[int, ...]  # of annealing, to be tried in turn
-    pilots: int  # rounds, since one says little of a tail
+    pilots: int  # rounds; a single one says too little of a tail to anneal for it
+    fewest: int  # rounds after the first, so that the chains have a say
 
 
-AT_A_DATE_OF_INTEREST = Effort(1 / 2, (16, 80), 30, 1, 0.5, 40, (0.7, 0.5), (8, 32), 4)
+AT_A_DATE_OF_INTEREST = Effort(1 / 2, (16, 80), 30, 1, 0.5, 40, (0.7, 0.5), (8, 32), 4, 4)
 
 
 def along_the_record(dims: int) -> Effort:
     """In more dimensions no mixture fits as well, and asking for it would only cost time."""
     tolerable = min(max(dims**2, 16), 250)
-    return Effort(1 / 8, (4, 8), 14, 1 / 32, tolerable / 10, tolerable, (math.inf,) * 2, (8,), 1)
+    return Effort(1 / 8, (4, 12), 14, 1 / 32, tolerable / 10, tolerable, (0.7, 0.7), (8,), 1, 0)
 
 
 _GUARD_SHARE, _TINY_VARIANCE = 0.05, 0.25
@@ -71,6 +72,7 @@ class Learner:
         rounds = int(min(np.clip(affordable, *effort.rounds), draws / 100))
         ample = (1 + effort.ample) * model.weight_noise() - 1 if model.is_noisy else effort.ample
         tail = effort.tails[model.is_hard or rounds >= 3 * effort.rounds[0]]
+        fewest = effort.fewest // (2 if model.has_one_peak() else 1)
         for number in range(rounds):
             if sample.logs.max() == -np.inf:
                 break
@@ -82,9 +84,11 @@ class Learner:
                 sample = sampler.fresh(whole)
             else:
                 sample = sampler.with_chains(whole, mixture, sample, rng)
-            if number >= effort.rounds[0] // 8 and _is_within(sample.logs, ample, tail):
+            if number >= fewest and _is_within(sample.logs, ample, tail):
                 return whole._replace(variance=variance(sample.logs))
-        return _with_steps(sampler, _guarded(proposal), effort, tail)
+        return _with_steps(
+            sampler, _guarded(proposal), effort, tail if effort.pilots > 1 else math.inf
+        )
 
     def _first(
         self,
