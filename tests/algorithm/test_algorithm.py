@@ -145,6 +145,7 @@ def test_a_seed_is_drawn_and_kept():
     assert run(seed=None).log_ml != first.log_ml
 
 
+@pytest.mark.slow
 def test_a_whole_run_at_every_vector_level(backend):
     fit = run(y=Y[:12], groups=6, particles=70, device=backend, hybrid=True)
     assert fit.device.startswith(backend)

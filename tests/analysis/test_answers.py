@@ -183,6 +183,7 @@ class Page(html.parser.HTMLParser):
         self.text += data
 
 
+@pytest.mark.slow
 def test_the_report_is_self_contained(garch_fit, tmp_path):
     garch_fit.report(tmp_path / "fit.html")
     page = Page((tmp_path / "fit.html").read_text())

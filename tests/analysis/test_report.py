@@ -73,6 +73,7 @@ def test_a_long_forecast_prints_whole(garch_fit):
     assert "..." not in repr(table) + table._repr_html_() and "expected_shortfall" in repr(table)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_arviz_gives_the_exact_leave_one_out_score():
     rng = np.random.default_rng(1)

@@ -31,6 +31,7 @@ def run(tmp_path, monkeypatch, capsys):
     return run
 
 
+@pytest.mark.slow
 def test_from_a_file_to_a_forecast_and_again_tomorrow(run, returns):
     printed = run(
         f"fit today.csv --column A --model egarch:1,2 --out fit.nc --burn-in 1990-03-01 --json {SMALL}"
@@ -93,6 +94,7 @@ def test_a_regression(run):
     )
 
 
+@pytest.mark.slow
 def test_the_other_families_their_states_backtests_and_optima(run, returns):
     for spec, state in [("markov", "regime_1"), ("gjr:skew_t", "volatility"), ("uc", "level")]:
         run(f"fit today.csv --column A --model {spec} --out fit.nc {SMALL}")
@@ -171,6 +173,7 @@ def test_bad_input_is_one_line_and_status_2(run, words, cause):
     assert cause in printed.err
 
 
+@pytest.mark.slow
 def test_the_demo_and_doctor(run):
     assert "egarch_23: 5,103 observations" in run("demo --groups 2 --particles 16").out
     assert "baseline" in json.loads(run("doctor --json").out)["vector levels"]

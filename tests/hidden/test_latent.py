@@ -116,6 +116,7 @@ def test_everything_agrees_with_the_kalman_filter(fit):
     assert_within(ahead["q0.95"], ahead["q0.95_nse"], truth["q0.95"], 16, truth["q0.95_nse"])
 
 
+@pytest.mark.slow
 def test_a_file_a_design_and_an_update(fit, tmp_path):
     model = known.noisy_ar_simulated(GAPPED)
     fit.save(tmp_path / "fit.nc")
@@ -149,6 +150,7 @@ def walk(y, observe, **options):
     )
 
 
+@pytest.mark.slow
 def test_an_outlier_and_an_impossible_value_are_dated():
     y = np.where(np.arange(12) == 8, 9.0, Y[:12] / 4)
     found = sp.sample(walk(y, lambda p, x: stats.norm(x, 0.5), state_particles=256), **SMALL)

@@ -52,6 +52,7 @@ CASES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("states", "series", "kind", "start", "gaps"), CASES)
 def test_random_systems_match_statsmodels(states, series, kind, start, gaps):
     base, y = known.random_system(states, series, states, kind), data(series, states, gaps)
@@ -67,6 +68,7 @@ def test_random_systems_match_statsmodels(states, series, kind, start, gaps):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("start", "gaps"), [("stationary", 0), ("diffuse", 0.2)])
 def test_cuda_and_the_gradient(gpu, start, gaps):
     base, y = known.random_system(5, 1, 1), data(1, 1, gaps)[:12]
@@ -77,6 +79,7 @@ def test_cuda_and_the_gradient(gpu, start, gaps):
     assert found.ok and "The gradient agrees with finite differences." in found.notes
 
 
+@pytest.mark.slow
 def test_matrices_that_vary_and_a_start_that_is_partly_diffuse():
     from statsmodels.tsa.statespace.initialization import Initialization
 
@@ -108,6 +111,7 @@ def test_matrices_that_vary_and_a_start_that_is_partly_diffuse():
     assert_smooths_as(model, AT, peer.smooth())
 
 
+@pytest.mark.slow
 def test_a_fit_its_update_its_file_and_its_forecast(tmp_path):
     y = pd.Series(known.noisy_ar_data(40, 0), pd.date_range("2000-01-01", periods=40, freq="MS"))
     y.iloc[7] = np.nan
@@ -192,6 +196,7 @@ def test_a_weekly_seasonal():
     assert found[0] == pytest.approx(peer.loglikeobs([1, 0.04, 0.01])[52:].sum(), rel=1e-9)
 
 
+@pytest.mark.slow
 def test_coefficients_that_vary(tmp_path):
     rng = np.random.default_rng(4)
     x, slope = pd.DataFrame({"market": rng.normal(size=120)}), np.linspace(0, 2, 120)

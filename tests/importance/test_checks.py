@@ -61,6 +61,7 @@ def test_the_method_and_the_summary(returns):
     assert "group_spread" in set(paper.diagnostics["check"])
 
 
+@pytest.mark.slow
 def test_scores_that_the_prior_has_seen_are_named_and_left_out():
     y = 1e4 + 300 * np.random.default_rng(0).normal(size=400)
     fit = sp.sample(sp.MarkovSwitching(y), groups=4, particles=256, seed=1)

@@ -114,6 +114,7 @@ def test_the_reference_sampler_agrees_with_a_value_from_elsewhere():
     assert value == pytest.approx(761.943, abs=4 * np.hypot(error, 0.002))
 
 
+@pytest.mark.slow
 def test_a_rescued_run_resumes_from_every_checkpoint_to_the_same_bits(tmp_path, monkeypatch):
     model = lost_modes.outliers_first(early=8, late=14).model
     options = {"seed": 1, "burn_in": 5, "nse": 0.01, "hybrid": True}

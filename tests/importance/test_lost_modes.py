@@ -86,6 +86,7 @@ def test_a_peak_that_one_of_the_first_draws_lands_on():
     assert_estimates(sp.sample(lost_modes.spike().model, seed=2007).log_ml, 0.0)
 
 
+@pytest.mark.slow
 def test_the_neck_of_a_long_funnel_is_weighed():
     target = TARGETS["schools"]()
     fit = sp.sample(target.model, seed=1)

@@ -37,6 +37,7 @@ def test_log_ml(make):
     assert_estimates(fit.log_ml, truth, 1e-3)
 
 
+@pytest.mark.slow
 def test_radon(shared):
     model, truth = large_models.radon(shared / "data", "radon_mn")
     fit = sp.sample(model, seed=1)
@@ -98,6 +99,7 @@ def test_it_shows_the_few_that_matter_and_saves_each_value_once(hierarchy, tmp_p
     )
 
 
+@pytest.mark.slow
 def test_a_score_and_an_update_agree_with_shorter_fits():
     rng = np.random.default_rng(0)
     y, x = rng.normal(size=200), np.arange(200)[:, None] % 70
@@ -125,6 +127,7 @@ def test_the_predictive_record_is_made_on_request():
     assert fit.predictive["pit"].between(0, 1).all()
 
 
+@pytest.mark.slow
 def test_two_modes_are_right_or_warned_of():
     def log_density(p, *_):
         return np.logaddexp(*(-50 * ((p["u"] - side) ** 2).sum(axis=1) for side in (0.2, -0.2)))

@@ -35,6 +35,7 @@ def test_only_a_default_prior_is_said_to_be_scaled():
     assert definition_of(sp.LinearRegression(X, NOISE, own)).notes() == []
 
 
+@pytest.mark.slow
 def test_regimes_are_numbered_by_what_separates_them(tmp_path):
     sds = np.repeat([1, 4, 1, 4, 1], 60)
     fit = sp.sample(sp.MarkovSwitching((NOISE * sds)[:290]), **SMALL)
@@ -53,6 +54,7 @@ def test_regimes_are_numbered_by_what_separates_them(tmp_path):
     assert "order of" not in str(sp.sample(sp.MarkovSwitching(NOISE + 4 * (sds > 1)), **SMALL))
 
 
+@pytest.mark.slow
 def test_stochastic_volatility_names_a_mean_and_offers_one():
     y = 3 + NOISE[:60]
     assert "mean=True" in definition_of(sp.StochasticVolatility(y)).warnings[0]

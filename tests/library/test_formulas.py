@@ -53,6 +53,7 @@ def test_any_librarys_frame_gives_the_same_model():
     np.testing.assert_array_equal(rows(gappy, missing="drop"), rows(DATA.drop(4)))
 
 
+@pytest.mark.slow
 def test_a_curve_in_the_year_survives_the_default_prior():
     data = pd.DataFrame({"year": np.arange(1980.0, 2021)})
     data["y"] = 0.05 * (data["year"] - 2000) ** 2 + np.random.default_rng(2).normal(size=41)

@@ -101,6 +101,7 @@ def test_laurents_aparch_benchmark(shared):
     assert dict(best.parameters) == pytest.approx(published, abs=2e-4)
 
 
+@pytest.mark.slow
 def test_the_default_prior_suits_percentages_and_months(returns):
     monthly = returns.resample("MS").sum()[:120]
     for y, unit in ((monthly, 1), (100 * monthly, 100), (100 * returns[1500:2000], 100)):

@@ -86,6 +86,7 @@ def test_hamiltons_estimates_from_any_seed(shared, seed):
     np.testing.assert_allclose(best.parameters, [*published, 0.754673, 0.095915], atol=2e-3)
 
 
+@pytest.mark.slow
 def test_a_regime_cannot_collapse_onto_repeated_values():
     y = np.where(np.arange(len(GROWTH)) % 10 == 0, 0.0, GROWTH)
     fit = sp.sample(sp.MarkovSwitching(y), seed=1)
@@ -198,6 +199,7 @@ def test_the_niles_estimates_and_its_log_ml_by_quadrature():
     assert "value_at_risk" not in fit.forecast(2)
 
 
+@pytest.mark.slow
 def test_trend_seasonal_ar_and_a_regressor_with_gaps():
     y, x = 100 * np.log(MACRO["realcons"].to_numpy()[:80]), MACRO["unemp"].to_numpy()[:80]
     y[[20, 21, 50]] = np.nan

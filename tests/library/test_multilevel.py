@@ -79,6 +79,7 @@ def test_quadrature_in_two_dimensions():
     assert model.log_likelihood(theta) == pytest.approx(expected, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_sampled_effects_have_a_gradient(backend):
     model = sp.PoissonRegression.from_formula("k ~ x + (1 + x | g) + (1 | h)", DATA)
     theta = near_prior(model) * 0.3
@@ -93,6 +94,7 @@ def test_sampled_effects_have_a_gradient(backend):
     assert_gradient(model, theta, backend)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "formula"),
     [(sp.Logit, "yes ~ x + (1 | g)"), (sp.LinearRegression, "y ~ x + (1 + x | g)")],
@@ -114,6 +116,7 @@ def fit():
     return sp.sample(sp.LinearRegression.from_formula("y ~ x + (1 | g)", DATA), **SIZE)
 
 
+@pytest.mark.slow
 def test_predictions_for_a_known_group_a_new_one_and_the_population(fit):
     d, at = fit.draws(), pd.DataFrame({"x": 1.0, "g": ["c", "unseen"]})
     table, population = fit.predict(at), fit.predict(at[["x"]])
@@ -146,6 +149,7 @@ def test_the_record_and_pointwise_values_are_by_group(fit):
     assert tree.posterior_predictive["y"].shape[-1] == 64
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("effects", ["integrated", "sampled"])
 def test_an_update_takes_new_groups_and_new_rows_for_old_ones(effects, tmp_path):
     prior = {"coefficients": stats.norm(0, 2), "sigma": stats.halfnorm(), "sd": stats.halfnorm()}

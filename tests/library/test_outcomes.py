@@ -110,6 +110,7 @@ def test_the_likelihood_is_scipys(name, backend):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_draws_have_a_score_of_zero_on_average(name):
     """Draws from any other law than the likelihood's would pull some parameter away."""
@@ -191,6 +192,7 @@ def test_weights_count_repeated_rows(make):
     assert one.update(DATA[:5]).model.size == 65
 
 
+@pytest.mark.slow
 def test_gradients_with_weights():
     multinomial = sp.Logit.from_formula("rank ~ x", DATA, weights="w")
     for model in (build("ordered probit", weights="w"), multinomial):

@@ -61,6 +61,7 @@ def test_a_tape_through_a_long_state(returns, backend):
     assert_gradient(model, near_prior(model), backend)
 
 
+@pytest.mark.slow
 def test_a_traced_recursion_against_numpy(returns, backend):
     def step(p, state, y):
         variance, lag = state
@@ -86,6 +87,7 @@ def test_a_traced_recursion_against_numpy(returns, backend):
     assert_gradient(model, near_prior(model), backend, plainly)
 
 
+@pytest.mark.slow
 def test_every_traced_function():
     def step(p, state, y):
         a, b = p["a"], p["b"]

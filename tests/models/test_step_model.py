@@ -155,6 +155,7 @@ def test_each_distribution_has_scipys_density_pit_and_draws(name):
         assert stats.binomtest(int((draws <= cut).sum()), draws.size, law.cdf(cut)).pvalue > 1e-5
 
 
+@pytest.mark.slow
 def test_two_outcomes_and_a_regressor():
     rng, cov = np.random.default_rng(3), np.array([[1, 0.8], [0.8, 2]])
     x = rng.normal(size=40)

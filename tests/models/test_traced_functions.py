@@ -91,6 +91,7 @@ def has_a_value(name, x, y):
 ABSOLUTE = dict.fromkeys(["sin", "cos", "tan", "gammaln", "loggamma", "betaln", "logit"], 1e-13)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [1, 2])
 def test_ufuncs(count, monkeypatch):
     names = [n for n, f in UFUNCS.items() if f.nin == count and n not in ON_TRUTH]
@@ -135,6 +136,7 @@ POINTS = [-1e4, -40, -2, -0.3, 0, 1e-12, 1e-3, 0.5, 1, 2, 2.5, 7, 40, 300, 1e5, 
 SHAPES = [-1, 0, 0.05, 0.5, 1, 2.5, 7, 300]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("names", [list(laws._CONTINUOUS), list(laws._DISCRETE)])
 def test_laws(names, monkeypatch):
     each = {}

@@ -14,6 +14,7 @@ RNG = np.random.default_rng(0)
 DENSE, SHIFT = RNG.normal(size=(6, 6)), np.eye(6, k=1)
 
 
+@pytest.mark.slow
 def test_the_code_is_no_longer_for_more_states():
     small, large = kalman(14), kalman(40)
     assert small.compiled and large.compiled
@@ -22,6 +23,7 @@ def test_the_code_is_no_longer_for_more_states():
     assert_gradient(large, near_prior(large))
 
 
+@pytest.mark.slow
 def test_loops_on_each_back_end(backend):
     model = kalman(8)
     at = near_prior(model)
@@ -64,6 +66,7 @@ def sums(a, v, y):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("terms", [algebra, sums])
 def test_each_operation_and_its_reverse(terms, monkeypatch):
     def step(p, state, y):
@@ -77,6 +80,7 @@ def test_each_operation_and_its_reverse(terms, monkeypatch):
     assert_gradient(model, near_prior(model))
 
 
+@pytest.mark.slow
 def test_an_index_from_the_data_reads_one_element():
     def source(size):
         prior = {"s": stats.lognorm(1), "u": sp.Dist(stats.norm, 0, "s", shape=size)}

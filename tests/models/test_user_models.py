@@ -50,6 +50,7 @@ def test_awkward_paths_headers_and_the_cache(tmp_path, cache, device, request):
         assert len(list(cache.glob("*.fatbin" if device == "cuda" else "*.so"))) == builds
 
 
+@pytest.mark.slow
 def test_two_processes_build_at_once(cache):
     code = "import normal_mean; print(normal_mean.model().log_likelihood([0.5])[0])"
     with concurrent.futures.ThreadPoolExecutor(2) as pool:
@@ -90,6 +91,7 @@ template <class T> struct Pair : sp::Stateless {
 SEQPOST_MODEL(pair, Pair<T>)"""
 
 
+@pytest.mark.slow
 def test_two_outcomes_and_the_count_of_parameters(tmp_path):
     (tmp_path / "pair.cu").write_text(PAIR)
 
@@ -135,6 +137,7 @@ def test_registration_mistakes():
             make()
 
 
+@pytest.mark.slow
 def test_a_built_in_source_registers_like_any_other(returns):
     mean, sd = egarch_prior(2, 3)
     own = sp.register_model(
@@ -149,6 +152,7 @@ def test_a_built_in_source_registers_like_any_other(returns):
     )
 
 
+@pytest.mark.slow
 def test_the_new_model_pair_works(tmp_path, returns, capsys):
     _, script = write_pair("mine", tmp_path)
     mine = runpy.run_path(str(script), run_name="__main__")["mine"]
@@ -163,6 +167,7 @@ def test_the_new_model_pair_works(tmp_path, returns, capsys):
         write_pair("mine", tmp_path)
 
 
+@pytest.mark.slow
 def test_the_page_on_adding_a_model(tmp_path, monkeypatch, capsys):
     page = (Path(__file__).parents[2] / "docs/add-a-model.md").read_text()
     monkeypatch.chdir(tmp_path)
@@ -176,6 +181,7 @@ def test_the_page_on_adding_a_model(tmp_path, monkeypatch, capsys):
         assert abs(compiled.value - other.value) < 4.5 * np.hypot(compiled.nse, other.nse)
 
 
+@pytest.mark.slow
 def test_check_model_passes_the_library(returns):
     X = np.random.default_rng(0).normal(size=(300, 3))
     y = returns[:300].to_numpy()
@@ -199,6 +205,7 @@ def test_check_model_finds_nan_over_the_prior():
     assert re.search(r"observation 1 at sd=-", sp.check_model(model).problems[0])
 
 
+@pytest.mark.slow
 def test_check_model_finds_state_that_does_not_carry(tmp_path):
     kind = edited(
         tmp_path,

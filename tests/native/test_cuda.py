@@ -26,6 +26,7 @@ def test_each_kernel_agrees_with_the_cpu(gpu, precision, particles):
     assert not [agreement for agreement in found if not agreement.passed]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings", [sp.Settings.paper(max_steps=4), sp.Settings(tempering="power")]
 )
@@ -77,6 +78,7 @@ def test_a_long_sample_takes_several_launches(emulator, returns):
     assert emulator.standin_launches() - before >= 4
 
 
+@pytest.mark.slow
 def test_thread_order_does_not_change_the_bits(emulator, monkeypatch):
     fits = []
     for order in "012":
@@ -105,6 +107,7 @@ def test_particles_stay_on_the_device_and_are_freed(emulator):
     assert emulator.standin_bytes_in_use(0) <= in_use
 
 
+@pytest.mark.slow
 def test_two_gpus_share_a_replay(gpu):
     if len(_core.cuda_cards()) < 2:
         pytest.skip("there is only one GPU")

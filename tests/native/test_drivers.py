@@ -68,6 +68,7 @@ def test_auto_falls_back_but_cuda_says_why_it_cannot_run(emulator, settings, exp
     assert all(text in done.stdout for text in expected), done.stdout + done.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("error", "status", "verdict"), [("0", 0, "checks pass"), ("0.01", 1, "FAILED: trace")]
 )
@@ -125,6 +126,7 @@ def test_auto_checks_every_phase(emulator, tmp_path, monkeypatch, entry, part):
     assert f"its {part} disagrees" in devices.quick_fault.__wrapped__(choose_device("cuda", 1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("settings", [{"STANDIN_VERSION": "12000"}, {"STANDIN_CAPABILITY": "70"}])
 def test_nvrtc_compiles_what_no_shipped_kernel_suits(emulator, settings):
     """A CUDA 12 driver, and a V100. NVRTC 12.0 builds the engine, the probe and the model."""
@@ -249,6 +251,7 @@ def test_auto_falls_back_where_only_the_gpus_compile_fails(emulator, tmp_path):
     assert not found.is_gpu and "edited.cu does not compile" in found.note
 
 
+@pytest.mark.slow
 def test_a_driver_without_a_jit_gets_machine_code(emulator):
     code = """
 import normal_mean

@@ -102,6 +102,7 @@ def test_lkj_is_a_power_of_the_determinant():
     assert np.ptp(prior.log_density(theta, True) - 1.5 * np.log(determinants)) < 1e-9
 
 
+@pytest.mark.slow
 def test_centred_eight_schools():
     y, sd = np.array([[28, 8, -3, 7, -1, 1, 18, 12], [15, 10, 16, 11, 9, 11, 10, 18]])
     prior = {

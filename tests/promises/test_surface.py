@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import normal_mean
+import pytest
 import seqpost as sp
 from surface import surface
 
@@ -16,6 +17,7 @@ SIZE_DEFAULTS = {
 }
 
 
+@pytest.mark.slow
 def test_the_released_surface_is_whole():
     first, second = (
         set(Path(__file__).with_name(f"surface-{release}.txt").read_text().splitlines())

@@ -99,6 +99,7 @@ def test_no_real_day_is_called_a_fault(returns):
     assert definition_of(sp.GARCH(returns)).warnings == ()
 
 
+@pytest.mark.slow
 def test_zeros_are_named_and_collapse_no_component(returns):
     y = returns[:700].mask(np.arange(700) % 25 == 0, 0.0)
     fit = sp.sample(sp.EGARCH(y, 1, 2), seed=1)

@@ -37,6 +37,7 @@ def client():
         yield client
 
 
+@pytest.mark.slow
 def test_every_kind_of_model_travels_and_gives_the_same_bits(client, returns):
     y = Y[:20]
     in_python = sp.PythonModel(
@@ -118,6 +119,7 @@ def test_more_groups_than_fit_in_memory(monkeypatch):
     assert_same_bits(cramped, roomy)
 
 
+@pytest.mark.slow
 @pytest.mark.cuda
 def test_workers_with_their_own_gpus(emulator):
     def load_driver(path):

@@ -93,6 +93,7 @@ def fit():
     return sp.sample(sp.DCC(Y[:-1], mean=False), **SIZE)
 
 
+@pytest.mark.slow
 def test_a_portfolios_return_is_that_of_its_holdings(fit):
     weights = {"s0": 0.7, "s2": -0.4}
     paths = fit.paths(10, draws=32_768, seed=2)
@@ -132,6 +133,7 @@ def test_percent_is_told_from_the_size(fit):
         fit.backtest()
 
 
+@pytest.mark.slow
 def test_a_file_an_update_and_the_report(fit, tmp_path):
     fit.save(tmp_path / "fit.nc")
     updated = sp.load(tmp_path / "fit.nc").update(Y.iloc[-5:, ::-1])
@@ -173,6 +175,7 @@ def test_a_target_says_that_it_looks_ahead():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [2, 3, 4])
 def test_a_users_multivariate_laws(size):
     shape, y = np.eye(size) + 0.5, np.random.default_rng(0).normal(size=(5, size))

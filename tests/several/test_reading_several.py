@@ -64,6 +64,7 @@ def command(folder, line):
     return done.stdout
 
 
+@pytest.mark.slow
 def test_a_dcc_at_the_command_line(tmp_path):
     OPEN[:-1].to_csv(tmp_path / "old.csv")
     OPEN.to_csv(tmp_path / "new.csv")
@@ -79,6 +80,7 @@ def test_a_dcc_at_the_command_line(tmp_path):
     assert "Kupiec" in command(tmp_path, "backtest fit.nc --weights NYSE=1")
 
 
+@pytest.mark.slow
 def test_a_var_and_a_multilevel_model_at_the_command_line(tmp_path):
     y = simulated_var(3, 60, 0)
     y.rename_axis("date").to_csv(tmp_path / "macro.csv")

@@ -150,6 +150,7 @@ def test_a_conditional_forecast(fit):
     )
 
 
+@pytest.mark.slow
 def test_lags_exog_a_file_and_an_update(tmp_path):
     table = sp.compare(sp.VAR.by_lags(Y, [1, 4], prior=PLAIN), **SIZE)
     assert {fit.model.size for fit in table.fits.values()} == {86}

@@ -13,6 +13,7 @@ SMALL = {"groups": 4, "particles": 128, "seed": 1}
 OLD = Path(__file__).parents[1] / "promises" / "v2" / "garch.nc"
 
 
+@pytest.mark.slow
 def test_an_update_waits_for_another_and_keeps_its_rows(tmp_path):
     from seqpost._ground.files import locked
 
@@ -31,6 +32,7 @@ def test_an_update_waits_for_another_and_keeps_its_rows(tmp_path):
     assert sorted(os.listdir(tmp_path)) == ["a.csv", "b.csv", "fit.nc"]
 
 
+@pytest.mark.slow
 def test_a_damaged_library_in_the_cache_is_built_again(tmp_path):
     code = "import normal_mean; print(normal_mean.model([1.0]).log_likelihood([[1.0]])[0])"
     env = os.environ | {
@@ -43,6 +45,7 @@ def test_a_damaged_library_in_the_cache_is_built_again(tmp_path):
     assert python(code, env=env).stdout == expected and expected.startswith("-0.9189")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("offset", [512, 2048, 2560, 4096])
 @pytest.mark.parametrize("is_old", [False, True])
 def test_a_zeroed_sector_is_named_as_damage(offset, is_old, tmp_path):

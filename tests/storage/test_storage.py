@@ -16,6 +16,7 @@ from support import assert_estimates, assert_same_bits, python
 SMALL = {"groups": 4, "particles": 100, "seed": 1}
 
 
+@pytest.mark.slow
 def test_each_built_in_model_comes_back_whole(tmp_path, returns):
     y = returns[:40]
     X, counts = np.column_stack([np.ones(40), y]), np.arange(40) % 3

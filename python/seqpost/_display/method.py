@@ -3,6 +3,7 @@
 from .._algorithm.flows import Transport
 from .._algorithm.plan import Plan
 from .._importance.annealing import are_even
+from .._reading.table import counted
 from .._runs.fitted import Fitted
 from .._version import __version__
 from .priors import described
@@ -14,7 +15,7 @@ def _simulator(fit: Fitted) -> str:
     passes = "adaptively" if results.pass_number == 1 else "on a design that was fixed beforehand"
     return (
         "the sequential posterior simulator of Durham and Geweke (2013), run "
-        f"{passes} with {groups:,} groups of {particles:,} particles, in {len(cycles):,} cycles and "
+        f"{passes} with {groups:,} groups of {particles:,} particles, in {counted(len(cycles), 'cycle')} and "
         f"{sum(len(cycle.steps) for cycle in cycles):,} Metropolis steps"
     )
 

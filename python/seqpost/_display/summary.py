@@ -12,6 +12,7 @@ from .._analysis.forecast import RISK, has_classes, is_return
 from .._ground.estimate import Estimate
 from .._ground.text import printable
 from .._library.economy import Economy
+from .._reading.table import counted
 from .._runs.fitted import Fitted
 from .._runs.restriction import unrestricted
 
@@ -27,7 +28,8 @@ def run_lines(fit: Fitted) -> list[str]:
     results = fit.results
     groups, particles = results.log_weights.shape
     kind = "adaptive" if results.pass_number == 1 else "hybrid" if fit.first_pass else "replayed"
-    work = f"{len(results.plan.cycles):,} cycles and {len(results.steps['acceptance']):,} Metropolis steps"
+    cycles, steps = len(results.plan.cycles), len(results.steps["acceptance"])
+    work = f"{counted(cycles, 'cycle')} and {counted(steps, 'Metropolis step')}"
     if not results.plan.has_simulator:
         steps, move = (
             results.plan.frozen[-1].steps,

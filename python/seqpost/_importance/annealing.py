@@ -19,7 +19,8 @@ from . import sobol
 
 # The share of a stretch's draws that come from the proposal at its far end.
 _FAR_END = 0.3
-_EVEN_VARIANCE = 0.5
+# A mixture fits well if its weights have at most this variance.
+GOOD_FIT = 0.5
 # Each round has this many step numbers to itself, so that no two share random numbers.
 MOST_STEPS = {Proposal: 64, Transport: 4096}
 # A particle's Hamiltonian steps are shorter than the design's by a factor of up to e^_JITTER.
@@ -36,7 +37,7 @@ def are_even(proposal: Frozen, particles: int) -> bool:
     if isinstance(proposal, Transport) or proposal.steps or particles > 1 << _core.SOBOL_BITS:
         return False
     dims, dof = proposal.mixture.means.shape[-1], proposal.mixture.dof
-    return dims <= sobol.MOST_DIMS and dof > 2 and proposal.variance <= _EVEN_VARIANCE
+    return dims <= sobol.MOST_DIMS and dof > 2 and proposal.variance <= GOOD_FIT
 
 
 def draw(population: Population, proposal: Frozen, number: int, evenly: bool = False) -> None:

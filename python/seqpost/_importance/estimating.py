@@ -65,8 +65,10 @@ def _part_copies(population: Population, proposal: Frozen) -> None:
         population.engine.close_tail()
     else:
         sizes = {"independent": 1.0, "crank_nicolson": proposal.step_size}
-        steps = [Step(move, sizes[move], proposal.mixture) for move in _LAST_MOVES]
-        population.mutate(steps, Position.whole(proposal.count), numbers)
+        # A good fit leaves few copies, and nearly all its proposals are accepted.
+        count = 1 if not proposal.steps and proposal.variance <= annealing.GOOD_FIT else None
+        steps = [Step(move, sizes[move], proposal.mixture) for move in _LAST_MOVES[:count]]
+        population.mutate(steps, Position.whole(proposal.count), numbers[:count])
 
 
 def _likelihood_errors(population: Population, count: int, each: int) -> Floats:

@@ -41,13 +41,14 @@ def along_the_record(dims: int) -> Effort:
 
 
 _GUARD_SHARE, _TINY_VARIANCE = 0.05, 0.25
-# Chains join after so many rounds. A round takes about one part in so many of the budget.
-_FRESH_ROUNDS, _ROUND = 3, 250
+# Chains join after so many rounds. Fitting as a whole may take one part in so many of the budget.
+_FRESH_ROUNDS, _FITTING = 3, 250
 # Dates along the record grow by this ratio.
 _SPACING = 1.5
 _GIVEN_COMPONENTS = 8
-# A round takes at most one part in so many of the budget, unless that leaves it too few draws.
-_DEAR, _FEW_DRAWS = 100, 4096
+# A round takes at most one part in so many of the budget, and of the draws that a requested NSE calls
+# for at a variance of one, unless that leaves it too few.
+_DEAR, _REQUESTED, _FEW_DRAWS = 100, 8, 4096
 
 
 @dataclasses.dataclass
@@ -68,7 +69,7 @@ class Learner:
         proposal, sample = first
         # A cheap likelihood buys more rounds, and a lighter tail.
         draws = batch.groups * batch.particles
-        affordable = model.most_evaluations / (_ROUND * count * draws * max(dims / 10, 1))
+        affordable = model.most_evaluations / (_FITTING * count * draws * max(dims / 10, 1))
         rounds = int(min(np.clip(affordable, *effort.rounds), draws / 100))
         ample = (1 + effort.ample) * model.weight_noise() - 1 if model.is_noisy else effort.ample
         tail = effort.tails[model.is_hard or rounds >= 3 * effort.rounds[0]]
@@ -131,14 +132,16 @@ class Learner:
         return mixtures.MixtureFitter(population, count, dof).fit(None, 12, rng)
 
     def _population(self, effort: Effort, count: int, *use: int | str) -> Population:
-        job = self.job
+        job, dims = self.job, self.job.model.prior.dims
         # Early dates are cheap, and in many dimensions need more draws than their share.
-        more = min(job.model.size / count, job.model.prior.dims**2 / 32)
+        more = min(job.model.size / count, dims**2 / 32)
         share = min(effort.draws * max(more, 1), AT_A_DATE_OF_INTEREST.draws)
         total = job.groups * job.particles
         draws = max(min(max(total, min(4 * total, USUAL_TOTAL)), 4 * USUAL_TOTAL) * share, 512)
         affordable = job.model.most_evaluations / (_DEAR * count)
-        draws = min(draws, max(affordable, _FEW_DRAWS, 32 * job.model.prior.dims**2))
+        if job.nse:
+            draws = min(draws, max(job.nse**-2 / _REQUESTED, _FEW_DRAWS, 64 * dims**2))
+        draws = min(draws, max(affordable, _FEW_DRAWS, 32 * dims**2))
         groups = 8 if not self.device.is_gpu else 32
         batch = Batch(job.seed, ADAPTIVE_PASS, 0, groups, int(draws) // groups, (*use, count))
         return Population(

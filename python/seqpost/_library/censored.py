@@ -11,8 +11,9 @@ from .._ground.types import Floats
 from .._priors.terms import Term, scalar
 from .._reading.series import finite_column, row_text
 from .coefficients import Coefficients
-from .regression import Regression, outcome_name
+from .regression import Regression
 from .regression_model import RegressionModel
+from .regression_rows import outcome_name
 
 LAWS = ("weibull", "lognormal", "loglogistic", "exponential")
 EVENT = 2

@@ -11,8 +11,9 @@ from .._priors.terms import Term, scalar
 from .._reading.frames import as_pandas, column_names
 from .._reading.series import finite_column, finite_table, row_text
 from .coefficients import Coefficients
-from .regression import Regression, outcome_name
+from .regression import Regression
 from .regression_model import RegressionModel
+from .regression_rows import outcome_name
 
 _OFFSET = 2
 

@@ -10,8 +10,9 @@ from .._ground.types import Floats
 from .._priors.terms import scalar
 from .._reading.series import finite_column
 from .coefficients import Coefficients
-from .regression import Regression, outcome_name
+from .regression import Regression
 from .regression_model import RegressionModel
+from .regression_rows import outcome_name
 
 
 class _Linear(Regression):

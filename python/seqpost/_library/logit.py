@@ -12,8 +12,9 @@ from .._ground.types import Floats
 from .._reading.series import row_text
 from .categories import look_alike_warnings
 from .coefficients import Coefficients, require_few
-from .regression import Regression, outcome_name, whole_column
+from .regression import Regression
 from .regression_model import RegressionModel
+from .regression_rows import outcome_name, whole_column
 
 _TRIALS = 1
 # Numbers with more values than this look like counts, and not like codes.

@@ -13,8 +13,8 @@ from .._priors.terms import scalar
 from .categories import label
 from .coefficients import Coefficients
 from .logit import Choices, outcome_series
-from .regression import outcome_name
 from .regression_model import RegressionModel
+from .regression_rows import outcome_name
 
 _MOST_OUTCOMES = 100
 
