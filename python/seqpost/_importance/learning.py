@@ -72,7 +72,7 @@ class Learner:
         affordable = model.most_evaluations / (_FITTING * count * draws * max(dims / 10, 1))
         rounds = int(min(np.clip(affordable, *effort.rounds), draws / 100))
         ample = (1 + effort.ample) * model.weight_noise() - 1 if model.is_noisy else effort.ample
-        tail = effort.tails[model.is_hard or rounds >= 3 * effort.rounds[0]]
+        tail = effort.tails[rounds >= 3 * effort.rounds[0]]
         fewest = effort.fewest // (2 if model.has_one_peak() else 1)
         for number in range(rounds):
             if sample.logs.max() == -np.inf:
@@ -196,9 +196,10 @@ def _with_steps(sampler: Sampler, proposal: Proposal, effort: Effort, tail: floa
 
 
 def _is_within(logs: Floats, most: float, tail: float) -> bool:
-    """Whether the weights' variance is at most this, with a tail no heavier than that unless it is tiny."""
+    """Whether a typical round's variance is at most this, with a tail no heavier than that unless it is tiny."""
     is_light = pareto_k(largest(logs, tail_length(logs.size))) < tail
-    return variance(logs) <= (most if is_light else _TINY_VARIANCE)
+    typical = np.median([variance(one) for one in logs.reshape(-1, *logs.shape[-2:])])
+    return bool(typical <= (most if is_light else _TINY_VARIANCE))
 
 
 def record_dates(first: int, size: int) -> list[int]:
