@@ -135,3 +135,14 @@ def test_particles_that_all_die_come_back():
     truth = log_normal(0, 0, 1.01) + stats.norm.logsf(1, 0, 101**-0.5)
     assert_estimates(fit.first_pass.log_ml, truth)
     assert_estimates(fit.log_ml, truth)
+
+
+@pytest.mark.parametrize("share", [3e-3, 1e-4])
+def test_a_minor_mode_outlasts_the_fitting(share):
+    def log_density(p, start, stop):
+        major, minor = log_normal(p["x"], 5, 0.01), log_normal(p["x"], -5, 0.01)
+        return np.logaddexp(np.log1p(-share) + major, np.log(share) + minor)
+
+    model = sp.PythonModel({"x": stats.norm(0, 5)}, 1, log_density)
+    fit = sp.sample(model, seed=1, functions={"minor": lambda p: p["x"] < 0})
+    assert_mean(fit, "minor", share)

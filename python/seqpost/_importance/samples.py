@@ -19,6 +19,9 @@ from . import annealing
 from .weights import LARGEST_WEIGHT, log_mean, tempered
 
 _ACCEPTANCE = 0.3
+# A minor mode has more than its share of fresh draws, so their weights are small. They are leant away
+# from, and thinned, by no more than this factor, or the mode would seem negligible and be dropped.
+_FLOOR = 0.1
 
 
 class Sample(NamedTuple):
@@ -85,10 +88,11 @@ class Sampler:
         logs = np.where(logs < np.inf, logs, -np.inf)
         ratios = np.nan_to_num(np.exp(np.minimum(logs - log_mean(logs[1]), 50)))
         # Together the two are draws from the sum of the posterior and the mixture.
-        each = ratios / (1 + ratios) * np.minimum(ratios, LARGEST_WEIGHT)
-        weights = each.sum(axis=0)
-        # Each slot keeps one of its two points, chosen by weight, which halves the work of a fit.
-        is_fresh = rng.random(weights.shape) * weights < each[1]
+        each = ratios / (1 + ratios) * ratios.clip(_FLOOR, LARGEST_WEIGHT)
+        # Each slot keeps one of its two points, mostly the heavier, which halves the work of a fit.
+        chance = np.fmax(each[1] / each.sum(axis=0), _FLOOR)
+        is_fresh = rng.random(chance.shape) < chance
+        weights = np.where(is_fresh, each[1] / chance, each[0] / (1 - chance))
         population.restore(np.where(is_fresh, fresh, chains), even)
         needs = weights * np.where(is_fresh, ratios[1], ratios[0])
         return Sample(logs[1], weights / weights.sum(), needs)
