@@ -16,9 +16,9 @@ from .._algorithm.population import Population
 from .._core import Array, CloudRow
 from .._ground.types import Floats
 from . import annealing
-from .weights import LARGEST_WEIGHT, log_mean, tempered
+from .weights import LARGEST_WEIGHT, log_mean, tempered, variance
 
-_ACCEPTANCE = 0.3
+_ACCEPTANCE, _POOR = 0.3, 5
 # A minor mode has more than its share of fresh draws, so their weights are small. They are leant away
 # from, and thinned, by no more than this factor, or the mode would seem negligible and be dropped.
 _FLOOR = 0.1
@@ -87,8 +87,11 @@ class Sampler:
         logs -= population.engine.read(Array.log_proposals, 0, 2)
         logs = np.where(logs < np.inf, logs, -np.inf)
         ratios = np.nan_to_num(np.exp(np.minimum(logs - log_mean(logs[1]), 50)))
-        # Together the two are draws from the sum of the posterior and the mixture.
-        each = ratios / (1 + ratios) * ratios.clip(_FLOOR, LARGEST_WEIGHT)
+        # Together they are draws from the mixture plus `share` times the posterior. The chains repeat
+        # themselves from round to round, so they count for much only where fresh draws are poor.
+        share = 1 / (1 + _POOR / max(variance(logs[1]), _FLOOR))
+        each = ratios / (1 + share * ratios) * ratios.clip(_FLOOR, LARGEST_WEIGHT)
+        each[0] *= share
         # Each slot keeps one of its two points, mostly the heavier, which halves the work of a fit.
         chance = np.fmax(each[1] / each.sum(axis=0), _FLOOR)
         is_fresh = rng.random(chance.shape) < chance
