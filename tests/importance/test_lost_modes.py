@@ -145,4 +145,6 @@ def test_a_minor_mode_outlasts_the_fitting(share):
 
     model = sp.PythonModel({"x": stats.norm(0, 5)}, 1, log_density)
     fit = sp.sample(model, seed=1, functions={"minor": lambda p: p["x"] < 0})
-    assert_mean(fit, "minor", share)
+    assert (fit._results.plan.proposals[-1].mixture.means < -4.5).any()
+    # The kept particles resolve no probability finer than one particle's weight.
+    assert_mean(fit, "minor", share, slack=1 / fit.theta[..., 0].size)
