@@ -3,7 +3,6 @@
 --data is a folder with the two .mod files, their data and dynare.json.
 """
 
-import argparse
 import functools
 import json
 import os
@@ -73,8 +72,9 @@ def likelihood(folder: Path) -> None:
             "own"
         ] / len(many)
     sizes = model._definition.equations
-    side, lagged = sizes.filtered, sizes.lagged
-    counted = 160 * (side * lagged**2 + side * (side + 1) / 2 * (lagged + 7))
+    # Chandrasekhar's recursions move the mean and a change for each series, and pass each by each.
+    series = len(model._definition.outcomes)
+    counted = 160 * sizes.filtered * ((series + 1) * sizes.lagged + 2 * series**2 + series)
     print(
         f"Dynare under Octave {1e3 * peer['seconds']:.1f} ms, seqpost {1e3 * seconds:.3f} ms: "
         f"{peer['seconds'] / seconds:.0f} times. They differ by {gap:.1g}."
@@ -86,20 +86,20 @@ def likelihood(folder: Path) -> None:
 
 
 def fma_rate() -> float:
-    """In double precision, from sixteen independent chains."""
+    """In double precision, from twelve independent chains, which stay in registers."""
     code = """#include <chrono>
     #include <cstdio>
-    typedef double V __attribute__((vector_size(64)));
+    typedef double V __attribute__((vector_size(__BIGGEST_ALIGNMENT__)));
     int main(int n, char**) {
-      V a[16], b = V{} + 1e-9 * n;
-      for (int i = 0; i < 16; ++i) a[i] = b * i;
+      V a[12], b = V{} + 1e-9 * n;
+      for (int i = 0; i < 12; ++i) a[i] = b * i;
       const auto start = std::chrono::steady_clock::now();
       for (long t = 0; t < 100000000; ++t)
-        _Pragma("GCC unroll 16") for (int i = 0; i < 16; ++i) a[i] = a[i] * b + b;
-      for (int i = 1; i < 16; ++i) a[0] += a[i];
+        _Pragma("GCC unroll 16") for (int i = 0; i < 12; ++i) a[i] = a[i] * b + b;
+      for (int i = 1; i < 12; ++i) a[0] += a[i];
       std::fprintf(stderr, "%g", a[0][0]);
       const std::chrono::duration<double> spent = std::chrono::steady_clock::now() - start;
-      std::printf("%g", 128e8 / spent.count());
+      std::printf("%g", 12e8 * (sizeof(V) / sizeof(double)) / spent.count());
     }"""
     with tempfile.TemporaryDirectory() as folder:
         subprocess.run(
@@ -161,11 +161,4 @@ def examples(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (fits, determinacy, examples, likelihood)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=list(parts))
-    parser.add_argument("--data", type=Path, default=Path())
-    arguments = parser.parse_args()
-    print(harness.hardware())
-    for part in arguments.parts:
-        parts[part](arguments.data)
+    harness.run_parts(__doc__, fits, determinacy, examples, likelihood)

@@ -1,5 +1,6 @@
 """What the benchmarks share: timing, pinning, the hardware's name, and resumable results."""
 
+import argparse
 import json
 import os
 import platform
@@ -58,3 +59,15 @@ def print_table(header: list[str], rows: list[list[Any]]) -> None:
     print()
     for row in [header, ["---"] * len(header), *rows]:
         print("| " + " | ".join(map(str, row)) + " |", flush=True)
+
+
+def run_parts(description: str | None, *parts: Callable[[Path], None]) -> None:
+    """Those that the command line names, or else all, each given the folder of data."""
+    named = {part.__name__: part for part in parts}
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("parts", nargs="*", default=list(named))
+    parser.add_argument("--data", type=Path, default=Path())
+    arguments = parser.parse_args()
+    print(hardware())
+    for part in arguments.parts:
+        named[part](arguments.data)

@@ -3,7 +3,6 @@
 --data is a folder with lingauss.csv and sterling_dollar.csv. Compile times are left out.
 """
 
-import argparse
 import concurrent.futures
 import functools
 import multiprocessing
@@ -206,11 +205,4 @@ def filters(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (sterling, coverage, kalman, filters, peers)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=list(parts))
-    parser.add_argument("--data", type=Path, default=Path())
-    arguments = parser.parse_args()
-    print(harness.hardware())
-    for part in arguments.parts:
-        parts[part](arguments.data)
+    harness.run_parts(__doc__, sterling, coverage, kalman, filters, peers)

@@ -3,7 +3,6 @@
 --data is a folder with radon_mn.csv, radon_all.csv and pines.csv. Compile times are left out.
 """
 
-import argparse
 import concurrent.futures
 import functools
 import multiprocessing
@@ -280,11 +279,4 @@ def gradients(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (times, peers, coverage, gradients)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=list(parts))
-    parser.add_argument("--data", type=Path, default=Path())
-    arguments = parser.parse_args()
-    print(harness.hardware())
-    for part in arguments.parts:
-        parts[part](arguments.data)
+    harness.run_parts(__doc__, times, peers, coverage, gradients)

@@ -4,7 +4,6 @@
 and so are PyTensor's.
 """
 
-import argparse
 import functools
 import resource
 import time
@@ -180,11 +179,4 @@ def predictions(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (times, predictions, scaling, peers)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=list(parts))
-    parser.add_argument("--data", type=Path, default=Path())
-    arguments = parser.parse_args()
-    print(harness.hardware())
-    for part in arguments.parts:
-        parts[part](arguments.data)
+    harness.run_parts(__doc__, times, predictions, scaling, peers)

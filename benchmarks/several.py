@@ -3,7 +3,6 @@
 --data is a folder with data/stata_stocks.csv and macro/glp2015.csv.
 """
 
-import argparse
 import functools
 from pathlib import Path
 from typing import Any
@@ -122,11 +121,4 @@ def backtests(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (times, backtests, likelihood)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=list(parts))
-    parser.add_argument("--data", type=Path, default=Path())
-    arguments = parser.parse_args()
-    print(harness.hardware())
-    for part in arguments.parts:
-        parts[part](arguments.data)
+    harness.run_parts(__doc__, times, backtests, likelihood)
