@@ -30,9 +30,9 @@ def bridge(draws: np.ndarray, log_density: Callable[[np.ndarray], np.ndarray], s
     own, other = (
         np.nan_to_num(log_density(x), nan=-np.inf) - log_normal(x, root) for x in (kept, new)
     )
-    level = float(np.median(own))
+    log_ml = float(np.median(own))
     for _ in range(500):
-        level = special.logsumexp(other - np.logaddexp(other, level)) - special.logsumexp(
-            -np.logaddexp(own, level)
+        log_ml = special.logsumexp(other - np.logaddexp(other, log_ml)) - special.logsumexp(
+            -np.logaddexp(own, log_ml)
         )
-    return level
+    return log_ml

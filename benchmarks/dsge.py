@@ -7,7 +7,6 @@ import functools
 import json
 import os
 import re
-import subprocess
 import tempfile
 import time
 import warnings
@@ -81,44 +80,8 @@ def likelihood(folder: Path) -> None:
     )
     print(
         f"Reading and compiling took {compiled:.1f} s. The filter's multiply-adds, over the "
-        f"whole time, are {counted / seconds / fma_rate():.0%} of the core's rate."
+        f"whole time, are {counted / seconds / harness.fma_rate():.0%} of the core's rate."
     )
-
-
-def fma_rate() -> float:
-    """In double precision, from twelve independent chains, which stay in registers."""
-    code = """#include <chrono>
-    #include <cstdio>
-    typedef double V __attribute__((vector_size(__BIGGEST_ALIGNMENT__)));
-    int main(int n, char**) {
-      V a[12], b = V{} + 1e-9 * n;
-      for (int i = 0; i < 12; ++i) a[i] = b * i;
-      const auto start = std::chrono::steady_clock::now();
-      for (long t = 0; t < 100000000; ++t)
-        _Pragma("GCC unroll 16") for (int i = 0; i < 12; ++i) a[i] = a[i] * b + b;
-      for (int i = 1; i < 12; ++i) a[0] += a[i];
-      std::fprintf(stderr, "%g", a[0][0]);
-      const std::chrono::duration<double> spent = std::chrono::steady_clock::now() - start;
-      std::printf("%g", 12e8 * (sizeof(V) / sizeof(double)) / spent.count());
-    }"""
-    with tempfile.TemporaryDirectory() as folder:
-        subprocess.run(
-            [
-                "g++",
-                "-O2",
-                "-march=native",
-                "-mtune=generic",
-                "-ffp-contract=fast",
-                "-x",
-                "c++",
-                "-",
-                "-o",
-                f"{folder}/a",
-            ],
-            input=code.encode(),
-            check=True,
-        )
-        return float(subprocess.run([f"{folder}/a"], capture_output=True, check=True).stdout)
 
 
 def determinacy(folder: Path) -> None:

@@ -4,6 +4,8 @@ import argparse
 import json
 import os
 import platform
+import subprocess
+import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -42,6 +44,42 @@ def race(entrants: dict[str, Callable[[], object]], rounds: int) -> dict[str, fl
             run()
             times[name].append(time.perf_counter() - started)
     return {name: sorted(spent[1:])[rounds // 2] for name, spent in times.items()}
+
+
+def fma_rate() -> float:
+    """In double precision, from twelve independent chains, which stay in registers."""
+    code = """#include <chrono>
+    #include <cstdio>
+    typedef double V __attribute__((vector_size(__BIGGEST_ALIGNMENT__)));
+    int main(int n, char**) {
+      V a[12], b = V{} + 1e-9 * n;
+      for (int i = 0; i < 12; ++i) a[i] = b * i;
+      const auto start = std::chrono::steady_clock::now();
+      for (long t = 0; t < 100000000; ++t)
+        _Pragma("GCC unroll 16") for (int i = 0; i < 12; ++i) a[i] = a[i] * b + b;
+      for (int i = 1; i < 12; ++i) a[0] += a[i];
+      std::fprintf(stderr, "%g", a[0][0]);
+      const std::chrono::duration<double> spent = std::chrono::steady_clock::now() - start;
+      std::printf("%g", 12e8 * (sizeof(V) / sizeof(double)) / spent.count());
+    }"""
+    with tempfile.TemporaryDirectory() as folder:
+        subprocess.run(
+            [
+                "g++",
+                "-O2",
+                "-march=native",
+                "-mtune=generic",
+                "-ffp-contract=fast",
+                "-x",
+                "c++",
+                "-",
+                "-o",
+                f"{folder}/a",
+            ],
+            input=code.encode(),
+            check=True,
+        )
+        return float(subprocess.run([f"{folder}/a"], capture_output=True, check=True).stdout)
 
 
 def remembered(name: str, compute: Callable[[], Any]) -> Any:

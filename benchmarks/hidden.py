@@ -134,8 +134,10 @@ def peers(folder: Path) -> None:
     }
 
     def run(name: str, seed: int) -> list[float]:
-        started = time.perf_counter()
-        return [entrants[name](y, seed) - known.noisy_ar_log_ml(y), time.perf_counter() - started]
+        entrants[name](y[:2], seed)  # Both compile at first use.
+        started, found = time.perf_counter(), entrants[name](y, seed)
+        seconds = time.perf_counter() - started
+        return [found - known.noisy_ar_log_ml(y), seconds]
 
     for name in entrants:
         errors, seconds = np.transpose(

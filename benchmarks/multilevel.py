@@ -100,8 +100,8 @@ def by_bambi(folder: Path, name: str, seed: int) -> list[float]:
         )
 
     draws = np.hstack([part.reshape(8000, -1) for part in parts])
-    level, seconds = timed(lambda: bridge(draws, log_density, seed))
-    return [level - REFERENCES[name].log_ml, np.nan, seconds + found.attrs["sampling_time"]]
+    log_ml, seconds = timed(lambda: bridge(draws, log_density, seed))
+    return [log_ml - REFERENCES[name].log_ml, np.nan, seconds + found.attrs["sampling_time"]]
 
 
 def times(folder: Path) -> None:

@@ -1,1 +1,1 @@
-"""What the default adds to the paper: scouts, and importance sampling from what all have found."""
+"""The default sampler: learn a proposal, freeze it, and estimate once by importance sampling."""

@@ -196,7 +196,7 @@ def _with_steps(sampler: Sampler, proposal: Proposal, effort: Effort, tail: floa
 
 
 def _is_within(logs: Floats, most: float, tail: float) -> bool:
-    """Whether a typical round's variance is at most this, with a tail no heavier than that unless it is tiny."""
+    """Whether a typical round's variance is at most this and, unless it is tiny, the tail is light."""
     is_light = pareto_k(largest(logs, tail_length(logs.size))) < tail
     typical = np.median([variance(one) for one in logs.reshape(-1, *logs.shape[-2:])])
     return bool(typical <= (most if is_light else _TINY_VARIANCE))
