@@ -1,4 +1,5 @@
 import os
+import sys
 from pathlib import Path
 
 import pytest
@@ -13,6 +14,14 @@ ROOT = Path(__file__).parents[1]
 os.environ["SEQPOST_DEVICE"] = "cpu"
 os.environ["SEQPOST_CACHE"] = str(ROOT / "build" / "test-cache")
 os.environ["MPLBACKEND"] = "agg"
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    """Matplotlib warns of over twenty open figures, which would fail whichever test came next."""
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
 
 
 def without_cuda(reason):

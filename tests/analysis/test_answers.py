@@ -3,7 +3,6 @@
 import html.parser
 
 import arviz
-import matplotlib.pyplot as plt
 import normal_mean
 import numpy as np
 import pandas as pd
@@ -166,7 +165,6 @@ def test_plots_show_the_fits_numbers(garch_fit):
         sum(axes.get_visible() for axes in garch_fit.plot.pairs(["alpha", "beta", "nu"]).axes) == 6
     )
     assert len(garch_fit.plot.pit().axes) == 3
-    plt.close("all")
 
 
 class Page(html.parser.HTMLParser):
