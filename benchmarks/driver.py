@@ -26,18 +26,18 @@ def watch(name: str) -> None:
     setattr(_core.Engine, name, watched)
 
 
-def seconds(threads: int) -> float:
-    model, started = sp.EGARCH(sp.datasets.sp500(), 2, 3), time.perf_counter()
+def run(threads: int) -> None:
+    model = sp.EGARCH(sp.datasets.sp500(), 2, 3)
     sp.sample(model, seed=1, device="cpu", threads=threads, burn_in="1991-12-31")
-    return time.perf_counter() - started
 
 
 if __name__ == "__main__":
     print(harness.hardware())
-    two = seconds(2)
+    one, two = harness.race({"one": lambda: run(1), "two": lambda: run(2)}, 3).values()
+    print(f"{one:.1f} s on one thread and {two:.1f} s on two: {one / two:.2f} times as fast.")
     for name in [name for name in vars(_core.Engine) if name[0] != "_"]:
         watch(name)
-    one = seconds(1)
-    print(f"{one:.1f} s on one thread and {two:.1f} s on two: {one / two:.2f} times as fast.")
-    print(f"{sum(spent.values()) / one:.0%} of the first is in the engine.")
-    print(f"{sum(calls[name] for name in COPYING)} of its {calls.total()} calls copy.")
+    started = time.perf_counter()
+    run(1)
+    print(f"{sum(spent.values()) / (time.perf_counter() - started):.0%} is in the engine.")
+    print(f"{sum(calls[name] for name in COPYING)} of {calls.total()} calls copy.")

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import seqpost as sp
 from scipy import special
+from seqpost._importance.weights import tempered
 from support import assert_estimates
 
 
@@ -26,3 +27,8 @@ def test_the_textbook_vague_prior(rows, shape):
     fit = sp.sample(sp.LinearRegression(X, y, sp.NormalGamma(0, 1e-6, shape, shape)), seed=1)
     assert_estimates(fit.log_ml, exact_log_ml(X, y, 1e-6, shape, shape))
     assert fit.log_ml.nse < 0.01
+
+
+def test_a_draw_from_the_far_tail_has_no_weight_and_gives_no_warning():
+    weights = tempered(np.array([0.0, np.log(4), -1.7e308]))
+    np.testing.assert_allclose(weights, [1 / 9, 8 / 9, 0])

@@ -22,6 +22,7 @@ def variance(logs: Floats) -> float:
     return float(np.exp(logs - mean).var()) if mean > -math.inf else math.inf
 
 
+@np.errstate(over="ignore")  # A log weight that overflows downwards is a weight of zero.
 def tempered(logs: Floats) -> Floats:
     """Weights to fit by, which sum to one: the highest power of these that leaves enough draws.
 
