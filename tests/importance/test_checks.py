@@ -51,6 +51,18 @@ def test_a_proposal_that_is_too_narrow_fails_the_tail_check(monkeypatch):
     assert "pareto_k" in failed(sp.sample(model, seed=1))
 
 
+@pytest.mark.parametrize(("steps", "variance"), [(0, 1e5), (32, 1e5), (32, 11)])
+def test_a_poor_pilot_does_not_excuse_a_heavy_tail(steps, variance):
+    logs = np.log(stats.pareto(1 / 0.9).rvs((32, 4096), random_state=0))
+    drawn = {
+        "by_group": {"log_ml": np.log(np.exp(logs).mean(axis=1))},
+        "tail": np.sort(logs.ravel())[-1000:],
+    }
+    (check,) = estimates.checks_at(Proposal(1, None, steps, 0.5, variance), drawn, logs.size, None)
+    assert check.value == pytest.approx(0.9, abs=4 * 1.9 / 1000**0.5)
+    assert check.limit == (0.5 if steps else 0.7)
+
+
 def test_the_method_and_the_summary(returns):
     fit = sp.sample(sp.GARCH(returns[:300]), seed=7)
     for fact in ("importance sampling", "32 independent groups", "seed was 7", str(fit.log_ml)):

@@ -12,6 +12,7 @@ from .._algorithm.population import Weights
 from .._ground.check import TOO_LOW, Check
 from .._ground.estimate import Estimate, log_of_mean, standard_error
 from .._ground.types import Floats, Tree
+from .annealing import GOOD_FIT
 from .weights import log_mean, pareto_k
 
 # Above this the weights' tail is too heavy for their mean to settle (Vehtari and others, 2024),
@@ -104,15 +105,10 @@ def checks_at(proposal: Frozen, drawn: Tree, draws: int, simulated: Estimate | N
         f"Importance sampling {where} failed its tail check (Pareto k = {k:.2f}, above "
         f"{limit}). A tail of the posterior may be missing, {TOO_LOW} {_ADVICE}"
     )
-    checks = [
-        Check(
-            "pareto_k",
-            count,
-            k,
-            math.inf if share < _TRIFLING * math.sqrt(proposal.variance / draws) else limit,
-            warning,
-        )
-    ]
+    # One freak weight in the pilot must not excuse a tail, so the draws' own variance bounds its.
+    variance = min(proposal.variance, max(draws * found.nse**2, GOOD_FIT))
+    is_trifling = not is_unfitted and share < _TRIFLING * math.sqrt(variance / draws)
+    checks = [Check("pareto_k", count, k, math.inf if is_trifling else limit, warning)]
     if isinstance(proposal, Transport):
         warning = (
             f"The chains that the proposal {where} was learnt from did not mix. The posterior may "
