@@ -35,6 +35,11 @@ def hardware() -> str:
     return f"{names[0] if names else platform.machine()}, {len(os.sched_getaffinity(0))} core(s)"
 
 
+def timed(run: Callable[[], Any]) -> tuple[Any, float]:
+    started = time.perf_counter()
+    return run(), time.perf_counter() - started
+
+
 def race(entrants: dict[str, Callable[[], object]], rounds: int) -> dict[str, float]:
     """Median seconds. Entrants take turns, so that a busy spell of the machine hits them alike."""
     times: dict[str, list[float]] = {name: [] for name in entrants}

@@ -135,8 +135,7 @@ def peers(folder: Path) -> None:
 
     def run(name: str, seed: int) -> list[float]:
         entrants[name](y[:2], seed)  # Both compile at first use.
-        started, found = time.perf_counter(), entrants[name](y, seed)
-        seconds = time.perf_counter() - started
+        found, seconds = harness.timed(lambda: entrants[name](y, seed))
         return [found - known.noisy_ar_log_ml(y), seconds]
 
     for name in entrants:

@@ -6,16 +6,14 @@ and so are PyTensor's.
 
 import functools
 import resource
-import time
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import harness
 import numpy as np
 import pandas as pd
 import seqpost as sp
 from bridge import bridge
+from harness import timed
 from multilevel_models import REFERENCES, large_logit
 
 ASKED = {
@@ -47,11 +45,6 @@ IN_BAMBI = {
         5,
     ),
 }
-
-
-def timed(run: Callable[[], Any]) -> tuple[Any, float]:
-    started = time.perf_counter()
-    return run(), time.perf_counter() - started
 
 
 def ours(folder: Path, name: str, seed: int, nse: float | None = None) -> list[float]:

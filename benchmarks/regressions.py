@@ -4,7 +4,6 @@
 """
 
 import functools
-import time
 from collections.abc import Callable
 from pathlib import Path
 
@@ -63,8 +62,7 @@ CASES: dict[str, Callable[[Path, int], Known]] = {
 
 def run(folder: Path, name: str, seed: int, nse: float | None) -> list[float]:
     model, truth = CASES[name](folder, seed)
-    started, fit = time.perf_counter(), sp.sample(model, seed=seed, nse=nse)
-    seconds = time.perf_counter() - started
+    fit, seconds = harness.timed(lambda: sp.sample(model, seed=seed, nse=nse))
     return [fit.log_ml.value - truth, fit.log_ml.nse, seconds, bool(fit.warnings)]
 
 

@@ -11,7 +11,7 @@ import harness
 import numpy as np
 import pandas as pd
 import seqpost as sp
-from multilevel import timed
+from harness import timed
 from several_plainly import dcc_densities, simulated_dcc, simulated_var
 
 

@@ -105,7 +105,7 @@ def checks_at(proposal: Frozen, drawn: Tree, draws: int, simulated: Estimate | N
         f"Importance sampling {where} failed its tail check (Pareto k = {k:.2f}, above "
         f"{limit}). A tail of the posterior may be missing, {TOO_LOW} {_ADVICE}"
     )
-    # One freak weight in the pilot must not excuse a tail, so the draws' own variance bounds its.
+    # A freak weight in the pilot must not excuse a tail, so the final draws cap the pilot's variance.
     variance = min(proposal.variance, max(draws * found.nse**2, GOOD_FIT))
     is_trifling = not is_unfitted and share < _TRIFLING * math.sqrt(variance / draws)
     checks = [Check("pareto_k", count, k, math.inf if is_trifling else limit, warning)]
