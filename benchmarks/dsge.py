@@ -19,6 +19,7 @@ import numpy as np
 import pandas as pd
 import seqpost as sp
 from dsge_plainly import verdicts_by_qz
+from seqpost._models.parameters import theta_rows
 
 LOG_ML = {"an_schorfheide": -321.113, "smets_wouters": -921.17}
 
@@ -59,8 +60,8 @@ def likelihood(folder: Path) -> None:
     peer = dynare_peer.likelihood(path, path.read_text(), 1e-6, 100)
     with tempfile.TemporaryDirectory() as os.environ["SEQPOST_CACHE"]:
         started, model = time.perf_counter(), sp.DSGE(path)
-        theta = model._definition.theta_rows(
-            dict(zip(model.parameter_names, peer["values"], strict=True))
+        theta = theta_rows(
+            model._inner.prior, dict(zip(model.parameter_names, peer["values"], strict=True))
         ).T
         gap, compiled = (
             model.log_likelihood(theta)[0] - peer["log_likelihood"],
@@ -70,9 +71,9 @@ def likelihood(folder: Path) -> None:
         seconds = harness.race({"own": lambda: model.log_likelihood(many, threads=1)}, 3)[
             "own"
         ] / len(many)
-    sizes = model._definition.equations
+    sizes = model._inner.equations
     # Chandrasekhar's recursions move the mean and a change for each series, and pass each by each.
-    series = len(model._definition.outcomes)
+    series = len(model._inner.outcomes)
     counted = 160 * sizes.filtered * ((series + 1) * sizes.lagged + 2 * series**2 + series)
     print(
         f"Dynare under Octave {1e3 * peer['seconds']:.1f} ms, seqpost {1e3 * seconds:.3f} ms: "

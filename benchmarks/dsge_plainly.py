@@ -10,7 +10,7 @@ from scipy import linalg
 
 def jacobians(model: sp.DSGE, values: dict[str, np.ndarray]) -> np.ndarray:
     """Of a linear model: (draws, lag or now or lead, equations, variables). A lagged shock is left out."""
-    file = model._definition.file
+    file = model._inner.file
     names, shocks = file.named("var"), file.named("varexo")
     units = np.eye(3 * len(names) + 1)[:, :, None]
     scope: dict[str, Any] = (
@@ -50,7 +50,7 @@ def verdicts_by_qz(model: sp.DSGE, count: int) -> tuple[np.ndarray, ...]:
     response = "psi1" if "psi1" in draws else "r_pi"
     draws["rho_g"] = np.where(kind == 1, near, draws["rho_g"])
     draws[response] = np.where(kind == 2, near * rng.choice([0.97, 1], count), draws[response])
-    radius = (inner := model._definition).chosen.choices.radius
+    radius = (inner := model._inner).chosen.choices.radius
     expected, distance = np.empty(count, bool), np.empty(count)
     for i, (lag, now, lead) in enumerate(
         jacobians(model, {name: column.to_numpy() for name, column in draws.items()})

@@ -65,7 +65,7 @@ def sterling(folder: Path) -> None:
         model = volatility(folder)[0]
         model.log_likelihood(model.prior_draws(1))
         started, fit = time.perf_counter(), sp.sample(model, seed=1)
-        seconds, tuning = time.perf_counter() - started, fit._record.model.tuning()
+        seconds, tuning = time.perf_counter() - started, fit._inner.model.tuning()
         return f"{fit.log_ml} in {seconds:.0f} s, with the pilot. {tuning} {fit.warnings}"
 
     print(harness.remembered("hidden/sterling", run))

@@ -57,7 +57,7 @@ def problems(folder: Path) -> dict[str, Callable[[], known.Known]]:
 
 def ours(folder: Path, name: str, seed: int) -> dict[str, float]:
     model, truth = problems(folder)[name]()
-    model.gradient(np.zeros((1, dims := model._definition.prior.dims)))
+    model.gradient(np.zeros((1, dims := model._inner.prior.dims)))
     started = time.perf_counter()
     fit = sp.sample(model, seed=seed)
     seconds, table = time.perf_counter() - started, fit.moments()
@@ -248,7 +248,7 @@ def gradients(folder: Path) -> None:
     rows, os.environ["SEQPOST_CACHE"] = [], (cache := tempfile.TemporaryDirectory()).name
     for name, make in makers.items():
         started = time.perf_counter()
-        theta = (model := make())._definition.prior.draw(512 if "40" in name else 4096, rng).T
+        theta = (model := make())._inner.prior.draw(512 if "40" in name else 4096, rng).T
         built = time.perf_counter()
         model.gradient(theta[:1])
         compiled, where = time.perf_counter(), {"device": "cpu", "threads": 1}

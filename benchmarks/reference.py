@@ -11,7 +11,7 @@ import numpy as np
 import seqpost as sp
 from scipy import special, stats
 from scipy.cluster.vq import kmeans2
-from seqpost._models.model import definition_of
+from seqpost._models.model import inner_model
 
 _BATCH, _DOF = 50_000, 5
 
@@ -23,7 +23,7 @@ def log_prior(model: sp.Model, x: np.ndarray) -> np.ndarray:
         counts = [1, 1, k, k, k, i, i, i]
         mean = np.repeat([0, np.log(0.01), np.arctanh(0.95), np.log(0.1), 0, 0, 0, 0], counts)
         sd = np.repeat([1, 1, 1, 1, 0.2, 1, 1, 1], counts)
-        is_tied = i > 1 and (definition_of(model).rows == 0).mean() >= 0.02
+        is_tied = i > 1 and (inner_model(model).rows == 0).mean() >= 0.02
         low, high = (-1.25, 1.25) if is_tied else (-3, np.inf)
         widths = np.diff(x[:, -i:], prepend=low, append=high)
         inside = (np.diff(x[:, 2 : 2 + k]) >= 0).all(1) & (widths >= 0).all(1)
@@ -32,7 +32,7 @@ def log_prior(model: sp.Model, x: np.ndarray) -> np.ndarray:
         return np.where(inside, stats.norm.logpdf(x, mean, sd).sum(1) + constant, -np.inf)
 
     if model.name not in ("garch_normal", "gjr_t"):
-        return definition_of(model).prior.log_density(np.ascontiguousarray(x.T), False)
+        return inner_model(model).prior.log_density(np.ascontiguousarray(x.T), False)
 
     def beta(z: Any, a: float, b: float) -> Any:
         return a * special.log_expit(z) + b * special.log_expit(-z) - special.betaln(a, b)

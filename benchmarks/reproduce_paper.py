@@ -47,7 +47,7 @@ PAPER_SENSITIVITY = {
 def figures_of(fit: sp.Fit) -> dict[str, Any]:
     return {
         "seconds": fit.seconds,
-        "likelihood_share": fit._results.likelihood_seconds / fit.seconds,
+        "likelihood_share": fit._results.history.likelihood_seconds / fit.seconds,
         "cycles": len(fit.cycles),
         "cycle_ends": fit.cycles["steps"].cumsum().tolist(),
         "rne": fit.steps.filter(like="rne_").round(3).to_dict("list"),

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import seqpost as sp
 from harness import timed
+from seqpost._models.parameters import theta_rows
 from several_plainly import dcc_densities, simulated_dcc, simulated_var
 
 
@@ -33,7 +34,7 @@ def times(folder: Path) -> None:
     }
 
     def run(name: str) -> list[Any]:
-        (model := cases[name][0]())._definition.why_no_gradient(True)
+        (model := cases[name][0]())._inner.why_no_gradient(True)
         model.log_likelihood(model.prior_draws(1))
         fit, seconds = timed(lambda: sp.sample(model, nse=cases[name][1], seed=1))
         update = timed(lambda: fit.update(stocks(folder)[-1:]))[1] if "2,014" in name else np.nan
@@ -69,7 +70,7 @@ def likelihood(folder: Path) -> None:
             for name in model.parameter_names
             if name[0] != "R"
         }
-        theta = model._definition.theta_rows(named | {"R": np.tile(y.corr(), (draws, 1, 1))}).T
+        theta = theta_rows(model._inner.prior, named | {"R": np.tile(y.corr(), (draws, 1, 1))}).T
         batch = {
             k: np.full((draws, count) if k in ("mu", "omega", "alpha", "beta") else draws, v)
             for k, v in at.items()

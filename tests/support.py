@@ -28,8 +28,8 @@ def assert_same_bits(a, b):
     np.testing.assert_array_equal(a.theta, b.theta)
     for table in ("predictive", "cycles", "steps"):
         assert getattr(a, table).equals(getattr(b, table)), table
-    assert a._record.report_counts == b._record.report_counts
-    for count in a._record.report_counts:
+    assert a._inner.report_counts == b._inner.report_counts
+    for count in a._inner.report_counts:
         assert a.moments(count).equals(b.moments(count))
 
 

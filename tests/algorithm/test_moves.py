@@ -5,7 +5,7 @@ import pytest
 import seqpost as sp
 from scipy import special, stats
 from seqpost._algorithm import mixtures
-from seqpost._algorithm.plan import Mixture, Position, Step
+from seqpost._algorithm.design import Mixture, Position, Step
 from seqpost._algorithm.population import Batch, Population
 from seqpost._core import Array
 from seqpost._importance.weights import largest, pareto_k
@@ -19,7 +19,7 @@ def population_from(laws, groups, particles, device="cpu", precision="double"):
     if precision == "mixed":  # A likelihood that is flat, but compiled.
         model = sp.Logit(np.zeros((1, len(laws))), [1], list(laws.values()))
     population = Population(
-        model._definition,
+        model._inner,
         Batch(1, 1, 0, groups, particles),
         choose_device(device, 1),
         precision,

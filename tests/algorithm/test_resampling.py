@@ -15,7 +15,7 @@ def offspring(log_weights, resampler, seed=0, device="cpu"):
     """How many copies each particle gets. A particle's one parameter is its index."""
     groups, size = log_weights.shape
     population = Population(
-        MODEL._definition,
+        MODEL._inner,
         Batch(seed, 1, 0, groups, size),
         choose_device(device, 1),
         "double",

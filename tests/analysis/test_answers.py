@@ -156,7 +156,7 @@ def test_plots_show_the_fits_numbers(garch_fit):
         garch_fit.plot.rne().axes[0].lines[0].get_ydata(), garch_fit.steps["rne"]
     )
     volatility = garch_fit.plot.volatility().axes[0].lines[0].get_ydata()
-    assert np.std(garch_fit.model._definition.rows[:, 0] / volatility) == pytest.approx(1, abs=0.1)
+    assert np.std(garch_fit.model._inner.rows[:, 0] / volatility) == pytest.approx(1, abs=0.1)
     assert [axes.get_title() for axes in garch_fit.plot.marginals(["nu", "mu"]).axes] == [
         "nu",
         "mu",

@@ -11,6 +11,7 @@ import pytest
 import seqpost as sp
 from dsge_plainly import verdicts_by_qz
 from scipy import special, stats
+from seqpost._models.parameters import theta_rows
 from support import assert_estimates, assert_mean, assert_within
 
 HERE = Path(__file__).parent
@@ -57,8 +58,8 @@ def test_many_features_give_dynares_likelihood(options, log_likelihood, log_prio
     """The values are from `likelihood` in benchmarks/dynare_peer.py."""
     model = sp.DSGE(HERE / "features.mod", defines={"options": options, "joint": "nobs" in options})
     assert model.log_likelihood(AT)[0] == pytest.approx(log_likelihood, rel=1e-10)
-    inner = model._definition
-    assert inner.prior.log_density(inner.theta_rows(AT), True)[
+    inner = model._inner
+    assert inner.prior.log_density(theta_rows(inner.prior, AT), True)[
         0
     ] + inner.log_prior_mass() == pytest.approx(log_prior, rel=1e-10)
 
@@ -124,7 +125,7 @@ def test_log_ml_is_of_the_normalised_prior(fit):
     dynare, normalised, mean = fisher_truth(INFLATION[:22])
     assert_estimates(fit.log_ml, normalised)
     assert_mean(fit, "phi", mean)
-    shown = as_json(fit._record)
+    shown = as_json(fit._inner)
     assert_within(*shown["log_ml_dynare"].values(), dynare, 16)
     assert fit.log_ml.nse > shown["log_valid_share"]["nse"] > 0 and "as Dynare defines it" in repr(
         fit

@@ -137,7 +137,7 @@ def test_ctrl_c_interrupts_native_code():
     """Left alone, the call would take many minutes. The signal comes from a thread, so the GIL is free."""
     code = """import os, signal, threading, numpy as np, seqpost as sp
 model, theta = sp.EGARCH(np.resize([0.01, -0.02], 2_000_000), 4, 4), np.zeros((65536, 26))
-engine, _ = model._definition.at(theta.T, sp._native.devices.cpu(2), "double")
+engine, _ = model._inner.at(theta.T, sp._native.devices.cpu(2), "double")
 signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job ignores it.
 threading.Timer(0.3, os.kill, (os.getpid(), signal.SIGINT)).start()
 engine.likelihood(sp._core.Array.current, 0, model.size, sp._core.CloudRow.log_likelihood)"""

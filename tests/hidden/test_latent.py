@@ -40,9 +40,7 @@ def test_cuda_draws_and_smooths_as_the_cpu_does(gpu):
 
     model = known.noisy_ar_simulated(Y[:5], state_particles=128)
     theta = np.zeros((3, 2))
-    found = [
-        model._definition._history(theta, 2, choose_device(device, 1)) for device in ("cpu", gpu)
-    ]
+    found = [model._inner._history(theta, 2, choose_device(device, 1)) for device in ("cpu", gpu)]
     # The random numbers follow from the parameters' last bits, so only exact ones serve.
     np.testing.assert_allclose(*found, 1e-9)
     np.testing.assert_allclose(
@@ -93,7 +91,7 @@ def test_counts_with_several_hidden_parts_and_a_regressor():
             @ [[0.8, 0.2], [0.3, 0.7]]
         )
     assert_unbiased(model, {"stay": 0.7}, np.log(chances.sum()), 8000)
-    assert model._definition.state_names == ("high", "was")
+    assert model._inner.state_names == ("high", "was")
 
 
 @pytest.fixture(scope="module")

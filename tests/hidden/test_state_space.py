@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 import seqpost as sp
 from scipy import stats
+from seqpost._models.parameters import theta_rows
 from support import assert_estimates, assert_mean
 
 AT = {"rho": 0.9, "scale": 1.3}
@@ -23,7 +24,7 @@ def data(series, seed, gaps):
 
 
 def assert_smooths_as(model, theta, peer):
-    found = model._definition.hidden_states(model._definition.theta_rows(theta))
+    found = model._inner.hidden_states(theta_rows(model._inner.prior, theta))
     bands = list(found.values())[len(found) // 2 :]
     np.testing.assert_allclose([b.values[:, 0] for b in bands], peer.smoothed_state, 1e-8, 1e-8)
     np.testing.assert_allclose(
@@ -63,9 +64,7 @@ def test_random_systems_match_statsmodels(states, series, kind, start, gaps):
     smoothed = peer.smooth()
     assert model.log_likelihood(AT)[0] == pytest.approx(smoothed.llf, rel=1e-9)
     assert_smooths_as(model, AT, smoothed)
-    assert (model._definition.entry == "changes") == (
-        start == "stationary" and not gaps and states > 4
-    )
+    assert (model._inner.entry == "changes") == (start == "stationary" and not gaps and states > 4)
 
 
 @pytest.mark.slow
@@ -202,7 +201,7 @@ def test_coefficients_that_vary(tmp_path):
     x, slope = pd.DataFrame({"market": rng.normal(size=120)}), np.linspace(0, 2, 120)
     y = 1 + slope * x["market"] + 0.3 * rng.normal(size=120)
     model = sp.TimeVaryingRegression(y, x, ["market"])
-    means, sds, _ = np.reshape(model._definition.constants, (2, 3)).T
+    means, sds, _ = np.reshape(model._inner.constants, (2, 3)).T
     design, steps = np.column_stack([np.ones(120), x]), np.minimum.outer(*[np.arange(120)] * 2)
     covariance = design * sds**2 @ design.T + 0.01 * steps * np.outer(x, x) + 0.09 * np.eye(120)
     found = model.log_likelihood({"sigma": 0.3, "sigma[market]": 0.1})[0]

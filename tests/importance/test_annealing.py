@@ -5,12 +5,12 @@ import pytest
 import seqpost as sp
 from exact_targets import log_normal
 from scipy import special, stats
-from seqpost._algorithm.plan import Mixture, Proposal
+from seqpost._algorithm.design import Mixture, Proposal
 from seqpost._algorithm.population import Batch, Population
 from seqpost._core import Array
 from seqpost._ground.estimate import log_of_mean
 from seqpost._importance import annealing, climber
-from seqpost._models.model import definition_of
+from seqpost._models.model import inner_model
 from seqpost._native.devices import choose_device
 from support import assert_estimates, assert_within
 
@@ -25,7 +25,7 @@ def population_on(backend, particles):
     def log_density(p, start, stop):
         return np.where(p["x"] > 0, log_normal(1, p["x"], 0.25), -np.inf)
 
-    model = definition_of(sp.PythonModel({"x": stats.norm()}, 1, log_density))
+    model = inner_model(sp.PythonModel({"x": stats.norm()}, 1, log_density))
     device = choose_device(backend, None, model.suits_gpu())
     return Population(model, Batch(1, 1, 0, 16, particles), device, "double", False)
 

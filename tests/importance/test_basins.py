@@ -6,11 +6,11 @@ import pytest
 import seqpost as sp
 from exact_targets import log_normal
 from scipy import special, stats
-from seqpost._algorithm.plan import Mixture, Proposal
+from seqpost._algorithm.design import Mixture, Proposal
 from seqpost._algorithm.population import Batch, Population
 from seqpost._importance.estimates import checks_at
 from seqpost._importance.estimating import at_date
-from seqpost._models.model import definition_of
+from seqpost._models.model import inner_model
 from seqpost._native.hardware import cpu
 from support import assert_estimates
 
@@ -47,11 +47,11 @@ def test_a_chaotic_likelihood_is_reported(alpha, beta, is_chaotic):
     y = sp.datasets.sp500()[:1000].to_numpy()
     theta = np.array([0, np.log(0.01), np.arctanh(alpha), np.log(beta), 0, 0, 0, 0])
     mixture = Mixture(np.ones((1, 1)), theta[None, None], 1e-3 * np.eye(8)[None, None], 10)
-    mixed = Population(definition_of(sp.EGARCH(y)), Batch(1, 1, 0, 4, 512), cpu(), "mixed", True)
-    drawn = at_date(mixed, Proposal(len(y), mixture, rounds=1), None, 50, 128)
+    mixed = Population(inner_model(sp.EGARCH(y)), Batch(1, 1, 0, 4, 512), cpu(), "mixed", True)
+    drawn, _ = at_date(mixed, Proposal(len(y), mixture, rounds=1), None, 50, 128)
     rounding = checks_at(Proposal(len(y), mixture), drawn, 2048, None)[-1]
     assert (rounding.name, rounding.passed) == ("rounding", not is_chaotic)
-    assert is_chaotic or abs(drawn["by_group"]["correction"]).max() < 0.002
+    assert is_chaotic or abs(drawn.errors[0]).max() < 0.002
 
 
 def test_a_narrow_mode_whose_basin_is_a_ten_thousandth_of_the_prior():

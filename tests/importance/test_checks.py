@@ -5,8 +5,9 @@ import pytest
 import seqpost as sp
 from exact_targets import TARGETS
 from scipy import stats
-from seqpost._algorithm.plan import Mixture, Proposal
+from seqpost._algorithm.design import Mixture, Proposal
 from seqpost._importance import estimates
+from seqpost._importance.estimating import Drawn
 from seqpost._importance.learning import Learner
 
 
@@ -54,10 +55,8 @@ def test_a_proposal_that_is_too_narrow_fails_the_tail_check(monkeypatch):
 @pytest.mark.parametrize(("steps", "variance"), [(0, 1e5), (32, 1e5), (32, 11)])
 def test_a_poor_pilot_does_not_excuse_a_heavy_tail(steps, variance):
     logs = np.log(stats.pareto(1 / 0.9).rvs((32, 4096), random_state=0))
-    drawn = {
-        "by_group": {"log_ml": np.log(np.exp(logs).mean(axis=1))},
-        "tail": np.sort(logs.ravel())[-1000:],
-    }
+    log_ml, tail = np.log(np.exp(logs).mean(axis=1)), np.sort(logs.ravel())[-1000:]
+    drawn = Drawn(log_ml, tail, [], np.empty(0), np.empty(0))
     (check,) = estimates.checks_at(Proposal(1, None, steps, 0.5, variance), drawn, logs.size, None)
     assert check.value == pytest.approx(0.9, abs=4 * 1.9 / 1000**0.5)
     assert check.limit == (0.5 if steps else 0.7)

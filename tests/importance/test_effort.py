@@ -11,8 +11,8 @@ from exact_targets import TARGETS, conjugate
 from problems import wide_regression
 from reference import reference_log_ml
 from scipy import stats
-from seqpost._importance import freezing
-from seqpost._models.definition import Definition
+from seqpost._importance import estimating, freezing
+from seqpost._runs.observers import State
 from seqpost._storage import checkpoint
 from support import assert_estimates, assert_mean, assert_same_bits, assert_within
 
@@ -23,7 +23,7 @@ def test_a_requested_error_is_reached(options):
     fit = sp.sample(target.model, nse=4e-4, seed=1, **options)
     assert fit.log_ml.nse <= 4e-4
     # No more draws than random ones would need for a quarter of that. Sobol' points do better with them.
-    assert fit._results.plan.proposals[-1].variance / fit._results.draws > 1e-4**2
+    assert fit._results.design.proposals[-1].variance / fit._results.draws > 1e-4**2
     assert_estimates(fit.log_ml, target.log_ml)
     assert fit.warnings == []
 
@@ -68,8 +68,8 @@ def test_mixed_precision_is_corrected_to_double(returns):
 
 def test_an_error_that_all_groups_share_is_measured_and_removed(returns, monkeypatch):
     model, options = sp.GARCH(returns[:200]), {"groups": 8, "particles": 256, "seed": 1}
-    plain, exact = sp.sample(model, **options), Definition.exact_log_likelihood
-    monkeypatch.setattr(Definition, "exact_log_likelihood", lambda *args: exact(*args) + 0.25)
+    plain, exact = sp.sample(model, **options), estimating.exact_log_likelihood
+    monkeypatch.setattr(estimating, "exact_log_likelihood", lambda *args: exact(*args) + 0.25)
     assert sp.sample(model, **options).log_ml.value == pytest.approx(plain.log_ml.value + 0.25)
 
 
@@ -126,7 +126,7 @@ def test_a_rescued_run_resumes_from_every_checkpoint_to_the_same_bits(tmp_path, 
 
     def save_and_stop(self, state, now=False):
         offer(self, state, True)
-        stages.append(frozenset(state()))
+        stages.append({k for k, v in vars(state()).items() if isinstance(v, np.ndarray) or v})
         if len(stages) % 3 == 0:
             raise KeyboardInterrupt
 
@@ -135,7 +135,7 @@ def test_a_rescued_run_resumes_from_every_checkpoint_to_the_same_bits(tmp_path, 
     while resumed is None and len(stages) < 300:
         with contextlib.suppress(KeyboardInterrupt):
             resumed = sp.sample(model, checkpoint=tmp_path / "run.nc", **options)
-    assert {"run", "learnt", "drawn", "first_pass", "totals"} <= frozenset.union(*stages)
+    assert set.union(*stages) == set(vars(State()))
     assert_same_bits(resumed, unbroken)
     assert_same_bits(
         sp.sample(model, design=unbroken.design, batch_groups=5, **options | {"hybrid": False}),

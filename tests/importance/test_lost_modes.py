@@ -111,7 +111,7 @@ def test_an_update_survives_a_split(step):
 
 def test_an_update_finds_a_mode_that_gains_without_a_shock():
     whole = lost_modes.outliers_first(early=20, late=26)
-    density, prior = whole.model._definition.log_density, {"x": stats.norm(0, 5)}
+    density, prior = whole.model._inner.log_density, {"x": stats.norm(0, 5)}
     fit = sp.sample(sp.PythonModel(prior, 37, density), seed=1, groups=16, particles=256)
     for size in range(38, 47):
         fit = fit.update(sp.PythonModel(prior, size, density))
@@ -145,6 +145,6 @@ def test_a_minor_mode_outlasts_the_fitting(share):
 
     model = sp.PythonModel({"x": stats.norm(0, 5)}, 1, log_density)
     fit = sp.sample(model, seed=1, functions={"minor": lambda p: p["x"] < 0})
-    assert (fit._results.plan.proposals[-1].mixture.means < -4.5).any()
+    assert (fit._results.design.proposals[-1].mixture.means < -4.5).any()
     # The kept particles resolve no probability finer than one particle's weight.
     assert_mean(fit, "minor", share, slack=1 / fit.theta[..., 0].size)

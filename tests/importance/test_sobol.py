@@ -3,7 +3,7 @@
 import numpy as np
 import seqpost as sp
 from scipy import stats
-from seqpost._algorithm.plan import Mixture, Proposal
+from seqpost._algorithm.design import Mixture, Proposal
 from seqpost._algorithm.population import Batch, Population
 from seqpost._core import SOBOL_BITS, Array
 from seqpost._importance import annealing, sobol
@@ -18,7 +18,7 @@ def test_the_directions_are_scipys():
 
 
 def test_the_draws_follow_the_proposal_more_evenly_than_random_ones(backend):
-    model = sp.LinearRegression(np.eye(2), [1, 2])._definition
+    model = sp.LinearRegression(np.eye(2), [1, 2])._inner
     population = Population(
         model, Batch(1, 1, 0, 8, 128), choose_device(backend, None), "double", False
     )

@@ -61,7 +61,7 @@ def test_any_flow_and_any_annealing_are_unbiased(backend):
         np.arange(7), hubs, table, np.array([0.8, 1.2]), np.linalg.qr(rng.normal(size=(5, 2))).Q
     )
     batch = Batch(1, 1, 0, 8, 64 if backend == "cuda" else 2048)
-    population = Population(model._definition, batch, choose_device(backend, None), "double", False)
+    population = Population(model._inner, batch, choose_device(backend, None), "double", False)
     for steps in (0, 2):
         annealing.draw(population, Transport(1, flow, steps, 0.4, leaps=2), steps)
         means = np.exp(annealing.log_weights(population)).mean(axis=1)

@@ -6,7 +6,7 @@ import pytest
 import seqpost as sp
 from scipy import stats
 from seqpost._analysis.backtest import risk_tests
-from seqpost._models.model import definition_of
+from seqpost._models.model import inner_model
 from support import assert_mean
 
 NOISE, SMALL = np.random.default_rng(0).normal(size=300), {"groups": 8, "particles": 256, "seed": 1}
@@ -18,8 +18,8 @@ def test_the_summary_says_how_undated_returns_were_read(kind, tmp_path):
     summary = str(sp.load(tmp_path / "fit.nc"))
     assert "scaled to the first 250 observations" in summary and "adapt_prior=False" in summary
     dated = pd.Series(0.03 * NOISE, pd.bdate_range("2001-01-01", periods=300))
-    assert definition_of(kind(dated)).notes() == []
-    assert "give it its dates" in definition_of(kind(0.02 * NOISE)).notes()[0]
+    assert inner_model(kind(dated)).notes() == []
+    assert "give it its dates" in inner_model(kind(0.02 * NOISE)).notes()[0]
 
 
 def test_only_a_default_prior_is_said_to_be_scaled():
@@ -29,10 +29,10 @@ def test_only_a_default_prior_is_said_to_be_scaled():
         sp.UnobservedComponents(NOISE),
         sp.Logit(X, NOISE > 0),
     ):
-        assert "was scaled to" in definition_of(model).notes()[0]
-    assert "of x0, x1 was" in definition_of(sp.LinearRegression(X, NOISE, own)).notes()[0]
+        assert "was scaled to" in inner_model(model).notes()[0]
+    assert "of x0, x1 was" in inner_model(sp.LinearRegression(X, NOISE, own)).notes()[0]
     own["coefficients"] = stats.norm()
-    assert definition_of(sp.LinearRegression(X, NOISE, own)).notes() == []
+    assert inner_model(sp.LinearRegression(X, NOISE, own)).notes() == []
 
 
 @pytest.mark.slow
@@ -57,8 +57,8 @@ def test_regimes_are_numbered_by_what_separates_them(tmp_path):
 @pytest.mark.slow
 def test_stochastic_volatility_names_a_mean_and_offers_one():
     y = 3 + NOISE[:60]
-    assert "mean=True" in definition_of(sp.StochasticVolatility(y)).warnings[0]
-    assert definition_of(sp.StochasticVolatility(NOISE)).warnings == ()
+    assert "mean=True" in inner_model(sp.StochasticVolatility(y)).warnings[0]
+    assert inner_model(sp.StochasticVolatility(NOISE)).warnings == ()
     model, at = (
         sp.StochasticVolatility(y, mean=True, points=32),
         {"mu": 0, "phi": 0.9, "sigma": 0.2},

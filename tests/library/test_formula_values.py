@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import seqpost as sp
-from seqpost._models.model import definition_of
+from seqpost._models.model import inner_model
 from statsmodels.datasets import grunfeld
 from support import assert_mean
 
@@ -16,7 +16,7 @@ linear = sp.LinearRegression.from_formula
 
 
 def rows(model):
-    return definition_of(model).rows
+    return inner_model(model).rows
 
 
 def reloaded(model, folder):
@@ -67,7 +67,7 @@ def test_live_and_loaded_fits_build_the_float64_design(seed, tmp_path):
     design = np.column_stack([wide.y - wide.b, np.ones(60), *parts])
     np.testing.assert_allclose(rows(model), design[:45], 1e-12)
     for fitted in (model, reloaded(model, tmp_path).model):
-        np.testing.assert_allclose(definition_of(fitted).extended(narrow[45:]).rows, design, 1e-12)
+        np.testing.assert_allclose(inner_model(fitted).extended(narrow[45:]).rows, design, 1e-12)
 
 
 RNG = np.random.default_rng(0)
@@ -85,7 +85,7 @@ def test_a_basis_is_formulaics_and_survives_a_load(term, tmp_path):
     model, inner = linear(f"y ~ {term}", DATA), DATA.sort_values("x")[5:20]
     theirs = formulaic.model_matrix(term, DATA.drop(columns="y"))
     assert model.parameter_names[:-1] == tuple(theirs.columns)
-    found = definition_of(reloaded(model, tmp_path).model).rows_for(inner, "data")[0]
+    found = inner_model(reloaded(model, tmp_path).model).rows_for(inner, "data")[0]
     np.testing.assert_allclose(found[:, 1:], theirs.loc[inner.index].to_numpy(float), atol=1e-12)
 
 
@@ -106,9 +106,9 @@ def test_a_loaded_formula_calls_nothing_unlisted(tmp_path):
 def test_slips_of_the_pen_are_named():
     with pytest.raises(sp.InputError, match=r"write x \*\* 2"):
         linear("y ~ I(x^2)", DATA)
-    assert "I(x**2)" in definition_of(linear("y ~ z + x**2", DATA)).warnings[0]
+    assert "I(x**2)" in inner_model(linear("y ~ z + x**2", DATA)).warnings[0]
     spelt = DATA.assign(g=["Caf\u00e9", "cafe\u0301", "U.S.", "U.S", "x"] * 18)
-    assert len(definition_of(linear("y ~ g", spelt)).warnings) == 2
+    assert len(inner_model(linear("y ~ g", spelt)).warnings) == 2
 
 
 def test_a_float32_columns_marginal_effect_is_its_coefficient():
@@ -134,10 +134,10 @@ LAGGED = np.column_stack([DATA.y, np.ones(90), DATA.x.shift(), DATA.y.shift(2)])
 def test_a_lag_follows_time_and_stops_at_an_absent_period(name, tmp_path):
     data, text = IN_TIME[name], "y ~ lag(x) + lag(y, 2)"
     np.testing.assert_array_equal(rows(linear(text, data.iloc[SHUFFLED])), LAGGED[2:])
-    model = definition_of(linear(text, data.drop(data.index[40])))
+    model = inner_model(linear(text, data.drop(data.index[40])))
     np.testing.assert_array_equal(model.rows, np.delete(LAGGED, [0, 1, 40, 41, 42], 0))
     assert "Left out 2 of 89 rows" in model.warnings[0]
-    loaded = definition_of(reloaded(linear(text, data[:60]), tmp_path).model)
+    loaded = inner_model(reloaded(linear(text, data[:60]), tmp_path).model)
     for new in (data, data[60:], data[50:][::-1], data[59:]):
         np.testing.assert_array_equal(loaded.extended(new).rows, LAGGED[2:])
     np.testing.assert_array_equal(loaded.future_rows(1, None)[0, 1:], LAGGED[60, 1:])
@@ -169,7 +169,7 @@ def test_a_lag_stays_within_a_panels_unit(data, lag):
 
 def test_a_loaded_panel_takes_new_years_and_refuses_revised_ones(tmp_path):
     model = linear("invest ~ lag(invest)", PANEL[PANEL.year < 1950])
-    loaded = definition_of(reloaded(model, tmp_path).model)
+    loaded = inner_model(reloaded(model, tmp_path).model)
     for new in (PANEL, PANEL[PANEL.year >= 1950], PANEL[PANEL.year >= 1945]):
         assert as_set(loaded.extended(new).rows) == as_set(WITHIN[["invest", "one", "last"]])
     with pytest.raises(sp.InputError, match="revised"):
@@ -182,7 +182,7 @@ def test_an_unclear_unit_is_asked_for():
     with pytest.raises(sp.InputError, match=r'year repeats.*lag\(y, by="firm"\)'):
         linear("invest ~ lag(invest)", two)
     model = linear("invest ~ lag(invest)", PANEL.drop(columns="year"))
-    assert 'by="firm"' in definition_of(model).warnings[0]
+    assert 'by="firm"' in inner_model(model).warnings[0]
 
 
 @pytest.mark.parametrize("kind", [sp.LinearRegression, sp.Logit])

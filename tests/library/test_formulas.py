@@ -8,7 +8,7 @@ import pytest
 import seqpost as sp
 import statsmodels.formula.api as smf
 from scipy import stats
-from seqpost._models.model import definition_of
+from seqpost._models.model import inner_model
 
 RNG, SMALL = np.random.default_rng(1), {"groups": 4, "particles": 256, "seed": 1}
 DATA = pd.DataFrame({"x": RNG.normal(size=60), "g": list("abc") * 20, "n": RNG.integers(1, 50, 60)})
@@ -44,7 +44,7 @@ def test_pandas_inputs_align_or_are_refused():
 
 def test_any_librarys_frame_gives_the_same_model():
     def rows(data, **options):
-        return definition_of(sp.LinearRegression.from_formula("y ~ x + g", data, **options)).rows
+        return inner_model(sp.LinearRegression.from_formula("y ~ x + g", data, **options)).rows
 
     columns = DATA.to_dict("list")
     for data in (DATA.convert_dtypes(), pl.DataFrame(columns), pa.table(columns)):
@@ -71,11 +71,11 @@ def test_lags(tmp_path):
     model = sp.LinearRegression.from_formula("x ~ lag(x) + lag(n, 2)", DATA[:50])
     x, n = DATA["x"].to_numpy(), DATA["n"].to_numpy()
     whole = np.column_stack([x[2:], np.ones(58), x[1:-1], n[:-2]])
-    np.testing.assert_array_equal(definition_of(model).rows, whole[:48])
+    np.testing.assert_array_equal(inner_model(model).rows, whole[:48])
     sp.sample(model, **SMALL).save(tmp_path / "fit.nc")
     for new in (DATA, DATA[50:]):
         fit = sp.load(tmp_path / "fit.nc").update(new)
-        np.testing.assert_array_equal(definition_of(fit.model).rows, whole)
+        np.testing.assert_array_equal(inner_model(fit.model).rows, whole)
     ahead, means = fit.forecast().loc[1], fit.moments()["mean"]
     assert abs(ahead["mean"] - means.iloc[:3] @ [1, x[-1], n[-2]]) < 8 * ahead["mean_nse"]
 

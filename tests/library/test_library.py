@@ -165,9 +165,9 @@ def test_formulas_with_categories():
         [sm.Logit(FRAME["y"] == "yes", by_hand).loglike(B[:4])]
     )
     assert sp.Logit.from_formula("g ~ .", FRAME).parameter_names[-1] == "y[T.yes][c]"
-    assert sp.LinearRegression.from_formula("np.exp(x) ~ g - 1", FRAME)._definition.rows[
-        0, 0
-    ] == np.exp(X[0, 1])
+    assert sp.LinearRegression.from_formula("np.exp(x) ~ g - 1", FRAME)._inner.rows[0, 0] == np.exp(
+        X[0, 1]
+    )
 
 
 def with_cell(column, row, value):

@@ -25,7 +25,7 @@ SIZE = {"groups": 16, "particles": 512, "seed": 1}
 
 
 def natural(model, theta):
-    inner = model._definition
+    inner = model._inner
     return {name: value[0] for name, value in inner.reported(inner.natural(theta.T)).items()}
 
 

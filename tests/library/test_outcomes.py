@@ -223,9 +223,7 @@ def test_the_cutpoints_prior_has_its_factorial():
 
 
 def test_a_logit_of_counts_says_so():
-    assert "look like counts" in " ".join(
-        sp.Logit.from_formula("rank ~ x", DATA)._definition.warnings
-    )
+    assert "look like counts" in " ".join(sp.Logit.from_formula("rank ~ x", DATA)._inner.warnings)
 
 
 @pytest.mark.parametrize(

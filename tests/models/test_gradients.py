@@ -25,7 +25,7 @@ def assert_gradient(model, theta, device="cpu", function=None):
 
 
 def near_prior(model, count=3):
-    draws = model._definition.prior.draw(201, np.random.default_rng(1)).T
+    draws = model._inner.prior.draw(201, np.random.default_rng(1)).T
     centre = np.median(draws, axis=0)
     return centre + 0.2 * (draws[:count] - centre)
 
@@ -142,7 +142,7 @@ def test_the_prior_and_its_transforms(backend):
         lambda p, *_: sum(weight * p[name] ** 2 for name, weight in weights.items()),
         gradient=lambda p: {name: 2 * weight * p[name] for name, weight in weights.items()},
     )
-    theta, inner = near_prior(model), model._definition
+    theta, inner = near_prior(model), model._inner
     assert_gradient(model, theta, backend)
     found = gradient(inner, theta.T, choose_device(backend, None), True).T - model.gradient(theta)
     expected = differences(lambda at: inner.prior.log_density(at.T, False), theta)

@@ -7,6 +7,7 @@ import pytest
 import seqpost as sp
 from scipy import special, stats
 from seqpost._models import step as step_model
+from seqpost._models.rows import by_observation
 from seqpost._tracing import functions, laws
 from support import assert_estimates
 
@@ -50,9 +51,9 @@ def kernel_values(each, arguments, monkeypatch):
 
     model = sp.StepModel({"a": stats.norm()}, np.append(rows[:1], 0)[None], step)
     assert model.compiled
-    model = model._definition
+    model = model._inner
     model.set_data(np.array([[*row, i] for i in range(len(each)) for row in rows]), None)
-    return model.by_observation(np.zeros((1, 1))).reshape(len(each), -1)
+    return by_observation(model, np.zeros((1, 1))).reshape(len(each), -1)
 
 
 def mismatches(found, function, arguments, absolute=1e-300):

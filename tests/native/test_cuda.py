@@ -64,7 +64,7 @@ def test_an_egarch_fit_against_plain_monte_carlo(gpu, returns):
 
 def test_how_a_long_sample_is_split_does_not_change_the_bits(gpu, returns):
     theta = np.tile(egarch_prior(1, 1)[0], (64, 1)).T
-    engine, _ = sp.EGARCH(returns[:700])._definition.at(theta, choose_device(gpu, 1), "mixed")
+    engine, _ = sp.EGARCH(returns[:700])._inner.at(theta, choose_device(gpu, 1), "mixed")
     answers = []
     for _ in range(2):  # Launches start short and lengthen.
         engine.likelihood(_core.Array.current, 0, 700, _core.CloudRow.log_likelihood)

@@ -177,7 +177,7 @@ def test_waits_and_launches_for_each_step(emulator, monkeypatch, tempering, repl
 
 
 def test_the_default_size_fills_the_card(emulator, monkeypatch):
-    job = Job(sp.EGARCH([0.01, -0.02])._definition, 1, 32, 1024, "mixed", None, {}, sized=False)
+    job = Job(sp.EGARCH([0.01, -0.02])._inner, 1, 32, 1024, "mixed", None, {}, sized=False)
     gpu = choose_device("cuda", 1)
     monkeypatch.setenv("STANDIN_MULTIPROCESSORS", "128")
     monkeypatch.setenv("STANDIN_MEMORY", "8e9")
@@ -191,7 +191,7 @@ def test_the_default_size_fills_the_card(emulator, monkeypatch):
 def test_the_likelihoods_time_is_the_devices_own(emulator, monkeypatch):
     monkeypatch.setenv("STANDIN_MILLISECONDS", "0.25")
     batch, gpu = Batch(1, 1, 0, 2, 32), choose_device("cuda", 1)
-    population = Population(normal_mean.model(Y[:3])._definition, batch, gpu, "double", False)
+    population = Population(normal_mean.model(Y[:3])._inner, batch, gpu, "double", False)
     population.draw_prior()
     for _ in range(4):
         population.open_tail(0, 3)
@@ -247,7 +247,7 @@ def test_auto_falls_back_where_only_the_gpus_compile_fails(emulator, tmp_path):
     model = edited(
         tmp_path, "#include <seqpost/model.h>\n#ifdef __CUDACC__\n#error no\n#endif", "1"
     )
-    found = choose_device("auto:0", 1, model._definition.suits_gpu())
+    found = choose_device("auto:0", 1, model._inner.suits_gpu())
     assert not found.is_gpu and "edited.cu does not compile" in found.note
 
 
@@ -257,7 +257,7 @@ def test_a_driver_without_a_jit_gets_machine_code(emulator):
 import normal_mean
 from seqpost._native import devices, compiler
 gpu = devices.choose_device("cuda", 1)
-for file in (normal_mean.model()._definition.suits_gpu()(gpu), compiler.shipped_kernels("probe", gpu)):
+for file in (normal_mean.model()._inner.suits_gpu()(gpu), compiler.shipped_kernels("probe", gpu)):
     print(open(file, "rb").read(4)[1:].decode())
 """
     path = str(normal_mean.SOURCE.parents[1])

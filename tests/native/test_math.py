@@ -22,7 +22,7 @@ REAL = {"mixed": np.float32, "double": np.float64}
 
 def evaluate(which, x, y, device, precision):
     theta = np.array(np.broadcast_arrays(x, y), dtype=float)
-    engine, _ = probe([0], which=which)._definition.at(theta, choose_device(device, 1), precision)
+    engine, _ = probe([0], which=which)._inner.at(theta, choose_device(device, 1), precision)
     engine.trace(0, 1, 0, False)
     return engine.read(_core.Array.densities, 0, 1)[0, 0]
 

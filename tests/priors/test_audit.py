@@ -63,7 +63,7 @@ def two_spikes(x):
     ],
 )
 def test_an_awkward_but_proper_prior_passes(prior):
-    assert model(prior)._definition.prior.fault is None
+    assert model(prior)._inner.prior.fault is None
 
 
 def test_an_angle_has_a_proper_prior():

@@ -14,7 +14,7 @@ FIXED = np.eye(3) + 0.6
 
 
 def prior_of(entries):
-    return sp.PythonModel(entries, 1, print)._definition.prior
+    return sp.PythonModel(entries, 1, print)._inner.prior
 
 
 @pytest.mark.parametrize(

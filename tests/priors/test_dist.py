@@ -5,7 +5,7 @@ import pytest
 import seqpost as sp
 from scipy import integrate, stats
 from seqpost._core import Array
-from seqpost._models.model import definition_of
+from seqpost._models.model import inner_model
 from seqpost._native.devices import choose_device
 from support import assert_estimates, assert_mean
 
@@ -80,7 +80,7 @@ def test_it_integrates_to_one_and_its_draws_agree(name):
 
 @pytest.mark.parametrize("name", PRIORS)
 def test_the_natural_scale_and_the_samplers_are_inverses(name, backend):
-    model = definition_of(flat(PRIORS[name][0]))
+    model = inner_model(flat(PRIORS[name][0]))
     theta = model.prior.draw(8, np.random.default_rng(0))
     engine, _ = model.at(theta, choose_device(backend, 1), "double")
     natural = engine.read(Array.natural, 0, len(model.prior.names))[:, 0]
@@ -89,14 +89,14 @@ def test_the_natural_scale_and_the_samplers_are_inverses(name, backend):
 
 @pytest.mark.parametrize("family", [stats.wishart, stats.invwishart])
 def test_covariance_densities_are_scipys(family):
-    prior = definition_of(flat({"S": family(7.5, SCALE)})).prior
+    prior = inner_model(flat({"S": family(7.5, SCALE)})).prior
     theta = prior.draw(5, np.random.default_rng(0))
     matrices = prior.constrain(theta)[0].reshape(3, 3, -1)
     np.testing.assert_allclose(prior.log_density(theta, True), family(7.5, SCALE).logpdf(matrices))
 
 
 def test_lkj_is_a_power_of_the_determinant():
-    prior = definition_of(flat({"R": sp.LKJ(3, 2.5)})).prior
+    prior = inner_model(flat({"R": sp.LKJ(3, 2.5)})).prior
     theta = prior.draw(5, np.random.default_rng(0))
     determinants = np.linalg.det(prior.constrain(theta)[0].T.reshape(-1, 3, 3))
     assert np.ptp(prior.log_density(theta, True) - 1.5 * np.log(determinants)) < 1e-9
@@ -121,7 +121,7 @@ def test_centred_eight_schools():
         )
 
     model = sp.PythonModel(prior, 8, log_density)
-    assert not definition_of(model).prior.on_host
+    assert not inner_model(model).prior.on_host
     fit = sp.sample(model, seed=1, functions={"spread": lambda p: p["theta"].std(axis=1)})
     assert_estimates(fit.log_ml, np.log(integrate.quad(given, 0, 500, epsabs=0)[0]))
     assert fit.to_datatree().posterior["theta"].shape == (32, 1024, 8)

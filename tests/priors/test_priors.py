@@ -35,7 +35,7 @@ def drawn(prior, device, size=2000):
     """Theta, the natural parameters and the log prior of draws from it."""
     model = sp.PythonModel(prior, 1, flat)
     population = Population(
-        model._definition, Batch(1, 1, 0, 1, size), choose_device(device, 1), "double", False
+        model._inner, Batch(1, 1, 0, 1, size), choose_device(device, 1), "double", False
     )
     population.draw_prior()
     cloud = population.dump()[0][:, 0]
@@ -45,7 +45,7 @@ def drawn(prior, device, size=2000):
 
 def test_draws_and_densities_with_their_jacobians(backend):
     for law in NATIVE + ON_HOST:
-        assert sp.PythonModel({"x": law}, 1, flat)._definition.prior.on_host == (law in ON_HOST)
+        assert sp.PythonModel({"x": law}, 1, flat)._inner.prior.on_host == (law in ON_HOST)
         (z,), (x,), log_prior = drawn({"x": law}, backend)
         lower, upper = law.support()
         jacobian = z if np.isfinite([lower, upper]).any() else 0

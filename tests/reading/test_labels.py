@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import seqpost as sp
 from scipy import stats
-from seqpost._models.model import definition_of
+from seqpost._models.model import inner_model
 from seqpost._reading.steps import step_of
 
 RNG, DATES = np.random.default_rng(0), pd.date_range("2000-01-01", periods=44, freq="QS")
@@ -37,7 +37,7 @@ def kind(request, monkeypatch, recwarn):
 
 
 def test_future_rows(kind):
-    model, future = definition_of(KINDS[kind](Y[:40], X[:40])), X[40:]
+    model, future = inner_model(KINDS[kind](Y[:40], X[:40])), X[40:]
     swapped = future[["promo", "price"]]
     plain = [future.to_numpy()] * (kind != "formula")
     for given in (
@@ -59,7 +59,7 @@ def test_future_rows(kind):
 
 
 def test_new_rows(kind):
-    model, x = definition_of(KINDS[kind](Y[:40], X[:40])), X[["promo", "price"]][:39:-1]
+    model, x = inner_model(KINDS[kind](Y[:40], X[:40])), X[["promo", "price"]][:39:-1]
 
     def new(x):
         return {"regression": (x, Y[40:]), "formula": x.assign(y=Y)}.get(kind, (Y[40:], x))
@@ -91,16 +91,14 @@ INDEXES = {
 def test_an_absent_period_is_a_missing_value_or_a_warning(name):
     whole = Y.set_axis(INDEXES[name]).mask(np.isin(range(44), [11, 12, 30]))
     expected, model = (
-        definition_of(sp.UnobservedComponents(y, seasonal=5)) for y in (whole, whole.dropna())
+        inner_model(sp.UnobservedComponents(y, seasonal=5)) for y in (whole, whole.dropna())
     )
-    start = definition_of(sp.UnobservedComponents(whole[:30].dropna(), seasonal=5))
+    start = inner_model(sp.UnobservedComponents(whole[:30].dropna(), seasonal=5))
     for found in (model, start.extended(whole[31:]), start.extended(whole.dropna())):
         np.testing.assert_array_equal(found.rows, expected.rows)
         assert found.dates.equals(expected.dates)
     assert "3 periods are absent" in model.warnings[0]
-    told = any(
-        "3 periods are absent" in w for w in definition_of(sp.GARCH(whole.dropna())).warnings
-    )
+    told = any("3 periods are absent" in w for w in inner_model(sp.GARCH(whole.dropna())).warnings)
     assert told == (name != "business days")
 
 

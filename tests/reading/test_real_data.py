@@ -9,7 +9,7 @@ import polars as pl
 import pyarrow as pa
 import pytest
 import seqpost as sp
-from seqpost._models.model import definition_of
+from seqpost._models.model import inner_model
 from seqpost._reading import grid
 
 DAYS = pd.bdate_range("2020-06-25", periods=30).as_unit("us")
@@ -20,7 +20,7 @@ RETURNS = np.diff(np.log(PRICES))
 
 
 def assert_read(y, dates, values=Y):
-    model = definition_of(sp.GARCH(y))
+    model = inner_model(sp.GARCH(y))
     np.testing.assert_array_equal(model.rows[:, 0], values)
     assert list(model.dates) == list(dates)
 
@@ -48,7 +48,7 @@ def test_an_index_is_read_as_a_files_dates_are(index, dates, order):
 def test_hours_across_the_end_of_daylight_saving(tmp_path):
     hours = pd.date_range("2021-11-06 12:00", periods=30, freq="h", tz="America/New_York")
     for index in (hours, hours.astype(str)):
-        model = definition_of(sp.GARCH(pd.Series(Y, index)))
+        model = inner_model(sp.GARCH(pd.Series(Y, index)))
         np.testing.assert_array_equal(model.rows[:, 0], Y)
     pd.Series(PRICES, hours, name="Close").to_csv(tmp_path / "hours.csv")
     np.testing.assert_allclose(sp.read_returns(tmp_path / "hours.csv"), RETURNS)
@@ -66,7 +66,7 @@ def test_other_libraries_frames():
         assert_read(y, DAYS)
     assert_read(pd.Series(Y, DAYS).convert_dtypes(), DAYS)
     assert_read(pd.Series(Y, DAYS).convert_dtypes(dtype_backend="pyarrow"), DAYS)
-    np.testing.assert_array_equal(definition_of(sp.GARCH(pl.Series(Y))).rows[:, 0], Y)
+    np.testing.assert_array_equal(inner_model(sp.GARCH(pl.Series(Y))).rows[:, 0], Y)
 
 
 def test_missing_values_are_dropped_on_request_and_counted():
@@ -74,7 +74,7 @@ def test_missing_values_are_dropped_on_request_and_counted():
     with pytest.raises(sp.InputError, match="missing"):
         sp.GARCH(y)
     for make in (sp.GARCH, sp.EGARCH, sp.MarkovSwitching, sp.StochasticVolatility):
-        model = definition_of(make(y, missing="drop"))
+        model = inner_model(make(y, missing="drop"))
         assert model.size == 27 and "Dropped 3 of 30 rows" in model.warnings[0]
 
 
@@ -90,13 +90,13 @@ def test_missing_values_are_dropped_on_request_and_counted():
 def test_a_split_or_a_bad_price_is_named_and_repaired(shifts, cause, unit):
     y = pd.Series(Y * unit, DAYS)
     y.iloc[20:22] += np.array(shifts) * unit
-    (warning,) = definition_of(sp.GARCH(y)).warnings
+    (warning,) = inner_model(sp.GARCH(y)).warnings
     assert cause in warning and "2020-07-23" in warning and "repair" in warning
     np.testing.assert_allclose(sp.repair_returns(y), Y * unit)
 
 
 def test_no_real_day_is_called_a_fault(returns):
-    assert definition_of(sp.GARCH(returns)).warnings == ()
+    assert inner_model(sp.GARCH(returns)).warnings == ()
 
 
 @pytest.mark.slow

@@ -5,6 +5,8 @@ import pandas as pd
 import pytest
 import seqpost as sp
 from scipy import stats
+from seqpost._models.parameters import theta_rows
+from seqpost._models.rows import by_observation
 from several_plainly import dcc_densities, simulated_dcc
 from support import assert_estimates, assert_mean, assert_within
 from test_gradients import assert_gradient, near_prior
@@ -69,14 +71,14 @@ def test_each_back_end_and_the_gradient(backend):
 
 def test_draws_the_pit_and_the_states_follow_the_recursion():
     named, p = point_of(model := sp.DCC(Y))
-    inner, (_, states) = model._definition, plainly(Y, p)
+    inner, (_, states) = model._inner, plainly(Y, p)
     h, q = (np.array(part) for part in zip(*states[:-1], strict=True))
     sds = np.sqrt(h / np.einsum("tii->ti", q))
     covariance, errors = q * sds[:, None] * sds[..., None], Y.to_numpy() - p["mu"]
     distance = np.einsum("ti,tij,tj->t", errors, np.linalg.inv(covariance), errors)
-    theta = inner.theta_rows(named)
+    theta = theta_rows(inner.prior, named)
     np.testing.assert_allclose(
-        inner.by_observation(theta, True)[:, 0], stats.f.sf(distance * 7 / 5 / 3, 3, 7), 1e-9
+        by_observation(inner, theta, True)[:, 0], stats.f.sf(distance * 7 / 5 / 3, 3, 7), 1e-9
     )
     found = inner.hidden_states(theta)
     np.testing.assert_allclose(found["volatility[s1]"].values[:, 0], np.sqrt(h[:, 1]))
@@ -125,7 +127,7 @@ def test_a_backtest_with_weights_by_date(fit):
 def test_percent_is_told_from_the_size(fit):
     from seqpost._analysis.portfolio import Portfolio
 
-    held = Portfolio.of(sp.DCC(100 * Y)._definition, {"s0": 1}, None)
+    held = Portfolio.of(sp.DCC(100 * Y)._inner, {"s0": 1}, None)
     assert held.gains(np.array([[10.0, 0, 0]]), -1).sum() == pytest.approx(100 * np.expm1(0.1))
     with pytest.raises(sp.InputError, match="weights names XOM, but the series are s0, s1, s2"):
         fit.forecast(weights={"XOM": 1})
@@ -170,9 +172,7 @@ def test_bad_series_are_named(change, cause):
 
 def test_a_target_says_that_it_looks_ahead():
     model = sp.DCC(Y, target=True)
-    assert "R[0,1]" not in model.parameter_names and "looks ahead" in " ".join(
-        model._definition.notes()
-    )
+    assert "R[0,1]" not in model.parameter_names and "looks ahead" in " ".join(model._inner.notes())
 
 
 @pytest.mark.slow
@@ -200,7 +200,7 @@ def test_a_users_multivariate_laws(size):
             scipys.logpdf(y).sum()
         )
         np.testing.assert_allclose(
-            model._definition.by_observation(np.log([[2.0]]), True)[:, 0], pit, 1e-9
+            by_observation(model._inner, np.log([[2.0]]), True)[:, 0], pit, 1e-9
         )
         draws = model.simulate({"v": np.full(4000, 2)}, seed=1, size=1)[:, 0]
         assert (

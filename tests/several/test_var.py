@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import seqpost as sp
 from scipy import special, stats
+from seqpost._models.rows import by_observation
 from several_plainly import simulated_var, var_posterior
 from support import assert_estimates, assert_within
 
@@ -80,7 +81,7 @@ def test_log_ml_coefficients_and_forecasts(fit, exact):
 
 
 def test_the_record_and_its_pit(fit):
-    record, inner = fit.predictive, fit.model._definition
+    record, inner = fit.predictive, fit.model._inner
     assert (
         record["log_pl"].sum() == pytest.approx(fit.log_ml.value)
         and fit.checks()["p_value"].min() > 1e-3
@@ -92,10 +93,10 @@ def test_the_record_and_its_pit(fit):
     )
     dof, error = 3 + 87, levels[-1] - x[-1] @ b
     shape, theta = scale * (1 + x[-1] @ spread @ x[-1]) / dof, np.log([[0.3]])
-    assert inner.by_observation(theta)[-1] == pytest.approx(
+    assert by_observation(inner, theta)[-1] == pytest.approx(
         stats.multivariate_t(None, shape, dof).logpdf(error), abs=1e-7
     )
-    assert inner.by_observation(theta, True)[-1] == pytest.approx(
+    assert by_observation(inner, theta, True)[-1] == pytest.approx(
         stats.f.sf(error @ np.linalg.solve(shape, error) / 3, 3, dof)
     )
 
@@ -169,11 +170,8 @@ def test_lags_exog_a_file_and_an_update(tmp_path):
 
 def test_a_shock_suggests_a_burst():
     y = Y + 60 * (Y.index == "1980-04-01")[:, None]
-    assert "Try burst='1980-04-01'" in sp.VAR(y, 2)._definition.warnings[0]
-    assert (
-        not sp.VAR(y, 2, burst="1980Q2")._definition.warnings
-        and not sp.VAR(Y, 2)._definition.warnings
-    )
+    assert "Try burst='1980-04-01'" in sp.VAR(y, 2)._inner.warnings[0]
+    assert not sp.VAR(y, 2, burst="1980Q2")._inner.warnings and not sp.VAR(Y, 2)._inner.warnings
 
 
 def test_the_figures_and_the_report(fit, tmp_path):
@@ -212,7 +210,7 @@ def test_reference_values(shared, columns, there, mode, log_ml, without):
 @pytest.mark.slow
 def test_the_reference_burst(shared):
     y = pd.read_csv(shared / "macro/lenza_primiceri_2022.csv", index_col=0)
-    assert "Try burst='2020-03-01'" in " ".join(sp.VAR(y, 13, PLAIN)._definition.warnings)
+    assert "Try burst='2020-03-01'" in " ".join(sp.VAR(y, 13, PLAIN)._inner.warnings)
     found = sp.optimize(model := sp.VAR(y, 13, PLAIN, "2020-03"), "posterior", seed=1).parameters
     np.testing.assert_allclose(found, [0.1211, 16.32, 63.01, 19.85, 0.791], 1e-3)
     assert model.log_likelihood(found) == pytest.approx(1206.917, abs=0.01)

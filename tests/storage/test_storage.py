@@ -166,7 +166,7 @@ def test_stopping_after_every_checkpoint_changes_no_bit(tmp_path, monkeypatch, r
     offer, stops = checkpoint.Checkpoint.offer, []
 
     def save_and_stop(self, state, now=False):
-        if "run" in state():
+        if state().run:
             offer(self, state, True)
             stops.append(1)
             raise Interrupted

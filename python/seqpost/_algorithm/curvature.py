@@ -8,7 +8,8 @@ import numpy as np
 
 from .._core import Array, CloudRow
 from .._ground.types import Floats
-from .plan import Mixture, Position
+from .._models.inner import add_host_prior
+from .design import Mixture, Position
 from .population import Population
 
 _STEP = 1e-6
@@ -51,7 +52,7 @@ def _slopes(population: Population, at: Position, points: Floats, sd: Floats) ->
         theta = (points[:, first : first + each, None] + shifts[:, None]).reshape(dims, -1)
         engine, likelihood = model.at(theta, population.device, "double")
         likelihood.evaluate(Array.current, spans)
-        model.add_host_prior(engine, Array.current)
+        add_host_prior(model.prior, engine, Array.current)
         heights.append(engine.read(Array.current, dims, len(CloudRow))[:, 0])
     with np.errstate(all="ignore"):
         prior, done, tail = np.concatenate(heights, axis=1).reshape(3, -1, dims + 1)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import _core
-from .._ground.types import Floats, Tree
+from .._ground.types import Floats
 
 # The kernel works on so many directions at once.
 _BAND = 4
@@ -52,10 +52,3 @@ class Transport(NamedTuple):
     rounds: int = 0
     leaps: int = 4
     memory: float = 0.0
-
-    def to_tree(self) -> Tree:
-        return self._asdict() | {"flow": vars(self.flow)}
-
-    @classmethod
-    def from_tree(cls, tree: Tree) -> "Transport":
-        return cls(**tree)._replace(flow=Flow(**tree["flow"]))

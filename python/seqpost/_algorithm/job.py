@@ -3,7 +3,7 @@
 import dataclasses
 
 from .._ground.types import Floats, Functions
-from .._models.definition import Definition
+from .._models.inner import InnerModel
 
 ADAPTIVE_PASS, REPLAY_PASS = 1, 2
 USUAL_GROUPS, USUAL_PARTICLES = 32, 1024
@@ -12,7 +12,7 @@ USUAL_TOTAL = USUAL_GROUPS * USUAL_PARTICLES
 
 @dataclasses.dataclass(frozen=True)
 class Job:
-    model: Definition
+    model: InnerModel
     seed: int
     groups: int
     particles: int
@@ -24,6 +24,8 @@ class Job:
     nse: float | None = None
     # Draws from the posterior to learn from, (dims, n).
     start: Floats | None = dataclasses.field(default=None, compare=False)
+    # Of the call itself, for the fit to pass on.
+    warnings: tuple[str, ...] = ()
 
     def resized(self, groups: int, particles: int) -> "Job":
         return dataclasses.replace(self, groups=groups, particles=particles)

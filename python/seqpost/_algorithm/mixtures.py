@@ -10,7 +10,7 @@ import numpy as np
 
 from .._core import Array
 from .._ground.types import Floats
-from .plan import Mixture
+from .design import Mixture
 from .population import Population
 
 FOLDS = 2

@@ -1,18 +1,27 @@
 """Chooses each Metropolis step of an adaptive run."""
 
 import math
-from typing import ClassVar, Protocol
+from typing import ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
 from .._core import CloudRow
 from .._ground.seeds import host_generator
 from .._ground.settings import Settings
-from .._ground.types import Floats, Tree
+from .._ground.types import Floats
 from . import mixtures
 from .curvature import by_gradients
-from .plan import Mixture, Position, Step, pack_mixtures, unpack_mixtures
+from .design import Mixture, Position, Step
 from .population import Population, Tallies, Tuning
+
+
+class MoveState(NamedTuple):
+    """What the moves have learnt. `tenths` is the paper's step size, and the rest are the mixture's."""
+
+    tenths: int = 5
+    sizes: dict[str, float] | None = None
+    jumps_pay: bool = True
+    fitted: Mixture | None = None
 
 
 class Moves(Protocol):
@@ -23,7 +32,7 @@ class Moves(Protocol):
 
     def tune(self, step: Step, acceptance: float) -> None: ...
 
-    def to_tree(self) -> Tree: ...
+    def state(self) -> MoveState: ...
 
 
 class GaussianMoves:
@@ -31,9 +40,9 @@ class GaussianMoves:
 
     TUNING: ClassVar[Tuning] = {}
 
-    def __init__(self, population: Population, settings: Settings, saved: Tree) -> None:
+    def __init__(self, population: Population, settings: Settings, saved: MoveState) -> None:
         self._population, self._move = population, settings.proposal
-        self._tenths: int = saved.get("tenths", 5)
+        self._tenths = saved.tenths
 
     def next(self, cycle: int, numbers: range, at: Position) -> list[Step]:
         size = self._tenths / 10 if self._move == "random_walk" else 1.0
@@ -42,8 +51,8 @@ class GaussianMoves:
     def tune(self, step: Step, acceptance: float) -> None:
         self._tenths = min(max(self._tenths + (1 if acceptance > 0.25 else -1), 1), 10)
 
-    def to_tree(self) -> Tree:
-        return {"tenths": self._tenths}
+    def state(self) -> MoveState:
+        return MoveState(self._tenths)
 
 
 class Rota:
@@ -59,10 +68,10 @@ class Rota:
     # Independent draws take two steps in three while this many are accepted, and otherwise one.
     WORTHWHILE = 0.1
 
-    def __init__(self, dims: int, saved: Tree) -> None:
+    def __init__(self, dims: int, saved: MoveState) -> None:
         first_sizes = {"crank_nicolson": 0.7, "random_walk": 2 / math.sqrt(dims)}
-        self._sizes: dict[str, float] = dict(saved.get("sizes", first_sizes))
-        self._jumps_pay: bool = saved.get("jumps_pay", True)
+        self._sizes = dict(saved.sizes or first_sizes)
+        self._jumps_pay = saved.jumps_pay
 
     def use(self, proposal: Mixture, walk: Mixture) -> None:
         self._proposals = {"independent": proposal, "crank_nicolson": proposal, "random_walk": walk}
@@ -90,11 +99,11 @@ class Rota:
 class MixtureMoves(Rota):
     """Refits the proposal before each round."""
 
-    def __init__(self, population: Population, settings: Settings, saved: Tree) -> None:
+    def __init__(self, population: Population, settings: Settings, saved: MoveState) -> None:
         super().__init__(population.dims, saved)
         self._population, self._dof = population, settings.tail_dof
         self._fitter = mixtures.MixtureFitter(population, settings.components, settings.tail_dof)
-        self.fitted: Mixture | None = unpack_mixtures(saved["fitted"])[0] if saved else None
+        self.fitted = saved.fitted
 
     def next(self, cycle: int, numbers: range, at: Position) -> list[Step]:
         if numbers.start % self.ROUND == 0:
@@ -111,11 +120,8 @@ class MixtureMoves(Rota):
             return None
         return by_gradients(self._population, at, mixtures.FOLDS, max(self._dof, dims // 4))
 
-    def to_tree(self) -> Tree:
-        if self.fitted is None:
-            return {}
-        fitted = pack_mixtures([self.fitted])
-        return {"sizes": self._sizes, "jumps_pay": self._jumps_pay, "fitted": fitted}
+    def state(self) -> MoveState:
+        return MoveState(sizes=self._sizes, jumps_pay=self._jumps_pay, fitted=self.fitted)
 
 
 def tuned(moves: "Moves | Rota", steps: list[Step], found: Tallies) -> list[Step]:

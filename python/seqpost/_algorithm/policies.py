@@ -1,17 +1,19 @@
-"""Who decides when a phase ends: the particles (Algorithm 2), or a plan (Algorithm 1)."""
+"""Who decides when a phase ends: the particles (Algorithm 2), or a design (Algorithm 1)."""
 
 import dataclasses
 import enum
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from .._ground.types import Floats, Tree
-from .moves import GaussianMoves, MixtureMoves, Moves, movement_bounds, tuned
-from .plan import Cycle, Plan, Position, Step
+from .._ground.settings import Settings
+from .._ground.types import Floats
+from .._models.inner import InnerModel
+from .design import Cycle, InnerDesign, Position, Step
+from .moves import GaussianMoves, MixtureMoves, Moves, MoveState, movement_bounds, tuned
 from .population import Population, Tallies, Tuning
 from .statistics import largest_correlation, summarise
 from .stopping import Rule, for_a_guide
@@ -26,6 +28,27 @@ class Then(enum.Enum):
     SPLIT = enum.auto()  # bring the next observation in by fractions
 
 
+class Ending(NamedTuple):
+    """How an M phase ended: the correlation that was left, and whether its stopping rule was met."""
+
+    correlation: float
+    is_met: bool
+
+
+class Adaptation(NamedTuple):
+    """What an adaptive run has decided so far, with an ending for each cycle of this run."""
+
+    design: InnerDesign
+    moves: MoveState
+    endings: list[Ending]
+
+
+def test_functions(model: InnerModel, settings: Settings) -> tuple[str, ...]:
+    """Whose RNE is followed: theta's under the movement rule, which watches theta anyway."""
+    by_theta = settings.stopping == "movement" or not model.functions
+    return model.prior.theta_names if by_theta else model.functions
+
+
 class Take(Protocol):
     """Takes Metropolis steps, and records them."""
 
@@ -38,7 +61,7 @@ class Take(Protocol):
 
 
 class Policy(Protocol):
-    plan: Plan
+    design: InnerDesign
 
     def limit(self, cycle: int, done: int) -> int:
         """The furthest that this cycle might go."""
@@ -54,20 +77,20 @@ class Policy(Protocol):
 
     def finish(self) -> None: ...
 
-    def to_tree(self) -> Tree: ...
+    def adaptation(self) -> Adaptation | None: ...
 
 
 class Replay:
-    def __init__(self, plan: Plan) -> None:
-        self.plan = plan
+    def __init__(self, design: InnerDesign) -> None:
+        self.design = design
 
     def _goal(self, cycle: int) -> Position | None:
-        # An updated fit's plan may end with observations that no cycle followed.
-        return self.plan.cycles[cycle].position if cycle < len(self.plan.cycles) else None
+        # An updated fit's design may end with observations that no cycle followed.
+        return self.design.cycles[cycle].position if cycle < len(self.design.cycles) else None
 
     def limit(self, cycle: int, done: int) -> int:
         goal = self._goal(cycle)
-        return goal.stop if goal else self.plan.stops[-1]
+        return goal.stop if goal else self.design.stops[-1]
 
     def take(self, cycle: int, done: int, rss: Floats) -> tuple[int, Then]:
         goal = self._goal(cycle)
@@ -82,35 +105,36 @@ class Replay:
         return 1.0 if goal.is_whole else goal.power, Then.RENEW
 
     def mutate(self, cycle: int, at: Position, rss: float, take: Take) -> None:
-        take(self.plan.cycles[cycle].steps)
+        take(self.design.cycles[cycle].steps)
 
     def finish(self) -> None:
-        """The plan is complete as it is."""
+        """The design is complete as it is."""
 
-    def to_tree(self) -> Tree:
-        return {}
+    def adaptation(self) -> None:
+        """A replay has none."""
 
 
 class Adaptive:
-    """Decides from the particles, and writes each decision into `plan`."""
+    """Decides from the particles, and writes each decision into `design`."""
 
-    def __init__(self, plan: Plan, population: Population, saved: Tree) -> None:
-        self.plan = plan = Plan.from_tree(saved["plan"]) if "plan" in saved else plan
-        settings = dataclasses.replace(plan.settings, tempering=plan.tempering)
-        self._settings = for_a_guide(settings, population.dims) if plan.guide else settings
+    def __init__(
+        self, design: InnerDesign, population: Population, saved: Adaptation | None
+    ) -> None:
+        self.design = design = saved.design if saved else design
+        settings = dataclasses.replace(design.settings, tempering=design.tempering)
+        self._settings = for_a_guide(settings, population.dims) if design.guide else settings
         kind = MixtureMoves if settings.proposal == "mixture" else GaussianMoves
         self._population = population
-        self._moves: Moves = kind(population, settings, saved.get("moves", {}))
-        # For each cycle of this run: the correlation left, and whether the stopping rule was met.
-        self.endings: list[list[float]] = list(saved.get("endings", []))
+        self._moves: Moves = kind(population, settings, saved.moves if saved else MoveState())
+        self.endings = list(saved.endings if saved else [])
 
     def limit(self, cycle: int, done: int) -> int:
-        return min(stop for stop in self.plan.stops if stop > done)
+        return min(stop for stop in self.design.stops if stop > done)
 
     def take(self, cycle: int, done: int, rss: Floats) -> tuple[int, Then]:
         threshold = self._settings.rss_threshold
         if not (low := np.flatnonzero(rss < threshold)).size:
-            return len(rss), Then.RENEW if done + len(rss) in self.plan.dates else Then.CONTINUE
+            return len(rss), Then.RENEW if done + len(rss) in self.design.dates else Then.CONTINUE
         if self._settings.fractional and rss[low[0]] < _CRASH * threshold:
             return int(low[0]), Then.SPLIT
         return int(low[0]) + 1, Then.RENEW
@@ -121,7 +145,7 @@ class Adaptive:
         if in_full < _CRASH * threshold:
             power = at.power + increase_for(threshold, rss, left)
             return min(max(power, math.nextafter(at.power, 1)), 1.0), Then.RENEW
-        ends = in_full < threshold or at.stop in self.plan.dates
+        ends = in_full < threshold or at.stop in self.design.dates
         return 1.0, Then.RENEW if ends else Then.CONTINUE
 
     def mutate(self, cycle: int, at: Position, rss: float, take: Take) -> None:
@@ -130,11 +154,11 @@ class Adaptive:
             self._moves,
             self._population.batch.particles,
         )
-        rule = Rule(self._settings, population, rss, at.is_whole and at.done in self.plan.dates)
+        rule = Rule(self._settings, population, rss, at.is_whole and at.done in self.design.dates)
         revival: list[Step] = []
-        if population.has_dead and self.plan.cycles:
+        if population.has_dead and self.design.cycles:
             # The first proposal is nearly the prior, and so reaches past whatever killed them.
-            take(revival := [Step("independent", 1.0, self.plan.cycles[0].steps[0].proposal)] * 3)
+            take(revival := [Step("independent", 1.0, self.design.cycles[0].steps[0].proposal)] * 3)
         population.has_dead, met, steps = False, None, list[Step]()
 
         def correlation() -> float:
@@ -156,17 +180,19 @@ class Adaptive:
                     functools.cache(correlation),
                 )
                 met = rule.verdict(rne[~np.isnan(rne)], left)
-        self.endings.append([left(), float(met)])
-        cycles = (*self.plan.cycles, Cycle(at, (*revival, *steps)))
-        self.plan = dataclasses.replace(self.plan, cycles=cycles)
+        self.endings.append(Ending(left(), met))
+        cycles = (*self.design.cycles, Cycle(at, (*revival, *steps)))
+        self.design = dataclasses.replace(self.design, cycles=cycles)
 
     def finish(self) -> None:
-        self.plan = dataclasses.replace(self.plan, warnings=self.plan.warnings + self._shortfalls())
+        self.design = dataclasses.replace(
+            self.design, warnings=self.design.warnings + self._shortfalls()
+        )
 
     def _shortfalls(self) -> tuple[str, ...]:
-        cycles = self.plan.cycles[len(self.plan.cycles) - len(self.endings) :]
+        cycles = self.design.cycles[len(self.design.cycles) - len(self.endings) :]
         ended = zip(cycles, self.endings, strict=True)
-        most = self.plan.settings.max_steps
+        most = self.design.settings.max_steps
         short = [c.position.stop for c, (_, met) in ended if not met and len(c.steps) >= most]
         if not short:
             return ()
@@ -177,12 +203,8 @@ class Adaptive:
             "The particles may be poorly mixed; raise max_steps or use more particles.",
         )
 
-    def to_tree(self) -> Tree:
-        return {
-            "plan": self.plan.to_tree(),
-            "moves": self._moves.to_tree(),
-            "endings": self.endings,
-        }
+    def adaptation(self) -> Adaptation:
+        return Adaptation(self.design, self._moves.state(), self.endings)
 
 
 def increase_for(threshold: float, rss: Callable[[float], float], most: float) -> float:

@@ -15,11 +15,13 @@ from .._core import Array, CloudRow
 from .._ground.errors import InputError
 from .._ground.seeds import host_generator, stream_key
 from .._ground.types import Floats, Functions
-from .._models.definition import Definition
+from .._models.abilities import HasRegimes
+from .._models.gradients import ready_for_gradients
+from .._models.inner import InnerModel, add_host_prior
 from .._native.hardware import Device
 from .._priors.names import Parameters, Shapes, element_names, listed
+from .design import Mixture, Position, Step
 from .flows import Flow, Transport
-from .plan import Mixture, Position, Step
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,7 +77,7 @@ Tuning = Mapping[str, tuple[float, float, float]]
 
 class Population:
     def __init__(
-        self, model: Definition, batch: Batch, device: Device, precision: str, ordered: bool
+        self, model: InnerModel, batch: Batch, device: Device, precision: str, ordered: bool
     ) -> None:
         self.model, self.batch, self.device = model, batch, device
         self.dims = model.prior.dims
@@ -130,7 +132,7 @@ class Population:
         self.restore(np.concatenate([theta, scalars]), scalars[0])
         self.engine.constrain(Array.current, True)
         self._natural_is_current = True
-        self.model.add_host_prior(self.engine, Array.current)
+        add_host_prior(self.model.prior, self.engine, Array.current)
 
     def dump(self) -> tuple[Floats, Floats]:
         """The cloud (theta, log densities and states, by row) and the log weights."""
@@ -270,8 +272,7 @@ class Population:
     @functools.cached_property
     def _host_slopes(self) -> Callable[[], None] | None:
         """Asking for it readies the engine for gradients, which most runs never need."""
-        self.model.load_gradient(self.engine, self.device)
-        return self.model.host_slopes(self.engine, True)
+        return ready_for_gradients(self.model, self.engine, self.device, True)
 
     def _use_flow(self, flow: Flow) -> None:
         if flow is not self._flow:
@@ -314,7 +315,7 @@ class Population:
             values |= dict(zip(model.functions, rows, strict=True))
         if taken := values.keys() & functions.keys():
             raise InputError(f"the model already reports {', '.join(sorted(taken))}; rename it")
-        values = model.relabelled(values)
+        values = model.relabelled(values) if isinstance(model, HasRegimes) else values
         known, shapes = natural | values, model.prior.shapes
         if functions and weights is not None:
             # A draw without weight may be so wild that a user's function fails on it.
@@ -332,7 +333,7 @@ class Population:
 
     def _on_host(self, at: Position) -> Callable[[], None] | None:
         def evaluate() -> None:
-            self.model.add_host_prior(self.engine, Array.proposed)
+            add_host_prior(self.model.prior, self.engine, Array.proposed)
             if self.likelihood.on_host:
                 spans = [
                     (0, at.done, CloudRow.log_likelihood),

@@ -1,10 +1,11 @@
 """What a run writes down, group by group, so that batches of groups can be combined exactly."""
 
 import dataclasses
+from typing import NamedTuple
 
 import numpy as np
 
-from .._ground.types import Floats, Tree
+from .._ground.types import Floats
 
 
 class Rows:
@@ -37,6 +38,11 @@ class Rows:
 BEFORE, AFTER, SQUARES, PIT = range(4)
 
 
+class GroupMoments(NamedTuple):
+    names: list[str]
+    moments: Floats  # (name, mean and variance, group)
+
+
 @dataclasses.dataclass
 class Record:
     """`stages` and `steps` have the groups on their last axis, as have the arrays in `reports`."""
@@ -45,13 +51,4 @@ class Record:
     stages: Rows = dataclasses.field(default_factory=Rows)  # (stage, BEFORE ... PIT, group)
     cycle_ends: Rows = dataclasses.field(default_factory=Rows)  # stages so far
     steps: Rows = dataclasses.field(default_factory=Rows)  # acceptance, means, variances
-    reports: Tree = dataclasses.field(default_factory=dict)  # by count: names, means, variances
-
-    def to_tree(self) -> Tree:
-        grown = {name: rows.array() for name, rows in vars(self).items() if name != "reports"}
-        return grown | {"reports": self.reports}
-
-    @classmethod
-    def from_tree(cls, tree: Tree) -> "Record":
-        grown = {name: Rows(array) for name, array in tree.items() if name != "reports"}
-        return cls(**grown, reports=dict(tree["reports"]))
+    reports: dict[int, GroupMoments] = dataclasses.field(default_factory=dict)  # by date

@@ -1,21 +1,39 @@
 """The simulator's loop: correction, selection and mutation, as a policy directs."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from .. import _core
 from .._ground.errors import InputError
-from .._ground.types import Floats, Functions, Tree
+from .._ground.types import Floats, Functions
 from .._reading.calendar import date_text
-from .plan import Position, Step
-from .policies import Adaptive, Policy, Then
+from .design import Position, Step
+from .policies import Adaptation, Adaptive, Policy, Then, test_functions
 from .population import Population, Tallies, Tuning, Weights
-from .record import AFTER, SQUARES, Record
+from .record import AFTER, SQUARES, GroupMoments, Record
 from .statistics import group_moments, normalised
 
 # The log weight of a group that has died, where its particles may yet be moved back to life.
 _NOTHING = -1e7
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Snapshot:
+    """A batch of groups between two cycles, or at the end. Random numbers are counted, so have no state."""
+
+    position: Position
+    cycle: int
+    step: int
+    cloud: Floats
+    log_weights: Floats
+    record: Record = dataclasses.field(default_factory=Record)
+    adaptation: Adaptation | None = None
+    nan_count: int = 0
+    likelihood_seconds: float = 0.0
+    device: str = ""
+    note: str = ""
 
 
 class Run:
@@ -24,21 +42,23 @@ class Run:
         population: Population,
         policy: Policy,
         functions: Functions,
-        saved: Tree | None = None,
+        saved: Snapshot | None = None,
     ) -> None:
         self.population, self.policy, self._functions = population, policy, functions
         self.position = Position.whole(0)
         self.cycle = self.step = 0
         self.record = Record()
         self._death: InputError | None = None
-        self._tested = population.model.test_functions(policy.plan.settings)
+        self._tested = test_functions(population.model, policy.design.settings)
         if saved:
-            self._resume(saved)
+            population.restore(saved.cloud, saved.log_weights)
+            population.likelihood.nan_count, self.record = saved.nan_count, saved.record
+            self.position, self.cycle, self.step = saved.position, saved.cycle, saved.step
             return
-        plan = policy.plan
-        if plan.shortcut:
-            population.draw_from(plan.cycles[0].steps[0].proposal, plan.stops[0], 0)
-            self.position = Position(0, plan.stops[0], 0.0)
+        design = policy.design
+        if design.shortcut:
+            population.draw_from(design.cycles[0].steps[0].proposal, design.stops[0], 0)
+            self.position = Position(0, design.stops[0], 0.0)
         else:
             population.draw_prior()
         if functions:
@@ -49,15 +69,15 @@ class Run:
         while self.position.done < self.population.model.size:
             if self._correct() == Then.RENEW:
                 rss = self._rss()
-                self.population.resample(self.policy.plan.settings.resampler, self.cycle)
+                self.population.resample(self.policy.design.settings.resampler, self.cycle)
                 self.policy.mutate(self.cycle, self.position, rss, self._metropolis)
                 self._require_life()
                 self.record.cycle_ends.add([len(self.record.stage_ends)])
                 self.cycle += 1
-                if self.position.is_whole and self.position.done in self.policy.plan.dates:
+                if self.position.is_whole and self.position.done in self.policy.design.dates:
                     self._report()
                 after_cycle(self)
-        if str(self.position.done) not in self.record.reports:
+        if self.position.done not in self.record.reports:
             self._report()
         self.policy.finish()
 
@@ -66,8 +86,8 @@ class Run:
         done = self.position.done
         if not self.position.is_whole:
             return self._temper()
-        if self.policy.plan.tempering == "power":
-            return self._split(min(stop for stop in self.policy.plan.stops if stop > done))
+        if self.policy.design.tempering == "power":
+            return self._split(min(stop for stop in self.policy.design.stops if stop > done))
         end = min(done + _core.MAX_ROWS, self.policy.limit(self.cycle, done))
         weights = self.population.preview(done, end)
         count, then = self.policy.take(self.cycle, done, weights.rss()[1:])
@@ -106,7 +126,7 @@ class Run:
         squares = weights.log_mean_square[1 : count + 1]
         if (dead := np.argwhere(after == -np.inf)).size:
             self._death = self._death or self._dead_group(int(ends[dead[0, 0]]), int(dead[0, 1]))
-            if not self.policy.plan.settings.evidence:  # Then every group is part of the answer.
+            if not self.policy.design.settings.evidence:  # Then every group is part of the answer.
                 raise self._death
             before, after = (np.where(x > -np.inf, x, _NOTHING) for x in (before, after))
             squares = np.where(squares > -np.inf, squares, 2 * _NOTHING)
@@ -142,7 +162,7 @@ class Run:
         values = self.population.values(self._functions)
         weights = normalised(self.population.engine.read(_core.Array.log_weights, 0, 1)[0])
         moments = np.array([group_moments(value, weights) for value in values.values()])
-        self.record.reports[str(self.position.done)] = {"names": list(values), "moments": moments}
+        self.record.reports[self.position.done] = GroupMoments(list(values), moments)
 
     def _dead_group(self, count: int, group: int) -> InputError:
         model, nans = self.population.model, self.population.likelihood.nan_count
@@ -155,29 +175,17 @@ class Run:
             f"particles; sp.check_model finds faults in a model. {' '.join(model.warnings)}".strip()
         )
 
-    def outputs(self) -> Tree:
-        """All that this batch of groups adds to a fit."""
-        device = self.population.device
-        return self._snapshot() | {"device": str(device), "note": device.note}
-
-    def _snapshot(self) -> Tree:
-        cloud, log_weights = self.population.dump()
-        return {
-            "record": self.record.to_tree(),
-            "cloud": cloud,
-            "log_weights": log_weights,
-            "nan_count": self.population.likelihood.nan_count,
-            "likelihood_seconds": self.population.likelihood_seconds,
-        }
-
-    def to_tree(self) -> Tree:
-        """The state between two cycles. Random numbers are counted, so there is none of theirs."""
-        place = {"position": list(self.position), "cycle": self.cycle, "step": self.step}
-        return self._snapshot() | place | {"policy": self.policy.to_tree()}
-
-    def _resume(self, tree: Tree) -> None:
-        self.population.restore(tree["cloud"], tree["log_weights"])
-        self.population.likelihood.nan_count = tree.get("nan_count", 0)
-        self.record = Record.from_tree(tree["record"]) if "record" in tree else Record()
-        self.position = Position(*tree["position"])
-        self.cycle, self.step = tree["cycle"], tree["step"]
+    def snapshot(self) -> Snapshot:
+        population, device = self.population, self.population.device
+        return Snapshot(
+            self.position,
+            self.cycle,
+            self.step,
+            *population.dump(),
+            self.record,
+            self.policy.adaptation(),
+            population.likelihood.nan_count,
+            population.likelihood_seconds,
+            str(device),
+            device.note,
+        )

@@ -14,10 +14,10 @@ from .._ground.errors import InputError, whole_number
 from .._ground.seeds import stream_key
 from .._ground.types import Floats
 from .._importance.annealing import start, stretches
-from .._runs.finish import learnt
-from .._runs.fitted import Fitted
+from .._runs.inner_fit import InnerFit
 from .._runs.memory import device_for, population_for
-from .._runs.workers import Observers
+from .._runs.observers import Observers
+from .._runs.proposals import learnt
 from .checks import warm_up
 from .forecast import tail_level
 from .portfolio import Portfolio
@@ -28,7 +28,7 @@ _MOST_GROUPS = 64
 
 
 def _past_risk(
-    fit: Fitted,
+    fit: InnerFit,
     level: float,
     horizons: list[int],
     device: str,
@@ -41,7 +41,7 @@ def _past_risk(
 
     One step is cheap, so there each particle draws `repeats` times.
     """
-    plan, job, level = fit.in_order.plan, fit.job("a backtest"), tail_level(level)
+    design, job, level = fit.in_order.design, fit.job("a backtest"), tail_level(level)
     model, outcomes = job.model, job.model.observed()
     count = len(model.outcome_names())
     if outcomes is None or outcomes.shape != (model.size, count) or (count > 1 and not portfolio):
@@ -59,10 +59,10 @@ def _past_risk(
             [np.convolve(series, np.ones(horizon), "valid") for series in outcomes.T]
         )
         row[: len(totals)] = value(totals, slice(len(totals)))
-    if plan.settings.tempering != "data":
+    if design.settings.tempering != "data":
         raise InputError("a backtest needs a fit made with tempering='data'")
     batch, key = Batch(job.seed, REPLAY_PASS, 0, *size), stream_key(job.seed, "backtest")
-    population = population_for(job.resized(*size), plan, batch, device_for(job, device, None))
+    population = population_for(job.resized(*size), design, batch, device_for(job, device, None))
     figures, longest = np.full((len(horizons), model.size, 5), np.nan), max(horizons)
 
     def pause(done: int) -> None:
@@ -97,21 +97,23 @@ def _past_risk(
             pause(done)
             return done + 1
 
-    if plan.settings.evidence:
-        if not plan.proposals or plan.proposals[0].count > 1:  # The fit is in an earlier format.
-            plan = learnt(job, plan, population.device, Observers())
-        for number, (proposal, begin, end) in enumerate(stretches(plan.proposals, 0, model.size)):
+    if design.settings.evidence:
+        if (
+            not design.proposals or design.proposals[0].count > 1
+        ):  # The fit is in an earlier format.
+            design = learnt(job, design, population.device, Observers())
+        for number, (proposal, begin, end) in enumerate(stretches(design.proposals, 0, model.size)):
             start(population, proposal, number)
             for done in range(begin, end):
                 pause(done)
                 population.preview(done, done + 1)
                 population.absorb(done, done + 1)
     else:
-        Run(population, Pausing(plan), {}).go(lambda run: None)
+        Run(population, Pausing(design), {}).go(lambda run: None)
     return figures, seen
 
 
-def past_value_at_risk(fit: Fitted, level: float, device: str) -> pd.DataFrame:
+def past_value_at_risk(fit: InnerFit, level: float, device: str) -> pd.DataFrame:
     groups, particles = fit.results.log_weights.shape
     (figures,), (outcomes,) = _past_risk(
         fit, level, [1], device, (min(groups, _MOST_GROUPS), particles), 0
@@ -122,7 +124,7 @@ def past_value_at_risk(fit: Fitted, level: float, device: str) -> pd.DataFrame:
 
 
 def backtests(
-    fit: Fitted,
+    fit: InnerFit,
     level: float,
     horizons: list[int],
     draws: int,

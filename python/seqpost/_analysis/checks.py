@@ -6,8 +6,8 @@ from scipy import special
 
 from .._ground.errors import InputError
 from .._ground.types import Floats
-from .._models.compiled import Compiled
-from .._runs.fitted import Fitted
+from .._models.compiled import Compiled, scaled_rows
+from .._runs.inner_fit import InnerFit
 from .tables import predictive
 
 LAGS = 10
@@ -40,16 +40,16 @@ def _berkowitz(z: Floats) -> tuple[float, float]:
     return statistic, special.chdtrc(3, statistic)
 
 
-def warm_up(fit: Fitted) -> int:
+def warm_up(fit: InnerFit) -> int:
     """How many first forecasts to leave out, since they come from little but the prior.
 
     That includes those whose outcomes scaled the default prior, unless too few would be left.
     """
-    size, seen = fit.results.size, fit.model.scaled_rows() if fit.model else 0
+    size, seen = fit.results.size, scaled_rows(fit.model)
     return fit.results.burn_in or max(min(250, size // 5), seen if seen <= size - _LEAST else 0)
 
 
-def scored_pit(fit: Fitted, first: int | None = None) -> Floats:
+def scored_pit(fit: InnerFit, first: int | None = None) -> Floats:
     # A regression's record is computed on demand, which is no use without a cdf.
     lacks_cdf = isinstance(fit.model, Compiled) and not fit.model.description().has_cdf
     pit = (
@@ -62,7 +62,7 @@ def scored_pit(fit: Fitted, first: int | None = None) -> Floats:
     return pit[~np.isnan(pit)]
 
 
-def checks_of(fit: Fitted, first: int | None = None) -> pd.DataFrame:
+def checks_of(fit: InnerFit, first: int | None = None) -> pd.DataFrame:
     """A vector's PIT is small where it lies far out in any direction."""
     table, observed = (
         pit_checks(scored_pit(fit, first)),

@@ -9,8 +9,8 @@ import pandas as pd
 from scipy.special import stdtr
 
 from .._ground.errors import InputError
-from .._models.definition import Definition
-from .._runs.fitted import Fitted
+from .._models.inner import InnerModel
+from .._runs.inner_fit import InnerFit
 from .checks import warm_up
 from .tables import predictive
 
@@ -25,14 +25,14 @@ def _in_one_order(model: Any, outcomes: np.ndarray) -> np.ndarray:
     )
 
 
-def unchecked_data(entries: Mapping[str, Fitted | Definition]) -> list[str]:
+def unchecked_data(entries: Mapping[str, InnerFit | InnerModel]) -> list[str]:
     """Raises where the data differ, and names those whose data are hidden."""
     seen: dict[str, tuple[str, Any]] = {}
     hidden = []
     for name, entry in entries.items():
-        model = entry.model if isinstance(entry, Fitted) else entry
+        model = entry.model if isinstance(entry, InnerFit) else entry
         size, outcomes = (
-            entry.results.size if isinstance(entry, Fitted) else entry.size,
+            entry.results.size if isinstance(entry, InnerFit) else entry.size,
             None if model is None else model.observed(),
         )
         hidden += [name] * (outcomes is None)
@@ -61,7 +61,7 @@ def unchecked_data(entries: Mapping[str, Fitted | Definition]) -> list[str]:
     return hidden if len(entries) > 1 else []
 
 
-def diebold_mariano(fits: Mapping[str, Fitted], against: str) -> pd.DataFrame:
+def diebold_mariano(fits: Mapping[str, InnerFit], against: str) -> pd.DataFrame:
     """With Newey and West's variance, and the small-sample form of Harvey, Leybourne and Newbold."""
     if against not in fits:
         raise InputError(f"against must be one of {', '.join(map(str, fits))}, not {against!r}")

@@ -16,9 +16,9 @@ from .._ground.seeds import stream_key
 from .._ground.types import Floats
 from .._library.regression import Regression
 from .._models.compiled import Compiled
-from .._models.definition import Definition
+from .._models.inner import InnerModel
 from .._native.hardware import cpu, free_host_bytes
-from .._runs.fitted import Fitted
+from .._runs.inner_fit import InnerFit
 from .portfolio import Portfolio
 from .quantiles import WeightedDraws
 from .regressions import class_probabilities, labels_of
@@ -52,7 +52,7 @@ def tail_level(level: float) -> float:
     return float(level)
 
 
-def is_return(model: Definition | None) -> bool:
+def is_return(model: InnerModel | None) -> bool:
     """Whether a loss means something: where a model does not say, whether zero is near the middle."""
     if model is None or model.is_return is not None:
         return bool(model and model.is_return)
@@ -62,11 +62,11 @@ def is_return(model: Definition | None) -> bool:
     )
 
 
-def has_classes(model: Definition | None) -> bool:
+def has_classes(model: InnerModel | None) -> bool:
     return isinstance(model, Regression) and "outcomes" in model.options
 
 
-def _simulated(fit: Fitted, asked: Request) -> tuple[Floats, Floats]:
+def _simulated(fit: InnerFit, asked: Request) -> tuple[Floats, Floats]:
     """(horizon, outcomes, groups, draws), and the draws' weights."""
     model = fit.job("forecast").model
     horizon, paths = (
@@ -103,7 +103,7 @@ def _simulated(fit: Fitted, asked: Request) -> tuple[Floats, Floats]:
     return draws, np.full(draws.shape[2:], 1 / draws.shape[3]) if model.most_paths else weights
 
 
-def joint_paths(fit: Fitted, asked: Request, count: int) -> "xarray.DataArray":
+def joint_paths(fit: InnerFit, asked: Request, count: int) -> "xarray.DataArray":
     """Equally likely, and taken evenly from the groups."""
     import xarray
 
@@ -122,7 +122,7 @@ def joint_paths(fit: Fitted, asked: Request, count: int) -> "xarray.DataArray":
 
 
 def _of_a_portfolio(
-    model: Definition, draws: Floats, weights: Floats, asked: Request
+    model: InnerModel, draws: Floats, weights: Floats, asked: Request
 ) -> pd.DataFrame:
     """With each series' share of the expected shortfall: its mean loss in the portfolio's tail."""
     gains = Portfolio.of(model, asked.weights, asked.percent).gains(draws, -1)
@@ -152,7 +152,7 @@ def _of_a_portfolio(
 
 
 def _table(
-    model: Definition, draws: Floats, weights: Floats, asked: Request, is_portfolio: bool = False
+    model: InnerModel, draws: Floats, weights: Floats, asked: Request, is_portfolio: bool = False
 ) -> pd.DataFrame:
     if asked.weights is not None and not is_portfolio:
         return _of_a_portfolio(model, draws, weights, asked)
@@ -185,7 +185,7 @@ def _table(
     return pd.DataFrame(table, index=index)
 
 
-def _of_classes(fit: Fitted, model: Regression, asked: Request) -> pd.DataFrame:
+def _of_classes(fit: InnerFit, model: Regression, asked: Request) -> pd.DataFrame:
     """The probabilities. Programs may read the usual columns too, which are NaN where meaningless."""
     draws, weights = _simulated(fit, dataclasses.replace(asked, cumulative=False))
     labels = labels_of(model)
@@ -199,7 +199,7 @@ def _of_classes(fit: Fitted, model: Regression, asked: Request) -> pd.DataFrame:
     return class_probabilities(fit, model.future_rows(asked.horizon, asked.exog)).join(table)
 
 
-def forecast(fit: Fitted, asked: Request) -> pd.DataFrame:
+def forecast(fit: InnerFit, asked: Request) -> pd.DataFrame:
     model = fit.job("forecast").model
     tail_level(asked.level)
     if isinstance(model, Regression) and has_classes(model):
@@ -207,9 +207,9 @@ def forecast(fit: Fitted, asked: Request) -> pd.DataFrame:
     return _table(model, *_simulated(fit, asked), asked)
 
 
-def averaged(fits: Sequence[Fitted], asked: Request) -> pd.DataFrame:
+def averaged(fits: Sequence[InnerFit], asked: Request) -> pd.DataFrame:
     """The mixture of the models' predictive distributions, weighted by their probabilities."""
-    log_ml, nse = np.array([fit.results.estimates["evidence"][:2] for fit in fits]).T
+    log_ml, nse = np.array([dataclasses.astuple(f.results.estimates.evidence)[:2] for f in fits]).T
     chances = softmax(log_ml)
     if has_classes(model := fits[0].job("forecast").model):
         tables = [forecast(fit, asked).filter(like="probability_") for fit in fits]

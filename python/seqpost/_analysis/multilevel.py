@@ -8,13 +8,13 @@ import pandas as pd
 from .._ground.errors import InputError, number_between
 from .._library.censored import EVENT, Lifetimes
 from .._reading.series import finite_column
-from .._runs.fitted import Fitted
+from .._runs.inner_fit import InnerFit
 from .regressions import ends, mean_of, predictor_of, regression_of, with_groups
 
 _DRAWS, _TIMES = 8192, 100
 
 
-def group_effects(fit: Fitted, factor: str | None, level: float) -> pd.DataFrame:
+def group_effects(fit: InnerFit, factor: str | None, level: float) -> pd.DataFrame:
     model, level = regression_of(fit, "group_effects"), number_between("level", level, 0, 1)
     if not (model.layout and model.layout.blocks):
         raise InputError(f"{model.name} has no group term, such as (1 | g)")
@@ -37,7 +37,7 @@ def group_effects(fit: Fitted, factor: str | None, level: float) -> pd.DataFrame
     return pd.concat(tables, names=["effect", factor])
 
 
-def survival(fit: Fitted, data: Any, times: Any, level: float, groups: str) -> pd.DataFrame:
+def survival(fit: InnerFit, data: Any, times: Any, level: float, groups: str) -> pd.DataFrame:
     model, level = regression_of(fit, "survival"), number_between("level", level, 0, 1)
     if not isinstance(model, Lifetimes):
         raise InputError(f"survival curves are for sp.Survival, and this is a fit of {model.name}")

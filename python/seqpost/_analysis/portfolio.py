@@ -9,7 +9,7 @@ import pandas as pd
 
 from .._ground.errors import InputError
 from .._ground.types import Floats
-from .._models.definition import Definition
+from .._models.inner import InnerModel
 from .._reading.calendar import date_text, dates_of, in_time_order
 from .._reading.frames import as_pandas
 from .._reading.series import finite_table
@@ -28,7 +28,7 @@ class Portfolio:
     unit: float
 
     @classmethod
-    def of(cls, model: Definition, given: Any, percent: bool | None) -> "Portfolio":
+    def of(cls, model: InnerModel, given: Any, percent: bool | None) -> "Portfolio":
         names, observed = list(model.outcome_names()), model.observed()
         given = as_pandas(given, dated=isinstance(given, pd.DataFrame))
         if isinstance(given, Mapping | pd.Series):

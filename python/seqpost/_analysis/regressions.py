@@ -15,14 +15,14 @@ from .._library.regression import Regression
 from .._native.devices import choose_device
 from .._reading.frames import as_pandas
 from .._reading.labels import as_table
-from .._runs.fitted import Fitted
+from .._runs.inner_fit import InnerFit
 from .tables import some_theta, with_nse
 
 # A prediction has fewer draws where there are many rows, and all draws of effects must fit in memory.
 _DRAWS, _FEW_ROWS, _DRAWS_FOR_MANY, _EFFECT_DRAWS, _MOST_EFFECTS = 16_384, 2048, 2048, 4096, 1 << 23
 
 
-def regression_of(fit: Fitted, purpose: str) -> Regression:
+def regression_of(fit: InnerFit, purpose: str) -> Regression:
     if not isinstance(model := fit.job(purpose).model, Regression):
         raise InputError(f"{purpose} is for regressions; {model.name} has forecast")
     return model
@@ -54,7 +54,7 @@ def mean_of(values: Floats, groups: int) -> tuple[Floats, Floats]:
 
 
 def predictor_of(
-    fit: Fitted, purpose: str, most: int, rows: Floats | None = None
+    fit: InnerFit, purpose: str, most: int, rows: Floats | None = None
 ) -> tuple[Predictor, int]:
     """At up to `most` draws, and fewer if there are many effects; and the count of groups of draws."""
     model = regression_of(fit, purpose)
@@ -74,7 +74,7 @@ def _as_class(rows: Floats, number: int, labels: list[Any]) -> Floats:
     return np.column_stack([np.full(len(rows), number), rows[:, 1:]]) if labels else rows
 
 
-def _predicted(fit: Fitted, rows: Floats, level: float) -> pd.DataFrame:
+def _predicted(fit: InnerFit, rows: Floats, level: float) -> pd.DataFrame:
     most = _DRAWS if len(rows) <= _FEW_ROWS else _DRAWS_FOR_MANY
     model, (predictor, groups) = (
         regression_of(fit, "predict"),
@@ -136,7 +136,7 @@ def kinds_of(model: Regression, rows: Floats) -> pd.Series:
     )
 
 
-def predict(fit: Fitted, data: Any, level: float, groups: str = "known") -> pd.DataFrame:
+def predict(fit: InnerFit, data: Any, level: float, groups: str = "known") -> pd.DataFrame:
     model = regression_of(fit, "predict")
     # A frame with its own outcomes has its own lags.
     outcome = model.options.get("recipe", {}).get("outcome")
@@ -150,7 +150,7 @@ def predict(fit: Fitted, data: Any, level: float, groups: str = "known") -> pd.D
     )
 
 
-def class_probabilities(fit: Fitted, rows: Floats) -> pd.DataFrame:
+def class_probabilities(fit: InnerFit, rows: Floats) -> pd.DataFrame:
     labels, found = labels_of(regression_of(fit, "forecast")), _predicted(fit, rows, 0.95)
     figures = {f"probability_{label}": (found[label], found[f"{label}_nse"]) for label in labels}
     return pd.DataFrame(with_nse(figures)).set_axis(pd.RangeIndex(1, len(rows) + 1, name="step"))
@@ -208,7 +208,7 @@ def _by_variable(model: Regression, data: pd.DataFrame) -> Iterator[Contrast]:
         yield from (contrast for contrast in found if (contrast[1] != contrast[2]).any())
 
 
-def marginal_effects(fit: Fitted, data: Any, level: float, groups: str = "known") -> pd.DataFrame:
+def marginal_effects(fit: InnerFit, data: Any, level: float, groups: str = "known") -> pd.DataFrame:
     model = regression_of(fit, "marginal_effects")
     data = model.frame if data is None else as_pandas(as_table(data, "data"), dated=False)
     if data is not None and not ("recipe" in model.options and isinstance(data, pd.DataFrame)):

@@ -14,14 +14,16 @@ from .._ground.estimate import standard_error
 from .._ground.types import Floats
 from .._importance.climber import Peak, polished
 from .._library.regression import Regression
-from .._runs.fitted import Fitted
+from .._models.abilities import Approximate
+from .._runs.inner_fit import InnerFit
 from .._runs.optimum import height_of
+from .._runs.results import Estimates
 from .tables import equally_weighted, flat_theta, with_nse
 
 _FEWEST_PARTICLES, _MOST_DIMS = 2048, 24
 
 
-def prior_sensitivity(fit: Fitted, moment: int = 1, of_natural: bool = False) -> pd.DataFrame:
+def prior_sensitivity(fit: InnerFit, moment: int = 1, of_natural: bool = False) -> pd.DataFrame:
     """How fast a standardised moment moves as the prior or the likelihood is raised to a power.
 
     That derivative is a covariance (Kallioinen, Paananen, Buerkner and Vehtari, 2024).
@@ -46,7 +48,7 @@ def prior_sensitivity(fit: Fitted, moment: int = 1, of_natural: bool = False) ->
     return pd.DataFrame.from_dict(rows, orient="index")
 
 
-def _pulled_apart(fit: Fitted) -> set[str]:
+def _pulled_apart(fit: InnerFit) -> set[str]:
     """If the truth is a draw from the prior, a sensitivity's variance is w (1 - w).
 
     w is the data's share of the precision. Past a half, the prior overrides nothing that is not far off.
@@ -81,7 +83,7 @@ def _shaped_by_the_data(model: Regression, theta: Floats) -> Floats:
     return spread
 
 
-def _far_from_the_likelihood(fit: Fitted, theta: Floats) -> list[str]:
+def _far_from_the_likelihood(fit: InnerFit, theta: Floats) -> list[str]:
     """A prior can erase a coefficient so wholly that the error variance hides the strain."""
     model = fit.model
     is_plain = isinstance(model, Regression) and not model.layout and model.options["columns"]
@@ -99,12 +101,13 @@ def _far_from_the_likelihood(fit: Fitted, theta: Floats) -> list[str]:
     return [name for name, gap in zip(model.prior.theta_names, gaps, strict=True) if gap > 4]
 
 
-def reviewed(fit: Fitted) -> Fitted:
+def reviewed(fit: InnerFit) -> InnerFit:
     """With the diagnostics that need the finished posterior."""
     assert fit.model
     results, theta = fit.results, flat_theta(fit, 512)
-    checks, grid = fit.model.checks(theta), fit.model.grid_error(theta)
-    if results.plan.settings.evidence and results.log_weights.size >= _FEWEST_PARTICLES:
+    checks = fit.model.checks(theta)
+    grid = fit.model.grid_error(theta) if isinstance(fit.model, Approximate) else None
+    if results.design.settings.evidence and results.log_weights.size >= _FEWEST_PARTICLES:
         names = {*_pulled_apart(fit), *_far_from_the_likelihood(fit, theta)}
         listed = ", ".join(name for name in results.theta_names if name in names)
         warning = (
@@ -112,11 +115,10 @@ def reviewed(fit: Fitted) -> Fitted:
             "away from the posterior. Check that the prior suits the data's scale."
         )
         checks.append(Check("prior_conflicts", results.size, len(names), 0, warning))
-    if grid and not results.plan.settings.evidence:
+    if grid and not results.design.settings.evidence:
         # The default corrects each group for the grid. The simulator alone can only allow for it.
-        estimates = {
-            name: [value, math.hypot(nse, grid.value), groups]
-            for name, (value, nse, groups) in results.estimates.items()
-        }
-        results = dataclasses.replace(results, estimates=estimates)
+        wider = (
+            dataclasses.replace(e, nse=math.hypot(e.nse, grid.value)) for e in results.estimates
+        )
+        results = dataclasses.replace(results, estimates=Estimates(*wider))
     return dataclasses.replace(fit, results=results.checked([*checks, *filter(None, [grid])]))

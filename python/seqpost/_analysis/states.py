@@ -6,15 +6,16 @@ from scipy.special import ndtr
 
 from .._ground.errors import InputError, number_between
 from .._ground.types import Floats
-from .._models.definition import Bands
-from .._runs.fitted import Fitted
+from .._models.abilities import Bands, HasResiduals, HasStates
+from .._models.rows import by_observation
+from .._runs.inner_fit import InnerFit
 from .checks import normal_scores
 from .tables import flat_theta, observation_index
 
 _DRAWS, _MOST_VALUES = 1024, 2 * 10**6
 
 
-def _draws(fit: Fitted) -> Floats:
+def _draws(fit: InnerFit) -> Floats:
     return flat_theta(fit, min(max(_MOST_VALUES // fit.results.size, 64), _DRAWS))
 
 
@@ -35,12 +36,13 @@ def _quantile(bands: Bands, probability: float) -> Floats:
     return np.asarray((low + high) / 2)
 
 
-def states(fit: Fitted, level: float) -> pd.DataFrame:
+def states(fit: InnerFit, level: float) -> pd.DataFrame:
     model, tail = fit.job("states").model, (1 - number_between("level", level, 0, 1)) / 2
     with np.errstate(all="ignore"):
-        found, columns = model.hidden_states(_draws(fit)), {}
+        found = model.hidden_states(_draws(fit)) if isinstance(model, HasStates) else {}
     if not found:
         raise InputError(f"{model.name} has no hidden state, nor a function of interest")
+    columns = {}
     for name, bands in found.items():
         columns[name] = (
             pd.DataFrame(bands.values).mean(axis=1).to_numpy()
@@ -54,12 +56,12 @@ def states(fit: Fitted, level: float) -> pd.DataFrame:
     return pd.DataFrame(columns, index=observation_index(model.size, fit.dates))
 
 
-def residuals(fit: Fitted) -> pd.Series | pd.DataFrame:
+def residuals(fit: InnerFit) -> pd.Series | pd.DataFrame:
     model, theta = fit.job("residuals").model, _draws(fit)
-    if (found := model.residuals(theta)) is not None:
+    if isinstance(model, HasResiduals) and (found := model.residuals(theta)) is not None:
         values = found.mean(axis=-1)
     else:
-        values = normal_scores(model.by_observation(theta[:, :256], of_cdf=True).mean(axis=1))
+        values = normal_scores(by_observation(model, theta[:, :256], of_cdf=True).mean(axis=1))
     if values.ndim > 1:
         return pd.DataFrame(
             values, observation_index(model.size, fit.dates), list(model.outcome_names())

@@ -16,7 +16,7 @@ from .._library.var import Autoregression
 from .._library.var_draws import Draws
 from .._reading.labels import as_table
 from .._reading.series import finite_table
-from .._runs.fitted import Fitted
+from .._runs.inner_fit import InnerFit
 from .regressions import ends, mean_of
 from .tables import flat_theta, observation_index, some_theta
 
@@ -34,13 +34,13 @@ class Identification:
     periods: int = 1
 
 
-def autoregression_of(fit: Fitted, purpose: str) -> Autoregression:
+def autoregression_of(fit: InnerFit, purpose: str) -> Autoregression:
     if not isinstance(model := fit.job(purpose).model, Autoregression):
         raise InputError(f"{purpose} is for sp.VAR, and this is a fit of {model.name}")
     return model
 
 
-def _economy_of(fit: Fitted, purpose: str, how: Identification) -> Economy | None:
+def _economy_of(fit: InnerFit, purpose: str, how: Identification) -> Economy | None:
     if not isinstance(model := fit.job(purpose).model, Economy | Autoregression):
         raise InputError(f"{purpose} is for sp.VAR and sp.DSGE, and this is a fit of {model.name}")
     if isinstance(model, Economy) and (how.order is not None or how.signs is not None):
@@ -49,7 +49,7 @@ def _economy_of(fit: Fitted, purpose: str, how: Identification) -> Economy | Non
 
 
 def _draws(
-    fit: Fitted, purpose: str, values: int, most: int = _DRAWS, seed: int | None = None
+    fit: InnerFit, purpose: str, values: int, most: int = _DRAWS, seed: int | None = None
 ) -> tuple[Draws, np.random.Generator]:
     """Fewer, where each takes very many `values`. They are in order of their groups."""
     model = autoregression_of(fit, purpose)
@@ -120,7 +120,7 @@ def _bands(values: Floats, level: float, **axes: Any) -> pd.DataFrame:
 
 
 def responses(
-    fit: Fitted, horizon: int, how: Identification, level: float, as_shares: bool
+    fit: InnerFit, horizon: int, how: Identification, level: float, as_shares: bool
 ) -> pd.DataFrame:
     purpose = "variance_decomposition" if as_shares else "impulse_responses"
     horizon = whole_number("horizon", horizon, 0, 1000)
@@ -157,7 +157,7 @@ def responses(
     )
 
 
-def _parts_of_a_var(fit: Fitted, how: Identification) -> tuple[Floats, list[str]]:
+def _parts_of_a_var(fit: InnerFit, how: Identification) -> tuple[Floats, list[str]]:
     model = autoregression_of(fit, "historical_decomposition")
     count = len(model.outcomes)
     draws, rng = _draws(fit, "historical_decomposition", model.size * count * (count + 1))
@@ -174,7 +174,7 @@ def _parts_of_a_var(fit: Fitted, how: Identification) -> tuple[Floats, list[str]
     return draws.propagated(pushes), shocks
 
 
-def _parts_of_an_economy(fit: Fitted, model: Economy) -> tuple[Floats, list[str]]:
+def _parts_of_an_economy(fit: InnerFit, model: Economy) -> tuple[Floats, list[str]]:
     """From each draw's smoothed shocks."""
     theta, shocks = flat_theta(fit, _FEWEST_DRAWS), model.equations.shocks
     sizes = model.moments(theta).smoothed_mean[-len(shocks) :].T
@@ -184,7 +184,7 @@ def _parts_of_an_economy(fit: Fitted, model: Economy) -> tuple[Floats, list[str]
     ), shocks
 
 
-def history(fit: Fitted, how: Identification, level: float) -> pd.DataFrame:
+def history(fit: InnerFit, how: Identification, level: float) -> pd.DataFrame:
     economy = _economy_of(fit, "historical_decomposition", how)
     parts, shocks = _parts_of_an_economy(fit, economy) if economy else _parts_of_a_var(fit, how)
     model = economy or autoregression_of(fit, "historical_decomposition")
@@ -200,7 +200,7 @@ def history(fit: Fitted, how: Identification, level: float) -> pd.DataFrame:
     return table.assign(mean=parts.mean(axis=0).ravel())
 
 
-def coefficients(fit: Fitted, level: float) -> pd.DataFrame:
+def coefficients(fit: InnerFit, level: float) -> pd.DataFrame:
     model = autoregression_of(fit, "coefficients")
     system, names = model.system, model.outcomes
     values = _draws(fit, "coefficients", system.width * len(names))[0].coefficients.T.reshape(
@@ -222,7 +222,7 @@ def coefficients(fit: Fitted, level: float) -> pd.DataFrame:
     )
 
 
-def conditional_paths(fit: Fitted, rows: Floats, given: Any, seed: int) -> Floats:
+def conditional_paths(fit: InnerFit, rows: Floats, given: Any, seed: int) -> Floats:
     """Shocks are drawn given the path, for each draw of the coefficients (Waggoner and Zha, 1999).
 
     The result is (steps, series, groups, draws).

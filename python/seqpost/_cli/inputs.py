@@ -9,7 +9,7 @@ from typing import Any
 
 import seqpost as sp
 
-from .._front.fit import record_of
+from .._front.fit import inner_fit
 from .._ground.errors import InputError
 from .._ground.files import require_writable
 from .._ground.text import printable
@@ -138,16 +138,16 @@ def telling_notes(data: Any) -> Iterator[None]:
 
 
 def reading_of(fit: sp.Fit) -> dict[str, Any]:
-    return reading_options(record_of(fit))
+    return reading_options(inner_fit(fit).model)
 
 
 def size_of(fit: sp.Fit) -> int:
-    return record_of(fit).results.size
+    return inner_fit(fit).results.size
 
 
 def formula_of(fit: sp.Fit, given: str | None) -> str | None:
     """Format version 1 kept nothing of a formula, so its regressions are given theirs again."""
-    model = record_of(fit).model
+    model = inner_fit(fit).model
     if given and not isinstance(model, Regression):
         raise InputError("this fit's update takes no --formula")
     kept = model.options.get("recipe", {}).get("text") if isinstance(model, Regression) else None
@@ -157,7 +157,7 @@ def formula_of(fit: sp.Fit, given: str | None) -> str | None:
 
 
 def new_data(fit: sp.Fit, data: Any, formula: str | None) -> Any:
-    model = record_of(fit).model
+    model = inner_fit(fit).model
     if not formula or (
         isinstance(model, Regression) and formula == model.options.get("recipe", {}).get("text")
     ):

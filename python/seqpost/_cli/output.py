@@ -9,7 +9,7 @@ import pandas as pd
 import seqpost as sp
 
 from .._display import summary
-from .._front.fit import record_of
+from .._front.fit import inner_fit
 from .._ground.files import replacing
 from .._ground.text import printable
 from .._reading.calendar import date_text
@@ -62,7 +62,7 @@ def deliver(fit: sp.Fit, as_json: bool, out: Path | None, report: Path | None) -
             tell(f"Wrote the report to {report}.")
     finally:  # The results are shown even if a file could not be written.
         if as_json:
-            show_json(summary.as_json(record_of(fit)))
+            show_json(summary.as_json(inner_fit(fit)))
         else:
             print(fit)
 
@@ -105,7 +105,7 @@ def show_comparison(table: sp.Comparison, as_json: bool, plot: Path | None) -> N
     if as_json:
         show_json({"models": summary.records(table), "warnings": warnings})
     else:
-        scored = any(record_of(fit).results.burn_in for fit in table.fits.values())
+        scored = any(inner_fit(fit).results.burn_in for fit in table.fits.values())
         show_table(table if scored else table.drop(columns="log_score"), "model")
         for name, sentences in warnings.items():
             print("\n".join(printable(f"Warning for {name}: {sentence}") for sentence in sentences))
@@ -118,7 +118,7 @@ def show_comparison(table: sp.Comparison, as_json: bool, plot: Path | None) -> N
 
 
 def show_forecast(fit: sp.Fit, table: pd.DataFrame, level: float, as_json: bool) -> None:
-    after = record_of(fit).label(size_of(fit))
+    after = inner_fit(fit).label(size_of(fit))
     if as_json:
         show_json(
             {
@@ -129,7 +129,7 @@ def show_forecast(fit: sp.Fit, table: pd.DataFrame, level: float, as_json: bool)
             }
         )
         return
-    table = summary.to_show(table, record_of(fit))
+    table = summary.to_show(table, inner_fit(fit))
     if "value_at_risk" in table:
         print(
             f"{'Simple' if 'contribution' in str(list(table)) else 'Log'} returns after {after}. "

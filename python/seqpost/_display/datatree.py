@@ -9,9 +9,11 @@ from .._analysis import tables
 from .._core import CloudRow
 from .._ground.errors import InputError, whole_number
 from .._ground.types import Floats
-from .._models.definition import Arrays
+from .._models.abilities import Grouped
+from .._models.inner import Arrays
 from .._models.model import simulated
-from .._runs.fitted import Fitted
+from .._models.rows import by_observation
+from .._runs.inner_fit import InnerFit
 from .._version import __version__
 
 _DIMS = ("chain", "draw")
@@ -46,7 +48,7 @@ def _spaced(count: int, total: int) -> np.ndarray:
     return np.arange(min(count, total)) * total // min(count, total)
 
 
-def to_datatree(fit: Fitted, draws: int | None) -> Any:
+def to_datatree(fit: InnerFit, draws: int | None) -> Any:
     import xarray as xr
 
     results, model = fit.results, fit.model
@@ -69,7 +71,7 @@ def to_datatree(fit: Fitted, draws: int | None) -> Any:
     return xr.DataTree.from_dict(groups)
 
 
-def _by_observation(fit: Fitted, kept: np.ndarray | None) -> dict[str, Any]:
+def _by_observation(fit: InnerFit, kept: np.ndarray | None) -> dict[str, Any]:
     import xarray as xr
 
     model, theta = fit.job("to_datatree").model, tables.theta(fit)
@@ -92,12 +94,12 @@ def _by_observation(fit: Fitted, kept: np.ndarray | None) -> dict[str, Any]:
         groups["observed_data"] = xr.Dataset(
             {"y": (dims, observed.copy() if width > 1 else observed[:, 0].copy())}, own
         )
-    if (units := model.units()) is not None:
-        values = model.by_observation(rows)[units].T.reshape(len(theta), -1, len(units))
+    if isinstance(model, Grouped) and (units := model.units()) is not None:
+        values = by_observation(model, rows)[units].T.reshape(len(theta), -1, len(units))
         labels = {"chain": coords["chain"], "draw": kept, "group": units.index.to_numpy(str)}
         groups["log_likelihood"] = xr.Dataset({"y": ((*_DIMS, "group"), values)}, labels)
     elif model.size > 1:
-        groups["log_likelihood"] = by_draw(model.by_observation(rows).T)
+        groups["log_likelihood"] = by_draw(by_observation(model, rows).T)
     with contextlib.suppress(InputError):  # Not every model can simulate.
         groups["posterior_predictive"] = by_draw(
             simulated(model, rows, model.size, fit.results.seed, "cpu")

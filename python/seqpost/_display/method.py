@@ -1,17 +1,17 @@
 """A paragraph for a paper: what ran, at what sizes, with which prior and seed."""
 
+from .._algorithm.design import InnerDesign
 from .._algorithm.flows import Transport
-from .._algorithm.plan import Plan
 from .._importance.annealing import are_even
 from .._reading.table import counted
-from .._runs.fitted import Fitted
+from .._runs.inner_fit import InnerFit
 from .._version import __version__
 from .priors import described
 
 
-def _simulator(fit: Fitted) -> str:
+def _simulator(fit: InnerFit) -> str:
     results = fit.results
-    (groups, particles), cycles = results.log_weights.shape, results.plan.cycles
+    (groups, particles), cycles = results.log_weights.shape, results.design.cycles
     passes = "adaptively" if results.pass_number == 1 else "on a design that was fixed beforehand"
     return (
         "the sequential posterior simulator of Durham and Geweke (2013), run "
@@ -20,8 +20,8 @@ def _simulator(fit: Fitted) -> str:
     )
 
 
-def _proposal(plan: Plan) -> str:
-    if isinstance(proposal := plan.frozen[-1], Transport):
+def _proposal(design: InnerDesign) -> str:
+    if isinstance(proposal := design.frozen[-1], Transport):
         kind = (
             f"a normalising flow, in which the other parameters were normal given {len(proposal.flow.hubs)} "
             f"of them, with correlations of rank {len(proposal.flow.stretches)}"
@@ -34,16 +34,16 @@ def _proposal(plan: Plan) -> str:
             "degrees of freedom"
         )
         simulator = " and the sequential posterior simulator of Durham and Geweke (2013)"
-        source += simulator * (not plan.shortcut)
-    source = "posterior draws that were made elsewhere" if plan.from_draws else source
+        source += simulator * (not design.shortcut)
+    source = "posterior draws that were made elsewhere" if design.from_draws else source
     return f"{kind}. It was learnt from {source}"
 
 
-def _importance(fit: Fitted) -> str:
-    results, plan = fit.results, fit.results.plan
-    kind, proposal = "importance sampling", plan.frozen[-1]
+def _importance(fit: InnerFit) -> str:
+    results, design = fit.results, fit.results.design
+    kind, proposal = "importance sampling", design.frozen[-1]
     if proposal.steps:
-        moves = "Hamiltonian moves" if plan.by_flow else "Metropolis steps"
+        moves = "Hamiltonian moves" if design.by_flow else "Metropolis steps"
         kind = f"annealed {kind} (Neal, 2001) with {proposal.steps} {moves}"
     elif are_even(proposal, results.log_weights.shape[1]):
         kind += " on scrambled Sobol' points"
@@ -51,7 +51,7 @@ def _importance(fit: Fitted) -> str:
     return (
         f"{kind}, from {results.draws:,} draws in {len(results.log_weights):,} independent groups"
         + f", reweighted by {later} later observations" * (later > 0)
-        + f". The proposal was {_proposal(plan)}, and was fixed, with the number of draws, before any "
+        + f". The proposal was {_proposal(design)}, and was fixed, with the number of draws, before any "
         "of them was made"
     )
 
@@ -60,23 +60,22 @@ def _listed(names: list[str]) -> str:
     return ", ".join(names if len(names) <= 6 else [*names[:2], "...", names[-1]])
 
 
-def paragraph(fit: Fitted) -> str:
+def paragraph(fit: InnerFit) -> str:
     results, checks = fit.results, fit.results.checks
     how = _importance(fit) if results.draws else _simulator(fit)
-    if results.plan.settings.evidence and not results.draws:
+    if results.design.settings.evidence and not results.draws:
         how = "the default sampler of the release that wrote this fit"
-    version = f" {__version__}" * bool(checks["names"])
-    rows = zip(checks["names"], checks["numbers"], strict=True)
-    failed = dict.fromkeys(name for name, (_, value, limit) in rows if not value <= limit)
+    version = f" {__version__}" * bool(checks)
+    failed = dict.fromkeys(check.name for check in checks if not check.passed)
     laws: dict[str, list[str]] = {}
     for name, law in (described(fit.model.prior) if fit.model else {}).items():
         laws.setdefault(law, []).append(name)
     prior = "; ".join(f"{_listed(names)} ~ {law}" for law, names in laws.items())
     sentences = [
-        f"The posterior and the marginal likelihood of {results.plan.model['name']}, on "
+        f"The posterior and the marginal likelihood of {results.design.model.name}, on "
         f"{results.size:,} observations, were computed with seqpost{version} by {how}.",
         "Numerical standard errors (NSE) come from the spread of the groups.",
-        f"The log marginal likelihood was {results.estimate('log_ml')} (NSE).",
+        f"The log marginal likelihood was {results.estimates.log_ml} (NSE).",
         f"The prior was: {prior}." * bool(prior),
         *(fit.model.notes() if fit.model else []),
         f"These diagnostics failed: {', '.join(failed)}." * bool(failed),

@@ -10,7 +10,8 @@ import pandas as pd
 
 from .._analysis.states import states
 from .._ground.errors import InputError
-from .._runs.fitted import Fitted
+from .._models.abilities import HasStates
+from .._runs.inner_fit import InnerFit
 from .several import state_families
 from .style import ACCENT, INK, QUIET, legend, new_axes, plain, time_axis, with_pyplot
 
@@ -22,12 +23,13 @@ _OUR_WORDS = ("volatility", "level", "trend", "seasonal")
 
 
 def states_figure(
-    fit: Fitted, make: Callable[..., Figure], wanted: Sequence[str] | None = None
+    fit: InnerFit, make: Callable[..., Figure], wanted: Sequence[str] | None = None
 ) -> Figure:
     table, model = states(fit, 0.95), fit.job("the plot").model
     observed = model.observed()
     known = [name for name in table.columns[::3] if f"{name}_smoothed" not in table]
-    if wanted := [wanted] if isinstance(wanted, str) else wanted or model.shown_states:
+    usual = model.shown_states if isinstance(model, HasStates) else ()
+    if wanted := [wanted] if isinstance(wanted, str) else wanted or usual:
         kinds = {name.removesuffix("_smoothed"): name for name in known}
         if unknown := [name for name in wanted if name not in kinds]:
             raise InputError(f"there is no state {unknown[0]!r}; they are {', '.join(kinds)}")

@@ -13,7 +13,7 @@ from .._analysis.checks import autocorrelations, normal_scores, scored_pit
 from .._ground.errors import InputError
 from .._ground.types import Floats
 from .._priors.names import listed
-from .._runs.fitted import Fitted
+from .._runs.inner_fit import InnerFit
 from . import regressions, several
 from .paths import states_figure
 from .style import ACCENT, INK, QUIET, legend, new_axes, plain, time_axis, with_pyplot
@@ -25,7 +25,7 @@ _MOST_MARGINALS, _MOST_PAIRS, _PRIOR_DRAWS = 24, 5, 20_000
 
 
 class FitPlots:
-    def __init__(self, fit: Fitted, make: Callable[..., Figure] = with_pyplot) -> None:
+    def __init__(self, fit: InnerFit, make: Callable[..., Figure] = with_pyplot) -> None:
         self._fit, self._make = fit, make
 
     def __call__(self) -> Figure:
@@ -51,8 +51,8 @@ class FitPlots:
         return figure
 
     def _draw_rss(self, axes: Any) -> None:
-        fit, rss = self._fit, self._fit.results.predictive["rss"]
-        if fit.results.plan.tempering == "power" or len(rss) == 1:
+        fit, rss = self._fit, self._fit.results.predictive.rss
+        if fit.results.design.tempering == "power" or len(rss) == 1:
             axes.plot(
                 tables.cycles(fit).index,
                 tables.cycles(fit)["rss"],
@@ -70,7 +70,7 @@ class FitPlots:
                 linewidth=0.7,
             )
         axes.axhline(
-            fit.results.plan.settings.rss_threshold, color=ACCENT, linewidth=0.8, linestyle="--"
+            fit.results.design.settings.rss_threshold, color=ACCENT, linewidth=0.8, linestyle="--"
         )
         axes.set_ylim(0, 1.02)
         axes.set_title("Relative sample size", loc="left")
@@ -85,13 +85,13 @@ class FitPlots:
             color="#e3e7eb",
             linewidth=0.6,
         )
-        names = [n for n in fit.results.test_functions if steps[f"rne_{n}"].notna().any()]
+        names = [n for n in fit.results.history.test_functions if steps[f"rne_{n}"].notna().any()]
         shown = (
             {n: steps[f"rne_{n}"] for n in names} if 0 < len(names) <= 4 else {"mean": steps["rne"]}
         )
         lines = [axes.plot(values, linewidth=0.6)[0] for values in shown.values()]
         axes.axhline(
-            fit.results.plan.settings.rne_target, color="black", linewidth=0.8, linestyle="--"
+            fit.results.design.settings.rne_target, color="black", linewidth=0.8, linestyle="--"
         )
         axes.set(xlabel="Metropolis step", yscale="log")
         axes.margins(x=0.005)
@@ -102,7 +102,7 @@ class FitPlots:
         return plain(self._fit.model.captions.get(name, name) if self._fit.model else name)
 
     def _require_simulator(self) -> None:
-        if not self._fit.results.plan.has_simulator:
+        if not self._fit.results.design.has_simulator:
             raise InputError(
                 "the simulator did not run in this fit; see fit.diagnostics, or fit.plot.marginals()"
             )
@@ -285,7 +285,7 @@ def _histogram(axes: Any, values: Floats) -> None:
     axes.locator_params(axis="x", nbins=3)
 
 
-def bayes_factors(fits: dict[str, Fitted]) -> Figure:
+def bayes_factors(fits: dict[str, InnerFit]) -> Figure:
     """Against the first of the fits."""
     records = {name: tables.predictive(fit)["log_pl"].to_numpy() for name, fit in fits.items()}
     best, reference = next(iter(records.items()))

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._models.definition import LONG_ARRAY
+from .._models.inner import LONG_ARRAY
 from .._priors import terms as kinds
 from .._priors.prior import Prior
 from .._priors.terms import Term

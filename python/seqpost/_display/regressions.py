@@ -10,7 +10,7 @@ import pandas as pd
 
 from .._analysis.regressions import labels_of, predictor_of, regression_of
 from .._library.censored import EVENT, Lifetimes
-from .._runs.fitted import Fitted
+from .._runs.inner_fit import InnerFit
 from .style import ACCENT, INK, QUIET, new_axes, plain
 
 if TYPE_CHECKING:
@@ -67,7 +67,7 @@ def survival_curves(table: pd.DataFrame, make: Callable[..., Figure]) -> Figure:
     return figure
 
 
-def predictive_check(fit: Fitted, make: Callable[..., Figure]) -> Figure:
+def predictive_check(fit: InnerFit, make: Callable[..., Figure]) -> Figure:
     """The outcomes' counts, against those of samples drawn from the posterior at the same regressors."""
     model, (predictor, _) = regression_of(fit, "check"), predictor_of(fit, "check", _REPLICATES)
     seen, weights, labels = model.rows[:, 0], model.weights(), labels_of(model)

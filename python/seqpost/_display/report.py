@@ -25,7 +25,7 @@ from .._library.economy import Economy
 from .._library.regression import Regression
 from .._library.var import Autoregression
 from .._models.compiled import Compiled
-from .._runs.fitted import Fitted
+from .._runs.inner_fit import InnerFit
 from .._version import __version__
 from . import summary
 from .paths import backtest_figure
@@ -45,7 +45,7 @@ def _templates() -> Any:
     return jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True)
 
 
-def _basics(fit: Fitted) -> dict[str, Any]:
+def _basics(fit: InnerFit) -> dict[str, Any]:
     return {
         "title": summary.title(fit),
         "run": summary.run_lines(fit),
@@ -60,7 +60,7 @@ def _basics(fit: Fitted) -> dict[str, Any]:
     }
 
 
-def summary_html(fit: Fitted) -> str:
+def summary_html(fit: InnerFit) -> str:
     return str(_templates().get_template("summary.html").render(_basics(fit)))
 
 
@@ -82,12 +82,12 @@ def _picture(draw: Callable[[], Any]) -> str | None:
     return base64.b64encode(image.getvalue()).decode()
 
 
-def _verdict(fit: Fitted, checks: pd.DataFrame | None) -> list[tuple[bool, str]]:
+def _verdict(fit: InnerFit, checks: pd.DataFrame | None) -> list[tuple[bool, str]]:
     """Whether each finding is good, and the finding."""
     if count := len(fit.results.warnings):
         numerics = f"Read the warning{'s' * (count > 1)} below before you use these numbers."
     else:
-        numerics = f"The simulation raised no warnings. Log ML is {fit.results.estimate('log_ml')}."
+        numerics = f"The simulation raised no warnings. Log ML is {fit.results.estimates.log_ml}."
     findings = [(not fit.results.warnings, numerics)]
     if checks is not None:
         failed = checks.index[checks["p_value"] < _SIGNIFICANT]
@@ -99,15 +99,15 @@ def _verdict(fit: Fitted, checks: pd.DataFrame | None) -> list[tuple[bool, str]]
     return findings
 
 
-def _is_small(fit: Fitted) -> bool:
+def _is_small(fit: InnerFit) -> bool:
     return len(fit.job("the report").model.outcome_names()) <= _MOST_RESPONSES
 
 
-def _has_no_cdf(fit: Fitted) -> bool:
+def _has_no_cdf(fit: InnerFit) -> bool:
     return isinstance(fit.model, Compiled) and not fit.model.description().has_cdf
 
 
-def _facts(fit: Fitted) -> dict[str, str]:
+def _facts(fit: InnerFit) -> dict[str, str]:
     model, size = fit.model, fit.results.size
     options = model.options if isinstance(model, Compiled) else {}
     origin, observed = options.get("origin", {}), None if model is None else model.observed()
@@ -129,7 +129,7 @@ def _facts(fit: Fitted) -> dict[str, str]:
             for note in origin.get("notes", [])
             if note not in fit.results.warnings and "Used column" not in note
         ),
-        "Model": fit.results.plan.model["name"],
+        "Model": fit.results.design.model.name,
         "Formula": options.get("recipe", {}).get("text"),
     }
     return {name: printable(fact) for name, fact in facts.items() if fact}
@@ -140,7 +140,7 @@ def _intervals(draws: dict[str, Floats]) -> pd.Series:
     return pd.Series({name: f"{low:.4g} to {high:.4g}" for name, (low, high) in ends.items()})
 
 
-def _posterior(fit: Fitted) -> pd.DataFrame:
+def _posterior(fit: InnerFit) -> pd.DataFrame:
     table = tables.moments(fit, None)[["mean", "nse", "sd"]].loc[list(tables.shown_names(fit))]
     table["95% interval"] = _intervals(dict(tables.draws(fit)[table.index].items()))
     if fit.model:
@@ -164,7 +164,7 @@ def _aligned(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _of_a_regression(
-    fit: Fitted, plots: FitPlots, drawings: dict[str, Callable[[], Any]]
+    fit: InnerFit, plots: FitPlots, drawings: dict[str, Callable[[], Any]]
 ) -> dict[str, Any]:
     if not isinstance(model := fit.model, Regression):
         return {}
@@ -190,7 +190,7 @@ def _of_a_regression(
     return {"factors": factors, "effects": _aligned(summary.formatted(effects)), "effects_on": what}
 
 
-def _risk(fit: Fitted) -> tuple[pd.DataFrame, dict[str, pd.DataFrame], Callable[[], Any]]:
+def _risk(fit: InnerFit) -> tuple[pd.DataFrame, dict[str, pd.DataFrame], Callable[[], Any]]:
     """The value at risk from here on, and its past record."""
     from matplotlib.figure import Figure
 
@@ -209,7 +209,7 @@ def _risk(fit: Fitted) -> tuple[pd.DataFrame, dict[str, pd.DataFrame], Callable[
     horizons = [
         h
         for h in (1, 10)
-        if fit.results.size - warm_up(fit) >= 50 * h and not fit.results.plan.by_flow
+        if fit.results.size - warm_up(fit) >= 50 * h and not fit.results.design.by_flow
     ]
     found = (
         _if_possible(lambda: backtests(fit, 0.01, horizons, 4096, "auto", held)) if horizons else []
@@ -221,7 +221,7 @@ def _risk(fit: Fitted) -> tuple[pd.DataFrame, dict[str, pd.DataFrame], Callable[
     return ahead, tests, lambda: backtest_figure(found[0], 0.01, 1, Figure) if found else None
 
 
-def write_report(fit: Fitted, path: PathLike) -> None:
+def write_report(fit: InnerFit, path: PathLike) -> None:
     from matplotlib.figure import Figure
 
     require_writable(path)
@@ -229,7 +229,7 @@ def write_report(fit: Fitted, path: PathLike) -> None:
     # A large model's, a VAR's or a DSGE model's record takes far longer than its fit, so it is
     # made only on request.
     has_shocks = isinstance(fit.model, Autoregression | Economy)
-    has_record = not (fit.results.plan.by_flow or has_shocks or _has_no_cdf(fit))
+    has_record = not (fit.results.design.by_flow or has_shocks or _has_no_cdf(fit))
     checks = _if_possible(lambda: checks_of(fit, skipped)) if has_record else None
     drawings: dict[str, Callable[[], Any]] = {
         "states": plots.states,

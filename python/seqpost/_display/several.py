@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .._analysis.tables import observation_index
-from .._runs.fitted import Fitted
+from .._runs.inner_fit import InnerFit
 from .style import INK, legend, new_axes, plain, time_axis
 
 if TYPE_CHECKING:
@@ -33,7 +33,7 @@ def _dates_ahead(past: pd.Index, count: int) -> pd.Index:
     )
 
 
-def fan_charts(fit: Fitted, table: pd.DataFrame, make: Callable[..., Figure]) -> Figure:
+def fan_charts(fit: InnerFit, table: pd.DataFrame, make: Callable[..., Figure]) -> Figure:
     """Each series' recent past, and its median ahead within 68% and 90% bands."""
     model = fit.job("the plot").model
     names, observed, steps = model.outcome_names(), model.observed(), len(table.index.unique(0))

@@ -12,28 +12,30 @@ from .._analysis.forecast import RISK, has_classes, is_return
 from .._ground.estimate import Estimate
 from .._ground.text import printable
 from .._library.economy import Economy
+from .._models.abilities import Restricted
+from .._models.compiled import scaled_rows
 from .._reading.table import counted
-from .._runs.fitted import Fitted
+from .._runs.inner_fit import InnerFit
 from .._runs.restriction import unrestricted
 
 
-def title(fit: Fitted) -> str:
+def title(fit: InnerFit) -> str:
     results = fit.results
     span = "" if fit.dates is None else f", {fit.label(1)} to {fit.label(results.size)}"
     noun = "observation" + "s" * (results.size > 1)
-    return f"{results.plan.model['name']}: {results.size:,} {noun}{span}"
+    return f"{results.design.model.name}: {results.size:,} {noun}{span}"
 
 
-def run_lines(fit: Fitted) -> list[str]:
+def run_lines(fit: InnerFit) -> list[str]:
     results = fit.results
     groups, particles = results.log_weights.shape
     kind = "adaptive" if results.pass_number == 1 else "hybrid" if fit.first_pass else "replayed"
-    cycles, steps = len(results.plan.cycles), len(results.steps["acceptance"])
+    cycles, steps = len(results.design.cycles), len(results.history.acceptance)
     work = f"{counted(cycles, 'cycle')} and {counted(steps, 'Metropolis step')}"
-    if not results.plan.has_simulator:
+    if not results.design.has_simulator:
         steps, move = (
-            results.plan.frozen[-1].steps,
-            "Hamiltonian" if results.plan.by_flow else "Metropolis",
+            results.design.frozen[-1].steps,
+            "Hamiltonian" if results.design.by_flow else "Metropolis",
         )
         work = f"{results.draws:,} draws" + f", each annealed by {steps:,} {move} moves" * bool(
             steps
@@ -44,23 +46,22 @@ def run_lines(fit: Fitted) -> list[str]:
     ]
 
 
-def notes(fit: Fitted) -> list[str]:
+def notes(fit: InnerFit) -> list[str]:
     given = "The proposal was learnt from the draws in start=, and no other mode was searched for."
-    return [given] * fit.results.plan.from_draws + _model_notes(fit) + _restriction(fit)
+    return [given] * fit.results.design.from_draws + _model_notes(fit) + _restriction(fit)
 
 
-def _restriction(fit: Fitted) -> list[str]:
-    if not (fit.results.log_share and fit.model and fit.results.log_share[0]):
+def _restriction(fit: InnerFit) -> list[str]:
+    if not (isinstance(fit.model, Restricted) and (log := fit.results.log_share) and log.value):
         return []
-    value, nse, groups = fit.results.log_share
-    share = Estimate(math.exp(value), math.exp(value) * nse, groups)
+    share = Estimate(math.exp(log.value), math.exp(log.value) * log.nse, log.groups)
     return [
         f"A share of {share} of the prior has {fit.model.restriction}. Log ML is of the prior "
         "restricted to that."
     ]
 
 
-def left_out(fit: Fitted) -> list[str]:
+def left_out(fit: InnerFit) -> list[str]:
     means = tables.moments(fit, None)["mean"]
     return [
         f"{array} has {len(names):,} elements, with means from {means[names].min():.3g} to "
@@ -69,10 +70,10 @@ def left_out(fit: Fitted) -> list[str]:
     ]
 
 
-def _model_notes(fit: Fitted) -> list[str]:
+def _model_notes(fit: InnerFit) -> list[str]:
     if fit.model is None:
         return []
-    rows, burn_in = fit.model.scaled_rows(), fit.results.burn_in or 0
+    rows, burn_in = scaled_rows(fit.model), fit.results.burn_in or 0
     remedy = (
         f"burn_in={rows} avoids that"
         if rows < fit.model.size
@@ -83,23 +84,23 @@ def _model_notes(fit: Fitted) -> list[str]:
     return found[:1] + [looks_ahead] * bool(rows > burn_in and is_scored) + found[1:]
 
 
-def as_in_dynare(fit: Fitted) -> Estimate | None:
+def as_in_dynare(fit: InnerFit) -> Estimate | None:
     if not isinstance(fit.model, Economy):
         return None
-    whole = unrestricted(fit.results)[0].estimate("log_ml")
+    whole = unrestricted(fit.results)[0].estimates.log_ml
     return dataclasses.replace(whole, value=whole.value + fit.model.log_prior_mass())
 
 
-def estimates(fit: Fitted) -> list[tuple[str, Estimate, str]]:
+def estimates(fit: InnerFit) -> list[tuple[str, Estimate, str]]:
     """Rows of label, estimate and remark."""
     results = fit.results
-    log_ml, smc = results.estimate("log_ml"), results.estimate("log_ml_smc")
-    remark = f"pooled: {results.estimate('log_ml_pooled').value:,.2f}"
-    if not results.plan.has_simulator:
+    log_ml, smc = results.estimates.log_ml, results.estimates.log_ml_smc
+    remark = f"pooled: {results.log_ml_pooled.value:,.2f}"
+    if not results.design.has_simulator:
         remark = "importance sampling"
     elif log_ml.value != smc.value:
         # A guide is small and barely mixed, so its own estimate would only alarm.
-        remark = "importance sampling" if results.plan.guide else f"cross-check: {smc}"
+        remark = "importance sampling" if results.design.guide else f"cross-check: {smc}"
     rows = [("log marginal likelihood", log_ml, remark)]
     if (unscaled := as_in_dynare(fit)) is not None:
         rows.append(
@@ -107,7 +108,7 @@ def estimates(fit: Fitted) -> list[tuple[str, Estimate, str]]:
         )
     if results.burn_in:
         rows.append(
-            ("log score", results.estimate("log_score"), f"after {fit.label(results.burn_in)}")
+            ("log score", results.estimates.log_score, f"after {fit.label(results.burn_in)}")
         )
     return rows
 
@@ -146,7 +147,7 @@ def with_errors(table: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(columns, index=[printable(label) for label in labels])
 
 
-def to_show(table: pd.DataFrame, fit: Fitted) -> pd.DataFrame:
+def to_show(table: pd.DataFrame, fit: InnerFit) -> pd.DataFrame:
     """What suits the outcome: losses only for a return, and only probabilities for classes."""
     if has_classes(fit.model):
         return table.filter(regex="^probability_")
@@ -174,13 +175,13 @@ class _Forecast(pd.DataFrame):
         return str(self._cells().to_html())
 
 
-def shown_forecast(table: pd.DataFrame, fit: Fitted) -> pd.DataFrame:
+def shown_forecast(table: pd.DataFrame, fit: InnerFit) -> pd.DataFrame:
     found = _Forecast(table)
     found._hidden = list(table.columns.difference(to_show(table, fit).columns))
     return found
 
 
-def as_text(fit: Fitted) -> str:
+def as_text(fit: InnerFit) -> str:
     lines = [title(fit), *run_lines(fit), *notes(fit), ""]
     lines += [f"Warning: {warning}" for warning in fit.results.warnings] + [""] * bool(
         fit.results.warnings
@@ -201,17 +202,20 @@ def records(table: pd.DataFrame) -> dict[str, Any]:
     return parsed
 
 
-def as_json(fit: Fitted) -> dict[str, Any]:
+def as_json(fit: InnerFit) -> dict[str, Any]:
     results = fit.results
     groups, particles = results.log_weights.shape
     named = {
-        name: results.estimate(name)
-        for name in ("log_ml", "log_ml_smc", "log_ml_pooled", "evidence", "log_score")
+        "log_ml": results.estimates.log_ml,
+        "log_ml_smc": results.estimates.log_ml_smc,
+        "log_ml_pooled": results.log_ml_pooled,
+        "evidence": results.estimates.evidence,
+        "log_score": results.estimates.log_score,
     }
-    if (unscaled := as_in_dynare(fit)) is not None:
-        named |= {"log_ml_dynare": unscaled, "log_valid_share": Estimate(*results.log_share)}
+    if (unscaled := as_in_dynare(fit)) and results.log_share:
+        named |= {"log_ml_dynare": unscaled, "log_valid_share": results.log_share}
     return {
-        "model": results.plan.model["name"],
+        "model": results.design.model.name,
         "observations": results.size,
         "last_date": None if fit.dates is None else fit.label(results.size),
         **{name: {"value": found.value, "nse": found.nse} for name, found in named.items()},

@@ -11,8 +11,8 @@ from .._analysis import comparison, forecast
 from .._display.plots import bayes_factors
 from .._display.summary import shown_forecast
 from .._ground.errors import InputError
-from .._models.model import Model, definition_of
-from .fit import Fit, record_of
+from .._models.model import Model, inner_model
+from .fit import Fit, inner_fit
 from .many import sample_many
 
 if TYPE_CHECKING:
@@ -29,19 +29,19 @@ class Comparison(pd.DataFrame):
 
     def plot_bayes_factors(self) -> "Figure":
         """Each model's cumulative log Bayes factor against the best, through the sample."""
-        return bayes_factors({name: record_of(self.fits[name]) for name in self.index})
+        return bayes_factors({name: inner_fit(self.fits[name]) for name in self.index})
 
     def diebold_mariano(self, against: str | None = None) -> pd.DataFrame:
         """Tests whether each model's log scores differ from those of one, by default the best.
 
         `difference` is the mean for an observation after the burn-in, and `p_value` is two-sided.
         """
-        records = {name: record_of(self.fits[name]) for name in self.index}
+        records = {name: inner_fit(self.fits[name]) for name in self.index}
         return comparison.diebold_mariano(records, self.index[0] if against is None else against)
 
     def forecast(self, horizon: int = 1, **options: Any) -> pd.DataFrame:
         """As `Fit.forecast`, averaged over the models by their probabilities."""
-        records = [record_of(self.fits[name]) for name in self.index]
+        records = [inner_fit(self.fits[name]) for name in self.index]
         return shown_forecast(
             forecast.averaged(records, forecast.Request(horizon, **options)), records[0]
         )
@@ -60,7 +60,7 @@ def compare(fits: Mapping[str, Fit | Model], **options: Any) -> Comparison:
         or not all(isinstance(f, Fit | Model) for f in fits.values())
     ):
         raise InputError("compare takes a mapping of names to fits or models, with at least one")
-    entries = {n: record_of(e) if isinstance(e, Fit) else definition_of(e) for n, e in fits.items()}
+    entries = {n: inner_fit(e) if isinstance(e, Fit) else inner_model(e) for n, e in fits.items()}
     notes = []
     if hidden := comparison.unchecked_data(entries):
         notes.append(
@@ -79,7 +79,7 @@ def compare(fits: Mapping[str, Fit | Model], **options: Any) -> Comparison:
     probability = np.exp(log_ml - log_ml[0]) / np.exp(log_ml - log_ml[0]).sum()
     gradient = np.diag(probability) - np.outer(probability, probability)
     scores = np.array([(f.log_score.value, f.log_score.nse) for f in done.values()]).T
-    if len({record_of(fit).results.burn_in or 0 for fit in done.values()}) > 1:
+    if len({inner_fit(fit).results.burn_in or 0 for fit in done.values()}) > 1:
         scores[:] = np.nan  # Scores of different stretches cannot be compared.
     columns = {
         "log_ml": log_ml,

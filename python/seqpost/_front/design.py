@@ -1,10 +1,11 @@
-"""The public handle on a plan."""
+"""The public handle on a design."""
 
-from .._algorithm.plan import Plan
+from .._algorithm.design import InnerDesign
 from .._ground.settings import Settings
 from .._ground.types import PathLike
 from .._storage import netcdf
-from .._storage.fits import load_plan
+from .._storage.designs import pack_design
+from .._storage.fits import load_design
 
 
 class Design:
@@ -12,28 +13,28 @@ class Design:
 
     __module__ = "seqpost"
 
-    def __init__(self, plan: Plan) -> None:
-        self._plan = plan
+    def __init__(self, design: InnerDesign) -> None:
+        self._inner = design
 
     @property
     def settings(self) -> Settings:
-        return self._plan.settings
+        return self._inner.settings
 
     def save(self, path: PathLike) -> None:
-        netcdf.write(path, "design", self._plan.to_tree())
+        netcdf.write(path, "design", pack_design(self._inner))
 
     @classmethod
     def load(cls, path: PathLike) -> "Design":
         """Reads a saved design, or the design of a saved fit."""
-        return cls(load_plan(path))
+        return cls(load_design(path))
 
     def __repr__(self) -> str:
-        if not self._plan.has_simulator:
-            return f"<Design for {self._plan.model['name']}: {self._plan.frozen[-1].steps:,} annealing steps>"
-        cycles = self._plan.cycles
+        if not self._inner.has_simulator:
+            return f"<Design for {self._inner.model.name}: {self._inner.frozen[-1].steps:,} annealing steps>"
+        cycles = self._inner.cycles
         steps = sum(len(cycle.steps) for cycle in cycles)
-        return f"<Design for {self._plan.model['name']}: {len(cycles)} cycles, {steps:,} steps>"
+        return f"<Design for {self._inner.model.name}: {len(cycles)} cycles, {steps:,} steps>"
 
 
-def plan_of(design: Design) -> Plan:
-    return design._plan
+def inner_design(design: Design) -> InnerDesign:
+    return design._inner

@@ -23,9 +23,9 @@ from .._display.plots import FitPlots
 from .._ground.estimate import Estimate
 from .._ground.settings import Settings
 from .._ground.types import Floats, Functions, PathLike, When
-from .._models.model import Model, definition_of, with_definition
+from .._models.model import Model, inner_model, with_inner
 from .._runs import update
-from .._runs.fitted import Fitted
+from .._runs.inner_fit import InnerFit
 from .._storage.fits import save_fit
 from .backtest import Backtest
 from .design import Design
@@ -39,14 +39,14 @@ class Fit:
 
     __module__ = "seqpost"
 
-    def __init__(self, record: Fitted, model: Model | None) -> None:
-        self._record, self._results, self._model = record, record.results, model
+    def __init__(self, record: InnerFit, model: Model | None) -> None:
+        self._inner, self._results, self._model = record, record.results, model
         self._first_pass = Fit(record.first_pass, model) if record.first_pass else None
 
     @property
     def log_ml(self) -> Estimate:
         """The log marginal likelihood: by importance sampling or, without `evidence`, the paper's."""
-        return self._results.estimate("log_ml")
+        return self._results.estimates.log_ml
 
     @property
     def log_ml_smc(self) -> Estimate:
@@ -54,22 +54,22 @@ class Fit:
 
         It falls short by any mass that the particles lost on the way, which `log_ml` includes.
         """
-        return self._results.estimate("log_ml_smc")
+        return self._results.estimates.log_ml_smc
 
     @property
     def log_ml_pooled(self) -> Estimate:
         """The sum of `log_pl`. Under the paper's settings, that is its other form of log ML."""
-        return self._results.estimate("log_ml_pooled")
+        return self._results.log_ml_pooled
 
     @property
     def log_score(self) -> Estimate:
         """The log predictive likelihood of what follows the burn-in; with none, `log_ml`."""
-        return self._results.estimate("log_score")
+        return self._results.estimates.log_score
 
     @property
     def evidence(self) -> Estimate:
         """Another name for `log_ml`."""
-        return self._results.estimate("evidence")
+        return self._results.estimates.evidence
 
     @property
     def pareto_k(self) -> float | None:
@@ -81,24 +81,24 @@ class Fit:
         """A row for each check: its name, the observation it is `at`, its `value` and `limit`, and
         whether it `passed`. One that fails adds a warning, and never changes a number.
         """
-        return tables.diagnostics(self._record)
+        return tables.diagnostics(self._inner)
 
     @property
     def method(self) -> str:
         """A paragraph for a paper: what ran, at what sizes, with which prior and seed."""
-        return method.paragraph(self._record)
+        return method.paragraph(self._inner)
 
     def moments(self, at: When | None = None) -> pd.DataFrame:
         """The mean, sd, nse and rne of each parameter and function, at the end or a `report_at`."""
-        return tables.moments(self._record, at)
+        return tables.moments(self._inner, at)
 
     def quantiles(self, probabilities: Sequence[float] = (0.025, 0.5, 0.975)) -> pd.DataFrame:
         """Posterior quantiles, in columns such as `q0.025`, each followed by its `_nse`."""
-        return tables.quantiles(self._record, probabilities)
+        return tables.quantiles(self._inner, probabilities)
 
     def hdi(self, level: float = 0.95) -> pd.DataFrame:
         """The shortest intervals of this mass: `lower` and `upper`, each followed by its `_nse`."""
-        return tables.hdi(self._record, level)
+        return tables.hdi(self._inner, level)
 
     def prior_sensitivity(self) -> pd.DataFrame:
         """How each mean moves, in posterior SDs, as the prior or the likelihood gains weight.
@@ -106,7 +106,7 @@ class Fit:
         Both are on the sampler's scale. Large figures of opposite sign show a prior at odds with
         the data.
         """
-        return review.prior_sensitivity(self._record)
+        return review.prior_sensitivity(self._inner)
 
     def states(self, level: float = 0.95) -> pd.DataFrame:
         """Each date's volatility, regime probabilities or components, with `_lower` and `_upper` bands.
@@ -114,14 +114,14 @@ class Fit:
         They are filtered, and a `_smoothed` column uses the whole sample where that differs. The
         parameters are drawn from the final posterior.
         """
-        return states.states(self._record, level)
+        return states.states(self._inner, level)
 
     def residuals(self) -> Any:
         """Each observation's error over its standard deviation, or else its normal score.
 
         A DCC or a VAR gives a DataFrame, with a column for each series.
         """
-        return states.residuals(self._record)
+        return states.residuals(self._inner)
 
     def predict(self, data: Any, level: float = 0.95, *, groups: str = "known") -> pd.DataFrame:
         """A regression's predictions at new regressors.
@@ -133,7 +133,7 @@ class Fit:
         group's, and with no such column there are none. `groups="new"` or `"population"` makes all rows
         so. A last column says which each row has.
         """
-        return regressions.predict(self._record, data, level, groups)
+        return regressions.predict(self._inner, data, level, groups)
 
     def marginal_effects(
         self, data: Any = None, level: float = 0.95, *, groups: str = "known"
@@ -143,47 +143,47 @@ class Fit:
         A formula's are by variable, over `data`, which a loaded fit needs again for that.
         `groups` is as for `predict`.
         """
-        return regressions.marginal_effects(self._record, data, level, groups)
+        return regressions.marginal_effects(self._inner, data, level, groups)
 
     def group_effects(self, factor: str | None = None, level: float = 0.95) -> pd.DataFrame:
         """Each group's deviations from the coefficients, by effect and level, with intervals."""
-        return multilevel.group_effects(self._record, factor, level)
+        return multilevel.group_effects(self._inner, factor, level)
 
     def survival(
         self, data: Any, times: Any = None, level: float = 0.95, *, groups: str = "known"
     ) -> pd.DataFrame:
         """For each row of regressors, the chance of outliving each of `times`, with a band."""
-        return multilevel.survival(self._record, data, times, level, groups)
+        return multilevel.survival(self._inner, data, times, level, groups)
 
     @property
     def theta(self) -> Floats:
         """The final particles on the sampler's scale, equally weighted: (groups, particles, k)."""
-        return tables.theta(self._record)
+        return tables.theta(self._inner)
 
     def draws(self) -> pd.DataFrame:
         """The same particles on their natural scale, with the functions: a row for each."""
-        return tables.draws(self._record)
+        return tables.draws(self._inner)
 
     @property
     def predictive(self) -> pd.DataFrame:
         """By observation: the log predictive likelihood, its NSE, the PIT and the RSS."""
-        return tables.predictive(self._record)
+        return tables.predictive(self._inner)
 
     @property
     def cycles(self) -> pd.DataFrame:
-        return tables.cycles(self._record)
+        return tables.cycles(self._inner)
 
     @property
     def steps(self) -> pd.DataFrame:
-        return tables.steps(self._record)
+        return tables.steps(self._inner)
 
     @property
     def design(self) -> Design:
-        return Design(self._results.plan)
+        return Design(self._results.design)
 
     @property
     def settings(self) -> Settings:
-        return self._results.plan.settings
+        return self._results.design.settings
 
     @property
     def first_pass(self) -> "Fit | None":
@@ -229,13 +229,13 @@ class Fit:
         """
         given = new if isinstance(new, Model) else None
         record = update.updated(
-            self._record, definition_of(given) if given else new, functions, device, threads
+            self._inner, inner_model(given) if given else new, functions, device, threads
         )
-        if record is self._record:
+        if record is self._inner:
             return self
         assert record.model
         return Fit(
-            record, given or (self._model and with_definition(copy.copy(self._model), record.model))
+            record, given or (self._model and with_inner(copy.copy(self._model), record.model))
         )
 
     def forecast(
@@ -278,7 +278,7 @@ class Fit:
             percent,
             given,
         )
-        return summary.shown_forecast(forecast.forecast(self._record, asked), self._record)
+        return summary.shown_forecast(forecast.forecast(self._inner, asked), self._inner)
 
     def paths(
         self,
@@ -292,7 +292,7 @@ class Fit:
     ) -> "xarray.DataArray":
         """Joint draws of the future, by draw, step and series. The other arguments are as for `forecast`."""
         asked = forecast.Request(horizon, exog=exog, seed=seed, device=device, given=given)
-        return forecast.joint_paths(self._record, asked, draws)
+        return forecast.joint_paths(self._inner, asked, draws)
 
     def impulse_responses(
         self,
@@ -309,7 +309,7 @@ class Fit:
         hold for so many `periods`, as in {"monetary": {"rate": 1, "prices": -1}}.
         """
         how = structural.Identification(order, signs, periods)
-        return structural.responses(self._record, horizon, how, level, False)
+        return structural.responses(self._inner, horizon, how, level, False)
 
     def variance_decomposition(
         self,
@@ -322,19 +322,19 @@ class Fit:
     ) -> pd.DataFrame:
         """Each shock's share of the variance of each series' forecast error, laid out in the same way."""
         how = structural.Identification(order, signs, periods)
-        return structural.responses(self._record, horizon, how, level, True)
+        return structural.responses(self._inner, horizon, how, level, True)
 
     def historical_decomposition(
         self, *, order: Any = None, signs: Any = None, periods: int = 1, level: float = 0.9
     ) -> pd.DataFrame:
         """Each shock's part in each series at each date. The `mean`s add up to the data."""
         return structural.history(
-            self._record, structural.Identification(order, signs, periods), level
+            self._inner, structural.Identification(order, signs, periods), level
         )
 
     def coefficients(self, level: float = 0.95) -> pd.DataFrame:
         """A VAR's coefficients, drawn exactly given the hyperparameters."""
-        return structural.coefficients(self._record, level)
+        return structural.coefficients(self._inner, level)
 
     def backtest(
         self,
@@ -356,9 +356,9 @@ class Fit:
         held = (
             None
             if weights is None
-            else Portfolio.of(self._record.job("a backtest").model, weights, percent)
+            else Portfolio.of(self._inner.job("a backtest").model, weights, percent)
         )
-        found = Backtest(backtest.backtests(self._record, level, [horizon], draws, device, held)[0])
+        found = Backtest(backtest.backtests(self._inner, level, [horizon], draws, device, held)[0])
         found.level, found.horizon = level, horizon
         return found
 
@@ -367,7 +367,7 @@ class Fit:
 
         It follows the design through the sample again.
         """
-        return backtest.past_value_at_risk(self._record, level, device)
+        return backtest.past_value_at_risk(self._inner, level, device)
 
     def checks(self, *, weights: Any = None, percent: bool | None = None) -> pd.DataFrame:
         """Tests of the model from its PIT after the burn-in, with their p-values.
@@ -375,7 +375,7 @@ class Fit:
         With `weights` it is a portfolio's PIT, from a `backtest`.
         """
         if weights is None:
-            return checks.checks_of(self._record)
+            return checks.checks_of(self._inner)
         return checks.pit_checks(
             self.backtest(draws=2048, weights=weights, percent=percent)["pit"].to_numpy()
         )
@@ -386,26 +386,26 @@ class Fit:
         By default the posterior has all the particles, and the groups that have a value for each
         observation have as many as fit in 130 MB.
         """
-        return datatree.to_datatree(self._record, draws)
+        return datatree.to_datatree(self._inner, draws)
 
     @property
     def plot(self) -> FitPlots:
-        return FitPlots(self._record)
+        return FitPlots(self._inner)
 
     def report(self, path: PathLike) -> None:
         """Writes one self-contained HTML page."""
-        report.write_report(self._record, path)
+        report.write_report(self._inner, path)
 
     def save(self, path: PathLike) -> None:
         """Writes one netCDF file, which `sp.load` reads. A failure leaves an older file whole."""
-        save_fit(self._record, self._model, path)
+        save_fit(self._inner, self._model, path)
 
     def __repr__(self) -> str:
-        return summary.as_text(self._record)
+        return summary.as_text(self._inner)
 
     def _repr_html_(self) -> str:
-        return report.summary_html(self._record)
+        return report.summary_html(self._inner)
 
 
-def record_of(fit: Fit) -> Fitted:
-    return fit._record
+def inner_fit(fit: Fit) -> InnerFit:
+    return fit._inner

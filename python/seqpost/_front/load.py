@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from .._algorithm.plan import Plan
+from .._algorithm.design import InnerDesign
 from .._ground.errors import InputError
 from .._ground.types import PathLike
 from .._models.model import Model
@@ -20,4 +20,4 @@ def load(path: PathLike, *, model: Model | None = None) -> Any:
     if not isinstance(model, Model | None):
         raise InputError(f"model must be a seqpost model, not {model!r}")
     found, model = load_file(path, model)
-    return Design(found) if isinstance(found, Plan) else Fit(found, model)
+    return Design(found) if isinstance(found, InnerDesign) else Fit(found, model)

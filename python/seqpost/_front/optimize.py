@@ -2,7 +2,7 @@
 
 from .._ground.errors import InputError, one_of
 from .._ground.seeds import resolve_seed
-from .._models.model import Model, definition_of
+from .._models.model import Model, inner_model
 from .._native.devices import choose_device
 from .._runs.optimum import Optimum, optimum
 
@@ -24,10 +24,10 @@ def optimize(
     """
     if not isinstance(model, Model):
         raise InputError(f"model must be a seqpost model, such as sp.GARCH(y), not {model!r}")
-    definition, objective = (
-        definition_of(model),
+    inner, objective = (
+        inner_model(model),
         one_of("objective", objective, ("likelihood", "posterior")),
     )
-    definition.require_sound()
-    where = choose_device(device, threads, definition.suits_gpu())
-    return optimum(definition, objective, resolve_seed(seed), where)
+    inner.require_sound()
+    where = choose_device(device, threads, inner.suits_gpu())
+    return optimum(inner, objective, resolve_seed(seed), where)

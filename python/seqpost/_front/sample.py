@@ -13,21 +13,24 @@ from .._ground.errors import InputError, number_between, whole_number
 from .._ground.seeds import digest, resolve_seed
 from .._ground.settings import Settings
 from .._ground.types import Functions, PathLike, When
-from .._models.model import Model, definition_of
+from .._models.abilities import HasRegimes, as_before
+from .._models.model import Model, inner_model
 from .._runs import request
 from .._runs.cluster import ClusterWorkers
-from .._runs.fitted import Fitted
+from .._runs.inner_fit import InnerFit
 from .._runs.memory import (
     device_for,
     filling,
     require_room_for_results,
 )
-from .._runs.passes import both_passes, refined, rough_posterior
+from .._runs.observers import Observers
+from .._runs.passes import both_passes
 from .._runs.restriction import log_share, restricted
+from .._runs.rough import refined, rough_posterior
 from .._runs.start import start_of
-from .._runs.workers import LocalWorkers, Observers, Workers
+from .._runs.workers import LocalWorkers, Workers
 from .._storage.checkpoint import Checkpoint, design_checksum
-from .design import Design, plan_of
+from .design import Design, inner_design
 from .fit import Fit
 
 # A design is as good from this many groups, and only one worker can make it.
@@ -91,29 +94,29 @@ def sample(
         raise InputError(f"settings must be sp.Settings() or the like, not {settings!r}")
     if isinstance(groups, numbers.Integral) and int(groups) == 1:
         raise InputError("groups must be at least 2: one group gives no numerical standard error")
-    saved, definition = Checkpoint(checkpoint), definition_of(model)
+    saved, inner = Checkpoint(checkpoint), inner_model(model)
     job = Job(
-        definition,
+        inner,
         resolve_seed(saved.seed if seed is None else seed),
         whole_number("groups", USUAL_GROUPS if groups is None else groups, 2),
         request.particle_count(USUAL_PARTICLES if particles is None else particles),
-        definition.resolve_precision(precision),
-        request.burn_in_count(definition, burn_in),
+        inner.resolve_precision(precision),
+        request.burn_in_count(inner, burn_in),
         request.checked_functions(functions),
         sized=groups is not None or particles is not None,
         nse=None if nse is None else number_between("nse", nse, 0, math.inf),
     )
     names: list[Any] = list(device) if isinstance(device, list | tuple) else [device]
-    mistakes = definition.require_sound()
-    dates = request.dates_of_interest(definition, report_at)
+    job = dataclasses.replace(job, warnings=inner.require_sound())
+    dates = request.dates_of_interest(inner, report_at)
     if start is not None:
         if design is not None or not (settings or Settings()).evidence:
             raise InputError(
                 "start= is for learning a proposal, so it goes with neither design= nor evidence=False"
             )
-        job = dataclasses.replace(job, start=start_of(definition, start))
+        job = dataclasses.replace(job, start=start_of(inner, start))
     by_flow = (
-        plan_of(design).by_flow
+        inner_design(design).by_flow
         if isinstance(design, Design)
         else request.suits_a_flow(job, settings or Settings(), dates)
     )
@@ -121,17 +124,17 @@ def sample(
         job = request.sized_for_a_flow(job)
     if names and client is None and design_groups is None:
         job = filling(job, device_for(job, names[0], threads))
-    definition = definition.tuned(
-        plan_of(design).model.get("tuning") if isinstance(design, Design) else None
-    )
-    definition = refined(definition.labelled(lambda: rough_posterior(job)))
-    job = dataclasses.replace(job, model=definition)
+    if isinstance(design, Design):
+        inner = as_before(inner, None, inner_design(design).model.tuning)
+    if isinstance(inner, HasRegimes):
+        inner = inner.labelled(lambda: rough_posterior(job))
+    job = dataclasses.replace(job, model=(inner := refined(inner)))
     if particles is None and not by_flow:
         job = request.sized_for_its_model(job)
-    share = log_share(definition, job.seed) if definition.restriction else None
+    share = log_share(inner, job.seed)
     if design is None:
         first_job = dataclasses.replace(job, sized=job.sized or design_groups is not None)
-        plan = request.new_plan(first_job, settings or Settings(), dates, by_flow)
+        planned = request.new_design(first_job, settings or Settings(), dates, by_flow)
     elif not isinstance(design, Design):
         raise InputError(f"design must be a fit's design or one from sp.load, not {design!r}")
     elif hybrid:
@@ -139,16 +142,17 @@ def sample(
             "design= is the second pass of a hybrid run already; leave out hybrid=True"
         )
     else:
-        plan = request.checked_plan(job, plan_of(design), settings, dates)
-    if nse is not None and not plan.settings.evidence:
+        planned = request.checked_design(job, inner_design(design), settings, dates)
+    if nse is not None and not planned.settings.evidence:
         raise InputError(
             "nse= needs importance sampling, which these settings leave out; use more groups, or "
             "set evidence=True"
         )
 
     shared = client is not None or len(names) > 1
-    implied = shared and not hybrid and design is None
-    hybrid = bool(hybrid or implied)
+    if shared and not hybrid and design is None:
+        note = "Only a replay can be shared between workers, so this was run with hybrid=True."
+        hybrid, job = True, dataclasses.replace(job, warnings=(*job.warnings, note))
     if design_groups is not None and not hybrid:
         raise InputError("design_groups is for a hybrid run's first pass; add hybrid=True")
     if design_groups is None:
@@ -161,32 +165,26 @@ def sample(
     workers = _workers(job, names, threads, client)
 
     call = {
-        "settings": dataclasses.asdict(plan.settings),
-        "design": design and checkpoint and design_checksum(plan),
-        "hybrid": hybrid,
+        "settings": dataclasses.asdict(planned.settings),
+        "design": design and checkpoint and design_checksum(planned),
+        "hybrid": bool(hybrid),
         "design_groups": design_groups,
         "size": job.sized,
-        "report_at": list(plan.dates),
+        "report_at": list(planned.dates),
         "functions": list(job.functions),
     } | {name: getattr(job, name) for name in _OF_THE_JOB}
     call |= {} if job.start is None else {"start": digest(job.start)}
-    saved.claim(definition, plan.model, call)
+    saved.claim(inner, planned.model, call)
 
     with Progress(progress, model.name) as shown:
         first_groups = None if design else design_groups
-        observers = Observers(saved if checkpoint is not None else None, shown.show)
+        observers = Observers(saved.state, saved.offer, shown.show)
         first, results = both_passes(
-            job, plan, first_groups, hybrid, workers, observers, batch_groups
+            job, planned, first_groups, hybrid, workers, observers, batch_groups
         )
     first, results = first and restricted(first, share), restricted(results, share)
-    record = Fitted(first, definition, definition.dates, job.functions) if first else None
-    if implied:
-        note = "Only a replay can be shared between workers, so this was run with hybrid=True."
-        results = dataclasses.replace(results, warnings=(*results.warnings, note))
-    results = dataclasses.replace(results, warnings=(*mistakes, *results.warnings))
-    return Fit(
-        reviewed(Fitted(results, definition, definition.dates, job.functions, record)), model
-    )
+    record = InnerFit(first, inner, inner.dates, job.functions) if first else None
+    return Fit(reviewed(InnerFit(results, inner, inner.dates, job.functions, record)), model)
 
 
 def _workers(job: Job, names: list[Any], threads: int | None, client: Any) -> Workers:

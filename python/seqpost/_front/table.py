@@ -14,7 +14,7 @@ from .._ground.files import replacing
 from .._ground.text import printable
 from .._ground.types import PathLike
 from .._library.regression import Regression
-from .fit import Fit, record_of
+from .fit import Fit, inner_fit
 
 _IN_LATEX = {
     "\\": r"\textbackslash{}",
@@ -214,7 +214,7 @@ def table(
     one_of("spread", spread, ("sd", "interval"))
     level, records = (
         number_between("level", level, 0, 1),
-        {str(k): record_of(v) for k, v in fits.items()},
+        {str(k): inner_fit(v) for k, v in fits.items()},
     )
     logs = np.array([fit.log_ml.value for fit in fits.values()])
     chances = np.exp(logs - np.logaddexp.reduce(logs))

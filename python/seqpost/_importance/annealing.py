@@ -11,8 +11,8 @@ import numpy as np
 
 from .. import _core
 from .._algorithm import mixtures
+from .._algorithm.design import Frozen, Proposal
 from .._algorithm.flows import Transport
-from .._algorithm.plan import Frozen, Proposal
 from .._algorithm.population import Population
 from .._ground.types import Floats
 from . import sobol

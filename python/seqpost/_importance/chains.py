@@ -9,9 +9,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .._algorithm.design import Position
 from .._algorithm.flows import Transport
 from .._algorithm.job import ADAPTIVE_PASS, Job
-from .._algorithm.plan import Position
 from .._algorithm.population import Batch, Population
 from .._core import Array, CloudRow
 from .._ground.errors import InputError

@@ -11,8 +11,8 @@ import numpy as np
 
 from .._core import Array, CloudRow
 from .._ground.types import Floats
-from .._models.definition import CHUNK, Definition
 from .._models.gradients import gradient
+from .._models.inner import CHUNK, InnerModel, add_host_prior
 from .._native.hardware import Device
 
 Height = Callable[[Floats], Floats]
@@ -44,12 +44,12 @@ class Peak(NamedTuple):
         return self.value + float(np.linalg.slogdet(self.root)[1])
 
 
-def log_posterior(model: Definition, count: int, device: Device) -> Height:
+def log_posterior(model: InnerModel, count: int, device: Device) -> Height:
     """On the sampler's scale, after `count` observations."""
 
     def part(theta: Floats) -> Floats:
         engine, likelihood = model.at(theta, device, "double")
-        model.add_host_prior(engine, Array.current)
+        add_host_prior(model.prior, engine, Array.current)
         likelihood.evaluate(Array.current, [(0, count, CloudRow.log_likelihood)])
         return np.asarray(engine.read(Array.current, len(theta), 2).sum(axis=0)[0])
 
@@ -58,7 +58,7 @@ def log_posterior(model: Definition, count: int, device: Device) -> Height:
     )
 
 
-def posterior_slopes(model: Definition, count: int, device: Device) -> Slopes:
+def posterior_slopes(model: InnerModel, count: int, device: Device) -> Slopes:
     if model.prior.dims < _MANY or count < model.size or model.why_no_gradient(True):
         return None
     return lambda theta: np.nan_to_num(gradient(model, theta, device, True), posinf=0, neginf=0)
@@ -192,14 +192,14 @@ def polished(height: Height, peak: Peak, rounds: int, exact: Slopes = None) -> P
     return Peak(float(value[0]), theta[0], root, float(gain))
 
 
-def prior_starts(model: Definition, height: Height, count: int, rng: np.random.Generator) -> Floats:
+def prior_starts(model: InnerModel, height: Height, count: int, rng: np.random.Generator) -> Floats:
     """The origin, and draws from the prior: half at random, and half the best of many."""
     draws = model.prior.draw(max(8 * count, 256), rng)
     best = np.argsort(-_heights(height, draws.T), kind="stable")[: (count + 1) // 2]
     return np.hstack([np.zeros((len(draws), 1)), draws[:, best], draws[:, : count // 2]])
 
 
-def first_scale(model: Definition) -> Floats:
+def first_scale(model: InnerModel) -> Floats:
     """A tenth of the prior's interquartile range, and no more than one."""
     low, high = np.quantile(model.prior.draw(64, np.random.default_rng(0)), [0.25, 0.75], axis=1)
     return np.asarray(np.nan_to_num(0.1 * (high - low), nan=1).clip(1e-150, 1))

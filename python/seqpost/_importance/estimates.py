@@ -1,18 +1,22 @@
 """From the groups' draws to the numbers that a user reads, and the checks on them."""
 
 import dataclasses
+import itertools
 import math
 
 import numpy as np
 from scipy.special import stdtrit
 
+from .._algorithm.design import Frozen
 from .._algorithm.flows import Transport
-from .._algorithm.plan import Frozen
 from .._algorithm.population import Weights
+from .._algorithm.simulation import Report
+from .._algorithm.totals import Predictive
 from .._ground.check import TOO_LOW, Check
 from .._ground.estimate import Estimate, log_of_mean, standard_error
-from .._ground.types import Floats, Tree
+from .._ground.types import Floats
 from .annealing import GOOD_FIT
+from .estimating import Drawn
 from .weights import log_mean, pareto_k
 
 # Above this the weights' tail is too heavy for their mean to settle (Vehtari and others, 2024),
@@ -28,14 +32,31 @@ _CHAOTIC_LIMIT = 0.02
 _ADVICE = "Confirm with more particles, which also buy a longer search."
 
 
-def group_log_ml(drawn: Tree) -> Floats:
-    by_group = drawn["by_group"]
-    return np.asarray(by_group["log_ml"] + by_group.get("correction", 0))
+@dataclasses.dataclass(frozen=True, eq=False)
+class Sampled:
+    """What importance sampling found. `log_ml` is by date of interest, and the next three are of the last."""
+
+    log_ml: dict[int, Estimate]
+    group_log_ml: Floats
+    pareto_k: float
+    draws: int
+    device: str
+    predictive: Predictive
+    reports: dict[int, Report]
+    cloud: Floats
+    log_weights: Floats
+    checks: tuple[Check, ...]
+    warnings: tuple[str, ...]
 
 
-def log_ml(drawn: Tree) -> Estimate:
-    logs = group_log_ml(drawn)
+def log_ml(drawn: Drawn) -> Estimate:
+    logs = drawn.corrected()
     return log_of_mean(logs) if logs.max() > -np.inf else Estimate(-math.inf, math.inf, len(logs))
+
+
+def total(earlier: Estimate, gain: Estimate) -> Estimate:
+    """Of estimates from independent streams."""
+    return Estimate(earlier.value + gain.value, math.hypot(earlier.nse, gain.nse), gain.groups)
 
 
 def difference(later: Estimate, earlier: Estimate) -> Estimate:
@@ -45,9 +66,9 @@ def difference(later: Estimate, earlier: Estimate) -> Estimate:
 
 
 @np.errstate(all="ignore")
-def moments_table(drawn: Tree, particles: int) -> Floats:
+def moments_table(drawn: Drawn, particles: int) -> Floats:
     """Rows of mean, SD, NSE and RNE. Each group counts by its estimate of the ML."""
-    mass, moments = drawn["by_group"]["log_ml"], drawn["by_group"]["moments"]
+    mass, moments = drawn.log_ml, drawn.moments
     shares, groups = np.exp(mass - np.logaddexp.reduce(mass)), len(mass)
     means, variances = (np.where(shares > 0, moments[:, i], 0) for i in (0, 1))
     mean = (shares * means).sum(axis=1)
@@ -61,29 +82,29 @@ def moments_table(drawn: Tree, particles: int) -> Floats:
 @np.errstate(all="ignore")
 def record(
     weights: Weights, first: int, starts: list[int], known: dict[int, Estimate]
-) -> tuple[Tree, Check]:
+) -> tuple[Predictive, Check]:
     """The predictive record after observation `first`, as differences of log ML at each date.
 
     `weights` are before each observation, and new draws begin at `starts`. Where `known` has a date,
     as it does the first and the last, that is the estimate.
     """
-    levels = log_mean(weights.log_mean, 1)
-    relative = np.exp(weights.log_mean - levels[:, None])
-    values, errors = np.append(levels, 0), np.append(standard_error(relative), 0)
+    logs = log_mean(weights.log_mean, 1)
+    relative = np.exp(weights.log_mean - logs[:, None])
+    values, errors = np.append(logs, 0), np.append(standard_error(relative), 0)
     for count, estimate in known.items():
         values[count - first], errors[count - first] = estimate.value, estimate.nse
-    counts = np.arange(first, first + len(levels)) + 1
+    counts = np.arange(first, first + len(logs)) + 1
     # Within a stretch both estimates come from the same draws, and most of their error cancels.
     is_apart = np.isin(counts, [*starts, *known]) | np.isin(counts - 1, list(known))
     paired = np.append(standard_error(np.diff(relative, axis=0)), 0)
     shares = np.where(np.isfinite(weights.pit), relative, 0)
-    table = {
-        "observations": counts,
-        "log_pl": np.diff(values),
-        "nse": np.where(is_apart, np.hypot(errors[1:], errors[:-1]), paired),
-        "pit": ((shares * np.nan_to_num(weights.pit)).sum(axis=1) / shares.sum(axis=1)).clip(0, 1),
-        "rss": np.minimum(weights.rss(), 1),
-    }
+    table = Predictive(
+        observations=counts,
+        log_pl=np.diff(values),
+        nse=np.where(is_apart, np.hypot(errors[1:], errors[:-1]), paired),
+        pit=((shares * np.nan_to_num(weights.pit)).sum(axis=1) / shares.sum(axis=1)).clip(0, 1),
+        rss=np.minimum(weights.rss(), 1),
+    )
     errors = np.nan_to_num(errors[:-1], nan=np.inf, posinf=np.inf)
     at, worst = first + int(errors.argmax()), float(errors.max())
     warning = (
@@ -93,14 +114,36 @@ def record(
     return table, Check("record_nse", at, worst, _RECORD_LIMIT, warning)
 
 
-def checks_at(proposal: Frozen, drawn: Tree, draws: int, simulated: Estimate | None) -> list[Check]:
+def by_block(known: dict[int, Estimate], simulated: Predictive | None) -> Predictive:
+    """The record of power tempering, which sees only the ends of its blocks."""
+    counts = sorted(known)
+    gains = [difference(known[b], known[a]) for a, b in itertools.pairwise(counts)]
+    pit = rss = np.full(len(gains), np.nan)
+    if simulated:
+        rows = simulated.observations.searchsorted(counts[1:])
+        pit, rss = simulated.pit[rows], simulated.rss[rows]
+    values, errors = np.array([(gain.value, gain.nse) for gain in gains]).T.copy()
+    return Predictive(np.array(counts[1:]), values, errors, pit, rss)
+
+
+def request_check(found: Estimate, wanted: float, size: int, draws: int) -> Check:
+    warning = (
+        f"The NSE of log_ml reached {found.nse:.2g}, not the {wanted:.2g} that was asked "
+        f"for, in {draws:,} importance draws, whose number was fixed beforehand."
+    )
+    return Check("requested_nse", size, found.nse, wanted, warning)
+
+
+def checks_at(
+    proposal: Frozen, drawn: Drawn, draws: int, simulated: Estimate | None
+) -> list[Check]:
     """`simulated` is the simulator's own estimate at this date."""
     count, is_unfitted = proposal.count, proposal.steps and proposal.variance > _UNFITTED
     found, where = log_ml(drawn), f"at observation {count:,}"
     limit = _FINITE_VARIANCE if is_unfitted else _PARETO_LIMIT
-    k = pareto_k(drawn["tail"])
+    k = pareto_k(drawn.tail)
     with np.errstate(all="ignore"):
-        share = np.exp(drawn["tail"][-1] - found.value) / draws
+        share = np.exp(drawn.tail[-1] - found.value) / draws
     warning = (
         f"Importance sampling {where} failed its tail check (Pareto k = {k:.2f}, above "
         f"{limit}). A tail of the posterior may be missing, {TOO_LOW} {_ADVICE}"
@@ -125,13 +168,13 @@ def checks_at(proposal: Frozen, drawn: Tree, draws: int, simulated: Estimate | N
             f"proposal lacks, {TOO_LOW} {_ADVICE}"
         )
         checks.append(Check("simulator_gap", count, gap, limit, warning))
-    if "chaotic" in drawn["by_group"]:
+    if len(drawn.errors):
         warning = (
             "Rounding changes the log likelihood by over a nat in much of the posterior, so these "
             "results are not to be trusted. Either the model's recursion is chaotic there, as an "
             "EGARCH's can be when one return is too extreme for its errors (use heavier tails, or "
             'more components), or the likelihood needs precision="double" or a finer grid.'
         )
-        chaotic = float(drawn["by_group"]["chaotic"].mean())
+        chaotic = float(drawn.errors[1].mean())
         checks.append(Check("rounding", count, chaotic, _CHAOTIC_LIMIT, warning))
     return checks

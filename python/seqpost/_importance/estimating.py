@@ -2,15 +2,19 @@
 
 import itertools
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
+from .._algorithm.design import Frozen, Position, Proposal, Step
 from .._algorithm.flows import Transport
-from .._algorithm.plan import Frozen, Position, Proposal, Step
 from .._algorithm.population import Population
 from .._algorithm.statistics import group_moments, normalised
 from .._core import Array, CloudRow
-from .._ground.types import Floats, Functions, Tree
+from .._ground.types import Floats, Functions
+from .._models.abilities import Approximate
+from .._models.inner import InnerModel
+from .._native.hardware import Device
 from . import annealing, freezing
 from .weights import largest, log_mean
 
@@ -18,6 +22,39 @@ from .weights import largest, log_mean
 _LAST_MOVES = ("independent", "crank_nicolson", "crank_nicolson")
 # A likelihood that errs by more than this many nats says nothing of its neighbours.
 _CHAOTIC = 1.0
+_CHECKED_FOR_ROUNDING = 512
+
+
+class Drawn(NamedTuple):
+    """Some groups' draws at one date. The groups are on the last axis of each array but `tail`."""
+
+    log_ml: Floats
+    # The largest log weights, in increasing order.
+    tail: Floats
+    # Each reported quantity's mean and variance, where they were asked for.
+    names: list[str]
+    moments: Floats
+    # Where the likelihood is approximate: rows of the log of its mean ratio to the exact one, and of
+    # the share of particles at which it is far out.
+    errors: Floats
+    device: str = ""
+    note: str = ""
+
+    def corrected(self) -> Floats:
+        return self.log_ml + self.errors[0] if len(self.errors) else self.log_ml
+
+    def after(self, earlier: "Drawn | None", tail: int) -> "Drawn":
+        return self._replace(
+            log_ml=side_by_side(earlier.log_ml if earlier else None, self.log_ml),
+            tail=largest(np.append(earlier.tail if earlier else [], self.tail), tail),
+            moments=side_by_side(earlier.moments if earlier else None, self.moments),
+            errors=side_by_side(earlier.errors if earlier else None, self.errors),
+        )
+
+
+def side_by_side(earlier: Floats | None, later: Floats) -> Floats:
+    """In one layout whatever the batches, since NumPy's order of summing depends on it."""
+    return np.ascontiguousarray(later if earlier is None else np.append(earlier, later, axis=-1))
 
 
 def at_date(
@@ -26,35 +63,31 @@ def at_date(
     functions: Functions | None,
     tail: int,
     checked: int,
-) -> Tree:
-    """Each group's log ML, the `tail` largest log weights and, with `functions`, moments.
+) -> tuple[Drawn, Floats | None]:
+    """With moments if there are `functions` and, at the end of the sample, the final particles.
 
     `checked` particles of each group measure the error of a likelihood that is approximate.
     """
-    engine, model, count = population.engine, population.model, proposal.count
+    engine, groups, count = population.engine, population.batch.groups, proposal.count
     for number in range(proposal.rounds):
         annealing.draw(population, proposal, number, evenly=True)
         engine.keep(number)
     engine.take_kept()
     logs = annealing.log_weights(population)
     top = largest(engine.read(Array.log_largest, 0, 1), tail) + population.log_labellings
-    by_group = {"log_ml": log_mean(logs, 1) - np.log(proposal.rounds)}
-    found: Tree = {"by_group": by_group, "tail": top, "device": str(population.device)}
+    log_ml = log_mean(logs, 1) - np.log(proposal.rounds)
     # A group with no weight has no say in any estimate, but it needs particles.
-    population.reweigh(logs := np.where(by_group["log_ml"][:, None] > -np.inf, logs, 0))
-    if functions is not None:
-        values = population.values(functions, weights := normalised(logs))
-        by_group["moments"] = np.array([group_moments(v, weights) for v in values.values()])
-        found["names"] = list(values)
+    population.reweigh(logs := np.where(log_ml[:, None] > -np.inf, logs, 0))
+    weights = normalised(logs)
+    values = {} if functions is None else population.values(functions, weights)
+    moments = np.reshape([group_moments(v, weights) for v in values.values()], (-1, 2, groups))
     population.resample("systematic", 0)
-    if count == model.size:
+    if is_last := count == population.model.size:
         _part_copies(population, proposal)
-        found["cloud"] = population.dump()[0]
-    if checked:
-        errors = _likelihood_errors(population, count, checked)
-        by_group["chaotic"] = (~(abs(errors) < _CHAOTIC)).mean(axis=1)
-        by_group["correction"] = log_mean(np.nan_to_num(errors).clip(-_CHAOTIC, _CHAOTIC), 1)
-    return found
+    errors = _likelihood_errors(population, count, checked) if checked else np.empty((0, groups))
+    device = population.device
+    drawn = Drawn(log_ml, top, list(values), moments, errors, str(device), device.note)
+    return drawn, population.dump()[0] if is_last else None
 
 
 def _part_copies(population: Population, proposal: Frozen) -> None:
@@ -71,17 +104,31 @@ def _part_copies(population: Population, proposal: Frozen) -> None:
         population.mutate(steps, Position.whole(proposal.count), numbers[:count])
 
 
+def draws_to_check(model: InnerModel, precision: str) -> int:
+    """At how many draws to measure the error of the likelihood that the sampler uses."""
+    own = model.draws_to_check() if isinstance(model, Approximate) else 0
+    return own or _CHECKED_FOR_ROUNDING * (precision == "mixed")
+
+
+def exact_log_likelihood(model: InnerModel, theta: Floats, count: int, device: Device) -> Floats:
+    if isinstance(model, Approximate):
+        return model.exact_log_likelihood(theta, count, device)
+    return model.log_likelihood(theta, count, device, "double")
+
+
 def _likelihood_errors(population: Population, count: int, each: int) -> Floats:
     """Rounding errs alike in every group, so the NSE would hide it. Its mean is a ratio of MLs."""
     dims, particles = population.dims, population.batch.particles
     cloud = population.engine.read(Array.current, 0, dims + len(CloudRow))
     cloud = cloud[..., np.arange(each) * particles // each]
-    exact = population.model.exact_log_likelihood(cloud[:dims], count, population.device)
+    exact = exact_log_likelihood(population.model, cloud[:dims], count, population.device)
     with np.errstate(invalid="ignore"):
-        return np.ascontiguousarray(exact - cloud[dims + CloudRow.log_likelihood])
+        errors = np.ascontiguousarray(exact - cloud[dims + CloudRow.log_likelihood])
+    ratio = log_mean(np.nan_to_num(errors).clip(-_CHAOTIC, _CHAOTIC), 1)
+    return np.array([ratio, (~(abs(errors) < _CHAOTIC)).mean(axis=1)])
 
 
-def along_the_record(population: Population, proposals: Sequence[Proposal], first: int) -> Tree:
+def along_the_record(population: Population, proposals: Sequence[Proposal], first: int) -> Floats:
     """`Weights` before each observation after `first`. Their mean estimates the ML up to there."""
     parts, numbers, size = [], itertools.count(), population.model.size
     for proposal, begin, end in annealing.stretches(proposals, first, size):
@@ -90,7 +137,7 @@ def along_the_record(population: Population, proposals: Sequence[Proposal], firs
             annealing.start(population, proposal, next(numbers))
             rounds.append(annealing.follow(population, begin, end))
         parts.append(_averaged(rounds, population.log_labellings if proposal else 0))
-    return {"by_group": {"weights": np.concatenate(parts, axis=1)}}
+    return np.concatenate(parts, axis=1)
 
 
 @np.errstate(all="ignore")

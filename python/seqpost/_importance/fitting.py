@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._algorithm import mixtures
-from .._algorithm.plan import Mixture, Position
+from .._algorithm.design import Mixture, Position
 from .._algorithm.population import Population
 from .._core import Array
 from .._ground.types import Floats

@@ -2,9 +2,9 @@
 
 import math
 
+from .._algorithm.design import Frozen, InnerDesign, Proposal
 from .._algorithm.flows import Transport
 from .._algorithm.job import USUAL_TOTAL, Job
-from .._algorithm.plan import Frozen, Plan, Proposal
 
 # The NSE that is aimed for within the usual rounds, and one that is worth the most rounds.
 _AIM, _TOLERABLE = 0.001, 0.02
@@ -17,14 +17,14 @@ _MOST_RECORD_ROUNDS = 8
 _LARGE_AIM, _FEWEST_STEPS, _MOST_STEPS, _PILOTED = 0.01, 64, 4000, 2048
 
 
-def dates_of_interest(job: Job, plan: Plan) -> list[int]:
+def dates_of_interest(job: Job, design: InnerDesign) -> list[int]:
     """Those at which log ML is estimated in full."""
-    stops = plan.stops if plan.settings.tempering == "power" else ()
-    return sorted({*plan.dates, *stops, job.burn_in or job.model.size, job.model.size})
+    stops = design.stops if design.settings.tempering == "power" else ()
+    return sorted({*design.dates, *stops, job.burn_in or job.model.size, job.model.size})
 
 
-def is_frozen(job: Job, plan: Plan) -> bool:
-    return set(dates_of_interest(job, plan)) <= {p.count for p in plan.frozen if p.rounds}
+def is_frozen(job: Job, design: InnerDesign) -> bool:
+    return set(dates_of_interest(job, design)) <= {p.count for p in design.frozen if p.rounds}
 
 
 def usual_rounds(job: Job, proposal: Proposal) -> int:

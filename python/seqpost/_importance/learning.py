@@ -6,11 +6,12 @@ import math
 import numpy as np
 
 from .._algorithm import mixtures
+from .._algorithm.design import InnerDesign, Mixture, Proposal
 from .._algorithm.job import ADAPTIVE_PASS, USUAL_TOTAL, Job
-from .._algorithm.plan import Mixture, Plan, Proposal
 from .._algorithm.population import Batch, Population, Weights
 from .._ground.seeds import host_generator
 from .._ground.types import Floats
+from .._models.abilities import Noisy
 from .._native.hardware import Device
 from . import annealing, fitting, search
 from .samples import Sample, Sampler
@@ -53,10 +54,10 @@ _DEAR, _REQUESTED, _FEW_DRAWS = 100, 8, 4096
 
 @dataclasses.dataclass
 class Learner:
-    """`plan` has the simulator's cycles, if it ran. Each date has a random stream of its own."""
+    """`design` has the simulator's cycles, if it ran. Each date has a random stream of its own."""
 
     job: Job
-    plan: Plan
+    design: InnerDesign
     device: Device
 
     def at(self, count: int, effort: Effort, near: list[Proposal]) -> Proposal | None:
@@ -71,7 +72,9 @@ class Learner:
         draws = batch.groups * batch.particles
         affordable = model.most_evaluations / (_FITTING * count * draws * max(dims / 10, 1))
         rounds = int(min(np.clip(affordable, *effort.rounds), draws / 100))
-        ample = (1 + effort.ample) * model.weight_noise() - 1 if model.is_noisy else effort.ample
+        ample = effort.ample
+        if isinstance(model, Noisy):
+            ample = (1 + ample) * math.exp(min(model.tuning().variance, 10)) - 1
         tail = effort.tails[rounds >= 3 * effort.rounds[0]]
         fewest = effort.fewest // (2 if model.has_one_peak() else 1)
         for number in range(rounds):
@@ -145,12 +148,12 @@ class Learner:
         groups = 8 if not self.device.is_gpu else 32
         batch = Batch(job.seed, ADAPTIVE_PASS, 0, groups, int(draws) // groups, (*use, count))
         return Population(
-            job.model, batch, self.device, job.precision, self.plan.settings.exchangeable
+            job.model, batch, self.device, job.precision, self.design.settings.exchangeable
         )
 
     def _simulated(self, count: int) -> list[Mixture]:
         """The simulator's last mixture on reaching this date."""
-        cycles = [cycle for cycle in self.plan.cycles if cycle.position.stop <= count]
+        cycles = [cycle for cycle in self.design.cycles if cycle.position.stop <= count]
         steps = cycles[-1].steps[::-1] if cycles else ()
         found = [step.proposal for step in steps if step.move != "random_walk"][:1]
         found = found or [step.proposal for step in steps[:1]]

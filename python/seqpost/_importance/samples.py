@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._algorithm import mixtures
-from .._algorithm.plan import Mixture, Position, Proposal, Step
+from .._algorithm.design import Mixture, Position, Proposal, Step
 from .._algorithm.population import Population
 from .._core import Array, CloudRow
 from .._ground.types import Floats

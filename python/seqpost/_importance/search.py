@@ -5,9 +5,10 @@ import math
 import numpy as np
 
 from .._algorithm import mixtures
-from .._algorithm.plan import Mixture
+from .._algorithm.design import Mixture
 from .._algorithm.population import Population
 from .._ground.types import Floats
+from .._models.abilities import Noisy
 from .._priors.terms import CUSTOM, JOINT
 from . import climber
 from .climber import Peak
@@ -26,7 +27,7 @@ def peaks_of(
 ) -> list[Mixture]:
     """After `count` observations, with this `share` of the budget. Empty if none is found."""
     model, dims = population.model, population.dims
-    if model.is_noisy:
+    if isinstance(model, Noisy):
         return []
     height, scale = (
         climber.log_posterior(model, count, population.device),

@@ -69,7 +69,7 @@ class Tobit(RegressionModel):
         weights: Any = None,
         missing: str = "raise",
     ) -> None:
-        model = self._definition = _Tobit()
+        model = self._inner = _Tobit()
         model.name = model.entry = "tobit"
         lower = (0.0 if upper is None else -math.inf) if lower is None else lower
         try:
@@ -147,7 +147,7 @@ class Survival(RegressionModel):
         weights: Any = None,
         missing: str = "raise",
     ) -> None:
-        model = self._definition = Lifetimes()
+        model = self._inner = Lifetimes()
         model.name = model.entry = one_of("law", law, LAWS)
         model.options = {}
         X, y, _ = model.prepared(missing, X, y, event=event, weights=weights)

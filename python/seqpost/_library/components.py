@@ -10,8 +10,8 @@ import pandas as pd
 from .._ground.errors import InputError, whole_number
 from .._ground.types import Floats
 from .._models import smoother
+from .._models.abilities import Bands
 from .._models.compiled import CompiledModel, Variants
-from .._models.definition import Bands
 from .._models.incomplete import Incomplete, with_flags
 from .._priors.prior import Prior
 from .._priors.reading import overridden
@@ -92,7 +92,7 @@ class UnobservedComponents(CompiledModel):
         exog: Any = None,
         prior: Mapping[Any, Any] | None = None,
     ) -> None:
-        model = self._definition = _Components()
+        model = self._inner = _Components()
         period = 0 if seasonal is None else whole_number("seasonal", seasonal, 2, _LONGEST_PERIOD)
         layout = Layout(bool(level), bool(trend), period, whole_number("ar", ar, 0, 8))
         if not layout.size or (trend and not level):

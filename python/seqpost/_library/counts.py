@@ -7,6 +7,7 @@ from scipy.special import gammaln
 
 from .._ground.errors import InputError
 from .._ground.types import Floats
+from .._models.abilities import HasResiduals
 from .._priors.terms import Term, scalar
 from .._reading.frames import as_pandas, column_names
 from .._reading.series import finite_column, finite_table, row_text
@@ -18,7 +19,7 @@ from .regression_rows import outcome_name
 _OFFSET = 2
 
 
-class _Counts(Regression):
+class _Counts(Regression, HasResiduals):
     is_return = False
 
     def outcome_columns(self, y: Any) -> Floats:
@@ -85,7 +86,7 @@ class _CountRegression(RegressionModel):
         weights: Any = None,
         missing: str = "raise",
     ) -> None:
-        model = self._definition = _Counts()
+        model = self._inner = _Counts()
         model.name = model.entry = self._entry
         if offset is not None and exposure is not None:
             raise InputError("give offset or exposure, whose log is an offset, but not both")

@@ -9,8 +9,8 @@ import pandas as pd
 from .. import _core
 from .._ground.errors import InputError, one_of
 from .._ground.types import Floats
+from .._models.abilities import Bands, HasResiduals
 from .._models.compiled import Compiled, CompiledModel, Variants
-from .._models.definition import Bands
 from .._native.hardware import cpu
 from .._priors.names import element_names
 from .._priors.prior import Prior
@@ -39,7 +39,7 @@ class SeveralSeries(Compiled):
         return rows, dates
 
 
-class _DCC(SeveralSeries):
+class _DCC(SeveralSeries, HasResiduals):
     source = Variants("dcc")
     is_return = True
     cdf_particles = 128
@@ -137,7 +137,7 @@ class DCC(CompiledModel):
         initial_variance: Any = None,
         prior: Any = None,
     ) -> None:
-        model = self._definition = _DCC()
+        model = self._inner = _DCC()
         is_t = one_of("errors", errors, ("normal", "t")) == "t"
         (y,), dates, names = read_series(Y, "a DCC", _FEWEST_ROWS)
         if len(names) > _MOST_SERIES:

@@ -43,7 +43,7 @@ class DSGE(CompiledModel):
 
     __module__ = "seqpost"
     _kind = Economy
-    _definition: Economy
+    _inner: Economy
 
     def __init__(
         self,
@@ -56,7 +56,7 @@ class DSGE(CompiledModel):
         **options: Any,
     ) -> None:
         model, file = Economy(), checked_path(path)
-        self._definition, lines = model, macro.expanded(file, defines or {})
+        self._inner, lines = model, macro.expanded(file, defines or {})
         for name in (f"{file.stem}_steadystate.m", f"{file.stem}_prior_restrictions.m"):
             if (file.parent / name).exists() and not (steady_state and "steady" in name):
                 advice = (
@@ -102,10 +102,10 @@ class DSGE(CompiledModel):
     @property
     def parameter_names(self) -> tuple[str, ...]:
         """The estimated parameters, as the file names them."""
-        return self._definition.prior.names * bool(self._definition.file.estimated)
+        return self._inner.prior.names * bool(self._inner.file.estimated)
 
     def _solved(self, parameters: Mapping[str, float] | None) -> Solutions:
-        model = self._definition
+        model = self._inner
         if unknown := [
             str(name)
             for name in dict(parameters if parameters is not None else {})
@@ -120,7 +120,7 @@ class DSGE(CompiledModel):
 
     def steady_state(self, parameters: Mapping[str, float] | None = None) -> pd.Series:
         """At the file's values, or with these for some estimated parameters."""
-        found, names = self._solved(parameters), self._definition.file.named("var")
+        found, names = self._solved(parameters), self._inner.file.named("var")
         return pd.Series(found.steady[0, found.places(names)], names, name="steady state")
 
     def impulse_responses(
@@ -128,7 +128,7 @@ class DSGE(CompiledModel):
     ) -> pd.DataFrame:
         """At those same values, laid out as a fit's are. With no uncertainty, the bands have no width."""
         names, steps = (
-            self._definition.file.named("var"),
+            self._inner.file.named("var"),
             whole_number("horizon", horizon, 0, 1000) + 1,
         )
         found, shocks = self._solved(parameters).responses(horizon, names)
@@ -139,7 +139,7 @@ class DSGE(CompiledModel):
 
     def var(self, lags: int = 4, **options: Any) -> VAR:
         """A `VAR` that explains the same rows, for `sp.compare`. Its first lags are the rows before them."""
-        model = self._definition
+        model = self._inner
         if getattr(self, "_table", None) is None:
             raise InputError(
                 model.obstacle

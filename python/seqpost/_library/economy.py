@@ -15,8 +15,8 @@ from .._ground.errors import InputError
 from .._ground.files import checked_path
 from .._ground.types import Floats, Tree
 from .._models import smoother
+from .._models.abilities import Bands, Restricted
 from .._models.compiled import Compiled
-from .._models.definition import Bands
 from .._models.incomplete import Incomplete, with_flags
 from .._native.compiler import UserSource
 from .._native.hardware import cpu
@@ -29,7 +29,7 @@ from .dsge_solution import FAILURES, Solutions, solver_of
 _BUDGET = 2e13
 
 
-class Economy(Incomplete):
+class Economy(Incomplete, Restricted):
     """A row ends with its number in the data. All else follows from the file's lines, in `options`."""
 
     is_return = False

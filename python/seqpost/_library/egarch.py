@@ -10,6 +10,7 @@ from scipy.special import expit
 from .._ground.check import Check
 from .._ground.errors import whole_number
 from .._ground.types import Floats
+from .._models.abilities import HasResiduals
 from .._models.compiled import BuiltIn, CompiledModel
 from .._priors.prior import Prior
 from .._priors.reading import by_kind, overridden
@@ -42,7 +43,7 @@ _ALTERNATES = math.atanh(-0.95)
 _LARGEST_RESIDUAL = 10
 
 
-class _Egarch(Series):
+class _Egarch(Series, HasResiduals):
     is_return = True
     source = BuiltIn("egarch")
     functions = ("log_volatility", "skewness", "loss_probability")
@@ -117,7 +118,7 @@ class EGARCH(CompiledModel):
         adapt_prior: bool = True,
         missing: str = "raise",
     ) -> None:
-        model = self._definition = _Egarch()
+        model = self._inner = _Egarch()
         factors = whole_number("factors", factors, 1, 4)
         components = whole_number("components", components, 1, 4)
         model.name = model.entry = f"egarch_{factors}{components}"

@@ -10,8 +10,8 @@ import numpy as np
 
 from .._ground.errors import InputError, number_between, one_of, whole_number
 from .._ground.types import Floats
+from .._models.abilities import Bands, HasNarrowPrior, HasResiduals
 from .._models.compiled import BuiltIn, CompiledModel, Source, Variants
-from .._models.definition import Bands
 from .._priors.prior import Prior
 from .._priors.reading import overridden, read_terms
 from .._priors.terms import scalar
@@ -23,7 +23,7 @@ _PLAIN, _GENERAL = BuiltIn("garch"), Variants("volatility")
 _STARTS = {"unconditional": 0, "sample": 1, "backcast": 3}
 
 
-class _Garch(Series):
+class _Garch(Series, HasResiduals, HasNarrowPrior):
     functions = ("log_volatility", "persistence")
     precision = "mixed"
     is_return = True
@@ -136,7 +136,7 @@ class GARCH(CompiledModel):
     ) -> None:
         if not (isinstance(order, tuple | list) and len(order) == 2):
             raise InputError(f"order must be a pair (p, q), not {order!r}")
-        model = self._definition = _Garch()
+        model = self._inner = _Garch()
         model.name = "GARCH"
         form = Form(
             one_of("variance", variance, RECURSIONS),

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._ground.errors import InputError, one_of
 from .._ground.types import Floats
+from .._models.abilities import HasResiduals
 from .._priors.terms import scalar
 from .._reading.series import finite_column
 from .coefficients import Coefficients
@@ -15,7 +16,7 @@ from .regression_model import RegressionModel
 from .regression_rows import outcome_name
 
 
-class _Linear(Regression):
+class _Linear(Regression, HasResiduals):
     def residuals(self, theta: Floats) -> Floats:
         p, errors = self.natural(theta), self.rows[:, :1] - self.means(theta, self.rows)
         return np.asarray(errors / (p["sigma"] if self.constants else np.sqrt(p["sigma2"])))
@@ -55,7 +56,7 @@ class LinearRegression(RegressionModel):
         weights: Any = None,
         missing: str = "raise",
     ) -> None:
-        model = self._definition = _Linear()
+        model = self._inner = _Linear()
         model.name = model.entry = f"linear_{one_of('errors', errors, ('normal', 't'))}"
         model.options = {}
         X, y, _ = model.prepared(missing, X, y, weights=weights)

@@ -9,6 +9,7 @@ from scipy.special import gammaln
 
 from .._ground.errors import InputError
 from .._ground.types import Floats
+from .._models.abilities import HasResiduals
 from .._reading.series import row_text
 from .categories import look_alike_warnings
 from .coefficients import Coefficients, require_few
@@ -21,7 +22,7 @@ _TRIALS = 1
 _MOST_CODES = 3
 
 
-class Choices(Regression):
+class Choices(Regression, HasResiduals):
     """Its outcome is one of the labels in `options["outcomes"]`, or else successes in some trials."""
 
     is_return = False
@@ -102,7 +103,7 @@ class Logit(RegressionModel):
         weights: Any = None,
         missing: str = "raise",
     ) -> None:
-        model = self._definition = Choices()
+        model = self._inner = Choices()
         X, y, _ = model.prepared(missing, X, y, trials=trials, weights=weights)
         set_up_choices(model, "logit", X, y, prior, outcomes)
 

@@ -47,7 +47,7 @@ class _OrderedRegression(RegressionModel):
         weights: Any = None,
         missing: str = "raise",
     ) -> None:
-        model = self._definition = Choices()
+        model = self._inner = Choices()
         model.name = model.entry = self._law
         X, y, _ = model.prepared(missing, X, y, weights=weights)
         labels = [

@@ -25,7 +25,7 @@ class Probit(RegressionModel):
         weights: Any = None,
         missing: str = "raise",
     ) -> None:
-        model = self._definition = Choices()
+        model = self._inner = Choices()
         X, y, _ = model.prepared(missing, X, y, trials=trials, weights=weights)
         set_up_choices(model, "probit", X, y, prior, outcomes)
         if len(labels := model.options.get("outcomes", ())) > 2:

@@ -10,8 +10,9 @@ import pandas as pd
 from .. import _core
 from .._ground.check import Check
 from .._ground.types import Floats
+from .._models.abilities import Approximate, Grouped, Refinable
 from .._models.compiled import Compiled, Variants
-from .._models.definition import Definition
+from .._models.inner import InnerModel
 from .._native.hardware import Device, cpu
 from .._priors.terms import NORMAL
 from . import quadrature
@@ -26,7 +27,7 @@ _FILES = {"poisson": "counts", "negative": "counts"} | dict.fromkeys(
 _QUADRATURE_AIM, _QUADRATURE_LIMIT = 3e-4, 0.01
 
 
-class Regression(RegressionRows):
+class Regression(RegressionRows, Refinable, Approximate, Grouped):
     @property
     def source(self) -> Variants:  # type: ignore[override]
         return Variants(_FILES.get(first := self.law.partition("_")[0], first))
@@ -74,7 +75,7 @@ class Regression(RegressionRows):
         (other := copy.copy(self)).set_layout(dataclasses.replace(self.layout, rule=rule))
         return other
 
-    def refined(self, posterior: Callable[[Definition], Floats]) -> Definition:
+    def refined(self, posterior: Callable[[InnerModel], Floats]) -> InnerModel:
         """With the fewest nodes that agree with the most."""
         if not self.layout or self.layout.rule is None:
             return self
@@ -90,18 +91,12 @@ class Regression(RegressionRows):
                 break
         return other
 
-    def draws_to_check(self, precision: str) -> int:
-        return (
-            128
-            if self.layout and self.layout.rule is not None
-            else super().draws_to_check(precision)
-        )
+    def draws_to_check(self) -> int:
+        return 128 if self.layout and self.layout.rule is not None else 0
 
     def exact_log_likelihood(self, theta: Floats, end: int, device: Device) -> Floats:
-        is_approximate = self.layout and self.layout.rule is not None
-        return Compiled.exact_log_likelihood(
-            self._with_rule(quadrature.FINEST) if is_approximate else self, theta, end, device
-        )
+        finest = self._with_rule(quadrature.FINEST) if self.draws_to_check() else self
+        return finest.log_likelihood(theta, end, device, "double")
 
     def grid_error(self, theta: Floats) -> Check | None:
         if not self.layout or self.layout.rule is None:

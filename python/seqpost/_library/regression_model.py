@@ -18,7 +18,7 @@ _EXTRAS = ("weights", "trials", "event")
 
 
 class RegressionModel(CompiledModel):
-    _definition: Regression
+    _inner: Regression
     _takes_offset: ClassVar[bool] = False
     _has_intercept: ClassVar[bool] = True
 
@@ -75,7 +75,7 @@ class RegressionModel(CompiledModel):
         if parsed.groups:
             options["prior"], of_groups = split_prior(options.get("prior"))
         model = cls(rows.X.iloc[order], rows.y.iloc[order], **options)  # type: ignore[call-arg]
-        found = model._definition
+        found = model._inner
         found.formula, found.frame = parsed, data
         found.warnings = (*notes, *warnings, *found.warnings)
         found.options["recipe"] = parsed.to_tree()

@@ -10,8 +10,8 @@ from scipy.special import betaln, logsumexp, softmax
 from .._ground.check import Check
 from .._ground.errors import InputError, one_of, whole_number
 from .._ground.types import Floats
+from .._models.abilities import Approximate, Bands
 from .._models.compiled import CompiledModel, Variants
-from .._models.definition import Bands
 from .._native.hardware import Device, cpu
 from .._priors.prior import Prior
 from .._priors.reading import overridden
@@ -40,7 +40,7 @@ def _rate_for(variance: Floats) -> Floats:
     return np.where(variance < _WIDE, -np.log(q[..., 0]), 0.5 / variance)
 
 
-class _Stochastic(Series):
+class _Stochastic(Series, Approximate):
     source: Variants = Variants("stochastic")
     functions = ("log_volatility",)
     precision = "mixed"
@@ -88,7 +88,7 @@ class _Stochastic(Series):
 
         return sd, softmax(-z * z / 2, axis=1), moves
 
-    def draws_to_check(self, precision: str) -> int:
+    def draws_to_check(self) -> int:
         """Each is dear, and most of the error is in a few of them."""
         return min(max(100_000 // self.size, 64), 512)
 
@@ -154,7 +154,7 @@ class StochasticVolatility(CompiledModel):
         points: int = 64,
         missing: str = "raise",
     ) -> None:
-        model = self._definition = _Stochastic()
+        model = self._inner = _Stochastic()
         is_t, leverage = one_of("errors", errors, ("normal", "t")) == "t", bool(leverage)
         if whole_number("points", points, 8, 512) % 4:
             raise InputError(f"points must be a multiple of 4, not {points}")

@@ -10,8 +10,9 @@ import numpy as np
 
 from .._ground.errors import InputError, one_of, whole_number
 from .._ground.types import Floats
+from .._models.abilities import Bands, HasRegimes
 from .._models.compiled import CompiledModel, Variants
-from .._models.definition import Bands, Definition
+from .._models.inner import InnerModel
 from .._priors.prior import Prior
 from .._priors.reading import by_kind, in_order, overridden
 from .._priors.terms import DIRICHLET, ORDERED, Term, scalar
@@ -26,7 +27,7 @@ _STAYING = 4.0
 _APART = 3.0
 
 
-class _Switching(Series):
+class _Switching(Series, HasRegimes):
     source: Variants = Variants("switching")
 
     def _by_regime(self, p: Mapping[str, Floats], name: str) -> Floats:
@@ -47,7 +48,7 @@ class _Switching(Series):
         is_shared = not self.entry.endswith(("_1_0", "_1_1"))
         return [stem for stem in stems if f"{stem}_1" in names and not (stem == "ar" and is_shared)]
 
-    def labelled_as(self, other: Definition | None) -> "_Switching":
+    def labelled_as(self, other: InnerModel) -> "_Switching":
         return self.numbered_by(getattr(other, "options", {}).get("numbered_by"))
 
     def labelled(self, posterior: Callable[[], Floats]) -> "_Switching":
@@ -163,7 +164,7 @@ class MarkovSwitching(CompiledModel):
         prior: Mapping[Any, Any] | None = None,
         missing: str = "raise",
     ) -> None:
-        model = self._definition = _Switching()
+        model = self._inner = _Switching()
         count, lags = whole_number("regimes", regimes, 2, 4), whole_number("ar", ar, 0, 12)
         named = [switching] if isinstance(switching, str) else switching
         parts = [one_of("what switches", part, _PARTS) for part in named]

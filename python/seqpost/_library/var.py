@@ -11,8 +11,9 @@ from .. import _core
 from .._ground.errors import InputError, one_of, whole_number
 from .._ground.seeds import host_generator
 from .._ground.types import Floats, When
+from .._models.abilities import HasResiduals
 from .._models.compiled import Compiled, CompiledModel, Variants
-from .._models.definition import rows_to_come
+from .._models.rows import rows_to_come
 from .._priors.prior import Prior
 from .._priors.reading import overridden
 from .._priors.terms import Term, scalar
@@ -58,7 +59,7 @@ class Minnesota:
         one_of("scales", self.scales, ("fixed", "estimated"))
 
 
-class Autoregression(SeveralSeries):
+class Autoregression(SeveralSeries, HasResiduals):
     """A row is the series and then any regressors. `options["before"]` has the rows of the first lags."""
 
     source = Variants("var")
@@ -251,7 +252,7 @@ class VAR(CompiledModel):
         exog: Any = None,
     ) -> None:
         model, lags = Autoregression(), whole_number("lags", lags, 1)
-        self._definition = model
+        self._inner = model
         if not isinstance(prior := Minnesota() if prior is None else prior, Minnesota):
             raise InputError(f"prior must be an sp.Minnesota, not {prior!r}")
         tables, dates, names = read_series(Y, f"a VAR of {lags} lags", lags + _FEWEST_ROWS, exog)

@@ -9,8 +9,8 @@ import numpy as np
 from .._ground.errors import InputError
 from .._ground.types import Floats
 from .._models import smoother
+from .._models.abilities import Bands
 from .._models.compiled import CompiledModel, Variants
-from .._models.definition import Bands
 from .._models.state_space import MOST_STATES
 from .._priors.prior import Prior
 from .._priors.reading import overridden
@@ -54,7 +54,7 @@ class TimeVaryingRegression(CompiledModel):
         *,
         prior: Mapping[Any, Any] | None = None,
     ) -> None:
-        model = self._definition = _Varying()
+        model = self._inner = _Varying()
         (columns,) = model.read(y, "raise", exog=exog)
         names, values = ["Intercept", *columns], model.known_values()
         if not 1 < len(names) <= MOST_STATES:

@@ -13,9 +13,10 @@ from .._ground.types import Floats
 from .._native.devices import choose_device
 from .._native.hardware import Device, cpu
 from . import gradients
+from .abilities import Restricted, repeatable
 from .compiled import Compiled
-from .definition import Definition
-from .model import Model, definition_of
+from .inner import InnerModel
+from .model import Model, inner_model
 from .python import InPython
 
 # NaN after a draw's likelihood has fallen this far below the others' is overflow, not a mistake.
@@ -53,19 +54,20 @@ def check_model(
     """
     if not isinstance(model, Model):
         raise InputError(f"check_model takes a model with its data, not {model!r}")
-    return _check(definition_of(model), draws, seed, device)
+    return _check(inner_model(model), draws, seed, device)
 
 
-def _check(model: Definition, draws: int, seed: int, device: str) -> ModelCheck:
+def _check(model: InnerModel, draws: int, seed: int, device: str) -> ModelCheck:
     try:
         mistakes = model.require_sound()
     except InputError as fault:
         if not model.prior.fault and "its source reads" not in str(fault):
             raise
         return ModelCheck([f"{fault}."], [])
-    model = model.for_probing()
+    model = repeatable(model)
     theta = model.prior.draw(whole_number("draws", draws, 16), host_generator(seed, "check"))
-    theta = theta[:, is_valid] if (is_valid := model.are_valid(theta)).any() else theta
+    if isinstance(model, Restricted) and (is_valid := model.are_valid(theta)).any():
+        theta = theta[:, is_valid]
     whole = model.log_likelihood(theta, model.size, cpu(), "double")
     problems, notes = [*mistakes, *_undefined(model, theta)], list(model.warnings)
     if not np.isfinite(whole).any():
@@ -128,7 +130,7 @@ def _check(model: Definition, draws: int, seed: int, device: str) -> ModelCheck:
     return ModelCheck(problems, notes)
 
 
-def _blocks(model: Definition, theta: Floats) -> Iterator[tuple[int, Floats]]:
+def _blocks(model: InnerModel, theta: Floats) -> Iterator[tuple[int, Floats]]:
     """The log densities, a few observations at a time, with NaN kept as it is."""
     engine, likelihood = model.at(theta, cpu(), "double")
     natural = engine.read(Array.natural, 0, len(model.prior.names))[:, 0]
@@ -144,12 +146,12 @@ def _blocks(model: Definition, theta: Floats) -> Iterator[tuple[int, Floats]]:
         begin = end
 
 
-def _in_pieces(model: Definition, theta: Floats) -> Floats:
+def _in_pieces(model: InnerModel, theta: Floats) -> Floats:
     with np.errstate(all="ignore"):
         return np.sum([block.sum(axis=0) for _, block in _blocks(model, theta)], axis=0)
 
 
-def _undefined(model: Definition, theta: Floats) -> list[str]:
+def _undefined(model: InnerModel, theta: Floats) -> list[str]:
     total = np.zeros(theta.shape[1])
     failures: list[tuple[int, int]] = []
     for begin, block in _blocks(model, theta):

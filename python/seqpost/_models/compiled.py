@@ -22,8 +22,11 @@ from .._reading.history import unseen_rows
 from .._reading.labels import by_name, names_of
 from .._reading.series import finite_column, side_by_side
 from .._reading.steps import gap_warnings
-from .definition import Arrays, Bands, Definition, Likelihood, arrays_of, rows_to_come
-from .model import Model, with_definition
+from .abilities import Bands, Extendable, HasStates
+from .inner import Arrays, InnerModel, Likelihood
+from .model import Model, with_inner
+from .parameters import arrays_of
+from .rows import rows_to_come
 
 
 class Source(Protocol):
@@ -94,7 +97,7 @@ class NativeLikelihood:
             self._engine.trace(begin, end, 0, True)
 
 
-class Compiled(Definition):
+class Compiled(InnerModel, HasStates, Extendable):
     source: Source
     entry: str
     rows: Floats
@@ -130,10 +133,8 @@ class Compiled(Definition):
             every = list(dict.fromkeys(old["names"] + kept))
             self.options["scaled"] = {"names": every, "rows": max(old["rows"], rows)}
 
-    def for_probing(self) -> "Compiled":
-        return self
-
     def scaled_rows(self) -> int:
+        """How many first observations the prior has seen."""
         return int(self.options.get("scaled", {}).get("rows", 0))
 
     def notes(self) -> list[str]:
@@ -238,6 +239,7 @@ class Compiled(Definition):
         return functools.partial(self.source.library, entry=self.entry)
 
     def local_bytes(self, gpu: Device, precision: str) -> int:
+        """What a GPU's driver sets aside for its kernels, however few the particles."""
         file, width = self.source.library(gpu, self.entry), 32 if precision == "mixed" else 64
         return max(
             _core.cuda_local_bytes(gpu.ordinal or 0, file, f"seqpost_{self.entry}_{kernel}")
@@ -263,7 +265,7 @@ class Compiled(Definition):
             return f"its source cannot be compiled with derivatives. {error}"
         return super().why_no_gradient(with_prior)
 
-    def load_gradient(self, engine: _core.Engine, device: Device) -> None:
+    def bind_gradient(self, engine: _core.Engine, device: Device) -> None:
         library = self.source.gradient_library(device, self.entry)
         engine.load_gradient(library, self.entry, self.kernel_data()[0], self._tape())
 
@@ -312,6 +314,15 @@ class Compiled(Definition):
         return model
 
 
+def is_storable(model: InnerModel) -> bool:
+    """Whether a file can hold it whole, since it has no code of the user's."""
+    return isinstance(model, Compiled) and model.is_storable()
+
+
+def scaled_rows(model: InnerModel | None) -> int:
+    return model.scaled_rows() if isinstance(model, Compiled) else 0
+
+
 class OfUsersData(Compiled):
     """A user's model, whose row is the columns of its data arguments side by side."""
 
@@ -344,9 +355,9 @@ def labels_of(parts: list[Any], tables: list[Floats]) -> list[list[str]]:
 
 
 class CompiledModel(Model):
-    _definition: Compiled
+    _inner: Compiled
     _kind: type[Compiled]
 
 
 def rebuilt(face: type[CompiledModel], tree: Tree, dates: pd.DatetimeIndex | None) -> Model:
-    return with_definition(face.__new__(face), face._kind.from_tree(tree, dates))
+    return with_inner(face.__new__(face), face._kind.from_tree(tree, dates))

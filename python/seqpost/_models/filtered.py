@@ -10,11 +10,12 @@ import numpy as np
 from .. import _core
 from .._ground.check import TOO_LOW, Check
 from .._ground.errors import InputError, whole_number
-from .._ground.types import Floats, Tree
+from .._ground.types import Floats
 from .._native.hardware import Device, cpu
 from .._reading.calendar import date_text
+from .abilities import Bands, FilterTuning, Noisy
 from .compiled import Compiled
-from .definition import Bands, Definition, Likelihood
+from .inner import InnerModel, Likelihood
 
 # Counts of state particles are multiples of a CUDA block.
 _BLOCK, _FIRST_TRY, _UNTUNED, _MOST = 64, 128, 1024, 1 << 16
@@ -26,8 +27,7 @@ _PILOT_DRAWS, _REPEATS, _PATHS = 32, 6, 4
 _MOST_WRITTEN, _MOST_HISTORY, _BUDGET = 1 << 24, 1 << 25, 4e10
 
 
-class Filtered(Compiled):
-    is_noisy = True
+class Filtered(Compiled, Noisy):
     cdf_particles = 128
     state_names: tuple[str, ...] = ()
     state_particles, is_settled, variance = _UNTUNED, False, _AIM
@@ -53,9 +53,6 @@ class Filtered(Compiled):
     @property
     def _values(self) -> int:
         return self.description().states
-
-    def weight_noise(self) -> float:
-        return math.exp(min(self.variance, 10))
 
     def usual_particles(self) -> int:
         return 128 if self.states() < 4096 else 64
@@ -97,14 +94,12 @@ class Filtered(Compiled):
     def for_probing(self) -> Self:
         return self._with(_BLOCK, 0, 0, True)
 
-    def tuning(self) -> Tree:
-        return {"state_particles": self.state_particles, "variance": self.variance}
+    def tuning(self) -> FilterTuning:
+        return FilterTuning(self.state_particles, self.variance)
 
-    def tuned(self, tuning: Tree | None) -> Self:
-        if not tuning:
-            return self
-        other = self._with(int(tuning["state_particles"]))
-        other.is_settled, other.variance = True, float(tuning["variance"])
+    def tuned(self, tuning: FilterTuning) -> Self:
+        other = self._with(tuning.state_particles)
+        other.is_settled, other.variance = True, tuning.variance
         return other
 
     def notes(self) -> list[str]:
@@ -151,7 +146,7 @@ class Filtered(Compiled):
             )
         return super().require_sound()
 
-    def refined(self, posterior: Callable[[Definition], Floats]) -> Definition:
+    def refined(self, posterior: Callable[[InnerModel], Floats]) -> InnerModel:
         """The variance falls in proportion to the state particles, once there are enough."""
         if self.is_settled:
             return self
@@ -163,9 +158,7 @@ class Filtered(Compiled):
             variance, effective = model._quality(theta)
             factor = max(variance / _AIM, _AMPLE / max(effective.min(), 1e-9))
             if factor < 1.15 or model.state_particles >= most:
-                return model.tuned(
-                    {"state_particles": model.state_particles, "variance": min(variance, 1e6)}
-                )
+                return model.tuned(FilterTuning(model.state_particles, min(variance, 1e6)))
             model = self._with(_rounded(min(model.state_particles * min(factor, 4), most)))
 
     def checks(self, theta: Floats) -> list[Check]:

@@ -1,32 +1,50 @@
 """Gradients at given points, and their comparison with finite differences."""
 
+from collections.abc import Callable
+
 import numpy as np
 
-from .._core import Array
+from .._core import Array, Engine
 from .._ground.errors import InputError
 from .._ground.types import Floats
 from .._native.hardware import Device, cpu
-from .definition import Definition
+from .inner import InnerModel
 
 _CHUNK_VALUES = 1 << 22
 _DIRECTIONS, _STEPS, _TOLERANCE = 8, (1e-4, 1e-6), 1e-3
 
 
-def gradient(model: Definition, theta: Floats, device: Device, with_prior: bool = False) -> Floats:
+def ready_for_gradients(
+    model: InnerModel, engine: Engine, device: Device, with_prior: bool
+) -> Callable[[], None] | None:
+    """Returns what adds the host's part to the engine's slopes, if the host has one."""
+    of_likelihood, count = model.bind_gradient(engine, device), len(model.prior.names)
+    of_prior = with_prior and model.prior.on_host
+
+    def add() -> None:
+        natural = engine.read(Array.natural, 0, count)
+        slopes = of_likelihood(natural) if of_likelihood else engine.read(Array.slopes, 0, count)
+        slopes = slopes + model.prior.host_slopes(natural) if of_prior else slopes
+        engine.write(Array.slopes, 0, slopes)
+
+    return add if of_prior or of_likelihood else None
+
+
+def gradient(model: InnerModel, theta: Floats, device: Device, with_prior: bool = False) -> Floats:
     """Of the log likelihood or the log posterior, on the sampler's scale: (dims, n)."""
     if reason := model.why_no_gradient(with_prior):
         raise InputError(f"{model.name} has no gradient: {reason}")
     found, each = np.empty(theta.shape), max(_CHUNK_VALUES // len(theta), 64)
     for first in range(0, theta.shape[1], each):
         engine, _ = model.at(theta[:, first : first + each], device, "double")
-        model.load_gradient(engine, device)
-        engine.pull(Array.current, model.size, model.host_slopes(engine, with_prior), with_prior)
+        on_host = ready_for_gradients(model, engine, device, with_prior)
+        engine.pull(Array.current, model.size, on_host, with_prior)
         found[:, first : first + each] = engine.read(Array.gradient, 0, len(theta))[:, 0]
     return found
 
 
 @np.errstate(all="ignore")
-def disagreements(model: Definition, theta: Floats) -> dict[str, float]:
+def disagreements(model: InnerModel, theta: Floats) -> dict[str, float]:
     """The median relative error of each gradient that is wrong, along a few directions.
 
     A few parameters are each tried alone, and many all together.

@@ -13,7 +13,9 @@ from .._reading.labels import by_name
 from .._reading.series import finite_table, reading_options
 from .._reading.steps import Step, absent_text, step_of
 from .compiled import Compiled, labels_of
-from .definition import Arrays, arrays_of, rows_to_come
+from .inner import Arrays
+from .parameters import arrays_of
+from .rows import rows_to_come
 
 
 def with_flags(values: Floats) -> Floats:

@@ -14,10 +14,10 @@ from .._reading.frames import as_pandas, column_names
 from .._tracing.latent import Laws, written
 from .._tracing.source import ENTRY
 from .._tracing.stepper import explaining
-from .definition import checked_blocks
 from .filtered import Filtered
 from .incomplete import OfUsersSeries
 from .model import Model
+from .parameters import checked_blocks
 
 
 class _Latent(Filtered, OfUsersSeries):
@@ -76,7 +76,7 @@ class LatentModel(Model):
                 raise InputError(
                     f"{what} must be a function that returns a distribution, not {function!r}"
                 )
-        model = self._definition = _Latent()
+        model = self._inner = _Latent()
         model.name, model.prior, model.renamed = (
             str(name),
             Prior(read_terms(prior)),

@@ -12,7 +12,8 @@ from .._ground.types import Floats
 from .._native.devices import choose_device
 from .._native.hardware import require_memory
 from . import gradients
-from .definition import CHUNK, Definition
+from .inner import CHUNK, InnerModel
+from .parameters import as_drawn, theta_rows
 
 
 class Model(abc.ABC):
@@ -20,29 +21,27 @@ class Model(abc.ABC):
 
     __module__ = "seqpost"
 
-    _definition: Definition
+    _inner: InnerModel
 
     @abc.abstractmethod
     def __init__(self) -> None: ...
 
     @property
     def name(self) -> str:
-        return self._definition.name
+        return self._inner.name
 
     @property
     def size(self) -> int:
         """The number of observations."""
-        return self._definition.size
+        return self._inner.size
 
     @property
     def parameter_names(self) -> tuple[str, ...]:
         """The parameters that the prior is on."""
-        return self._definition.prior.names
+        return self._inner.prior.names
 
     def __repr__(self) -> str:
-        return (
-            f"<{self.name}: {self._definition.prior.dims} parameters, {self.size:,} observations>"
-        )
+        return f"<{self.name}: {self._inner.prior.dims} parameters, {self.size:,} observations>"
 
     def log_likelihood(
         self,
@@ -58,15 +57,21 @@ class Model(abc.ABC):
         `parameter_names` on their natural scale. `fit.theta` gives a result by group and particle.
         Overflow gives minus infinity.
         """
-        model = self._definition
-        rows, where = model.theta_rows(theta), choose_device(device, threads, model.suits_gpu())
+        model = self._inner
+        rows, where = (
+            theta_rows(model.prior, theta),
+            choose_device(device, threads, model.suits_gpu()),
+        )
         found = model.log_likelihood(rows, self.size, where, model.resolve_precision(precision))
         return _as_given(found, theta)
 
     def gradient(self, theta: Any, *, device: str = "auto", threads: int | None = None) -> Floats:
         """The log likelihood's gradient on the sampler's scale, (n, k), at `theta` as above."""
-        model = self._definition
-        rows, where = model.theta_rows(theta), choose_device(device, threads, model.suits_gpu())
+        model = self._inner
+        rows, where = (
+            theta_rows(model.prior, theta),
+            choose_device(device, threads, model.suits_gpu()),
+        )
         return _as_given(gradients.gradient(model, rows, where).T, theta)
 
     def simulate(
@@ -77,30 +82,30 @@ class Model(abc.ABC):
         `theta` is as for `log_likelihood`. Regressors are the model's own; only a model without
         any takes a `size` above its own.
         """
-        model = self._definition
+        model = self._inner
         count = model.size if size is None else whole_number("size", size, 1)
-        found = simulated(model, model.theta_rows(theta), count, resolve_seed(seed), device)
+        found = simulated(model, theta_rows(model.prior, theta), count, resolve_seed(seed), device)
         return _as_given(found, theta)
 
     def prior_draws(self, n: int, *, seed: int | None = None) -> pd.DataFrame:
         """Draws of the parameters from the prior, on their natural scale: a row for each."""
-        prior = self._definition.prior
-        theta = _from_the_prior(self._definition, n, resolve_seed(seed))
+        prior = self._inner.prior
+        theta = _from_the_prior(self._inner, n, resolve_seed(seed))
         natural = prior.named(prior.constrain(theta)[0])
-        return pd.DataFrame(self._definition.as_drawn(natural))
+        return pd.DataFrame(as_drawn(self._inner, natural))
 
     def prior_predictive(self, n: int, *, seed: int | None = None) -> Floats:
         """Samples that the prior expects, as from `simulate` at `prior_draws` with the same seed."""
         seed = resolve_seed(seed)
         _require_room_for(whole_number("n", n, 1), self.size)
-        return self.simulate(_from_the_prior(self._definition, n, seed).T, seed=seed)
+        return self.simulate(_from_the_prior(self._inner, n, seed).T, seed=seed)
 
 
 def _require_room_for(samples: int, size: int) -> None:
     require_memory(24 * samples * size, f"{samples:,} samples of {size:,} observations")
 
 
-def _from_the_prior(model: Definition, n: int, seed: int) -> Floats:
+def _from_the_prior(model: InnerModel, n: int, seed: int) -> Floats:
     n = whole_number("n", n, 1)
     require_memory(64 * n * (len(model.prior.names) + 12), f"{n:,} draws from the prior")
     return model.prior.draw(n, host_generator(seed, "prior"))
@@ -111,7 +116,7 @@ def _as_given(values: Floats, theta: Any) -> Floats:
     return values.reshape(*theta.shape[:2], *values.shape[1:]) if is_grouped else values
 
 
-def simulated(model: Definition, theta: Floats, count: int, seed: int, device: str) -> Floats:
+def simulated(model: InnerModel, theta: Floats, count: int, seed: int, device: str) -> Floats:
     _require_room_for(theta.shape[1], count * len(model.outcome_names()))
     draws = np.empty((theta.shape[1], count, len(model.outcome_names())))
     rows = model.past_rows()[:count] if count <= model.size else model.future_rows(count, None)
@@ -128,10 +133,10 @@ def simulated(model: Definition, theta: Floats, count: int, seed: int, device: s
 Face = TypeVar("Face", bound=Model)
 
 
-def definition_of(model: Model) -> Definition:
-    return model._definition
+def inner_model(model: Model) -> InnerModel:
+    return model._inner
 
 
-def with_definition(model: Face, definition: Definition) -> Face:
-    model._definition = definition
+def with_inner(model: Face, inner: InnerModel) -> Face:
+    model._inner = inner
     return model

@@ -12,7 +12,8 @@ from .._ground.types import Floats
 from .._priors import audit
 from .._priors.prior import Prior
 from .._priors.terms import JOINT, Term
-from .definition import LONG_ARRAY, Arrays
+from .abilities import Reparameterised
+from .inner import LONG_ARRAY, Arrays
 from .model import Model
 from .pymc_priors import kind_of, missing_constant, refuse_what_has_no_evidence, unchecked
 from .python import InPython
@@ -257,7 +258,7 @@ class _Graph:
         return self.evaluate("jacobian", theta)[0]
 
 
-class _FromPyMC(InPython):
+class _FromPyMC(InPython, Reparameterised):
     size = 1
 
     def __init__(self, graph: _Graph, name: str) -> None:
@@ -329,4 +330,4 @@ class _FromPyMC(InPython):
 
 class PyMCModel(Model):
     def __init__(self, graph: _Graph, name: str) -> None:
-        self._definition = _FromPyMC(graph, name)
+        self._inner = _FromPyMC(graph, name)

@@ -17,8 +17,9 @@ from .._priors.reading import labelled_names, read_terms
 from .._reading.calendar import dates_of, require_time_order
 from .._reading.series import finite_table
 from .._reading.steps import gap_warnings
-from .definition import Arrays, Definition, Likelihood, arrays_of, checked_blocks
+from .inner import Arrays, HostGradient, InnerModel, Likelihood
 from .model import Model
+from .parameters import arrays_of, checked_blocks
 
 ByObservation = Callable[[Mapping[str, Floats], int, int], Any]
 
@@ -63,7 +64,7 @@ class PythonModel(Model):
         data: Any = None,
         gradient: Callable[..., Any] | None = None,
     ) -> None:
-        model = self._definition = InPython()
+        model = self._inner = InPython()
         model.name = str(name)
         model.prior, model.renamed = Prior(read_terms(prior)), labelled_names(prior)
         model.size = whole_number("size", size, 1, 2**31 - 1)
@@ -85,7 +86,7 @@ class PythonModel(Model):
             model.warnings = gap_warnings(model.dates)
 
 
-class InPython(Definition):
+class InPython(InnerModel):
     log_density: ByObservation
     cdf: ByObservation | None = None
     simulate: Callable[..., Any] | None = None
@@ -96,6 +97,9 @@ class InPython(Definition):
         if self.gradient is None:
             return "it runs in Python, and was given no gradient="
         return super().why_no_gradient(with_prior)
+
+    def bind_gradient(self, engine: _core.Engine, device: Device) -> HostGradient:
+        return self.likelihood_slopes
 
     def likelihood_slopes(self, natural: Floats) -> Floats:
         """A group at a time, so that batching cannot change a matrix product's bits."""

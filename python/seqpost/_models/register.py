@@ -21,9 +21,10 @@ from .._priors.terms import Term, scalar
 from .._reading.calendar import require_time_order
 from .._reading.frames import as_pandas, column_names
 from .._reading.series import finite_column, reading_options, side_by_side
+from .abilities import repeatable
 from .compiled import Compiled, CompiledModel, OfUsersData, labels_of
-from .definition import checked_blocks
 from .filtered import Filtered
+from .parameters import checked_blocks
 
 
 def _is_latent(source: UserSource, entry: str) -> bool:
@@ -103,7 +104,7 @@ class _RegisteredLatent(Filtered, _Registered):
 def parameters_read(model: Compiled) -> int:
     """Found by trial: a value past the last reads as NaN, and one that is unused changes nothing."""
     natural = model.prior.constrain(model.prior.draw(64, np.random.default_rng(0)))[0]
-    named, plain = len(natural), copy.copy(model.for_probing())
+    named, plain = len(natural), copy.copy(repeatable(model))
 
     def results(values: Floats) -> Floats:
         plain.prior = Prior(scalar(str(i), "norm") for i in range(len(values)))
@@ -135,7 +136,7 @@ class RegisteredModel(CompiledModel):
     def __init__(
         self, kind: Registration, data: list[Any], prior: Any, constants: dict[str, Any]
     ) -> None:
-        model = self._definition = _RegisteredLatent() if kind.is_latent else _Registered()
+        model = self._inner = _RegisteredLatent() if kind.is_latent else _Registered()
         data = [as_pandas(part) for part in data]
         model.name, model.entry, model.source = kind.name, kind.entry, kind.source
         model.functions, model.exchangeable = kind.functions, kind.exchangeable

@@ -12,8 +12,8 @@ import numpy as np
 from .._core import Array, CloudRow
 from .._ground.types import Floats
 from .._native.hardware import cpu
+from .abilities import Bands
 from .compiled import Compiled
-from .definition import Bands
 
 # Values held at once, and multiplications in all.
 _MOST_HELD, _MOST_WORK, _FEWEST_DRAWS = 45_000_000, 8e9, 64

@@ -15,15 +15,16 @@ from .._reading.frames import as_pandas, column_names
 from .._tracing.stepper import explaining, named_row
 from .._tracing.system import Form, Matrices, System, written
 from . import smoother
-from .definition import Bands, checked_blocks
+from .abilities import Bands, Restricted
 from .incomplete import OfUsersSeries
 from .model import Model
+from .parameters import checked_blocks
 
 MOST_STATES = 80
 _TRIAL_DRAWS, _TRIAL_ROWS, _MOST_TAPED = 509, 12, 40
 
 
-class _StateSpace(OfUsersSeries):
+class _StateSpace(OfUsersSeries, Restricted):
     form: Form
     state_names: tuple[str, ...]
     is_diffuse: bool
@@ -100,7 +101,7 @@ class StateSpace(Model):
     ) -> None:
         if not callable(system):
             raise InputError(f"system must be a function of p, not {system!r}")
-        model = self._definition = _StateSpace()
+        model = self._inner = _StateSpace()
         model.name, model.prior, model.renamed = (
             str(name),
             Prior(read_terms(prior)),

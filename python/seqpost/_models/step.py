@@ -25,10 +25,13 @@ from .._tracing.source import ENTRY, Written, source_of
 from .._tracing.standins import Swapper
 from .._tracing.stepper import Stepper, complaint, users_line
 from .._tracing.trace import trace
+from .abilities import Bands, Extendable, HasStates
 from .compiled import OfUsersData, labels_of
-from .definition import Bands, Definition, checked_blocks, rows_to_come
+from .inner import InnerModel
 from .model import Model
+from .parameters import checked_blocks
 from .python import InPython
+from .rows import by_observation, rows_to_come
 
 _HOW_TO_SIMULATE = (
     "its step must return a distribution, such as stats.norm(mean, sd), for every row"
@@ -93,21 +96,21 @@ class StepModel(Model):
         try:
             traced = _compiled(plain, theta, expected)
             traced.precision, traced.options = precision, reading_options(y)
-            self._definition: Definition = traced
+            self._inner: InnerModel = traced
         except (Untraceable, DeviceError) as reason:
             line = f"{name} runs on NumPy, which is slower, because {str(reason).splitlines()[0]}."
             warnings.warn(line, stacklevel=2)
-            plain.warnings, self._definition = (*plain.warnings, line), plain
+            plain.warnings, self._inner = (*plain.warnings, line), plain
 
     @property
     def compiled(self) -> bool:
         """False where it runs on NumPy."""
-        return isinstance(self._definition, _Traced)
+        return isinstance(self._inner, _Traced)
 
     @property
     def source(self) -> str | None:
         """The generated .cu file, or None where it runs on NumPy."""
-        model = self._definition
+        model = self._inner
         return model.source.texts[0] if isinstance(model, _Traced) else None
 
 
@@ -127,7 +130,7 @@ class _Traced(OfUsersData):
         return super().observed() if self.is_declared else None
 
 
-class _OnNumPy(InPython):
+class _OnNumPy(InPython, HasStates, Extendable):
     labels: list[list[str]]
 
     def __init__(self, stepper: Stepper, rows: Floats, data_names: tuple[str, ...]) -> None:
@@ -214,7 +217,7 @@ class _OnNumPy(InPython):
         with np.errstate(all="ignore"):
             return self.stepper.draw(p, natural.shape[1], rows, self._state_at(p, done), rng)
 
-    def extended(self, new: Any) -> Definition:
+    def extended(self, new: Any) -> InnerModel:
         reader = _as_traced(self).extended(new)
         longer = copy.copy(self)
         longer.rows, longer.size, longer.dates = reader.rows, reader.size, reader.dates
@@ -299,7 +302,7 @@ def _compiled(plain: _OnNumPy, theta: Floats, expected: Floats) -> _Traced:
         raise Untraceable(
             f"its source did not compile ({' '.join(str(error).splitlines()[1:2])})"
         ) from None
-    if place := first_disagreement(model.by_observation(theta).T, *np.split(expected, 2)):
+    if place := first_disagreement(by_observation(model, theta).T, *np.split(expected, 2)):
         raise Untraceable(
             f"the traced code does not give NumPy's value at observation {place[1] + 1:,}"
         )

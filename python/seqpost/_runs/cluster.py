@@ -13,15 +13,16 @@ from collections.abc import Collection, Iterator
 from typing import Any
 
 from .. import _core
+from .._algorithm.design import InnerDesign
 from .._algorithm.job import Job
-from .._algorithm.plan import Plan
 from .._algorithm.population import Batch
+from .._algorithm.simulator import Snapshot
 from .._ground.errors import DeviceError, InputError
-from .._ground.types import Tree
 from .._native.hardware import usable_cores
 from .._version import __version__
 from .memory import device_for
-from .workers import Observers, Task, Watcher
+from .observers import Observers
+from .workers import Found, Task, Watcher
 
 # Several batches for each thread even out the load and bound what a lost worker costs. Smaller
 # batches than this spend too much of their time in Python.
@@ -114,19 +115,16 @@ def own_device(name: str, addresses: Collection[str]) -> str:
 
 
 def _alone(parcel: Parcel, device: str, threads: int | None) -> Any:
-    task, job, plan = parcel.open()
+    task, job, design = parcel.open()
     # Nothing else of this run can start until the design is made, so it takes the whole worker.
     threads = threads or min(_this_worker().state.nthreads, usable_cores())
-    return task(job, plan, device_for(job, device, threads), Observers())
+    return task(job, design, device_for(job, device, threads), Observers())
 
 
-def _batch(parcel: Parcel, batch: Batch, device: str, threads: int | None, workers: str) -> Tree:
-    task, job, plan = parcel.open()
+def _batch(parcel: Parcel, batch: Batch, device: str, threads: int | None, workers: str) -> Any:
+    task, job, design = parcel.open()
     device = own_device(device, workers.split())
-    found: Tree = task(
-        job, plan, batch, device_for(job, device, threads or 1), None, lambda _: None
-    )
-    return found
+    return task(job, design, batch, device_for(job, device, threads or 1), None, lambda _: None)
 
 
 class ClusterWorkers:
@@ -140,8 +138,8 @@ class ClusterWorkers:
             warnings.filterwarnings("ignore", "Sending large graph")
             return submit(self._client, _keep, Parcel(*contents))
 
-    def alone(self, task: Any, job: Job, plan: Plan, observers: Observers) -> Any:
-        parcel = self._shared(task, job, plan)
+    def alone(self, task: Any, job: Job, design: InnerDesign, observers: Observers) -> Any:
+        parcel = self._shared(task, job, design)
         return submit(self._client, _alone, parcel, self._device, self._threads).result()
 
     def batch_size(self, job: Job) -> int:
@@ -152,14 +150,14 @@ class ClusterWorkers:
 
     def share(
         self,
-        task: Task,
+        task: Task[Found],
         job: Job,
-        plan: Plan,
+        design: InnerDesign,
         batches: list[Batch],
-        saved: Tree | None,
+        saved: Snapshot | None,
         watcher: Watcher,
-    ) -> Iterator[Tree]:
-        parcel = self._shared(task, job, plan)
+    ) -> Iterator[Found]:
+        parcel = self._shared(task, job, design)
         pending: collections.deque[Any] = collections.deque()
         try:
             for number, batch in enumerate(batches):

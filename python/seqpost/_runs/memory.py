@@ -5,11 +5,12 @@ import tempfile
 
 import numpy as np
 
+from .._algorithm.design import InnerDesign
 from .._algorithm.job import Job
-from .._algorithm.plan import Plan
 from .._algorithm.population import Batch, Population
 from .._ground.errors import DeviceError, InputError
 from .._ground.types import Floats
+from .._models.compiled import Compiled
 from .._native.devices import choose_device
 from .._native.hardware import Device, bytes_text, free_host_bytes
 
@@ -69,7 +70,9 @@ def require_room_for_results(job: Job) -> None:
 
 
 def _reserved(job: Job, device: Device) -> int:
-    return job.model.local_bytes(device, job.precision) if device.is_gpu else 0
+    if device.is_gpu and isinstance(job.model, Compiled):
+        return job.model.local_bytes(device, job.precision)
+    return 0
 
 
 def _bytes_per_group(job: Job) -> tuple[int, int]:
@@ -79,9 +82,9 @@ def _bytes_per_group(job: Job) -> tuple[int, int]:
     return engine, 8 * (copies + 8 * model.size)
 
 
-def population_for(job: Job, plan: Plan, batch: Batch, device: Device) -> Population:
+def population_for(job: Job, design: InnerDesign, batch: Batch, device: Device) -> Population:
     require_room(job, batch.groups, device)
-    return Population(job.model, batch, device, job.precision, plan.settings.exchangeable)
+    return Population(job.model, batch, device, job.precision, design.settings.exchangeable)
 
 
 def room_for(shape: tuple[int, ...]) -> Floats:

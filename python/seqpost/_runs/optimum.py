@@ -12,9 +12,11 @@ from .._ground.seeds import host_generator
 from .._ground.types import Floats
 from .._importance import climber
 from .._importance.climber import Height, Peak
-from .._models.definition import Definition
+from .._models.abilities import HasNarrowPrior, HasRegimes, Noisy
+from .._models.inner import InnerModel
+from .._models.parameters import as_drawn
 from .._native.hardware import Device, cpu
-from .passes import refined, rough_posterior
+from .rough import refined, rough_posterior
 
 # Each step of the climb evaluates about twice this many observations, over all its starts.
 _EVALUATIONS = 2_000_000
@@ -49,7 +51,7 @@ class Optimum:
         return "\n".join([*lines, *(f"Warning: {warning}" for warning in self.warnings)])
 
 
-def height_of(model: Definition, objective: str, device: Device | None = None) -> Height:
+def height_of(model: InnerModel, objective: str, device: Device | None = None) -> Height:
     """The log likelihood within the prior's support, or the log posterior on the natural scale."""
 
     def height(theta: Floats) -> Floats:
@@ -60,7 +62,13 @@ def height_of(model: Definition, objective: str, device: Device | None = None) -
     return height
 
 
-def _peaks(model: Definition, height: Height, seed: int, device: Device) -> list[Peak]:
+def _are_collapsed(model: InnerModel, peaks: list[Peak]) -> np.ndarray:
+    if not isinstance(model, HasRegimes):
+        return np.zeros(len(peaks), bool)
+    return model.is_degenerate(np.array([peak.theta for peak in peaks]).T)
+
+
+def _peaks(model: InnerModel, height: Height, seed: int, device: Device) -> list[Peak]:
     """From the prior and, where there may be several, from a rough posterior too."""
     dims, rng = model.prior.dims, host_generator(seed, "optimize")
     count = 2 if model.has_one_peak() else min(max(_EVALUATIONS // (dims * model.size), 16), 256)
@@ -71,18 +79,20 @@ def _peaks(model: Definition, height: Height, seed: int, device: Device) -> list
     found = climber.climb(height, np.hstack(starts), climber.first_scale(model), 100 + 2 * dims)
     if not found:
         raise InputError("the likelihood is zero at too many draws from the prior")
-    is_collapsed = model.is_degenerate(np.array([peak.theta for peak in found]).T)
+    is_collapsed = _are_collapsed(model, found)
     sound = climber.distinct(list(itertools.compress(found, ~is_collapsed)), 4)
     return [climber.polished(height, peak, 80) for peak in sound + found[: int(is_collapsed[0])]]
 
 
-def optimum(model: Definition, objective: str, seed: int, device: Device) -> Optimum:
-    if model.is_noisy:
+def optimum(model: InnerModel, objective: str, seed: int, device: Device) -> Optimum:
+    if isinstance(model, Noisy):
         raise InputError(f"the likelihood of {model.name} is simulated, so it has no peak to climb")
-    model = refined(model.for_optimizing() if objective == "likelihood" else model)
+    if objective == "likelihood" and isinstance(model, HasNarrowPrior):
+        model = model.for_optimizing()
+    model = refined(model)
     height = height_of(model, objective, device)
     peaks = _peaks(model, height, seed, device)
-    collapsed = model.is_degenerate(np.array([peak.theta for peak in peaks]).T)
+    collapsed = _are_collapsed(model, peaks)
     sound = [peak for peak, bad in zip(peaks, collapsed, strict=True) if not bad]
     best, warnings = max(sound or peaks, key=lambda peak: peak.value), []
     if best.value < max(peak.value for peak in peaks) or not sound:
@@ -102,7 +112,7 @@ def optimum(model: Definition, objective: str, seed: int, device: Device) -> Opt
     return Optimum(objective, best.value, *_natural(model, best, height), tuple(warnings))
 
 
-def _far_out(model: Definition, peak: Peak) -> list[str]:
+def _far_out(model: InnerModel, peak: Peak) -> list[str]:
     """The prior says which values mean anything. Far beyond them, a maximum is often degenerate."""
     draws = model.natural(model.prior.draw(4096, np.random.default_rng(0)))
     found = []
@@ -117,14 +127,14 @@ def _far_out(model: Definition, peak: Peak) -> list[str]:
     return [warning] * bool(found)
 
 
-def _natural(model: Definition, peak: Peak, height: Height) -> tuple[pd.Series, pd.Series]:
+def _natural(model: InnerModel, peak: Peak, height: Height) -> tuple[pd.Series, pd.Series]:
     """The delta method, along the axes of the Hessian that have a peak."""
     dims, step = len(peak.theta), 1e-3
     points = peak.theta[:, None] + np.hstack(
         [np.zeros((dims, 1)), step * peak.root, -step * peak.root]
     )
     natural = model.natural(points)
-    table = pd.DataFrame(model.as_drawn(natural) | model.reported(natural))
+    table = pd.DataFrame(as_drawn(model, natural) | model.reported(natural))
     slopes = (table.iloc[1 : dims + 1].to_numpy() - table.iloc[dims + 1 :].to_numpy()) / (2 * step)
     near = height(peak.theta[:, None] + 0.05 * np.hstack([peak.root, -peak.root])) - peak.value
     # Along each of the root's columns the curvature is one, unless there is none to follow.

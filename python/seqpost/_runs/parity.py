@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 
 from .._algorithm import mixtures
+from .._algorithm.design import MOVES, Mixture, Position, Step
 from .._algorithm.moves import Rota, movement_bounds
-from .._algorithm.plan import MOVES, Mixture, Position, Step
 from .._algorithm.population import Batch, Population
 from .._core import Array
 from .._ground.settings import RESAMPLERS
 from .._ground.types import Floats
 from .._library.egarch import EGARCH
-from .._models.model import definition_of
+from .._models.model import inner_model
 from .._native.devices import disagreement
 from .._native.hardware import Device, cpu
 
@@ -37,7 +37,7 @@ class Agreement:
 
 def compare_kernels(gpu: Device, precision: str, particles: int = 300) -> list[Agreement]:
     """Runs every kernel on both devices, each time from the same particles."""
-    model = definition_of(EGARCH(0.01 * np.sin(np.arange(40) ** 2.0), 2, 3))
+    model = inner_model(EGARCH(0.01 * np.sin(np.arange(40) ** 2.0), 2, 3))
     batch = Batch(0, 1, 1, 3, particles)
     host, card = (Population(model, batch, device, precision, True) for device in (cpu(1), gpu))
     host.draw_prior()

@@ -1,36 +1,29 @@
-"""The two passes of the hybrid algorithm: one that adapts, and one that replays its design.
-
-A checkpoint's state holds the stages that are done, by name, and the one that is under way.
-"""
+"""The two passes of the hybrid algorithm: one that adapts, and one that replays its design."""
 
 import dataclasses
 import itertools
 import time
 import warnings
 
-import numpy as np
-
+from .._algorithm.design import Cycle, InnerDesign, Position, Step
 from .._algorithm.job import ADAPTIVE_PASS, REPLAY_PASS, Job
-from .._algorithm.plan import Cycle, Plan, Position, Step
 from .._algorithm.policies import Adaptive, Replay
 from .._algorithm.population import Batch
-from .._algorithm.results import Results, build_results, without_simulator
-from .._algorithm.simulator import Run
+from .._algorithm.simulation import Simulation, simulation_of
+from .._algorithm.simulator import Run, Snapshot
 from .._algorithm.totals import Totals
 from .._ground.errors import InputError
 from .._ground.estimate import Estimate
-from .._ground.settings import Settings
-from .._ground.types import Floats, Tree
-from .._importance import climber
-from .._importance.freezing import dates_of_interest, is_frozen, usual_rounds
+from .._importance.freezing import is_frozen, usual_rounds
 from .._importance.learning import AT_A_DATE_OF_INTEREST, Learner
-from .._models.definition import Definition
-from .._models.identity import identity
-from .._native.hardware import Device, cpu
-from .finish import Estimation, learnt
+from .._native.hardware import Device
+from .estimation import Estimation
 from .memory import population_for, room_for
+from .observers import Observers, State
+from .proposals import learnt
 from .restriction import restricted, unrestricted
-from .workers import LocalWorkers, Observers, Watcher, Workers
+from .results import Results, results_of
+from .workers import LocalWorkers, Watcher, Workers
 
 # The first pass draws about this many particles between two checkpoints, on a CPU.
 _BATCH_PARTICLES = 1 << 13
@@ -39,216 +32,189 @@ _MOST_RECORD_DIMS = 400
 
 def both_passes(
     job: Job,
-    plan: Plan,
+    design: InnerDesign,
     first_groups: int | None,
     hybrid: bool,
     workers: Workers,
     observers: Observers,
     batch_groups: int | None,
 ) -> tuple[Results | None, Results]:
-    """A hybrid run's first pass, and the last pass of any. Without `first_groups`, `plan` is a design."""
-    state, first = observers.state, None
-    if "first_pass" in state:
-        first = Results.from_tree(state["first_pass"])
-    elif first_groups:
+    """A hybrid run's first pass, and the last pass of any. Without `first_groups`, `design` is a design."""
+    if first_groups and not observers.state.first_pass:
         first_job = dataclasses.replace(job, groups=first_groups, nse=None if hybrid else job.nse)
-        first = workers.alone(adaptive_pass, first_job, plan, observers)
+        found = workers.alone(adaptive_pass, first_job, design, observers)
         if not hybrid:
-            return None, first
-        state["first_pass"] = first.to_tree()
-        observers.offer(lambda: state, now=True)
-    last = replay_pass(job, first.plan if first else plan, workers, observers, batch_groups)
-    return first, dataclasses.replace(last, seconds=last.seconds + (first.seconds if first else 0))
+            return None, found
+        observers.state = State(first_pass=found)
+        observers.offer(now=True)
+    first = observers.state.first_pass
+    return first, replay_pass(
+        job, first.design if first else design, workers, observers, batch_groups
+    )
 
 
-def totals_for(job: Job, saved: Tree | None = None) -> Totals:
-    return Totals(job.groups, job.burn_in or 0, room_for, saved)
+def totals_of(job: Job, batch: Snapshot, earlier: Totals | None = None) -> Totals:
+    totals = earlier or Totals.shaped_for(batch, job.groups, room_for)
+    totals.add(batch, job.burn_in or 0)
+    return totals
 
 
 def simulate(
-    job: Job, plan: Plan, batch: Batch, device: Device, saved: Tree | None, watcher: Watcher
-) -> Results:
+    job: Job,
+    design: InnerDesign,
+    batch: Batch,
+    device: Device,
+    saved: Snapshot | None = None,
+    watcher: Watcher = lambda run: None,
+) -> Simulation:
     """Algorithm 2, from the prior or from `saved`."""
     job = job.resized(batch.groups, batch.particles)
-    population = population_for(job, plan, batch, device)
-    policy = Adaptive(plan, population, (saved or {}).get("policy", {}))
+    population = population_for(job, design, batch, device)
+    policy = Adaptive(design, population, saved.adaptation if saved else None)
     run = Run(population, policy, job.functions, saved)
     run.go(watcher)
-    made, endings, outputs = policy.plan, policy.endings, run.outputs()
+    made, endings, last = policy.design, policy.endings, run.snapshot()
     del run, policy, population  # Frees the engine before the results are assembled.
-    totals = totals_for(job)
-    totals.add(outputs)
-    return build_results(job, made, totals, batch.pass_number, endings, 0.0)
-
-
-def rough_posterior(
-    job: Job,
-    device: Device | None = None,
-    settings: Settings | None = None,
-    shape: tuple[int, int] = (4, 256),
-) -> Floats:
-    """A few hundred draws, (dims, n), on a stream of their own."""
-    size, settings = job.model.size, settings or Settings(tempering="power", evidence=False)
-    plan = Plan(identity(job.model), settings, "power", (size,), (size,), shape)
-    small = dataclasses.replace(job, burn_in=None, functions={})
-    batch = Batch(job.seed, ADAPTIVE_PASS, 0, *shape, ("rough",))
-    cloud = simulate(small, plan, batch, device or cpu(), None, lambda run: None).cloud
-    return cloud[: job.model.prior.dims].reshape(job.model.prior.dims, -1)
-
-
-def refined(model: Definition) -> Definition:
-    """At draws about its highest peak, or a rough posterior's. No seed enters, so a replay agrees."""
-
-    def about_the_peak(rough: Definition) -> Floats:
-        height, rng = climber.log_posterior(rough, rough.size, cpu()), np.random.default_rng(0)
-        starts = climber.prior_starts(rough, height, 2, rng)
-        if not (peaks := climber.climb(height, starts, climber.first_scale(rough), 60)):
-            return starts
-        return np.asarray(
-            peaks[0].theta[:, None] + peaks[0].root @ rng.normal(size=(len(starts), 64))
-        )
-
-    def by_simulation(rough: Definition) -> Floats:
-        few_steps = Settings(
-            tempering="power", evidence=False, stopping="fixed", steps=3, steps_multiplier=1
-        )
-        return rough_posterior(Job(rough, 0, 2, 128, "double", None, {}), None, few_steps, (2, 128))
-
-    return model.refined(by_simulation if model.is_noisy else about_the_peak)
+    return simulation_of(job, made, totals_of(job, last), endings)
 
 
 def local_estimation(
-    job: Job, simulated: Results, device: Device, observers: Observers
+    job: Job, design: InnerDesign, pass_number: int, device: Device, observers: Observers
 ) -> Estimation:
     workers = LocalWorkers([device])
     size = job.groups if device.is_gpu else max(_BATCH_PARTICLES // job.particles, 1)
-    return Estimation(job, simulated, workers, observers, min(size, workers.batch_size(job)))
+    return Estimation(
+        job, design, pass_number, workers, observers, min(size, workers.batch_size(job))
+    )
 
 
-def adaptive_pass(job: Job, plan: Plan, device: Device, observers: Observers) -> Results:
-    started, state = time.perf_counter(), observers.state
-    if "simulated" in state:
-        results = Results.from_tree(state["simulated"])
-    else:
-        results = _guided(job, plan, device, observers)
-    if plan.settings.evidence:
-        if not is_frozen(job, results.plan):
-            state["simulated"] = results.to_tree()
-            frozen = learnt(job, results.plan, device, observers)
-            results = dataclasses.replace(results, plan=frozen)
-        state["simulated"] = results.to_tree()
-        results = local_estimation(job, results, device, observers).results()
-    state.clear()
-    return dataclasses.replace(results, seconds=time.perf_counter() - started)
+def adaptive_pass(job: Job, design: InnerDesign, device: Device, observers: Observers) -> Results:
+    started, state, sampled = time.perf_counter(), observers.state, None
+    if design.has_simulator:
+        state.simulated = state.simulated or _guided(job, design, device, observers)
+    design = state.frozen or (state.simulated.design if state.simulated else design)
+    if design.settings.evidence:
+        if not is_frozen(job, design):
+            design = state.frozen = learnt(job, design, device, observers)
+        estimation = local_estimation(job, design, ADAPTIVE_PASS, device, observers)
+        sampled = estimation.sampled(state.simulated)
+    seconds = time.perf_counter() - started
+    return results_of(job, design, ADAPTIVE_PASS, state.simulated, sampled, seconds)
 
 
-def _guided(job: Job, plan: Plan, device: Device, observers: Observers) -> Results:
+def _guided(job: Job, design: InnerDesign, device: Device, observers: Observers) -> Simulation:
     """The simulator's run. Where no record is wanted, a proposal from the peaks may shorten it."""
 
     def watch(run: Run) -> None:
         _show(observers, "adapting", run, 0, 1)
-        observers.offer(lambda: {"run": run.to_tree()})
+        observers.offer(run.snapshot)
 
-    if not plan.has_simulator:
-        return without_simulator(job, plan, dates_of_interest(job, plan), ADAPTIVE_PASS, device)
-    saved = observers.state.pop("run", None)
-    shape = saved["log_weights"].shape if saved else plan.guide or (job.groups, job.particles)
+    saved = observers.state.run
+    shape = saved.log_weights.shape if saved else design.guide or (job.groups, job.particles)
     batch = Batch(job.seed, ADAPTIVE_PASS, 0, shape[0], shape[1])
-    if plan.tempering != plan.settings.tempering and not saved:
+    if design.tempering != design.settings.tempering and not saved:
         size = job.model.size
-        proposal = Learner(job, plan, device).at(size, AT_A_DATE_OF_INTEREST, [])
+        proposal = Learner(job, design, device).at(size, AT_A_DATE_OF_INTEREST, [])
         if proposal and not proposal.steps:
             frozen = proposal._replace(rounds=usual_rounds(job, proposal))
             cycle = Cycle(Position.whole(size), (Step("independent", 1.0, proposal.mixture),) * 3)
-            plan = dataclasses.replace(plan, cycles=(cycle,), proposals=(frozen,), shortcut=True)
+            design = dataclasses.replace(
+                design, cycles=(cycle,), proposals=(frozen,), shortcut=True
+            )
             small = job.resized(*shape)
-            totals = totals_for(small)
-            totals.add(_replayed(small, plan, batch, device, None, lambda run: None))
-            return build_results(small, plan, totals, ADAPTIVE_PASS, None, 0.0)
-        plan = dataclasses.replace(plan, proposals=(proposal,) if proposal else ())
-    return simulate(job, plan, batch, device, saved, watch)
+            last = replayed(small, design, batch, device, None, lambda run: None)
+            return simulation_of(small, design, totals_of(small, last))
+        design = dataclasses.replace(design, proposals=(proposal,) if proposal else ())
+    return simulate(job, design, batch, device, saved, watch)
 
 
 def with_record(job: Job, quick: Results, device: Device) -> Results:
     """The predictive record that a quick route left out, up to the same log ML."""
-    (quick, share), plan = unrestricted(quick), dataclasses.replace(quick.plan, tempering="data")
-    if plan.by_flow:
+    (quick, share), design = (
+        unrestricted(quick),
+        dataclasses.replace(quick.design, tempering="data"),
+    )
+    if design.by_flow:
         if job.model.prior.dims > _MOST_RECORD_DIMS:
             raise InputError(
                 f"a predictive record takes a dense proposal at many dates, so it is limited to "
                 f"{_MOST_RECORD_DIMS} parameters, and this model has {job.model.prior.dims:,}. "
                 "burn_in= still gives a log score"
             )
-        plan = dataclasses.replace(plan, by_flow=False, from_draws=False)
+        design = dataclasses.replace(design, by_flow=False, from_draws=False)
         small = dataclasses.replace(job, burn_in=None)
-        plan = simulate(
-            small, plan, Batch(job.seed, ADAPTIVE_PASS, 0, 8, 512), device, None, lambda run: None
-        ).plan
-    results = dataclasses.replace(quick, plan=learnt(job, plan, device, Observers()))
-    known = {0: Estimate(0.0, 0.0, job.groups), quick.size: quick.estimate("log_ml")}
-    table, check = local_estimation(job, results, device, Observers()).record(0, known)
+        design = simulate(small, design, Batch(job.seed, ADAPTIVE_PASS, 0, 8, 512), device).design
+    design = learnt(job, design, device, Observers())
+    known = {0: Estimate(0.0, 0.0, job.groups), quick.size: quick.estimates.log_ml}
+    estimation = local_estimation(job, design, quick.pass_number, device, Observers())
+    table, check = estimation.record(0, known)
     if not check.passed:
         warnings.warn(check.warning, stacklevel=2)
-    return restricted(dataclasses.replace(results, predictive=table), share)
+    return restricted(dataclasses.replace(quick, design=design, predictive=table), share)
 
 
-def _replayed(
-    job: Job, plan: Plan, batch: Batch, device: Device, saved: Tree | None, watcher: Watcher
-) -> Tree:
-    run = Run(population_for(job, plan, batch, device), Replay(plan), job.functions, saved)
+def replayed(
+    job: Job,
+    design: InnerDesign,
+    batch: Batch,
+    device: Device,
+    saved: Snapshot | None,
+    watcher: Watcher,
+) -> Snapshot:
+    run = Run(population_for(job, design, batch, device), Replay(design), job.functions, saved)
     run.go(watcher)
-    return run.outputs()
+    return run.snapshot()
 
 
 def replay_pass(
-    job: Job, plan: Plan, workers: Workers, observers: Observers, batch_groups: int | None
+    job: Job, design: InnerDesign, workers: Workers, observers: Observers, batch_groups: int | None
 ) -> Results:
-    started = time.perf_counter()
-    if job.burn_in and plan.tempering != plan.settings.tempering and plan.has_simulator:
+    started, first, simulated, sampled = time.perf_counter(), observers.state.first_pass, None, None
+    if job.burn_in and design.tempering != design.settings.tempering and design.has_simulator:
         # The quick route has no log score, so the design that has one is made first.
         counts = (job.model.size,)
-        in_order = Plan(plan.model, plan.settings, "data", counts, counts, plan.guide)
+        in_order = InnerDesign(design.model, design.settings, "data", counts, counts, design.guide)
         small = dataclasses.replace(job, groups=min(job.groups, 32), nse=None)
-        plan = workers.alone(adaptive_pass, small, in_order, Observers()).plan
-    if plan.settings.evidence and not is_frozen(job, plan):
+        design = workers.alone(adaptive_pass, small, in_order, Observers()).design
+    if design.settings.evidence and not is_frozen(job, design):
         # A design from an update or in an earlier format, or one made for another burn-in.
-        plan = workers.alone(learnt, job, plan, Observers())
-    small = job.resized(*plan.guide) if plan.guide and not job.sized else job
-    if plan.has_simulator:
-        results = _replay(small, plan, workers, observers, batch_groups)
-    else:
-        results = without_simulator(job, plan, dates_of_interest(job, plan), REPLAY_PASS, cpu())
-    if plan.settings.evidence:
-        results = Estimation(job, results, workers, observers, batch_groups).results()
-    return dataclasses.replace(results, seconds=time.perf_counter() - started)
+        design = workers.alone(learnt, job, design, Observers())
+    if design.has_simulator:
+        small = job.resized(*design.guide) if design.guide and not job.sized else job
+        simulated = _replay(small, design, workers, observers, batch_groups)
+    if design.settings.evidence:
+        estimation = Estimation(job, design, REPLAY_PASS, workers, observers, batch_groups)
+        sampled = estimation.sampled(simulated)
+    seconds = time.perf_counter() - started + (first.seconds if first else 0)
+    return results_of(job, design, REPLAY_PASS, simulated, sampled, seconds)
 
 
 def _replay(
-    job: Job, plan: Plan, workers: Workers, observers: Observers, batch_groups: int | None
-) -> Results:
-    state = observers.state
-    totals, saved = totals_for(job, state.get("totals")), state.pop("run", None)
-    state["totals"] = totals.sums
-    size = batch_groups or workers.batch_size(job)
+    job: Job, design: InnerDesign, workers: Workers, observers: Observers, batch_groups: int | None
+) -> Simulation:
+    state, size = observers.state, batch_groups or workers.batch_size(job)
+    saved, added = state.run, state.totals.added if state.totals else 0
     # A batch that was begun keeps its size, whatever memory is free now.
-    begun = [totals.added] if saved else []
-    rest = totals.added + (len(saved["log_weights"]) if saved else 0)
-    starts = [*begun, *range(rest, job.groups, size), job.groups]
+    rest = added + (len(saved.log_weights) if saved else 0)
+    starts = [*[added] * bool(saved), *range(rest, job.groups, size), job.groups]
     batches = [
         Batch(job.seed, REPLAY_PASS, first, stop - first, job.particles)
         for first, stop in itertools.pairwise(starts)
     ]
 
     def watch(run: Run) -> None:
-        share = run.population.batch.groups / job.groups
-        _show(observers, "replaying", run, totals.added / job.groups, share)
-        observers.offer(lambda: state | {"run": run.to_tree()})
+        batch = run.population.batch
+        _show(
+            observers, "replaying", run, batch.first_group / job.groups, batch.groups / job.groups
+        )
+        observers.offer(run.snapshot)
 
-    for outputs in workers.share(_replayed, job, plan, batches, saved, watch):
-        totals.add(outputs)
+    for last in workers.share(replayed, job, design, batches, saved, watch):
+        state.totals = totals = totals_of(job, last, state.totals)
         observers.show("replaying", totals.added / job.groups, f"{totals.added} groups done")
-        observers.offer(lambda: state)
-    return build_results(job, plan, totals, REPLAY_PASS, None, 0.0)
+        observers.offer()
+    assert state.totals
+    return simulation_of(job, design, state.totals)
 
 
 def _show(observers: Observers, stage: str, run: Run, start: float, share: float) -> None:

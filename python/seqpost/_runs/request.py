@@ -3,13 +3,14 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from .._algorithm.design import InnerDesign
 from .._algorithm.job import USUAL_PARTICLES, Job
-from .._algorithm.plan import Plan
 from .._ground.errors import InputError, whole_number
 from .._ground.settings import Settings
 from .._ground.types import Functions, When
-from .._models.definition import Definition
+from .._models.abilities import Noisy
 from .._models.identity import difference, identity
+from .._models.inner import InnerModel
 from .._reading.calendar import count_through
 
 # From so many parameters on, a dense mixture fits badly and slowly.
@@ -33,7 +34,7 @@ def particle_count(particles: int) -> int:
     return int(particles)
 
 
-def burn_in_count(model: Definition, burn_in: When | None) -> int | None:
+def burn_in_count(model: InnerModel, burn_in: When | None) -> int | None:
     if burn_in is None:
         return None
     count = count_through(burn_in, model.dates, model.size, "burn_in")
@@ -42,7 +43,7 @@ def burn_in_count(model: Definition, burn_in: When | None) -> int | None:
     return count
 
 
-def dates_of_interest(model: Definition, report_at: Any) -> set[int]:
+def dates_of_interest(model: InnerModel, report_at: Any) -> set[int]:
     many = isinstance(report_at, Iterable) and not isinstance(report_at, str)
     whens = report_at if many else [] if report_at is None else [report_at]
     counts = {count_through(when, model.dates, model.size, "report_at") for when in whens}
@@ -55,7 +56,7 @@ def guide_for(job: Job, settings: Settings) -> tuple[int, ...]:
     """The simulator's size, where that is ours to choose."""
     if job.sized or not settings.evidence:
         return ()
-    if job.model.is_noisy:
+    if isinstance(job.model, Noisy):
         return 4, 128
     if job.particles > USUAL_PARTICLES:  # They fill a GPU, where fewer would be no quicker.
         return job.groups, job.particles
@@ -84,34 +85,38 @@ def sized_for_its_model(job: Job) -> Job:
     few = job.model.usual_particles()
     return (
         job.resized(job.groups, few)
-        if few and (job.model.is_noisy or job.particles == USUAL_PARTICLES)
+        if few and (isinstance(job.model, Noisy) or job.particles == USUAL_PARTICLES)
         else job
     )
 
 
-def new_plan(job: Job, settings: Settings, dates: set[int], by_flow: bool = False) -> Plan:
+def new_design(job: Job, settings: Settings, dates: set[int], by_flow: bool = False) -> InnerDesign:
     if by_flow or job.start is not None:
         ends = tuple(sorted(dates | {job.model.size}))
         known, is_given = identity(job.model), job.start is not None
-        return Plan(known, settings, "power", ends, ends, by_flow=by_flow, from_draws=is_given)
+        return InnerDesign(
+            known, settings, "power", ends, ends, by_flow=by_flow, from_draws=is_given
+        )
     wants_record = job.model.is_ordered() or job.burn_in or dates
     tempering = settings.tempering if wants_record or not settings.evidence else "power"
     dates = dates | {job.model.size}
     stops = dates | ({job.burn_in} if job.burn_in and tempering == "power" else set())
     counts = tuple(sorted(dates)), tuple(sorted(stops))
-    return Plan(identity(job.model), settings, tempering, *counts, guide_for(job, settings))
+    return InnerDesign(identity(job.model), settings, tempering, *counts, guide_for(job, settings))
 
 
-def checked_plan(job: Job, plan: Plan, settings: Settings | None, dates: set[int]) -> Plan:
-    if reason := difference(job.model, plan.model):
+def checked_design(
+    job: Job, design: InnerDesign, settings: Settings | None, dates: set[int]
+) -> InnerDesign:
+    if reason := difference(job.model, design.model):
         raise InputError(f"the design was made for {reason}")
-    if settings is not None and settings != plan.settings:
+    if settings is not None and settings != design.settings:
         raise InputError("the design was made with other settings; leave settings out of a replay")
-    if missing := dates - {*plan.dates, job.model.size}:
+    if missing := dates - {*design.dates, job.model.size}:
         raise InputError(
             f"the design has no cycle for report_at at observation {min(missing):,}; "
             "make the design with the same report_at"
         )
-    if job.burn_in and plan.settings.tempering == "power" and job.burn_in not in plan.stops:
+    if job.burn_in and design.settings.tempering == "power" and job.burn_in not in design.stops:
         raise InputError("under power tempering, the design must be made with the same burn_in")
-    return plan
+    return design

@@ -5,17 +5,20 @@ import math
 
 import numpy as np
 
-from .._algorithm.results import Results
 from .._ground.errors import InputError
 from .._ground.estimate import Estimate, standard_error
 from .._ground.seeds import host_generator
-from .._models.definition import Definition
+from .._models.abilities import Restricted
+from .._models.inner import InnerModel
+from .results import Estimates, Results
 
 _GROUPS, _PILOT, _DRAWS, _AIM = 32, 2048, (1024, 16_384), 0.001
 
 
-def log_share(model: Definition, seed: int) -> Estimate:
+def log_share(model: InnerModel, seed: int) -> Estimate | None:
     """Of the prior that is valid, from independent groups of its draws. A pilot sets their size."""
+    if not (isinstance(model, Restricted) and model.restriction):
+        return None
     rough = model.are_valid(model.prior.draw(_PILOT, host_generator(seed, "valid"))).mean()
     each = int(np.clip((1 - rough) / max(rough, 1e-9) / _AIM**2 / _GROUPS, *_DRAWS))
     draws = model.prior.draw(_GROUPS * each, host_generator(seed, "valid", each))
@@ -26,34 +29,25 @@ def log_share(model: Definition, seed: int) -> Estimate:
 
 def restricted(results: Results, share: Estimate | None) -> Results:
     """The sampler's prior is whole, and gives the invalid draws no likelihood."""
-    return (
-        dataclasses.replace(_shifted(results, share, 1), log_share=dataclasses.astuple(share))
-        if share
-        else results
-    )
+    return _shifted(results, share, 1) if share else results
 
 
 def unrestricted(results: Results) -> tuple[Results, Estimate | None]:
-    if not results.log_share:
-        return results, None
-    share = Estimate(*results.log_share)
-    return dataclasses.replace(_shifted(results, share, -1), log_share=()), share
+    share = results.log_share
+    return _shifted(results, share, -1) if share else results, share
 
 
 def _shifted(results: Results, share: Estimate, sign: int) -> Results:
     """Log ML moves at every date, so only the first observation's predictive density does."""
 
-    def moved(value: float, nse: float) -> list[float]:
-        return [value - sign * share.value, math.sqrt(max(nse**2 + sign * share.nse**2, 0))]
+    def moved(one: Estimate) -> Estimate:
+        nse = math.sqrt(max(one.nse**2 + sign * share.nse**2, 0))
+        return Estimate(one.value - sign * share.value, nse, one.groups)
 
-    estimates = {
-        name: [value, nse, groups]
-        if name == "log_score" and results.burn_in
-        else [*moved(value, nse), groups]
-        for name, (value, nse, groups) in results.estimates.items()
-    }
-    record = results.predictive | {
-        name: results.predictive[name].copy() for name in ("log_pl", "nse")
-    }
-    record["log_pl"][0], record["nse"][0] = moved(record["log_pl"][0], record["nse"][0])
-    return dataclasses.replace(results, estimates=estimates, predictive=record)
+    estimates = Estimates(*map(moved, results.estimates))
+    if results.burn_in:
+        estimates = estimates._replace(log_score=results.estimates.log_score)
+    log_pl, nse = results.predictive.log_pl.copy(), results.predictive.nse.copy()
+    log_pl[0], nse[0], _ = dataclasses.astuple(moved(Estimate(log_pl[0], nse[0], 0)))
+    record, kept = results.predictive._replace(log_pl=log_pl, nse=nse), share if sign > 0 else None
+    return dataclasses.replace(results, estimates=estimates, predictive=record, log_share=kept)

@@ -8,7 +8,8 @@ import pandas as pd
 
 from .._ground.errors import InputError
 from .._ground.types import Floats
-from .._models.definition import Definition
+from .._models.inner import InnerModel
+from .._models.parameters import theta_of_draws
 from .._reading.frames import as_pandas
 
 _FEWEST, _MOST = 32, 8192
@@ -33,10 +34,10 @@ def _by_name(draws: Any) -> dict[str, Floats]:
     return {str(name): np.asarray(values) for name, values in draws.items()}
 
 
-def start_of(model: Definition, draws: Any) -> Floats:
+def start_of(model: InnerModel, draws: Any) -> Floats:
     """An even share of them on the sampler's scale, (dims, n)."""
     try:
-        theta = model.theta_of_draws(_by_name(draws))
+        theta = theta_of_draws(model, _by_name(draws))
     except InputError as error:
         raise InputError(f"start cannot be used: {str(error).replace('theta ', 'it ')}") from None
     if (count := np.unique(theta, axis=1).shape[1]) < _FEWEST:

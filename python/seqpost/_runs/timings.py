@@ -6,12 +6,12 @@ from typing import Any
 
 from .. import datasets
 from .._algorithm import mixtures
+from .._algorithm.design import Position, Step
 from .._algorithm.job import USUAL_GROUPS, USUAL_PARTICLES, Job
-from .._algorithm.plan import Position, Step
 from .._algorithm.population import Batch, Population
 from .._ground.settings import Settings
 from .._library.egarch import EGARCH
-from .._models.model import definition_of
+from .._models.model import inner_model
 from .._native.hardware import Device
 from . import request
 from .memory import filling
@@ -24,7 +24,7 @@ _RUN_EVALUATIONS, _RUN_SECONDS = 1.5e10, 15
 
 
 def _job(device: Device, precision: str = "mixed") -> Job:
-    model = definition_of(EGARCH(datasets.sp500(), 2, 3))
+    model = inner_model(EGARCH(datasets.sp500(), 2, 3))
     sizes = USUAL_GROUPS, USUAL_PARTICLES
     return filling(Job(model, 1, *sizes, precision, None, {}, sized=False), device)
 
@@ -85,8 +85,10 @@ def measure(device: Device) -> dict[str, Any]:
         _RUN_EVALUATIONS * job.particles / USUAL_PARTICLES * (8 if device.is_gpu else 1)
         < _RUN_SECONDS * rates["mixed"]
     ):
-        results = adaptive_pass(job, request.new_plan(job, Settings(), set()), device, Observers())
-        log_ml = results.estimate("log_ml")
+        results = adaptive_pass(
+            job, request.new_design(job, Settings(), set()), device, Observers()
+        )
+        log_ml = results.estimates.log_ml
         run = {"seconds": results.seconds, "log_ml": log_ml.value, "nse": log_ml.nse}
     return {
         "particle_observations_per_second": rates,

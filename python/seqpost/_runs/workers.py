@@ -3,67 +3,48 @@
 import concurrent.futures
 import threading
 from collections.abc import Callable, Iterator
-from typing import Any, Protocol
+from typing import Protocol, TypeVar
 
+from .._algorithm.design import InnerDesign
 from .._algorithm.job import Job
-from .._algorithm.plan import Plan
 from .._algorithm.population import Batch
-from .._algorithm.simulator import Run
-from .._ground.types import Tree
+from .._algorithm.simulator import Run, Snapshot
 from .._native.hardware import Device
 from .memory import groups_that_fit
+from .observers import Observers
 
 # Past this many particles a CPU gains nothing from a larger batch, and memory keeps growing.
 _CPU_BATCH_PARTICLES = 1 << 16
 # With many parameters a batch is smaller, to stay in the cache, but each thread still gets two tiles.
 _CPU_BATCH_VALUES, _TILE = 1 << 19, 64
 
+Found = TypeVar("Found")
 Watcher = Callable[[Run], None]
-# A pure function of the job, the plan and the batch. A replay can also resume, and be watched.
-Task = Callable[[Job, Plan, Batch, Device, Tree | None, Watcher], Tree]
-
-
-class Saver(Protocol):
-    state: Tree
-
-    def offer(self, state: Callable[[], Tree], now: bool = False) -> None: ...
-
-
-class Observers:
-    """A checkpoint, and what is told each stage, the share of it that is done, and a detail."""
-
-    def __init__(
-        self, saver: Saver | None = None, show: Callable[[str, float, str], None] | None = None
-    ) -> None:
-        self._saver, self.state = saver, saver.state if saver else {}
-        self.show = show or (lambda stage, fraction, detail: None)
-
-    def offer(self, state: Callable[[], Tree], now: bool = False) -> None:
-        if self._saver:
-            self._saver.offer(state, now)
+# A pure function of the job, the design and the batch. A replay can also resume, and be watched.
+Task = Callable[[Job, InnerDesign, Batch, Device, Snapshot | None, Watcher], Found]
 
 
 class Workers(Protocol):
     def alone(
         self,
-        task: Callable[[Job, Plan, Device, Observers], Any],
+        task: Callable[[Job, InnerDesign, Device, Observers], Found],
         job: Job,
-        plan: Plan,
+        design: InnerDesign,
         observers: Observers,
-    ) -> Any:
+    ) -> Found:
         """Does a task that cannot be shared."""
 
     def batch_size(self, job: Job) -> int: ...
 
     def share(
         self,
-        task: Task,
+        task: Task[Found],
         job: Job,
-        plan: Plan,
+        design: InnerDesign,
         batches: list[Batch],
-        saved: Tree | None,
+        saved: Snapshot | None,
         watcher: Watcher,
-    ) -> Iterator[Tree]:
+    ) -> Iterator[Found]:
         """The batches' outputs, in order. `saved` is the first batch's state, if it was begun."""
 
 
@@ -73,12 +54,12 @@ class LocalWorkers:
 
     def alone(
         self,
-        task: Callable[[Job, Plan, Device, Observers], Any],
+        task: Callable[[Job, InnerDesign, Device, Observers], Found],
         job: Job,
-        plan: Plan,
+        design: InnerDesign,
         observers: Observers,
-    ) -> Any:
-        return task(job, plan, self._devices[0], observers)
+    ) -> Found:
+        return task(job, design, self._devices[0], observers)
 
     def batch_size(self, job: Job) -> int:
         size = -(-job.groups // len(self._devices))
@@ -91,13 +72,13 @@ class LocalWorkers:
 
     def share(
         self,
-        task: Task,
+        task: Task[Found],
         job: Job,
-        plan: Plan,
+        design: InnerDesign,
         batches: list[Batch],
-        saved: Tree | None,
+        saved: Snapshot | None,
         watcher: Watcher,
-    ) -> Iterator[Tree]:
+    ) -> Iterator[Found]:
         devices, abandoned = self._devices, threading.Event()
 
         def give_up_if_asked(run: Run) -> None:
@@ -109,8 +90,8 @@ class LocalWorkers:
         try:
             for first in range(0, len(batches), len(devices)):
                 pairs = zip(batches[first + 1 :], devices[1:], strict=False)
-                others = [pool.submit(task, job, plan, *p, None, give_up_if_asked) for p in pairs]
-                yield task(job, plan, batches[first], devices[0], saved, watcher)
+                others = [pool.submit(task, job, design, *p, None, give_up_if_asked) for p in pairs]
+                yield task(job, design, batches[first], devices[0], saved, watcher)
                 saved = None
                 for other in others:
                     yield other.result()

@@ -4,21 +4,24 @@ import os
 import time
 from collections.abc import Callable
 
-from .._algorithm.plan import Plan
+from .._algorithm.design import InnerDesign
 from .._ground.errors import InputError
 from .._ground.files import checked_path, require_writable
 from .._ground.types import PathLike, Tree
-from .._models.definition import Definition
-from .._models.identity import difference
+from .._models.identity import Identity, difference
+from .._models.inner import InnerModel
+from .._runs.observers import State
 from . import migrations, netcdf
+from .designs import pack_design, pack_identity, unpack_identity
+from .states import pack_state, unpack_state
 
 _LEAST_SECONDS = 1.0
 # Waiting this many times as long as a save took keeps saving to a twentieth of the run.
 _PATIENCE = 20
 
 
-def design_checksum(plan: Plan) -> str:
-    return plan.origin or netcdf.checksum(plan.to_tree())
+def design_checksum(design: InnerDesign) -> str:
+    return design.origin or netcdf.checksum(pack_design(design))
 
 
 class Checkpoint:
@@ -27,10 +30,11 @@ class Checkpoint:
     def __init__(self, path: PathLike | None) -> None:
         self._path, self._due = path, 0.0
         self._header: Tree = {}
-        self.state: Tree = {}
+        self.state = State()
         if path is not None and os.path.lexists(checked_path(path)):
             self._header = migrations.read(path, ("checkpoint",))[1]
-            self.state = self._header.pop("state")
+            with netcdf.parsing(path):
+                self.state = unpack_state(self._header.pop("state"))
         elif path is not None:
             require_writable(path)
 
@@ -38,23 +42,23 @@ class Checkpoint:
     def seed(self) -> int | None:
         return self._header["call"]["seed"] if self._header else None
 
-    def claim(self, model: Definition, identity: Tree, call: Tree) -> None:
+    def claim(self, model: InnerModel, identity: Identity, call: Tree) -> None:
         """Refuses a checkpoint that some other call wrote."""
         if self._header:
             theirs = self._header["call"]
             changed = [name for name in call if name in theirs and call[name] != theirs[name]]
-            reason = difference(model, self._header["model"])
+            reason = difference(model, unpack_identity(self._header["model"]))
             if reason or changed:
                 reason = reason or f"a call with other {' and '.join(changed)}"
                 raise InputError(
                     f"the checkpoint {self._path} was made for {reason}; it has been left as it "
                     "is. Repeat that call, or choose another path"
                 )
-        self._header = {"model": identity, "call": call}
+        self._header = {"model": pack_identity(identity), "call": call}
 
-    def offer(self, state: Callable[[], Tree], now: bool = False) -> None:
+    def offer(self, state: Callable[[], State], now: bool = False) -> None:
         started = time.monotonic()
         if self._path is None or (started < self._due and not now):
             return
-        netcdf.write(self._path, "checkpoint", self._header | {"state": state()})
+        netcdf.write(self._path, "checkpoint", self._header | {"state": pack_state(state())})
         self._due = time.monotonic() + max(_LEAST_SECONDS, _PATIENCE * (time.monotonic() - started))

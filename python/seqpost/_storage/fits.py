@@ -1,22 +1,27 @@
 """Fits in files."""
 
+import dataclasses
+
 import numpy as np
 import pandas as pd
 
-from .._algorithm.plan import Plan
-from .._algorithm.results import Results
+from .._algorithm.design import InnerDesign
 from .._ground.errors import InputError
 from .._ground.types import Floats, PathLike, Tree
 from .._library import BUILT_IN
-from .._models.compiled import Compiled, rebuilt
+from .._models.abilities import Noisy, as_before
+from .._models.compiled import Compiled, is_storable, rebuilt
 from .._models.identity import difference, sketch
-from .._models.model import Model, definition_of
+from .._models.model import Model, inner_model
 from .._priors.prior import Prior
-from .._runs.fitted import Fitted
+from .._runs.inner_fit import InnerFit
+from .._runs.results import Results
 from . import migrations, netcdf
+from .designs import unpack_design
+from .results import pack_results, unpack_results
 
 
-def save_fit(fit: Fitted, face: Model | None, path: PathLike) -> None:
+def save_fit(fit: InnerFit, face: Model | None, path: PathLike) -> None:
     tree: Tree = _pass_tree(fit) | {"dates": None if fit.dates is None else fit.dates.asi8}
     if isinstance(model := fit.model, Compiled):
         name = next((name for name, kind in BUILT_IN.items() if isinstance(face, kind)), None)
@@ -29,17 +34,17 @@ def save_fit(fit: Fitted, face: Model | None, path: PathLike) -> None:
     netcdf.write(path, "fit", tree)
 
 
-def load_plan(path: PathLike) -> Plan:
+def load_design(path: PathLike) -> InnerDesign:
     found, _ = load_file(path, None)
-    return found if isinstance(found, Plan) else found.results.plan
+    return found if isinstance(found, InnerDesign) else found.results.design
 
 
-def load_file(path: PathLike, face: Model | None) -> tuple[Fitted | Plan, Model | None]:
+def load_file(path: PathLike, face: Model | None) -> tuple[InnerFit | InnerDesign, Model | None]:
     kind, tree = migrations.read(path, ("fit", "design"))
     with netcdf.parsing(path):
         if kind == "design":
-            return Plan.from_tree(tree), None
-        stored, plan, own = tree["dates"], tree["results"]["plan"], None
+            return unpack_design(tree), None
+        stored, design, own = tree["dates"], unpack_design(tree["results"]["plan"]), None
         dates = None if stored is None else pd.DatetimeIndex(stored.astype("M8[us]"), name="date")
         if name := tree.get("model", {}).get("class"):
             if name not in BUILT_IN:
@@ -47,20 +52,23 @@ def load_file(path: PathLike, face: Model | None) -> tuple[Fitted | Plan, Model 
                     f"this version of seqpost has no model {name}; upgrade to open the file"
                 )
             own = rebuilt(BUILT_IN[name], tree["model"], dates)
-            plan["model"] |= sketch(definition_of(own), own.size)  # Format version 1 stored none.
-        if face and (reason := difference(definition_of(face), plan["model"])):
+            # Format version 1 stored no sketch.
+            known = design.model._replace(sketch=sketch(inner_model(own), own.size))
+            design = dataclasses.replace(design, model=known)
+        if face and (reason := difference(inner_model(face), design.model)):
             raise InputError(f"{path} is a fit of {reason}")
         face = face or own
-        model = definition_of(face).labelled_as(definition_of(own or face)) if face else None
-        model = model and model.tuned(plan["model"].get("tuning"))
+        model = None
+        if face:
+            model = as_before(inner_model(face), inner_model(own or face), design.model.tuning)
 
-        def one_pass(part: Tree, first_pass: Fitted | None) -> Fitted:
-            results, held = Results.from_tree(part["results"] | {"plan": plan}), part["values"]
+        def one_pass(part: Tree, first_pass: InnerFit | None) -> InnerFit:
+            results, held = unpack_results(part["results"], design), part["values"]
             values = dict(zip(held.get("kept", held["names"]), held["draws"], strict=True))
             if "kept" in held:
                 values = _natural(results) | values
                 values = {name: values[name] for name in held["names"]}
-            return Fitted(results, model, dates, {}, first_pass, values)
+            return InnerFit(results, model, dates, {}, first_pass, values)
 
         return one_pass(
             tree, one_pass(tree["first_pass"], None) if "first_pass" in tree else None
@@ -68,13 +76,13 @@ def load_file(path: PathLike, face: Model | None) -> tuple[Fitted | Plan, Model 
 
 
 def _natural(results: Results) -> dict[str, Floats]:
-    prior = Prior.from_tree(results.plan.model["prior"])
+    prior = Prior.from_tree(results.design.model.prior)
     rows = prior.constrain(results.cloud[: prior.dims].reshape(prior.dims, -1))[0]
     return dict(zip(prior.names, rows.reshape(-1, *results.log_weights.shape), strict=True))
 
 
-def _pass_tree(fit: Fitted) -> Tree:
-    results, is_large = fit.results.to_tree(), fit.results.plan.by_flow
+def _pass_tree(fit: InnerFit) -> Tree:
+    results, is_large = pack_results(fit.results), fit.results.design.by_flow
     # A large model's parameters follow from its particles and its prior, so they are not kept twice.
     known = _natural(fit.results) if is_large and fit.model and fit.model.prior.is_storable else {}
     own = {
@@ -84,8 +92,7 @@ def _pass_tree(fit: Fitted) -> Tree:
     }
     values = {"names": list(fit.values), "draws": np.array(list(own.values()))}
     values |= {"kept": list(own)} if known else {}
-    if fit.model and not (
-        fit.model.is_storable() or is_large or fit.model.is_noisy
-    ):  # Without code it cannot be made later.
-        results["predictive"] = fit.in_order.predictive
+    if fit.model and not (is_storable(fit.model) or is_large or isinstance(fit.model, Noisy)):
+        # Without code it cannot be made later.
+        results["predictive"] = fit.in_order.predictive._asdict()
     return {"results": results, "values": values}

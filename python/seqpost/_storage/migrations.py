@@ -4,11 +4,12 @@ import math
 
 import numpy as np
 
-from .._algorithm.plan import Mixture, Proposal, pack_proposals, unpack_mixtures
-from .._algorithm.results import no_checks
+from .._algorithm.design import Mixture, Proposal
 from .._ground.estimate import log_of_mean
 from .._ground.types import PathLike, Tree
 from . import netcdf
+from .designs import pack_proposals, unpack_mixtures
+from .results import pack_checks
 
 
 def read(path: PathLike, kinds: tuple[str, ...]) -> tuple[str, Tree]:
@@ -36,9 +37,11 @@ def _from_version_2(node: Tree) -> Tree:
     node = {k: _from_version_2(v) if isinstance(v, dict) else v for k, v in node.items()}
     if "group_log_ml" in node:
         node.pop("doubtful", None)
-        return node | {"checks": no_checks()}
+        return node | {"checks": pack_checks(())}
     if "call" in node and "state" in node:
         node["state"] = {k: v for k, v in node["state"].items() if k not in ("survey", "weighed")}
+        for name in ("evidence", "tail"):
+            node["state"].get("totals", {}).pop(name, None)
     return node
 
 

@@ -7,24 +7,24 @@ import pandas as pd
 
 from .._algorithm.job import Job
 from .._algorithm.population import Batch, Population
-from .._algorithm.results import Results
 from .._ground.errors import InputError
 from .._ground.types import Floats, Functions
-from .._models.definition import Definition
+from .._models.inner import InnerModel
 from .._reading.calendar import date_text
 from .memory import device_for, population_for
 from .passes import with_record
+from .results import Results
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Fitted:
+class InnerFit:
     """`model` is None where a file could not keep its code, and then `stored_values` stand in."""
 
     results: Results
-    model: Definition | None
+    model: InnerModel | None
     dates: pd.DatetimeIndex | None
     functions: Functions
-    first_pass: "Fitted | None" = None
+    first_pass: "InnerFit | None" = None
     stored_values: dict[str, Floats] | None = None
 
     @functools.cached_property
@@ -35,16 +35,16 @@ class Fitted:
     @functools.cached_property
     def in_order(self) -> Results:
         """Results with a predictive record, which a regression's quick route leaves until now."""
-        results, plan = self.results, self.results.plan
-        is_whole = len(results.predictive["observations"]) == results.size
-        if is_whole or plan.settings.tempering == "power" or self.model is None:
+        results, design = self.results, self.results.design
+        is_whole = len(results.predictive.observations) == results.size
+        if is_whole or design.settings.tempering == "power" or self.model is None:
             return results
         job = dataclasses.replace(self.job("predictive"), functions={})
         return with_record(job, results, device_for(job, "auto", None))
 
     @property
     def report_counts(self) -> list[int]:
-        return sorted(map(int, self.results.reports))
+        return sorted(self.results.reports)
 
     def label(self, count: int) -> str:
         return f"observation {count:,}" if self.dates is None else date_text(self.dates[count - 1])
@@ -62,6 +62,6 @@ class Fitted:
         job, results = self.job(purpose), self.results
         seed = job.seed if seed is None else seed
         batch = Batch(seed, results.pass_number, 0, job.groups, job.particles)
-        population = population_for(job, results.plan, batch, device_for(job, device, None))
+        population = population_for(job, results.design, batch, device_for(job, device, None))
         population.restore(results.cloud, results.log_weights)
         return population
