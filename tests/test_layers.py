@@ -23,7 +23,9 @@ def test_no_function_imports_a_module_of_the_package():
 
 def test_no_module_touches_the_underscored_members_of_another():
     def is_private(name):
-        return name.startswith("_") and not name.endswith("__") and name != "_replace"
+        return (
+            name.startswith("_") and not name.endswith("__") and name not in ("_replace", "_asdict")
+        )
 
     found = []
     for name, tree in TREES.items():

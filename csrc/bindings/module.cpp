@@ -203,6 +203,11 @@ void bind_engine(py::module_& m) {
              return reduced({engine.shape().groups, kWeighColumns},
                             [&] { return engine.weigh(count, cdf_particles); });
            })
+      .def("follow",
+           [](Engine& engine, int begin, int end, int cdf_particles, const View& view) {
+             return reduced({engine.shape().groups, kWeighColumns},
+                            [&] { return engine.follow(begin, end, cdf_particles, view); });
+           })
       .def("absorb", &Engine::absorb, NoGil())
       .def("weigh_tail",
            [](Engine& engine, double power) {

@@ -79,7 +79,7 @@ Engine::Place Engine::place(Array array, int first, int count) {
   const auto wide = [](double* rows, int size) {
     return Place{reinterpret_cast<char*>(rows), size, sizeof(double)};
   };
-  const auto in_view = [&](Buffer<char>& buffer) {
+  const auto viewed = [&](Buffer<char>& buffer) {
     const int bytes = shape_.mixed ? sizeof(float) : sizeof(double);
     return Place{zeroed(buffer, row_items(kMaxRows) * bytes), kMaxRows, bytes};
   };
@@ -102,7 +102,7 @@ Engine::Place Engine::place(Array array, int first, int count) {
       found = wide(single(kDensity), 2);
       break;
     case Array::log_largest:
-      found = wide(single(kLargestKept), 1);
+      found = wide(single(kLargestKept), 2);
       break;
     case Array::slopes:
       found = wide(zeroed(slopes_, row_items(shape_.naturals + 1)), shape_.naturals + 1);
@@ -117,10 +117,10 @@ Engine::Place Engine::place(Array array, int first, int count) {
       found = wide(zeroed(functions_, row_items(shape_.functions)), shape_.functions);
       break;
     case Array::densities:
-      found = in_view(densities_);
+      found = viewed(densities_);
       break;
     case Array::cdf:
-      found = in_view(cdf_);
+      found = viewed(cdf_);
       break;
     case Array::draws:
       found = wide(zeroed(draws_, row_items(kMaxRows)), kMaxRows);
@@ -245,17 +245,20 @@ void Engine::trace(int begin, int end, int cdf_particles, bool advance) {
                cdf_particles ? place(Array::cdf, 0, end - begin).first : nullptr, cdf_particles);
 }
 
-std::vector<double> Engine::reduce_weights(WeighArgs args) {
-  const std::size_t count = std::size_t(args.count + 1) * layout_.groups * kWeighColumns;
+void Engine::launch_weigh(WeighArgs args, double* out) {
   args.layout = layout_;
   args.log_weights = single(kLogWeights);
   args.running = single(kWorkA);
-  args.out = results_.reserve(count);
+  args.out = out;
   run("weigh", {layout_.groups, kTeamThreads}, args);
-  return fetch_results(count);
 }
 
-std::vector<double> Engine::weigh(int count, int cdf_particles) {
+std::vector<double> Engine::reduce_weights(const WeighArgs& args) {
+  launch_weigh(args, results_.reserve(weigh_items(args.count + 1)));
+  return fetch_results(weigh_items(args.count + 1));
+}
+
+WeighArgs Engine::in_view(int count, int cdf_particles) {
   WeighArgs args{};
   args.increments = place(Array::densities, 0, count).first;
   args.cdf = cdf_particles ? place(Array::cdf, 0, count).first : nullptr;
@@ -263,7 +266,25 @@ std::vector<double> Engine::weigh(int count, int cdf_particles) {
   args.count = count;
   args.narrow = shape_.mixed;
   args.cdf_particles = cdf_particles;
-  return reduce_weights(args);
+  return args;
+}
+
+std::vector<double> Engine::weigh(int count, int cdf_particles) {
+  return reduce_weights(in_view(count, cdf_particles));
+}
+
+// A block's last row is the weights after it, which the next block's first row replaces.
+std::vector<double> Engine::follow(int begin, int end, int cdf_particles, const View& view) {
+  require(begin < end, "no observations to follow");
+  double* out = results_.reserve(weigh_items(end - begin + 1));
+  for (int first = begin; first < end; first += kMaxRows) {
+    const int last = std::min(first + kMaxRows, end);
+    view ? view(first, last) : trace(first, last, cdf_particles, true);
+    launch_weigh(in_view(last - first, cdf_particles), out + weigh_items(first - begin));
+    absorb(last - first);
+    poll_();
+  }
+  return fetch_results(weigh_items(end - begin + 1));
 }
 
 std::vector<double> Engine::weigh_tail(double power) {

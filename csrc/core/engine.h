@@ -31,7 +31,7 @@ enum class Array {
   cdf,        // their distribution functions: both float in mixed precision
   draws,
   log_proposals,  // the mixture's log density at the particles and, a row on, at their proposals
-  log_largest,    // each slot's largest log weight, after `take_kept`
+  log_largest,    // after `take_kept`: of each slot's largest weight, and its sum of squares
   slopes,         // in the natural parameters, and then the length of tape that they took
   gradient,       // in theta
 };
@@ -70,6 +70,8 @@ struct Trajectory {
 
 // Evaluates whatever part of the proposals' prior or likelihood the device cannot.
 using OnHost = std::function<void()>;
+// Puts these observations in view, for a model that the device cannot evaluate.
+using View = std::function<void(int, int)>;
 
 class Engine {
  public:
@@ -102,6 +104,8 @@ class Engine {
   void trace(int begin, int end, int cdf_particles, bool advance);
   std::vector<double> weigh(int count, int cdf_particles);
   void absorb(int count);
+  // All three for any number of observations, with one wait. `view` stands in for `trace`.
+  std::vector<double> follow(int begin, int end, int cdf_particles, const View& view);
   std::vector<double> weigh_tail(double power);
   void absorb_tail(double power);
   void close_tail();
@@ -117,7 +121,7 @@ class Engine {
   std::vector<double> mutate(const std::vector<HostMixture>& mixtures,
                              const std::vector<Step>& steps, const Target& target,
                              const Tallies& tallies, const OnHost& on_host);
-  // Iterations of EM on the first `groups`. Returns the mixture's new numbers.
+  // Iterations of EM on the first `groups`. Returns the new numbers, as in RefitArgs.
   std::vector<double> fit_mixture(const HostMixture& start, int groups, int iterations);
 
   // Importance sampling. `rebase` puts the proposals on the path from the mixture to the posterior,
@@ -155,6 +159,7 @@ class Engine {
     kDensity,
     kProposedDensity,
     kLargestKept,
+    kSquaresKept,
     kWorkA,
     kWorkB,
     kSingles
@@ -177,7 +182,12 @@ class Engine {
   double* state(Array cloud) { return row(cloud, shape_.dims + kScalarRows); }
   double* single(int index) const { return singles_.get() + row_items(index); }
   double* scratch();
-  std::vector<double> reduce_weights(WeighArgs args);
+  std::size_t weigh_items(int rows) const {
+    return std::size_t(rows) * layout_.groups * kWeighColumns;
+  }
+  WeighArgs in_view(int count, int cdf_particles);
+  void launch_weigh(WeighArgs args, double* out);
+  std::vector<double> reduce_weights(const WeighArgs& args);
   std::vector<double> reduce_moments(MomentArgs args, int rows);
   PriorArgs prior_of(Array cloud, bool with_prior);
   MomentArgs movement_args(const std::vector<double>& bounds);

@@ -17,21 +17,27 @@ SP_FN void rebase(const RebaseArgs& args, std::int64_t p) {
   scalars.set(kLogTail, tail);
 }
 
+template <class T>
+SP_FN T log_of_sum(const T& one, const T& other) {
+  const T larger = max(one, other), shift = select(larger > -infinity, larger, 0);
+  return select(larger > -infinity, shift + log(exp(one - shift) + exp(other - shift)), -infinity);
+}
+
 // Each slot keeps one of its draws, chosen by weight, with the sum of all their weights. That pair
 // estimates any integral without bias, as the draws themselves would.
 template <class T>
 SP_FN void keep(const KeepArgs& args, std::int64_t p) {
   const auto current = rows_at<T>(args.current, args.layout, p);
-  const auto kept = rows_at<T>(args.kept, args.layout, p);
+  const auto kept = rows_at<T>(args.kept, args.layout, p), sums = kept.from(args.rows);
   const T log_weight = or_impossible(load<T>(args.log_weights + p));
-  const T before = args.is_first ? T(-infinity) : kept[args.rows];
-  const T larger = max(before, log_weight), shift = select(larger > -infinity, larger, 0);
-  const T total = shift + log(exp(before - shift) + exp(log_weight - shift));
-  const T chance = select(before > -infinity, log_weight - total, 1);
+  const auto before = [&](int row) SP_LAMBDA { return args.is_first ? T(-infinity) : sums[row]; };
+  const T total = log_of_sum(before(0), log_weight);
+  const T chance = select(before(0) > -infinity, log_weight - total, 1);
   const auto taken = log(random_at<T>(args.stream, args.layout, p).uniform()) < chance;
   for (int i = 0; i < args.rows; ++i) kept.set(i, select(taken, current[i], kept[i]));
-  kept.set(args.rows, select(larger > -infinity, total, -infinity));
-  kept.set(args.rows + 1, args.is_first ? log_weight : max(kept[args.rows + 1], log_weight));
+  sums.set(0, total);
+  sums.set(1, max(before(1), log_weight));
+  sums.set(2, log_of_sum(before(2), 2 * log_weight));
 }
 
 }  // namespace sp::core

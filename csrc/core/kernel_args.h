@@ -224,7 +224,8 @@ struct RebaseArgs {
   double* scalars;            // a cloud's rows after theta
 };
 
-// `kept` has a cloud's rows, then the log of each slot's total weight, and then of its largest.
+// `kept` has a cloud's rows, and then the logs of each slot's total weight, its largest, and its
+// total squared weight.
 struct KeepArgs {
   Layout layout;
   Stream stream;
@@ -303,7 +304,8 @@ struct FoldArgs {
   int size, side, groups, folds, first_group;
 };
 
-// The M step of EM. `from` and `to` hold weights, then means, then lower Cholesky factors.
+// The M step of EM. `from` and `to` hold weights, then means, then lower Cholesky factors. The
+// weights in `to` are the sums of the particles' own, and those in `table` have one particle more.
 struct RefitArgs {
   Mixture shape;
   const double* sums;  // [folds][components][side][side], about the old means

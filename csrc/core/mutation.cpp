@@ -118,7 +118,7 @@ void Engine::adopt() {
 void Engine::keep(std::uint32_t round) {
   run("keep", per_particle(),
       KeepArgs{layout_, stream(Purpose::keep, round), current_.get(), single(kLogWeights),
-               zeroed(kept_, row_items(cloud_rows() + 2)), cloud_rows(), round == 0});
+               zeroed(kept_, row_items(cloud_rows() + 3)), cloud_rows(), round == 0});
 }
 
 void Engine::take_kept() {
@@ -126,7 +126,7 @@ void Engine::take_kept() {
   const double* totals = kept_.get() + row_items(cloud_rows());
   device_->copy(current_.get(), kept_.get(), row_items(cloud_rows()) * sizeof(double));
   device_->copy(single(kLogWeights), totals, slots() * sizeof(double));
-  device_->copy(single(kLargestKept), totals + row_items(1), slots() * sizeof(double));
+  device_->copy(single(kLargestKept), totals + row_items(1), row_items(2) * sizeof(double));
   density_known_ = false;
 }
 

@@ -65,7 +65,7 @@ SP_FN void refit(const RefitArgs& args, int item) {
     }
   }
   cholesky(factor, mean, dims);
-  args.to[item] = (own + 1) / total;
+  args.to[item] = own;
   pack(shape, {index, (own + 1) / total, cumulative / total, mean, factor}, origin,
        args.log_constant, origin + dims, args.table + item / shape.components * shape.fold_size());
 }

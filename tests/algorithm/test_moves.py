@@ -97,7 +97,7 @@ def test_em_on_the_device_is_plain_em(backend):
         weights, means = (counts + 1) / (counts + 1).sum(), shares @ x / counts[:, None]
         own = np.array([np.cov(x.T, aweights=w, ddof=0) * w.sum() for w in shares])
         scales = (own + 5 * scales) / (counts + 5)[:, None, None]
-    found = population.fit_mixture(start, 1, 2)
+    found, _ = population.fit_mixture(start, 1, 2)
     for ours, plain in [(found.weights, weights), (found.means, means), (found.scales, scales)]:
         np.testing.assert_allclose(ours[0], plain, rtol=1e-9)
 

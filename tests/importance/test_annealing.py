@@ -55,7 +55,8 @@ def test_plain_weights_and_their_running_sums_are_scipys(backend):
         rounds.append(np.where(x > 0, logs, -np.inf))
     population.engine.take_kept()
     np.testing.assert_allclose(annealing.log_weights(population), np.logaddexp.reduce(rounds))
-    largest = population.engine.read(Array.log_largest, 0, 1)[0]
+    largest, squares = population.engine.read(Array.log_largest, 0, 2)
+    np.testing.assert_allclose(squares, np.logaddexp.reduce(2 * np.array(rounds)))
     np.testing.assert_allclose(largest, np.max(rounds, axis=0))
 
 

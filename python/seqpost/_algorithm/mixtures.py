@@ -71,11 +71,11 @@ class MixtureFitter:
         if start is None:
             start = gaussian(self._population, FOLDS, self._dof)
             # EM discounts outliers before the cloud is divided.
-            start = self._divided(self._population.fit_mixture(start, self._groups, 4), rng)
+            start = self._divided(self._population.fit_mixture(start, self._groups, 4)[0], rng)
             iterations += 4
         else:
             start = _rebalanced(start, rng)
-        return self._population.fit_mixture(start, self._groups, iterations)
+        return self._population.fit_mixture(start, self._groups, iterations)[0]
 
     def _divided(self, whole: Mixture, rng: np.random.Generator) -> Mixture:
         count, dims = self._components, self._population.dims

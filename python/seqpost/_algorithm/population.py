@@ -155,6 +155,15 @@ class Population:
         self.engine.absorb(end - begin)
         self.likelihood.advance(begin, end)
 
+    def follow(self, begin: int, end: int, with_pit: bool = True) -> Weights:
+        """Takes any number of observations into the weights, which it gives before each and at the end."""
+        self.refresh_natural()
+        likelihood = self.likelihood
+        view = likelihood.view if likelihood.on_host else None
+        return self._weights(
+            self.engine.follow(begin, end, likelihood.cdf_particles * with_pit, view)
+        )
+
     def open_tail(self, begin: int, end: int) -> None:
         self.refresh_natural()
         self._evaluate(Array.current, [(begin, end, CloudRow.log_tail)])
@@ -217,17 +226,20 @@ class Population:
     def metropolis(self, step: Step, at: Position, number: int) -> None:
         self.mutate([step], at, [number])
 
-    def fit_mixture(self, start: Mixture, groups: int, iterations: int) -> Mixture:
-        """By EM, on the first `groups`."""
+    def fit_mixture(self, start: Mixture, groups: int, iterations: int) -> tuple[Mixture, Floats]:
+        """By EM, on the first `groups`. It also gives the weight of the particles in each component.
+
+        The mixture's own weights have one particle more, so that no component is starved.
+        """
         self._mixture = None
         numbers = self.engine.fit_mixture(start.native(), groups, iterations)
-        first, second = start.weights.size, start.weights.size + start.means.size
-        return Mixture(
-            numbers[:first].reshape(start.weights.shape),
-            numbers[first:second].reshape(start.means.shape),
-            numbers[second:].reshape(start.factors.shape),
-            start.dof,
+        counts, means, factors = np.split(
+            numbers, np.cumsum([start.weights.size, start.means.size])
         )
+        counts = counts.reshape(start.weights.shape)
+        weights = (counts + 1) / (counts + 1).sum(axis=1, keepdims=True)
+        means, factors = means.reshape(start.means.shape), factors.reshape(start.factors.shape)
+        return Mixture(weights, means, factors, start.dof), counts
 
     def draw_from(
         self, proposal: Mixture | Flow, count: int, number: int, point: int | None = None

@@ -106,8 +106,7 @@ def _past_risk(
             start(population, proposal, number)
             for done in range(begin, end):
                 pause(done)
-                population.preview(done, done + 1)
-                population.absorb(done, done + 1)
+                population.follow(done, done + 1, with_pit=False)
     else:
         Run(population, Pausing(design), {}).go(lambda run: None)
     return figures, seen

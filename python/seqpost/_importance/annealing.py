@@ -104,13 +104,3 @@ def start(population: Population, proposal: Proposal | None, number: int) -> Non
         population.draw_prior(number)
     else:
         draw(population, proposal, number)
-
-
-def follow(population: Population, begin: int, end: int) -> Floats:
-    """Takes these observations into the weights. The result is `Weights` before each of them."""
-    blocks = []
-    for first in range(begin, end, _core.MAX_ROWS):
-        last = min(first + _core.MAX_ROWS, end)
-        blocks.append(np.array(population.preview(first, last))[:, :-1])
-        population.absorb(first, last)
-    return np.concatenate(blocks, axis=1)

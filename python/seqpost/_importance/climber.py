@@ -4,15 +4,16 @@ Each start keeps a root of its inverse Hessian, and differences are taken along 
 So no step size depends on the parameters' units.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from .._core import Array, CloudRow
+from .._core import Array, CloudRow, Engine
 from .._ground.types import Floats
 from .._models.gradients import gradient
-from .._models.inner import CHUNK, InnerModel, add_host_prior
+from .._models.inner import CHUNK, InnerModel, Likelihood, add_host_prior
 from .._native.hardware import Device
 
 Height = Callable[[Floats], Floats]
@@ -47,8 +48,16 @@ class Peak(NamedTuple):
 def log_posterior(model: InnerModel, count: int, device: Device) -> Height:
     """On the sampler's scale, after `count` observations."""
 
+    # A climb asks in turn for two sizes. A new engine for each would make a GPU wait to allocate.
+    @functools.lru_cache(2)
+    def engine_for(size: int) -> tuple[Engine, Likelihood]:
+        engine = model.engine(model.shape(1, 0, size, "double"), device, 0, [])
+        return engine, model.bind(engine, device, size, False)
+
     def part(theta: Floats) -> Floats:
-        engine, likelihood = model.at(theta, device, "double")
+        engine, likelihood = engine_for(theta.shape[1])
+        engine.write(Array.current, 0, theta[:, None])
+        engine.constrain(Array.current, True)
         add_host_prior(model.prior, engine, Array.current)
         likelihood.evaluate(Array.current, [(0, count, CloudRow.log_likelihood)])
         return np.asarray(engine.read(Array.current, len(theta), 2).sum(axis=0)[0])

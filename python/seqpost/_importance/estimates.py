@@ -15,13 +15,12 @@ from .._algorithm.totals import Predictive
 from .._ground.check import TOO_LOW, Check
 from .._ground.estimate import Estimate, log_of_mean, standard_error
 from .._ground.types import Floats
-from .annealing import GOOD_FIT
 from .estimating import Drawn
 from .weights import log_mean, pareto_k
 
 # Above this the weights' tail is too heavy for their mean to settle (Vehtari and others, 2024),
-# unless even the largest weight is a share of the sum that is trifling beside the NSE of random draws.
-_PARETO_LIMIT, _TRIFLING = 0.7, 0.2
+# unless even the largest weight makes up a trifling share of their variance.
+_PARETO_LIMIT, _TRIFLING = 0.7, 0.04
 # Where even annealing leaves the pilot's variance above this, no mixture fitted, and an NSE is
 # believed only if the weights' variance is finite.
 _UNFITTED, _FINITE_VARIANCE = 10, 0.5
@@ -134,24 +133,26 @@ def request_check(found: Estimate, wanted: float, size: int, draws: int) -> Chec
     return Check("requested_nse", size, found.nse, wanted, warning)
 
 
+@np.errstate(all="ignore")
+def _tail_limit(proposal: Frozen, drawn: Drawn, draws: int) -> float:
+    if proposal.steps and proposal.variance > _UNFITTED:
+        return _FINITE_VARIANCE
+    mean = log_mean(drawn.log_ml)
+    squares = draws * np.expm1(log_mean(drawn.log_square) - 2 * mean)
+    return math.inf if np.expm1(drawn.tail[-1] - mean) ** 2 < _TRIFLING * squares else _PARETO_LIMIT
+
+
 def checks_at(
     proposal: Frozen, drawn: Drawn, draws: int, simulated: Estimate | None
 ) -> list[Check]:
     """`simulated` is the simulator's own estimate at this date."""
-    count, is_unfitted = proposal.count, proposal.steps and proposal.variance > _UNFITTED
-    found, where = log_ml(drawn), f"at observation {count:,}"
-    limit = _FINITE_VARIANCE if is_unfitted else _PARETO_LIMIT
-    k = pareto_k(drawn.tail)
-    with np.errstate(all="ignore"):
-        share = np.exp(drawn.tail[-1] - found.value) / draws
+    count, found, where = proposal.count, log_ml(drawn), f"at observation {proposal.count:,}"
+    k, limit = pareto_k(drawn.tail), _tail_limit(proposal, drawn, draws)
     warning = (
         f"Importance sampling {where} failed its tail check (Pareto k = {k:.2f}, above "
         f"{limit}). A tail of the posterior may be missing, {TOO_LOW} {_ADVICE}"
     )
-    # A freak weight in the pilot must not excuse a tail, so the final draws cap the pilot's variance.
-    variance = min(proposal.variance, max(draws * found.nse**2, GOOD_FIT))
-    is_trifling = not is_unfitted and share < _TRIFLING * math.sqrt(variance / draws)
-    checks = [Check("pareto_k", count, k, math.inf if is_trifling else limit, warning)]
+    checks = [Check("pareto_k", count, k, limit, warning)]
     if isinstance(proposal, Transport):
         warning = (
             f"The chains that the proposal {where} was learnt from did not mix. The posterior may "

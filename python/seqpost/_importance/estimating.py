@@ -28,7 +28,9 @@ _CHECKED_FOR_ROUNDING = 512
 class Drawn(NamedTuple):
     """Some groups' draws at one date. The groups are on the last axis of each array but `tail`."""
 
+    # The logs of the mean weight, and of the mean squared weight.
     log_ml: Floats
+    log_square: Floats
     # The largest log weights, in increasing order.
     tail: Floats
     # Each reported quantity's mean and variance, where they were asked for.
@@ -44,11 +46,14 @@ class Drawn(NamedTuple):
         return self.log_ml + self.errors[0] if len(self.errors) else self.log_ml
 
     def after(self, earlier: "Drawn | None", tail: int) -> "Drawn":
+        if earlier is None:
+            return self
         return self._replace(
-            log_ml=side_by_side(earlier.log_ml if earlier else None, self.log_ml),
-            tail=largest(np.append(earlier.tail if earlier else [], self.tail), tail),
-            moments=side_by_side(earlier.moments if earlier else None, self.moments),
-            errors=side_by_side(earlier.errors if earlier else None, self.errors),
+            log_ml=side_by_side(earlier.log_ml, self.log_ml),
+            log_square=side_by_side(earlier.log_square, self.log_square),
+            tail=largest(np.append(earlier.tail, self.tail), tail),
+            moments=side_by_side(earlier.moments, self.moments),
+            errors=side_by_side(earlier.errors, self.errors),
         )
 
 
@@ -74,8 +79,9 @@ def at_date(
         engine.keep(number)
     engine.take_kept()
     logs = annealing.log_weights(population)
-    top = largest(engine.read(Array.log_largest, 0, 1), tail) + population.log_labellings
+    (tops, squares), log_copies = engine.read(Array.log_largest, 0, 2), population.log_labellings
     log_ml = log_mean(logs, 1) - np.log(proposal.rounds)
+    log_square = log_mean(squares, 1) - np.log(proposal.rounds) + 2 * log_copies
     # A group with no weight has no say in any estimate, but it needs particles.
     population.reweigh(logs := np.where(log_ml[:, None] > -np.inf, logs, 0))
     weights = normalised(logs)
@@ -85,8 +91,8 @@ def at_date(
     if is_last := count == population.model.size:
         _part_copies(population, proposal)
     errors = _likelihood_errors(population, count, checked) if checked else np.empty((0, groups))
-    device = population.device
-    drawn = Drawn(log_ml, top, list(values), moments, errors, str(device), device.note)
+    device, top = population.device, largest(tops, tail) + log_copies
+    drawn = Drawn(log_ml, log_square, top, list(values), moments, errors, str(device), device.note)
     return drawn, population.dump()[0] if is_last else None
 
 
@@ -135,7 +141,7 @@ def along_the_record(population: Population, proposals: Sequence[Proposal], firs
         rounds = []
         for _ in range(freezing.record_rounds(proposal, end, size)):
             annealing.start(population, proposal, next(numbers))
-            rounds.append(annealing.follow(population, begin, end))
+            rounds.append(np.array(population.follow(begin, end))[:, :-1])
         parts.append(_averaged(rounds, population.log_labellings if proposal else 0))
     return np.concatenate(parts, axis=1)
 

@@ -3,27 +3,23 @@
 import numpy as np
 
 from .._algorithm import mixtures
-from .._algorithm.design import Mixture, Position
+from .._algorithm.design import Mixture
 from .._algorithm.population import Population
 from .._core import Array
 from .._ground.types import Floats
 from .samples import Sample
-from .weights import tempered
 
-_ITERATIONS = 2
-# The kernels take 64 components, which leaves room for a guard.
+# The kernels take 64 components, which leaves room for new ones and a guard.
 _MOST_POOLED = 60
 # A component with less of the posterior than this is dropped.
 _NEGLIGIBLE = 1e-6
 # Each that stays gets about this share of the draws at least, since the light ones hold the tails.
 _LEAST_SHARE = 0.015
-# New components take this share between them, with this much of their neighbour's width.
-_NEW_SHARE, _NEW_WIDTH = 0.15, 0.5
+# So many new components take this share between them, with this much of their neighbour's width.
+_MOST_NEW, _NEW_SHARE, _NEW_WIDTH = 2, 0.15, 0.5
 # A fit goes at most this far from the last, so that several rounds' draws count; and is this much
 # wider, since a proposal that is too narrow costs more than one that is too wide.
 _LONGEST_STEP, _WIDENING = 0.5, 1.02
-# The share of the weight that is moved towards higher densities, to follow a funnel's neck.
-_UPWARD = 0.25
 _MANY_DIMS = 40
 
 
@@ -32,7 +28,7 @@ def pooled(parts: list[Mixture], dof: int) -> Mixture:
     weights = np.concatenate([m.weights.ravel() / m.weights.sum() for m in parts])
     means = np.concatenate([m.means.reshape(-1, m.means.shape[-1]) for m in parts])
     factors = np.concatenate([m.factors.reshape(-1, *m.factors.shape[-2:]) for m in parts])
-    return _reduced(_mixture(weights, means, factors, dof), None, _MOST_POOLED)
+    return _reduced(_mixture(weights, means, factors, dof), _MOST_POOLED, weights > 0)
 
 
 def _mixture(weights: Floats, means: Floats, factors: Floats, dof: int) -> Mixture:
@@ -49,43 +45,29 @@ def fitted(
     start: Mixture,
     sample: Sample,
     most: int,
-    grow: int,
+    grows: bool,
     rng: np.random.Generator,
 ) -> Mixture:
-    """With up to `grow` new components, and `most` in all."""
-    weights, groups = sample.weights, population.batch.groups
-    weights = (1 - _UPWARD) * weights + _UPWARD * _upward(population, weights)
-    effective = 1 / float((weights**2).sum())
-    with np.errstate(divide="ignore"):
-        logs = np.log(weights)
-    # EM adds one particle's weight to each component, which is nothing beside this total.
-    population.reweigh(logs - 2 * np.log(_NEGLIGIBLE))
-    shares = population.fit_mixture(start, groups, 1).weights[0]
-    start = _reduced(start, shares, most - grow)
-    if grow:
+    """With at most `most` components, and fewer where the draws cannot bear so many."""
+    room = min(mixtures.room_for_components(sample.logs.size, population.dims), most)
+    most = min(max(room, start.weights.size), most)
+    if grow := min(room // 3, _MOST_NEW) * grows:
         start = _grown(population, start, sample.needs.ravel(), grow, rng)
-    population.reweigh(logs + np.log(effective))
-    return _shrunk(population.fit_mixture(start, groups, _ITERATIONS), start, effective)
+    effective = 1 / float((sample.weights**2).sum())
+    with np.errstate(divide="ignore"):
+        population.reweigh(np.log(effective * sample.weights))
+    new, counts = population.fit_mixture(start, population.batch.groups, 1)
+    return _reduced(_shrunk(new, start, effective), most, counts[0] > _NEGLIGIBLE * counts.sum())
 
 
-@np.errstate(all="ignore")
-def _upward(population: Population, weights: Floats) -> Floats:
-    """The weights for the posterior to the power 1 + 2 / dims."""
-    heights = population.log_target(Position.whole(0)) * 2 / population.dims
-    logs = np.where(weights > 0, np.log(weights) + heights, -np.inf)
-    # Untempered, they would all fall on a few draws at the neck's far end, and leave a gap above.
-    return tempered(logs)
-
-
-def _reduced(mixture: Mixture, shares: Floats | None, most: int) -> Mixture:
-    """Without negligible components, and with the most alike merged, so that a minor mode stays."""
-    shares = (mixture.weights[0] if shares is None else shares).copy()
-    means, scales = mixture.means[0].copy(), mixture.scales[0]
-    kept = np.flatnonzero(shares > _NEGLIGIBLE)
-    while len(kept) > max(most, 1):
-        kept = kept[kept != mixtures.merge_cheapest(shares, means, scales, kept, None)]
+def _reduced(mixture: Mixture, most: int, is_kept: np.ndarray) -> Mixture:
+    """The most alike are merged, whatever their weights, so that a minor mode stays."""
+    weights, means, scales = mixture.weights[0].copy(), mixture.means[0].copy(), mixture.scales[0]
+    kept = np.flatnonzero(is_kept if is_kept.any() else weights)
+    while len(kept) > most:
+        kept = kept[kept != mixtures.merge_cheapest(weights, means, scales, kept, None)]
     factors = mixtures.cholesky(scales[kept], means[kept])
-    return _mixture(shares[kept], means[kept], factors, mixture.dof)
+    return _mixture(weights[kept], means[kept], factors, mixture.dof)
 
 
 def _grown(
@@ -134,4 +116,4 @@ def _shrunk(new: Mixture, old: Mixture, effective: float) -> Mixture:
     factors = (
         _WIDENING ** min(14 / dims, 1) * before @ mixtures.cholesky(scale, np.zeros_like(means))
     )
-    return _mixture((new.weights + old.weights)[0], means, factors, new.dof)
+    return Mixture((new.weights + old.weights) / 2, means[None], factors[None], new.dof)

@@ -31,7 +31,9 @@ def usual_rounds(job: Job, proposal: Proposal) -> int:
     total, cost = job.groups * job.particles, proposal.steps + 1
     # A caller who asks for a small fit wants it quick. One that we made small gets more rounds.
     total = max(total, USUAL_TOTAL) if job.sized else total
-    usual = min(proposal.variance / _AIM**2 / total, _USUAL_ROUNDS / cost)
+    # An early date is cheap, and its proposal is rougher.
+    most = min(_USUAL_ROUNDS * job.model.size / proposal.count, _MOST_ROUNDS)
+    usual = min(proposal.variance / _AIM**2 / total, most / cost)
     needed = min(proposal.variance / _TOLERABLE**2 / total, _MOST_ROUNDS / cost)
     affordable = job.model.most_evaluations / (8 * job.model.size * total * cost)
     return math.ceil(

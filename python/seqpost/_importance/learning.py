@@ -8,48 +8,21 @@ import numpy as np
 from .._algorithm import mixtures
 from .._algorithm.design import InnerDesign, Mixture, Proposal
 from .._algorithm.job import ADAPTIVE_PASS, USUAL_TOTAL, Job
-from .._algorithm.population import Batch, Population, Weights
+from .._algorithm.population import Batch, Population
 from .._ground.seeds import host_generator
 from .._ground.types import Floats
-from .._models.abilities import Noisy
 from .._native.hardware import Device
 from . import annealing, fitting, search
+from .effort import Effort, along_the_record
 from .samples import Sample, Sampler
 from .weights import largest, pareto_k, tail_length, variance
 
-
-@dataclasses.dataclass(frozen=True)
-class Effort:
-    draws: float  # in each round, as a share of the fit's particles
-    rounds: tuple[int, int]  # of fitting, for a dear likelihood and for a cheap one
-    components: int
-    search: float  # the share of the climber's budget
-    ample: float  # fitting stops at this variance of the weights
-    tolerable: float  # and above this one, annealing starts
-    tails: tuple[float, float]  # as it does above this Pareto k, for dear and for cheap
-    steps: tuple[int, ...]  # of annealing, to be tried in turn
-    pilots: int  # rounds; a single one says too little of a tail to anneal for it
-    fewest: int  # rounds after the first, so that the chains have a say
-
-
-AT_A_DATE_OF_INTEREST = Effort(1 / 2, (16, 80), 30, 1, 0.5, 40, (0.7, 0.5), (8, 32), 4, 4)
-
-
-def along_the_record(dims: int) -> Effort:
-    """In more dimensions no mixture fits as well, and asking for it would only cost time."""
-    tolerable = min(max(dims**2, 16), 250)
-    return Effort(1 / 8, (4, 12), 14, 1 / 32, tolerable / 10, tolerable, (0.7, 0.7), (8,), 1, 0)
-
-
 _GUARD_SHARE, _TINY_VARIANCE = 0.05, 0.25
-# Chains join after so many rounds. Fitting as a whole may take one part in so many of the budget.
-_FRESH_ROUNDS, _FITTING = 3, 250
+# Chains join after so many rounds, and so many last rounds add no components.
+_FRESH_ROUNDS, _SETTLING_ROUNDS = 3, 8
 # Dates along the record grow by this ratio.
 _SPACING = 1.5
 _GIVEN_COMPONENTS = 8
-# A round takes at most one part in so many of the budget, and of the draws that a requested NSE calls
-# for at a variance of one, unless that leaves it too few.
-_DEAR, _REQUESTED, _FEW_DRAWS = 100, 8, 4096
 
 
 @dataclasses.dataclass
@@ -62,37 +35,27 @@ class Learner:
 
     def at(self, count: int, effort: Effort, near: list[Proposal]) -> Proposal | None:
         """From the simulator's mixture, the proposals at `near` dates and the peaks. None if all fail."""
-        sampler, model = Sampler(self._population(effort, count, "learn")), self.job.model
-        batch, dims = sampler.population.batch, sampler.population.dims
-        rng = host_generator(*batch.stream)
+        sampler = Sampler(self._population(effort, "learn", count))
+        rng = host_generator(*sampler.population.batch.stream)
         if not (first := self._first(sampler, count, effort, near, rng)):
             return None
-        proposal, sample = first
-        # A cheap likelihood buys more rounds, and a lighter tail.
-        draws = batch.groups * batch.particles
-        affordable = model.most_evaluations / (_FITTING * count * draws * max(dims / 10, 1))
-        rounds = int(min(np.clip(affordable, *effort.rounds), draws / 100))
-        ample = effort.ample
-        if isinstance(model, Noisy):
-            ample = (1 + ample) * math.exp(min(model.tuning().variance, 10)) - 1
-        tail = effort.tails[rounds >= 3 * effort.rounds[0]]
-        fewest = effort.fewest // (2 if model.has_one_peak() else 1)
+        (proposal, sample), rounds = first, effort.rounds
         for number in range(rounds):
             if sample.logs.max() == -np.inf:
                 break
-            grows = 0 < number < rounds - min(rounds // 2, 8)
-            mixture = _refitted(sampler.population, proposal, sample, effort.components, grows, rng)
+            grows = 0 < number < rounds - min(rounds // 2, _SETTLING_ROUNDS)
+            mixture = fitting.fitted(
+                sampler.population, proposal.mixture, sample, effort.components, grows, rng
+            )
             # The last fit is kept, since the one that looks best may only be blind.
             whole = _guarded(proposal := proposal._replace(mixture=mixture))
             if number < _FRESH_ROUNDS:
                 sample = sampler.fresh(whole)
             else:
                 sample = sampler.with_chains(whole, mixture, sample, rng)
-            if number >= fewest and _is_within(sample.logs, ample, tail):
+            if number >= effort.fewest and _is_within(sample.logs, effort.ample, effort.tail):
                 return whole._replace(variance=variance(sample.logs))
-        return _with_steps(
-            sampler, _guarded(proposal), effort, tail if effort.pilots > 1 else math.inf
-        )
+        return _with_steps(sampler, _guarded(proposal), effort)
 
     def _first(
         self,
@@ -134,19 +97,9 @@ class Learner:
         count = min(mixtures.room_for_components(given.shape[1], len(given)), _GIVEN_COMPONENTS)
         return mixtures.MixtureFitter(population, count, dof).fit(None, 12, rng)
 
-    def _population(self, effort: Effort, count: int, *use: int | str) -> Population:
-        job, dims = self.job, self.job.model.prior.dims
-        # Early dates are cheap, and in many dimensions need more draws than their share.
-        more = min(job.model.size / count, dims**2 / 32)
-        share = min(effort.draws * max(more, 1), AT_A_DATE_OF_INTEREST.draws)
-        total = job.groups * job.particles
-        draws = max(min(max(total, min(4 * total, USUAL_TOTAL)), 4 * USUAL_TOTAL) * share, 512)
-        affordable = job.model.most_evaluations / (_DEAR * count)
-        if job.nse:
-            draws = min(draws, max(job.nse**-2 / _REQUESTED, _FEW_DRAWS, 64 * dims**2))
-        draws = min(draws, max(affordable, _FEW_DRAWS, 32 * dims**2))
-        groups = 8 if not self.device.is_gpu else 32
-        batch = Batch(job.seed, ADAPTIVE_PASS, 0, groups, int(draws) // groups, (*use, count))
+    def _population(self, effort: Effort, *use: int | str) -> Population:
+        job, groups = self.job, 32 if self.device.is_gpu else 8
+        batch = Batch(job.seed, ADAPTIVE_PASS, 0, groups, effort.draws // groups, use)
         return Population(
             job.model, batch, self.device, job.precision, self.design.settings.exchangeable
         )
@@ -164,31 +117,20 @@ class Learner:
         """A date between two proposals that their draws serve badly, if a pilot finds one."""
         if far.count - near.count < 2:
             return None
-        effort = along_the_record(self.job.model.prior.dims)
-        population = self._population(effort, far.count, "pilot", near.count)
+        effort = along_the_record(self.job, far.count)
+        population = self._population(effort, "pilot", near.count, far.count)
         annealing.draw(population, annealing.blend(near, far), 0)
-        rss = Weights(*annealing.follow(population, near.count, far.count)).rss()
+        rss = population.follow(near.count, far.count, with_pit=False).rss()[:-1]
         bad = np.flatnonzero(rss[1:] < min(2 / effort.tolerable, rss[0] / 5))
         return near.count + 1 + int(bad[len(bad) // 2]) if bad.size else None
 
 
-def _refitted(
-    population: Population,
-    proposal: Proposal,
-    sample: Sample,
-    most: int,
-    grows: bool,
-    rng: np.random.Generator,
-) -> Mixture:
-    room = min(mixtures.room_for_components(sample.logs.size, population.dims), most)
-    grow = min(room // 3, 2) * grows
-    most = min(max(room, proposal.mixture.weights.size), most)
-    return fitting.fitted(population, proposal.mixture, sample, most, grow, rng)
-
-
-def _with_steps(sampler: Sampler, proposal: Proposal, effort: Effort, tail: float) -> Proposal:
+def _with_steps(sampler: Sampler, proposal: Proposal, effort: Effort) -> Proposal:
     """With the fewest steps of annealing that leave a pilot's weights tolerable, or else the most."""
-    logs = sampler.pilot(proposal, effort.pilots)
+    logs, tail = (
+        sampler.pilot(proposal, effort.pilots),
+        effort.tail if effort.pilots > 1 else math.inf,
+    )
     for steps in effort.steps:
         if _is_within(logs, effort.tolerable, max(tail, 0.7) if proposal.steps else tail):
             break

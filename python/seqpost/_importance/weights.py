@@ -6,7 +6,7 @@ import numpy as np
 
 from .._ground.types import Floats
 
-_HIGHEST_POWER, _FITTING_VARIANCE = 1.5, 20
+_FITTING_VARIANCE = 20
 LARGEST_WEIGHT = 100
 
 
@@ -24,18 +24,15 @@ def variance(logs: Floats) -> float:
 
 @np.errstate(over="ignore")  # A log weight that overflows downwards is a weight of zero.
 def tempered(logs: Floats) -> Floats:
-    """Weights to fit by, which sum to one: the highest power of these that leaves enough draws.
+    """Weights to fit by, which sum to one: the highest power of these, up to 1, that leaves enough draws.
 
-    A power under 1 moves a poor proposal part of the way. One over 1 leans a good one towards its
-    largest weights, which are what the estimate's variance comes from.
+    A lower power moves a poor proposal part of the way.
     """
     live = logs[logs > -np.inf]
     # So that one fluke neither sways the fit nor flattens all the other weights.
     cap = float(log_mean(live)) + math.log(LARGEST_WEIGHT)
     logs, live = np.minimum(logs, cap), np.minimum(live, cap)
-    low = high = math.log(_HIGHEST_POWER)
-    if variance(_HIGHEST_POWER * live) > _FITTING_VARIANCE:
-        low = -40.0
+    low, high = -40.0 * (variance(live) > _FITTING_VARIANCE), 0.0
     while high - low > 0.2:
         middle = (low + high) / 2
         is_enough = variance(math.exp(middle) * live) <= _FITTING_VARIANCE

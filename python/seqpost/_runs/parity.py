@@ -103,7 +103,7 @@ def _interest(population: Population) -> list[Floats]:
 
 
 def _refitted(population: Population, start: Mixture) -> list[Floats]:
-    found = population.fit_mixture(start, 3, 2)
+    found, _ = population.fit_mixture(start, 3, 2)
     return [found.weights, found.means, found.factors]
 
 
@@ -127,7 +127,7 @@ def _kept(weighted: tuple[Floats, Floats], population: Population) -> list[Float
         population.restore(*(np.roll(part, shift, axis=-1) for part in weighted))
         population.engine.keep(number)
     population.engine.take_kept()
-    return [*population.dump(), population.engine.read(Array.log_largest, 0, 1)]
+    return [*population.dump(), population.engine.read(Array.log_largest, 0, 2)]
 
 
 def _simulate(population: Population) -> list[Floats]:

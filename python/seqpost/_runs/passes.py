@@ -14,8 +14,9 @@ from .._algorithm.simulator import Run, Snapshot
 from .._algorithm.totals import Totals
 from .._ground.errors import InputError
 from .._ground.estimate import Estimate
+from .._importance.effort import at_a_date_of_interest
 from .._importance.freezing import is_frozen, usual_rounds
-from .._importance.learning import AT_A_DATE_OF_INTEREST, Learner
+from .._importance.learning import Learner
 from .._native.hardware import Device
 from .estimation import Estimation
 from .memory import population_for, room_for
@@ -114,7 +115,7 @@ def _guided(job: Job, design: InnerDesign, device: Device, observers: Observers)
     batch = Batch(job.seed, ADAPTIVE_PASS, 0, shape[0], shape[1])
     if design.tempering != design.settings.tempering and not saved:
         size = job.model.size
-        proposal = Learner(job, design, device).at(size, AT_A_DATE_OF_INTEREST, [])
+        proposal = Learner(job, design, device).at(size, at_a_date_of_interest(job, size), [])
         if proposal and not proposal.steps:
             frozen = proposal._replace(rounds=usual_rounds(job, proposal))
             cycle = Cycle(Position.whole(size), (Step("independent", 1.0, proposal.mixture),) * 3)

@@ -6,7 +6,8 @@ import itertools
 from .._algorithm.design import InnerDesign
 from .._algorithm.job import Job
 from .._importance import chains, freezing
-from .._importance.learning import AT_A_DATE_OF_INTEREST, Learner, along_the_record, record_dates
+from .._importance.effort import along_the_record, at_a_date_of_interest
+from .._importance.learning import Learner, record_dates
 from .._native.hardware import Device
 from .observers import Observers
 
@@ -28,11 +29,8 @@ def learnt(
             return
         later, earlier = [c for c in found if c >= count], [c for c in found if c < count]
         near = [found[c] for c in sorted(later)[:1] + sorted(earlier)[-1:]]
-        proposal = learner.at(
-            count,
-            AT_A_DATE_OF_INTEREST if count in wanted else along_the_record(job.model.prior.dims),
-            near,
-        )
+        effort = at_a_date_of_interest if count in wanted else along_the_record
+        proposal = learner.at(count, effort(job, count), near)
         assert proposal, "the simulator's cycles or a later proposal give every date a start"
         rounds = freezing.usual_rounds(job, proposal) if count in wanted else 0
         found[count] = proposal._replace(rounds=rounds)
