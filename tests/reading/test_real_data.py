@@ -99,6 +99,20 @@ def test_no_real_day_is_called_a_fault(returns):
     assert inner_model(sp.GARCH(returns)).warnings == ()
 
 
+@pytest.mark.parametrize(
+    "make", [lambda y: sp.GARCH(y, "t"), lambda y: sp.EGARCH(y, 1, 2), sp.StochasticVolatility]
+)
+@pytest.mark.parametrize(
+    ("tick", "holidays", "warns"), [(0.06, 0, False), (0.4, 0, True), (0.01, 40, True)]
+)
+def test_zeros_from_a_fine_tick_are_no_fault(make, tick, holidays, warns):
+    prices = 80 * np.exp(np.cumsum(np.random.default_rng(1).normal(0, 0.01, 1001)))
+    y = np.diff(np.log(np.round(prices / tick)))
+    y[: 25 * holidays : 25] = 0
+    assert (y == 0).mean() >= 0.02
+    assert any("exactly zero" in warning for warning in inner_model(make(y)).warnings) == warns
+
+
 @pytest.mark.slow
 def test_zeros_are_named_and_collapse_no_component(returns):
     y = returns[:700].mask(np.arange(700) % 25 == 0, 0.0)

@@ -20,11 +20,15 @@ from .series import (
     Series,
     are_daily_fractions,
     reading_note,
-    tie_warnings,
     typical_level,
     typical_size,
 )
+from .ties import are_from_ticks, tie_warnings
 
+_TICKS = (
+    "Some returns are zero because prices are rounded, so the default prior keeps the components' "
+    "widths within a factor of 12."
+)
 # Table 1 of the paper: the mean and standard deviation of each theta.
 _TABLE_1 = {
     1: (0.0, 1.0),
@@ -155,6 +159,9 @@ class EGARCH(CompiledModel):
         model.set_prior(defaults, chosen, () if is_daily else ("theta1", "theta2"), bounded)
         if adapt_prior and defaults[1] in chosen.terms:
             model.options["notes"] = reading_note(values, model.dates, is_daily)
+        is_bounded = bounded and all(t in chosen.terms for t in defaults if t.names[0] in bounded)
+        if is_bounded and are_from_ticks(values):
+            model.options["notes"], ties = [*model.options.get("notes", []), _TICKS], ()
         model.exchangeable = [
             [list(block) for block in zip(*(kinds[f"theta{k}"] for k in of_block), strict=True)]
             for of_block in (_OF_FACTORS, _OF_COMPONENTS)

@@ -17,7 +17,8 @@ from .._priors.reading import overridden, read_terms
 from .._priors.terms import scalar
 from .._reading.suspects import scale_warnings, suspect_warnings
 from .garch_prior import ERRORS, RECURSIONS, Form, default_terms, require_valid
-from .series import Series, are_daily_fractions, reading_note, tie_warnings
+from .series import Series, are_daily_fractions, reading_note
+from .ties import are_from_ticks, tie_warnings
 
 _PLAIN, _GENERAL = BuiltIn("garch"), Variants("volatility")
 _STARTS = {"unconditional": 0, "sample": 1, "backcast": 3}
@@ -170,7 +171,7 @@ class GARCH(CompiledModel):
             values, 0.01 if not (adapt_prior or rescaled) else math.inf
         )
         model.warnings += suspect_warnings(model.rows[:, 0], model.dates)
-        if errors != "normal":
+        if errors != "normal" and not are_from_ticks(values):
             model.warnings += tie_warnings(
                 values, "They sharpen the errors' peak, and so lower nu."
             )

@@ -184,16 +184,3 @@ def slope_terms(names: list[str], x: Floats, size: float) -> tuple[list[Term], f
 
 def lag_names(kind: str, count: int) -> list[str]:
     return [f"{kind}_{i + 1}" for i in range(count)]
-
-
-def tie_warnings(values: Floats, consequence: str) -> tuple[str, ...]:
-    """A density can pile up on a value that repeats, which continuous data's do not."""
-    distinct, counts = np.unique(values, return_counts=True)
-    if (count := int(counts.max())) < max(0.02 * len(values), 5, 3 * np.sort(counts)[-2:][0]):
-        return ()
-    value = distinct[counts.argmax()]
-    return (
-        f"{count:,} of the {len(values):,} values ({count / len(values):.1%}) are exactly "
-        f"{'zero' if value == 0 else format(value, 'g')}. {consequence} If they are holidays or stale "
-        "prices, drop them.",
-    )

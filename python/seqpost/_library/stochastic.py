@@ -18,7 +18,8 @@ from .._priors.reading import overridden
 from .._priors.terms import scalar
 from .._reading.suspects import scale_warnings, suspect_warnings
 from .chains import Moves, filtered_and_smoothed, forward
-from .series import Series, tie_warnings, typical_level, typical_size
+from .series import Series, typical_level, typical_size
+from .ties import are_from_ticks, tie_warnings
 
 # The kernel's grid reaches this many stationary SDs. The one that checks it is wider and finer.
 _REACH, _CHECK_REACH = 5.0, 7.0
@@ -194,6 +195,7 @@ class StochasticVolatility(CompiledModel):
         model.warnings += scale_warnings(values, math.inf) * (not mean) + suspect_warnings(
             values, model.dates
         )
-        model.warnings += tie_warnings(
-            values, "They pull the volatility towards zero, and so raise sigma."
-        )
+        if not are_from_ticks(values):
+            model.warnings += tie_warnings(
+                values, "They pull the volatility towards zero, and so raise sigma."
+            )

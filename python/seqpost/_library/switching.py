@@ -17,7 +17,8 @@ from .._priors.prior import Prior
 from .._priors.reading import by_kind, in_order, overridden
 from .._priors.terms import DIRICHLET, ORDERED, Term, scalar
 from .chains import filtered_and_smoothed
-from .series import Series, lag_names, slope_terms, tie_warnings, typical_level, typical_size
+from .series import Series, lag_names, slope_terms, typical_level, typical_size
+from .ties import tie_warnings
 
 _PARTS = ("mean", "variance", "ar", "exog")
 _MOST_PATHS = 256
