@@ -9,7 +9,8 @@ import seqpost as sp
 from seqpost import _core
 
 # On CUDA, these calls copy to or from the card, and so wait for it.
-COPYING = ("read", "write", "set_mixture", "weigh", "moments", "mutate", "fit_mixture", "scatter")
+COPYING = ("read", "write", "set_mixture", "weigh", "follow", "moments", "mutate", "fit_mixture")
+COPYING += ("scatter",)
 calls: collections.Counter[str] = collections.Counter()
 spent: dict[str, float] = collections.defaultdict(float)
 

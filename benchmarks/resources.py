@@ -8,7 +8,6 @@ import sys
 import tempfile
 import threading
 import time
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -22,12 +21,6 @@ from seqpost._cli.scaffold import write_pair
 from seqpost._native.hardware import KERNELS
 
 Y = sp.datasets.sp500()
-
-
-def timed(work: Callable[[], Any]) -> float:
-    started = time.perf_counter()
-    work()
-    return time.perf_counter() - started
 
 
 def in_new_process(code: str) -> tuple[float, float]:
@@ -120,7 +113,7 @@ def responses() -> None:
     with tempfile.TemporaryDirectory() as folder:
         for style in ({}, {"sep": ";", "decimal": ",", "date_format": "%d.%m.%Y %H:%M"}):
             frame.to_csv(Path(folder, "prices.csv"), index_label="Date", **style)
-            seconds = timed(lambda: sp.read_returns(Path(folder, "prices.csv")))
+            _, seconds = harness.timed(lambda: sp.read_returns(Path(folder, "prices.csv")))
             print(f"A million rows, {style or 'ISO'}: {seconds:.1f} s")
 
 
@@ -145,7 +138,10 @@ def cluster() -> None:
         with LocalCluster(n_workers=count, **options) as workers, Client(workers) as client:
             client.run(lambda: sp.sample(sp.EGARCH([0.01, 0.02]), groups=2, particles=64).seed)
             seconds[count] = np.array(
-                [[timed(lambda w=work: w(client)) for work in (replay, apart)] for _ in range(2)]
+                [
+                    [harness.timed(lambda w=work: w(client))[1] for work in (replay, apart)]
+                    for _ in range(2)
+                ]
             )
     shared, independent = np.median(seconds[1], axis=0) / np.median(seconds[2], axis=0)
     print(

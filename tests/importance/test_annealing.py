@@ -60,6 +60,23 @@ def test_plain_weights_and_their_running_sums_are_scipys(backend):
     np.testing.assert_allclose(largest, np.max(rounds, axis=0))
 
 
+def test_draws_follow_a_long_stretch_as_numpy_weighs_them(backend):
+    y = np.random.default_rng(0).normal(0.3, 1, 301)
+
+    def log_density(p, start, stop):
+        return log_normal(y[start:stop], p["x"][:, None], 1).sum(axis=1)
+
+    model = inner_model(sp.PythonModel({"x": stats.norm()}, len(y), log_density))
+    device = choose_device(backend, None, model.suits_gpu())
+    population = Population(model, Batch(1, 1, 0, 2, 40), device, "double", False)
+    population.draw_prior()
+    found, x = population.follow(0, len(y)), population.dump()[0][0]
+    logs = np.cumsum(log_normal(y[:, None, None], x, 1), axis=0)
+    np.testing.assert_allclose(found.log_mean[1:], special.logsumexp(logs, 2, 1 / 40))
+    np.testing.assert_allclose(found.log_mean_square[1:], special.logsumexp(2 * logs, 2, 1 / 40))
+    np.testing.assert_allclose(annealing.log_weights(population), logs[-1])
+
+
 def test_the_climber_finds_each_peak_and_its_curvature_whatever_the_units():
     rng = np.random.default_rng(0)
     root = 10 ** rng.uniform(-4, 4, (6, 1)) * rng.normal(size=(6, 6))

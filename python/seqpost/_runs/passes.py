@@ -40,7 +40,7 @@ def both_passes(
     observers: Observers,
     batch_groups: int | None,
 ) -> tuple[Results | None, Results]:
-    """A hybrid run's first pass, and the last pass of any. Without `first_groups`, `design` is a design."""
+    """A hybrid run's first pass, and the last pass of any. Without `first_groups`, `design` is replayed."""
     if first_groups and not observers.state.first_pass:
         first_job = dataclasses.replace(job, groups=first_groups, nse=None if hybrid else job.nse)
         found = workers.alone(adaptive_pass, first_job, design, observers)
