@@ -64,7 +64,7 @@ def test_draws_follow_a_long_stretch_as_numpy_weighs_them(backend):
     y = np.random.default_rng(0).normal(0.3, 1, 301)
 
     def log_density(p, start, stop):
-        return log_normal(y[start:stop], p["x"][:, None], 1).sum(axis=1)
+        return log_normal(y[start:stop], p["x"][:, None], 1)
 
     model = inner_model(sp.PythonModel({"x": stats.norm()}, len(y), log_density))
     device = choose_device(backend, None, model.suits_gpu())

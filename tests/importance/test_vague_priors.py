@@ -21,4 +21,4 @@ def test_the_textbook_vague_prior(rows, shape):
 
 def test_a_draw_from_the_far_tail_has_no_weight_and_gives_no_warning():
     weights = tempered(np.array([0.0, np.log(4), -1.7e308]))
-    np.testing.assert_allclose(weights, [1 / 9, 8 / 9, 0])
+    np.testing.assert_allclose(weights, [1 / 5, 4 / 5, 0])

@@ -55,9 +55,9 @@ PROGRAMS = {
 }
 
 
-def prior_of(model):
+def terms_of(prior):
     """Each term's family and numbers. Which block is kept in order only labels the regimes."""
-    terms = [term.to_tree() for term in model._definition.prior.terms]
+    terms = [term.to_tree() for term in prior.terms]
     terms = [part for term in terms for part in term[2].get("parts", [term])]
     return {" ".join(names): [family, arguments] for names, family, arguments, *_ in terms}
 
@@ -66,6 +66,9 @@ if __name__ == "__main__":
     found = {}
     for name, make in PROGRAMS.items():
         fit = sp.sample(model := make(), seed=1)
-        found[name] = {"prior": prior_of(model), "log_ml": [fit.log_ml.value, fit.log_ml.nse]}
+        found[name] = {
+            "prior": terms_of(model._definition.prior),
+            "log_ml": [fit.log_ml.value, fit.log_ml.nse],
+        }
         print(name, fit.log_ml, f"{fit.seconds:.1f} s", fit.warnings, flush=True)
     Path(sys.argv[1]).write_text(json.dumps(found, indent=1) + "\n")

@@ -8,7 +8,8 @@ import normal_mean
 import numpy as np
 import pytest
 import seqpost as sp
-from answers import PROGRAMS, prior_of
+from answers import PROGRAMS, terms_of
+from seqpost._models.model import inner_model
 from stored import COUNTS, SIZE, SMALL, X, Y, figures, in_python
 from stored_v2 import FRAME, LEVELS, MODELS, OWN, stored_figures
 from support import assert_estimates
@@ -89,7 +90,7 @@ def assert_alike(found, expected):
 @pytest.mark.parametrize("name", PROGRAMS)
 def test_a_released_program_keeps_its_prior_and_its_answer(name):
     model = PROGRAMS[name]()
-    assert_alike(prior_of(model), ANSWERS[name]["prior"])
+    assert_alike(terms_of(inner_model(model).prior), ANSWERS[name]["prior"])
     fit = sp.sample(model, seed=2, **LARGER)
     assert fit.log_ml.nse < 0.03
     assert_estimates(fit.log_ml, *ANSWERS[name]["log_ml"])
