@@ -9,6 +9,7 @@ from .._algorithm.job import USUAL_TOTAL, Job
 # The NSE that is aimed for within the usual rounds, and one that is worth the most rounds.
 _AIM, _TOLERABLE = 0.001, 0.02
 _FEWEST_ROUNDS, _USUAL_ROUNDS, _MOST_ROUNDS = 4, 48, 128
+_CHEAPEST = 0.25
 # A pilot's variance is mostly too low, and an NSE is itself noisy, so a request gets this margin.
 _MARGIN = 3
 _MOST_DRAWS = 1 << 25
@@ -28,17 +29,15 @@ def is_frozen(job: Job, design: InnerDesign) -> bool:
 
 
 def usual_rounds(job: Job, proposal: Proposal) -> int:
-    total, cost = job.groups * job.particles, proposal.steps + 1
+    total = job.groups * job.particles
     # A caller who asks for a small fit wants it quick. One that we made small gets more rounds.
     total = max(total, USUAL_TOTAL) if job.sized else total
-    # An early date is cheap, and its proposal is rougher.
-    most = min(_USUAL_ROUNDS * job.model.size / proposal.count, _MOST_ROUNDS)
-    usual = min(proposal.variance / _AIM**2 / total, most / cost)
+    # An early date is cheaper, though a draw has costs besides its observations.
+    cost = (proposal.steps + 1) * max(proposal.count / job.model.size, _CHEAPEST)
+    usual = min(proposal.variance / _AIM**2 / total, _USUAL_ROUNDS / cost)
     needed = min(proposal.variance / _TOLERABLE**2 / total, _MOST_ROUNDS / cost)
     affordable = job.model.most_evaluations / (8 * job.model.size * total * cost)
-    return math.ceil(
-        max(min(max(usual, needed), affordable), min(_FEWEST_ROUNDS / cost, affordable))
-    )
+    return math.ceil(min(max(usual, needed, _FEWEST_ROUNDS / (proposal.steps + 1)), affordable))
 
 
 def _affordable_leaps(job: Job) -> float:
