@@ -6,11 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from .._algorithm.job import USUAL_TOTAL, Job
+from .._algorithm.mixtures import room_for_components
 from .._models.abilities import Noisy
 
 # A round takes at most one part in so many of the budget, and of the draws that a requested NSE calls
 # for at a variance of one, unless that leaves it too few. All the rounds take one part in `_FITTING`.
 _DEAR, _REQUESTED, _FEW_DRAWS, _FITTING = 100, 8, 4096, 250
+# A thorough fit has so many times the draws, and one part in so many of the budget.
+_THOROUGH_DRAWS, _THOROUGH = 4, 4
 
 
 class Effort(NamedTuple):
@@ -24,12 +27,13 @@ class Effort(NamedTuple):
     tail: float  # as it does above this Pareto k
     steps: tuple[int, ...]  # of annealing, to be tried in turn
     pilots: int  # rounds; a single one says too little of a tail to anneal for it
+    further: "Effort | None" = None  # tried before annealing, unless the variance would satisfy it
 
 
 def at_a_date_of_interest(job: Job, count: int) -> Effort:
     draws = _draws(job, count, 1 / 2)
     rounds = _rounds(job, count, draws, 16, 80)
-    return Effort(
+    usual = Effort(
         draws=draws,
         fewest=2 if job.model.has_one_peak() else 4,
         rounds=rounds,
@@ -42,6 +46,20 @@ def at_a_date_of_interest(job: Job, count: int) -> Effort:
         steps=(8, 32),
         pilots=4,
     )
+    return usual._replace(further=_thorough(job, count, usual))
+
+
+def _thorough(job: Job, count: int, usual: Effort) -> Effort | None:
+    """Annealing does not reach a mode that the mixture lacks, but many chains in time do.
+
+    None unless the budget allows it, and the draws can bear all the components.
+    """
+    draws = _THOROUGH_DRAWS * usual.draws
+    rounds = min(job.model.most_evaluations // (_THOROUGH * count * draws), 96)
+    if rounds < 16 or room_for_components(draws, job.model.prior.dims) < usual.components:
+        return None
+    ample = _beyond_noise(job, 10)
+    return usual._replace(draws=draws, rounds=rounds, search=0, ample=ample, tolerable=ample)
 
 
 def along_the_record(job: Job, count: int) -> Effort:

@@ -55,7 +55,11 @@ class Learner:
                 sample = sampler.with_chains(whole, mixture, sample, rng)
             if number >= effort.fewest and _is_within(sample.logs, effort.ample, effort.tail):
                 return whole._replace(variance=variance(sample.logs))
-        return _with_steps(sampler, _guarded(proposal), effort)
+        logs = sampler.pilot(whole := _guarded(proposal), effort.pilots)
+        is_poor = not _is_within(logs, effort.tolerable, effort.tail)
+        if is_poor and effort.further and _typical_variance(logs) > effort.further.ample:
+            return self.at(count, effort.further, [whole])
+        return _with_steps(sampler, whole, logs, effort)
 
     def _first(
         self,
@@ -76,6 +80,8 @@ class Learner:
             return proposal, sampler.fresh(_guarded(proposal))
 
         parts = [_unguarded(one.mixture) for one in near] + self._simulated(count)
+        if not effort.search:
+            return drawn(parts[:1])
         if is_given:
             return drawn([*parts, self._of_given_draws(population, dof, rng)])
         if parts and effort.search < 1:
@@ -125,12 +131,9 @@ class Learner:
         return near.count + 1 + int(bad[len(bad) // 2]) if bad.size else None
 
 
-def _with_steps(sampler: Sampler, proposal: Proposal, effort: Effort) -> Proposal:
+def _with_steps(sampler: Sampler, proposal: Proposal, logs: Floats, effort: Effort) -> Proposal:
     """With the fewest steps of annealing that leave a pilot's weights tolerable, or else the most."""
-    logs, tail = (
-        sampler.pilot(proposal, effort.pilots),
-        effort.tail if effort.pilots > 1 else math.inf,
-    )
+    tail = effort.tail if effort.pilots > 1 else math.inf
     for steps in effort.steps:
         if _is_within(logs, effort.tolerable, max(tail, 0.7) if proposal.steps else tail):
             break
@@ -143,8 +146,11 @@ def _with_steps(sampler: Sampler, proposal: Proposal, effort: Effort) -> Proposa
 def _is_within(logs: Floats, most: float, tail: float) -> bool:
     """Whether a typical round's variance is at most this and, unless it is tiny, the tail is light."""
     is_light = pareto_k(largest(logs, tail_length(logs.size))) < tail
-    typical = np.median([variance(one) for one in logs.reshape(-1, *logs.shape[-2:])])
-    return bool(typical <= (most if is_light else _TINY_VARIANCE))
+    return _typical_variance(logs) <= (most if is_light else _TINY_VARIANCE)
+
+
+def _typical_variance(logs: Floats) -> float:
+    return float(np.median([variance(one) for one in logs.reshape(-1, *logs.shape[-2:])]))
 
 
 def record_dates(first: int, size: int) -> list[int]:

@@ -115,7 +115,8 @@ def _guided(job: Job, design: InnerDesign, device: Device, observers: Observers)
     batch = Batch(job.seed, ADAPTIVE_PASS, 0, shape[0], shape[1])
     if design.tempering != design.settings.tempering and not saved:
         size = job.model.size
-        proposal = Learner(job, design, device).at(size, at_a_date_of_interest(job, size), [])
+        effort = at_a_date_of_interest(job, size)._replace(further=None)
+        proposal = Learner(job, design, device).at(size, effort, [])
         if proposal and not proposal.steps:
             frozen = proposal._replace(rounds=usual_rounds(job, proposal))
             cycle = Cycle(Position.whole(size), (Step("independent", 1.0, proposal.mixture),) * 3)
