@@ -61,7 +61,8 @@ class Proposal(NamedTuple):
     """How to draw from the posterior after `count` observations.
 
     Draws from `mixture` are annealed by `steps` Metropolis steps. `variance` is that of a pilot's
-    weights over their mean. At a date of interest, each particle is drawn `rounds` times.
+    weights over their mean. At a date of interest, each particle is drawn `rounds` times. `unreached` is
+    the posterior's mass, around the peaks that were found, where the draws will not land.
     """
 
     count: int  # type: ignore[assignment]
@@ -70,6 +71,7 @@ class Proposal(NamedTuple):
     step_size: float = 0.5
     variance: float = math.inf
     rounds: int = 0
+    unreached: float = 0.0
 
 
 Frozen = Proposal | Transport

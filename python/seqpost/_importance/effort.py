@@ -59,7 +59,7 @@ def _thorough(job: Job, count: int, usual: Effort) -> Effort | None:
     if rounds < 16 or room_for_components(draws, job.model.prior.dims) < usual.components:
         return None
     ample = _beyond_noise(job, 10)
-    return usual._replace(draws=draws, rounds=rounds, search=0, ample=ample, tolerable=ample)
+    return usual._replace(draws=draws, rounds=rounds, ample=ample, tolerable=ample)
 
 
 def along_the_record(job: Job, count: int) -> Effort:

@@ -27,6 +27,8 @@ _UNFITTED, _FINITE_VARIANCE = 10, 0.5
 _FALSE_ALARMS = 1e-4
 _RECORD_LIMIT = 0.3
 _MEMORY_LIMIT = 0.7
+# Less mass than this, or than the NSE, is not missed.
+_UNREACHED_LIMIT = 0.002
 _CHAOTIC_LIMIT = 0.02
 _ADVICE = "Confirm with more particles, which also buy a longer search."
 
@@ -159,6 +161,14 @@ def checks_at(
             f"have several modes, or a shape that they could not follow, {TOO_LOW}"
         )
         checks.append(Check("chain_memory", count, proposal.memory, _MEMORY_LIMIT, warning))
+    else:
+        warning = (
+            f"The posterior {where} has more modes than the proposal could cover. Those left out add at "
+            f"least {math.log1p(proposal.unreached):.2g} to log ML, {TOO_LOW} If they differ only "
+            "in their labels, declare the parameters exchangeable."
+        )
+        limit = max(found.nse, _UNREACHED_LIMIT)
+        checks.append(Check("unreached_mass", count, proposal.unreached, limit, warning))
     if simulated:
         # The floor is for likelihoods so flat that both NSEs vanish.
         gap = (simulated.value - found.value) / (math.hypot(simulated.nse, found.nse) + 1e-6)

@@ -12,9 +12,10 @@ from .._algorithm.population import Batch, Population
 from .._ground.seeds import host_generator
 from .._ground.types import Floats
 from .._native.hardware import Device
-from . import annealing, fitting, search
+from . import annealing, fitting
 from .effort import Effort, along_the_record
 from .samples import Sample, Sampler
+from .search import Search
 from .weights import largest, pareto_k, tail_length, variance
 
 _GUARD_SHARE, _TINY_VARIANCE = 0.05, 0.25
@@ -37,9 +38,25 @@ class Learner:
         """From the simulator's mixture, the proposals at `near` dates and the peaks. None if all fail."""
         sampler = Sampler(self._population(effort, "learn", count))
         rng = host_generator(*sampler.population.batch.stream)
-        if not (first := self._first(sampler, count, effort, near, rng)):
+        share = effort.search * min(self.job.groups * self.job.particles / USUAL_TOTAL, 4)
+        search = Search(sampler.population, count, share, rng)
+        if not (first := self._first(sampler, search, count, effort, near, rng)):
             return None
-        (proposal, sample), rounds = first, effort.rounds
+        proposal = self._fitted(sampler, *first, effort, rng)
+        if effort.search == 1 and (others := search.others()):
+            probe = fitting.pooled(others, proposal.mixture.dof)
+            return proposal._replace(unreached=sampler.unreached(proposal, probe))
+        return proposal
+
+    def _fitted(
+        self,
+        sampler: Sampler,
+        proposal: Proposal,
+        sample: Sample,
+        effort: Effort,
+        rng: np.random.Generator,
+    ) -> Proposal:
+        rounds = effort.rounds
         for number in range(rounds):
             if sample.logs.max() == -np.inf:
                 break
@@ -58,12 +75,14 @@ class Learner:
         logs = sampler.pilot(whole := _guarded(proposal), effort.pilots)
         is_poor = not _is_within(logs, effort.tolerable, effort.tail)
         if is_poor and effort.further and _typical_variance(logs) > effort.further.ample:
-            return self.at(count, effort.further, [whole])
+            sampler = Sampler(self._population(effort.further, "further", proposal.count))
+            return self._fitted(sampler, proposal, sampler.fresh(whole), effort.further, rng)
         return _with_steps(sampler, whole, logs, effort)
 
     def _first(
         self,
         sampler: Sampler,
+        search: Search,
         count: int,
         effort: Effort,
         near: list[Proposal],
@@ -80,16 +99,13 @@ class Learner:
             return proposal, sampler.fresh(_guarded(proposal))
 
         parts = [_unguarded(one.mixture) for one in near] + self._simulated(count)
-        if not effort.search:
-            return drawn(parts[:1])
         if is_given:
             return drawn([*parts, self._of_given_draws(population, dof, rng)])
         if parts and effort.search < 1:
             proposal, sample = drawn(parts)
             if variance(sample.logs) <= effort.tolerable:
                 return proposal, sample
-        share = effort.search * min(job.groups * job.particles / USUAL_TOTAL, 4)
-        parts += search.peaks_of(population, count, share, parts, rng)
+        parts += search.peaks(parts)
         return drawn(parts) if parts else None
 
     def _of_given_draws(

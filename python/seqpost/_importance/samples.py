@@ -22,6 +22,8 @@ _ACCEPTANCE, _POOR = 0.3, 5
 # A minor mode has more than its share of fresh draws, so their weights are small. They are leant away
 # from, and thinned, by no more than this factor, or the mode would seem negligible and be dropped.
 _FLOOR = 0.1
+# Where a weight is this many times the mean, hardly one draw of an estimate will land.
+_UNREACHED = math.log(1e5)
 
 
 class Sample(NamedTuple):
@@ -53,6 +55,22 @@ class Sampler:
         """With a step size that suits the acceptance in the last pilot."""
         accepted = self.population.engine.moments(Array.accepted, 1)[..., 0].mean()
         return proposal._replace(step_size=min(_adapted(proposal.step_size, accepted), 1))
+
+    @np.errstate(all="ignore")
+    def unreached(self, proposal: Proposal, probe: Mixture) -> float:
+        """The posterior's mass where the proposal is too thin, over that which it does reach.
+
+        It is estimated by importance sampling from `probe`.
+        """
+        population, log_ml = self.population, log_mean(self.pilot(proposal))
+        logs = self.pilot(Proposal(proposal.count, probe))[0]
+        # This step gives the proposal's density, and moves no point at which that is too thin.
+        number = next(self._numbers) * annealing.MOST_STEPS[Proposal]
+        at = Position.whole(proposal.count)
+        population.metropolis(Step("independent", 1.0, proposal.mixture), at, number)
+        ratios = population.log_target(at) - population.engine.read(Array.log_proposals, 0, 1)[0]
+        is_thin = ratios > log_ml + _UNREACHED
+        return float(np.exp(log_mean(np.where(is_thin, logs, -np.inf)) - log_ml))
 
     def fresh(self, proposal: Proposal) -> Sample:
         logs = self.pilot(proposal)[0]

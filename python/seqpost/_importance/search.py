@@ -13,7 +13,10 @@ from .._priors.terms import CUSTOM, JOINT
 from . import climber
 from .climber import Peak
 
-_MOST_PEAKS, _MOST_STARTS, _CLIMB_ROUNDS = 12, 256, 60
+_MOST_STARTS, _CLIMB_ROUNDS = 256, 60
+# So many peaks are kept however light, and any more rivals: those within so many nats of the heaviest.
+_USUAL_PEAKS, _MOST_PEAKS, _RIVAL = 12, 48, 3
+_CLIMBS_PER_RIVAL, _MOST_BATCHES, _FEWEST_OTHERS = 12, 8, 8
 _HARD_STARTS, _HARD_CLIMB = 32, 4
 # Draws from the prior are screened in batches, and a few of each become starts.
 _MOST_SCREENED, _BATCH, _CHOSEN = 1 << 21, 1 << 18, 16
@@ -22,44 +25,78 @@ _MOST_SLOW_DRAWS = 1 << 13
 _NEWTON_DIMS = 300
 
 
-def peaks_of(
-    population: Population, count: int, share: float, known: list[Mixture], rng: np.random.Generator
-) -> list[Mixture]:
-    """After `count` observations, with this `share` of the budget. Empty if none is found."""
-    model, dims = population.model, population.dims
-    if isinstance(model, Noisy):
-        return []
-    height, scale = (
-        climber.log_posterior(model, count, population.device),
-        climber.first_scale(model),
-    )
-    exact = climber.posterior_slopes(model, count, population.device)
-    budget = 0 if model.has_one_peak() else share * model.most_evaluations / (1000 * model.size)
-    fewest = _HARD_STARTS if model.is_hard and share >= 1 else 2
-    number = int(min(max(budget / (dims * _CLIMB_ROUNDS), fewest), max(share * _MOST_STARTS, 2)))
+class Search:
+    """After `count` observations, with this `share` of the budget."""
 
-    def with_climbs(peaks: list[Peak], starts: Floats) -> list[Peak]:
-        longest = (_CLIMB_ROUNDS + 2 * dims) * (_HARD_CLIMB if model.is_hard and share >= 1 else 1)
-        found = climber.climb(height, starts, scale, longest, exact)
-        found = climber.distinct(peaks + [_in_order(population, p) for p in found], 4 * _MOST_PEAKS)
-        found = sorted(found, key=lambda peak: -peak.log_mass)[: min(_MOST_PEAKS, number)]
-        rounds, old = int(dims <= _NEWTON_DIMS or bool(exact)), set(map(id, peaks))
+    def __init__(
+        self, population: Population, count: int, share: float, rng: np.random.Generator
+    ) -> None:
+        model, dims = population.model, population.dims
+        self._population, self._count, self._share, self._rng = population, count, share, rng
+        self._budget = share * model.most_evaluations / (1000 * model.size)
+        self._budget *= not model.has_one_peak()
+        is_hard = model.is_hard and share >= 1
+        starts = max(self._budget / (dims * _CLIMB_ROUNDS), _HARD_STARTS if is_hard else 2)
+        self._starts = int(min(starts, max(share * _MOST_STARTS, 2)))
+        self._longest = (_CLIMB_ROUNDS + 2 * dims) * (_HARD_CLIMB if is_hard else 1)
+        self._height = climber.log_posterior(model, count, population.device)
+        self._found: list[Peak] = []
+
+    def peaks(self, known: list[Mixture]) -> list[Mixture]:
+        """A mixture of them, unless none is found."""
+        model, starts = self._population.model, self._starts
+        if isinstance(model, Noisy):
+            return []
+        centres = [one.means[0, np.argsort(-one.weights[0])[:starts]].T for one in known]
+        first = climber.prior_starts(model, self._height, starts, self._rng)
+        found = self._with_climbs([], np.hstack([first, *centres]))
+        for size in self._screened() if found else []:
+            draws = model.prior.draw(size, self._rng)
+            surprise = _unexplained(found, draws, self._height(draws))
+            found = self._with_climbs(
+                found, draws[:, np.argpartition(-surprise, _CHOSEN)[:_CHOSEN]]
+            )
+        # The more rivals have been found, the likelier it is that there are others.
+        for batch in range(1, _MOST_BATCHES):
+            if batch * starts >= _CLIMBS_PER_RIVAL * (_rivals(found) - 1):
+                break
+            found = self._with_climbs(found, model.prior.draw(starts, self._rng))
+        self._found = found
+        return [_laplace(found)] if found else []
+
+    def others(self) -> list[Mixture]:
+        """If those peaks were rivals, a mixture of the ones that new climbs reach, to check them by."""
+        if _rivals(self._found) < 2:
+            return []
+        number = min(max(self._starts, _FEWEST_OTHERS), _MOST_PEAKS)
+        found = self._with_climbs([], self._population.model.prior.draw(number, self._rng))
+        return [_laplace(found)] if found else []
+
+    def _screened(self) -> list[int]:
+        """The size of each batch."""
+        prior = self._population.model.prior
+        # A user's own prior, and PyMC's, may make its draws one at a time.
+        is_slow = any(term.family in (CUSTOM, JOINT) for term in prior.terms)
+        most = self._share * (_MOST_SLOW_DRAWS if is_slow else _MOST_SCREENED)
+        total = min(self._budget, most) / max(prior.dims / 10, 1) ** 2
+        batches = math.ceil(total / _BATCH) if total > 64 * _CHOSEN else 0
+        return [int(total / batches) for _ in range(batches)]
+
+    def _with_climbs(self, peaks: list[Peak], starts: Floats) -> list[Peak]:
+        population, height = self._population, self._height
+        exact = climber.posterior_slopes(population.model, self._count, population.device)
+        scale = climber.first_scale(population.model)
+        found = climber.climb(height, starts, scale, self._longest, exact)
+        found = climber.distinct(peaks + [_in_order(population, p) for p in found], _MOST_PEAKS)
+        found.sort(key=lambda peak: -peak.log_mass)
+        found = found[: max(min(_USUAL_PEAKS, self._starts), _rivals(found))]
+        rounds, old = int(population.dims <= _NEWTON_DIMS or bool(exact)), set(map(id, peaks))
         return [p if id(p) in old else climber.polished(height, p, rounds, exact) for p in found]
 
-    centres = [mixture.means[0, np.argsort(-mixture.weights[0])[:number]].T for mixture in known]
-    peaks = with_climbs([], np.hstack([climber.prior_starts(model, height, number, rng), *centres]))
-    # A user's own prior, and PyMC's, may make its draws one at a time.
-    is_slow = any(term.family in (CUSTOM, JOINT) for term in model.prior.terms)
-    screened = (
-        min(budget, share * (_MOST_SLOW_DRAWS if is_slow else _MOST_SCREENED))
-        / max(dims / 10, 1) ** 2
-    )
-    batches = math.ceil(screened / _BATCH) if peaks and screened > 64 * _CHOSEN else 0
-    for _ in range(batches):
-        draws = model.prior.draw(int(screened / batches), rng)
-        surprise = _unexplained(peaks, draws, height(draws))
-        peaks = with_climbs(peaks, draws[:, np.argpartition(-surprise, _CHOSEN)[:_CHOSEN]])
-    return [_laplace(peaks)] if peaks else []
+
+def _rivals(peaks: list[Peak]) -> int:
+    masses = np.array([peak.log_mass for peak in peaks])
+    return int((masses > masses.max(initial=-np.inf) - _RIVAL).sum())
 
 
 @np.errstate(all="ignore")

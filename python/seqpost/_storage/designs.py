@@ -95,8 +95,8 @@ def pack_proposals(proposals: Sequence[Proposal]) -> Tree:
 def unpack_proposals(tree: Tree) -> tuple[Proposal, ...]:
     rows = zip(tree["numbers"].tolist(), unpack_mixtures(tree["mixtures"]), strict=True)
     return tuple(
-        Proposal(int(count), mixture, int(steps), step_size, variance, int(rounds))
-        for (count, steps, step_size, variance, rounds), mixture in rows
+        Proposal(int(count), mixture, int(steps), step_size, variance, int(rounds), *rest)
+        for (count, steps, step_size, variance, rounds, *rest), mixture in rows
     )
 
 
