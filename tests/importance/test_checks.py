@@ -57,7 +57,7 @@ def test_a_poor_pilot_does_not_excuse_a_heavy_tail(steps, variance):
     logs = np.log(stats.pareto(1 / 0.9).rvs((32, 4096), random_state=0))
     log_ml, tail = np.log(np.exp(logs).mean(axis=1)), np.sort(logs.ravel())[-1000:]
     drawn = Drawn(log_ml, np.log(np.exp(2 * logs).mean(axis=1)), tail, [], np.empty(0), np.empty(0))
-    (check,) = estimates.checks_at(Proposal(1, None, steps, 0.5, variance), drawn, logs.size, None)
+    check, _ = estimates.checks_at(Proposal(1, None, steps, 0.5, variance), drawn, logs.size, None)
     assert check.value == pytest.approx(0.9, abs=4 * 1.9 / 1000**0.5)
     assert check.limit == (0.5 if steps else 0.7)
 
