@@ -135,6 +135,7 @@ def test_a_rescued_run_resumes_from_every_checkpoint_to_the_same_bits(tmp_path, 
     while resumed is None and len(stages) < 300:
         with contextlib.suppress(KeyboardInterrupt):
             resumed = sp.sample(model, checkpoint=tmp_path / "run.nc", **options)
+    monkeypatch.undo()
     assert set.union(*stages) == set(vars(State()))
     assert_same_bits(resumed, unbroken)
     assert_same_bits(
