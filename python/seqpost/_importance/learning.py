@@ -19,8 +19,11 @@ from .search import Search
 from .weights import largest, pareto_k, tail_length, variance
 
 _GUARD_SHARE, _TINY_VARIANCE = 0.05, 0.25
-# Chains join after so many rounds, and so many last rounds add no components.
-_FRESH_ROUNDS, _SETTLING_ROUNDS = 3, 8
+# Chains join after so many rounds, and one more for each so many dimensions, in which the first fits
+# take longer and a chain hardly leaves its start.
+_FRESH_ROUNDS, _DIMS_PER_ROUND = 3, 40
+# So many last rounds add no components.
+_SETTLING_ROUNDS = 8
 # Dates along the record grow by this ratio.
 _SPACING = 1.5
 _GIVEN_COMPONENTS = 8
@@ -66,7 +69,7 @@ class Learner:
             )
             # The last fit is kept, since the one that looks best may only be blind.
             whole = _guarded(proposal := proposal._replace(mixture=mixture))
-            if number < _FRESH_ROUNDS:
+            if number < _FRESH_ROUNDS + sampler.population.dims // _DIMS_PER_ROUND:
                 sample = sampler.fresh(whole)
             else:
                 sample = sampler.with_chains(whole, mixture, sample, rng)
