@@ -53,7 +53,7 @@ def entrants(problem: str, folder: Path) -> tuple[float, dict[str, tuple[int, An
     if problem == "egarch_23":
         demo = later(later, ours, sp.EGARCH(sp.datasets.sp500(), 2, 3), burn_in="1991-12-31")
         return harness.EGARCH_TRUTH[2, 3], {
-            "seqpost": (4, demo()),
+            "seqpost": (10, demo()),
             "seqpost, nse=0.01": (3, demo(nse=0.01)),
         }
     if problem == "egarch_11":
