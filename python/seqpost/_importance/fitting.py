@@ -9,6 +9,8 @@ from .._core import Array
 from .._ground.types import Floats
 from .samples import Sample
 
+# With only one, the weights of a curved posterior keep a heavier tail.
+_EM_STEPS = 2
 # The kernels take 64 components, which leaves room for new ones and a guard.
 _MOST_POOLED = 60
 # A component with less of the posterior than this is dropped.
@@ -56,7 +58,7 @@ def fitted(
     effective = 1 / float((sample.weights**2).sum())
     with np.errstate(divide="ignore"):
         population.reweigh(np.log(effective * sample.weights))
-    new, counts = population.fit_mixture(start, population.batch.groups, 1)
+    new, counts = population.fit_mixture(start, population.batch.groups, _EM_STEPS)
     return _reduced(_shrunk(new, start, effective), most, counts[0] > _NEGLIGIBLE * counts.sum())
 
 
