@@ -65,3 +65,18 @@ def test_a_narrow_mode_whose_basin_is_a_ten_thousandth_of_the_prior():
     prior = {"x": sp.Dist(stats.norm, 0, 3, shape=6)}
     model = sp.PythonModel(prior, 1, lambda p, *_: np.logaddexp.reduce(each(p["x"]), axis=1))
     assert_estimates(sp.sample(model, seed=1).log_ml, 0.0)
+
+
+@pytest.mark.slow
+def test_two_modes_buy_a_longer_search_for_a_third():
+    """Its basin is 3e-7 of the prior, which the usual search misses half the time."""
+    means = np.array([[-2.0] * 7, [2.0] * 7, [1.0, -1.0] * 3 + [0.0]])
+    variances = np.array([[0.25], [0.25], [0.0035]])
+    logs = np.log([0.4, 0.3, 0.3]) - log_normal(means, 0, 9 + variances).sum(axis=1)
+
+    def log_density(p, *_):
+        return np.logaddexp.reduce(logs + log_normal(p["x"][:, None], means, variances).sum(2), 1)
+
+    model = sp.PythonModel({"x": sp.Dist(stats.norm, 0, 3, shape=7)}, 1, log_density)
+    for seed in range(3):
+        assert_estimates(sp.sample(model, seed=seed).log_ml, 0.0)

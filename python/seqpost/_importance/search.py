@@ -49,14 +49,10 @@ class Search:
             return []
         centres = [one.means[0, np.argsort(-one.weights[0])[:starts]].T for one in known]
         first = climber.prior_starts(model, self._height, starts, self._rng)
-        found = self._with_climbs([], np.hstack([first, *centres]))
-        for size in self._screened() if found else []:
-            draws = model.prior.draw(size, self._rng)
-            surprise = _unexplained(found, draws, self._height(draws))
-            found = self._with_climbs(
-                found, draws[:, np.argpartition(-surprise, _CHOSEN)[:_CHOSEN]]
-            )
+        found = self._with_screening(self._with_climbs([], np.hstack([first, *centres])), 1)
         # The more rivals have been found, the likelier it is that there are others.
+        if self._are_apart(found):
+            found = self._with_screening(found, _MOST_BATCHES - 1)
         for batch in range(1, _MOST_BATCHES):
             if batch * starts >= _CLIMBS_PER_RIVAL * (_rivals(found) - 1):
                 break
@@ -72,15 +68,29 @@ class Search:
         found = self._with_climbs([], self._population.model.prior.draw(number, self._rng))
         return [_laplace(found)] if found else []
 
-    def _screened(self) -> list[int]:
-        """The size of each batch."""
+    def _are_apart(self, peaks: list[Peak]) -> bool:
+        """Whether a valley parts the heaviest from a rival. Climbs can also stop short on one hill."""
+        if (count := _rivals(peaks)) < 2:
+            return False
+        top, *rest = sorted(peaks, key=lambda peak: -peak.log_mass)[:count]
+        halfway = self._height(np.array([(top.theta + peak.theta) / 2 for peak in rest]).T)
+        return bool((halfway < np.minimum(top.value, [peak.value for peak in rest]) - 1).any())
+
+    def _with_screening(self, peaks: list[Peak], times: int) -> list[Peak]:
+        """Climbs from the draws that the peaks explain worst, of so many times the usual number."""
         prior = self._population.model.prior
         # A user's own prior, and PyMC's, may make its draws one at a time.
         is_slow = any(term.family in (CUSTOM, JOINT) for term in prior.terms)
         most = self._share * (_MOST_SLOW_DRAWS if is_slow else _MOST_SCREENED)
-        total = min(self._budget, most) / max(prior.dims / 10, 1) ** 2
-        batches = math.ceil(total / _BATCH) if total > 64 * _CHOSEN else 0
-        return [int(total / batches) for _ in range(batches)]
+        usual = min(self._budget, most) / max(prior.dims / 10, 1) ** 2
+        batches = math.ceil(times * usual / _BATCH) if peaks and usual > 64 * _CHOSEN else 0
+        for _ in range(batches):
+            draws = prior.draw(int(times * usual / batches), self._rng)
+            surprise = _unexplained(peaks, draws, self._height(draws))
+            peaks = self._with_climbs(
+                peaks, draws[:, np.argpartition(-surprise, _CHOSEN)[:_CHOSEN]]
+            )
+        return peaks
 
     def _with_climbs(self, peaks: list[Peak], starts: Floats) -> list[Peak]:
         population, height = self._population, self._height
