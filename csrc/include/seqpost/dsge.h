@@ -328,24 +328,27 @@ constexpr kalman::Recursion kRecursion = Equations::start == 3 ? kalman::diffuse
                                          : FollowsChanges      ? kalman::chandrasekhar
                                                                : kalman::plain;
 
+template <class T, class Equations, bool FollowsChanges, bool Records>
+using FilterOf = kalman::Filter<
+    T, System<T, Equations, Records ? Equations::smoothed : Equations::filtered, Records>,
+    kRecursion<Equations, FollowsChanges>, Records>;
+
 // The presample's rows are among the constants. They are filtered, and their densities left out.
 template <class T, class Equations, bool FollowsChanges = false, bool Records = false>
-struct Model
-    : kalman::Filter<
-          T, System<T, Equations, Records ? Equations::smoothed : Equations::filtered, Records>,
-          kRecursion<Equations, FollowsChanges>, Records> {
-  using Filter = typename Model::Filter;
-  using Filter::Filter;
-  using typename Filter::State;
+struct Model : FilterOf<T, Equations, FollowsChanges, Records> {
+  using Base = FilterOf<T, Equations, FollowsChanges, Records>;
+  using State = typename Base::State;
   static constexpr bool double_only = true;
 
+  SP_FN Model(const Parameters<T>& p, const Constants<T>& k) : Base(p, k) {}
+
   SP_LARGE_FN T observe(State& state, const Row<T>& row) const {
-    return Filter::observe(state, row);
+    return Base::observe(state, row);
   }
 
   SP_LARGE_FN State start() const {
     constexpr int columns = 2 * Equations::series + 1;
-    State state = Filter::start();
+    State state = Base::start();
     const Constants<T>& k = this->system.k;
     SP_NO_UNROLL for (int at = int(k.scalar(0)); at < k.size(); at += columns)
         observe(state, Row<T>(k.data() + at, columns));
