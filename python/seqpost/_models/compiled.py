@@ -22,8 +22,9 @@ from .._reading.history import unseen_rows
 from .._reading.labels import by_name, names_of
 from .._reading.series import finite_column, side_by_side
 from .._reading.steps import gap_warnings
-from .abilities import Bands, Extendable, HasStates
+from .abilities import Bands, Extendable, Grouped, HasStates
 from .inner import Arrays, InnerModel, Likelihood
+from .measure import Measure
 from .model import Model, with_inner
 from .parameters import arrays_of
 from .rows import rows_to_come
@@ -148,6 +149,20 @@ class Compiled(InnerModel, HasStates, Extendable):
 
     def observed(self) -> Floats | None:
         return self.rows[:, : len(self.outcomes)]
+
+    def measure(self) -> Measure | None:
+        return None if self.observed() is None else self.plain_measure()
+
+    def plain_measure(self, **changes: Any) -> Measure:
+        """A built-in model gives each outcome a density, but for the `changes` of its family."""
+        outcomes = self.observed()
+        assert outcomes is not None
+        usual = Measure(
+            outcomes,
+            is_discrete=False if isinstance(self.source, BuiltIn) else None,
+            groups=self.units() if isinstance(self, Grouped) else None,
+        )
+        return dataclasses.replace(usual, **changes)
 
     def outcome_names(self) -> tuple[str, ...]:
         found = self.description()

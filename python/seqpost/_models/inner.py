@@ -15,6 +15,7 @@ from .._ground.types import Floats
 from .._native.devices import GpuCheck, open_engine
 from .._native.hardware import Device
 from .._priors.prior import Exchangeable, Prior
+from .measure import Measure
 
 # Direct evaluations take this many parameter vectors at a time, which bounds their memory.
 CHUNK = 1 << 16
@@ -180,6 +181,11 @@ class InnerModel(abc.ABC):
     def observed(self) -> Floats | None:
         """The outcomes, (size, k) with NaN for a missing one, where they are known."""
         return None
+
+    def measure(self) -> Measure | None:
+        """What the likelihood is a density of, or None where the model does not show its data."""
+        outcomes = self.observed()
+        return None if outcomes is None else Measure(outcomes)
 
     def arrays(self) -> Arrays:
         """The reported values that make up each array, with its dimensions' names and labels."""
