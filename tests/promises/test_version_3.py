@@ -1,0 +1,78 @@
+"""What the third release wrote opens whole, and goes on working."""
+
+import json
+import shutil
+from pathlib import Path
+
+import normal_mean
+import numpy as np
+import pytest
+import seqpost as sp
+from stored import in_python
+from stored_v3 import (
+    CHECKPOINTS,
+    FRAME,
+    LONGER,
+    MODELS,
+    OWN,
+    RETURNS,
+    SERIES,
+    SIZE,
+    SMALL,
+    figures,
+)
+from support import assert_estimates
+from test_stored_files import assert_whole
+
+V3 = Path(__file__).parent / "v3"
+EXPECTED = json.loads((V3 / "expected.json").read_text())
+NEW_DATA = {
+    "var": SERIES,
+    "updated": SERIES,
+    "dcc": RETURNS,
+    "varying": (SERIES.b, SERIES[["a"]]),
+    "dsge": SERIES[["a"]],
+    "garch": RETURNS.a,
+    "stochastic": RETURNS.a,
+}
+LARGER = {"groups": 8, "particles": 128, "seed": 2}
+
+
+@pytest.mark.parametrize("name", EXPECTED)
+def test_a_fit_opens_whole(name, tmp_path):
+    fit = sp.load(V3 / f"{name}.nc")
+    assert_whole(figures(fit), EXPECTED[name])
+    fit.save(tmp_path / "again.nc")
+    assert_whole(figures(sp.load(tmp_path / "again.nc")), EXPECTED[name])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", EXPECTED)
+def test_a_fit_has_the_model_that_it_had_and_goes_on(name):
+    if name in OWN:
+        fit, new = sp.load(V3 / f"{name}.nc", model=MODELS[name](SIZE)), MODELS[name](LONGER)
+    else:
+        fit, new = sp.load(V3 / f"{name}.nc"), NEW_DATA.get(name, FRAME)
+        now = fit.model.log_likelihood(fit.theta[:, 0])
+        np.testing.assert_allclose(now, EXPECTED[name]["log_likelihood"], rtol=1e-5)
+
+    replayed = sp.sample(fit.model, design=fit.design, **LARGER)
+    assert_estimates(replayed.log_ml, fit.log_ml.value, fit.log_ml.nse)
+    updated = fit.update(new)
+    afresh = sp.sample(updated.model, **LARGER)
+    assert updated.model.size == fit.model.size + LONGER - (54 if name == "updated" else SIZE)
+    assert_estimates(afresh.log_ml, updated.log_ml.value, updated.log_ml.nse)
+
+
+def test_a_design_replays():
+    fit = sp.load(V3 / "state_space.nc")
+    replayed = sp.sample(MODELS["state_space"](SIZE), design=sp.load(V3 / "design.nc"), **LARGER)
+    assert_estimates(replayed.log_ml, fit.log_ml.value, fit.log_ml.nse)
+
+
+@pytest.mark.parametrize("name", CHECKPOINTS)
+def test_an_interrupted_run_resumes(name, tmp_path):
+    path = shutil.copy(V3 / f"{name}.nc", tmp_path)
+    fit = sp.sample(in_python(80), checkpoint=path, burn_in=5, **SMALL)
+    assert_estimates(fit.log_ml, normal_mean.log_pl(normal_mean.Y).sum())
+    assert_estimates(fit.log_score, normal_mean.log_pl(normal_mean.Y)[5:].sum())
