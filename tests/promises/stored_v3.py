@@ -140,8 +140,8 @@ if __name__ == "__main__":
         fit.save(folder / f"{name}.nc")
         expected[name] = figures(fit)
         if name not in OWN:
-            theta = fit.theta[:, 0]
-            expected[name]["log_likelihood"] = fit.model.log_likelihood(theta).tolist()
+            stored = sp.load(folder / f"{name}.nc").model
+            expected[name]["log_likelihood"] = stored.log_likelihood(fit.theta[:, 0]).tolist()
         print(name, fit.log_ml, fit.warnings, flush=True)
     (folder / "expected.json").write_text(json.dumps(expected, indent=1) + "\n")
     fits["state_space"].design.save(folder / "design.nc")
