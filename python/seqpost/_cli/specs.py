@@ -28,7 +28,7 @@ _RECURSIONS = {"garch": "garch", "gjr": "garch", "aparch": "aparch", "nelson": "
 _TAKES = {
     **dict.fromkeys(_RECURSIONS, ("normal t skew_t ged in_mean", "p q ar ma")),
     "markov": ("2 3 4 mean variance ar", "ar"),
-    "sv": ("normal t leverage mean", "points"),
+    "sv": ("normal t leverage mean zero_mean", "points"),
     "uc": ("level trend", "seasonal ar"),
     "dcc": ("normal t constant asymmetric target zero_mean", ""),
     "var": ("estimated no_sums no_initial stationary", "lags"),
@@ -103,7 +103,7 @@ def build_model(spec: str, data: Any, formula: str | None, drop_missing: bool = 
     if sizes:
         return sp.EGARCH(data, int(sizes[1] or 1), int(sizes[2] or 1), **numbers)
     if family == "sv":
-        numbers |= {name: name in words for name in ("leverage", "mean")}
+        numbers |= {"leverage": "leverage" in words, "mean": "zero_mean" not in words}
         return sp.StochasticVolatility(data, errors, **numbers)
     if family == "markov":
         switching = [word for word in words if not word.isdigit()] or ["mean", "variance"]

@@ -21,6 +21,8 @@ _LEAST_IN_ORDER = 1e-4
 def scalar_factor(term: Term, transformed: bool, earlier: tuple[str, ...]) -> Factor:
     if term.family != LINKED:
         return ScalarPrior(term, transformed)
+    if "slopes" in term.arguments:
+        return Sloped(term, transformed, earlier)
     given = term.arguments["given"]
     fixed_shape = all(isinstance(v, float) for k, v in given.items() if k not in ("loc", "scale"))
     if fixed_shape and not term.custom and not term.bounds:
@@ -109,6 +111,31 @@ class Conditional(ScalarPrior):
         if self.term.bounds:
             density = density - log_mass_between(self._family, given, self.lower, self.upper)
         return np.asarray(density)
+
+
+class Sloped(Conditional):
+    """A normal whose mean, or a log-normal whose log median, is linear in other parameters.
+
+    The `slopes` are by name. Unlike a function of the parameters, they can be stored.
+    """
+
+    is_tested = True
+
+    def __init__(self, term: Term, transformed: bool, earlier: tuple[str, ...]) -> None:
+        super().__init__(term, transformed, earlier)
+        self.parents = tuple(term.arguments["slopes"])
+
+    def _given(self, known: Known) -> dict[str, Any]:
+        given, slopes = self.term.arguments["given"], self.term.arguments["slopes"]
+        shift = sum(slope * known[name] for name, slope in slopes.items())
+        if self.term.arguments["of"] == "lognorm":
+            return {**given, "scale": given["scale"] * np.exp(shift)}
+        return {**given, "loc": given["loc"] + shift}
+
+
+def sloped(term: Term, slopes: dict[str, float]) -> Term:
+    """This normal or log-normal term, with its centre moved as `Sloped` describes."""
+    return Term(term.names, LINKED, {"of": term.family, "given": term.arguments, "slopes": slopes})
 
 
 class Ordered(Factor):
