@@ -11,6 +11,7 @@ import seqpost as sp
 from .._display import summary
 from .._front.fit import inner_fit
 from .._ground.files import replacing
+from .._ground.spreadsheet import write_csv as write_csv
 from .._ground.text import printable
 from .._reading.calendar import date_text
 from .inputs import size_of, tell
@@ -146,17 +147,9 @@ def show_forecast(fit: sp.Fit, table: pd.DataFrame, level: float, as_json: bool)
         print(printable(f"Warning: {warning}"))
 
 
-def write_csv(table: pd.DataFrame, path: Path) -> None:
-    """Our CSV files hold numbers, dates and our own headings: no text that a spreadsheet could run."""
-    with replacing(path) as file:
-        table.to_csv(file, index=table.index.name is not None)
-
-
 def write_returns(returns: pd.Series | pd.DataFrame, path: Path) -> None:
-    if isinstance(returns, pd.DataFrame):
-        return write_csv(returns, path)
-    # Under this heading `read_returns` reads the file back with no options.
-    write_csv(
-        returns.to_frame("value" if returns.attrs["kind"] == "level" else "log_return_fraction"),
-        path,
-    )
+    if isinstance(returns, pd.Series):
+        # Under the second heading `read_returns` reads the file back with no options.
+        are_values = returns.attrs["kind"] == "level"
+        returns = returns.to_frame("value" if are_values else "log_return_fraction")
+    write_csv(returns, path)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._ground.errors import InputError
+from .._ground.spreadsheet import without_guard
 from .._ground.types import Floats
 from . import cells, dates
 from .grid import Grid, sample_of
@@ -208,7 +209,10 @@ def _names(grid: Grid, header: list[int], width: int) -> list[str]:
         # R leaves the row names' column out of the header.
         first = grid.row(header[0] + 1)
         rows = [["", *rows[0][:-1]]] if first[width - 1] else rows
-    parts = [[" ".join(row[j].split()) for row in rows if row[j]] for j in range(len(grid.columns))]
+    parts = [
+        [without_guard(" ".join(row[j].split())) for row in rows if row[j]]
+        for j in range(len(grid.columns))
+    ]
     return [" | ".join(words) or f"column {j + 1}" for j, words in enumerate(parts)]
 
 
