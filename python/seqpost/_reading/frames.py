@@ -23,6 +23,11 @@ def as_pandas(data: Any, dated: bool = True) -> Any:
         if isinstance(found, narwhals.DataFrame | narwhals.Series):
             dates = [n for n, t in getattr(found, "schema", {}).items() if t == narwhals.Date]
             data = found.to_pandas()
+            if isinstance(found, narwhals.DataFrame):
+                for name, dtype in found.schema.items():
+                    if dtype.is_integer() and _loses_digits(data[name]):
+                        exact = [np.nan if v is None else v for v in found[name].to_list()]
+                        data[name] = pd.Series(exact, data.index, object)
             data = data.astype(dict.fromkeys(dates, "M8[us]")) if dates else data
     if isinstance(data, pd.Series):
         return _plain(data)
@@ -36,11 +41,16 @@ def as_pandas(data: Any, dated: bool = True) -> Any:
     return data.set_index(times) if dated and len(times) == 1 < data.shape[1] else data
 
 
+def _loses_digits(whole_numbers: pd.Series) -> bool:
+    """Whether a gap would make floats of ids that are too long for a float to tell apart."""
+    return bool(whole_numbers.hasnans and whole_numbers.dropna().astype(float).abs().max() >= 2**53)
+
+
 def _plain(column: pd.Series) -> pd.Series:
     dtype = column.dtype
     if isinstance(dtype, np.dtype | pd.CategoricalDtype | pd.DatetimeTZDtype | pd.PeriodDtype):
         return column
-    if dtype.kind in "biuf":
+    if dtype.kind in "biuf" and not (dtype.kind in "iu" and _loses_digits(column)):
         return column.astype(float if column.hasnans else dtype.numpy_dtype)
     if dtype.kind == "M":
         return pd.Series(pd.DatetimeIndex(list(column)), column.index, name=column.name)
