@@ -46,7 +46,13 @@ def theta_of_draws(model: InnerModel, draws: dict[str, Floats]) -> Floats:
     """From draws by name, each with any leading axes, such as chain and draw."""
     if isinstance(model, Reparameterised):
         return model.theta_of_draws(draws)
-    draws = {name: draws[label] for name, label in model.renamed.items() if label in draws} | draws
+    # Labels may be numbers, so b[1] is a label only if the draws have all of its vector's labels.
+    lacking = {
+        name.partition("[")[0] for name, label in model.renamed.items() if label not in draws
+    }
+    labelled = {name: draws[label] for name, label in model.renamed.items() if label in draws}
+    whole = {name: v for name, v in labelled.items() if name.partition("[")[0] not in lacking}
+    draws = labelled | draws | whole
     used = {
         name: values
         for name, values in draws.items()

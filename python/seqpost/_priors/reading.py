@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._ground.errors import InputError
+from .batches import BatchElement, batch_shape
 from .dist import LKJ, NORMAL_ARRAYS, Dist
 from .names import array_shapes, element_names, require_few
 from .terms import (
@@ -127,6 +128,11 @@ def _read(key: Key, distribution: Any, shape_of: ShapeOf) -> list[Term]:
         return [_correlated(key, distribution, shape_of)]
     if isinstance(distribution, Dist):
         return _elements(key, distribution, shape_of)
+    if shape := batch_shape(distribution):
+        return [
+            Term((name,), CUSTOM, {}, custom=BatchElement(distribution, shape, place))
+            for name, place in zip(_spread(key, shape), np.ndindex(shape), strict=True)
+        ]
     return [_own(key, distribution)]
 
 
@@ -157,12 +163,24 @@ def _as_dist(key: Key, distribution: Any) -> Any:
     family: Any = getattr(distribution, "dist", None)
     if isinstance(distribution, scipy.stats.rv_continuous) and distribution.shapes:
         raise InputError(f"the prior of {key} needs its arguments: {distribution.name}(...)")
-    if isinstance(family or distribution, scipy.stats.rv_discrete):
+    bases = [
+        kind.__name__ for kind in type(distribution).__mro__
+    ]  # SciPy does not export this one.
+    if (
+        isinstance(family or distribution, scipy.stats.rv_discrete)
+        or "DiscreteDistribution" in bases
+    ):
         raise InputError(f"the prior of {key} is discrete; parameters must be continuous")
     # A user's own subclass of rv_continuous cannot be rebuilt from its name.
     known = getattr(scipy.stats, str(getattr(family, "name", "")), None)
     if family and isinstance(known, scipy.stats.rv_continuous) and type(family) is type(known):
         return Dist(distribution)
+    if "ContinuousDistribution" in bases and batch_shape(distribution):
+        # These two are common, and as a Dist they are evaluated natively.
+        if type(distribution) is scipy.stats.Normal:
+            return Dist(scipy.stats.norm, distribution.mu, distribution.sigma)
+        if type(distribution) is scipy.stats.Uniform:
+            return Dist(scipy.stats.uniform, distribution.a, distribution.b - distribution.a)
     return distribution
 
 

@@ -8,8 +8,10 @@ import pandas as pd
 
 from .._ground.errors import InputError
 from .._ground.types import Floats
+from .._models.abilities import Reparameterised
 from .._models.inner import InnerModel
 from .._models.parameters import theta_of_draws
+from .._priors.names import element_names
 from .._reading.frames import as_pandas
 
 _FEWEST, _MOST = 32, 8192
@@ -34,10 +36,41 @@ def _by_name(draws: Any) -> dict[str, Floats]:
     return {str(name): np.asarray(values) for name, values in draws.items()}
 
 
+def _without_stan_names(draws: dict[str, Floats], model: InnerModel) -> dict[str, Floats]:
+    """Stan numbers elements from 1: as S[1,2], or in CmdStan's files as S.1.2."""
+    renamed = dict(draws)
+    for name, (elements, shape) in _arrays(model).items():
+        if name in draws or draws.keys() >= set(elements):
+            continue
+        places = [[str(i + 1) for i in place] for place in np.ndindex(shape)]
+        for stan_names in (
+            [f"{name}[{','.join(place)}]" for place in places],
+            [".".join([name, *place]) for place in places],
+        ):
+            if draws.keys() >= set(stan_names):
+                for stan_name in stan_names:
+                    renamed.pop(stan_name, None)
+                renamed |= {own: draws[n] for own, n in zip(elements, stan_names, strict=True)}
+    return renamed
+
+
+def _arrays(model: InnerModel) -> dict[str, tuple[tuple[str, ...], tuple[int, ...]]]:
+    """For each vector or matrix of parameters, the names that fits give its elements, and its shape."""
+    if isinstance(model, Reparameterised):
+        return {
+            name: (elements, tuple(map(len, axes.values())))
+            for name, (elements, axes) in model.arrays().items()
+        }
+    return {
+        name: (tuple(model.renamed.get(e, e) for e in element_names(name, shape)), shape)
+        for name, shape in model.prior.shapes.items()
+    }
+
+
 def start_of(model: InnerModel, draws: Any) -> Floats:
     """An even share of them on the sampler's scale, (dims, n)."""
     try:
-        theta = theta_of_draws(model, _by_name(draws))
+        theta = theta_of_draws(model, _without_stan_names(_by_name(draws), model))
     except InputError as error:
         raise InputError(f"start cannot be used: {str(error).replace('theta ', 'it ')}") from None
     if (count := np.unique(theta, axis=1).shape[1]) < _FEWEST:
