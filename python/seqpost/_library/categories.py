@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._ground.errors import InputError
 from .expressions import Coded
 
 
@@ -22,19 +23,47 @@ def is_category(value: Any) -> bool:
     return isinstance(value, Coded) or (isinstance(value, pd.Series) and value.dtype.kind in "OUT")
 
 
-def levels_of(coded: Coded) -> list[Any]:
-    return list(pd.Categorical(coded.data).categories if coded.levels is None else coded.levels)
+def require_exact(name: str, labels: Any) -> None:
+    """Long ids that were ever floats have lost their last digits, so different ones may have merged."""
+    values = np.asarray(labels)
+    if values.dtype.kind != "f":
+        return
+    exact_below = 2.0 ** (np.finfo(values.dtype).nmant + 1)
+    if (np.abs(values[np.isfinite(values)]) >= exact_below).any():
+        raise InputError(
+            f"the labels of {name} are {values.dtype} numbers with more digits than that type holds, "
+            "so different ones may have merged. Read the column as text"
+        )
 
 
-def encoded(name: str, coded: Coded, labels: list[str], shown: list[str]) -> Any:
-    """For formulaic to expand. A missing value passes as the first level, so check for those."""
+def levels_of(name: str, coded: Coded, is_fitted: np.ndarray) -> list[Any]:
+    """Those of the rows that are fitted, unless the formula lists them."""
+    require_exact(name, coded.data)
+    seen = list(pd.Categorical(coded.data)[is_fitted].remove_unused_categories().categories)
+    if coded.levels is None:
+        return seen
+    levels, base = list(coded.levels), label(getattr(coded.contrasts, "base", None))
+    base = base if base in map(label, levels) else label(levels[0])
+    if base not in map(label, seen):
+        raise InputError(
+            f"no row that is fitted has {base}, the base of {name}, so nothing can be compared "
+            "with it. Choose another base"
+        )
+    return levels
+
+
+def encoded(
+    name: str, coded: Coded, labels: list[str], shown: list[str], is_used: np.ndarray
+) -> Any:
+    """For formulaic to expand. In a row that is not used, a gap or a new label is the first level."""
     from formulaic.transforms import C
 
     codes, found = pd.factorize(pd.Series(coded.data))
-    places = pd.Index(labels).get_indexer(list(map(label, found)))
-    if (places < 0).any():
+    places = np.append(pd.Index(labels).get_indexer(list(map(label, found))), 0)[codes]
+    if (is_unknown := (places < 0) & is_used).any():
         raise ValueError(
-            f"{name} is {found[places.argmin()]}, but the categories are {', '.join(labels)[:400]}"
+            f"{name} is {found[codes[is_unknown.argmax()]]}, but the categories are "
+            f"{', '.join(labels)[:400]}"
         )
     contrasts = coded.contrasts
     if (
@@ -42,7 +71,7 @@ def encoded(name: str, coded: Coded, labels: list[str], shown: list[str]) -> Any
         and label(base := getattr(contrasts, "base", None)) in labels
     ):
         contrasts = type(contrasts)(shown[labels.index(label(base))])  # type: ignore[call-arg, misc]
-    values = pd.Series(pd.Categorical.from_codes(np.append(places, 0)[codes], shown))
+    values = pd.Series(pd.Categorical.from_codes(places.clip(0), shown))
     return C(values, contrasts, spans_intercept=coded.spans_intercept)
 
 

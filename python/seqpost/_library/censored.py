@@ -1,5 +1,6 @@
 """The registrations of models/tobit.cu and models/survival.cu."""
 
+import dataclasses
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 
 from .._ground.errors import InputError, one_of
 from .._ground.types import Floats
+from .._models.measure import Measure
 from .._priors.terms import Term, scalar
 from .._reading.series import finite_column, row_text
 from .coefficients import Coefficients
@@ -17,6 +19,13 @@ from .regression_rows import outcome_name
 
 LAWS = ("weibull", "lognormal", "loglogistic", "exponential")
 EVENT = 2
+# The relative error of a few operations in single precision.
+_SINGLE_ROUNDING = 4 * float(np.finfo(np.float32).eps)
+# A value is never moved to a limit by more than this share of the values' typical distance from it.
+_NEGLIGIBLE = 1e-3
+# A pile has at least so many rows, and so many times those of any value inside the range.
+_LEAST_PILE = 5
+_PILE_RATIO = 4
 
 
 def _set_prior(
@@ -32,15 +41,57 @@ def _set_prior(
     model.set_prior(terms, coefficients, scaled)
 
 
+def _are_at(limit: float, values: Floats, sample: Floats) -> np.ndarray:
+    """Which values are the limit, but for rounding.
+
+    A column that was ever stored in single precision keeps that rounding through any arithmetic,
+    whatever its type is now.
+    """
+    gaps = np.abs(np.unique(sample) - limit)
+    typical_gap = float(np.median(gaps[gaps > 0])) if gaps.any() else 0.0
+    tolerance = min(_SINGLE_ROUNDING * max(abs(limit), typical_gap), _NEGLIGIBLE * typical_gap)
+    are_at = np.abs(values - limit) <= tolerance
+    if (sample != sample.round()).any():  # Whole numbers fit in any type, and so show none.
+        inside = sample[sample != limit]
+        with np.errstate(over="ignore"):
+            for narrow in (np.float16, np.float32):
+                if (inside.astype(narrow) == inside).all():
+                    are_at |= values == float(narrow(limit))
+    return np.asarray(are_at)
+
+
+def _require_pile_at_limit(y: Floats, limits: tuple[float, float], name: str) -> None:
+    """A pile of values just inside a limit that no row has is censoring, under a wrong limit."""
+    values, counts = np.unique(y, return_counts=True)
+    for side, end, limit in zip(("lower", "upper"), (0, -1), limits, strict=True):
+        is_pile = counts[end] >= max(_LEAST_PILE, _PILE_RATIO * counts[1:-1].max(initial=0))
+        if is_pile and math.isfinite(limit) and values[end] != limit:
+            raise InputError(
+                f"{name} is never at its {side} limit, {limit:.12g}, but {counts[end]:,} rows pile up "
+                f"at {values[end]:.12g}. If they are censored, give {side}={values[end]:.12g}; if "
+                f"not, give {side}={'-' if side == 'lower' else ''}np.inf"
+            )
+
+
 class _Tobit(Regression):
     is_return = False
 
+    def measure(self) -> Measure:
+        y, (lower, upper) = self.rows[:, 0], self.constants
+        return dataclasses.replace(
+            super().measure(), censoring=(y >= upper).astype(int) - (y <= lower)
+        )
+
     def outcome_columns(self, y: Any) -> Floats:
         values, (lower, upper) = finite_column(y, outcome_name(y)), self.constants
+        # New rows may be too few to show a scale, so they take the sample's.
+        sample = self.rows[:, 0] if hasattr(self, "rows") else values
+        for limit in filter(math.isfinite, self.constants):
+            values = np.where(_are_at(limit, values, sample), limit, values)
         if (bad := np.flatnonzero((values < lower) | (values > upper))).size:
             raise InputError(
-                f"{outcome_name(y)} is {values[bad[0]]:g} at {row_text(y, int(bad[0]))}, beyond "
-                f"the limits {lower:g} and {upper:g}"
+                f"{outcome_name(y)} is {values[bad[0]]:.12g} at {row_text(y, int(bad[0]))}, beyond "
+                f"the limits {lower:.12g} and {upper:.12g}"
             )
         return values
 
@@ -85,6 +136,7 @@ class Tobit(RegressionModel):
         x, columns = model.read(X, y), tuple(model.options["columns"])
         if np.isin(seen := model.rows[:, 0], limits).all():
             raise InputError(f"{outcome_name(y)} is at a limit in every row; use sp.Probit")
+        _require_pile_at_limit(seen, limits, outcome_name(y))
         outcomes = model.as_repeated(seen[:, None])
         size = float(np.sqrt(np.mean(outcomes**2))) or 1.0
         spread = float(outcomes.std()) or size
@@ -103,6 +155,11 @@ class Lifetimes(Regression):
     is_return = False
     centre = "median"
     needs = ("event",)
+
+    def measure(self) -> Measure:
+        return dataclasses.replace(
+            super().measure(), censoring=(self.rows[:, EVENT] == 0).astype(int)
+        )
 
     def outcome_columns(self, y: Any) -> Floats:
         times = finite_column(y, outcome_name(y))

@@ -1,5 +1,6 @@
 """The registration of models/counts.cu."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ from scipy.special import gammaln
 from .._ground.errors import InputError
 from .._ground.types import Floats
 from .._models.abilities import HasResiduals
+from .._models.measure import Measure
 from .._priors.terms import Term, scalar
 from .._reading.frames import as_pandas, column_names
 from .._reading.series import finite_column, finite_table, row_text
@@ -21,6 +23,9 @@ _OFFSET = 2
 
 class _Counts(Regression, HasResiduals):
     is_return = False
+
+    def measure(self) -> Measure:
+        return dataclasses.replace(super().measure(), is_discrete=True)
 
     def outcome_columns(self, y: Any) -> Floats:
         counts = finite_column(y, outcome_name(y))

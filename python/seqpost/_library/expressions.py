@@ -16,6 +16,7 @@ import pandas as pd
 
 from .._ground.errors import InputError
 from .._ground.types import Tree
+from .coefficients import require_few
 
 _OPERATORS: dict[type, Callable[..., Any]] = {
     getattr(ast, node): getattr(operator, name)
@@ -35,6 +36,10 @@ _STATEFUL = ("center", "scale", "standardize", "poly", "bs", "cr", "cs", "cc")
 _OF_FORMULAIC = ("Treatment", "Sum", "Poly", "Helmert", "Diff", "I", "log", "log2", "log10", "exp")
 _BUILT_IN: dict[str, Any] = {"abs": abs, "int": int, "float": float, "str": str, "bool": bool}
 _MEANT_FOR_GAPS = re.compile(r".*\.(fillna|isna|notna|isnan|nan_to_num)")
+# The functions that make a category of a column: formulaic's, and R's.
+CODERS = ("C", "factor")
+# From here on, a float64 cannot hold every whole number.
+_EXACT_BELOW = 2**53
 # A row may read a missing value, or have a lag that reaches outside the frame.
 MISSING, UNREACHED = 1, 2
 
@@ -61,9 +66,22 @@ def parsed(text: str) -> ast.expr:
     return node.elts[0] if isinstance(node, ast.Set) and len(node.elts) == 1 else node
 
 
+def column_of(node: ast.AST) -> str | None:
+    """The column for which a node would stand: a name, one with dots, or one in backticks."""
+    match node:
+        case ast.Name() | ast.Attribute():
+            return ast.unparse(node)
+        case ast.Call(ast.Name("Q"), [ast.Constant(str(name))]):
+            return name
+    return None
+
+
 def widened(column: pd.Series) -> pd.Series:
-    if column.dtype.kind in "iu":
-        return column.astype(np.int64 if column.astype(float).abs().max() < 2**53 else float)
+    """For arithmetic. A column of long whole numbers with gaps arrives as Python's own integers."""
+    if column.dtype.kind in "iuO" and pd.api.types.infer_dtype(column) == "integer":
+        if column.astype(float).abs().max() >= _EXACT_BELOW:
+            return column.astype(float)
+        return column if column.dtype.kind == "O" else column.astype(np.int64)
     return column.astype(float) if column.dtype.kind == "f" else column
 
 
@@ -147,6 +165,10 @@ class Expressions:
             return self._value(node)
 
     def _column(self, name: str) -> pd.Series:
+        return widened(self._labels(name))
+
+    def _labels(self, name: str) -> pd.Series:
+        """A column in its own type, since long ids would merge as floats."""
         if name not in self._frame:
             raise Absent(name)
         if not self._lagging:
@@ -154,7 +176,7 @@ class Expressions:
         if isinstance(column := self._frame[name], pd.DataFrame):
             raise InputError(f"two columns are named {name!r}")
         self.gaps = np.maximum(self.gaps, MISSING * column.isna().to_numpy())
-        return widened(column)
+        return column
 
     def _value(self, node: ast.expr) -> Any:
         text = ast.unparse(node)
@@ -192,6 +214,10 @@ class Expressions:
             case ast.Call(ast.Name("lag"), [lagged, *rest], keywords):
                 steps = [*rest[:1], *(k.value for k in keywords if k.arg != "by")]
                 return self._lag(lagged, self._value(steps[0]) if steps else 1)
+            case ast.Call(ast.Name("c"), parts, []):
+                return list(map(self._value, parts))
+            case ast.Call(ast.Name(name), [coded, *rest], keywords) if name in CODERS:
+                return self._coded(name, coded, rest, keywords)
             case ast.Call(called, args, keywords):
                 return self._call(called, args, keywords, text)
             case ast.Name(name) if name in _OF_FORMULAIC or name in _BUILT_IN:
@@ -220,6 +246,18 @@ class Expressions:
         except NameError as error:
             raise Absent(error.name) from None
 
+    def _coded(
+        self, coder: str, coded: ast.expr, args: list[ast.expr], keywords: list[ast.keyword]
+    ) -> Coded:
+        name = column_of(coded)
+        data = self._labels(name) if name and name in self._frame else self._value(coded)
+        named = {str(keyword.arg): self._value(keyword.value) for keyword in keywords}
+        if coder == "C":
+            return Coded(data, *map(self._value, args), **named)
+        if len(args) + len(named) > 1 or named.keys() - {"levels"}:
+            raise InputError("factor() takes a column and its levels; for contrasts, use C()")
+        return Coded(data, None, *map(self._value, args), **named)
+
     def _call(
         self, called: ast.expr, args: list[ast.expr], keywords: list[ast.keyword], text: str
     ) -> Any:
@@ -227,9 +265,10 @@ class Expressions:
 
         given, name = list(map(self._value, args)), ast.unparse(called)
         named = {str(keyword.arg): self._value(keyword.value) for keyword in keywords}
-        if name == "C":
-            return Coded(*given, **named)
         if name in _STATEFUL:
+            for size in (named.get("df"), named.get("degree"), *given[1:2]):
+                if isinstance(size, int | np.integer) and name not in ("scale", "standardize"):
+                    require_few(int(size), f"{text} makes")
             values = np.asarray(given[0], float)
             if self._learning:
                 state: Tree = {}

@@ -1,12 +1,11 @@
 """A regression's formula. formulaic parses it and expands its terms; the values are computed here."""
 
-import ast
 import contextlib
 import dataclasses
 import json
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,8 +19,9 @@ from .._reading.series import finite_column, row_text
 from .._reading.timeline import TIME, Timeline, with_index
 from .categories import encoded, is_category, label, levels_of, look_alike_warnings
 from .coefficients import require_few
-from .expressions import UNREACHED, Absent, Coded, Expressions, parsed
-from .recipe import outside_brackets
+from .expressions import UNREACHED, Absent, Coded, Expressions
+from .formula_roles import Role, roles_in
+from .formula_syntax import explaining, lag_unit, lags_in, split
 
 
 class Rows(NamedTuple):
@@ -39,41 +39,8 @@ class Rows(NamedTuple):
     history: Tree
     # Which of the frame's rows these are.
     kept: np.ndarray
-
-
-def _without_offsets(right: str) -> tuple[str, str | None]:
-    """A formula's right side without its offset(...) terms, and their sum."""
-    terms, offsets = [], []
-    for term in outside_brackets(right, "+"):
-        found = re.fullmatch(r"\s*offset(\(.*\))\s*(-\s*1\s*)?", term)
-        terms.append(("0" if found[2] else None) if found else term)
-        offsets += [found[1]] if found else []
-    return "+".join(filter(None, terms)) or "1", " + ".join(offsets) or None
-
-
-def _without_groups(right: str) -> tuple[str, list[str]]:
-    """A formula's right side without its group terms, and what is in the brackets of each."""
-    terms, groups = [], []
-    for term in outside_brackets(right, "+"):
-        found = re.fullmatch(r"\s*\((.*)\)\s*(-\s*1\s*)?", term)
-        if found and len(outside_brackets(found[1], "|")) > 1:
-            groups.append(found[1])
-            term = "0" if found[2] else ""
-        terms.append(term)
-    return ("+".join(filter(None, terms)) or "1", groups) if groups else (right, [])
-
-
-def _terms(right: str, available: list[str]) -> list[list[str]]:
-    import formulaic
-
-    if "|" in re.sub(r"\w\(.*\)|\{.*\}|`.*`", "", right):
-        raise InputError("a group term stands alone in brackets, as in y ~ x + (1 | g)")
-    found = formulaic.Formula(right, _context={"__formulaic_variables_available__": available})
-    return [[factor.expr for factor in term.factors] for term in found]
-
-
-def _named_in(text: str, names: Any) -> list[str]:
-    return [n for n in names if re.search(rf"(?<![\w.]){re.escape(str(n))}(?![\w(])", text)]
+    # The trials or the events, where cbind() or Surv() gives them.
+    extras: dict[str, pd.Series]
 
 
 def _is_number(text: str) -> bool:
@@ -98,22 +65,21 @@ class Formula:
     groups: list[str] = dataclasses.field(default_factory=list)
     # Categories are still coded as beside an intercept, whose column is then left out.
     drops_intercept: bool = False
+    # The expression of the "trials" or the "event", from cbind() or Surv().
+    extras: dict[str, str] = dataclasses.field(default_factory=dict)
 
     @classmethod
-    def read(cls, text: str, data: Any) -> "Formula":
+    def read(cls, text: str, data: Any, reserved: Collection[str] = ()) -> "Formula":
+        """A dot leaves out the `reserved` columns, which have another job."""
         if not isinstance(data, pd.DataFrame):
             raise InputError(f"data must be a DataFrame, not {type(data).__name__}")
-        sides = outside_brackets(text, "~") if isinstance(text, str) else []
-        if len(sides) != 2 or not sides[0].strip():
-            raise InputError(f"the formula must look like 'y ~ x1 + x2', not {text!r}")
-        right, offset = _without_offsets(sides[1])
-        right, groups = _without_groups(right)
-        found = cls(text, sides[0].strip(), offset, [], trusted=True, groups=groups)
-        with found._explaining(data):
-            on_the_left = _named_in(
-                " ".join([found.outcome, *(g.rpartition("|")[2] for g in groups)]), data
-            )
-            found.terms = _terms(right, [str(c) for c in data if c not in on_the_left])
+        parts = split(text, data.columns, reserved)
+        found = cls(text, parts.outcome, parts.offset, parts.terms, trusted=True)
+        found.groups, found.extras = parts.groups, parts.extras
+        # A misspelt name that is subtracted from a dot would leave its column in the model.
+        subtracted = set(parts.names) - set(found.factors)
+        if absent := sorted(subtracted - {*map(str, with_index(data[:1]))}):
+            raise found._lacking(absent[0], data)
         return found
 
     @classmethod
@@ -122,14 +88,12 @@ class Formula:
         if terms is None:  # The second release kept the text alone, where a dot is every column.
             plain = (re.sub(r"\[.*", "", name) for name in columns if name != "Intercept")
             available = [name for name in dict.fromkeys(plain) if not re.search("[(:]", name)]
-            terms = _terms(_without_offsets(tree["text"].split("~", 1)[1])[0], available)
+            terms = split(tree["text"], available).terms
         known = (tree[name] for name in ("text", "outcome", "offset"))
         shown, timeline = tree.get("shown", tree["levels"]), Timeline(**tree.get("timeline", {}))
         found = cls(*known, terms, tree["levels"], shown, tree["state"], timeline)  # type: ignore[call-arg]
-        found.groups, found.drops_intercept = (
-            tree.get("groups", []),
-            tree.get("drops_intercept", False),
-        )
+        found.groups, found.extras = tree.get("groups", []), tree.get("extras", {})
+        found.drops_intercept = tree.get("drops_intercept", False)
         return found
 
     def to_tree(self) -> Tree:
@@ -141,59 +105,60 @@ class Formula:
         return [f for f in dict.fromkeys(f for t in self.terms for f in t) if not _is_number(f)]
 
     @property
+    def _expressions(self) -> list[str]:
+        return [self.outcome, *self.extras.values(), *self.factors, self.offset or ""]
+
+    @property
     def has_lags(self) -> bool:
-        return bool(re.search(r"\blag\(", f"{self.text} {self.offset}"))
+        return bool(lags_in(self._expressions))
+
+    def roles(self, names: Any) -> dict[str, Role]:
+        return roles_in(self.text, self._expressions, self.groups, list(names))
 
     def variables(self, names: Any) -> list[str]:
         """Those of the columns that it names."""
-        return _named_in(
-            " ".join([self.outcome, *self.factors, self.offset or "", *self.groups]), names
+        roles = self.roles(names)
+        return [name for name in names if roles.get(name) in ("value", "label")]
+
+    def leave_out_intercept(self) -> None:
+        """For a law whose own parameters hold the constant, whether or not the formula asks for one."""
+        self.terms = [["1"], *(term for term in self.terms if term != ["1"])]
+        self.drops_intercept = True
+
+    def _lacking(self, name: str, data: pd.DataFrame) -> InputError:
+        return InputError(
+            f"the formula {self.text!r} cannot be used: there is no {name!r}. The columns are "
+            f"{', '.join(map(str, data.columns))}"
         )
 
     @contextlib.contextmanager
     def _explaining(self, data: pd.DataFrame, learning: bool = True) -> Iterator[None]:
-        try:
-            yield
-        except InputError:
-            raise
-        except Absent as error:
-            if not learning:
-                raise lacking(
-                    "the data", [str(error)], data.columns, self.variables(data)
-                ) from None
-            raise InputError(
-                f"the formula {self.text!r} cannot be used: there is no {str(error)!r}. The columns are "
-                f"{', '.join(map(str, data.columns))}"
-            ) from None
-        except Exception as error:
-            reason = (str(error) or repr(error)).splitlines()[0]
-            raise InputError(f"the formula {self.text!r} cannot be used: {reason}") from error
+        with explaining(self.text):
+            try:
+                yield
+            except Absent as name:
+                if learning:
+                    raise self._lacking(str(name), data) from None
+                raise lacking("the data", [str(name)], data.columns, self.variables(data)) from None
 
-    def _unit(self) -> list[str]:
-        """What the lags' by= names."""
-        found = set()
-        for text in (self.outcome, *self.factors, self.offset or ""):
-            for node in ast.walk(parsed(text)) if re.search(r"\blag\(", text) else ():
-                if isinstance(node, ast.Call) and ast.unparse(node.func) == "lag":
-                    for by in (keyword.value for keyword in node.keywords if keyword.arg == "by"):
-                        parts = getattr(by, "elts", [by])
-                        found.add(tuple(getattr(p, "id", None) or p.value for p in parts))
-        if len(found) > 1:
-            raise InputError("every lag() in a formula must have the same by=")
-        return list(next(iter(found), ()))
+    def learn(self, data: pd.DataFrame, wanted: np.ndarray | None = None) -> tuple[Rows, list[str]]:
+        """Takes the sample's levels, means and order of time. Also gives warnings.
 
-    def learn(self, data: pd.DataFrame) -> tuple[Rows, list[str]]:
-        """Takes the sample's levels, means and order of time. Also gives warnings."""
+        Levels come from the `wanted` rows that have all their values, since only those are fitted.
+        """
         warnings: list[str] = []
         if self.has_lags:
             with self._explaining(data):
-                self.timeline, warnings = Timeline.of(data, self._unit(), self.variables(data))
-        rows = self.rows(data, {}, True, learning=True)
+                unit = lag_unit(self._expressions)
+                self.timeline, warnings = Timeline.of(data, unit, self.variables(data))
+        rows = self.rows(data, {}, True, learning=True, wanted=wanted)
+        # R's Surv() also takes 1 for a censored time and 2 for an event.
+        if "event" in rows.extras and {2} <= set(rows.extras["event"].dropna()) <= {1, 2}:
+            self.extras["event"] = f"({self.extras['event']}) - 1"
+            rows.extras["event"] = rows.extras["event"] - 1
         for name, labels in self.levels.items():
             warnings += look_alike_warnings(name, labels)
-        for name in re.findall(
-            r"(?:~|\+) *([\w.]+) *(?:\*\*|\^) *\d", re.sub(r"\(.*?\)|\{.*?\}", "", self.text)
-        ):
+        for name in split(self.text, ()).powers:
             warnings.append(f"In a formula a power of {name} is {name} itself; write I({name}**2).")
         first_rows = rows.history["$depth"] * (1 + self.timeline.units(with_index(data)).max())
         if self.has_lags and (lost := len(data) - len(rows.X) - first_rows) > 0:
@@ -202,13 +167,26 @@ class Formula:
             )
         return rows, warnings
 
+    def marked(self, data: pd.DataFrame) -> pd.DataFrame:
+        """With its index as columns, and its times. A frame that has its times keeps them."""
+        return data.reset_index(drop=True) if TIME in data else self.timeline.marked(data)
+
     def rows(
-        self, data: pd.DataFrame, history: Tree, outcome: bool, learning: bool = False
+        self,
+        data: pd.DataFrame,
+        history: Tree,
+        outcome: bool,
+        learning: bool = False,
+        wanted: np.ndarray | None = None,
     ) -> Rows:
-        """`history` is what went before. If the frame has times, they say whether it applies."""
+        """`history` is what went before. If the frame has times, they say whether it applies.
+
+        A row that is not `wanted` serves only for the lags of others, so it may have any label.
+        """
         if data.empty and not len(data.index):
             raise InputError("the data have no rows")
-        frame, is_new = self._after(history, self.timeline.marked(data))
+        frame, is_new = self._after(history, self.marked(data))
+        first = len(frame) - len(data)
         values = Expressions(
             frame, self.state, self.trusted, learning, lambda k: self.timeline.earlier(frame, k)
         )
@@ -221,11 +199,17 @@ class Formula:
             for value in factors.values():
                 has_gap |= isinstance(value, Coded) and pd.isna(np.asarray(value.data))
             y, offset = (text and values(text) for text in (outcome and self.outcome, self.offset))
+            extras = self._extras(values, frame, outcome)
             if missing := sorted(values.current - {*with_index(data[:1])}):
                 raise Absent(missing[0])
-            X = self._expanded(factors, len(frame), learning)
+            is_used = values.gaps == 0
+            is_used[:first] = False
+            is_used[first:] &= True if wanted is None else wanted
+            if learning:
+                is_used &= _are_known([*factors.values(), y, offset, *extras.values()], len(frame))
+                self._learn_levels(factors, is_used if is_used.any() else ~is_used)
+            X = self._expanded(factors, is_used, learning)
         X.loc[has_gap & X.notna().all(axis=1)] = np.nan
-        first = len(frame) - len(data)
         kept = np.flatnonzero(values.gaps[first:] < UNREACHED)
         if not kept.size:
             raise InputError("no row has the earlier rows that its lags need")
@@ -252,7 +236,18 @@ class Formula:
             None if is_new is None else is_new[kept],
             self._history(frame, history, values.depth),
             kept,
+            {name: part(value, name).rename(None) for name, value in extras.items()},
         )
+
+    def _extras(self, values: Expressions, frame: pd.DataFrame, outcome: bool) -> dict[str, Any]:
+        """Rows with no outcome need none, but have their trials if the frame gives them all."""
+        if outcome:
+            return {name: values(text) for name, text in self.extras.items()}
+        with contextlib.suppress(Absent):
+            apart = Expressions(frame, self.state, self.trusted)
+            if "trials" in self.extras and np.all(pd.notna(trials := apart(self.extras["trials"]))):
+                return {"trials": trials}
+        return {}
 
     def _factor(self, text: str, values: Expressions, frame: pd.DataFrame, learning: bool) -> Any:
         values.ran_code = False
@@ -272,15 +267,22 @@ class Formula:
                     f"{text} depends on other rows than its own, so new rows would not be on the "
                     "sample's scale. Use center(), scale() or lag(), or make it a column of the data"
                 )
-        if learning and is_category(value):
-            levels = levels_of(value if isinstance(value, Coded) else Coded(value))
-            self.levels[text], self.shown[text] = [*map(label, levels)], [*map(str, levels)]
-        return Coded(value) if text in self.levels and not isinstance(value, Coded) else value
+        is_coded = is_category(value) if learning else text in self.levels
+        return Coded(value) if is_coded and not isinstance(value, Coded) else value
 
-    def _expanded(self, factors: dict[str, Any], size: int, learning: bool) -> pd.DataFrame:
+    def _learn_levels(self, factors: dict[str, Any], is_fitted: np.ndarray) -> None:
+        for text, value in factors.items():
+            if isinstance(value, Coded):
+                levels = levels_of(text, value, is_fitted)
+                self.levels[text], self.shown[text] = [*map(label, levels)], [*map(str, levels)]
+
+    def _expanded(
+        self, factors: dict[str, Any], is_used: np.ndarray, learning: bool
+    ) -> pd.DataFrame:
         import formulaic
         from formulaic.parser.types import Factor, Term
 
+        size = len(is_used)
         widths = {text: len(levels) for text, levels in self.levels.items()}
         count = sum(math.prod(widths.get(text, 1) for text in term) for term in self.terms)
         if learning and widths:
@@ -292,7 +294,7 @@ class Formula:
         context = {}
         for text, value in factors.items():
             if isinstance(value, Coded):
-                value = encoded(text, value, self.levels[text], self.shown[text])
+                value = encoded(text, value, self.levels[text], self.shown[text], is_used)
             elif is_category(value):
                 value = finite_column(value, f"column {text!r}")
             elif isinstance(value, pd.Series) and value.dtype.kind in "mM":
@@ -335,6 +337,17 @@ class Formula:
         )
         last = frame.groupby(self.timeline.units(frame)).tail(depth)[list(names)].to_dict("list")
         return dict(json.loads(json.dumps(last, default=str))) | {"$depth": depth}
+
+
+def _are_known(values: list[Any], size: int) -> np.ndarray:
+    """Which rows have all of these. Arithmetic can make a gap, as the log of a negative does."""
+    is_known = np.ones(size, bool)
+    for value in values:
+        value = value.data if isinstance(value, Coded) else value
+        for part in value.values() if isinstance(value, dict) else [value]:
+            if np.shape(part)[:1] == (size,):
+                is_known &= pd.notna(np.asarray(part)).reshape(size, -1).all(axis=1)
+    return is_known
 
 
 def _table(value: Any, rows: Any = slice(None)) -> pd.DataFrame:

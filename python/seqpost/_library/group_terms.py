@@ -11,9 +11,9 @@ from .._ground.errors import InputError
 from .._ground.types import Floats, Tree
 from .._reading.series import finite_table, row_text
 from .._reading.timeline import with_index
-from .categories import label, look_alike_warnings
+from .categories import label, look_alike_warnings, require_exact
 from .formula import Formula
-from .recipe import outside_brackets
+from .formula_syntax import group_term
 
 
 @dataclasses.dataclass
@@ -38,6 +38,7 @@ class Block:
         for name in self.variables:
             if name not in frame:
                 raise InputError(f"the data have no column {name!r} to group by")
+            require_exact(name, frame[name])
             codes, found = pd.factorize(frame[name])
             texts = np.array([*(label(value).strip() for value in found), ""], object)[codes]
             if (texts == "").any():
@@ -56,18 +57,6 @@ class Block:
         return finite_table(made[self.columns], f"the effects of {self.factor}")
 
 
-def _factors(text: str) -> list[list[str]]:
-    """a/b is a, and then b within a."""
-    found: list[list[str]] = []
-    for level in outside_brackets(text, "/"):
-        names = [
-            re.sub(r"^(?:C|factor)\((.*)\)$", r"\1", n.strip()).strip("` ")
-            for n in outside_brackets(level, ":")
-        ]
-        found.append([*(found[-1] if found else []), *names])
-    return found
-
-
 def _natural_order(text: str) -> list[Any]:
     return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d{1,18})", text))]
 
@@ -78,12 +67,8 @@ def read_blocks(
     """With their levels, and any warnings."""
     blocks, warnings = list[Block](), list[str]()
     for term in terms:
-        sides = outside_brackets(term, "|")
-        if not (sides[0].strip() and sides[-1].strip()) or any(sides[1:-1]) or len(sides) > 3:
-            raise InputError(
-                f"a group term looks like (1 | g), (1 + x | g) or (1 + x || g), not ({term})"
-            )
-        effects = Formula.read(f"{outcome} ~ {sides[0]}", frame)
+        parts = group_term(term)
+        effects = Formula.read(f"{outcome} ~ {parts.effects}", frame)
         if effects.has_lags or effects.offset or effects.groups:
             raise InputError(
                 f"({term}) may hold no lag, offset or group term; make it a column of the data"
@@ -91,8 +76,8 @@ def read_blocks(
         columns = list(map(str, effects.learn(frame)[0].X.columns))
         if not columns:
             raise InputError(f"({term}) has no effects")
-        for variables in _factors(sides[-1]):
-            for part in [[column] for column in columns] if len(sides) == 3 else [columns]:
+        for variables in parts.factors:
+            for part in [columns] if parts.is_correlated else [[column] for column in columns]:
                 blocks.append(Block(variables, part, effects.to_tree()))
     seen: set[tuple[str, str]] = set()
     for block in blocks:

@@ -1,5 +1,6 @@
 """The registration of models/logit.cu and models/binomial.cu."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,6 +11,7 @@ from scipy.special import gammaln
 from .._ground.errors import InputError
 from .._ground.types import Floats
 from .._models.abilities import HasResiduals
+from .._models.measure import Measure
 from .._reading.series import row_text
 from .categories import look_alike_warnings
 from .coefficients import Coefficients, require_few
@@ -27,6 +29,12 @@ class Choices(Regression, HasResiduals):
 
     is_return = False
     needs = ("trials",)
+
+    def measure(self) -> Measure:
+        found = dataclasses.replace(super().measure(), is_discrete=True)
+        if "outcomes" in self.options:
+            return dataclasses.replace(found, categories=tuple(self.options["outcomes"]))
+        return dataclasses.replace(found, trials=self.rows[:, _TRIALS])
 
     def residuals(self, theta: Floats) -> Floats:
         """Pearson's: for the successes, or for an outcome other than the base."""

@@ -22,7 +22,7 @@ _MOST_OUTCOMES = 100
 def _in_their_order(y: Any) -> list[Any]:
     values = outcome_series(y)
     if isinstance(values.dtype, pd.CategoricalDtype) and values.cat.ordered:
-        return list(values.cat.categories)
+        return list(values.cat.remove_unused_categories().cat.categories)
     distinct = np.asarray(values.unique())
     if distinct.dtype.kind not in "fiub":
         raise InputError(

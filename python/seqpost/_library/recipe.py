@@ -12,7 +12,8 @@ from .categories import label
 from .expressions import Absent, Expressions
 
 
-def outside_brackets(text: str, separator: str) -> list[str]:
+def _outside_brackets(text: str, separator: str) -> list[str]:
+    """Splits a column's name, such as g[T.a:b]:x, which no formula parser reads."""
     parts, depth, quoted = [""], 0, False
     for character in text:
         quoted ^= character == "`"
@@ -50,7 +51,7 @@ def from_names(columns: list[str], data: pd.DataFrame) -> pd.DataFrame:
         return (labels == found[2]) | (labels == found[2].removesuffix(".0"))
 
     try:
-        parts = {c: [c] if c in data else outside_brackets(c, ":") for c in columns}
+        parts = {c: [c] if c in data else _outside_brackets(c, ":") for c in columns}
         found = {name: np.prod(list(map(factor, each)), axis=0) for name, each in parts.items()}
     except Absent as name:
         raise InputError(f"the data need the column {name}") from None

@@ -13,6 +13,7 @@ from .._ground.types import Floats
 from .._models.abilities import Approximate, Grouped, Refinable
 from .._models.compiled import Compiled, Variants
 from .._models.inner import InnerModel
+from .._models.measure import Measure
 from .._native.hardware import Device, cpu
 from .._priors.terms import NORMAL
 from . import quadrature
@@ -63,6 +64,13 @@ class Regression(RegressionRows, Refinable, Approximate, Grouped):
 
     def reported(self, natural: dict[str, Floats]) -> dict[str, Floats]:
         return self.layout.reported(natural) if self.layout else natural
+
+    def measure(self) -> Measure:
+        """Rows with lags have an order. Any others are told apart by their regressors."""
+        regressors = dict(zip(self.options["columns"], self.regressors(self.rows).T, strict=True))
+        return self.plain_measure(
+            weights=self.weights(), regressors=None if "history" in self.options else regressors
+        )
 
     def units(self) -> pd.Series | None:
         if not (self.layout and self.layout.is_integrated):

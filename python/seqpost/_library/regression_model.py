@@ -8,13 +8,15 @@ import pandas as pd
 
 from .._ground.errors import InputError
 from .._models.compiled import CompiledModel
-from .._reading.frames import as_pandas, dropped, is_pandas
+from .._reading.frames import aligned, as_pandas, dropped
 from .formula import Formula
+from .formula_roles import BY_ROW
 from .group_priors import split_prior
 from .grouped import add_groups
 from .regression import Regression
 
-_EXTRAS = ("weights", "trials", "event")
+# By argument, the function of R's that gives it on the left of a formula, and the models that take it.
+_ON_THE_LEFT = {"trials": ("cbind", "sp.Logit and sp.Probit"), "event": ("Surv", "sp.Survival")}
 
 
 class RegressionModel(CompiledModel):
@@ -28,48 +30,34 @@ class RegressionModel(CompiledModel):
 
         There is an intercept unless the formula has "- 1". `lag(y)` and `lag(x, 2)` follow the
         dates and use up the first rows; `lag(y, by="firm")` stays within a panel's unit. A model of
-        counts takes `offset(log(n))`. A formula is Python code, so use only one that you trust.
+        counts takes `offset(log(n))`. R's `factor(g)`, `cbind(successes, failures)` and
+        `Surv(time, event)` are understood. A formula is Python code, so use only one that you trust.
 
         Group terms are as in lme4, and their prior takes "sd" and "correlation", or "covariance".
         `effects="sampled"` samples effects that could be integrated out. `weights`, `trials` and
         `event` may name a column.
         """
         data = as_pandas(data, dated=False)
-        parsed, notes = Formula.read(formula, data), tuple[str, ...]()
-        parsed.drops_intercept, effects = not cls._has_intercept, options.pop("effects", "auto")
-        if unknown := options.keys() - inspect.signature(cls).parameters.keys():
-            raise InputError(f"{cls.__name__} takes no {' or '.join(sorted(unknown))}")
+        parsed = Formula.read(formula, data, _columns_given(data, options))
+        if not cls._has_intercept:
+            parsed.leave_out_intercept()
+        effects, notes = options.pop("effects", "auto"), tuple[str, ...]()
+        _require_taken(cls, parsed, options)
         _take_offset(cls.__name__, cls._takes_offset, parsed, options)
-        for name in (
-            "offset",
-            "exposure",
-            *_EXTRAS,
-        ):  # As a Series, it follows the rows that are kept.
-            if np.shape(given := options.get(name, ())) == (len(data),) and not is_pandas(given):
-                options[name] = pd.Series(np.asarray(given), data.index)
-        named = {name: options[name] for name in _EXTRAS if isinstance(options.get(name), str)}
-        for name, column in named.items():
-            if column not in data:
-                raise InputError(
-                    f"{name} is {column!r}, but the columns are {', '.join(map(str, data.columns))}"
-                )
-        if "." in parsed.text.partition("~")[2].split() and named:
-            parsed.terms = Formula.read(formula, data.drop(columns=list(named.values()))).terms
+        by_row = _by_row(data, options)
         if options.get("missing") == "drop" and not parsed.has_lags:
-            notes = dropped(
-                gaps := data[[*parsed.variables(data), *named.values()]]
-                .isna()
-                .any(axis=1)
-                .to_numpy()
-            )
-            data = data[~gaps]
-        rows, warnings = parsed.learn(data)
+            parts = [data[parsed.variables(data)], *by_row.values()]
+            gaps = np.column_stack([part.isna().to_numpy() for part in parts]).any(axis=1)
+            notes, data = dropped(gaps), data[~gaps]
+            by_row = {name: given[~gaps] for name, given in by_row.items()}
+        rows, warnings = parsed.learn(data, _have_weight(by_row, len(data)))
         assert rows.y is not None
         # A series that starts late has no first values to lag.
         is_known = rows.X.filter(like="lag(").notna().all(axis=1).to_numpy()[rows.order]
         order = rows.order[is_known.argmax() :]
         used = data.iloc[rows.kept[order]]
-        options |= {name: used[column] for name, column in named.items()}
+        options |= {name: given.iloc[rows.kept[order]] for name, given in by_row.items()}
+        options |= {name: given.iloc[order] for name, given in rows.extras.items()}
         if rows.offset is not None:
             options["offset"] = rows.offset.iloc[order]
         if parsed.groups:
@@ -86,6 +74,58 @@ class RegressionModel(CompiledModel):
         if parsed.groups:
             add_groups(found, parsed.groups, used.iloc[found.kept], of_groups, effects)
         return model
+
+
+def _columns_given(data: Any, options: dict[str, Any]) -> list[str]:
+    """Those that are the weights, events and so on, whether they were given by name or by value."""
+    found = []
+    for given in (options.get(name) for name in BY_ROW):
+        if isinstance(given, str):
+            found.append(given)
+        elif isinstance(data, pd.DataFrame) and np.ndim(given) == 1:
+            is_named = isinstance(given, pd.Series) and given.name in data
+            same = (name for name, column in data.items() if np.array_equal(column, given))
+            found += [given.name] if is_named else same
+    return found
+
+
+def _require_taken(model: type, parsed: Formula, options: dict[str, Any]) -> None:
+    taken = inspect.signature(model).parameters
+    if unknown := options.keys() - taken.keys():
+        raise InputError(f"{model.__name__} takes no {' or '.join(sorted(unknown))}")
+    for name in parsed.extras:
+        function, takers = _ON_THE_LEFT[name]
+        if name not in taken:
+            raise InputError(f"{function}() is an outcome for {takers}, not for {model.__name__}")
+        if options.get(name) is not None:
+            raise InputError(f"{function}() gives the {name}, so leave out {name}=")
+
+
+def _by_row(data: pd.DataFrame, options: dict[str, Any]) -> dict[str, pd.Series]:
+    """The arguments that have a value for each row, as Series that follow the frame's rows."""
+    found = {}
+    for name in BY_ROW:
+        if isinstance(given := as_pandas(options.get(name)), str):
+            if given not in data:
+                raise InputError(
+                    f"{name} is {given!r}, but the columns are {', '.join(map(str, data.columns))}"
+                )
+            found[name] = data[given]
+        elif isinstance(given, pd.Series):
+            found[name] = aligned(given, data, name)
+        elif np.shape(given) == (len(data),):
+            found[name] = pd.Series(np.asarray(given), data.index)
+    return found
+
+
+def _have_weight(by_row: dict[str, pd.Series], size: int) -> np.ndarray:
+    """A row with no weight or no trials says nothing, so its labels make no levels."""
+    found = np.ones(size, bool)
+    for name, given in by_row.items():
+        found &= given.notna().to_numpy()
+        if name in ("weights", "trials"):
+            found &= (given != 0).to_numpy()
+    return found
 
 
 def _take_offset(model: str, is_taken: bool, parsed: Formula, options: dict[str, Any]) -> None:

@@ -22,6 +22,7 @@ from .._reading.timeline import TIME
 from . import group_priors
 from .coefficients import Coefficients, require_few
 from .formula import Formula, Rows
+from .formula_roles import Role
 from .multilevel import Layout
 from .recipe import from_names
 
@@ -216,6 +217,14 @@ class RegressionRows(Compiled):
     def reader(self) -> Formula:
         return self.formula or Formula.from_tree(self.options["recipe"], self.options["columns"])
 
+    def column_roles(self, columns: Sequence[str]) -> dict[str, Role]:
+        """How a formula's fit would use each of these columns of new data."""
+        extras = self.options.get("extras", {}).items()
+        by_row = [column if column in columns else name for name, column in extras]
+        roles = self.reader.roles(columns)
+        roles |= {name: "label" for name in self.reader.timeline.unit if roles.get(name) == "clue"}
+        return roles | {name: "value" for name in by_row if name in columns}
+
     def _names(self) -> list[str] | None:
         """Of the columns, where the data gave them any."""
         columns = self.options["columns"]
@@ -286,7 +295,7 @@ class RegressionRows(Compiled):
         if self._is_frame(new := self._frame(new, "new data")):
             new = in_time_order(new)[0] if "history" in self.options else new
             found = self._from_frame(new, self._continues(new), True)
-            extras = new.iloc[found.kept]
+            extras = new.iloc[found.kept].assign(**found.extras)
             new, offset = (found.X, found.y), offset if found.offset is None else found.offset
         elif "history" in self.options or self.has_groups:
             raise InputError("a formula with lags or groups is updated with a DataFrame")
@@ -344,7 +353,7 @@ class RegressionRows(Compiled):
             given, offset = self.split_offset(given, what)
         if self._is_frame(given := self._frame(given, what)):
             found, size = self._from_frame(given, continues, False), len(given)
-            extras = given.iloc[found.kept]
+            extras = given.iloc[found.kept].assign(**found.extras)
             given, offset = found.X, offset if found.offset is None else found.offset
             if is_future and found.is_new is not None and not found.is_new.all():
                 row = row_text(given, int(found.is_new.argmin()))
