@@ -42,6 +42,12 @@ class Checkpoint:
     def seed(self) -> int | None:
         return self._header["call"]["seed"] if self._header else None
 
+    @property
+    def particles(self) -> int | None:
+        """The number in each group, if seqpost chose it and the call did not."""
+        call = self._header.get("call", {})
+        return call["particles"] if call.get("size") is False else None
+
     def claim(self, model: InnerModel, identity: Identity, call: Tree) -> None:
         """Refuses a checkpoint that some other call wrote."""
         if self._header:
