@@ -217,6 +217,7 @@ class Fit:
         self,
         new: Any,
         *,
+        overlap: int | None = None,
         functions: Functions | None = None,
         device: str = "auto",
         threads: int | None = None,
@@ -224,12 +225,13 @@ class Fit:
         """A new fit that continues from these particles over further observations.
 
         `new` is a series or a file of prices, (X, y) or a DataFrame for a regression, or the same
-        model on longer data. It may overlap the old data, but not revise them. `functions` is for
-        a loaded fit, since a file keeps no code.
+        model on longer data. It may overlap the old data, but not revise them. With no dates the
+        values show which rows are repeats; where they cannot, `overlap` says how many of the first
+        rows repeat the last old ones. `functions` is for a loaded fit, since a file keeps no code.
         """
         given = new if isinstance(new, Model) else None
         record = update.updated(
-            self._inner, inner_model(given) if given else new, functions, device, threads
+            self._inner, inner_model(given) if given else new, overlap, functions, device, threads
         )
         if record is self._inner:
             return self

@@ -40,8 +40,8 @@ class HasResiduals(abc.ABC):
 
 class Extendable(abc.ABC):
     @abc.abstractmethod
-    def extended(self, new: Any) -> InnerModel:
-        """This model with further observations."""
+    def extended(self, new: Any, overlap: int | None = None) -> InnerModel:
+        """This model with further observations. `overlap` is as for `Fit.update`."""
 
     def read_file(self, path: Any) -> Any:
         """New data from a file, where the model has a reader of its own."""
@@ -126,6 +126,14 @@ class HasNarrowPrior(abc.ABC):
     @abc.abstractmethod
     def for_optimizing(self) -> InnerModel:
         """With a prior whose support leaves out no valid likelihood."""
+
+
+class LooksAhead(abc.ABC):
+    """Its prior may be scaled by the whole sample, which log ML allows and a score does not."""
+
+    @abc.abstractmethod
+    def for_scores(self) -> InnerModel | None:
+        """The same model with a prior from the first rows alone, or None if this one is such."""
 
 
 class Reparameterised(abc.ABC):

@@ -18,7 +18,7 @@ from .._native.hardware import Device, cpu
 from .._priors.prior import Prior
 from .._priors.terms import Term
 from .._reading.calendar import dates_of, require_time_order
-from .._reading.history import unseen_rows
+from .._reading.history import History
 from .._reading.labels import by_name, names_of
 from .._reading.series import finite_column, side_by_side
 from .._reading.steps import gap_warnings
@@ -26,6 +26,7 @@ from .abilities import Bands, Extendable, Grouped, HasStates
 from .inner import Arrays, InnerModel, Likelihood
 from .measure import Measure
 from .model import Model, with_inner
+from .overlap import unseen_rows
 from .parameters import arrays_of
 from .rows import rows_to_come
 
@@ -213,26 +214,42 @@ class Compiled(InnerModel, HasStates, Extendable):
     def read_new(self, new: Any) -> tuple[Floats, pd.DatetimeIndex | None]:
         return finite_column(new, "the new series")[:, None], dates_of(new)
 
-    def extended(self, new: Any) -> "Compiled":
-        return self.followed_by(*self.read_new(new))
-
     def gap_warnings(self, first: int) -> tuple[str, ...]:
         return gap_warnings(self.dates, first)
 
-    def followed_by(self, rows: Floats, dates: pd.DatetimeIndex | None) -> "Compiled":
-        if rows.shape[1] != self.rows.shape[1]:
-            raise InputError(
-                f"the new observations have {rows.shape[1]} values each, not {self.rows.shape[1]}"
-            )
+    def history(self) -> History:
+        """Every row that the likelihood reads, in the form that `read_new` gives."""
+        # Stored files use either name for the rows that come before the sample.
+        held = self.options.get("held", self.options.get("before", []))
+        rows = np.vstack([np.reshape(held, (-1, self.rows.shape[1])), self.rows])
+        measure = self.measure()
+        has_order = measure is None or measure.regressors is None
+        return History(rows, self.dates, len(held), len(self.outcomes), has_order)
+
+    def extended(self, new: Any, overlap: int | None = None) -> "Compiled":
+        if overlap is None:
+            return self.followed_by(*self.read_new(new))
+        return self.followed_by(*self.read_new(new), overlap)
+
+    def followed_by(
+        self, rows: Floats, dates: pd.DatetimeIndex | None, overlap: int | None = None
+    ) -> "Compiled":
+        """With those of these rows that it has not seen. Any others must be as they were."""
+        history = self.history()
+        if rows.shape[1] != (width := history.rows.shape[1]):
+            raise InputError(f"the new observations have {rows.shape[1]} values each, not {width}")
         if self.dates is not None:
             require_time_order(dates)
-        first, warnings = unseen_rows(self.rows, self.dates, rows, dates)
+        unseen = unseen_rows(history, rows, dates, overlap)
+        longer = self.appended(rows[unseen.rows], None if dates is None else dates[unseen.rows])
+        longer.warnings += unseen.warnings or longer.gap_warnings(self.size - 1)
+        return longer
+
+    def appended(self, rows: Floats, dates: pd.DatetimeIndex | None) -> "Compiled":
+        """With these rows, which are known to be new."""
         longer = copy.copy(self)
-        all_dates = (
-            None if self.dates is None or dates is None else self.dates.append(dates[first:])
-        )
-        longer.set_data(np.concatenate([self.rows, rows[first:]]), all_dates)
-        longer.warnings = self.warnings + (warnings or longer.gap_warnings(self.size - 1))
+        all_dates = None if self.dates is None or dates is None else self.dates.append(dates)
+        longer.set_data(np.concatenate([self.rows, rows]), all_dates)
         return longer
 
     def raw_description(self) -> Description:

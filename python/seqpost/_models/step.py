@@ -217,8 +217,8 @@ class _OnNumPy(InPython, HasStates, Extendable):
         with np.errstate(all="ignore"):
             return self.stepper.draw(p, natural.shape[1], rows, self._state_at(p, done), rng)
 
-    def extended(self, new: Any) -> InnerModel:
-        reader = _as_traced(self).extended(new)
+    def extended(self, new: Any, overlap: int | None = None) -> InnerModel:
+        reader = _as_traced(self).extended(new, overlap)
         longer = copy.copy(self)
         longer.rows, longer.size, longer.dates = reader.rows, reader.size, reader.dates
         longer.data, longer.warnings = reader.observed(), reader.warnings

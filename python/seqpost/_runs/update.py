@@ -41,14 +41,19 @@ from .rough import refined
 _MOST_UNSEARCHED, _MOST_SHORTFALL = 32, 6
 
 
-def updated(fit: InnerFit, new: Any, functions: Any, device: str, threads: int | None) -> InnerFit:
+def updated(
+    fit: InnerFit, new: Any, overlap: int | None, functions: Any, device: str, threads: int | None
+) -> InnerFit:
     """`new` is a longer model, further observations, or a file of them."""
     if isinstance(new, InnerModel):
         if reason := difference(new, fit.results.design.model, as_start=True):
             raise InputError(f"the new model does not continue this fit, which is of {reason}")
+        if overlap is not None:
+            raise InputError("overlap is for new data, and a model has all of its own")
+        _require_same_start(fit.model, new)
         model = as_before(new, fit.model, fit.results.design.model.tuning)
     else:
-        model = _extended(fit.job("update").model, new)
+        model = _extended(fit.job("update").model, new, overlap)
     if model.size == fit.results.size:
         return fit
     model = refined(model)
@@ -64,14 +69,20 @@ def reading_options(model: InnerModel | None) -> dict[str, Any]:
     return dict(model.options.get("reading", {})) if isinstance(model, Compiled) else {}
 
 
-def _extended(model: InnerModel, new: Any) -> InnerModel:
+def _require_same_start(old: InnerModel | None, new: InnerModel) -> None:
+    """A model's identity covers its sample, but not the rows on which that is conditioned."""
+    if isinstance(old, Compiled) and isinstance(new, Compiled):
+        old.history().require_same_start(new.history().rows)
+
+
+def _extended(model: InnerModel, new: Any, overlap: int | None) -> InnerModel:
     if not isinstance(model, Extendable):
         raise InputError(f"to update a fit of {model.name}, pass the same model with a larger size")
     files = list(new.values()) if isinstance(new, dict) else new if isinstance(new, list) else [new]
     if files and isinstance(files[0], str | os.PathLike):
         own = model.read_file(new)
         new = read_returns(new, **reading_options(model)) if own is None else own
-    return model.extended(new)
+    return model.extended(new) if overlap is None else model.extended(new, overlap)
 
 
 def _continued(job: Job, old: Results, device: Device) -> Results:
@@ -110,15 +121,18 @@ def _joined(old: History, new: History) -> History:
 def _afresh(job: Job, old: Results, design: InnerDesign, device: Device) -> Results:
     """A new fit. Where no simulator ran, it learns from the old particles, if they have the same rows."""
     job, dims = dataclasses.replace(job, sized=not design.guide), job.model.prior.dims
-    by_flow = design.by_flow or suits_a_flow(job, design.settings, set(design.dates))
-    fresh = new_design(job, design.settings, set(design.dates), by_flow)
-    if not design.has_simulator and old.theta_names == job.model.prior.theta_names:
+    # A report at the old end, which nobody asked for, would make the run add its rows one by one.
+    dates = set(design.dates) if design.dates[:-1] or job.model.is_ordered() else set()
+    by_flow = design.by_flow or suits_a_flow(job, design.settings, dates)
+    fresh = new_design(job, design.settings, dates, by_flow)
+    is_same_form = old.theta_names == job.model.prior.theta_names
+    if is_same_form and not design.has_simulator:
         job = dataclasses.replace(job, start=old.cloud[:dims].reshape(dims, -1))
         fresh = dataclasses.replace(
-            new_design(job, design.settings, set(design.dates), by_flow),
-            from_draws=design.from_draws,
+            new_design(job, design.settings, dates, by_flow), from_draws=design.from_draws
         )
-    return adaptive_pass(job, fresh, device, Observers())
+    new = adaptive_pass(job, fresh, device, Observers())
+    return dataclasses.replace(new, reports=old.reports | new.reports) if is_same_form else new
 
 
 def _place(old: Results, batch: Batch) -> Snapshot:
