@@ -8,28 +8,26 @@
 
 namespace sp {
 
-template <class Law>
-constexpr bool kIsNormal = requires { requires Law::is_normal; };
-
 // After the law's two, the constants are: the count of its parameters, the table's width, the count
 // of nodes, and for each effect the size of the block that it starts (or 0) and whether that block
 // has a covariance matrix, or else SDs and a correlation matrix. Then come the nodes, each a log
 // weight and a point, and then the table.
 template <class T, class Law, int Q>
-struct Integrated : Stateless {
+struct Groups : Stateless {
   using Real = typename T::Real;
   static constexpr int interleave = 1, outcomes_per_row = Q > 1 ? Q : 2;
   static constexpr int kWeight = Law::first_regressor, kFirst = kWeight + 1 + 2 * Q;
-  // So many points share each pass over a group's rows. The nodes come in such sets.
-  static constexpr int kTogether = 4;
+  // A pivot of Cholesky's that is a smaller share of its diagonal entry has lost its digits.
+  static constexpr double kLeastPivot = 1e-12;
 
   Parameters<T> p;
   Law law;
   int width, count;
   const Real *nodes, *table;
-  T root[Q * Q];
+  // L is diag(sds) root. A block with a covariance matrix has SDs of one.
+  T sds[Q], root[Q * Q];
 
-  SP_FN Integrated(const Parameters<T>& p, const Constants<T>& k)
+  SP_FN Groups(const Parameters<T>& p, const Constants<T>& k)
       : p(p),
         law(p.first_few(int(k.scalar(2))), k),
         width(int(k.scalar(3))),
@@ -39,22 +37,140 @@ struct Integrated : Stateless {
     const auto whole = matrix(root + 0, Q, Q);
     fill(whole, 0);
     SP_NO_UNROLL for (int j = 0, next = int(k.scalar(2)); j < Q; ++j) {
-      const int size = int(k.scalar(5 + 2 * j)), sds = k.scalar(6 + 2 * j) ? 0 : size;
+      const int size = int(k.scalar(5 + 2 * j)), scales = k.scalar(6 + 2 * j) ? 0 : size;
       if (!size) continue;
       const auto block = whole.block(j, j, size, size);
-      const bool has_matrix = size > 1 || !sds;
-      has_matrix ? copy(block, matrix(p.from(next + sds), size, size)) : fill(block, 1);
+      const bool has_matrix = size > 1 || !scales;
+      has_matrix ? copy(block, matrix(p.from(next + scales), size, size)) : fill(block, 1);
       cholesky(block);
-      SP_NO_UNROLL for (int i = 0; i < sds * size; ++i) block(i / size, i % size) *=
-          p[next + i / size];
-      next += sds + has_matrix * size * size;
+      SP_NO_UNROLL for (int i = 0; i < size; ++i) sds[j + i] = scales ? p[next + i] : T(1);
+      next += scales + has_matrix * size * size;
+    }
+  }
+
+  // What the effect multiplies in a row of the table.
+  static SP_FN Real times(const Real* data, int effect) { return data[kWeight + 2 + 2 * effect]; }
+};
+
+// A normal outcome, for which the integral is a least squares problem in the effects over their
+// SDs. The prior and then each row are rotated into its triangular factor (Gentleman, 1973), so
+// that the sum of squares is one of positive terms however small the noise is.
+//
+// The host has already rotated each group's rows, so that at most Q have effects, in echelon form.
+// They are multiplied by the roots of their weights, and the weight only counts observations.
+template <class T, class Law, int Q>
+struct NormalGroups : Groups<T, Law, Q> {
+  using Base = Groups<T, Law, Q>;
+  using typename Base::Real;
+  using typename Base::State;
+
+  // The sum over j of precision[j] (u[j] + the sum over m < j of lower[j][m] u[m] - target[j])^2.
+  struct Squares {
+    T precision[Q], lower[Q][Q], target[Q];
+  };
+
+  Squares prior;
+
+  SP_FN NormalGroups(const Parameters<T>& p, const Constants<T>& k) : Base(p, k) {
+    const auto root = matrix(this->root + 0, Q, Q), inverse = matrix(&prior.lower[0][0], Q, Q);
+    fill(inverse, 0);
+    fill(inverse.diagonal(), 1);
+    solve_lower(root, inverse);
+    SP_NO_UNROLL for (int j = 0; j < Q; ++j) {
+      const T pivot = square(root(j, j));
+      T diagonal = pivot;
+      SP_NO_UNROLL for (int m = 0; m < j; ++m) {
+        diagonal += square(root(j, m));
+        inverse(j, m) *= root(j, j);
+      }
+      prior.precision[j] = select(pivot > Base::kLeastPivot * diagonal, 1 / pivot, not_a_number);
+      prior.target[j] = 0;
     }
   }
 
   SP_FN T observe(State&, const Row<T>& group) const {
     if (group.scalar(1) == 0) return 0;
+    Squares posterior = prior;
+    return absorb(group, posterior);
+  }
+
+  // Draws the group's effects given its rows.
+  SP_FN void simulate(State&, const Row<T>& group, Random<T>& random, T* effects) const {
+    Squares posterior = prior;
+    absorb(group, posterior);
+    T u[Q];
+    effects[1] = 0;
+    SP_NO_UNROLL for (int j = 0; j < Q; ++j) {
+      u[j] = posterior.target[j] + random.normal() / sqrt(posterior.precision[j]);
+      SP_NO_UNROLL for (int m = 0; m < j; ++m) u[j] -= posterior.lower[j][m] * u[m];
+      effects[j] = this->sds[j] * u[j];
+    }
+  }
+
+ private:
+  // Adds the group's rows to the squares, and returns their log density.
+  SP_LARGE_FN T absorb(const Row<T>& group, Squares& squares) const {
+    const T per_scale = this->law.per_scale;
+    const Real* data = this->table + std::int64_t(group.scalar(0)) * this->width;
+    T distance = 0, determinant = 1;
+    Real observations = 0;
+    SP_NO_UNROLL for (int left = int(group.scalar(1)); left; --left, data += this->width) {
+      const Row<T> row(data, this->width);
+      T error = (row[0] - dot(this->p, row.from(Base::kFirst))) * per_scale, weight = 1;
+      int reach = Q;
+      while (reach && Base::times(data, reach - 1) == 0) --reach;
+      if (reach) {
+        T x[Q];
+        SP_UNROLL for (int j = 0; j < Q; ++j) x[j] =
+            this->sds[j] * per_scale * Base::times(data, j);
+        SP_UNROLL for (int j = Q - 1; j >= 0; --j) {
+          if (j < reach) rotate(squares, j, x, error, weight);
+        }
+        determinant *= weight;
+      }
+      distance += weight * square(error);
+      observations += data[Base::kWeight];
+    }
+    return observations * this->law.log_constant + 0.5 * (log(determinant) - distance);
+  }
+
+  // Takes x[j] out of a row. Its weight falls by the factor by which precision[j] grows.
+  static SP_FN void rotate(Squares& squares, int j, T* x, T& error, T& weight) {
+    const T grown = squares.precision[j] + weight * x[j] * x[j], per_grown = 1 / grown;
+    const T kept = squares.precision[j] * per_grown, taken = weight * x[j] * per_grown;
+    const auto mix = [&](T& in_factor, T& in_row) SP_LAMBDA {
+      const T old = in_factor;
+      in_factor = kept * old + taken * in_row;
+      in_row -= x[j] * old;
+    };
+    SP_UNROLL for (int m = 0; m < Q; ++m) {
+      if (m < j) mix(squares.lower[j][m], x[m]);
+    }
+    mix(squares.target[j], error);
+    squares.precision[j] = grown;
+    weight *= kept;
+  }
+};
+
+// Any other outcome, by adaptive quadrature.
+template <class T, class Law, int Q>
+struct QuadratureGroups : Groups<T, Law, Q> {
+  using Base = Groups<T, Law, Q>;
+  using Base::count, Base::kFirst, Base::kWeight, Base::law, Base::nodes, Base::p, Base::root,
+      Base::table, Base::width;
+  using typename Base::Real;
+  using typename Base::State;
+  // So many points share each pass over a group's rows. The nodes come in such sets.
+  static constexpr int kTogether = 4;
+
+  // From here on, `root` is L itself.
+  SP_FN QuadratureGroups(const Parameters<T>& p, const Constants<T>& k) : Base(p, k) {
+    SP_UNROLL for (int i = 0; i < Q * Q; ++i) root[i] *= this->sds[i / Q];
+  }
+
+  SP_FN T observe(State&, const Row<T>& group) const {
+    if (group.scalar(1) == 0) return 0;
     const Peak peak = peak_of(group);
-    if constexpr (kIsNormal<Law>) return peak.height - peak.log_precision;
     T sum = 0;
     SP_NO_UNROLL for (int n = 0; n < count; n += kTogether) {
       T v[kTogether][Q], heights[kTogether];
@@ -71,14 +187,14 @@ struct Integrated : Stateless {
     return peak.height - peak.log_precision + log(sum);
   }
 
-  // Draws the group's effects given its rows: exactly, or by independent Metropolis steps.
+  // Draws the group's effects given its rows, by independent Metropolis steps.
   SP_FN void simulate(State&, const Row<T>& group, Random<T>& random, T* effects) const {
     constexpr int dof = 6, passes = 6;
     const Peak peak = peak_of(group);
     T now[Q], level = -infinity;
     SP_UNROLL for (int j = 0; j < Q; ++j) now[j] = random.normal();
     peak.place(now);
-    SP_NO_UNROLL for (int pass = 0; pass < passes && !kIsNormal<Law>; ++pass) {
+    SP_NO_UNROLL for (int pass = 0; pass < passes; ++pass) {
       T v[kTogether][Q], heights[kTogether], proposal[kTogether];
       SP_NO_UNROLL for (int b = 0; b < kTogether; ++b) {
         const T spread = sqrt(dof / random.chi_squared(dof));
@@ -122,11 +238,12 @@ struct Integrated : Stateless {
     SP_FN T newton(T* x) {
       T gain = 0, product = 1;
       SP_UNROLL for (int j = 0; j < Q; ++j) {
+        const T least = Base::kLeastPivot * factor[j][j];
         SP_UNROLL for (int m = 0; m < j; ++m) {
           SP_UNROLL for (int i = j; i < Q; ++i) factor[i][j] -= factor[i][m] * factor[j][m];
           x[j] -= factor[j][m] * x[m];
         }
-        product *= factor[j][j];
+        product *= select(factor[j][j] > least, factor[j][j], not_a_number);
         factor[j][j] = 1 / sqrt(factor[j][j]);
         SP_UNROLL for (int i = j + 1; i < Q; ++i) factor[i][j] *= factor[j][j];
         x[j] *= factor[j][j];
@@ -147,9 +264,9 @@ struct Integrated : Stateless {
       const Row<T> row(data, width);
       T loads[Q];
       SP_UNROLL for (int j = 0; j < Q; ++j) {
-        loads[j] = root[j * Q + j] * data[kWeight + 2 + 2 * j];
+        loads[j] = root[j * Q + j] * Base::times(data, j);
         SP_UNROLL for (int i = j + 1; i < Q; ++i) loads[j] +=
-            root[i * Q + j] * data[kWeight + 2 + 2 * i];
+            root[i * Q + j] * Base::times(data, i);
       }
       visit(row, data[kWeight], dot(p, row.from(kFirst)), loads);
     }
@@ -183,7 +300,7 @@ struct Integrated : Stateless {
   // index are differences, so that a law need give only its density.
   SP_LARGE_FN void measure(const Row<T>& group, Peak& at, T* slopes) const {
     State state;
-    const T step = law.scale() * (kIsNormal<Law> ? 1 : 2e-3), per_step = 1 / step;
+    const T step = law.scale() * 2e-3, per_step = 1 / step;
     at.height = 0;
     SP_UNROLL for (int j = 0; j < Q; ++j) {
       at.height -= 0.5 * at.v[j] * at.v[j];
@@ -193,15 +310,10 @@ struct Integrated : Stateless {
     each_row(group, [&](const Row<T>& row, Real weight, T index, const T* loads) SP_LAMBDA {
       SP_UNROLL for (int j = 0; j < Q; ++j) index += loads[j] * at.v[j];
       const T middle = log_density(law.observe(state, row, index));
-      T slope, bend = per_step * per_step;
-      if constexpr (kIsNormal<Law>) {
-        slope = (row[0] - index) * bend;
-      } else {
-        const T up = log_density(law.observe(state, row, index + step));
-        const T down = log_density(law.observe(state, row, index - step));
-        slope = 0.5 * per_step * (up - down);
-        bend *= max(2 * middle - up - down, 0);
-      }
+      const T up = log_density(law.observe(state, row, index + step));
+      const T down = log_density(law.observe(state, row, index - step));
+      const T slope = 0.5 * per_step * (up - down);
+      const T bend = per_step * per_step * max(2 * middle - up - down, 0);
       at.height += weight * middle;
       SP_UNROLL for (int j = 0; j < Q; ++j) {
         slopes[j] += weight * slope * loads[j];
@@ -219,9 +331,7 @@ struct Integrated : Stateless {
     SP_UNROLL for (int j = 0; j < Q; ++j) best.v[j] = 0;
     measure(group, best, step);
     T gain = best.newton(step);
-    if constexpr (kIsNormal<Law>) best.height += gain;
-    SP_NO_UNROLL for (int round = 0; round < 40 && !kIsNormal<Law> && any(gain > kArrived);
-                      ++round) {
+    SP_NO_UNROLL for (int round = 0; round < 40 && any(gain > kArrived); ++round) {
       Peak trial;
       T next[Q];
       SP_UNROLL for (int j = 0; j < Q; ++j) trial.v[j] = best.v[j] + step[j];
@@ -239,12 +349,18 @@ struct Integrated : Stateless {
         }
       }
     }
-    SP_UNROLL for (int j = 0; j < Q; ++j) best.v[j] +=
-        kIsNormal<Law> ? step[j] : select(gain > kArrived, 0, step[j]);
+    SP_UNROLL for (int j = 0; j < Q; ++j) best.v[j] += select(gain > kArrived, 0, step[j]);
     return best;
   }
 
   static constexpr double kArrived = 1e-3;
 };
+
+template <class Law>
+constexpr bool kIsNormal = requires { requires Law::is_normal; };
+
+template <class T, class Law, int Q>
+using Integrated =
+    std::conditional_t<kIsNormal<Law>, NormalGroups<T, Law, Q>, QuadratureGroups<T, Law, Q>>;
 
 }  // namespace sp

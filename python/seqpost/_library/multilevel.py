@@ -15,6 +15,9 @@ from .._ground.types import Floats, Tree
 from . import group_priors, quadrature
 from .group_terms import Block
 
+# Of an effect's column in a group, a smaller share than this is only rounding.
+_COLLINEAR = 1e-12
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Layout:
@@ -92,6 +95,9 @@ class Layout:
         codes = self.codes(rows)[:, 0]
         order, counts = np.argsort(codes, kind="stable"), np.bincount(codes)
         spans, last = np.zeros((len(rows), 2)), order[counts.cumsum() - 1]
+        table = rows[order]
+        if self.law == "linear_normal":
+            table, counts = self._rotated(table, counts), counts + self.effects
         spans[last] = np.column_stack([counts.cumsum() - counts, counts])
         nodes = np.empty(0) if self.rule is None else quadrature.nodes(self.effects, self.rule)
         shapes = [
@@ -99,8 +105,32 @@ class Layout:
             for b in self.blocks
             for j in range(len(b.columns))
         ]
-        parts = ([self.own, rows.shape[1], len(nodes)], shapes, nodes, rows[order])
+        parts = ([self.own, rows.shape[1], len(nodes)], shapes, nodes, table)
         return spans, np.concatenate(parts, axis=None), last
+
+    def _rotated(self, table: Floats, counts: np.ndarray) -> Floats:
+        """An equivalent table for a normal outcome, in which each group gains a row for each effect.
+
+        Gram-Schmidt within each group moves all that depends on the effects into those rows. This
+        also finds, once and from the data alone, which effects a group's rows cannot tell apart.
+        """
+        weights, codes = table[:, self.head], np.repeat(np.arange(len(counts)), counts)
+        rest, starts = table * np.sqrt(weights)[:, None], counts.cumsum() - counts
+        group_sums = functools.partial(np.add.reduceat, indices=starts)
+        columns = range(self.width - 1, self.head, -2)
+        lengths = np.sqrt(group_sums(rest[:, columns] ** 2))
+        added = np.empty((len(counts), self.effects, table.shape[1]))
+        unexplained = group_sums(weights > 0, dtype=int)
+        for j, column in enumerate(columns):
+            length = np.sqrt(group_sums(rest[:, column] ** 2))
+            is_new = (length > _COLLINEAR * lengths[:, j]) & (unexplained > 0)
+            direction = rest[:, [column]] / np.where(is_new, length, np.inf)[codes, None]
+            added[:, j] = group_sums(direction * rest)
+            rest -= direction * added[codes, j]
+            rest[:, column], unexplained = 0, unexplained - is_new
+        rest[unexplained[codes] == 0] = 0
+        rest[:, self.head], added[:, :, self.head] = weights, 0
+        return np.insert(rest, starts.repeat(self.effects), np.concatenate(added), axis=0)
 
     def reported(self, natural: dict[str, Floats]) -> dict[str, Floats]:
         """With SDs and correlations in place of matrices, and sampled effects under their groups' labels."""
