@@ -56,6 +56,9 @@ def test_fits_of_other_data_get_no_probability(fits):
     other = sp.sample(
         sp.LinearRegression(np.ones((3, 1)), [1, 2, 4]), groups=4, particles=256, seed=1
     )
-    assert "probability" not in repr(sp.table(fits | {"other": other}))
+    with pytest.raises(sp.InputError, match=r"numbers of observations.*evidence=False"):
+        sp.table(fits | {"other": other})
+    text = repr(sp.table(fits | {"other": other}, evidence=False))
+    assert "observations" in text and "probability" not in text and "log ML" not in text
     with pytest.raises(sp.InputError, match="mapping of headings"):
         sp.table([other])

@@ -6,7 +6,7 @@ from scipy import special
 
 from .._ground.errors import InputError
 from .._ground.types import Floats
-from .._models.compiled import Compiled, scaled_rows
+from .._models.compiled import Compiled, default_burn_in, scaled_rows
 from .._runs.inner_fit import InnerFit
 from .tables import predictive
 
@@ -40,13 +40,20 @@ def _berkowitz(z: Floats) -> tuple[float, float]:
     return statistic, special.chdtrc(3, statistic)
 
 
+def has_chosen_burn_in(fit: InnerFit) -> bool:
+    """Whether it has one other than the default, which is the rows that scaled the prior."""
+    return (fit.results.burn_in or 0) not in (0, default_burn_in(fit.model) if fit.model else 0)
+
+
 def warm_up(fit: InnerFit) -> int:
     """How many first forecasts to leave out, since they come from little but the prior.
 
     That includes those whose outcomes scaled the default prior, unless too few would be left.
     """
     size, seen = fit.results.size, scaled_rows(fit.model)
-    return fit.results.burn_in or max(min(250, size // 5), seen if seen <= size - _LEAST else 0)
+    if fit.results.burn_in and has_chosen_burn_in(fit):
+        return fit.results.burn_in
+    return max(min(250, size // 5), seen if seen <= size - _LEAST else 0)
 
 
 def scored_pit(fit: InnerFit, first: int | None = None) -> Floats:

@@ -1,78 +1,87 @@
-"""Whether fits are of the same data, and tests between their forecasts."""
+"""Tests between the forecasts of fits of the same data."""
 
+import itertools
 import math
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import stdtr
 
 from .._ground.errors import InputError
-from .._models.inner import InnerModel
+from .._models.measure import Measure
 from .._runs.inner_fit import InnerFit
-from .checks import warm_up
+from .agreement import in_one_order, observed_rows
+from .checks import has_chosen_burn_in, warm_up
 from .tables import predictive
 
-
-def _in_one_order(model: Any, outcomes: np.ndarray) -> np.ndarray:
-    """Two models may take the same series in different orders."""
-    names = getattr(model, "outcomes", ())
-    return (
-        outcomes[:, np.argsort(outcomes[np.isfinite(outcomes).all(axis=1)].sum(axis=0))]
-        if len(names) == outcomes.shape[1] > 1
-        else outcomes
-    )
+_FEWEST_SCORES = 10
 
 
-def unchecked_data(entries: Mapping[str, InnerFit | InnerModel]) -> list[str]:
-    """Raises where the data differ, and names those whose data are hidden."""
-    seen: dict[str, tuple[str, Any]] = {}
-    hidden = []
-    for name, entry in entries.items():
-        model = entry.model if isinstance(entry, InnerFit) else entry
-        size, outcomes = (
-            entry.results.size if isinstance(entry, InnerFit) else entry.size,
-            None if model is None else model.observed(),
-        )
-        hidden += [name] * (outcomes is None)
-        traits = {
-            # A black-box likelihood has size 1, whatever its data.
-            "numbers of observations": size if size > 1 else None,
-            "dates": entry.dates,
-            "outcomes": None if outcomes is None else np.ravel(_in_one_order(model, outcomes)),
-        }
-        for trait, value in traits.items():
-            if value is not None:
-                other, expected = seen.setdefault(trait, (name, value))
-                same = np.shape(value) == np.shape(expected) and (
-                    np.allclose(value, expected, 1e-9, 1e-12, equal_nan=True)
-                    if trait == "outcomes"
-                    else np.all(value == expected)
-                )
-                if not same:
-                    hint = (
-                        ". Lags or a diffuse start use up the first rows; trim the others to match"
-                    )
-                    raise InputError(
-                        f"{other} and {name} have different {trait}, so no Bayes factor"
-                        + hint * (trait[0] == "n" and abs(value - expected) <= 25)
-                    )
-    return hidden if len(entries) > 1 else []
+def _measure(fit: InnerFit) -> Measure | None:
+    return None if fit.model is None else fit.model.measure()
+
+
+def _scored_rows(fit: InnerFit) -> np.ndarray:
+    """The row of each predictive score that is of an observation, or of a group of them."""
+    measure = _measure(fit)
+    if measure is not None and measure.groups is not None:
+        return measure.groups.to_numpy()
+    if measure is None or len(measure.outcomes) != fit.results.size:
+        return np.arange(fit.results.size)
+    return np.flatnonzero(observed_rows(measure))
+
+
+def _unit(measure: Measure | None) -> str:
+    if measure is None or measure.groups is None:
+        return "row"
+    return f"group of {measure.groups.index.name}"
+
+
+def paired_scores(fits: Mapping[str, InnerFit]) -> dict[str, pd.Series]:
+    """Each fit's log predictive likelihoods, of the same observations in the same order."""
+    measures = {name: _measure(fit) for name, fit in fits.items()}
+    for (name, a), (other, b) in itertools.combinations(measures.items(), 2):
+        if _unit(a) != _unit(b):
+            raise InputError(
+                f"the predictive record of {name} is by {_unit(a)}, and that of {other} by "
+                f"{_unit(b)}, so they cannot be paired. Their Bayes factor stands. For a record by "
+                'row, build a model that has group terms with effects="sampled"'
+            )
+        if a and b and not in_one_order(a, b):
+            raise InputError(
+                f"{name} and {other} have their rows in different orders, so their predictive "
+                "records cannot be paired. Their Bayes factor stands"
+            )
+    scores = {}
+    for name, fit in fits.items():
+        record = predictive(fit)["log_pl"]
+        scores[name] = record.iloc[_scored_rows(fit)] if _unit(measures[name]) == "row" else record
+    if len(set(map(len, scores.values()))) > 1 or any(one.isna().any() for one in scores.values()):
+        raise InputError("each fit needs a score for each observation, from tempering='data'")
+    return scores
+
+
+def scores_left_out(fit: InnerFit, rows: int) -> int:
+    """How many of a fit's paired scores lie within its first rows."""
+    return int(np.searchsorted(_scored_rows(fit), rows))
 
 
 def diebold_mariano(fits: Mapping[str, InnerFit], against: str) -> pd.DataFrame:
     """With Newey and West's variance, and the small-sample form of Harvey, Leybourne and Newbold."""
     if against not in fits:
         raise InputError(f"against must be one of {', '.join(map(str, fits))}, not {against!r}")
-    first = max(fit.results.burn_in or 0 for fit in fits.values()) or max(
-        map(warm_up, fits.values())
+    chosen = [fit for fit in fits.values() if has_chosen_burn_in(fit)] or fits.values()
+    first = max(
+        *(scores_left_out(fit, warm_up(fit)) for fit in chosen),
+        *(scores_left_out(fit, fit.results.burn_in or 0) for fit in fits.values()),
     )
-    scores = {name: predictive(fit)["log_pl"].to_numpy()[first:] for name, fit in fits.items()}
+    scores = {name: record.to_numpy()[first:] for name, record in paired_scores(fits).items()}
     size, rows = len(scores[against]), {}
-    if any(len(score) != size or np.isnan(score).any() for score in scores.values()) or size < 10:
+    if size < _FEWEST_SCORES:
         raise InputError(
-            "the test needs 10 or more log predictive likelihoods, from tempering='data'"
+            f"the test needs {_FEWEST_SCORES} or more log predictive likelihoods after the "
+            f"burn-in, not {size}"
         )
     lags = int(4 * (size / 100) ** (2 / 9))
     for name in (name for name in fits if name != against):

@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from .._analysis import forecast, multilevel, structural, tables
 from .._analysis.checks import autocorrelations, normal_scores, scored_pit
@@ -285,15 +286,13 @@ def _histogram(axes: Any, values: Floats) -> None:
     axes.locator_params(axis="x", nbins=3)
 
 
-def bayes_factors(fits: dict[str, InnerFit]) -> Figure:
-    """Against the first of the fits."""
-    records = {name: tables.predictive(fit)["log_pl"].to_numpy() for name, fit in fits.items()}
+def bayes_factors(scores: dict[str, pd.Series]) -> Figure:
+    """From each model's log predictive likelihoods, against the first model's."""
+    records = {name: record.to_numpy() for name, record in scores.items()}
     best, reference = next(iter(records.items()))
-    if any(np.isnan(record).any() or len(record) != len(reference) for record in records.values()):
-        raise InputError("cumulative Bayes factors need fits made with tempering='data'")
     figure, grid = new_axes(with_pyplot, (9, 3.4))
     axes, others = grid[0, 0], list(records)[1:]
-    index = time_axis(axes, tables.predictive(fits[best]).index)
+    index = time_axis(axes, scores[best].index)
     axes.axhline(0, color="black", linewidth=0.8)
     lines = [
         axes.plot(index, (records[name] - reference).cumsum(), linewidth=1)[0] for name in others

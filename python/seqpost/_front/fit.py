@@ -63,7 +63,10 @@ class Fit:
 
     @property
     def log_score(self) -> Estimate:
-        """The log predictive likelihood of what follows the burn-in; with none, `log_ml`."""
+        """The log predictive likelihood of what follows the burn-in.
+
+        By default that is the first rows that scaled a time series' prior. With none it is `log_ml`.
+        """
         return self._results.estimates.log_score
 
     @property

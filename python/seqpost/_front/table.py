@@ -8,12 +8,15 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from .._analysis import comparison, tables
+from .._analysis import agreement, tables
+from .._ground.check import warnings_of
 from .._ground.errors import InputError, number_between, one_of, whole_number
 from .._ground.files import replacing
+from .._ground.spreadsheet import write_csv
 from .._ground.text import printable
 from .._ground.types import PathLike
 from .._library.regression import Regression
+from .._runs.inner_fit import InnerFit
 from .fit import Fit, inner_fit
 
 _IN_LATEX = {
@@ -28,6 +31,8 @@ _IN_LATEX = {
     "*": "{*}",
 }
 _FOOT = ("log ML", "probability", "observations")
+# A last row of the foot, where any fit has failed a check.
+_FAILED = "failed checks"
 
 
 def _latex(text: str) -> str:
@@ -38,15 +43,10 @@ def _markdown(text: str) -> str:
     return re.sub(r"([\\`*_\[\]<>|&$~#!])", r"\\\1", text)
 
 
-def _for_a_spreadsheet(text: str) -> str:
-    """One would run a name as a formula, or read it as a number or a date."""
-    return "'" * bool(re.match(r"[\s=+\-@(\d.]|(?i:true|false)$", text)) + text
-
-
-def _written(text: str, path: PathLike | None, encoding: str = "utf-8") -> str:
+def _written(text: str, path: PathLike | None) -> str:
     if path is not None:
         with replacing(path) as file:
-            file.write(text.encode(encoding))
+            file.write(text.encode())
     return text
 
 
@@ -55,8 +55,16 @@ class Table:
 
     __module__ = "seqpost"
 
-    def __init__(self, numbers: pd.DataFrame, level: float | None, digits: int) -> None:
-        self._numbers, self._level, self._digits = numbers, level, digits
+    def __init__(
+        self,
+        body: pd.DataFrame,
+        foot: pd.DataFrame,
+        notes: list[str],
+        level: float | None,
+        digits: int,
+    ) -> None:
+        self._body, self._foot, self._numbers = body, foot, pd.concat([body, foot])
+        self._notes, self._level, self._digits = notes, level, digits
 
     def to_frame(self) -> pd.DataFrame:
         """The numbers, with a column for each model and figure. The `mean` of log ML has its `nse`."""
@@ -71,19 +79,17 @@ class Table:
         spread = (
             "standard deviations" if self._level is None else f"{100 * self._level:g}% intervals"
         )
-        return (
-            f"Posterior means, with {spread} below. Log ML has its numerical standard error below."
-        )
+        return printable(" ".join([f"Posterior means, with {spread} below.", *self._notes]))
 
     def _rows(self, label: str, is_foot: bool) -> list[list[str]]:
-        cells = self._numbers.iloc[-len(_FOOT) :] if is_foot else self._numbers.iloc[: -len(_FOOT)]
+        cells = self._foot if is_foot else self._body
         figures = [cells.loc[label, model] for model in self._models]
         spread = "nse" if is_foot else "sd"
         least = np.nanmin([np.inf, *(row[spread] for row in figures if row[spread] > 0)])
         # Each row has enough decimals to show two digits of its smallest spread.
         places = min(max(1 - math.floor(math.log10(least)), 0), 12) if least < np.inf else 0
         places = (
-            {"probability": 3, "observations": 0, "log ML": min(max(places - 1, 2), 4)}[label]
+            {"probability": 3, "log ML": min(max(places - 1, 2), 4)}.get(label, 0)
             if is_foot
             else max(places, self._digits)
         )
@@ -101,13 +107,11 @@ class Table:
 
     def _parts(self) -> list[list[list[str]]]:
         """The head, the body and the foot, as rows of plain text."""
-        body = [
-            line for name in self._numbers.index[: -len(_FOOT)] for line in self._rows(name, False)
-        ]
+        body = [line for name in self._body.index for line in self._rows(name, False)]
         parts = [
             [["", *self._models]],
             body,
-            [line for name in _FOOT for line in self._rows(name, True)],
+            [line for name in self._foot.index for line in self._rows(name, True)],
         ]
         return [
             [[printable(line[0]), *map(printable, line[1:])] for line in part] for part in parts
@@ -149,13 +153,15 @@ class Table:
         rows = [list(map(_markdown, head)), ["---", *["---:"] * len(self._models)]]
         rows += [[_markdown(name), *cells] for name, *cells in body + foot]
         return _written(
-            "".join(f"| {' | '.join(row)} |\n" for row in rows) + f"\n{self._note}\n", path
+            "".join(f"| {' | '.join(row)} |\n" for row in rows) + f"\n{_markdown(self._note)}\n",
+            path,
         )
 
     def to_html(self, path: PathLike | None = None) -> str:
         lines = ['<table style="border-collapse: collapse; font-variant-numeric: tabular-nums">']
         lines.append(
-            f'<caption style="caption-side: bottom; text-align: left">{self._note}</caption>'
+            f'<caption style="caption-side: bottom; text-align: left">'
+            f"{html.escape(self._note)}</caption>"
         )
         for tag, part in zip(("thead", "tbody", "tfoot"), self._parts(), strict=True):
             lines.append(f'<{tag} style="border-top: 1px solid">')
@@ -173,9 +179,8 @@ class Table:
 
     def to_csv(self, path: PathLike | None = None) -> str:
         """Plain numbers, with a column for each figure, since a spreadsheet reads (0.12) as negative."""
-        table = self._numbers.rename(index=lambda name: _for_a_spreadsheet(printable(name)))
-        table.columns = [_for_a_spreadsheet(printable(" ".join(pair))) for pair in table.columns]
-        return _written(table.to_csv(lineterminator="\n"), path, "utf-8-sig")
+        table = self._numbers.set_axis([" ".join(pair) for pair in self._numbers.columns], axis=1)
+        return write_csv(table, path)
 
     def _repr_html_(self) -> str:
         return self.to_html()
@@ -196,41 +201,90 @@ class Table:
         return "\n".join([*lines, self._note])
 
 
+def _factors(column: str) -> tuple[str, ...]:
+    """Those of an interaction, in one order. A colon within brackets belongs to a level or a call."""
+    parts, depth = [""], 0
+    for letter in column:
+        depth += (letter in "([{") - (letter in ")]}")
+        if letter == ":" and not depth:
+            parts.append("")
+        else:
+            parts[-1] += letter
+    return tuple(sorted(parts))
+
+
+def _row_labels(fit: InnerFit, spellings: dict[tuple[str, ...], str]) -> dict[str, str]:
+    """By parameter. An interaction is spelt as the first model to have it does, in `spellings`."""
+    model, labels = fit.model, tables.shown_names(fit)
+    if not isinstance(model, Regression):
+        return labels
+    if model.has_groups:
+        labels = {k: v for k, v in labels.items() if not re.match(r"\(.*\|.*\)\[", k)}
+    if "recipe" in model.options:
+        for column in model.options["columns"]:
+            spelt = spellings.setdefault(_factors(column), column)
+            # A multinomial logit has a coefficient for each outcome.
+            for ending in ("", *(f"[{label}]" for label in model.options.get("outcomes", ()))):
+                if column + ending in labels:
+                    labels[column + ending] = spelt + ending
+    return labels
+
+
+def _observations(fit: InnerFit) -> float:
+    measure = None if fit.model is None else fit.model.measure()
+    if measure is None:
+        return fit.results.size
+    is_counted = agreement.observed_rows(measure)
+    return float(np.sum(is_counted if measure.weights is None else measure.weights))
+
+
+def _unchecked(fits: Mapping[str, InnerFit]) -> list[str]:
+    """Raises where the fits have no Bayes factor, and gives a note if that cannot be checked."""
+    try:
+        hidden = agreement.require_agreement(fits)
+    except InputError as error:
+        raise InputError(
+            f"{error}. For a table of the parameters alone, pass evidence=False"
+        ) from None
+    return [f"The data of {name} could not be checked against the others'." for name in hidden]
+
+
 def table(
-    fits: Mapping[str, Fit], *, spread: str = "sd", level: float = 0.95, digits: int = 2
+    fits: Mapping[str, Fit],
+    *,
+    spread: str = "sd",
+    level: float = 0.95,
+    digits: int = 2,
+    evidence: bool = True,
 ) -> Table:
-    """Puts fits side by side: their parameters, log ML, probability and count of rows.
+    """Puts fits side by side: their parameters, log ML, probability, count of rows and failed checks.
 
     Args:
-        fits: by the heading of each one's column. Probabilities are given only if all are of the same
-            data, and take the models as equally probable beforehand.
+        fits: by the heading of each one's column. As for `compare`, they must be of the same data,
+            and are taken as equally probable beforehand.
         spread: what stands under each mean: "sd", or "interval" for a central one of mass `level`.
         digits: the fewest decimals. A row has more where its spread needs them.
+        evidence: False leaves out log ML and the probabilities, so that the data may differ.
     """
     if not (
         isinstance(fits, Mapping) and fits and all(isinstance(fit, Fit) for fit in fits.values())
     ):
         raise InputError("table takes a mapping of headings to fits, with at least one")
     one_of("spread", spread, ("sd", "interval"))
-    level, records = (
-        number_between("level", level, 0, 1),
-        {str(k): inner_fit(v) for k, v in fits.items()},
-    )
+    level, digits = number_between("level", level, 0, 1), whole_number("digits", digits, 0, 12)
+    records, notes = {str(heading): inner_fit(fit) for heading, fit in fits.items()}, []
+    if evidence:
+        notes = ["Log ML has its numerical standard error below.", *_unchecked(records)]
     logs = np.array([fit.log_ml.value for fit in fits.values()])
-    chances = np.exp(logs - np.logaddexp.reduce(logs))
-    try:
-        comparison.unchecked_data(records)
-    except InputError:
-        chances[:] = np.nan
-    bodies, feet, is_coefficient = {}, {}, dict[str, bool]()
+    chances = np.exp(logs - np.logaddexp.reduce(logs)) if len(fits) > 1 else [np.nan]
+    bodies, feet, is_coefficient, spellings = (
+        {},
+        {},
+        dict[str, bool](),
+        dict[tuple[str, ...], str](),
+    )
     for (heading, record), fit, chance in zip(records.items(), fits.values(), chances, strict=True):
-        model, shown = record.model, tables.shown_names(record)
-        regression = model if isinstance(model, Regression) else None
-        shown = {
-            k: v
-            for k, v in shown.items()
-            if not (regression and regression.has_groups and re.match(r"\(.*\|.*\)\[", k))
-        }
+        model, shown = record.model, _row_labels(record, spellings)
         body = fit.moments().loc[list(shown), ["mean", "sd", "nse"]]
         if spread == "interval":
             draws = fit.draws()[list(shown)]
@@ -239,16 +293,21 @@ def table(
             )
         bodies[heading] = body.rename(index=shown)
         is_coefficient |= {
-            v: not regression or k in regression.options["columns"] for k, v in shown.items()
+            label: not isinstance(model, Regression) or name in model.options["columns"]
+            for name, label in shown.items()
         }
-        count = regression.weights().sum() if regression else record.results.size
+        failures = warnings_of(record.results.checks)
+        notes += [f"Warning for {heading}: {sentence}" for sentence in dict.fromkeys(failures)]
         figures = {
-            "mean": [fit.log_ml.value, chance if len(fits) > 1 else np.nan, count],
-            "nse": [fit.log_ml.nse, np.nan, np.nan],
+            "mean": [fit.log_ml.value, chance, _observations(record), len(failures)],
+            "nse": [fit.log_ml.nse, np.nan, np.nan, np.nan],
         }
-        feet[heading] = pd.DataFrame(figures, list(_FOOT)).reindex(columns=body.columns)
+        feet[heading] = pd.DataFrame(figures, [*_FOOT, _FAILED]).reindex(columns=body.columns)
+    foot = pd.concat(feet, axis=1)
+    if not evidence:
+        foot = foot.drop(["log ML", "probability"])
+    if not foot.loc[_FAILED].any():
+        foot = foot.drop(_FAILED)
     order = sorted(is_coefficient, key=lambda name: not is_coefficient[name])
-    numbers = pd.concat([pd.concat(bodies, axis=1).loc[order], pd.concat(feet, axis=1)])
-    return Table(
-        numbers, level if spread == "interval" else None, whole_number("digits", digits, 0, 12)
-    )
+    body = pd.concat(bodies, axis=1).loc[order]
+    return Table(body, foot, notes, level if spread == "interval" else None, digits)

@@ -128,14 +128,6 @@ class HasNarrowPrior(abc.ABC):
         """With a prior whose support leaves out no valid likelihood."""
 
 
-class LooksAhead(abc.ABC):
-    """Its prior may be scaled by the whole sample, which log ML allows and a score does not."""
-
-    @abc.abstractmethod
-    def for_scores(self) -> InnerModel | None:
-        """The same model with a prior from the first rows alone, or None if this one is such."""
-
-
 class Reparameterised(abc.ABC):
     """Its prior is on other parameters than those that the user named."""
 

@@ -160,7 +160,7 @@ class Compiled(InnerModel, HasStates, Extendable):
         assert outcomes is not None
         usual = Measure(
             outcomes,
-            is_discrete=False if isinstance(self.source, BuiltIn) else None,
+            is_discrete=False if isinstance(getattr(self, "source", None), BuiltIn) else None,
             groups=self.units() if isinstance(self, Grouped) else None,
         )
         return dataclasses.replace(usual, **changes)
@@ -353,6 +353,12 @@ def is_storable(model: InnerModel) -> bool:
 
 def scaled_rows(model: InnerModel | None) -> int:
     return model.scaled_rows() if isinstance(model, Compiled) else 0
+
+
+def default_burn_in(model: InnerModel) -> int:
+    """The first rows that scaled the prior, which a log score leaves out if any others remain."""
+    rows = scaled_rows(model)
+    return rows if model.is_ordered() and rows < model.size else 0
 
 
 class OfUsersData(Compiled):

@@ -24,6 +24,7 @@ from .._reading.series import finite_column, reading_options, side_by_side
 from .abilities import repeatable
 from .compiled import Compiled, CompiledModel, OfUsersData, labels_of
 from .filtered import Filtered
+from .measure import Measure
 from .parameters import checked_blocks
 
 
@@ -86,7 +87,11 @@ class _Registered(OfUsersData):
         return names
 
     def observed(self) -> Floats:
-        return self.rows[:, :1]
+        return self.rows[:, : self.description().outcomes]
+
+    def measure(self) -> Measure | None:
+        """Columns beyond those that the source declares may be outcomes or regressors."""
+        return super().measure() if len(self.outcomes) <= self.description().outcomes else None
 
     def require_sound(self) -> tuple[str, ...]:
         super().require_sound()

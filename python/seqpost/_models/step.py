@@ -28,6 +28,7 @@ from .._tracing.trace import trace
 from .abilities import Bands, Extendable, HasStates
 from .compiled import OfUsersData, labels_of
 from .inner import InnerModel
+from .measure import Measure
 from .model import Model
 from .parameters import checked_blocks
 from .python import InPython
@@ -120,6 +121,7 @@ class _Traced(OfUsersData):
     how_to_simulate = _HOW_TO_SIMULATE
     # Without a distribution, nothing says which of a table's columns are the outcomes.
     is_declared: bool
+    is_discrete: bool | None
     # Kept only for its named outputs, since a user's function may not survive pickling.
     stepper: Stepper | None = None
 
@@ -128,6 +130,9 @@ class _Traced(OfUsersData):
 
     def observed(self) -> Floats | None:
         return super().observed() if self.is_declared else None
+
+    def measure(self) -> Measure | None:
+        return self.plain_measure(is_discrete=self.is_discrete) if self.is_declared else None
 
 
 class _OnNumPy(InPython, HasStates, Extendable):
@@ -197,6 +202,9 @@ class _OnNumPy(InPython, HasStates, Extendable):
 
     def hidden_states(self, theta: Floats) -> dict[str, Bands]:
         return _outputs(self, theta)
+
+    def measure(self) -> Measure | None:
+        return _as_traced(self).measure()
 
     def why_no_gradient(self, with_prior: bool) -> str:
         return "its step runs on NumPy"
@@ -270,8 +278,16 @@ def _as_traced(plain: _OnNumPy) -> _Traced:
     model.renamed, model.captions = plain.renamed, plain.captions
     model.stepper = plain.stepper if plain.stepper.has_outputs else None
     model.is_declared = bool(plain.stepper.outcomes) or plain.stepper.width == 1
+    model.is_discrete = _is_discrete(plain.stepper)
     model.set_data(plain.rows, plain.dates)
     return model
+
+
+def _is_discrete(stepper: Stepper) -> bool | None:
+    """Among the laws of one value, only the discrete ones are given no distribution function."""
+    if not stepper.has_law or (stepper.is_vector and not stepper.has_cdf):
+        return None
+    return not stepper.has_cdf
 
 
 def _written(plain: _OnNumPy) -> Written:
