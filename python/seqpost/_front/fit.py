@@ -40,6 +40,9 @@ class Fit:
     __module__ = "seqpost"
 
     def __init__(self, record: InnerFit, model: Model | None) -> None:
+        if model and record.model and inner_model(model) is not record.model:
+            # The run settled its quadrature or its filter, or took more data.
+            model = with_inner(copy.copy(model), record.model)
         self._inner, self._results, self._model = record, record.results, model
         self._first_pass = Fit(record.first_pass, model) if record.first_pass else None
 
@@ -236,12 +239,7 @@ class Fit:
         record = update.updated(
             self._inner, inner_model(given) if given else new, overlap, functions, device, threads
         )
-        if record is self._inner:
-            return self
-        assert record.model
-        return Fit(
-            record, given or (self._model and with_inner(copy.copy(self._model), record.model))
-        )
+        return self if record is self._inner else Fit(record, given or self._model)
 
     def forecast(
         self,
