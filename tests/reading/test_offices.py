@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 import seqpost as sp
-from seqpost._reading.regression_table import read_table
+from seqpost._reading.labels import by_name
+from seqpost._reading.regression_table import Wanted, read_table
 
 MONTHS = pd.date_range("1990-01-01", periods=36, freq="MS")
 
@@ -102,25 +103,94 @@ ROWS = [f"{name},{i + 1},{i * i + 0.5}" for i, name in enumerate("abcdefgh")]
         [*ROWS, "Total,36,144"],
         [*ROWS, "TOTAL,,144", "Average,4.5,18"],
         [*ROWS, ",36,144"],
+        [*ROWS, "Min,1,0.5", "Max,8,49.5", "SD,2.45,17.8"],
         [*ROWS[:4], "North total,10,16", *ROWS[4:], "South total,26,128"],
     ],
 )
 def test_totals_and_codes_are_no_observations(written, lines):
-    table = read_table(written(["name,x,y", *lines]))
+    table = read_table(written(["name,x,y", *lines]), Wanted(["x", "y"]))
     assert table.x.tolist() == list(range(1, 9))
     assert "totals or codes" in table.attrs["notes"][-1]
 
 
 def test_a_category_may_be_called_total(written):
     rows = [f"{kind},{i % 5},{i}.5" for i, kind in enumerate(["Partial", "Total"] * 6)]
-    assert len(read_table(written(["knee,x,y", *rows]))) == 12
+    assert len(read_table(written(["knee,x,y", *rows]), Wanted(["x", "y"]))) == 12
+
+
+@pytest.mark.parametrize(
+    "rows", [["Max,3,2.5", *ROWS], [*ROWS, "SD,3,2.5"], [*ROWS, "Total,5,7", "Uber,1,1"]]
+)
+def test_a_name_that_sounds_like_a_summary_is_kept(written, rows):
+    assert len(read_table(written(["name,x,y", *rows]), Wanted(["x", "y"]))) == len(rows)
+
+
+LEVELS = np.array([100, 103, 101, 108, 112, 109, 120, 125.0])
+BY_CODE = {
+    1: LEVELS,
+    2: np.diff(LEVELS),
+    3: np.diff(LEVELS, 2),
+    4: np.log(LEVELS),
+    5: np.diff(np.log(LEVELS)),
+    6: np.diff(np.log(LEVELS), 2),
+    7: np.diff(LEVELS[1:] / LEVELS[:-1]),
+}
+
+
+def fred(codes=("Transform:,1,2,3,4,5,6,7",), levels=LEVELS):
+    rows = [f"{t.month}/1/{t.year}" + f",{v}" * 7 for t, v in zip(MONTHS[8:], levels, strict=False)]
+    return ["sasdate," + ",".join(f"S{code}" for code in BY_CODE), *codes, *rows, ",,,,,,,"]
+
+
+@pytest.mark.parametrize(
+    "codes", [["Transform:,1,2,3,4,5,6,7"], ["factors,0,1,1,0,0,1,1", "transform,1,2,3,4,5,6,7"]]
+)
+def test_fred_md_codes_transform_each_series(written, codes):
+    path = written(fred(codes))
+    for code, right in BY_CODE.items():
+        y = sp.read_returns(path, f"S{code}")
+        np.testing.assert_allclose(y, right)
+        assert (y.name, y.index[-1]) == (f"S{code}", MONTHS[15])
+    together = sp.read_returns(path, columns="all")
+    assert list(together) == [f"S{code}" for code in BY_CODE]
+    np.testing.assert_allclose(together.T, [right[-6:] for right in BY_CODE.values()])
+    np.testing.assert_array_equal(
+        sp.read_returns(path, columns="all", kind="level").T, [LEVELS] * 7
+    )
+
+
+def test_a_difference_spans_no_gap(written):
+    empty = fred(levels=np.where(np.arange(8) == 3, np.nan, LEVELS))
+    absent = [line for line in empty if "nan" not in line]
+    for lines in (empty, absent):
+        y = sp.read_returns(written(lines), "S2").dropna()
+        assert y.tolist() == [3, -2, -3, 11, 5]
+
+
+@pytest.mark.parametrize(
+    ("lines", "cause"),
+    [
+        (fred(["Transform:,1,2,3,4,9,6,7"]), "code '9'"),
+        (fred(levels=LEVELS - 101), "line 3: column 'S5' is -1, but its code 5"),
+        (fred([]), "needs a row of codes"),
+    ],
+)
+def test_codes_that_cannot_be_applied(written, lines, cause):
+    with pytest.raises(sp.InputError, match=cause):
+        sp.read_returns(written(lines), "S5", "transformed")
+
+
+def test_a_stored_name_may_hold_its_code(written):
+    assert sp.read_returns(written(fred()), "S2 | 2", "level").tolist() == LEVELS.tolist()
+    table = sp.read_returns(written(fred()), columns="all")
+    assert by_name(table, ["S5 | 5", "S2 | 2"], "new data").iloc[:, 1].equals(table["S2"])
 
 
 @pytest.mark.parametrize("place", [0, 3, 7])
 def test_a_bad_cell_is_named_in_any_row(written, place):
     rows = [*ROWS[:place], "z,oops,2.5", *ROWS[place + 1 :]]
     with pytest.raises(sp.InputError, match=f"line {place + 2}: 'oops' in column 'x'"):
-        read_table(written(["name,x,y", *rows]))
+        read_table(written(["name,x,y", *rows]), Wanted(["x", "y"]))
 
 
 @pytest.mark.parametrize("values", [["1e308", "1e-308"] * 9, ["1e308", "-1e308"] * 9, ["5", "0"]])

@@ -89,7 +89,7 @@ def data(
     **given: Any,
 ) -> None:
     """Show how a file of prices or returns is read."""
-    inputs.require_outputs([file], out)
+    inputs.require_outputs([file, *(given["also"] or ())], out)
     returns = inputs.read(file, given)
     if out:
         output.write_returns(returns, out)
@@ -114,7 +114,7 @@ def fit(
     **given: Any,
 ) -> None:
     """Fit a model to a file of data, or a DSGE model from its .mod file."""
-    inputs.require_outputs([file, data or file], out, report, checkpoint)
+    inputs.require_outputs([file, data, *(given["also"] or ())], out, report, checkpoint)
     chosen, table = inputs.model_of(file, data, model, formula, drop_missing, given)
     with (
         inputs.sampling(given) as options,
@@ -148,8 +148,7 @@ def compare(
             raise sp.InputError("with --model, give one data file; several files are saved fits")
         table = sp.compare({str(path): inputs.load_fit(path) for path in files})
     else:
-        returns = inputs.read(files[0], given, formula, model)
-        models = inputs.build_models(model, returns, formula, drop_missing)
+        models, returns = inputs.models_of(files[0], model, formula, drop_missing, given)
         with inputs.sampling(given) as options, inputs.telling_notes(returns):
             table = sp.compare(models, **options)
     output.show_comparison(table, json, plot)
@@ -172,18 +171,13 @@ def update(
 ) -> None:
     """Continue a saved fit over a file's new rows."""
     given = {name: value for name, value in given.items() if value is not None}
-    inputs.require_outputs([file], out or fit, report)
+    inputs.require_outputs([file, *given.get("also", ())], out or fit, report)
     inputs.require_outputs([fit], report)
     with locked(out or fit):  # Otherwise two updates would each save without the other's rows.
         old = inputs.load_fit(fit)
-        formula = inputs.formula_of(old, formula)
-        table = (
-            file
-            if isinstance(old.model, sp.DSGE)
-            else inputs.read(file, inputs.reading_of(old) | given, formula)
-        )
+        rows, table = inputs.new_data(old, file, formula, given)
         with inputs.telling_notes(table):
-            new = old.update(inputs.new_data(old, table, formula), device=device, threads=threads)
+            new = old.update(rows, device=device, threads=threads)
         inputs.tell(f"New observations: {inputs.size_of(new) - inputs.size_of(old):,}.")
         output.deliver(new, json, out or (None if new is old else fit), report)
 
@@ -206,9 +200,9 @@ def forecast(
     weights: o.Weights = None,
 ) -> None:
     """Forecast the outcome and, for returns, value at risk and expected shortfall."""
-    inputs.require_outputs([fit], past)
+    inputs.require_outputs([fit, exog, inputs.weights_file(weights)], past)
     found = inputs.load_fit(fit)
-    rows = inputs.read(exog, {}, formula=True) if exog else None
+    rows = inputs.future_rows(found, exog) if exog else None
     horizon = horizon if rows is None else len(rows)
     table = found.forecast(
         horizon,
@@ -235,7 +229,7 @@ def backtest(
     weights: o.Weights = None,
 ) -> None:
     """Test the past value at risk and expected shortfall."""
-    inputs.require_outputs([fit], out)
+    inputs.require_outputs([fit, inputs.weights_file(weights)], out)
     found = inputs.load_fit(fit).backtest(
         level, horizon, device=device, weights=inputs.weights(weights)
     )

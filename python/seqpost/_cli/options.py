@@ -9,7 +9,7 @@ from typer import Argument, Option
 
 MODELS = (
     "egarch:K,I; garch, gjr, aparch or nelson, with options as in gjr:skew_t,p=2,ar=1; markov:2,mean,ar=4; "
-    "sv:t,leverage,mean; uc:trend,seasonal=12; for several series: "
+    "sv:t,leverage,zero_mean; uc:trend,seasonal=12; for several series: "
     "dcc:normal,constant,asymmetric,target,zero_mean; "
     "var:lags=5,burst=2020-03,estimated,no_sums,no_initial,stationary; with --formula: linear, "
     "linear:t, logit, probit, "
@@ -49,7 +49,9 @@ def reading(
     ] = None,
     kind: Annotated[
         str | None,
-        Option(help="What it holds: price, log, log_percent, simple, simple_percent or level."),
+        Option(
+            help="price, log, log_percent, simple, simple_percent, level, or transformed by its code."
+        ),
     ] = None,
     dayfirst: Annotated[
         bool | None, Option("--dayfirst/--monthfirst", help="How to read 01/02/2024.")
@@ -71,6 +73,9 @@ def reading(
     ] = None,
     repair: Annotated[
         bool | None, Option("--repair", help="Adjust for an apparent split or bad price.")
+    ] = None,
+    overnight: Annotated[
+        str | None, Option(help="For intraday prices: drop (the default) or keep those returns.")
     ] = None,
 ) -> None: ...
 

@@ -14,7 +14,8 @@ from .._ground.files import replacing
 from .._ground.spreadsheet import write_csv as write_csv
 from .._ground.text import printable
 from .._reading.calendar import date_text
-from .inputs import size_of, tell
+from .._reading.choice import VALUE_KINDS
+from .inputs import size_of, tell, with_flags
 
 
 def show_json(value: Any) -> None:
@@ -68,6 +69,10 @@ def deliver(fit: sp.Fit, as_json: bool, out: Path | None, report: Path | None) -
             print(fit)
 
 
+def _note_lines(data: pd.Series | pd.DataFrame) -> list[str]:
+    return [printable(with_flags(note)) for note in data.attrs["notes"]]
+
+
 def show_returns(returns: pd.Series | pd.DataFrame, as_json: bool) -> None:
     if isinstance(returns, pd.DataFrame):
         table, notes = (
@@ -77,7 +82,7 @@ def show_returns(returns: pd.Series | pd.DataFrame, as_json: bool) -> None:
         if as_json:
             show_json({"series": summary.records(table), "notes": notes})
         else:
-            print("\n".join([summary.formatted(table).to_string(), *map(printable, notes)]))
+            print("\n".join([summary.formatted(table).to_string(), *_note_lines(returns)]))
         return
     dated = isinstance(returns.index, pd.DatetimeIndex)
     first, last = (date_text(returns.index[i]) if dated else None for i in (0, -1))
@@ -94,22 +99,25 @@ def show_returns(returns: pd.Series | pd.DataFrame, as_json: bool) -> None:
         show_json(facts | {"count": len(returns), "first_date": first, "last_date": last} | figures)
         return
     print(
-        f"{len(returns):,} {'values' if returns.attrs['kind'] == 'level' else 'log returns'}"
+        f"{len(returns):,} {'values' if returns.attrs['kind'] in VALUE_KINDS else 'log returns'}"
         + f", {first} to {last}" * dated
     )
     print(", ".join(f"{name.replace('_', ' ')} {value:.6g}" for name, value in figures.items()))
-    print("\n".join(map(printable, returns.attrs["notes"])))
+    print("\n".join(_note_lines(returns)))
 
 
 def show_comparison(table: sp.Comparison, as_json: bool, plot: Path | None) -> None:
     warnings = {name: fit.warnings for name, fit in table.fits.items() if fit.warnings}
+    notes = list(table.attrs["notes"])
     if as_json:
-        show_json({"models": summary.records(table), "warnings": warnings})
+        show_json({"models": summary.records(table), "warnings": warnings, "notes": notes})
     else:
         scored = any(inner_fit(fit).results.burn_in for fit in table.fits.values())
         show_table(table if scored else table.drop(columns="log_score"), "model")
         for name, sentences in warnings.items():
             print("\n".join(printable(f"Warning for {name}: {sentence}") for sentence in sentences))
+        for note in notes:
+            print(printable(note))
     if plot:
         import matplotlib
 
@@ -150,6 +158,6 @@ def show_forecast(fit: sp.Fit, table: pd.DataFrame, level: float, as_json: bool)
 def write_returns(returns: pd.Series | pd.DataFrame, path: Path) -> None:
     if isinstance(returns, pd.Series):
         # Under the second heading `read_returns` reads the file back with no options.
-        are_values = returns.attrs["kind"] == "level"
+        are_values = returns.attrs["kind"] in VALUE_KINDS
         returns = returns.to_frame("value" if are_values else "log_return_fraction")
     write_csv(returns, path)

@@ -33,6 +33,8 @@ _TAKES = {
     "dcc": ("normal t constant asymmetric target zero_mean", ""),
     "var": ("estimated no_sums no_initial stationary", "lags"),
 }
+# Words of which a model can have only one.
+_RIVALS = ({"normal", "t", "skew_t", "ged"}, {"2", "3", "4"}, {"mean", "zero_mean"})
 
 
 def _parsed(spec: str) -> tuple[str, list[str], dict[str, Any]]:
@@ -50,31 +52,50 @@ def _parsed(spec: str) -> tuple[str, list[str], dict[str, Any]]:
     ):
         takes = ", ".join([*known, *(f"{name}=N" for name in counts)]) or "no options"
         raise InputError(f"there is no model {spec!r}; {family} takes {takes}")
+    for rivals in _RIVALS:
+        if len(chosen := rivals.intersection(words)) > 1:
+            raise InputError(f"{spec!r} asks for {' and '.join(sorted(chosen))}; choose one")
+    if len(numbers) < len(parts) - len(words):
+        raise InputError(f"{spec!r} gives one number twice")
     return family, words, {name: int(value) for name, value in numbers.items()}
 
 
-def _regression(spec: str, data: Any, formula: str | None, missing: str) -> sp.Model:
-    """Its options may name columns, so they keep their case."""
+def is_regression(spec: str) -> bool:
+    return spec.partition(":")[0].strip().lower() in _REGRESSIONS
+
+
+def regression_options(spec: str) -> dict[str, Any]:
+    """The arguments for `from_formula`. They may name columns, so they keep their case."""
     family, _, rest = (part.strip() for part in spec.partition(":"))
-    if not formula:
-        raise InputError(f"{spec} needs --formula")
-    (name, takes), options = _REGRESSIONS[family := family.lower()], dict[str, Any](missing=missing)
-    known = [*takes.split(), "weights=", "effects="]
+    family, options = family.lower(), dict[str, Any]()
+    known = [*_REGRESSIONS[family][1].split(), "weights=", "effects="]
     for part in filter(None, rest.split(",")):
-        key, sign, value = (text.strip() for text in part.partition("="))
+        key, sign, text = (word.strip() for word in part.partition("="))
         if (key := key.lower()) + sign not in known:
             raise InputError(f"there is no model {spec!r}; {family} takes {', '.join(known)}")
-        if key == "order":
-            options["outcomes"] = [label.strip() for label in value.split("<")]
-        else:
-            options |= {key: value} if sign else {"errors": key}
-    options |= {"law": family} if family in _LAWS else {}
-    model: sp.Model = getattr(sp, name).from_formula(formula, data, **options)
+        value: Any = text
+        if not sign:
+            key, value = "errors", key
+        elif key == "order":
+            key, value = "outcomes", [label.strip() for label in text.split("<")]
+        elif key == "trials" and text.isdecimal():
+            value = int(text)
+        if key in options:
+            raise InputError(f"{spec!r} chooses its {key} twice")
+        options[key] = value
+    return options | ({"law": family} if family in _LAWS else {})
+
+
+def _regression(spec: str, data: Any, formula: str | None, missing: str) -> sp.Model:
+    if not formula:
+        raise InputError(f"{spec} needs --formula")
+    kind = getattr(sp, _REGRESSIONS[spec.partition(":")[0].strip().lower()][0])
+    model: sp.Model = kind.from_formula(formula, data, missing=missing, **regression_options(spec))
     return model
 
 
 def build_model(spec: str, data: Any, formula: str | None, drop_missing: bool = False) -> sp.Model:
-    if spec.partition(":")[0].strip().lower() in _REGRESSIONS:
+    if is_regression(spec):
         return _regression(spec, data, formula, "drop" if drop_missing else "raise")
     sizes = re.fullmatch(r"egarch(?:[:_](\d+?),?(\d+))?", spec.lower().replace(" ", ""))
     burst = re.search(r"(?i)^var\b.*?(burst=([^,]*))", spec)

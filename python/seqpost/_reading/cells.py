@@ -50,6 +50,16 @@ def decimal_marks(cells: pd.Series) -> list[str]:
     return [mark for mark, count in counts.items() if count == max(counts.values())]
 
 
+def loose_numbers(cells: pd.Series, hint: str | None) -> Floats:
+    """NaN for any cell that is no number. It never raises, so it may look at an unused column."""
+    marks = decimal_marks(cells.iloc[:: max(len(cells) // 400, 1)])
+    decimal, bare = marks[0] if len(marks) == 1 else hint or ".", _bare(cells)
+    grouping = ("," if decimal == "." else ".") + _SPACES
+    bare = bare.where(bare.str.fullmatch(_STYLES[decimal])).str.lstrip("+")
+    plain = bare.str.replace(f"[{grouping}]", "", regex=True).str.replace(",", ".")
+    return np.asarray(plain.astype("float64[pyarrow]").to_numpy(float, na_value=np.nan))
+
+
 def read_numbers(
     cells: pd.Series, lines: np.ndarray, name: str, decimal: str | None, hint: str | None
 ) -> Floats:

@@ -7,9 +7,14 @@ import numpy as np
 from .._ground.errors import InputError
 from .._ground.text import LEGACY_ENCODINGS
 from .._ground.types import Floats
+from .cells import loose_numbers
+from .named_table import is_row_count
 from .table import Table
 
-KINDS = ("price", "log", "log_percent", "simple", "simple_percent", "level")
+_RETURN_KINDS = ("log", "log_percent", "simple", "simple_percent")
+# These give values and not returns, so a gap stays a gap.
+VALUE_KINDS = ("level", "transformed")
+KINDS = ("price", *_RETURN_KINDS, *VALUE_KINDS)
 
 _CLOSE_WORDS = (
     "close|closing|closeprice|closingprice|closelast|schlusskurs|schluss|"
@@ -24,6 +29,7 @@ _PREFERRED = (
     "prices?|kurs|prix|precio|nav",
 )
 _PRICE_LIKE = "|".join([*_PREFERRED, "open|high|low|level"])
+_CLOCKS = "year|yr|jahr|quarter|qtr|month|week|day|t|time|period|obs|row|index"
 _RETURN_LIKE = re.compile(
     r"return|rendit|rendement|rtn|ret\b|ret_|retd|(?<!ex)change|chg|-rf|pct|%"
 )
@@ -45,14 +51,44 @@ def _matches(pattern: str, name: str) -> bool:
     return any(re.fullmatch(pattern, key) for key in _keys(name))
 
 
+def series_columns(table: Table) -> list[int]:
+    """The numeric columns, but for those that only count the rows or the time, which it notes."""
+    counters = [j for j in table.numeric_columns() if is_row_count(table, j) or _is_clock(table, j)]
+    if counters:
+        listed = ", ".join(repr(table.names[j]) for j in counters)
+        table.notes.append(f"Left out what only counts the rows or the time: {listed}.")
+    return [j for j in table.numeric_columns() if j not in counters]
+
+
+def _is_clock(table: Table, place: int) -> bool:
+    """Whether it is named for time and moves by a fixed step, except where it starts again."""
+    if not _matches(_CLOCKS, table.names[place]):
+        return False
+    steps = np.diff(loose_numbers(table.columns[place], table.decimal_hint))
+    moves = steps[np.isfinite(steps) & (steps != 0)]
+    if not moves.size:
+        return True
+    # Time in years may go by twelfths that are rounded. An index of prices never rises by 1 a row.
+    usual = 1.0 if _matches("index", table.names[place]) else np.median(moves)
+    return bool((np.abs(moves - usual) < 0.011).mean() > 0.7)
+
+
 def choose_column(table: Table, wanted: str | int | None) -> int:
     names, numeric = table.names, table.numeric_columns()
+    if wanted is None:
+        numeric = [j for j in numeric if not is_row_count(table, j)]
     if not numeric:
         raise InputError("it has no column of numbers")
     if isinstance(wanted, int):
         found = [wanted] if 0 <= wanted < len(names) and wanted != table.date_column else []
     elif wanted is not None:
         found = [j for j, name in enumerate(names) if name == wanted]
+        # Stored fits may name a FRED-MD series together with its code.
+        found += [
+            j
+            for j, code in enumerate(table.codes or ())
+            if re.fullmatch(rf"{re.escape(names[j])}( \| \d)? \| {re.escape(code)}", wanted)
+        ]
         key = re.sub(r"[\W_]", "", str(wanted).lower())
         found = found or [
             j for j in numeric if key in _keys(names[j]) | _keys(names[j].replace("|", ""))
@@ -104,7 +140,7 @@ def choose_kind(name: str, values: Floats, has_percent_signs: bool) -> str:
     )
     options = [
         kind
-        for kind in KINDS[1:-1]
+        for kind in _RETURN_KINDS
         if kind.startswith(form or "") and not (fraction if "percent" in kind else percent)
     ]
     raise InputError(

@@ -8,11 +8,12 @@ import functools
 import gc
 import gzip
 import io
+import itertools
 import re
 import warnings
 import zipfile
 import zlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -38,6 +39,8 @@ class Grid:
     # The decimal mark, where the format implies one.
     decimal: str | None = None
     notes: tuple[str, ...] = ()
+    # By name, the columns that the format declares to be categories, with their order.
+    categories: Mapping[str, pd.CategoricalDtype] = dataclasses.field(default_factory=dict)
 
     @functools.cached_property
     def filled(self) -> np.ndarray:
@@ -48,12 +51,19 @@ class Grid:
     def row(self, index: int) -> list[str]:
         return [column.iloc[index] for column in self.columns]
 
+    def only(self, is_kept: np.ndarray) -> "Grid":
+        columns = [column[is_kept].reset_index(drop=True) for column in self.columns]
+        return dataclasses.replace(
+            self, columns=columns, lines=self.lines[is_kept], widths=self.widths[is_kept]
+        )
+
 
 def sample_of(column: pd.Series) -> pd.Series:
     return column.iloc[:: max(len(column) // 400, 1)]
 
 
-def read_grid(path: PathLike, sheet: str | None) -> Grid:
+def read_grid(path: PathLike, sheet: str | None, first_sheet: bool = False) -> Grid:
+    """With no `sheet`, a workbook gives its `first_sheet`, or else the only one that holds data."""
     try:
         with open(checked_path(path), "rb") as file:
             too_large = checked_path(path).stat().st_size > MOST_BYTES
@@ -64,7 +74,7 @@ def read_grid(path: PathLike, sheet: str | None) -> Grid:
         raise InputError(f"it is larger than the limit of {MOST_BYTES // 10**6} MB")
     raw = _unpacked(raw)
     if raw.startswith((b"PK\x03\x04", _OLD_EXCEL)):
-        return _workbook(raw, sheet)
+        return _workbook(raw, sheet, first_sheet)
     if sheet is not None:
         raise InputError("sheet= was given, but it is not a workbook")
     if raw.startswith(b"PAR1"):
@@ -141,7 +151,10 @@ def _split(lines: Iterable[str], separator: str) -> Any:
 
 def _separator(lines: list[str]) -> str | None:
     """The first that splits most lines evenly. A comma comes last: it may be a decimal mark."""
-    sample = [line for line in lines[:: max(len(lines) // 200, 1)] if re.search(r"\d", line)]
+    some = [line for line in lines[:: max(len(lines) // 200, 1)] if line.strip()]
+    with_digits = [line for line in some if re.search(r"\d", line)]
+    # Titles and notes have few digits, but so has a table of nothing but categories.
+    sample = with_digits if 4 * len(with_digits) > len(some) or len(with_digits) > 3 else some
     for separator in _SEPARATORS:
         counts = collections.Counter(len(next(_split([line], separator))) for line in sample)
         if sum(count for width, count in counts.items() if width > 1) > len(sample) / 2:
@@ -214,7 +227,7 @@ def _cell_text(cell: Any) -> str:
     return cell.isoformat() if isinstance(cell, datetime.date) else str(cell)
 
 
-def _workbook(raw: bytes, sheet: str | None) -> Grid:
+def _workbook(raw: bytes, sheet: str | None, first_sheet: bool) -> Grid:
     import python_calamine
 
     try:
@@ -223,7 +236,8 @@ def _workbook(raw: bytes, sheet: str | None) -> Grid:
         book = python_calamine.CalamineWorkbook.from_filelike(io.BytesIO(raw))
         if sheet is not None and sheet not in book.sheet_names:
             raise InputError(f"it has no sheet {sheet!r}; its sheets are {book.sheet_names}")
-        sheets = [book.get_sheet_by_name(name) for name in ([sheet] if sheet else book.sheet_names)]
+        names = [sheet] if sheet else book.sheet_names[: 1 if first_sheet else None]
+        sheets = [book.get_sheet_by_name(name) for name in names]
         tallest = max(sheets, key=lambda found: found.height)
         rivals = [found.name for found in sheets if 4 * found.height > tallest.height > 0]
         if len(rivals) > 1:
@@ -260,15 +274,25 @@ def _stata(raw: bytes) -> Grid:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            frame = pd.read_stata(io.BytesIO(raw), order_categoricals=False)
+            frame = pd.read_stata(io.BytesIO(raw))
     except Exception as error:
         raise InputError(f"it is a damaged Stata file ({error})") from None
     _require_size(*frame.shape)
     # As text, a float has the digits that were typed, and not those of its rounding to 24 bits.
     texts = (c.astype(str).where(c.notna(), "") for _, c in frame.items())
     columns = [_text_column([name, *text]) for name, text in zip(frame, texts, strict=True)]
+    labelled = {
+        str(name): _categories(dtype.categories, True)
+        for name, dtype in frame.dtypes.items()
+        if isinstance(dtype, pd.CategoricalDtype)
+    }
     rows = len(frame) + 1
-    return Grid(columns, np.arange(rows), np.full(rows, len(columns)), decimal=".")
+    return Grid(columns, np.arange(rows), np.full(rows, len(columns)), ".", (), labelled)
+
+
+def _categories(labels: Iterable[Any], ordered: bool) -> pd.CategoricalDtype:
+    distinct = _text_column(list(map(str, labels))).drop_duplicates()
+    return pd.CategoricalDtype(distinct[distinct != ""].tolist(), ordered)
 
 
 def _parquet(raw: bytes) -> Grid:
@@ -280,10 +304,13 @@ def _parquet(raw: bytes) -> Grid:
         file = pq.ParquetFile(io.BytesIO(raw))
         _require_size(file.metadata.num_rows, file.metadata.num_columns)
         table = file.read()
-        columns = []
+        columns, categories = [], {}
         for name, values in zip(table.column_names, table.columns, strict=True):
             if pa.types.is_timestamp(values.type) and values.type.tz:
                 values = pc.local_timestamp(values)
+            if pa.types.is_dictionary(values.type):
+                labels = [chunk.dictionary.cast(pa.string()).to_pylist() for chunk in values.chunks]
+                categories[name] = _categories(itertools.chain(*labels), values.type.ordered)
             unnamed = name.startswith("__index_level_")
             if not (
                 pa.types.is_nested(values.type) or (unnamed and pa.types.is_integer(values.type))
@@ -295,4 +322,4 @@ def _parquet(raw: bytes) -> Grid:
     if not columns:
         raise InputError("it is empty")
     rows = table.num_rows + 1
-    return Grid(columns, np.arange(rows), np.full(rows, len(columns)), decimal=".")
+    return Grid(columns, np.arange(rows), np.full(rows, len(columns)), ".", (), categories)

@@ -1,6 +1,7 @@
 """The one rule for new tables: columns go by name and dated rows by date, or else by position."""
 
 import collections
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -38,7 +39,7 @@ def as_table(given: Any, what: str) -> Any:
 def row_as_table(given: Any, names: Sequence[str]) -> Any:
     if not (isinstance(given, pd.Series) and given.index.isin(names).any()):
         return given
-    return pd.DataFrame([given.to_dict()], [0 if given.name is None else given.name])
+    return pd.DataFrame([given.tolist()], [0 if given.name is None else given.name], given.index)
 
 
 def lacking(
@@ -61,6 +62,15 @@ def by_name(given: Any, names: Sequence[str] | None, what: str) -> Any:
         return given.sort_index(axis=1) if is_shuffled else given
     if not names or (found := names_of(given)) is None:
         return given
+    # Stored fits may name a FRED-MD series together with its code.
+    coded = {re.sub(r"( \| \d)+$", "", name): name for name in names if name not in found}
+    if coded.keys() & set(found):
+        found = [coded.get(name, name) for name in found]
+        given = (
+            given.rename(found[0])
+            if isinstance(given, pd.Series)
+            else given.set_axis(found, axis=1)
+        )
     if missing := [name for name in names if name not in found]:
         raise lacking(what, missing, found, names)
     if twice := [name for name, n in collections.Counter(found).items() if n > 1 and name in names]:

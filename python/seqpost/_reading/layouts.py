@@ -129,10 +129,4 @@ def of_one_frequency(grid: Grid, date_column: int | None, wanted: str | None) ->
     if others := [name for name in rows if name != chosen]:
         notes += (f"Used the {chosen} rows; frequency= takes the {' or '.join(others)} ones.",)
     kept = ~np.any([np.zeros(len(column), bool), *(rows[name] for name in others)], axis=0)
-    return dataclasses.replace(
-        grid,
-        columns=[one[kept].reset_index(drop=True) for one in columns],
-        lines=grid.lines[kept],
-        widths=grid.widths[kept],
-        notes=notes,
-    )
+    return dataclasses.replace(grid, columns=columns, notes=notes).only(kept)

@@ -13,12 +13,15 @@ from .._ground.errors import InputError, one_of
 from .._ground.files import checked_path
 from .._ground.types import Floats, PathLike
 from .calendar import date_text, dates_of
-from .choice import KINDS, choose_column, choose_kind
+from .choice import KINDS, VALUE_KINDS, choose_column, choose_kind, series_columns
 from .grid import read_grid
 from .layouts import FREQUENCIES, date_column_of, of_one_frequency, with_dates_down
+from .sessions import OVERNIGHT, without_nights
 from .several import lined_up
+from .steps import step_of
 from .suspects import repair_returns, repeats_its_last_day, suspect_warnings, suspects
 from .table import Table, counted, find_table
+from .transforms import MEANINGS, code_in, transformed
 
 # What the Kenneth French library and CRSP write for a missing return.
 _MISSING_CODES = (-66.0, -77.0, -88.0, -99.0, -99.99, -999.0)
@@ -37,6 +40,7 @@ def read_returns(
     date_column: str | int | None = None,
     frequency: str | None = None,
     columns: Sequence[str | int] | str | None = None,
+    overnight: str | None = None,
 ) -> Any:
     """Reads CSV, TSV, text, xlsx, Stata or Parquet, and gives log returns as fractions, oldest first.
 
@@ -49,7 +53,8 @@ def read_returns(
         column: a name, or a position from 0. By default the adjusted close, else the close, else the
             only numeric column.
         kind: what the column holds: "price", "log", "log_percent", "simple" or "simple_percent".
-            "level" gives the values as they are, with NaN for the gaps between them.
+            "level" gives the values as they are, with NaN for the gaps between them. "transformed"
+            applies the codes of FRED-MD or FRED-QD, and is the default for a file that has them.
         dayfirst: whether 01/02/2024 is the first of February.
         decimal: the decimal mark, "." or ",".
         sheet: the sheet of a workbook.
@@ -58,6 +63,8 @@ def read_returns(
         date_column: the column of dates, by name or by position from 0.
         frequency: "annual", "quarterly" or "monthly", for a file that has several.
         columns: several columns, or "all" the numeric ones.
+        overnight: for intraday prices, "keep" the returns from each close to the next open. By
+            default they are dropped, as with "drop".
     """
     if kind is not None:
         one_of("kind", kind, KINDS)
@@ -65,6 +72,8 @@ def read_returns(
         one_of("decimal", decimal, (".", ","))
     if frequency is not None:
         one_of("frequency", frequency, FREQUENCIES)
+    if overnight is not None:
+        one_of("overnight", overnight, OVERNIGHT)
     given = {
         "column": column,
         "kind": kind,
@@ -76,6 +85,7 @@ def read_returns(
         "date_column": date_column,
         "frequency": frequency,
         "columns": columns if isinstance(columns, str | None) else list(columns),
+        "overnight": overnight,
     }
     files = _named_files(path)
     if column is not None and columns is not None:
@@ -96,7 +106,8 @@ def read_returns(
         and not isinstance(path, list | tuple | Mapping)
     )
     data = found[0][1] if is_one else lined_up(dict(found))
-    data.attrs.pop("start", None)
+    if (start := data.attrs.pop("start", None)) is not None and overnight != "keep":
+        data = without_nights(data, start)
     data.attrs["file"] = ", ".join(os.path.basename(file) for _, file in files)
     data.attrs["reading"] = {name: value for name, value in given.items() if value is not None}
     return data
@@ -130,11 +141,13 @@ def _series_in(
         grid = read_grid(path, given["sheet"])
         grid = with_dates_down(grid) if given["date_column"] is None else grid
         dated = date_column_of(grid, given["date_column"], kind == "level")
-        whole = find_table(of_one_frequency(grid, dated, given["frequency"]), dated)
+        grid = of_one_frequency(grid, dated, given["frequency"])
+        whole = find_table(grid, dated, keeps_empty_rows=kind == "level").with_serial_dates()
+        kind = kind or ("transformed" if whole.codes else None)
         for ticker in tickers if isinstance(tickers, list) else [tickers]:
             table = whole.of_ticker(ticker)
             chosen = columns if isinstance(columns, list) else [columns or given["column"]]
-            for column in table.numeric_columns() if columns == "all" else chosen:
+            for column in series_columns(table) if columns == "all" else chosen:
                 own = dataclasses.replace(table, notes=list(table.notes))
                 with np.errstate(all="ignore"):
                     series = _returns(own, column, kind, given["dayfirst"], given["decimal"])
@@ -146,7 +159,7 @@ def _series_in(
                 found.append((" ".join(part for part in parts if part) or str(series.name), series))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    for number, (name, series) in enumerate(found if kind != "level" else ()):
+    for number, (name, series) in enumerate(found if kind not in VALUE_KINDS else ()):
         found[number] = name, (series := repair_returns(series) if given["repair"] else series)
         series.attrs["notes"] += suspect_warnings(series.to_numpy(), dates_of(series))
     return found
@@ -166,8 +179,8 @@ def _returns(
     if np.count_nonzero(~np.isnan(values)) < 2:
         raise InputError(f"column {name!r} has fewer than two values")
     signs = bool(table.columns[chosen].str.contains("%").any())
-    if kind == "level":
-        return _levels(table, name, values, dates)
+    if kind in VALUE_KINDS:
+        return _values(table, chosen, values, dates, kind)
     kind = kind or choose_kind(name, values[~np.isnan(values)], signs)
     if signs and not kind.endswith("percent"):
         raise InputError(f"column {name!r} has percent signs, so it cannot be of kind={kind!r}")
@@ -208,16 +221,33 @@ def _returns(
     return series
 
 
-def _levels(table: Table, name: str, values: Floats, dates: pd.DatetimeIndex | None) -> pd.Series:
-    rows = np.arange(len(values))
+def _values(
+    table: Table, column: int, values: Floats, dates: pd.DatetimeIndex | None, kind: str
+) -> pd.Series:
+    """The series as it is, or as its code transforms it."""
+    name, rows = table.names[column], np.arange(len(values))
     if dates is not None:
         rows = _in_order(rows, dates, np.nan_to_num(values), table)
-    known = np.flatnonzero(~np.isnan(values[rows]))
-    rows = rows[known[0] : known[-1] + 1]
-    index = None if dates is None else pd.DatetimeIndex(dates[rows], name="date").as_unit("us")
-    series = pd.Series(values[rows], index=index, name=name)
-    notes = [f"Used column {name!r} as it is.", *table.notes]
-    series.attrs = {"column": name, "kind": "level", "notes": notes}
+    values, note = values[rows], f"Used column {name!r} as it is."
+    if kind == "transformed":
+        if not table.codes:
+            raise InputError("kind='transformed' needs a row of codes, as FRED-MD's 'Transform:'")
+        code = code_in(table.codes[column], name)
+        times = None if dates is None else dates[rows]
+        step = step_of(times)
+        periods = np.arange(len(rows)) if times is None or step is None else step.places(times)
+        values = transformed(values, periods, code, table.lines[rows], name)
+        note = f"Used column {name!r} by its code {code}, {MEANINGS[code]}. kind='level' takes it as it is."
+    elif table.codes:
+        note += " kind='transformed' would apply its code."
+    if not (known := np.flatnonzero(~np.isnan(values))).size:
+        raise InputError(f"column {name!r} has too few values for its transformation")
+    span = slice(known[0], known[-1] + 1)
+    index = (
+        None if dates is None else pd.DatetimeIndex(dates[rows[span]], name="date").as_unit("us")
+    )
+    series = pd.Series(values[span], index=index, name=name)
+    series.attrs = {"column": name, "kind": kind, "notes": [note, *table.notes]}
     return series
 
 

@@ -8,6 +8,7 @@ import pandas as pd
 from .._ground.errors import InputError
 from .._ground.types import Floats
 from .calendar import date_text, in_time_order, require_time_order
+from .choice import VALUE_KINDS
 from .frames import as_pandas
 from .series import row_text, side_by_side
 from .table import counted
@@ -24,6 +25,12 @@ def lined_up(series: dict[str, pd.Series]) -> pd.DataFrame:
         )
     )
     kinds = {one.attrs["kind"] for one in series.values()}
+    are_values, start = kinds <= set(VALUE_KINDS), None
+    if not are_values and "transformed" in kinds:
+        raise InputError(
+            "one file has transformation codes and another has prices or returns; say with kind= "
+            "how to read them all"
+        )
     if not all(isinstance(one.index, pd.DatetimeIndex) for one in series.values()):
         if len({len(one) for one in series.values()}) > 1 or any(
             "no value" in note for note in notes
@@ -35,10 +42,7 @@ def lined_up(series: dict[str, pd.Series]) -> pd.DataFrame:
         table = pd.DataFrame({name: one.to_numpy() for name, one in series.items()})
     else:
         levels = pd.concat(
-            {
-                name: one if kinds == {"level"} else _log_levels(one, series)
-                for name, one in series.items()
-            },
+            {name: one if are_values else _log_levels(one, series) for name, one in series.items()},
             axis=1,
             sort=True,
         )
@@ -47,7 +51,7 @@ def lined_up(series: dict[str, pd.Series]) -> pd.DataFrame:
             levels.apply(pd.Series.last_valid_index),
         )
         within = levels.loc[first.max() : last.min()]
-        table = within if kinds == {"level"} else within.dropna().diff().iloc[1:]
+        table = within if are_values else within.dropna().diff().iloc[1:]
         if table.empty:
             raise InputError(f"{first.idxmax()} and {last.idxmin()} have too few dates in common")
         for ends, name, verb in ((first, first.idxmax(), "starts"), (last, last.idxmin(), "ends")):
@@ -59,14 +63,15 @@ def lined_up(series: dict[str, pd.Series]) -> pd.DataFrame:
                     f"Dropped {counted(lost, 'date')} of the others, since {name} {verb} on "
                     f"{date_text(ends[name])}."
                 )
-        for name, gaps in within.isna().items() if kinds != {"level"} else ():
+        for name, gaps in within.isna().items() if not are_values else ():
             if gaps.any():
                 notes.append(
                     f"Dropped {counted(gaps.sum(), 'date')} that {name} lacks, first "
                     f"{date_text(gaps.idxmax())}; every return spans the gap."
                 )
         table = table.rename_axis("date")
-    table.attrs = {"notes": notes, "column": ", ".join(series), "kind": min(kinds)}
+        start = within.dropna().index[0] if "price" in kinds else None
+    table.attrs = {"notes": notes, "column": ", ".join(series), "kind": min(kinds), "start": start}
     return table
 
 

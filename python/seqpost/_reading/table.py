@@ -2,6 +2,7 @@
 
 import dataclasses
 import re
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ from .._ground.spreadsheet import without_guard
 from .._ground.types import Floats
 from . import cells, dates
 from .grid import Grid, sample_of
+from .transforms import CODES_ROW, FACTORS_ROW
 
 _DATE_NAME = re.compile(
     r"date|datum|time|day|fecha|^data$|\u65e5\u671f|\u65e5\u4ed8", re.IGNORECASE
@@ -32,6 +34,26 @@ class Table:
     notes: list[str]
     # For each column, all the text above the table.
     titles: list[list[str]]
+    # By name, the columns that the file's format declares to be categories.
+    categories: Mapping[str, pd.CategoricalDtype]
+    # For each column, its cell in FRED-MD's row of transformation codes, if the file has that row.
+    codes: list[str] | None = None
+
+    def with_serial_dates(self) -> "Table":
+        """If its dates are a spreadsheet's or Unix's numbers, the same table with them as text."""
+        for j in self.numeric_columns() if self.date_column is None else ():
+            if _DATE_NAME.search(self.names[j]):
+                numbers = cells.loose_numbers(self.columns[j], self.decimal_hint)
+                is_filled = np.any([(c != "").to_numpy(bool) for c in self.columns], axis=0)
+                if (serial := dates.read_serial_dates(numbers[is_filled])) is not None:
+                    columns = [c[is_filled].reset_index(drop=True) for c in self.columns]
+                    columns[j] = pd.Series(serial.astype(str), dtype="string[pyarrow]")
+                    notes = [*self.notes, f"Read the numbers in {self.names[j]!r} as dates."]
+                    lines = self.lines[is_filled]
+                    return dataclasses.replace(
+                        self, columns=columns, lines=lines, date_column=j, notes=notes
+                    )
+        return self
 
     def of_ticker(self, ticker: str | None) -> "Table":
         """A long file has a row for each date and ticker."""
@@ -68,7 +90,7 @@ class Table:
 
     def numeric_columns(self) -> list[int]:
         return [
-            j for j, c in enumerate(self.columns) if j != self.date_column and _mostly_numbers(c)
+            j for j, c in enumerate(self.columns) if j != self.date_column and mostly_numbers(c)
         ]
 
     def numbers(self, column: int, decimal: str | None) -> Floats:
@@ -82,19 +104,17 @@ class Table:
             found, notes = dates.read_dates(self.columns[self.date_column], self.lines, dayfirst)
             self.notes += notes
             return found + self._times()
-        for j in self.numeric_columns():
-            if _DATE_NAME.search(self.names[j]):
-                serial = dates.read_serial_dates(self.numbers(j, None))
-                if serial is not None:
-                    self.date_column = j
-                    self.notes.append(f"Read the numbers in {self.names[j]!r} as dates.")
-                    return serial
         for name, column in zip(self.names, self.columns, strict=True):
             # Without its dates a file that runs newest first would be read backwards.
             if re.search("^date|date$|datum", name, re.IGNORECASE):
                 raise InputError(
                     f"line {self.lines[0]}: {column.iloc[0][:40]!r} in column {name!r} is not a date "
                     "in a known form; write dates like 2024-01-31, or name another with date_column="
+                )
+            if name.lower() == "year" and _falls(cells.loose_numbers(column, None)):
+                raise InputError(
+                    f"its rows run newest first by {name!r}, but have no column of dates; sort them, "
+                    "or add dates like 2024-01 or 2024-Q1"
                 )
         return None
 
@@ -109,17 +129,22 @@ class Table:
         return pd.Timedelta(0)
 
 
-def _mostly_numbers(column: pd.Series) -> bool:
+def _falls(values: Floats) -> bool:
+    return bool(values[-1] < values[0] and (np.diff(values) <= 0).all())
+
+
+def mostly_numbers(column: pd.Series) -> bool:
     sample = sample_of(column)
     present = sample[~cells.is_missing(sample)]
     return len(present) > 0 and cells.is_number(present).mean() > 0.5
 
 
-def find_table(grid: Grid, date_column: int | None) -> Table:
+def find_table(grid: Grid, date_column: int | None, keeps_empty_rows: bool = False) -> Table:
     """The data rows are those with a date in that column or, with none, those with numbers."""
+    grid, codes = _without_codes(grid)
     filled = grid.filled
     if date_column is None:
-        numeric = [column for column in grid.columns if _mostly_numbers(column[filled])]
+        numeric = [column for column in grid.columns if mostly_numbers(column[filled])]
         numbers = [cells.is_number(column) for column in numeric]
         absent = [cells.is_missing(column) for column in numeric]
         is_data = np.any(numbers, axis=0) & np.all(np.logical_or(numbers, absent), axis=0)
@@ -135,10 +160,12 @@ def find_table(grid: Grid, date_column: int | None) -> Table:
     rows = np.flatnonzero(is_data)
     header = _header_rows(grid, filled, int(rows[0]), date_column)
     width = int(np.bincount(grid.widths[rows]).argmax())
-    names = _names(grid, header, width)
+    names = column_names(grid, header, width)
 
     keep, notes = _body(grid, filled, is_data, header, date_column)
-    _require_alignment(grid, keep, header, width)
+    require_alignment(grid, keep, header, width)
+    if keeps_empty_rows and date_column is None:
+        keep = np.union1d(keep, empty_rows(grid, int(keep[0]), keep, width))
     notes = [*grid.notes, *notes]
     if above := int(filled[: header[0] if header else rows[0]].sum()):
         notes.append(f"Skipped {counted(above, 'line')} above the table.")
@@ -147,8 +174,30 @@ def find_table(grid: Grid, date_column: int | None) -> Table:
     for j, above_it in enumerate(titles if rows[0] > 2 else []):
         is_title = j > 0 and not header and titles[0][0] == "Title" and above_it[0]
         names[j] = above_it[0] if is_title or _SERIES_CODE.fullmatch(above_it[0]) else names[j]
-    hint = _decimal_hint(grid, columns)
-    return Table(names, columns, grid.lines[keep], date_column, hint, notes, titles)
+    hint = decimal_hint(grid, columns)
+    lines = grid.lines[keep]
+    return Table(names, columns, lines, date_column, hint, notes, titles, grid.categories, codes)
+
+
+def _without_codes(grid: Grid) -> tuple[Grid, list[str] | None]:
+    """The rows of codes under FRED-MD's header are neither names nor data."""
+    labels = grid.columns[0].iloc[:10].tolist()
+    rows = [row for row, label in enumerate(labels) if CODES_ROW.fullmatch(label)][:1]
+    if not rows or not any(cell[:1].isdigit() for cell in grid.row(rows[0])):
+        return grid, None
+    rows += [row for row, label in enumerate(labels) if FACTORS_ROW.fullmatch(label)]
+    return grid.only(~np.isin(np.arange(len(grid.lines)), rows)), grid.row(rows[0])
+
+
+def empty_rows(grid: Grid, after: int, data: np.ndarray, width: int) -> np.ndarray:
+    """The rows below `after` that have all of the table's cells, each one empty: missing values.
+
+    In a table of one column that is a blank line, unless it only ends the file or spaces the rows.
+    """
+    rows = np.flatnonzero(~grid.filled & (grid.widths >= width * (width > 1)))
+    rows = rows[(rows > after) & ((rows < data[-1]) | (width > 1))]
+    is_double_spaced = len(data) > 3 and (np.diff(data) == 2).all()
+    return rows[:0] if is_double_spaced else rows
 
 
 def _with_faulty_ends(grid: Grid, is_data: np.ndarray, numeric: list[pd.Series]) -> np.ndarray:
@@ -203,7 +252,7 @@ def _is_broken_data(row: list[str], values: list[int]) -> bool:
     )
 
 
-def _names(grid: Grid, header: list[int], width: int) -> list[str]:
+def column_names(grid: Grid, header: list[int], width: int) -> list[str]:
     rows = [grid.row(index) for index in header]
     if len(rows) == 1 and grid.widths[header[0]] == width - 1 and not _DATE_NAME.search(rows[0][0]):
         # R leaves the row names' column out of the header.
@@ -258,7 +307,7 @@ def _body(
     return np.flatnonzero(keep), notes
 
 
-def _require_alignment(grid: Grid, keep: np.ndarray, header: list[int], width: int) -> None:
+def require_alignment(grid: Grid, keep: np.ndarray, header: list[int], width: int) -> None:
     """A stray or missing separator would put a neighbour's value in the chosen column."""
     reach = np.zeros(len(keep), dtype=int)
     for j, column in enumerate(grid.columns):
@@ -276,10 +325,8 @@ def _require_alignment(grid: Grid, keep: np.ndarray, header: list[int], width: i
         )
 
 
-def _decimal_hint(grid: Grid, columns: list[pd.Series]) -> str | None:
+def decimal_hint(grid: Grid, columns: list[pd.Series]) -> str | None:
     """What the format or the other columns say, for a column such as 1.234 that could be either."""
-    found = [
-        cells.decimal_marks(sample_of(column)) for column in columns if _mostly_numbers(column)
-    ]
+    found = [cells.decimal_marks(sample_of(column)) for column in columns if mostly_numbers(column)]
     marks = {marks[0] for marks in found if len(marks) == 1}
     return marks.pop() if len(marks) == 1 else None if marks else grid.decimal

@@ -1,0 +1,43 @@
+"""What a regression wants from its file: which columns, in which roles, and with which known labels."""
+
+import collections
+import functools
+import re
+from typing import Any
+
+from .._library.categories import label
+from .._library.formula_roles import column_roles, mentioned_names
+from .._library.formula_syntax import coded_column
+from .._library.regression import Regression
+from .._models.inner import InnerModel
+from .._reading.regression_table import Wanted
+
+
+def wanted_by_formula(formula: str, options: dict[str, Any] | None = None) -> Wanted:
+    roles = functools.partial(column_roles, formula, options=options)
+    return Wanted(mentioned_names(formula), roles)
+
+
+def wanted_by_model(model: InnerModel) -> Wanted:
+    """For further rows. A model with no formula picks its columns by name, and checks them itself."""
+    if not (isinstance(model, Regression) and model.options.get("recipe", {}).get("text")):
+        return Wanted(roles=lambda columns: dict.fromkeys(columns, "clue"))
+    return Wanted(mentioned_names(model.reader.text), model.column_roles, _known_labels(model))
+
+
+def _known_labels(model: Regression) -> dict[str, list[str]]:
+    known, recipe = collections.defaultdict[str, list[str]](list), model.options["recipe"]
+    blocks = model.layout.blocks if model.layout else []
+    for each in (recipe, *(block.recipe for block in blocks)):
+        for factor, levels in each["levels"].items():
+            known[coded_column(factor) or factor] += levels
+    for block in blocks:
+        for level in block.levels:
+            # A combination's label joins its variables' with colons, and escapes their own.
+            parts = re.split(r"(?<!\\):", level) if len(block.variables) > 1 else [level]
+            for name, part in zip(block.variables, parts, strict=False):
+                known[name].append(part.replace("\\:", ":"))
+    for name in model.reader.timeline.unit:
+        known[name] += map(label, model.options.get("history", {}).get(name, ()))
+    known[recipe["outcome"].strip("`")] += model.options.get("outcomes", ())
+    return known
