@@ -59,7 +59,10 @@ def assert_same(loaded, live):
         np.testing.assert_array_equal(loaded, live)
     elif isinstance(live, Figure):
         for one, other in zip(loaded.axes, live.axes, strict=True):
-            assert (one.get_title("left"), one.get_xlabel()) == (other.get_title("left"), other.get_xlabel())
+            assert (one.get_title("left"), one.get_xlabel()) == (
+                other.get_title("left"),
+                other.get_xlabel(),
+            )
             np.testing.assert_array_equal(one.dataLim, other.dataLim)
     else:
         assert repr(loaded) == repr(live)
@@ -107,13 +110,16 @@ def test_a_loaded_fit_is_the_live_one_and_its_update_a_fresh_one(case, tmp_path)
     # A gradient would compile another kernel, from the source that the likelihood has just checked.
     assert_same_members(loaded.model, live.model, set(public(sp.Model)) - {"gradient"}, given)
 
-    updated = live.update(case.news(rows if case is CASES["python"] else rows[OLD - 9 :]), threads=1)
+    updated = live.update(
+        case.news(rows if case is CASES["python"] else rows[OLD - 9 :]), threads=1
+    )
     assert loaded.update(case.news(rows), threads=1).log_ml == updated.log_ml
     fresh = sp.sample(case.build(rows), seed=2, **SMALL)
     assert_agree(updated.log_ml, fresh.log_ml)
     assert_agree(updated.log_score, fresh.log_score)
     ours, theirs = updated.moments(), fresh.moments()
     assert list(ours.index) == list(theirs.index)
+    assert updated.model.size == fresh.model.size
 
 
 @pytest.mark.slow

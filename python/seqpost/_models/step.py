@@ -278,7 +278,7 @@ def _as_traced(plain: _OnNumPy) -> _Traced:
     model.renamed, model.captions = plain.renamed, plain.captions
     model.stepper = plain.stepper if plain.stepper.has_outputs else None
     model.is_declared = bool(plain.stepper.outcomes) or plain.stepper.width == 1
-    model.is_discrete = _is_discrete(plain.stepper)
+    model.is_discrete, model.options = _is_discrete(plain.stepper), {}
     model.set_data(plain.rows, plain.dates)
     return model
 
