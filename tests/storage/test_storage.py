@@ -72,7 +72,7 @@ def test_a_users_model_is_not_compiled_on_loading(tmp_path, monkeypatch):
 def test_the_file_is_netcdf(garch_fit, tmp_path, returns):
     garch_fit.save(tmp_path / "fit.nc")
     with xarray.open_dataset(tmp_path / "fit.nc", engine="h5netcdf") as file:
-        assert file.attrs["format_version"] == 3
+        assert file.attrs["format_version"] == 4
         np.testing.assert_array_equal(file["model.rows"][:, 0], returns[:600])
 
 
@@ -92,8 +92,8 @@ def test_damaged_newer_and_foreign_files_are_named(garch_fit, tmp_path):
             sp.load(path)
     path.write_bytes(whole)
     with h5py.File(path, "r+") as file:
-        file.attrs["format_version"] = 4
-    with pytest.raises(sp.InputError, match=r"newer format \(version 4"):
+        file.attrs["format_version"] = 5
+    with pytest.raises(sp.InputError, match=r"newer format \(version 5"):
         sp.load(path)
 
 

@@ -1,5 +1,6 @@
 """Group effects, and survival curves."""
 
+from collections.abc import Sized
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,8 @@ from .._runs.inner_fit import InnerFit
 from .regressions import ends, mean_of, predictor_of, regression_of, with_groups
 
 _DRAWS, _TIMES = 8192, 100
+# The most rows times times. Each point takes the quantiles of all the draws.
+_MOST_POINTS = 1_000_000
 
 
 def group_effects(fit: InnerFit, factor: str | None, level: float) -> pd.DataFrame:
@@ -41,6 +44,15 @@ def survival(fit: InnerFit, data: Any, times: Any, level: float, groups: str) ->
     model, level = regression_of(fit, "survival"), number_between("level", level, 0, 1)
     if not isinstance(model, Lifetimes):
         raise InputError(f"survival curves are for sp.Survival, and this is a fit of {model.name}")
+    people, index = model.rows_for(data, "data")
+    # By its length alone, since a range may be too long to make.
+    times = times.reshape(1) if isinstance(times, np.ndarray) and not times.ndim else times
+    length = _TIMES + 1 if times is None else len(times) if isinstance(times, Sized) else 1
+    if len(people) * length > _MOST_POINTS:
+        raise InputError(
+            f"{len(people):,} rows at {length:,} times make {len(people) * length:,} points, and the "
+            f"limit is {_MOST_POINTS:,}. Ask for fewer times, or for the rows in parts"
+        )
     grid = (
         np.linspace(0, model.rows[:, 0].max(), _TIMES + 1)
         if times is None
@@ -48,7 +60,6 @@ def survival(fit: InnerFit, data: Any, times: Any, level: float, groups: str) ->
     )
     if (grid < 0).any():
         raise InputError(f"times cannot be negative, and one is {grid.min():g}")
-    people, index = model.rows_for(data, "data")
     rows = np.repeat(with_groups(model, people, groups), len(grid), axis=0)
     # The chance of outliving a time is the density of being censored then.
     rows[:, 0], rows[:, EVENT] = np.tile(np.maximum(grid, 1e-300), len(people)), 0

@@ -1,6 +1,5 @@
 """Predictions and marginal effects of a regression."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -9,12 +8,11 @@ import pandas as pd
 from .._ground.errors import InputError, number_between, one_of
 from .._ground.estimate import standard_error
 from .._ground.types import Floats
-from .._library.expressions import widened
+from .._library.contrasts import contrasts
 from .._library.predictor import Predictor
 from .._library.regression import Regression
 from .._native.devices import choose_device
 from .._reading.frames import as_pandas
-from .._reading.labels import as_table
 from .._runs.inner_fit import InnerFit
 from .tables import some_theta, with_nse
 
@@ -156,92 +154,28 @@ def class_probabilities(fit: InnerFit, rows: Floats) -> pd.DataFrame:
     return pd.DataFrame(with_nse(figures)).set_axis(pd.RangeIndex(1, len(rows) + 1, name="step"))
 
 
-# A name, the rows before and after a change, and its size.
-Contrast = tuple[str, Floats, Floats, float]
-
-
-def _by_column(model: Regression) -> Iterator[Contrast]:
-    columns = model.options["columns"]
-    for j, name in enumerate(columns, model.rows.shape[1] - len(columns)):
-        x, before, after = model.rows[:, j], model.rows.copy(), model.rows.copy()
-        if not np.ptp(x):
-            continue
-        step = 1.0 if np.isin(x, (0, 1)).all() else 1e-4 * float(x.std())
-        before[:, j], after[:, j] = (0, 1) if step == 1 else (x - step / 2, x + step / 2)
-        yield name, before, after, step
-
-
-def _by_variable(model: Regression, data: pd.DataFrame) -> Iterator[Contrast]:
-    """Through the formula, so that x moves its square and its interactions too."""
-
-    def rows(name: str, values: Any, dtype: Any = None) -> Floats:
-        changed = data.assign(**{name: pd.Series(values, data.index, dtype)})
-        found = model.rows_for(changed, "data", False)[0]
-        found[:, :head] = usual[:, :head]
-        return found
-
-    usual, recipe = model.rows_for(data, "data", False)[0], model.options["recipe"]
-    layout = model.layout or model.plain_layout()
-    head, right = (
-        layout.head,
-        " ".join([*model.reader.factors, *(g.partition("|")[0] for g in model.reader.groups)]),
-    )
-    for name in (c for c in model.reader.variables(data) if isinstance(c, str) and c in right):
-        if name in model.reader.timeline.unit and name not in model.reader.factors:
-            continue
-        x = widened(data[name])
-        is_coded = any(key.startswith((f"C({name})", f"C({name},")) for key in recipe["levels"])
-        if x.dtype.kind in "fiu" and not is_coded and not x.isin([0, 1]).all():
-            step = 1e-4 * (float(x.std()) if x.nunique() > 1 else 1.0)
-            found = [(name, rows(name, x - step / 2), rows(name, x + step / 2), step)]
-        else:
-            base, *others = pd.Categorical(x).remove_unused_categories().categories
-            labels = (
-                [name]
-                if x.dtype.kind in "fiub" and not is_coded
-                else [f"{name}[{v}]" for v in others]
-            )
-            found = [
-                (label, rows(name, base, x.dtype), rows(name, value, x.dtype), 1.0)
-                for label, value in zip(labels, others, strict=False)
-            ]
-        yield from (contrast for contrast in found if (contrast[1] != contrast[2]).any())
-
-
 def marginal_effects(fit: InnerFit, data: Any, level: float, groups: str = "known") -> pd.DataFrame:
-    model = regression_of(fit, "marginal_effects")
-    data = model.frame if data is None else as_pandas(as_table(data, "data"), dated=False)
-    if data is not None and not ("recipe" in model.options and isinstance(data, pd.DataFrame)):
-        raise InputError("data is for a model from a formula, and is a DataFrame")
-    if (
-        data is None
-        and model.layout
-        and any(b.columns != ["Intercept"] for b in model.layout.blocks)
-    ):
-        raise InputError("slopes vary by group in this model, so its marginal effects need data=")
-    labels, table, predictor = labels_of(model), {}, None
-    level, first = number_between("level", level, 0, 1), int(len(labels) == 2)
-    for name, *sides, step in _by_column(model) if data is None else _by_variable(model, data):
-        before, after = (with_groups(model, rows, groups) for rows in sides)
-        if predictor is None:
-            (predictor, count), weights = (
-                predictor_of(fit, "marginal_effects", _EFFECT_DRAWS, before),
-                model.weights(before),
-            )
+    model, level = regression_of(fit, "marginal_effects"), number_between("level", level, 0, 1)
+    rows, each = contrasts(model, data)
+    weights, rows = model.counts(rows), with_groups(model, rows, groups)
+    if not weights.any():
+        raise InputError("every weight in data is zero")
+    predictor, count = predictor_of(fit, "marginal_effects", _EFFECT_DRAWS, rows)
+    labels, table = labels_of(model), {}
+    # With two outcomes, the first one's effects are only the negatives of the second's.
+    outcomes = list(enumerate(labels or [None]))[int(len(labels) == 2) :]
+    for name, *sides, step in each:
+        before, after = (with_groups(model, side, groups) for side in sides)
         if model.law.startswith("binomial"):  # The effect is on the chance in one trial.
             before[:, 1] = after[:, 1] = 1
-        for i, label in list(enumerate(labels or [None]))[first:]:
+        for i, label in outcomes:
             high, low = (
-                predictor.total(_as_class(rows, i, labels), weights) for rows in (after, before)
+                predictor.total(_as_class(side, i, labels), weights) for side in (after, before)
             )
             mean, nse = mean_of(effect := (high - low) / step / weights.sum(), count)
-            table[(name, label) if len(labels) > 2 else name] = [
-                mean,
-                effect.std(),
-                nse,
-                *ends(effect, level),
-            ]
+            key = (name, label) if len(labels) > 2 else name
+            table[key] = [mean, effect.std(), nse, *ends(effect, level)]
     found = pd.DataFrame(table, ["mean", "sd", "nse", "lower", "upper"], dtype=float).T
     if model.has_groups and table:
-        found["groups"] = " and ".join(kinds_of(model, before).unique())
+        found["groups"] = " and ".join(kinds_of(model, rows).unique())
     return found.rename_axis(["variable", "outcome"][: found.index.nlevels])

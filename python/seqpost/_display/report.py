@@ -187,7 +187,12 @@ def _of_a_regression(
         if len(model.options.get("outcomes", ())) == 2
         else what
     )
-    return {"factors": factors, "effects": _aligned(summary.formatted(effects)), "effects_on": what}
+    return {
+        "factors": factors,
+        "effects": _aligned(summary.formatted(effects.drop(columns="groups", errors="ignore"))),
+        "effects_on": what,
+        "effects_over": "trials" if model.law.startswith("binomial") else "rows",
+    }
 
 
 def _risk(fit: InnerFit) -> tuple[pd.DataFrame, dict[str, pd.DataFrame], Callable[[], Any]]:

@@ -18,6 +18,7 @@ from .regression_model import RegressionModel
 from .regression_rows import outcome_name
 
 LAWS = ("weibull", "lognormal", "loglogistic", "exponential")
+_LOG_TIME = 1
 EVENT = 2
 # The relative error of a few operations in single precision.
 _SINGLE_ROUNDING = 4 * float(np.finfo(np.float32).eps)
@@ -38,7 +39,7 @@ def _set_prior(
     terms = coefficients.terms(prior, others)
     if others and terms[-1].is_scalar and terms[-1].support[0] < 0:
         raise InputError("the prior of sigma must be on the positive numbers")
-    model.set_prior(terms, coefficients, scaled)
+    model.set_prior(prior, terms, coefficients, scaled)
 
 
 def _are_at(limit: float, values: Floats, sample: Floats) -> np.ndarray:
@@ -75,6 +76,7 @@ def _require_pile_at_limit(y: Floats, limits: tuple[float, float], name: str) ->
 
 class _Tobit(Regression):
     is_return = False
+    is_scaled_by_outcome = True
 
     def measure(self) -> Measure:
         y, (lower, upper) = self.rows[:, 0], self.constants
@@ -96,7 +98,7 @@ class _Tobit(Regression):
         return values
 
     def effect_unit(self) -> float:
-        return 2 * float(self.rows[:, 0].std())
+        return 2 * float(self.as_repeated(self.rows[:, :1]).std())
 
 
 class Tobit(RegressionModel):
@@ -133,22 +135,17 @@ class Tobit(RegressionModel):
             )
         model.options, model.constants = {}, limits
         X, y, _ = model.prepared(missing, X, y, weights=weights)
-        x, columns = model.read(X, y), tuple(model.options["columns"])
+        model.read(X, y)
         if np.isin(seen := model.rows[:, 0], limits).all():
             raise InputError(f"{outcome_name(y)} is at a limit in every row; use sp.Probit")
-        _require_pile_at_limit(seen, limits, outcome_name(y))
-        outcomes = model.as_repeated(seen[:, None])
+        _require_pile_at_limit(seen[model.given_weights() > 0], limits, outcome_name(y))
+        outcomes = model.first_rows(seen[:, None])
         size = float(np.sqrt(np.mean(outcomes**2))) or 1.0
         spread = float(outcomes.std()) or size
         # Censoring hides some of the spread, so these are wider than a linear regression's.
         others = [scalar("sigma", "lognorm", scale=spread, s=1.5)]
-        _set_prior(
-            model,
-            Coefficients(columns, x, columns, np.eye(1), 5 * spread, 5 * size),
-            prior,
-            others,
-            others,
-        )
+        coefficients = model.coefficients(slope_sd=5 * spread, intercept_sd=5 * size)
+        _set_prior(model, coefficients, prior, others, others)
 
 
 class Lifetimes(Regression):
@@ -208,8 +205,10 @@ class Survival(RegressionModel):
         model.name = model.entry = one_of("law", law, LAWS)
         model.options = {}
         X, y, _ = model.prepared(missing, X, y, event=event, weights=weights)
-        x, columns = model.read(X, y), tuple(model.options["columns"])
+        model.read(X, y)
         if not model.rows[:, EVENT].any():
             raise InputError("every time is censored, so the data say only that lives are long")
-        others = [scalar("sigma", "lognorm", s=1.0)] * (law != "exponential")
-        _set_prior(model, Coefficients(columns, x, columns, np.eye(1)), prior, others, ())
+        others = [] if law == "exponential" else [scalar("sigma", "lognorm", s=1.0)]
+        # A change of the time's units shifts its log, so the prior is centred where the logs are.
+        centre = float(model.first_rows(model.rows[:, [_LOG_TIME]]).mean())
+        _set_prior(model, model.coefficients(centre=centre), prior, others, ())

@@ -17,6 +17,8 @@ from .._priors.terms import NORMAL, Term, joint_normal, scalar
 _NEARLY = 0.14
 # Their prior and their proposals are dense matrices.
 _MOST_COEFFICIENTS = 2000
+# Under a linear regression's g-prior, the index at the columns' means has this SD, in units of sigma.
+_LEVEL_SD = 10.0
 
 
 def require_few(count: int, cause: str) -> None:
@@ -31,7 +33,8 @@ class GPrior:
     """Coefficients are N(0, S) with S = g T (X'X)^-1, for T observations.
 
     In a logit every outcome's coefficients have that prior, so those relative to the base outcome
-    have variance 2S. In a linear regression S is multiplied by sigma2.
+    have variance 2S. In a linear regression S is multiplied by sigma2 and, as in Zellner's prior,
+    is for the slopes alone: X is centred, and the intercept's prior is all but flat.
     """
 
     __module__ = "seqpost"
@@ -67,12 +70,17 @@ class Coefficients:
     """The coefficients of one or more equations on the same regressors."""
 
     names: tuple[str, ...]
+    # The rows that scale a default prior, and all the rows, by which a g-prior is defined.
     regressors: Floats
+    all_regressors: Floats
     columns: tuple[str, ...]
     # The covariance between equations under a g-prior; its size is their number.
     between: Floats
     slope_sd: float = 2.5
     intercept_sd: float = 10.0
+    # Where the default centres the index at the columns' means, and where a linear g-prior does.
+    centre: float = 0.0
+    outcome_mean: float = 0.0
 
     def terms(self, prior: Any, others: Sequence[Term]) -> list[Term]:
         """The whole prior, from a user's `prior` argument and the other parameters' defaults."""
@@ -98,7 +106,8 @@ class Coefficients:
     @functools.cached_property
     def default(self) -> Term:
         root = np.kron(np.eye(len(self.between)), self._standardised_root())
-        return joint_normal(self.names, 0.0, root)
+        constant = constant_in(self.regressors) if self.centre else None
+        return joint_normal(self.names, 0.0 if constant is None else self.centre * constant, root)
 
     def defaults(self) -> list[Term]:
         """Whole, and in the pieces that stand beside a user's prior for one coefficient."""
@@ -108,9 +117,7 @@ class Coefficients:
         if joint is None:
             return [self.default]
         if isinstance(joint, GPrior):
-            across = np.linalg.inv(np.linalg.cholesky(self.between))
-            root = np.kron(across, self._gram_root() / math.sqrt(joint.g * len(self.regressors)))
-            return [joint_normal(self.names, 0.0, root, variance)]
+            return [self._g_prior(joint.g, variance)]
         if isinstance(joint, NormalGamma):
             return [self._conjugate(joint)]
         if type(joint).__name__ == "multivariate_normal_frozen":
@@ -119,6 +126,17 @@ class Coefficients:
         if len(each) != len(self.names):
             raise InputError(f"the prior lists {len(each)} distributions, for {self.names}")
         return [read_term(name, one) for name, one in zip(self.names, each, strict=True)]
+
+    def _g_prior(self, g: float, variance: str | None) -> Term:
+        x, root = self.all_regressors, self._gram_root()
+        scale = math.sqrt(g * len(x))
+        if variance is None or (constant := constant_in(x)) is None:
+            across = np.linalg.inv(np.linalg.cholesky(self.between))
+            return joint_normal(self.names, 0.0, np.kron(across, root / scale), variance)
+        # The centred columns say nothing of the outcome's level, so that has a row of its own.
+        slopes = np.linalg.qr(x - x.mean(axis=0)).R / scale
+        root = np.vstack([slopes, self.regressors.mean(axis=0) / _LEVEL_SD])
+        return joint_normal(self.names, self.outcome_mean * constant, root, variance)
 
     def _standardised_root(self) -> Floats:
         """Independent normals for slopes per standard deviation, and the index at the means."""
@@ -130,6 +148,8 @@ class Coefficients:
         root = np.diag(np.where(spread > 0, spread, 1.0) / self.slope_sd)
         centred = x - x.mean(axis=0) * bool(intercepts.size)
         varying = np.flatnonzero(centred.any(axis=0) & ~(constant & bool(intercepts.size)))
+        if varying.size:
+            varying = varying[_order_by_shape(centred[:, varying] / spread[varying])]
         for j, shares, left in (
             _near_copies(centred[:, varying] / spread[varying]) if varying.size else []
         ):
@@ -144,8 +164,8 @@ class Coefficients:
         return root
 
     def _gram_root(self) -> Floats:
-        norms = np.linalg.norm(self.regressors, axis=0)
-        upper = np.linalg.qr(self.regressors / np.where(norms > 0, norms, 1)).R
+        norms = np.linalg.norm(self.all_regressors, axis=0)
+        upper = np.linalg.qr(self.all_regressors / np.where(norms > 0, norms, 1)).R
         for j, column in enumerate(self.columns):
             if j >= len(upper) or abs(upper[j, j]) < 1e-10:
                 shares = np.linalg.lstsq(upper[:j, :j], upper[:j, j], rcond=None)[0]
@@ -174,6 +194,32 @@ class Coefficients:
         )
 
 
+def joint_prior(prior: Any) -> Any:
+    """What a user's `prior` argument gives for the coefficients as a whole, if anything."""
+    return prior.get("coefficients") if isinstance(prior, Mapping) else prior
+
+
+def constant_in(x: Floats) -> Floats | None:
+    """Coefficients that make the index 1 in every row: an intercept, or all of a category's dummies."""
+    if (intercepts := np.flatnonzero((np.ptp(x, axis=0) == 0) & (x[0] != 0))).size:
+        return np.where(np.arange(x.shape[1]) == intercepts[0], 1 / x[0, intercepts[0]], 0.0)
+    if len(x) <= x.shape[1] or not x.size:  # So few rows have such coefficients by chance.
+        return None
+    norms = np.linalg.norm(x, axis=0) + 1e-300
+    found = np.linalg.lstsq(x / norms, np.ones(len(x)), rcond=None)[0] / norms
+    return found if np.abs(x @ found - 1).max() < 1e-10 else None
+
+
+def _order_by_shape(x: Floats) -> np.ndarray:
+    """Standardised columns, from the least skewed, so that a year comes before its square.
+
+    Which of two near copies counts as the original must not depend on their order, names or units.
+    """
+    overlap = ((x.T @ x / len(x)) ** 2).sum(axis=0)
+    keys = [overlap, (x**4).mean(axis=0), np.abs((x**3).mean(axis=0))]
+    return np.lexsort(np.round(keys, 9))
+
+
 def _near_copies(x: Floats) -> list[tuple[int, Floats, float]]:
     """Standardised columns that those before them all but explain.
 
@@ -195,4 +241,5 @@ def _near_copies(x: Floats) -> list[tuple[int, Floats, float]]:
 def _marginals(term: Term) -> list[Term]:
     assert term.family == NORMAL
     sds = np.linalg.norm(np.linalg.inv(term.arguments["whitener"]), axis=1)
-    return [scalar(name, "norm", scale=float(sd)) for name, sd in zip(term.names, sds, strict=True)]
+    each = zip(term.names, term.arguments["mean"], sds.tolist(), strict=True)
+    return [scalar(name, "norm", mean, sd) for name, mean, sd in each]

@@ -13,7 +13,6 @@ from .._models.measure import Measure
 from .._priors.terms import Term, scalar
 from .._reading.frames import as_pandas, column_names
 from .._reading.series import finite_column, finite_table, row_text
-from .coefficients import Coefficients
 from .regression import Regression
 from .regression_model import RegressionModel
 from .regression_rows import outcome_name
@@ -95,23 +94,24 @@ class _CountRegression(RegressionModel):
         model.name = model.entry = self._entry
         if offset is not None and exposure is not None:
             raise InputError("give offset or exposure, whose log is an offset, but not both")
-        X, given = as_pandas(X), exposure if offset is None else offset
+        given = exposure if offset is None else offset
         model.options = {"offset": given is not None, "exposure": exposure is not None}
         if isinstance(given, str):
-            if given not in column_names(X):
+            if given not in column_names(X := as_pandas(X)):
                 raise InputError(f"the offset or exposure is {given!r}, but X has no such column")
             model.options["offset_column"], given, X = given, X[given], X.drop(columns=given)
         X, y, offset = model.prepared(
             missing, X, y, given if exposure is None else _log_of(given), weights=weights
         )
-        regressors = model.read(X, y)
+        model.read(X, y)
         model.with_offset(model.rows, offset)
-        columns = tuple(model.options["columns"])
-        coefficients = Coefficients(columns, regressors, columns, np.eye(1))
+        # A change of the exposure's units shifts the offset, so the prior is centred against it.
+        centre = -float(model.first_rows(model.rows[:, [_OFFSET]]).mean())
+        coefficients = model.coefficients(centre=centre)
         terms = coefficients.terms(prior, self._others)
         if self._others and terms[-1].is_scalar and terms[-1].support[0] < 0:
             raise InputError("the prior of alpha must be on the positive numbers")
-        model.set_prior(terms, coefficients)
+        model.set_prior(prior, terms, coefficients)
 
 
 class PoissonRegression(_CountRegression):

@@ -42,6 +42,23 @@ class Rows(NamedTuple):
     # The trials or the events, where cbind() or Surv() gives them.
     extras: dict[str, pd.Series]
 
+    def once_lags_begin(self) -> np.ndarray:
+        """A mask that leaves out the first rows in time, if a series starts late and has none to lag."""
+        is_known = self.X.filter(like="lag(").notna().all(axis=1).to_numpy()[self.order]
+        return np.argsort(self.order) >= is_known.argmax()
+
+    def only(self, chosen: np.ndarray) -> "Rows":
+        """Those of the rows that a mask marks."""
+        return self._replace(
+            X=self.X[chosen],
+            y=None if self.y is None else self.y[chosen],
+            offset=None if self.offset is None else self.offset[chosen],
+            order=(np.cumsum(chosen) - 1)[self.order[chosen[self.order]]],
+            is_new=None if self.is_new is None else self.is_new[chosen],
+            kept=self.kept[chosen],
+            extras={name: values[chosen] for name, values in self.extras.items()},
+        )
+
 
 def _is_number(text: str) -> bool:
     return bool(re.fullmatch(r"[\d.]+(e[+-]?\d+)?", text))
@@ -119,6 +136,17 @@ class Formula:
         """Those of the columns that it names."""
         roles = self.roles(names)
         return [name for name in names if roles.get(name) in ("value", "label")]
+
+    @property
+    def uses_whole_sample(self) -> bool:
+        """Whether a row's regressors depend on later rows by more than a shift or a scale."""
+        return bool(self.across_rows) or any(
+            not text.startswith(("center(", "scale(", "standardize(")) for text in self.state
+        )
+
+    def of_regressors(self) -> "Formula":
+        """Without the offset and the trials, whose columns a frame then need not have."""
+        return dataclasses.replace(self, offset=None, extras={})
 
     def leave_out_intercept(self) -> None:
         """For a law whose own parameters hold the constant, whether or not the formula asks for one."""

@@ -10,19 +10,24 @@ from .._ground.types import Floats
 from .._models.abilities import HasResiduals
 from .._priors.terms import scalar
 from .._reading.series import finite_column
-from .coefficients import Coefficients
+from .coefficients import GPrior, constant_in, joint_prior
 from .regression import Regression
 from .regression_model import RegressionModel
 from .regression_rows import outcome_name
 
+# Under a g-prior, the scale of sigma's half-normal prior, in SDs of the outcome.
+_SIGMA_REACH = 100
+
 
 class _Linear(Regression, HasResiduals):
+    is_scaled_by_outcome = True
+
     def residuals(self, theta: Floats) -> Floats:
         p, errors = self.natural(theta), self.rows[:, :1] - self.means(theta, self.rows)
         return np.asarray(errors / (p["sigma"] if self.constants else np.sqrt(p["sigma2"])))
 
     def effect_unit(self) -> float:
-        return float(self.rows[:, 0].std())
+        return float(self.as_repeated(self.rows[:, :1]).std())
 
     def outcome_columns(self, y: Any) -> Floats:
         return finite_column(y, outcome_name(y))
@@ -61,12 +66,16 @@ class LinearRegression(RegressionModel):
         model.options = {}
         X, y, _ = model.prepared(missing, X, y, weights=weights)
         regressors = model.read(X, y)
-        outcomes, columns = model.as_repeated(model.rows[:, :1]), tuple(model.options["columns"])
+        outcomes, columns = model.first_rows(model.rows[:, :1]), tuple(model.options["columns"])
         if len(outcomes) > 1 and np.ptp(outcomes) == 0:
             raise InputError(f"{outcome_name(y)} is constant, so there is nothing to explain")
         size = float(np.sqrt(np.mean(outcomes**2))) or 1.0
         spread = float(outcomes.std()) or size
         others = [scalar("sigma2", "lognorm", scale=spread**2 / 4, s=3.0)]
+        if isinstance(joint_prior(prior), GPrior) and constant_in(regressors) is not None:
+            # This is flat in sigma. The intercept's prior has a height of 1 / sigma, so the two
+            # together make Zellner's 1 / sigma2, and Bayes factors are his.
+            others = [scalar("sigma2", "gamma", scale=2 * (_SIGMA_REACH * spread) ** 2, a=0.5)]
         if isinstance(prior, Mapping) and "sigma" in prior and "sigma" not in columns:
             others, model.constants = [scalar("sigma", "lognorm", scale=spread / 2, s=1.5)], (1.0,)
         if errors == "t":
@@ -74,7 +83,9 @@ class LinearRegression(RegressionModel):
             model.cdf_particles = 128
         has_intercept = (np.ptp(regressors, axis=0) == 0).any()
         slope_sd = 2.5 * (spread if has_intercept else size)
-        coefficients = Coefficients(columns, regressors, columns, np.eye(1), slope_sd, 2.5 * size)
+        coefficients = model.coefficients(
+            slope_sd=slope_sd, intercept_sd=2.5 * size, outcome_mean=float(outcomes.mean())
+        )
         terms = coefficients.terms(prior, others)
         for term in terms:
             if term.names[0] in (others[0].names[0], "nu") and term.is_scalar:
@@ -84,4 +95,4 @@ class LinearRegression(RegressionModel):
                     raise InputError(
                         f"the prior of {term.names[0]} must be on the positive numbers"
                     )
-        model.set_prior(terms, coefficients, others[:1])
+        model.set_prior(prior, terms, coefficients, others[:1])

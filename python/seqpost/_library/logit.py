@@ -14,7 +14,7 @@ from .._models.abilities import HasResiduals
 from .._models.measure import Measure
 from .._reading.series import row_text
 from .categories import look_alike_warnings
-from .coefficients import Coefficients, require_few
+from .coefficients import require_few
 from .regression import Regression
 from .regression_model import RegressionModel
 from .regression_rows import outcome_name, whole_column
@@ -56,14 +56,16 @@ class Choices(Regression, HasResiduals):
             )
         rows[:, 2] = gammaln(n + 1) - gammaln(k + 1) - gammaln(n - k + 1)
 
-    def rows_for(
-        self, given: Any, what: str, continues: bool = True, is_future: bool = False
-    ) -> tuple[Floats, pd.Index]:
+    def assembled(self, X: Any, extras: Any, offset: Any, what: str) -> Floats:
         """With no trials given there is one, so the mean is a probability."""
-        rows, index = super().rows_for(given, what, continues, is_future)
+        rows = super().assembled(X, extras, offset, what)
         if "outcomes" not in self.options and not rows[:, _TRIALS].any():
             rows[:, _TRIALS] = 1
-        return rows, index
+        return rows
+
+    def counts(self, rows: Floats) -> Floats:
+        weights = super().counts(rows)
+        return weights if "outcomes" in self.options else weights * rows[:, _TRIALS]
 
     def outcome_columns(self, y: Any) -> Floats:
         if "outcomes" not in self.options:
@@ -147,8 +149,8 @@ def set_up_choices(
         )
         model.warnings += (remark,) * (len(labels) > _MOST_CODES)
         model.options["notes"] = [remark] * (len(labels) <= _MOST_CODES)
-    coefficients = Coefficients(names, regressors, columns, np.eye(len(labels) - 1) + 1)
-    model.set_prior(coefficients.terms(prior, []), coefficients)
+    coefficients = model.coefficients(names=names, between=np.eye(len(labels) - 1) + 1)
+    model.set_prior(prior, coefficients.terms(prior, []), coefficients)
 
 
 def _label(value: Any) -> str:

@@ -1,5 +1,6 @@
 """The registration of models/ordered.cu."""
 
+import dataclasses
 import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -11,7 +12,7 @@ from .._ground.errors import InputError
 from .._priors.reading import in_order, read_term
 from .._priors.terms import scalar
 from .categories import label
-from .coefficients import Coefficients
+from .coefficients import constant_in
 from .logit import Choices, outcome_series
 from .regression_model import RegressionModel
 from .regression_rows import outcome_name
@@ -66,6 +67,12 @@ class _OrderedRegression(RegressionModel):
                 f"column {columns[is_constant.argmax()]!r} is constant, and the cutpoints stand "
                 "for the intercept; drop it"
             )
+        if (constant := constant_in(x)) is not None:
+            used = np.flatnonzero(np.abs(constant) * x.std(axis=0) > 1e-8)
+            raise InputError(
+                f"the columns {', '.join(repr(columns[j]) for j in used)} add up to a constant, "
+                "and the cutpoints stand for the intercept; drop one of them"
+            )
         changes = dict(prior) if isinstance(prior, Mapping) else {"coefficients": prior}
         # The default allows for an index that is far from zero at the columns' means.
         reach = float(np.hypot(5, 2.5 * np.linalg.norm(x.mean(axis=0) / x.std(axis=0))))
@@ -76,10 +83,14 @@ class _OrderedRegression(RegressionModel):
             for name in names
         ]
         cutpoints = in_order(parts) if len(parts) > 1 else parts[0]
-        coefficients = Coefficients(columns, x - x.mean(axis=0), columns, np.eye(1))
-        model.set_prior(
-            coefficients.terms(changes, [cutpoints]), coefficients, [cutpoints] * (law is None)
+        plain = model.coefficients()
+        coefficients = dataclasses.replace(
+            plain,
+            regressors=x - x.mean(axis=0),
+            all_regressors=plain.all_regressors - plain.all_regressors.mean(axis=0),
         )
+        terms = coefficients.terms(changes, [cutpoints])
+        model.set_prior(prior, terms, coefficients, [cutpoints] if law is None else [])
 
 
 class OrderedLogit(_OrderedRegression):

@@ -18,7 +18,7 @@ from .._native.hardware import Device, cpu
 from .._priors.terms import NORMAL
 from . import quadrature
 from .predictor import Predictor
-from .regression_rows import RegressionRows
+from .regression_new_rows import TakesNewRows
 
 # The file in models/ of each law whose name does not begin with it.
 _FILES = {"poisson": "counts", "negative": "counts"} | dict.fromkeys(
@@ -28,7 +28,7 @@ _FILES = {"poisson": "counts", "negative": "counts"} | dict.fromkeys(
 _QUADRATURE_AIM, _QUADRATURE_LIMIT = 3e-4, 0.01
 
 
-class Regression(RegressionRows, Refinable, Approximate, Grouped):
+class Regression(TakesNewRows, Refinable, Approximate, Grouped):
     @property
     def source(self) -> Variants:  # type: ignore[override]
         return Variants(_FILES.get(first := self.law.partition("_")[0], first))

@@ -9,11 +9,16 @@ import pandas as pd
 from .._ground.errors import InputError
 from .._models.compiled import CompiledModel
 from .._reading.frames import aligned, as_pandas, dropped
+from .._reading.timeline import TIME
+from .coefficients import GPrior, joint_prior
+from .fitted_frame import FittedFrame
 from .formula import Formula
 from .formula_roles import BY_ROW
+from .formula_syntax import columns_in
 from .group_priors import split_prior
 from .grouped import add_groups
 from .regression import Regression
+from .regression_rows import InPeriods
 
 # By argument, the function of R's that gives it on the left of a formula, and the models that take it.
 _ON_THE_LEFT = {"trials": ("cbind", "sp.Logit and sp.Probit"), "event": ("Surv", "sp.Survival")}
@@ -52,9 +57,7 @@ class RegressionModel(CompiledModel):
             by_row = {name: given[~gaps] for name, given in by_row.items()}
         rows, warnings = parsed.learn(data, _have_weight(by_row, len(data)))
         assert rows.y is not None
-        # A series that starts late has no first values to lag.
-        is_known = rows.X.filter(like="lag(").notna().all(axis=1).to_numpy()[rows.order]
-        order = rows.order[is_known.argmax() :]
+        order = rows.order[rows.once_lags_begin()[rows.order]]
         used = data.iloc[rows.kept[order]]
         options |= {name: given.iloc[rows.kept[order]] for name, given in by_row.items()}
         options |= {name: given.iloc[order] for name, given in rows.extras.items()}
@@ -62,9 +65,14 @@ class RegressionModel(CompiledModel):
             options["offset"] = rows.offset.iloc[order]
         if parsed.groups:
             options["prior"], of_groups = split_prior(options.get("prior"))
-        model = cls(rows.X.iloc[order], rows.y.iloc[order], **options)  # type: ignore[call-arg]
+        X = _in_periods(parsed, rows.X.iloc[order], data, rows.kept[order])
+        model = cls(X, rows.y.iloc[order], **options)  # type: ignore[call-arg]
         found = model._inner
-        found.formula, found.frame = parsed, data
+        found.formula = parsed
+        found.frame = FittedFrame.of(parsed, data, rows.kept[order][found.kept])
+        _note_look_ahead(found, parsed, data, options.get("prior"))
+        if options.get("missing") == "drop":
+            found.options["missing"] = "drop"
         found.warnings = (*notes, *warnings, *found.warnings)
         found.options["recipe"] = parsed.to_tree()
         found.options["origin"] |= {k: data.attrs[k] for k in ("file", "notes") if k in data.attrs}
@@ -74,6 +82,26 @@ class RegressionModel(CompiledModel):
         if parsed.groups:
             add_groups(found, parsed.groups, used.iloc[found.kept], of_groups, effects)
         return model
+
+
+def _in_periods(parsed: Formula, X: pd.DataFrame, data: pd.DataFrame, places: np.ndarray) -> Any:
+    """Lags put the rows in time order, dated or not. With groups they have none."""
+    if parsed.groups:
+        return InPeriods(X, np.zeros(len(X)))
+    if not parsed.has_lags:
+        return X
+    frame = parsed.marked(data)
+    return InPeriods(X, frame[TIME].to_numpy()[places] if TIME in frame else places)
+
+
+def _note_look_ahead(model: Regression, parsed: Formula, data: pd.DataFrame, prior: Any) -> None:
+    """What has seen every row's regressors has seen the outcomes too, if those are lagged."""
+    if parsed.uses_whole_sample:
+        model.note_whole_sample("A transform in the formula")
+    sees_all = parsed.uses_whole_sample or isinstance(joint_prior(prior), GPrior)
+    is_lagged = set(columns_in([parsed.outcome], data)) & set(columns_in(parsed.factors, data))
+    if sees_all and is_lagged and "scaled" in model.options:
+        model.options["scaled"]["rows"] = model.size
 
 
 def _columns_given(data: Any, options: dict[str, Any]) -> list[str]:

@@ -1,6 +1,7 @@
 """Brings what an earlier format holds up to the present one."""
 
 import math
+import re
 
 import numpy as np
 
@@ -16,7 +17,23 @@ def read(path: PathLike, kinds: tuple[str, ...]) -> tuple[str, Tree]:
     kind, version, tree = netcdf.read(path, kinds)
     with netcdf.parsing(path):
         tree = _from_version_1(tree) if version == 1 else tree
-        return kind, _from_version_2(tree) if version <= 2 else tree
+        tree = _from_version_2(tree) if version <= 2 else tree
+        return kind, _from_version_3(tree) if version <= 3 else tree
+
+
+def _from_version_3(tree: Tree) -> Tree:
+    """An update reads its file as the fit's own was read, though the defaults have changed since.
+
+    Overnight returns were kept then, and a FRED-MD code was only a part of the column's name.
+    """
+    options = tree.get("model", {}).get("options", {})
+    origin = options.get("origin", {})
+    if "file" in origin and "kind" in origin:
+        reading = options.setdefault("reading", {})
+        reading.setdefault("overnight", "keep")
+        if re.search(r" \| [1-7]$", str(origin.get("column"))):
+            reading.setdefault("kind", origin["kind"])
+    return tree
 
 
 def _from_version_2(node: Tree) -> Tree:

@@ -15,7 +15,7 @@ from .._ground.types import PathLike, Tree
 from .._version import __version__
 from .damage import require_readable, seal
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _ARRAY = "$array"
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
