@@ -140,10 +140,11 @@ def test_a_flat_prior_cancels_only_against_the_same_one():
     assert check(walk("diffuse"), walk("diffuse")) == []
     with pytest.raises(sp.InputError, match=r"diffuse states \(1 and 0\).*proper start"):
         check(walk("diffuse"), walk(lambda p: ([0], [[4]])))
-    with pytest.raises(sp.InputError, match="different diffuse states.*same units"):
+    with pytest.raises(sp.InputError, match=r"different diffuse states.*same units"):
         check(walk("diffuse"), walk("diffuse", 1000))
 
 
+@pytest.mark.slow
 def test_a_model_that_is_given_the_means_compares_only_with_another(tmp_path):
     (path := tmp_path / "noise.mod").write_text(
         "var y w; varexo e u; parameters r; r = 0.5; model(linear); y = r*y(-1) + e; w = u; end;"
@@ -152,7 +153,7 @@ def test_a_model_that_is_given_the_means_compares_only_with_another(tmp_path):
     )
     plain, demeaned = (sp.DSGE(path, D, presample=1, prefilter=flag) for flag in (0, 1))
     assert check(plain, plain.var(1)) == check(demeaned, demeaned) == []
-    with pytest.raises(sp.InputError, match="one has prefilter.*Turn prefilter off"):
+    with pytest.raises(sp.InputError, match=r"one has prefilter.*Turn prefilter off"):
         check(demeaned, plain.var(1))
 
 
