@@ -44,6 +44,8 @@ constexpr bool is_same_v<A, A> = true;
 template <class T>
 constexpr bool is_void_v = is_same_v<T, void>;
 template <class T>
+constexpr bool is_pointer_v = !is_same_v<T, remove_pointer_t<T>>;
+template <class T>
 constexpr bool is_arithmetic_v = !__is_class(T) && !__is_enum(T) && requires(T x) { x * 1.0; };
 template <class T>
 constexpr bool is_empty_v = __is_empty(T);

@@ -16,7 +16,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from .. import _core
-from .._ground.errors import DeviceError
+from .._ground.errors import DeviceError, one_of
 from .hardware import KERNELS, Device
 from .nvcc import every_nvcc
 
@@ -61,7 +61,7 @@ def _by_command(command: list[str], work: Path, definition: str) -> str | None:
 
 def for_device(device: Device) -> Iterator[Toolchain]:
     """Best first. Raises where there is none."""
-    found = _for_gpu(device) if device.is_gpu else _for_cpu(device)
+    found = _for_gpu(device) if device.is_cuda else _for_cpu(device)
     if (first := next(found, None)) is None:
         raise DeviceError(how_to_get_one(device))
     yield first
@@ -69,7 +69,7 @@ def for_device(device: Device) -> Iterator[Toolchain]:
 
 
 def how_to_get_one(device: Device) -> str:
-    if not device.is_gpu:
+    if not device.is_cuda:
         fault = f"{os.environ['CXX']} is not one" if os.environ.get("CXX") else "none was found"
         return (
             f"this model needs a C++20 compiler, and {fault}. "
@@ -119,10 +119,14 @@ def target_for(device: Device, version: int, archs: list[int]) -> int | None:
 
 
 def _for_gpu(device: Device) -> Iterator[Toolchain]:
-    """NVRTC first, unless CUDACXX names an nvcc."""
-    kinds = (_with_nvcc, _with_nvrtc) if os.environ.get("CUDACXX") else (_with_nvrtc, _with_nvcc)
-    for kind in kinds:
-        yield from kind(device)
+    """NVRTC first, unless CUDACXX names an nvcc. SEQPOST_CUDA_COMPILER allows only one of them."""
+    kinds = {"nvrtc": _with_nvrtc, "nvcc": _with_nvcc}
+    if only := os.environ.get("SEQPOST_CUDA_COMPILER"):
+        names = [one_of("SEQPOST_CUDA_COMPILER", only.lower(), tuple(kinds))]
+    else:
+        names = ["nvcc", "nvrtc"] if os.environ.get("CUDACXX") else ["nvrtc", "nvcc"]
+    for name in names:
+        yield from kinds[name](device)
 
 
 def _with_nvcc(device: Device) -> Iterator[Toolchain]:
