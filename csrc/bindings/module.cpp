@@ -5,6 +5,7 @@
 #include <pybind11/pybind11.h>
 #include <pybind11/stl.h>
 
+#include "../core/counted_device.h"
 #include "../core/engine.h"
 #include "../cpu/cpu_device.h"
 #include "../cuda/cuda_device.h"
@@ -115,7 +116,8 @@ void bind_devices(py::module_& m) {
   m.def("cuda_driver_version", &sp::cuda::driver_version, NoGil());
   m.def("cuda_free_bytes", &sp::cuda::free_bytes, NoGil());
   m.def("cuda_has_jit", &sp::cuda::has_jit, NoGil());
-  m.def("cuda_local_bytes", &sp::cuda::local_bytes, NoGil());
+  m.def("cuda_stack_bytes", &sp::cuda::stack_bytes, NoGil());
+  m.def("cuda_stack_growth", &sp::cuda::stack_growth, NoGil());
   m.def("cuda_cards", [] {
     py::list cards;
     for (const auto& card : sp::cuda::cards()) {
@@ -124,14 +126,24 @@ void bind_devices(py::module_& m) {
     }
     return cards;
   });
+  py::class_<Ledger, std::shared_ptr<Ledger>>(m, "Ledger")
+      .def(py::init())
+      .def_readonly("engines", &Ledger::engines)
+      .def_readonly("launches", &Ledger::launches)
+      .def_readonly("blocking_calls", &Ledger::blocking_calls)
+      .def_readonly("bus_bytes", &Ledger::bus_bytes)
+      .def_readonly("device_seconds", &Ledger::device_seconds)
+      .def_readonly("depth_by_threads", &Ledger::depth_by_threads)
+      .def_readonly("kernels", &Ledger::kernels);
 }
 
 void bind_engine(py::module_& m) {
   py::class_<Engine>(m, "Engine")
       .def(py::init([](int ordinal, int threads, const std::string& kernels, const Shape& shape,
-                       std::uint64_t key) {
+                       std::uint64_t key, std::shared_ptr<Ledger> ledger) {
         const py::gil_scoped_release released;
         auto device = ordinal < 0 ? sp::cpu::open_device(threads) : sp::cuda::open_device(ordinal);
+        if (ledger) device = counted(std::move(device), std::move(ledger));
         return std::make_unique<Engine>(std::move(device), kernels, shape, key, check_signals);
       }))
       .def("load_model",
@@ -161,6 +173,7 @@ void bind_engine(py::module_& m) {
              const py::gil_scoped_release released;
              engine.set_prior(terms, numbers, order);
            })
+      .def("resize", &Engine::resize, NoGil())
       .def("set_flow", &Engine::set_flow, NoGil())
       .def("set_directions", &Engine::set_directions, NoGil())
       .def("propose_sobol", &Engine::propose_sobol, NoGil())

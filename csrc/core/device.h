@@ -23,7 +23,16 @@ struct Grid {
   std::int64_t items;
   int threads;
   int shared_bytes = 0;
+  // How many observations each item walks through, where it is a model's.
+  int rows = 0;
+  // For a kernel whose CUDA blocks each take one item after another, the most blocks to launch.
+  std::int64_t most_blocks = INT64_MAX;
+
+  std::int64_t blocks() const { return std::min(items, most_blocks); }
 };
+
+// A GPU queues uploads through this much pinned memory. One that does not fit makes the host wait.
+constexpr std::size_t kStagingBytes = 1 << 20;
 
 class Device {
  public:
@@ -59,6 +68,7 @@ class Buffer {
   ~Buffer() { clear(); }
 
   Item* get() const { return items_; }
+  std::size_t capacity() const { return capacity_; }
 
   Item* reserve(std::size_t count) {
     if (count > capacity_) {

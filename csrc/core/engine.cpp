@@ -60,13 +60,26 @@ Engine::Engine(std::unique_ptr<Device> device, std::string kernels, const Shape&
       ancestors_(*device_),
       order_(*device_),
       terms_(*device_) {
-  require(shape.groups > 0 && shape.particles > 0 && shape.dims > 0, "an empty population");
-  require(shape.particles <= 1 << 24 && layout_.stride < std::int64_t(1) << 31,
+  allocate_particles();
+}
+
+void Engine::resize(int particles) {
+  shape_.particles = particles;
+  layout_ = layout_for(shape_);
+  density_known_ = false;
+  allocate_particles();
+  model_.resize(layout_);
+}
+
+// Other arrays are allocated at their first use.
+void Engine::allocate_particles() {
+  require(shape_.groups > 0 && shape_.particles > 0 && shape_.dims > 0, "an empty population");
+  require(shape_.particles <= 1 << 24 && layout_.stride < std::int64_t(1) << 31,
           "too many particles for 32-bit indices");
   zeroed(current_, row_items(cloud_rows()));
   zeroed(singles_, row_items(kSingles));
-  zeroed(natural_, row_items(shape.naturals));
-  if (shape.mixed) narrow_.reserve(row_items(shape.naturals));
+  zeroed(natural_, row_items(shape_.naturals));
+  if (shape_.mixed) narrow_.reserve(row_items(shape_.naturals));
 }
 
 double* Engine::row(Array cloud, int index) {
@@ -193,13 +206,10 @@ void Engine::set_prior(const std::vector<PriorTerm>& terms, const std::vector<do
   for (const PriorTerm& term : terms) {
     if (term.family >= Family::correlation) side = std::max(side, term.outputs);
   }
-  prior_.work = prior_work_.reserve(row_items(2 * side * side));
-  prior_.layout = layout_;
+  prior_work_rows_ = 2 * side * side;
   prior_.terms = terms_.assign(terms.data(), terms.size());
   prior_.table = prior_table_.assign(table.data(), table.size());
   prior_.order = order_.assign(order.data(), order.size());
-  prior_.natural = natural_.get();
-  prior_.narrow = narrow_.get();
   prior_.term_count = int(terms.size());
   prior_.order_count = int(order.size() / 2);
   prior_.naturals = shape_.naturals;
@@ -208,6 +218,10 @@ void Engine::set_prior(const std::vector<PriorTerm>& terms, const std::vector<do
 PriorArgs Engine::prior_of(Array cloud, bool with_prior) {
   require(prior_.term_count > 0, "no prior is set");
   PriorArgs args = prior_;
+  args.layout = layout_;
+  args.work = prior_work_.reserve(row_items(prior_work_rows_));
+  args.natural = natural_.get();
+  args.narrow = narrow_.get();
   args.theta = row(cloud, 0);
   args.log_prior = with_prior ? row(cloud, shape_.dims + kLogPrior) : nullptr;
   return args;

@@ -84,6 +84,9 @@ class Engine {
 
   const Shape& shape() const { return shape_; }
   ModelRunner& model() { return model_; }
+  // Changes the particles in a group, whose values are lost. The model and the prior stay, and so
+  // does the memory, which a GPU is slow to allocate and free.
+  void resize(int particles);
   void set_prior(const std::vector<PriorTerm>& terms, const std::vector<double>& table,
                  const std::vector<int>& order);
   void set_mixture(const HostMixture& mixture);
@@ -198,10 +201,15 @@ class Engine {
                       int groups);
   std::vector<double> fetch_results(std::size_t count);
 
-  // On first use. The gaps between rows are copied with them, and so must hold something.
+  void allocate_particles();
+
+  // The gaps between rows are copied with them, and so must hold something.
   template <class Item>
   Item* zeroed(Buffer<Item>& buffer, std::size_t items) {
-    if (!buffer.get() && items) device_->zero(buffer.reserve(items), items * sizeof(Item));
+    if (items > buffer.capacity()) {
+      buffer.reserve(items);
+      device_->zero(buffer.get(), buffer.capacity() * sizeof(Item));
+    }
     return buffer.get();
   }
 
@@ -230,6 +238,7 @@ class Engine {
   Mixture mixture_{};
   Flow flow_{};
   int sobol_axes_ = 0;
+  int prior_work_rows_ = 0;
   bool density_known_ = false;  // of the current particles under this mixture
 
   Buffer<double> current_, proposed_, anchor_, kept_, natural_, singles_, functions_, draws_;

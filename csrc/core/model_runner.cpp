@@ -45,6 +45,11 @@ void ModelRunner::load(const std::string& file, const std::string& name) {
   simulate_ = device_.kernel(file, prefix + "_simulate");
 }
 
+void ModelRunner::resize(const Layout& layout) {
+  layout_ = layout;
+  plan_launches();
+}
+
 void ModelRunner::set_filter(abi::Filter filter, int values) {
   if (mixed_ || filter.particles < kTile || filter.particles % kTile) {
     throw std::invalid_argument("a filter takes whole tiles of particles, in double precision");
@@ -106,16 +111,24 @@ abi::ModelArgs ModelRunner::arguments(const Inputs& inputs, bool narrow, int beg
 
 void ModelRunner::launch(void* kernel, abi::ModelArgs args, bool narrow) {
   if (filter_.particles) {
-    std::int64_t blocks = std::int64_t(layout_.groups) * layout_.pitch;
+    Grid grid{slots(), kTile, 0, args.count};
     if (device_.is_gpu()) {
-      blocks = std::clamp<std::int64_t>(kFilterWords / filter_.work_words, 1, blocks);
-      args.filter.work = filter_work_.reserve(blocks * filter_.work_words);
+      grid.most_blocks = std::max<std::int64_t>(kFilterWords / filter_.work_words, 1);
+      args.filter.work = filter_work_.reserve(grid.blocks() * filter_.work_words);
     }
-    return device_.launch(kernel, {blocks, kTile}, &args, poll_);
+    return device_.launch(kernel, grid, &args, poll_);
   }
   const int staged = args.staged_rows * args.columns * (narrow ? sizeof(float) : sizeof(double));
-  const std::int64_t tiles = std::int64_t(layout_.groups) * layout_.pitch / kTile;
-  device_.launch(kernel, {tiles, kTile, staged}, &args, poll_);
+  device_.launch(kernel, {slots() / kTile, kTile, staged, args.count}, &args, poll_);
+}
+
+// More particles than were timed may take longer in proportion. Fewer may take just as long, since
+// a GPU that is not full works on them all at once.
+void ModelRunner::plan_launches() {
+  if (timing_.row_seconds == 0) return;
+  row_seconds_ = timing_.row_seconds * std::max(double(slots()) / timing_.slots, 1.0);
+  const double rows = std::min(kLaunchSeconds / row_seconds_, 16.0 * timing_.allowed_rows);
+  launch_rows_ = int(std::clamp(rows / abi::kSpan, fewest_spans(device_), 0x1p15)) * abi::kSpan;
 }
 
 // A model's cost is unknown, so launches start short, and each of full length is timed to size the
@@ -127,9 +140,9 @@ void ModelRunner::launch_likelihood(const abi::ModelArgs& args) {
   launch(likelihood_, args, mixed_);
   device_.stop_clock();
   if (timed) {
-    row_seconds_ = std::max(device_.clocked_seconds() - before, 1e-9) / args.count;
-    const double rows = std::min(kLaunchSeconds / row_seconds_, 16.0 * launch_rows_);
-    launch_rows_ = int(std::clamp(rows / abi::kSpan, fewest_spans(device_), 0x1p15)) * abi::kSpan;
+    const double seconds = std::max(device_.clocked_seconds() - before, 1e-9);
+    timing_ = {seconds / args.count, slots(), launch_rows_};
+    plan_launches();
   }
   if ((queued_seconds_ += args.count * row_seconds_) > kLaunchSeconds / 2) {
     device_.finish();
@@ -159,7 +172,7 @@ void ModelRunner::likelihood(const Inputs& inputs, int done, int stop, double* o
     args.tail_out = tail;
     return launch_likelihood(args);
   }
-  const std::size_t bytes = sizeof(double) * layout_.groups * layout_.pitch;
+  const std::size_t bytes = sizeof(double) * slots();
   done ? likelihood(inputs, 0, done, out) : device_.zero(out, bytes);
   Inputs later = inputs;
   if (done) later.state_in = inputs.state_out;
@@ -191,10 +204,9 @@ void ModelRunner::gradient(const Inputs& inputs, int count, double* out) {
   args.span = std::max(args.span, 1);
   args.work_words = std::int64_t(count / args.span + 1 + args.span) * states_ +
                     std::int64_t(tape_) * abi::kTapeEntryWords;
-  const std::int64_t slots = std::int64_t(layout_.groups) * layout_.pitch;
-  if (device_.is_gpu()) args.work = gradient_work_.reserve(slots * args.work_words);
+  if (device_.is_gpu()) args.work = gradient_work_.reserve(slots() * args.work_words);
   device_.start_clock();
-  device_.launch(gradient_, {slots / kTile, kTile}, &args, poll_);
+  device_.launch(gradient_, {slots() / kTile, kTile, 0, count}, &args, poll_);
   device_.stop_clock();
 }
 

@@ -24,6 +24,7 @@ class ModelRunner {
   int size() const { return size_; }
   int columns() const { return columns_; }
   void load(const std::string& file, const std::string& name);
+  void resize(const Layout& layout);
   // For a latent model, each of whose state particles has so many `values`.
   void set_filter(abi::Filter filter, int values);
   void set_data(const double* rows, int size, int columns, const std::vector<double>& constants);
@@ -47,6 +48,8 @@ class ModelRunner {
   abi::ModelArgs arguments(const Inputs& inputs, bool narrow, int begin, int end) const;
   void launch(void* kernel, abi::ModelArgs args, bool narrow);
   void launch_likelihood(const abi::ModelArgs& args);
+  void plan_launches();
+  std::int64_t slots() const { return std::int64_t(layout_.groups) * layout_.pitch; }
 
   Device& device_;
   Layout layout_;
@@ -59,8 +62,16 @@ class ModelRunner {
   void* gradient_ = nullptr;
   int states_ = 0, tape_ = 0;
   int size_ = 0, columns_ = 1, constant_count_ = 0;
+  // The last launch of the likelihood that was timed, and the longest that was then allowed.
+  struct Timing {
+    double row_seconds = 0;
+    std::int64_t slots = 1;
+    int allowed_rows = 0;
+  } timing_;
+  // What follows from it for the particles that there are now.
   int launch_rows_;
-  double row_seconds_ = 0, queued_seconds_ = 0;
+  double row_seconds_ = 0;
+  double queued_seconds_ = 0;
   Buffer<double> rows_, constants_, future_rows_;
   Buffer<float> narrow_rows_, narrow_constants_;
   Buffer<double> gradient_work_{device_}, filter_work_{device_};

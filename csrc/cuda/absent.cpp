@@ -14,7 +14,8 @@ int driver_version() { refuse(); }
 std::vector<Card> cards() { refuse(); }
 std::size_t free_bytes(int) { refuse(); }
 bool has_jit(int) { refuse(); }
-std::size_t local_bytes(int, const std::string&, const std::string&) { refuse(); }
+std::size_t stack_bytes(int, const std::string&, const std::string&) { refuse(); }
+std::size_t stack_growth(int, std::size_t) { refuse(); }
 std::unique_ptr<core::Device> open_device(int) { refuse(); }
 
 }  // namespace sp::cuda

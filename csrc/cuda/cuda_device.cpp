@@ -14,9 +14,10 @@ namespace sp::cuda {
 namespace {
 
 using core::DeviceError;
+using core::kStagingBytes;
 
 // Contexts and modules are slow to make, so they are kept for the life of the process.
-std::mutex cache_mutex;
+std::mutex cache_mutex, stack_mutex;
 std::map<int, Handle> contexts;
 std::map<std::pair<Handle, std::string>, Handle> modules;
 
@@ -59,6 +60,33 @@ Address address(const void* memory) { return reinterpret_cast<Address>(memory); 
 
 std::string megabytes(std::size_t bytes) {
   return std::to_string((bytes + 999999) / 1000000) + " MB";
+}
+
+// These three need the context to be current.
+
+Handle find_kernel(Handle context, const std::string& file, const std::string& name) {
+  const std::lock_guard lock(cache_mutex);
+  Handle& module = modules[{context, file}];
+  if (!module) {
+    Handle loaded = nullptr;
+    check(driver().cuModuleLoad(&loaded, file.c_str()), "loading " + file);
+    module = loaded;
+  }
+  Handle function;
+  check(driver().cuModuleGetFunction(&function, module, name.c_str()), "finding " + name);
+  return function;
+}
+
+std::size_t stack_of(Handle function) {
+  int bytes = 0;
+  SP_CUDA(cuFuncGetAttribute(&bytes, kLocalBytes, function));
+  return bytes;
+}
+
+std::size_t reserved_stack() {
+  std::size_t bytes = 0;
+  SP_CUDA(cuCtxGetLimit(&bytes, kStackBytes));
+  return bytes;
 }
 
 class CudaDevice final : public core::Device {
@@ -125,22 +153,15 @@ class CudaDevice final : public core::Device {
 
   void* kernel(const std::string& file, const std::string& name) override {
     const InContext here(context_);
-    const std::lock_guard lock(cache_mutex);
-    Handle& module = modules[{context_, file}];
-    if (!module) {
-      Handle loaded = nullptr;
-      check(driver().cuModuleLoad(&loaded, file.c_str()), "loading " + file);
-      module = loaded;
-    }
-    Handle function;
-    check(driver().cuModuleGetFunction(&function, module, name.c_str()), "finding " + name);
+    const Handle function = find_kernel(context_, file, name);
+    reserve_stack(stack_of(function));
     return function;
   }
 
   void launch(void* kernel, const core::Grid& grid, const void* args, const core::Poll&) override {
     const InContext here(context_);
     void* parameters[] = {const_cast<void*>(args)};
-    SP_CUDA(cuLaunchKernel(kernel, unsigned(grid.items), 1, 1, grid.threads, 1, 1,
+    SP_CUDA(cuLaunchKernel(kernel, unsigned(grid.blocks()), 1, 1, grid.threads, 1, 1,
                            grid.shared_bytes, nullptr, parameters, nullptr));
   }
 
@@ -159,7 +180,20 @@ class CudaDevice final : public core::Device {
   bool is_gpu() const override { return true; }
 
  private:
-  static constexpr std::size_t kStagingBytes = 1 << 20;
+  // The first launch would enlarge the stack anyway. Doing it here keeps that wait out of the
+  // launch's timing, and lets a failure name its cause.
+  void reserve_stack(std::size_t bytes) {
+    const std::lock_guard lock(stack_mutex);
+    if (bytes <= reserved_stack()) return;
+    const int result = driver().cuCtxSetLimit(kStackBytes, bytes);
+    if (result == kOutOfMemory) {
+      throw DeviceError("out of memory on cuda:" + std::to_string(ordinal_) +
+                        ": a kernel's stack needs " + megabytes(stack_growth(ordinal_, bytes)) +
+                        " more, however few the particles, and " + megabytes(free_bytes(ordinal_)) +
+                        " are free; use device=\"cpu\"");
+    }
+    check(result, "reserving a stack of " + std::to_string(bytes) + " bytes for each thread");
+  }
 
   void mark() {
     const InContext here(context_);
@@ -227,13 +261,16 @@ bool has_jit(int ordinal) {
   return status != kNoJit && status != kJitDisabled;
 }
 
-std::size_t local_bytes(int ordinal, const std::string& file, const std::string& kernel) {
-  void* function = CudaDevice(ordinal).kernel(file, kernel);
+std::size_t stack_bytes(int ordinal, const std::string& file, const std::string& kernel) {
+  const Handle context = context_for(ordinal);
+  const InContext here(context);
+  return stack_of(find_kernel(context, file, kernel));
+}
+
+std::size_t stack_growth(int ordinal, std::size_t bytes) {
   const InContext here(context_for(ordinal));
   const int device = device_at(ordinal);
-  int each = 0;
-  SP_CUDA(cuFuncGetAttribute(&each, kLocalBytes, function));
-  return std::size_t(each) * attribute(device, kResidentThreads) *
+  return (bytes - std::min(bytes, reserved_stack())) * attribute(device, kResidentThreads) *
          attribute(device, kMultiprocessors);
 }
 

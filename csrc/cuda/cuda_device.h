@@ -20,8 +20,11 @@ std::vector<Card> cards();
 std::size_t free_bytes(int ordinal);
 // Whether the driver can compile PTX. A container often leaves that part of it out.
 bool has_jit(int ordinal);
-// The driver sets a kernel's local memory aside for every thread that the card can hold.
-std::size_t local_bytes(int ordinal, const std::string& file, const std::string& kernel);
+// The stack that each thread of this kernel needs.
+std::size_t stack_bytes(int ordinal, const std::string& file, const std::string& kernel);
+// The free memory that a stack of this size would take. The driver reserves one for every thread
+// that the card can hold, and keeps the largest so far, so only what goes beyond that counts.
+std::size_t stack_growth(int ordinal, std::size_t bytes);
 std::unique_ptr<core::Device> open_device(int ordinal);
 
 }  // namespace sp::cuda

@@ -15,6 +15,7 @@ using Address = unsigned long long;
 enum Status { kSuccess = 0, kOutOfMemory = 2, kNoJit = 221, kJitDisabled = 223 };
 enum Attribute { kMultiprocessors = 16, kResidentThreads = 39, kMajor = 75, kMinor = 76 };
 enum KernelAttribute { kLocalBytes = 3 };
+enum Limit { kStackBytes = 0 };
 
 #define SP_DRIVER_CALLS(X)                                                                        \
   X(cuInit, unsigned)                                                                             \
@@ -29,6 +30,8 @@ enum KernelAttribute { kLocalBytes = 3 };
   X(cuCtxPushCurrent_v2, Handle)                                                                  \
   X(cuCtxPopCurrent_v2, Handle*)                                                                  \
   X(cuCtxSynchronize, void)                                                                       \
+  X(cuCtxGetLimit, std::size_t*, int)                                                             \
+  X(cuCtxSetLimit, int, std::size_t)                                                              \
   X(cuMemGetInfo_v2, std::size_t*, std::size_t*)                                                  \
   X(cuMemAlloc_v2, Address*, std::size_t)                                                         \
   X(cuMemFree_v2, Address)                                                                        \

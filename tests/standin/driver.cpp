@@ -17,8 +17,12 @@
 
 using namespace standin;
 
+constexpr std::size_t kFirstStackBytes = 1024;
+
 struct CUctx_st {
   int device;
+  // For each thread that the card can hold. A launch enlarges it, and it stays so.
+  std::size_t stack_bytes = kFirstStackBytes;
 };
 struct CUevent_st {
   std::chrono::steady_clock::time_point when;
@@ -36,6 +40,8 @@ struct CUmod_st {
 namespace {
 
 constexpr unsigned kMostSharedBytes = 48 * 1024;
+constexpr int kResidentThreads = 2048;
+constexpr std::size_t kMostStackBytes = 512 * 1024;
 
 std::mutex mutex;
 Machine machine;
@@ -55,6 +61,23 @@ double setting(const char* name, double fallback) {
 int driver_version() { return int(setting("STANDIN_VERSION", 13990)); }
 int device_count() { return int(setting("STANDIN_DEVICES", 2)); }
 std::size_t capacity() { return std::size_t(setting("STANDIN_MEMORY", 1e9)); }
+
+int multiprocessors() { return int(setting("STANDIN_MULTIPROCESSORS", 1)); }
+
+std::size_t bytes_in_use(int device, std::size_t stack_bytes) {
+  const std::size_t grown = stack_bytes - std::min(stack_bytes, kFirstStackBytes);
+  return machine.heap.used(device) + grown * kResidentThreads * multiprocessors();
+}
+
+std::size_t bytes_in_use(int device) {
+  return bytes_in_use(device, contexts.contains(device) ? contexts[device].stack_bytes : 0);
+}
+
+CUresult set_stack(std::size_t bytes) {
+  if (bytes > kMostStackBytes) return CUDA_ERROR_INVALID_VALUE;
+  if (bytes_in_use(machine.device, bytes) > capacity()) return CUDA_ERROR_OUT_OF_MEMORY;
+  return context_stack.back()->stack_bytes = bytes, CUDA_SUCCESS;
+}
 
 template <class Work>
 CUresult in_context(CUresult on_fault, Work work) {
@@ -95,7 +118,7 @@ unsigned long long standin_launches() { return launches; }
 // Calls that make the host wait for the queue of a real device.
 unsigned long long standin_waits() { return waits; }
 unsigned long long standin_bus_bytes() { return bus_bytes; }
-unsigned long long standin_bytes_in_use(int device) { return machine.heap.used(device); }
+unsigned long long standin_bytes_in_use(int device) { return bytes_in_use(device); }
 
 CUresult cuInit(unsigned) {
   if (const int status = int(setting("STANDIN_INIT", 0))) return CUresult(status);
@@ -146,9 +169,9 @@ CUresult cuDeviceGetAttribute(int* value, CUdevice_attribute attribute, CUdevice
     case CU_DEVICE_ATTRIBUTE_COMPUTE_CAPABILITY_MINOR:
       return *value = int(setting("STANDIN_CAPABILITY", 80)) % 10, CUDA_SUCCESS;
     case CU_DEVICE_ATTRIBUTE_MULTIPROCESSOR_COUNT:
-      return *value = int(setting("STANDIN_MULTIPROCESSORS", 1)), CUDA_SUCCESS;
+      return *value = multiprocessors(), CUDA_SUCCESS;
     case CU_DEVICE_ATTRIBUTE_MAX_THREADS_PER_MULTIPROCESSOR:
-      return *value = 2048, CUDA_SUCCESS;
+      return *value = kResidentThreads, CUDA_SUCCESS;
     default:
       return CUDA_ERROR_INVALID_VALUE;
   }
@@ -158,7 +181,7 @@ CUresult cuDeviceTotalMem(size_t* bytes, CUdevice) { return *bytes = capacity(),
 
 CUresult cuDevicePrimaryCtxRetain(CUcontext* context, CUdevice device) {
   const std::lock_guard lock(mutex);
-  return *context = &(contexts[device] = {device}), CUDA_SUCCESS;
+  return *context = &contexts.try_emplace(device, CUctx_st{device}).first->second, CUDA_SUCCESS;
 }
 
 CUresult cuCtxPushCurrent(CUcontext context) {
@@ -175,17 +198,27 @@ CUresult cuCtxSynchronize() {
   return on_memory([] { ++waits; });
 }
 
+CUresult cuCtxGetLimit(size_t* value, CUlimit limit) {
+  if (limit != CU_LIMIT_STACK_SIZE) return CUDA_ERROR_UNSUPPORTED_LIMIT;
+  return on_memory([&] { *value = context_stack.back()->stack_bytes; });
+}
+
+CUresult cuCtxSetLimit(CUlimit limit, size_t value) {
+  if (limit != CU_LIMIT_STACK_SIZE) return CUDA_ERROR_UNSUPPORTED_LIMIT;
+  return in_context(CUDA_ERROR_INVALID_VALUE, [&] { return set_stack(value); });
+}
+
 CUresult cuMemGetInfo(size_t* free, size_t* total) {
   return on_memory([&] {
     *total = capacity();
-    *free = *total - std::min(*total, machine.heap.used(machine.device));
+    *free = *total - std::min(*total, bytes_in_use(machine.device));
   });
 }
 
 CUresult cuMemAlloc(CUdeviceptr* address, size_t size) {
   return in_context(CUDA_ERROR_INVALID_VALUE, [&] {
     if (size == 0) throw Fault("an allocation of no bytes");
-    if (machine.heap.used(machine.device) + size > capacity()) return CUDA_ERROR_OUT_OF_MEMORY;
+    if (bytes_in_use(machine.device) + size > capacity()) return CUDA_ERROR_OUT_OF_MEMORY;
     return *address = machine.heap.allocate(size, machine.device), CUDA_SUCCESS;
   });
 }
@@ -297,6 +330,9 @@ CUresult cuLaunchKernel(CUfunction function, unsigned blocks, unsigned grid_y, u
     if (blocks == 0 || blocks > 0x7fffffff || threads == 0 || threads > kernel.most_threads ||
         shared_bytes > kMostSharedBytes) {
       return CUDA_ERROR_INVALID_VALUE;
+    }
+    if (kernel.local_bytes > context_stack.back()->stack_bytes) {
+      if (const CUresult status = set_stack(kernel.local_bytes)) return status;
     }
     const auto* bytes = static_cast<const std::uint8_t*>(parameters[0]);
     machine.parameters.assign(bytes, bytes + kernel.parameter_bytes);

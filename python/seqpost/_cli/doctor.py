@@ -50,8 +50,11 @@ def _speed(device: Device) -> str:
     return f"{rate / 1e6:,.0f} million egarch_23 particle-observations a second"
 
 
-def examine(as_json: bool, benchmark: bool) -> bool:
-    """Prints the facts, and returns whether every GPU can be used and agrees with the CPU."""
+def examine(as_json: bool, benchmark: bool, require_gpu: bool = False) -> bool:
+    """Prints the facts, and returns whether every GPU can be used and agrees with the CPU.
+
+    With `require_gpu`, there must also be at least one that is not emulated.
+    """
     toolkit, sound = _core.cuda_toolkit_version(), True
     archs = ", ".join(f"sm_{arch}" for arch in _core.CUDA_ARCHS.split())
     facts: dict[str, Any] = {
@@ -78,6 +81,8 @@ def examine(as_json: bool, benchmark: bool) -> bool:
         cards = range(len(_core.cuda_cards()))
         devices = [dataclasses.replace(cpu(), ordinal=j) for j in cards if _card(j, facts)]
         sound = len(devices) == len(cards)
+    if require_gpu and all(device.card.is_emulated for device in devices):
+        facts["required GPU"], sound = "FAILED: no physical GPU passed the checks", False
     if benchmark:
         # One card of each kind, so that a host with eight still takes about a minute.
         chosen = [cpu(), *{device.card.name: device for device in devices[::-1]}.values()]

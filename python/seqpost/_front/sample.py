@@ -18,11 +18,7 @@ from .._models.model import Model, inner_model
 from .._runs import request
 from .._runs.cluster import ClusterWorkers
 from .._runs.inner_fit import InnerFit
-from .._runs.memory import (
-    device_for,
-    filling,
-    require_room_for_results,
-)
+from .._runs.memory import device_for, require_room_for_results
 from .._runs.observers import Observers
 from .._runs.passes import both_passes
 from .._runs.restriction import log_share, restricted
@@ -67,7 +63,7 @@ def sample(
         model: the prior, data and likelihood.
         settings: the algorithm's choices; `Settings()` by default.
         groups, particles: J groups of N particles. Numerical errors come from comparing groups.
-            A fit has 32 of 1,024 by default, and on a GPU enough to fill the card.
+            A fit has 32 of 1,024 by default, and fewer particles where each is dear.
         nse: make enough draws, by a pilot's reckoning, for log ML to have this numerical standard
             error. A run that falls short says so.
         seed: the same seed gives the same bits on the same kind of device. `fit.seed` keeps it.
@@ -122,8 +118,6 @@ def sample(
     )
     if by_flow and particles is None:
         job = request.sized_for_a_flow(job)
-    if names and client is None and design_groups is None:
-        job = filling(job, device_for(job, names[0], threads))
     if isinstance(design, Design):
         inner = as_before(inner, None, inner_design(design).model.tuning)
     if isinstance(inner, HasRegimes):
@@ -131,6 +125,8 @@ def sample(
     job = dataclasses.replace(job, model=(inner := refined(inner)))
     if particles is None and not by_flow:
         job = request.sized_for_its_model(job)
+    if particles is None and saved.particles:
+        job = job.resized(job.groups, saved.particles)
     share = log_share(inner, job.seed)
     if design is None:
         first_job = dataclasses.replace(job, sized=job.sized or design_groups is not None)

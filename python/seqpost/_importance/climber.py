@@ -4,23 +4,17 @@ Each start keeps a root of its inverse Hessian, and differences are taken along 
 So no step size depends on the parameters' units.
 """
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from .._core import Array, CloudRow, Engine
 from .._ground.types import Floats
-from .._models.gradients import gradient
-from .._models.inner import CHUNK, InnerModel, Likelihood, add_host_prior
-from .._native.hardware import Device
+from .._models.inner import InnerModel
 
 Height = Callable[[Floats], Floats]
 # From (dims, n) points to the gradient at each, where the model has one.
 Slopes = Callable[[Floats], Floats] | None
-# Below this many parameters, differences cost less than compiling a gradient.
-_MANY = 40
 # With a gradient, the curvature along each direction is measured only in one round of so many.
 _REMEASURED = 8
 # Differences are taken at this share of the local standard deviation.
@@ -43,34 +37,6 @@ class Peak(NamedTuple):
     def log_mass(self) -> float:
         """Laplace's approximation, but for a constant."""
         return self.value + float(np.linalg.slogdet(self.root)[1])
-
-
-def log_posterior(model: InnerModel, count: int, device: Device) -> Height:
-    """On the sampler's scale, after `count` observations."""
-
-    # A climb asks in turn for two sizes. A new engine for each would make a GPU wait to allocate.
-    @functools.lru_cache(2)
-    def engine_for(size: int) -> tuple[Engine, Likelihood]:
-        engine = model.engine(model.shape(1, 0, size, "double"), device, 0, [])
-        return engine, model.bind(engine, device, size, False)
-
-    def part(theta: Floats) -> Floats:
-        engine, likelihood = engine_for(theta.shape[1])
-        engine.write(Array.current, 0, theta[:, None])
-        engine.constrain(Array.current, True)
-        add_host_prior(model.prior, engine, Array.current)
-        likelihood.evaluate(Array.current, [(0, count, CloudRow.log_likelihood)])
-        return np.asarray(engine.read(Array.current, len(theta), 2).sum(axis=0)[0])
-
-    return lambda theta: np.concatenate(
-        [part(theta[:, first : first + CHUNK]) for first in range(0, theta.shape[1], CHUNK)]
-    )
-
-
-def posterior_slopes(model: InnerModel, count: int, device: Device) -> Slopes:
-    if model.prior.dims < _MANY or count < model.size or model.why_no_gradient(True):
-        return None
-    return lambda theta: np.nan_to_num(gradient(model, theta, device, True), posinf=0, neginf=0)
 
 
 def _heights(height: Height, points: Floats) -> Floats:

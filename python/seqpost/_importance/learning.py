@@ -1,6 +1,7 @@
 """Learns a proposal for each date that needs one. Every draw made here is thrown away."""
 
 import dataclasses
+import functools
 import math
 
 import numpy as np
@@ -14,6 +15,7 @@ from .._ground.types import Floats
 from .._native.hardware import Device
 from . import annealing, fitting
 from .effort import Effort, along_the_record
+from .evaluator import Evaluator
 from .samples import Sample, Sampler
 from .search import Search
 from .weights import largest, pareto_k, tail_length, variance
@@ -37,12 +39,17 @@ class Learner:
     design: InnerDesign
     device: Device
 
+    @functools.cached_property
+    def _evaluator(self) -> Evaluator:
+        """The searches at all the dates share it."""
+        return Evaluator(self.job.model, self.device)
+
     def at(self, count: int, effort: Effort, near: list[Proposal]) -> Proposal | None:
         """From the simulator's mixture, the proposals at `near` dates and the peaks. None if all fail."""
         sampler = Sampler(self._population(effort, "learn", count))
         rng = host_generator(*sampler.population.batch.stream)
         share = effort.search * min(self.job.groups * self.job.particles / USUAL_TOTAL, 4)
-        search = Search(sampler.population, count, share, rng)
+        search = Search(sampler.population, self._evaluator, count, share, rng)
         if not (first := self._first(sampler, search, count, effort, near, rng)):
             return None
         proposal = self._fitted(sampler, *first, effort, rng)

@@ -12,6 +12,7 @@ from .._models.abilities import Noisy
 from .._priors.terms import CUSTOM, JOINT
 from . import climber
 from .climber import Peak
+from .evaluator import Evaluator
 
 _MOST_STARTS, _CLIMB_ROUNDS = 256, 60
 # So many peaks are kept however light, and any more rivals: those within so many nats of the heaviest.
@@ -29,7 +30,12 @@ class Search:
     """After `count` observations, with this `share` of the budget."""
 
     def __init__(
-        self, population: Population, count: int, share: float, rng: np.random.Generator
+        self,
+        population: Population,
+        evaluator: Evaluator,
+        count: int,
+        share: float,
+        rng: np.random.Generator,
     ) -> None:
         model, dims = population.model, population.dims
         self._population, self._count, self._share, self._rng = population, count, share, rng
@@ -39,7 +45,8 @@ class Search:
         starts = max(self._budget / (dims * _CLIMB_ROUNDS), _HARD_STARTS if is_hard else 2)
         self._starts = int(min(starts, max(share * _MOST_STARTS, 2)))
         self._longest = (_CLIMB_ROUNDS + 2 * dims) * (_HARD_CLIMB if is_hard else 1)
-        self._height = climber.log_posterior(model, count, population.device)
+        self._height = evaluator.log_posterior(count)
+        self._evaluator = evaluator
         self._found: list[Peak] = []
 
     def peaks(self, known: list[Mixture]) -> list[Mixture]:
@@ -94,7 +101,7 @@ class Search:
 
     def _with_climbs(self, peaks: list[Peak], starts: Floats) -> list[Peak]:
         population, height = self._population, self._height
-        exact = climber.posterior_slopes(population.model, self._count, population.device)
+        exact = self._evaluator.gradient(self._count)
         scale = climber.first_scale(population.model)
         found = climber.climb(height, starts, scale, self._longest, exact)
         found = climber.distinct(peaks + [_in_order(population, p) for p in found], _MOST_PEAKS)

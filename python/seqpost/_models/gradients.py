@@ -12,6 +12,13 @@ from .inner import InnerModel
 
 _CHUNK_VALUES = 1 << 22
 _DIRECTIONS, _STEPS, _TOLERANCE = 8, (1e-4, 1e-6), 1e-3
+# Below this many parameters, differences cost less than compiling a gradient.
+_MANY_PARAMETERS = 40
+
+
+def is_worth_a_gradient(model: InnerModel) -> bool:
+    """Whether the sampler may take gradients of the posterior."""
+    return model.prior.dims >= _MANY_PARAMETERS and not model.why_no_gradient(True)
 
 
 def ready_for_gradients(

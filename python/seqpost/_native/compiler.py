@@ -2,7 +2,9 @@
 
 import contextlib
 import dataclasses
+import errno
 import functools
+import os
 import re
 import sys
 import tempfile
@@ -11,7 +13,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from .. import _core
-from .._ground.errors import DeviceError, InputError
+from .._ground.errors import DeviceError, InputError, SeqpostError
 from .._ground.files import checked_path, locked
 from .._ground.seeds import digest
 from .._ground.text import decode_text
@@ -23,6 +25,19 @@ _LOCAL_INCLUDE = re.compile(r'^([ \t]*#[ \t]*include[ \t]*)"([^"\n]+)"', re.MULT
 # What each compile that has failed in this process said, so that it is not tried at every call.
 _complaints: dict[Path, str] = {}
 _PATIENCE = 2.0
+# A compiler that cannot write its files says so in the C library's words.
+_NO_ROOM = re.compile(
+    "|".join(re.escape(os.strerror(code)) for code in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG))
+    + "|File size limit exceeded"
+)
+
+
+class NoRoomToCompile(SeqpostError):
+    """The disk is at fault, so another compiler would not help, and a later try may succeed.
+
+    It is no InputError, which callers would take to mean that the model has no gradient or does not
+    suit a GPU, and go on without.
+    """
 
 
 @contextlib.contextmanager
@@ -91,17 +106,34 @@ class UserSource:
         """The compiler's complaints, or None once the library is in the cache."""
         if cache.is_whole(built):
             return None
-        with locked(built), tempfile.TemporaryDirectory(prefix="seqpost") as folder:
-            if cache.is_whole(built):  # Another process built it meanwhile.
-                return None
-            work = Path(folder)
-            for number, text in enumerate(self.texts):
-                (work / f"{number}.cu").write_text(text + "\n", encoding="utf-8")
-            with _announced(Path(self.paths[0]).name):
-                complaint = tools.compile(work, f"-DSEQPOST_ONLY={entry}")
-            if complaint is None:
-                cache.keep(built, (work / "out").read_bytes())
+        try:
+            with locked(built), tempfile.TemporaryDirectory(prefix="seqpost") as folder:
+                if cache.is_whole(built):  # Another process built it meanwhile.
+                    return None
+                work = Path(folder)
+                for number, text in enumerate(self.texts):
+                    (work / f"{number}.cu").write_text(text + "\n", encoding="utf-8")
+                with _announced(Path(self.paths[0]).name):
+                    complaint = tools.compile(work, f"-DSEQPOST_ONLY={entry}")
+                if complaint is None:
+                    self._keep(built, (work / "out").read_bytes())
+                elif no_room := _NO_ROOM.search(complaint):
+                    raise self._no_room(no_room[0], built)
+        except OSError as error:
+            raise self._no_room(error.strerror, built) from None
         return complaint
+
+    def _keep(self, built: Path, content: bytes) -> None:
+        try:
+            cache.keep(built, content)
+        except InputError as error:
+            raise self._no_room(str(error), built) from None
+
+    def _no_room(self, reason: str | None, built: Path) -> NoRoomToCompile:
+        return NoRoomToCompile(
+            f"cannot write the files that compiling {self.paths[0]} needs: {reason}. Make room in "
+            f"the temporary folder and in {built.parent}, or name others in TMPDIR and SEQPOST_CACHE"
+        )
 
     def _errors(self, output: str) -> str:
         """The first error with the source line under it, and the user's lines that led there."""
@@ -125,21 +157,20 @@ _HEADERS = UserSource(("the headers",), ("#include <seqpost/model.h>",))
 def shipped_kernels(stem: str, device: Device, entry: str = "") -> str:
     """The package's own file of kernels or, where none suits the device, one compiled for it."""
     archs, file = list(map(int, _core.CUDA_ARCHS.split())), KERNELS / f"{stem}.{device.suffix}"
-    if device.is_gpu:
-        suits = bool(toolchains.target_for(device, _core.cuda_toolkit_version(), archs))
-    else:
-        suits = file.exists()
-    if suits:
+    if file.exists() and (
+        not device.is_cuda or toolchains.target_for(device, _core.cuda_toolkit_version(), archs)
+    ):
         return str(file)
-    engine = "cuda/engine_kernels.cu" if device.is_gpu else "cpu/engine_kernels.cpp"
+    engine = "cuda/engine_kernels.cu" if device.is_cuda else "cpu/engine_kernels.cpp"
     path = {"engine": engine, "probe": "core/probe.cu"}.get(stem, f"models/{stem}.cu")
     try:
         return _own_source(path).library(device, entry or stem)
     except (InputError, DeviceError) as error:  # The user wrote none of it.
-        remedy = (
-            "This seqpost was built for another CPU; build it with SEQPOST_SIMD_LEVELS=all, or: "
-        )
-        raise DeviceError(remedy * (not device.is_gpu) + str(error)) from None
+        if device.is_cuda:
+            raise DeviceError(str(error)) from None
+        raise DeviceError(
+            f"This seqpost was built for another CPU; build it with SEQPOST_SIMD_LEVELS=all, or: {error}"
+        ) from None
 
 
 def variant_kernels(stem: str, device: Device, entry: str) -> str:

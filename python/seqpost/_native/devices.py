@@ -54,7 +54,9 @@ def _passed_over(host: Device, fault: str) -> Device:
 
 def open_engine(device: Device, shape: _core.Shape, key: int) -> _core.Engine:
     ordinal = -1 if device.ordinal is None else device.ordinal
-    return _core.Engine(ordinal, device.threads, shipped_kernels("engine", device), shape, key)
+    return _core.Engine(
+        ordinal, device.threads, shipped_kernels("engine", device), shape, key, device.ledger
+    )
 
 
 @functools.cache

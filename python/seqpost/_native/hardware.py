@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+import resource
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,35 +18,51 @@ class Card(NamedTuple):
     multiprocessors: int
     total_bytes: int
 
+    @property
+    def is_emulated(self) -> bool:
+        """Whether it is the tests' stand-in for a driver, which says so in the card's name."""
+        return "emulated" in self.name
+
 
 @dataclasses.dataclass(frozen=True)
 class Device:
-    """The CPU, or the GPU with this ordinal. `note` says why "auto" passed a GPU over."""
+    """The CPU, or the GPU with this ordinal. `note` says why "auto" passed a GPU over.
+
+    With a `ledger`, its engines count their calls there. A CPU is then given its work as a GPU would
+    be, so that the counts are a GPU's.
+    """
 
     ordinal: int | None
     threads: int
     level: str
     note: str = ""
+    ledger: _core.Ledger | None = None
 
     @property
-    def is_gpu(self) -> bool:
+    def is_cuda(self) -> bool:
+        """Whether its kernels and its memory are a card's."""
         return self.ordinal is not None
 
     @property
+    def is_gpu(self) -> bool:
+        """Whether work is laid out for a GPU: in a few wide batches, and not in many small ones."""
+        return self.is_cuda or self.ledger is not None
+
+    @property
     def suffix(self) -> str:
-        return "fatbin" if self.is_gpu else f"{self.level}.so"
+        return "fatbin" if self.is_cuda else f"{self.level}.so"
 
     @property
     def card(self) -> Card:
         return Card(*_core.cuda_cards()[self.ordinal or 0])
 
     def __str__(self) -> str:
-        if self.is_gpu:
+        if self.is_cuda:
             return f"cuda:{self.ordinal} ({self.card.name})"
         return f"cpu ({self.level}, {self.threads} thread{'s' * (self.threads > 1)})"
 
     def free_bytes(self) -> int:
-        return int(_core.cuda_free_bytes(self.ordinal or 0)) if self.is_gpu else free_host_bytes()
+        return int(_core.cuda_free_bytes(self.ordinal or 0)) if self.is_cuda else free_host_bytes()
 
 
 def vector_level() -> str:
@@ -73,6 +90,10 @@ def free_host_bytes() -> int:
         except (OSError, ValueError):
             continue
         free = min(free, allowed - psutil.Process().memory_info().rss)
+    # So may the address space that `ulimit -v` or a batch system allows.
+    address_space, _ = resource.getrlimit(resource.RLIMIT_AS)
+    if address_space != resource.RLIM_INFINITY:
+        free = min(free, address_space - psutil.Process().memory_info().vms)
     return free
 
 

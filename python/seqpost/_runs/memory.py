@@ -6,55 +6,69 @@ import tempfile
 import numpy as np
 
 from .._algorithm.design import InnerDesign
-from .._algorithm.job import Job
+from .._algorithm.job import USUAL_GROUPS, USUAL_PARTICLES, Job
 from .._algorithm.population import Batch, Population
 from .._ground.errors import DeviceError, InputError
 from .._ground.types import Floats
 from .._models.compiled import Compiled
+from .._models.gradients import is_worth_a_gradient
 from .._native.devices import choose_device
 from .._native.hardware import Device, bytes_text, free_host_bytes
+from .._native.stacks import gradient_stack, model_stack, require_room_for_stack, unreserved_bytes
 
-_RESIDENT_THREADS = 1536
+# The share of free memory that a run may take.
+_USABLE = 0.9
 
 
 def device_for(job: Job, name: str, threads: int | None) -> Device:
-    return choose_device(name, threads, job.model.suits_gpu())
+    """For "auto", a GPU only if it has room for the model at its usual size.
 
+    A caller who asked for more than that can still replay there in batches.
+    """
+    suits_gpu = job.model.suits_gpu()
+    if not callable(suits_gpu):
+        return choose_device(name, threads, suits_gpu)
 
-def filling(job: Job, device: Device) -> Job:
-    """A GPU gets a particle for each thread that it can hold, within a quarter of its memory."""
-    if job.sized or not device.is_gpu:
-        return job
-    card = device.card
-    while job.groups * job.particles < _RESIDENT_THREADS * card.multiprocessors:
-        larger = job.resized(job.groups, job.particles + 512)
-        # All its memory and not the free part, so that a seed gives the same bits each time.
-        if job.groups * _bytes_per_group(larger)[0] > card.total_bytes / 4:
-            break
-        job = larger
-    return job
+    def require_fit(gpu: Device) -> None:
+        suits_gpu(gpu)
+        usual = job.resized(min(job.groups, USUAL_GROUPS), min(job.particles, USUAL_PARTICLES))
+        _require_room_on_card(usual, usual.groups, gpu, advice="")
+
+    return choose_device(name, threads, require_fit)
 
 
 def groups_that_fit(job: Job, device: Device) -> int:
     engine, host = _bytes_per_group(job)
-    if device.is_gpu:
-        free = max(0.9 * device.free_bytes() - _reserved(job, device), 0)
-        return int(min(free / engine, 0.9 * free_host_bytes() / host))
-    return int(0.9 * free_host_bytes() / (engine + host))
+    if device.is_cuda:
+        free = max(device.free_bytes() - unreserved_bytes(device, _stack(job, device)), 0)
+        return int(_USABLE * min(free / engine, free_host_bytes() / host))
+    return int(_USABLE * free_host_bytes() / (engine + host))
 
 
 def require_room(job: Job, groups: int, device: Device) -> None:
+    advice = ". Use fewer, or hybrid=True with design_groups, which replays in batches"
+    if device.is_cuda:
+        _require_room_on_card(job, groups, device, advice)
     too_many = groups * (job.particles + 64) >= 1 << 31
-    if not too_many and groups <= groups_that_fit(job, device):
-        return
-    engine, host = _bytes_per_group(job)
-    needed = groups * (engine if device.is_gpu else engine + host) + _reserved(job, device)
-    size = f"{groups:,} groups of {job.particles:,} particles need {bytes_text(needed)}"
-    advice = "Use fewer, or hybrid=True with design_groups, which replays in batches"
-    if device.is_gpu and needed > 0.9 * device.free_bytes():
-        free = bytes_text(device.free_bytes())
-        raise DeviceError(f"out of memory on {device}: {size}, and {free} is free. {advice}")
-    raise InputError(f"{size} of memory, and {bytes_text(free_host_bytes())} is free. {advice}")
+    if too_many or groups > groups_that_fit(job, device):
+        engine, host = _bytes_per_group(job)
+        needed = bytes_text(groups * (host if device.is_cuda else engine + host))
+        raise InputError(
+            f"{groups:,} groups of {job.particles:,} particles need {needed} of memory, and "
+            f"{bytes_text(free_host_bytes())} is free{advice}"
+        )
+
+
+def _require_room_on_card(job: Job, groups: int, gpu: Device, advice: str) -> None:
+    stack = _stack(job, gpu)
+    require_room_for_stack(gpu, stack, job.model.name)
+    needed = groups * _bytes_per_group(job)[0]
+    free = gpu.free_bytes() - unreserved_bytes(gpu, stack)
+    if needed > _USABLE * free:
+        raise DeviceError(
+            f"out of memory on {gpu}: {groups:,} groups of {job.particles:,} particles need "
+            f"{bytes_text(needed)}, and {bytes_text(free)} is free beside the kernels' stack{advice}"
+        )
 
 
 def require_room_for_results(job: Job) -> None:
@@ -69,10 +83,16 @@ def require_room_for_results(job: Job) -> None:
         )
 
 
-def _reserved(job: Job, device: Device) -> int:
-    if device.is_gpu and isinstance(job.model, Compiled):
-        return job.model.local_bytes(device, job.precision)
-    return 0
+def _stack(job: Job, gpu: Device) -> int:
+    """The bytes that each thread needs, in the most demanding kernel that the job may launch."""
+    model = job.model
+    if not isinstance(model, Compiled):
+        return 0
+    stack = model_stack(gpu, model.source.library(gpu, model.entry), model.entry)
+    if is_worth_a_gradient(model):
+        library = model.source.gradient_library(gpu, model.entry)
+        stack = max(stack, gradient_stack(gpu, library, model.entry))
+    return stack
 
 
 def _bytes_per_group(job: Job) -> tuple[int, int]:

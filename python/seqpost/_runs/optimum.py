@@ -12,6 +12,7 @@ from .._ground.seeds import host_generator
 from .._ground.types import Floats
 from .._importance import climber
 from .._importance.climber import Height, Peak
+from .._importance.evaluator import Evaluator
 from .._models.abilities import HasNarrowPrior, HasRegimes, Noisy
 from .._models.inner import InnerModel
 from .._models.parameters import as_drawn
@@ -53,10 +54,12 @@ class Optimum:
 
 def height_of(model: InnerModel, objective: str, device: Device | None = None) -> Height:
     """The log likelihood within the prior's support, or the log posterior on the natural scale."""
+    evaluator = Evaluator(model, device or cpu())
 
     def height(theta: Floats) -> Floats:
         prior = model.prior.log_density(theta, objective == "posterior")
-        values = model.log_likelihood(theta, model.size, device or cpu(), "double")
+        _, values = evaluator.log_prior_and_likelihood(theta, model.size)
+        values = np.where(values < np.inf, values, -np.inf)
         return values + (prior if objective == "posterior" else np.where(prior > -np.inf, 0, prior))
 
     return height

@@ -10,11 +10,13 @@ import numpy as np
 
 from .._algorithm import mixtures
 from .._algorithm.design import MOVES, Mixture, Position, Step
+from .._algorithm.flows import Flow
 from .._algorithm.moves import Rota, movement_bounds
 from .._algorithm.population import Batch, Population
-from .._core import Array
+from .._core import Array, Trajectory
 from .._ground.settings import RESAMPLERS
 from .._ground.types import Floats
+from .._importance import sobol
 from .._library.egarch import EGARCH
 from .._models.model import inner_model
 from .._native.devices import disagreement
@@ -96,6 +98,11 @@ def compare_kernels(gpu: Device, precision: str, particles: int = 300) -> list[A
         True,
     )
     compare("simulate", _simulate, True)
+    compare("Sobol' points", functools.partial(_sobol_draws, proposal))
+    flow = _arbitrary_flow(host.dims)
+    compare("draw from a flow", functools.partial(_flow_draws, flow), True)
+    compare("gradient of the prior", _prior_gradient, True)
+    compare("Hamiltonian trajectory", _trajectory, True)
     return results
 
 
@@ -137,3 +144,47 @@ def _simulate(population: Population) -> list[Floats]:
     population.refresh_natural()
     population.engine.simulate(np.zeros((2, 1)), 0, False, False)
     return [100 * population.engine.read(Array.draws, 0, 2)]
+
+
+def _proposed(population: Population) -> list[Floats]:
+    """The proposals, with their log prior and the log density that they were drawn from."""
+    read = population.engine.read
+    return [read(Array.proposed, 0, population.dims + 1), read(Array.log_proposals, 1, 1)]
+
+
+def _sobol_draws(proposal: Mixture, population: Population) -> list[Floats]:
+    population.engine.set_mixture(proposal.native())
+    population.engine.set_directions(sobol.directions())
+    population.engine.propose_sobol(0, 0)
+    drawn = _proposed(population)
+    population.draw_prior()  # The points' noise took the particles' place.
+    return drawn
+
+
+def _arbitrary_flow(dims: int) -> Flow:
+    """With one scale, one other hub and two stretches, so that it has every kind of term."""
+    rng = np.random.default_rng(0)
+    coefficients = 0.04 * rng.normal(size=(dims, 8))
+    # A hub depends only on the hubs before it.
+    coefficients[0, 2:], coefficients[1, 3] = 0, 0
+    hubs = np.array([[0, 3, 1.2, 0.1], [0.1, 1, 1.1, -0.1]])
+    directions, _ = np.linalg.qr(rng.normal(size=(dims - 2, 2)))
+    return Flow(np.arange(dims), hubs, coefficients, np.array([0.8, 1.2]), directions)
+
+
+def _flow_draws(flow: Flow, population: Population) -> list[Floats]:
+    population.engine.set_flow(flow.native())
+    population.engine.draw_from_flow(0)
+    return _proposed(population)
+
+
+def _prior_gradient(population: Population) -> list[Floats]:
+    """A model's own gradient is compiled at first use, so it is left out here and in trajectories."""
+    population.refresh_natural()
+    population.engine.pull(Array.current, 0, None, True)
+    return [population.engine.read(Array.gradient, 0, population.dims)]
+
+
+def _trajectory(population: Population) -> list[Floats]:
+    population.engine.propose_hamiltonian(Trajectory(0.5, 0.01, 0.5, 2), 0, 0, None)
+    return [*_proposed(population), population.engine.read(Array.log_correction, 0, 1)]

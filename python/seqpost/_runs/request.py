@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from .._algorithm.design import InnerDesign
-from .._algorithm.job import USUAL_PARTICLES, Job
+from .._algorithm.job import Job
 from .._ground.errors import InputError, whole_number
 from .._ground.settings import Settings
 from .._ground.types import Functions, When
@@ -58,8 +58,6 @@ def guide_for(job: Job, settings: Settings) -> tuple[int, ...]:
         return ()
     if isinstance(job.model, Noisy):
         return 4, 128
-    if job.particles > USUAL_PARTICLES:  # They fill a GPU, where fewer would be no quicker.
-        return job.groups, job.particles
     return 8, 256 if job.model.prior.dims <= 16 else 512
 
 
@@ -81,13 +79,8 @@ def sized_for_a_flow(job: Job) -> Job:
 
 
 def sized_for_its_model(job: Job) -> Job:
-    """A GPU that has been filled stays so, unless each particle has a filter to fill it."""
-    few = job.model.usual_particles()
-    return (
-        job.resized(job.groups, few)
-        if few and (isinstance(job.model, Noisy) or job.particles == USUAL_PARTICLES)
-        else job
-    )
+    """A fit has the same size on every device. The error that is wanted sets its rounds of draws."""
+    return job.resized(job.groups, job.model.usual_particles() or job.particles)
 
 
 def new_design(job: Job, settings: Settings, dates: set[int], by_flow: bool = False) -> InnerDesign:

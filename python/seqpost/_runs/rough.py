@@ -10,6 +10,7 @@ from .._algorithm.population import Batch
 from .._ground.settings import Settings
 from .._ground.types import Floats
 from .._importance import climber
+from .._importance.evaluator import Evaluator
 from .._models.abilities import Noisy, Refinable
 from .._models.identity import identity
 from .._models.inner import InnerModel
@@ -36,7 +37,7 @@ def refined(model: InnerModel) -> InnerModel:
     """At draws about its highest peak, or a rough posterior's. No seed enters, so a replay agrees."""
 
     def about_the_peak(rough: InnerModel) -> Floats:
-        height, rng = climber.log_posterior(rough, rough.size, cpu()), np.random.default_rng(0)
+        height, rng = Evaluator(rough, cpu()).log_posterior(rough.size), np.random.default_rng(0)
         starts = climber.prior_starts(rough, height, 2, rng)
         if not (peaks := climber.climb(height, starts, climber.first_scale(rough), 60)):
             return starts

@@ -14,7 +14,6 @@ from .._library.egarch import EGARCH
 from .._models.model import inner_model
 from .._native.hardware import Device
 from . import request
-from .memory import filling
 from .passes import adaptive_pass
 from .workers import Observers
 
@@ -23,10 +22,9 @@ _LONG_ENOUGH = 0.2
 _RUN_EVALUATIONS, _RUN_SECONDS = 1.5e10, 15
 
 
-def _job(device: Device, precision: str = "mixed") -> Job:
+def _job(precision: str = "mixed") -> Job:
     model = inner_model(EGARCH(datasets.sp500(), 2, 3))
-    sizes = USUAL_GROUPS, USUAL_PARTICLES
-    return filling(Job(model, 1, *sizes, precision, None, {}, sized=False), device)
+    return Job(model, 1, USUAL_GROUPS, USUAL_PARTICLES, precision, None, {}, sized=False)
 
 
 def _grown(
@@ -57,7 +55,7 @@ def likelihood_rate(device: Device, precision: str) -> float:
         population.open_tail(0, size)
         return population.likelihood_seconds - before
 
-    particles, size, spent = _grown(_job(device, precision), device, seconds)
+    particles, size, spent = _grown(_job(precision), device, seconds)
     return particles * size / spent
 
 
@@ -74,17 +72,14 @@ def _step(device: Device) -> dict[str, float]:
         found["likelihood_share"] = (population.likelihood_seconds - before) / spent
         return spent
 
-    particles, size, spent = _grown(_job(device), device, seconds)
+    particles, size, spent = _grown(_job(), device, seconds)
     return {"particles": particles, "observations": size, "seconds": spent / 4} | found
 
 
 def measure(device: Device) -> dict[str, Any]:
     rates = {precision: likelihood_rate(device, precision) for precision in ("mixed", "double")}
-    job, run = _job(device), None
-    if (
-        _RUN_EVALUATIONS * job.particles / USUAL_PARTICLES * (8 if device.is_gpu else 1)
-        < _RUN_SECONDS * rates["mixed"]
-    ):
+    job, run = _job(), None
+    if _RUN_EVALUATIONS / rates["mixed"] < _RUN_SECONDS:
         results = adaptive_pass(
             job, request.new_design(job, Settings(), set()), device, Observers()
         )
