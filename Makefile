@@ -1,6 +1,7 @@
-# Each target sets up all that it needs in .venv.
+# Each target sets up all that it needs in .venv, except for the two that check a GPU.
 PYTHON ?= python3
 BIN := $(CURDIR)/.venv/bin
+HOST_PATH := $(PATH)
 export PATH := $(BIN):$(PATH)
 # Python compiles the few modules that are imported sooner than pip compiles them all.
 INSTALL := $(BIN)/pip install --quiet --no-compile
@@ -11,13 +12,24 @@ export SEQPOST_SIMD_LEVELS ?= $(if $(TESTING),all,native)
 SHELL := bash
 .SHELLFLAGS := -o pipefail -c
 
-.PHONY: demo docs test test-slow test-minimums lint format build
+.PHONY: demo docs test test-slow test-minimums lint format build gpu-wheels gpu-check
 
 demo: build
 	$(BIN)/seqpost demo
 
 docs: .venv/has-docs
 	$(BIN)/mkdocs build --strict
+
+# These two use the machine's own Python, since a host with a card may have no network. See docs/cuda.md.
+gpu-wheels:
+	PATH="$(HOST_PATH)" $(PYTHON) benchmarks/gpu_check/installation.py gather \
+	  $(if $(HOST_PYTHON),--python $(HOST_PYTHON)) $(if $(HOST_MACHINE),--machine $(HOST_MACHINE)) \
+	  $(if $(DATA),--data "$(DATA)")
+
+gpu-check:
+	PATH="$(HOST_PATH)" PYTHONPATH=benchmarks $(PYTHON) -m gpu_check $(PARTS) \
+	  $(if $(filter-out 0,$(EMULATED)),--emulated) $(if $(RESULTS),--results "$(RESULTS)") \
+	  $(if $(LIMIT),--seconds $(LIMIT))
 
 PYTEST := -m pytest -n auto --maxprocesses 4 --dist loadfile
 

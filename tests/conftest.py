@@ -6,6 +6,7 @@ import pytest
 import seqpost as sp
 import standin
 from seqpost import _core
+from seqpost._native.hardware import Card
 from seqpost._native.nvcc import find_nvcc
 
 ROOT = Path(__file__).parents[1]
@@ -24,33 +25,81 @@ def close_figures():
         pyplot.close("all")
 
 
+# With 1, the CUDA tests fail unless a physical GPU runs them. With "emulated" the stand-in runs them,
+# even beside a GPU, and they fail if it cannot. Otherwise they take what there is, or skip.
+REQUIRED = os.environ.get("SEQPOST_REQUIRE_CUDA", "")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """`-m cuda` then selects all that can run on a card, and nothing that would skip there."""
+    for item in items:
+        if "emulator" in item.fixturenames:
+            item.add_marker("standin")
+        elif "gpu" in item.fixturenames:
+            item.add_marker("cuda")
+
+
+def pytest_terminal_summary(terminalreporter):
+    """A pass under emulation must not be taken for one on a card."""
+    reports = [report for kind in terminalreporter.stats.values() for report in kind]
+    properties = {pair for report in reports for pair in getattr(report, "user_properties", ())}
+    for card in sorted(value for name, value in properties if name == "card"):
+        terminalreporter.write_line(f"The CUDA tests' device was: {card}")
+
+
 def without_cuda(reason):
-    if os.environ.get("SEQPOST_REQUIRE_CUDA"):
-        pytest.fail(f"the CUDA tests may not be skipped here, but {reason}")
+    if REQUIRED:
+        pytest.fail(f"SEQPOST_REQUIRE_CUDA is {REQUIRED}, but {reason}")
     pytest.skip(reason)
 
 
+def load_standin():
+    if not find_nvcc():
+        without_cuda("there is no nvcc to build the stand-in for a GPU")
+    standin.load()
+
+
 @pytest.fixture(scope="session")
-def gpu():
+def card():
     """A real GPU where there is one, and otherwise the stand-in."""
     if not _core.cuda_toolkit_version():
         without_cuda("seqpost was built without CUDA")
+    if REQUIRED == "emulated":
+        load_standin()
     try:
         _core.cuda_cards()
     except sp.DeviceError as error:
-        if not find_nvcc():
-            without_cuda("there is no GPU, and no nvcc to build the stand-in")
-        if "not found" not in str(error):
-            without_cuda(f"NVIDIA's driver is loaded, but {error}")
-        standin.load()
+        if REQUIRED or "not found" not in str(error):
+            without_cuda(str(error))
+        load_standin()
+    first = Card(*_core.cuda_cards()[0])
+    if REQUIRED and first.is_emulated != (REQUIRED == "emulated"):
+        without_cuda(f"the device is {first.name}")
+    return first
+
+
+@pytest.fixture
+def gpu(card, record_property):
+    record_property("card", card.name)
     return "cuda"
 
 
-@pytest.fixture(scope="session")
-def emulator(gpu):
-    if "emulated" not in _core.cuda_cards()[0][0]:
-        pytest.skip("this is about the stand-in, and a real GPU is in use")
+@pytest.fixture
+def emulator(gpu, card):
+    """For a test of what only the stand-in can do, such as to fail on purpose."""
+    if not card.is_emulated:
+        pytest.skip(
+            "this needs the stand-in, which SEQPOST_REQUIRE_CUDA=emulated puts in a GPU's place"
+        )
     return standin.load()
+
+
+@pytest.fixture
+def nvrtc_alone(gpu, monkeypatch):
+    """With nvcc to fall back on, a source that NVRTC rejects would go unnoticed."""
+    monkeypatch.setenv("SEQPOST_CUDA_COMPILER", "nvrtc")
+    return gpu
 
 
 @pytest.fixture(params=[*_core.vector_levels(), pytest.param("cuda", marks=pytest.mark.cuda)])

@@ -1,10 +1,13 @@
 """Assertions and plain NumPy likelihoods that share no code with seqpost."""
 
+import dataclasses
 import subprocess
 import sys
 
 import numpy as np
 from scipy import special, stats
+from seqpost import _core
+from seqpost._native.devices import choose_device
 
 
 def assert_within(value, nse, truth, groups, slack=0.0):
@@ -31,6 +34,11 @@ def assert_same_bits(a, b):
     assert a._inner.report_counts == b._inner.report_counts
     for count in a._inner.report_counts:
         assert a.moments(count).equals(b.moments(count))
+
+
+def counted(name):
+    """That device, with a new ledger of its calls."""
+    return dataclasses.replace(choose_device(name, 1), ledger=_core.Ledger())
 
 
 def python(code, **options):

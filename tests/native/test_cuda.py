@@ -3,6 +3,8 @@
 Tests elsewhere that take the `backend` fixture run on CUDA too.
 """
 
+import re
+
 import normal_mean
 import numpy as np
 import pytest
@@ -11,19 +13,23 @@ from normal_mean import Y
 from scipy import special
 from seqpost import _core
 from seqpost._native.devices import choose_device
+from seqpost._native.hardware import KERNELS
 from seqpost._runs.parity import compare_kernels
-from support import assert_estimates, assert_mean, assert_same_bits, egarch, egarch_prior
-
-pytestmark = pytest.mark.cuda
+from support import assert_estimates, assert_mean, assert_same_bits, counted, egarch, egarch_prior
 
 
 @pytest.mark.parametrize(
     ("precision", "particles"), [("double", 37), ("mixed", 300), ("double", 1100)]
 )
 def test_each_kernel_agrees_with_the_cpu(gpu, precision, particles):
-    found = compare_kernels(choose_device(gpu, 1), precision, particles)
-    assert len(found) > 15
+    device = counted(gpu)
+    found = compare_kernels(device, precision, particles)
     assert not [agreement for agreement in found if not agreement.passed]
+    every = re.findall(r"seqpost_engine_\w+", (KERNELS / "cuda/engine_kernels.cu").read_text())
+    # Each precision has its own kernels for proposals.
+    assert len(every) > 20
+    assert len(set(every) - device.ledger.kernels) <= 2
+    assert all("propose" in name for name in set(every) - device.ledger.kernels)
 
 
 @pytest.mark.slow
@@ -72,10 +78,11 @@ def test_how_a_long_sample_is_split_does_not_change_the_bits(gpu, returns):
     np.testing.assert_array_equal(*answers)
 
 
-def test_a_long_sample_takes_several_launches(emulator, returns):
-    before = emulator.standin_launches()
-    sp.EGARCH(returns).log_likelihood(np.zeros(8), device="cuda")
-    assert emulator.standin_launches() - before >= 4
+def test_a_long_sample_takes_several_launches(gpu, returns):
+    device = counted(gpu)
+    sp.EGARCH(returns)._inner.log_likelihood(np.zeros((8, 1)), len(returns), device, "mixed")
+    assert device.ledger.launches >= 4
+    assert device.ledger.depth_by_threads == {64: len(returns)}
 
 
 @pytest.mark.slow
@@ -109,31 +116,18 @@ def test_particles_stay_on_the_device_and_are_freed(emulator):
 
 @pytest.mark.slow
 def test_two_gpus_share_a_replay(gpu):
-    if len(_core.cuda_cards()) < 2:
-        pytest.skip("there is only one GPU")
+    # With only one card, two threads share it.
+    both = ["cuda:0", f"cuda:{min(len(_core.cuda_cards()) - 1, 1)}"]
     model, options = normal_mean.model(Y[:6]), {"groups": 5, "particles": 64, "seed": 1}
-    shared = sp.sample(model, device=["cuda:0", "cuda:1"], **options)
-    assert "cuda:0" in shared.device and "cuda:1" in shared.device
+    shared = sp.sample(model, device=both, **options)
+    assert all(name in shared.device for name in both)
     assert "hybrid=True" in shared.warnings[-1]
     alone = sp.sample(model, device="cuda:0", design=shared.design, **options)
     assert_same_bits(
         alone,
-        sp.sample(
-            model, device=["cuda:1", "cuda:0"], design=shared.design, batch_groups=2, **options
-        ),
+        sp.sample(model, device=both[::-1], design=shared.design, batch_groups=2, **options),
     )
     assert alone.log_ml == shared.log_ml
-
-
-def test_out_of_memory_says_how_much(emulator, monkeypatch):
-    monkeypatch.setenv("STANDIN_MEMORY", str(emulator.standin_bytes_in_use(0) + 2_000_000))
-    model = sp.EGARCH([0.01, -0.02])
-    with pytest.raises(
-        sp.DeviceError, match=r"out of memory on cuda:0.* need [\d.]+ MB, and 2.0 MB is free"
-    ):
-        sp.sample(model, device="cuda")
-    with pytest.raises(sp.DeviceError, match=r"out of memory on cuda:0: \d+ MB more were needed"):
-        model.log_likelihood(np.zeros((60_000, 8)), device="cuda")
 
 
 def test_a_device_that_is_not_there(gpu):

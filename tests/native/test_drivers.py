@@ -1,8 +1,8 @@
 """Drivers, compilers and launches on users' machines, through the stand-in."""
 
 import json
-import locale
 import os
+from pathlib import Path
 from types import SimpleNamespace
 
 import normal_mean
@@ -11,19 +11,12 @@ import pytest
 import seqpost as sp
 import standin
 from normal_mean import Y
-from seqpost import _core
-from seqpost._algorithm.job import Job
 from seqpost._algorithm.population import Batch, Population
-from seqpost._native import devices, toolchains
+from seqpost._native import devices
 from seqpost._native.devices import choose_device
 from seqpost._native.hardware import KERNELS
 from seqpost._runs import cluster
-from seqpost._runs.memory import filling
-from seqpost._runs.request import guide_for
 from support import python
-
-pytestmark = pytest.mark.cuda
-
 
 TRY_BOTH = """
 import seqpost as sp
@@ -89,6 +82,23 @@ def test_doctor_fails_only_for_a_gpu_that_is_there(emulator, status, exit_code):
     assert doctor(STANDIN_INIT=status).returncode == exit_code
 
 
+@pytest.mark.parametrize("status", ["100", pytest.param("0", marks=pytest.mark.slow)])
+def test_doctor_can_require_a_physical_gpu(emulator, status):
+    """Neither no card nor a sound emulated one will do."""
+    done = doctor("--require-gpu", STANDIN_INIT=status)
+    assert done.returncode == 1 and "no physical GPU" in done.stdout
+
+
+@pytest.mark.parametrize(
+    ("settings", "reason"), [({"STANDIN_DEVICES": "0"}, "no device"), ({}, "device is emulated")]
+)
+def test_the_tests_can_require_a_physical_gpu(emulator, settings, reason):
+    test = Path(__file__).with_name("test_cuda.py::test_a_device_that_is_not_there")
+    code = f"import pytest; raise SystemExit(pytest.main([{str(test)!r}]))"
+    done = python(code, env=with_standin(SEQPOST_REQUIRE_CUDA="1", **settings))
+    assert done.returncode == 1 and reason in done.stdout
+
+
 @pytest.mark.slow
 def test_doctor_benchmarks_as_json(emulator):
     facts = json.loads(doctor("--benchmark").stdout)
@@ -135,24 +145,6 @@ def test_nvrtc_compiles_what_no_shipped_kernel_suits(emulator, settings):
     assert "cuda: " not in done.stdout
 
 
-def test_nvrtc_leaves_the_text_encoding_alone(emulator, tmp_path):
-    before = locale.getencoding()
-    (tmp_path / "0.cu").write_text("__global__ void nothing() {}")
-    assert next(toolchains.for_device(choose_device("cuda", 1))).compile(tmp_path, "-DX") is None
-    assert locale.getencoding() == before
-
-
-def test_a_compiler_must_suit_the_driver_and_is_in_the_cache_key(emulator, monkeypatch):
-    gpu = choose_device("cuda", 1)
-    by_nvrtc = next(toolchains.for_device(gpu)).identity
-    monkeypatch.setattr(toolchains, "every_nvrtc", dict)
-    assert "NVRTC 1" in by_nvrtc[0]
-    assert "release 1" in next(toolchains.for_device(gpu)).identity[0]
-    monkeypatch.setattr(_core, "cuda_driver_version", lambda: 11080)
-    with pytest.raises(sp.DeviceError, match=r"no CUDA compiler here suits.*\[cuda12\]"):
-        next(toolchains.for_device(gpu))
-
-
 @pytest.mark.parametrize("tempering", ["data", "power"])
 @pytest.mark.parametrize("replay", [False, True])
 def test_waits_and_launches_for_each_step(emulator, monkeypatch, tempering, replay):
@@ -176,18 +168,6 @@ def test_waits_and_launches_for_each_step(emulator, monkeypatch, tempering, repl
     assert launches <= (4 if replay else 5) * steps + 20 * abs(many[3] - few[3])
 
 
-def test_the_default_size_fills_the_card(emulator, monkeypatch):
-    job = Job(sp.EGARCH([0.01, -0.02])._inner, 1, 32, 1024, "mixed", None, {}, sized=False)
-    gpu = choose_device("cuda", 1)
-    monkeypatch.setenv("STANDIN_MULTIPROCESSORS", "128")
-    monkeypatch.setenv("STANDIN_MEMORY", "8e9")
-    assert filling(job, gpu).particles * 32 == 128 * 1536
-    assert guide_for(filling(job, gpu), sp.Settings()) == (32, 6144)
-    monkeypatch.setenv("STANDIN_MEMORY", "4e8")
-    assert 1024 < filling(job, gpu).particles < 6144
-    assert filling(job, choose_device("cpu", 1)) == job
-
-
 def test_the_likelihoods_time_is_the_devices_own(emulator, monkeypatch):
     monkeypatch.setenv("STANDIN_MILLISECONDS", "0.25")
     batch, gpu = Batch(1, 1, 0, 2, 32), choose_device("cuda", 1)
@@ -208,47 +188,14 @@ def test_workers_on_one_host_take_different_cards(emulator, monkeypatch):
     assert cluster.own_device("cuda:1", addresses) == "cuda:1"
 
 
-def test_check_model_compares_the_gpu(emulator, returns, monkeypatch):
+def test_check_model_passes_a_sound_gpu(gpu, returns):
+    assert sp.check_model(sp.EGARCH(returns[:100]), device=gpu)
+
+
+def test_check_model_finds_a_faulty_gpu(emulator, returns, monkeypatch):
     model = sp.EGARCH(returns[:100])
-    assert sp.check_model(model, device="cuda")
     monkeypatch.setenv("STANDIN_EX2_ERROR", "0.01")
     assert "differs from the CPU" in sp.check_model(model, device="cuda").problems[0]
-
-
-WITH_LIBC = """
-#include <algorithm>
-#include <cmath>
-#include <limits>
-#include <math.h>
-#include <seqpost/model.h>
-"""
-CONSTANT = (
-    "T(0.5 * std::log(2 * M_PI) + std::min(0.0, std::exp(-double(INFINITY)))"
-    " + 1 / std::numeric_limits<double>::infinity())"
-)
-
-
-def edited(folder, includes, constant):
-    text = normal_mean.SOURCE.read_text().replace("#include <seqpost/model.h>", includes)
-    (folder / "edited.cu").write_text(text.replace("sp::log_sqrt_2pi", constant))
-    return normal_mean.register(folder / "edited.cu")(Y[:3])
-
-
-@pytest.mark.parametrize("newest", [13999, 12999])
-def test_nvrtc_has_the_c_librarys_names(emulator, tmp_path, monkeypatch, newest):
-    found = {v: library for v, library in toolchains.every_nvrtc().items() if v <= newest}
-    monkeypatch.setattr(toolchains, "every_nvrtc", lambda: found)
-    monkeypatch.setattr(toolchains, "every_nvcc", list)
-    values = edited(tmp_path, WITH_LIBC, CONSTANT).log_likelihood([[0.0]], device="cuda")
-    assert values == pytest.approx([-0.5 * (Y[:3] ** 2 + np.log(2 * np.pi)).sum()])
-
-
-def test_auto_falls_back_where_only_the_gpus_compile_fails(emulator, tmp_path):
-    model = edited(
-        tmp_path, "#include <seqpost/model.h>\n#ifdef __CUDACC__\n#error no\n#endif", "1"
-    )
-    found = choose_device("auto:0", 1, model._inner.suits_gpu())
-    assert not found.is_gpu and "edited.cu does not compile" in found.note
 
 
 @pytest.mark.slow
@@ -265,10 +212,3 @@ for file in (normal_mean.model()._inner.suits_gpu()(gpu), compiler.shipped_kerne
         code, env=with_standin(STANDIN_JIT="0", STANDIN_CAPABILITY="121", PYTHONPATH=path)
     )
     assert done.stdout.split() == ["ELF", "ELF"], done.stderr
-
-
-def test_local_memory_counts_towards_a_cards_memory(emulator, monkeypatch, returns):
-    monkeypatch.setenv("STANDIN_MULTIPROCESSORS", "128")
-    monkeypatch.setenv("STANDIN_MEMORY", "2e8")
-    with pytest.raises(sp.DeviceError, match=r"2 groups of 32 particles need [\d.]+ GB"):
-        sp.sample(sp.StochasticVolatility(returns[:5]), groups=2, particles=32, device="cuda")

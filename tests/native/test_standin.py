@@ -11,8 +11,6 @@ from seqpost import _core
 from seqpost._native.hardware import KERNELS
 from support import python
 
-pytestmark = pytest.mark.cuda
-
 
 class Args(ctypes.Structure):
     _fields_ = (("data", ctypes.c_uint64), ("size", ctypes.c_int))
@@ -95,7 +93,7 @@ def test_a_barrier_removed_from_our_own_reduction(emulator, tmp_path, which):
         at = image.index(b"bar.sync", at + 1)
     (tmp_path / "broken.fatbin").write_bytes(image[:at] + b"//" + image[at + 2 :])
     engine = _core.Engine(
-        0, 1, str(tmp_path / "broken.fatbin"), _core.Shape(1, 0, 300, 1, 1, 0, 0, False), 0
+        0, 1, str(tmp_path / "broken.fatbin"), _core.Shape(1, 0, 300, 1, 1, 0, 0, False), 0, None
     )
     with pytest.raises(sp.DeviceError, match=r"cuLaunchKernel.*LAUNCH_FAILED"):
         engine.moments(_core.Array.current, 1)

@@ -1,0 +1,1 @@
+"""`make gpu-check`: all that can be learnt from eight minutes on a card, with no network."""

@@ -1,0 +1,148 @@
+"""Compiling at first use: NVRTC alone takes every model, and a failure names its cause."""
+
+import locale
+import os
+import re
+
+import normal_mean
+import numpy as np
+import pytest
+import seqpost as sp
+from gpu_check.families import FAMILIES
+from normal_mean import Y
+from seqpost import _core
+from seqpost._library import BUILT_IN
+from seqpost._models.abilities import Noisy
+from seqpost._models.compiled import BuiltIn
+from seqpost._native import toolchains
+from seqpost._native.compiler import UserSource, built_in_source
+from seqpost._native.devices import choose_device
+from seqpost._native.hardware import KERNELS
+from support import python
+
+SHIPPED = sorted((KERNELS / "models").glob("*.cu"))
+
+
+@pytest.fixture(params=sorted(toolchains.every_nvrtc()) or [None])
+def each_nvrtc(request, nvrtc_alone, monkeypatch):
+    """Each release of NVRTC that is installed, as the only compiler."""
+    assert request.param, "no NVRTC is installed"
+    only = {request.param: toolchains.every_nvrtc()[request.param]}
+    monkeypatch.setattr(toolchains, "every_nvrtc", lambda: only)
+    return choose_device(nvrtc_alone, 1)
+
+
+def source_of(model):
+    """Its text, even where the package ships it compiled."""
+    if isinstance(model.source, BuiltIn):
+        return built_in_source(model.source.stem, model.entry)
+    return model.source
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", FAMILIES)
+def test_nvrtc_alone_compiles_each_family_and_its_gradient(each_nvrtc, name):
+    model = FAMILIES[name]()._inner
+    library = source_of(model).library(each_nvrtc, model.entry)
+    assert _core.cuda_stack_bytes(0, library, f"seqpost_{model.entry}_likelihood_f64") >= 0
+    if not model.why_no_gradient(False):
+        library = source_of(model).gradient_library(each_nvrtc, model.entry)
+        assert _core.cuda_stack_bytes(0, library, f"seqpost_{model.entry}_gradient") >= 0
+    else:
+        assert isinstance(model, Noisy) or name in WITHOUT_GRADIENTS
+
+
+WITHOUT_GRADIENTS = ()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("path", SHIPPED, ids=lambda path: path.stem)
+def test_nvrtc_alone_compiles_every_shipped_entry(nvrtc_alone, path, tmp_path):
+    """All of a file's models at once, as the package's own build makes them."""
+    for number, text in enumerate(UserSource.read(path).texts):
+        (tmp_path / f"{number}.cu").write_text(text + "\n")
+    nvrtc = next(toolchains.for_device(choose_device(nvrtc_alone, 1)))
+    for definition, kernel in (("-DWHOLE", "likelihood_f64"), ("-DSEQPOST_GRADIENT", "gradient")):
+        assert nvrtc.compile(tmp_path, definition) is None
+        compiled = (tmp_path / "out").read_bytes()
+        for entry in re.findall(r"^SEQPOST_[A-Z]+\((\w+),", path.read_text(), re.MULTILINE):
+            assert f"seqpost_{entry}_{kernel}".encode() in compiled
+
+
+def test_the_families_leave_out_no_built_in_model():
+    models = [make() for make in FAMILIES.values()]
+    assert set(BUILT_IN.values()) <= set(map(type, models))
+    sources = [model._inner.source for model in models]
+    assert {s.stem for s in sources if isinstance(s, BuiltIn)} == {path.stem for path in SHIPPED}
+
+
+def test_nvrtc_leaves_the_text_encoding_alone(nvrtc_alone, tmp_path):
+    before = locale.getencoding()
+    (tmp_path / "0.cu").write_text("__global__ void nothing() {}")
+    assert next(toolchains.for_device(choose_device("cuda", 1))).compile(tmp_path, "-DX") is None
+    assert locale.getencoding() == before
+
+
+def test_a_compiler_must_suit_the_driver_and_is_in_the_cache_key(nvrtc_alone, monkeypatch):
+    gpu = choose_device("cuda", 1)
+    by_nvrtc = next(toolchains.for_device(gpu)).identity
+    monkeypatch.setenv("SEQPOST_CUDA_COMPILER", "nvcc")
+    assert "NVRTC 1" in by_nvrtc[0]
+    assert "release 1" in next(toolchains.for_device(gpu)).identity[0]
+    monkeypatch.setattr(_core, "cuda_driver_version", lambda: 11080)
+    with pytest.raises(sp.DeviceError, match=r"no CUDA compiler here suits.*\[cuda12\]"):
+        next(toolchains.for_device(gpu))
+
+
+WITH_LIBC = """
+#include <algorithm>
+#include <cmath>
+#include <limits>
+#include <math.h>
+#include <seqpost/model.h>
+"""
+CONSTANT = (
+    "T(0.5 * std::log(2 * M_PI) + std::min(0.0, std::exp(-double(INFINITY)))"
+    " + 1 / std::numeric_limits<double>::infinity())"
+)
+
+
+def edited(folder, includes, constant):
+    text = normal_mean.SOURCE.read_text().replace("#include <seqpost/model.h>", includes)
+    (folder / "edited.cu").write_text(text.replace("sp::log_sqrt_2pi", constant))
+    return normal_mean.register(folder / "edited.cu")(Y[:3])
+
+
+def test_nvrtc_has_the_c_librarys_names(each_nvrtc, tmp_path):
+    values = edited(tmp_path, WITH_LIBC, CONSTANT).log_likelihood([[0.0]], device="cuda")
+    assert values == pytest.approx([-0.5 * (Y[:3] ** 2 + np.log(2 * np.pi)).sum()])
+
+
+def test_auto_falls_back_where_only_the_gpus_compile_fails(nvrtc_alone, tmp_path):
+    model = edited(
+        tmp_path, "#include <seqpost/model.h>\n#ifdef __CUDACC__\n#error no\n#endif", "1"
+    )
+    found = choose_device("auto:0", 1, model._inner.suits_gpu())
+    assert not found.is_gpu and "edited.cu does not compile" in found.note
+
+
+@pytest.mark.parametrize("limit", [100, 5_000], ids=["the source", "the compiler's files"])
+def test_a_full_disk_while_compiling_is_named(tmp_path, limit):
+    """A limit on the size of files stands in for it. With room again, the same process succeeds."""
+    code = f"""
+import resource, signal, normal_mean, seqpost as sp
+signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+_, most = resource.getrlimit(resource.RLIMIT_FSIZE)
+resource.setrlimit(resource.RLIMIT_FSIZE, ({limit}, most))
+try:
+    normal_mean.model().log_likelihood([0.0])
+except sp.SeqpostError as error:
+    print(error)
+resource.setrlimit(resource.RLIMIT_FSIZE, (most, most))
+print("then", normal_mean.model([0.0]).log_likelihood([0.0]))
+"""
+    paths = [str(normal_mean.SOURCE.parents[1]), *filter(None, [os.environ.get("PYTHONPATH")])]
+    settings = {"SEQPOST_CACHE": str(tmp_path), "PYTHONPATH": os.pathsep.join(paths)}
+    done = python(code, env=os.environ | settings)
+    assert "Make room" in done.stdout and "does not compile" not in done.stdout, done.stderr
+    assert "-0.9189" in done.stdout.partition("then")[2]
