@@ -128,7 +128,7 @@ struct Stochastic {
     const T per_nu = 1 / (nu - 2), power = -0.5 * sp::log2e * (nu + 1);
     SP_NO_UNROLL for (int i = 0; i < G; ++i) {
       const T e2 = sp::square(y * per_volatility[i]);
-      const T decay = StudentT ? power * sp::log(1 + e2 * per_nu) : -0.5 * sp::log2e * e2;
+      const T decay = StudentT ? power * sp::log1p(e2 * per_nu) : -0.5 * sp::log2e * e2;
       total += seen[i] = state.chance[i] * per_volatility[i] * sp::exp2(decay);
     }
     if constexpr (Leverage) {
@@ -184,3 +184,4 @@ struct Stochastic {
 
 // A name spells out its template arguments. Any other combination is compiled at first use.
 SEQPOST_MODEL(stochastic_64_0_0, Stochastic<T, 64, 0, 0>)
+SEQPOST_MODEL(stochastic_64_0_0_1, Stochastic<T, 64, 0, 0, 1>)

@@ -34,7 +34,7 @@ from ._library.probit import Probit as Probit
 from ._library.stochastic import StochasticVolatility as StochasticVolatility
 from ._library.switching import MarkovSwitching as MarkovSwitching
 from ._library.var import VAR as VAR
-from ._library.var import Minnesota as Minnesota
+from ._library.var_prior import Minnesota as Minnesota
 from ._library.varying import TimeVaryingRegression as TimeVaryingRegression
 from ._models.check import check_model as check_model
 from ._models.latent import LatentModel as LatentModel

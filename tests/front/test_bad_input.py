@@ -96,13 +96,16 @@ def test_other_bad_arguments():
 
 
 @pytest.mark.parametrize("make", [sp.EGARCH, sp.GARCH])
-def test_percent_and_prices_get_advice(make):
+def test_prices_get_advice(make):
     assert not sp.sample(make(Y), groups=4, particles=256, seed=1).warnings
-    with pytest.warns(UserWarning, match="percentages"):
-        model = make(100 * Y, adapt_prior=False)
-    assert "Divide them by 100" in sp.sample(model, groups=2, particles=128, seed=1).warnings[0]
     with pytest.warns(UserWarning, match="looks like prices"):
         make(sp.datasets.sp500(prices=True))
+
+
+def test_percent_gets_advice_under_a_prior_for_fractions():
+    with pytest.warns(UserWarning, match="percentages"):
+        model = sp.EGARCH(100 * Y, adapt_prior=False)
+    assert "Divide them by 100" in sp.sample(model, groups=2, particles=128, seed=1).warnings[0]
 
 
 def test_two_particles_and_a_singular_covariance_are_survived():

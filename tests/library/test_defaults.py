@@ -12,14 +12,14 @@ from support import assert_mean
 NOISE, SMALL = np.random.default_rng(0).normal(size=300), {"groups": 8, "particles": 256, "seed": 1}
 
 
-@pytest.mark.parametrize("kind", [sp.GARCH, sp.EGARCH])
-def test_the_summary_says_how_undated_returns_were_read(kind, tmp_path):
-    sp.sample(kind(0.03 * NOISE), **SMALL).save(tmp_path / "fit.nc")
+def test_the_summary_says_how_egarch_read_its_returns(tmp_path):
+    sp.sample(sp.EGARCH(0.04 * NOISE[:60]), **SMALL).save(tmp_path / "fit.nc")
     summary = str(sp.load(tmp_path / "fit.nc"))
-    assert "scaled to the first 250 observations" in summary and "adapt_prior=False" in summary
-    dated = pd.Series(0.03 * NOISE, pd.bdate_range("2001-01-01", periods=300))
-    assert inner_model(kind(dated)).notes() == []
-    assert "give it its dates" in inner_model(kind(0.02 * NOISE)).notes()[0]
+    assert "scaled to the first 20 observations" in summary and "adapt_prior=False" in summary
+    dated = pd.Series(0.04 * NOISE, pd.bdate_range("2001-01-01", periods=300))
+    assert inner_model(sp.EGARCH(dated)).notes() == []
+    assert "taken for percentages" in inner_model(sp.EGARCH(100 * dated)).notes()[0]
+    assert "give it its dates" in inner_model(sp.EGARCH(0.02 * NOISE)).notes()[0]
 
 
 def test_only_a_default_prior_is_said_to_be_scaled():
@@ -54,17 +54,18 @@ def test_regimes_are_numbered_by_what_separates_them(tmp_path):
     assert "order of" not in str(sp.sample(sp.MarkovSwitching(NOISE + 4 * (sds > 1)), **SMALL))
 
 
+def test_stochastic_volatility_estimates_a_mean_unless_told_not_to():
+    y = 2 + NOISE[:60]
+    assert "mean=False" in inner_model(sp.StochasticVolatility(y, mean=False)).warnings[0]
+    assert inner_model(sp.StochasticVolatility(NOISE, mean=False)).warnings == ()
+    model, at = sp.StochasticVolatility(y), {"mu": 0, "phi": 0.9, "sigma": 0.2}
+    centred = sp.StochasticVolatility(y - 1.9, mean=False).log_likelihood(at, precision="double")
+    assert model.log_likelihood(at | {"mean": 1.9}, precision="double") == pytest.approx(centred)
+
+
 @pytest.mark.slow
-def test_stochastic_volatility_names_a_mean_and_offers_one():
-    y = 3 + NOISE[:60]
-    assert "mean=True" in inner_model(sp.StochasticVolatility(y)).warnings[0]
-    assert inner_model(sp.StochasticVolatility(NOISE)).warnings == ()
-    model, at = (
-        sp.StochasticVolatility(y, mean=True, points=32),
-        {"mu": 0, "phi": 0.9, "sigma": 0.2},
-    )
-    centred = sp.StochasticVolatility(y - 2.9, points=32).log_likelihood(at, precision="double")
-    assert model.log_likelihood(at | {"mean": 2.9}, precision="double") == pytest.approx(centred)
+def test_stochastic_volatility_forecasts_its_mean():
+    model = sp.StochasticVolatility(y := 2 + NOISE[:60])
     fit = sp.sample(model, **SMALL)
     ahead = fit.forecast().loc[1]
     assert_mean(fit, "mean", ahead["mean"], ahead["mean_nse"])

@@ -113,7 +113,7 @@ def test_the_default_prior_suits_percentages_and_months(returns):
 
 def test_a_prior_that_overrides_the_data_is_named(returns):
     monthly = returns.resample("MS").sum()[:120]
-    warnings = sp.sample(sp.GARCH(monthly, adapt_prior=False), seed=1).warnings
+    warnings = sp.sample(sp.GARCH(monthly, prior={"mu": stats.norm(0, 0.001)}), seed=1).warnings
     assert any(text.startswith("The prior overrides the data on mu") for text in warnings)
 
 

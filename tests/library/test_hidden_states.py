@@ -112,7 +112,7 @@ def by_quadrature(y, mu, phi, sigma, nu=None, rho=0.0):
 
 def test_stochastic_volatility_is_its_integral(returns, backend):
     y, p = 100 * returns[:12].to_numpy(), {"mu": -0.3, "phi": 0.95, "sigma": 0.2}
-    found = sp.StochasticVolatility(y).log_likelihood(p, device=backend)
+    found = sp.StochasticVolatility(y, mean=False).log_likelihood(p, device=backend)
     assert found == pytest.approx([by_quadrature(y, **p)[0]], abs=1e-3)
 
 
@@ -121,7 +121,10 @@ def test_its_options_and_its_filtered_volatility(returns, more):
     y, p = 100 * returns[:150].to_numpy(), {"mu": -0.3, "phi": 0.95, "sigma": 0.2} | more
     errors, (total, path) = "t" if "nu" in p else "normal", by_quadrature(y, **p)
     fit = fixed(
-        lambda prior: sp.StochasticVolatility(y, errors, leverage="rho" in p, prior=prior), p
+        lambda prior: sp.StochasticVolatility(
+            y, errors, leverage="rho" in p, mean=False, prior=prior
+        ),
+        p,
     )
     assert fit.log_ml.value == pytest.approx(total, abs=2e-3)
     np.testing.assert_allclose(fit.states()["volatility"], path, 1e-3)
@@ -131,7 +134,7 @@ def test_its_options_and_its_filtered_volatility(returns, more):
 def test_volatility_still_moves_when_its_shock_is_under_a_step_of_the_grid(more):
     y = 100 * sp.datasets.sp500()["2007"].to_numpy()
     p = {"mu": 0.3, "phi": 0.998, "sigma": 0.13} | more
-    found = sp.StochasticVolatility(y, leverage="rho" in p).log_likelihood(p)
+    found = sp.StochasticVolatility(y, leverage="rho" in p, mean=False).log_likelihood(p)
     # A plain normal on this grid is off by about two nats.
     assert found == pytest.approx([by_quadrature(y, **p)[0]], abs=0.3 if "rho" in p else 0.1)
 
@@ -141,7 +144,7 @@ def test_a_coarse_grid_does_not_explain_a_crash_as_a_jump():
     y[150] = -20
     phi, sigma = np.meshgrid(1 - np.geomspace(1e-6, 1e-3, 20), np.geomspace(0.05, 0.5, 12))
     p = {"mu": np.full(phi.size, -0.5), "phi": phi.ravel(), "sigma": sigma.ravel()}
-    found = sp.StochasticVolatility(y).log_likelihood(p, precision="double")
+    found = sp.StochasticVolatility(y, mean=False).log_likelihood(p, precision="double")
     assert found.max() < by_quadrature(y, -0.5, 0.99, 0.5)[0]
 
 
@@ -149,7 +152,7 @@ def test_a_coarse_grid_does_not_explain_a_crash_as_a_jump():
 def test_log_ml_is_corrected_for_a_grid_that_errs_only_in_the_tail():
     y, settings = 100 * sp.datasets.sp500()["2007"].to_numpy()[:120], sp.Settings(tempering="power")
     coarse, fine = (
-        sp.sample(sp.StochasticVolatility(y, points=points), settings, nse=6e-4, seed=1)
+        sp.sample(sp.StochasticVolatility(y, mean=False, points=points), settings, nse=6e-4, seed=1)
         for points in (24, 64)
     )
     theta = coarse.theta.reshape(-1, 3)[::8]
@@ -163,7 +166,7 @@ def test_log_ml_is_corrected_for_a_grid_that_errs_only_in_the_tail():
 @pytest.mark.slow
 def test_kim_shephard_and_chib(shared):
     y = pd.read_csv(shared / "data/sterling_dollar.csv")["percent_return"]
-    model = sp.StochasticVolatility(y - y.mean())
+    model = sp.StochasticVolatility(y - y.mean(), mean=False, prior={"mu": stats.norm(0, 10**0.5)})
     p = {"mu": 2 * np.log(0.64979), "phi": 0.97611, "sigma": 0.16571}
     assert model.log_likelihood(p, precision="double") == pytest.approx([-918.6926], abs=2e-3)
     fit = sp.sample(model, seed=1)

@@ -54,7 +54,9 @@ def test_on_numpy_it_gives_the_same_answers(returns, no_compiler):
     assert (model.compiled, model.source) == (False, None)
     settings = sp.Settings.paper(stopping="fixed", steps=2)
     fit = sp.sample(model, settings, **size)
-    same = sp.sample(sp.GARCH(y, initial_variance=1e-4), settings, precision="double", **size)
+    same = sp.sample(
+        sp.GARCH(y, prior=PRIOR, initial_variance=1e-4), settings, precision="double", **size
+    )
     pd.testing.assert_frame_equal(fit.predictive, same.predictive, rtol=1e-6)
     ours, theirs = (f.forecast(3, paths=2).loc[3] for f in (fit, same))
     gap = ours["volatility"] - theirs["volatility"]

@@ -26,15 +26,21 @@ def in_python(size, on_call=lambda stop: None):
     return sp.PythonModel({"mu": stats.norm(0, 2)}, size, log_density)
 
 
+def garch(y, errors="normal", **options):
+    """With the prior for daily returns that was the default when the files were written."""
+    prior = {"mu": stats.norm(0, 0.001), "omega": stats.lognorm(2, scale=2e-6)}
+    return sp.GARCH(y, errors, prior=prior | {"beta": stats.beta(6, 1.5)}, **options)
+
+
 MODELS = {
     "egarch": lambda n: sp.EGARCH(Y[:n]),
-    "garch": lambda n: sp.GARCH(Y[:n], "t", asymmetric=True),
+    "garch": lambda n: garch(Y[:n], "t", asymmetric=True),
     "logit": lambda n: sp.Logit(X[:n], COUNTS[:n], stats.norm(0, 2)),
     "linear": lambda n: sp.LinearRegression(X[:n], COUNTS[:n], sp.NormalGamma(0, 1, 2, 2)),
     "poisson": lambda n: sp.PoissonRegression(X[:n], COUNTS[:n], stats.norm(), offset=X[:n, 1] / 9),
     "negative_binomial": lambda n: sp.NegativeBinomialRegression(X[:n], COUNTS[:n], stats.norm()),
-    "hybrid": lambda n: sp.GARCH(Y[:n]),
-    "paper": lambda n: sp.GARCH(Y[:n]),
+    "hybrid": lambda n: garch(Y[:n]),
+    "paper": lambda n: garch(Y[:n]),
 }
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import seqpost as sp
 from scipy import stats
-from stored import COUNTS, SIZE, SMALL, X, Y, figures, in_python
+from stored import COUNTS, SIZE, SMALL, X, Y, figures, garch, in_python
 
 FRAME = pd.DataFrame(
     {"y": 100 * Y.to_numpy(), "x": np.sin(np.arange(40)).round(4), "k": COUNTS, "n": COUNTS + 2.0},
@@ -28,8 +28,8 @@ def autoregression(p, last, y):
 
 MODELS = {
     "egarch": lambda n: sp.EGARCH(Y[:n]),
-    "garch": lambda n: sp.GARCH(Y[:n], "t", asymmetric=True),
-    "skew_t": lambda n: sp.GARCH(Y[:n], "skew_t", asymmetric=True),
+    "garch": lambda n: garch(Y[:n], "t", asymmetric=True),
+    "skew_t": lambda n: garch(Y[:n], "skew_t", asymmetric=True),
     "markov": lambda n: sp.MarkovSwitching(100 * Y[:n]),
     "stochastic": lambda n: sp.StochasticVolatility(Y[:n]),
     "components": lambda n: sp.UnobservedComponents(LEVELS[:n]),
@@ -38,8 +38,8 @@ MODELS = {
     "logit": lambda n: sp.Logit(X[:n], COUNTS[:n], stats.norm(0, 2)),
     "poisson": lambda n: sp.PoissonRegression.from_formula("k ~ x + offset(log(n))", FRAME[:n]),
     "negative_binomial": lambda n: sp.NegativeBinomialRegression.from_formula("k ~ g", FRAME[:n]),
-    "hybrid": lambda n: sp.GARCH(Y[:n]),
-    "paper": lambda n: sp.GARCH(Y[:n]),
+    "hybrid": lambda n: garch(Y[:n]),
+    "paper": lambda n: garch(Y[:n]),
     "step": lambda n: sp.StepModel({"rho": stats.norm(0, 0.5)}, 100 * Y[:n], autoregression, 0.0),
     "registered": lambda n: normal_mean.model(normal_mean.Y[:n]),
     "python": in_python,

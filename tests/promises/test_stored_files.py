@@ -8,7 +8,7 @@ import normal_mean
 import numpy as np
 import pytest
 import seqpost as sp
-from stored import COUNTS, MODELS, SIZE, SMALL, X, Y, figures, in_python
+from stored import COUNTS, MODELS, SIZE, SMALL, X, Y, figures, garch, in_python
 from support import assert_estimates
 
 V1 = Path(__file__).parent / "v1"
@@ -62,7 +62,7 @@ def test_an_interrupted_run_resumes(name, tmp_path):
 
 
 def test_an_old_fit_knows_its_data_within_rounding():
-    model = sp.GARCH(np.nextafter(sp.datasets.sp500()[:SIZE].round(6), 1))
+    model = garch(np.nextafter(sp.datasets.sp500()[:SIZE].round(6), 1))
     assert sp.load(V1 / "hybrid.nc", model=model).model is model
     assert sp.sample(model, design=sp.Design.load(V1 / "hybrid.nc"), **SMALL).model is model
     with pytest.raises(sp.InputError, match="if only in the last bit"):

@@ -15,6 +15,12 @@ SIZE_DEFAULTS = {
     *(f"seqpost {name} --particles defaults to 1024" for name in ("fit", "compare", "demo")),
     "seqpost demo --groups defaults to 24",
 }
+# GARCH has one default prior, and stochastic volatility estimates a mean.
+CHANGED_DEFAULTS = {
+    "GARCH(adapt_prior) defaults to True",
+    "GARCH(adapt_prior) is keyword_only",
+    "StochasticVolatility(mean) defaults to False",
+}
 
 
 @pytest.mark.slow
@@ -24,7 +30,7 @@ def test_the_released_surface_is_whole():
         for release in ("0.1.0", "ab978d4")
     )
     assert len(second) > len(first) > 1000
-    assert sorted(((first - SIZE_DEFAULTS) | second) - surface()) == []
+    assert sorted(((first - SIZE_DEFAULTS) | second) - CHANGED_DEFAULTS - surface()) == []
 
 
 def test_a_fit_has_the_size_that_it_had():

@@ -8,8 +8,9 @@ import normal_mean
 import numpy as np
 import pytest
 import seqpost as sp
-from answers import PROGRAMS, terms_of
+from answers import DAILY, PROGRAMS, terms_of
 from seqpost._models.model import inner_model
+from seqpost._priors.prior import Prior
 from stored import COUNTS, SIZE, SMALL, X, Y, figures, in_python
 from stored_v2 import FRAME, LEVELS, MODELS, OWN, stored_figures
 from support import assert_estimates
@@ -87,10 +88,43 @@ def assert_alike(found, expected):
         assert found == pytest.approx(expected, rel=1e-7, abs=1e-12)
 
 
+# These defaults changed on purpose, so that they move with the data's units and see only the first
+# rows. Each program has the parameters whose prior is no longer the released one.
+CHANGED = {
+    **dict.fromkeys(["egarch, percent", "egarch, volatile array"], ("theta1", "theta2")),
+    **dict.fromkeys(["garch, dated", "garch, array", "garch, aparch"], ("mu", "omega", "beta")),
+    **dict.fromkeys(["garch, percent", "garch, monthly"], ("mu", "omega")),
+    **{name: ("mu", "sigma") for name in PROGRAMS if name.startswith("markov")},
+    **{name: ("mu",) for name in PROGRAMS if name.startswith("stochastic")},
+    **{name: ("sigma",) for name in PROGRAMS if name.startswith("components")},
+}
+# It also estimates a mean now, unless it is told not to.
+UPGRADED = {
+    "stochastic, daily": lambda: sp.StochasticVolatility(DAILY[:150], mean=False),
+    "stochastic, percent": lambda: sp.StochasticVolatility(
+        100 * DAILY.to_numpy()[150:], mean=False
+    ),
+}
+
+
+def with_released_terms(term, released, changed):
+    names, family, arguments, *_ = term
+    if "parts" in arguments:
+        parts = [with_released_terms(part, released, changed) for part in arguments["parts"]]
+        return [names, family, {"parts": parts}, None]
+    return [names, *released[" ".join(names)], None] if names[0].startswith(changed) else term
+
+
 @pytest.mark.parametrize("name", PROGRAMS)
-def test_a_released_program_keeps_its_prior_and_its_answer(name):
-    model = PROGRAMS[name]()
-    assert_alike(terms_of(inner_model(model).prior), ANSWERS[name]["prior"])
+def test_a_released_program_keeps_its_answer_under_its_released_prior(name):
+    """Any part of that prior which is not listed as changed must still be the default."""
+    model, released = (PROGRAMS | UPGRADED)[name](), ANSWERS[name]["prior"]
+    inner = inner_model(model)
+    if name in CHANGED:
+        tree = inner.prior.to_tree()
+        terms = [with_released_terms(term, released, CHANGED[name]) for term in tree["terms"]]
+        inner.prior = Prior.from_tree(tree | {"terms": terms})
+    assert_alike(terms_of(inner.prior), released)
     fit = sp.sample(model, seed=2, **LARGER)
     assert fit.log_ml.nse < 0.03
     assert_estimates(fit.log_ml, *ANSWERS[name]["log_ml"])

@@ -52,12 +52,12 @@ def plainly(y, p):
     "options", [{"errors": "normal", "dynamic": False, "mean": False}, {"asymmetric": True}]
 )
 def test_the_likelihood(options):
-    named, p = point_of(model := sp.DCC(Y, **options))
+    named, p = point_of(model := sp.DCC(Y, initial_variance="sample", **options))
     assert model.log_likelihood(named) == pytest.approx(plainly(Y, p)[0], 1e-11)
 
 
 def test_each_back_end_and_the_gradient(backend):
-    named, p = point_of(model := sp.DCC(Y[:25]))
+    named, p = point_of(model := sp.DCC(Y[:25], initial_variance="sample"))
     assert model.log_likelihood(named, device=backend) == pytest.approx(
         plainly(Y[:25], p)[0], 1e-11
     )
@@ -70,7 +70,7 @@ def test_each_back_end_and_the_gradient(backend):
 
 
 def test_draws_the_pit_and_the_states_follow_the_recursion():
-    named, p = point_of(model := sp.DCC(Y))
+    named, p = point_of(model := sp.DCC(Y, initial_variance="sample"))
     inner, (_, states) = model._inner, plainly(Y, p)
     h, q = (np.array(part) for part in zip(*states[:-1], strict=True))
     sds = np.sqrt(h / np.einsum("tii->ti", q))
@@ -133,6 +133,18 @@ def test_percent_is_told_from_the_size(fit):
         fit.forecast(weights={"XOM": 1})
     with pytest.raises(sp.InputError, match="weights= for several"):
         fit.backtest()
+
+
+def test_weights_go_by_their_labels():
+    from seqpost._analysis.portfolio import Portfolio
+
+    model, lots = sp.DCC(Y)._inner, pd.Series([0.4, 0.3, 0.3], ["s0", "s1", "s0"])
+    for twice in (lots, lots.to_frame(Y.index[0]).T):
+        with pytest.raises(sp.InputError, match="names s0 twice"):
+            Portfolio.of(model, twice, None)
+    shuffled = pd.DataFrame({"s1": [2.0, 1.0, 3.0]}, Y.index[[100, 0, 300]])
+    held = Portfolio.of(model, shuffled, None).weights[:, 1]
+    np.testing.assert_array_equal(held, np.repeat([1, 2, 3], [100, 200, 101]))
 
 
 @pytest.mark.slow
@@ -222,7 +234,9 @@ def test_a_users_multivariate_laws(size):
 )
 def test_reference_values(shared, options, log_ml, maximum):
     y = 100 * pd.read_csv(shared / "data/stata_stocks.csv", index_col=0)
-    model = sp.DCC(y, mean=False, prior={"omega": stats.halfnorm()}, **options)
+    model = sp.DCC(
+        y, mean=False, prior={"omega": stats.halfnorm()}, initial_variance="sample", **options
+    )
     fit = sp.sample(model, sp.Settings(tempering="power"), nse=0.02, seed=1)
     assert_estimates(fit.log_ml, log_ml, 0.0125)
     assert sp.optimize(model, seed=1).value == pytest.approx(maximum, abs=2e-3)

@@ -80,12 +80,42 @@ def test_log_ml_coefficients_and_forecasts(fit, exact):
     assert_within(ahead["volatility"], ahead["volatility_nse"], np.sqrt(variance), 16)
 
 
+def early_log_ml(table):
+    """On a grid of lambda, with psi from the first 20 rows after the lags."""
+    grid = np.linspace(0.005, 3, 300)
+    logs = [plainly(table, value, calm=20)[0] for value in grid]
+    logs += stats.gamma.logpdf(grid, 1.640388, scale=0.312311)
+    return special.logsumexp(logs) + np.log(grid[1] - grid[0])
+
+
+def test_scores_are_of_a_prior_from_the_first_rows(fit):
+    """These truths never see a row after the one that they score."""
+    through = {count: early_log_ml(Y[: 2 + count]) for count in (20, 40, 41, 88)}
+    score = fit.predictive.iloc[40]
+    assert score["nse"] < 0.02
+    assert_within(score["log_pl"], score["nse"], through[41] - through[40], 16, 1e-4)
+    assert_estimates(fit.log_score, through[88] - through[20], 1e-4)
+    later = sp.sample(fit.model, burn_in=40, **SIZE)
+    assert_estimates(later.log_score, through[88] - through[40], 1e-4)
+    assert_estimates(later.log_ml, fit.log_ml.value, fit.log_ml.nse)
+
+
+def test_an_update_is_a_fresh_fit_and_notices_a_revised_lag(fit, exact):
+    earlier = sp.sample(sp.VAR(Y[:80], 2, PLAIN), **SIZE)
+    for new in (Y, Y[80:], fit.model):
+        later = earlier.update(new)
+        assert_estimates(later.log_ml, exact[1], 1e-6)
+        # Adding the rows one by one would take twenty times as long.
+        assert len(later.cycles) == len(fit.cycles)
+    revised = Y.copy()
+    revised.iloc[1] += 1
+    with pytest.raises(sp.InputError, match="revised"):
+        earlier.update(revised)
+
+
 def test_the_record_and_its_pit(fit):
-    record, inner = fit.predictive, fit.model._inner
-    assert (
-        record["log_pl"].sum() == pytest.approx(fit.log_ml.value)
-        and fit.checks()["p_value"].min() > 1e-3
-    )
+    inner = fit.model._inner
+    assert fit.checks()["p_value"].min() > 1e-3
     psi, levels = np.array(inner.options["psi"]), Y.to_numpy()
     x = np.column_stack([levels[1:-1], levels[:-2], np.ones(88)])
     _, b, spread, scale = var_posterior(
@@ -149,6 +179,96 @@ def test_a_conditional_forecast(fit):
         expected,
         16,
     )
+
+
+def test_an_average_of_forecasts_matches_the_series(fit):
+    turned = sp.sample(sp.VAR(Y[["y2", "y0", "y1"]], 2, PLAIN), **SIZE)
+    average, own = sp.compare({"a": fit, "b": turned}).forecast().loc[1], fit.forecast().loc[1]
+    average = average.loc[own.index]
+    for figure in ("mean", "volatility"):
+        nse = np.hypot(average[f"{figure}_nse"], own[f"{figure}_nse"])
+        assert (nse < 0.05 * own["volatility"]).all()
+        assert_within(average[figure], nse, own[figure], 16)
+
+
+AHEAD = pd.date_range(Y.index[-1], periods=5, freq="QS")[1:]
+
+
+@pytest.mark.parametrize(
+    "given",
+    [
+        {"y0": pd.Series([9.0, 10], AHEAD[2:]), "y1": pd.Series([1.0], AHEAD[1:2])},
+        {"y0": pd.Series([10.0, 9], AHEAD[:1:-1].to_period("Q")), "y1": [np.nan, 1]},
+        {"y0": {AHEAD[2]: 9, AHEAD[3]: 10}, "y1": {str(AHEAD[1].date()): 1}},
+        pd.DataFrame(
+            {"y1": [1, np.nan, np.nan], "y0": [np.nan, 9, 10]}, AHEAD[1:] + pd.offsets.QuarterEnd()
+        ),
+    ],
+)
+def test_a_dated_path_goes_by_date(fit, given):
+    means = fit.forecast(4, given=given, paths=1)["mean"].unstack()
+    np.testing.assert_allclose([*means["y0"][2:], means["y1"][2]], [9, 10, 1])
+    by_step = {"y0": [np.nan, np.nan, 9, 10], "y1": [np.nan, 1]}
+    np.testing.assert_allclose(means, fit.forecast(4, given=by_step, paths=1)["mean"].unstack())
+
+
+@pytest.mark.parametrize(
+    ("given", "cause"),
+    [
+        ({"y0": pd.Series([1.0], Y.index[-1:])}, "not after the sample"),
+        ({"y0": pd.Series([1.0], AHEAD[3:])}, "the horizon is 3; that path needs 4"),
+        ({"y0": pd.Series(1.0, pd.date_range(AHEAD[0], periods=2, freq="MS"))}, "two rows in"),
+        (pd.DataFrame([[1.0, 2.0]], columns=["y0", "y0"]), "names y0 twice"),
+    ],
+)
+def test_a_path_that_cannot_be_placed_is_refused(fit, given, cause):
+    with pytest.raises(sp.InputError, match=cause):
+        fit.forecast(3, given=given)
+
+
+def test_trading_days_are_counted_only_where_that_is_certain():
+    days = pd.bdate_range("2020-01-06", periods=44)
+    path, small = {"y0": pd.Series([7.0], days[-1:])}, {"groups": 2, "particles": 64, "seed": 1}
+
+    def forecast(index):
+        model = sp.VAR(Y[: len(index)].set_axis(index), 2, PLAIN)
+        return sp.sample(model, **small).forecast(4, given=path)
+
+    assert forecast(days[:40]).loc[(4, "y0"), "mean"] == pytest.approx(7)
+    for index, cause in [(days[:40].delete(9), "holidays"), (range(40), "data have none")]:
+        with pytest.raises(sp.InputError, match=cause):
+            forecast(index)
+
+
+@pytest.mark.parametrize(
+    ("call", "cause"),
+    [
+        (lambda f: f.impulse_responses(signs={"m": {"y0": 1}}, periods=10**6), "from 1 to 100"),
+        (lambda f: f.variance_decomposition(10**6), "from 0 to 1,000"),
+        (lambda f: f.forecast(1001, given={"y0": np.zeros(1001)}, paths=1), "limit is 1,000"),
+        (lambda f: f.forecast(10**10), "of memory"),
+        (lambda f: f.forecast(paths=10**9), "from 1 to 10,000"),
+        (lambda f: f.forecast(quantiles=np.linspace(0.1, 0.9, 10**5)), "limit is 1,000"),
+        (lambda f: f.paths(draws=10**10), "from 1 to 10,000,000"),
+        (lambda f: f.backtest(draws=10**10, weights=[1, 1, 1]), "to 1,048,576"),
+    ],
+)
+def test_every_size_has_a_limit(fit, call, cause):
+    with pytest.raises(sp.InputError, match=cause):
+        call(fit)
+
+
+def test_what_is_within_the_limits_must_still_fit_in_memory(fit, monkeypatch):
+    monkeypatch.setattr("seqpost._native.hardware.free_host_bytes", lambda: 10**8)
+    for call in (
+        lambda: fit.impulse_responses(1000),
+        lambda: fit.historical_decomposition(signs={"m": {"y0": 1}}, periods=100),
+        lambda: fit.forecast(1000),
+        lambda: fit.paths(100, draws=10**6),
+        lambda: fit.backtest(horizon=30, draws=10**5, weights=[1, 1, 1]),
+    ):
+        with pytest.raises(sp.InputError, match=r"the limit is the 100\.0 MB"):
+            call()
 
 
 @pytest.mark.slow

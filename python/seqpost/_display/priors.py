@@ -41,7 +41,11 @@ def _law(term: Term) -> str:
         if (k, v) not in (("loc", 0), ("scale", 1))
     }
     within = f" within ({_argument(list(term.bounds))})" if term.bounds else ""
-    return f"{family}({', '.join(f'{k}={_argument(v)}' for k, v in shown.items())}){within}"
+    law = f"{family}({', '.join(f'{k}={_argument(v)}' for k, v in shown.items())}){within}"
+    if "slopes" not in given:
+        return law
+    shift = " + ".join(f"{slope:.3g} {name}" for name, slope in given["slopes"].items())
+    return f"{law} x exp({shift})" if family == "lognorm" else f"{law} + ({shift})"
 
 
 def _by_parameter(term: Term) -> dict[str, str]:

@@ -19,6 +19,7 @@ from .._priors.terms import CORRELATION, DIRICHLET, Term, scalar
 from .._reading.labels import by_name
 from .._reading.series import finite_column, reading_options, side_by_side
 from .._reading.several import read_series
+from .scaling import mean_scale, scaling_rows, typical_size
 
 _MOST_SERIES, _FEWEST_ROWS, _MOST_STATE_VALUES = 30, 20, 1 << 24
 _KINDS = ("mu", "omega", "alpha", "beta", "gamma")
@@ -118,7 +119,8 @@ class DCC(CompiledModel):
         asymmetric: falls raise variances, by gamma, and correlations, by g.
         mean: estimate each series' mean; if not, it is zero.
         target: fix R from the whole sample, which looks ahead, but leaves far fewer parameters.
-        initial_variance: of each series before the sample; by default its mean squared error.
+        initial_variance: of each series before the sample. By default it is that of the first rows.
+            "sample" is the whole sample's mean squared error, which looks ahead.
         prior: by name, such as "omega[AAPL]", or by kind: "mu", "omega", ("alpha", "beta"), "gamma",
             ("a", "b"), "g", "nu" and "R".
     """
@@ -153,30 +155,25 @@ class DCC(CompiledModel):
             for name, x in zip(names, y.T, strict=True)
             if x.min() > 0
         )
-        variances = y.var(axis=0)
-        before = np.column_stack([y.mean(axis=0), variances, np.ones(len(names))])
-        if initial_variance is not None:
-            given = finite_column(
-                np.ravel(by_name(initial_variance, names, "initial_variance")), "initial_variance"
-            )
-            if len(given) not in (1, len(names)) or given.min() <= 0:
-                raise InputError(
-                    "initial_variance must be a positive number, or one for each series"
-                )
-            before[:, 1], before[:, 2] = given, 0
+        before = _before_the_sample(y, names, initial_variance)
         model.constants = tuple(np.append(before, _target(y) if target else []).tolist())
+        model.options["notes"] = notes = []
         if target:
-            model.options["notes"] = [
+            notes.append(
                 "R is fixed from the whole sample, so it looks ahead: log ML, scores and "
                 "backtests are flattered."
-            ]
+            )
+        if isinstance(initial_variance, str):
+            notes.append(
+                "The first variances are the whole sample's, so the first scores look ahead."
+            )
 
         terms, scaled = list[Term](), list[Term]()
-        for name, variance in zip(names, variances.tolist(), strict=True):
-            own = [scalar(f"mu[{name}]", "norm", scale=0.5 * variance**0.5)] * bool(mean)
-            scaled += (
-                own := [*own, scalar(f"omega[{name}]", "lognorm", scale=0.03 * variance, s=1.5)]
-            )
+        for name, values in zip(names, y.T, strict=True):
+            own = [scalar(f"mu[{name}]", "norm", scale=mean_scale(values))] * bool(mean)
+            median = 0.05 * typical_size(values) ** 2
+            own.append(scalar(f"omega[{name}]", "lognorm", scale=median, s=2.0))
+            scaled += own
             terms += [*own, _on_a_triangle(f"alpha[{name}]", f"beta[{name}]")]
             terms += [scalar(f"gamma[{name}]", "halfnorm", scale=0.2)] * bool(asymmetric)
         terms += [_on_a_triangle("a", "b"), scalar("g", "halfnorm", scale=0.05)][
@@ -193,7 +190,29 @@ class DCC(CompiledModel):
             )
             if term.support[0] < least:
                 raise InputError(f"the prior of {term.names[0]} must keep above {least}")
-        model.note_scaling(scaled, set(model.prior.names), model.size)
+        seen = max(scaling_rows(values).stop for values in y.T)
+        model.note_scaling(scaled, set(model.prior.names), seen)
+        if initial_variance is None:
+            used = model.options.get("scaled", {"names": []})["names"]
+            model.options["scaled"] = {"names": [*used, "the first variances"], "rows": seen}
+
+
+def _before_the_sample(y: Floats, names: list[str], given: Any) -> Floats:
+    """For each series: a mean, a variance, and whether the error of that mean adds to it."""
+    if isinstance(given, str):
+        one_of("initial_variance", given, ("sample",))
+        return np.column_stack([y.mean(axis=0), y.var(axis=0), np.ones(len(names))])
+    if given is None:
+        variances = np.array([typical_size(values) ** 2 for values in y.T])
+    else:
+        variances = finite_column(
+            np.ravel(by_name(given, names, "initial_variance")), "initial_variance"
+        )
+        if len(variances) not in (1, len(names)) or variances.min() <= 0:
+            raise InputError("initial_variance must be a positive number, or one for each series")
+    before = np.zeros((len(names), 3))
+    before[:, 1] = variances
+    return before
 
 
 def _on_a_triangle(*names: str) -> Term:

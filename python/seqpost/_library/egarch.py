@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.special import expit
 
 from .._ground.check import Check
@@ -16,13 +17,8 @@ from .._priors.prior import Prior
 from .._priors.reading import by_kind, overridden
 from .._priors.terms import Term, scalar
 from .._reading.suspects import scale_warnings, suspect_warnings
-from .series import (
-    Series,
-    are_daily_fractions,
-    reading_note,
-    typical_level,
-    typical_size,
-)
+from .scaling import SCALING_ROWS, mean_scale, typical_size
+from .series import Series
 from .ties import are_from_ticks, tie_warnings
 
 _TICKS = (
@@ -45,6 +41,10 @@ _OF_FACTORS = (3, 4, 5)
 _OF_COMPONENTS = (8, 6, 7)
 _ALTERNATES = math.atanh(-0.95)
 _LARGEST_RESIDUAL = 10
+# The sizes of daily returns, as fractions. Without dates, a larger one may well be a month's.
+_CALMEST, _WILDEST, _WILDEST_UNDATED = 0.001, 0.06, 0.025
+# Other returns are taken to be percentages above this size.
+_PERCENT = 0.2
 
 
 class _Egarch(Series, HasResiduals):
@@ -52,6 +52,9 @@ class _Egarch(Series, HasResiduals):
     source = BuiltIn("egarch")
     functions = ("log_volatility", "skewness", "loss_probability")
     precision = "mixed"
+
+    def kernel_data(self) -> tuple[Floats, Floats]:
+        return self.rows, np.array([self.options.get("unit", 1.0)])
 
     def checks(self, theta: Floats) -> list[Check]:
         if self.options["components"] > 1:  # Then a component takes the outliers.
@@ -103,8 +106,8 @@ class EGARCH(CompiledModel):
         components: the number of normals in the errors' mixture (I), 1 to 4.
         prior: changes to Table 1's prior. "theta3_1" names one parameter, and "theta3" all of
             that kind.
-        adapt_prior: scale that prior to data that are not daily fractions, and bound it where many
-            returns are exactly zero.
+        adapt_prior: convert that prior for daily percentages, scale it to returns that are not
+            daily, and bound it where many returns are exactly zero.
         missing: "drop" leaves out rows with a missing value, and the fit says how many.
     """
 
@@ -129,12 +132,13 @@ class EGARCH(CompiledModel):
         model.read(y, missing)
         model.options |= {"factors": factors, "components": components}
         values = model.known_values()
-        table = dict(_TABLE_1)
-        is_daily = not adapt_prior or are_daily_fractions(values, model.dates)
-        if not is_daily:
-            size = typical_size(values)
-            reach = math.hypot(size / 2, 2 * typical_level(values))
-            table |= {1: (0.0, 1000 * reach), 2: (math.log(size), 1.0)}
+        size, unit = typical_size(values), _daily_unit(values, model.dates)
+        model.options["unit"] = max(unit or (100.0 if size > _PERCENT else 1.0), 1.0)
+        table, is_scaled = dict(_TABLE_1), adapt_prior and unit is None
+        if is_scaled:
+            table |= {1: (0.0, 1000 * mean_scale(values)), 2: (math.log(size), 1.0)}
+        elif adapt_prior and unit:
+            table |= {1: (0.0, unit), 2: (math.log(0.01 * unit), 1.0)}
         held = (
             "so the default prior keeps the components' widths within a factor of 12"
             if adapt_prior
@@ -156,9 +160,9 @@ class EGARCH(CompiledModel):
         # The paper's thetas are already transformed, and it rejects beyond theta8's bound.
         chosen = Prior(overridden(defaults, by_kind(prior, kinds)), transformed=False)
         bounded = kinds["theta8"] if ties and adapt_prior else ()
-        model.set_prior(defaults, chosen, () if is_daily else ("theta1", "theta2"), bounded)
+        model.set_prior(defaults, chosen, ("theta1", "theta2") if is_scaled else (), bounded)
         if adapt_prior and defaults[1] in chosen.terms:
-            model.options["notes"] = reading_note(values, model.dates, is_daily)
+            model.options["notes"] = _reading_notes(size, unit, model.dates is not None)
         is_bounded = bounded and all(t in chosen.terms for t in defaults if t.names[0] in bounded)
         if is_bounded and are_from_ticks(values):
             model.options["notes"], ties = [*model.options.get("notes", []), _TICKS], ()
@@ -169,6 +173,39 @@ class EGARCH(CompiledModel):
         log_sigma = np.median(model.prior.draw(255, np.random.default_rng(0))[1])
         model.warnings += scale_warnings(values, math.exp(min(log_sigma, 100)))
         model.warnings += suspect_warnings(values, model.dates) + ties
+
+
+def _daily_unit(values: Floats, dates: pd.DatetimeIndex | None) -> float | None:
+    """1 for daily fractions and 100 for daily percentages, or None if the returns are not daily."""
+    size, wildest = typical_size(values), _WILDEST_UNDATED
+    unit = 100.0 ** math.floor(math.log(size / _CALMEST, 100))
+    if len(values) < 10:  # So few may be calm or wild by chance.
+        return max(unit, 1.0)
+    if dates is not None:
+        days, wildest = np.median(np.diff(dates.asi8[:SCALING_ROWS])) / 86400e6, _WILDEST
+        if not 0.5 < days < 4.5:
+            return None
+    return unit if size / unit < wildest else None
+
+
+def _reading_notes(size: float, unit: float | None, has_dates: bool) -> list[str]:
+    """Without dates, volatile days look like calm months. The two have different priors."""
+    if unit is None:
+        advice = (
+            "The series has no dates, and is too volatile to be taken for daily returns. If it is "
+            "daily, give it its dates or pass adapt_prior=False, for the paper's prior."
+        )
+        return [] if has_dates else [advice]
+    notes = []
+    if unit != 1:
+        units = "percentages" if unit == 100 else f"{unit:g} times fractions"
+        notes.append(f"The returns were taken for {units}, and the paper's prior was converted.")
+    if not has_dates and size / unit > 0.015:
+        notes.append(
+            "The series has no dates, and its size is that of daily returns, so it has the paper's "
+            "prior. If it is weekly or monthly, give it its dates, and the prior is scaled to it."
+        )
+    return notes
 
 
 def _default(name: str, table: dict[int, tuple[float, float]], is_tied: bool) -> Term:

@@ -13,11 +13,11 @@ from .._ground.types import Floats
 from .._models.abilities import Bands, HasNarrowPrior, HasResiduals
 from .._models.compiled import BuiltIn, CompiledModel, Source, Variants
 from .._priors.prior import Prior
-from .._priors.reading import overridden, read_terms
+from .._priors.reading import overridden
 from .._priors.terms import scalar
 from .._reading.suspects import scale_warnings, suspect_warnings
 from .garch_prior import ERRORS, RECURSIONS, Form, default_terms, require_valid
-from .series import Series, are_daily_fractions, reading_note
+from .series import Series
 from .ties import are_from_ticks, tie_warnings
 
 _PLAIN, _GENERAL = BuiltIn("garch"), Variants("volatility")
@@ -98,7 +98,7 @@ class GARCH(CompiledModel):
         y: the returns; a Series' dates are kept.
         errors: "normal", "t", Hansen's "skew_t" or "ged", each with unit variance.
         asymmetric: include gamma, which makes it the GJR model. APARCH and EGARCH always have it.
-        prior: changes to the prior, by name.
+        prior: changes to the prior, by name. The default takes its scale from the first rows.
         initial_variance: the first observation's variance. "unconditional" is
             omega / max(1 - persistence, 0.01). "sample" sets the squared residual and the variance
             before the sample to the mean squared residual, so it looks ahead, as does the arch
@@ -109,7 +109,6 @@ class GARCH(CompiledModel):
         in_mean: add lambda times the volatility to the mean.
         variance: the recursion: "garch", "aparch" or Nelson's "egarch".
         variance_exog: regressors in the recursion, which only "egarch" lets be negative.
-        adapt_prior: scale the default prior to data that are not daily fractions.
         missing: "drop" leaves out rows with a missing value, and the fit says how many.
     """
 
@@ -132,7 +131,6 @@ class GARCH(CompiledModel):
         in_mean: bool = False,
         variance: str = "garch",
         variance_exog: Any = None,
-        adapt_prior: bool = True,
         missing: str = "raise",
     ) -> None:
         if not (isinstance(order, tuple | list) and len(order) == 2):
@@ -155,21 +153,19 @@ class GARCH(CompiledModel):
         is_plain &= not isinstance(initial_variance, str) or initial_variance != "backcast"
         model.entry = form.name if is_plain else _GENERAL.entry(*form.arguments)
         values = model.known_values()
-        is_daily = not adapt_prior or are_daily_fractions(values, model.dates)
         model.constants = model.constants_for(initial_variance, model.hold(form.ar))
-        defaults = default_terms(form, model.rows, is_daily)
-        slopes = [*form.exog, *form.variance_names, *["mu"] * bool(form.exog)]
-        scaled = () if is_daily else ("mu", "omega")
-        model.set_prior(defaults, Prior(overridden(defaults, prior)), scaled, slopes)
-        if adapt_prior and any(t.names == ("omega",) and t in defaults for t in model.prior.terms):
-            model.options["notes"] = reading_note(values, model.dates, is_daily)
+        defaults = default_terms(form, model.rows)
+        scaled = ["mu", "omega", *form.exog, *form.variance_names]
+        model.set_prior(defaults, Prior(overridden(defaults, prior)), scaled)
+        if initial_variance in ("sample", "backcast"):
+            model.options["notes"] = [
+                f"initial_variance={initial_variance!r} takes the first variance from later rows, "
+                "so the first scores look ahead."
+            ]
         require_valid(form, model.prior, model.rows)
         if errors != "normal":
             model.cdf_particles = 128
-        rescaled = any("omega" in term.names for term in read_terms(prior or {}))
-        model.warnings += scale_warnings(
-            values, 0.01 if not (adapt_prior or rescaled) else math.inf
-        )
+        model.warnings += scale_warnings(values, math.inf)
         model.warnings += suspect_warnings(model.rows[:, 0], model.dates)
         if errors != "normal" and not are_from_ticks(values):
             model.warnings += tie_warnings(

@@ -6,9 +6,11 @@ from collections.abc import Sequence
 
 from .._ground.errors import InputError
 from .._ground.types import Floats
+from .._priors.linked import sloped
 from .._priors.prior import Prior
 from .._priors.terms import Term, scalar
-from .series import lag_names, slope_terms, typical_level, typical_size
+from .scaling import mean_scale, regressor_size, regressor_spread, slope_terms, typical_size
+from .series import lag_names
 
 RECURSIONS, ERRORS = ("garch", "aparch", "egarch"), ("normal", "t", "skew_t", "ged")
 
@@ -49,62 +51,62 @@ class Form:
         return [f"variance_{name}" for name in self.variance_exog]
 
 
-def default_terms(form: Form, rows: Floats, is_daily: bool) -> list[Term]:
-    size = 0.01 if is_daily else typical_size(rows[:, 0])
+def default_terms(form: Form, rows: Floats) -> list[Term]:
+    size = typical_size(rows[:, 0])
     slopes, reach = slope_terms(list(form.exog), rows[:, 1 : 1 + len(form.exog)], size)
-    if not is_daily:
-        reach = math.hypot(reach, size / 2, 2 * typical_level(rows[:, 0]))
-    terms = [scalar("mu", "norm", scale=math.hypot(size / 10, reach, size / 4 * form.in_mean))]
+    spread = math.hypot(mean_scale(rows[:, 0]), reach, size / 4 if form.in_mean else 0)
+    terms = [scalar("mu", "norm", scale=spread)]
     terms += [
         scalar(n, "norm", scale=0.5) for n in lag_names("ar", form.ar) + lag_names("ma", form.ma)
     ]
     terms += slopes + [scalar("lambda", "norm", scale=0.25)] * form.in_mean
-    terms += _recursion(form, size, is_daily)
+    terms += _recursion(form, size)
     for name, column in zip(form.variance_names, rows[:, 1 + len(form.exog) :].T, strict=True):
-        spread = float((column**2).mean() ** 0.5) or 1.0
         if form.variance == "egarch":
-            terms.append(scalar(name, "norm", scale=0.5 / (float(column.std()) or spread)))
+            spread = regressor_spread(column) or regressor_size(column) or 1.0
+            terms.append(scalar(name, "norm", scale=0.5 / spread))
         else:
-            level = size ** (2 if form.variance == "garch" else 1.5)
-            terms.append(scalar(name, "lognorm", scale=0.05 * level / spread, s=3.0))
+            share = 0.05 / (regressor_size(column) or 1.0)
+            terms.append(_share_of_the_level(name, form, size, share, 3.0))
     if form.errors == "ged":
         return [*terms, scalar("nu", "gamma", loc=0.5, scale=0.3, a=4.0)]
     terms += [scalar("nu", "gamma", loc=2.0, scale=5.0, a=2.0)] * (form.errors != "normal")
     return terms + [scalar("skew", "beta", -1.0, 2.0, a=4.0, b=4.0)] * (form.errors == "skew_t")
 
 
-def _recursion(form: Form, size: float, is_daily: bool) -> list[Term]:
+def _share_of_the_level(name: str, form: Form, size: float, share: float, log_sd: float) -> Term:
+    """A log-normal around a share of size^2 or, for APARCH, of size^delta."""
+    if form.variance == "garch":
+        return scalar(name, "lognorm", scale=share * size**2, s=log_sd)
+    return sloped(scalar(name, "lognorm", scale=share, s=log_sd), {"delta": math.log(size)})
+
+
+def _recursion(form: Form, size: float) -> list[Term]:
     alphas, betas = (
         [kind, *lag_names(kind, count)[1:]][:count]
         for kind, count in (("alpha", form.p), ("beta", form.q))
     )
-    # With less than daily persistence to expect, beta's prior is flatter.
-    first = (6.0, 1.5) if form.q == 1 and is_daily else (3.0, 1.2) if form.q == 1 else (1.5, 1.5)
+    first = (3.0, 1.2) if form.q == 1 else (1.5, 1.5)
     memory = [scalar(name, "beta", a=first[0], b=first[1]) for name in betas[:1]]
     if form.variance == "egarch":
+        # The long-run log variance is omega / (1 - the sum of the betas).
+        level = 2 * math.log(size)
+        omega = scalar("omega", "norm", level, 0.3 if form.q else 2.0)
+        if form.q > 1:
+            memory = [scalar(name, "norm", 0.9 * (name == "beta"), 0.5) for name in betas]
         return [
-            scalar("omega", "norm", scale=0.3 + 0.3 * abs(math.log(size))),
+            sloped(omega, dict.fromkeys(betas, -level)) if betas else omega,
             *(scalar(name, "norm", 0.1 * (name == "alpha"), 0.25) for name in [*alphas, "gamma"]),
-            *(
-                memory
-                if form.q == 1
-                else [scalar(n, "norm", 0.9 * (n == "beta"), 0.5) for n in betas]
-            ),
+            *memory,
         ]
     memory += [scalar(name, "beta", a=1.0, b=2.0) for name in betas[1:]]
     news = [scalar(name, "beta", a=1.0, b=6.0 if form.q else 2.0) for name in alphas]
+    omega = _share_of_the_level("omega", form, size, 0.05 if form.q else 0.5, 2.0)
     if form.variance == "aparch":
-        omega = scalar("omega", "lognorm", scale=0.03 * size**1.5, s=2 + abs(math.log(size)) / 3)
         gamma = scalar("gamma", "beta", -1.0, 2.0, a=1.5, b=1.5)
         return [omega, *news, gamma, *memory, scalar("delta", "lognorm", scale=1.5, s=0.4)]
-    median = size**2 / 2 if not form.q else 2e-6 if is_daily else 0.05 * size**2
     gamma = scalar("gamma", "beta", a=1.0, b=6.0)
-    return [
-        scalar("omega", "lognorm", scale=median, s=2.0),
-        *news,
-        *[gamma] * form.asymmetric,
-        *memory,
-    ]
+    return [omega, *news, *[gamma] * form.asymmetric, *memory]
 
 
 def require_valid(form: Form, prior: Prior, rows: Floats) -> None:

@@ -31,19 +31,23 @@ def typical_size(values: Floats) -> float:
     gaps = np.abs(early - np.median(early))
     if not gaps.any():
         return abs(float(early[0])) or 1.0
+    # Ties are left out, even where rounding has parted them.
+    usual = np.median(gaps[gaps > 1e-9 * gaps.max()])
     # For a normal, the standard deviation is this multiple of the mean absolute deviation.
-    return math.sqrt(math.pi / 2) * float(np.minimum(gaps, 8 * np.median(gaps[gaps > 0])).mean())
+    return math.sqrt(math.pi / 2) * float(np.minimum(gaps, 8 * usual).mean())
 
 
 def typical_level(values: Floats) -> float:
-    """The median of the first values, to a multiple of their size. For returns it is zero."""
-    size = typical_size(values)
-    return size * round(float(np.median(values[scaling_rows(values)])) / size)
+    return float(np.median(values[scaling_rows(values)]))
 
 
 def mean_scale(values: Floats) -> float:
-    """The standard deviation of a prior for the mean that is centred on zero."""
-    return math.hypot(typical_size(values) / 2, 2 * typical_level(values))
+    """The standard deviation of a prior for the mean that is centred on zero.
+
+    The median of a few returns strays from zero by chance, so only a larger one widens the prior.
+    """
+    size = typical_size(values)
+    return math.hypot(size / 2, 3 * max(abs(typical_level(values)) - 0.75 * size, 0))
 
 
 def regressor_spread(column: Floats) -> float:

@@ -1,6 +1,5 @@
-"""What the time-series models share: regressors, rows before the sample, and the data's scale."""
+"""What the time-series models share: regressors, and rows before the sample."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -10,15 +9,16 @@ from .._ground.errors import InputError
 from .._ground.types import Floats
 from .._models.compiled import Compiled
 from .._priors.prior import Prior
-from .._priors.terms import Term, scalar
+from .._priors.terms import Term
 from .._reading.calendar import dates_of, in_time_order, require_time_order, runs_backwards
 from .._reading.frames import aligned, as_pandas, without_missing
 from .._reading.labels import after_the_sample, as_table, by_name
 from .._reading.series import finite_column, finite_table, reading_options
 from .._reading.steps import gap_warnings
-
-# The prior is scaled by the start of the sample, so that a longer one has the same.
-_SCALED_BY = 250
+from .scaling import scaling_rows
+from .scaling import slope_terms as slope_terms
+from .scaling import typical_level as typical_level
+from .scaling import typical_size as typical_size
 
 
 class Series(Compiled):
@@ -58,14 +58,23 @@ class Series(Compiled):
 
     def set_prior(self, defaults: list[Term], prior: Prior, scaled: Any, whole: Any = ()) -> None:
         """The defaults of the `scaled` names came from the first rows, and of the `whole` from all."""
-        self.prior, held = prior, len(self.options.get("held", []))
-        self.note_scaling(defaults, scaled, min(_SCALED_BY - held, self.size))
+        self.prior = prior
+        known = np.flatnonzero(~np.isnan(self._series()))
+        last = known[scaling_rows(self.known_values())][-1]
+        self.note_scaling(defaults, scaled, int(last) + 1)
         self.note_scaling(defaults, whole, self.size)
 
-    def known_values(self) -> Floats:
+    def _series(self) -> Floats:
         observed = self.observed()
         assert observed is not None
-        return observed[~np.isnan(observed)]
+        return observed[:, 0]
+
+    def known_values(self) -> Floats:
+        return self._series()[~np.isnan(self._series())]
+
+    def first_values(self) -> Floats:
+        """Those that may scale the default prior."""
+        return self.known_values()[scaling_rows(self.known_values())]
 
     def hold(self, count: int) -> Floats:
         """Takes the first rows out of the sample: the likelihood is conditional on them."""
@@ -106,11 +115,7 @@ class Series(Compiled):
 
     def read_new(self, new: Any) -> tuple[Floats, pd.DatetimeIndex | None]:
         y, *tables = new if isinstance(new, tuple) and self.options.get("regressors") else (new,)
-        rows, dates = self._rows(y, tables)
-        held = np.array(self.options.get("held", [])).reshape(-1, rows.shape[1])
-        if dates is None and len(rows) > len(held) and np.allclose(rows[: len(held)], held):
-            rows = rows[len(held) :] if len(rows) >= len(held) + self.size else rows
-        return rows, dates
+        return self._rows(y, tables)
 
     def future_rows(self, count: int, exog: Any) -> Floats:
         tables = [] if exog is None else list(exog) if isinstance(exog, tuple) else [exog]
@@ -129,57 +134,6 @@ def _regressor_names(table: Any, what: str) -> list[str]:
 
 def _numbered(count: int) -> list[str]:
     return [f"x{j}" for j in range(count)]
-
-
-def typical_size(values: Floats) -> float:
-    """A standard deviation that one bad value barely moves, to the nearest power of root two."""
-    early = values[:_SCALED_BY] if np.ptp(values[:_SCALED_BY]) else values
-    gaps = np.abs(early - np.median(early))
-    size = (
-        1.2533 * float(np.minimum(gaps, 8 * np.median(gaps[gaps > 0])).mean()) if gaps.any() else 1
-    )
-    return float(2 ** (round(2 * math.log2(size)) / 2))
-
-
-def typical_level(values: Floats) -> float:
-    size = typical_size(values)
-    return size * round(float(np.median(values[:_SCALED_BY])) / size)
-
-
-def are_daily_fractions(values: Floats, dates: pd.DatetimeIndex | None) -> bool:
-    size = typical_size(values)
-    if dates is None or len(dates) < 3:
-        return len(values) < 10 or 0.0005 < size < 0.025
-    days = np.median(np.diff(dates.asi8[:_SCALED_BY])) / 86400e6
-    return bool(days < 4.5 and (0.0002 if days > 0.5 else 0.002) < size < 0.12)
-
-
-def reading_note(values: Floats, dates: pd.DatetimeIndex | None, is_daily: bool) -> list[str]:
-    """Without dates, volatile days look like calm months. The two have different priors."""
-    if dates is not None or len(values) < 10 or not 0.015 < typical_size(values) < 0.12:
-        return []
-    if is_daily:
-        return [
-            "The series has no dates, and its size is that of daily returns, so it has their fixed "
-            "prior. If it is weekly or monthly, give it its dates, and the prior is scaled to it."
-        ]
-    return [
-        "The series has no dates, and is too volatile to be taken for daily returns. If it is daily, "
-        "give it its dates or pass adapt_prior=False, for the fixed prior of daily returns."
-    ]
-
-
-def slope_terms(names: list[str], x: Floats, size: float) -> tuple[list[Term], float]:
-    """A normal prior for each coefficient, and how far they can move the intercept."""
-    sds = []
-    for name, column in zip(names, x.T, strict=True):
-        if not np.ptp(column):
-            raise InputError(
-                f"the regressor {name!r} is constant, and the model has its own intercept"
-            )
-        sds.append(2.5 * size / float(column.std()))
-    terms = [scalar(name, "norm", scale=sd) for name, sd in zip(names, sds, strict=True)]
-    return terms, float(np.linalg.norm(sds * x.mean(axis=0)))
 
 
 def lag_names(kind: str, count: int) -> list[str]:

@@ -18,7 +18,8 @@ from .._priors.reading import overridden
 from .._priors.terms import scalar
 from .._reading.suspects import scale_warnings, suspect_warnings
 from .chains import Moves, filtered_and_smoothed, forward
-from .series import Series, typical_level, typical_size
+from .scaling import mean_scale, typical_size
+from .series import Series
 from .ties import are_from_ticks, tie_warnings
 
 # The kernel's grid reaches this many stationary SDs. The one that checks it is wider and finer.
@@ -134,7 +135,7 @@ class StochasticVolatility(CompiledModel):
         y: the returns; a Series' dates are kept.
         errors: "normal", or "t" with nu degrees of freedom and unit variance.
         leverage: give the shock to the next h a correlation rho with e.
-        mean: add a constant to y. Without it, y has a mean of zero.
+        mean: estimate y's mean; if not, it is zero.
         prior: changes to the prior, by name.
         points: the size of the grid, a multiple of 4.
         missing: "drop" leaves out rows with a missing value, and the fit says how many.
@@ -150,7 +151,7 @@ class StochasticVolatility(CompiledModel):
         errors: str = "normal",
         *,
         leverage: bool = False,
-        mean: bool = False,
+        mean: bool = True,
         prior: Mapping[Any, Any] | None = None,
         points: int = 64,
         missing: str = "raise",
@@ -163,27 +164,23 @@ class StochasticVolatility(CompiledModel):
         model.entry = model.source.entry(points, is_t, leverage, *[1] * mean)
         model.read(y, missing)
         model.options["points"], values = int(points), model.known_values()
-        # Those of Kim, Shephard and Chib (1998), with mu centred on the data's power of ten.
+        # Those of Kim, Shephard and Chib (1998), with mu centred on the data's log variance.
         defaults = [
-            scalar(
-                "mu", "norm", 2 * math.log(10) * round(math.log10(typical_size(values))), 10**0.5
-            ),
+            scalar("mu", "norm", 2 * math.log(typical_size(values)), 10**0.5),
             scalar("phi", "beta", -1.0, 2.0, a=20.0, b=1.5),
             scalar("sigma", "gengamma", scale=0.025**0.5, a=2.5, c=-2.0),
             *[scalar("nu", "gamma", loc=2.0, scale=5.0, a=2.0)] * is_t,
             *[scalar("rho", "beta", -1.0, 2.0, a=4.0, b=4.0)] * leverage,
         ]
-        size = typical_size(values)
-        defaults += [
-            scalar("mean", "norm", scale=math.hypot(size / 2, 2 * typical_level(values)))
-        ] * mean
+        if mean:
+            defaults.append(scalar("mean", "norm", scale=mean_scale(values)))
         model.set_prior(defaults, Prior(overridden(defaults, prior)), ("mu", "mean"))
         level, sd = float(values.mean()), float(values.std())
         if not mean and abs(level) > max(4 / math.sqrt(len(values)), 0.1) * sd:
             model.warnings += (
                 f"The series has a mean of {level:.3g} against an SD of {sd:.3g}, but this model's "
-                "mean is zero, so it counts that as volatility. Pass mean=True (sv:mean at the "
-                "command line) to estimate one.",
+                "mean is zero, so it counts that as volatility. Leave out mean=False (zero_mean at "
+                "the command line) to estimate one.",
             )
         valid = {"phi": (-1, 1), "rho": (-1, 1), "sigma": (0, math.inf), "nu": (2, math.inf)}
         for term in model.prior.terms:
@@ -192,9 +189,7 @@ class StochasticVolatility(CompiledModel):
                 raise InputError(
                     f"the prior of {term.names[0]} must keep it between {low} and {high}"
                 )
-        model.warnings += scale_warnings(values, math.inf) * (not mean) + suspect_warnings(
-            values, model.dates
-        )
+        model.warnings += scale_warnings(values, math.inf) + suspect_warnings(values, model.dates)
         if not are_from_ticks(values):
             model.warnings += tie_warnings(
                 values, "They pull the volatility towards zero, and so raise sigma."

@@ -17,7 +17,8 @@ from .._priors.prior import Prior
 from .._priors.reading import by_kind, in_order, overridden
 from .._priors.terms import DIRICHLET, ORDERED, Term, scalar
 from .chains import filtered_and_smoothed
-from .series import Series, lag_names, slope_terms, typical_level, typical_size
+from .scaling import location_term, slope_terms, typical_level, typical_size
+from .series import Series, lag_names
 from .ties import tie_warnings
 
 _PARTS = ("mean", "variance", "ar", "exog")
@@ -179,19 +180,12 @@ class MarkovSwitching(CompiledModel):
                 f"{count} regimes and ar={lags} make {count ** (depth + 1):,} paths at each date, "
                 f"and the limit is {_MOST_PATHS}; pass the lags as exog instead"
             )
-        values = model.known_values()
+        model.constants = tuple(model.hold(lags).ravel().tolist())
+        values = model.first_values()
         size = typical_size(values)
         slopes, reach = slope_terms(columns, model.rows[:, 1:], size)
-        # A series that trends or shifts has a spread that its start does not show.
-        spread = (
-            2.0 ** math.ceil(math.log2(values.std() / size / 1.5))
-            if values.std() > 1.5 * size
-            else 1
-        )
         shared = {
-            "mean": [
-                scalar("mu", "norm", typical_level(values), math.hypot(2 * size * spread, reach))
-            ],
+            "mean": [location_term("mu", typical_level(values), math.hypot(2 * size, reach))],
             # It vanishes at zero faster than any power, so no regime can collapse onto a few values.
             "variance": [scalar("sigma", "invgamma", scale=_noise(values), a=1.5)],
             "ar": [
@@ -213,16 +207,13 @@ class MarkovSwitching(CompiledModel):
             count, lags, len(columns), *(part in parts for part in _PARTS)
         )
         model.functions = tuple(lag_names("next_regime", count))
-        model.constants = tuple(model.hold(lags).ravel().tolist())
         scaled = [t.names[0] for t in defaults if not t.names[0].startswith("ar_")]
-        whole = [
-            name for name in scaled if not name.startswith("sigma") and (columns or spread > 1)
-        ]
-        model.set_prior(defaults, chosen, scaled, whole)
+        model.set_prior(defaults, chosen, scaled)
         model.cdf_particles = 256
         if "variance" in parts:
             model.warnings += tie_warnings(
-                values, "A regime's variance would go to zero on them, and only its prior stops it."
+                model.known_values(),
+                "A regime's variance would go to zero on them, and only its prior stops it.",
             )
 
 

@@ -1,29 +1,31 @@
 """The registration of models/var.cu."""
 
-import dataclasses
-from collections.abc import Iterable, Mapping, Sequence
+import copy
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .. import _core
-from .._ground.errors import InputError, one_of, whole_number
+from .._ground.errors import InputError, whole_number
 from .._ground.seeds import host_generator
 from .._ground.types import Floats, When
 from .._models.abilities import HasResiduals
 from .._models.compiled import Compiled, CompiledModel, Variants
+from .._models.hindsight import HasHindsight
 from .._models.rows import rows_to_come
+from .._native.hardware import require_memory
 from .._priors.prior import Prior
-from .._priors.reading import overridden
-from .._priors.terms import Term, scalar
 from .._reading.calendar import count_before, date_text, in_time_order
 from .._reading.frames import as_pandas, column_names, rows_of
 from .._reading.labels import by_name
 from .._reading.series import reading_options, side_by_side
 from .._reading.several import read_series
 from .dcc import SeveralSeries
-from .var_draws import Draws, System
+from .scaling import regressor_spread
+from .var_draws import Draws, System, own_errors
+from .var_prior import Minnesota, hyperpriors, psi_of, psi_term, rows_for_scores
 
 _MOST_COLUMNS, _MOST_BURST_ROWS, _FEWEST_ROWS = 250, 400, 8
 # The prior variance of the constant, and of a regressor's effect for each of its standard deviations,
@@ -35,32 +37,11 @@ _SPACING = 8
 _SHOCK = 10
 
 
-@dataclasses.dataclass(frozen=True)
-class Minnesota:
-    """The hierarchical prior of Giannone, Lenza and Primiceri (2015).
+class Autoregression(SeveralSeries, HasResiduals, HasHindsight):
+    """A row is the series and then any regressors. `options["before"]` has the rows of the first lags.
 
-    Attributes:
-        scales: "fixed" takes each psi from an AR(1), and "estimated" gives it a prior about that.
-        sum_of_coefficients: dummy rows that favour unit roots, of tightness mu.
-        initial_observation: a dummy row that allows for cointegration, of tightness delta.
-        stationary: the series whose own first lag has a prior mean of 0, and not 1; or True for all.
-        hyperpriors: distributions for "lambda", "mu", "delta" or a burst's, in place of the paper's.
+    With `options["has_hindsight"]`, the prior's scales are those of the whole sample as it grows.
     """
-
-    __module__ = "seqpost"
-
-    scales: str = "fixed"
-    sum_of_coefficients: bool = True
-    initial_observation: bool = True
-    stationary: Sequence[str] | bool = ()
-    hyperpriors: Mapping[str, Any] | None = None
-
-    def __post_init__(self) -> None:
-        one_of("scales", self.scales, ("fixed", "estimated"))
-
-
-class Autoregression(SeveralSeries, HasResiduals):
-    """A row is the series and then any regressors. `options["before"]` has the rows of the first lags."""
 
     source = Variants("var")
     is_return = False
@@ -82,24 +63,85 @@ class Autoregression(SeveralSeries, HasResiduals):
         super().set_data(rows, dates)
         vars(self).pop("_constants", None)
 
-    def followed_by(self, rows: Floats, dates: pd.DatetimeIndex | None) -> Compiled:
-        longer = super().followed_by(rows, dates)
+    def appended(self, rows: Floats, dates: pd.DatetimeIndex | None) -> Compiled:
+        longer = super().appended(rows, dates)
         assert isinstance(longer, Autoregression)
-        longer.choose_entry()
+        longer.follow_the_sample()
         longer.warnings = tuple(dict.fromkeys(longer.warnings + longer.shock_warnings()))
         return longer
 
-    def choose_entry(self) -> None:
+    def through(self, size: int) -> "Autoregression":
+        shorter = copy.copy(self)
+        shorter.set_data(self.rows[:size], None if self.dates is None else self.dates[:size])
+        shorter.follow_the_sample()
+        return shorter
+
+    def for_scores(self) -> "Autoregression | None":
+        if not self.options.get("has_hindsight"):
+            return None
+        early, system = copy.copy(self), self.system
+        spreads = np.array([regressor_spread(x) for x in self.rows[:, system.count :].T])
+        # A regressor may move in the first lags alone.
+        variances = np.where(spreads > 0, spreads**2, self._exog_variances())
+        early.set_scales(psi_of(system.calm[: self.scaled_rows()]), variances)
+        early.options["has_hindsight"] = False
+        return early
+
+    def _exog_variances(self) -> Floats:
+        whole = np.vstack([self.options["before"], self.rows])
+        return np.asarray(whole[:, len(self.outcomes) :].var(axis=0))
+
+    def follow_the_sample(self) -> None:
+        """Sets what depends on the rows, so that an update is the same model as a new one."""
+        self._choose_entry()
+        if self.options.get("has_hindsight"):
+            calm = self.system.calm
+            self.set_scales(psi_of(calm), self._exog_variances())
+            names = ["the coefficients and the covariance"]
+            self.options["scaled"] = {"names": names, "rows": rows_for_scores(calm)}
+
+    def set_scales(self, psi: Floats, exog_variances: Floats) -> None:
+        """A default prior of an estimated psi moves with the fixed one."""
+        old, new = (
+            map(psi_term, self.outcomes, one) for one in (self.options["psi"], psi.tolist())
+        )
+        moved = {
+            was.names: now for was, now in zip(old, new, strict=True) if was in self.prior.terms
+        }
+        self.prior = Prior(moved.get(term.names, term) for term in self.prior.terms)
+        others = [1 / _CONSTANT, *(exog_variances / _EXOGENOUS).tolist()]
+        self.options = options = self.options | {"psi": psi.tolist(), "others": others}
+        burst = -1 if options["burst"] is None else options["burst"]
+        self.constants = (
+            *options["psi"],
+            *options["means"],
+            *np.ravel(options["before"]).tolist(),
+            burst,
+        )
+        vars(self).pop("_constants", None)
+
+    def notes(self) -> list[str]:
+        if not self.options.get("has_hindsight"):
+            return super().notes()
+        return [
+            "The prior was scaled to the data. Predictive scores are of a prior that was scaled to "
+            f"the first {self.scaled_rows():,} observations, so they do not add up to log ML."
+        ]
+
+    def _choose_entry(self) -> None:
         count, loose = len(self.outcomes), self.size - self.system.burst
         if loose > _MOST_BURST_ROWS:
             raise InputError(
                 f"a burst may be followed by up to {_MOST_BURST_ROWS} rows, not {loose:,}"
             )
+        # The kernel's constants hold a triangular factor for every few rows, and are copied twice.
+        needed = 24 * self.system.width**2 * (self.size // _SPACING + 2)
+        require_memory(needed, f"a VAR of {self.size:,} rows and {self.system.width} columns")
         self.entry = self.source.entry(count, self.system.width, count + 1 + -(-loose // 64) * 64)
 
     def shock_warnings(self) -> tuple[str, ...]:
         system, count = self.system, len(self.outcomes)
-        changes = system.own_errors()[: system.burst - 1]
+        changes = own_errors(system.calm)
         scores = abs(changes) / (
             1.4826 * np.median(abs(changes), axis=0) + 0.05 * changes.std(axis=0)
         )
@@ -119,10 +161,6 @@ class Autoregression(SeveralSeries, HasResiduals):
     def kernel_data(self) -> tuple[Floats, Floats]:
         if "_constants" not in vars(self):
             system, names = self.system, self.prior.names
-            data, factors = system.data(), []
-            for count in [*range(0, system.burst + 1, _SPACING), system.burst]:
-                upper = np.linalg.qr(data[:count]).R if count else data[:0]
-                factors.append(np.pad(upper, [(0, system.width - len(upper)), (0, 0)]).T)
             head = [
                 system.lags,
                 "mu" in names,
@@ -136,8 +174,8 @@ class Autoregression(SeveralSeries, HasResiduals):
                 system.precisions(),
                 self.options["psi"],
                 system.dummies(),
-                data,
-                factors,
+                system.data(),
+                system.factors(_SPACING),
             )
             self._constants = np.concatenate(parts, axis=None)
         return np.arange(self.size, dtype=float)[:, None], self._constants
@@ -172,16 +210,7 @@ class Autoregression(SeveralSeries, HasResiduals):
             {"exog": by_name(exog, names, "exog")} if names else {}
         )
         tables, dates = side_by_side(parts)
-        rows, before = np.hstack(tables), np.array(self.options["before"])
-        # Data that start again from the beginning repeat the first lags too.
-        if (
-            dates is None
-            and rows.shape[1] == before.shape[1]
-            and len(rows) > self.size
-            and np.allclose(rows[: len(before)], before)
-        ):
-            return rows[len(before) :], None
-        return rows, dates
+        return np.hstack(tables), dates
 
     def draws(self, natural: Floats, rng: np.random.Generator, done: int | None = None) -> Draws:
         return self.system.draws(
@@ -206,27 +235,6 @@ class Autoregression(SeveralSeries, HasResiduals):
             np.linalg.norm(draws.roots, axis=2)[:, None] * draws.volatility(0, self.size)[..., None]
         )
         return np.moveaxis(draws.errors() / sds, 0, 2)
-
-
-def _hyperpriors(prior: Minnesota, psi: dict[str, float], has_burst: bool) -> list[Term]:
-    terms = [scalar("lambda", "gamma", scale=0.312311, a=1.640388)]
-    for name, is_used in {
-        "mu": prior.sum_of_coefficients,
-        "delta": prior.initial_observation,
-    }.items():
-        terms += [scalar(name, "gamma", scale=0.618034, a=2.618034)] * bool(is_used)
-    for name, value in psi.items() if prior.scales == "estimated" else ():
-        term = scalar(f"psi[{name}]", "invgamma", scale=0.0004, a=0.0004)
-        terms.append(dataclasses.replace(term, bounds=(value / 100, value * 100)))
-    if has_burst:
-        terms += [
-            *(scalar(f"s{i}", "pareto", b=1.0) for i in range(3)),
-            scalar("rho", "beta", a=3.035685, b=1.508921),
-        ]
-    terms = overridden(terms, prior.hyperpriors)
-    if bad := [term.names[0] for term in terms if not term.is_scalar or term.support[0] < 0]:
-        raise InputError(f"the prior of {bad[0]} must be on the positive numbers")
-    return terms
 
 
 class VAR(CompiledModel):
@@ -293,29 +301,18 @@ class VAR(CompiledModel):
             "before": rows[:lags].tolist(),
             "means": [float(name not in map(str, stationary)) for name in names],
             "burst": first,
-            "others": [1 / _CONSTANT, *(rows[:, count:].var(axis=0) / _EXOGENOUS).tolist()],
+            "has_hindsight": True,
         }
-        errors = model.system.own_errors()[: model.system.burst - 1]
-        model.options["psi"] = psi = ((errors**2).sum(axis=0) / (len(errors) - 2)).tolist()
+        model.options["psi"] = psi = psi_of(model.system.calm).tolist()
         if (exact := np.array(psi) < 1e-20 * rows[:, :count].var(axis=0)).any():
             raise InputError(
                 f"{names[exact.argmax()]} follows its own last value exactly, as a trend does; "
                 "give it as exog"
             )
-        model.constants = (
-            *psi,
-            *model.options["means"],
-            *rows[:lags].ravel().tolist(),
-            -1 if first is None else first,
-        )
         model.prior = Prior(
-            _hyperpriors(prior, dict(zip(names, psi, strict=True)), first is not None)
+            hyperpriors(prior, dict(zip(names, psi, strict=True)), first is not None)
         )
-        model.options["scaled"] = {
-            "names": ["the coefficients and the covariance"],
-            "rows": model.system.burst,
-        }
-        model.choose_entry()
+        model.follow_the_sample()
         model.warnings = model.gap_warnings(0) + model.shock_warnings()
 
     @classmethod

@@ -12,6 +12,13 @@ from .._ground.types import Floats, Tree
 _CHUNK_VALUES = 1 << 22
 
 
+def own_errors(y: Floats) -> Floats:
+    """Of an AR(1) for each series. The first row has none."""
+    now, last = (part - part.mean(axis=0) for part in (y[1:], y[:-1]))
+    slopes = (now * last).sum(axis=0) / np.maximum((last**2).sum(axis=0), 1e-300)
+    return np.asarray(now - slopes * last)
+
+
 @dataclasses.dataclass(frozen=True)
 class System:
     """The regressors are each lag's series in turn, the constant, and then any exog."""
@@ -42,6 +49,11 @@ class System:
         """The series, from the first lag on."""
         return np.vstack([self.options["before"], self.rows])[:, : self.count]
 
+    @property
+    def calm(self) -> Floats:
+        """The series in the sample, up to any burst."""
+        return self.rows[: self.burst, : self.count]
+
     def regressors(self) -> Floats:
         lagged = [self.history[self.lags - lag : -lag] for lag in range(1, self.lags + 1)]
         return np.column_stack([*lagged, np.ones(len(self.rows)), self.rows[:, self.count :]])
@@ -52,6 +64,15 @@ class System:
     def data(self) -> Floats:
         """The regressors, and then the outcomes less their prior means."""
         return self._with_outcomes(self.regressors(), self.rows[:, : self.count])
+
+    def factors(self, spacing: int) -> list[Floats]:
+        """The data's triangular factors, transposed: every so many rows, and last at the burst."""
+        data, upper, found, done = self.data(), np.empty((0, self.width)), [], 0
+        for count in [*range(0, self.burst + 1, spacing), self.burst]:
+            if count > done:
+                upper, done = np.linalg.qr(np.vstack([upper, data[done:count]]), mode="r"), count
+            found.append(np.pad(upper, [(0, self.width - len(upper)), (0, 0)]).T)
+        return found
 
     def dummies(self) -> Floats:
         """The same for the sum of coefficients' rows and the initial observation's, at unit tightness."""
@@ -67,16 +88,6 @@ class System:
         return np.append(
             np.repeat(np.arange(1, self.lags + 1) ** 2, self.count), self.options["others"]
         )
-
-    def own_errors(self) -> Floats:
-        """Of an AR(1) for each series, fitted before any burst. The first row has none."""
-        y = self.rows[:, : self.count]
-        now, last = (part - part[: self.burst - 1].mean(axis=0) for part in (y[1:], y[:-1]))
-        fitted = slice(self.burst - 1)
-        slopes = (now * last)[fitted].sum(axis=0) / np.maximum(
-            (last**2)[fitted].sum(axis=0), 1e-300
-        )
-        return np.asarray(now - slopes * last)
 
     def volatility(self, p: Mapping[str, Floats], first: int, last: int) -> Floats:
         """What a burst multiplies the errors by, in these rows: (draws, rows)."""

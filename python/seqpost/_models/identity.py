@@ -11,6 +11,7 @@ from .._ground.types import Floats, Tree
 from .._native.hardware import cpu
 from .abilities import FilterTuning, Noisy, repeatable
 from .compiled import Compiled, is_storable
+from .hindsight import HasHindsight
 from .inner import InnerModel
 
 # A log return's last bits differ between NumPy's releases, by an ulp of the log price. Values that
@@ -75,6 +76,8 @@ def difference(model: InnerModel, known: Identity, as_start: bool = False) -> st
         return f"another model ({known.name}, not {model.name})"
     if size > model.size or (size < model.size and not as_start):
         return f"other data ({size:,} observations, not {model.size:,})"
+    if size < model.size and isinstance(model, HasHindsight):
+        model = model.through(size)
     if known.data != _exact(model, size) and not _close(known.sketch, sketch(model, size)):
         exactly = "" if known.sketch else ", if only in the last bit: this file knows no more"
         return f"other data (the values, dates or constants differ{exactly})"

@@ -2,18 +2,25 @@
 
 import dataclasses
 import functools
+import warnings
 
 import pandas as pd
 
 from .._algorithm.job import Job
 from .._algorithm.population import Batch, Population
+from .._ground.check import warnings_of
 from .._ground.errors import InputError
+from .._ground.estimate import Estimate
 from .._ground.types import Floats, Functions
+from .._models.compiled import scaled_rows
+from .._models.hindsight import for_scores
 from .._models.inner import InnerModel
 from .._reading.calendar import date_text
 from .memory import device_for, population_for
-from .passes import with_record
+from .observers import Observers
+from .passes import scoring_pass, with_honest_score, with_record
 from .results import Results
+from .workers import LocalWorkers
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -33,8 +40,41 @@ class InnerFit:
         return self.stored_values or self.population("cpu", "draws").values(self.functions)
 
     @functools.cached_property
+    def without_hindsight(self) -> "InnerFit | None":
+        """Where the prior has seen the whole sample: the fit under one that has not, for scores."""
+        if (model := for_scores(self.model)) is None:
+            return None
+        job = self.job("predictive")
+        results = scoring_pass(job, self.results.design, device_for(job, "auto", None), Observers())
+        for warning in warnings_of(results.checks):
+            warnings.warn(warning, stacklevel=2)
+        return InnerFit(results, model, self.dates, {})
+
+    @property
+    def unscored(self) -> int:
+        """How many first observations the log score leaves out."""
+        if self.results.burn_in or not for_scores(self.model):
+            return self.results.burn_in or 0
+        rows = scaled_rows(self.model)
+        return rows if rows < self.results.size else 0
+
+    @functools.cached_property
+    def log_score(self) -> Estimate:
+        """Where it takes a second fit that no `burn_in` asked for, that is left until now."""
+        if self.results.burn_in or not self.unscored:
+            return self.results.estimates.log_score
+        job = dataclasses.replace(self.job("log_score"), burn_in=self.unscored)
+        workers = LocalWorkers([device_for(job, "auto", None)])
+        scored = with_honest_score(job, self.results, workers)
+        for warning in scored.warnings[len(self.results.warnings) :]:
+            warnings.warn(warning, stacklevel=2)
+        return scored.estimates.log_score
+
+    @functools.cached_property
     def in_order(self) -> Results:
         """Results with a predictive record, which a regression's quick route leaves until now."""
+        if self.without_hindsight:
+            return self.without_hindsight.in_order
         results, design = self.results, self.results.design
         is_whole = len(results.predictive.observations) == results.size
         if is_whole or design.settings.tempering == "power" or self.model is None:

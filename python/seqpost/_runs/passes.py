@@ -17,11 +17,13 @@ from .._ground.estimate import Estimate
 from .._importance.effort import at_a_date_of_interest
 from .._importance.freezing import is_frozen, usual_rounds
 from .._importance.learning import Learner
+from .._models.hindsight import for_scores
 from .._native.hardware import Device
 from .estimation import Estimation
 from .memory import population_for, room_for
 from .observers import Observers, State
 from .proposals import learnt
+from .request import new_design
 from .restriction import restricted, unrestricted
 from .results import Results, results_of
 from .workers import LocalWorkers, Watcher, Workers
@@ -100,7 +102,31 @@ def adaptive_pass(job: Job, design: InnerDesign, device: Device, observers: Obse
         estimation = local_estimation(job, design, ADAPTIVE_PASS, device, observers)
         sampled = estimation.sampled(state.simulated)
     seconds = time.perf_counter() - started
-    return results_of(job, design, ADAPTIVE_PASS, state.simulated, sampled, seconds)
+    results = results_of(job, design, ADAPTIVE_PASS, state.simulated, sampled, seconds)
+    return with_honest_score(job, results, LocalWorkers([device]))
+
+
+def scoring_pass(job: Job, design: InnerDesign, device: Device, observers: Observers) -> Results:
+    """A fit of the model that gives this one's scores, at the same size and settings."""
+    model = for_scores(job.model)
+    assert model
+    job = dataclasses.replace(job, model=model, functions={}, sized=not design.guide, start=None)
+    return adaptive_pass(job, new_design(job, design.settings, set()), device, observers)
+
+
+def with_honest_score(job: Job, results: Results, workers: Workers) -> Results:
+    """Where the prior has seen the whole sample, the log score is from one that has not."""
+    if not (job.burn_in and for_scores(job.model)):
+        return results
+    # The score needs no record of each observation, which would cost far more.
+    settings = dataclasses.replace(results.design.settings, tempering="power")
+    design = dataclasses.replace(results.design, settings=settings)
+    scored = workers.alone(scoring_pass, job, design, Observers())
+    return dataclasses.replace(
+        results.checked([check for check in scored.checks if not check.passed]),
+        estimates=results.estimates._replace(log_score=scored.estimates.log_score),
+        seconds=results.seconds + scored.seconds,
+    )
 
 
 def _guided(job: Job, design: InnerDesign, device: Device, observers: Observers) -> Simulation:
@@ -188,7 +214,8 @@ def replay_pass(
         estimation = Estimation(job, design, REPLAY_PASS, workers, observers, batch_groups)
         sampled = estimation.sampled(simulated)
     seconds = time.perf_counter() - started + (first.seconds if first else 0)
-    return results_of(job, design, REPLAY_PASS, simulated, sampled, seconds)
+    results = results_of(job, design, REPLAY_PASS, simulated, sampled, seconds)
+    return with_honest_score(job, results, workers)
 
 
 def _replay(
