@@ -14,6 +14,7 @@ from .._ground.errors import InputError, whole_number
 from .._ground.seeds import stream_key
 from .._ground.types import Floats
 from .._importance.annealing import start, stretches
+from .._native.hardware import require_memory
 from .._runs.inner_fit import InnerFit
 from .._runs.memory import device_for, population_for
 from .._runs.observers import Observers
@@ -24,7 +25,7 @@ from .portfolio import Portfolio
 from .quantiles import WeightedDraws
 from .tables import observation_index
 
-_MOST_GROUPS = 64
+_MOST_GROUPS, _MOST_DRAWS = 64, 1 << 20
 
 
 def _past_risk(
@@ -41,14 +42,21 @@ def _past_risk(
 
     One step is cheap, so there each particle draws `repeats` times.
     """
-    design, job, level = fit.in_order.design, fit.job("a backtest"), tail_level(level)
-    model, outcomes = job.model, job.model.observed()
-    count = len(model.outcome_names())
+    model, level = fit.job("a backtest").model, tail_level(level)
+    outcomes, count = model.observed(), len(model.outcome_names())
     if outcomes is None or outcomes.shape != (model.size, count) or (count > 1 and not portfolio):
         raise InputError(
             "a backtest needs one outcome a row, or weights= for several. A PythonModel "
             "declares them in data="
         )
+    paths = size[0] * size[1]
+    require_memory(
+        8 * paths * (6 * count * (max(horizons) + repeats) + 10 * repeats),
+        f"a backtest of {paths:,} draws over {max(horizons):,} steps",
+    )
+    fit = fit.without_hindsight or fit
+    design, job = fit.in_order.design, fit.job("a backtest")
+    model = job.model
 
     def value(sums: Floats, row: int | slice) -> Floats:
         return portfolio.gains(sums, row).sum(axis=1) if portfolio else sums[:, 0]
@@ -137,7 +145,7 @@ def backtests(
     if first >= size:
         raise InputError("the weights begin after the sample ends, so there is nothing to test")
     horizons = [whole_number("horizon", horizon, 1, size - first) for horizon in horizons]
-    shape = 8, whole_number("draws", draws, 512) // 8
+    shape = 8, whole_number("draws", draws, 512, _MOST_DRAWS) // 8
     found, outcomes = _past_risk(fit, level, horizons, device, shape, first, 8, portfolio)
     tables = []
     for figures, horizon, totals in zip(found, horizons, outcomes, strict=True):

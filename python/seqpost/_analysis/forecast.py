@@ -17,18 +17,19 @@ from .._ground.types import Floats
 from .._library.regression import Regression
 from .._models.compiled import Compiled
 from .._models.inner import InnerModel
-from .._native.hardware import cpu, free_host_bytes
+from .._native.hardware import cpu, require_memory
 from .._runs.inner_fit import InnerFit
+from .conditional import conditional_paths
 from .portfolio import Portfolio
 from .quantiles import WeightedDraws
 from .regressions import class_probabilities, labels_of
-from .structural import conditional_paths
 from .tables import some_theta, with_nse
 
 if TYPE_CHECKING:
     import xarray
 
 RISK = ("value_at_risk", "expected_shortfall")
+_LONGEST_HORIZON, _MOST_PATHS, _MOST_DRAWS, _MOST_QUANTILES = 100_000, 10_000, 10**7, 1000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,26 +67,33 @@ def has_classes(model: InnerModel | None) -> bool:
     return isinstance(model, Regression) and "outcomes" in model.options
 
 
+def _require_room(fit: InnerFit, asked: Request) -> None:
+    model, particles = fit.job("forecast").model, fit.results.log_weights.size
+    values = whole_number("horizon", asked.horizon, 1) * len(model.outcome_names())
+    if model.most_paths:
+        # Its paths are made in NumPy, all at once.
+        held = min(particles, model.most_paths * asked.paths // Request.paths) * 6 * values
+    else:
+        # Each step's table sorts its draws, and a portfolio's gains take three more arrays.
+        copies = 1 if asked.weights is None else 4
+        held = particles * (asked.paths * (copies * values + 10) + 3 * values)
+    require_memory(8 * held, f"a horizon of {asked.horizon:,} with so many paths")
+    whole_number("horizon", asked.horizon, 1, _LONGEST_HORIZON)
+
+
 def _simulated(fit: InnerFit, asked: Request) -> tuple[Floats, Floats]:
     """(horizon, outcomes, groups, draws), and the draws' weights."""
-    model = fit.job("forecast").model
-    horizon, paths = (
-        whole_number("horizon", asked.horizon, 1),
-        whole_number("paths", asked.paths, 1),
-    )
+    _require_room(fit, asked)
+    model, horizon, paths = fit.job("forecast").model, asked.horizon, asked.paths
     outcomes, (groups, particles) = len(model.outcome_names()), fit.results.log_weights.shape
-    needed = 8 * (model.most_paths or groups * particles) * (horizon * outcomes + 8) * (paths + 2)
-    if needed > free_host_bytes():
-        raise InputError(
-            f"that forecast needs {needed / 1e9:,.1f} GB of memory; lower horizon or paths"
-        )
+    most = (model.most_paths or 0) * paths // Request.paths
     rows = model.future_rows(horizon, asked.exog)
     seed = fit.results.seed if asked.seed is None else whole_number("seed", asked.seed, 0)
     key = stream_key(seed, "forecast")
     if asked.given is not None:
-        draws = conditional_paths(fit, rows, asked.given, seed)
+        draws = conditional_paths(fit, rows, asked.given, most, seed)
     elif model.most_paths:
-        theta = some_theta(fit, model.most_paths * paths // Request.paths)
+        theta = some_theta(fit, most)
         engine = model.at(theta.reshape(len(theta), -1), cpu(), "double")[0]
         draws = model.paths(engine, rows, 0, model.size, key).reshape(horizon, outcomes, groups, -1)
     else:
@@ -97,18 +105,21 @@ def _simulated(fit: InnerFit, asked: Request) -> tuple[Floats, Floats]:
                 population.engine, rows, path * horizon, model.size, key
             )
         draws = whole.reshape(horizon, outcomes, groups, -1)
-    weights = np.tile(normalised(fit.results.log_weights), paths) / paths
     if asked.cumulative:
         np.cumsum(draws, axis=0, out=draws)
-    return draws, np.full(draws.shape[2:], 1 / draws.shape[3]) if model.most_paths else weights
+    if model.most_paths:
+        return draws, np.full(draws.shape[2:], 1 / draws.shape[3])
+    return draws, np.tile(normalised(fit.results.log_weights), paths) / paths
 
 
 def joint_paths(fit: InnerFit, asked: Request, count: int) -> "xarray.DataArray":
     """Equally likely, and taken evenly from the groups."""
     import xarray
 
-    each = math.ceil(whole_number("draws", count, 1) / fit.results.log_weights.size)
-    model = fit.job("paths").model
+    model, count = fit.job("paths").model, whole_number("draws", count, 1, _MOST_DRAWS)
+    values = whole_number("horizon", asked.horizon, 1) * len(model.outcome_names())
+    require_memory(24 * count * (values + 2), f"{count:,} paths of {asked.horizon:,} steps")
+    each = math.ceil(count / fit.results.log_weights.size)
     each = math.ceil(Request.paths * count / model.most_paths) if model.most_paths else each
     draws, weights = _simulated(fit, dataclasses.replace(asked, paths=each))
     cumulative = weights.ravel().cumsum()
@@ -199,20 +210,51 @@ def _of_classes(fit: InnerFit, model: Regression, asked: Request) -> pd.DataFram
     return class_probabilities(fit, model.future_rows(asked.horizon, asked.exog)).join(table)
 
 
+def _require_valid(asked: Request) -> None:
+    """Before anything is simulated."""
+    tail_level(asked.level)
+    whole_number("paths", asked.paths, 1, _MOST_PATHS)
+    if (count := np.size(asked.quantiles)) > _MOST_QUANTILES:
+        raise InputError(f"there are {count:,} quantiles, and the limit is {_MOST_QUANTILES:,}")
+
+
 def forecast(fit: InnerFit, asked: Request) -> pd.DataFrame:
     model = fit.job("forecast").model
-    tail_level(asked.level)
+    _require_valid(asked)
     if isinstance(model, Regression) and has_classes(model):
         return _of_classes(fit, model, asked)
     return _table(model, *_simulated(fit, asked), asked)
 
 
+def _order_of_series(model: InnerModel, first: InnerModel) -> list[int]:
+    """Where `model` has each series of `first`. Their data tell, since an array has no names."""
+    names, wanted = model.outcome_names(), first.outcome_names()
+    own, other = model.observed(), first.observed()
+    if len(names) == len(wanted) == 1:
+        return [0]
+    if own is not None and other is not None and own.shape[1] == len(names) == len(wanted):
+        return [int(np.nansum(abs(own - series[:, None]), axis=0).argmin()) for series in other.T]
+    if set(names) != set(wanted):
+        raise InputError(
+            f"one model forecasts {', '.join(wanted)} and another {', '.join(names)}, so they "
+            "cannot be averaged"
+        )
+    return [names.index(name) for name in wanted]
+
+
 def averaged(fits: Sequence[InnerFit], asked: Request) -> pd.DataFrame:
     """The mixture of the models' predictive distributions, weighted by their probabilities."""
+    _require_valid(asked)
     log_ml, nse = np.array([dataclasses.astuple(f.results.estimates.evidence)[:2] for f in fits]).T
     chances = softmax(log_ml)
-    if has_classes(model := fits[0].job("forecast").model):
+    model, *_ = models = [fit.job("forecast").model for fit in fits]
+    if any(map(has_classes, models)):
         tables = [forecast(fit, asked).filter(like="probability_") for fit in fits]
+        if any(set(table) != set(tables[0]) for table in tables):
+            raise InputError(
+                "the models do not name the same classes, so their forecasts cannot be averaged"
+            )
+        tables = [table[tables[0].columns] for table in tables]
         found = pd.DataFrame(np.tensordot(chances, tables, 1), tables[0].index, tables[0].columns)
         for name in tables[0].columns[::2]:
             spreads = [(t[name] - found[name]) * e for t, e in zip(tables, nse, strict=True)]
@@ -220,6 +262,7 @@ def averaged(fits: Sequence[InnerFit], asked: Request) -> pd.DataFrame:
             found[f"{name}_nse"] = np.linalg.norm(chances[:, None] * errors, axis=0)
         return found
     kept: list[int] = np.flatnonzero(chances > 1e-9).tolist()
+    orders = [_order_of_series(models[i], model) for i in kept]
     parts = [_simulated(fits[i], asked) for i in kept]
     groups, rng = min(len(weights) for _, weights in parts), np.random.default_rng(0)
     # Each group has its own probabilities, spread so that their error shows in the NSE.
@@ -227,7 +270,11 @@ def averaged(fits: Sequence[InnerFit], asked: Request) -> pd.DataFrame:
     shocks = np.array([nse[i] * np.sqrt(groups) * rng.permutation(scores) for i in kept])
     shares = chances[kept, None] * (1 + shocks - chances[kept] @ shocks).clip(0)
     shares /= shares.sum(axis=0)
-    draws = np.concatenate([part[:, :, :groups] for part, _ in parts], axis=3)
+    copies = 2 if asked.weights is None else 4
+    require_memory(copies * sum(part.nbytes for part, _ in parts), "the average of these forecasts")
+    draws = np.concatenate(
+        [part[:, order, :groups] for (part, _), order in zip(parts, orders, strict=True)], axis=3
+    )
     weights = np.hstack(
         [w[:groups] * share[:, None] for (_, w), share in zip(parts, shares, strict=True)]
     )

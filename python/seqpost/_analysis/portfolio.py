@@ -10,7 +10,7 @@ import pandas as pd
 from .._ground.errors import InputError
 from .._ground.types import Floats
 from .._models.inner import InnerModel
-from .._reading.calendar import date_text, dates_of, in_time_order
+from .._reading.calendar import date_text, dates_of
 from .._reading.frames import as_pandas
 from .._reading.series import finite_table
 
@@ -32,9 +32,9 @@ class Portfolio:
         names, observed = list(model.outcome_names()), model.observed()
         given = as_pandas(given, dated=isinstance(given, pd.DataFrame))
         if isinstance(given, Mapping | pd.Series):
-            table = pd.DataFrame([dict(given)])
+            table = pd.Series(given).to_frame().T.reset_index(drop=True)
         elif isinstance(given, pd.DataFrame):
-            table = in_time_order(given)[0]
+            table = given
         elif np.shape(given) == (len(names),):
             table = pd.DataFrame([list(given)], columns=names)
         else:
@@ -44,10 +44,19 @@ class Portfolio:
             raise InputError(
                 f"weights names {', '.join(unknown)}, but the series are {', '.join(names)}"
             )
+        if table.columns.has_duplicates:
+            twice = table.columns[table.columns.duplicated()][0]
+            raise InputError(f"weights names {twice} twice; add up its lots, and give it once")
         values = finite_table(table.reindex(columns=names, fill_value=0), "weights")
         if not values.any():
             raise InputError("every weight is zero")
-        if (dates := dates_of(table)) is not None and model.dates is not None:
+        if (dates := dates_of(table)) is not None:
+            if dates.hasnans:
+                raise InputError(
+                    f"the date of weights at position {dates.isna().argmax()} is missing"
+                )
+            values, dates = values[np.argsort(dates, kind="stable")], dates.sort_values()
+        if dates is not None and model.dates is not None:
             if dates.has_duplicates:
                 raise InputError(
                     f"weights has two rows for {date_text(dates[dates.duplicated()][0])}"

@@ -1,4 +1,4 @@
-"""The shocks of a VAR or a DSGE model, and a VAR's coefficients and conditional paths."""
+"""The shocks of a VAR or a DSGE model, and a VAR's coefficients."""
 
 import dataclasses
 from collections.abc import Mapping, Sequence
@@ -14,8 +14,7 @@ from .._ground.types import Floats
 from .._library.economy import Economy
 from .._library.var import Autoregression
 from .._library.var_draws import Draws
-from .._reading.labels import as_table
-from .._reading.series import finite_table
+from .._native.hardware import require_memory
 from .._runs.inner_fit import InnerFit
 from .regressions import ends, mean_of
 from .tables import flat_theta, observation_index, some_theta
@@ -23,6 +22,9 @@ from .tables import flat_theta, observation_index, some_theta
 _DRAWS, _FEWEST_DRAWS, _MOST_VALUES = 2048, 256, 1 << 24
 # Every draw gets as many rotations, in rounds, until enough have passed.
 _ROTATIONS, _MOST_ROUNDS = 16, 64
+_LONGEST_HORIZON, _MOST_PERIODS = 1000, 100
+# An analysis holds about this many arrays of its values at once, the quantiles' sorted one included.
+_COPIES = 6
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,6 +34,13 @@ class Identification:
     order: Sequence[str] | None = None
     signs: Mapping[str, Mapping[str, int]] | None = None
     periods: int = 1
+
+    def __post_init__(self) -> None:
+        whole_number("periods", self.periods, 1, _MOST_PERIODS)
+
+    def values(self, series: int) -> int:
+        """How many one draw takes to try its rotations."""
+        return 0 if self.signs is None else _ROTATIONS * self.periods * series**2 // 2
 
 
 def autoregression_of(fit: InnerFit, purpose: str) -> Autoregression:
@@ -48,22 +57,38 @@ def _economy_of(fit: InnerFit, purpose: str, how: Identification) -> Economy | N
     return model if isinstance(model, Economy) else None
 
 
-def _draws(
-    fit: InnerFit, purpose: str, values: int, most: int = _DRAWS, seed: int | None = None
+def _draw_count(purpose: str, values: int, most: int = _DRAWS, work: int = 0) -> int:
+    """Fewer, where each draw holds very many `values`, or goes through that much `work`."""
+    count = min(most, max(_MOST_VALUES // max(values, work), _FEWEST_DRAWS))
+    require_memory(8 * _COPIES * count * values, f"{purpose} at this size")
+    return count
+
+
+def coefficient_draws(
+    fit: InnerFit,
+    purpose: str,
+    values: int,
+    most: int = _DRAWS,
+    seed: int | None = None,
+    work: int = 0,
 ) -> tuple[Draws, np.random.Generator]:
-    """Fewer, where each takes very many `values`. They are in order of their groups."""
+    """As many as suit an analysis with so many `values` for each. They are in order of their groups."""
     model = autoregression_of(fit, purpose)
-    theta = some_theta(fit, min(most, max(_MOST_VALUES // values, _FEWEST_DRAWS)))
+    values = max(values, model.system.width * len(model.outcomes) // 2)
+    theta = some_theta(fit, _draw_count(purpose, values, most, work))
     rng = host_generator(fit.results.seed if seed is None else seed, "coefficients")
     return model.draws(model.prior.constrain(theta.reshape(len(theta), -1))[0], rng), rng
 
 
-def _places(names: Sequence[str], wanted: Any, what: str) -> list[int]:
-    if unknown := [str(name) for name in wanted if str(name) not in names]:
+def places_of(names: Sequence[str], wanted: Any, what: str) -> list[int]:
+    wanted = [str(name) for name in wanted]
+    if unknown := [name for name in wanted if name not in names]:
         raise InputError(
             f"{what} names {', '.join(unknown)}, but the series are {', '.join(names)}"
         )
-    return [names.index(str(name)) for name in wanted]
+    if twice := [name for name in wanted if wanted.count(name) > 1]:
+        raise InputError(f"{what} names {twice[0]} twice")
+    return [names.index(name) for name in wanted]
 
 
 def _identified(
@@ -72,7 +97,7 @@ def _identified(
     """The draws that are kept, their impact matrices (draws, series, shocks), and the shocks' names."""
     names = draws.system.options["series"]
     if how.signs is None:
-        order = _places(names, names if how.order is None else how.order, "order")
+        order = places_of(names, names if how.order is None else how.order, "order")
         if sorted(order) != list(range(len(names))):
             raise InputError(f"order must name each of {', '.join(names)} once")
         upper = np.linalg.qr(draws.roots[:, order].swapaxes(1, 2), mode="r")
@@ -88,8 +113,8 @@ def _identified(
         )
     wanted = np.zeros((len(how.signs), len(names)))
     for row, signs in zip(wanted, how.signs.values(), strict=True):
-        row[_places(names, signs, "signs")] = list(signs.values())
-    base = draws.responses(draws.roots, whole_number("periods", how.periods, 1) - 1)
+        row[places_of(names, signs, "signs")] = list(signs.values())
+    base = draws.responses(draws.roots, how.periods - 1)
     numbers, turns = list[int](), list[Floats]()
     for _ in range(_MOST_ROUNDS):
         # Uniform over orthonormal columns (Rubio-Ramirez, Waggoner and Zha, 2010), each of either sign.
@@ -123,26 +148,19 @@ def responses(
     fit: InnerFit, horizon: int, how: Identification, level: float, as_shares: bool
 ) -> pd.DataFrame:
     purpose = "variance_decomposition" if as_shares else "impulse_responses"
-    horizon = whole_number("horizon", horizon, 0, 1000)
+    horizon = whole_number("horizon", horizon, 0, _LONGEST_HORIZON)
     if economy := _economy_of(fit, purpose, how):
         names = economy.file.named("var")
-        theta = flat_theta(
-            fit,
-            min(
-                max(
-                    _MOST_VALUES // ((horizon + 1) * len(names) * len(economy.equations.shocks)),
-                    _FEWEST_DRAWS,
-                ),
-                _DRAWS,
-            ),
-        )
+        values = (horizon + 1) * len(names) * len(economy.equations.shocks)
+        theta = flat_theta(fit, _draw_count(purpose, values))
         found, shocks = economy.solutions(economy.prior.constrain(theta)[0]).responses(
             horizon, names
         )
         every = found
     else:
         names = list(autoregression_of(fit, purpose).outcomes)
-        draws, rng = _draws(fit, purpose, (horizon + 1) * len(names) ** 2)
+        values = max((horizon + 1) * len(names) ** 2, how.values(len(names)))
+        draws, rng = coefficient_draws(fit, purpose, values)
         draws, impacts, shocks = _identified(draws, how, rng)
         found = draws.responses(impacts, horizon)
         every = draws.responses(draws.roots, horizon) if as_shares else found
@@ -160,7 +178,8 @@ def responses(
 def _parts_of_a_var(fit: InnerFit, how: Identification) -> tuple[Floats, list[str]]:
     model = autoregression_of(fit, "historical_decomposition")
     count = len(model.outcomes)
-    draws, rng = _draws(fit, "historical_decomposition", model.size * count * (count + 1))
+    values = max(model.size * count * (count + 1), how.values(count))
+    draws, rng = coefficient_draws(fit, "historical_decomposition", values)
     draws, impacts, shocks = _identified(draws, how, rng)
     errors = draws.errors()
     # The identified shocks have unit variance and are uncorrelated, which gives each from the errors.
@@ -176,7 +195,9 @@ def _parts_of_a_var(fit: InnerFit, how: Identification) -> tuple[Floats, list[st
 
 def _parts_of_an_economy(fit: InnerFit, model: Economy) -> tuple[Floats, list[str]]:
     """From each draw's smoothed shocks."""
-    theta, shocks = flat_theta(fit, _FEWEST_DRAWS), model.equations.shocks
+    shocks = model.equations.shocks
+    values = model.size * (len(shocks) + 1) * max(len(shocks), len(model.outcomes))
+    theta = flat_theta(fit, _draw_count("historical_decomposition", values, _FEWEST_DRAWS))
     sizes = model.moments(theta).smoothed_mean[-len(shocks) :].T
     solutions = model.solutions(model.prior.constrain(theta[:, : len(sizes)])[0])
     return solutions.propagated(
@@ -203,9 +224,8 @@ def history(fit: InnerFit, how: Identification, level: float) -> pd.DataFrame:
 def coefficients(fit: InnerFit, level: float) -> pd.DataFrame:
     model = autoregression_of(fit, "coefficients")
     system, names = model.system, model.outcomes
-    values = _draws(fit, "coefficients", system.width * len(names))[0].coefficients.T.reshape(
-        system.width * len(names) - len(names) ** 2, -1
-    )
+    draws, _ = coefficient_draws(fit, "coefficients", system.width * len(names))
+    values = draws.coefficients.T.reshape(-1, len(draws.coefficients))
     lagged = [f"lag({name}, {lag})" for lag in range(1, system.lags + 1) for name in names]
     regressors = [
         *lagged,
@@ -220,40 +240,3 @@ def coefficients(fit: InnerFit, level: float) -> pd.DataFrame:
     return pd.DataFrame(
         {"mean": mean, "sd": values.std(axis=1), "nse": nse, "lower": lower, "upper": upper}, index
     )
-
-
-def conditional_paths(fit: InnerFit, rows: Floats, given: Any, seed: int) -> Floats:
-    """Shocks are drawn given the path, for each draw of the coefficients (Waggoner and Zha, 1999).
-
-    The result is (steps, series, groups, draws).
-    """
-    names, steps = autoregression_of(fit, "given=").outcomes, len(rows)
-    frame = (
-        pd.DataFrame({name: pd.Series(np.ravel(path)) for name, path in given.items()})
-        if isinstance(given, Mapping)
-        else pd.DataFrame(as_table(given, "given"))
-    )
-    if len(frame) > steps:
-        raise InputError(f"given has {len(frame)} rows, but the horizon is {steps}")
-    wanted = np.full((steps, len(names)), np.nan)
-    wanted[: len(frame), _places(names, frame.columns, "given")] = finite_table(
-        frame, "given", allow_missing=True
-    )
-    at, series = np.nonzero(np.isfinite(wanted))
-    draws, rng = _draws(fit, "given=", max(len(at), 1) * wanted.size, 2 * _DRAWS, seed)
-    shocks = rng.standard_normal((len(draws.roots), *wanted.shape))
-    since = at[:, None] - np.arange(steps)
-    # How each condition moves with each shock: (draws, conditions, steps, shocks).
-    effects = draws.responses(draws.roots, steps).swapaxes(2, 3)[:, since.clip(0), series[:, None]]
-    effects = (
-        effects
-        * (since >= 0)[..., None]
-        * draws.volatility(draws.done, draws.done + steps)[:, None, :, None]
-    )
-    effects = effects.reshape(len(shocks), len(at), -1)
-    gaps = (wanted - draws.paths(rows, shocks))[:, at, series, None]
-    shocks += (
-        effects.swapaxes(1, 2) @ np.linalg.solve(effects @ effects.swapaxes(1, 2), gaps)
-    ).reshape(shocks.shape)
-    found = np.where(np.isfinite(wanted), wanted, draws.paths(rows, shocks))
-    return np.moveaxis(found, 0, 2).reshape(*wanted.shape, len(fit.results.log_weights), -1)
