@@ -2,7 +2,6 @@
 
 import numpy as np
 import pandas as pd
-import polars as pl
 import pyarrow as pa
 import pytest
 import seqpost as sp
@@ -43,6 +42,8 @@ def test_pandas_inputs_align_or_are_refused():
 
 
 def test_any_librarys_frame_gives_the_same_model():
+    pl = pytest.importorskip("polars")
+
     def rows(data, **options):
         return inner_model(sp.LinearRegression.from_formula("y ~ x + g", data, **options)).rows
 

@@ -1,6 +1,5 @@
 """GARCH and the regressions, against arch, statsmodels, closed forms and published values."""
 
-import arch.univariate as arch
 import numpy as np
 import pandas as pd
 import pytest
@@ -30,6 +29,7 @@ def assert_likelihood(model, values, expected, device):
 @pytest.mark.parametrize("asymmetric", [False, True])
 @pytest.mark.parametrize("errors", ["normal", "t"])
 def test_garch_agrees_with_arch(backend, returns, errors, asymmetric):
+    arch = pytest.importorskip("arch.univariate")
     y, mu = returns[:500].to_numpy(), 4e-4
     volatility, shape = np.array([2e-6, 0.05, *[0.07] * asymmetric, 0.88]), [6.5] * (errors == "t")
     variances = arch.GARCH(1, int(asymmetric), 1).compute_variance(

@@ -219,6 +219,7 @@ def test_the_report_and_the_caterpillar(fit, tmp_path):
     for part in (
         "Marginal effects",
         "Effects of g",
+        "These are for the known groups",
         "Posterior predictive check",
         "half-normal with scale",
         "norm(scale=",

@@ -154,7 +154,8 @@ def test_predictions_are_means_over_the_draws():
         stats.logistic.pdf(np.outer(DATA["x"], d["x"]) + d["Intercept"].to_numpy())
         * d["x"].to_numpy()
     )
-    assert fit.marginal_effects().loc["x", "mean"] == pytest.approx(slopes.mean(), 1e-6)
+    over_trials = np.average(slopes.mean(axis=1), weights=DATA["n"])
+    assert fit.marginal_effects().loc["x", "mean"] == pytest.approx(over_trials, 1e-6)
     _, row, d, index = both("ordered probit")
     assert row[3] == pytest.approx(special.ndtr(index - d["cutpoint(2|3)"]).mean())
     fit, row, d, index = both("weibull")
@@ -189,7 +190,7 @@ def test_weights_count_repeated_rows(make):
     assert_estimates(one.log_ml, other.log_ml.value, other.log_ml.nse)
     a, b = one.marginal_effects().iloc[-1], other.marginal_effects().iloc[-1]
     assert abs(a["mean"] - b["mean"]) < 5 * np.hypot(a["nse"], b["nse"])
-    assert one.update(DATA[:5]).model.size == 65
+    assert one.update(DATA[:5], overlap=0).model.size == 65
 
 
 @pytest.mark.slow
@@ -253,4 +254,4 @@ def test_extras_as_arrays_and_with_gaps():
     assert model.size == 59 and "Dropped 1" in fit.warnings[0]
     with pytest.raises(sp.InputError, match="need event"):
         fit.update((x[:2], [1.0, 2.0]))
-    assert fit.update((x[:2], [1.0, 2.0], {"event": [1, 0]})).model.size == 61
+    assert fit.update((x[:2] + 1, [1.0, 2.0], {"event": [1, 0]})).model.size == 61

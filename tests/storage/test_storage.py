@@ -3,6 +3,7 @@ import signal
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import h5py
 import normal_mean
@@ -10,7 +11,8 @@ import numpy as np
 import pytest
 import seqpost as sp
 import xarray
-from seqpost._storage import checkpoint
+from seqpost._runs.update import reading_options
+from seqpost._storage import checkpoint, netcdf
 from support import assert_estimates, assert_same_bits, python
 
 SMALL = {"groups": 4, "particles": 100, "seed": 1}
@@ -225,3 +227,18 @@ def test_another_runs_checkpoint_is_refused_and_kept(tmp_path, returns, garch_fi
     garch_fit.save(path)
     with pytest.raises(sp.InputError, match="holds a fit, not a checkpoint"):
         sp.sample(sp.EGARCH(y), checkpoint=path, **SMALL)
+
+
+def test_a_version_3_fit_goes_on_reading_files_as_it_did(tmp_path, monkeypatch):
+    _, _, tree = netcdf.read(Path(__file__).parents[1] / "promises/v3/garch.nc", ("fit",))
+    origin = {"file": "fred.csv", "column": "INDPRO | 5", "kind": "level"}
+    tree["model"]["options"] |= {"origin": origin, "reading": {"column": "INDPRO | 5"}}
+    netcdf.write(tmp_path / "new.nc", "fit", tree)
+    with monkeypatch.context() as earlier:
+        earlier.setattr(netcdf, "FORMAT_VERSION", 3)
+        netcdf.write(tmp_path / "old.nc", "fit", tree)
+    old, new = (
+        reading_options(sp.load(tmp_path / name)._inner.model) for name in ("old.nc", "new.nc")
+    )
+    assert old == {"column": "INDPRO | 5", "overnight": "keep", "kind": "level"}
+    assert new == {"column": "INDPRO | 5"}

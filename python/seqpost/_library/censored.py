@@ -12,9 +12,9 @@ from .._ground.types import Floats
 from .._models.measure import Measure
 from .._priors.terms import Term, scalar
 from .._reading.series import finite_column, row_text
-from .coefficients import Coefficients
 from .regression import Regression
 from .regression_model import RegressionModel
+from .regression_prior import Defaults
 from .regression_rows import outcome_name
 
 LAWS = ("weibull", "lognormal", "loglogistic", "exponential")
@@ -29,17 +29,13 @@ _LEAST_PILE = 5
 _PILE_RATIO = 4
 
 
-def _set_prior(
-    model: Regression,
-    coefficients: Coefficients,
-    prior: Any,
-    others: Sequence[Term],
-    scaled: Sequence[Term],
-) -> None:
-    terms = coefficients.terms(prior, others)
+def _set_prior(model: Regression, prior: Any, unscaled: Sequence[Term] = ()) -> None:
+    defaults = model.defaults()
+    others = [*defaults.others, *unscaled]
+    terms = defaults.coefficients.terms(prior, others)
     if others and terms[-1].is_scalar and terms[-1].support[0] < 0:
         raise InputError("the prior of sigma must be on the positive numbers")
-    model.set_prior(prior, terms, coefficients, scaled)
+    model.set_prior(prior, terms, defaults)
 
 
 def _are_at(limit: float, values: Floats, sample: Floats) -> np.ndarray:
@@ -97,6 +93,14 @@ class _Tobit(Regression):
             )
         return values
 
+    def defaults(self) -> Defaults:
+        outcomes = self.first_rows(self.rows[:, :1])
+        size = float(np.sqrt(np.mean(outcomes**2))) or 1.0
+        spread = float(outcomes.std()) or size
+        # Censoring hides some of the spread, so these are wider than a linear regression's.
+        coefficients = self.coefficients(slope_sd=5 * spread, intercept_sd=5 * size)
+        return Defaults(coefficients, [scalar("sigma", "lognorm", scale=spread, s=1.5)])
+
     def effect_unit(self) -> float:
         return 2 * float(self.as_repeated(self.rows[:, :1]).std())
 
@@ -139,13 +143,7 @@ class Tobit(RegressionModel):
         if np.isin(seen := model.rows[:, 0], limits).all():
             raise InputError(f"{outcome_name(y)} is at a limit in every row; use sp.Probit")
         _require_pile_at_limit(seen[model.given_weights() > 0], limits, outcome_name(y))
-        outcomes = model.first_rows(seen[:, None])
-        size = float(np.sqrt(np.mean(outcomes**2))) or 1.0
-        spread = float(outcomes.std()) or size
-        # Censoring hides some of the spread, so these are wider than a linear regression's.
-        others = [scalar("sigma", "lognorm", scale=spread, s=1.5)]
-        coefficients = model.coefficients(slope_sd=5 * spread, intercept_sd=5 * size)
-        _set_prior(model, coefficients, prior, others, others)
+        _set_prior(model, prior)
 
 
 class Lifetimes(Regression):
@@ -166,6 +164,11 @@ class Lifetimes(Regression):
                 "survival time is positive"
             )
         return np.column_stack([times, np.log(times), np.ones_like(times)])
+
+    def defaults(self) -> Defaults:
+        """A change of the time's units shifts its log, so the prior is centred where the logs are."""
+        centre = float(self.first_rows(self.rows[:, [_LOG_TIME]]).mean())
+        return Defaults(self.coefficients(centre=centre))
 
     def fill(self, rows: Floats, name: str, given: Any, has_outcomes: bool) -> None:
         events = finite_column(given, name)
@@ -209,6 +212,4 @@ class Survival(RegressionModel):
         if not model.rows[:, EVENT].any():
             raise InputError("every time is censored, so the data say only that lives are long")
         others = [] if law == "exponential" else [scalar("sigma", "lognorm", s=1.0)]
-        # A change of the time's units shifts its log, so the prior is centred where the logs are.
-        centre = float(model.first_rows(model.rows[:, [_LOG_TIME]]).mean())
-        _set_prior(model, model.coefficients(centre=centre), prior, others, ())
+        _set_prior(model, prior, others)

@@ -117,7 +117,7 @@ class Coefficients:
         if joint is None:
             return [self.default]
         if isinstance(joint, GPrior):
-            return [self._g_prior(joint.g, variance)]
+            return [self.g_prior(joint.g, variance)]
         if isinstance(joint, NormalGamma):
             return [self._conjugate(joint)]
         if type(joint).__name__ == "multivariate_normal_frozen":
@@ -127,7 +127,7 @@ class Coefficients:
             raise InputError(f"the prior lists {len(each)} distributions, for {self.names}")
         return [read_term(name, one) for name, one in zip(self.names, each, strict=True)]
 
-    def _g_prior(self, g: float, variance: str | None) -> Term:
+    def g_prior(self, g: float, variance: str | None) -> Term:
         x, root = self.all_regressors, self._gram_root()
         scale = math.sqrt(g * len(x))
         if variance is None or (constant := constant_in(x)) is None:

@@ -167,6 +167,8 @@ def _contrasts_of(
 ) -> Iterator[Contrast]:
     name, formula = str(column.name), model.reader
     factor = next((f for f in formula.levels if name in (f, coded_column(f))), None)
+    if factor is None and (seen.dtype.kind in "mM" or isinstance(seen.dtype, pd.PeriodDtype)):
+        return  # A date whose month or year is used has neither a slope nor a base.
     if factor is None and (numbers := widened(seen)).dtype.kind in "biuf":
         if numbers.isin([0, 1]).all():
             off, on = np.array([0, 1], numbers.dtype)

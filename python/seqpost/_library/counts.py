@@ -15,6 +15,7 @@ from .._reading.frames import as_pandas, column_names
 from .._reading.series import finite_column, finite_table, row_text
 from .regression import Regression
 from .regression_model import RegressionModel
+from .regression_prior import Defaults
 from .regression_rows import outcome_name
 
 _OFFSET = 2
@@ -55,6 +56,11 @@ class _Counts(Regression, HasResiduals):
             raise InputError(f"offset has {len(values):,} values, but there are {len(rows):,} rows")
         rows[:, _OFFSET] = values
         return rows
+
+    def defaults(self) -> Defaults:
+        """A change of the exposure's units shifts the offset, so the prior is centred against it."""
+        centre = -float(self.first_rows(self.rows[:, [_OFFSET]]).mean())
+        return Defaults(self.coefficients(centre=centre))
 
     def shows_overdispersion(self) -> bool:
         return self.law == "poisson"
@@ -105,13 +111,11 @@ class _CountRegression(RegressionModel):
         )
         model.read(X, y)
         model.with_offset(model.rows, offset)
-        # A change of the exposure's units shifts the offset, so the prior is centred against it.
-        centre = -float(model.first_rows(model.rows[:, [_OFFSET]]).mean())
-        coefficients = model.coefficients(centre=centre)
-        terms = coefficients.terms(prior, self._others)
+        defaults = model.defaults()
+        terms = defaults.coefficients.terms(prior, self._others)
         if self._others and terms[-1].is_scalar and terms[-1].support[0] < 0:
             raise InputError("the prior of alpha must be on the positive numbers")
-        model.set_prior(prior, terms, coefficients)
+        model.set_prior(prior, terms, defaults)
 
 
 class PoissonRegression(_CountRegression):

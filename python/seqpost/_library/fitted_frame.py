@@ -30,7 +30,11 @@ class FittedFrame:
     def of(cls, formula: Formula, data: pd.DataFrame, places: np.ndarray) -> "FittedFrame":
         frame = formula.marked(data)
         used = {*formula.variables(frame), *formula.timeline.unit, TIME}
-        return cls(frame[[name for name in frame if name in used]].copy(), places)
+        frame = frame[[name for name in frame if name in used]].copy()
+        # A file keeps no time zone, but a date that is only a label is known by its text.
+        zoned = frame.select_dtypes("datetimetz").columns
+        labels = [name for name in zoned if formula.roles(frame)[name] == "label"]
+        return cls(frame.assign(**{name: frame[name].map(label) for name in labels}), places)
 
     @classmethod
     def from_design(
@@ -139,7 +143,11 @@ def unseen_in_sequence(
 
 
 def _stacked(old: pd.DataFrame, new: pd.DataFrame) -> pd.DataFrame:
-    """A column keeps its categories' order, though new rows may come as plain text."""
+    """A column keeps its type, though new rows may have plain text for categories, or a time zone."""
+    zoned = new.select_dtypes("datetimetz").columns.intersection(
+        old.select_dtypes("datetime").columns
+    )
+    new = new.assign(**{name: new[name].dt.tz_localize(None) for name in zoned})
     both = pd.concat([old, new], ignore_index=True)
     for name, kind in old.dtypes.items():
         if (

@@ -45,12 +45,27 @@ def effect_names(block: Block) -> tuple[str, ...]:
     return element_names(name, (len(block.levels), len(block.columns)))
 
 
-def spread_terms(
-    blocks: list[Block], given: dict[str, Any], values: list[Floats], unit: float
-) -> tuple[list[Term], list[str]]:
-    """The terms, and the defaults among them in words. By default an effect may move the index by
-    about `unit`, for each standard deviation of its column.
-    """
+def default_sd(name: str, column: Floats, unit: float) -> Term:
+    """An effect may move the index by about `unit`, for each standard deviation of its column."""
+    spread = float(column.std() if np.ptp(column) else abs(column[0])) or 1.0
+    return scalar(name, "halfnorm", scale=unit / spread)
+
+
+def default_notes(defaults: list[Term], correlated: list[str]) -> list[str]:
+    """The groups' defaults in words. `correlated` are the factors whose correlations have one."""
+    parts = [
+        f"{term.names[0]} is half-normal with scale {term.arguments['scale']:.3g}"
+        for term in defaults
+        if term.family == "halfnorm"
+    ]
+    parts += [f"the correlations within {factor} are LKJ(2)" for factor in correlated]
+    if not parts:
+        return []
+    return [f"By default {', and '.join(parts)}. A Bayes factor for a group term depends on that."]
+
+
+def spread_terms(blocks: list[Block], given: dict[str, Any], defaults: list[Term]) -> list[Term]:
+    """From the user's priors, and each SD's default."""
     known = {name for block in blocks for name in sd_names(block)}
     if unknown := given.keys() - known - set(_KINDS):
         raise InputError(
@@ -60,8 +75,8 @@ def spread_terms(
         raise InputError(
             '"covariance" stands for "sd" and "correlation", so give the one or the others'
         )
-    terms, defaults = list[Term](), list[str]()
-    for block, z in zip(blocks, values, strict=True):
+    terms, by_name = list[Term](), {term.names[0]: term for term in defaults}
+    for block in blocks:
         block.has_covariance, size = "covariance" in given, len(block.columns)
         if block.has_covariance:
             law = given["covariance"]
@@ -73,11 +88,9 @@ def spread_terms(
             terms.append(read_term(matrix_names(block), law))
             assert terms[-1].family == COVARIANCE
             continue
-        for name, column in zip(sd_names(block), z.T, strict=True):
+        for name in sd_names(block):
             if (law := given.get(name, given.get("sd"))) is None:
-                scale = unit / (float(column.std() if np.ptp(column) else abs(column[0])) or 1.0)
-                terms.append(scalar(name, "halfnorm", scale=scale))
-                defaults.append(f"{name} is half-normal with scale {scale:.3g}")
+                terms.append(by_name[name])
             elif not (term := read_term(name, law)).is_scalar or term.support[0] < 0:
                 raise InputError(
                     f"the prior of {name} must be on the positive numbers, as stats.halfnorm is"
@@ -88,10 +101,7 @@ def spread_terms(
             if not isinstance(law := given.get("correlation", LKJ(size, 2)), LKJ):
                 raise InputError('"correlation" must be an sp.LKJ')
             terms.append(read_term(matrix_names(block), dataclasses.replace(law, size=size)))
-            defaults += [f"the correlations within {block.factor} are LKJ(2)"] * (
-                "correlation" not in given
-            )
-    return terms, defaults
+    return terms
 
 
 def effect_term(block: Block) -> Term:

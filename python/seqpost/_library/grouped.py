@@ -37,9 +37,6 @@ def add_groups(
             f"or {_MOST_EXACT} for a normal outcome"
         )
     is_integrated = can_integrate and effects != "sampled"
-    spreads, defaults = group_priors.spread_terms(
-        blocks, prior, [b.values(frame) for b in blocks], model.effect_unit()
-    )
     old, weights = model.layout or model.plain_layout(), model.weights()
     rule = quadrature.FINEST - 1 if is_integrated and not is_normal else None
     layout = dataclasses.replace(old, blocks=blocks, is_integrated=is_integrated, rule=rule)
@@ -52,10 +49,16 @@ def add_groups(
                 f"{block.factor} has one row in each group, so its effects cannot be told from "
                 "the outcome's own noise. Drop that term"
             )
+    model.set_data(rows, None)
+    model.layout = layout
+    spreads = group_priors.spread_terms(blocks, prior, defaults := model.default_spreads())
+    model.set_layout(layout)  # Only now, since the prior says whether a block has a covariance.
     sampled = [] if is_integrated else list(map(group_priors.effect_term, blocks))
     model.prior = Prior([*model.prior.terms, *spreads, *sampled])
-    model.set_data(rows, None)
-    model.set_layout(layout)
+    scaling = model.options["scaling"]
+    scaling["terms"] += [term.names[0] for term in spreads if any(term is t for t in defaults)]
+    if not prior.keys() & {"correlation", "covariance"}:
+        scaling["correlated"] = [block.factor for block in blocks if len(block.columns) > 1]
     model.warnings += tuple(warnings)
     factors = {block.factor: len(block.levels) for block in blocks}
     counts = " and ".join(f"{count:,} groups of {factor}" for factor, count in factors.items())
@@ -68,6 +71,4 @@ def add_groups(
     model.options["notes"] = [
         *model.options.get("notes", []),
         f"The effects of {counts} are {how}, so fit.predictive and pointwise likelihoods are by {unit}.",
-        *[f"By default {', and '.join(defaults)}. A Bayes factor for a group term depends on that."]
-        * bool(defaults),
     ]

@@ -13,6 +13,7 @@ from .._reading.series import finite_column
 from .coefficients import GPrior, constant_in, joint_prior
 from .regression import Regression
 from .regression_model import RegressionModel
+from .regression_prior import Defaults
 from .regression_rows import outcome_name
 
 # Under a g-prior, the scale of sigma's half-normal prior, in SDs of the outcome.
@@ -25,6 +26,24 @@ class _Linear(Regression, HasResiduals):
     def residuals(self, theta: Floats) -> Floats:
         p, errors = self.natural(theta), self.rows[:, :1] - self.means(theta, self.rows)
         return np.asarray(errors / (p["sigma"] if self.constants else np.sqrt(p["sigma2"])))
+
+    def defaults(self) -> Defaults:
+        """The others are for sigma2 as usual, for sigma2 under a g-prior, and for sigma."""
+        outcomes = self.first_rows(self.rows[:, :1])
+        size = float(np.sqrt(np.mean(outcomes**2))) or 1.0
+        spread = float(outcomes.std()) or size
+        has_intercept = (np.ptp(self.first_rows(self.regressors(self.rows)), axis=0) == 0).any()
+        coefficients = self.coefficients(
+            slope_sd=2.5 * (spread if has_intercept else size),
+            intercept_sd=2.5 * size,
+            outcome_mean=float(outcomes.mean()),
+        )
+        usual = scalar("sigma2", "lognorm", scale=spread**2 / 4, s=3.0)
+        # This is flat in sigma. The intercept's g-prior has a height of 1 / sigma, so the two
+        # together make Zellner's 1 / sigma2, and Bayes factors are his.
+        flat = scalar("sigma2", "gamma", scale=2 * (_SIGMA_REACH * spread) ** 2, a=0.5)
+        of_sigma = scalar("sigma", "lognorm", scale=spread / 2, s=1.5)
+        return Defaults(coefficients, [usual, flat, of_sigma])
 
     def effect_unit(self) -> float:
         return float(self.as_repeated(self.rows[:, :1]).std())
@@ -69,24 +88,16 @@ class LinearRegression(RegressionModel):
         outcomes, columns = model.first_rows(model.rows[:, :1]), tuple(model.options["columns"])
         if len(outcomes) > 1 and np.ptp(outcomes) == 0:
             raise InputError(f"{outcome_name(y)} is constant, so there is nothing to explain")
-        size = float(np.sqrt(np.mean(outcomes**2))) or 1.0
-        spread = float(outcomes.std()) or size
-        others = [scalar("sigma2", "lognorm", scale=spread**2 / 4, s=3.0)]
-        if isinstance(joint_prior(prior), GPrior) and constant_in(regressors) is not None:
-            # This is flat in sigma. The intercept's prior has a height of 1 / sigma, so the two
-            # together make Zellner's 1 / sigma2, and Bayes factors are his.
-            others = [scalar("sigma2", "gamma", scale=2 * (_SIGMA_REACH * spread) ** 2, a=0.5)]
+        defaults = model.defaults()
+        usual, flat, of_sigma = defaults.others
+        is_zellners = isinstance(joint_prior(prior), GPrior) and constant_in(regressors) is not None
+        others = [flat if is_zellners else usual]
         if isinstance(prior, Mapping) and "sigma" in prior and "sigma" not in columns:
-            others, model.constants = [scalar("sigma", "lognorm", scale=spread / 2, s=1.5)], (1.0,)
+            others, model.constants = [of_sigma], (1.0,)
         if errors == "t":
             others.append(scalar("nu", "gamma", scale=10.0, a=2.0))
             model.cdf_particles = 128
-        has_intercept = (np.ptp(regressors, axis=0) == 0).any()
-        slope_sd = 2.5 * (spread if has_intercept else size)
-        coefficients = model.coefficients(
-            slope_sd=slope_sd, intercept_sd=2.5 * size, outcome_mean=float(outcomes.mean())
-        )
-        terms = coefficients.terms(prior, others)
+        terms = defaults.coefficients.terms(prior, others)
         for term in terms:
             if term.names[0] in (others[0].names[0], "nu") and term.is_scalar:
                 conditional = term.names[0] == terms[0].variance
@@ -95,4 +106,4 @@ class LinearRegression(RegressionModel):
                     raise InputError(
                         f"the prior of {term.names[0]} must be on the positive numbers"
                     )
-        model.set_prior(prior, terms, coefficients, others[:1])
+        model.set_prior(prior, terms, defaults._replace(others=others[:1]))

@@ -17,6 +17,7 @@ from .categories import look_alike_warnings
 from .coefficients import require_few
 from .regression import Regression
 from .regression_model import RegressionModel
+from .regression_prior import Defaults
 from .regression_rows import outcome_name, whole_column
 
 _TRIALS = 1
@@ -43,6 +44,13 @@ class Choices(Regression, HasResiduals):
         mean = self.means(theta, rows).mean(axis=1, keepdims=True)
         errors = self.rows[:, :1] - mean if is_count else mean - (self.rows[:, :1] == 0)
         return np.asarray(errors / np.sqrt(mean * (1 - mean / np.maximum(trials, 1)) + 1e-300))
+
+    def defaults(self) -> Defaults:
+        """There is an equation for each outcome but the base."""
+        labels, names = self.options.get("outcomes", ["0", "1"]), self.options["columns"]
+        if len(labels) > 2:
+            names = [f"{column}[{label}]" for label in labels[1:] for column in names]
+        return Defaults(self.coefficients(names=tuple(names), between=np.eye(len(labels) - 1) + 1))
 
     def shows_overdispersion(self) -> bool:
         return "outcomes" not in self.options and bool(self.rows[:, _TRIALS].max() > 1)
@@ -136,9 +144,7 @@ def set_up_choices(
     cause = f"{outcome_name(y)} has {len(labels):,} values, which make"
     require_few(regressors.shape[1] * (len(labels) - 1), cause)
     model.warnings += tuple(look_alike_warnings(outcome_name(y), labels))
-    columns = names = tuple(model.options["columns"])
     if len(labels) > 2:
-        names = tuple(f"{column}[{label}]" for label in labels[1:] for column in columns)
         model.name, model.entry = "multinomial_logit", "logit_multinomial"
         model.constants = (len(labels),)
     if len(labels) > 2 and outcomes is None and outcome_series(y).dtype.kind in "fiu":
@@ -149,8 +155,8 @@ def set_up_choices(
         )
         model.warnings += (remark,) * (len(labels) > _MOST_CODES)
         model.options["notes"] = [remark] * (len(labels) <= _MOST_CODES)
-    coefficients = model.coefficients(names=names, between=np.eye(len(labels) - 1) + 1)
-    model.set_prior(prior, coefficients.terms(prior, []), coefficients)
+    defaults = model.defaults()
+    model.set_prior(prior, defaults.coefficients.terms(prior, []), defaults)
 
 
 def _label(value: Any) -> str:

@@ -10,11 +10,12 @@ import pandas as pd
 
 from .._ground.errors import InputError
 from .._priors.reading import in_order, read_term
-from .._priors.terms import scalar
+from .._priors.terms import Term, scalar
 from .categories import label
 from .coefficients import constant_in
 from .logit import Choices, outcome_series
 from .regression_model import RegressionModel
+from .regression_prior import Defaults
 from .regression_rows import outcome_name
 
 _MOST_OUTCOMES = 100
@@ -33,8 +34,29 @@ def _in_their_order(y: Any) -> list[Any]:
     return sorted(distinct)
 
 
+class _Ranks(Choices):
+    def cutpoint_names(self) -> list[str]:
+        pairs = itertools.pairwise(self.options["outcomes"])
+        return [f"cutpoint({low}|{high})" for low, high in pairs]
+
+    def defaults(self) -> Defaults:
+        plain = self.coefficients()
+        x, whole = plain.regressors, plain.all_regressors
+        # The cutpoints allow for an index that is far from zero at the columns' means.
+        reach = float(np.hypot(5, 2.5 * np.linalg.norm(x.mean(axis=0) / x.std(axis=0))))
+        cutpoints = _sorted([scalar(name, "norm", scale=reach) for name in self.cutpoint_names()])
+        centred = dataclasses.replace(
+            plain, regressors=x - x.mean(axis=0), all_regressors=whole - whole.mean(axis=0)
+        )
+        return Defaults(centred, [cutpoints])
+
+
+def _sorted(cutpoints: list[Term]) -> Term:
+    return in_order(cutpoints) if len(cutpoints) > 1 else cutpoints[0]
+
+
 class _OrderedRegression(RegressionModel):
-    _kind = Choices
+    _kind = _Ranks
     _law: str
     _has_intercept = False
 
@@ -48,7 +70,7 @@ class _OrderedRegression(RegressionModel):
         weights: Any = None,
         missing: str = "raise",
     ) -> None:
-        model = self._inner = Choices()
+        model = self._inner = _Ranks()
         model.name = model.entry = self._law
         X, y, _ = model.prepared(missing, X, y, weights=weights)
         labels = [
@@ -74,23 +96,11 @@ class _OrderedRegression(RegressionModel):
                 "and the cutpoints stand for the intercept; drop one of them"
             )
         changes = dict(prior) if isinstance(prior, Mapping) else {"coefficients": prior}
-        # The default allows for an index that is far from zero at the columns' means.
-        reach = float(np.hypot(5, 2.5 * np.linalg.norm(x.mean(axis=0) / x.std(axis=0))))
-        names = [f"cutpoint({low}|{high})" for low, high in itertools.pairwise(labels)]
-        law = changes.pop("cutpoints", None)
-        parts = [
-            scalar(name, "norm", scale=reach) if law is None else read_term(name, law)
-            for name in names
-        ]
-        cutpoints = in_order(parts) if len(parts) > 1 else parts[0]
-        plain = model.coefficients()
-        coefficients = dataclasses.replace(
-            plain,
-            regressors=x - x.mean(axis=0),
-            all_regressors=plain.all_regressors - plain.all_regressors.mean(axis=0),
-        )
-        terms = coefficients.terms(changes, [cutpoints])
-        model.set_prior(prior, terms, coefficients, [cutpoints] if law is None else [])
+        defaults = model.defaults()
+        cutpoints = defaults.others
+        if (law := changes.pop("cutpoints", None)) is not None:
+            cutpoints = [_sorted([read_term(name, law) for name in model.cutpoint_names()])]
+        model.set_prior(prior, defaults.coefficients.terms(changes, cutpoints), defaults)
 
 
 class OrderedLogit(_OrderedRegression):

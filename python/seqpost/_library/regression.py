@@ -18,7 +18,7 @@ from .._native.hardware import Device, cpu
 from .._priors.terms import NORMAL
 from . import quadrature
 from .predictor import Predictor
-from .regression_new_rows import TakesNewRows
+from .regression_prior import HasDefaultPrior
 
 # The file in models/ of each law whose name does not begin with it.
 _FILES = {"poisson": "counts", "negative": "counts"} | dict.fromkeys(
@@ -28,7 +28,7 @@ _FILES = {"poisson": "counts", "negative": "counts"} | dict.fromkeys(
 _QUADRATURE_AIM, _QUADRATURE_LIMIT = 3e-4, 0.01
 
 
-class Regression(TakesNewRows, Refinable, Approximate, Grouped):
+class Regression(HasDefaultPrior, Refinable, Approximate, Grouped):
     @property
     def source(self) -> Variants:  # type: ignore[override]
         return Variants(_FILES.get(first := self.law.partition("_")[0], first))
@@ -139,19 +139,9 @@ class Regression(TakesNewRows, Refinable, Approximate, Grouped):
             list(self.predictor(self.prior.constrain(theta)[0], cpu(), 0).by_row(rows))
         )
 
-    def effect_unit(self) -> float:
-        """How far a group's effect might move the index."""
-        return 2.5
-
     def shows_overdispersion(self) -> bool:
         """Whether one row can tell an effect of its own from the law's noise."""
         return False
-
-    def is_ordered(self) -> bool:
-        return not self.has_groups and (self.dates is not None or "history" in self.options)
-
-    def has_fixed_past(self) -> bool:
-        return not self.has_groups
 
     def has_one_peak(self) -> bool:
         """A log-concave likelihood under a normal prior has, and so has the conjugate model."""

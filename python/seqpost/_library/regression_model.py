@@ -100,8 +100,8 @@ def _note_look_ahead(model: Regression, parsed: Formula, data: pd.DataFrame, pri
         model.note_whole_sample("A transform in the formula")
     sees_all = parsed.uses_whole_sample or isinstance(joint_prior(prior), GPrior)
     is_lagged = set(columns_in([parsed.outcome], data)) & set(columns_in(parsed.factors, data))
-    if sees_all and is_lagged and "scaled" in model.options:
-        model.options["scaled"]["rows"] = model.size
+    if sees_all and is_lagged:
+        model.options["scaling"]["sees_outcomes"] = True
 
 
 def _columns_given(data: Any, options: dict[str, Any]) -> list[str]:

@@ -129,6 +129,11 @@ class TakesNewRows(RegressionRows):
             longer.prior = Prior(terms)
         return longer
 
+    def read_file(self, path: Any) -> Any:
+        raise InputError(
+            "a regression is updated with a DataFrame or (X, y). For a file, use `seqpost update`"
+        )
+
     def extended(self, new: Any, overlap: int | None = None) -> Compiled:
         new, extras = _with_extras(new)
         new, offset = self._frame(new, "new data"), None

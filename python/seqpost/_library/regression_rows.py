@@ -1,4 +1,4 @@
-"""Reads a regression's sample from arrays or DataFrames, and scales its default prior."""
+"""Reads a regression's sample from arrays or DataFrames."""
 
 import abc
 import dataclasses
@@ -12,13 +12,10 @@ import pandas as pd
 from .._ground.errors import InputError
 from .._ground.types import Floats, Tree
 from .._models.compiled import Compiled
-from .._priors.prior import Prior
-from .._priors.terms import Term
 from .._reading.calendar import dates_of
 from .._reading.frames import aligned, as_pandas, is_pandas, rows_of, without_missing
 from .._reading.series import finite_column, finite_table, row_text
-from .coefficients import Coefficients, GPrior, joint_prior, require_few
-from .first_rows import first_row_count
+from .coefficients import require_few
 from .fitted_frame import FittedFrame
 from .formula import Formula
 from .formula_roles import Role
@@ -79,8 +76,6 @@ class RegressionRows(Compiled):
     # A formula may run its user's code, so a file keeps only its recipe.
     formula: Formula | None = None
     frame: FittedFrame | None = None
-    # Whether the default prior takes its units from the outcome, as well as from the regressors.
-    is_scaled_by_outcome = False
     always_gives_risk = True
     # What `predict` calls the law's `mean`, and the extras without which a new outcome means nothing.
     centre = "mean"
@@ -128,10 +123,6 @@ class RegressionRows(Compiled):
         """How many outcomes each row stands for, in an average over them."""
         return self.weights(rows)
 
-    def first_rows(self, columns: Floats) -> Floats:
-        """Those that scale a default prior: the first few if they are in time order, or else all."""
-        return self.as_repeated(columns[: self._scaling_count])
-
     def as_repeated(self, columns: Floats) -> Floats:
         """Rows with the means and covariances that these would have, if repeated by their weights."""
         if "weights" not in self.options.get("extras", ()):
@@ -177,7 +168,7 @@ class RegressionRows(Compiled):
     def prepared(
         self, missing: str, X: Any, y: Any, offset: Any = None, **extras: Any
     ) -> list[Any]:
-        """The first three, with their rows matched and in the order of any dates. `read` then takes the `extras`."""
+        """The first three, matched and sorted by any dates. `read` then takes the `extras`."""
         X, periods = (X.X, X.periods) if isinstance(X, InPeriods) else (X, None)
         X, y, offset = matched(X, y, offset)
         extras = {name: given for name, given in extras.items() if given is not None}
@@ -199,7 +190,7 @@ class RegressionRows(Compiled):
                 rows_of(part, order) if np.shape(part)[:1] == order.shape else part
                 for part in parts
             ]
-        self._periods = None if periods is None else periods[parts[3]]
+        self.periods = None if periods is None else periods[parts[3]]
         self.kept, self._extras = parts[3], dict(zip(extras, parts[4:], strict=True))
         return parts[:3]
 
@@ -208,7 +199,7 @@ class RegressionRows(Compiled):
         return name in self._extras
 
     def read(self, X: Any, y: Any) -> Floats:
-        """Checks and keeps the data, and returns the regressors by which to scale a prior."""
+        """Checks and keeps the data, and returns the regressors."""
         require_few(np.shape(X)[1] if getattr(X, "ndim", 1) == 2 else 1, "X has")
         regressors = regressor_table(X, "X")
         if self._extras:
@@ -228,34 +219,7 @@ class RegressionRows(Compiled):
         is_dated = dates is not None and dates.is_unique and dates.is_monotonic_increasing
         self.set_data(self._joined(regressors, y), dates if is_dated else None)
         self._fill_extras(self.rows, vars(self).pop("_extras"), True)
-        if (periods := vars(self).pop("_periods")) is None:
-            periods = np.arange(self.size) if is_dated else np.zeros(self.size)
-        outcomes = self.rows[:, 0] if self.is_scaled_by_outcome else None
-        self._scaling_count = first_row_count(regressors, outcomes, self.given_weights(), periods)
-        return self.first_rows(regressors)
-
-    def coefficients(self, **changes: Any) -> Coefficients:
-        """Those of one equation on the sample's regressors, but for the `changes`."""
-        x, columns = self.regressors(self.rows), tuple(self.options["columns"])
-        usual = Coefficients(columns, self.first_rows(x), self.as_repeated(x), columns, np.eye(1))
-        return dataclasses.replace(usual, **changes)
-
-    def set_prior(
-        self, given: Any, terms: list[Term], coefficients: Coefficients, scaled: Sequence[Term] = ()
-    ) -> None:
-        """`given` is the user's argument, and `scaled` the other defaults that the data scaled."""
-        self.prior, defaults = Prior(terms), [*coefficients.defaults(), *scaled]
-        self.note_scaling(defaults, set(self.prior.names), self._scaling_count)
-        if isinstance(joint_prior(given), GPrior):
-            self.note_whole_sample("The g-prior")
-        if "weights" in self.options.get("extras", ()):
-            self.set_layout(self.plain_layout())
-
-    def note_whole_sample(self, what: str) -> None:
-        """Says that a part of the model has seen every row, where the default prior has not."""
-        if self._scaling_count < self.size:
-            note = f"{what} depends on every row's regressors, so predictive scores take them as given."
-            self.options["notes"] = [*self.options.get("notes", []), note]
+        return regressors
 
     def to_tree(self) -> Tree:
         return super().to_tree() | ({"frame": self.frame.to_tree()} if self.frame else {})

@@ -48,6 +48,11 @@ class Checkpoint:
         call = self._header.get("call", {})
         return call["particles"] if call.get("size") is False else None
 
+    def burn_in(self, default: int | None) -> int | None:
+        """For a call that names none: the checkpoint's own, as with the seed."""
+        found: int | None = self._header.get("call", {}).get("burn_in", default)
+        return found
+
     def claim(self, model: InnerModel, identity: Identity, call: Tree) -> None:
         """Refuses a checkpoint that some other call wrote."""
         if self._header:
