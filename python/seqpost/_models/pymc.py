@@ -3,6 +3,7 @@
 import functools
 import itertools
 import math
+import re
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,10 @@ from .._priors.prior import Prior
 from .._priors.terms import JOINT, Term
 from .abilities import Reparameterised
 from .inner import LONG_ARRAY, Arrays
+from .measure import Measure
 from .model import Model
+from .pymc_dims import with_plain_tensors
+from .pymc_observed import lost_constant, refuse_random_likelihoods
 from .pymc_priors import kind_of, missing_constant, refuse_what_has_no_evidence, unchecked
 from .python import InPython
 
@@ -36,6 +40,7 @@ def from_pymc(model: Any, *, potentials: str | None = None, name: str = "pymc_mo
     """
     try:
         import pymc
+        from pymc.model.transform.optimization import freeze_dims_and_data
     except ImportError:
         raise InputError("from_pymc needs PyMC: install seqpost with the extra [pymc]") from None
     if type(model).__module__.startswith("bambi"):
@@ -46,6 +51,9 @@ def from_pymc(model: Any, *, potentials: str | None = None, name: str = "pymc_mo
         raise InputError(f"from_pymc takes a pymc.Model or a bambi.Model, not {model!r}")
     if potentials not in (None, "likelihood"):
         raise InputError(f"potentials must be None or 'likelihood', not {potentials!r}")
+    refuse_random_likelihoods(model)
+    # A copy, so that a later `pm.set_data` cannot change a model under its fit.
+    model = with_plain_tensors(freeze_dims_and_data(model))
     refuse_what_has_no_evidence(model, potentials)
     (graph := _Graph(model)).require_proper()
     return PyMCModel(graph, str(name))
@@ -57,15 +65,12 @@ class _Graph:
     is_tested = True
 
     def __init__(self, model: Any) -> None:
-        from pymc.model.transform.optimization import freeze_dims_and_data
-
-        # A copy, so that a later `pm.set_data` cannot change a model under its fit.
-        self.model = freeze_dims_and_data(model)
+        self.model, self.constant = model, lost_constant(model)
         self.reported = [*self.model.free_RVs, *self.model.deterministics]
         self.data = self._data()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: vars(self)[name] for name in ("model", "reported", "data")}
+        return {name: vars(self)[name] for name in ("model", "constant", "reported", "data")}
 
     def _data(self) -> Floats | None:
         values = [self.model.rvs_to_values[rv].eval().ravel() for rv in self.model.observed_RVs]
@@ -80,26 +85,29 @@ class _Graph:
         loc, scale = rv.owner.op.dist_params(rv.owner)
         return [loc, scale] if set(self.model.free_RVs) & set(ancestors([scale])) else []
 
-    @functools.cached_property
-    def _forward(self) -> tuple[Any, list[tuple[int, ...]]]:
-        """What draws from the prior, on the sampler's scale, and each variable's shape there."""
+    def _on_the_samplers_scale(self, given: dict[Any, Any]) -> Any:
+        """All the free variables as one vector. Those that are not `given` are drawn."""
         import pytensor.tensor as pt
-        from pytensor.graph.replace import graph_replace
+        from pytensor.graph.replace import clone_replace
 
         parts = []
         for rv in self.model.free_RVs:
             transform, spread = self.model.rvs_to_transforms[rv], self._spread(rv)
             value = rv if transform is None else transform.forward(rv, *rv.owner.inputs)
             parts.append((rv - spread[0]) / spread[1] if spread else value)
-        point = self.model.initial_point(random_seed=0)
-        shapes = [point[self.model.rvs_to_values[rv].name].shape for rv in self.model.free_RVs]
-        whole = pt.concatenate([part.ravel() for part in parts])
         # The density of a variable with an observed parent is given the data, so its draws must be.
         data = {
             rv: rv.type.filter_variable(self.model.rvs_to_values[rv].astype(rv.dtype))
             for rv in self.model.observed_RVs
         }
-        return graph_replace(whole, data, strict=False), shapes
+        return clone_replace(pt.concatenate([part.ravel() for part in parts]), data | given)
+
+    @functools.cached_property
+    def _forward(self) -> tuple[Any, list[tuple[int, ...]]]:
+        """What draws from the prior, on the sampler's scale, and each variable's shape there."""
+        point = self.model.initial_point(random_seed=0)
+        shapes = [point[self.model.rvs_to_values[rv].name].shape for rv in self.model.free_RVs]
+        return self._on_the_samplers_scale({}), shapes
 
     @functools.cached_property
     def _draw(self) -> tuple[Any, list[Any]]:
@@ -151,7 +159,7 @@ class _Graph:
             "factors": [
                 model.logp([rv]) + missing_constant(rv) + shifts[rv] for rv in model.free_RVs
             ],
-            "likelihood": [model.logp([*model.observed_RVs, *model.potentials])],
+            "likelihood": [model.logp([*model.observed_RVs, *model.potentials]) + self.constant],
             "reported": model.replace_rvs_by_values(self.reported),
         }
         many, functions = pt.tensor("many", shape=(None, self.dims)), {}
@@ -234,15 +242,13 @@ class _Graph:
     def theta_of(self, draws: dict[str, Floats]) -> Floats:
         """(dims, n), from draws of the free variables on their own scale."""
         import pymc
-        import pytensor.tensor as pt
-        from pytensor.graph.replace import graph_replace
 
         free = self.model.free_RVs
         if missing := [rv.name for rv in free if rv.name not in draws]:
             raise InputError(f"it has no value for {', '.join(missing)}")
         given = [rv.type() for rv in free]
-        theta = graph_replace(self._forward[0], dict(zip(free, given, strict=True)), strict=False)
-        function = pymc.compile(given, pt.as_tensor(theta), on_unused_input="ignore")
+        theta = self._on_the_samplers_scale(dict(zip(free, given, strict=True)))
+        function = pymc.compile(given, theta, on_unused_input="ignore")
         shapes = [value.shape[1:] for value in self.evaluate("reported", np.zeros((1, self.dims)))]
         try:
             columns = [
@@ -282,6 +288,16 @@ class _FromPyMC(InPython, Reparameterised):
 
     def log_density(self, p: Any, start: int, stop: int) -> Floats:
         return self._graph.evaluate("likelihood", p["unconstrained"])[0]
+
+    def measure(self) -> Measure | None:
+        if self.data is None:
+            return None
+        observed = self._graph.model.observed_RVs
+        are_counts = {not rv.dtype.startswith("float") for rv in observed}
+        # A censored or hurdle value has a probability, though its neighbours have a density.
+        has_atoms = any(re.search("Censored|Hurdle|CustomSymbolic", kind_of(rv)) for rv in observed)
+        is_known = are_counts == {True} or (are_counts == {False} and not has_atoms)
+        return Measure(self.data, is_discrete=are_counts.pop() if is_known else None)
 
     def why_no_gradient(self, with_prior: bool) -> str:
         try:

@@ -11,7 +11,6 @@ from .._ground.errors import InputError
 
 def refuse_what_has_no_evidence(model: Any, potentials: str | None) -> None:
     from pymc.distributions.transforms import _default_transform
-    from pytensor.graph.traversal import ancestors
 
     if not model.free_RVs or not (model.observed_RVs or model.potentials):
         raise InputError("the PyMC model needs at least one free variable and one observed")
@@ -20,16 +19,6 @@ def refuse_what_has_no_evidence(model: Any, potentials: str | None) -> None:
             f"the potential {model.potentials[0].name!r} could belong to the prior, which would then "
             "not integrate to one. If it is part of the likelihood, pass potentials='likelihood'"
         )
-    for rv in (*model.observed_RVs, *model.potentials):
-        graph = [rv] if rv in model.potentials else [rv, model.rvs_to_values[rv]]
-        ops = {
-            kind.__name__ for v in ancestors(graph) if v.owner for kind in type(v.owner.op).__mro__
-        }
-        if found := [word for word in ("Minibatch", "Simulator") if any(word in op for op in ops)]:
-            raise InputError(
-                f"{rv.name!r} uses {found[0]} or total_size, so its logp is random or rescaled, and "
-                "not the likelihood of the data"
-            )
     for rv in model.free_RVs:
         kind, transform = type(rv.owner.op).__name__, model.rvs_to_transforms[rv]
         if not rv.dtype.startswith("float"):
