@@ -7,28 +7,17 @@ import numpy as np
 import pandas as pd
 import pytest
 import seqpost as sp
-from seqpost._cli import main
 from support import python
 
 SMALL = "--groups 4 --particles 128 --seed 1"
 
 
 @pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
+def run(command):
     closes = sp.datasets.sp500(prices=True).to_frame("A").assign(B=1.0)
     closes[:201].to_csv("today.csv")
     closes[150:203].to_csv("tomorrow.csv")
-
-    def run(words, *more, status=0):
-        monkeypatch.setattr(sys, "argv", ["seqpost", *words.split(), *more])
-        with pytest.raises(SystemExit) as ended:
-            main()
-        printed = capsys.readouterr()
-        assert (ended.value.code or 0) == status, printed.err
-        return printed
-
-    return run
+    return command
 
 
 @pytest.mark.slow

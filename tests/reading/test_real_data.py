@@ -5,12 +5,13 @@ import zipfile
 
 import numpy as np
 import pandas as pd
-import polars as pl
 import pyarrow as pa
 import pytest
 import seqpost as sp
 from seqpost._models.model import inner_model
 from seqpost._reading import grid
+
+pl = pytest.importorskip("polars")
 
 DAYS = pd.bdate_range("2020-06-25", periods=30).as_unit("us")
 MONTHS = pd.date_range("2005-11-01", periods=30, freq="MS").as_unit("us")

@@ -320,9 +320,13 @@ def doctor(
     benchmark: Annotated[
         bool, Option("--benchmark", help="Add a minute of timings, and write JSON.")
     ] = False,
+    require_gpu: Annotated[
+        bool,
+        Option("--require-gpu", help="Fail unless a physical GPU is here and agrees with the CPU."),
+    ] = False,
 ) -> None:
     """Describe this installation, and check any GPU against the CPU."""
-    if not examination.examine(json, benchmark):
+    if not examination.examine(json, benchmark, require_gpu):
         raise typer.Exit(1)
 
 

@@ -69,6 +69,13 @@ def lined_up(series: dict[str, pd.Series]) -> pd.DataFrame:
                     f"Dropped {counted(gaps.sum(), 'date')} that {name} lacks, first "
                     f"{date_text(gaps.idxmax())}; every return spans the gap."
                 )
+        if all(one.index.equals(table.index) for one in series.values()) and not within.isna().any(
+            axis=None
+        ):
+            # The same returns, without the rounding that summing them and differencing adds.
+            table = pd.DataFrame(
+                {name: one.to_numpy() for name, one in series.items()}, table.index
+            )
         table = table.rename_axis("date")
         start = within.dropna().index[0] if "price" in kinds else None
     table.attrs = {"notes": notes, "column": ", ".join(series), "kind": min(kinds), "start": start}

@@ -54,10 +54,9 @@ def _at_the_edges(table: Table, numbers: Floats) -> dict[int, str]:
     for rows in (range(min(_TOP, size - 1)), range(size - 1, max(size - 1 - _BOTTOM, 0), -1)):
         labelled = {}
         for row in rows:
-            column = next((column for column in table.columns if column.iloc[row]), None)
-            label = "" if column is None else column.iloc[row]
+            label = next(filter(None, (column.iloc[row] for column in table.columns)), "")
             is_summary = _PLAIN_SUMMARY.fullmatch(label) or label.lower() in _STATISTICS
-            if column is None or not is_summary or (column == label).sum() > 1:
+            if not is_summary or _has_a_category(table, row):
                 break
             labelled[row] = label
         others = np.delete(numbers, [*found, *labelled], axis=1)
@@ -66,6 +65,15 @@ def _at_the_edges(table: Table, numbers: Floats) -> dict[int, str]:
                 break
             found[row] = label
     return found
+
+
+def _has_a_category(table: Table, row: int) -> bool:
+    """Whether it shares a word with another row, as an observation does and a summary does not."""
+    return any(
+        not (cells.is_missing(own := column.iloc[[row]])[0] or cells.is_number(own)[0])
+        and (column == own.iloc[0]).sum() > 1
+        for column in table.columns
+    )
 
 
 def _is_statistic(label: str, row: Floats, others: Floats) -> bool:
