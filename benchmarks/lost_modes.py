@@ -24,16 +24,22 @@ def damaged_returns(year: int, changes: dict[int, float]) -> np.ndarray:
     return y
 
 
+def daily_garch(y: np.ndarray) -> sp.GARCH:
+    """With the fixed prior under which the known values of log ML were found."""
+    prior = {"mu": stats.norm(0, 0.001), "omega": stats.lognorm(2, scale=2e-6)}
+    return sp.GARCH(y, prior=prior | {"beta": stats.beta(6, 1.5)})
+
+
 def garch(year: int, changes: dict[int, float], whole: float | None = None) -> Case:
     y = damaged_returns(year, changes)
 
     def truth(count: int) -> tuple[float, float]:
         if whole and count == len(y):
             return whole, 0.015 if min(changes.values()) == 0.75 else 0.002
-        model = sp.GARCH(y[:count])
+        model = daily_garch(y[:count])
         return reference_log_ml(model, sp.sample(model, groups=8, particles=512, seed=10**6).theta)
 
-    return Case(sp.GARCH(y), (max(changes) + len(y)) // 2, truth)
+    return Case(daily_garch(y), (max(changes) + len(y)) // 2, truth)
 
 
 def _on_a_grid(

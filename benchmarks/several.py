@@ -63,7 +63,7 @@ def likelihood(folder: Path) -> None:
     jax.config.update("jax_enable_x64", True)
     for count in (3, 10):
         y, draws = simulated_dcc(count, 1000, 0), 512
-        model = sp.DCC(y)
+        model = sp.DCC(y, initial_variance="sample")
         at = {"mu": 0.0, "omega": 3e-6, "alpha": 0.07, "beta": 0.9, "a": 0.03, "b": 0.93, "nu": 8.0}
         named = {
             name: np.full(draws, at[name.partition("[")[0]])

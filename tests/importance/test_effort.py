@@ -110,7 +110,8 @@ def test_a_regression_too_wide_for_its_particles():
 
 @pytest.mark.slow
 def test_the_reference_sampler_agrees_with_a_value_from_elsewhere():
-    value, error = reference_log_ml(sp.GARCH(lost_modes.damaged_returns(1990, {400: 1 / 4})))
+    y = lost_modes.damaged_returns(1990, {400: 1 / 4})
+    value, error = reference_log_ml(lost_modes.daily_garch(y))
     assert value == pytest.approx(761.943, abs=4 * np.hypot(error, 0.002))
 
 

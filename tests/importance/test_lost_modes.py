@@ -99,7 +99,7 @@ def test_the_neck_of_a_long_funnel_is_weighed():
 @pytest.mark.parametrize("step", [1, 200])
 def test_an_update_survives_a_split(step):
     y = lost_modes.damaged_returns(1990, {400: 1 / 4})
-    fit = first = sp.sample(sp.GARCH(y[:398]), seed=1, burn_in=100)
+    fit = first = sp.sample(lost_modes.daily_garch(y[:398]), seed=1, burn_in=100)
     for stop in [*range(399, 404, step), 500]:
         fit = fit.update(y[:stop])
     assert_estimates(fit.log_ml, 761.943, 0.002)
@@ -119,7 +119,7 @@ def test_an_update_finds_a_mode_that_gains_without_a_shock():
 
 
 def test_past_value_at_risk_follows_the_mode_that_was_found():
-    fit = sp.sample(sp.GARCH(lost_modes.damaged_returns(1990, {400: 1 / 4})), seed=1)
+    fit = sp.sample(lost_modes.daily_garch(lost_modes.damaged_returns(1990, {400: 1 / 4})), seed=1)
     last = fit.past_value_at_risk()["value_at_risk"].iloc[-1]
     assert last == pytest.approx(stats.norm.isf(0.01) * 0.070, rel=0.1)
 
