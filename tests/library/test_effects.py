@@ -85,6 +85,15 @@ def test_a_jump_is_no_slope_and_a_log_takes_a_small_step():
     assert fit.marginal_effects()["mean"].to_dict() == pytest.approx(expected, 1e-4)
 
 
+def test_a_spline_has_a_slope_at_the_ends_of_the_sample():
+    """With no inner knot, the basis is Bernstein's cubic one."""
+    fit, b = fitted(linear("y ~ bs(x, df=3)", DATA))
+    width = np.ptp(DATA.x.to_numpy())
+    t, (first, second, third) = (DATA.x - DATA.x.min()) / width, np.diff([0, *b.iloc[1:4]])
+    slopes = 3 * (first * (1 - t) ** 2 + 2 * second * t * (1 - t) + third * t**2) / width
+    assert fit.marginal_effects().loc["x", "mean"] == pytest.approx(slopes.mean(), 1e-4)
+
+
 TYPED = DATA.assign(
     band=pd.cut(DATA.age, [50, 63, 66, 70]),
     flag=DATA.treated == 1,

@@ -175,8 +175,11 @@ def _contrasts_of(
             yield Contrast(name, rows_at(name, off), rows_at(name, on), 1.0)
         else:
             x, step = column.astype(float), _step(numbers.to_numpy(float))
-            low, high = rows_at(name, x - step / 2), rows_at(name, x + step / 2)
-            change = _smooth_change(rows - low, high - rows, model.rows.std(axis=0))
+            if any(text.startswith("bs(") for text in formula.state):
+                # A B-spline ends where the sample does, so its slope there is taken just inside.
+                x = x.mask(x == numbers.min(), x + step).mask(x == numbers.max(), x - step)
+            low, middle, high = (rows_at(name, x + side * step / 2) for side in (-1, 0, 1))
+            change = _smooth_change(middle - low, high - middle, model.rows.std(axis=0))
             yield Contrast(name, rows - change, rows + change, step)
         return
 

@@ -31,8 +31,8 @@ def column_roles(
     texts = [parts.outcome, *parts.extras.values(), parts.offset or "", *named]
     texts += [factor for term in parts.terms for factor in term]
     # A column that is only subtracted from a dot must be there, but is never read.
-    subtracted = columns_in(parts.names, columns)
-    return dict.fromkeys(subtracted, "label") | roles_in(formula, texts, parts.groups, columns)
+    subtracted: dict[str, Role] = dict.fromkeys(columns_in(parts.names, columns), "label")
+    return subtracted | roles_in(formula, texts, parts.groups, columns)
 
 
 def mentioned_names(formula: str) -> set[str]:

@@ -107,7 +107,7 @@ def _note_look_ahead(model: Regression, parsed: Formula, data: pd.DataFrame, pri
 def _columns_given(data: Any, options: dict[str, Any]) -> list[str]:
     """Those that are the weights, events and so on, whether they were given by name or by value."""
     found = []
-    for given in (options.get(name) for name in BY_ROW):
+    for given in (options[name] for name in BY_ROW if name in options):
         if isinstance(given, str):
             found.append(given)
         elif isinstance(data, pd.DataFrame) and np.ndim(given) == 1:

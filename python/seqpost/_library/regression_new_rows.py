@@ -204,7 +204,7 @@ class TakesNewRows(RegressionRows):
             return found, ()
         parts = [found.X, found.y, found.offset, *found.extras.values()]
         gaps = np.column_stack([pd.isna(part) for part in parts if part is not None]).any(axis=1)
-        return found.only(~gaps), dropped(gaps)
+        return found.only(~np.asarray(gaps)), dropped(gaps)
 
     def _repeats_sample(self, frame: pd.DataFrame, offset: Any, depth: int) -> bool:
         """For a fit that kept no frame: whether undated rows go over the sample again."""

@@ -52,10 +52,6 @@ def matched(X: Any, y: Any, offset: Any) -> tuple[Any, Any, Any]:
     return X, y, aligned(offset, y if is_pandas(y) else X, "offset")
 
 
-def _are_distinct(dates: pd.DatetimeIndex | None) -> bool:
-    return dates is not None and dates.is_unique and not dates.hasnans
-
-
 def whole_column(given: Any, name: str) -> Floats:
     values = finite_column(given, name)
     if (bad := np.flatnonzero((values < 0) | (values != np.round(values)))).size:
@@ -184,7 +180,7 @@ class RegressionRows(Compiled):
         numbers = np.arange(len(y)) if np.ndim(y) else None
         parts, self.warnings = without_missing(missing, X, y, offset, numbers, *extras.values())
         dates = dates_if_any(*parts[:2])
-        if periods is None and _are_distinct(dates):
+        if periods is None and dates is not None and dates.is_unique and not dates.hasnans:
             order = np.argsort(dates)
             parts = [
                 rows_of(part, order) if np.shape(part)[:1] == order.shape else part
