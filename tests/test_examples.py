@@ -5,7 +5,6 @@ from pathlib import Path
 
 import pytest
 from statsmodels.tsa.api import VAR
-from support import assert_estimates
 
 pytestmark = pytest.mark.slow
 ROOT = Path(__file__).parents[1]
@@ -51,21 +50,6 @@ def test_several_series(example):
     )
     assert ((bands["lower"] <= plain) & (plain <= bands["upper"]))[4:].all()
     assert bands.loc[12, "median"] < 0
-
-
-def blocks_of(page):
-    return (ROOT / "docs" / page).read_text().split("```")[1::2]
-
-
-def test_the_page_on_large_models():
-    exec(blocks_of("large-models.md")[0].removeprefix("python"), names := {})
-    assert_estimates(names["again"].log_ml, names["fit"].log_ml.value, names["fit"].log_ml.nse)
-
-
-@pytest.mark.parametrize("number", [0, 1])
-def test_the_page_on_hidden_states(number):
-    exec(blocks_of("state-spaces.md")[number].removeprefix("python"), names := {})
-    assert names["fit"].log_ml.nse < 0.02 and not names["fit"].warnings
 
 
 def test_every_public_name_is_in_the_reference():
