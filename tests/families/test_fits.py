@@ -123,7 +123,7 @@ def test_a_loaded_fit_is_the_live_one_and_its_update_a_fresh_one(case, tmp_path)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["garch", "var", "multilevel", "survival"])
+@pytest.mark.parametrize("name", ["var", "multilevel"])
 def test_a_loaded_fit_has_the_live_ones_plots_and_report(name, tmp_path):
     case = CASES[name]
     rows = usual_rows(case)

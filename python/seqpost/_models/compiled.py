@@ -227,8 +227,6 @@ class Compiled(InnerModel, HasStates, Extendable):
         return History(rows, self.dates, len(held), len(self.outcomes), has_order)
 
     def extended(self, new: Any, overlap: int | None = None) -> "Compiled":
-        if overlap is None:
-            return self.followed_by(*self.read_new(new))
         return self.followed_by(*self.read_new(new), overlap)
 
     def followed_by(

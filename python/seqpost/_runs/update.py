@@ -82,7 +82,7 @@ def _extended(model: InnerModel, new: Any, overlap: int | None) -> InnerModel:
     if files and isinstance(files[0], str | os.PathLike):
         own = model.read_file(new)
         new = read_returns(new, **reading_options(model)) if own is None else own
-    return model.extended(new) if overlap is None else model.extended(new, overlap)
+    return model.extended(new, overlap)
 
 
 def _continued(job: Job, old: Results, device: Device) -> Results:
