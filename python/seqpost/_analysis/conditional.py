@@ -19,7 +19,7 @@ from .._runs.inner_fit import InnerFit
 from .structural import autoregression_of, coefficient_draws, places_of
 
 # `given` may fix this many values, and reach this many steps ahead.
-_MOST_GIVEN, _FURTHEST_STEP = 1000, 1000
+_MOST_GIVEN, _FURTHEST_STEP = 1000, 250
 # Draws are conditioned so many values at a time.
 _CHUNK_VALUES = 1 << 22
 

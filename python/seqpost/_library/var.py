@@ -110,14 +110,10 @@ class Autoregression(SeveralSeries, HasResiduals, HasHindsight):
         }
         self.prior = Prior(moved.get(term.names, term) for term in self.prior.terms)
         others = [1 / _CONSTANT, *(exog_variances / _EXOGENOUS).tolist()]
-        self.options = options = self.options | {"psi": psi.tolist(), "others": others}
-        burst = -1 if options["burst"] is None else options["burst"]
-        self.constants = (
-            *options["psi"],
-            *options["means"],
-            *np.ravel(options["before"]).tolist(),
-            burst,
-        )
+        self.options = self.options | {"psi": psi.tolist(), "others": others}
+        burst = -1 if self.options["burst"] is None else self.options["burst"]
+        parts = psi, self.options["means"], self.options["before"], burst
+        self.constants = tuple(np.concatenate(parts, axis=None).tolist())
         vars(self).pop("_constants", None)
 
     def notes(self) -> list[str]:

@@ -70,7 +70,7 @@ class System:
         data, upper, found, done = self.data(), np.empty((0, self.width)), [], 0
         for count in [*range(0, self.burst + 1, spacing), self.burst]:
             if count > done:
-                upper, done = np.linalg.qr(np.vstack([upper, data[done:count]]), mode="r"), count
+                upper, done = np.linalg.qr(np.vstack([upper, data[done:count]])).R, count
             found.append(np.pad(upper, [(0, self.width - len(upper)), (0, 0)]).T)
         return found
 
