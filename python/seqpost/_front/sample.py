@@ -72,7 +72,8 @@ def sample(
         precision: "mixed" or "double"; by default, the model's own choice.
         hybrid: run adaptively, then replay that design with fresh particles and return the replay.
         design: replay this design, with any number of groups and particles.
-        burn_in: the observations to leave out of the log score: a count, or the last date.
+        burn_in: the observations to leave out of the log score: a count, or the last date. By
+            default, any first rows that scaled the prior.
         report_at: further counts or dates at which to compute moments.
         functions: further functions of interest, each from a mapping of parameters to an array.
         checkpoint: a file from which the same call resumes after an interruption.
@@ -91,13 +92,18 @@ def sample(
     if isinstance(groups, numbers.Integral) and int(groups) == 1:
         raise InputError("groups must be at least 2: one group gives no numerical standard error")
     saved, inner = Checkpoint(checkpoint), inner_model(model)
+    if burn_in is None:
+        in_force = inner_design(design).settings if isinstance(design, Design) else settings
+        unscored = saved.burn_in(request.usual_burn_in(inner, in_force or Settings()))
+    else:
+        unscored = request.burn_in_count(inner, burn_in)
     job = Job(
         inner,
         resolve_seed(saved.seed if seed is None else seed),
         whole_number("groups", USUAL_GROUPS if groups is None else groups, 2),
         request.particle_count(USUAL_PARTICLES if particles is None else particles),
         inner.resolve_precision(precision),
-        request.burn_in_count(inner, burn_in),
+        unscored,
         request.checked_functions(functions),
         sized=groups is not None or particles is not None,
         nse=None if nse is None else number_between("nse", nse, 0, math.inf),

@@ -9,6 +9,7 @@ from .._ground.errors import InputError, whole_number
 from .._ground.settings import Settings
 from .._ground.types import Functions, When
 from .._models.abilities import Noisy
+from .._models.compiled import default_burn_in
 from .._models.identity import difference, identity
 from .._models.inner import InnerModel
 from .._reading.calendar import count_through
@@ -34,9 +35,14 @@ def particle_count(particles: int) -> int:
     return int(particles)
 
 
-def burn_in_count(model: InnerModel, burn_in: When | None) -> int | None:
-    if burn_in is None:
+def usual_burn_in(model: InnerModel, settings: Settings) -> int | None:
+    """The first rows that scaled the prior, where the run takes the rows in order and can score them."""
+    if settings.tempering != "data":
         return None
+    return default_burn_in(model) or None
+
+
+def burn_in_count(model: InnerModel, burn_in: When) -> int:
     count = count_through(burn_in, model.dates, model.size, "burn_in")
     if count == model.size:
         raise InputError("burn_in covers the whole sample, which leaves nothing for the log score")
