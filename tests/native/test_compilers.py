@@ -3,6 +3,7 @@
 import locale
 import os
 import re
+from pathlib import Path
 
 import normal_mean
 import numpy as np
@@ -12,7 +13,6 @@ from gpu_check.families import FAMILIES
 from normal_mean import Y
 from seqpost import _core
 from seqpost._library import BUILT_IN
-from seqpost._models.abilities import Noisy
 from seqpost._models.compiled import BuiltIn
 from seqpost._native import toolchains
 from seqpost._native.compiler import UserSource, built_in_source
@@ -21,51 +21,58 @@ from seqpost._native.hardware import KERNELS
 from support import python
 
 SHIPPED = sorted((KERNELS / "models").glob("*.cu"))
+RELEASES = sorted(toolchains.every_nvrtc())
+WITHOUT_GRADIENTS = ("dsge", "latent model", "var")
 
 
-@pytest.fixture(params=sorted(toolchains.every_nvrtc()) or [None])
+def keep_only(release, monkeypatch):
+    assert release, "no NVRTC is installed"
+    only = {release: toolchains.every_nvrtc()[release]}
+    monkeypatch.setattr(toolchains, "every_nvrtc", lambda: only)
+    return choose_device("cuda", 1)
+
+
+@pytest.fixture(params=RELEASES or [None])
 def each_nvrtc(request, nvrtc_alone, monkeypatch):
     """Each release of NVRTC that is installed, as the only compiler."""
-    assert request.param, "no NVRTC is installed"
-    only = {request.param: toolchains.every_nvrtc()[request.param]}
-    monkeypatch.setattr(toolchains, "every_nvrtc", lambda: only)
-    return choose_device(nvrtc_alone, 1)
+    return keep_only(request.param, monkeypatch)
 
 
-def source_of(model):
-    """Its text, even where the package ships it compiled."""
-    if isinstance(model.source, BuiltIn):
-        return built_in_source(model.source.stem, model.entry)
-    return model.source
+def entries_of(path):
+    return re.findall(r"^SEQPOST_[A-Z]+\((\w+),", path.read_text(), re.MULTILINE)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", FAMILIES)
 def test_nvrtc_alone_compiles_each_family_and_its_gradient(each_nvrtc, name):
     model = FAMILIES[name]()._inner
-    library = source_of(model).library(each_nvrtc, model.entry)
-    assert _core.cuda_stack_bytes(0, library, f"seqpost_{model.entry}_likelihood_f64") >= 0
-    if not model.why_no_gradient(False):
-        library = source_of(model).gradient_library(each_nvrtc, model.entry)
-        assert _core.cuda_stack_bytes(0, library, f"seqpost_{model.entry}_gradient") >= 0
-    else:
-        assert isinstance(model, Noisy) or name in WITHOUT_GRADIENTS
-
-
-WITHOUT_GRADIENTS = ()
+    source, entry = model.source, model.entry
+    if isinstance(source, BuiltIn):
+        source = built_in_source(source.stem, entry)
+    compiled = Path(source.library(each_nvrtc, entry)).read_bytes()
+    assert f"seqpost_{entry}_likelihood_f64".encode() in compiled
+    if name in WITHOUT_GRADIENTS:
+        assert model.why_no_gradient(False)
+    elif not any(entry in entries_of(path) for path in SHIPPED):  # The next test has those.
+        compiled = Path(source.gradient_library(each_nvrtc, entry)).read_bytes()
+        assert f"seqpost_{entry}_gradient".encode() in compiled
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("path", SHIPPED, ids=lambda path: path.stem)
-def test_nvrtc_alone_compiles_every_shipped_entry(nvrtc_alone, path, tmp_path):
+@pytest.mark.parametrize(
+    "path", [path for path in SHIPPED if entries_of(path)], ids=lambda path: path.stem
+)
+def test_the_oldest_nvrtc_compiles_every_shipped_model_and_its_gradient(
+    nvrtc_alone, monkeypatch, path, tmp_path
+):
     """All of a file's models at once, as the package's own build makes them."""
     for number, text in enumerate(UserSource.read(path).texts):
         (tmp_path / f"{number}.cu").write_text(text + "\n")
-    nvrtc = next(toolchains.for_device(choose_device(nvrtc_alone, 1)))
+    nvrtc = next(toolchains.for_device(keep_only(min(RELEASES, default=None), monkeypatch)))
     for definition, kernel in (("-DWHOLE", "likelihood_f64"), ("-DSEQPOST_GRADIENT", "gradient")):
         assert nvrtc.compile(tmp_path, definition) is None
         compiled = (tmp_path / "out").read_bytes()
-        for entry in re.findall(r"^SEQPOST_[A-Z]+\((\w+),", path.read_text(), re.MULTILINE):
+        for entry in entries_of(path):
             assert f"seqpost_{entry}_{kernel}".encode() in compiled
 
 

@@ -11,12 +11,14 @@ import numpy as np
 import pytest
 import seqpost as sp
 import standin
-from distributed import Client, LocalCluster
 from normal_mean import Y
 from scipy import stats
 from seqpost._cli import main
 from seqpost._runs import memory
 from support import assert_estimates, assert_same_bits
+
+distributed = pytest.importorskip("distributed")
+Client, LocalCluster = distributed.Client, distributed.LocalCluster
 
 OPTIONS = {"groups": 7, "particles": 100, "seed": 1, "burn_in": 5, "report_at": [12]}
 
