@@ -2,7 +2,6 @@
 
 import html.parser
 
-import arviz
 import normal_mean
 import numpy as np
 import pandas as pd
@@ -13,6 +12,8 @@ from normal_mean import Y
 from scipy import optimize, stats
 from seqpost._analysis.checks import pit_checks
 from support import assert_within, egarch
+
+arviz = pytest.importorskip("arviz")
 
 
 @pytest.fixture(scope="module")

@@ -4,11 +4,12 @@ import html
 import re
 import shutil
 
-import arviz
 import numpy as np
 import pytest
 import seqpost as sp
 from scipy import stats
+
+arviz = pytest.importorskip("arviz")
 
 
 @pytest.fixture(scope="module")

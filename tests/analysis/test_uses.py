@@ -1,6 +1,5 @@
 """What people do with a fit: optima, backtests, comparisons, predictions and intervals."""
 
-import arch
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +8,8 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from scipy import stats
 from support import assert_within
+
+arch = pytest.importorskip("arch")
 
 RNG = np.random.default_rng(5)
 FRAME = pd.DataFrame({"x": RNG.normal(size=400), "g": RNG.choice(["a", "b", "c"], 400)})

@@ -32,7 +32,7 @@ def arguments(case, rows):
         "paths": ahead | {"draws": 16},
         "predict": {"data": later},
         "survival": {"data": later},
-        "backtest": {"level": 0.1, "draws": 64},
+        "backtest": {"level": 0.1, "draws": 512},
         "impulse_responses": {"horizon": 3},
         "variance_decomposition": {"horizon": 3},
         "to_datatree": {"draws": 4},

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import seqpost as sp
+from scipy import special
 from seqpost._models.overlap import unseen_rows
 from seqpost._reading.history import History
 
@@ -44,6 +45,16 @@ def trial(rng, size):
     return np.column_stack([rng.normal(300, 50, size).round(4), subject, day])
 
 
+def large_counts(rng, size):
+    """With the log factorial that a model of counts keeps, whose many digits mean nothing."""
+    values = rng.integers(0, 4000, size)
+    return np.column_stack([values, special.gammaln(values + 1), np.ones(size)])
+
+
+def cycle(rng, size):
+    return np.column_stack([np.arange(size) % 3, rng.normal(size=size)])
+
+
 def survey(rng, size):
     return rng.integers(0, 2, (size, 3)).astype(float)
 
@@ -69,7 +80,19 @@ def test_any_overlap_that_the_values_show_is_counted_once(kind, least, has_order
 @pytest.mark.parametrize("has_order", [True, False])
 @pytest.mark.parametrize(
     "kind",
-    [returns, rounded, counts, trending, policy_rate, rare_events_by_month, choices, trial, survey],
+    [
+        returns,
+        rounded,
+        counts,
+        trending,
+        policy_rate,
+        rare_events_by_month,
+        choices,
+        trial,
+        survey,
+        large_counts,
+        cycle,
+    ],
 )
 def test_fresh_rows_are_never_dropped_and_seldom_refused(kind, has_order):
     rng, refused = np.random.default_rng(1), 0
@@ -93,6 +116,14 @@ def test_a_revision_is_refused_whatever_the_overlap(kind, has_order, first, revi
     new[revised, 0] += 1
     with pytest.raises(sp.InputError, match="overlap=0"):
         unseen_rows(History(rows[:OLD], has_order=has_order), new[first:], None)
+
+
+def test_a_revision_in_the_shortest_overlap_that_can_show_one_is_refused():
+    rows = made(returns)
+    new = rows.copy()
+    new[OLD - 1] += 0.001
+    with pytest.raises(sp.InputError, match="observation 80 was"):
+        unseen_rows(History(rows[:OLD]), new[OLD - 2 :], None)
 
 
 def test_a_rebased_series_and_a_deleted_row_are_revisions():

@@ -59,11 +59,7 @@ def warm_up(fit: InnerFit) -> int:
 def scored_pit(fit: InnerFit, first: int | None = None) -> Floats:
     # A regression's record is computed on demand, which is no use without a cdf.
     lacks_cdf = isinstance(fit.model, Compiled) and not fit.model.description().has_cdf
-    pit = (
-        np.empty(0)
-        if lacks_cdf
-        else predictive(fit)["pit"].to_numpy()[first or fit.results.burn_in :]
-    )
+    pit = np.empty(0) if lacks_cdf else predictive(fit)["pit"].to_numpy()[first or fit.unscored :]
     if np.isnan(pit).all():
         raise InputError("this fit has no PIT: that needs data tempering and a model with a cdf")
     return pit[~np.isnan(pit)]

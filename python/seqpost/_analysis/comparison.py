@@ -74,7 +74,7 @@ def diebold_mariano(fits: Mapping[str, InnerFit], against: str) -> pd.DataFrame:
     chosen = [fit for fit in fits.values() if has_chosen_burn_in(fit)] or fits.values()
     first = max(
         *(scores_left_out(fit, warm_up(fit)) for fit in chosen),
-        *(scores_left_out(fit, fit.results.burn_in or 0) for fit in fits.values()),
+        *(scores_left_out(fit, fit.unscored) for fit in fits.values()),
     )
     scores = {name: record.to_numpy()[first:] for name, record in paired_scores(fits).items()}
     size, rows = len(scores[against]), {}

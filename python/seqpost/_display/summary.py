@@ -73,7 +73,7 @@ def left_out(fit: InnerFit) -> list[str]:
 def _model_notes(fit: InnerFit) -> list[str]:
     if fit.model is None:
         return []
-    rows, burn_in = scaled_rows(fit.model), fit.results.burn_in or 0
+    rows, burn_in = scaled_rows(fit.model), fit.unscored
     remedy = (
         f"burn_in={rows} avoids that"
         if rows < fit.model.size
@@ -210,7 +210,7 @@ def as_json(fit: InnerFit) -> dict[str, Any]:
         "log_ml_smc": results.estimates.log_ml_smc,
         "log_ml_pooled": results.log_ml_pooled,
         "evidence": results.estimates.evidence,
-        "log_score": results.estimates.log_score,
+        "log_score": fit.log_score,
     }
     if (unscaled := as_in_dynare(fit)) and results.log_share:
         named |= {"log_ml_dynare": unscaled, "log_valid_share": results.log_share}
@@ -219,7 +219,7 @@ def as_json(fit: InnerFit) -> dict[str, Any]:
         "observations": results.size,
         "last_date": None if fit.dates is None else fit.label(results.size),
         **{name: {"value": found.value, "nse": found.nse} for name, found in named.items()},
-        "burn_in": results.burn_in,
+        "burn_in": fit.unscored or None,
         "moments": records(tables.moments(fit, None)),
         "moments_at": {
             fit.label(c): records(tables.moments(fit, c)) for c in fit.report_counts[:-1]

@@ -106,10 +106,11 @@ def compare(fits: Mapping[str, Fit | Model], **options: Any) -> Comparison:
     log_ml, nse = np.array([(f.evidence.value, f.evidence.nse) for f in done.values()]).T
     probability = np.exp(log_ml - log_ml[0]) / np.exp(log_ml - log_ml[0]).sum()
     gradient = np.diag(probability) - np.outer(probability, probability)
-    scores = np.array([(f.log_score.value, f.log_score.nse) for f in done.values()]).T
     records = {name: inner_fit(fit) for name, fit in done.items()}
-    if len({comparison.scores_left_out(r, r.results.burn_in or 0) for r in records.values()}) > 1:
-        scores[:] = np.nan
+    if len({comparison.scores_left_out(r, r.unscored) for r in records.values()}) == 1:
+        scores = np.array([(f.log_score.value, f.log_score.nse) for f in done.values()]).T
+    else:
+        scores = np.full((2, len(done)), np.nan)
         notes.append("The log scores are left out, since the fits have different burn-ins.")
     columns = {
         "log_ml": log_ml,

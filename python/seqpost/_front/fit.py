@@ -70,7 +70,7 @@ class Fit:
 
         By default that is the first rows that scaled a time series' prior. With none it is `log_ml`.
         """
-        return self._results.estimates.log_score
+        return self._inner.log_score
 
     @property
     def evidence(self) -> Estimate:

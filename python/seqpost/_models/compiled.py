@@ -15,6 +15,7 @@ from .._ground.types import Floats, Tree
 from .._native.compiler import built_in_source, shipped_kernels, variant_kernels
 from .._native.devices import GpuCheck
 from .._native.hardware import Device, cpu
+from .._native.stacks import model_stack, require_room_for_stack
 from .._priors.prior import Prior
 from .._priors.terms import Term
 from .._reading.calendar import dates_of, require_time_order
@@ -266,15 +267,12 @@ class Compiled(InnerModel, HasStates, Extendable):
         return self.description().states
 
     def suits_gpu(self) -> GpuCheck:
-        return functools.partial(self.source.library, entry=self.entry)
+        return self._library_if_it_fits
 
-    def local_bytes(self, gpu: Device, precision: str) -> int:
-        """What a GPU's driver sets aside for its kernels, however few the particles."""
-        file, width = self.source.library(gpu, self.entry), 32 if precision == "mixed" else 64
-        return max(
-            _core.cuda_local_bytes(gpu.ordinal or 0, file, f"seqpost_{self.entry}_{kernel}")
-            for kernel in (f"likelihood_f{width}", f"trace_f{width}", "interest", "simulate")
-        )
+    def _library_if_it_fits(self, gpu: Device) -> str:
+        library = self.source.library(gpu, self.entry)
+        require_room_for_stack(gpu, model_stack(gpu, library, self.entry), self.name)
+        return library
 
     def kernel_data(self) -> tuple[Floats, Floats]:
         """The rows and the constants as the kernel reads them."""

@@ -121,8 +121,10 @@ def _best_alignment(old: History, new: Floats) -> Alignment:
     best = min(found, key=lambda one: one.log_chance)
     if best.is_certain:
         return best
-    plain = (one for one in found if one.agrees.all() and one.reaches_the_end and one.offset >= 0)
-    return min(plain, key=lambda one: one.offset)
+    near_the_end = (Alignment(old, new, size - k) for k in range(2, min(size, len(new), 4) + 1))
+    repeats = [one for one in found if one.continues and one.agrees.all()]
+    partial = [one for one in near_the_end if one.agrees.mean() >= 0.5]
+    return min([*repeats, *partial], key=lambda one: (one.log_chance, one.offset))
 
 
 def _in_sequence(old: History, new: Floats) -> Unseen:
@@ -191,13 +193,15 @@ def _repeats(old: History, unused: np.ndarray, new: Floats) -> np.ndarray:
         return source
     size = len(old.rows)
     is_copy = (np.abs(new[found] - old.rows[source[found]]) <= EXACT * old.scale).all(axis=1)
-    is_unmistakable = old.chance(source[found], new[found]).min(axis=1) * size * len(new) < CERTAIN
+    rare_values = (old.chance(source[found], new[found]) * size * len(new) < CERTAIN).sum(axis=1)
+    is_unmistakable = rare_values > 0
     # A fresh row has a twin among the old about as often as an old one has.
     twins = _twins(old.rows, old.tolerance)
     rate = (twins + 1 + 2 * math.sqrt(twins * (1 - twins / size))) / (size + 1)
     chance = special.bdtrc(len(found) - 1, len(new), min(rate, 1))
     is_whole = len(found) == size
-    if is_unmistakable.any() or chance < CERTAIN:
+    # Many digits may be the log of a whole number, so one column of a few rows is not proof.
+    if rare_values.max() > 1 or is_unmistakable.sum() > 3 or chance < CERTAIN:
         if is_whole:
             return source
         if is_copy.any():  # Then rows are repeated exactly, and a near one is a coincidence.
@@ -205,7 +209,7 @@ def _repeats(old: History, unused: np.ndarray, new: Floats) -> np.ndarray:
             is_unmistakable |= ~is_copy
         if is_unmistakable.all() or not twins:
             return source
-    elif not is_whole and (chance > UNREMARKABLE or not is_copy.any()):
+    elif not (is_whole or is_unmistakable.any() or (chance < UNREMARKABLE and is_copy.any())):
         return np.full(len(new), -1)
     raise InputError(
         f"{len(found):,} of the new rows equal old ones, and nothing says which of them are "

@@ -57,13 +57,14 @@ class History:
     @functools.cached_property
     def recurrence(self) -> Floats:
         """For each value, the probability that a fresh row would have exactly that value."""
-        columns = zip(self.rows.T, self.scale, strict=True)
-        return np.column_stack(
-            [
-                _recurrence(values, size, j < self.outcomes)
-                for j, (values, size) in enumerate(columns)
-            ]
-        )
+        found, rankings = np.ones(self.rows.shape), set()
+        for j, values in enumerate(self.rows.T):
+            codes = np.unique(values, return_inverse=True)[1]
+            # A column that only restates an earlier one, as a count's log does, is no evidence.
+            if (ranking := hash(codes.tobytes())) not in rankings:
+                found[:, j] = _recurrence(values, codes, self.scale[j], j < self.outcomes)
+            rankings.add(ranking)
+        return found
 
     def chance(self, rows: np.ndarray | slice, new: Floats) -> Floats:
         """For each value of these old rows, the probability that a fresh one would be as near."""
@@ -94,21 +95,23 @@ def revision(how: str) -> InputError:
     return InputError(f"history has been revised: {how}. Fit the revised data afresh")
 
 
-def _recurrence(values: Floats, scale: float, is_outcome: bool) -> Floats:
-    _, codes, counts = np.unique(values, return_inverse=True, return_counts=True)
-    # Good and Turing's estimate for a value that was seen once.
-    rare = 2 * np.sum(counts == 2) / max(np.sum(counts == 1), 1)
+def _recurrence(values: Floats, codes: np.ndarray, scale: float, is_outcome: bool) -> Floats:
+    counts = np.bincount(codes)
+    # Good and Turing's estimate for a value that was seen once, which any tie keeps above zero.
+    rare = (2 * np.sum(counts == 2) + (counts.max() > 1)) / max(np.sum(counts == 1), 1)
     chance = np.where(counts[codes] > 1, counts[codes] - 1, min(rare, 1)) / len(values)
     # A value with few digits recurs as often as its last digit allows, even if none has yet.
     last_digit = np.full(len(values), 1e-15 * scale)
     for decimals in range(9 - math.floor(math.log10(max(scale, 1e-290))), -1, -1):
         last_digit[np.round(values, decimals) == values] = 10.0**-decimals
     chance = np.maximum(chance, np.minimum(last_digit / scale, 1) * (counts[codes] == 1))
-    # A series that stands still, as a policy rate does, repeats itself more than its counts say.
-    stays = np.append(False, codes[1:] == codes[:-1])
-    staying = np.bincount(codes, stays) / np.maximum(counts - 1, 1)
-    chance[stays] = np.maximum(chance, staying[codes])[stays]
-    chance[-1] = max(chance[-1], stays.mean())
+    # A series that stands still or goes round in a cycle repeats itself more than its counts say.
+    _, pairs, pair_counts = np.unique(
+        codes[:-1] * len(counts) + codes[1:], return_inverse=True, return_counts=True
+    )
+    following = (pair_counts[pairs] - 1) / np.maximum(counts[codes[:-1]] - 1, 1)
+    chance[1:] = np.maximum(chance[1:], following)
+    chance[-1] = max(chance[-1], np.sum(codes[1:] == codes[:-1]) / len(codes))
     # A regressor that has recurred may do so by design, as a season's dummy does.
     return chance if is_outcome else np.where(counts[codes] > 1, 1.0, chance)
 
@@ -127,6 +130,8 @@ class Alignment:
         self.gaps = np.abs(new[self.new_rows] - old.rows[self.old_rows])
         self.agrees = (self.gaps <= old.tolerance).all(axis=1)
         self.reaches_the_end = offset + len(new) >= len(old.rows)
+        # Whether the first new rows lie along the last old ones.
+        self.continues = self.reaches_the_end and offset >= 0
 
     @functools.cached_property
     def log_chance(self) -> float:
@@ -134,12 +139,17 @@ class Alignment:
         old, is_near = self.old, self.gaps <= self.old.tolerance
         if self.agrees.all() and self.offset in (0, old.held) and self.reaches_the_end:
             return -math.inf  # The whole sample again is never taken for new data.
-        logs = np.log(old.chance(self.old_rows, self.new[self.new_rows])) * is_near
+        chance = old.chance(self.old_rows, self.new[self.new_rows])
+        if not self.agrees.all():
+            # Many digits may be the log of a whole number. Then all that the old rows show is that
+            # no two of them tied, so a few stray matches prove nothing.
+            chance = np.maximum(chance, len(old.rows) ** -2.0)
+        logs = np.log(chance) * is_near
         found = float((logs.sum(axis=0) + log_choices(len(logs), is_near.sum(axis=0))).min())
-        if self.agrees.all() and self.offset >= 0 and self.reaches_the_end:
-            return found
-        # Any of the other offsets might have been the one to agree by chance.
-        return found + math.log(len(old.rows) + len(self.new))
+        if not self.continues:
+            # Any of the other offsets might have been the one to agree by chance.
+            return found + math.log(len(old.rows) + len(self.new))
+        return found if self.agrees.all() else found + math.log(len(logs))
 
     @property
     def is_certain(self) -> bool:
@@ -153,15 +163,20 @@ class Alignment:
     def as_a_coincidence(self) -> tuple[str, ...]:
         """Raises if the agreement is too close for that, and otherwise gives any warning."""
         count = len(self.agrees)
-        if not (count and self.agrees.all() and self.offset >= 0 and self.reaches_the_end):
+        if not (count and self.continues):
+            return ()
+        is_copy = (self.gaps <= EXACT * self.old.scale).all(axis=1)
+        is_doubtful = self.log_chance < math.log(UNREMARKABLE)
+        if not self.agrees.all():
+            if is_doubtful and is_copy.mean() >= 0.5:
+                self.require_no_revision()
             return ()
         what = (
             "the first new row equals the last old one"
             if count == 1
             else f"the first {count:,} new rows equal the last {count:,} old ones"
         )
-        is_copy = (self.gaps <= EXACT * self.old.scale).all()
-        if is_copy and self.log_chance < math.log(UNREMARKABLE):
+        if is_doubtful and is_copy.all():
             raise InputError(
                 f"{what}, and with no dates that may be a repeat or a coincidence. Pass "
                 f"overlap={count} if it is a repeat, or overlap=0 if every row is new"
