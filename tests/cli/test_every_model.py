@@ -52,6 +52,7 @@ def table(rows=48):
             "died": rng.random(rows) < 0.7,
             "count": rng.binomial(6, 0.4, rows),
             "size": rng.integers(6, 9, rows),
+            "trials": 6,
             "grade": np.array(["low", "mid", "high"])[np.digitize(y, [0.3, 1.5])],
         }
     )

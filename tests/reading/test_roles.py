@@ -106,6 +106,19 @@ def test_titles_units_comments_and_footers_are_skipped_and_noted(read):
     assert len(table.attrs["notes"]) == 4
 
 
+def test_numbers_do_not_turn_into_categories(read):
+    signed = read(with_labels(["1.5-", "2.5-", "3"]), g="value")["g"]
+    assert signed.tolist() == [-1.5, -2.5, 3]
+    sparse = read(with_labels(["", "2.5", *[""] * 1000]), g="value")["g"]
+    assert sparse.dropna().tolist() == [2.5]
+
+
+@pytest.mark.parametrize("role", ["label", "value"])
+def test_an_accent_is_one_label_however_it_is_stored(read, role):
+    labels = read(with_labels(["Z\u00fcrich", "Zu\u0308rich", "Bern"]), g=role)["g"]
+    assert labels.nunique() == 2
+
+
 def test_rows_without_numbers_are_data(read):
     rows = ["yes,north", "no,south", "no,north", "yes,south"]
     assert read(["y,g", *rows], y="value", g="value")["y"].tolist() == ["yes", "no", "no", "yes"]

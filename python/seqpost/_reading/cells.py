@@ -29,7 +29,7 @@ def is_missing(cells: pd.Series) -> np.ndarray:
 
 def _bare(cells: pd.Series) -> pd.Series:
     """Without currency, percent signs and a spreadsheet's guards; (1.5) and 1.5- are negative."""
-    if cells.str.fullmatch(r"[\d.,eE+-]*").all():
+    if cells.str.fullmatch(r"(?:[\d.,eE+-]*[\d.,eE+]|-*)").all():
         return cells
     cells = cells.str.normalize("NFKC").str.replace("[\u2212\u2013]", "-", regex=True)
     cells = cells.str.replace(f"{_CURRENCY}|%|^'|^=|\"", "", regex=True).str.strip()

@@ -52,12 +52,16 @@ def _matches(pattern: str, name: str) -> bool:
 
 
 def series_columns(table: Table) -> list[int]:
-    """The numeric columns, but for those that only count the rows or the time, which it notes."""
-    counters = [j for j in table.numeric_columns() if is_row_count(table, j) or _is_clock(table, j)]
+    """The numeric columns, but for those that only count the rows or the time. It notes the rest."""
+    numeric = table.numeric_columns()
+    counters = [j for j in numeric if is_row_count(table, j) or _is_clock(table, j)]
     if counters:
         listed = ", ".join(repr(table.names[j]) for j in counters)
         table.notes.append(f"Left out what only counts the rows or the time: {listed}.")
-    return [j for j in table.numeric_columns() if j not in counters]
+    others = set(range(len(table.names))) - {*numeric, table.date_column}
+    if named := [table.names[j] for j in sorted(others) if table.names[j] != f"column {j + 1}"]:
+        table.notes.append(f"Left out what holds no numbers: {', '.join(map(repr, named))[:300]}.")
+    return [j for j in numeric if j not in counters]
 
 
 def _is_clock(table: Table, place: int) -> bool:

@@ -1,6 +1,7 @@
 """A column of text as what its role calls for: values to compute with, or labels to tell apart."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from decimal import Decimal
 from typing import Any
@@ -38,8 +39,8 @@ def as_values(table: Table, place: int, decimal: str | None) -> Any:
     truths = _truths(column[~is_missing])
     if truths is not None:
         return _with_gaps(truths, is_missing)
-    if not mostly_numbers(column):
-        return as_text(column)
+    if not mostly_numbers(column[~is_missing]):
+        return as_text(_composed(column))
     numbers = table.numbers(place, decimal)
     return numbers.astype(np.int64) if column.str.fullmatch(r"-?\d{1,15}").all() else numbers
 
@@ -71,7 +72,7 @@ def as_labels(table: Table, place: int, levels: Sequence[str]) -> Any:
         is_missing = column.isin(_MISSING_WORDS).to_numpy(bool)
     if name in table.categories and not levels:
         return _as_declared(column, table.categories[name])
-    codes, distinct = pd.factorize(column[~is_missing])
+    codes, distinct = pd.factorize(_composed(column[~is_missing]))
     lines = table.lines[~is_missing][np.unique(codes, return_index=True)[1]]
     labels = list(distinct)
     for text, line in zip(labels, lines, strict=True):
@@ -92,6 +93,11 @@ def as_labels(table: Table, place: int, levels: Sequence[str]) -> Any:
     text = np.full(len(column), np.nan, object)
     text[~is_missing] = np.array(labels, object)[codes]
     return pd.Categorical(text, _in_order(set(labels)))
+
+
+def _composed(column: pd.Series) -> pd.Series:
+    """An accent may be stored as a character of its own, and the label is the same."""
+    return column.str.normalize("NFC") if column.str.contains("[^ -~]").any() else column
 
 
 def _as_declared(column: pd.Series, dtype: pd.CategoricalDtype) -> pd.Categorical:
@@ -129,7 +135,7 @@ def _meaning(text: str) -> Decimal | str:
     """What is left of a label after a spreadsheet has opened and saved it."""
     if _DECIMAL.fullmatch(text):
         return Decimal(text.replace(",", "."))
-    return str(_TRUTHS.get(text.lower(), text))
+    return str(_TRUTHS.get(text.lower(), unicodedata.normalize("NFC", text)))
 
 
 def _in_order(labels: set[str]) -> list[str]:
