@@ -6,10 +6,11 @@ from pathlib import Path
 
 import pytest
 import seqpost as sp
-from seqpost._dynare import macro, modfile
+from seqpost._dynare import macro
 from seqpost._dynare.equations import written
 from seqpost._dynare.options import options_of
 from seqpost._dynare.priors import term_of
+from seqpost._dynare.reader import Reader
 
 BASE = """var y; varexo e; parameters rho;
 rho = 0.5;
@@ -25,7 +26,7 @@ shocks; var e = 1; end;
 def read(tmp_path):
     def read(text, encoding="utf-8"):
         (tmp_path / "m.mod").write_bytes(text.encode(encoding))
-        file = modfile.read(macro.expanded(tmp_path / "m.mod", {}), "m")
+        file = Reader("m").read(macro.expanded(tmp_path / "m.mod", {}))
         written(file, options_of(file, {}).choices, None)
         return file, [term_of(one, 1e-10) for one in file.estimated.values()]
 
@@ -35,10 +36,10 @@ def read(tmp_path):
 @pytest.mark.parametrize(
     ("line", "value"),
     [
-        ("a = 2; b = -a^2; rho = 2^-b/64;", 0.25),
+        ("a = 2; b = -a^2;\nrho = 2^-b/64;", 0.25),
         ("a = 2\nrho = 1/a/2;", 0.25),
         ("rho = 1 - /* 1; */\n 0.75; // rho = 1;", 0.25),
-        ("figure; plot(x', 'a;b%'); rho = sqrt(1/16);", 0.25),
+        ("figure; plot(x', 'a;b%');\nrho = sqrt(1/16);", 0.25),
         ("verbatim;\nif 1\n disp(1)\nend\nend;\nrho = .25;", 0.25),
         (
             "stoch_simul(order=1, conditional_variance_decomposition=[1,4]) y;\nrho = 1; M_.params(1) = 2;",
@@ -70,7 +71,7 @@ def test_arithmetic_and_macros(read, line, value):
         ("M_.params(1) = 0.9;", "line 7: .* could change the model"),
         ("my_calibration", "line 7: .* could change the model"),
         ("rho = fzero(@f, 1);", "line 4: rho is set at m.mod, line 7"),
-        ("a = 1; load values; rho = a;", "a may be set at m.mod, line 7"),
+        ("a = 1; load values;\nrho = a;", "a may be set at m.mod, line 7"),
         ("if flag\nrho = 0.1;\nend", "line 8: this depends on MATLAB's if at line 7"),
         (
             "steady_state_model; y = helper(rho); end;",

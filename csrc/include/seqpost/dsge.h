@@ -1,195 +1,9 @@
-// A rational expectations model to first order, solved for each particle. docs/dsge.md has the
-// method.
-//
-//   A f(+1) + B y + C b(-1) + D e = 0,   whose solution is   y = G (b(-1), e)
-//
-// b are the variables that appear with a lag, and f those with a lead. `Equations` is written from
-// a .mod file. It has the sizes, the starts of its tables among the constants, and these functions:
-// guess(p, k, y), residuals(p, k, y, out), which fills the static Jacobian with the residuals in a
-// last column, jacobian(p, k, y, b, rest), which fills B and (C, D, A), and covariances(p, k, y,
-// out), which gives the covariances of the shocks and of the measurement errors, and each series'
-// trend and level.
+// The likelihood of a DSGE model: its solution, as a system for the Kalman filter.
 #pragma once
 
-#include "kalman.h"
+#include "dsge_solution.h"
 
 namespace sp::dsge {
-
-enum Verdict { solved, no_steady_state, no_unique_solution, no_covariance };
-
-template <class T, class Equations>
-struct Solution {
-  using E = Equations;
-  static constexpr int n = E::variables, nb = E::lagged, nf = E::forward, ne = E::shocks,
-                       N = E::series;
-  static constexpr int kWidth = nb + ne, kOthers = ne * ne + N * N + 2 * N;
-
-  T verdict, steady[n], policy[n * kWidth], others[kOthers];
-
-  SP_FN T* shock_covariance() { return others; }
-  SP_FN T* error_covariance() { return others + ne * ne; }
-  SP_FN T* trends() { return others + ne * ne + N * N; }
-
-  SP_LARGE_FN void solve(const Parameters<T>& p, const Constants<T>& k) {
-    verdict = int(solved);
-    find_steady_state(p, k);
-    find_policy(p, k);
-    kalman::assign(others, kOthers, 0);
-    E::covariances(p, k, steady, others);
-    require_covariance<ne>(shock_covariance());
-    require_covariance<N>(error_covariance());
-  }
-
- private:
-  template <class Condition>
-  SP_FN void require(const Condition& holds, Verdict otherwise) {
-    verdict = select((verdict > 0) | holds, verdict, int(otherwise));
-  }
-
-  template <int Side>
-  SP_FN void require_covariance(const T* covariance) {
-    T root[Side * Side];
-    kalman::assign(root, Side * Side, covariance);
-    SP_NO_UNROLL for (int i = 0; i < Side; ++i) root[i * (Side + 1)] =
-        root[i * (Side + 1)] * (1 + 1e-12) + 1e-200;
-    cholesky(matrix(&root[0], Side, Side));
-    require(root[Side * Side - 1] > 0, no_covariance);
-  }
-
-  // Each residual is measured against the size of its equation's terms.
-  static SP_LARGE_FN T misfit(const Parameters<T>& p, const Constants<T>& k, const T* y,
-                              const Matrix<T*>& system, T& squares) {
-    fill(system, 0);
-    E::residuals(p, k, y, system.source);
-    T total = squares = 0;
-    SP_NO_UNROLL for (int i = 0; i < n; ++i) {
-      T size = 1;
-      SP_NO_UNROLL for (int j = 0; j < n; ++j) size +=
-          select(y[j] == 0, 0, abs(system(i, j) * y[j]));
-      total += abs(system(i, n)) / size;
-      squares += square(system(i, n));
-    }
-    return total;
-  }
-
-  // Newton's method, halving any step that does not help. A faint ridge lets it pass unit roots,
-  // along which the steady state is not determined.
-  SP_LARGE_FN void find_steady_state(const Parameters<T>& p, const Constants<T>& k) {
-    SP_SCRATCH T work[(E::is_closed_form ? n : 2 * n) * (n + 1)];
-    const Matrix<T*> system = matrix(&work[0], E::is_closed_form ? n : 2 * n, n + 1);
-    T squares, best = infinity, length = 1, base[n], way[n];
-    E::guess(p, k, steady);
-    T left = misfit(p, k, steady, system, squares);
-    if constexpr (!E::is_closed_form) {
-      kalman::assign(base, n, steady);
-      kalman::assign(way, n, 0);
-      SP_NO_UNROLL for (int round = 0; round < 100; ++round) {
-        const auto is_open = !(left < 1e-13) & (length > 1e-6);
-        if (!any(is_open)) break;
-        const auto helps = is_open & (squares < best);
-        if (any(helps)) {
-          SP_NO_UNROLL for (int j = 0; j < n; ++j) {
-            T size = 1e-100;
-            SP_NO_UNROLL for (int i = 0; i < n; ++i) size += abs(system(i, j));
-            system(n + j, j) = 1e-10 * size;
-          }
-          qr(system.block(0, 0, 2 * n, n), system.block(0, n, 2 * n, 1));
-          solve_upper(system.block(0, 0, n, n), system.block(0, n, n, 1));
-        }
-        best = select(helps, squares, best);
-        length = select(helps, 1, select(is_open, 0.5 * length, length));
-        SP_NO_UNROLL for (int j = 0; j < n; ++j) {
-          base[j] = select(helps, steady[j], base[j]), way[j] = select(helps, system(j, n), way[j]);
-          steady[j] = select(is_open, base[j] - length * way[j], steady[j]);
-        }
-        left = misfit(p, k, steady, system, squares);
-      }
-    }
-    require(left < (E::is_closed_form ? 1e-5 : 1e-8), no_steady_state);
-  }
-
-  // Any fixed numbers with no pattern will do.
-  static SP_FN double tilt(int i, int j) {
-    const std::uint32_t mixed = std::uint32_t(i * nb + j + 1) * 2654435761u;
-    return (double((mixed ^ (mixed >> 15)) * 2246822519u >> 16) - 32767.5) * 1e-6;
-  }
-
-  // One solve gives each variable from the last b and the next f. That B may be singular is avoided
-  // by measuring f from a tilted plane, f - tilt b(-1).
-  SP_LARGE_FN void find_policy(const Parameters<T>& p, const Constants<T>& k) {
-    SP_SCRATCH T current[n * n], remaining[n * (kWidth + nf)], rule[nf * nb], feedback[nf * nf],
-        next[nf * kWidth];
-    const Matrix<T*> b = matrix(&current[0], n, n), rest = matrix(&remaining[0], n, kWidth + nf);
-    const Matrix<T*> ahead = rest.block(0, kWidth, n, nf), g = matrix(&policy[0], n, kWidth);
-    fill(b, 0), fill(rest, 0);
-    E::jacobian(p, k, steady, current, remaining);
-    SP_NO_UNROLL for (int i = 0; i < nf * nb; ++i) rule[i] = tilt(i / nb, i % nb);
-    add_product(b.block(0, 0, n, nb), ahead, matrix(&rule[0], nf, nb));
-    SP_NO_UNROLL for (int i = 0; i < n * n; ++i) current[i] = -current[i];
-    sp::solve(b, rest);
-
-    double_out(k, rest, matrix(&rule[0], nf, nb));
-    const Matrix<T*> x = matrix(&rule[0], nf, nb), loop = matrix(&feedback[0], nf, nf),
-                     f = matrix(&next[0], nf, kWidth);
-    fill(loop, 0), fill(loop.diagonal(), 1);
-    add_product(loop, x, ahead.block(0, 0, nb, nf), -1);
-    multiply(f, x, rest.block(0, 0, nb, kWidth));
-    sp::solve(loop, f);
-    copy(g, rest.block(0, 0, n, kWidth));
-    add_product(g, ahead, f);
-    // Where the rank condition fails, rounding alone lets an enormous f hold an explosive b in
-    // check.
-    require(kalman::total_size(rule, nf * nb) < 1e9, no_unique_solution);
-    require(kalman::total_size(policy, n * kWidth) < infinity, no_unique_solution);
-  }
-
-  // Over one period, b = E b(-1) + Y f(+1) and f = X b(-1) + F f(+1). Each round doubles the span.
-  // The far ends' effects, E and F, both die out just when there is one stable solution, and X is
-  // then its f.
-  SP_LARGE_FN void double_out(const Constants<T>& k, const Matrix<T*>& rest, const Matrix<T*>& x) {
-    constexpr int side = nb + nf;
-    SP_SCRATCH T spanned[side * side], joined[side * side], inner[nf * nf], middle[side * side];
-    const Matrix<T*> s = matrix(&spanned[0], side, side), next = matrix(&joined[0], side, side);
-    const Matrix<T*> w = matrix(&inner[0], nf, nf), mid = matrix(&middle[0], side, side);
-    const Matrix<T*> e = s.block(0, 0, nb, nb), y = s.block(0, nb, nb, nf),
-                     own = s.block(nb, 0, nf, nb), f = s.block(nb, nb, nf, nf);
-    SP_NO_UNROLL for (int i = 0; i < side; ++i) {
-      const int row = i < nb ? i : int(k.scalar(E::forward_rows + i - nb));
-      // Roots count as stable up to the radius, so time is discounted by it.
-      SP_NO_UNROLL for (int j = 0; j < nb; ++j) s(i, j) =
-          i < nb ? rest(row, j) * (1 / E::radius) : rest(row, j) - tilt(i - nb, j);
-      SP_NO_UNROLL for (int j = 0; j < nf; ++j) s(i, nb + j) =
-          rest(row, kWidth + j) * (i < nb ? 1 : E::radius);
-    }
-    T size = 1;
-    SP_NO_UNROLL for (int round = 0; round < 48 && any(size > 0); ++round) {
-      // The values in the middle of the span, from those at its ends.
-      const Matrix<T*> middle_b = mid.block(0, 0, nb, side), middle_f = mid.block(nb, 0, nf, side);
-      fill(w, 0), fill(w.diagonal(), 1), fill(mid, 0), fill(next, 0);
-      add_product(w, own, y, -1);
-      add_product(middle_f.block(0, 0, nf, nb), own, e);
-      copy(middle_f.block(0, nb, nf, nf), f);
-      sp::solve(w, middle_f);
-      copy(middle_b.block(0, 0, nb, nb), e);
-      add_product(middle_b, y, middle_f);
-      copy(next.block(0, nb, nb, nf), y), copy(next.block(nb, 0, nf, nb), own);
-      add_product(next.block(0, 0, nb, side), e, middle_b);
-      add_product(next.block(nb, 0, nf, side), f, middle_f);
-      size = 0;
-      SP_NO_UNROLL for (int i = 0; i < side; ++i) size +=
-          kalman::total_size(&next(i, i < nb ? 0 : nb), i < nb ? nb : nf);
-      require(size < 1e30, no_unique_solution);
-      // A particle that is done changes no more, however long its neighbours take.
-      size = select((size > 1e-10) & (verdict == 0), size, 0);
-      SP_NO_UNROLL for (int i = 0; i < side; ++i) {
-        SP_NO_UNROLL for (int j = 0; j < side; ++j) s(i, j) =
-            select((i < nb) == (j < nb) ? size > 0 : verdict == 0, next(i, j), 0);
-      }
-    }
-    require(size == 0, no_unique_solution);
-    copy(x, own);
-  }
-};
 
 // Gives the solution as its functions of interest, and has a likelihood of one wherever that
 // exists.
@@ -214,7 +28,8 @@ struct Solver : Stateless {
 };
 
 // The state is the first M variables, which are the lagged ones and then the observed ones; then
-// the measurement errors, if they are correlated; and then, `WithShocks`, the shocks.
+// the measurement errors, if they are correlated; and then, `WithShocks`, the shocks. The variables
+// are in the solution's units.
 template <class T, class Equations, int Variables, bool WithShocks>
 struct System {
   using E = Equations;
@@ -224,11 +39,14 @@ struct System {
 
   Constants<T> k;
   T transition[M * nb], noise[M * M], variances[N], trends[2 * N], failure;
+  // For a diffuse start: the projection on the unit roots' directions, and their number.
+  T projection[E::start == 3 ? nb * nb : 1], unit_roots;
 
   SP_LARGE_FN System(const Parameters<T>& p, const Constants<T>& k) : k(k) {
     SP_SCRATCH T room[sizeof(Solution<T, E>) / sizeof(T)];
     Solution<T, E>& found = *reinterpret_cast<Solution<T, E>*>(room);
-    found.solve(p, k);
+    found.solve(p, k, E::start == 3 ? projection : nullptr);
+    unit_roots = found.unit_roots;
     failure = select(found.verdict == 0, 0, not_a_number);
     T impact[M * ne], half[M * ne];
     SP_NO_UNROLL for (int i = 0; i < M; ++i) {
@@ -250,11 +68,11 @@ struct System {
   }
 
   struct Design {
-    const typename T::Real* columns;
+    const typename T::Real *columns, *units;
 
     template <class Visit>
     SP_FN void each(int row, Visit visit) const {
-      visit(int(columns[row]), T(1));
+      visit(int(columns[row]), T(units[int(columns[row])]));
       if constexpr (E::has_correlated_errors) visit(Variables + row, T(1));
     }
   };
@@ -265,7 +83,12 @@ struct System {
     T levels[N];
     for (int i = 0; i < N; ++i) levels[i] = trends[i] * row[2 * N] + trends[N + i] + failure;
     use(kalman::Matrices<T, M, kalman::Dense<T, M, nb>, Design>{
-        {transition}, {k.data() + E::observed_rows}, noise, nullptr, variances, levels});
+        {transition},
+        {k.data() + E::observed_rows, k.data() + E::units},
+        noise,
+        nullptr,
+        variances,
+        levels});
   }
 
   SP_LARGE_FN void begin(T* mean, T* covariance, [[maybe_unused]] T* wide) const {
@@ -274,52 +97,84 @@ struct System {
     if constexpr (E::start == 2) {
       SP_NO_UNROLL for (int i = 0; i < M * M; ++i) {
         const int a = i / M, b = i % M;
-        if (a < Variables || b < Variables) covariance[i] = a == b && a < E::filtered ? 10 : 0;
+        if (a < Variables || b < Variables)
+          covariance[i] = a == b && a < E::filtered ? 10 / (unit(a) * unit(a)) : 0;
       }
     } else {
       T whole[M * M];
       SP_NO_UNROLL for (int i = 0; i < M * M; ++i) whole[i] =
           i % M < nb ? transition[i / M * nb + i % M] : T(0);
-      if constexpr (E::start == 3) split_off_unit_roots(whole, covariance, wide);
+      if constexpr (E::start == 3) split_off_unit_roots(whole, wide);
       kalman::stationary<M>(whole, mean, covariance);
     }
   }
 
  private:
-  // A high power of the transition spans the directions of the unit roots. `wide` is made from a
-  // basis of them that is orthonormal in the lagged variables, and the transition and the noise
-  // keep only the rest.
-  static SP_LARGE_FN void split_off_unit_roots(T* whole, T* covariance, T* wide) {
-    T power[M * M], rest[M * M];
-    kalman::assign(power, M * M, whole);
-    SP_NO_UNROLL for (int i = 0; i < 24; ++i) kalman::square_matrix<M>(power);
-    const T least = 1e-12 * max(square(kalman::total_size(power, nb * M)), 1);
-    SP_NO_UNROLL for (int i = 0; i < M * M; ++i) rest[i] = i % (M + 1) == 0;
-    SP_NO_UNROLL for (int rank = 0; rank < nb; ++rank) {
-      T longest[M], length = 0;
-      kalman::assign(longest, M, 0);
+  SP_FN double unit(int variable) const { return k.scalar(E::units + variable); }
+
+  // The transition loses its part along the unit roots, and `wide` is made from their directions.
+  // As in Dynare, those are orthonormal in the file's units, over the variables whose lags matter.
+  SP_LARGE_FN void split_off_unit_roots(T* whole, T* wide) const {
+    T directions[M * nb], weights[nb];
+    kalman::product<M, nb, nb>(directions, nb, transition, nb, projection, nb);
+    SP_NO_UNROLL for (int j = 0; j < nb; ++j) {
+      T effect = 0;
+      SP_NO_UNROLL for (int i = 0; i < E::filtered; ++i) {
+        effect = max(effect, abs(transition[i * nb + j]));
+      }
+      weights[j] = select(effect < 1e-10, 0, T(unit(j) * unit(j)));
+      SP_NO_UNROLL for (int i = 0; i < M; ++i) whole[i * M + j] -= directions[i * nb + j];
+    }
+    const Matrix<T*> rest = matrix(&directions[0], M, nb);
+    T basis[M * nb];
+    const Matrix<T*> found = matrix(&basis[0], M, nb);
+    // The first pass picks independent directions, which is safe only in the solution's units.
+    int count = 0;
+    SP_NO_UNROLL for (; count < nb && any(unit_roots > count); ++count) {
+      const Matrix<T*> longest = found.block(0, count, M, 1);
+      T length = 0;
+      fill(longest, 0);
       SP_NO_UNROLL for (int j = 0; j < nb; ++j) {
-        T own = 0;
-        SP_NO_UNROLL for (int i = 0; i < nb; ++i) own += square(power[i * M + j]);
-        SP_NO_UNROLL for (int i = 0; i < M; ++i) longest[i] =
-            select(own > length, power[i * M + j], longest[i]);
+        const T own = select(unit_roots > count, dot(rest, j, rest, j, nullptr), 0);
+        SP_NO_UNROLL for (int i = 0; i < M; ++i) {
+          longest(i, 0) = select(own > length, rest(i, j), longest(i, 0));
+        }
         length = max(length, own);
       }
-      if (!any(length > least)) break;
-      const T scale = select(length > least, 1 / length, 0);
-      SP_NO_UNROLL for (int j = 0; j < M; ++j) {
-        T along = 0;
-        SP_NO_UNROLL for (int i = 0; i < nb; ++i) along += longest[i] * power[i * M + j];
-        SP_NO_UNROLL for (int i = 0; i < M; ++i) {
-          const T part = longest[i] * scale;
-          power[i * M + j] -= along * part, wide[i * M + j] += part * longest[j];
-          if (j < nb) rest[i * M + j] -= part * longest[j];
-        }
-      }
+      take_out(longest, rest, nullptr);
     }
-    kalman::Dense<T, M>{rest}.sandwich(covariance);
-    multiply(matrix(&power[0], M, M), matrix(&rest[0], M, M), matrix(whole, M, M));
-    kalman::assign(whole, M * M, power);
+    SP_NO_UNROLL for (int j = 0; j < count; ++j) {
+      const Matrix<T*> direction = found.block(0, j, M, 1);
+      take_out(direction, found.block(0, j + 1, M, count - j - 1), weights);
+      add_product(matrix(wide, M, M), direction, direction.transposed());
+    }
+  }
+
+  // The inner product of two columns over the lagged variables, with any weights.
+  static SP_LARGE_FN T dot(const Matrix<T*>& a, int left, const Matrix<T*>& b, int right,
+                           const T* weights) {
+    T sum = 0;
+    SP_NO_UNROLL for (int i = 0; i < nb; ++i) {
+      sum += a(i, left) * b(i, right) * (weights ? weights[i] : T(1));
+    }
+    return sum;
+  }
+
+  // A step of Gram and Schmidt: the direction gets a length of one, and the others lose their parts
+  // along it. An entry that is only rounding is made zero, since a large weight would magnify it.
+  static SP_LARGE_FN void take_out(const Matrix<T*>& direction, const Matrix<T*>& others,
+                                   const T* weights) {
+    const T rounding = 1e-11 * sqrt(dot(direction, 0, direction, 0, nullptr));
+    SP_NO_UNROLL for (int i = 0; i < M; ++i) {
+      direction(i, 0) = select(abs(direction(i, 0)) < rounding, 0, direction(i, 0));
+    }
+    const T squares = dot(direction, 0, direction, 0, weights);
+    const T scale = select(squares > 0, 1 / sqrt(squares), 0);
+    SP_NO_UNROLL for (int i = 0; i < M; ++i) direction(i, 0) *= scale;
+    SP_NO_UNROLL for (int j = 0; j < others.columns; ++j) {
+      const T along = dot(direction, 0, others, j, weights);
+      SP_NO_UNROLL for (int i = 0; i < M; ++i) others(i, j) -= along * direction(i, 0);
+    }
   }
 };
 
@@ -342,9 +197,7 @@ struct Model : FilterOf<T, Equations, FollowsChanges, Records> {
 
   SP_FN Model(const Parameters<T>& p, const Constants<T>& k) : Base(p, k) {}
 
-  SP_LARGE_FN T observe(State& state, const Row<T>& row) const {
-    return Base::observe(state, row);
-  }
+  SP_LARGE_FN T observe(State& state, const Row<T>& row) const { return Base::observe(state, row); }
 
   SP_LARGE_FN State start() const {
     constexpr int columns = 2 * Equations::series + 1;

@@ -1,6 +1,6 @@
 """The observed series, from the files that Dynare takes or from a frame, matched by name."""
 
-import re
+import math
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -9,102 +9,77 @@ import numpy as np
 import pandas as pd
 
 from .._ground.errors import InputError
-from .._ground.text import decode_text
 from .._reading.calendar import dates_of, in_time_order, require_time_order
 from .._reading.frames import as_pandas
 from .._reading.labels import by_name
-from .._reading.regression_table import read_table
+from .._reading.regression_table import read_columns
 from .._reading.series import finite_table
+from .mfile import arrays_in
 
 _SUFFIXES = (".m", ".mat", ".csv", ".xls", ".xlsx")
-_NUMBER = r"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|NaN|nan)"
-_COLUMN = re.compile(r"(\w+)\s*=\s*(\w+)\s*\(\s*:\s*,\s*(\d+)\s*\)")
-_ARRAY = re.compile(r"(\w+)\s*=\s*\[([^\[\]]*)\]\s*'?")
+# Of the series in a .mat file, which may be compressed.
+MOST_VALUES = 25_000_000
 
 
 def located(folder: Path, name: str) -> Path:
     """Dynare's datafile may leave out its suffix."""
-    found = [
-        path
-        for path in (folder / name, *(folder / (name + suffix) for suffix in _SUFFIXES))
-        if path.is_file()
-    ]
+    if (folder / name).is_file():
+        return folder / name
+    found = [path for suffix in _SUFFIXES if (path := folder / (name + suffix)).is_file()]
     if not found:
         raise InputError(f"its datafile {name} is not in {folder.resolve()}")
+    if found[1:]:
+        raise InputError(f"its datafile {name} could be {found[0].name} or {found[1].name}")
     return found[0]
 
 
-def _assignments(path: Path) -> dict[str, np.ndarray]:
-    """Arrays of numbers, and columns of them. Anything else could change the data, so it is refused."""
-    text = re.sub(
-        r"\.\.\.[^\n]*\n",
-        " ",
-        re.sub(r"%[^\n]*", "", (decode_text(path.read_bytes()) or "").replace("\r", "")),
-    )
-    found, at = dict[str, np.ndarray](), 0
-    while (at := len(text) - len(text[at:].lstrip(" \t\n;,"))) < len(text):
-        if (array := _ARRAY.match(text, at)) and not re.sub(
-            rf"{_NUMBER}(?![\w.+-])|[\s,;]", "", array[2]
-        ):
-            rows = [
-                cells
-                for row in re.split(r"[;\n]", array[2])
-                if (cells := row.replace(",", " ").split())
-            ]
-            if len(set(map(len, rows))) != 1:
-                raise InputError(f"{path}: the rows of {array[1]} differ in length")
-            found[array[1]], at = np.array(rows, float), array.end()
-        elif (column := _COLUMN.match(text, at)) and 0 < int(column[3]) <= np.shape(
-            found.get(column[2], [[]])
-        )[1]:
-            found[column[1]], at = found[column[2]][:, [int(column[3]) - 1]], column.end()
-        else:
-            shown = text[at:].partition("\n")[0][:80]
-            raise InputError(
-                f"{path} has {shown!r}, which is no plain array of numbers. MATLAB is never run; "
-                "save the data as CSV"
-            )
-    return found
-
-
-def _arrays(path: Path) -> dict[str, np.ndarray]:
-    from scipy.io import loadmat
+def _saved_arrays(path: Path, names: list[str]) -> dict[str, np.ndarray]:
+    """Only the series are loaded. Whatever else the file holds is left alone."""
+    from scipy import io, sparse
 
     try:
-        return {
-            name: value
-            for name, value in loadmat(path).items()
-            if getattr(value, "dtype", np.dtype(str)).kind in "fiu"
-        }
+        shapes = {name: shape for name, shape, _ in io.whosmat(path)}
+        if sum(math.prod(shapes.get(name, ())) for name in names) > MOST_VALUES:
+            raise InputError(f"the series in {path} have over {MOST_VALUES:,} values, the limit")
+        loaded = io.loadmat(path, variable_names=names)
+    except InputError:
+        raise
     except Exception as error:  # SciPy's reader raises many kinds.
         raise InputError(f"cannot read {path} ({error}); save it with -v7, or as CSV") from None
+    arrays = {name: np.empty(0) for name in shapes}
+    for name in shapes.keys() & names:
+        arrays[name] = loaded[name].toarray() if sparse.issparse(loaded[name]) else loaded[name]
+    return arrays
 
 
-def read_file(path: Path, names: list[str], sheet: str | None = None) -> pd.DataFrame:
-    if not path.is_file():
-        raise InputError(f"there is no file {path}")
-    if path.suffix.lower() not in (".m", ".mat"):
-        table = read_table(path, sheet=sheet)
-        for name in (name for name in table if name not in names):
-            cells = (
-                table[name].astype(str) if table[name].dtype.kind != "f" else pd.Series(dtype=str)
+def _from_matlab(path: Path, names: list[str]) -> pd.DataFrame:
+    arrays = arrays_in(path) if path.suffix.lower() == ".m" else _saved_arrays(path, names)
+    for name in names:
+        if name not in arrays:
+            raise InputError(
+                f"{path} has no {name}, but has {', '.join(arrays)[:300] or 'nothing'}"
             )
-            if (dates := dates_of(cells.set_axis(cells))) is not None:
-                return table.set_axis(dates)
-        return table
-    arrays = (_assignments if path.suffix.lower() == ".m" else _arrays)(path)
-    columns = {
-        name: array.ravel() for name, array in arrays.items() if array.size == max(array.shape)
-    }
-    if len(lengths := {len(columns[name]) for name in names if name in columns}) > 1:
+        if arrays[name].dtype.kind not in "fiu" or arrays[name].size != max(arrays[name].shape):
+            raise InputError(f"{name} in {path} is not one row or column of real numbers")
+    if len(lengths := {arrays[name].size for name in names}) > 1:
         raise InputError(
             f"the series in {path} have different lengths: {', '.join(map(str, sorted(lengths)))}"
         )
-    return pd.DataFrame(
-        {name: column for name, column in columns.items() if not lengths or len(column) in lengths}
-        if lengths
-        else dict.fromkeys(columns, ())
-    )
+    return pd.DataFrame({name: arrays[name].ravel().astype(float) for name in names})
+
+
+def read_file(path: Path, names: list[str], sheet: str | None, first_sheet: bool) -> pd.DataFrame:
+    if not path.is_file():
+        raise InputError(f"there is no file {path}")
+    if path.suffix.lower() in (".m", ".mat"):
+        return _from_matlab(path, names)
+    is_workbook = path.suffix.lower() in (".xls", ".xlsx")
+    table = read_columns(path, names, sheet if is_workbook else None, first_sheet)
+    for name in table.columns.difference(names, sort=False):
+        cells = table[name].astype(str)
+        if (dates := dates_of(cells.set_axis(cells))) is not None:
+            return table.set_axis(dates)
+    return table
 
 
 def series_of(data: Any, names: list[str]) -> pd.DataFrame:

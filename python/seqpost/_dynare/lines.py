@@ -1,6 +1,8 @@
 """A model file's lines, each of which knows where it came from."""
 
+import dataclasses
 import functools
+import re
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -25,6 +27,26 @@ class Line(NamedTuple):
         return InputError(
             f"{self.place}: {printable(what)}\n    {printable(' '.join(self.text.split())[:160])}"
         )
+
+
+@dataclasses.dataclass
+class Budget:
+    """Bounds some work, so that no small file can stall its reader."""
+
+    what: str
+    most: float
+    spent: float = 0
+
+    def spend(self, steps: float, line: Line) -> None:
+        self.spent += steps
+        if self.spent > self.most:
+            raise OverBudget(
+                str(line.error(f"{self.what} over {self.most:,} steps, which is the limit"))
+            )
+
+
+class OverBudget(InputError):
+    """It ends the reading, where another error might only leave one value unknown."""
 
 
 def read_lines(path: Path) -> list[Line]:
@@ -62,7 +84,7 @@ def parsed(grammar: str, starts: tuple[str, ...], start: str, text: str, lines: 
     import lark
 
     depth = 0
-    for character in text:
+    for character in re.findall(r"[][()]", text):
         if (depth := depth + (character in "([") - (character in ")]")) > MOST_NESTING:
             raise lines[0].error(f"brackets nest over {MOST_NESTING} deep")
     try:

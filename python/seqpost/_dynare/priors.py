@@ -25,6 +25,26 @@ class Estimated(NamedTuple):
     shape: str
     numbers: tuple[float, ...]
 
+    @property
+    def start(self) -> float:
+        """Where Dynare starts its search: at the initial value, or else at the prior's mean."""
+        mean, _, third, fourth = self.numbers
+        candidates = self.initial, mean, (third + fourth) / 2
+        return next((value for value in candidates if math.isfinite(value)), math.nan)
+
+    @property
+    def typical(self) -> float:
+        """A value of the size that draws will have. It is off the centre, which is often zero."""
+        mean, sd, third, fourth = self.numbers
+        spread = sd if mean == 0 else min(sd, abs(mean))
+        candidates = (
+            mean + spread / 10,
+            0.4 * third + 0.6 * fourth,
+            self.initial or math.nan,
+            0.4 * self.lower + 0.6 * self.upper,
+        )
+        return next((value for value in candidates if math.isfinite(value)), math.nan)
+
 
 def key_of(kinds: Mapping[str, str], piece: Piece, kind: str, names: list[str]) -> tuple[str, ...]:
     if (
@@ -77,8 +97,11 @@ def _whole(given: Estimated) -> Term:
         return scalar(name, "uniform", start, end - start)
     if given.shape == "normal":
         return scalar(name, "norm", mean, sd)
-    if not (sd > 0 and (mean := mean - start) > 0):
+    if not (sd > 0 and mean > start):
         raise ValueError
+    # Dynare takes an inverse gamma's mean to be that before the shift, and any other's that after.
+    if not given.shape.startswith("inv_gamma"):
+        mean -= start
     ratio = (sd / mean) ** 2
     if given.shape == "beta":
         share = mean / (end - start)
@@ -110,6 +133,23 @@ def _whole(given: Estimated) -> Term:
         a=half,
         c=-2.0,
     )
+
+
+def require_one_meaning(given: Estimated) -> None:
+    """Dynare's releases differ on some third and fourth parameters."""
+    _, _, third, fourth = given.numbers
+    ends = (-1.0, 1.0) if given.name.startswith("corr ") else (-math.inf, math.inf)
+    lower, upper = max(ends[0], given.lower), min(ends[1], given.upper)
+    if given.shape == "normal" and (third > lower or fourth < upper):
+        raise given.piece.error(
+            "the third and fourth parameters truncate a normal_pdf in Dynare 6, and not in "
+            "Dynare 5. Give them as bounds: name, initial value, lower, upper, normal_pdf, mean, sd"
+        )
+    if given.shape == "weibull" and abs(third) > 0:
+        raise given.piece.error(
+            "the third parameter of a weibull_pdf is not supported: Dynare shifts the prior's "
+            "bounds by it, but not its density"
+        )
 
 
 def term_of(given: Estimated, truncation: float) -> Term | None:

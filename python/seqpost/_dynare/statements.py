@@ -8,7 +8,7 @@ from collections.abc import Collection, Iterator
 from typing import Any
 
 from .._ground.errors import InputError
-from .lines import Line, parsed
+from .lines import Budget, Line, parsed
 
 _NAME = r"NAME: /[A-Za-z_][A-Za-z0-9_]*/"
 _EXPRESSIONS = rf"""
@@ -40,6 +40,8 @@ _INERT = re.compile(
     re.DOTALL,
 )
 _WORD, _FILLER, _SPACE = re.compile(r"[A-Za-z_]\w*"), re.compile(r"[\s;]*"), re.compile(r"\s*")
+_TOKEN = re.compile(r"\w+|\S")
+_STEPS_FOR_A_STATEMENT = 10
 _END, _VERBATIM_END = re.compile(r"(?i)end\s*;"), re.compile(r"(?im)^[ \t]*end[ \t]*;")
 
 
@@ -55,12 +57,14 @@ class Piece:
         begin = span.indices(len(self.text))[0]
         begin += len(self.text[span]) - len(self.text[span].lstrip())
         end = begin + len(self.text[span].strip())
-        first = self.text.count("\n", 0, begin)
-        return Piece(
-            self.text[begin:end],
-            self.masked[begin:end],
-            self.lines[min(first, len(self.lines) - 1) :],
-        )
+        first = min(self.text.count("\n", 0, begin), len(self.lines) - 1)
+        last = first + self.text.count("\n", begin, end)
+        return Piece(self.text[begin:end], self.masked[begin:end], self.lines[first : last + 1])
+
+    @functools.cached_property
+    def steps(self) -> int:
+        """The work of reading it: one for each word or sign, and a little for the spaces."""
+        return _TOKEN.subn("", self.masked)[1] + len(self.text) // 100
 
     @property
     def line(self) -> Line:
@@ -79,22 +83,28 @@ class Piece:
 
     def split(self, marks: str) -> list["Piece"]:
         """At those of these characters that are outside brackets."""
-        cuts, depth = [-1], 0
-        for at, character in enumerate(self.masked):
-            depth += (character in "([{") - (character in ")]}")
-            cuts += [at] * (not depth and character in marks)
-        return [
-            self[begin + 1 : end]
-            for begin, end in zip(cuts, [*cuts[1:], len(self.text)], strict=True)
-        ]
+        cuts = [at for at, depth in self._depths(marks) if not depth and self.masked[at] in marks]
+        parts, begin, first = [], 0, 0
+        for end in [*cuts, len(self.text)]:
+            last = first + self.text.count("\n", begin, end + 1)
+            lines = self.lines[first : last + 1] or self.lines[-1:]
+            parts.append(Piece(self.text[begin:end], self.masked[begin:end], lines)[:])
+            begin, first = end + 1, last
+        return parts
+
+    def _depths(self, marks: str = "") -> Iterator[tuple[int, int]]:
+        """The place of each bracket and mark, and how many brackets are open after it."""
+        depth = 0
+        for found in re.finditer(f"[{re.escape('()[]{}' + marks)}]", self.masked):
+            depth += (found[0] in "([{") - (found[0] in ")]}")
+            yield found.start(), depth
 
     def bracketed(self, opening: str = "(") -> tuple[dict[str, str], "Piece"]:
         """Any options with which it begins, by their names in lower case, and the rest."""
         if not self.masked.startswith(opening):
             return {}, self
-        depth = 0
-        for at, character in enumerate(self.masked):
-            if not (depth := depth + (character in "([{") - (character in ")]}")):
+        for at, depth in self._depths():
+            if not depth:
                 pairs = (part.text.partition("=") for part in self[1:at].split(","))
                 return {
                     name.strip().lower(): value.strip().strip("'\"")
@@ -127,6 +137,8 @@ class Statement:
 
 
 class Scanner:
+    """Dynare gives MATLAB the whole of a line that begins with a word that it does not know."""
+
     def __init__(self, lines: list[Line]) -> None:
         def blanked(match: re.Match[str], strings: bool) -> str:
             inside = "_" * (len(match[0]) - 2) if strings else match[0][1:-1]
@@ -156,41 +168,51 @@ class Scanner:
             )
         return self._piece(at, end), end + 1
 
-    def _line_end(self, at: int) -> int:
+    def matlab_at(self, at: int) -> tuple[Piece, int]:
+        """To the end of the line, or of the last one that three dots continue."""
+        begin = at
         while (end := self.masked.find("\n", at)) >= 0 and "..." in self.masked[at:end]:
             at = end + 1
-        return len(self.text) if end < 0 else end
+        end = len(self.text) if end < 0 else end
+        return self._piece(begin, end), end
+
+    def _block(self, at: int, budget: Budget) -> tuple[Piece, tuple[Piece, ...], int]:
+        (head, at), body = self._through_semicolon(at), []
+        while not _END.match(self.masked, at := self._skipped(_FILLER, at)):
+            if self.masked.find(";", at) < 0:
+                raise head.error("syntax error: this block has no end;")
+            piece, at = self._through_semicolon(at)
+            budget.spend(_STEPS_FOR_A_STATEMENT + piece.steps, piece.line)
+            body.append(piece)
+        return head, tuple(body), self._skipped(_END, at)
 
     def statements(
-        self, blocks: Collection[str], commands: Collection[str], parameters: Collection[str]
+        self,
+        blocks: Collection[str],
+        commands: Collection[str],
+        parameters: Collection[str],
+        budget: Budget,
     ) -> Iterator[Statement]:
-        """`parameters` may grow as they are taken. Whatever begins with no known word is MATLAB's."""
+        """`parameters` may grow as they are taken."""
         at = 0
         while (at := self._skipped(_FILLER, at)) < len(self.text):
             after = self._skipped(_WORD, at)
-            word, following = self.text[at:after], self.masked[self._skipped(_SPACE, after) :][:1]
+            word, next_at = self.text[at:after], self._skipped(_SPACE, after)
+            kind, following = word.lower(), self.masked[next_at : next_at + 1]
+            body: tuple[Piece, ...] = ()
             if word in parameters and following == "=":
+                kind, (head, at) = "=", self._through_semicolon(at)
+            elif kind == "verbatim" and following == ";":
+                head = self._piece(at, after)
+                if not (end := _VERBATIM_END.search(self.masked, at)):
+                    raise head.error("syntax error: this block has no end;")
+                body, at = (self._piece(next_at + 1, end.start()),), end.end()
+                budget.spend(body[0].steps, head.line)
+            elif kind in blocks and following in ("(", ";"):
+                head, body, at = self._block(at, budget)
+            elif kind in commands and following not in ("=", "."):
                 head, at = self._through_semicolon(at)
-                yield Statement("=", head)
-            elif word.lower() == "verbatim" and (end := _VERBATIM_END.search(self.masked, at)):
-                yield Statement(
-                    "verbatim", self._piece(at, after), (self._piece(after + 1, end.start()),)
-                )
-                at = end.end()
-            elif word.lower() in blocks and following in ("(", ";"):
-                (head, at), body = self._through_semicolon(at), []
-                while not _END.match(self.masked, at := self._skipped(_FILLER, at)):
-                    if ";" not in self.masked[at : at + 1_000_000]:
-                        raise head.error("syntax error: this block has no end;")
-                    piece, at = self._through_semicolon(at)
-                    body.append(piece)
-                at = self._skipped(_END, at)
-                yield Statement(word.lower(), head, tuple(body))
-            elif word.lower() in commands and following not in ("=", "."):
-                head, at = self._through_semicolon(at)
-                yield Statement(word.lower(), head)
             else:
-                # A statement of Dynare's may follow on the same line.
-                first = (line := self._piece(at, self._line_end(at))).split(";")[0]
-                yield Statement("matlab", first)
-                at += max(len(first.text), 1) if line.text else 1
+                kind, (head, at) = "matlab", self.matlab_at(at)
+            budget.spend(_STEPS_FOR_A_STATEMENT + head.steps, head.line)
+            yield Statement(kind, head, body)

@@ -10,15 +10,17 @@ import numpy as np
 import pandas as pd
 
 from .._dynare import data as reading
-from .._dynare import macro
-from .._dynare.equations import MOST_SMOOTHED, SteadyState
-from .._dynare.priors import term_of
+from .._dynare import diagnosis, macro
+from .._dynare.equations import MOST_SMOOTHED, calibrated
+from .._dynare.graph import SteadyState
+from .._dynare.numeric import Point
+from .._dynare.priors import require_one_meaning, term_of
 from .._dynare.statements import Scanner
 from .._ground.errors import InputError, whole_number
 from .._ground.files import checked_path
 from .._ground.labels import grid_index
 from .._ground.seeds import digest
-from .._ground.types import PathLike
+from .._ground.types import Floats, PathLike
 from .._models.compiled import CompiledModel
 from .._priors.prior import Prior
 from .._priors.reading import overridden
@@ -74,24 +76,22 @@ class DSGE(CompiledModel):
                 k: v if isinstance(v, int | float | None) else str(v) for k, v in options.items()
             },
             "held": [],
+            "runs_in_order": True,
         }
         model.interpret(steady_state)
         model.options |= {
             "notes": list(model.file.notes),
-            "guesses": model.equations.guesses,
             "centres": [0.0] * (1 + len(model.outcomes)),
         }
         model.warnings, model.prior = tuple(model.file.warnings), Prior(_terms(model, prior))
         model.set_data(np.ones((1, 2 * len(model.outcomes) + 1)), None)
+        point = model.point(file_values(model))
+        # Each draw's search starts from the steady state at the file's values, if there is one.
+        is_found = point.is_solved and not model.equations.numeric.closed_form
+        guesses = point.steady if is_found else model.equations.numeric.initial()
+        model.options["guesses"] = guesses.tolist()
+        _review_steady_state(model, point)
         self._table = _read_data(model, file, data)
-        if model.file.steady_state_model is None and steady_state is None:
-            # Each draw's search starts from the steady state here, if there is one.
-            found = model.solutions(
-                np.array([[_calibration(model).get(name, 0.0)] for name in model.prior.names])
-            )
-            model.options["guesses"] = (
-                model.equations.guesses if found.verdicts[0] == 1 else found.steady[0].tolist()
-            )
         # Designs and checkpoints know the model by these.
         mark = digest("".join(Scanner(lines).text.split()), repr(model.chosen))
         model.constants = (
@@ -102,21 +102,18 @@ class DSGE(CompiledModel):
     @property
     def parameter_names(self) -> tuple[str, ...]:
         """The estimated parameters, as the file names them."""
-        return self._inner.prior.names * bool(self._inner.file.estimated)
+        return self._inner.prior.names if self._inner.file.estimated else ()
 
     def _solved(self, parameters: Mapping[str, float] | None) -> Solutions:
         model = self._inner
-        if unknown := [
-            str(name)
-            for name in dict(parameters if parameters is not None else {})
-            if name not in self.parameter_names
-        ]:
-            raise InputError(f"{unknown[0]} is not estimated, so its value is the file's own")
+        natural = file_values(model)
+        for name, value in dict(parameters if parameters is not None else {}).items():
+            if name not in self.parameter_names:
+                raise InputError(f"{name} is not estimated, so its value is the file's own")
+            natural[self.parameter_names.index(name)] = value
         for warning in model.warnings:
             warnings.warn(warning, stacklevel=3)
-        return model.solved(
-            _calibration(model) | dict(parameters if parameters is not None else {})
-        )
+        return model.solved(natural)
 
     def steady_state(self, parameters: Mapping[str, float] | None = None) -> pd.Series:
         """At the file's values, or with these for some estimated parameters."""
@@ -153,6 +150,8 @@ class DSGE(CompiledModel):
                 f"presample={model.chosen.presample - first}"
             )
         table = self._table.iloc[first : first + lags + model.size]
+        if model.dates is not None and not table.index[lags:].equals(model.dates):
+            raise InputError("the data lack some periods, and a VAR takes no missing values")
         return VAR(np.log(table) if model.chosen.takes_logs else table, lags, **options)
 
 
@@ -160,11 +159,13 @@ def _terms(model: Economy, changes: Any) -> list[Term]:
     """A parameter with no prior gets a wide one, which serves only to start `optimize`."""
     terms, lacking = [], []
     for key, given in model.file.estimated.items():
+        if given.name not in (changes or ()):
+            require_one_meaning(given)
         if (term := term_of(given, model.chosen.truncation)) is None:
             centre = next(
                 (
                     value
-                    for value in (given.initial, _calibrated(model, key))
+                    for value in (given.initial, calibrated(model.file, key))
                     if math.isfinite(value)
                 ),
                 0.5,
@@ -182,7 +183,8 @@ def _terms(model: Economy, changes: Any) -> list[Term]:
             term = Term(
                 (given.name,), "norm", {"loc": centre, "scale": abs(centre) / 2 or 0.5}, bounds=ends
             )
-        lacking += [given] * (not given.shape and given.name not in (changes or ()))
+        if not given.shape and given.name not in (changes or ()):
+            lacking.append(given)
         terms.append(term)
     if lacking:
         model.options["no_prior"] = str(
@@ -194,27 +196,39 @@ def _terms(model: Economy, changes: Any) -> list[Term]:
     return overridden(terms, changes) or [scalar("nothing", "norm")]
 
 
-def _calibrated(model: Economy, key: tuple[str, ...]) -> float:
-    value = model.file.moments.get(key, math.nan) if key[1:] else model.file.values[key[0]]
-    return math.nan if isinstance(value, str) else value
-
-
-def _calibration(model: Economy) -> dict[str, float]:
+def file_values(model: Economy) -> Floats:
     """Each estimated parameter's value in the file, or else its initial one, or else its prior's median."""
-    found, terms = {}, {term.names[0]: term for term in model.prior.terms}
-    for key, given in model.file.estimated.items():
-        known = [
-            value
-            for value in (_calibrated(model, key), given.initial, given.numbers[0])
-            if math.isfinite(value)
-        ]
-        term = terms.get(given.name)
-        found[given.name] = (
-            known[0]
-            if known or not term or term.custom
-            else float(scipy_family(term.family).median(**term.arguments))
-        )
+    found, terms = np.zeros(len(model.prior.names)), {t.names[0]: t for t in model.prior.terms}
+    for i, (key, given) in enumerate(model.file.estimated.items()):
+        known = calibrated(model.file, key), given.initial, given.numbers[0]
+        found[i] = next(filter(math.isfinite, known), math.nan)
+        if math.isnan(found[i]) and (term := terms.get(given.name)) and not term.custom:
+            found[i] = scipy_family(term.family).median(**term.arguments)
     return found
+
+
+def _review_steady_state(model: Economy, point: Point) -> None:
+    """Says where the data's level would rest on a steady state that is not one, or is left out."""
+    file, equations, choices = model.file, model.equations, model.chosen.choices
+    if not choices.is_checked and (misfit := diagnosis.static_misfit(equations, point)):
+        where = misfit.splitlines()[0]
+        model.warnings += (
+            f"As in Dynare, the steady state is not checked, and any drift in the equations is "
+            f"left out of the model: at {where}.",
+        )
+    if not model.chosen.prefilter or model.options["changes"].get("noconstant"):
+        return
+    places = [equations.variables.index((name, 0)) for name in model.outcomes]
+    for trial in (point, *map(model.point, model.trial_draws().T[:3])):
+        levels = trial.steady[places] - 1 if choices.in_logs else trial.steady[places]
+        if trial.is_solved and (is_off := abs(levels) > 1e-9 * equations.units[places]).any():
+            why = (
+                f"prefilter takes the mean out of {model.outcomes[is_off.argmax()]}, but the "
+                "model gives it one. Drop prefilter, or give noconstant=True to leave that out too"
+            )
+            file.fault = (
+                str(file.set_by["prefilter"].error(why)) if "prefilter" in file.set_by else why
+            )
 
 
 def _read_data(model: Economy, file: Any, data: Any) -> pd.DataFrame | None:
@@ -239,6 +253,8 @@ def _read_data(model: Economy, file: Any, data: Any) -> pd.DataFrame | None:
             return None
         if not is_given and not model.file.options.get("datafile"):
             raise InputError("it names no datafile")
+        if not is_given and "xls_range" in model.file.options:
+            raise model.file.set_by["xls_range"].error("the option xls_range is not supported")
         data = data if is_given else reading.located(file.parent, model.file.options["datafile"])
         if isinstance(data, str | os.PathLike):
             model.options["origin"] = {"file": os.path.basename(data)}

@@ -13,13 +13,7 @@ from .._native.hardware import Device, cpu
 from .._priors.prior import Prior
 from .._priors.terms import scalar
 
-# By the kernel's verdict.
-FAILURES = (
-    "",
-    "no steady state",
-    "no unique stable solution",
-    "shocks or measurement errors whose covariance is not one",
-)
+_ROUNDING = 1e-10
 
 
 def solver_of(model: Compiled) -> Compiled:
@@ -37,6 +31,7 @@ class Solutions:
 
     equations: Equations
     verdicts: np.ndarray
+    unit_roots: np.ndarray
     steady: Floats
     policy: Floats
     covariance: Floats
@@ -49,16 +44,45 @@ class Solutions:
         engine, _ = solver.at(natural, device or cpu(), "double")
         engine.interest(True)
         found = engine.read(Array.functions, 0, len(solver.functions))[:, 0].T
-        verdicts, steady, policy, covariance, _ = np.split(
-            found, np.cumsum([1, count, count * (equations.lagged + shocks), shocks**2]), axis=1
-        )
+        sizes = [1, 1, count, count * (equations.lagged + shocks), shocks**2]
+        verdicts, unit_roots, steady, policy, covariance, _ = np.split(found, np.cumsum(sizes), 1)
+        # The kernel measures each variable in a unit of its own.
+        columns = np.append(equations.units[: equations.lagged], np.ones(shocks))
         return cls(
             equations,
             verdicts[:, 0].astype(int),
+            unit_roots[:, 0].astype(int),
             steady,
-            policy.reshape(len(found), count, -1),
+            policy.reshape(len(found), count, -1) * (equations.units[:, None] / columns),
             covariance.reshape(-1, shocks, shocks),
         )
+
+    def diffuse_variances(self, draw: int, names: list[str], is_observed: np.ndarray) -> Floats:
+        """Of each value's forecast, (rows, series). It is zero once the unit roots in it are known."""
+        from scipy.linalg import schur
+
+        sizes, count = self.equations, int(self.unit_roots[draw])
+        found, lagged, units = np.zeros(is_observed.shape), sizes.lagged, sizes.units
+        if not count:
+            return found
+        transition = self.policy[draw, :, :lagged] * (units[:lagged] / units[:, None])
+        roots = np.append(np.sort(abs(np.linalg.eigvals(transition[:lagged])))[::-1], 0)
+        least = roots[count - 1 : count + 1].mean()
+        vectors = schur(transition[:lagged], sort=lambda re, im: np.hypot(re, im) > least)[1]
+        directions = transition @ vectors[:, :count]
+        # The same directions and lengths as csrc/include/seqpost/dsge.h gives the filter.
+        matters = abs(transition[: sizes.filtered]).max(axis=0) >= _ROUNDING
+        weighted = directions[:lagged] * (units[:lagged] * matters)[:, None]
+        directions = directions @ np.linalg.inv(np.linalg.qr(weighted, mode="r"))
+        for row, flags in enumerate(is_observed):
+            for series, place in enumerate(self.places(names)):
+                seen = directions[place]
+                if flags[series] and (abs(seen) > 1e-7 * abs(directions).max(axis=0)).any():
+                    found[row, series] = units[place] ** 2 * (seen @ seen)
+                    # What stays diffuse is the part that this value does not show.
+                    directions = directions @ np.linalg.svd(seen[None])[2][1:].T
+            directions = transition @ directions[:lagged]
+        return found
 
     def places(self, names: list[str]) -> list[int]:
         return [self.equations.variables.index((name, 0)) for name in names]
@@ -87,5 +111,6 @@ class Solutions:
         ).swapaxes(1, 2)
         found = self.propagated(shocks, names)
         # A response that is only rounding would be plotted as if it were one.
-        found[abs(found) < 1e-12 * abs(found).max(axis=(1, 3), keepdims=True)] = 0
+        sizes = abs(found) / self.equations.units[self.places(names)]
+        found[sizes < 1e-12 * sizes.max(axis=(1, 3), keepdims=True)] = 0
         return found, [self.equations.shocks[i] for i in live]

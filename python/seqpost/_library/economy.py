@@ -1,16 +1,20 @@
 """What the sampler sees of a DSGE model. csrc/include/seqpost/dsge.h solves and filters it."""
 
-from collections.abc import Mapping
+import dataclasses
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._dynare import data as reading
-from .._dynare import modfile
-from .._dynare.equations import MOST_SMOOTHED, SteadyState, written
+from .._dynare import diagnosis
+from .._dynare.equations import MOST_SMOOTHED, written
+from .._dynare.format3 import Format3Reader
+from .._dynare.graph import SteadyState
 from .._dynare.lines import Line
+from .._dynare.numeric import Point
 from .._dynare.options import options_of
+from .._dynare.reader import Reader
 from .._ground.errors import InputError
 from .._ground.files import checked_path
 from .._ground.types import Floats, Tree
@@ -18,15 +22,19 @@ from .._models import smoother
 from .._models.abilities import Bands, Restricted
 from .._models.compiled import Compiled
 from .._models.incomplete import Incomplete, with_flags
+from .._models.measure import Measure
 from .._native.compiler import UserSource
 from .._native.hardware import cpu
 from .._reading.calendar import count_before, dates_of
+from .._reading.history import History
 from .._reading.series import row_text
 from .._reading.steps import step_of
-from .dsge_solution import FAILURES, Solutions, solver_of
+from .dsge_solution import Solutions, solver_of
 
 # Multiply-adds in all, which is some minutes' worth.
 _BUDGET = 2e13
+# Draws from the prior at which a model is tried before it is fitted.
+_TRIALS = 64
 
 
 class Economy(Incomplete, Restricted):
@@ -40,7 +48,9 @@ class Economy(Incomplete, Restricted):
     obstacle = ""
 
     def interpret(self, steady_state: SteadyState | None = None) -> None:
-        self.file = modfile.read([Line(*line) for line in self.options["lines"]], self.name)
+        is_current = self.options.get("runs_in_order")
+        reader = Reader(self.name, steady_state) if is_current else Format3Reader(self.name)
+        self.file = reader.read([Line(*line) for line in self.options["lines"]])
         self.chosen = options_of(self.file, self.options["changes"])
         self.equations = written(self.file, self.chosen.choices, steady_state)
         self.source = UserSource((f"{self.name}.cu",), (self.equations.source,))
@@ -110,7 +120,40 @@ class Economy(Incomplete, Restricted):
     def require_sound(self) -> tuple[str, ...]:
         if obstacle := self.obstacle or self.options.get("no_prior"):
             raise InputError(obstacle)
-        return super().require_sound()
+        warnings = super().require_sound()
+        if not self.are_valid(self.prior.draw(64 * _TRIALS, np.random.default_rng(0))).any():
+            first = self.trial_draws()[:, 0]
+            raise InputError(
+                f"none of {64 * _TRIALS:,} draws from the prior has {self.restriction}. At one, "
+                f"{self._failure(first, self.solutions(first[:, None]).verdicts[0])}"
+            )
+        return warnings
+
+    def trial_draws(self) -> Floats:
+        return self.prior.constrain(self.prior.draw(_TRIALS, np.random.default_rng(0)))[0]
+
+    def measure(self) -> Measure:
+        count, volume = self._diffuse_part() if self.chosen.choices.start == 3 else (0, None)
+        return self.plain_measure(
+            is_discrete=False,
+            is_prefiltered=self.chosen.prefilter,
+            diffuse_states=count,
+            diffuse_log_volume=volume,
+        )
+
+    def _diffuse_part(self) -> tuple[int, float | None]:
+        """The diffuse states that the presample leaves, and their log volume if no draw changes it."""
+        found, count = self.solutions(self.trial_draws()), len(self.outcomes)
+        is_observed = np.vstack([self.held, self.rows])[:, count : 2 * count] > 0
+        parts = []
+        for draw in np.flatnonzero(found.verdicts == 0)[:3]:
+            variances = found.diffuse_variances(draw, list(self.outcomes), is_observed)
+            variances = variances[len(self.held) :]
+            parts.append((np.count_nonzero(variances), np.log(variances[variances > 0]).sum()))
+        if not parts:
+            return 0, None
+        (states, volume), is_fixed = min(parts), np.ptp(parts, axis=0).max() < 1e-8
+        return int(states), float(volume) if states and is_fixed else None
 
     def are_valid(self, theta: Floats) -> np.ndarray:
         return np.isfinite(
@@ -124,19 +167,21 @@ class Economy(Incomplete, Restricted):
     def solutions(self, natural: Floats) -> Solutions:
         return Solutions.at(self, self.equations, natural)
 
-    def solved(self, values: Mapping[str, float]) -> Solutions:
+    def point(self, natural: Floats) -> Point:
+        """The equations at these parameters, with no kernel."""
+        values = dict(zip(self.file.estimated, natural, strict=False))
+        guesses = self.options.get("guesses")
+        return self.equations.numeric.at(values, None if guesses is None else np.array(guesses))
+
+    def _failure(self, natural: Floats, verdict: int) -> str:
+        cause = diagnosis.failure(self.equations, self.chosen.choices, self.point(natural), verdict)
+        return f"{self.name} has {cause}"
+
+    def solved(self, natural: Floats) -> Solutions:
         """At one point, or else an error that says why not."""
-        found = self.solutions(
-            np.array([[values.get(name, 0.0)] for name in self.prior.names], float)
-        )
-        if verdict := int(found.verdicts[0]):
-            advice = {
-                1: "Check steady_state_model or initval.",
-                2: "It is indeterminate or explosive: see Blanchard and Kahn's conditions.",
-            }
-            raise InputError(
-                f"{self.name} has {FAILURES[verdict]} at these parameters. {advice.get(verdict, '')}".strip()
-            )
+        found = self.solutions(natural[:, None])
+        if found.verdicts[0]:
+            raise InputError(f"at these parameters, {self._failure(natural, found.verdicts[0])}")
         return found
 
     def moments(self, theta: Floats) -> smoother.Moments:
@@ -145,9 +190,12 @@ class Economy(Incomplete, Restricted):
             raise InputError(
                 f"smoothing {self.name} takes {side} states and shocks, and the limit is {MOST_SMOOTHED + 20}"
             )
-        return smoother.moments(
+        found = smoother.moments(
             self, smoother.Recorded("recorded", side, self.chosen.choices.start == 3), theta
         )
+        for values, power in zip(found, (1, 2, 1, 2), strict=True):
+            values[: sizes.smoothed] *= sizes.units[: sizes.smoothed, None, None] ** power
+        return found
 
     def hidden_states(self, theta: Floats) -> dict[str, Bands]:
         """Variables are at their levels, or the logs of those under loglinear."""
@@ -175,9 +223,8 @@ class Economy(Incomplete, Restricted):
         )
 
     def read_file(self, path: Any) -> pd.DataFrame:
-        return reading.read_file(
-            checked_path(path), list(self.outcomes), self.file.options.get("xls_sheet")
-        )
+        sheet, names = self.file.options.get("xls_sheet"), list(self.outcomes)
+        return reading.read_file(checked_path(path), names, sheet, not self.file.is_format_3)
 
     def rows_of(self, table: pd.DataFrame) -> Floats:
         """With no numbers yet."""
@@ -190,26 +237,35 @@ class Economy(Incomplete, Restricted):
         return with_flags(np.log(values) if self.chosen.takes_logs else values)
 
     def read_new(self, new: Any) -> tuple[Floats, pd.DatetimeIndex | None]:
-        table, last = reading.series_of(new, list(self.outcomes)), int(self.rows[-1, -1])
-        if self.dates is None or dates_of(table) is None:
-            # Data with no dates are either the whole file again, or only new rows.
-            table = table.iloc[last - self.size :] if len(table) >= last else table
-            rows, dates, seen = (
-                self.rows_of(table),
-                None,
-                self.size
-                * (
-                    len(table) >= self.size
-                    and np.allclose(self.rows_of(table)[:1], self.rows[:1, :-1])
-                ),
-            )
-        else:
-            table = table.loc[self.dates[0] :]
-            rows, dates = self.filled(self.rows_of(table), dates_of(table), self.dates)
-            seen = int(
-                (table.index if dates is None else dates).searchsorted(self.dates[-1], side="right")
-            )
-        return np.column_stack([rows, last - seen + 1 + np.arange(len(rows))]), dates
+        table = reading.series_of(new, list(self.outcomes))
+        dates = None if self.dates is None else dates_of(table)
+        if dates is not None and self.dates is not None:
+            # Rows before first_obs were never used, so they need not even have logs.
+            before = dates.searchsorted(self.dates[0]) - len(self.held)
+            table, dates = table.iloc[max(before, 0) :], dates[max(before, 0) :]
+        return self.filled(self.rows_of(table), dates, self.dates)
+
+    def history(self) -> History:
+        whole = super().history()
+        return dataclasses.replace(whole, rows=whole.rows[:, :-1])
+
+    def appended(self, rows: Floats, dates: pd.DatetimeIndex | None) -> Compiled:
+        numbers = self.rows[-1, -1] + 1 + np.arange(len(rows))
+        longer = super().appended(np.column_stack([rows, numbers]), dates)
+        assert isinstance(longer, Economy)
+        if self.chosen.prefilter and len(rows):
+            longer.options = self.options | {"centres": longer.sample_means()}
+        return longer
+
+    def has_fixed_past(self) -> bool:
+        """New rows change the means that prefilter takes from the old ones."""
+        return not self.chosen.prefilter
+
+    def sample_means(self) -> list[float]:
+        """That of the rows' numbers, and then each series'. The presample counts."""
+        rows, count = np.vstack([self.held, self.rows]), len(self.outcomes)
+        means = rows[:, :count].sum(axis=0) / rows[:, count : 2 * count].sum(axis=0)
+        return [float(rows[:, -1].mean()), *means.tolist()]
 
     def take_data(self, table: pd.DataFrame) -> None:
         chosen, dates = self.chosen, dates_of(table)
@@ -225,19 +281,20 @@ class Economy(Incomplete, Restricted):
         kept = table.iloc[first : first + (chosen.nobs or len(table))]
         if (is_empty := kept.isna().all()).any():
             raise InputError(f"{is_empty.idxmax()} has no values in the sample")
-        Compiled.set_data(self, self.rows_of(kept), dates_of(kept))
-        self.fill_gaps(step_of(self.dates))
-        rows = np.column_stack([self.rows, first + 1 + np.arange(self.size)])
+        # The absent periods are filled in first, so that the rows' numbers count them.
+        sample = Incomplete()
+        sample.options, sample.warnings = self.options, self.warnings
+        sample.set_data(self.rows_of(kept), dates_of(kept))
+        sample.fill_gaps(step_of(sample.dates))
+        rows, held = (
+            np.column_stack([sample.rows, first + 1 + np.arange(sample.size)]),
+            chosen.presample,
+        )
+        self.options["held"], self.warnings = rows[:held].tolist(), sample.warnings
+        self.set_data(rows[held:], None if sample.dates is None else sample.dates[held:])
         if chosen.prefilter:
-            self.options["centres"] = [
-                float(rows[:, -1].mean()),
-                *np.nanmean(self.observed(), axis=0).tolist(),
-            ]
+            self.options["centres"] = self.sample_means()
             self.options["notes"].append(
                 "prefilter takes the sample's means as known, so log ML does not compare with a "
                 "model that must find them."
             )
-        self.options["held"] = rows[: chosen.presample].tolist()
-        self.set_data(
-            rows[chosen.presample :], None if self.dates is None else self.dates[chosen.presample :]
-        )
