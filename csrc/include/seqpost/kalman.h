@@ -7,6 +7,7 @@
 // missing value is only skipped. Of a covariance, only the lower triangle is kept up to date.
 #pragma once
 
+#include "diffuse.h"
 #include "model.h"
 
 namespace sp::kalman {
@@ -265,21 +266,33 @@ enum Recursion { plain, diffuse, chandrasekhar };
 // begin(mean, covariance, diffuse), which gives the law of the first row's state. If it declares
 // `starts_earlier`, that is the law a period before. With `Records`, the state also keeps what the
 // smoother needs from the last row: the transition, transposed, and then a Record for each series.
+//
+// A forecast's variance is what is left of larger ones. Where it is so small a share of them that
+// it may be only their rounding, the density is NaN.
 template <class T, class System, Recursion How = plain, bool Records = false>
 struct Filter {
   static constexpr int M = System::states, N = System::series, outcomes_per_row = N, interleave = 1;
   static constexpr bool kCounts = !requires { System::starts_earlier; };
+  static constexpr bool kHasExactZeros = requires { requires System::has_exact_zeros; };
   static constexpr int kFiltered = How == chandrasekhar ? M + 2 * N * (M + 1)
                                    : How == diffuse     ? M + 2 * M * M + 1
                                                         : M + M * M;
-  static constexpr int kKept = kFiltered + kCounts;
+  static constexpr int kLargest = kFiltered + kCounts;
+  static constexpr int kKept = kLargest + (How == chandrasekhar ? N : M);
+  // Each leaves about three digits of a variance. Chandrasekhar's errors stay in every later row.
+  static constexpr double kLeastShare = sizeof(typename T::Real) == 4 ? 1e-4
+                                        : How == chandrasekhar        ? 1e-12
+                                                                      : 1e-13;
+  // Later rows correct the other recursions' errors, so a large variance fades by this at each.
+  static constexpr double kFading = 0.25;
 
   struct Record {
     T design[M], gain[M], diffuse_gain[M], error, variance, precision, diffuse_precision;
   };
 
-  // The mean, and then: the covariance, any diffuse one and its rank; or each series' gain and each
-  // change, and then their variances and weights. Next is whether a row has been seen.
+  // The mean, and then: the covariance, any diffuse directions and their total size; or each
+  // series' gain and each change, and then their variances and weights. Next is whether a row has
+  // been seen, and then the largest recent variance of each state, or of each series at the start.
   struct State {
     T s[kKept + Records * (M * M + N * (3 * M + 4))];
   };
@@ -297,8 +310,8 @@ struct Filter {
       system.begin(state.s, state.s + M, How == diffuse ? state.s + M + M * M : nullptr);
     }
     if constexpr (How == diffuse) {
-      SP_NO_UNROLL for (int i = 0; i < M; ++i) state.s[kFiltered - 1] +=
-          state.s[M + M * M + i * (M + 1)];
+      find_directions<M>(state.s + M + M * M);
+      state.s[kFiltered - 1] = total_size(state.s + M + M * M, M * M);
     }
     return state;
   }
@@ -337,18 +350,45 @@ struct Filter {
     Sums sums;
     system.at(row, [&](const auto& now) SP_LAMBDA {
       move(now, state);
+      note_largest(state);
       for (int i = 0; i < N; ++i) {
-        constexpr bool draws = std::is_pointer_v<Dice>;
-        if (!draws && row.scalar(N + i) == 0) continue;
+        if (!std::is_pointer_v<Dice> && row.scalar(N + i) == 0) continue;
         ++sums.count;
         take(now, i, state, sums, [&](const T& mean, const T& variance) SP_LAMBDA {
-          if constexpr (draws) return drawn[i] = mean + sqrt(variance) * random->normal();
-          return row.unchecked(i);
+          return outcome(row, i, mean, variance, random, drawn);
         });
       }
-      if constexpr (How == chandrasekhar) pass_changes(now, state);
+      end_row(now, state, sums.count > 0);
     });
     return sums;
+  }
+
+  // These three are no part of the lambda above, in which NVRTC 12.0 would compile both sides of
+  // an `if constexpr`.
+  template <class Dice>
+  static SP_FN T outcome(const Row<T>& row, int series, const T& mean, const T& variance,
+                         Dice random, T* drawn) {
+    if constexpr (std::is_pointer_v<Dice>) {
+      return drawn[series] = mean + sqrt(variance) * random->normal();
+    } else {
+      return row.unchecked(series);
+    }
+  }
+
+  static SP_FN void note_largest(State& state) {
+    if constexpr (How != chandrasekhar) {
+      T* const largest = state.s + kLargest;
+      for (int j = 0; j < M; ++j) largest[j] = max(largest[j], state.s[M + j * (M + 1)]);
+    }
+  }
+
+  template <class Now>
+  SP_FN void end_row(const Now& now, State& state, bool was_observed) const {
+    if constexpr (How == chandrasekhar) {
+      pass_changes(now, state);
+    } else if (was_observed) {
+      for (int j = 0; j < M; ++j) state.s[kLargest + j] *= kFading;
+    }
   }
 
   template <class Now>
@@ -372,26 +412,32 @@ struct Filter {
       predict<M>(now, state.s, state.s + M);
     }
     if constexpr (How == diffuse) {
-      if (any(state.s[kFiltered - 1] > 0.5)) now.transition.sandwich(state.s + M + M * M);
+      if (any(state.s[kFiltered - 1] > 0)) move_directions<M>(now.transition, state.s + M + M * M);
     }
   }
 
   template <class Now, class Outcome>
   SP_FN void take(const Now& now, int series, State& state, Sums& sums, Outcome outcome) const {
     T *const mean = state.s, *const covariance = state.s + M;
+    const T* const largest = state.s + kLargest;
     Forecast<T, M> next;
+    T origin = -0.0;  // the size of the variances that this one is left of
     if constexpr (How == chandrasekhar) {
+      origin = largest[series];
       next.mean = seen(now.design, series, mean) + now.intercept(series);
       next.variance = covariance[2 * N * M + series];
     } else {
       next = forecast<M>(now, series, mean, covariance);
+      now.design.each(
+          series, [&](int j, const T value) SP_LAMBDA { origin += value * value * largest[j]; });
     }
     const T error = outcome(next.mean, next.variance) - next.mean;
-    T precision = 1 / next.variance, variance = next.variance;
+    T precision = 1 / next.variance;
+    T variance = select(next.variance > kLeastShare * origin, next.variance, not_a_number);
     [[maybe_unused]] Record* const record =
         Records ? reinterpret_cast<Record*>(state.s + kKept + M * M) + series : nullptr;
     if constexpr (How == diffuse) {
-      if (any(state.s[kFiltered - 1] > 0.5)) {
+      if (any(state.s[kFiltered - 1] > 0)) {
         const T own = take_diffuse(now, series, state, next, error, record);
         precision = select(own > 0, 0, precision), variance = select(own > 0, own, variance);
         sums.diffuse += own;
@@ -416,23 +462,18 @@ struct Filter {
   template <class Now>
   SP_LARGE_FN T take_diffuse(const Now& now, int series, State& state, const Forecast<T, M>& next,
                              const T& error, [[maybe_unused]] Record* record) const {
-    T *const wide = state.s + M + M * M, &rank = state.s[kFiltered - 1];
-    T gain[M], share[M], reach = 0, trace = 0;
-    const T variance = spread<M>(now.design, series, wide, gain);
-    now.design.each(series, [&](int, const T value) SP_LAMBDA { reach += value * value; });
-    SP_NO_UNROLL for (int i = 0; i < M; ++i) trace += wide[i * (M + 1)];
-    const auto counts = (variance > 1e-13 * reach * max(trace, 1)) & (rank > 0.5);
-    const T precision = select(counts, 1 / variance, 0);
+    T* const directions = state.s + M + M * M;
+    T gain[M], share[M];
+    const T variance = take_direction<M, kHasExactZeros>(now.design, series, directions, gain);
+    const T precision = select(variance > 0, 1 / variance, 0);
     SP_NO_UNROLL for (int i = 0; i < M; ++i) share[i] = gain[i] * precision;
     absorb_diffuse<M>(state.s, state.s + M, next, share, error);
-    shrink<M>(wide, gain, precision);
-    rank = select(trace > 1e-13, select(counts, rank - 1, rank), 0);
-    SP_NO_UNROLL for (int i = 0; i < M * M; ++i) wide[i] = select(rank > 0.5, wide[i], 0);
+    state.s[kFiltered - 1] = total_size(directions, M * M);
     if constexpr (Records) {
       assign(record->diffuse_gain, M, gain);
       record->diffuse_precision = precision;
     }
-    return select(counts, variance, 0);
+    return variance;
   }
 
   // From a stationary start, the covariance first changes by what the first row takes from it.
@@ -442,6 +483,11 @@ struct Filter {
     T covariance[M * M];
     system.begin(state.s, covariance, nullptr);
     system.at(Row<T>(nullptr, 0), [&](const auto& now) SP_LAMBDA {
+      SP_NO_UNROLL for (int i = 0; i < N; ++i) {
+        now.design.each(i, [&](int j, const T value) SP_LAMBDA {
+          state.s[kLargest + i] += value * value * covariance[j * (M + 1)];
+        });
+      }
       SP_NO_UNROLL for (int i = 0; i < N; ++i) {
         variances[i] = spread<M>(now.design, i, covariance, gains + i * M) + now.variance(i);
         variances[N + i] = 1 / variances[i];

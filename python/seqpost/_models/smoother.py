@@ -17,7 +17,6 @@ from .compiled import Compiled
 
 # Values held at once, and multiplications in all.
 _MOST_HELD, _MOST_WORK, _FEWEST_DRAWS = 45_000_000, 8e9, 64
-_STILL_DIFFUSE = 1e-8
 
 
 class Recorded(NamedTuple):
@@ -26,6 +25,8 @@ class Recorded(NamedTuple):
     entry: str
     states: int
     is_diffuse: bool = False
+    # A state with no more diffuse variance than this is known. A solver's matrices leave a trace.
+    rounding: float = 1e-8
 
 
 class Moments(NamedTuple):
@@ -52,6 +53,7 @@ class _Row(NamedTuple):
     mean: Floats
     covariance: Floats
     diffuse: Floats | None
+    is_diffuse: np.ndarray  # by state
     back: Floats  # the transposed transition that led here
     records: Floats
 
@@ -80,17 +82,17 @@ def _forwards(model: Compiled, recorded: Recorded, theta: Floats) -> list[_Row]:
     for t in range(model.size):
         likelihood.advance(t, t + 1)
         state = engine.read(Array.current, len(theta) + len(CloudRow), model.states())[:, 0].T
-        lower = np.tril(
-            state[:, side : side + square * (1 + recorded.is_diffuse)].reshape(
-                count, -1, side, side
-            )
-        )
-        whole = lower + np.tril(lower, -1).swapaxes(2, 3)
+        lower = np.tril(state[:, side : side + square].reshape(count, side, side))
+        covariance = lower + np.tril(lower, -1).swapaxes(1, 2)
         back = state[:, kept : kept + square].reshape(count, side, side)
         back = rows[-1].back if rows and np.array_equal(back, rows[-1].back) else back.copy()
-        diffuse = whole[:, 1] if recorded.is_diffuse and whole[:, 1].any() else None
+        diffuse, is_diffuse = None, np.zeros((count, side), bool)
+        if recorded.is_diffuse and (directions := state[:, side + square :][:, :square]).any():
+            directions = directions.reshape(count, side, side)
+            diffuse = directions.swapaxes(1, 2) @ directions
+            is_diffuse = np.diagonal(diffuse, 0, 1, 2) > recorded.rounding
         records = state[:, kept + square :].reshape(count, -1, 3 * side + 4).copy()
-        rows.append(_Row(state[:, :side].copy(), whole[:, 0].copy(), diffuse, back, records))
+        rows.append(_Row(state[:, :side].copy(), covariance, diffuse, is_diffuse, back, records))
     return rows
 
 
@@ -100,7 +102,7 @@ def _backwards(rows: list[_Row]) -> Floats:
     found = np.empty((4, side, len(rows), count))
     scores, weights = np.zeros((1, count, side, 1)), np.zeros((1, count, side, side))
     # A state that is diffuse even at the end is never seen in the data.
-    is_unseen = _is_diffuse(rows[-1])
+    is_unseen = rows[-1].is_diffuse
     for t, row in reversed(list(enumerate(rows))):
         own = row.covariance
         mean, lost = row.mean + (own @ scores[0])[..., 0], (own @ weights[0] * own).sum(axis=2)
@@ -112,7 +114,7 @@ def _backwards(rows: list[_Row]) -> Floats:
         variance = np.diagonal(own, 0, 1, 2)
         parts = (
             row.mean,
-            np.where(_is_diffuse(row), np.nan, variance),
+            np.where(row.is_diffuse, np.nan, variance),
             mean,
             np.where(is_unseen, np.nan, variance - lost),
         )
@@ -127,10 +129,6 @@ def _backwards(rows: list[_Row]) -> Floats:
                 scores, weights = _before(record, scores, weights)
         scores, weights = row.back @ scores, row.back @ weights @ row.back.swapaxes(1, 2)
     return found
-
-
-def _is_diffuse(row: _Row) -> np.ndarray:
-    return np.False_ if row.diffuse is None else np.diagonal(row.diffuse, 0, 1, 2) > _STILL_DIFFUSE  # type: ignore[return-value]
 
 
 def _before(record: Floats, scores: Floats, weights: Floats) -> tuple[Floats, Floats]:

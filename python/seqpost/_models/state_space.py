@@ -1,10 +1,12 @@
 """Linear Gaussian state spaces, whose matrices a user writes in NumPy."""
 
-from collections.abc import Callable, Mapping, Sequence
+import copy
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from .._ground.check import TOO_LOW, Check
 from .._ground.errors import InputError, one_of
 from .._ground.types import Floats
 from .._native.compiler import UserSource
@@ -14,20 +16,29 @@ from .._priors.reading import labelled_names, read_terms
 from .._reading.frames import as_pandas, column_names
 from .._tracing.stepper import explaining, named_row
 from .._tracing.system import Form, Matrices, System, written
-from . import smoother
+from . import diffuse, smoother
 from .abilities import Bands, Restricted
 from .incomplete import OfUsersSeries
+from .measure import Measure
 from .model import Model
 from .parameters import checked_blocks
 
 MOST_STATES = 80
 _TRIAL_DRAWS, _TRIAL_ROWS, _MOST_TAPED = 509, 12, 40
+# The diffuse states' volume is unknown if they outlast so many rows.
+_MOST_DIFFUSE_ROWS = 1000
+_ROUNDING = (
+    "a forecast's variance is lost in the rounding of far larger ones. Give a start that is unknown "
+    "an infinite variance rather than a huge one, and centre any regressor that is far from zero."
+)
 
 
 class _StateSpace(OfUsersSeries, Restricted):
     form: Form
     state_names: tuple[str, ...]
-    is_diffuse: bool
+    diffuse_states: int
+    diffuse_log_volume: float | None = None
+    diffuse_units: Floats = np.empty(0)
 
     def set_data(self, rows: Floats, dates: Any) -> None:
         super().set_data(rows, dates)
@@ -46,6 +57,32 @@ class _StateSpace(OfUsersSeries, Restricted):
         first = int(np.isfinite(self.observed()).any(axis=1).argmax())
         return np.isfinite(self.log_likelihood(theta, first + 1, cpu(), "double"))
 
+    def measure(self) -> Measure:
+        return self.plain_measure(
+            is_discrete=False,
+            diffuse_states=self.diffuse_states,
+            diffuse_log_volume=self.diffuse_log_volume,
+        )
+
+    def _are_lost(self, theta: Floats) -> np.ndarray:
+        """For each draw whose filter starts, whether it then fails."""
+        found = self.log_likelihood(theta, self.size, cpu(), "double")
+        return ~np.isfinite(found[self.are_valid(theta)])
+
+    def require_sound(self) -> tuple[str, ...]:
+        are_lost = self._are_lost(self.prior.draw(256, np.random.default_rng(0)))
+        if are_lost.size and are_lost.all():
+            raise InputError(f"the Kalman filter fails at every draw from the prior: {_ROUNDING}")
+        return super().require_sound()
+
+    def checks(self, theta: Floats) -> list[Check]:
+        """No draw lies where the filter fails, so this looks half as far out again."""
+        theta = theta[:, :: max(theta.shape[1] // 128, 1)]
+        are_lost = self._are_lost(1.5 * theta - 0.5 * theta.mean(axis=1, keepdims=True))
+        share = float(are_lost.sum() / theta.shape[1])
+        warning = f"The Kalman filter fails beside the posterior, {TOO_LOW} There {_ROUNDING}"
+        return [Check("filter_rounding", self.size, share, 0.01, warning)]
+
     def why_no_gradient(self, with_prior: bool) -> str:
         if self.form.states > _MOST_TAPED:
             return f"it has over {_MOST_TAPED} states"
@@ -56,12 +93,15 @@ class _StateSpace(OfUsersSeries, Restricted):
             "The start is diffuse, so log ML is Durbin and Koopman's diffuse one. It compares only "
             "with models that have the same diffuse states."
         )
-        return [note] * self.is_diffuse
+        return [note] if self.diffuse_states else []
 
     def hidden_states(self, theta: Floats) -> dict[str, Bands]:
-        found = smoother.moments(
-            self, smoother.Recorded("recorded", self.form.states, self.is_diffuse), theta
-        )
+        recorded = smoother.Recorded("recorded", self.form.states, self.diffuse_states > 0, 0.0)
+        # The states do not depend on the diffuse variances, but their rounding does. It is least
+        # where each diffuse state moves the data alike.
+        balanced, others = copy.copy(self), len(self.tables) - self.diffuse_states
+        balanced.tables = np.append(self.tables[:others], self.diffuse_units**-2)
+        found = smoother.moments(balanced, recorded, theta)
         return found.bands({name: i for i, name in enumerate(self.state_names)})
 
 
@@ -118,6 +158,8 @@ class StateSpace(Model):
         )
         with explaining("system"), np.errstate(all="ignore"):
             is_diffuse = _tried_out(model, given)
+            if is_diffuse.any():
+                _find_diffuse_units(model, given, is_diffuse)
             (text, model.tables), model.form = written(
                 given, model.prior.named, model.prior.names, model.rows[0], is_diffuse
             )
@@ -136,7 +178,7 @@ class StateSpace(Model):
         if len(set(names)) != given.states or len(names) != given.states:
             raise InputError(f"states must give {given.states} different names, not {states!r}")
         model.source, model.state_names = UserSource((f"{model.name}.cu",), (text,)), tuple(names)
-        model.is_diffuse = bool(is_diffuse.any())
+        model.diffuse_states = int(is_diffuse.sum())
         model.restriction = "a stationary transition" * (start == "stationary")
         model.set_data(model.rows, model.dates)
 
@@ -215,6 +257,25 @@ def _tried_out(model: _StateSpace, system: System) -> np.ndarray:
             "start. The prior is restricted to the others.",
         ) * bool(is_explosive.any())
     return is_diffuse
+
+
+def _find_diffuse_units(model: _StateSpace, system: System, is_diffuse: np.ndarray) -> None:
+    """Their volume stays unknown if it differs between two draws from the prior."""
+    natural = model.prior.constrain(model.prior.draw(_TRIAL_DRAWS, np.random.default_rng(0)))[0]
+
+    def systems(draw: int) -> Iterator[tuple[Floats, Floats]]:
+        for t, row in enumerate(model.rows[:_MOST_DIFFUSE_ROWS]):
+            if not t or system.exog is not None:
+                x = named_row(row[2 * system.series :].copy(), system.exog or ())
+                p = model.prior.named(natural.copy())
+                found = system.matrices(system.function, p, x, _TRIAL_DRAWS)
+            is_seen = row[system.series : 2 * system.series] > 0
+            yield found["transition"][draw], found["design"][draw][is_seen]
+
+    first, last = (diffuse.first_loadings(systems(draw), is_diffuse) for draw in (0, -1))
+    model.diffuse_units = diffuse.units(first)
+    if abs(diffuse.log_volume(first) - diffuse.log_volume(last)) < 1e-7:
+        model.diffuse_log_volume = diffuse.log_volume(first)
 
 
 def _rank(name: str, covariance: Floats, where: Callable[[int], str]) -> int:

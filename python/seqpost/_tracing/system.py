@@ -212,9 +212,10 @@ def _begin(system: System, body: Body, first: Matrices, is_diffuse: np.ndarray) 
         ]
     else:
         mean, covariance = (first[name].copy() for name in _START)
-        for i in np.flatnonzero(is_diffuse):
+        # The last constants are the diffuse variances, which the smoother may rescale.
+        for last, i in enumerate(np.flatnonzero(is_diffuse)[::-1], 1):
             covariance[i], covariance[:, i] = 0, 0
-            lines.append(f"diffuse[{i * (side + 1)}] = 1;")
+            lines.append(f"diffuse[{i * (side + 1)}] = k[k.size() - {last}];")
     copies = [
         f"sp::kalman::assign({to}, {items.size}, {_array(body, items)});"
         for to, items in {"mean": mean, "covariance": covariance}.items()
@@ -257,6 +258,7 @@ def _source(
     is_fixed = not any(needs_of(item) & ROW for name in list(AXES)[:4] for item in found[name].flat)
     text = [
         f"  static constexpr int states = {side}, series = {count};",
+        "  static constexpr bool has_exact_zeros = true;",
         *constructor(setup),
         *method(
             "template <class Use>\n  SP_FN void at([[maybe_unused]] const sp::Row<T>& row, Use use) const",
@@ -277,7 +279,8 @@ def _source(
     moves = int(patterns["transition"].sum())
     is_cheaper = count * (3 * count * side + moves) < side * (moves + count * side)
     written = Written(
-        file_of(text, names, "kalman", last), np.concatenate([np.empty(0), *shared.tables])
+        file_of(text, names, "kalman", last),
+        np.concatenate([*shared.tables, np.ones(is_diffuse.sum())]),
     )
     return written, Form(side, system.start == "stationary" and is_fixed and is_cheaper)
 

@@ -1,0 +1,109 @@
+// The diffuse part of a Kalman filter's state, as directions along which nothing is known yet.
+//
+// There are M vectors of M entries, and the diffuse covariance is the sum of their outer products.
+// Each value that is informative about them turns one vector to zero. Whether a number is only
+// rounding is judged against the terms of its own sum, so the states' units make no difference.
+#pragma once
+
+#include "model.h"
+
+namespace sp::kalman {
+
+// A sum that is a smaller share than this of its terms' sizes would be zero in exact arithmetic.
+constexpr double kCancelled = 1e-10;
+// A transition's entry this small is a zero that was rounded, such as sin(pi).
+constexpr double kRoundedZero = 1e-14;
+
+template <class T>
+struct Terms {
+  T sum = 0, size = 0;
+
+  SP_FN Terms& add(const T& term) {
+    sum += term;
+    size += abs(term);
+    return *this;
+  }
+  SP_FN T value() const { return select(abs(sum) < kCancelled * size, 0, sum); }
+};
+
+// Replaces a whole covariance of any rank by its directions. It is Cholesky's factorisation, whose
+// pivot is the state with the largest share of its variance left.
+template <int M, class T>
+SP_LARGE_FN void find_directions(T* directions) {
+  T rest[M * M], variances[M];
+  SP_NO_UNROLL for (int i = 0; i < M * M; ++i) rest[i] = directions[i], directions[i] = 0;
+  SP_NO_UNROLL for (int i = 0; i < M; ++i) variances[i] = rest[i * (M + 1)];
+  SP_NO_UNROLL for (T* found = directions; found < directions + M * M; found += M) {
+    T largest = 1e-13, pivot = 1;
+    SP_NO_UNROLL for (int i = 0; i < M; ++i) {
+      const T share = rest[i * (M + 1)] / variances[i];
+      const auto is_larger = share > largest;
+      if (!any(is_larger)) continue;
+      largest = select(is_larger, share, largest);
+      pivot = select(is_larger, rest[i * (M + 1)], pivot);
+      SP_NO_UNROLL for (int j = 0; j < M; ++j) found[j] =
+          select(is_larger, rest[i * M + j], found[j]);
+    }
+    if (!any(largest > 1e-13)) break;
+    SP_NO_UNROLL for (int j = 0; j < M; ++j) found[j] /= sqrt(pivot);
+    SP_NO_UNROLL for (int i = 0; i < M * M; ++i) {
+      const T left = rest[i] - found[i / M] * found[i % M];
+      rest[i] = select(abs(left) < 1e-14 * abs(rest[i]), 0, left);
+    }
+  }
+}
+
+template <int M, class Transition, class T>
+SP_LARGE_FN void move_directions(const Transition& transition, T* directions) {
+  SP_NO_UNROLL for (T* direction = directions; direction < directions + M * M; direction += M) {
+    T moved[M], size = 0;
+    SP_NO_UNROLL for (int i = 0; i < M; ++i) size += abs(direction[i]);
+    if (!any(size > 0)) continue;
+    SP_NO_UNROLL for (int i = 0; i < M; ++i) {
+      Terms<T> terms;
+      transition.each(i, [&](int j, const T value) SP_LAMBDA {
+        terms.add(select(abs(value) < kRoundedZero, 0, value) * direction[j]);
+      });
+      moved[i] = terms.value();
+    }
+    SP_NO_UNROLL for (int i = 0; i < M; ++i) direction[i] = moved[i];
+  }
+}
+
+// How much of a direction a series sees. Unless the system `HasExactZeros`, its matrices come from
+// a solver, whose errors are in proportion to a whole vector and not to each entry.
+template <int M, bool HasExactZeros, class Design, class T>
+SP_FN T loading(const Design& design, int series, const T* direction) {
+  Terms<T> terms;
+  design.each(series, [&](int j, const T value) SP_LAMBDA { terms.add(value * direction[j]); });
+  if constexpr (HasExactZeros) return terms.value();
+  T reach = 0, length = 0;
+  design.each(series, [&](int, const T value) SP_LAMBDA { reach += square(value); });
+  SP_NO_UNROLL for (int j = 0; j < M; ++j) length += square(direction[j]);
+  return select(square(terms.sum) < 1e-14 * reach * max(length, 1), 0, terms.value());
+}
+
+// Rotates the directions so that the series sees only one, and takes that one out. Returns the
+// forecast's diffuse variance, and puts its covariance with the state in `gain`.
+template <int M, bool HasExactZeros, class Design, class T>
+SP_LARGE_FN T take_direction(const Design& design, int series, T* directions, T* gain) {
+  T length = 0;
+  SP_NO_UNROLL for (int j = 0; j < M; ++j) gain[j] = 0;
+  SP_NO_UNROLL for (T* direction = directions; direction < directions + M * M; direction += M) {
+    const T own = loading<M, HasExactZeros>(design, series, direction);
+    const auto is_seen = own != 0;
+    if (!any(is_seen)) continue;
+    const T longer = sqrt(select(is_seen, square(length) + square(own), 1));
+    const T cosine = select(is_seen, length / longer, 1), sine = own / longer;
+    SP_NO_UNROLL for (int j = 0; j < M; ++j) {
+      const T old = gain[j];
+      gain[j] = cosine * old + sine * direction[j];
+      direction[j] = Terms<T>().add(cosine * direction[j]).add(-sine * old).value();
+    }
+    length = select(is_seen, longer, length);
+  }
+  SP_NO_UNROLL for (int j = 0; j < M; ++j) gain[j] *= length;
+  return square(length);
+}
+
+}  // namespace sp::kalman
