@@ -1,5 +1,6 @@
 """The particle filter, against exact filters."""
 
+import itertools
 from pathlib import Path
 
 import hidden_models as known
@@ -8,6 +9,7 @@ import pandas as pd
 import pytest
 import seqpost as sp
 from scipy import stats
+from seqpost._models.rows import by_observation
 from support import assert_estimates, assert_within
 
 Y = known.noisy_ar_data(24, 5)
@@ -167,3 +169,34 @@ def test_mistakes_are_named():
         walk(Y, lambda p, x: stats.skewnorm(1, x))
     with pytest.raises(sp.InputError, match="no peak to climb"):
         sp.optimize(known.noisy_ar_simulated(Y))
+
+
+@pytest.mark.parametrize("df", [None, pytest.param(5.0, marks=pytest.mark.slow)])
+def test_a_joint_law_gives_the_marginal_of_the_series_that_are_seen(df):
+    """The state is certain, so the filter has no error."""
+    mean, shape = (
+        np.array([0.5, -1, 2]),
+        np.array([[1, 0.6, -0.3], [0.6, 2, 0.5], [-0.3, 0.5, 1.5]]),
+    )
+    is_seen = np.array(list(itertools.product([True, False], repeat=3)))
+    y = np.where(is_seen, np.random.default_rng(0).normal(size=(8, 3)), np.nan)
+
+    def observe(p, x):
+        centre = x[:, None] * mean
+        return sp.MultivariateT(centre, shape, df) if df else sp.MultivariateNormal(centre, shape)
+
+    model = sp.LatentModel(
+        {"a": stats.norm()}, y, lambda p: p["a"], lambda p, x: x, observe, state_particles=64
+    )
+    densities, chances = [], []
+    for row, seen in zip(y[:-1], is_seen, strict=False):
+        gap, own, count = (row - mean)[seen], shape[seen][:, seen], seen.sum()
+        law = stats.multivariate_t(None, own, df) if df else stats.multivariate_normal(None, own)
+        distance = gap @ np.linalg.solve(own, gap)
+        densities.append(law.logpdf(gap))
+        chances.append(
+            stats.f.sf(distance / count, count, df) if df else stats.chi2.sf(distance, count)
+        )
+    for wants_cdf, truth in enumerate([[*densities, 0], [*chances, np.nan]]):
+        found = by_observation(model._inner, np.ones((1, 1)), bool(wants_cdf))
+        np.testing.assert_allclose(found.ravel(), truth, 1e-9, 1e-12)

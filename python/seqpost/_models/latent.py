@@ -3,10 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import numpy as np
-
 from .._ground.errors import InputError
-from .._ground.types import Floats
 from .._native.compiler import UserSource
 from .._priors.prior import Prior
 from .._priors.reading import labelled_names, read_terms
@@ -16,25 +13,17 @@ from .._tracing.source import ENTRY
 from .._tracing.stepper import explaining
 from .filtered import Filtered
 from .incomplete import OfUsersSeries
+from .measure import Measure
 from .model import Model
 from .parameters import checked_blocks
 
 
 class _Latent(Filtered, OfUsersSeries):
     entry = ENTRY
-    takes_gaps = True
+    is_discrete: bool
 
-    def set_data(self, rows: Floats, dates: Any) -> None:
-        super().set_data(rows, dates)
-        is_missing = np.isnan(self.observed())
-        if (
-            not self.takes_gaps
-            and (is_partial := is_missing.any(axis=1) & ~is_missing.all(axis=1)).any()
-        ):
-            raise InputError(
-                f"{self._when(int(is_partial.argmax()))} lacks only some series, and a joint law "
-                "needs all or none"
-            )
+    def measure(self) -> Measure:
+        return self.plain_measure(is_discrete=self.is_discrete)
 
 
 class LatentModel(Model):
@@ -96,5 +85,4 @@ class LatentModel(Model):
             UserSource((f"{model.name}.cu",), (found.source.text,)),
             found.source.tables,
         )
-        model.state_names, model.takes_gaps = found.state_names, found.takes_gaps
-        model.set_data(model.rows, model.dates)
+        model.state_names, model.is_discrete = found.state_names, found.is_discrete

@@ -14,7 +14,7 @@ from .._ground.errors import InputError
 from .arrays import Traced, as_items
 from .blocks import Block
 from .bodies import Body, Shared
-from .laws import Dice, Law, MultivariateNormal
+from .laws import Dice, Law, MultivariateNormal, marginal
 from .nodes import PARAMETER, PARTICLE, ROW, STATE, allowance, as_number, select
 from .source import ENTRY, Written, constructor, file_of, method
 from .standins import Swapper
@@ -40,8 +40,7 @@ class Laws:
 class Latent:
     source: Written
     state_names: tuple[str, ...]
-    # Whether a row may lack only some of its series.
-    takes_gaps: bool
+    is_discrete: bool
 
 
 def _drawn(law: Any) -> np.ndarray:
@@ -64,7 +63,10 @@ def _names(state: Any, prefix: str) -> list[str]:
 
 
 def _observed(law: Any, row: np.ndarray, series: int) -> list[list[Any]]:
-    """The log density, the distribution function if it has one, and a draw."""
+    """The log density, the distribution function if it has one, and a draw.
+
+    A joint law has a second density and distribution function, for a row that lacks some series.
+    """
     if not isinstance(law, Law | MultivariateNormal):
         raise InputError("observe must return a distribution, such as stats.norm(x, p['sigma'])")
     if math.prod(law.shape) != series:
@@ -72,22 +74,22 @@ def _observed(law: Any, row: np.ndarray, series: int) -> list[list[Any]]:
             f"observe gives a distribution of {math.prod(law.shape)} values, but a row of y has {series}"
         )
     y, flags = Traced(row[:series]), row[series : 2 * series]
-    terms = zip(flags, as_items(law.logpdf(y)).flat, strict=False)
+    draws = [*_drawn(law).flat]
+    if isinstance(law, MultivariateNormal):
+        seen = Traced(flags.copy()) > 0
+        part, has_any = marginal(law, seen, y), np.where(seen, 1.0, 0.0).sum() > 0
+        densities = law.logpdf(y), np.where(has_any, part.logpdf(y), 0.0)
+        chances = law.pit(y), np.where(has_any, part.pit(y), math.nan)
+        return [
+            *([as_items(v).item() for v in pair] for pair in (densities, chances)),
+            draws,
+        ]
+    terms = zip(flags, as_items(law.logpdf(y)).flat, strict=True)
     density = functools.reduce(
         lambda a, b: a + b, (select(flag, term, 0.0) for flag, term in terms)
     )
-    cdf = (
-        law.pit(y)
-        if isinstance(law, MultivariateNormal)
-        else law.cdf(y)
-        if series == 1 and law.has_cdf
-        else []
-    )
-    return [
-        [density],
-        [select(flags[0], value, math.nan) for value in as_items(cdf).flat],
-        [*_drawn(law).flat],
-    ]
+    cdf = law.cdf(y) if series == 1 and law.has_cdf else []
+    return [[density], [select(flags[0], value, math.nan) for value in as_items(cdf).flat], draws]
 
 
 def _assigned(body: Body, to: str, values: list[Any]) -> list[str]:
@@ -98,7 +100,7 @@ def _assigned(body: Body, to: str, values: list[Any]) -> list[str]:
 
 def _written(laws: Laws, named: Named, names: tuple[str, ...]) -> Latent:
     allowance.set([_MOST_OPERATIONS])
-    swap, joint = Swapper(), list[bool]()
+    swap, discrete = Swapper(), list[bool]()
     parameters = Block(len(names), needs=PARAMETER | PARTICLE, name="p").elements((len(names),))
     row = Block(laws.columns, needs=ROW, name="row").elements((laws.columns,))
 
@@ -132,7 +134,8 @@ def _written(laws: Laws, named: Named, names: tuple[str, ...]) -> Latent:
                 f"move gives a state whose parts have sizes {sizes}, but start's have "
                 f"{[part.size for part in first]}"
             )
-        joint.append(isinstance(law := called(laws.observe), MultivariateNormal))
+        law = called(laws.observe)
+        discrete.append(isinstance(law, Law) and law.is_discrete)
         return [[item for part in later for item in part.flat], *_observed(law, row, laws.series)]
 
     moved, density, cdf, draws = over_branches(once, [], itertools.count(1))
@@ -155,15 +158,17 @@ def _written(laws: Laws, named: Named, names: tuple[str, ...]) -> Latent:
         f"SP_FN void move(State& state, {seen}, {dice}) const", lines("state.s", moved)
     )
     for name, given in {"observe": density, "cdf": cdf}.items():
-        methods += (
-            method(
-                f"SP_FN T {name}(const State& state, {seen}) const",
-                ["T out[1];", *lines("out", given), "return out[0];"],
-                name == "observe",
+        # A whole row keeps its own code, in which a covariance may be factored once for all rows.
+        for suffix, value in zip(("", "_of_some"), given, strict=False):
+            body = ["T out[1];", *lines("out", [value]), "return out[0];"]
+            if len(given) > 1 and not suffix:
+                flags = f"for (int i = {laws.series}; i < {2 * laws.series}; ++i)"
+                body.insert(0, f"{flags} if (!row.scalar(i)) return {name}_of_some(state, row);")
+            methods += method(
+                f"SP_FN T {name}{suffix}(const State& state, {seen}) const",
+                body,
+                name + suffix == "observe",
             )
-            if given
-            else []
-        )
     head = f"SP_FN T simulate(const State& state, {seen}, {dice}, T* drawn = nullptr) const"
     methods += method(
         head,
@@ -183,7 +188,7 @@ def _written(laws: Laws, named: Named, names: tuple[str, ...]) -> Latent:
     ]
     source = file_of(text, names, "latent", [f"SEQPOST_LATENT_MODEL({ENTRY}, Traced<T>)"])
     written = Written(source, np.concatenate([np.empty(0), *shared.tables]))
-    return Latent(written, tuple(_names(like(nesting, first), "state")), not any(joint))
+    return Latent(written, tuple(_names(like(nesting, first), "state")), all(discrete))
 
 
 def written(laws: Laws, named: Named, names: tuple[str, ...]) -> Latent:

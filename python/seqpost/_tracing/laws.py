@@ -1,5 +1,6 @@
 """SciPy's distributions on traced arrays, and a multivariate normal that both kinds of array suit."""
 
+import copy
 import dataclasses
 import functools
 import math
@@ -69,6 +70,8 @@ def gammaln(x: Any) -> Any:
 
 def _rising(x: Any, a: Any) -> Any:
     """gammaln(x + a) - gammaln(x), without the cancellation where x is large."""
+    if not (isinstance(x, Traced) or isinstance(a, Traced)):
+        return special.gammaln(a) - special.betaln(x, a)
     return each(functools.partial(apply, "lgamma_ratio"), x, a)
 
 
@@ -236,7 +239,7 @@ class Law:
         given = {"loc": 0.0, "scale": 1.0} | dict(zip(keys, args, strict=False)) | named
         *self._shapes, self._loc, self._scale = arguments = [Traced(given[key]) for key in keys]
         self.shape = np.broadcast_shapes(*(argument.shape for argument in arguments))
-        self.has_cdf = self._standard.cdf is not None
+        self.has_cdf, self.is_discrete = self._standard.cdf is not None, name in _DISCRETE
 
     def _limited(self, z: Any, inside: Any, below: float, above: float) -> Any:
         if math.isfinite(self._standard.lower):
@@ -309,6 +312,10 @@ def _by_columns(cov: Any) -> Any:
     return np.stack(columns, axis=-1)
 
 
+def _root_of(cov: Any) -> Any:
+    return linear.cholesky(cov) if linear.is_large(cov) else _by_columns(cov)
+
+
 class MultivariateNormal:
     """For a step to return. Unlike SciPy's, each particle has its own `mean` (n, k) and `cov` (n, k, k)."""
 
@@ -316,9 +323,9 @@ class MultivariateNormal:
 
     def __init__(self, mean: Any, cov: Any) -> None:
         cov = cov if isinstance(cov, Traced) else np.asarray(cov, float)
-        side = cov.shape[-1]
-        self._root = linear.cholesky(cov) if linear.is_large(cov) else _by_columns(cov)
-        self._mean = mean + np.zeros(side)
+        # The count is of the values that the law is of, which `marginal` may lower.
+        self._cov, self._root, self._count = cov, _root_of(cov), cov.shape[-1]
+        self._mean = mean + np.zeros(cov.shape[-1])
         self.shape = np.broadcast_shapes(self._mean.shape, self._root.shape[:-1])
 
     def _distance(self, x: Any) -> Any:
@@ -337,11 +344,11 @@ class MultivariateNormal:
         return np.log(np.diagonal(self._root, 0, -2, -1)).sum(axis=-1)
 
     def logpdf(self, x: Any) -> Any:
-        return -0.5 * self._distance(x) - (self._log_volume() + self.shape[-1] * _HALF_LOG_2PI)
+        return -0.5 * self._distance(x) - (self._log_volume() + self._count * _HALF_LOG_2PI)
 
     def pit(self, x: Any) -> Any:
         """The chance of a point further from the mean, in Mahalanobis's distance."""
-        return gammaincc(0.5 * self.shape[-1], 0.5 * self._distance(x))
+        return gammaincc(0.5 * self._count, 0.5 * self._distance(x))
 
     def from_noise(self, noise: Any, gamma: Callable[[Any], Any] | None = None) -> Any:
         """The draw that these standard normals make. `gamma` draws variates of a given shape."""
@@ -359,32 +366,43 @@ class MultivariateT(MultivariateNormal):
         self.shape = np.broadcast_shapes(self.shape, (*np.shape(self._df), 1))
 
     def logpdf(self, x: Any) -> Any:
-        half, df = 0.5 * self.shape[-1], self._df
-        constant = (
-            special.gammaln(0.5 * df + half)
-            - special.gammaln(0.5 * df)
-            - half * np.log(math.pi * df)
-        )
+        half, df = 0.5 * self._count, self._df
+        constant = _rising(0.5 * df, half) - half * np.log(math.pi * df)
         return constant - self._log_volume() - (0.5 * df + half) * np.log1p(self._distance(x) / df)
 
     def pit(self, x: Any) -> Any:
         """An incomplete beta function, by a recurrence from one or two dimensions."""
-        distance, df, size = self._distance(x), self._df, self.shape[-1]
-        share, tail = distance / (df + distance), np.exp(-0.5 * df * np.log1p(distance / df))
-        term = 0.5 * df * tail * share
-        if size % 2:
-            term = (
-                tail
-                * np.sqrt(share * 4 / math.pi)
-                * np.exp(special.gammaln(0.5 * df + 0.5) - special.gammaln(0.5 * df))
-            )
-            tail = 2 * stdtr(df, -np.sqrt(distance))
-        for done in range(2 - size % 2, size, 2):
-            tail, term = tail + term, term * share * (df + done) / (done + 2)
-        return tail
+        distance, df, count = self._distance(x), self._df, self._count
+        share, power = distance / (df + distance), np.exp(-0.5 * df * np.log1p(distance / df))
+
+        def climbed(first: int, tail: Any, term: Any) -> Any:
+            for done in range(first, self.shape[-1] - 1, 2):
+                tail = np.where(done < count, tail + term, tail)
+                term = term * share * (df + done) / (done + 2)
+            return tail
+
+        def odd() -> Any:
+            term = power * np.sqrt(share * 4 / math.pi) * np.exp(_rising(0.5 * df, 0.5))
+            return climbed(1, 2 * stdtr(df, -np.sqrt(distance)), term)
+
+        even = climbed(2, power, 0.5 * df * power * share)
+        if isinstance(count, int):
+            return odd() if count % 2 else even
+        return np.where(2 * np.floor(count / 2) < count, odd(), even)
 
     def from_noise(self, noise: Any, gamma: Callable[[Any], Any] | None = None) -> Any:
         assert gamma
         return super().from_noise(
             noise * np.sqrt(0.5 * self._df / gamma(0.5 * self._df))[..., None]
         )
+
+
+def marginal(law: MultivariateNormal, is_seen: Traced, x: Traced) -> MultivariateNormal:
+    """The law of the values that are seen, for the density and the PIT of x.
+
+    Each of the others becomes independent, with unit variance and its mean at x, so it adds nothing.
+    """
+    part, is_pair = copy.copy(law), np.logical_and(is_seen[:, None], is_seen)
+    part._root = _root_of(np.where(is_pair, law._cov, np.eye(law.shape[-1])))
+    part._mean, part._count = np.where(is_seen, law._mean, x), np.where(is_seen, 1.0, 0.0).sum()
+    return part
