@@ -19,9 +19,12 @@ from .._priors.terms import scalar
 from .._reading.series import finite_table
 from .._reading.steps import business_days, step_of
 from .component_layout import Layout, autoregression, diffuse_start
-from .series import Series, lag_names, slope_terms, typical_level, typical_size
+from .scaling import location_term, slope_terms, typical_level, typical_size
+from .series import Series, lag_names
 
 _LONGEST_PERIOD = 60
+# The prior median of each SD, as a share of the size of y's first changes.
+_SHARES = {"irregular": 1.0, "level": 0.5, "trend": 0.125, "seasonal": 0.25, "ar": 0.5}
 
 
 class SeriesWithGaps(Incomplete, Series):
@@ -32,6 +35,11 @@ class SeriesWithGaps(Incomplete, Series):
         if values.shape[1] != 1:
             raise InputError(f"y must be one column, but it has {values.shape[1]}")
         return with_flags(values)
+
+    def resolve_precision(self, precision: str | None) -> str:
+        """The Kalman filter's variances are differences, which need every digit."""
+        super().resolve_precision(precision)
+        return "double"
 
     def read_new(self, new: Any) -> tuple[Floats, pd.DatetimeIndex | None]:
         return self.filled(*super().read_new(new), self.dates)
@@ -102,23 +110,23 @@ class UnobservedComponents(CompiledModel):
         lengths = {"seasonal": period, "ar": ar}
         model.name = "_".join(["uc", *(f"{name}{lengths.get(name, '')}" for name in layout.places)])
         (columns,) = model.read(y, "raise", exog=exog)
-        model.options["layout"], values = list(layout), model.known_values()
+        model.options["layout"], values = list(layout), model.first_values()
         model.entry = model.source.entry(*layout, len(columns))
         size = typical_size(np.diff(values) if level and len(values) > 2 else values)
         slopes, reach = slope_terms(columns, model.rows[:, 2:], max(size, float(values.std())))
-        shares = {"irregular": 2.0, "level": 1.0, "trend": 0.25, "seasonal": 0.5, "ar": 1.0}
+        # The first rows may be much calmer than the rest, so these have heavy tails.
         defaults = [
-            scalar(f"sigma_{name}", "halfnorm", scale=size * shares[name])
+            scalar(f"sigma_{name}", "halfcauchy", scale=size * _SHARES[name])
             for name in ("irregular", *layout.places)
         ]
         defaults += [scalar(name, "uniform", -1.0, 2.0) for name in _partial_names(layout.ar)]
-        mean = scalar("mu", "norm", typical_level(values), math.hypot(4 * size, reach))
-        defaults += [*[mean] * (not level), *slopes]
-        scaled = [t.names[0] for t in defaults if t.family != "uniform"]
-        whole = [*columns, "mu"] if columns else []
-        model.set_prior(defaults, Prior(overridden(defaults, prior)), scaled, whole)
+        if not level:
+            defaults.append(location_term("mu", typical_level(values), math.hypot(4 * size, reach)))
+        defaults += slopes
         # A holiday matters only to a seasonal of the week.
         step = step_of(model.dates) or (business_days(model.dates) if period in (5, 10) else None)
         model.fill_gaps(step)
         diffuse = diffuse_start(layout, model.rows[:, 1])
         model.constants = tuple(np.hstack([model.hold(len(diffuse)), diffuse]).ravel().tolist())
+        scaled = [term.names[0] for term in defaults if term.family != "uniform"]
+        model.set_prior(defaults, Prior(overridden(defaults, prior)), scaled)

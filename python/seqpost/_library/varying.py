@@ -16,10 +16,10 @@ from .._priors.prior import Prior
 from .._priors.reading import overridden
 from .._priors.terms import scalar
 from .components import SeriesWithGaps
-from .series import slope_terms, typical_level, typical_size
+from .scaling import regressor_size, scaling_rows, slope_terms, typical_level, typical_size
 
-# Over a hundred rows, a coefficient's effect is expected to drift by about one SD of y.
-_DRIFT = 0.1
+# Over a hundred rows, a coefficient's effect is expected to drift by about half an SD of y.
+_DRIFT = 0.05
 
 
 class _Varying(SeriesWithGaps):
@@ -56,7 +56,7 @@ class TimeVaryingRegression(CompiledModel):
     ) -> None:
         model = self._inner = _Varying()
         (columns,) = model.read(y, "raise", exog=exog)
-        names, values = ["Intercept", *columns], model.known_values()
+        names, values = ["Intercept", *columns], model.first_values()
         if not 1 < len(names) <= MOST_STATES:
             raise InputError(f"exog must have from 1 to {MOST_STATES - 1} columns")
         moving = (
@@ -70,10 +70,11 @@ class TimeVaryingRegression(CompiledModel):
         slopes, reach = slope_terms(columns, model.rows[:, 2:], max(size, float(values.std())))
         sds = [math.hypot(4 * size, reach), *(term.arguments["scale"] for term in slopes)]
         means = [typical_level(values), *[0.0] * len(columns)]
-        reaches = [1.0, *np.sqrt((model.rows[:, 2:] ** 2).mean(axis=0)).tolist()]
-        defaults = [scalar("sigma", "halfnorm", scale=2 * size)]
+        reaches = [1.0, *map(regressor_size, model.rows[:, 2:].T)]
+        # The first rows may be much calmer than the rest, so these have heavy tails.
+        defaults = [scalar("sigma", "halfcauchy", scale=size)]
         defaults += [
-            scalar(f"sigma[{name}]", "halfnorm", scale=_DRIFT * size / x)
+            scalar(f"sigma[{name}]", "halfcauchy", scale=_DRIFT * size / x)
             for name, x in zip(names, reaches, strict=True)
             if name in moving
         ]
@@ -81,7 +82,9 @@ class TimeVaryingRegression(CompiledModel):
         model.constants = tuple(
             np.column_stack([means, sds, np.isin(names, moving)]).ravel().tolist()
         )
-        model.set_prior(
-            defaults, Prior(overridden(defaults, prior)), (), [term.names[0] for term in defaults]
-        )
+        # The coefficients' start has seen the first rows, whatever prior the SDs are given.
+        seen = np.flatnonzero(model.rows[:, 1])[scaling_rows(model.known_values())]
+        model.options["scaled"] = {"names": ["the first coefficients"], "rows": int(seen[-1]) + 1}
+        scaled = [term.names[0] for term in defaults]
+        model.set_prior(defaults, Prior(overridden(defaults, prior)), scaled)
         model.warnings += model.gap_warnings(0)
