@@ -7,7 +7,11 @@ struct Binomial : sp::Regression<3> {
   SP_FN Binomial(const sp::Parameters<T>&, const sp::Constants<T>&) {}
 
   SP_FN T observe(State&, const sp::Row<T>& row, const T& index) const {
-    if constexpr (!Probit) return row[2] + row[0] * index - row[1] * sp::softplus(index);
+    if constexpr (!Probit) {
+      // Only the outcomes that the index speaks against multiply it, so nothing large cancels.
+      const T against = row[0] * sp::min(index, 0) - (row[1] - row[0]) * sp::max(index, 0);
+      return row[2] + against - row[1] * sp::log1p(sp::exp(-sp::abs(index)));
+    }
     T total = row[2];
     if (row.scalar(0) > 0) total += row[0] * sp::log_normal_cdf(index);
     if (row.scalar(0) < row.scalar(1)) total += (row[1] - row[0]) * sp::log_normal_cdf(-index);

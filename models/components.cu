@@ -29,7 +29,7 @@ struct Structure {
           (before[j] = ar[j]) * autocovariance[k - j];
       SP_UNROLL for (int j = 0; j < k; ++j) ar[j] -= partial * before[k - 1 - j];
       ar[k] = partial;
-      unexplained *= 1 - partial * partial;
+      unexplained *= (1 - partial) * (1 + partial);
     }
     SP_UNROLL for (int k = 0; k < AR; ++k) autocovariance[k] *= noise[kPartials - 1] / unexplained;
   }

@@ -29,7 +29,9 @@ struct NegativeBinomial : sp::Regression<3> {
 
   SP_FN T observe(State&, const sp::Row<T>& row, const T& sum) const {
     const T log_odds = row[2] + sum + log_alpha;
-    const T log_density = row[0] * log_odds - (shape + row[0]) * sp::softplus(log_odds) - row[1];
+    // The count and the shape each take their own side, so that nothing large cancels.
+    const T far = row[0] * sp::min(log_odds, 0) - shape * sp::max(log_odds, 0);
+    const T log_density = far - (shape + row[0]) * sp::log1p(sp::exp(-sp::abs(log_odds))) - row[1];
     return row.scalar(0) > 0 ? log_density + sp::lgamma_ratio(shape, row[0]) : log_density;
   }
 

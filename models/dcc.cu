@@ -87,7 +87,7 @@ struct Dcc {
     advance(state, e, z);
     if constexpr (!StudentT) return log_constant - 0.5 * (sp::log(determinant) + distance);
     return log_constant -
-           0.5 * (sp::log(determinant) + (nu + N) * sp::log(1 + distance * (1 / (nu - 2))));
+           0.5 * (sp::log(determinant) + (nu + N) * sp::log1p(distance * (1 / (nu - 2))));
   }
 
   SP_LARGE_FN T cdf(const State& state, const sp::Row<T>& row) const {
@@ -142,7 +142,7 @@ struct Dcc {
     }
     EACH(int i = 0; i < N; ++i) distance += u[i] * solved[i];
     const T weight = StudentT ? (nu + N) / (nu - 2 + distance) : T(1);
-    if (StudentT) d.nu += 0.5 * (weight * distance / (nu - 2) - sp::log(1 + distance / (nu - 2)));
+    if (StudentT) d.nu += 0.5 * (weight * distance / (nu - 2) - sp::log1p(distance / (nu - 2)));
     d.log_constant += 1;
     EACH(int i = 0; i < N; ++i) by_z[i] = -weight * solved[i] * size[i];
     EACH(int i = 0; i < N; ++i) {
@@ -240,8 +240,10 @@ struct Dcc {
     return (r * (0.5 * sp::pi + sp::arctan(r / root)) + root) * (0.5 / sp::pi);
   }
 
-  // The determinant is that of q scaled to a unit diagonal, and NaN unless q is positive definite.
+  // The determinant is that of q scaled to a unit diagonal, and NaN unless q is positive definite
+  // by more than its rounding.
   static SP_FN void factor(const T* q, Factored& f) {
+    constexpr double kLeastPivot = sizeof(typename T::Real) == 4 ? 1e-4 : 1e-12;
     T least = 1, top = 1, bottom = 1;
     EACH(int i = 0; i < N; ++i) {
       T scaled[N], pivot = q[at(i, i)];
@@ -253,7 +255,8 @@ struct Dcc {
         pivot -= own * f.lower[at(i, j)];
       }
       f.lower[at(i, i)] = 1 / pivot;
-      least = sp::min(least, pivot), top *= pivot, bottom *= q[at(i, i)];
+      least = sp::min(least, pivot - kLeastPivot * q[at(i, i)]), top *= pivot,
+      bottom *= q[at(i, i)];
     }
     f.determinant = sp::select(least > 0, top / bottom, sp::not_a_number);
   }

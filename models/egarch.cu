@@ -1,5 +1,6 @@
 // The EGARCH model of Durham and Geweke (2013), Section 5.1: K volatility factors, and errors from
 // a mixture of I normals. The parameters are Table 1's thetas, in its order. A row is one return.
+// The one constant is the returns' unit: 1 for fractions, and 100 for percentages.
 //
 // Everything is held in base 2 with the constants folded in, because exp2 is the cheap exponential.
 #include <seqpost/model.h>
@@ -30,11 +31,12 @@ struct Egarch {
   static constexpr double kMeanAbs = 0.7978845608028654;  // sqrt(2 / pi)
 
   T log_sigma, per_sigma, mean_per_sigma;
+  sp::Constants<T> constants;
   T alpha[K], beta[K], gamma[K], drift[K];
   // Component i's part of the density is 2^(height - (slope e - offset)^2).
   T weight[I], height[I], slope[I], offset[I];
 
-  SP_FN explicit Egarch(const sp::Parameters<T>& theta) {
+  SP_FN Egarch(const sp::Parameters<T>& theta, const sp::Constants<T>& given) : constants(given) {
     log_sigma = theta[1];
     per_sigma = exponential(-log_sigma);
     mean_per_sigma = theta[0] / 1000 * per_sigma;
@@ -89,7 +91,7 @@ struct Egarch {
       const T mean = offset[i] / slope[i];
       out[1] += weight[i] * mean * (mean * mean + 3 * sp::square(kPerZ / slope[i]));
     }
-    out[2] = below(state, -0.03);
+    out[2] = below(state, -0.03 * constants[0]);
   }
 
   SP_FN T simulate(State& state, const sp::Row<T>&, sp::Random<T>& random) const {
@@ -108,23 +110,23 @@ struct Egarch {
  private:
   // Shifts and scales the mixture to mean zero and variance one.
   SP_FN void normalise_mixture(const sp::Parameters<T>& theta) {
-    T share[I], sd[I], shares = 0, mean = 0, variance = 0;
+    T share[I], mean[I], sd[I], shares = 0, variance = 0;
     SP_UNROLL for (int i = 0; i < I; ++i) {
       share[i] = 1 / (1 + exponential(-2 * theta[i]));  // (tanh + 1) / 2, without cancellation
       sd[i] = exponential(theta[2 * I + i]);
       shares += share[i];
     }
+    SP_UNROLL for (int i = 0; i < I; ++i) share[i] /= shares;
     SP_UNROLL for (int i = 0; i < I; ++i) {
-      share[i] /= shares;
-      mean += share[i] * theta[I + i];
-    }
-    SP_UNROLL for (int i = 0; i < I; ++i) {
-      variance += share[i] * (sp::square(theta[I + i] - mean) + sp::square(sd[i]));
+      // By differences, since the mean of a component with nearly all the weight is nearly zero.
+      mean[i] = 0;
+      SP_UNROLL for (int j = 0; j < I; ++j) {
+        if (j != i) mean[i] += share[j] * (theta[I + i] - theta[I + j]);
+      }
+      variance += share[i] * (sp::square(mean[i]) + sp::square(sd[i]));
     }
     const T c = 1 / sp::sqrt(variance);
-    SP_UNROLL for (int i = 0; i < I; ++i) {
-      set_component(i, share[i], c * (theta[I + i] - mean), c * sd[i]);
-    }
+    SP_UNROLL for (int i = 0; i < I; ++i) { set_component(i, share[i], c * mean[i], c * sd[i]); }
   }
 
   SP_FN void set_component(int i, const T& share, const T& mean, const T& sd) {
@@ -132,6 +134,9 @@ struct Egarch {
     height[i] = sp::log2e * (logarithm(share / sd) - sp::log_sqrt_2pi - log_sigma);
     slope[i] = kPerZ / sd;
     offset[i] = slope[i] * mean;
+    // If a share or an SD has underflowed, `observe` would drop this term or count another twice.
+    const auto is_whole = sp::abs(height[i]) + sp::abs(offset[i]) < sp::infinity;
+    if constexpr (I > 1) per_sigma = sp::select(is_whole, per_sigma, sp::not_a_number);
   }
 
   static SP_FN T total(const State& state) {

@@ -18,10 +18,17 @@ struct Ordered : sp::Regression<1> {
     const int k = int(row.scalar(0));
     if (k == 0) return log_below(cutpoints[0] - index);
     if (k == cutpoints.size()) return log_below(index - cutpoints[k - 1]);
+    const T low = cutpoints[k - 1] - index, high = cutpoints[k] - index;
+    const T width = cutpoints[k] - cutpoints[k - 1];
+    if constexpr (!Probit) return log_below(high) + log_below(-low) + sp::log(-sp::expm1(-width));
     // By symmetry the interval is taken in the lower tail, where the digits are.
-    const T centre = -sp::abs(0.5 * (cutpoints[k] + cutpoints[k - 1]) - index);
-    const T half = 0.5 * (cutpoints[k] - cutpoints[k - 1]), upper = log_below(centre + half);
-    return upper + sp::log(-sp::expm1(log_below(centre - half) - upper));
+    const T upper = log_below(sp::min(high, -low)), lower = log_below(sp::min(low, -high));
+    // If it is so narrow that those two cancel, the density is expanded about its centre.
+    const T centre = 0.5 * (low + high), width2 = width * width, centre2 = centre * centre;
+    const auto is_narrow = width2 * (1 + centre2) < (sizeof(typename T::Real) == 4 ? 1e-2 : 1e-5);
+    return sp::select(is_narrow, -0.5 * centre2 - sp::log_sqrt_2pi, upper) +
+           sp::log(sp::select(is_narrow, width * (1 + width2 * (centre2 - 1) * (1. / 24)),
+                              -sp::expm1(lower - upper)));
   }
 
   // The chance of the row's own outcome.

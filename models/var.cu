@@ -58,7 +58,7 @@ struct Var : sp::Stateless {
   // Of the dummies and the first `count` rows. It is one QR factorisation, of the prior's diagonal
   // above them all, since normal equations would lose too many digits on series in levels.
   SP_LARGE_FN Evidence evidence(int count) const {
-    SP_SCRATCH T work[M][Loose + kSpacing + M];
+    SP_SCRATCH T work[M][Loose + kSpacing + M], sizes[M];
     const Real *dummies = k.data() + 6 + M, *data = dummies + (N + 1) * M,
                *factors = data + size * M;
     const int stored = count >= burst ? burst : count / kSpacing * kSpacing;
@@ -82,6 +82,8 @@ struct Var : sp::Stateless {
     const int triangle = stored < M ? stored : M;
     SP_NO_UNROLL for (int m = 0; m < M; ++m) {
       SP_NO_UNROLL for (int i = 0; i < triangle; ++i) work[m][rows + i] = factor[m * M + i];
+      sizes[m] = 0;
+      SP_NO_UNROLL for (int i = 0; i < rows + triangle; ++i) sizes[m] += sp::square(work[m][i]);
     }
 
     const int observations = N * sums + initial + count, dof = N + 2;
@@ -91,7 +93,9 @@ struct Var : sp::Stateless {
       const T prior = j >= K         ? psi(j - K)
                       : j < N * lags ? k[6 + j] * tightness * psi(j % N)
                                      : k[6 + j];
-      const T squared = reflect(work, j, rows + (j < triangle ? j + 1 : triangle), prior);
+      const T left = reflect(work, j, rows + (j < triangle ? j + 1 : triangle), prior);
+      // Under a dummy with an enormous weight, what is left of a column may be only its rounding.
+      const T squared = sp::select(left > 1e-26 * sizes[j], left, sp::not_a_number);
       if (j < K) {
         total -= 0.5 * N * sp::log(squared / prior);
       } else {

@@ -106,7 +106,9 @@ struct Volatility {
     gamma = Asymmetric ? p[kOmega + 1 + P] : T(0);
     SP_UNROLL for (int i = 0; i < kLevels; ++i) beta[i] = i < Q ? p[kDelta - Q + i] : T(0);
     delta = Kind == kAparch ? p[kDelta] : T(2);
-    per_delta = 1 / delta;
+    // The level's rounding is divided by delta, and for a tiny one it would be all that is left.
+    const double least = sizeof(typename T::Real) == 4 ? 1e-3 : 1e-10;
+    per_delta = Kind == kAparch ? sp::select(delta > least, 1 / delta, sp::not_a_number) : T(0.5);
   }
 
   // 0: at the long-run level. 1: from the mean squared residual. 2: at a given first variance.
@@ -128,6 +130,11 @@ struct Volatility {
     }
     if constexpr (Kind == kGarch) state.ahead[0] += 0.5 * gamma * level;
     if (how == 0 || how == 2) state.ahead[0] = level - omega;
+    if (how == 2 && Kind != kEgarch) {
+      // Omega is added back, and a variance that is small beside it would be lost in its rounding.
+      const double least = sizeof(typename T::Real) == 4 ? 1e-4 : 1e-12;
+      state.ahead[0] = sp::select(level > least * omega, state.ahead[0], sp::not_a_number);
+    }
     for (int i = 0; i < AR; ++i) {
       for (int j = i; j < AR; ++j) state.ahead[kLevels + i] += p[1 + j] * constants[3 + j - i];
     }

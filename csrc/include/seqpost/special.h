@@ -39,11 +39,14 @@ SP_LARGE_FN T lgamma(const T& x) {
 }
 
 // lgamma(x + a) - lgamma(x), for x > 0 and a >= 0, without the cancellation where x is large.
+// It is NaN where x is so large that a number divided by it may underflow, as the squared errors
+// of Student's density would.
 template <class T>
 SP_LARGE_FN T lgamma_ratio(const T& x, const Like<T>& a) {
   using detail::rising4;
   const auto small = x < 8;
-  const T z = select(small, x + 8, x);
+  const double largest = sizeof(typename T::Real) == 4 ? 1e31 : 1e301;
+  const T z = select(small, x + 8, select(x < largest, x, not_a_number));
   const T climbed = log(select(small, rising4(x) / rising4(x + a), 1)) +
                     log(select(small, rising4(x + 4) / rising4(x + a + 4), 1));
   return ((z - 0.5) * log1p(a / z) - a) + a * log(z + a) +
@@ -113,7 +116,9 @@ SP_LARGE_FN T gamma_tail(const T& at, const T& shape, bool upper) {
   }
   const T front = exp(shape * log(x) - x - lgamma(shape));
   const T near = select(front == 0, 0, front * select(in_tail, fraction, sum));
-  return select(at == at, select(upper ? in_tail : !in_tail, near, 1 - near), at);
+  // For a tiny shape, the other tail may be smaller than the rounding of this one.
+  const T far = select(1 - near < 1000 * tolerance, 0, 1 - near);
+  return select(at == at, select(upper ? in_tail : !in_tail, near, far), at);
 }
 
 }  // namespace detail
@@ -137,7 +142,10 @@ SP_FN T student_t_log_constant(const T& dof) {
 
 // Through the incomplete beta function's continued fraction, run forwards with rescaling.
 template <class T>
-SP_LARGE_FN T student_t_cdf(const T& x, const Like<T>& dof) {
+SP_LARGE_FN T student_t_cdf(const T& x, const Like<T>& degrees) {
+  // Beyond this, the fraction would lose more to rounding than the law has left to change.
+  const double most = sizeof(typename T::Real) == 4 ? 1e5 : 1e10;
+  const T dof = select(degrees > most, most, degrees);
   const T tolerance = sizeof(typename T::Real) == 4 ? 3e-7 : 5e-16;
   const T ratio = min(x * x / dof, sizeof(typename T::Real) == 4 ? 1e37 : 1e300);
   const T outer = 1 / (1 + ratio);
