@@ -1,6 +1,5 @@
 """The GARCH family, against arch and a plain loop."""
 
-import arch
 import numpy as np
 import pandas as pd
 import pytest
@@ -26,6 +25,10 @@ def at(model, values):
     return dict(zip(model.parameter_names, values, strict=True))
 
 
+def arch_model(*arguments, **options):
+    return pytest.importorskip("arch").arch_model(*arguments, **options)
+
+
 def arch_likelihood(model, values):
     """arch starts from the residuals of least squares, which `fix` then keeps."""
     return model.fix(values).loglikelihood
@@ -34,7 +37,7 @@ def arch_likelihood(model, values):
 def test_the_shipped_combination_is_archs(returns, backend):
     y, values = 100 * returns[:90], [0.05, 0.03, 0.05, 0.1, 0.85, 6.0, -0.2]
     model = sp.GARCH(y, "skew_t", asymmetric=True, initial_variance="backcast")
-    truth = arch_likelihood(arch.arch_model(y, o=1, dist="skewt"), values)
+    truth = arch_likelihood(arch_model(y, o=1, dist="skewt"), values)
     for precision, error in (("double", 1e-9), ("mixed", 1e-3)):
         found = model.log_likelihood(at(model, values), device=backend, precision=precision)
         assert found == pytest.approx([truth], abs=error)
@@ -54,7 +57,7 @@ def test_others_are_archs_in_likelihood_volatility_and_residuals(returns, recurs
     (ours, theirs, variance), (law, shape) = RECURSIONS[recursion], LAWS[errors]
     values = [0.05, *[0.1, -0.05][:ar], 0.2, *variance, *shape]
     model = sp.GARCH(y, errors, ar=ar, exog=x, initial_variance="backcast", **ours)
-    peer = arch.arch_model(y, x, "ARX", ar, dist=law, **theirs).fix(values)
+    peer = arch_model(y, x, "ARX", ar, dist=law, **theirs).fix(values)
     assert model.log_likelihood(at(model, values), precision="double") == pytest.approx(
         [peer.loglikelihood], abs=1e-8
     )

@@ -88,6 +88,13 @@ def test_egarch_has_the_papers_prior_in_percent_too(is_dated):
         assert second.arguments == pytest.approx({"loc": math.log(unit / 100), "scale": 1})
 
 
+def test_egarchs_chance_of_a_loss_is_of_three_percent_in_either_unit():
+    for unit in (1, 100):
+        draws = sp.sample(sp.EGARCH(unit * Y[:30]), groups=2, particles=64, seed=1).draws()
+        expected = stats.norm.cdf(-0.03 * unit, draws["mu_y"], np.exp(draws["log_volatility"]))
+        np.testing.assert_allclose(draws["loss_probability"], expected, atol=1e-6)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("variance", ["aparch", "egarch"])
 def test_units_change_log_ml_by_the_jacobian_alone(variance, tmp_path):

@@ -97,6 +97,8 @@ CHANGED = {
     **{name: ("mu", "sigma") for name in PROGRAMS if name.startswith("markov")},
     **{name: ("mu",) for name in PROGRAMS if name.startswith("stochastic")},
     **{name: ("sigma",) for name in PROGRAMS if name.startswith("components")},
+    "linear, lag": ("Intercept", "sigma"),
+    "poisson, exposure": ("Intercept",),
 }
 # It also estimates a mean now, unless it is told not to.
 UPGRADED = {

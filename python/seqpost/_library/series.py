@@ -16,9 +16,6 @@ from .._reading.labels import after_the_sample, as_table, by_name
 from .._reading.series import finite_column, finite_table, reading_options
 from .._reading.steps import gap_warnings
 from .scaling import scaling_rows
-from .scaling import slope_terms as slope_terms
-from .scaling import typical_level as typical_level
-from .scaling import typical_size as typical_size
 
 
 class Series(Compiled):

@@ -32,6 +32,11 @@ _APART = 3.0
 class _Switching(Series, HasRegimes):
     source: Variants = Variants("switching")
 
+    def resolve_precision(self, precision: str | None) -> str:
+        """In single precision, the chance of leaving a lasting regime is lost to rounding."""
+        super().resolve_precision(precision)
+        return "double"
+
     def _by_regime(self, p: Mapping[str, Floats], name: str) -> Floats:
         regimes = range(1, len(self.functions) + 1)
         return np.array([p[name] if name in p else p[f"{name}_{k}"] for k in regimes]).T
