@@ -13,6 +13,8 @@ from seqpost._front import many
 
 ROOT = Path(__file__).parents[2]
 SEEDS = 10
+# Where ten fits of the printed size would take minutes, the other nine are of this size.
+SMALLER = {"groups": 8, "particles": 256}
 
 
 def blocks(page, language="python"):
@@ -50,15 +52,17 @@ def run(page, folder, only=slice(None), **assumed):
     return names, calls
 
 
-def assert_seeds_agree(calls, largest_nse=0.03):
+def assert_seeds_agree(calls, largest_nse=0.03, **size):
     """Each fit's log ML is within its NSE of the other seeds' mean. Fails by chance once in 10,000."""
     assert calls
     for arguments, options, first in calls:
-        others = (sp.sample(*arguments, **options | {"seed": s}) for s in range(2, SEEDS + 1))
+        others = (
+            sp.sample(*arguments, **options | size | {"seed": s}) for s in range(2, SEEDS + 1)
+        )
         estimates = [first.log_ml, *(fit.log_ml for fit in others)]
         values, errors = np.array([(one.value, one.nse) for one in estimates]).T
         assert np.isfinite(values).all() and errors.max() < largest_nse, (first.model, estimates)
         mean_of_others = (values.sum() - values) / (SEEDS - 1)
         its_error = np.sqrt((errors**2).sum() - errors**2) / (SEEDS - 1)
-        limit = stats.t.isf(0.00005 / SEEDS, first.log_ml.groups - 1) * np.hypot(errors, its_error)
+        limit = stats.t.isf(0.00005 / SEEDS, estimates[-1].groups - 1) * np.hypot(errors, its_error)
         assert (abs(values - mean_of_others) <= limit).all(), (first.model, estimates)

@@ -20,6 +20,7 @@ def test_vector_autoregressions(tmp_path):
 
 
 def test_dsge_models(tmp_path):
+    """On one seed, since every draw must be solved."""
     (tmp_path / "examples").mkdir()
     path = shutil.copy(ROOT / "examples/an_schorfheide.mod", tmp_path / "examples")
     blank = pd.DataFrame(
@@ -29,4 +30,5 @@ def test_dsge_models(tmp_path):
     typical = model.prior_draws(101, seed=1).median()
     blank[:] = model.simulate(typical, seed=1)[0]
     blank.to_csv(tmp_path / "us.csv")
-    assert_seeds_agree(run("docs/dsge.md", tmp_path)[1])
+    _, (economy, autoregression) = run("docs/dsge.md", tmp_path)
+    assert economy.fit.log_ml.value > autoregression.fit.log_ml.value

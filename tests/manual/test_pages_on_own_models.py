@@ -1,7 +1,7 @@
 """The manual's examples of users' own models."""
 
 import pytest
-from manual_pages import assert_seeds_agree, blocks, run
+from manual_pages import SMALLER, assert_seeds_agree, blocks, run
 from support import assert_estimates
 
 pytestmark = pytest.mark.slow
@@ -16,7 +16,7 @@ def test_add_a_model(tmp_path):
     names, calls = run("docs/add-a-model.md", tmp_path)
     assert_same_log_ml(names["step_fit"], names["fit"])
     assert_same_log_ml(names["python_fit"], names["fit"])
-    assert_seeds_agree(calls)
+    assert_seeds_agree(calls, **SMALLER)
 
 
 def test_large_models(tmp_path):
@@ -28,4 +28,5 @@ def test_large_models(tmp_path):
 def test_hidden_states(tmp_path):
     _, calls = run("docs/state-spaces.md", tmp_path)
     assert not any(call.fit.warnings for call in calls)
-    assert_seeds_agree(calls, 0.02)
+    assert_seeds_agree(calls[:1], 0.02)
+    assert_seeds_agree(calls[1:], 0.02, **SMALLER)

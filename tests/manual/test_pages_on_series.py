@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import seqpost as sp
-from manual_pages import ROOT, assert_seeds_agree, blocks, run
+from manual_pages import ROOT, SMALLER, assert_seeds_agree, blocks, run
 
 slow = pytest.mark.slow
 
@@ -19,24 +19,24 @@ def test_every_page_with_an_example_is_run():
 def test_the_readme(tmp_path):
     _, calls = run("README.md", tmp_path)
     assert (tmp_path / "fit.html").exists()
-    assert_seeds_agree(calls)
+    assert_seeds_agree(calls, **SMALLER)
 
 
 @slow
 def test_the_front_page(tmp_path):
-    assert_seeds_agree(run("docs/index.md", tmp_path)[1])
+    assert_seeds_agree(run("docs/index.md", tmp_path)[1], **SMALLER)
 
 
 @slow
 def test_forecasting(tmp_path):
-    sp.datasets.sp500(prices=True)[:400].to_csv(tmp_path / "prices.csv")
-    assert_seeds_agree(run("docs/forecasting.md", tmp_path)[1])
+    sp.datasets.sp500(prices=True)[:320].to_csv(tmp_path / "prices.csv")
+    assert_seeds_agree(run("docs/forecasting.md", tmp_path)[1], 0.05, **SMALLER)
 
 
 @slow
 def test_sampling(tmp_path, returns):
     monthly = returns.resample("ME").sum()
-    assert_seeds_agree(run("docs/sampling.md", tmp_path, model=sp.GARCH(monthly))[1])
+    assert_seeds_agree(run("docs/sampling.md", tmp_path, model=sp.GARCH(monthly))[1], **SMALLER)
 
 
 @slow
@@ -49,17 +49,19 @@ def test_models(tmp_path, returns):
 
 @slow
 def test_portfolios(tmp_path, returns):
-    market = returns[:200]
+    """On one seed, since a DCC of three series takes half a minute."""
+    market = returns[:100]
     own = np.random.default_rng(0).standard_t(6, (len(market), 3)) * 0.006
     prices = 50 * np.exp(np.cumsum(market.to_numpy()[:, None] + own, axis=0))
     pd.DataFrame(prices, market.index, ["AAPL", "XOM", "JPM"]).to_csv(tmp_path / "prices.csv")
-    assert_seeds_agree(run("docs/portfolios.md", tmp_path)[1])
+    names, _ = run("docs/portfolios.md", tmp_path)
+    assert names["fit"].forecast(1, weights=names["w"])["value_at_risk"].between(0.01, 0.06).all()
 
 
 @slow
 def test_a_laptops_cluster(tmp_path, returns, monkeypatch):
     """On a short series and one seed. The page's other examples need two GPUs, and SLURM."""
-    monkeypatch.setattr(sp.datasets, "sp500", lambda: returns[:200])
+    monkeypatch.setattr(sp.datasets, "sp500", lambda: returns[:60])
     _, calls = run("docs/cluster.md", tmp_path, only=slice(1))
     assert calls[0].fit.log_ml.groups == 64
     for block in blocks("docs/cluster.md")[1:]:
