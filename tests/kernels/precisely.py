@@ -105,6 +105,12 @@ def survival(law, time, is_seen, index, sigma):
     return density - log(sigma * time) if is_seen else beyond
 
 
+def student_beyond(x, nu):
+    if nu > 1e20:
+        return mp.ncdf(-x)
+    return mp.betainc(nu / 2, 0.5, 0, nu / (nu + x**2), regularized=True) / 2
+
+
 def traced_laws(t, k, a, b, chance):
     """At a time t or a count k."""
     return {
@@ -125,6 +131,17 @@ def traced_laws(t, k, a, b, chance):
             - mp.loggamma(k + 1)
             + a * mp.log(chance)
             + (k and k * mp.log1p(-chance))
+        ),
+        "binom": lambda: log(mp.binomial(3, k) * chance**k * (1 - chance) ** (3 - k)),
+        "norm": lambda: normal(t - a, b**2),
+        "cauchy": lambda: student(((t - a) / b) ** 2, mp.mpf(1)) - mp.log(b),
+        "laplace": lambda: -abs(t - a) / b - mp.log(2 * b),
+        "logistic": lambda: (t - a) / b - 2 * softplus((t - a) / b) - mp.log(b),
+        "gumbel": lambda: (a - t) / b - exp((a - t) / b) - mp.log(b),
+        "tail of t": lambda: log(student_beyond(3 * t, a)),
+        "tail of gamma": lambda: log(mp.gammainc(a / (1 + a), t, regularized=True)),
+        "multivariate normal": lambda: joint(
+            np.array([t, k]), np.array([[a, chance], [chance, 1 / a]])
         ),
         "multivariate t": lambda: student((t**2 + k**2) / b, a, 2) - mp.log(b),
     }

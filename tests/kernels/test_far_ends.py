@@ -41,7 +41,7 @@ class Case:
     """`truth` takes the parameters by name. `digits` says how many it needs for each that they span.
 
     A tolerance is a share of the sum of the log densities' sizes. A filter keeps only a few digits
-    just before it gives up. An approximation `may_be_low`.
+    just before it gives up. Where `truth` is only a ceiling, the value `may_be_low`.
     """
 
     make: Callable
@@ -108,7 +108,7 @@ def by_trapezoids(density):
 
     def truth(p):
         sd, intercept, slope = (np.longdouble(p[n]) for n in ("sd(Intercept|g)", "Intercept", "x"))
-        steps = np.exp(np.arange(np.log(min(sd, 1)) - 9, np.log(10 * sd + 3000), 0.1))
+        steps = np.exp(np.arange(np.log(min(sd, 1)) - 9, np.log(10 * sd + 3000), 0.03))
         steps = np.concatenate([-steps, [0], steps])
         for _, group in DATA.groupby("g"):
             fixed, u = intercept + slope * group["x"].to_numpy(), steps
@@ -229,6 +229,7 @@ def var(p):
 
 
 TRACED = list(exactly.traced_laws(1, 1, 1, 1, 1))
+FEW_DIGITS = ("tail of t", "tail of gamma", "multivariate normal")
 
 
 def traced(name):
@@ -237,6 +238,7 @@ def traced(name):
 
     def step(p, state, y):
         t, k, a, b = y[0], y[1], p["a"], p["b"]
+        near_singular = np.stack([a, p["chance"], p["chance"], 1 / a], -1).reshape(-1, 2, 2)
         found = [
             stats.t(a, 0, b).logpdf(t),
             stats.gamma(a, 0, b).logpdf(t),
@@ -246,6 +248,15 @@ def traced(name):
             stats.beta(a, b).logpdf(t / (1 + t)),
             stats.poisson(a * b).logpmf(k),
             stats.nbinom(a, p["chance"]).logpmf(k),
+            stats.binom(3, p["chance"]).logpmf(k),
+            stats.norm(a, b).logpdf(t),
+            stats.cauchy(a, b).logpdf(t),
+            stats.laplace(a, b).logpdf(t),
+            stats.logistic(a, b).logpdf(t),
+            stats.gumbel_r(a, b).logpdf(t),
+            stats.t(a).logsf(3 * t),
+            stats.gamma(a / (1 + a)).logsf(t),
+            sp.MultivariateNormal(0, near_singular).logpdf(y[:2]),
             sp.MultivariateT(0, np.eye(2) * b[:, None, None], a).logpdf(y[:2]),
         ]
         return np.stack(found)[y[2].astype(int)], state
@@ -259,7 +270,7 @@ def traced(name):
     def truth(p):
         return [exactly.traced_laws(t, k, **p)[name]() for t, k, _ in exact(rows)]
 
-    return Case(make, truth, compiles=True)
+    return Case(make, truth, tolerance=1e-2 if name in FEW_DIGITS else 1e-7, compiles=True)
 
 
 def garch(errors, truth=exactly.garch, compiles=False, **options):
@@ -324,7 +335,6 @@ CASES = {
         lambda: sp.Logit.from_formula("yes ~ x + (1 | g)", DATA),
         by_trapezoids(lambda rows, i: special.log_expit((2 * rows["yes"].to_numpy() - 1) * i)),
         tolerance=0.01,
-        may_be_low=True,
         compiles=True,
     ),
     "counts groups": Case(
@@ -438,6 +448,15 @@ def faults(case, count, device="cpu"):
 )
 def test_a_likelihood_is_right_or_minus_infinity(name):
     assert list(faults(CASES[name], 128)) == []
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "name", ["ordered probit", "counts negative", "garch gjr t", "egarch", "components level"]
+)
+def test_and_so_it_is_on_cuda(gpu, name):
+    """A GPU keeps subnormal numbers, and its max and min treat NaN in another way."""
+    assert list(faults(CASES[name], 64, gpu)) == []
 
 
 def test_no_model_is_left_out():

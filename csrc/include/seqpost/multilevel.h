@@ -331,13 +331,24 @@ struct QuadratureGroups : Groups<T, Law, Q> {
     SP_UNROLL for (int j = 0; j < Q; ++j) best.v[j] = 0;
     measure(group, best, step);
     T gain = best.newton(step);
-    SP_NO_UNROLL for (int round = 0; round < 40 && any(gain > kArrived); ++round) {
+    Real largest[Q];
+    largest_values(group, largest);
+    // On a plateau, as where every outcome is a success, there is little to gain long before the
+    // peak, but the steps stay long.
+    const auto is_under_way = [&]() SP_LAMBDA {
+      T move = 0;
+      SP_UNROLL for (int i = 0; i < Q; ++i) {
+        SP_UNROLL for (int j = 0; j <= i; ++j) move += abs(root[i * Q + j] * step[j]) * largest[i];
+      }
+      return (gain > kArrived) | (move > 0.3 * law.scale());
+    };
+    SP_NO_UNROLL for (int round = 0; round < 40 && any(is_under_way()); ++round) {
       Peak trial;
       T next[Q];
       SP_UNROLL for (int j = 0; j < Q; ++j) trial.v[j] = best.v[j] + step[j];
       measure(group, trial, next);
       const T next_gain = trial.newton(next);
-      const auto is_open = gain > kArrived, taken = is_open & (trial.height >= best.height);
+      const auto is_open = is_under_way(), taken = is_open & (trial.height >= best.height);
       best.height = select(taken, trial.height, best.height);
       best.log_precision = select(taken, trial.log_precision, best.log_precision);
       gain = select(taken, next_gain, gain);
@@ -349,11 +360,33 @@ struct QuadratureGroups : Groups<T, Law, Q> {
         }
       }
     }
-    SP_UNROLL for (int j = 0; j < Q; ++j) best.v[j] += select(gain > kArrived, 0, step[j]);
+    // A rule about a point far below the peak says nothing of the integral. Nor does one whose
+    // curvature is the differences' rounding, multiplied by the square of an enormous SD.
+    T reach = 0;
+    SP_UNROLL for (int i = 0; i < Q * Q; ++i) reach += abs(root[i]) * largest[i / Q];
+    best.height =
+        select((gain > kLost) | (reach > kWidest * law.scale()), not_a_number, best.height);
+    const auto is_short = is_under_way();
+    SP_UNROLL for (int j = 0; j < Q; ++j) best.v[j] += select(is_short, 0, step[j]);
     return best;
   }
 
-  static constexpr double kArrived = 1e-3;
+  // The size of what each effect multiplies in the group's rows.
+  SP_FN void largest_values(const Row<T>& group, Real* largest) const {
+    const Real* data = table + std::int64_t(group.scalar(0)) * width;
+    SP_UNROLL for (int j = 0; j < Q; ++j) largest[j] = 0;
+    SP_NO_UNROLL for (int left = int(group.scalar(1)); left; --left, data += width) {
+      SP_UNROLL for (int j = 0; j < Q; ++j) {
+        const Real value = Base::times(data, j), size = value < 0 ? -value : value;
+        if (size > largest[j]) largest[j] = size;
+      }
+    }
+  }
+
+  // Of the gain that Newton's next step expects.
+  static constexpr double kArrived = 1e-3, kLost = 10;
+  // Of an effect's SD, over the change in the index that matters to the law.
+  static constexpr double kWidest = 3e5;
 };
 
 template <class Law>

@@ -341,7 +341,10 @@ class MultivariateNormal:
         return total
 
     def _log_volume(self) -> Any:
-        return np.log(np.diagonal(self._root, 0, -2, -1)).sum(axis=-1)
+        """NaN unless each pivot stands well clear of its variance's rounding, in either precision."""
+        pivots, variances = (np.diagonal(matrix, 0, -2, -1) for matrix in (self._root, self._cov))
+        is_clear = variances + 1e-3 * pivots * pivots > variances
+        return np.log(np.where(is_clear, pivots, math.nan)).sum(axis=-1)
 
     def logpdf(self, x: Any) -> Any:
         return -0.5 * self._distance(x) - (self._log_volume() + self._count * _HALF_LOG_2PI)
@@ -403,6 +406,7 @@ def marginal(law: MultivariateNormal, is_seen: Traced, x: Traced) -> Multivariat
     Each of the others becomes independent, with unit variance and its mean at x, so it adds nothing.
     """
     part, is_pair = copy.copy(law), np.logical_and(is_seen[:, None], is_seen)
-    part._root = _root_of(np.where(is_pair, law._cov, np.eye(law.shape[-1])))
+    part._cov = np.where(is_pair, law._cov, np.eye(law.shape[-1]))
+    part._root = _root_of(part._cov)
     part._mean, part._count = np.where(is_seen, law._mean, x), np.where(is_seen, 1.0, 0.0).sum()
     return part
