@@ -38,14 +38,20 @@ PRIORS = {
         "gamma_pdf, 3, 0.4, 1",
         "2.5, normal_pdf, 3, 0.3",
         "weibull_pdf, 3, 0.5",
-        "weibull_pdf, 3, 0.5, 1",
+        "inv_gamma2_pdf, 3, 0.5",
     ],
-    "a": ["normal_pdf, 0.5*b, 1", "0.3, -1, 2, normal_pdf, 0, 1, -5, 5", "uniform_pdf, 0.5, 0.2"],
+    "a": [
+        "normal_pdf, 0.5*b, 1",
+        "0.3, -1, 2, normal_pdf, 0, 1, -5, 5",
+        "uniform_pdf, 0.5, 0.2",
+        "gamma_pdf, 0.5, 0.2",
+        "normal_pdf, 0.5, 0.2, 0, 1",
+    ],
     "slope": [
         "normal_pdf, 0.01, 0.1",
         "beta_pdf, 0.02, 0.01",
         "gamma_pdf, 0.02, 0.01",
-        "normal_pdf, 0.01, 0.1, 0, 0.05",
+        "0.01, 0, 0.05, normal_pdf, 0.01, 0.1, 0, 0.05",
     ],
     "stderr e": [
         "inv_gamma_pdf, 0.3, inf",

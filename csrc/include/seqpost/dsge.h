@@ -38,7 +38,7 @@ struct System {
                        M = kShocks + WithShocks * ne, states = M;
 
   Constants<T> k;
-  T transition[M * nb], noise[M * M], variances[N], trends[2 * N], failure;
+  T transition[M * nb], noise[M * M], variances[N], trends[2 * N], failure, span;
   // For a diffuse start: the projection on the unit roots' directions, and their number.
   T projection[E::start == 3 ? nb * nb : 1], unit_roots;
 
@@ -47,6 +47,7 @@ struct System {
     Solution<T, E>& found = *reinterpret_cast<Solution<T, E>*>(room);
     found.solve(p, k, E::start == 3 ? projection : nullptr);
     unit_roots = found.unit_roots;
+    span = found.span;
     failure = select(found.verdict == 0, 0, not_a_number);
     T impact[M * ne], half[M * ne];
     SP_NO_UNROLL for (int i = 0; i < M; ++i) {
@@ -106,11 +107,28 @@ struct System {
           i % M < nb ? transition[i / M * nb + i % M] : T(0);
       if constexpr (E::start == 3) split_off_unit_roots(whole, wide);
       kalman::stationary<M>(whole, mean, covariance);
+      if constexpr (E::looks_ahead) require_signal(mean, covariance, wide);
     }
   }
 
  private:
   SP_FN double unit(int variable) const { return k.scalar(E::units + variable); }
+
+  // Solving forwards leaves in each variable a rounding error in proportion to the largest lagged
+  // one, and over a long span the errors add up. A series that varies too little to stand above
+  // that has no likelihood that can be trusted.
+  SP_FN void require_signal(T* mean, const T* covariance, const T* wide) const {
+    T largest = 0;
+    SP_NO_UNROLL for (int j = 0; j < nb; ++j) largest = max(largest, covariance[j * (M + 1)]);
+    const T least = 1e-20 * largest * max(square(span * 1e-4), 1);
+    SP_NO_UNROLL for (int i = 0; i < N; ++i) {
+      const int at = int(k.scalar(E::observed_rows + i)), error = Variables + i;
+      const T measured = E::has_correlated_errors ? covariance[error * (M + 1)] : variances[i];
+      const T own = covariance[at * (M + 1)] + measured / (unit(at) * unit(at));
+      const T diffuse = E::start == 3 ? wide[at * (M + 1)] : T(0);
+      mean[at] = select((own > least) | (diffuse > 0), mean[at], not_a_number);
+    }
+  }
 
   // The transition loses its part along the unit roots, and `wide` is made from their directions.
   // As in Dynare, those are orthonormal in the file's units, over the variables whose lags matter.

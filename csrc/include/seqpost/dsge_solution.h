@@ -28,7 +28,8 @@ struct Solution {
                        N = E::series;
   static constexpr int kWidth = nb + ne, kOthers = ne * ne + N * N + 2 * N;
 
-  T verdict, unit_roots, steady[n], policy[n * kWidth], others[kOthers];
+  // `span` is the number of periods over which the far ends' effects took to die out.
+  T verdict, unit_roots, span, steady[n], policy[n * kWidth], others[kOthers];
 
   SP_FN T* shock_covariance() { return others; }
   SP_FN T* error_covariance() { return others + ne * ne; }
@@ -174,7 +175,9 @@ struct Solution {
           rest(row, kWidth + j) * (i < nb ? 1 : E::radius);
     }
     T size = 1;
+    span = 1;
     SP_NO_UNROLL for (int round = 0; round < 48 && any(size > 0); ++round) {
+      span = select(size > 0, 2 * span, span);
       // The values in the middle of the span, from those at its ends.
       const Matrix<T*> middle_b = mid.block(0, 0, nb, side), middle_f = mid.block(nb, 0, nf, side);
       fill(w, 0), fill(w.diagonal(), 1), fill(mid, 0), fill(next, 0);

@@ -192,6 +192,7 @@ def _written(file: ModFile, choices: Choices, steady_state: SteadyState | None) 
         "is_closed_form": graph.steady is not None,
         "is_checked": choices.is_checked or graph.steady is None,
         "has_correlated_errors": joined,
+        "looks_ahead": any(shift == 1 for _, shift in graph.leaves),
     }
     functions = {
         "guess(T* y)": _guess(system),

@@ -90,7 +90,10 @@ class Workspace:
 
     def _take(self, piece: Piece, is_sure: bool) -> None:
         word, sign = piece.word, _ASSIGNING.search(piece.masked)
-        target = _INDICES.sub(" ", piece.masked[: sign.start()]) if sign else ""
+        before = piece.masked[: sign.start()] if sign else ""
+        if before.count("(") > before.count(")") and word not in _OPENING:
+            sign = None  # It only names an argument.
+        target = _INDICES.sub(" ", before) if sign else ""
         self.require_harmless(piece, target)
         if word in _OPENING:
             self.open.append(piece.line)
@@ -98,7 +101,7 @@ class Workspace:
             del self.open[-1:]
         changed = _NAMES.findall(target)
         self.places |= dict.fromkeys(changed, piece)
-        if sign and piece.masked[: sign.start()].strip() == word and is_sure and not self.open:
+        if sign and before.strip() == word and is_sure and not self.open:
             self.values[word], self.derivations[word] = self.assigned(piece, self.known)
             if not isinstance(self.values[word], str):
                 return

@@ -44,8 +44,10 @@ class Solutions:
         engine, _ = solver.at(natural, device or cpu(), "double")
         engine.interest(True)
         found = engine.read(Array.functions, 0, len(solver.functions))[:, 0].T
-        sizes = [1, 1, count, count * (equations.lagged + shocks), shocks**2]
-        verdicts, unit_roots, steady, policy, covariance, _ = np.split(found, np.cumsum(sizes), 1)
+        sizes = [1, 1, 1, count, count * (equations.lagged + shocks), shocks**2]
+        verdicts, unit_roots, _, steady, policy, covariance, _ = np.split(
+            found, np.cumsum(sizes), 1
+        )
         # The kernel measures each variable in a unit of its own.
         columns = np.append(equations.units[: equations.lagged], np.ones(shocks))
         return cls(
