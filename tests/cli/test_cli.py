@@ -68,6 +68,15 @@ def test_compare(run):
     assert "[bold]a.nc" in run("compare [bold]a.nc b.nc").out
 
 
+def test_compare_shows_each_fits_failed_checks(run):
+    closes = sp.datasets.sp500(prices=True)[:100]
+    closes.where(np.arange(100) < 50, closes / 4).to_csv("split.csv")
+    lines = run(f"compare split.csv --model garch --model garch:t {SMALL}").out.splitlines()
+    assert "failed_checks" in lines[0]
+    for name in ("garch", "garch:t"):
+        assert any(line.startswith(f"Warning for {name}: ") and "split" in line for line in lines)
+
+
 def test_a_regression(run):
     rng = np.random.default_rng(0)
     table = pd.DataFrame(

@@ -2,6 +2,8 @@
 
 import dataclasses
 import re
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +17,7 @@ _MENTIONS_A_TOTAL = re.compile(rf"(?i)(grand |sub-?|.* )?({_SUM})( .*)?:?")
 _PLAIN_SUMMARY = re.compile(
     rf"(?i)(grand )?({_SUM})|.*:|mean|average|median|std\.? ?dev\.?|transform|factors"
 )
-_STATISTICS = {
+_STATISTICS: dict[str, Callable[[Floats], Any]] = {
     "min": np.nanmin,
     "max": np.nanmax,
     "sd": lambda values: np.nanstd(values, ddof=1),
