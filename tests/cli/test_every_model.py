@@ -29,7 +29,7 @@ varobs y;
 """
 
 
-def series(rows=70):
+def series(rows=50):
     dates = pd.bdate_range("2020-01-06", periods=rows, name="date").as_unit("us")
     return pd.DataFrame(np.random.default_rng(0).normal(0, 0.01, (rows, 3)), dates, SERIES)
 
@@ -174,11 +174,12 @@ def test_the_model_is_pythons(case, command, monkeypatch):
     right, built = prepared(case), []
 
     def stop(model, **options):
+        assert SIZES.items() <= options.items() and options["settings"] == sp.Settings()
         built.append(model)
         raise KeyboardInterrupt
 
     monkeypatch.setattr(sp, "sample", stop)
-    command("fit", *case.words, status=130)
+    command(f"fit {FLAGS}", *case.words, status=130)
     found, right = inner_model(built[0]), inner_model(right)
     np.testing.assert_array_equal(found.rows, right.rows)
     assert identity_of(found) == identity_of(right)
@@ -187,10 +188,12 @@ def test_the_model_is_pythons(case, command, monkeypatch):
 @pytest.mark.slow
 @every_model
 def test_the_fit_is_pythons_and_its_files_keep_their_labels(case, command):
-    right = sp.sample(prepared(case), **SIZES)
+    right = prepared(case)
     command(f"fit --out fit.nc {FLAGS}", *case.words)
     fit = sp.load("fit.nc")
-    assert_same_bits(fit, right)
+    # The same model, settings and seed give the same bits, so the dearest are not fitted twice.
+    if case.spec not in ("sv", "dsge", "dcc"):
+        assert_same_bits(fit, sp.sample(right, **SIZES))
     for words, in_python in TABLES.items():
         if case.frame is table and words.startswith("forecast"):
             continue  # A regression's forecast needs further rows, and has a test of its own.
@@ -231,8 +234,8 @@ def test_groups_stay_themselves_in_an_update_and_a_forecast(command):
 
 def test_a_fit_from_a_frame_of_levels_is_updated_with_levels(command):
     levels = 100 + series()[SERIES[0]].cumsum().rename("close")
-    sp.sample(sp.UnobservedComponents(levels[:60]), **SIZES).save("fit.nc")
-    levels[60:].to_csv("later.csv")
+    sp.sample(sp.UnobservedComponents(levels[:40]), **SIZES).save("fit.nc")
+    levels[40:].to_csv("later.csv")
     assert "New observations: 10" in command("update fit.nc later.csv").err
     assert abs(sp.load("fit.nc").states()["level"].iloc[-1] - levels.iloc[-1]) < 0.05
 

@@ -30,6 +30,8 @@ def show_table(table: pd.DataFrame, corner: str) -> None:
 
     shown = Table(corner, box=box.SIMPLE_HEAD, show_edge=False)
     cells = summary.with_errors(table)
+    if "failed_checks" in table:  # A count has no error to be shown with.
+        cells["failed_checks"] = table["failed_checks"].astype(str).to_numpy()
     for name in cells:
         shown.add_column(name, justify="right")
     for label, row in cells.iterrows():
