@@ -158,6 +158,16 @@ def test_what_cannot_be_followed_is_refused_with_its_line(build, statements, mes
         likelihood(build(PAIR.format(statements)))
 
 
+def test_a_wide_start_needs_a_steady_state_that_is_determined(build):
+    text = """var y x t; varexo e u; parameters mu; mu = 3;
+    model(linear); t = t(-1) + e; y = t + {}; x = u; end;
+    shocks; var e = 1; var u = 1; end; varobs y x; estimated_params; stderr u, 1, 0, 2; end;
+    estimation(lik_init=2);"""
+    assert np.isfinite(likelihood(build(text.format("0"))))
+    with pytest.raises(sp.InputError, match="line 4: lik_init=2 starts at the steady state"):
+        likelihood(build(text.format("mu")))
+
+
 def test_a_fit_stored_in_format_3_keeps_the_meaning_that_it_had(tmp_path):
     (path := tmp_path / "m.mod").write_text(
         PAIR.format(

@@ -55,6 +55,14 @@ def steady_state_fault(equations: Equations, choices: Choices, point: Point) -> 
     return ""
 
 
+def undetermined(equations: Equations, point: Point) -> np.ndarray:
+    """For each variable, whether a unit root lets its steady state take any value."""
+    units = units_at(point, np.zeros(len(point.steady), bool))
+    slopes = point.static.slopes * units.variables / units.static[:, None]
+    _, sizes, directions = np.linalg.svd(slopes.sum(axis=0))
+    return np.asarray((abs(directions[sizes < 1e-12 * abs(slopes).max()]) > 1e-8).any(axis=0))
+
+
 def _counted(number: int, noun: str) -> str:
     return f"{number} {noun}" if number == 1 else f"{number} {noun}s"
 

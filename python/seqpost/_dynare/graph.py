@@ -252,10 +252,14 @@ def _require_square(graph: Graph, counts: list[int]) -> None:
         raise file.equations[0].error(f"{absent[0]} appears in no equation")
     if not (shocks := file.named("varexo")):
         raise file.equations[0].error("the model has no shocks, which varexo declares")
-    if max(count := len(names) + len(graph.links), len(shocks)) > MOST_VARIABLES:
+    if (count := len(names) + len(graph.links)) > MOST_VARIABLES:
         raise InputError(
             f"{file.name} has {count} variables, counting those for long leads and lags, and the "
-            f"limit on them and on shocks is {MOST_VARIABLES}"
+            f"limit is {MOST_VARIABLES}"
+        )
+    if len(shocks) > MOST_VARIABLES:
+        raise InputError(
+            f"{file.name} has {len(shocks):,} shocks, and the limit is {MOST_VARIABLES}"
         )
 
 

@@ -209,26 +209,47 @@ def file_values(model: Economy) -> Floats:
 
 def _review_steady_state(model: Economy, point: Point) -> None:
     """Says where the data's level would rest on a steady state that is not one, or is left out."""
-    file, equations, choices = model.file, model.equations, model.chosen.choices
+    equations, choices = model.equations, model.chosen.choices
     if not choices.is_checked and (misfit := diagnosis.static_misfit(equations, point)):
         where = misfit.splitlines()[0]
         model.warnings += (
             f"As in Dynare, the steady state is not checked, and any drift in the equations is "
             f"left out of the model: at {where}.",
         )
-    if not model.chosen.prefilter or model.options["changes"].get("noconstant"):
+    is_demeaned = model.chosen.prefilter and not model.options["changes"].get("noconstant")
+    is_searched = choices.start == 2 and choices.has_constant and not equations.numeric.closed_form
+    if not (is_demeaned or is_searched):
         return
     places = [equations.variables.index((name, 0)) for name in model.outcomes]
     for trial in (point, *map(model.point, model.trial_draws().T[:3])):
-        levels = trial.steady[places] - 1 if choices.in_logs else trial.steady[places]
-        if trial.is_solved and (is_off := abs(levels) > 1e-9 * equations.units[places]).any():
-            why = (
-                f"prefilter takes the mean out of {model.outcomes[is_off.argmax()]}, but the "
-                "model gives it one. Drop prefilter, or give noconstant=True to leave that out too"
+        levels = trial.steady - 1 if choices.in_logs else trial.steady
+        has_level = abs(levels) > 1e-9 * equations.units
+        if not trial.is_solved:
+            continue
+        if is_demeaned and has_level[places].any():
+            name = model.outcomes[has_level[places].argmax()]
+            _refuse_likelihood(
+                model,
+                "prefilter",
+                f"prefilter takes the mean out of {name}, but the model gives it one. Drop "
+                "prefilter, or give noconstant=True to leave that out too",
             )
-            file.fault = (
-                str(file.set_by["prefilter"].error(why)) if "prefilter" in file.set_by else why
+        if (
+            is_searched
+            and has_level.any()
+            and diagnosis.undetermined(equations, trial)[places].any()
+        ):
+            _refuse_likelihood(
+                model,
+                "lik_init",
+                "lik_init=2 starts at the steady state, which a unit root leaves to chance in "
+                "the search. Give it in steady_state_model, or use diffuse_filter",
             )
+
+
+def _refuse_likelihood(model: Economy, option: str, why: str) -> None:
+    command = None if option in model.options["changes"] else model.file.set_by.get(option)
+    model.file.fault = model.file.fault or (str(command.error(why)) if command else why)
 
 
 def _read_data(model: Economy, file: Any, data: Any) -> pd.DataFrame | None:
