@@ -103,6 +103,9 @@ def test_a_loaded_fit_is_the_live_one_and_its_update_a_fresh_one(case, tmp_path)
     assert repr(loaded) == repr(live)
     members = [name for name in public(sp.Fit) if name not in APART]
     assert_same_members(loaded, live, members, arguments(case, rows))
+    # Two refusals would agree too, so see that a model which can simulate has not just refused.
+    if case is not CASES["python"]:
+        assert len(loaded.forecast(**arguments(case, rows)["forecast"]))
     at = {"theta": live.theta[0, :4]}
     draws = {"n": 4, "seed": 1}
     given = {"log_likelihood": at, "simulate": at | {"seed": 1}}

@@ -98,6 +98,10 @@ class Restricted(abc.ABC):
     @abc.abstractmethod
     def are_valid(self, theta: Floats) -> np.ndarray: ...
 
+    def why_invalid(self, theta: Floats) -> str:
+        """A sentence on what this one draw lacks, if the model can tell."""
+        return ""
+
 
 class HasRegimes(abc.ABC):
     @abc.abstractmethod
