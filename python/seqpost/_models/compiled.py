@@ -221,7 +221,7 @@ class Compiled(InnerModel, HasStates, Extendable):
     def history(self) -> History:
         """Every row that the likelihood reads, in the form that `read_new` gives."""
         # Stored files use either name for the rows that come before the sample.
-        held = self.options.get("held", self.options.get("before", []))
+        held = self.options.get("held") or self.options.get("before") or []
         rows = np.vstack([np.reshape(held, (-1, self.rows.shape[1])), self.rows])
         measure = self.measure()
         has_order = measure is None or measure.regressors is None

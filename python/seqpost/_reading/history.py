@@ -162,7 +162,7 @@ class Alignment:
 
     def as_a_coincidence(self) -> tuple[str, ...]:
         """Raises if the agreement is too close for that, and otherwise gives any warning."""
-        count = len(self.agrees)
+        count = len(self.old_rows)
         if not (count and self.continues):
             return ()
         is_copy = (self.gaps <= EXACT * self.old.scale).all(axis=1)
