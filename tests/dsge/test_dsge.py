@@ -119,6 +119,12 @@ def test_each_back_end(fisher, backend):
     )
 
 
+def test_a_prior_with_no_solution_says_why(fisher):
+    model = sp.DSGE(fisher, INFLATION, prior={"phi": stats.uniform(0.2, 0.5)})
+    with pytest.raises(sp.InputError, match=r"0 unstable roots for 1 forward.* indeterminate"):
+        sp.sample(model, groups=4, particles=64, seed=1)
+
+
 def test_log_ml_is_of_the_normalised_prior(fit):
     from seqpost._display.summary import as_json
 

@@ -91,6 +91,22 @@ def test_the_measure_counts_the_diffuse_states_that_the_presample_leaves(trend):
     assert whole - rest == pytest.approx(-np.log(2 * np.pi) - volume / 2)
 
 
+@pytest.mark.slow
+def test_a_diffuse_trend_in_large_units(tmp_path):
+    text = """var y trend slope gap; varexo e u;
+    model(linear);
+    y = trend + 1e12*gap; trend = trend(-1) + slope(-1); slope = slope(-1) + 1e12*e;
+    gap = 0.5*gap(+1) + u;
+    end;
+    shocks; var u = 1; end;
+    estimated_params; stderr e, gamma_pdf, 0.5, 0.1; end;
+    varobs y;
+    estimation(diffuse_filter, presample=2);"""
+    found = built(tmp_path, text, 1e12 * WANDERING).log_likelihood({"stderr e": 0.5})[0]
+    expected = density_of_differences([1, 1], 0.0, WANDERING["y"].to_numpy())
+    assert found + 28 * np.log(1e12) == pytest.approx(expected, rel=1e-9)
+
+
 def exact_likelihood(rho, ahead, scale, sd_e, sd_u, y):
     with mpmath.workdps(700):
         rho, ahead, scale, sd_e, sd_u = map(mpmath.mpf, (rho, ahead, scale, sd_e, sd_u))

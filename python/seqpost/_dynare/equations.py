@@ -167,6 +167,11 @@ def _written(file: ModFile, choices: Choices, steady_state: SteadyState | None) 
         for key, given in file.estimated.items()
     }
     units = units_at(numeric.at(typical), are_logged)
+    if choices.start == 3:
+        # Only the units' ratios matter to the solver. The filter takes a diffuse direction that is
+        # much shorter than one for rounding, and none is if no unit is above one.
+        largest = units.variables.max()
+        units = Units(units.variables / largest, units.static, units.dynamic / largest)
 
     n, nb, nf = len(system.variables), len(system.lagged), len(system.forward)
     ne, count = len(system.shocks), len(system.observed)

@@ -110,7 +110,8 @@ def _size(value: Any) -> int:
 
 def _identity(value: Any) -> Hashable:
     """Values of different types are never equal in Dynare, not even true and 1."""
-    return type(value), tuple(map(_identity, value)) if isinstance(value, list | tuple) else value
+    content = tuple(map(_identity, value)) if isinstance(value, list | tuple) else value
+    return type(value).__name__, content
 
 
 def _of_arrays(sign: str, left: list[Any], right: list[Any]) -> list[Any]:

@@ -33,7 +33,7 @@ from .dsge_solution import Solutions, solver_of
 
 # Multiply-adds in all, which is some minutes' worth.
 _BUDGET = 2e13
-# Draws from the prior at which a model is tried before it is fitted.
+# Draws from the prior at which a model is examined before it is fitted.
 _TRIALS = 64
 
 
@@ -120,14 +120,11 @@ class Economy(Incomplete, Restricted):
     def require_sound(self) -> tuple[str, ...]:
         if obstacle := self.obstacle or self.options.get("no_prior"):
             raise InputError(obstacle)
-        warnings = super().require_sound()
-        if not self.are_valid(self.prior.draw(64 * _TRIALS, np.random.default_rng(0))).any():
-            first = self.trial_draws()[:, 0]
-            raise InputError(
-                f"none of {64 * _TRIALS:,} draws from the prior has {self.restriction}. At one, "
-                f"{self._failure(first, self.solutions(first[:, None]).verdicts[0])}"
-            )
-        return warnings
+        return super().require_sound()
+
+    def why_invalid(self, theta: Floats) -> str:
+        natural = self.prior.constrain(theta[:, None])[0]
+        return self._failure(natural[:, 0], self.solutions(natural).verdicts[0])
 
     def trial_draws(self) -> Floats:
         return self.prior.constrain(self.prior.draw(_TRIALS, np.random.default_rng(0)))[0]

@@ -23,7 +23,9 @@ def log_share(model: InnerModel, seed: int) -> Estimate | None:
     each = int(np.clip((1 - rough) / max(rough, 1e-9) / _AIM**2 / _GROUPS, *_DRAWS))
     draws = model.prior.draw(_GROUPS * each, host_generator(seed, "valid", each))
     if not (shares := model.are_valid(draws).reshape(_GROUPS, each).mean(axis=1)).any():
-        raise InputError(f"none of {draws.shape[1]:,} draws from the prior has {model.restriction}")
+        what = f"none of {draws.shape[1]:,} draws from the prior has {model.restriction}"
+        why = model.why_invalid(draws[:, 0])
+        raise InputError(f"{what}. At the first, {why}" if why else what)
     return Estimate(math.log(shares.mean()), float(standard_error(shares) / shares.mean()), _GROUPS)
 
 
