@@ -45,6 +45,7 @@ struct System {
   SP_LARGE_FN System(const Parameters<T>& p, const Constants<T>& k) : k(k) {
     SP_SCRATCH T room[sizeof(Solution<T, E>) / sizeof(T)];
     Solution<T, E>& found = *reinterpret_cast<Solution<T, E>*>(room);
+    projection[0] = 0;  // It is copied with the rest, even where it has no use.
     found.solve(p, k, E::start == 3 ? projection : nullptr);
     unit_roots = found.unit_roots;
     span = found.span;
