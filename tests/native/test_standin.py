@@ -55,6 +55,10 @@ def test_a_sound_kernel_runs(launch):
     assert launch("sound") == list(range(63, -1, -1))
 
 
+def test_copying_what_was_never_written_is_no_fault(launch):
+    assert launch("copies_a_gap") == 2 * list(range(32))
+
+
 @pytest.mark.parametrize(
     ("name", "options", "fault"),
     [
@@ -65,6 +69,7 @@ def test_a_sound_kernel_runs(launch):
             "out-of-bounds access to global memory, at byte 256 of 256",
         ),
         ("sound", {"filled": False}, "uninitialised global"),
+        ("uses_a_copied_gap", {}, "uninitialised local"),
         ("divergent_barrier", {}, "do not all reach the same barrier"),
         ("blocks_collide", {"blocks": 2}, "race (two writes) in global"),
         ("atomic", {}, "unknown instruction atom"),

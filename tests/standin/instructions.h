@@ -127,7 +127,11 @@ class InstructionSet {
   static void load(const Instruction& in, Bits* r, Machine& machine) {
     const auto [memory, at] = locate<In>(r[in.operands[in.count]] + in.offset, machine);
     T values[4];
-    memory->read(at, values, in.count * sizeof(T), machine.clock);
+    if (in.is_copy) {
+      memory->read_for_copy(at, values, in.count * sizeof(T));
+    } else {
+      memory->read(at, values, in.count * sizeof(T), machine.clock);
+    }
     for (int i = 0; i < in.count; ++i) r[in.operands[i]] = bits_of(values[i]);
   }
 
@@ -137,6 +141,7 @@ class InstructionSet {
     T values[4];
     for (int i = 0; i < in.count; ++i) values[i] = as<T>(r[in.operands[i + 1]]);
     memory->write(at, values, in.count * sizeof(T), machine.clock);
+    if (In == Space::local) memory->forget_marked_words(at, in.count * sizeof(T));
   }
 
   template <class T>

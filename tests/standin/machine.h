@@ -76,6 +76,7 @@ struct Instruction {
   int operands[7] = {};
   int count = 1;            // the elements of a vector load or store
   std::int64_t offset = 0;  // of an address, or a branch's target
+  bool is_copy = false;     // a load from the stack whose values are only stored there again
   std::string text;
 };
 

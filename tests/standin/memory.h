@@ -57,6 +57,22 @@ class Memory {
     std::memcpy(&bytes_[at], from, size);
   }
 
+  // Copying a struct copies its padding too, which is no fault. So a word that was never written
+  // travels as a mark, and is still unwritten where it lands.
+  void read_for_copy(std::int64_t at, void* to, int size) const {
+    check_access(at, size);
+    std::memcpy(to, &bytes_[at], size);
+    for (int i = 0; i < size / 4; ++i) {
+      if (!words_[at / 4 + i].written) std::memcpy(static_cast<char*>(to) + 4 * i, &kUnwritten, 4);
+    }
+  }
+
+  void forget_marked_words(std::int64_t at, int size) {
+    for (int i = 0; i < size / 4; ++i) {
+      if (!std::memcmp(&bytes_[at + 4 * i], &kUnwritten, 4)) words_[at / 4 + i].written = 0;
+    }
+  }
+
   // Copies between launches.
   const std::uint8_t* source(std::int64_t at, std::size_t size) const {
     check_range(at, size);
@@ -74,6 +90,7 @@ class Memory {
 
  private:
   static constexpr std::uint8_t kPoison = 0xff;
+  static constexpr std::uint32_t kUnwritten = 0xfff8beef;  // part of a NaN in either precision
   static constexpr std::uint32_t kMany = ~0u;
   struct Word {
     std::uint32_t written = 0, writer = 0, read = 0, reader = 0;

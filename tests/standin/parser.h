@@ -1,6 +1,7 @@
 // Decodes one kernel of a PTX module.
 #pragma once
 
+#include <algorithm>
 #include <cctype>
 #include <string_view>
 
@@ -107,6 +108,27 @@ class Parser {
     }
     for (const auto& [index, label] : jumps) kernel_.code[index].offset = labels.at(label);
     kernel_.code.emplace_back().flow = Flow::exit;
+    mark_copies();
+  }
+
+  void mark_copies() {
+    const auto is = [](const Instruction& in, const char* name) {
+      return in.text.find(name) != npos;
+    };
+    std::vector<bool> is_used(kernel_.registers.size());
+    for (const Instruction& in : kernel_.code) {
+      if (is(in, "ld.local.")) {
+        is_used[in.operands[in.count]] = true;
+      } else if (is(in, "st.local.")) {
+        is_used[in.operands[0]] = true;
+      } else {
+        for (const int slot : in.operands) is_used[slot] = true;
+      }
+    }
+    for (Instruction& in : kernel_.code) {
+      in.is_copy = is(in, "ld.local.") && std::none_of(in.operands, in.operands + in.count,
+                                                       [&](int slot) { return is_used[slot]; });
+    }
   }
 
   void declare(const std::vector<std::string>& words) {
