@@ -8,6 +8,7 @@ import standin
 from seqpost import _core
 from seqpost._native.hardware import Card
 from seqpost._native.nvcc import find_nvcc
+from support import REQUIRED, without_cuda
 
 ROOT = Path(__file__).parents[1]
 
@@ -23,11 +24,6 @@ def close_figures():
     yield
     if pyplot := sys.modules.get("matplotlib.pyplot"):
         pyplot.close("all")
-
-
-# With 1, the CUDA tests fail unless a physical GPU runs them. With "emulated" the stand-in runs them,
-# even beside a GPU, and they fail if it cannot. Otherwise they take what there is, or skip.
-REQUIRED = os.environ.get("SEQPOST_REQUIRE_CUDA", "")
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -46,12 +42,6 @@ def pytest_terminal_summary(terminalreporter):
     properties = {pair for report in reports for pair in getattr(report, "user_properties", ())}
     for card in sorted(value for name, value in properties if name == "card"):
         terminalreporter.write_line(f"The CUDA tests' device was: {card}")
-
-
-def without_cuda(reason):
-    if REQUIRED:
-        pytest.fail(f"SEQPOST_REQUIRE_CUDA is {REQUIRED}, but {reason}")
-    pytest.skip(reason)
 
 
 def load_standin():

@@ -1,13 +1,19 @@
 """Assertions and plain NumPy likelihoods that share no code with seqpost."""
 
 import dataclasses
+import os
 import subprocess
 import sys
 
 import numpy as np
+import pytest
 from scipy import special, stats
 from seqpost import _core
 from seqpost._native.devices import choose_device
+
+# With 1, the CUDA tests fail unless a physical GPU runs them. With "emulated" the stand-in runs them,
+# even beside a GPU, and they fail if it cannot. Otherwise they take what there is, or skip.
+REQUIRED = os.environ.get("SEQPOST_REQUIRE_CUDA", "")
 
 
 def assert_within(value, nse, truth, groups, slack=0.0):
@@ -34,6 +40,12 @@ def assert_same_bits(a, b):
     assert a._inner.report_counts == b._inner.report_counts
     for count in a._inner.report_counts:
         assert a.moments(count).equals(b.moments(count))
+
+
+def without_cuda(reason):
+    if REQUIRED:
+        pytest.fail(f"SEQPOST_REQUIRE_CUDA is {REQUIRED}, but {reason}")
+    pytest.skip(reason)
 
 
 def counted(name):

@@ -18,24 +18,20 @@ from seqpost._native import toolchains
 from seqpost._native.compiler import UserSource, built_in_source
 from seqpost._native.devices import choose_device
 from seqpost._native.hardware import KERNELS
-from support import python
+from support import python, without_cuda
 
 SHIPPED = sorted((KERNELS / "models").glob("*.cu"))
 RELEASES = sorted(toolchains.every_nvrtc())
 WITHOUT_GRADIENTS = ("dsge", "latent model", "var")
 
 
-def keep_only(release, monkeypatch):
-    assert release, "no NVRTC is installed"
-    only = {release: toolchains.every_nvrtc()[release]}
-    monkeypatch.setattr(toolchains, "every_nvrtc", lambda: only)
-    return choose_device("cuda", 1)
-
-
 @pytest.fixture(params=RELEASES or [None])
 def each_nvrtc(request, nvrtc_alone, monkeypatch):
     """Each release of NVRTC that is installed, as the only compiler."""
-    return keep_only(request.param, monkeypatch)
+    assert request.param, "no NVRTC is installed"
+    only = {request.param: toolchains.every_nvrtc()[request.param]}
+    monkeypatch.setattr(toolchains, "every_nvrtc", lambda: only)
+    return choose_device(nvrtc_alone, 1)
 
 
 def entries_of(path):
@@ -62,15 +58,15 @@ def test_nvrtc_alone_compiles_each_family_and_its_gradient(each_nvrtc, name):
 @pytest.mark.parametrize(
     "path", [path for path in SHIPPED if entries_of(path)], ids=lambda path: path.stem
 )
-def test_the_oldest_nvrtc_compiles_every_shipped_model_and_its_gradient(
-    nvrtc_alone, monkeypatch, path, tmp_path
-):
-    """All of a file's models at once, as the package's own build makes them."""
+def test_the_oldest_nvrtc_compiles_every_shipped_model_and_its_gradient(path, tmp_path):
+    """All of a file's models at once, as the package's own build makes them. It needs no card."""
+    if not RELEASES:
+        without_cuda("no NVRTC is installed")
     for number, text in enumerate(UserSource.read(path).texts):
         (tmp_path / f"{number}.cu").write_text(text + "\n")
-    nvrtc = next(toolchains.for_device(keep_only(min(RELEASES, default=None), monkeypatch)))
+    nvrtc = toolchains.every_nvrtc()[RELEASES[0]]
     for definition, kernel in (("-DWHOLE", "likelihood_f64"), ("-DSEQPOST_GRADIENT", "gradient")):
-        assert nvrtc.compile(tmp_path, definition) is None
+        assert toolchains._by_nvrtc(nvrtc, "compute_75", tmp_path, definition) is None
         compiled = (tmp_path / "out").read_bytes()
         for entry in entries_of(path):
             assert f"seqpost_{entry}_{kernel}".encode() in compiled
