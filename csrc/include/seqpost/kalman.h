@@ -318,7 +318,7 @@ struct Filter {
 
   SP_FN T observe(State& state, const Row<T>& row) const {
     const Sums sums = step(state, row, nullptr, nullptr);
-    return -0.5 * (sums.distance + sums.log_variance) - sums.count * log_sqrt_2pi;
+    return -0.5 * (sums.distance + sums.log_variance) - T(sums.count) * log_sqrt_2pi;
   }
 
   // Of several series, it is the chance of lying further out.
