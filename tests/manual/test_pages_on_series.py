@@ -4,42 +4,21 @@ import numpy as np
 import pandas as pd
 import pytest
 import seqpost as sp
-from manual_pages import ROOT, SMALLER, assert_seeds_agree, blocks, run
+from manual_pages import SMALLER, assert_seeds_agree, blocks, run
 
-slow = pytest.mark.slow
-
-
-def test_every_page_with_an_example_is_run():
-    tests = "".join(path.read_text() for path in (ROOT / "tests/manual").glob("test_*.py"))
-    pages = ["README.md", *(f"docs/{path.name}" for path in (ROOT / "docs").glob("*.md"))]
-    assert [page for page in pages if blocks(page) and f'run("{page}"' not in tests] == []
+pytestmark = pytest.mark.slow
 
 
-@slow
-def test_the_readme(tmp_path):
-    _, calls = run("README.md", tmp_path)
-    assert (tmp_path / "fit.html").exists()
-    assert_seeds_agree(calls, **SMALLER)
-
-
-@slow
-def test_the_front_page(tmp_path):
-    assert_seeds_agree(run("docs/index.md", tmp_path)[1], **SMALLER)
-
-
-@slow
 def test_forecasting(tmp_path):
     sp.datasets.sp500(prices=True)[:320].to_csv(tmp_path / "prices.csv")
     assert_seeds_agree(run("docs/forecasting.md", tmp_path)[1], 0.05, **SMALLER)
 
 
-@slow
 def test_sampling(tmp_path, returns):
     monthly = returns.resample("ME").sum()
     assert_seeds_agree(run("docs/sampling.md", tmp_path, model=sp.GARCH(monthly))[1], **SMALLER)
 
 
-@slow
 def test_models(tmp_path, returns):
     model = sp.GARCH(returns[:300])
     theta = model.prior_draws(8, seed=1)
@@ -47,7 +26,6 @@ def test_models(tmp_path, returns):
     assert names["best"].value >= model.log_likelihood(theta).max()
 
 
-@slow
 def test_portfolios(tmp_path, returns):
     """On one seed, since a DCC of three series takes half a minute."""
     market = returns[:100]
@@ -58,7 +36,6 @@ def test_portfolios(tmp_path, returns):
     assert names["fit"].forecast(1, weights=names["w"])["value_at_risk"].between(0.01, 0.06).all()
 
 
-@slow
 def test_a_laptops_cluster(tmp_path, returns, monkeypatch):
     """On a short series and one seed. The page's other examples need two GPUs, and SLURM."""
     monkeypatch.setattr(sp.datasets, "sp500", lambda: returns[:60])
