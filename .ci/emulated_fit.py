@@ -8,7 +8,9 @@ from support import egarch, egarch_prior
 
 assert not _core.CUDA_ARCHS, "this install has kernels that nvcc built"
 y = sp.datasets.sp500()[:12]
-fit = sp.sample(sp.EGARCH(y, 2, 3), groups=8, particles=32, seed=1, device="cuda")
+# The default's mixtures in 17 dimensions would take the stand-in five minutes to fit.
+settings = sp.Settings.paper(max_steps=5)
+fit = sp.sample(sp.EGARCH(y, 2, 3), settings, groups=16, particles=128, seed=1, device="cuda")
 
 # So few rows leave the posterior close enough to the prior for plain Monte Carlo.
 theta = np.random.default_rng(0).normal(*egarch_prior(2, 3), (400_000, 17))

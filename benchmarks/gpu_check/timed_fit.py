@@ -15,8 +15,12 @@ from .installation import BUNDLE
 # The cases that a JAX peer has been written for.
 WITH_A_PEER = ("egarch_23", "logit")
 _REHEARSED_ROWS = 12
-# The stand-in is some thousand times slower than a core, so a rehearsal is tiny.
-_REHEARSAL: dict[str, Any] = {"groups": 8, "particles": 32}
+# The stand-in is about a thousand times slower than a core, so a rehearsal is tiny. The default's
+# mixtures in 17 dimensions would still take it five minutes to fit.
+_REHEARSALS: dict[str, dict[str, Any]] = {
+    "logit": {"groups": 8, "particles": 32},
+    "egarch_23": {"groups": 8, "particles": 64, "settings": sp.Settings.paper(max_steps=5)},
+}
 
 
 def _returns(emulated: bool) -> np.ndarray:
@@ -43,7 +47,7 @@ def by_seqpost(case: str, device: str, emulated: bool) -> dict[str, Any]:
     # This starts the driver and loads the kernels, which a process does once.
     model.log_likelihood(model.prior_draws(1, seed=0), device=device)
     started = time.perf_counter()
-    fit = sp.sample(model, seed=1, device=device, **(_REHEARSAL if emulated else {}))
+    fit = sp.sample(model, seed=1, device=device, **(_REHEARSALS[case] if emulated else {}))
     seconds = time.perf_counter() - started
     return {"on": fit.device, "log ML": fit.log_ml.value, "NSE": fit.log_ml.nse, "seconds": seconds}
 
