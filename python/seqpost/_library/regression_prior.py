@@ -104,10 +104,10 @@ class HasDefaultPrior(TakesNewRows):
         longer = super().extended(new, overlap)
         assert isinstance(longer, HasDefaultPrior)
         if longer.size > self.size and "scaling" in self.options:
-            longer._rescale()
+            longer.rescale()
         return longer
 
-    def _rescale(self) -> None:
+    def rescale(self) -> None:
         """Takes the prior that a fresh fit of its rows would have. Dated rows seldom change it."""
         scaling, periods = self.options["scaling"], None
         if self.frame and TIME in self.frame.frame and self.is_ordered():
