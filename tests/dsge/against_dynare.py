@@ -21,6 +21,7 @@ import random_files
 import seqpost as sp
 from scipy import stats
 from seqpost._dynare import diagnosis
+from seqpost._dynare.mfile import arrays_in
 from seqpost._library.dsge import file_values
 
 ANSWERS = Path(__file__).with_name("dynare_answers.jsonl")
@@ -69,9 +70,12 @@ file = fopen([name '.json'], 'w'); fputs(file, jsonencode(answer)); fclose(file)
 """
 
 
+def _data_of(path):
+    return path.with_name(path.stem.replace("model", "data") + ".m")
+
+
 def fingerprint(path):
-    data = path.with_name(path.stem.replace("model", "data") + ".m")
-    return hashlib.sha256(path.read_bytes() + data.read_bytes()).hexdigest()[:8]
+    return hashlib.sha256(path.read_bytes() + _data_of(path).read_bytes()).hexdigest()[:8]
 
 
 def ask_dynare(paths):
@@ -147,12 +151,25 @@ def _support(term):
     return _law(term).support()
 
 
+def _meets_a_fault_of_dynares(path, answer):
+    """Both are in its diffuse filter, and only y has unit roots."""
+    text = path.read_text()
+    if "drops_a_root" not in answer or "y" not in re.findall(r"varobs(.*);", text)[0]:
+        return False
+    # It stops being diffuse at the first row that shows no unit root, though a season that was
+    # missing is still unknown.
+    first = int(next(iter(re.findall(r"first_obs=(\d)", text)), 1)) - 1
+    y = arrays_in(_data_of(path))["y"].ravel()
+    misses_a_season = "t(-4)" in text and np.isnan(y[first : first + 4]).any()
+    # It starts a unit root at zero if it takes that to be unobserved, and sometimes errs in this.
+    return misses_a_season or answer["drops_a_root"]
+
+
 def compare(path, answer, by_kernel=False):
     """Says how it went, such as "agreed" or "refused", and raises AssertionError at a difference."""
     if "error" in answer:
         return "refused by Dynare"
-    # Dynare starts a unit root at zero if it takes it to be unobserved, and sometimes errs in that.
-    if answer.get("drops_a_root") and "y" in re.findall(r"varobs(.*);", path.read_text())[0]:
+    if _meets_a_fault_of_dynares(path, answer):
         return "wrong in Dynare"
     try:
         with warnings.catch_warnings(action="ignore"):
