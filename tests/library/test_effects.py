@@ -138,3 +138,28 @@ def test_a_survival_grid_has_a_limit():
     for data, times in ((DATA[:1], range(10**12)), (DATA, np.arange(20_000))):
         with pytest.raises(sp.InputError, match="limit is 1,000,000"):
             fit.survival(data, times)
+
+
+def test_each_lag_has_its_own_effect():
+    data = DATA.assign(year=1900 + DATA.index)
+    fit, b = fitted(linear("y ~ lag(y) + x + lag(x) + I(lag(x, 2)**2) + lag(g)", data))
+    expected = {name: b[name] for name in ("x", "lag(x)", "lag(y)")}
+    expected["lag(x, 2)"] = 2 * b["I(lag(x, 2) ** 2)"] * data.x[:-2].mean()
+    expected |= {f"lag(g)[{level}]": b[f"lag(g)[T.{level}]"] for level in "bc"}
+    assert fit.marginal_effects()["mean"].to_dict() == pytest.approx(expected, 1e-6)
+
+
+def test_a_threshold_is_a_dummy_and_no_variable_is_left_out_in_silence():
+    data = DATA.assign(pay=DATA.x.clip(lower=0), bonus=1e4 * (-DATA.x).clip(lower=0))
+    data["score"] = np.arange(90) % 9
+    right = "I(age >= 65) + np.sqrt(pay) + log(bonus + 1) + I(score > 2) + I(score > 5)"
+    fit, b = fitted(linear(f"y ~ {right}", data))
+    table = fit.marginal_effects()
+    expected = {"I(age >= 65)": b["I(age >= 65)"], "pay": np.nan, "score": np.nan}
+    expected["bonus"] = b["log(bonus + 1)"] * (1 / (data.bonus + 1)).mean()
+    assert table["mean"].to_dict() == pytest.approx(expected, 1e-4, nan_ok=True)
+    assert f"no slope in {(data.pay == 0).sum()} rows" in table.loc["pay", "note"]
+    assert "steps" in table.loc["score", "note"] and not table.loc["bonus", "note"]
+    paid = data[data.pay > 0]
+    slope = b["np.sqrt(pay)"] * (0.5 / np.sqrt(paid.pay)).mean()
+    assert fit.marginal_effects(paid).loc["pay", "mean"] == pytest.approx(slope, 1e-4)

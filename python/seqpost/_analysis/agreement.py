@@ -14,6 +14,7 @@ from .._models.inner import InnerModel
 from .._models.measure import Measure
 from .._reading.calendar import date_text
 from .._runs.inner_fit import InnerFit
+from .same_rows import are_paired_alike, evidence_of_other_rows, varying_regressors
 
 # Values that differ by less than this share of their series' SD are the same, as a copy in single
 # precision is.
@@ -52,7 +53,13 @@ def observed_rows(measure: Measure) -> np.ndarray:
 
 def in_one_order(a: Measure, b: Measure) -> bool:
     """Whether two that agree do so row by row, and not only as sets of rows."""
-    return _in_place(*_in_one_coding(_observed(a), _observed(b))) is None
+    a, b = _observed(a), _observed(b)
+    x, y = a.identity, b.identity
+    # Sorted outcomes are alike in place however the rows that tie are shuffled.
+    is_shuffled = x and y and x.has_labels_of(y) and (x.labels != y.labels).any()
+    if is_shuffled and _agree_by_label(a, b):
+        return False
+    return _in_place(*_in_one_coding(a, b)) is None
 
 
 def _differ(trait: str, remedy: str) -> Disagreement:
@@ -61,12 +68,16 @@ def _differ(trait: str, remedy: str) -> Disagreement:
 
 def _observed(measure: Measure) -> Measure:
     """With only the rows that count, and with censoring and weights spelt out."""
-    kept = observed_rows(measure)
+    return _at(measure, np.flatnonzero(observed_rows(measure)))
+
+
+def _at(measure: Measure, kept: np.ndarray) -> Measure:
     return dataclasses.replace(
         measure,
+        identity=measure.identity and measure.identity.only(kept),
         outcomes=measure.outcomes[kept],
-        censoring=np.zeros(kept.sum()) if measure.censoring is None else measure.censoring[kept],
-        weights=np.ones(kept.sum()) if measure.weights is None else measure.weights[kept],
+        censoring=np.zeros(len(kept)) if measure.censoring is None else measure.censoring[kept],
+        weights=np.ones(len(kept)) if measure.weights is None else measure.weights[kept],
         trials=_trials(measure, kept),
         regressors=measure.regressors and {k: v[kept] for k, v in measure.regressors.items()},
     )
@@ -75,7 +86,7 @@ def _observed(measure: Measure) -> Measure:
 def _trials(measure: Measure, kept: np.ndarray) -> Floats | None:
     if measure.trials is not None:
         return np.asarray(measure.trials[kept])
-    return np.ones(kept.sum()) if len(measure.categories) == 2 else None
+    return np.ones(len(kept)) if len(measure.categories) == 2 else None
 
 
 def _sample(name: str, entry: InnerFit | InnerModel) -> _Sample:
@@ -98,10 +109,18 @@ def _compare(a: _Sample, b: _Sample) -> None:
             _compare_dates(a.dates, b.dates)
         return
     x, y = _in_one_coding(a.measure, b.measure)
-    if (reason := _in_place(x, y)) and not _agree_as_sets(x, y):
+    if (reason := _in_place(x, y)) and not (
+        _agree_by_label(a.measure, b.measure) or _agree_as_sets(x, y)
+    ):
         raise reason
     if a.dates is not None and b.dates is not None:
         _compare_dates(a.dates, b.dates)
+    if evidence := evidence_of_other_rows(x, y):
+        raise _differ(
+            f"rows ({evidence}), though their outcomes match",
+            "Fit both to one frame, with one index. If missing='drop' took other rows from each, "
+            "first drop those that either lacks, as in data.dropna(subset=[...])",
+        )
     _compare_kinds(a.name, x, b.name, y)
 
 
@@ -204,23 +223,33 @@ def _in_place(a: Measure, b: Measure) -> Disagreement | None:
     return None
 
 
+def _agree_by_label(a: Measure, b: Measure) -> bool:
+    """Whether they agree in the order of their indexes, which a shuffle or a panel's lags hide."""
+    if not (a.identity and b.identity):
+        return False
+    x, y = (
+        np.argsort(a.identity.labels, kind="stable"),
+        np.argsort(b.identity.labels, kind="stable"),
+    )
+    return _in_place(*_in_one_coding(_at(a, x), _at(b, y))) is None
+
+
 def _agree_as_sets(a: Measure, b: Measure) -> bool:
     """Rows with no order may be shuffled, or collapsed into a table of counts."""
-    if a.regressors is None or b.regressors is None:
-        return False
-    varying = [
-        {k for k, v in regressors.items() if np.ptp(v)}
-        for regressors in (a.regressors, b.regressors)
-    ]
+    varying = [varying_regressors(a), varying_regressors(b)]
     shared = sorted(varying[0] & varying[1])
-    # Two discrete outcomes can have the same counts, so a regressor must tie the rows together.
-    if a.is_discrete and all(varying) and not shared:
-        return False
+    if not are_paired_alike(a, b):
+        if a.regressors is None or b.regressors is None:
+            return False
+        # Two discrete outcomes can have the same counts, so a regressor must tie the rows together.
+        if a.is_discrete and all(varying) and not shared:
+            return False
     has_trials = a.trials is not None and b.trials is not None
 
     def tally(measure: Measure) -> Floats:
-        assert measure.regressors is not None and measure.censoring is not None
-        columns = [measure.outcomes, measure.censoring, *(measure.regressors[k] for k in shared)]
+        assert measure.censoring is not None
+        regressors = measure.regressors or {}
+        columns = [measure.outcomes, measure.censoring, *(regressors[k] for k in shared)]
         if has_trials:
             columns.append(np.asarray(measure.trials))
         # Single precision, since a standardised regressor's last bits depend on the rows' order.

@@ -8,7 +8,7 @@ import pandas as pd
 from .._ground.errors import InputError, number_between, one_of
 from .._ground.estimate import standard_error
 from .._ground.types import Floats
-from .._library.contrasts import contrasts
+from .._library.contrasts import NoEffect, contrasts
 from .._library.predictor import Predictor
 from .._library.regression import Regression
 from .._native.devices import choose_device
@@ -161,21 +161,30 @@ def marginal_effects(fit: InnerFit, data: Any, level: float, groups: str = "know
     if not weights.any():
         raise InputError("every weight in data is zero")
     predictor, count = predictor_of(fit, "marginal_effects", _EFFECT_DRAWS, rows)
-    labels, table = labels_of(model), {}
+    labels, table, notes = labels_of(model), dict[Any, list[Any]](), dict[str, str]()
     # With two outcomes, the first one's effects are only the negatives of the second's.
     outcomes = list(enumerate(labels or [None]))[int(len(labels) == 2) :]
-    for name, *sides, step in each:
+    for contrast in each:
+        keys = [
+            (contrast.name, label) if len(labels) > 2 else contrast.name for _, label in outcomes
+        ]
+        if isinstance(contrast, NoEffect):
+            table |= {key: [np.nan] * 5 for key in keys}
+            notes[contrast.name] = contrast.reason
+            continue
+        _, *sides, step = contrast
         before, after = (with_groups(model, side, groups) for side in sides)
         if model.law.startswith("binomial"):  # The effect is on the chance in one trial.
             before[:, 1] = after[:, 1] = 1
-        for i, label in outcomes:
+        for key, (i, _) in zip(keys, outcomes, strict=True):
             high, low = (
                 predictor.total(_as_class(side, i, labels), weights) for side in (after, before)
             )
             mean, nse = mean_of(effect := (high - low) / step / weights.sum(), count)
-            key = (name, label) if len(labels) > 2 else name
             table[key] = [mean, effect.std(), nse, *ends(effect, level)]
     found = pd.DataFrame(table, ["mean", "sd", "nse", "lower", "upper"], dtype=float).T
     if model.has_groups and table:
         found["groups"] = " and ".join(kinds_of(model, rows).unique())
+    if notes:
+        found["note"] = [notes.get(name, "") for name in found.index.get_level_values(0)]
     return found.rename_axis(["variable", "outcome"][: found.index.nlevels])

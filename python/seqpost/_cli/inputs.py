@@ -17,10 +17,10 @@ from .._ground.files import require_writable
 from .._ground.text import printable
 from .._library.formula import Formula
 from .._library.regression import Regression
+from .._library.regression_files import wanted_by_formula, wanted_by_model
 from .._reading.regression_table import Wanted, read_table
 from .._runs.update import reading_options
 from .specs import build_model, is_regression, regression_options, usual_kind
-from .tables import wanted_by_formula, wanted_by_model
 
 READING = (
     "column",

@@ -77,7 +77,7 @@ def _model_notes(fit: InnerFit) -> list[str]:
     remedy = (
         f"burn_in={rows} avoids that"
         if rows < fit.model.size
-        else "a prior of your own avoids that"
+        else "a prior of your own avoids that, if no term of the model uses every row"
     )
     looks_ahead = f"So predictive scores up to observation {rows:,} look ahead; {remedy}."
     found, is_scored = fit.model.notes(), fit.model.is_ordered() or burn_in

@@ -146,8 +146,8 @@ class Fit:
     ) -> pd.DataFrame:
         """A regression's average marginal effects; for a category or a dummy, the change from its base.
 
-        A formula's are by variable, over `data`, which a loaded fit needs again for that.
-        `groups` is as for `predict`.
+        They are averages over `data`, or over the sample. A formula's are by variable, and each lag
+        is one. A variable that has none gets NaN and a `note`. `groups` is as for `predict`.
         """
         return regressions.marginal_effects(self._inner, data, level, groups)
 
@@ -230,7 +230,7 @@ class Fit:
     ) -> "Fit":
         """A new fit that continues from these particles over further observations.
 
-        `new` is a series or a file of prices, (X, y) or a DataFrame for a regression, or the same
+        `new` is a series or a file of prices, (X, y), a DataFrame or a file for a regression, or the same
         model on longer data. It may overlap the old data, but not revise them. With no dates the
         values show which rows are repeats; where they cannot, `overlap` says how many of the first
         rows repeat the last old ones. `functions` is for a loaded fit, since a file keeps no code.

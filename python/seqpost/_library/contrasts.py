@@ -4,6 +4,8 @@ The sample says what kind each variable is, and what its levels are. So any subs
 same contrasts, even one in which a variable does not vary.
 """
 
+import contextlib
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -16,10 +18,10 @@ from .._reading.frames import as_pandas
 from .._reading.labels import as_table
 from .._reading.timeline import TIME
 from .categories import label
-from .expressions import widened
+from .expressions import CODERS, Absent, Coded, Expressions, changed_column, widened
 from .fitted_frame import FittedFrame
 from .formula import Formula
-from .formula_syntax import coded_column, columns_in
+from .formula_syntax import coded_column, columns_in, lags_in
 from .regression import Regression
 
 # A derivative's step, and the least that it may be, in SDs of the variable.
@@ -27,6 +29,10 @@ _STEP = 1e-4
 _LEAST_STEP = 1e-9
 # A positive variable may be under a log, so its step is at most this share of its least value.
 _SHARE_OF_LEAST = 0.01
+# The formula's own slope is taken over this share of that step, since a log curves sharply near
+# its pole. Rounding sets a least length for it, as a share of the variable's largest value.
+_FINE_SHARE = 0.01
+_LEAST_FINE_STEP = 1e-8
 # Over so small a step, a column that moves by more of its SD than this has jumped.
 _JUMP = 1e-3
 
@@ -38,7 +44,14 @@ class Contrast(NamedTuple):
     step: float
 
 
-def contrasts(model: Regression, data: Any) -> tuple[Floats, Iterator[Contrast]]:
+class NoEffect(NamedTuple):
+    """A variable with no marginal effect. The `reason` is brief, since pandas cuts long cells."""
+
+    name: str
+    reason: str
+
+
+def contrasts(model: Regression, data: Any) -> tuple[Floats, Iterator[Contrast | NoEffect]]:
     """The rows as they are, and each contrast. With no `data`, the rows are the sample's."""
     if "recipe" not in model.options:
         rows = model.rows if data is None else model.rows_for(data, "data")[0]
@@ -108,42 +121,51 @@ def _at_data(
     return FittedFrame(frame, found.kept), model.assembled(design, extras, found.offset, "data")
 
 
-def _variables(model: Regression, columns: Any) -> list[str]:
-    """Those of the columns that move the index."""
+def _variables(model: Regression, frame: pd.DataFrame) -> list[tuple[str, int]]:
+    """The columns that move the index, each with how many steps back it is read."""
     blocks = model.layout.blocks if model.layout else []
     slopes = [f for b in blocks for f in Formula.from_tree(b.recipe, b.columns).factors]
     formula = model.reader
-    names = columns_in([*formula.factors, *slopes], columns)
-    return [name for name in names if name not in formula.timeline.unit or name in formula.factors]
+    values = formula.values(frame, formula.state)
+    for factor in formula.factors:
+        values(factor)
+    read = values.read | {(name, 0) for name in columns_in(slopes, frame.columns)}
+    return sorted(read, key=lambda pair: (frame.columns.get_loc(pair[0]), pair[1]))
+
+
+def _lagged(name: str, steps: int) -> str:
+    return {0: name, 1: f"lag({name})"}.get(steps, f"lag({name}, {steps})")
 
 
 def _by_variable(
     model: Regression, sample: FittedFrame | None, at: FittedFrame, rows: Floats
-) -> Iterator[Contrast]:
-    """Through the formula, so that x moves its square, its interactions and its groups' slopes too."""
+) -> Iterator[Contrast | NoEffect]:
+    """Through the formula, so that x moves its square, its interactions and its groups' slopes too.
+
+    Each lag of x is a variable of its own, and stays as it is when x moves.
+    """
     formula, wanted = model.reader.of_regressors(), np.zeros(len(at.frame), bool)
     wanted[at.places] = model.counts(rows) > 0
 
-    def rows_at(name: str, values: Any) -> Floats:
-        frame, changed = at.frame.assign(**{name: values}), rows.copy()
+    def rows_at(name: str, steps: int, values: Any) -> Floats:
+        frame, changed = at.frame.assign(**{changed_column(name, steps): values}), rows.copy()
         found = formula.rows(frame, {}, False, wanted=wanted)
         model.regressors(changed)[:] = found.X.loc[at.places]
         _set_slopes(model, changed, frame.iloc[at.places])
-        if not np.isfinite(changed).all():
-            raise InputError(
-                f"the formula has no value once {name} changes, so its effect is undefined"
-            )
+        if count := np.sum(~np.isfinite(changed).all(axis=1)):
+            raise InputError(f"no slope in {count:,} rows; omit them from data=")
         return changed
 
-    for name in _variables(model, at.frame.columns):
-        if sample and name in sample.frame:
-            seen = sample.frame[name].iloc[sample.places[model.counts(model.rows) > 0]].dropna()
-        else:
-            seen = at.frame[name].dropna()
-        for found in _contrasts_of(model, seen, at.frame[name], rows, rows_at):
-            # A number that enters only by steps, as in I(age >= 65), has no slope to report.
-            if found.step == 1 or name in formula.factors or (found.before != found.after).any():
-                yield found
+    for name, steps in _variables(model, at.frame):
+        source = sample if sample and name in sample.frame else None
+        seen = (source or at).frame[name]
+        if source and not steps:
+            seen = seen.iloc[source.places[model.counts(model.rows) > 0]]
+        shown, changed = _lagged(name, steps), functools.partial(rows_at, name, steps)
+        try:
+            yield from _contrasts_of(model, shown, seen.dropna(), at.frame[name], rows, changed)
+        except InputError as error:
+            yield NoEffect(shown, str(error))
 
 
 def _set_slopes(model: Regression, rows: Floats, frame: pd.DataFrame) -> None:
@@ -160,37 +182,73 @@ def _set_slopes(model: Regression, rows: Floats, frame: pd.DataFrame) -> None:
 
 def _contrasts_of(
     model: Regression,
+    shown: str,
     seen: pd.Series,
     column: pd.Series,
     rows: Floats,
-    rows_at: Callable[[str, Any], Floats],
-) -> Iterator[Contrast]:
-    name, formula = str(column.name), model.reader
-    factor = next((f for f in formula.levels if name in (f, coded_column(f))), None)
+    rows_at: Callable[[Any], Floats],
+) -> Iterator[Contrast | NoEffect]:
+    """`shown` names the variable with its lag, and `seen` are its values in the sample."""
+    coders = [shown, *(f"{coder}({shown})" for coder in CODERS)]
+    factor = next((f for f in model.reader.levels if f in coders or coded_column(f) == shown), None)
     if factor is None and (seen.dtype.kind in "mM" or isinstance(seen.dtype, pd.PeriodDtype)):
-        return  # A date whose month or year is used has neither a slope nor a base.
+        yield NoEffect(shown, "a date has neither a slope nor a base")
+        return
     if factor is None and (numbers := widened(seen)).dtype.kind in "biuf":
         if numbers.isin([0, 1]).all():
             off, on = np.array([0, 1], numbers.dtype)
-            yield Contrast(name, rows_at(name, off), rows_at(name, on), 1.0)
+            yield Contrast(shown, rows_at(off), rows_at(on), 1.0)
+            return
+        slope = _slope(model, shown, numbers, column.astype(float), rows, rows_at)
+        if shown in model.reader.factors or (slope.before != slope.after).any():
+            yield slope
         else:
-            x, step = column.astype(float), _step(numbers.to_numpy(float))
-            if any(text.startswith("bs(") for text in formula.state):
-                # A B-spline ends where the sample does, so its slope there is taken just inside.
-                x = x.mask(x == numbers.min(), x + step).mask(x == numbers.max(), x - step)
-            low, middle, high = (rows_at(name, x + side * step / 2) for side in (-1, 0, 1))
-            change = _smooth_change(middle - low, high - middle, model.rows.std(axis=0))
-            yield Contrast(name, rows - change, rows + change, step)
+            yield _threshold(model.reader, shown, numbers, rows_at)
         return
 
     def at_level(value: Any) -> Floats:
         is_declared = isinstance(seen.dtype, pd.CategoricalDtype) and value in seen.cat.categories
-        return rows_at(name, pd.Series(value, column.index, seen.dtype if is_declared else None))
+        return rows_at(pd.Series(value, column.index, seen.dtype if is_declared else None))
 
     base, *others = _levels(model, factor, seen)
     before = at_level(base)
     for value in others:
-        yield Contrast(f"{name}[{value}]", before, at_level(value), 1.0)
+        yield Contrast(f"{shown}[{value}]", before, at_level(value), 1.0)
+
+
+def _slope(
+    model: Regression,
+    shown: str,
+    seen: pd.Series,
+    x: pd.Series,
+    rows: Floats,
+    rows_at: Callable[[Any], Floats],
+) -> Contrast:
+    step = _step(seen.to_numpy(float))
+    fine = float(np.clip(_LEAST_FINE_STEP * seen.abs().max(), _FINE_SHARE * step, step))
+    if any(text.startswith("bs(") for text in model.reader.state):
+        # A B-spline ends where the sample does, so its slope there is taken just inside.
+        x = x.mask(x == seen.min(), x + fine).mask(x == seen.max(), x - fine)
+    low, middle, high = (rows_at(x + side * fine / 2) for side in (-1, 0, 1))
+    change = _smooth_change(middle - low, high - middle, model.rows.std(axis=0)) * step / fine
+    return Contrast(shown, rows - change, rows + change, step)
+
+
+def _threshold(
+    formula: Formula, shown: str, seen: pd.Series, rows_at: Callable[[Any], Floats]
+) -> Contrast | NoEffect:
+    """For a number with no slope. If it enters only as I(age >= 65) does, that is a dummy."""
+    frame = seen.to_frame().reset_index(drop=True)
+    factors = [factor for factor in formula.factors if columns_in([factor], [seen.name])]
+    if len(factors) == 1 and not lags_in(factors):
+        # Without the other columns, a term that needs any of them cannot be computed.
+        with contextlib.suppress(Absent):
+            values = Expressions(frame, formula.state, formula.trusted)(factors[0])
+            values = np.asarray(values.data if isinstance(values, Coded) else values)
+            if values.ndim == 1 and set(values) == {0, 1}:
+                off, on = (seen.iloc[int(np.argmax(values == side))] for side in (0, 1))
+                return Contrast(factors[0], rows_at(off), rows_at(on), 1.0)
+    return NoEffect(shown, "it is flat or enters only by steps in these rows")
 
 
 def _levels(model: Regression, factor: str | None, seen: pd.Series) -> list[Any]:

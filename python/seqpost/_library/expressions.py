@@ -76,6 +76,11 @@ def column_of(node: ast.AST) -> str | None:
     return None
 
 
+def changed_column(name: str, steps: int) -> str:
+    """A frame's column of this name stands in for `name`, but only where it is lagged so far."""
+    return f"${steps}${name}"
+
+
 def widened(column: pd.Series) -> pd.Series:
     """For arithmetic. A column of long whole numbers with gaps arrives as Python's own integers."""
     if column.dtype.kind in "iuO" and pd.api.types.infer_dtype(column) == "integer":
@@ -153,6 +158,8 @@ class Expressions:
         self.gaps, self.depth = np.zeros(len(frame), int), 0
         # The columns that were read outside any lag, and whether an unlisted function ran.
         self.current, self.ran_code = set[str](), False
+        # Each column that was read, with how many steps back, and the steps of the lags now open.
+        self.read, self._steps_back = set[tuple[str, int]](), 0
 
     def __call__(self, text: str) -> Any:
         if text in self._frame:
@@ -173,7 +180,9 @@ class Expressions:
             raise Absent(name)
         if not self._lagging:
             self.current.add(name)
-        if isinstance(column := self._frame[name], pd.DataFrame):
+        self.read.add((name, self._steps_back))
+        column = self._frame.get(changed_column(name, self._steps_back), self._frame[name])
+        if isinstance(column, pd.DataFrame):
             raise InputError(f"two columns are named {name!r}")
         self.gaps = np.maximum(self.gaps, MISSING * column.isna().to_numpy())
         return column
@@ -287,7 +296,9 @@ class Expressions:
             raise InputError(f"lag() takes a whole number of steps, not {steps!r}")
         others, deepest = self.gaps, self.depth
         self.gaps, self.depth, self._lagging = np.zeros_like(others), 0, self._lagging + 1
+        self._steps_back += int(steps)
         values = self._value(node)
+        self._steps_back -= int(steps)
         own = np.arange(len(others)) - steps
         rows = self._earlier(int(steps)) if self._earlier else np.where(own < len(own), own, -1)
         self.gaps = np.maximum(others, np.where(rows < 0, UNREACHED, self.gaps[rows.clip(0)]))

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import json
 import math
 import re
@@ -21,7 +22,7 @@ from .categories import encoded, is_category, label, levels_of, look_alike_warni
 from .coefficients import require_few
 from .expressions import UNREACHED, Absent, Coded, Expressions
 from .formula_roles import Role, roles_in
-from .formula_syntax import explaining, lag_unit, lags_in, split
+from .formula_syntax import columns_in, explaining, lag_unit, lags_in, split
 
 
 class Rows(NamedTuple):
@@ -137,12 +138,22 @@ class Formula:
         roles = self.roles(names)
         return [name for name in names if roles.get(name) in ("value", "label")]
 
-    @property
-    def uses_whole_sample(self) -> bool:
-        """Whether a row's regressors depend on later rows by more than a shift or a scale."""
-        return bool(self.across_rows) or any(
-            not text.startswith(("center(", "scale(", "standardize(")) for text in self.state
-        )
+    def learnt_terms(self, names: Any) -> list[str]:
+        """The parts that took something from these columns as a whole, such as a mean or knots."""
+        return [text for text in self.state if columns_in([text], names)]
+
+    def state_from(self, frame: pd.DataFrame) -> Tree:
+        """What those parts would take from a marked frame."""
+        state: Tree = {}
+        values = self.values(frame.reset_index(drop=True), state, True)
+        with explaining(self.text):
+            for text in filter(None, self._expressions):
+                values(text)
+        return state
+
+    def values(self, frame: pd.DataFrame, state: Tree, learning: bool = False) -> Expressions:
+        earlier = functools.partial(self.timeline.earlier, frame)
+        return Expressions(frame, state, self.trusted, learning, earlier)
 
     def of_regressors(self) -> "Formula":
         """Without the offset and the trials, whose columns a frame then need not have."""
@@ -215,9 +226,7 @@ class Formula:
             raise InputError("the data have no rows")
         frame, is_new = self._after(history, self.marked(data))
         first = len(frame) - len(data)
-        values = Expressions(
-            frame, self.state, self.trusted, learning, lambda k: self.timeline.earlier(frame, k)
-        )
+        values = self.values(frame, self.state, learning)
         with self._explaining(data, learning):
             factors = {text: self._factor(text, values, frame, learning) for text in self.factors}
             if (name := self.outcome.strip("`")) in values.current:

@@ -69,7 +69,9 @@ class Regression(HasDefaultPrior, Refinable, Approximate, Grouped):
         """Rows with lags have an order. Any others are told apart by their regressors."""
         regressors = dict(zip(self.options["columns"], self.regressors(self.rows).T, strict=True))
         return self.plain_measure(
-            weights=self.weights(), regressors=None if "history" in self.options else regressors
+            weights=self.weights(),
+            regressors=None if "history" in self.options else regressors,
+            identity=self.row_identity,
         )
 
     def units(self) -> pd.Series | None:

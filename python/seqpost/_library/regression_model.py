@@ -1,18 +1,20 @@
 """The public face of a regression, and how one is built from a formula."""
 
 import inspect
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, cast
 
 import numpy as np
 import pandas as pd
 
 from .._ground.errors import InputError
 from .._models.compiled import CompiledModel
+from .._reading.date_column import DateColumn, date_column
 from .._reading.frames import aligned, as_pandas, dropped
-from .._reading.timeline import TIME
+from .._reading.timeline import TIME, with_index
 from .coefficients import GPrior, joint_prior
+from .early_terms import learnt_early
 from .fitted_frame import FittedFrame
-from .formula import Formula
+from .formula import Formula, Rows
 from .formula_roles import BY_ROW
 from .formula_syntax import columns_in
 from .group_priors import split_prior
@@ -43,34 +45,55 @@ class RegressionModel(CompiledModel):
         `event` may name a column.
         """
         data = as_pandas(data, dated=False)
-        parsed = Formula.read(formula, data, _columns_given(data, options))
+        reserved = _columns_given(data, options)
+        dates = date_column(data) if isinstance(data, pd.DataFrame) else None
+        if dates and dates.is_distinct:
+            reserved.append(str(dates.name))
+        parsed = Formula.read(formula, data, reserved)
         if not cls._has_intercept:
             parsed.leave_out_intercept()
         effects, notes = options.pop("effects", "auto"), tuple[str, ...]()
         _require_taken(cls, parsed, options)
         _take_offset(cls.__name__, cls._takes_offset, parsed, options)
         by_row = _by_row(data, options)
+        dates = dates if dates and _are_times(dates, parsed, data) else None
+        if dates:
+            data = dates.as_index(data)
+            by_row = {name: given.set_axis(data.index) for name, given in by_row.items()}
+        whole, complete = data, np.arange(len(data))
         if options.get("missing") == "drop" and not parsed.has_lags:
             parts = [data[parsed.variables(data)], *by_row.values()]
             gaps = np.column_stack([part.isna().to_numpy() for part in parts]).any(axis=1)
-            notes, data = dropped(gaps), data[~gaps]
+            notes, data, complete = dropped(gaps), data[~gaps], complete[~gaps]
             by_row = {name: given[~gaps] for name, given in by_row.items()}
         rows, warnings = parsed.learn(data, _have_weight(by_row, len(data)))
-        assert rows.y is not None
         order = rows.order[rows.once_lags_begin()[rows.order]]
-        used = data.iloc[rows.kept[order]]
         options |= {name: given.iloc[rows.kept[order]] for name, given in by_row.items()}
         options |= {name: given.iloc[order] for name, given in rows.extras.items()}
         if rows.offset is not None:
             options["offset"] = rows.offset.iloc[order]
         if parsed.groups:
             options["prior"], of_groups = split_prior(options.get("prior"))
-        X = _in_periods(parsed, rows.X.iloc[order], data, rows.kept[order])
-        model = cls(X, rows.y.iloc[order], **options)  # type: ignore[call-arg]
-        found = model._inner
+
+        def built(rows: Rows) -> RegressionModel:
+            assert rows.y is not None
+            X = _in_periods(parsed, rows.X.iloc[order], data, rows.kept[order])
+            return cls(X, rows.y.iloc[order], **options)  # type: ignore[call-arg]
+
+        model, learnt = built(rows), parsed.learnt_terms(with_index(data[:1]))
+        fitted, count = order[model._inner.kept], model._inner.first_count
+        is_in_time = not parsed.groups and (parsed.has_lags or model._inner.dates is not None)
+        if learnt and is_in_time and (early := learnt_early(parsed, data, rows, fitted, count)):
+            parsed, model = early[0], built(early[1])
+            model._inner.note_first_rows(learnt, count)
+            learnt = []
+        found, places = model._inner, rows.kept[fitted]
         found.formula = parsed
-        found.frame = FittedFrame.of(parsed, data, rows.kept[order][found.kept])
-        _note_look_ahead(found, parsed, data, options.get("prior"))
+        found.frame = FittedFrame.of(parsed, data, places)
+        found.identify_rows(whole, complete[places], columns_in([parsed.outcome], data))
+        _note_look_ahead(found, parsed, [*learnt, *parsed.across_rows], data, options.get("prior"))
+        if dates:
+            found.options["date_column"] = {"known": str(dates.name), "dayfirst": dates.dayfirst}
         if options.get("missing") == "drop":
             found.options["missing"] = "drop"
         found.warnings = (*notes, *warnings, *found.warnings)
@@ -80,8 +103,8 @@ class RegressionModel(CompiledModel):
         if rows.history["$depth"]:
             found.options["history"] = rows.history
         if parsed.groups:
-            add_groups(found, parsed.groups, used.iloc[found.kept], of_groups, effects)
-        return model
+            add_groups(found, parsed.groups, data.iloc[places], of_groups, effects)
+        return cast(Self, model)
 
 
 def _in_periods(parsed: Formula, X: pd.DataFrame, data: pd.DataFrame, places: np.ndarray) -> Any:
@@ -94,13 +117,20 @@ def _in_periods(parsed: Formula, X: pd.DataFrame, data: pd.DataFrame, places: np
     return InPeriods(X, frame[TIME].to_numpy()[places] if TIME in frame else places)
 
 
-def _note_look_ahead(model: Regression, parsed: Formula, data: pd.DataFrame, prior: Any) -> None:
-    """What has seen every row's regressors has seen the outcomes too, if those are lagged."""
-    if parsed.uses_whole_sample:
+def _are_times(dates: DateColumn, parsed: Formula, data: pd.DataFrame) -> bool:
+    """Dates that the formula uses may be a trait of each row, as a birthday is."""
+    return dates.is_distinct and (dates.name not in parsed.variables(data) or dates.is_regular)
+
+
+def _note_look_ahead(
+    model: Regression, parsed: Formula, terms: list[str], data: pd.DataFrame, prior: Any
+) -> None:
+    """The `terms` have seen every row. That includes the outcomes, if they read or lag those."""
+    if terms:
         model.note_whole_sample("A transform in the formula")
-    sees_all = parsed.uses_whole_sample or isinstance(joint_prior(prior), GPrior)
-    is_lagged = set(columns_in([parsed.outcome], data)) & set(columns_in(parsed.factors, data))
-    if sees_all and is_lagged:
+    sees_regressors = terms or isinstance(joint_prior(prior), GPrior)
+    seen = columns_in([*terms, *parsed.factors] if sees_regressors else [], data)
+    if set(columns_in([parsed.outcome], data)) & set(seen):
         model.options["scaling"]["sees_outcomes"] = True
 
 

@@ -10,12 +10,15 @@ from .._ground.errors import InputError
 from .._ground.types import Floats
 from .._models.compiled import Compiled
 from .._models.overlap import Unseen, repeats_history, unseen_rows
+from .._models.row_identity import RowIdentity
 from .._priors.prior import Prior
 from .._priors.terms import CORRELATED
 from .._reading.calendar import in_time_order, require_time_order
+from .._reading.date_column import date_column
 from .._reading.frames import aligned, as_pandas, dropped, is_pandas
 from .._reading.history import require_seen
 from .._reading.labels import after_the_sample, as_table, by_name, names_of, row_as_table
+from .._reading.regression_table import read_table
 from .._reading.series import row_text
 from .._reading.timeline import TIME
 from . import group_priors
@@ -23,6 +26,7 @@ from .fitted_frame import FittedFrame, require_unrevised, unseen_in_sequence
 from .formula import Rows
 from .multilevel import Layout
 from .recipe import from_names
+from .regression_files import wanted_by_model
 from .regression_rows import RegressionRows, dates_if_any, matched, regressor_table
 
 
@@ -120,7 +124,8 @@ class TakesNewRows(RegressionRows):
         dates = None if new.dates is None else new.dates[unseen.rows]
         longer = self.appended(new.rows[unseen.rows], dates)
         assert isinstance(longer, TakesNewRows)
-        longer.warnings, longer.frame = self.warnings + unseen.warnings, None
+        longer.warnings = self.warnings + unseen.warnings
+        longer.frame, longer.row_identity = None, None
         if (layout := new.layout) and layout.blocks:
             longer.set_layout(layout)
             terms = [term for term in self.prior.terms if term.family != CORRELATED]
@@ -130,9 +135,9 @@ class TakesNewRows(RegressionRows):
         return longer
 
     def read_file(self, path: Any) -> Any:
-        raise InputError(
-            "a regression is updated with a DataFrame or (X, y). For a file, use `seqpost update`"
-        )
+        if not self.options.get("recipe", {}).get("text"):
+            raise InputError("a regression with no formula is updated with (X, y), not a file")
+        return read_table(path, wanted_by_model(self), **self.options.get("reading", {}))
 
     def extended(self, new: Any, overlap: int | None = None) -> Compiled:
         new, extras = _with_extras(new)
@@ -151,6 +156,11 @@ class TakesNewRows(RegressionRows):
     def _extended_by_frame(self, frame: pd.DataFrame, offset: Any, overlap: int | None) -> Compiled:
         if np.shape(offset) == (len(frame),) and not is_pandas(offset):
             offset = pd.Series(np.asarray(offset), frame.index)  # So that it follows its rows.
+        known = self.options.get("date_column", {})
+        if self.dates is not None and (column := date_column(frame, **known)):
+            if is_pandas(offset):
+                offset = aligned(offset, frame, "offset").set_axis(column.dates)
+            frame = column.as_index(frame)
         frame, warnings = self.without_gaps(frame)
         continues, is_all_new = True, False
         if history := self.options.get("history"):
@@ -187,6 +197,10 @@ class TakesNewRows(RegressionRows):
         if self.frame:
             added = FittedFrame.of(self.reader, frame, found.kept[unseen.rows])
             longer.frame = self.frame.followed_by(added, self.reader)
+        if self.row_identity:
+            rows = longer.rows[self.size :]
+            new = RowIdentity.of(frame, found.kept[unseen.rows], rows[:, 0], longer.weights(rows))
+            longer.row_identity = self.row_identity.followed_by(new)
         return longer
 
     def _frame_data(self, frame: pd.DataFrame, found: Rows, offset: Any) -> _NewData:

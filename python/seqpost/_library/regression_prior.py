@@ -43,13 +43,13 @@ class HasDefaultPrior(TakesNewRows):
         if periods is None:
             periods = np.arange(self.size) if self.is_ordered() else np.zeros(self.size)
         outcomes = self.rows[:, 0] if self.is_scaled_by_outcome else None
-        self._first_count = first_row_count(
+        self.first_count = first_row_count(
             self.regressors(self.rows), outcomes, self.given_weights(), periods
         )
 
     def first_rows(self, columns: Floats) -> Floats:
         """Those that scale a default prior: the first few if they are in time order, or else all."""
-        return self.as_repeated(columns[: self._first_count])
+        return self.as_repeated(columns[: self.first_count])
 
     def coefficients(self, **changes: Any) -> Coefficients:
         """Those of one equation on the sample's regressors, but for the `changes`."""
@@ -68,11 +68,11 @@ class HasDefaultPrior(TakesNewRows):
     def set_prior(self, given: Any, terms: list[Term], defaults: Defaults) -> None:
         """`given` is the user's argument, from which the `terms` were made."""
         self.prior, offered = Prior(terms), [*defaults.coefficients.defaults(), *defaults.others]
-        self.note_scaling(offered, set(self.prior.names), self._first_count)
+        self.note_scaling(offered, set(self.prior.names), self.first_count)
         by_key = {_key(term): term.to_tree() for term in offered}
         taken = [term.names[0] for term in terms if by_key.get(_key(term)) == term.to_tree()]
         g = joint.g if isinstance(joint := joint_prior(given), GPrior) else None
-        self.options["scaling"] = {"terms": taken, "g": g and float(g), "rows": self._first_count}
+        self.options["scaling"] = {"terms": taken, "g": g and float(g), "rows": self.first_count}
         if g:
             self.note_whole_sample("The g-prior")
         if "weights" in self.options.get("extras", ()):
@@ -80,9 +80,15 @@ class HasDefaultPrior(TakesNewRows):
 
     def note_whole_sample(self, what: str) -> None:
         """Says that a part of the model has seen every row, where the default prior has not."""
-        if self._first_count < self.size:
+        if self.first_count < self.size:
             note = f"{what} depends on every row's regressors, so predictive scores take them as given."
             self.options["notes"] = [*self.options.get("notes", []), note]
+
+    def note_first_rows(self, terms: list[str], count: int) -> None:
+        """Says that these terms of the formula have seen so many rows, which scores leave out."""
+        self.options["scaling"]["rows_of_terms"] = count
+        note = f"The formula takes {', '.join(terms)} from the first {count:,} observations."
+        self.options["notes"] = [*self.options.get("notes", []), note]
 
     def default_spreads(self) -> list[Term]:
         """The default prior of each SD of the group effects."""
@@ -113,7 +119,7 @@ class HasDefaultPrior(TakesNewRows):
         if self.frame and TIME in self.frame.frame and self.is_ordered():
             periods = self.frame.frame[TIME].to_numpy()[self.frame.places]
         self._count_first_rows(periods)
-        if not (scaling["g"] or (scaling["terms"] and self._first_count != scaling["rows"])):
+        if not (scaling["g"] or (scaling["terms"] and self.first_count != scaling["rows"])):
             return
         coefficients, others = self.defaults()
         offered = [*coefficients.defaults(), *others, *self.default_spreads()]
@@ -121,15 +127,17 @@ class HasDefaultPrior(TakesNewRows):
         terms = [by_key.get(_key(term), term) for term in self.prior.terms]
         if scaling["g"] and coefficients.names:
             terms[0] = coefficients.g_prior(scaling["g"], terms[0].variance)
-        self.prior, changes = Prior(terms), {"rows": self._first_count, "changed_at": self.size}
+        self.prior, changes = Prior(terms), {"rows": self.first_count, "changed_at": self.size}
         self.options = self.options | {"scaling": scaling | changes}
         if scaled := self.options.get("scaled"):
-            self.options["scaled"] = scaled | {"rows": self._first_count}
+            self.options["scaled"] = scaled | {"rows": self.first_count}
 
     def scaled_rows(self) -> int:
         """All of them, if lagged outcomes are among regressors that the prior has seen whole."""
-        sees_outcomes = self.options.get("scaling", {}).get("sees_outcomes")
-        return self.size if sees_outcomes else super().scaled_rows()
+        scaling = self.options.get("scaling", {})
+        if scaling.get("sees_outcomes"):
+            return self.size
+        return max(super().scaled_rows(), int(scaling.get("rows_of_terms", 0)))
 
     def is_ordered(self) -> bool:
         return not self.has_groups and (self.dates is not None or "history" in self.options)

@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ import pandas as pd
 from .._ground.errors import InputError
 from .._ground.types import Floats, Tree
 from .._models.compiled import Compiled
+from .._models.row_identity import RowIdentity, constant_columns
 from .._reading.calendar import dates_of
 from .._reading.frames import aligned, as_pandas, is_pandas, rows_of, without_missing
 from .._reading.series import finite_column, finite_table, row_text
@@ -72,6 +73,7 @@ class RegressionRows(Compiled):
     # A formula may run its user's code, so a file keeps only its recipe.
     formula: Formula | None = None
     frame: FittedFrame | None = None
+    row_identity: RowIdentity | None = None
     always_gives_risk = True
     # What `predict` calls the law's `mean`, and the extras without which a new outcome means nothing.
     centre = "mean"
@@ -178,6 +180,7 @@ class RegressionRows(Compiled):
             )
             X = X.drop(columns=given) if isinstance(given, str) else X
         numbers = np.arange(len(y)) if np.ndim(y) else None
+        self._given = X, y
         parts, self.warnings = without_missing(missing, X, y, offset, numbers, *extras.values())
         dates = dates_if_any(*parts[:2])
         if periods is None and dates is not None and dates.is_unique and not dates.hasnans:
@@ -215,16 +218,28 @@ class RegressionRows(Compiled):
         is_dated = dates is not None and dates.is_unique and dates.is_monotonic_increasing
         self.set_data(self._joined(regressors, y), dates if is_dated else None)
         self._fill_extras(self.rows, vars(self).pop("_extras"), True)
+        self.identify_rows(_named_columns(*vars(self).pop("_given")), self.kept)
         return regressors
 
+    def identify_rows(
+        self, frame: pd.DataFrame, places: np.ndarray, outcomes: Collection[str] = ()
+    ) -> None:
+        """Records that its rows are at these places. The `outcomes`' columns are no evidence."""
+        ignored = {*outcomes, *constant_columns(frame)}
+        self.row_identity = RowIdentity.of(
+            frame, places, self.rows[:, 0], self.given_weights(), ignored
+        )
+
     def to_tree(self) -> Tree:
-        return super().to_tree() | ({"frame": self.frame.to_tree()} if self.frame else {})
+        parts = {"frame": self.frame, "row_identity": self.row_identity}
+        return super().to_tree() | {name: part.to_tree() for name, part in parts.items() if part}
 
     @classmethod
     def from_tree(cls, tree: Tree, dates: pd.DatetimeIndex | None) -> Compiled:
         model = super().from_tree(tree, dates)
         assert isinstance(model, RegressionRows)
         model.frame = FittedFrame.from_tree(tree["frame"]) if "frame" in tree else None
+        model.row_identity = RowIdentity(**tree["row_identity"]) if "row_identity" in tree else None
         return model
 
     def fitted_frame(self) -> FittedFrame | None:
@@ -258,6 +273,14 @@ class RegressionRows(Compiled):
     @abc.abstractmethod
     def outcome_columns(self, y: Any) -> Floats:
         """What comes before the regressors in each row."""
+
+
+def _named_columns(X: Any, y: Any) -> pd.DataFrame:
+    """A column that has only a number may be another variable in another model."""
+    if isinstance(X, pd.DataFrame):
+        return X.loc[:, [isinstance(name, str) for name in X.columns]]
+    labelled = next(filter(is_pandas, (y, X)), None)
+    return pd.DataFrame(index=range(len(y)) if labelled is None else labelled.index)
 
 
 def outcome_name(y: Any) -> str:

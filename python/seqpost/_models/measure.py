@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 
 from .._ground.types import Floats
+from .row_identity import RowIdentity
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Measure:
-    """A model derives this from its rows and options, so a file need not store it."""
+    """A model derives this from what it holds, so a file need not store it."""
 
     # The values that the likelihood explains, as (rows, series), with NaN for a missing one.
     # Rows on which it only conditions, such as the first lags, are left out.
@@ -31,6 +32,8 @@ class Measure:
     # Only where the rows have no order: the regressors by name. They identify a row that has
     # another place in another model's data.
     regressors: Mapping[str, Floats] | None = None
+    # Which rows of its frame a regression used. A fit from an older file does not know.
+    identity: RowIdentity | None = None
     # How many first states have a flat prior, whose height is arbitrary.
     diffuse_states: int = 0
     # The sum of log F_inf over the diffuse steps, which changes with those states' units. None

@@ -16,7 +16,7 @@ from .steps import Step, step_of, usual_gap
 
 # The column in which `Timeline.marked` puts each row's time: microseconds, or a count.
 TIME = "$time"
-_DATE_NAME = re.compile(r"date|datum|fecha|time|period|month|quarter", re.IGNORECASE)
+DATE_NAME = re.compile(r"date|datum|fecha|time|period|month|quarter", re.IGNORECASE)
 # Columns that count time, if they are regular. Only a year is believed whatever it holds.
 _COUNTERS = ("t", "time", "period", "wave", "date")
 _PARTS = re.compile(r"(?i)month|quarter|qtr|week|day|hour|minute|season|time|period|date|^q$|^m$")
@@ -46,7 +46,7 @@ def _is_whole(column: pd.Series) -> bool:
     return column.dtype.kind in "iuf" and bool((column % 1 == 0).all())
 
 
-def _as_dates(
+def as_dates(
     column: pd.Series, dayfirst: bool | None
 ) -> tuple[pd.DatetimeIndex | None, bool | None]:
     """And whether the day came first, where the spelling left that open."""
@@ -69,13 +69,13 @@ def _times(data: pd.DataFrame, dayfirst: bool | None = None) -> _Times | None:
         dates = None if chosen else dates_of(data)
     source = str(data.index.name or "the index")
     levels = [name for name in frame if name not in data or name in data.index.names]
-    ranked = sorted(frame, key=lambda name: (name not in levels, not _DATE_NAME.search(str(name))))
+    ranked = sorted(frame, key=lambda name: (name not in levels, not DATE_NAME.search(str(name))))
     for name in [chosen] if chosen else ranked:
         column = frame[name]
         is_text = column.dtype.kind in "OT" and not isinstance(column.dtype, pd.PeriodDtype)
-        may_be = is_text or column.dtype.kind in "MO" or _DATE_NAME.search(str(name))
+        may_be = is_text or column.dtype.kind in "MO" or DATE_NAME.search(str(name))
         if dates is None and may_be and (column.nunique() > 1 or len(column) < 3):
-            (dates, dayfirst), source = _as_dates(column, dayfirst), str(name)
+            (dates, dayfirst), source = as_dates(column, dayfirst), str(name)
     if dates is not None:
         if dates.hasnans:
             raise InputError(

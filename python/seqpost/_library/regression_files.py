@@ -5,12 +5,12 @@ import functools
 import re
 from typing import Any
 
-from .._library.categories import label
-from .._library.formula_roles import column_roles, mentioned_names
-from .._library.formula_syntax import coded_column
-from .._library.regression import Regression
 from .._models.inner import InnerModel
 from .._reading.regression_table import Wanted
+from .categories import label
+from .formula_roles import column_roles, mentioned_names
+from .formula_syntax import coded_column
+from .regression_rows import RegressionRows
 
 
 def wanted_by_formula(formula: str, options: dict[str, Any] | None = None) -> Wanted:
@@ -20,12 +20,12 @@ def wanted_by_formula(formula: str, options: dict[str, Any] | None = None) -> Wa
 
 def wanted_by_model(model: InnerModel) -> Wanted:
     """For further rows. A model with no formula picks its columns by name, and checks them itself."""
-    if not (isinstance(model, Regression) and model.options.get("recipe", {}).get("text")):
+    if not (isinstance(model, RegressionRows) and model.options.get("recipe", {}).get("text")):
         return Wanted(roles=lambda columns: dict.fromkeys(columns, "clue"))
     return Wanted(mentioned_names(model.reader.text), model.column_roles, _known_labels(model))
 
 
-def _known_labels(model: Regression) -> dict[str, list[str]]:
+def _known_labels(model: RegressionRows) -> dict[str, list[str]]:
     known, recipe = collections.defaultdict[str, list[str]](list), model.options["recipe"]
     blocks = model.layout.blocks if model.layout else []
     for each in (recipe, *(block.recipe for block in blocks)):
