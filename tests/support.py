@@ -16,19 +16,32 @@ from seqpost._native.devices import choose_device
 REQUIRED = os.environ.get("SEQPOST_REQUIRE_CUDA", "")
 
 
-def assert_within(value, nse, truth, groups, slack=0.0):
-    """Fails by chance once in 10,000. `slack` is the truth's own error."""
+def assert_within(value, nse, truth, groups, slack=0.0, *, largest_nse):
+    """Fails by chance once in 10,000. `slack` is the truth's own error.
+
+    Any value is within a large enough NSE of the truth, so the NSE is bounded too.
+    """
+    said = f"{value} ± {nse}, against {truth} ± {slack}"
+    for figure in (value, nse, truth, slack):
+        assert np.isfinite(np.asarray(figure, float)).all(), f"not all finite: {said}"
+    assert np.all(nse <= largest_nse), f"an NSE over {largest_nse}: {said}"
     limit = stats.t.isf(0.00005, groups - 1) * np.hypot(nse, slack)
-    assert np.all(np.abs(value - truth) <= limit), f"{value} ± {nse} is not {truth}"
+    assert np.all(np.abs(value - truth) <= limit), said
 
 
-def assert_estimates(estimate, truth, slack=0.0):
-    assert_within(estimate.value, estimate.nse, truth, estimate.groups, slack)
+def assert_estimates(estimate, truth, slack=0.0, *, largest_nse=0.1):
+    """For log ML or a log score, whose NSE is in nats."""
+    assert_within(
+        estimate.value, estimate.nse, truth, estimate.groups, slack, largest_nse=largest_nse
+    )
 
 
 def assert_mean(fit, name, truth, slack=0.0, at=None):
+    """Its NSE may be at most a tenth of the posterior's standard deviation."""
     row = fit.moments(at).loc[name]
-    assert_within(row["mean"], row["nse"], truth, fit.log_ml.groups, slack)
+    assert_within(
+        row["mean"], row["nse"], truth, fit.log_ml.groups, slack, largest_nse=row["sd"] / 10
+    )
 
 
 def assert_same_bits(a, b):

@@ -58,7 +58,7 @@ def test_the_predictive_record(name):
     y = np.concatenate([Y[:40], [7.0], Y[40:]])  # The default sampler brings this in by fractions.
     fit = run(SETTINGS[name], y, groups=64)
     record, (mean, sd) = fit.predictive, normal_mean.predictive(y)
-    assert_within(record["log_pl"], record["nse"], normal_mean.log_pl(y), 64)
+    assert_within(record["log_pl"], record["nse"], normal_mean.log_pl(y), 64, largest_nse=0.02)
     assert 0.5 < np.std((record["log_pl"] - normal_mean.log_pl(y)) / record["nse"]) < 1.6
     # A PIT's posterior SD is below 0.4, and a third of the particles count at the least.
     np.testing.assert_allclose(
@@ -165,7 +165,7 @@ def test_a_saved_design_replays_as_the_second_pass(name, tmp_path):
     other = run(design=design, groups=40, particles=100, seed=2)
     assert other.theta.shape == (40, 100, 1)
     assert other.steps["step_size"].equals(hybrid.steps["step_size"])
-    assert_estimates(other.log_ml, normal_mean.log_pl(Y).sum())
+    assert_estimates(other.log_ml, normal_mean.log_pl(Y).sum(), largest_nse=0.2)
 
 
 def test_a_design_for_something_else_is_refused(returns):

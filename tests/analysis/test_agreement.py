@@ -192,7 +192,7 @@ def test_shuffled_rows_have_a_bayes_factor_of_one_but_no_paired_scores(fits):
     table = sp.compare({"as given": fits["y ~ x * z"], "sorted": shuffled})
     factor, nse = table.iloc[1][["log_bayes_factor", "log_bayes_factor_nse"]]
     assert nse < 0.05
-    assert_within(factor, nse, 0, 8)
+    assert_within(factor, nse, 0, 8, largest_nse=0.005)
     with pytest.raises(sp.InputError, match="rows in different orders"):
         table.diebold_mariano()
 

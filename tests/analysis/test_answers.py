@@ -41,7 +41,9 @@ def test_the_forecast_has_parameter_uncertainty(short_fit, cumulative):
     for name, truth in exact.items():
         nse = table[f"{name}_nse"]
         # Single steps all have one law, so their 40 noisy NSEs estimate one number.
-        assert_within(table[name], nse if cumulative else np.sqrt(np.mean(nse**2)), truth, 32)
+        assert_within(
+            table[name], nse if cumulative else np.sqrt(np.mean(nse**2)), truth, 32, largest_nse=1.0
+        )
         assert (table[f"{name}_nse"] < 0.05 * law.std()).all()
 
 
@@ -55,14 +57,20 @@ def test_the_egarch_forecast_continues_from_the_last_state(returns):
         0,
     )
     found = fit.forecast().loc[1]
-    assert_within(found["value_at_risk"], found["value_at_risk_nse"], -exact, 16)
+    assert_within(found["value_at_risk"], found["value_at_risk_nse"], -exact, 16, largest_nse=0.001)
 
 
 def test_past_value_at_risk_is_out_of_sample():
     y = np.concatenate([Y[:20], [-9.0], Y[20:30]])
     table = sp.sample(normal_mean.model(y), seed=1).past_value_at_risk(0.05)
     mean, sd = normal_mean.predictive(y)
-    assert_within(table["value_at_risk"], table["nse"], -stats.norm.ppf(0.05, mean, sd)[:-1], 32)
+    assert_within(
+        table["value_at_risk"],
+        table["nse"],
+        -stats.norm.ppf(0.05, mean, sd)[:-1],
+        32,
+        largest_nse=0.1,
+    )
     assert table.loc[21, "exceeded"]
 
 
@@ -127,8 +135,15 @@ def test_comparison():
     }
     worse, gap = min(exact, key=exact.get), -abs(exact["right"] - exact["wide"])
     assert table.index[1] == worse
-    assert_within(*table.loc[worse, ["log_bayes_factor", "log_bayes_factor_nse"]], gap, 16)
-    assert_within(*table.loc[worse, ["probability", "probability_nse"]], 1 / (1 + np.exp(-gap)), 16)
+    assert_within(
+        *table.loc[worse, ["log_bayes_factor", "log_bayes_factor_nse"]], gap, 16, largest_nse=0.001
+    )
+    assert_within(
+        *table.loc[worse, ["probability", "probability_nse"]],
+        1 / (1 + np.exp(-gap)),
+        16,
+        largest_nse=0.0002,
+    )
     assert table.loc["right", "log_score"] == table.fits["right"].log_score.value
     assert sp.compare(table.fits).equals(table)
     assert table.plot_bayes_factors().axes[0].lines[1].get_ydata()[-1] == pytest.approx(

@@ -75,7 +75,9 @@ def test_ten_steps_are_the_forecast_that_would_have_been_made(garch_fit, returns
     then = sp.sample(sp.GARCH(returns[:400], "t"), seed=2).forecast(10, level=0.05, cumulative=True)
     for name in ("value_at_risk", "expected_shortfall"):
         row, truth = table.loc[returns.index[400]], then.loc[10]
-        assert_within(row[name], row[f"{name}_nse"], truth[name], 8, truth[f"{name}_nse"])
+        assert_within(
+            row[name], row[f"{name}_nse"], truth[name], 8, truth[f"{name}_nse"], largest_nse=0.003
+        )
     assert table.plot().axes
 
 
@@ -113,7 +115,12 @@ def test_diebold_mariano_and_the_averaged_forecast(garch_fit, returns):
     both = table.forecast(paths=32).loc[1]
     truth = np.sqrt(table["probability"] @ each["volatility"] ** 2)
     assert_within(
-        both["volatility"], both["volatility_nse"], truth, 16, each["volatility_nse"].max()
+        both["volatility"],
+        both["volatility_nse"],
+        truth,
+        16,
+        each["volatility_nse"].max(),
+        largest_nse=2e-05,
     )
     assert abs(np.ptp(each["volatility"])) > 4 * both["volatility_nse"]
 
@@ -127,8 +134,8 @@ def test_predictions_quantiles_and_hdi_are_students(line):
             assert abs(law.cdf(found[prefix + end]) - share).max() < 0.01  # Six binomial SEs.
     slope = student(X, y, np.array([[0, 1.0]]), 0)
     quantiles, shortest = fit.quantiles([0.1]).loc["x1"], fit.hdi(0.8).loc["x1"]
-    assert_within(quantiles["q0.1"], quantiles["q0.1_nse"], slope.ppf(0.1), 32)
-    assert_within(shortest["upper"], shortest["upper_nse"], slope.ppf(0.9), 32)
+    assert_within(quantiles["q0.1"], quantiles["q0.1_nse"], slope.ppf(0.1), 32, largest_nse=0.003)
+    assert_within(shortest["upper"], shortest["upper_nse"], slope.ppf(0.9), 32, largest_nse=0.02)
 
 
 def test_a_logit_speaks_in_its_own_labels():
@@ -151,7 +158,7 @@ def test_a_marginal_effect_goes_through_the_formula():
     effects, means = fit.marginal_effects(), fit.moments()["mean"]
     truths = means["x"] + 2 * data["x"].mean() * means["I(x ** 2)"], means["g[T.b]"]
     for name, truth in zip(("x", "g[b]"), truths, strict=True):
-        assert_within(*effects.loc[name, ["mean", "nse"]], truth, 32)
+        assert_within(*effects.loc[name, ["mean", "nse"]], truth, 32, largest_nse=0.005)
 
 
 def test_a_python_model_forecasts_and_declares_its_data():
@@ -168,7 +175,9 @@ def test_a_python_model_forecasts_and_declares_its_data():
 
     fit = sp.sample(model(y, simulate=simulate, data=y), seed=1)
     ahead = fit.forecast(2, cumulative=True).loc[2]
-    assert_within(ahead["volatility"], ahead["volatility_nse"], np.sqrt(2 + 4 / 21), 32)
+    assert_within(
+        ahead["volatility"], ahead["volatility_nse"], np.sqrt(2 + 4 / 21), 32, largest_nse=0.005
+    )
     with pytest.raises(sp.InputError, match="different outcomes"):
         sp.compare({"a": fit, "b": model(y + 1, data=y + 1)})
     with pytest.warns(UserWarning, match="Cannot check.*since b"):

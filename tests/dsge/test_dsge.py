@@ -132,7 +132,7 @@ def test_log_ml_is_of_the_normalised_prior(fit):
     assert_estimates(fit.log_ml, normalised)
     assert_mean(fit, "phi", mean)
     shown = as_json(fit._inner)
-    assert_within(*shown["log_ml_dynare"].values(), dynare, 16)
+    assert_within(*shown["log_ml_dynare"].values(), dynare, 16, largest_nse=0.002)
     assert fit.log_ml.nse > shown["log_valid_share"]["nse"] > 0 and "as Dynare defines it" in repr(
         fit
     )
@@ -151,7 +151,9 @@ def test_shocks_and_forecasts_have_their_closed_forms(fit):
         fit.historical_decomposition()["mean"].unstack("shock").sum(axis=1), y
     )
     ahead = fit.forecast(2)
-    assert_within(ahead["mean"], ahead["mean_nse"], y[-1] * np.array([0.5, 0.25]), 16)
+    assert_within(
+        ahead["mean"], ahead["mean_nse"], y[-1] * np.array([0.5, 0.25]), 16, largest_nse=0.01
+    )
 
 
 def test_a_saved_fit_holds_its_model_and_takes_new_quarters(fit, fisher, tmp_path):
@@ -280,7 +282,7 @@ def test_the_command_line_and_a_var(shared, tmp_path):
             "--json",
         )
     )
-    assert_within(*found["log_ml"].values(), -321.113, 32, 0.01)
+    assert_within(*found["log_ml"].values(), -321.113, 32, 0.01, largest_nse=0.005)
     assert "Historical decomposition" in (tmp_path / "fit.html").read_text()
     assert "e_R to INFL" in command("responses", path) and "e_R to INFL" in command(
         "responses", "fit.nc"

@@ -88,7 +88,7 @@ def reloaded(case, fit, rows, folder):
 
 def assert_agree(one, other):
     assert max(one.nse, other.nse) < 0.2
-    assert_within(one.value, one.nse, other.value, one.groups, other.nse)
+    assert_within(one.value, one.nse, other.value, one.groups, other.nse, largest_nse=0.1)
 
 
 def usual_rows(case):

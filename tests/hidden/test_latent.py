@@ -22,7 +22,7 @@ def assert_unbiased(model, at, truth, count, **options):
         model.log_likelihood({k: np.full(count, v) for k, v in at.items()}, **options) - truth
     )
     assert len(set(ratios)) == count
-    assert_within(ratios.mean(), ratios.std() / count**0.5, 1, count)
+    assert_within(ratios.mean(), ratios.std() / count**0.5, 1, count, largest_nse=0.1)
 
 
 def test_the_estimate_has_no_bias(backend):
@@ -110,10 +110,19 @@ def test_everything_agrees_with_the_kalman_filter(fit):
     # A tail's quantile, from about a thousand independent paths.
     assert (abs(own - truth) / sds).max(axis=None) < 4.5 * 0.085
     record, expected = fit.predictive, exact.predictive
-    assert_within(record["log_pl"], record["nse"], expected["log_pl"], 16, expected["nse"] + 1e-9)
+    assert_within(
+        record["log_pl"],
+        record["nse"],
+        expected["log_pl"],
+        16,
+        expected["nse"] + 1e-9,
+        largest_nse=0.2,
+    )
     np.testing.assert_allclose(record["pit"], expected["pit"], atol=0.03)
     ahead, truth = fit.forecast(40), exact.forecast(40)
-    assert_within(ahead["q0.95"], ahead["q0.95_nse"], truth["q0.95"], 16, truth["q0.95_nse"])
+    assert_within(
+        ahead["q0.95"], ahead["q0.95_nse"], truth["q0.95"], 16, truth["q0.95_nse"], largest_nse=0.2
+    )
 
 
 @pytest.mark.slow

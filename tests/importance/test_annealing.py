@@ -40,7 +40,7 @@ def test_weighted_draws_give_the_ml_and_the_mean(backend, steps):
     logs, (x, _, likelihood, tail) = annealing.log_weights(population), population.dump()[0]
     assert_estimates(log_of_mean(special.logsumexp(logs, 1, 1 / 3 / logs.shape[1])), LOG_ML)
     integrals = (np.exp(logs - LOG_ML) * x).mean(axis=1) / 3
-    assert_within(integrals.mean(), stats.sem(integrals), POSTERIOR.mean(), 16)
+    assert_within(integrals.mean(), stats.sem(integrals), POSTERIOR.mean(), 16, largest_nse=0.1)
     alive = logs > -np.inf
     np.testing.assert_allclose((likelihood + tail)[alive], log_normal(1, x[alive], 0.25))
 

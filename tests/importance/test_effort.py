@@ -82,7 +82,7 @@ def test_a_plain_regression_is_not_tempered_by_data_until_its_record_is_wanted(t
     assert (set(fit.cycles["observation"]), fit.settings) == ({30}, sp.Settings())
     fit.save(tmp_path / "fit.nc")
     record = fit.predictive
-    assert_within(record["log_pl"], record["nse"], exact, 32)
+    assert_within(record["log_pl"], record["nse"], exact, 32, largest_nse=0.03)
     assert sp.load(tmp_path / "fit.nc").predictive.equals(record)
     assert len(fit.past_value_at_risk()) == 30
     assert_estimates(sp.sample(fit.model, design=fit.design, burn_in=9).log_score, exact[9:].sum())

@@ -59,7 +59,12 @@ def test_the_whole_record_is_right_while_modes_trade_places():
     for fit in (second.first_pass, second):
         record = fit.predictive
         assert_within(
-            record["log_pl"], record["nse"], np.diff(special.logsumexp(joint, 0)), 32, 1e-4
+            record["log_pl"],
+            record["nse"],
+            np.diff(special.logsumexp(joint, 0)),
+            32,
+            1e-4,
+            largest_nse=0.02,
         )
         np.testing.assert_allclose(record["pit"], pit, atol=0.03)
         assert_mean(fit, "x", special.softmax(joint[:, 51]) @ grid, at=51)

@@ -65,7 +65,9 @@ def test_any_flow_and_any_annealing_are_unbiased(backend):
     for steps in (0, 2):
         annealing.draw(population, Transport(1, flow, steps, 0.4, leaps=2), steps)
         means = np.exp(annealing.log_weights(population)).mean(axis=1)
-        assert_within(means.mean(), stats.sem(means), stats.norm.pdf(0.7, 0, np.sqrt(10)), 8)
+        assert_within(
+            means.mean(), stats.sem(means), stats.norm.pdf(0.7, 0, np.sqrt(10)), 8, largest_nse=0.01
+        )
     annealing.move(population, Transport(1, flow, 0, 0.03, leaps=6), 1.0, 0, 1)
     assert population.engine.read(Array.accepted, 0, 1).mean() > 0.995
 

@@ -77,7 +77,7 @@ def test_log_ml_on_the_full_sample(returns):
 @pytest.mark.slow
 def test_the_papers_sampler_on_the_full_sample(returns):
     fit = sp.sample(sp.EGARCH(returns), sp.Settings.paper(), groups=12, particles=512, seed=1)
-    assert_estimates(fit.log_ml, 16652.994, 0.005)
+    assert_estimates(fit.log_ml, 16652.994, 0.005, largest_nse=1.0)
     assert fit.steps["rne_skewness"].isna().all()  # It is constant, and must not hold up the rule.
     assert fit.cycles["steps"].median() < 30
 

@@ -106,7 +106,7 @@ def test_the_two_routes_agree(kind, formula):
     )
     assert_estimates(one.log_ml, other.log_ml.value, other.log_ml.nse)
     a, b = one.group_effects(), other.group_effects("g")
-    assert_within(a["mean"], np.hypot(a["nse"], b["nse"]), b["mean"], 16)
+    assert_within(a["mean"], np.hypot(a["nse"], b["nse"]), b["mean"], 16, largest_nse=0.05)
     np.testing.assert_allclose(a["sd"], b["sd"], 0.12)
     assert "by group" in repr(one) and "by row" in repr(other)
 
@@ -127,7 +127,11 @@ def test_predictions_for_a_known_group_a_new_one_and_the_population(fit):
     share = 1 / (1 + d["sigma2"] / len(own) / d["sd(Intercept|g)"] ** 2)
     shrunk = share * (own["y"].mean() - d["Intercept"] - d["x"] * own["x"].mean())
     assert_within(
-        table["mean"], table["mean_nse"], np.array([(line + shrunk).mean(), line.mean()]), 16
+        table["mean"],
+        table["mean_nse"],
+        np.array([(line + shrunk).mean(), line.mean()]),
+        16,
+        largest_nse=0.05,
     )
     covered = special.ndtr(
         (table["upper"][1] - line) / np.sqrt(d["sigma2"] + d["sd(Intercept|g)"] ** 2)
@@ -167,7 +171,7 @@ def test_an_update_takes_new_groups_and_new_rows_for_old_ones(effects, tmp_path)
     )
     assert_estimates(updated.log_ml, whole.log_ml.value, whole.log_ml.nse)
     a, b = (f.group_effects().loc["Intercept"].sort_index() for f in (updated, whole))
-    assert_within(a["mean"], np.hypot(a["nse"], b["nse"]), b["mean"], 16)
+    assert_within(a["mean"], np.hypot(a["nse"], b["nse"]), b["mean"], 16, largest_nse=0.02)
 
 
 def test_nested_terms_are_a_factor_and_its_interaction():

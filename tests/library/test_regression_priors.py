@@ -97,7 +97,7 @@ def test_a_loaded_fit_of_undated_rows_updates_to_the_fresh_log_ml(tmp_path):
     fresh = sp.sample(linear("y ~ x", data), seed=2, **size).log_ml
     nse = np.hypot(updated.nse, fresh.nse)
     assert nse < 0.02
-    assert_within(updated.value, nse, fresh.value, 16)
+    assert_within(updated.value, nse, fresh.value, 16, largest_nse=0.005)
 
 
 def test_a_panels_prior_takes_whole_periods():
@@ -146,7 +146,7 @@ def test_a_g_prior_gives_zellners_bayes_factor(right, columns, origin, slope):
     )
     nse = np.hypot(full.log_ml.nse, null.log_ml.nse)
     assert nse < 0.02
-    assert_within(full.log_ml.value - null.log_ml.value, nse, truth, 16)
+    assert_within(full.log_ml.value - null.log_ml.value, nse, truth, 16, largest_nse=0.005)
 
 
 @pytest.mark.parametrize(

@@ -41,7 +41,7 @@ def test_nan_is_minus_infinity_and_is_counted():
     fit = sp.sample(
         sp.PythonModel({"x": stats.norm()}, 1, log_density), sp.Settings(evidence=False), **SMALL
     )
-    assert_estimates(fit.log_ml, stats.norm.logsf(0.8))
+    assert_estimates(fit.log_ml, stats.norm.logsf(0.8), largest_nse=0.2)
     assert fit.theta.min() >= 0.8
     assert any(f"NaN in {sum(seen[1:]):,} evaluations" in warning for warning in fit.warnings)
     weighed = sp.sample(fit.model, **SMALL)

@@ -43,7 +43,7 @@ def test_an_adaptive_run_and_its_replay(gpu, settings):
     )
     for fit in (second.first_pass, second):
         assert fit.device.startswith("cuda:0 (")
-        assert_estimates(fit.log_ml, normal_mean.log_pl(y).sum())
+        assert_estimates(fit.log_ml, normal_mean.log_pl(y).sum(), largest_nse=0.2)
         assert_mean(fit, "mu", normal_mean.posterior(y).mean())
 
 

@@ -39,7 +39,7 @@ def test_a_fit_opens_whole_and_goes_on(name, tmp_path):
     assert 0 < fit.forecast(exog=exog).loc[1, "volatility"] < 3
     updated, afresh = fit.update(new), sp.sample(longer, groups=8, particles=512, seed=2)
     assert len(updated.predictive) == 40
-    assert_estimates(updated.log_ml, afresh.log_ml.value, afresh.log_ml.nse)
+    assert_estimates(updated.log_ml, afresh.log_ml.value, afresh.log_ml.nse, largest_nse=0.5)
     replayed = sp.sample(fit.model, design=fit.design, **SMALL | {"groups": 16, "particles": 256})
     assert replayed.steps["step_size"].equals(fit.steps["step_size"])
     assert_estimates(replayed.log_ml, fit.log_ml.value, fit.log_ml.nse)

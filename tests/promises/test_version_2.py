@@ -39,7 +39,7 @@ def test_a_fit_opens_whole_and_goes_on(name, tmp_path):
     updated = fit.update(new)
     afresh = sp.sample(updated.model, groups=8, particles=512, seed=2)
     assert updated.model.size == longer.size
-    assert_estimates(updated.log_ml, afresh.log_ml.value, afresh.log_ml.nse)
+    assert_estimates(updated.log_ml, afresh.log_ml.value, afresh.log_ml.nse, largest_nse=0.5)
     replayed = sp.sample(fit.model, design=fit.design, seed=1, **LARGER)
     assert_estimates(replayed.log_ml, fit.log_ml.value, fit.log_ml.nse)
 
@@ -71,8 +71,8 @@ def test_an_interrupted_run_resumes(name, tmp_path):
     options |= {"settings": sp.Settings.paper()} if name == "paper-adapting" else {}
     path = shutil.copy(V2 / f"{name}.nc", tmp_path)
     fit = sp.sample(in_python(80), checkpoint=path, **SMALL | options)
-    assert_estimates(fit.log_ml, normal_mean.log_pl(normal_mean.Y).sum())
-    assert_estimates(fit.log_score, normal_mean.log_pl(normal_mean.Y)[5:].sum())
+    assert_estimates(fit.log_ml, normal_mean.log_pl(normal_mean.Y).sum(), largest_nse=0.2)
+    assert_estimates(fit.log_score, normal_mean.log_pl(normal_mean.Y)[5:].sum(), largest_nse=0.2)
 
 
 def assert_alike(found, expected):

@@ -57,7 +57,7 @@ def test_a_fit_has_the_model_that_it_had_and_goes_on(name):
         np.testing.assert_allclose(now, EXPECTED[name]["log_likelihood"], rtol=1e-5)
 
     replayed = sp.sample(fit.model, design=fit.design, **LARGER)
-    assert_estimates(replayed.log_ml, fit.log_ml.value, fit.log_ml.nse)
+    assert_estimates(replayed.log_ml, fit.log_ml.value, fit.log_ml.nse, largest_nse=0.2)
     updated = fit.update(new)
     afresh = sp.sample(updated.model, **LARGER)
     assert updated.model.size == fit.model.size + LONGER - (54 if name == "updated" else SIZE)

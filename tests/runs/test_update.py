@@ -41,7 +41,7 @@ def test_it_agrees_with_a_refit_and_an_ordinary_day_needs_no_cycle(garch_fit, re
             getattr(updated, name), getattr(refit, name).value, getattr(refit, name).nse
         )
     ours, theirs = updated.moments(), refit.moments()
-    assert_within(ours["mean"], ours["nse"], theirs["mean"], 16, theirs["nse"])
+    assert_within(ours["mean"], ours["nse"], theirs["mean"], 16, theirs["nse"], largest_nse=0.05)
     assert updated.predictive.index.equals(refit.predictive.index)
 
 

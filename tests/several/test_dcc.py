@@ -104,12 +104,20 @@ def test_a_portfolios_return_is_that_of_its_holdings(fit):
     total, row = gains.sum(axis=1), fit.forecast(10, cumulative=True, weights=weights).loc[10]
     in_tail = total <= np.quantile(total, 0.01)
     assert_within(
-        row["value_at_risk"], 2**0.5 * row["value_at_risk_nse"], -np.quantile(total, 0.01), 16
+        row["value_at_risk"],
+        2**0.5 * row["value_at_risk_nse"],
+        -np.quantile(total, 0.01),
+        16,
+        largest_nse=0.003,
     )
     parts = row[[f"contribution[{name}]" for name in Y]]
     assert parts.sum() == pytest.approx(row["expected_shortfall"]) and parts.iloc[1] == 0
     assert_within(
-        parts.iloc[0], 2**0.5 * row["contribution[s0]_nse"], -gains[in_tail, 0].mean(), 16
+        parts.iloc[0],
+        2**0.5 * row["contribution[s0]_nse"],
+        -gains[in_tail, 0].mean(),
+        16,
+        largest_nse=0.005,
     )
 
 

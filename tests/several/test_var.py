@@ -68,7 +68,9 @@ def test_log_ml_coefficients_and_forecasts(fit, exact):
     weights, log_ml, means, spreads, scales = exact
     assert_estimates(fit.log_ml, log_ml, 1e-6)
     table, covariances = fit.coefficients(), scales / (5 + 88 - 3 - 1)
-    assert_within(table["mean"], table["nse"], np.tensordot(weights, means, 1).T.ravel(), 16)
+    assert_within(
+        table["mean"], table["nse"], np.tensordot(weights, means, 1).T.ravel(), 16, largest_nse=0.02
+    )
     x = np.r_[Y.iloc[-1], Y.iloc[-2], 1]
     centres = x @ means
     variance = (
@@ -76,8 +78,10 @@ def test_log_ml_coefficients_and_forecasts(fit, exact):
         - (weights @ centres) ** 2
     )
     ahead = fit.forecast(1).loc[1]
-    assert_within(ahead["mean"], ahead["mean_nse"], weights @ centres, 16)
-    assert_within(ahead["volatility"], ahead["volatility_nse"], np.sqrt(variance), 16)
+    assert_within(ahead["mean"], ahead["mean_nse"], weights @ centres, 16, largest_nse=0.05)
+    assert_within(
+        ahead["volatility"], ahead["volatility_nse"], np.sqrt(variance), 16, largest_nse=0.03
+    )
 
 
 def early_log_ml(table):
@@ -93,7 +97,9 @@ def test_scores_are_of_a_prior_from_the_first_rows(fit):
     through = {count: early_log_ml(Y[: 2 + count]) for count in (20, 40, 41, 88)}
     score = fit.predictive.iloc[40]
     assert score["nse"] < 0.02
-    assert_within(score["log_pl"], score["nse"], through[41] - through[40], 16, 1e-4)
+    assert_within(
+        score["log_pl"], score["nse"], through[41] - through[40], 16, 1e-4, largest_nse=0.01
+    )
     assert_estimates(fit.log_score, through[88] - through[20], 1e-4)
     later = sp.sample(fit.model, burn_in=40, **SIZE)
     assert_estimates(later.log_score, through[88] - through[40], 1e-4)
@@ -178,6 +184,7 @@ def test_a_conditional_forecast(fit):
         np.hypot(table["mean_nse"], 2 * flat.std(axis=0) / np.sqrt(len(flat))),
         expected,
         16,
+        largest_nse=0.1,
     )
 
 
@@ -188,7 +195,7 @@ def test_an_average_of_forecasts_matches_the_series(fit):
     for figure in ("mean", "volatility"):
         nse = np.hypot(average[f"{figure}_nse"], own[f"{figure}_nse"])
         assert (nse < 0.05 * own["volatility"]).all()
-        assert_within(average[figure], nse, own[figure], 16)
+        assert_within(average[figure], nse, own[figure], 16, largest_nse=0.1)
 
 
 AHEAD = pd.date_range(Y.index[-1], periods=5, freq="QS")[1:]
