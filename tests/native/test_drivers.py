@@ -204,7 +204,8 @@ def test_a_driver_without_a_jit_gets_machine_code(emulator):
 import normal_mean
 from seqpost._native import devices, compiler
 gpu = devices.choose_device("cuda", 1)
-for file in (normal_mean.model()._inner.suits_gpu()(gpu), compiler.shipped_kernels("probe", gpu)):
+library = normal_mean.model()._inner.source.library(gpu, "normal_mean")
+for file in (library, compiler.shipped_kernels("probe", gpu)):
     print(open(file, "rb").read(4)[1:].decode())
 """
     path = str(normal_mean.SOURCE.parents[1])
