@@ -76,10 +76,11 @@ def test_the_method_and_the_summary(returns):
 def test_scores_that_the_prior_has_seen_are_named_and_left_out():
     y = 1e4 + 300 * np.random.default_rng(0).normal(size=400)
     fit = sp.sample(sp.MarkovSwitching(y), groups=4, particles=256, seed=1)
-    assert "up to observation 250 look ahead; burn_in=250" in str(fit)
-    assert len(fit.backtest(draws=512)) == 150
-    later = sp.sample(fit.model, groups=4, particles=256, seed=1, burn_in=250)
-    assert "look ahead" not in str(later)
+    assert "look ahead" not in str(fit)
+    assert fit.log_score.value == pytest.approx(fit.predictive["log_pl"].iloc[20:].sum())
+    assert len(fit.backtest(draws=512)) == 380
+    whole = sp.sample(fit.model, groups=4, particles=256, seed=1, burn_in=0)
+    assert "up to observation 20 look ahead; burn_in=20" in str(whole)
 
 
 @pytest.mark.parametrize("seed", range(3))
