@@ -78,7 +78,7 @@ def test_scores_that_the_prior_has_seen_are_named_and_left_out():
     fit = sp.sample(sp.MarkovSwitching(y), groups=4, particles=256, seed=1)
     assert "look ahead" not in str(fit)
     assert fit.log_score.value == pytest.approx(fit.predictive["log_pl"].iloc[20:].sum())
-    assert len(fit.backtest(draws=512)) == 380
+    assert len(fit.backtest(draws=512)) == 320  # The usual warm-up, a fifth, covers those rows.
     whole = sp.sample(fit.model, groups=4, particles=256, seed=1, burn_in=0)
     assert "up to observation 20 look ahead; burn_in=20" in str(whole)
 
