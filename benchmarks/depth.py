@@ -23,7 +23,7 @@ import seqpost as sp
 import typical_fits
 from seqpost import _core
 from seqpost._ground.seeds import digest
-from seqpost._models.compiled import BuiltIn
+from seqpost._model.compiled import BuiltIn
 from seqpost._native.compiler import built_in_source
 from seqpost._native.hardware import KERNELS, cpu
 from seqpost._native.nvcc import find_nvcc
@@ -39,7 +39,7 @@ def count(model: sp.Model, **options: Any) -> tuple[dict[str, float], sp.Fit]:
     """Every key but the stack's, and the fit. What a GPU run leaves to the CPU is the host's time."""
     ledger = _core.Ledger()
     as_a_gpu = dataclasses.replace(cpu(), ledger=ledger)
-    with mock.patch("seqpost._runs.memory.choose_device", return_value=as_a_gpu):
+    with mock.patch("seqpost._sampler.run.memory.choose_device", return_value=as_a_gpu):
         started = time.perf_counter()
         fit = sp.sample(model, device="cpu", **options)
         seconds = time.perf_counter() - started

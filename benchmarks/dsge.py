@@ -19,7 +19,7 @@ import numpy as np
 import pandas as pd
 import seqpost as sp
 from dsge_plainly import verdicts_by_qz
-from seqpost._models.parameters import theta_rows
+from seqpost._model.parameters import theta_rows
 
 LOG_ML = {"an_schorfheide": -321.113, "smets_wouters": -921.17}
 

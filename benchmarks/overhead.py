@@ -34,7 +34,7 @@ def measure():
 
 def share_in_the_likelihood():
     import seqpost as sp
-    from seqpost._algorithm.population import Population
+    from seqpost._sampler.smc.population import Population
 
     spent = []
     Population.__del__ = lambda population: spent.append(population.likelihood_seconds)

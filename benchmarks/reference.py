@@ -11,7 +11,7 @@ import numpy as np
 import seqpost as sp
 from scipy import special, stats
 from scipy.cluster.vq import kmeans2
-from seqpost._models.model import inner_model
+from seqpost._model.model import inner_model
 
 _BATCH, _DOF = 50_000, 5
 

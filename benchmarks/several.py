@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import seqpost as sp
 from harness import timed
-from seqpost._models.parameters import theta_rows
+from seqpost._model.parameters import theta_rows
 from several_plainly import dcc_densities, simulated_dcc, simulated_var
 
 

@@ -8,7 +8,7 @@ import large_models
 import pandas as pd
 import problems
 import seqpost as sp
-from seqpost._models.gradients import is_worth_a_gradient
+from seqpost._model.gradients import is_worth_a_gradient
 from seqpost._native.devices import choose_device
 
 ROOT = Path(__file__).parents[1]

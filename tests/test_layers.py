@@ -36,6 +36,7 @@ def test_no_module_touches_the_underscored_members_of_another():
             n.target.id for n in nodes if isinstance(n, ast.AnnAssign) and hasattr(n.target, "id")
         }
         found += [f"{name}:{n.lineno}" for n in uses if n.attr not in own]
-        imports = [n for n in nodes if isinstance(n, ast.ImportFrom) and n.level and n.module]
+        imports = [n for n in nodes if isinstance(n, ast.ImportFrom) and n.module]
+        imports = [n for n in imports if n.level or n.module.startswith("seqpost.")]
         found += [f"{name}:{n.lineno}" for n in imports if any(is_private(a.name) for a in n.names)]
     assert found == []

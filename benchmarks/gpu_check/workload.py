@@ -3,7 +3,7 @@
 import sys
 
 from seqpost._native.devices import choose_device
-from seqpost._runs.parity import compare_kernels
+from seqpost._sampler.run.parity import compare_kernels
 
 from .agreement import compare_model
 from .families import FAMILIES

@@ -13,7 +13,7 @@ import seqpost as sp
 import typer
 from seqpost._cli import inputs, specs
 from seqpost._cli.commands import app
-from seqpost._models.model import inner_model
+from seqpost._model.model import inner_model
 from support import assert_same_bits
 
 # A spreadsheet would run the first name, and take the second for a number.

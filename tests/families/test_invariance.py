@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 import seqpost as sp
 from family_cases import CASES, DATED, OLD, UNDATED, cases, with_and_without_dates, with_changed_row
-from seqpost._analysis.agreement import require_agreement
-from seqpost._library import BUILT_IN
-from seqpost._models.abilities import repeatable
-from seqpost._models.model import inner_model
-from seqpost._models.parameters import theta_rows
+from seqpost._api.registry import BUILT_IN
+from seqpost._model.abilities import repeatable
+from seqpost._model.model import inner_model
+from seqpost._model.parameters import theta_rows
 from seqpost._native.hardware import cpu
+from seqpost._results.agreement import require_agreement
 
 DRAWS = 64
 

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import seqpost as sp
 from scipy import stats
-from seqpost._front import many
+from seqpost._api import many
 
 ROOT = Path(__file__).parents[2]
 SEEDS = 10

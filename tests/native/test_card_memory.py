@@ -8,10 +8,10 @@ import pytest
 import seqpost as sp
 from gpu_check.families import FAMILIES
 from seqpost import _core
-from seqpost._algorithm.job import Job
 from seqpost._native import stacks
 from seqpost._native.devices import choose_device
-from seqpost._runs import memory
+from seqpost._sampler.run import memory
+from seqpost._sampler.smc.job import Job
 from support import python
 from test_drivers import with_standin
 
@@ -91,7 +91,7 @@ def test_a_fit_has_the_same_size_on_a_large_card(emulator, monkeypatch, name):
 
     monkeypatch.setenv("STANDIN_MULTIPROCESSORS", "132")
     monkeypatch.setenv("STANDIN_MEMORY", "8e10")
-    monkeypatch.setattr("seqpost._front.sample.both_passes", stop)
+    monkeypatch.setattr("seqpost._api.sample.both_passes", stop)
     sizes = []
     for device in ("cpu", "cuda"):
         with pytest.raises(Planned) as planned:

@@ -12,8 +12,8 @@ import seqpost as sp
 from gpu_check.families import FAMILIES
 from normal_mean import Y
 from seqpost import _core
-from seqpost._library import BUILT_IN
-from seqpost._models.compiled import BuiltIn
+from seqpost._api.registry import BUILT_IN
+from seqpost._model.compiled import BuiltIn
 from seqpost._native import toolchains
 from seqpost._native.compiler import UserSource, built_in_source
 from seqpost._native.devices import choose_device

@@ -11,11 +11,11 @@ import pytest
 import seqpost as sp
 import standin
 from normal_mean import Y
-from seqpost._algorithm.population import Batch, Population
 from seqpost._native import devices
 from seqpost._native.devices import choose_device
 from seqpost._native.hardware import KERNELS
-from seqpost._runs import cluster
+from seqpost._sampler.run import cluster
+from seqpost._sampler.smc.population import Batch, Population
 from support import python
 
 TRY_BOTH = """

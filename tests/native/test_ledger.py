@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import seqpost as sp
 from scipy import stats
-from seqpost._importance.evaluator import Evaluator
+from seqpost._sampler.importance.evaluator import Evaluator
 from support import counted
 
 

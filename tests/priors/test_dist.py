@@ -5,7 +5,7 @@ import pytest
 import seqpost as sp
 from scipy import integrate, stats
 from seqpost._core import Array
-from seqpost._models.model import inner_model
+from seqpost._model.model import inner_model
 from seqpost._native.devices import choose_device
 from support import assert_estimates, assert_mean
 

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 import seqpost as sp
 from scipy import integrate, special, stats
-from seqpost._algorithm.population import Batch, Population
 from seqpost._core import Array
 from seqpost._native.devices import choose_device
+from seqpost._sampler.smc.population import Batch, Population
 from support import assert_estimates, assert_mean
 
 NATIVE = [

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 import seqpost as sp
 from scipy import stats
-from seqpost._models.model import inner_model
-from seqpost._runs.start import start_of
+from seqpost._model.model import inner_model
+from seqpost._sampler.run.start import start_of
 
 needs_random_variables = pytest.mark.skipif(
     not hasattr(stats, "Normal"), reason="SciPy has random variables from release 1.15"

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import seqpost as sp
 from answers import DAILY, PROGRAMS, terms_of
-from seqpost._models.model import inner_model
+from seqpost._model.model import inner_model
 from seqpost._priors.prior import Prior
 from stored import COUNTS, SIZE, SMALL, X, Y, figures, in_python
 from stored_v2 import FRAME, LEVELS, MODELS, OWN, stored_figures

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 import seqpost as sp
 import xarray
-from seqpost._runs.update import reading_options
+from seqpost._sampler.run.update import reading_options
 from seqpost._storage import checkpoint, netcdf
 from support import assert_estimates, assert_same_bits, python
 

@@ -4,8 +4,9 @@ import os
 import sys
 import warnings
 
-from .._ground.errors import SeqpostError
-from .._ground.text import printable
+from seqpost._ground.errors import SeqpostError
+from seqpost._ground.text import printable
+
 from .commands import app
 
 

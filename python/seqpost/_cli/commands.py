@@ -9,8 +9,8 @@ import typer
 from typer import Argument, Option
 
 import seqpost as sp
+from seqpost._ground.files import locked
 
-from .._ground.files import locked
 from . import options as o
 from . import scaffold
 

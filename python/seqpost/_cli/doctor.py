@@ -7,15 +7,15 @@ import platform
 import shutil
 from typing import Any
 
-from .. import _core
-from .._ground.errors import DeviceError
-from .._native.devices import is_absent
-from .._native.hardware import Device, cpu
-from .._native.nvcc import find_nvcc
-from .._native.toolchains import every_nvrtc
-from .._runs import timings
-from .._runs.parity import compare_kernels
-from .._version import __version__
+from seqpost import _core
+from seqpost._ground.errors import DeviceError
+from seqpost._native.devices import is_absent
+from seqpost._native.hardware import Device, cpu
+from seqpost._native.nvcc import find_nvcc
+from seqpost._native.toolchains import every_nvrtc
+from seqpost._sampler.run import timings
+from seqpost._sampler.run.parity import compare_kernels
+from seqpost._version import __version__
 
 
 def _cuda_version(number: int) -> str:

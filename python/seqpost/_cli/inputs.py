@@ -10,16 +10,16 @@ from typing import Any
 import pandas as pd
 
 import seqpost as sp
+from seqpost._api.fit import inner_fit
+from seqpost._families.regression.files import wanted_by_formula, wanted_by_model
+from seqpost._families.regression.formula.design_matrix import Formula
+from seqpost._families.regression.likelihood import Regression
+from seqpost._ground.errors import InputError
+from seqpost._ground.files import require_writable
+from seqpost._ground.text import printable
+from seqpost._readers.regression_table import Wanted, read_table
+from seqpost._sampler.run.update import reading_options
 
-from .._front.fit import inner_fit
-from .._ground.errors import InputError
-from .._ground.files import require_writable
-from .._ground.text import printable
-from .._library.formula import Formula
-from .._library.regression import Regression
-from .._library.regression_files import wanted_by_formula, wanted_by_model
-from .._reading.regression_table import Wanted, read_table
-from .._runs.update import reading_options
 from .specs import build_model, is_regression, regression_options, usual_kind
 
 READING = (

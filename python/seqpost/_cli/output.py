@@ -7,14 +7,14 @@ from typing import Any
 import pandas as pd
 
 import seqpost as sp
+from seqpost._api.fit import inner_fit
+from seqpost._data.calendar import date_text
+from seqpost._ground.files import replacing
+from seqpost._ground.spreadsheet import write_csv as write_csv
+from seqpost._ground.text import printable
+from seqpost._readers.choice import VALUE_KINDS
+from seqpost._results.display import summary
 
-from .._display import summary
-from .._front.fit import inner_fit
-from .._ground.files import replacing
-from .._ground.spreadsheet import write_csv as write_csv
-from .._ground.text import printable
-from .._reading.calendar import date_text
-from .._reading.choice import VALUE_KINDS
 from .inputs import size_of, tell, with_flags
 
 

@@ -5,7 +5,7 @@ import re
 import sys
 from pathlib import Path
 
-from .._ground.errors import InputError
+from seqpost._ground.errors import InputError
 
 _TEMPLATES = Path(__file__).parent / "templates"
 # A script of one of these names would hide the module from itself.

@@ -6,8 +6,8 @@ from typing import Any
 import pandas as pd
 
 import seqpost as sp
+from seqpost._ground.errors import InputError
 
-from .._ground.errors import InputError
 from .options import MODELS
 
 _LAWS = ("weibull", "lognormal", "loglogistic", "exponential")

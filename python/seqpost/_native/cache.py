@@ -5,8 +5,8 @@ import hashlib
 import os
 from pathlib import Path
 
-from .._ground.errors import InputError
-from .._ground.files import replacing
+from seqpost._ground.errors import InputError
+from seqpost._ground.files import replacing
 
 
 def folder() -> Path:

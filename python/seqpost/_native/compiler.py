@@ -12,12 +12,13 @@ import threading
 from collections.abc import Iterator
 from pathlib import Path
 
-from .. import _core
-from .._ground.errors import DeviceError, InputError, SeqpostError
-from .._ground.files import checked_path, locked
-from .._ground.seeds import digest
-from .._ground.text import decode_text
-from .._ground.types import PathLike
+from seqpost import _core
+from seqpost._ground.errors import DeviceError, InputError, SeqpostError
+from seqpost._ground.files import checked_path, locked
+from seqpost._ground.seeds import digest
+from seqpost._ground.text import decode_text
+from seqpost._ground.types import PathLike
+
 from . import cache, toolchains
 from .hardware import KERNELS, Device
 

@@ -8,8 +8,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .. import _core
-from .._ground.errors import DeviceError, InputError
+from seqpost import _core
+from seqpost._ground.errors import DeviceError, InputError
+
 from .compiler import shipped_kernels
 from .hardware import Device, cpu
 

@@ -6,8 +6,8 @@ import resource
 from pathlib import Path
 from typing import NamedTuple
 
-from .. import _core
-from .._ground.errors import DeviceError, InputError, whole_number
+from seqpost import _core
+from seqpost._ground.errors import DeviceError, InputError, whole_number
 
 KERNELS = Path(_core.__file__).parent / "_kernels"
 

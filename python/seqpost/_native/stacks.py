@@ -1,7 +1,8 @@
 """The memory that a GPU's driver reserves for kernels' stacks, however few the particles."""
 
-from .. import _core
-from .._ground.errors import DeviceError
+from seqpost import _core
+from seqpost._ground.errors import DeviceError
+
 from .hardware import Device, bytes_text
 
 # A fit samples in one precision, and climbs and checks in double, so it may launch any of these.

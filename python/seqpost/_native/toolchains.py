@@ -15,8 +15,9 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from .. import _core
-from .._ground.errors import DeviceError, one_of
+from seqpost import _core
+from seqpost._ground.errors import DeviceError, one_of
+
 from .hardware import KERNELS, Device
 from .nvcc import every_nvcc
 

@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import bdtr, expit, gammaln
 
-from .._ground.types import Floats
+from seqpost._ground.types import Floats
 
 DRAWS = 4096
 # Beyond this, a log or a logit is of a value that may have rounded onto its bound.

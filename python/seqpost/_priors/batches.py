@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._ground.types import Floats
+from seqpost._ground.types import Floats
 
 
 def batch_shape(distribution: Any) -> tuple[int, ...]:

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from .._core import Family
-from .._ground.errors import InputError
-from .._ground.types import Floats
+from seqpost._core import Family
+from seqpost._ground.errors import InputError
+from seqpost._ground.types import Floats
+
 from .factor import Factor, Known, Program
 from .scalar import ScalarPrior
 from .terms import Term, scalar

@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterable
 from typing import Any
 
-from .._ground.errors import InputError, number_between, whole_number
+from seqpost._ground.errors import InputError, number_between, whole_number
 
 NORMAL_ARRAYS = {
     "multivariate_normal": ("mean", "cov"),

@@ -6,8 +6,9 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from .. import _core
-from .._ground.types import Floats
+from seqpost import _core
+from seqpost._ground.types import Floats
+
 from .names import Parameters
 from .terms import Term
 

@@ -5,9 +5,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._core import Family
-from .._ground.errors import InputError
-from .._ground.types import Floats
+from seqpost._core import Family
+from seqpost._ground.errors import InputError
+from seqpost._ground.types import Floats
+
 from .factor import Factor, Known, Program
 from .scalar import ScalarPrior
 from .terms import CORRELATION, Term, scalar

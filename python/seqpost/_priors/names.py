@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from .._ground.errors import InputError
-from .._ground.types import Floats
+from seqpost._ground.errors import InputError
+from seqpost._ground.types import Floats
 
 Shapes = Mapping[str, tuple[int, ...]]
 MOST_PARAMETERS = 20_000

@@ -9,11 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from .. import _core
-from .._ground.errors import InputError
-from .._ground.types import Floats, Tree
-from .._native.devices import open_engine
-from .._native.hardware import cpu
+from seqpost import _core
+from seqpost._ground.errors import InputError
+from seqpost._ground.types import Floats, Tree
+from seqpost._native.devices import open_engine
+from seqpost._native.hardware import cpu
+
 from . import audit
 from . import terms as kinds
 from .correlated import Correlated

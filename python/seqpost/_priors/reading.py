@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from .._ground.errors import InputError
+from seqpost._ground.errors import InputError
+
 from .batches import BatchElement, batch_shape
 from .dist import LKJ, NORMAL_ARRAYS, Dist
 from .names import array_shapes, element_names, require_few

@@ -8,9 +8,10 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import betaln, expit, log_ndtr
 
-from .._core import Family, Transform
-from .._ground.errors import InputError
-from .._ground.types import Floats
+from seqpost._core import Family, Transform
+from seqpost._ground.errors import InputError
+from seqpost._ground.types import Floats
+
 from .factor import Factor, Known, Program
 from .terms import LINKED, Term
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from scipy.special import log_ndtr, ndtri_exp
 
-from .._ground.errors import InputError
-from .._ground.types import Floats
+from seqpost._ground.errors import InputError
+from seqpost._ground.types import Floats
 
 NORMAL = "multivariate_normal"
 DIRICHLET = "dirichlet"

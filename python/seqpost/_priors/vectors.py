@@ -6,9 +6,10 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import gammaln
 
-from .._core import Family
-from .._ground.errors import InputError
-from .._ground.types import Floats
+from seqpost._core import Family
+from seqpost._ground.errors import InputError
+from seqpost._ground.types import Floats
+
 from .factor import AS_DRAWN, Factor, Known, Program
 from .names import Parameters
 from .scalar import ScalarPrior, log_gamma_draws

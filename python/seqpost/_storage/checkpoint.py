@@ -4,13 +4,14 @@ import os
 import time
 from collections.abc import Callable
 
-from .._algorithm.design import InnerDesign
-from .._ground.errors import InputError
-from .._ground.files import checked_path, require_writable
-from .._ground.types import PathLike, Tree
-from .._models.identity import Identity, difference
-from .._models.inner import InnerModel
-from .._runs.observers import State
+from seqpost._ground.errors import InputError
+from seqpost._ground.files import checked_path, require_writable
+from seqpost._ground.types import PathLike, Tree
+from seqpost._model.identity import Identity, difference
+from seqpost._model.inner import InnerModel
+from seqpost._sampler.run.observers import State
+from seqpost._sampler.smc.design import InnerDesign
+
 from . import migrations, netcdf
 from .designs import pack_design, pack_identity, unpack_identity
 from .states import pack_state, unpack_state

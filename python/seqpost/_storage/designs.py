@@ -6,12 +6,12 @@ from itertools import islice
 
 import numpy as np
 
-from .._algorithm.design import MOVES, Cycle, InnerDesign, Mixture, Position, Proposal, Step
-from .._algorithm.flows import Flow, Transport
-from .._ground.settings import Settings
-from .._ground.types import Tree
-from .._models.abilities import FilterTuning
-from .._models.identity import Identity, Probe, Sketch
+from seqpost._ground.settings import Settings
+from seqpost._ground.types import Tree
+from seqpost._model.abilities import FilterTuning
+from seqpost._model.identity import Identity, Probe, Sketch
+from seqpost._sampler.smc.design import MOVES, Cycle, InnerDesign, Mixture, Position, Proposal, Step
+from seqpost._sampler.smc.flows import Flow, Transport
 
 
 def pack_identity(known: Identity) -> Tree:

@@ -5,17 +5,18 @@ import dataclasses
 import numpy as np
 import pandas as pd
 
-from .._algorithm.design import InnerDesign
-from .._ground.errors import InputError
-from .._ground.types import Floats, PathLike, Tree
-from .._library import BUILT_IN
-from .._models.abilities import Noisy, as_before
-from .._models.compiled import Compiled, is_storable, rebuilt
-from .._models.identity import difference, sketch
-from .._models.model import Model, inner_model
-from .._priors.prior import Prior
-from .._runs.inner_fit import InnerFit
-from .._runs.results import Results
+from seqpost._api.registry import BUILT_IN
+from seqpost._ground.errors import InputError
+from seqpost._ground.types import Floats, PathLike, Tree
+from seqpost._model.abilities import Noisy, as_before
+from seqpost._model.compiled import Compiled, is_storable, rebuilt
+from seqpost._model.identity import difference, sketch
+from seqpost._model.model import Model, inner_model
+from seqpost._priors.prior import Prior
+from seqpost._sampler.run.inner_fit import InnerFit
+from seqpost._sampler.run.results import Results
+from seqpost._sampler.smc.design import InnerDesign
+
 from . import migrations, netcdf
 from .designs import unpack_design
 from .results import pack_results, unpack_results

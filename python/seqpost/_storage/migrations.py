@@ -5,9 +5,10 @@ import re
 
 import numpy as np
 
-from .._algorithm.design import Mixture, Proposal
-from .._ground.estimate import log_of_mean
-from .._ground.types import PathLike, Tree
+from seqpost._ground.estimate import log_of_mean
+from seqpost._ground.types import PathLike, Tree
+from seqpost._sampler.smc.design import Mixture, Proposal
+
 from . import netcdf
 from .designs import pack_proposals, unpack_mixtures
 from .results import pack_checks

@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from .._ground.errors import InputError
-from .._ground.files import checked_path, replacing
-from .._ground.types import PathLike, Tree
-from .._version import __version__
+from seqpost._ground.errors import InputError
+from seqpost._ground.files import checked_path, replacing
+from seqpost._ground.types import PathLike, Tree
+from seqpost._version import __version__
+
 from .damage import require_readable, seal
 
 FORMAT_VERSION = 4

@@ -4,13 +4,14 @@ import dataclasses
 
 import numpy as np
 
-from .._algorithm.design import InnerDesign
-from .._algorithm.simulation import History, Report, Simulation
-from .._algorithm.totals import Predictive
-from .._ground.check import Check
-from .._ground.estimate import Estimate
-from .._ground.types import Tree
-from .._runs.results import Estimates, Results
+from seqpost._ground.check import Check
+from seqpost._ground.estimate import Estimate
+from seqpost._ground.types import Tree
+from seqpost._sampler.run.results import Estimates, Results
+from seqpost._sampler.smc.design import InnerDesign
+from seqpost._sampler.smc.simulation import History, Report, Simulation
+from seqpost._sampler.smc.totals import Predictive
+
 from .designs import pack_design, unpack_design
 
 # The fields that a file holds just as they are.

@@ -3,15 +3,16 @@
 from collections.abc import Callable
 from typing import Any
 
-from .._algorithm.design import Position
-from .._algorithm.moves import MoveState
-from .._algorithm.policies import Adaptation, Ending
-from .._algorithm.record import GroupMoments, Record, Rows
-from .._algorithm.simulator import Snapshot
-from .._algorithm.totals import Totals
-from .._ground.types import Tree
-from .._importance.estimating import Drawn
-from .._runs.observers import State
+from seqpost._ground.types import Tree
+from seqpost._sampler.importance.estimating import Drawn
+from seqpost._sampler.run.observers import State
+from seqpost._sampler.smc.design import Position
+from seqpost._sampler.smc.moves import MoveState
+from seqpost._sampler.smc.policies import Adaptation, Ending
+from seqpost._sampler.smc.record import GroupMoments, Record, Rows
+from seqpost._sampler.smc.simulator import Snapshot
+from seqpost._sampler.smc.totals import Totals
+
 from .designs import (
     pack_design,
     pack_mixtures,

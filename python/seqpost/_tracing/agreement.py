@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._ground.types import Floats
+from seqpost._ground.types import Floats
 
 # NumPy runs twice, the second time with each parameter moved by about this share.
 NUDGE = 1e-11

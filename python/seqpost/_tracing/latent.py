@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from .._ground.errors import InputError
+from seqpost._ground.errors import InputError
+
 from .arrays import Traced, as_items
 from .blocks import Block
 from .bodies import Body, Shared

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._ground.types import Floats
+from seqpost._ground.types import Floats
+
 from . import blocks
 from .bodies import Body, Shared, whole
 from .nodes import Untraceable, as_number

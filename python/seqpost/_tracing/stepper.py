@@ -10,8 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from .._ground.errors import InputError
-from .._ground.types import Floats
+from seqpost._ground.errors import InputError
+from seqpost._ground.types import Floats
+
 from .laws import Law, MultivariateNormal
 from .nodes import BranchOnParticle, Untraceable
 

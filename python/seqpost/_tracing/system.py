@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from .._ground.errors import InputError
-from .._ground.types import Floats
+from seqpost._ground.errors import InputError
+from seqpost._ground.types import Floats
+
 from . import blocks
 from .arrays import Traced, as_items
 from .bodies import Body, Shared

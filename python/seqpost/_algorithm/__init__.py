@@ -1,1 +1,0 @@
-"""The paper. Start at simulator.py, which is its Algorithm 1."""

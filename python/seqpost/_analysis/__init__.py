@@ -1,1 +1,0 @@
-"""What follows from a record of results and its model."""

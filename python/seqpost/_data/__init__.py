@@ -1,0 +1,1 @@
+"""Data in memory: dates, frames and labels."""

@@ -1,0 +1,1 @@
+"""Each family of models has a folder here, with its reading, analysis, plots and report sections."""

@@ -1,0 +1,1 @@
+"""Users' own models: a registered .cu file, a step function, Python or PyMC."""

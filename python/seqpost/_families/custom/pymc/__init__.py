@@ -1,0 +1,1 @@
+"""A PyMC model as a seqpost model, with an audit of its densities' constants."""

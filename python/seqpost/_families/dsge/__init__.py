@@ -1,0 +1,1 @@
+"""Dynamic stochastic general equilibrium models, read from Dynare's files."""

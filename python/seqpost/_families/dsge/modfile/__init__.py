@@ -1,0 +1,1 @@
+"""The reader of Dynare's language, from a .mod file to equations, priors and data."""

@@ -1,0 +1,1 @@
+"""Regressions: their outcomes, formulas, group terms and predictions."""

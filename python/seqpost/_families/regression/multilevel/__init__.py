@@ -1,0 +1,1 @@
+"""Group terms: their priors, their likelihood and the posterior of their effects."""

@@ -1,0 +1,1 @@
+"""Models with a hidden state: components, regimes, and the Kalman and particle filters."""

@@ -1,0 +1,1 @@
+"""Vector autoregressions, with their shocks and conditional forecasts."""

@@ -1,0 +1,1 @@
+"""Models of returns whose variance changes: EGARCH, GARCH, stochastic volatility and DCC."""

@@ -1,1 +1,0 @@
-"""The default sampler: learn a proposal, freeze it, and estimate once by importance sampling."""

@@ -1,0 +1,33 @@
+"""The returns of intraday prices that span a night or a weekend, when the market was closed."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from seqpost._data.calendar import date_text
+
+from .table import counted
+
+OVERNIGHT = ("drop", "keep")
+# Prices are intraday if a quarter of them come within this time of the last.
+_LONGEST_BAR = pd.Timedelta(hours=12)
+# A break for lunch is shorter than this. Nights are found by length, since stamps may be in any zone.
+_SHORTEST_NIGHT = pd.Timedelta(hours=3)
+
+
+def without_nights(returns: Any, start: pd.Timestamp) -> Any:
+    """`returns` are a dated series or frame, and `start` is the time of the price before the first."""
+    spans = pd.Series(returns.index.insert(0, start)).diff().iloc[1:]
+    bar = spans.quantile(0.25, interpolation="lower")
+    is_night = np.asarray((spans > 2 * bar) & (spans >= _SHORTEST_NIGHT))
+    if bar >= _LONGEST_BAR or not is_night.any():
+        return returns
+    note = (
+        f"Dropped {counted(int(is_night.sum()), 'overnight return')}, first to "
+        f"{date_text(returns.index[is_night.argmax()])}, since a night is no bar like the others; "
+        "overnight='keep' keeps them."
+    )
+    within = returns[~is_night]
+    within.attrs = returns.attrs | {"notes": [*returns.attrs["notes"], note]}
+    return within

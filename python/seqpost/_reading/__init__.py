@@ -1,1 +1,0 @@
-"""From files and indexes to series."""

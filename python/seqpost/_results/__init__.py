@@ -1,0 +1,1 @@
+"""What is done with any fit: tables, forecasts, backtests, plots and the report."""

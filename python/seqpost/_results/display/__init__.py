@@ -1,0 +1,1 @@
+"""A fit as people see it: summaries, figures and the report."""

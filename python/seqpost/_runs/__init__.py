@@ -1,1 +1,0 @@
-"""Whole runs: passes, updates and clusters."""

@@ -1,0 +1,1 @@
+"""The thin driver of the engine, which knows no family of models."""

@@ -1,0 +1,1 @@
+"""Whole runs: passes, updates, optima and clusters."""

@@ -1,0 +1,121 @@
+"""Where a job's particles go, and whether there is room for them."""
+
+import shutil
+import tempfile
+
+import numpy as np
+
+from seqpost._ground.errors import DeviceError, InputError
+from seqpost._ground.types import Floats
+from seqpost._model.compiled import Compiled
+from seqpost._model.gradients import is_worth_a_gradient
+from seqpost._native.devices import choose_device
+from seqpost._native.hardware import Device, bytes_text, free_host_bytes
+from seqpost._native.stacks import (
+    gradient_stack,
+    model_stack,
+    require_room_for_stack,
+    unreserved_bytes,
+)
+
+from ..smc.design import InnerDesign
+from ..smc.job import USUAL_GROUPS, USUAL_PARTICLES, Job
+from ..smc.population import Batch, Population
+
+# The share of free memory that a run may take.
+_USABLE = 0.9
+
+
+def device_for(job: Job, name: str, threads: int | None) -> Device:
+    """For "auto", a GPU only if it has room for the model at its usual size.
+
+    A caller who asked for more than that can still replay there in batches.
+    """
+    suits_gpu = job.model.suits_gpu()
+    if not callable(suits_gpu):
+        return choose_device(name, threads, suits_gpu)
+
+    def require_fit(gpu: Device) -> None:
+        suits_gpu(gpu)
+        usual = job.resized(min(job.groups, USUAL_GROUPS), min(job.particles, USUAL_PARTICLES))
+        _require_room_on_card(usual, usual.groups, gpu, advice="")
+
+    return choose_device(name, threads, require_fit)
+
+
+def groups_that_fit(job: Job, device: Device) -> int:
+    engine, host = _bytes_per_group(job)
+    if device.is_cuda:
+        free = max(device.free_bytes() - unreserved_bytes(device, _stack(job, device)), 0)
+        return int(_USABLE * min(free / engine, free_host_bytes() / host))
+    return int(_USABLE * free_host_bytes() / (engine + host))
+
+
+def require_room(job: Job, groups: int, device: Device) -> None:
+    advice = ". Use fewer, or hybrid=True with design_groups, which replays in batches"
+    if device.is_cuda:
+        _require_room_on_card(job, groups, device, advice)
+    too_many = groups * (job.particles + 64) >= 1 << 31
+    if too_many or groups > groups_that_fit(job, device):
+        engine, host = _bytes_per_group(job)
+        needed = bytes_text(groups * (host if device.is_cuda else engine + host))
+        raise InputError(
+            f"{groups:,} groups of {job.particles:,} particles need {needed} of memory, and "
+            f"{bytes_text(free_host_bytes())} is free{advice}"
+        )
+
+
+def _require_room_on_card(job: Job, groups: int, gpu: Device, advice: str) -> None:
+    stack = _stack(job, gpu)
+    require_room_for_stack(gpu, stack, job.model.name)
+    needed = groups * _bytes_per_group(job)[0]
+    free = gpu.free_bytes() - unreserved_bytes(gpu, stack)
+    if needed > _USABLE * free:
+        raise DeviceError(
+            f"out of memory on {gpu}: {groups:,} groups of {job.particles:,} particles need "
+            f"{bytes_text(needed)}, and {bytes_text(free)} is free beside the kernels' stack{advice}"
+        )
+
+
+def require_room_for_results(job: Job) -> None:
+    """A replay runs in batches, but its final particles are all kept: in memory, or on disk."""
+    rows = job.model.prior.dims + job.model.states() + 4
+    needed = 8 * rows * job.groups * job.particles
+    room = max(free_host_bytes() / 4, shutil.disk_usage(tempfile.gettempdir()).free)
+    if needed > room:
+        raise InputError(
+            f"the final particles of {job.groups:,} groups need {bytes_text(needed)} of memory "
+            f"or temporary disk, and there is {bytes_text(room)}; use fewer"
+        )
+
+
+def _stack(job: Job, gpu: Device) -> int:
+    """The bytes that each thread needs, in the most demanding kernel that the job may launch."""
+    model = job.model
+    if not isinstance(model, Compiled):
+        return 0
+    stack = model_stack(gpu, model.source.library(gpu, model.entry), model.entry)
+    if is_worth_a_gradient(model):
+        library = model.source.gradient_library(gpu, model.entry)
+        stack = max(stack, gradient_stack(gpu, library, model.entry))
+    return stack
+
+
+def _bytes_per_group(job: Job) -> tuple[int, int]:
+    model = job.model
+    engine = model.shape(1, 0, job.particles, job.precision).bytes_needed()
+    copies = 4 * (len(model.prior.names) + len(job.functions) + 4) * job.particles
+    return engine, 8 * (copies + 8 * model.size)
+
+
+def population_for(job: Job, design: InnerDesign, batch: Batch, device: Device) -> Population:
+    require_room(job, batch.groups, device)
+    return Population(job.model, batch, device, job.precision, design.settings.exchangeable)
+
+
+def room_for(shape: tuple[int, ...]) -> Floats:
+    """Memory or, for final particles too many for that, a temporary file."""
+    if 8 * np.prod(shape, dtype=float) < free_host_bytes() / 4:
+        return np.zeros(shape)
+    with tempfile.TemporaryFile() as file:
+        return np.memmap(file, dtype=float, mode="w+", shape=shape)

@@ -1,0 +1,1 @@
+"""The sequential posterior simulator of Durham and Geweke (2013)."""

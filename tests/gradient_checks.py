@@ -1,0 +1,16 @@
+"""Holds a model's gradient to finite differences of its likelihood."""
+
+import numpy as np
+
+
+def assert_gradient(model, theta, device="cpu", function=None):
+    function = function or (lambda at: model.log_likelihood(at, precision="double"))
+    expected = differences(function, theta)
+    scale = np.abs(expected).max()
+    np.testing.assert_allclose(model.gradient(theta, device=device), expected, 1e-5, 1e-6 * scale)
+
+
+def near_prior(model, count=3):
+    draws = model._inner.prior.draw(201, np.random.default_rng(1)).T
+    centre = np.median(draws, axis=0)
+    return centre + 0.2 * (draws[:count] - centre)

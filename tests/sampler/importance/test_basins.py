@@ -1,0 +1,82 @@
+"""Peaks that tempering leads away from, and likelihoods that no sampler can resolve."""
+
+import lost_modes
+import numpy as np
+import pytest
+import seqpost as sp
+from exact_targets import log_normal
+from scipy import special, stats
+from seqpost._model.model import inner_model
+from seqpost._native.hardware import cpu
+from seqpost._sampler.importance.estimates import checks_at
+from seqpost._sampler.importance.estimating import at_date
+from seqpost._sampler.smc.design import Mixture, Proposal
+from seqpost._sampler.smc.population import Batch, Population
+from support import assert_estimates
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_narrow_peak_far_out_in_the_prior(seed):
+    """It is a Student-t, six prior SDs away, with half of the mass."""
+    names, centre, width = "abcdef", -2.5, 0.01
+    narrow = stats.multivariate_t(np.full(6, centre), width**2, df=8)
+    variances = 1 + width**2 * 8 / stats.chi2.ppf((np.arange(10_000) + 0.5) / 10_000, 8)
+    half = 6 * log_normal(0.5, 0, 1.04)
+    lift = half - special.logsumexp(6 * log_normal(centre, 0, variances), b=1 / 10_000)
+
+    def log_density(p, start, stop):
+        x = np.column_stack([p[name] for name in names])
+        return np.logaddexp(log_normal(x, 0.5, 0.04).sum(axis=1), lift + narrow.logpdf(x))
+
+    fit = sp.sample(sp.PythonModel(dict.fromkeys(names, stats.norm()), 1, log_density), seed=seed)
+    assert_estimates(fit.log_ml, half + np.log(2))
+    assert fit.log_ml.nse < 0.01
+
+
+@pytest.mark.slow
+def test_an_egarch_that_could_meet_a_crash_by_luck_says_so():
+    """Its broad mode has a log ML of 1,545, and narrow peaks hold over 100 nats more."""
+    y = lost_modes.damaged_returns(1994, {480: 0.7})
+    fit = sp.sample(sp.EGARCH(y), seed=1)
+    assert any("alpha near -1" in text and "too low" in text for text in fit.warnings)
+    assert not any("alpha near" in text for text in sp.sample(sp.EGARCH(y, 1, 2), seed=1).warnings)
+
+
+@pytest.mark.parametrize(("alpha", "beta", "is_chaotic"), [(0.95, 0.1, False), (0.5, 6, True)])
+def test_a_chaotic_likelihood_is_reported(alpha, beta, is_chaotic):
+    y = sp.datasets.sp500()[:1000].to_numpy()
+    theta = np.array([0, np.log(0.01), np.arctanh(alpha), np.log(beta), 0, 0, 0, 0])
+    mixture = Mixture(np.ones((1, 1)), theta[None, None], 1e-3 * np.eye(8)[None, None], 10)
+    mixed = Population(inner_model(sp.EGARCH(y)), Batch(1, 1, 0, 4, 512), cpu(), "mixed", True)
+    drawn, _ = at_date(mixed, Proposal(len(y), mixture, rounds=1), None, 50, 128)
+    rounding = checks_at(Proposal(len(y), mixture), drawn, 2048, None)[-1]
+    assert (rounding.name, rounding.passed) == ("rounding", not is_chaotic)
+    assert is_chaotic or abs(drawn.errors[0]).max() < 0.002
+
+
+def test_a_narrow_mode_whose_basin_is_a_ten_thousandth_of_the_prior():
+    means, variances = np.array([[-2.0] * 6, [1.0] * 6]), np.array([[0.25], [0.005]])
+    logs = np.log([0.85, 0.15]) - log_normal(means, 0, 9 + variances).sum(axis=1)
+
+    def each(x):
+        return logs + log_normal(x[:, None], means, variances).sum(axis=2)
+
+    assert each(np.random.default_rng(0).normal(0, 3, (10**6, 6))).argmax(axis=1).mean() < 1e-4
+    prior = {"x": sp.Dist(stats.norm, 0, 3, shape=6)}
+    model = sp.PythonModel(prior, 1, lambda p, *_: np.logaddexp.reduce(each(p["x"]), axis=1))
+    assert_estimates(sp.sample(model, seed=1).log_ml, 0.0)
+
+
+@pytest.mark.slow
+def test_two_modes_buy_a_longer_search_for_a_third():
+    """Its basin is 3e-7 of the prior, which the usual search misses half the time."""
+    means = np.array([[-2.0] * 7, [2.0] * 7, [1.0, -1.0] * 3 + [0.0]])
+    variances = np.array([[0.25], [0.25], [0.0035]])
+    logs = np.log([0.4, 0.3, 0.3]) - log_normal(means, 0, 9 + variances).sum(axis=1)
+
+    def log_density(p, *_):
+        return np.logaddexp.reduce(logs + log_normal(p["x"][:, None], means, variances).sum(2), 1)
+
+    model = sp.PythonModel({"x": sp.Dist(stats.norm, 0, 3, shape=7)}, 1, log_density)
+    for seed in range(3):
+        assert_estimates(sp.sample(model, seed=seed).log_ml, 0.0)

@@ -1,0 +1,168 @@
+"""Models with many parameters, against answers by quadrature."""
+
+import large_models
+import numpy as np
+import pytest
+import seqpost as sp
+from scipy import special, stats
+from seqpost._core import Array
+from seqpost._native.devices import choose_device
+from seqpost._sampler.importance import annealing
+from seqpost._sampler.smc.flows import Flow, Transport
+from seqpost._sampler.smc.population import Batch, Population
+from support import assert_estimates, assert_mean, assert_within
+
+
+@pytest.fixture(scope="module")
+def hierarchy():
+    model, truth = large_models.hierarchy(100, seed=5)
+    return model, truth, sp.sample(model, seed=1)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: large_models.hierarchy(80, 1, spread=0.05),
+        lambda: large_models.hierarchy(80, 2, noise=0.01),
+        lambda: large_models.crossed(3, size=200),
+        lambda: large_models.intercepts(4),
+        pytest.param(lambda: large_models.random_walk(5), marks=pytest.mark.slow),
+        pytest.param(lambda: large_models.hierarchy(5000, 6), marks=pytest.mark.slow),
+    ],
+)
+def test_log_ml(make):
+    model, truth = make()
+    fit = sp.sample(model, seed=1)
+    assert "flow" in fit.method and fit.log_ml.nse < 0.05
+    assert_estimates(fit.log_ml, truth, 1e-3)
+
+
+@pytest.mark.slow
+def test_radon(shared):
+    model, truth = large_models.radon(shared / "data", "radon_mn")
+    fit = sp.sample(model, seed=1)
+    assert not fit.warnings
+    assert_estimates(fit.log_ml, truth, 0.003)
+    assert_mean(fit, "tau", 0.149, 0.0005)
+    assert_mean(fit, "sigma", 0.730, 0.0005)
+
+
+def test_any_flow_and_any_annealing_are_unbiased(backend):
+    """An arbitrary flow, with every kind of term. Moves are accepted only if its pull is right."""
+    prior = {"s": stats.lognorm(0.3), "m": stats.norm(), "u": sp.Dist(stats.norm, shape=5)}
+    model = sp.StepModel(
+        prior, [0.7], lambda p, state, y: (stats.norm(p["u"].sum(axis=1) + p["m"], 2), state)
+    )
+    rng = np.random.default_rng(0)
+    table = 0.04 * rng.normal(size=(7, 8))
+    table[0, 2:], table[1, 3], table[0, 1] = 0, 0, -1.2
+    hubs = np.array([[0, 3, 1.2, 0.1], [0.1, 1, 1.1, -0.1]])
+    flow = Flow(
+        np.arange(7), hubs, table, np.array([0.8, 1.2]), np.linalg.qr(rng.normal(size=(5, 2))).Q
+    )
+    batch = Batch(1, 1, 0, 8, 64 if backend == "cuda" else 2048)
+    population = Population(model._inner, batch, choose_device(backend, None), "double", False)
+    for steps in (0, 2):
+        annealing.draw(population, Transport(1, flow, steps, 0.4, leaps=2), steps)
+        means = np.exp(annealing.log_weights(population)).mean(axis=1)
+        assert_within(
+            means.mean(), stats.sem(means), stats.norm.pdf(0.7, 0, np.sqrt(10)), 8, largest_nse=0.01
+        )
+    annealing.move(population, Transport(1, flow, 0, 0.03, leaps=6), 1.0, 0, 1)
+    assert population.engine.read(Array.accepted, 0, 1).mean() > 0.995
+
+
+def test_a_replay_has_the_same_bits_however_it_is_shared(hierarchy, tmp_path):
+    model, truth, fit = hierarchy
+    fit.design.save(tmp_path / "design.nc")
+    one = sp.sample(model, design=fit.design, seed=2, threads=1, batch_groups=3)
+    other = sp.sample(model, design=sp.load(tmp_path / "design.nc"), seed=2, threads=2)
+    assert one.log_ml == other.log_ml != fit.log_ml
+    np.testing.assert_array_equal(one.theta, other.theta)
+    assert_estimates(one.log_ml, truth)
+
+
+def test_it_shows_the_few_that_matter_and_saves_each_value_once(hierarchy, tmp_path):
+    _, _, fit = hierarchy
+    assert (
+        "u has 97 elements" in repr(fit) and "u[3]" not in repr(fit) and len(fit.moments()) == 100
+    )
+    assert [axes.get_title() for axes in fit.plot.marginals().axes] == ["mu", "tau", "sigma"]
+    fit.report(tmp_path / "fit.html")
+    assert "u[3]" not in (tmp_path / "fit.html").read_text()
+    fit.save(path := tmp_path / "fit.nc")
+    loaded = sp.load(path)
+    assert path.stat().st_size < 1.1 * fit.theta.nbytes
+    assert loaded.draws().equals(fit.draws()) and repr(loaded) == repr(fit)
+    assert (
+        loaded.cycles.empty
+        and loaded.steps.empty
+        and fit.to_datatree(8).posterior["u"].shape[-1] == 97
+    )
+
+
+@pytest.mark.slow
+def test_a_score_and_an_update_agree_with_shorter_fits():
+    rng = np.random.default_rng(0)
+    y, x = rng.normal(size=200), np.arange(200)[:, None] % 70
+
+    def model(size):
+        def step(p, state, y, x):
+            return stats.norm(p["u"][:, int(x[0])]), state
+
+        return sp.StepModel({"u": sp.Dist(stats.norm, shape=70)}, y[:size], step, exog=x[:size])
+
+    def truth(size):
+        return stats.multivariate_normal(cov=np.eye(size) + (x[:size] == x[:size].T)).logpdf(
+            y[:size]
+        )
+
+    first = sp.sample(model(150), burn_in=100, seed=1)
+    assert_estimates(first.log_score, truth(150) - truth(100), 1e-9)
+    assert_estimates(first.update((y[150:], x[150:])).log_ml, truth(200), 1e-9)
+
+
+@pytest.mark.slow
+def test_the_predictive_record_is_made_on_request():
+    fit = sp.sample(large_models.hierarchy(64, seed=5)[0], groups=8, seed=1)
+    assert fit.predictive["log_pl"].sum() == pytest.approx(fit.log_ml.value)
+    assert fit.predictive["pit"].between(0, 1).all()
+
+
+@pytest.mark.slow
+def test_two_modes_are_right_or_warned_of():
+    def log_density(p, *_):
+        return np.logaddexp(*(-50 * ((p["u"] - side) ** 2).sum(axis=1) for side in (0.2, -0.2)))
+
+    def slopes(p):
+        return {"u": -100 * (p["u"] - 0.2 * np.tanh(20 * p["u"].sum(axis=1, keepdims=True)))}
+
+    model = sp.PythonModel({"u": sp.Dist(stats.norm, shape=64)}, 1, log_density, gradient=slopes)
+    fit = sp.sample(model, groups=8, particles=64, seed=1)
+    assert not fit.diagnostics.set_index("check").loc["chain_memory", "passed"]
+    assert "did not mix" in " ".join(fit.warnings)
+
+
+def test_draws_from_elsewhere(hierarchy):
+    model, truth, fit = hierarchy
+    for draws in (fit.draws(), fit.to_datatree(32)):
+        again = sp.sample(model, start=draws, seed=3)
+        assert "no other mode" in repr(again)
+        assert_estimates(again.log_ml, truth)
+
+
+def test_draws_from_elsewhere_for_a_small_model():
+    y = np.array([0, 1, 1, 0, 1, 1, 1])
+    model = sp.StepModel({"p": stats.uniform()}, y, lambda p, s, y: (stats.bernoulli(p["p"]), s))
+    fit = sp.sample(model, start={"p": stats.beta(6, 3).rvs((4, 200), 0)}, seed=1)
+    assert_estimates(fit.log_ml, special.betaln(6, 3), 1e-9)
+    np.testing.assert_allclose(fit.predictive["log_pl"][:2], np.log([1 / 2, 1 / 3]), 0.02)
+    assert_estimates(fit.update([1]).log_ml, special.betaln(7, 3), 1e-9)
+    for draws, cause in [
+        ({"q": y}, "no value for p"),
+        ({"p": y / 2 + 0.1}, "2 distinct"),
+        (y, "by name"),
+        ({"p": np.arange(99.0)}, "support"),
+    ]:
+        with pytest.raises(sp.InputError, match=cause):
+            sp.sample(model, start=draws)

@@ -1,0 +1,54 @@
+"""Modes of equal mass, far apart. No weight shows that one of them is missing."""
+
+import math
+
+import numpy as np
+import pytest
+import seqpost as sp
+from scipy import stats
+from seqpost._sampler.importance import effort
+from seqpost._sampler.run import proposals
+from support import assert_estimates
+
+
+def modes(count, dims=10):
+    """Each is a normal that adds one to the marginal likelihood."""
+    rng = np.random.default_rng(count)
+    centres, sds = rng.normal(size=(count, dims)), np.exp(rng.normal(-2, 0.2, (count, dims)))
+    heights = stats.norm(centres, sds).logpdf(0) - stats.norm(0, np.hypot(1, sds)).logpdf(centres)
+
+    def log_density(p, start, stop):
+        x = np.column_stack(list(p.values()))
+        logs = heights.sum(axis=1) + x @ (centres / sds**2).T - 0.5 * x**2 @ sds.T**-2
+        top = logs.max(axis=1, keepdims=True)
+        return top + np.log(np.exp((logs - top).clip(-50)).sum(axis=1, keepdims=True))
+
+    return sp.PythonModel({f"x{i}": stats.norm() for i in range(dims)}, 1, log_density)
+
+
+def test_every_one_of_two_dozen_modes_counts():
+    fit = sp.sample(modes(24), groups=16, particles=512, seed=1)
+    assert_estimates(fit.log_ml, math.log(24))
+    assert fit.log_ml.nse < 0.01 and "too low" not in " ".join(fit.warnings)
+
+
+@pytest.mark.slow
+def test_more_modes_than_a_mixture_can_hold_fail_a_check():
+    fit = sp.sample(modes(100), groups=16, particles=512, seed=1)
+    check = fit.diagnostics.set_index("check").loc["unreached_mass"]
+    assert not check["passed"] and "may be too low" in " ".join(fit.warnings)
+    assert math.log1p(check["value"]) < math.log(100) - fit.log_ml.value + 4 * fit.log_ml.nse
+
+
+@pytest.mark.parametrize("is_thorough", [False, True])
+def test_a_poor_fit_is_taken_further_before_it_is_annealed(monkeypatch, is_thorough):
+    def cramped(job, count):
+        usual = effort.at_a_date_of_interest(job, count)
+        assert usual.further
+        further = usual.further if is_thorough else None
+        return usual._replace(components=1, rounds=6, further=further)
+
+    monkeypatch.setattr(proposals, "at_a_date_of_interest", cramped)
+    fit = sp.sample(modes(3, dims=5), groups=16, particles=512, seed=1)
+    assert_estimates(fit.log_ml, math.log(3))
+    assert ("annealed" in fit.method) != is_thorough
