@@ -17,7 +17,7 @@ import egarch_peers as peers  # noqa: E402
 import jax  # noqa: E402
 import numpy as np  # noqa: E402
 import seqpost as sp  # noqa: E402
-from seqpost import _core
+from seqpost import _core  # noqa: E402
 
 ROUNDS = 7
 

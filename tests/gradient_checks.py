@@ -3,6 +3,11 @@
 import numpy as np
 
 
+def differences(function, theta, step=1e-6):
+    shifts = step * np.eye(theta.shape[1])
+    return np.transpose([function(theta + s) - function(theta - s) for s in shifts]) / (2 * step)
+
+
 def assert_gradient(model, theta, device="cpu", function=None):
     function = function or (lambda at: model.log_likelihood(at, precision="double"))
     expected = differences(function, theta)

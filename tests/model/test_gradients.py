@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import seqpost as sp
-from gradient_checks import assert_gradient, near_prior
+from gradient_checks import assert_gradient, differences, near_prior
 from scipy import special, stats
 from seqpost._model.gradients import gradient
 from seqpost._native.devices import choose_device
@@ -11,11 +11,6 @@ from seqpost._native.devices import choose_device
 RNG = np.random.default_rng(0)
 X = np.column_stack([np.ones(37), RNG.normal(size=(37, 2))])
 COUNTS = RNG.poisson(2, 37)
-
-
-def differences(function, theta, step=1e-6):
-    shifts = step * np.eye(theta.shape[1])
-    return np.transpose([function(theta + s) - function(theta - s) for s in shifts]) / (2 * step)
 
 
 def test_a_logit_has_its_closed_form_even_at_zero(backend):
