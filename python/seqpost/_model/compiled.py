@@ -28,6 +28,7 @@ from .abilities import Bands, Extendable, Grouped, HasStates
 from .inner import Arrays, InnerModel, Likelihood
 from .measure import Measure
 from .model import Model, with_inner
+from .options_view import OptionsView
 from .overlap import unseen_rows
 from .parameters import arrays_of
 from .rows import rows_to_come
@@ -110,14 +111,22 @@ class Compiled(InnerModel, HasStates, Extendable):
     tables: Floats = np.empty(0)
     # Where the distribution function is costly, the PIT uses this many particles of each group.
     cdf_particles: int | None = None
-    # Plain values that a subclass needs again after loading.
-    options: Tree
     most_evaluations = 10**11
     # The names of a row's first values, which are the data that the model explains.
     outcomes: tuple[str, ...] = ("y",)
     # Some kinds of model keep all the forecast's columns, since programs read them.
     always_gives_risk = False
     how_to_simulate = "its source has no simulate method"
+
+    @property
+    def options(self) -> Any:
+        return OptionsView(self)
+
+    @options.setter
+    def options(self, values: Tree) -> None:
+        values = dict(values)
+        self.options.clear()
+        self.options.update(values)
 
     def set_data(self, rows: Floats, dates: pd.DatetimeIndex | None) -> None:
         self.rows = np.ascontiguousarray(rows.reshape(len(rows), -1))
@@ -328,7 +337,7 @@ class Compiled(InnerModel, HasStates, Extendable):
             "precision": self.precision,
             "cdf_particles": self.cdf_particles,
             "warnings": list(self.warnings),
-            "options": self.options,
+            "options": dict(self.options),
         }
 
     @classmethod
