@@ -8,12 +8,13 @@ import pandas as pd
 
 from seqpost import _core
 from seqpost._data.labels import by_name
-from seqpost._data.series import finite_column, reading_options, side_by_side
+from seqpost._data.series import finite_column, reading_options
 from seqpost._ground.errors import InputError, one_of
 from seqpost._ground.types import Floats
 from seqpost._model.abilities import Bands, HasResiduals
 from seqpost._model.compiled import Compiled, CompiledModel, Variants
 from seqpost._model.scaling import mean_scale, scaling_rows, typical_size
+from seqpost._model.several_series import SeveralSeries
 from seqpost._native.hardware import cpu
 from seqpost._priors.names import element_names
 from seqpost._priors.prior import Prior
@@ -23,21 +24,6 @@ from seqpost._readers.several import read_series
 
 _MOST_SERIES, _FEWEST_ROWS, _MOST_STATE_VALUES = 30, 20, 1 << 24
 _KINDS = ("mu", "omega", "alpha", "beta", "gamma")
-
-
-class SeveralSeries(Compiled):
-    """`options["series"]` names a row's first values."""
-
-    @property
-    def outcomes(self) -> tuple[str, ...]:  # type: ignore[override]
-        return tuple(self.options["series"])
-
-    def series_of(self, new: Any) -> Any:
-        return by_name(new, None if self.outcomes[0] == "0" else self.outcomes, "the new data")
-
-    def read_new(self, new: Any) -> tuple[Floats, pd.DatetimeIndex | None]:
-        (rows,), dates = side_by_side({"the new data": self.series_of(new)})
-        return rows, dates
 
 
 class _DCC(SeveralSeries, HasResiduals):
