@@ -3,8 +3,9 @@
 import copy
 import dataclasses
 import functools
-from collections.abc import Collection, Sequence
-from typing import Any, Protocol
+from collections.abc import Collection, Mapping, Sequence
+from types import MappingProxyType
+from typing import Annotated, Any, Protocol, cast
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,7 @@ from seqpost import _core
 from seqpost._data.calendar import dates_of, require_time_order
 from seqpost._data.history import History
 from seqpost._data.labels import by_name, names_of
-from seqpost._data.series import finite_column, side_by_side
+from seqpost._data.series import finite_column, reading_options, side_by_side
 from seqpost._data.steps import gap_warnings
 from seqpost._ground.errors import DeviceError, InputError
 from seqpost._ground.types import Floats, Tree
@@ -32,6 +33,7 @@ from .options_view import OptionsView
 from .overlap import unseen_rows
 from .parameters import arrays_of
 from .rows import rows_to_come
+from .stored_fields import DataOrigin, ScaledPrior, Stored
 
 
 class Source(Protocol):
@@ -118,6 +120,16 @@ class Compiled(InnerModel, HasStates, Extendable):
     always_gives_risk = False
     how_to_simulate = "its source has no simulate method"
 
+    # All instances share these defaults, so they are read-only: assign a new value to change one.
+    scaled_prior: Annotated[ScaledPrior | None, Stored("scaled")] = None
+    # What the summary says of the defaults that were taken.
+    default_notes: Annotated[Sequence[str], Stored("notes")] = ()
+    # The rows before the sample, on which the likelihood conditions, such as the first lags.
+    presample_rows: Annotated[Sequence[Sequence[float]], Stored("held")] = ()
+    # The reader's keyword arguments, so that an update reads its file in the same way.
+    reading_options: Annotated[Mapping[str, Any], Stored("reading")] = MappingProxyType({})
+    data_origin: Annotated[DataOrigin, Stored("origin")] = cast(DataOrigin, MappingProxyType({}))
+
     @property
     def options(self) -> Any:
         return OptionsView(self)
@@ -133,6 +145,16 @@ class Compiled(InnerModel, HasStates, Extendable):
         self.dates = dates
         self.size = len(rows)
 
+    def note_origin(self, data: Any) -> None:
+        """Records where this series or frame came from, and how it was read."""
+        provenance = reading_options(data)
+        self.reading_options = provenance["reading"]
+        self.data_origin = provenance["origin"]
+
+    def add_note(self, note: str) -> None:
+        """Adds a sentence to what the summary says of the defaults."""
+        self.default_notes = [*self.default_notes, note]
+
     def note_scaling(self, defaults: Sequence[Term], names: Collection[str], rows: int) -> None:
         """Records which of these defaults, scaled by so many first rows, the prior still has."""
         terms = [
@@ -142,17 +164,17 @@ class Compiled(InnerModel, HasStates, Extendable):
         same = [term for term in defaults if by_names.get(term.names) == term.to_tree()]
         kept = [name for term in same for name in term.names if name in names]
         if kept:
-            old = self.options.get("scaled", {"names": [], "rows": 0})
+            old = self.scaled_prior or ScaledPrior(names=[], rows=0)
             every = list(dict.fromkeys(old["names"] + kept))
-            self.options["scaled"] = {"names": every, "rows": max(old["rows"], rows)}
+            self.scaled_prior = {"names": every, "rows": max(old["rows"], rows)}
 
     def scaled_rows(self) -> int:
         """How many first observations the prior has seen."""
-        return int(self.options.get("scaled", {}).get("rows", 0))
+        return int(self.scaled_prior["rows"]) if self.scaled_prior else 0
 
     def notes(self) -> list[str]:
-        found = list(self.options.get("notes", []))
-        if scaled := self.options.get("scaled"):
+        found = list(self.default_notes)
+        if scaled := self.scaled_prior:
             names, rows = scaled["names"], scaled["rows"]
             listed = ", ".join(names[:6]) + f" and {len(names) - 6:,} more" * (len(names) > 6)
             part = "the data" if rows >= self.size else f"the first {rows:,} observations"
@@ -230,8 +252,7 @@ class Compiled(InnerModel, HasStates, Extendable):
 
     def history(self) -> History:
         """Every row that the likelihood reads, in the form that `read_new` gives."""
-        # Stored files use either name for the rows that come before the sample.
-        held = self.options.get("held") or self.options.get("before") or []
+        held = self.presample_rows or self.options.get("before") or []
         rows = np.vstack([np.reshape(held, (-1, self.rows.shape[1])), self.rows])
         measure = self.measure()
         has_order = measure is None or measure.regressors is None

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import typing
+from typing import TypedDict
 
 from seqpost._ground.types import Tree
 
@@ -17,6 +18,24 @@ class Stored:
     """
 
     key: str
+
+
+class ScaledPrior(TypedDict):
+    """The parameters whose default prior was scaled to the data, and how many first rows it saw."""
+
+    names: list[str]
+    rows: int
+
+
+class DataOrigin(TypedDict, total=False):
+    """Where a model's data came from, as a report shows it."""
+
+    file: str
+    column: str | None
+    # What the column held, as `read_returns` names it.
+    kind: str
+    # What the reader chose and what it dropped.
+    notes: list[str]
 
 
 @functools.cache

@@ -28,6 +28,8 @@ def _from_version_3(tree: Tree) -> Tree:
     Overnight returns were kept then, and a FRED-MD code was only a part of the column's name.
     """
     options = tree.get("model", {}).get("options", {})
+    if "before" in options:
+        options["held"] = options["before"]
     origin = options.get("origin", {})
     if "file" in origin and "kind" in origin:
         reading = options.setdefault("reading", {})
