@@ -7,37 +7,8 @@ last from one observation to the next, in `d`, and the parameters' are summed in
 from collections.abc import Iterable
 
 from .bodies import Body, Called, Defined, Looped, declared, nested, whole
+from .derivatives import partials_as_code
 
-# The partial derivative in each argument, which are a and b, where the result is y.
-_PARTIALS = {
-    "+": ("1", "1"),
-    "-": ("1", "-1"),
-    "negative": ("-1",),
-    "*": ("{b}", "{a}"),
-    "/": ("1 / {b}", "-{y} * (1 / {b})"),
-    "abs": ("by::sign({a})",),
-    "sqrt": ("0.5 / {y}",),
-    "exp": ("{y}",),
-    "exp2": ("sp::ln2 * {y}",),
-    "expm1": ("{y} + 1",),
-    "log": ("1 / {a}",),
-    "log1p": ("1 / (1 + {a})",),
-    "floor": (),
-    "tanh": ("1 - {y} * {y}",),
-    "sin": ("sp::cos({a})",),
-    "cos": ("-sp::sin({a})",),
-    "arctan": ("1 / (1 + {a} * {a})",),
-    "logistic": ("{y} * (1 - {y})",),
-    "pow": ("{b} * sp::select({a} > 0, {y} / {a}, 0)", "by::times({y}, sp::log({a}))"),
-    "log_sum_exp": ("sp::logistic({a} - {b})", "sp::logistic({b} - {a})"),
-    "lgamma": ("by::digamma({a})",),
-    "lgamma_ratio": ("by::digamma({a} + {b}) - by::digamma({a})", "by::digamma({a} + {b})"),
-    "normal_cdf": ("sp::exp(by::log_normal_density({a}))",),
-    "log_normal_cdf": ("sp::exp(by::log_normal_density({a}) - {y})",),
-    "student_t_cdf": ("by::student_t_density({a}, {b})", "by::student_t_cdf_by_dof({a}, {b})"),
-    "gamma_cdf": ("by::gamma_density({a}, {b})", "by::gamma_tail_by_shape({a}, {b}, false)"),
-    "gamma_sf": ("-by::gamma_density({a}, {b})", "by::gamma_tail_by_shape({a}, {b}, true)"),
-}
 # A line that names the slopes of an operand that has none is left out. The result's are spent.
 _ROUTINES = {
     "product": [
@@ -124,10 +95,9 @@ class Reverse:
             self.add(args[1], f"sp::select({args[0]}, {slope}, 0)", True)
             self.add(args[2], f"sp::select({args[0]}, 0, {slope})", True)
         else:
-            for arg, rule in zip(args, _PARTIALS[op], strict=False):
-                partial = rule.format(a=args[0], b=args[-1], y=name)
+            for arg, partial in zip(args, partials_as_code(op, args, name), strict=False):
                 term = f"by::times({slope}, {partial})" if is_masked else f"{slope} * ({partial})"
-                self.add(arg, {"1": slope, "-1": f"-{slope}"}.get(rule, term), is_masked)
+                self.add(arg, {"1": slope, "-1": f"-{slope}"}.get(partial, term), is_masked)
 
     def _loop(self, step: Looped) -> None:
         if step.value not in self._active:
