@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from . import products  # noqa: F401  It gives arrays.py the functions of long arrays.
 from .arrays import Traced, filled, is_symbolic
 from .laws import Family, Law
 from .linear import LINEAR, solve_triangular
