@@ -1,9 +1,44 @@
 """Quantiles of weighted draws, with numerical errors from the groups."""
 
+from typing import Any
+
 import numpy as np
+import pandas as pd
 
 from seqpost._ground.estimate import standard_error
 from seqpost._ground.types import Floats
+
+
+def central_interval(draws: Floats, level: float) -> Floats:
+    """Returns the lower and upper ends of the central interval of the draws on the last axis.
+
+    The ends are on the result's first axis. They are interpolated as `np.quantile` does it, but a
+    vectorised sort is quicker here than that function's selection.
+    """
+    count = draws.shape[-1]
+    positions = np.array([1 - level, 1 + level]) / 2 * (count - 1)
+    ranks = np.minimum(positions.astype(int), max(count - 2, 0))
+    ordered = np.moveaxis(np.sort(draws), -1, 0)
+    below, above = ordered[ranks], ordered[np.minimum(ranks + 1, count - 1)]
+    fractions = (positions - ranks).reshape(2, *[1] * (draws.ndim - 1))
+    with np.errstate(invalid="ignore"):
+        between = below + fractions * (above - below)
+    # Equal neighbours may both be infinite, and then their difference is NaN.
+    return np.where(below == above, below, between)
+
+
+def mean_and_nse(draws: Floats, groups: int) -> tuple[Floats, Floats]:
+    """Returns the mean of the draws on the last axis, which are in order of group, and its NSE."""
+    by_group = draws.reshape(*draws.shape[:-1], groups, -1).mean(axis=-1)
+    return by_group.mean(axis=-1), standard_error(by_group)
+
+
+def summarise_draws(draws: Floats, groups: int, level: float, index: Any) -> pd.DataFrame:
+    """Returns the `mean`, `sd`, `nse`, `lower` and `upper` of each row of (quantities, draws)."""
+    mean, nse = mean_and_nse(draws, groups)
+    lower, upper = central_interval(draws, level)
+    columns = {"mean": mean, "sd": draws.std(axis=1), "nse": nse, "lower": lower, "upper": upper}
+    return pd.DataFrame(columns, index)
 
 
 class WeightedDraws:

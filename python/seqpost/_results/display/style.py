@@ -12,6 +12,9 @@ from seqpost._ground.text import printable
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+# Makes an empty figure from Matplotlib's options: through pyplot for a user, and without it for a report.
+MakeFigure = Callable[..., "Figure"]
+
 INK, ACCENT, QUIET = "#1f5c99", "#c8452c", "#9aa5b1"
 
 
