@@ -17,8 +17,10 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
 
 
-def decode_text(raw: bytes) -> str | None:
+def decode_text(raw: bytes, encoding: str | None = None) -> str | None:
     """Text in any usual encoding, or None for bytes that are not text."""
+    if encoding is not None:
+        return raw.decode(encoding)
     for mark, encoding in _MARKS:
         if raw.startswith(mark):
             return raw.decode(encoding, errors="replace")
@@ -37,3 +39,8 @@ def decode_text(raw: bytes) -> str | None:
             raw[:100_000], cp_isolation=list(LEGACY_ENCODINGS)
         ).best()
         return raw.decode(guess.encoding if guess else "cp1252", errors="replace")
+
+
+def counted(number: int, noun: str) -> str:
+    """Returns a count with its noun, as in "1 row" or "1,200 rows"."""
+    return f"1 {noun}" if number == 1 else f"{number:,} {noun}s"

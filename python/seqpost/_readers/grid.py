@@ -62,7 +62,9 @@ def sample_of(column: pd.Series) -> pd.Series:
     return column.iloc[:: max(len(column) // 400, 1)]
 
 
-def read_grid(path: PathLike, sheet: str | None, first_sheet: bool = False) -> Grid:
+def read_grid(
+    path: PathLike, sheet: str | None, first_sheet: bool = False, encoding: str | None = None
+) -> Grid:
     """With no `sheet`, a workbook gives its `first_sheet`, or else the only one that holds data."""
     try:
         with open(checked_path(path), "rb") as file:
@@ -81,7 +83,7 @@ def read_grid(path: PathLike, sheet: str | None, first_sheet: bool = False) -> G
         return _parquet(raw)
     if re.match(rb"<stata_dta>|[f-s][\x01\x02]\x01", raw):
         return _stata(raw)
-    text = None if raw.startswith((b"\x1f\x8b", b"%PDF")) else decode_text(raw)
+    text = None if raw.startswith((b"\x1f\x8b", b"%PDF")) else decode_text(raw, encoding)
     if text is None:
         raise InputError(
             "it is not text, xlsx, Stata or Parquet; of compressed files, only .gz and .zip are read"

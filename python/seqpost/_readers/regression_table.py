@@ -40,11 +40,14 @@ def read_table(
     sheet: str | None = None,
     dayfirst: bool | None = None,
     date_column: str | None = None,
+    encoding: str | None = None,
 ) -> pd.DataFrame:
     """By line of the file. A column's role decides its type, and one with no role stays text."""
     wanted = wanted or Wanted()
     try:
-        table = without_summaries(find_named_table(read_grid(path, sheet), wanted.names))
+        table = without_summaries(
+            find_named_table(read_grid(path, sheet, encoding=encoding), wanted.names)
+        )
         places = _places(table, wanted.names)
         roles = wanted.roles(list(places))
         _require_distinct(table, [name for name, role in roles.items() if role != "clue"])
@@ -57,21 +60,31 @@ def read_table(
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     frame = pd.DataFrame(columns, index=[f"line {line}" for line in table.lines])
-    given = {"decimal": decimal, "sheet": sheet, "dayfirst": dayfirst, "date_column": date_column}
+    given = {
+        "decimal": decimal,
+        "sheet": sheet,
+        "dayfirst": dayfirst,
+        "date_column": date_column,
+        "encoding": encoding,
+    }
     given = {name: value for name, value in given.items() if value is not None}
     frame.attrs = {"notes": table.notes, "file": os.path.basename(path), "reading": given, **given}
     return frame
 
 
 def read_columns(
-    path: PathLike, names: Collection[str], sheet: str | None = None, first_sheet: bool = False
+    path: PathLike,
+    names: Collection[str],
+    sheet: str | None = None,
+    first_sheet: bool = False,
+    encoding: str | None = None,
 ) -> pd.DataFrame:
     """Series by name, as numbers, with the other columns as text.
 
     Without dates only its place says when a row was seen, so an empty row is kept, as missing values.
     """
     try:
-        grid = read_grid(path, sheet, first_sheet)
+        grid = read_grid(path, sheet, first_sheet, encoding)
         table = without_summaries(find_named_table(grid, names, keeps_empty_rows=True))
         _require_distinct(table, names)
         columns = {

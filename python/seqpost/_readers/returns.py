@@ -42,6 +42,7 @@ def read_returns(
     frequency: str | None = None,
     columns: Sequence[str | int] | str | None = None,
     overnight: str | None = None,
+    encoding: str | None = None,
 ) -> Any:
     """Reads CSV, TSV, text, xlsx, Stata or Parquet, and gives log returns as fractions, oldest first.
 
@@ -87,6 +88,7 @@ def read_returns(
         "frequency": frequency,
         "columns": columns if isinstance(columns, str | None) else list(columns),
         "overnight": overnight,
+        "encoding": encoding,
     }
     files = _named_files(path)
     if column is not None and columns is not None:
@@ -139,7 +141,7 @@ def _series_in(
     """Each is named by whichever of its file, ticker and column tell it from the others."""
     kind, columns, tickers, found = given["kind"], given["columns"], given["ticker"], []
     try:
-        grid = read_grid(path, given["sheet"])
+        grid = read_grid(path, given["sheet"], encoding=given["encoding"])
         grid = with_dates_down(grid) if given["date_column"] is None else grid
         dated = date_column_of(grid, given["date_column"], kind == "level")
         grid = of_one_frequency(grid, dated, given["frequency"])
