@@ -5,13 +5,13 @@ from collections.abc import Callable
 
 import numpy as np
 import seqpost as sp
+from seqpost._cli.parity import TOLERANCE, Agreement
 from seqpost._core import Array
 from seqpost._model import gradients
 from seqpost._model.abilities import repeatable
 from seqpost._model.inner import InnerModel
 from seqpost._native.devices import choose_device, disagreement
 from seqpost._native.hardware import Device, cpu
-from seqpost._sampler.run.parity import TOLERANCE, Agreement
 
 # Over one tile and short of two, so that a block's padding is exercised too.
 _POINTS = 70

@@ -22,10 +22,10 @@ import seqpost as sp
 import standin
 import typical_fits
 from seqpost import _core
+from seqpost._cli.parity import compare_kernels
 from seqpost._native.devices import choose_device
 from seqpost._native.hardware import KERNELS, usable_cores
 from seqpost._native.nvcc import find_nvcc
-from seqpost._sampler.run.parity import compare_kernels
 
 from .agreement import MOST_NSES, nses_apart
 from .families import FAMILIES

@@ -2,8 +2,8 @@
 
 import sys
 
+from seqpost._cli.parity import compare_kernels
 from seqpost._native.devices import choose_device
-from seqpost._sampler.run.parity import compare_kernels
 
 from .agreement import compare_model
 from .families import FAMILIES

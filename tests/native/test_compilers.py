@@ -66,7 +66,7 @@ def test_the_oldest_nvrtc_compiles_every_shipped_model_and_its_gradient(path, tm
         (tmp_path / f"{number}.cu").write_text(text + "\n")
     nvrtc = toolchains.every_nvrtc()[RELEASES[0]]
     for definition, kernel in (("-DWHOLE", "likelihood_f64"), ("-DSEQPOST_GRADIENT", "gradient")):
-        assert toolchains._by_nvrtc(nvrtc, "compute_75", tmp_path, definition) is None
+        assert toolchains.compile_with_nvrtc(nvrtc, "compute_75", tmp_path, definition) is None
         compiled = (tmp_path / "out").read_bytes()
         for entry in entries_of(path):
             assert f"seqpost_{entry}_{kernel}".encode() in compiled
@@ -82,19 +82,19 @@ def test_the_families_leave_out_no_built_in_model():
 def test_nvrtc_leaves_the_text_encoding_alone(nvrtc_alone, tmp_path):
     before = locale.getencoding()
     (tmp_path / "0.cu").write_text("__global__ void nothing() {}")
-    assert next(toolchains.for_device(choose_device("cuda", 1))).compile(tmp_path, "-DX") is None
+    assert next(toolchains.toolchains_for(choose_device("cuda", 1))).compile(tmp_path, "-DX") is None
     assert locale.getencoding() == before
 
 
 def test_a_compiler_must_suit_the_driver_and_is_in_the_cache_key(nvrtc_alone, monkeypatch):
     gpu = choose_device("cuda", 1)
-    by_nvrtc = next(toolchains.for_device(gpu)).identity
+    by_nvrtc = next(toolchains.toolchains_for(gpu)).identity
     monkeypatch.setenv("SEQPOST_CUDA_COMPILER", "nvcc")
     assert "NVRTC 1" in by_nvrtc[0]
-    assert "release 1" in next(toolchains.for_device(gpu)).identity[0]
+    assert "release 1" in next(toolchains.toolchains_for(gpu)).identity[0]
     monkeypatch.setattr(_core, "cuda_driver_version", lambda: 11080)
     with pytest.raises(sp.DeviceError, match=r"no CUDA compiler here suits.*\[cuda12\]"):
-        next(toolchains.for_device(gpu))
+        next(toolchains.toolchains_for(gpu))
 
 
 WITH_LIBC = """

@@ -12,9 +12,9 @@ import seqpost as sp
 from normal_mean import Y
 from scipy import special
 from seqpost import _core
+from seqpost._cli.parity import compare_kernels
 from seqpost._native.devices import choose_device
 from seqpost._native.hardware import KERNELS
-from seqpost._sampler.run.parity import compare_kernels
 from support import assert_estimates, assert_mean, assert_same_bits, counted, egarch, egarch_prior
 
 

@@ -133,7 +133,7 @@ def test_auto_checks_every_phase(emulator, tmp_path, monkeypatch, entry, part):
         return str(tmp_path / "engine.fatbin") if is_broken else sound(stem, device)
 
     monkeypatch.setattr(devices, "shipped_kernels", kernels)
-    assert f"its {part} disagrees" in devices.quick_fault.__wrapped__(choose_device("cuda", 1))
+    assert f"its {part} disagrees" in devices.probe_fault.__wrapped__(choose_device("cuda", 1))
 
 
 @pytest.mark.slow

@@ -1,1 +1,1 @@
-"""Devices, and the compilers for them."""
+"""The devices that kernels run on, and the compilers that build kernels for them."""

@@ -10,9 +10,13 @@ from seqpost import _core
 from seqpost._ground.errors import DeviceError, InputError, whole_number
 
 KERNELS = Path(_core.__file__).parent / "_kernels"
+# Asking the system for its free memory takes longer than filling this much.
+_NEGLIGIBLE_BYTES = 1e7
 
 
 class Card(NamedTuple):
+    """A GPU as its driver describes it. An H100's compute capability, 9.0, is written 90."""
+
     name: str
     capability: int
     multiprocessors: int
@@ -26,8 +30,9 @@ class Card(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Device:
-    """The CPU, or the GPU with this ordinal. `note` says why "auto" passed a GPU over.
+    """The GPU with this `ordinal` or, where that is None, the CPU.
 
+    `level` names the CPU's vector instructions, and `note` says why "auto" passed a GPU over.
     With a `ledger`, its engines count their calls there. A CPU is then given its work as a GPU would
     be, so that the counts are a GPU's.
     """
@@ -50,6 +55,7 @@ class Device:
 
     @property
     def suffix(self) -> str:
+        """The ending of the name of a file of kernels for this device."""
         return "fatbin" if self.is_cuda else f"{self.level}.so"
 
     @property
@@ -59,13 +65,15 @@ class Device:
     def __str__(self) -> str:
         if self.is_cuda:
             return f"cuda:{self.ordinal} ({self.card.name})"
-        return f"cpu ({self.level}, {self.threads} thread{'s' * (self.threads > 1)})"
+        threads = "1 thread" if self.threads == 1 else f"{self.threads} threads"
+        return f"cpu ({self.level}, {threads})"
 
     def free_bytes(self) -> int:
         return int(_core.cuda_free_bytes(self.ordinal or 0)) if self.is_cuda else free_host_bytes()
 
 
 def vector_level() -> str:
+    """Returns the widest vector instructions that this CPU has, unless SEQPOST_SIMD names others."""
     levels: list[str] = _core.vector_levels()
     forced = os.environ.get("SEQPOST_SIMD", "").lower()
     if forced and forced not in levels:
@@ -80,6 +88,7 @@ def usable_cores() -> int:
 
 
 def free_host_bytes() -> int:
+    """Returns how much more memory this process may take."""
     import psutil
 
     free = int(psutil.virtual_memory().available)
@@ -102,7 +111,11 @@ def bytes_text(count: float) -> str:
 
 
 def require_memory(needed: float, what: str) -> None:
-    if needed > 1e7 and needed > (free := free_host_bytes()):
+    """Raises an error that names `what` needs the memory, if so many bytes are not free."""
+    if needed <= _NEGLIGIBLE_BYTES:
+        return
+    free = free_host_bytes()
+    if needed > free:
         raise InputError(
             f"{what} would need {bytes_text(needed)} of memory, and the limit is the "
             f"{bytes_text(free)} that is free"
@@ -110,5 +123,6 @@ def require_memory(needed: float, what: str) -> None:
 
 
 def cpu(threads: int | None = None) -> Device:
+    """Returns the CPU, with all the cores that this process may use unless `threads` is given."""
     count = usable_cores() if threads is None else whole_number("threads", threads, 1, 4096)
     return Device(None, count, vector_level())

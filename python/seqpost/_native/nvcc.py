@@ -7,7 +7,7 @@ from pathlib import Path
 
 
 def every_nvcc(pypi_only: bool = False) -> list[str]:
-    """CUDACXX, the PATH, the usual toolkit folders, and last the toolkit from PyPI."""
+    """Lists every nvcc: from CUDACXX, the PATH, the usual toolkit folders, and last from PyPI."""
     candidates = []
     if not pypi_only:
         candidates += [os.environ.get("CUDACXX", ""), "nvcc"]

@@ -5,7 +5,7 @@ from seqpost._ground.errors import DeviceError
 
 from .hardware import Device, bytes_text
 
-# A fit samples in one precision, and climbs and checks in double, so it may launch any of these.
+# A fit samples in one precision, and maximises and checks in double, so it may launch any of these.
 _MODEL_KERNELS = (
     "likelihood_f32",
     "likelihood_f64",
@@ -19,11 +19,12 @@ _MOST_STACK_BYTES = 512 * 1024
 
 
 def model_stack(gpu: Device, library: str, entry: str) -> int:
-    """The bytes that each thread needs, in the most demanding of a model's kernels."""
+    """Returns the bytes that each thread needs, in the most demanding of a model's kernels."""
     return max(_stack(gpu, library, f"seqpost_{entry}_{kernel}") for kernel in _MODEL_KERNELS)
 
 
 def gradient_stack(gpu: Device, library: str, entry: str) -> int:
+    """Returns the bytes that each thread of a model's gradient needs."""
     return _stack(gpu, library, f"seqpost_{entry}_gradient")
 
 
@@ -32,17 +33,19 @@ def _stack(gpu: Device, library: str, kernel: str) -> int:
 
 
 def unreserved_bytes(gpu: Device, stack: int) -> int:
-    """The free memory that a stack of this size would take. It is zero once one has been reserved."""
+    """Returns the free memory that a stack of this size would take, which is zero once reserved."""
     return _core.cuda_stack_growth(gpu.ordinal or 0, stack)
 
 
 def require_room_for_stack(gpu: Device, stack: int, name: str) -> None:
+    """Raises unless the card can give every thread such a stack. `name` is the model's."""
     if stack > _MOST_STACK_BYTES:
         raise DeviceError(
             f"{name} needs a stack of {stack // 1024:,} KB for each thread, and a GPU allows "
             f"{_MOST_STACK_BYTES // 1024} KB"
         )
-    if (needed := unreserved_bytes(gpu, stack)) > (free := gpu.free_bytes()):
+    needed, free = unreserved_bytes(gpu, stack), gpu.free_bytes()
+    if needed > free:
         raise DeviceError(
             f"out of memory on {gpu}: the stack of {name} needs {bytes_text(needed)}, however few "
             f"the particles, and {bytes_text(free)} is free"

@@ -1,4 +1,4 @@
-"""Checks a GPU against the CPU."""
+"""Holds each of the engine's kernels on a GPU to the same kernel on the CPU."""
 
 import dataclasses
 import functools
@@ -8,27 +8,28 @@ from typing import Any
 
 import numpy as np
 
+import seqpost
 from seqpost._core import Array, Trajectory
-from seqpost._families.volatility.egarch import EGARCH
 from seqpost._ground.settings import RESAMPLERS
 from seqpost._ground.types import Floats
 from seqpost._model.model import inner_model
 from seqpost._native.devices import disagreement
 from seqpost._native.hardware import Device, cpu
+from seqpost._sampler.importance import sobol
+from seqpost._sampler.smc import mixtures
+from seqpost._sampler.smc.design import MOVES, Mixture, Position, Step
+from seqpost._sampler.smc.flows import Flow
+from seqpost._sampler.smc.moves import Rota, movement_bounds
+from seqpost._sampler.smc.population import Batch, Population
 
-from ..importance import sobol
-from ..smc import mixtures
-from ..smc.design import MOVES, Mixture, Position, Step
-from ..smc.flows import Flow
-from ..smc.moves import Rota, movement_bounds
-from ..smc.population import Batch, Population
-
-# Absolute errors, or relative ones for values above 1.
+# These bound absolute errors, or relative ones for values above 1.
 TOLERANCE = {"double": 1e-8, "mixed": 2e-4}
 
 
 @dataclasses.dataclass(frozen=True)
 class Agreement:
+    """How far one kernel's output on the GPU was from the CPU's, and how far it may be."""
+
     kernel: str
     error: float
     tolerance: float
@@ -40,24 +41,27 @@ class Agreement:
 
 def compare_kernels(gpu: Device, precision: str, particles: int = 300) -> list[Agreement]:
     """Runs every kernel on both devices, each time from the same particles."""
-    model = inner_model(EGARCH(0.01 * np.sin(np.arange(40) ** 2.0), 2, 3))
+    model = inner_model(seqpost.EGARCH(0.01 * np.sin(np.arange(40) ** 2.0), 2, 3))
     batch = Batch(0, 1, 1, 3, particles)
     host, card = (Population(model, batch, device, precision, True) for device in (cpu(1), gpu))
     host.draw_prior()
     cloud, log_weights = host.dump()
-    cloud[: host.dims] = (
-        0.8 * cloud[: host.dims].mean(axis=(1, 2), keepdims=True) + 0.2 * cloud[: host.dims]
-    )
+    # Far from the prior's centre the recursion can be chaotic, and would amplify the last bit.
+    theta = cloud[: host.dims]
+    cloud[: host.dims] = 0.8 * theta.mean(axis=(1, 2), keepdims=True) + 0.2 * theta
     host.restore(cloud, log_weights)
     host.engine.constrain(Array.current, True)
     results = []
 
     def compare(kernel: str, act: Callable[[Population], Any], exact: bool = False) -> None:
-        """What `act` returns or, where that is nothing, the particles that it leaves."""
+        """Compares what `act` returns or, if it returns nothing, the particles that it leaves.
+
+        An `exact` kernel works in double precision even in a mixed-precision engine.
+        """
         card.restore(*host.dump())
-        found, expected = (np.concatenate(act(p) or p.dump(), axis=None) for p in (card, host))
+        actual, expected = (np.concatenate(act(p) or p.dump(), axis=None) for p in (card, host))
         tolerance = TOLERANCE["double" if exact else precision]
-        results.append(Agreement(kernel, disagreement(found, expected), tolerance))
+        results.append(Agreement(kernel, disagreement(actual, expected), tolerance))
 
     compare("prior", lambda p: p.engine.constrain(Array.current, True), True)
     compare("trace and weigh", lambda p: p.preview(0, 30))
@@ -72,11 +76,11 @@ def compare_kernels(gpu: Device, precision: str, particles: int = 300) -> list[A
     for name in RESAMPLERS:
         host.restore(*weighted)
         compare(f"resample, {name}", operator.methodcaller("resample", name, 0), True)
-    compare("interest", _interest, True)
+    compare("interest", _functions_of_interest, True)
     compare("covariance", lambda p: [mixtures.gaussian(p).scales], True)
     fitter = mixtures.MixtureFitter(host, 2, 8)
     proposal = mixtures.guarded(fitter.fit(None, 1, np.random.default_rng(0)))
-    compare("mixture fit", lambda p: _refitted(p, proposal), True)
+    compare("mixture fit", lambda p: _refit_mixture(p, proposal), True)
     for number, move in enumerate(MOVES):
         step = Step(move, 1.0 if move == "independent" else 0.3, proposal)
         compare(f"propose, {move}", functools.partial(_propose, step, number))
@@ -86,9 +90,9 @@ def compare_kernels(gpu: Device, precision: str, particles: int = 300) -> list[A
         (Array.log_proposals, 2),
     ):
         card.engine.write(array, 0, host.engine.read(array, 0, rows))
-    compare("rebase", _rebased, True)
+    compare("rebase", _rebase, True)
     compare("accept", lambda p: p.engine.accept(0.5, 0), True)
-    compare("keep", functools.partial(_kept, weighted), True)
+    compare("keep", functools.partial(_keep_running_sample, weighted), True)
     bounds, at = movement_bounds(proposal), Position.whole(0)
     compare("movement", lambda p: [p.mutate([], at, [], bounds=bounds).movement], True)
     walk = [Step("random_walk", 0.3, mixtures.within(proposal))] * 2
@@ -99,41 +103,40 @@ def compare_kernels(gpu: Device, precision: str, particles: int = 300) -> list[A
         True,
     )
     compare("simulate", _simulate, True)
-    compare("Sobol' points", functools.partial(_sobol_draws, proposal))
+    compare("Sobol' points", functools.partial(_draw_sobol_points, proposal))
     flow = _arbitrary_flow(host.dims)
-    compare("draw from a flow", functools.partial(_flow_draws, flow), True)
+    compare("draw from a flow", functools.partial(_draw_from_flow, flow), True)
     compare("gradient of the prior", _prior_gradient, True)
-    compare("Hamiltonian trajectory", _trajectory, True)
+    compare("Hamiltonian trajectory", _follow_trajectory, True)
     return results
 
 
-def _interest(population: Population) -> list[Floats]:
+def _functions_of_interest(population: Population) -> list[Floats]:
     population.refresh_natural()
     population.engine.interest(False)
     return [population.engine.moments(Array.functions, 3)]
 
 
-def _refitted(population: Population, start: Mixture) -> list[Floats]:
-    found, _ = population.fit_mixture(start, 3, 2)
-    return [found.weights, found.means, found.factors]
+def _refit_mixture(population: Population, start: Mixture) -> list[Floats]:
+    fitted, _ = population.fit_mixture(start, 3, 2)
+    return [fitted.weights, fitted.means, fitted.factors]
 
 
 def _propose(step: Step, number: int, population: Population) -> list[Floats]:
     before = population.dump()
     population.metropolis(step, Position(30, 40, 0.5), number)
-    population.restore(
-        *before
-    )  # Acceptance is compared apart: it turns on the likelihood's rounding.
+    # Acceptance turns on the likelihood's rounding, so it is undone here and compared apart.
+    population.restore(*before)
     read = population.engine.read
     return [read(Array.proposed, 0, population.dims + 1), read(Array.log_correction, 0, 1)]
 
 
-def _rebased(population: Population) -> list[Floats]:
+def _rebase(population: Population) -> list[Floats]:
     population.engine.rebase()
     return [population.engine.read(Array.proposed, population.dims, 3)]
 
 
-def _kept(weighted: tuple[Floats, Floats], population: Population) -> list[Floats]:
+def _keep_running_sample(weighted: tuple[Floats, Floats], population: Population) -> list[Floats]:
     for number, shift in enumerate((0, 1)):
         population.restore(*(np.roll(part, shift, axis=-1) for part in weighted))
         population.engine.keep(number)
@@ -147,23 +150,23 @@ def _simulate(population: Population) -> list[Floats]:
     return [100 * population.engine.read(Array.draws, 0, 2)]
 
 
-def _proposed(population: Population) -> list[Floats]:
-    """The proposals, with their log prior and the log density that they were drawn from."""
+def _read_proposals(population: Population) -> list[Floats]:
+    """Returns the proposals, with their log prior and the log density that they were drawn from."""
     read = population.engine.read
     return [read(Array.proposed, 0, population.dims + 1), read(Array.log_proposals, 1, 1)]
 
 
-def _sobol_draws(proposal: Mixture, population: Population) -> list[Floats]:
+def _draw_sobol_points(proposal: Mixture, population: Population) -> list[Floats]:
     population.engine.set_mixture(proposal.native())
     population.engine.set_directions(sobol.directions())
     population.engine.propose_sobol(0, 0)
-    drawn = _proposed(population)
+    drawn = _read_proposals(population)
     population.draw_prior()  # The points' noise took the particles' place.
     return drawn
 
 
 def _arbitrary_flow(dims: int) -> Flow:
-    """With one scale, one other hub and two stretches, so that it has every kind of term."""
+    """Returns a flow with every kind of term: one scale, one other hub and two stretches."""
     rng = np.random.default_rng(0)
     coefficients = 0.04 * rng.normal(size=(dims, 8))
     # A hub depends only on the hubs before it.
@@ -173,10 +176,10 @@ def _arbitrary_flow(dims: int) -> Flow:
     return Flow(np.arange(dims), hubs, coefficients, np.array([0.8, 1.2]), directions)
 
 
-def _flow_draws(flow: Flow, population: Population) -> list[Floats]:
+def _draw_from_flow(flow: Flow, population: Population) -> list[Floats]:
     population.engine.set_flow(flow.native())
     population.engine.draw_from_flow(0)
-    return _proposed(population)
+    return _read_proposals(population)
 
 
 def _prior_gradient(population: Population) -> list[Floats]:
@@ -186,6 +189,6 @@ def _prior_gradient(population: Population) -> list[Floats]:
     return [population.engine.read(Array.gradient, 0, population.dims)]
 
 
-def _trajectory(population: Population) -> list[Floats]:
+def _follow_trajectory(population: Population) -> list[Floats]:
     population.engine.propose_hamiltonian(Trajectory(0.5, 0.01, 0.5, 2), 0, 0, None)
-    return [*_proposed(population), population.engine.read(Array.log_correction, 0, 1)]
+    return [*_read_proposals(population), population.engine.read(Array.log_correction, 0, 1)]
