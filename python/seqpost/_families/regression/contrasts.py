@@ -146,7 +146,7 @@ def _by_variable(
     Each lag of x is a variable of its own, and stays as it is when x moves.
     """
     formula, wanted = model.reader.of_regressors(), np.zeros(len(at.frame), bool)
-    wanted[at.places] = model.counts(rows) > 0
+    wanted[at.places] = model.outcome_counts(rows) > 0
 
     def rows_at(name: str, steps: int, values: Any) -> Floats:
         frame, changed = at.frame.assign(**{changed_column(name, steps): values}), rows.copy()
@@ -161,7 +161,7 @@ def _by_variable(
         source = sample if sample and name in sample.frame else None
         seen = (source or at).frame[name]
         if source and not steps:
-            seen = seen.iloc[source.places[model.counts(model.rows) > 0]]
+            seen = seen.iloc[source.places[model.outcome_counts(model.rows) > 0]]
         shown, changed = _lagged(name, steps), functools.partial(rows_at, name, steps)
         try:
             yield from _contrasts_of(model, shown, seen.dropna(), at.frame[name], rows, changed)

@@ -158,7 +158,7 @@ def class_probabilities(fit: InnerFit, rows: Floats) -> pd.DataFrame:
 def marginal_effects(fit: InnerFit, data: Any, level: float, groups: str = "known") -> pd.DataFrame:
     model, level = regression_of(fit, "marginal_effects"), number_between("level", level, 0, 1)
     rows, each = contrasts(model, data)
-    weights, rows = model.counts(rows), with_groups(model, rows, groups)
+    weights, rows = model.outcome_counts(rows), with_groups(model, rows, groups)
     if not weights.any():
         raise InputError("every weight in data is zero")
     predictor, count = predictor_of(fit, "marginal_effects", _EFFECT_DRAWS, rows)

@@ -4,7 +4,7 @@ import abc
 import dataclasses
 import functools
 from collections.abc import Collection, Sequence
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 import pandas as pd
@@ -16,12 +16,14 @@ from seqpost._ground.errors import InputError
 from seqpost._ground.types import Floats, Tree
 from seqpost._model.compiled import Compiled
 from seqpost._model.row_identity import RowIdentity, constant_columns
+from seqpost._model.stored_fields import Stored
 
 from .coefficients import require_few
 from .fitted_frame import FittedFrame
 from .formula.design_matrix import Formula
 from .formula.roles import Role
 from .multilevel.likelihood import Layout
+from .multilevel.terms import Block
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,9 +77,12 @@ class RegressionRows(Compiled):
     formula: Formula | None = None
     frame: FittedFrame | None = None
     row_identity: RowIdentity | None = None
-    always_gives_risk = True
+    columns: Annotated[list[str], Stored("columns")]
+    recipe: Annotated[Tree | None, Stored("recipe")] = None
+    outcome_labels: Annotated[Sequence[str], Stored("outcomes")] = ()
     # What `predict` calls the law's `mean`, and the extras without which a new outcome means nothing.
     centre = "mean"
+    predicted_name = "mean"
     needs: tuple[str, ...] = ()
 
     @property
@@ -91,6 +96,24 @@ class RegressionRows(Compiled):
     @property
     def has_groups(self) -> bool:
         return bool(self.layout and self.layout.blocks)
+
+    @property
+    def blocks(self) -> list[Block]:
+        return self.layout.blocks if self.layout else []
+
+    def group_factors(self) -> list[str]:
+        return list(dict.fromkeys(block.factor for block in self.blocks))
+
+    def class_labels(self) -> list[Any]:
+        if all(text.lstrip("-").isdecimal() for text in self.outcome_labels):
+            return [int(text) for text in self.outcome_labels]
+        return list(self.outcome_labels)
+
+    def coefficient_names(self) -> tuple[str, ...]:
+        return tuple(self.columns)
+
+    def with_one_trial(self, rows: Floats) -> Floats:
+        return rows
 
     def plain_layout(self) -> Layout:
         head = (
@@ -118,7 +141,7 @@ class RegressionRows(Compiled):
             return self.weights()
         return self.rows[:, -len(self.options["columns"]) - 1]
 
-    def counts(self, rows: Floats) -> Floats:
+    def outcome_counts(self, rows: Floats) -> Floats:
         """How many outcomes each row stands for, in an average over them."""
         return self.weights(rows)
 

@@ -7,6 +7,7 @@ A row gains its weight, and each effect's group and value. The model's `options`
 import dataclasses
 import functools
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,6 +20,12 @@ from .terms import Block
 
 # Of an effect's column in a group, a smaller share than this is only rounding.
 _COLLINEAR = 1e-12
+NO_GROUP = -1
+
+
+class Place(NamedTuple):
+    codes: slice
+    values: slice
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -52,6 +59,14 @@ class Layout:
     def entry(self, of_mean: bool = False, as_sampled: bool = False) -> str:
         kind = "Integrated" if self.is_integrated and not as_sampled else "Sampled"
         return f"{self.law}{'_mean' * of_mean}_as_{kind}_{self.effects}"
+
+    def places(self) -> list[Place]:
+        places, start = [], self.head + 1
+        for block in self.blocks:
+            end = start + 2 * len(block.columns)
+            places.append(Place(slice(start, end, 2), slice(start + 1, end, 2)))
+            start = end
+        return places
 
     def codes(self, rows: Floats) -> np.ndarray:
         """Each row's group in each block: (rows, blocks)."""

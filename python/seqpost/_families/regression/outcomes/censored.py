@@ -3,20 +3,28 @@
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from seqpost._data.series import finite_column, row_text
 from seqpost._ground.errors import InputError, one_of
 from seqpost._ground.types import Floats
 from seqpost._model.measure import Measure
 from seqpost._priors.terms import Term, scalar
+from seqpost._results.abilities import HasSurvival
+from seqpost._results.display.style import MakeFigure
+from seqpost._sampler.run.inner_fit import InnerFit
 
+from ..analysis import plots
+from ..analysis.survival import survival_curves
 from ..default_prior import Defaults
-from ..likelihood import Regression
-from ..model import RegressionModel
+from ..inner import InnerRegression
 from ..rows import outcome_name
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 LAWS = ("weibull", "lognormal", "loglogistic", "exponential")
 _LOG_TIME = 1
@@ -30,7 +38,7 @@ _LEAST_PILE = 5
 _PILE_RATIO = 4
 
 
-def _set_prior(model: Regression, prior: Any, unscaled: Sequence[Term] = ()) -> None:
+def _set_prior(model: InnerRegression, prior: Any, unscaled: Sequence[Term] = ()) -> None:
     defaults = model.defaults()
     others = [*defaults.others, *unscaled]
     terms = defaults.coefficients.terms(prior, others)
@@ -71,7 +79,7 @@ def _require_pile_at_limit(y: Floats, limits: tuple[float, float], name: str) ->
             )
 
 
-class _Tobit(Regression):
+class _Tobit(InnerRegression):
     is_return = False
     is_scaled_by_outcome = True
 
@@ -147,10 +155,22 @@ class Tobit(RegressionModel):
         _set_prior(model, prior)
 
 
-class Lifetimes(Regression):
+class Lifetimes(InnerRegression, HasSurvival):
     is_return = False
     centre = "median"
+    predicted_name = "median"
     needs = ("event",)
+
+    def survival(
+        self, fit: InnerFit, data: Any, times: Any, level: float, groups: str
+    ) -> pd.DataFrame:
+        return survival_curves(self, fit, data, times, level, groups)
+
+    def draw_survival(self, table: pd.DataFrame, make: MakeFigure) -> "Figure":
+        return plots.draw_survival_curves(table, make)
+
+    def draw_predictive_check(self, fit: InnerFit, make: MakeFigure) -> "Figure":
+        return plots.draw_survival_check(self, fit, make)
 
     def measure(self) -> Measure:
         return dataclasses.replace(

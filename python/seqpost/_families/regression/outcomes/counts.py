@@ -15,14 +15,13 @@ from seqpost._model.measure import Measure
 from seqpost._priors.terms import Term, scalar
 
 from ..default_prior import Defaults
-from ..likelihood import Regression
-from ..model import RegressionModel
+from ..inner import InnerRegression
 from ..rows import outcome_name
 
 _OFFSET = 2
 
 
-class _Counts(Regression, HasResiduals):
+class _Counts(InnerRegression, HasResiduals):
     is_return = False
 
     def measure(self) -> Measure:

@@ -13,15 +13,14 @@ from seqpost._priors.terms import scalar
 
 from ..coefficients import GPrior, constant_in, joint_prior
 from ..default_prior import Defaults
-from ..likelihood import Regression
-from ..model import RegressionModel
+from ..inner import InnerRegression
 from ..rows import outcome_name
 
 # Under a g-prior, the scale of sigma's half-normal prior, in SDs of the outcome.
 _SIGMA_REACH = 100
 
 
-class _Linear(Regression, HasResiduals):
+class _Linear(InnerRegression, HasResiduals):
     is_scaled_by_outcome = True
 
     def residuals(self, theta: Floats) -> Floats:

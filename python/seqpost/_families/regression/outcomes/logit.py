@@ -17,8 +17,7 @@ from seqpost._model.measure import Measure
 from ..coefficients import require_few
 from ..default_prior import Defaults
 from ..formula.categories import look_alike_warnings
-from ..likelihood import Regression
-from ..model import RegressionModel
+from ..inner import InnerRegression
 from ..rows import outcome_name, whole_column
 
 _TRIALS = 1
@@ -26,7 +25,7 @@ _TRIALS = 1
 _MOST_CODES = 3
 
 
-class Choices(Regression, HasResiduals):
+class Choices(InnerRegression, HasResiduals):
     """Its outcome is one of the labels in `options["outcomes"]`, or else successes in some trials."""
 
     is_return = False
@@ -53,6 +52,26 @@ class Choices(Regression, HasResiduals):
             names = [f"{column}[{label}]" for label in labels[1:] for column in names]
         return Defaults(self.coefficients(names=tuple(names), between=np.eye(len(labels) - 1) + 1))
 
+    def coefficient_names(self) -> tuple[str, ...]:
+        if self.law != "logit_multinomial":
+            return super().coefficient_names()
+        labels = self.outcome_labels[1:]
+        return tuple(f"{column}[{label}]" for label in labels for column in self.columns)
+
+    def with_one_trial(self, rows: Floats) -> Floats:
+        if self.outcome_labels:
+            return rows
+        rows = rows.copy()
+        rows[:, _TRIALS] = 1
+        return rows
+
+    def effects_in_words(self) -> str:
+        if not self.outcome_labels:
+            return "the chance of success, averaged over the trials"
+        if len(self.outcome_labels) == 2:
+            return f"the probability of {self.outcome_labels[1]}, averaged over the rows"
+        return "each outcome's probability, averaged over the rows"
+
     def shows_overdispersion(self) -> bool:
         return "outcomes" not in self.options and bool(self.rows[:, _TRIALS].max() > 1)
 
@@ -72,8 +91,8 @@ class Choices(Regression, HasResiduals):
             rows[:, _TRIALS] = 1
         return rows
 
-    def counts(self, rows: Floats) -> Floats:
-        weights = super().counts(rows)
+    def outcome_counts(self, rows: Floats) -> Floats:
+        weights = super().outcome_counts(rows)
         return weights if "outcomes" in self.options else weights * rows[:, _TRIALS]
 
     def outcome_columns(self, y: Any) -> Floats:

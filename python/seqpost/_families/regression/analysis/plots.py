@@ -1,0 +1,148 @@
+"""A regression's figures: group effects, survival curves and the posterior predictive check."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from seqpost._ground.types import Floats
+from seqpost._results.display.style import ACCENT, INK, QUIET, MakeFigure, new_axes, plain
+from seqpost._sampler.run.inner_fit import InnerFit
+
+from ..likelihood import Regression
+from .posterior import draw_posterior
+from .survival import EVENT, LIFETIME
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# With more groups than this, their labels would overlap, so they are left off.
+_MOST_LABELS = 45
+# More curves than this cannot be told apart by colour.
+_MOST_CURVES = 8
+# A predictive check draws this many samples from the fitted model.
+_REPLICATES = 256
+_BINS = 20
+# The histogram spans these quantiles, so that an outlier does not squeeze the rest into one bin.
+_HISTOGRAM_SPAN = [0.002, 0.998]
+# The band of replicated survival curves is drawn at this many times.
+_BAND_POINTS = 80
+
+
+def draw_group_effects(table: pd.DataFrame, make: MakeFigure) -> Figure:
+    """Draws a caterpillar plot for each effect, with the groups in the order of the first effect."""
+    effects = list(table.index.unique(0))
+    groups = table.loc[effects[0]].sort_values("mean").index
+    places = np.arange(len(groups))
+    has_labels = len(groups) <= _MOST_LABELS
+    if has_labels:
+        height, line_width, marker_size = 1.2 + 0.17 * len(groups), 1.6, 3.5
+    else:
+        height, line_width, marker_size = 5, 0.6, 1.5
+
+    figure, grid = new_axes(make, (1 + 3.6 * len(effects), height), 1, len(effects))
+    for axes, effect in zip(grid[0], effects, strict=True):
+        rows = table.loc[effect].loc[groups]
+        axes.axvline(0, color="black", linewidth=0.8)
+        axes.hlines(places, rows["lower"], rows["upper"], color=QUIET, linewidth=line_width)
+        axes.plot(rows["mean"], places, "o", color=INK, markersize=marker_size)
+        axes.set_yticks([])
+        axes.set_title(plain(effect), loc="left")
+    if has_labels:
+        grid[0, 0].set_yticks(places, [plain(group) for group in groups], fontsize=8)
+    grid[0, 0].set_ylabel(plain(table.index.names[1]))
+    return figure
+
+
+def draw_survival_curves(table: pd.DataFrame, make: MakeFigure) -> Figure:
+    """Draws the first few curves of a table from `survival_curves`, each with its band."""
+    figure, grid = new_axes(make, (7, 3.8))
+    axes = grid[0, 0]
+    for label in table.index.unique(0)[:_MOST_CURVES]:
+        curve = table.loc[label]
+        (line,) = axes.plot(curve.index, curve["survival"], linewidth=1.4, label=plain(label))
+        band = curve["lower"], curve["upper"]
+        axes.fill_between(curve.index, *band, color=line.get_color(), alpha=0.18, linewidth=0)
+    axes.set(xlabel="time", ylim=(0, 1.02))
+    axes.margins(x=0)
+    axes.set_title("Chance of surviving", loc="left")
+    axes.legend(frameon=False)
+    return figure
+
+
+def draw_histogram_check(model: Regression, fit: InnerFit, make: MakeFigure) -> Figure:
+    """Draws the outcomes' histogram against those of samples from the fitted model."""
+    observed = model.rows[:, 0]
+    classes = model.class_labels()
+    if classes:
+        low, high = 0, len(classes) - 1
+    else:
+        low, high = np.quantile(observed, _HISTOGRAM_SPAN, method="nearest")
+    if (observed == observed.round()).all():
+        width = np.ceil((high - low + 1) / max(_BINS, len(classes)))
+        edges = np.arange(low - 0.5, high + width, width)
+    else:
+        edges = np.linspace(low, high, _BINS + 1)
+
+    def count(outcomes: Floats) -> Floats:
+        return np.histogram(outcomes.clip(low, high), edges, weights=model.weights())[0]
+
+    replicated = [count(sample) for sample in _replicate(model, fit).T]
+    lower, median, upper = np.quantile(replicated, [0.025, 0.5, 0.975], axis=0)
+    centres = (edges[1:] + edges[:-1]) / 2
+
+    figure, grid = new_axes(make, (7, 2.8))
+    axes = grid[0, 0]
+    axes.bar(centres, count(observed), 0.9 * np.diff(edges), color=QUIET, label="seen")
+    axes.errorbar(
+        centres,
+        median,
+        [median - lower, upper - median],
+        fmt="o",
+        color=ACCENT,
+        markersize=3,
+        linewidth=1.2,
+        label="replicated, with 95% intervals",
+    )
+    if classes:
+        axes.set_xticks(centres, [plain(label) for label in classes])
+    outcome = model.data_origin.get("column") or "the outcome"
+    axes.set_title(f"Counts of {plain(outcome)}", loc="left")
+    axes.legend(frameon=False, fontsize=8)
+    return figure
+
+
+def draw_survival_check(model: Regression, fit: InnerFit, make: MakeFigure) -> Figure:
+    """Draws the Kaplan-Meier curve against the survival curves of samples from the fitted model.
+
+    A histogram would not do, since a censored time belongs in no bin.
+    """
+    weights = model.weights()
+    times, places = np.unique(model.rows[:, LIFETIME], return_inverse=True)
+    at_risk = np.bincount(places, weights)[::-1].cumsum()[::-1]
+    events = np.bincount(places, weights * model.rows[:, EVENT])
+    kaplan_meier = np.cumprod(1 - events / np.maximum(at_risk, 1))
+
+    replicated = _replicate(model, fit)
+    points = np.linspace(0, times.max(), _BAND_POINTS)
+    surviving = [weights @ (replicated > time) / weights.sum() for time in points]
+    lower, upper = np.quantile(surviving, [0.025, 0.975], axis=1)
+
+    figure, grid = new_axes(make, (7, 2.8))
+    axes = grid[0, 0]
+    axes.fill_between(
+        points, lower, upper, color=ACCENT, alpha=0.25, linewidth=0, label="replicated, 95% band"
+    )
+    curve = np.append(0, times), np.append(1, kaplan_meier)
+    axes.step(*curve, where="post", color=INK, label="Kaplan-Meier")
+    axes.set_title("Share surviving", loc="left")
+    axes.legend(frameon=False, fontsize=8)
+    return figure
+
+
+def _replicate(model: Regression, fit: InnerFit) -> Floats:
+    """Returns outcomes drawn from the posterior at the sample's regressors, as (rows, samples)."""
+    predictor = draw_posterior(model, fit, _REPLICATES).predictor
+    return np.concatenate(list(predictor.outcomes(model.rows)))
