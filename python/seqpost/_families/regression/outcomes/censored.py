@@ -21,6 +21,7 @@ from ..analysis import plots
 from ..analysis.survival import survival_curves
 from ..default_prior import Defaults
 from ..inner import InnerRegression
+from ..model import RegressionModel
 from ..rows import outcome_name
 
 if TYPE_CHECKING:

@@ -16,6 +16,7 @@ from seqpost._priors.terms import Term, scalar
 
 from ..default_prior import Defaults
 from ..inner import InnerRegression
+from ..model import RegressionModel
 from ..rows import outcome_name
 
 _OFFSET = 2

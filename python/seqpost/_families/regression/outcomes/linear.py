@@ -14,6 +14,7 @@ from seqpost._priors.terms import scalar
 from ..coefficients import GPrior, constant_in, joint_prior
 from ..default_prior import Defaults
 from ..inner import InnerRegression
+from ..model import RegressionModel
 from ..rows import outcome_name
 
 # Under a g-prior, the scale of sigma's half-normal prior, in SDs of the outcome.

@@ -18,6 +18,7 @@ from ..coefficients import require_few
 from ..default_prior import Defaults
 from ..formula.categories import look_alike_warnings
 from ..inner import InnerRegression
+from ..model import RegressionModel
 from ..rows import outcome_name, whole_column
 
 _TRIALS = 1
