@@ -19,6 +19,7 @@ from seqpost._sampler.run.inner_fit import InnerFit
 
 from ..analysis import plots
 from ..analysis.survival import survival_curves
+from ..command_line import RegressionSpec
 from ..default_prior import Defaults
 from ..inner import InnerRegression
 from ..model import RegressionModel
@@ -124,6 +125,10 @@ class Tobit(RegressionModel):
 
     __module__ = "seqpost"
     _kind = _Tobit
+    command_line = RegressionSpec(
+        {"tobit": "Censored regression, with --formula, as in tobit:lower=0,upper=1."},
+        ("lower=", "upper="),
+    )
 
     def __init__(
         self,
@@ -214,6 +219,16 @@ class Survival(RegressionModel):
 
     __module__ = "seqpost"
     _kind = Lifetimes
+    command_line = RegressionSpec(
+        {
+            "weibull": "Weibull survival times, with --formula, as in weibull:event=COLUMN.",
+            "lognormal": "Log-normal survival times, with --formula, as in lognormal:event=COLUMN.",
+            "loglogistic": "Log-logistic survival times, with --formula, as in loglogistic:event=COLUMN.",
+            "exponential": "Exponential survival times, with --formula, as in exponential:event=COLUMN.",
+        },
+        ("event=",),
+        name_is_law=True,
+    )
 
     def __init__(
         self,

@@ -14,6 +14,7 @@ from seqpost._model.abilities import HasResiduals
 from seqpost._model.measure import Measure
 from seqpost._priors.terms import Term, scalar
 
+from ..command_line import RegressionSpec
 from ..default_prior import Defaults
 from ..inner import InnerRegression
 from ..model import RegressionModel
@@ -129,6 +130,10 @@ class PoissonRegression(_CountRegression):
     __module__ = "seqpost"
 
     _entry = "poisson"
+    command_line = RegressionSpec(
+        {"poisson": "Poisson regression, with --formula, as in poisson:exposure=COLUMN."},
+        ("exposure=",),
+    )
 
 
 class NegativeBinomialRegression(_CountRegression):
@@ -140,4 +145,8 @@ class NegativeBinomialRegression(_CountRegression):
     __module__ = "seqpost"
 
     _entry = "negative_binomial"
+    command_line = RegressionSpec(
+        {"negbin": "Negative binomial regression, with --formula, as in negbin:exposure=COLUMN."},
+        ("exposure=",),
+    )
     _others = (scalar("alpha", "lognorm", scale=0.5, s=2.0),)

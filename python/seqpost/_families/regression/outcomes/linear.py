@@ -12,6 +12,7 @@ from seqpost._model.abilities import HasResiduals
 from seqpost._priors.terms import scalar
 
 from ..coefficients import GPrior, constant_in, joint_prior
+from ..command_line import RegressionSpec
 from ..default_prior import Defaults
 from ..inner import InnerRegression
 from ..model import RegressionModel
@@ -70,6 +71,10 @@ class LinearRegression(RegressionModel):
     __module__ = "seqpost"
 
     _kind = _Linear
+    command_line = RegressionSpec(
+        {"linear": "Linear regression, with --formula. Student-t errors are linear:t."},
+        ("normal", "t"),
+    )
 
     def __init__(
         self,

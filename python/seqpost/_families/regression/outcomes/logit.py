@@ -15,6 +15,7 @@ from seqpost._model.abilities import HasResiduals
 from seqpost._model.measure import Measure
 
 from ..coefficients import require_few
+from ..command_line import RegressionSpec
 from ..default_prior import Defaults
 from ..formula.categories import look_alike_warnings
 from ..inner import InnerRegression
@@ -130,6 +131,10 @@ class Logit(RegressionModel):
     __module__ = "seqpost"
 
     _kind = Choices
+    command_line = RegressionSpec(
+        {"logit": "Logistic regression, with --formula. For counts, logit:trials=COLUMN."},
+        ("trials=",),
+    )
 
     def __init__(
         self,

@@ -13,6 +13,7 @@ from seqpost._priors.reading import in_order, read_term
 from seqpost._priors.terms import Term, scalar
 
 from ..coefficients import constant_in
+from ..command_line import RegressionSpec
 from ..default_prior import Defaults
 from ..formula.categories import label
 from ..model import RegressionModel
@@ -115,6 +116,10 @@ class OrderedLogit(_OrderedRegression):
 
     __module__ = "seqpost"
     _law = "ordered_logit"
+    command_line = RegressionSpec(
+        {"ologit": "Ordered logit, with --formula. For text, ologit:order=low<mid<high."},
+        ("order=",),
+    )
 
 
 class OrderedProbit(_OrderedRegression):
@@ -122,3 +127,7 @@ class OrderedProbit(_OrderedRegression):
 
     __module__ = "seqpost"
     _law = "ordered_probit"
+    command_line = RegressionSpec(
+        {"oprobit": "Ordered probit, with --formula. For text, oprobit:order=low<mid<high."},
+        ("order=",),
+    )

@@ -5,6 +5,7 @@ from typing import Any
 
 from seqpost._ground.errors import InputError
 
+from ..command_line import RegressionSpec
 from ..model import RegressionModel
 from .logit import Choices, set_up_choices
 
@@ -14,6 +15,10 @@ class Probit(RegressionModel):
 
     __module__ = "seqpost"
     _kind = Choices
+    command_line = RegressionSpec(
+        {"probit": "Probit regression, with --formula. For counts, probit:trials=COLUMN."},
+        ("trials=",),
+    )
 
     def __init__(
         self,
