@@ -1,4 +1,4 @@
-"""The draws behind every estimate, and the climber, against closed forms."""
+"""The draws behind every estimate, and the optimizer, against closed forms."""
 
 import numpy as np
 import pytest
@@ -9,7 +9,7 @@ from seqpost._core import Array
 from seqpost._ground.estimate import log_of_mean
 from seqpost._model.model import inner_model
 from seqpost._native.devices import choose_device
-from seqpost._sampler.importance import annealing, climber
+from seqpost._sampler.importance import annealing, optimizer
 from seqpost._sampler.smc.design import Mixture, Proposal
 from seqpost._sampler.smc.population import Batch, Population
 from support import assert_estimates, assert_within
@@ -77,17 +77,22 @@ def test_draws_follow_a_long_stretch_as_numpy_weighs_them(backend):
     np.testing.assert_allclose(annealing.log_weights(population), logs[-1])
 
 
-def test_the_climber_finds_each_peak_and_its_curvature_whatever_the_units():
+def test_the_optimizer_finds_each_peak_and_its_curvature_whatever_the_units():
     rng = np.random.default_rng(0)
     root = 10 ** rng.uniform(-4, 4, (6, 1)) * rng.normal(size=(6, 6))
     centres = root @ rng.normal(0, 4, (6, 2))
 
-    def height(theta):
+    def log_density(theta):
         white = np.linalg.solve(root, theta - centres.T[..., None])
         return np.logaddexp.reduce(-0.5 * (white**2).sum(axis=1) - [[0], [1]], axis=0)
 
-    found = climber.climb(height, root @ rng.normal(0, 8, (6, 20)), np.ones(6), 100)
-    peaks = [climber.polished(height, peak, 10) for peak in climber.distinct(found, 9)]
+    found = optimizer.maximize(
+        log_density, root @ rng.normal(0, 8, (6, 20)), scale=np.ones(6), iterations=100
+    )
+    peaks = [
+        optimizer.refine_by_newton(log_density, peak, 10)
+        for peak in optimizer.distinct_peaks(found, 9)
+    ]
     assert [peak.value for peak in peaks] == pytest.approx([0, -1], abs=1e-6)
     for peak in peaks:
         white = np.linalg.solve(root, peak.root)

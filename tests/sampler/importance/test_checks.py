@@ -5,9 +5,9 @@ import pytest
 import seqpost as sp
 from exact_targets import TARGETS
 from scipy import stats
-from seqpost._sampler.importance import estimates
+from seqpost._sampler.importance import checks, estimates
 from seqpost._sampler.importance.estimating import Drawn
-from seqpost._sampler.importance.learning import Learner
+from seqpost._sampler.importance.mixture_learning import MixtureLearner
 from seqpost._sampler.smc.design import Mixture, Proposal
 
 
@@ -17,14 +17,16 @@ def failed(fit):
 
 def forced(monkeypatch, mean, sd, dof):
     mixture = Mixture(np.ones((1, 1)), np.array([[mean]]), sd * np.eye(len(mean))[None, None], dof)
-    monkeypatch.setattr(Learner, "at", lambda self, count, *_: Proposal(count, mixture, variance=1))
+    monkeypatch.setattr(
+        MixtureLearner, "learn", lambda self, count, *_: Proposal(count, mixture, variance=1)
+    )
 
 
 def test_a_failed_check_changes_no_number(monkeypatch, tmp_path):
     model = TARGETS["banana"]().model
     sound = sp.sample(model, seed=1)
-    monkeypatch.setattr(estimates, "_PARETO_LIMIT", -np.inf)
-    monkeypatch.setattr(estimates, "_TRIFLING", 0)
+    monkeypatch.setattr(checks, "_PARETO_LIMIT", -np.inf)
+    monkeypatch.setattr(checks, "_TRIFLING_SHARE", 0)
     doubted = sp.sample(model, seed=1)
     assert list(sound.diagnostics) == ["check", "at", "value", "limit", "passed"]
     assert (failed(sound), sound.warnings, failed(doubted)) == (set(), [], {"pareto_k"})
@@ -57,7 +59,8 @@ def test_a_poor_pilot_does_not_excuse_a_heavy_tail(steps, variance):
     logs = np.log(stats.pareto(1 / 0.9).rvs((32, 4096), random_state=0))
     log_ml, tail = np.log(np.exp(logs).mean(axis=1)), np.sort(logs.ravel())[-1000:]
     drawn = Drawn(log_ml, np.log(np.exp(2 * logs).mean(axis=1)), tail, [], np.empty(0), np.empty(0))
-    check, _ = estimates.checks_at(Proposal(1, None, steps, 0.5, variance), drawn, logs.size, None)
+    proposal = Proposal(1, None, steps, 0.5, variance)
+    check, _ = checks.checks_at_date(proposal, drawn, logs.size, estimates.log_ml(drawn), None)
     assert check.value == pytest.approx(0.9, abs=4 * 1.9 / 1000**0.5)
     assert check.limit == (0.5 if steps else 0.7)
 

@@ -29,7 +29,7 @@ def test_a_requested_error_is_reached(options):
 
 
 def test_too_few_draws_are_reported_and_not_added_to(monkeypatch):
-    monkeypatch.setattr(freezing, "_MARGIN", 0.01)
+    monkeypatch.setattr(freezing, "_REQUEST_MARGIN", 0.01)
     target = TARGETS["banana"]()
     fit = sp.sample(target.model, nse=4e-4, seed=1)
     assert list(fit.diagnostics.query("not passed")["check"]) == ["requested_nse"]

@@ -43,12 +43,12 @@ def test_more_modes_than_a_mixture_can_hold_fail_a_check():
 @pytest.mark.parametrize("is_thorough", [False, True])
 def test_a_poor_fit_is_taken_further_before_it_is_annealed(monkeypatch, is_thorough):
     def cramped(job, count):
-        usual = effort.at_a_date_of_interest(job, count)
-        assert usual.further
-        further = usual.further if is_thorough else None
-        return usual._replace(components=1, rounds=6, further=further)
+        usual = effort.effort_at_date(job, count)
+        assert usual.thorough
+        thorough = usual.thorough if is_thorough else None
+        return usual._replace(most_components=1, most_rounds=6, thorough=thorough)
 
-    monkeypatch.setattr(proposals, "at_a_date_of_interest", cramped)
+    monkeypatch.setattr(proposals, "effort_at_date", cramped)
     fit = sp.sample(modes(3, dims=5), groups=16, particles=512, seed=1)
     assert_estimates(fit.log_ml, math.log(3))
     assert ("annealed" in fit.method) != is_thorough

@@ -29,7 +29,7 @@ def test_the_draws_follow_the_proposal_more_evenly_than_random_ones(backend):
         [],
     )
     for number in range(2 if backend == "cuda" else 1024):
-        annealing.draw(population, proposal, number, evenly=True)
+        annealing.draw(population, proposal, number, allow_sobol=True)
         rounds.append(population.engine.read(Array.current, 0, 3))
     draws = np.concatenate(rounds, axis=2)
     shares = stats.t.cdf(draws, 4)

@@ -25,8 +25,8 @@ def test_intervals_cover_the_truth():
         fit = sp.sample(target.model, groups=8, particles=256, seed=seed)
         mean = sp.Estimate(*fit.moments().loc["a", ["mean", "nse"]], 8)
         truths = zip(
-            (fit.log_ml, fit.evidence, mean),
-            (target.log_ml, target.log_ml, target.mean),
+            (fit.log_ml, mean),
+            (target.log_ml, target.mean),
             strict=True,
         )
         covered.append(
@@ -56,7 +56,7 @@ def test_a_poor_simulator_does_not_spoil_the_headline():
     ("changes", "least"), [({}, 10), ({"tempering": "power"}, 3), ({"min_steps": 5}, 5)]
 )
 def test_the_fewest_steps_depend_on_the_tempering(changes, least):
-    settings = sp.Settings(retry=False, **changes)
+    settings = sp.Settings(**changes)
     fit = sp.sample(TARGETS["diffuse"]().model, settings, groups=4, particles=256, seed=1)
     assert fit.cycles["steps"].min() == least
 
@@ -89,8 +89,7 @@ def test_six_mirror_modes_are_all_weighed_whether_declared_or_not(declared):
         dict.fromkeys("abc", stats.norm(0, 3)), 1, log_density, exchangeable=declared
     )
     fit = sp.sample(model, groups=16, particles=512, seed=1)
-    for estimate in (fit.log_ml, fit.evidence):
-        assert_estimates(estimate, np.log(6) + log_normal(centres, 0, 9.04).sum())
+    assert_estimates(fit.log_ml, np.log(6) + log_normal(centres, 0, 9.04).sum())
     assert_mean(fit, "a", (centres[0] if declared else centres.mean()) * 9 / 9.04)
 
 
@@ -101,7 +100,6 @@ def test_sixty_parameters():
     y = X @ rng.normal(0, 0.2, 60) + rng.normal(size=30)
     prior = {"coefficients": stats.norm(0, 0.2), "sigma2": stats.lognorm(1e-6)}
     fit = sp.sample(sp.LinearRegression(X, y, prior), groups=8, seed=1)
-    for estimate in (fit.log_ml, fit.evidence):
-        assert_estimates(
-            estimate, stats.multivariate_normal(cov=np.eye(30) + 0.04 * X @ X.T).logpdf(y)
-        )
+    assert_estimates(
+        fit.log_ml, stats.multivariate_normal(cov=np.eye(30) + 0.04 * X @ X.T).logpdf(y)
+    )

@@ -18,7 +18,7 @@ def test_day_by_day_updates_match_the_closed_forms(settings):
         fit = fit.update(new)
     replay = sp.sample(fit.model, design=fit.design, groups=24, seed=2, burn_in=4)
     for found in (fit, replay):
-        for estimate in (found.log_ml, found.log_ml_pooled, found.evidence):
+        for estimate in (found.log_ml, found.log_ml_pooled):
             assert_estimates(estimate, normal_mean.log_pl(Y).sum())
         assert_estimates(found.log_score, normal_mean.log_pl(Y)[4:].sum())
         assert_mean(found, "total", 80 * normal_mean.posterior(Y).mean())
@@ -36,7 +36,7 @@ def test_it_agrees_with_a_refit_and_an_ordinary_day_needs_no_cycle(garch_fit, re
     assert len(garch_fit.update(returns[600:601]).steps) == len(garch_fit.steps)
     updated = garch_fit.update(returns[550:900])
     refit = sp.sample(sp.GARCH(returns[:900], "t"), groups=16, particles=256, seed=2, burn_in=100)
-    for name in ("log_ml", "log_score", "evidence"):
+    for name in ("log_ml", "log_score"):
         assert_estimates(
             getattr(updated, name), getattr(refit, name).value, getattr(refit, name).nse
         )
@@ -84,9 +84,9 @@ def test_python_models_and_regressions():
         for part in (frame[:40], frame)
     )
     assert_estimates(
-        early.update(frame[40:42]).update(frame[42:]).evidence,
-        whole.evidence.value,
-        whole.evidence.nse,
+        early.update(frame[40:42]).update(frame[42:]).log_ml,
+        whole.log_ml.value,
+        whole.log_ml.nse,
     )
     with pytest.raises(sp.InputError, match="cannot be used"):
         early.update(frame[40:].replace("a", "unseen"))

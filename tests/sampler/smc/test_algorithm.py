@@ -41,7 +41,7 @@ def test_both_passes_match_the_closed_forms(name):
     )
     assert second.first_pass.log_ml != second.log_ml
     for fit in (second.first_pass, second):
-        for estimate in (fit.log_ml, fit.log_ml_pooled, fit.evidence, fit.log_ml_smc):
+        for estimate in (fit.log_ml, fit.log_ml_pooled, fit.log_ml_smc):
             assert_estimates(estimate, normal_mean.log_pl(Y).sum())
         assert_estimates(fit.log_score, normal_mean.log_pl(Y)[10:].sum())
         assert fit.log_ml.nse < 0.06
@@ -119,7 +119,7 @@ def test_the_papers_settings_stay_as_they_are():
         100,
     ]
     assert [found[n] for n in ("steps", "steps_multiplier", "rss_low")] == [7, 3, 0.2]
-    assert not any(found[n] for n in ("fractional", "exchangeable", "evidence", "retry"))
+    assert not any(found[n] for n in ("fractional", "exchangeable", "evidence"))
     with pytest.raises(dataclasses.FrozenInstanceError):
         paper().steps = 1
 
@@ -151,7 +151,6 @@ def test_a_whole_run_at_every_vector_level(backend):
     assert fit.device.startswith(backend)
     for one in (fit.first_pass, fit):
         assert_estimates(one.log_ml, normal_mean.log_pl(Y[:12]).sum())
-        assert_estimates(one.evidence, normal_mean.log_pl(Y[:12]).sum())
 
 
 @pytest.mark.parametrize("name", ["default", "paper", "power"])

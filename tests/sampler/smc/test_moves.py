@@ -86,7 +86,7 @@ def test_em_on_the_device_is_plain_em(backend):
     start = Mixture(start.weights[:1], start.means[:1], start.factors[:1], 6)
     x = population.dump()[0][:3, 0].T
     own_weights = np.random.default_rng(0).exponential(size=len(x))
-    population.reweigh(np.log(own_weights)[None])
+    population.set_log_weights(np.log(own_weights)[None])
     weights, means, scales = start.weights[0], start.means[0].copy(), start.scales[0]
     for _ in range(2):
         parts = list(zip(means, scales, strict=True))

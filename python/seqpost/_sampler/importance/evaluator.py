@@ -1,4 +1,4 @@
-"""Evaluates a posterior at the points that a climber chooses."""
+"""Evaluates a posterior at the points that the optimizer chooses."""
 
 from collections.abc import Callable
 
@@ -10,15 +10,17 @@ from seqpost._model.gradients import is_worth_a_gradient, ready_for_gradients
 from seqpost._model.inner import CHUNK, InnerModel, add_host_prior
 from seqpost._native.hardware import Device
 
+from .optimizer import Gradient, LogDensity
+
 # A gradient has a row for each parameter, so its points are taken about this many values at a time.
 _GRADIENT_VALUES = 1 << 22
 
 
 class Evaluator:
-    """A climb asks for another number of points at nearly every step, and a GPU is slow to open an
-    engine. So one engine, in double precision, is resized for each request.
+    """Evaluates a model in double precision, at (dims, n) points on the sampler's scale.
 
-    Points are the columns of a (dims, n) array, on the sampler's scale.
+    The optimizer asks for another number of points at nearly every step, and a GPU is slow to open
+    an engine. So this keeps one engine, and resizes it for each request.
     """
 
     def __init__(self, model: InnerModel, device: Device) -> None:
@@ -27,7 +29,7 @@ class Evaluator:
         self._likelihood = model.bind(self._engine, device, 1, False)
 
     def log_prior_and_likelihood(self, theta: Floats, count: int) -> Floats:
-        """Those two rows, after `count` observations."""
+        """Returns a row of log priors, and one of log likelihoods of `count` observations."""
 
         def evaluate() -> Floats:
             add_host_prior(self._model.prior, self._engine, Array.current)
@@ -36,26 +38,29 @@ class Evaluator:
 
         return self._in_chunks(theta, CHUNK, evaluate)
 
-    def log_posterior(self, count: int) -> Callable[[Floats], Floats]:
+    def log_posterior(self, count: int) -> LogDensity:
+        """Returns the unnormalised log posterior after `count` observations, as a function."""
         return lambda theta: self.log_prior_and_likelihood(theta, count).sum(axis=0)
 
-    def gradient(self, count: int) -> Callable[[Floats], Floats] | None:
-        """The log posterior's, or None where the climber should take differences."""
+    def gradient(self, count: int) -> Gradient | None:
+        """Returns the log posterior's gradient, or None where differences should be taken."""
         model, engine = self._model, self._engine
         if count < model.size or not is_worth_a_gradient(model):
             return None
-        on_host = ready_for_gradients(model, engine, self._device, True)
+        add_host_gradient = ready_for_gradients(model, engine, self._device, True)
         chunk = max(_GRADIENT_VALUES // model.prior.dims, 64)
 
         def evaluate() -> Floats:
-            engine.pull(Array.current, model.size, on_host, True)
+            engine.pull(Array.current, model.size, add_host_gradient, True)
             return engine.read(Array.gradient, 0, model.prior.dims)
 
-        return lambda theta: np.nan_to_num(
-            self._in_chunks(theta, chunk, evaluate), posinf=0, neginf=0
-        )
+        def finite_gradient(theta: Floats) -> Floats:
+            return np.nan_to_num(self._in_chunks(theta, chunk, evaluate), posinf=0, neginf=0)
+
+        return finite_gradient
 
     def _in_chunks(self, theta: Floats, chunk: int, evaluate: Callable[[], Floats]) -> Floats:
+        """Gives the engine `chunk` points at a time, and joins what `evaluate` reads from it."""
         parts = []
         for first in range(0, theta.shape[1], chunk):
             points = theta[:, None, first : first + chunk]

@@ -1,4 +1,7 @@
-"""Finds a posterior's peaks, and makes a mixture of them. A cheap likelihood buys a longer search."""
+"""Finds a posterior's peaks, and makes a mixture of them. A cheap likelihood buys a longer search.
+
+A "rival" is a peak whose mass is close to that of the heaviest, which counts as one itself.
+"""
 
 import math
 
@@ -11,24 +14,49 @@ from seqpost._priors.terms import CUSTOM, JOINT
 from ..smc import mixtures
 from ..smc.design import Mixture
 from ..smc.population import Population
-from . import climber
-from .climber import Peak
+from . import optimizer
 from .evaluator import Evaluator
+from .optimizer import Peak
 
-_MOST_STARTS, _CLIMB_ROUNDS = 256, 60
-# So many peaks are kept however light, and any more rivals: those within so many nats of the heaviest.
-_USUAL_PEAKS, _MOST_PEAKS, _RIVAL = 12, 48, 3
-_CLIMBS_PER_RIVAL, _MOST_BATCHES, _FEWEST_OTHERS = 12, 8, 8
-_HARD_STARTS, _HARD_CLIMB = 32, 4
-# Draws from the prior are screened in batches, and a few of each become starts.
-_MOST_SCREENED, _BATCH, _CHOSEN = 1 << 21, 1 << 18, 16
-_MOST_SLOW_DRAWS = 1 << 13
-# Without a gradient Newton's method takes dims^2 evaluations, so above this the curvature is BFGS's own.
-_NEWTON_DIMS = 300
+# A search may spend one part in this many of the model's budget of evaluations.
+_BUDGET_DIVISOR = 1000
+# The optimizer runs from at most this many starts at once, in a fit of the usual size.
+_MOST_STARTS = 256
+# BFGS takes up to this many iterations, and two more for each parameter.
+_BASE_ITERATIONS = 60
+# A model that is known to be hard gets at least this many starts, however dear its likelihood.
+_HARD_STARTS = 32
+# It also gets this many times the iterations.
+_HARD_ITERATIONS_FACTOR = 4
+# This many peaks are kept however light, since Laplace's approximation to a mass can be far out.
+_USUAL_PEAKS = 12
+# Rivals are kept beyond that, up to this many, which leaves a mixture room for other components.
+_MOST_PEAKS = 48
+# A peak is a rival if its log mass is within this many nats of the heaviest's.
+_RIVAL_NATS = 3
+# The more rivals there are, the likelier are others. So each but the first buys this many starts.
+_STARTS_PER_RIVAL = 12
+# Rivals can make the search at most this many times as long.
+_MOST_REPEATS = 8
+# The check for modes that the proposal lacks runs the optimizer from at least this many new starts.
+_FEWEST_CHECK_STARTS = 8
+# At most this many draws from the prior are screened for signs of a narrow mode.
+_MOST_SCREENED = 1 << 21
+# A user's own prior, and PyMC's, may make its draws one at a time, so it has a lower limit.
+_MOST_SCREENED_IF_SLOW = 1 << 13
+# Draws are screened in batches of at most this many, which bounds their memory.
+_SCREENING_BATCH = 1 << 18
+# This many draws of each batch become starts.
+_STARTS_PER_BATCH = 16
+# Without a gradient, Newton's method takes dims^2 evaluations. Above this many parameters, a peak
+# keeps the Hessian that BFGS left.
+_MOST_NEWTON_DIMS = 300
+# Each peak gets at least about this share of the heaviest's draws, in case its mass is understated.
+_LEAST_PEAK_WEIGHT = 0.05
 
 
 class Search:
-    """After `count` observations, with this `share` of the budget."""
+    """Searches the posterior after `count` observations, with this `share` of the usual budget."""
 
     def __init__(
         self,
@@ -39,104 +67,139 @@ class Search:
         rng: np.random.Generator,
     ) -> None:
         model, dims = population.model, population.dims
-        self._population, self._count, self._share, self._rng = population, count, share, rng
-        self._budget = share * model.most_evaluations / (1000 * model.size)
-        self._budget *= not model.has_one_peak()
-        is_hard = model.is_hard and share >= 1
-        starts = max(self._budget / (dims * _CLIMB_ROUNDS), _HARD_STARTS if is_hard else 2)
-        self._starts = int(min(starts, max(share * _MOST_STARTS, 2)))
-        self._longest = (_CLIMB_ROUNDS + 2 * dims) * (_HARD_CLIMB if is_hard else 1)
-        self._height = evaluator.log_posterior(count)
-        self._evaluator = evaluator
-        self._found: list[Peak] = []
+        self._population, self._evaluator, self._rng = population, evaluator, rng
+        self._count, self._share = count, share
+        self._log_posterior = evaluator.log_posterior(count)
+        self._peaks: list[Peak] = []
 
-    def peaks(self, known: list[Mixture]) -> list[Mixture]:
-        """A mixture of them, unless none is found."""
-        model, starts = self._population.model, self._starts
+        # The budget is in evaluations of the whole likelihood.
+        self._budget = share * model.most_evaluations / (_BUDGET_DIVISOR * model.size)
+        if model.has_one_peak():
+            self._budget = 0.0
+        fewest_starts = 2
+        self._iterations = _BASE_ITERATIONS + 2 * dims
+        if model.is_hard and share >= 1:
+            fewest_starts = _HARD_STARTS
+            self._iterations *= _HARD_ITERATIONS_FACTOR
+        starts = max(self._budget / (dims * _BASE_ITERATIONS), fewest_starts)
+        self._start_count = int(min(starts, max(share * _MOST_STARTS, 2)))
+
+    def find_peaks(self, known: list[Mixture]) -> Mixture | None:
+        """Returns a mixture with a component at each peak, or None if there is none to be found.
+
+        The search starts from the prior, and from the heaviest components of the `known` mixtures.
+        """
+        model, count = self._population.model, self._start_count
         if isinstance(model, Noisy):
-            return []
-        centres = [one.means[0, np.argsort(-one.weights[0])[:starts]].T for one in known]
-        first = climber.prior_starts(model, self._height, starts, self._rng)
-        found = self._with_screening(self._with_climbs([], np.hstack([first, *centres])), 1)
-        # The more rivals have been found, the likelier it is that there are others.
-        if self._are_apart(found):
-            found = self._with_screening(found, _MOST_BATCHES - 1)
-        for batch in range(1, _MOST_BATCHES):
-            if batch * starts >= _CLIMBS_PER_RIVAL * (_rivals(found) - 1):
+            return None
+        centres = [mixture.means[0, np.argsort(-mixture.weights[0])[:count]].T for mixture in known]
+        from_prior = optimizer.prior_starts(model, self._log_posterior, count, self._rng)
+        peaks = self._add_peaks([], np.hstack([from_prior, *centres]))
+        peaks = self._screen_prior(peaks, 1)
+        if self._has_separate_rival(peaks):
+            peaks = self._screen_prior(peaks, _MOST_REPEATS - 1)
+        for repeat in range(1, _MOST_REPEATS):
+            if repeat * count >= _STARTS_PER_RIVAL * (_count_rivals(peaks) - 1):
                 break
-            found = self._with_climbs(found, model.prior.draw(starts, self._rng))
-        self._found = found
-        return [_laplace(found)] if found else []
+            peaks = self._add_peaks(peaks, model.prior.draw(count, self._rng))
+        self._peaks = peaks
+        return _laplace_mixture(peaks) if peaks else None
 
-    def others(self) -> list[Mixture]:
-        """If those peaks were rivals, a mixture of the ones that new climbs reach, to check them by."""
-        if _rivals(self._found) < 2:
-            return []
-        number = min(max(self._starts, _FEWEST_OTHERS), _MOST_PEAKS)
-        found = self._with_climbs([], self._population.model.prior.draw(number, self._rng))
-        return [_laplace(found)] if found else []
+    def find_peaks_afresh(self) -> Mixture | None:
+        """Returns a mixture of the peaks that new starts reach, by which to check the proposal.
 
-    def _are_apart(self, peaks: list[Peak]) -> bool:
-        """Whether a valley parts the heaviest from a rival. Climbs can also stop short on one hill."""
-        if (count := _rivals(peaks)) < 2:
+        Returns None unless `find_peaks` found several rivals.
+        """
+        if _count_rivals(self._peaks) < 2:
+            return None
+        count = min(max(self._start_count, _FEWEST_CHECK_STARTS), _MOST_PEAKS)
+        peaks = self._add_peaks([], self._population.model.prior.draw(count, self._rng))
+        return _laplace_mixture(peaks) if peaks else None
+
+    def _has_separate_rival(self, peaks: list[Peak]) -> bool:
+        """Returns whether the density dips by a nat halfway from the heaviest peak to a rival.
+
+        Otherwise they may be one mode, on which the optimizer stopped short in several places.
+        """
+        count = _count_rivals(peaks)
+        if count < 2:
             return False
-        top, *rest = sorted(peaks, key=lambda peak: -peak.log_mass)[:count]
-        halfway = self._height(np.array([(top.theta + peak.theta) / 2 for peak in rest]).T)
-        return bool((halfway < np.minimum(top.value, [peak.value for peak in rest]) - 1).any())
+        heaviest, *rivals = sorted(peaks, key=lambda peak: -peak.log_mass)[:count]
+        midpoints = np.array([(heaviest.theta + rival.theta) / 2 for rival in rivals]).T
+        lower_ends = np.minimum(heaviest.value, [rival.value for rival in rivals])
+        return bool((self._log_posterior(midpoints) < lower_ends - 1).any())
 
-    def _with_screening(self, peaks: list[Peak], times: int) -> list[Peak]:
-        """Climbs from the draws that the peaks explain worst, of so many times the usual number."""
+    def _screen_prior(self, peaks: list[Peak], times: int) -> list[Peak]:
+        """Adds the peaks reached from those draws of the prior that the known peaks explain worst.
+
+        It screens so many `times` the usual number of draws.
+        """
         prior = self._population.model.prior
-        # A user's own prior, and PyMC's, may make its draws one at a time.
         is_slow = any(term.family in (CUSTOM, JOINT) for term in prior.terms)
-        most = self._share * (_MOST_SLOW_DRAWS if is_slow else _MOST_SCREENED)
+        most = self._share * (_MOST_SCREENED_IF_SLOW if is_slow else _MOST_SCREENED)
         usual = min(self._budget, most) / max(prior.dims / 10, 1) ** 2
-        batches = math.ceil(times * usual / _BATCH) if peaks and usual > 64 * _CHOSEN else 0
+        # With so few draws, the chosen ones would be little better than any others.
+        if not peaks or usual <= 64 * _STARTS_PER_BATCH:
+            return peaks
+        batches = math.ceil(times * usual / _SCREENING_BATCH)
         for _ in range(batches):
             draws = prior.draw(int(times * usual / batches), self._rng)
-            surprise = _unexplained(peaks, draws, self._height(draws))
-            peaks = self._with_climbs(
-                peaks, draws[:, np.argpartition(-surprise, _CHOSEN)[:_CHOSEN]]
-            )
+            excess = _excess_log_density(peaks, draws, self._log_posterior(draws))
+            chosen = np.argpartition(-excess, _STARTS_PER_BATCH)[:_STARTS_PER_BATCH]
+            peaks = self._add_peaks(peaks, draws[:, chosen])
         return peaks
 
-    def _with_climbs(self, peaks: list[Peak], starts: Floats) -> list[Peak]:
-        population, height = self._population, self._height
-        exact = self._evaluator.gradient(self._count)
-        scale = climber.first_scale(population.model)
-        found = climber.climb(height, starts, scale, self._longest, exact)
-        found = climber.distinct(peaks + [_in_order(population, p) for p in found], _MOST_PEAKS)
-        found.sort(key=lambda peak: -peak.log_mass)
-        found = found[: max(min(_USUAL_PEAKS, self._starts), _rivals(found))]
-        rounds, old = int(population.dims <= _NEWTON_DIMS or bool(exact)), set(map(id, peaks))
-        return [p if id(p) in old else climber.polished(height, p, rounds, exact) for p in found]
+    def _add_peaks(self, known: list[Peak], starts: Floats) -> list[Peak]:
+        """Maximises from these starts, and returns the heaviest of the known and the new peaks."""
+        population, log_posterior = self._population, self._log_posterior
+        gradient = self._evaluator.gradient(self._count)
+        scale = optimizer.initial_scale(population.model)
+        reached = optimizer.maximize(
+            log_posterior, starts, gradient, scale=scale, iterations=self._iterations
+        )
+        reached = [_in_label_order(population, peak) for peak in reached]
+        peaks = optimizer.distinct_peaks(known + reached, _MOST_PEAKS)
+        peaks.sort(key=lambda peak: -peak.log_mass)
+        peaks = peaks[: max(min(_USUAL_PEAKS, self._start_count), _count_rivals(peaks))]
+        if gradient or population.dims <= _MOST_NEWTON_DIMS:
+            # One step of Newton's method gives each new peak its whole Hessian.
+            for i, peak in enumerate(peaks):
+                if not any(peak is old for old in known):
+                    peaks[i] = optimizer.refine_by_newton(log_posterior, peak, 1, gradient)
+        return peaks
 
 
-def _rivals(peaks: list[Peak]) -> int:
-    masses = np.array([peak.log_mass for peak in peaks])
-    return int((masses > masses.max(initial=-np.inf) - _RIVAL).sum())
+def _count_rivals(peaks: list[Peak]) -> int:
+    log_masses = np.array([peak.log_mass for peak in peaks])
+    return int((log_masses > log_masses.max(initial=-np.inf) - _RIVAL_NATS).sum())
 
 
 @np.errstate(all="ignore")
-def _unexplained(peaks: list[Peak], draws: Floats, heights: Floats) -> Floats:
-    """How far each draw is above what the known peaks predict. A narrow mode shows only so."""
-    predicted = np.full(len(heights), -np.inf)
+def _excess_log_density(peaks: list[Peak], draws: Floats, log_densities: Floats) -> Floats:
+    """Returns how far each draw lies above what normals at the known peaks predict.
+
+    A narrow mode shows only in this way, since the draws near it are still far below its top.
+    """
+    predicted = np.full(len(log_densities), -np.inf)
     for peak in peaks:
-        white = np.linalg.pinv(peak.root) @ (draws - peak.theta[:, None])
-        predicted = np.fmax(predicted, peak.value - 0.5 * np.einsum("in,in->n", white, white))
-    return np.asarray(np.nan_to_num(heights - predicted, nan=-np.inf, posinf=-np.inf))
+        whitened = np.linalg.pinv(peak.root) @ (draws - peak.theta[:, None])
+        squared_distances = np.einsum("in,in->n", whitened, whitened)
+        predicted = np.fmax(predicted, peak.value - 0.5 * squared_distances)
+    return np.asarray(np.nan_to_num(log_densities - predicted, nan=-np.inf, posinf=-np.inf))
 
 
-def _in_order(population: Population, peak: Peak) -> Peak:
-    rows = population.sorting(peak.theta)
+def _in_label_order(population: Population, peak: Peak) -> Peak:
+    """Returns the peak's mirror image that has its exchangeable blocks in order."""
+    rows = population.ordering.permutation(peak.theta)
     return peak._replace(theta=peak.theta[rows], root=peak.root[rows])
 
 
 @np.errstate(all="ignore")
-def _laplace(peaks: list[Peak]) -> Mixture:
-    means, roots = np.array([p.theta for p in peaks]), np.array([p.root for p in peaks])
-    masses = np.nan_to_num([peak.log_mass for peak in peaks])
-    # Laplace's approximation can be far out, so even a light peak gets draws.
-    weights = np.exp(masses - masses.max()) + 0.05
+def _laplace_mixture(peaks: list[Peak]) -> Mixture:
+    """Returns a mixture of the peaks' normal approximations, whose weights need not sum to one."""
+    means = np.array([peak.theta for peak in peaks])
+    roots = np.array([peak.root for peak in peaks])
+    log_masses = np.nan_to_num([peak.log_mass for peak in peaks])
+    weights = np.exp(log_masses - log_masses.max()) + _LEAST_PEAK_WEIGHT
     factors = mixtures.cholesky(roots @ roots.swapaxes(1, 2), means)
     return Mixture(weights[None], means[None], factors[None], 0)

@@ -13,6 +13,7 @@ from seqpost._ground.estimate import Estimate
 from seqpost._native.hardware import Device
 
 from ..importance import annealing, estimates, estimating, freezing
+from ..importance.checks import check_requested_nse, checks_at_date
 from ..importance.estimates import Sampled
 from ..importance.estimating import Drawn
 from ..importance.weights import pareto_k, tail_length
@@ -65,7 +66,7 @@ class Estimation:
         job, design, size = self.job, self.design, self.job.model.size
         dates = freezing.dates_of_interest(job, design)
         proposals = [
-            one._replace(rounds=freezing.rounds_for(job, one))
+            one._replace(rounds=freezing.rounds_to_draw(job, one))
             for one in design.frozen
             if one.count in dates and one.count > first
         ]
@@ -79,22 +80,24 @@ class Estimation:
             smc = simulated.log_ml if simulated and count == size else None
             if smc and start:
                 smc = estimates.total(start, smc)
-            checks += estimates.checks_at(proposal, drawn, draws, smc)
+            checks += checks_at_date(proposal, drawn, draws, known[count], smc)
             if drawn.names:
                 reports[count] = Report(drawn.names, estimates.moments_table(drawn, job.particles))
         if simulated and design.tempering == "data":
             predictive, check = self.record(first, known)
             predictive, checks = predictive._replace(rss=simulated.predictive.rss), [*checks, check]
         else:
-            predictive = estimates.by_block(known, simulated.predictive if simulated else None)
+            predictive = estimates.record_by_block(
+                known, simulated.predictive if simulated else None
+            )
         if job.nse is not None:
-            checks.append(estimates.request_check(known[size], job.nse, size, draws))
+            checks.append(check_requested_nse(known[size], job.nse, size, draws))
         self.observers.show("estimating", 1.0, "")
         cloud = self.observers.state.cloud
         assert cloud is not None
         return Sampled(
             log_ml=known,
-            group_log_ml=drawn.corrected(),
+            group_log_ml=drawn.corrected_log_ml(),
             pareto_k=pareto_k(drawn.tail),
             draws=draws,
             device=drawn.device,
@@ -111,13 +114,13 @@ class Estimation:
         groups, size = min(job.groups, _RECORD_GROUPS), job.model.size
         particles = max(job.groups * job.particles // groups // 2, min(job.particles, 256))
         small = job.resized(groups, min(particles, _RECORD_PARTICLES))
-        work = functools.partial(estimating.along_the_record, proposals=proposals, first=first)
+        work = functools.partial(estimating.draw_along_record, proposals=proposals, first=first)
         added = 0 if state.record is None else state.record.shape[-1]
         for _, found in self._shared(work, small, f"record{size}", added, 2 * size):
-            state.record = estimating.side_by_side(state.record, found)
+            state.record = estimating.append_groups(state.record, found)
         assert state.record is not None
         starts = [begin for _, begin, _ in annealing.stretches(proposals, first, size)]
-        return estimates.record(Weights(*state.record), first, starts, known)
+        return estimates.record_by_observation(Weights(*state.record), first, starts, known)
 
     def _at(self, proposal: Frozen, cost: float) -> Drawn:
         job, state, count = self.job, self.observers.state, proposal.count
@@ -126,15 +129,15 @@ class Estimation:
         tail = min(tail_length(proposal.rounds * total), total // 5 + 1)
         checked = math.ceil(estimating.draws_to_check(job.model, job.precision) / job.groups)
         work = functools.partial(
-            estimating.at_date,
+            estimating.draw_at_date,
             proposal=proposal,
             functions=job.functions if count in (*self.design.dates, job.model.size) else None,
-            tail=tail,
-            checked=min(checked, job.particles),
+            tail_length=tail,
+            checked_particles=min(checked, job.particles),
         )
         added = len(state.drawn[count].log_ml) if count in state.drawn else 0
         for groups, (drawn, cloud) in self._shared(work, job, f"date{count}", added, cost):
-            state.drawn[count] = drawn.after(state.drawn.get(count), tail)
+            state.drawn[count] = drawn.appended_to(state.drawn.get(count), tail)
             if cloud is not None:
                 if state.cloud is None:
                     state.cloud = room_for((len(cloud), job.groups, job.particles))

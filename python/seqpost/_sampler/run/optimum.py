@@ -14,9 +14,9 @@ from seqpost._model.inner import InnerModel
 from seqpost._model.parameters import as_drawn
 from seqpost._native.hardware import Device, cpu
 
-from ..importance import climber
-from ..importance.climber import Height, Peak
+from ..importance import optimizer
 from ..importance.evaluator import Evaluator
+from ..importance.optimizer import LogDensity, Peak
 from ..smc.job import Job
 from .rough import refined, rough_posterior
 
@@ -53,7 +53,7 @@ class Optimum:
         return "\n".join([*lines, *(f"Warning: {warning}" for warning in self.warnings)])
 
 
-def height_of(model: InnerModel, objective: str, device: Device | None = None) -> Height:
+def height_of(model: InnerModel, objective: str, device: Device | None = None) -> LogDensity:
     """The log likelihood within the prior's support, or the log posterior on the natural scale."""
     evaluator = Evaluator(model, device or cpu())
 
@@ -72,20 +72,25 @@ def _are_collapsed(model: InnerModel, peaks: list[Peak]) -> np.ndarray:
     return model.is_degenerate(np.array([peak.theta for peak in peaks]).T)
 
 
-def _peaks(model: InnerModel, height: Height, seed: int, device: Device) -> list[Peak]:
+def _peaks(model: InnerModel, height: LogDensity, seed: int, device: Device) -> list[Peak]:
     """From the prior and, where there may be several, from a rough posterior too."""
     dims, rng = model.prior.dims, host_generator(seed, "optimize")
     count = 2 if model.has_one_peak() else min(max(_EVALUATIONS // (dims * model.size), 16), 256)
-    starts = [climber.prior_starts(model, height, count, rng)]
+    starts = [optimizer.prior_starts(model, height, count, rng)]
     if not model.has_one_peak():
         draws = rough_posterior(Job(model, seed, 4, 256, model.precision, None, {}), device)
         starts.append(draws[:, :: draws.shape[1] // 16])
-    found = climber.climb(height, np.hstack(starts), climber.first_scale(model), 100 + 2 * dims)
+    found = optimizer.maximize(
+        height, np.hstack(starts), scale=optimizer.initial_scale(model), iterations=100 + 2 * dims
+    )
     if not found:
         raise InputError("the likelihood is zero at too many draws from the prior")
     is_collapsed = _are_collapsed(model, found)
-    sound = climber.distinct(list(itertools.compress(found, ~is_collapsed)), 4)
-    return [climber.polished(height, peak, 80) for peak in sound + found[: int(is_collapsed[0])]]
+    sound = optimizer.distinct_peaks(list(itertools.compress(found, ~is_collapsed)), 4)
+    return [
+        optimizer.refine_by_newton(height, peak, 80)
+        for peak in sound + found[: int(is_collapsed[0])]
+    ]
 
 
 def optimum(model: InnerModel, objective: str, seed: int, device: Device) -> Optimum:
@@ -131,7 +136,7 @@ def _far_out(model: InnerModel, peak: Peak) -> list[str]:
     return [warning] * bool(found)
 
 
-def _natural(model: InnerModel, peak: Peak, height: Height) -> tuple[pd.Series, pd.Series]:
+def _natural(model: InnerModel, peak: Peak, height: LogDensity) -> tuple[pd.Series, pd.Series]:
     """The delta method, along the axes of the Hessian that have a peak."""
     dims, step = len(peak.theta), 1e-3
     points = peak.theta[:, None] + np.hstack(

@@ -10,9 +10,9 @@ from seqpost._ground.estimate import Estimate
 from seqpost._model.hindsight import for_scores
 from seqpost._native.hardware import Device
 
-from ..importance.effort import at_a_date_of_interest
-from ..importance.freezing import is_frozen, usual_rounds
-from ..importance.learning import Learner
+from ..importance.effort import effort_at_date
+from ..importance.freezing import is_frozen, mixture_rounds
+from ..importance.mixture_learning import MixtureLearner
 from ..smc.design import Cycle, InnerDesign, Position, Step
 from ..smc.job import ADAPTIVE_PASS, REPLAY_PASS, Job
 from ..smc.policies import Adaptive, Replay
@@ -142,10 +142,10 @@ def _guided(job: Job, design: InnerDesign, device: Device, observers: Observers)
     batch = Batch(job.seed, ADAPTIVE_PASS, 0, shape[0], shape[1])
     if design.tempering != design.settings.tempering and not saved:
         size = job.model.size
-        effort = at_a_date_of_interest(job, size)._replace(further=None)
-        proposal = Learner(job, design, device).at(size, effort, [])
+        effort = effort_at_date(job, size)._replace(thorough=None)
+        proposal = MixtureLearner(job, design, device).learn(size, effort, [])
         if proposal and not proposal.steps:
-            frozen = proposal._replace(rounds=usual_rounds(job, proposal))
+            frozen = proposal._replace(rounds=mixture_rounds(job, proposal))
             cycle = Cycle(Position.whole(size), (Step("independent", 1.0, proposal.mixture),) * 3)
             design = dataclasses.replace(
                 design, cycles=(cycle,), proposals=(frozen,), shortcut=True

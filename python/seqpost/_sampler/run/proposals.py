@@ -5,9 +5,9 @@ import itertools
 
 from seqpost._native.hardware import Device
 
-from ..importance import chains, freezing
-from ..importance.effort import along_the_record, at_a_date_of_interest
-from ..importance.learning import Learner, record_dates
+from ..importance import flow_learning, freezing
+from ..importance.effort import effort_along_record, effort_at_date
+from ..importance.mixture_learning import MixtureLearner, record_dates
 from ..smc.design import InnerDesign
 from ..smc.job import Job
 from .observers import Observers
@@ -19,7 +19,7 @@ def learnt(
     """With a frozen proposal at each date from `first` on that has none and needs one."""
     if design.by_flow:
         return _with_transports(job, design, device, observers)
-    learner, size = Learner(job, design, device), job.model.size
+    learner, size = MixtureLearner(job, design, device), job.model.size
     found = {proposal.count: proposal for proposal in observers.state.learnt or design.proposals}
     wanted = [date for date in freezing.dates_of_interest(job, design) if date > first]
     grid = record_dates(first, size) if design.tempering == "data" else []
@@ -30,10 +30,10 @@ def learnt(
             return
         later, earlier = [c for c in found if c >= count], [c for c in found if c < count]
         near = [found[c] for c in sorted(later)[:1] + sorted(earlier)[-1:]]
-        effort = at_a_date_of_interest if count in wanted else along_the_record
-        proposal = learner.at(count, effort(job, count), near)
+        effort = effort_at_date if count in wanted else effort_along_record
+        proposal = learner.learn(count, effort(job, count), near)
         assert proposal, "the simulator's cycles or a later proposal give every date a start"
-        rounds = freezing.usual_rounds(job, proposal) if count in wanted else 0
+        rounds = freezing.mixture_rounds(job, proposal) if count in wanted else 0
         found[count] = proposal._replace(rounds=rounds)
         observers.state.learnt = tuple(found.values())
         observers.offer()
@@ -45,7 +45,7 @@ def learnt(
     pending, spare = list(itertools.pairwise(dates[::-1] if grid else [])), 2 * len(dates)
     while pending and spare:
         near, far = pending.pop(0)
-        if middle := learner.weakest(found[near], found[far]):
+        if middle := learner.weak_date_between(found[near], found[far]):
             learn(middle)
             pending, spare = [*pending, (near, middle), (middle, far)], spare - 1
     observers.state.learnt = ()
@@ -66,7 +66,7 @@ def _with_transports(
             observers.show("learning", (done + share) / len(dates), "")
 
         if count not in found:
-            transport = chains.transport_at(job, count, device, show)
-            found[count] = transport._replace(rounds=freezing.transport_rounds(job, transport))
+            transport = flow_learning.learn_flow(job, count, device, show)
+            found[count] = transport._replace(rounds=freezing.flow_rounds(job, transport))
     observers.show("learning", 1.0, "")
     return dataclasses.replace(design, transports=tuple(found[count] for count in sorted(found)))

@@ -11,7 +11,7 @@ from seqpost._model.identity import identity
 from seqpost._model.inner import InnerModel
 from seqpost._native.hardware import Device, cpu
 
-from ..importance import climber
+from ..importance import optimizer
 from ..importance.evaluator import Evaluator
 from ..smc.design import InnerDesign
 from ..smc.job import ADAPTIVE_PASS, Job
@@ -39,8 +39,12 @@ def refined(model: InnerModel) -> InnerModel:
 
     def about_the_peak(rough: InnerModel) -> Floats:
         height, rng = Evaluator(rough, cpu()).log_posterior(rough.size), np.random.default_rng(0)
-        starts = climber.prior_starts(rough, height, 2, rng)
-        if not (peaks := climber.climb(height, starts, climber.first_scale(rough), 60)):
+        starts = optimizer.prior_starts(rough, height, 2, rng)
+        if not (
+            peaks := optimizer.maximize(
+                height, starts, scale=optimizer.initial_scale(rough), iterations=60
+            )
+        ):
             return starts
         return np.asarray(
             peaks[0].theta[:, None] + peaks[0].root @ rng.normal(size=(len(starts), 64))

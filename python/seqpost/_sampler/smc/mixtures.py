@@ -165,10 +165,10 @@ def guarded(
     offsets = mixture.means - local.means
     scale = local.scales + np.einsum("fc,fci,fcj->fij", mixture.weights, offsets, offsets)[:, None]
     guard = dataclasses.replace(local, factors=_GUARD_WIDTH * cholesky(scale, local.means))
-    return blended(mixture, guard, share)
+    return blend(mixture, guard, share)
 
 
-def blended(main: Mixture, extra: Mixture, share: float) -> Mixture:
+def blend(main: Mixture, extra: Mixture, share: float) -> Mixture:
     return Mixture(
         np.concatenate([(1 - share) * main.weights, share * extra.weights], axis=1),
         np.concatenate([main.means, extra.means], axis=1),

@@ -15,9 +15,10 @@ from seqpost._model.inner import InnerModel
 
 from .design import Cycle, InnerDesign, Position, Step
 from .moves import GaussianMoves, MixtureMoves, Moves, MoveState, movement_bounds, tuned
-from .population import Population, Tallies, Tuning
+from .population import Population
 from .statistics import largest_correlation, summarise
 from .stopping import Rule, for_a_guide
+from .tallies import Tallies, Tuning
 
 # With fractional observations, a cycle never ends below this share of the RSS threshold.
 _CRASH = 0.8
@@ -157,10 +158,10 @@ class Adaptive:
         )
         rule = Rule(self._settings, population, rss, at.is_whole and at.done in self.design.dates)
         revival: list[Step] = []
-        if population.has_dead and self.design.cycles:
+        if population.has_dead_group and self.design.cycles:
             # The first proposal is nearly the prior, and so reaches past whatever killed them.
             take(revival := [Step("independent", 1.0, self.design.cycles[0].steps[0].proposal)] * 3)
-        population.has_dead, met, steps = False, None, list[Step]()
+        population.has_dead_group, met, steps = False, None, list[Step]()
 
         def correlation() -> float:
             seen = found if found.movement.size else population.mutate([], at, [], bounds=bounds)

@@ -95,7 +95,7 @@ class Run:
         if count:
             dead = self._note(weights, np.arange(done, done + count) + 1)
             self.population.absorb(done, done + count)
-            self.population.set_aside(dead, _NOTHING)
+            self.population.mark_dead(dead, _NOTHING)
             self.position = Position.whole(done + count)
         return self._split(done + count + 1, weights.pit[count]) if then == Then.SPLIT else then
 
@@ -116,7 +116,7 @@ class Run:
         population.engine.absorb_tail(power - at.power)
         if power == 1:
             population.engine.close_tail()
-        population.set_aside(dead, _NOTHING)
+        population.mark_dead(dead, _NOTHING)
         self.position = Position.whole(at.stop) if power == 1 else at._replace(power=power)
         return then
 
