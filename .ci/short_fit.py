@@ -18,3 +18,10 @@ fit = sp.sample(
 built = f"{platform.machine()} {_core.COMPILER}"
 print(built, fit.device, fit.log_ml, f"against {truth:.4f}")
 assert sys.argv[1] in built and abs(fit.log_ml.value - truth) < 6 * fit.log_ml.nse < 0.3
+
+try:
+    fit.model.log_likelihood(fit.theta, device="cuda")
+except sp.DeviceError as error:
+    assert str(error).startswith("built without CUDA"), error
+else:
+    sys.exit("a build without CUDA did not refuse the device")

@@ -3,7 +3,6 @@
 import locale
 import os
 import re
-from pathlib import Path
 
 import normal_mean
 import numpy as np
@@ -18,10 +17,11 @@ from seqpost._native import toolchains
 from seqpost._native.compiler import UserSource, built_in_source
 from seqpost._native.devices import choose_device
 from seqpost._native.hardware import KERNELS
+from seqpost._native.nvrtc import compile_with_nvrtc, every_nvrtc
 from support import python, without_cuda
 
 SHIPPED = sorted((KERNELS / "models").glob("*.cu"))
-RELEASES = sorted(toolchains.every_nvrtc())
+RELEASES = sorted(every_nvrtc())
 WITHOUT_GRADIENTS = ("dsge", "latent model", "var")
 
 
@@ -29,7 +29,7 @@ WITHOUT_GRADIENTS = ("dsge", "latent model", "var")
 def each_nvrtc(request, nvrtc_alone, monkeypatch):
     """Each release of NVRTC that is installed, as the only compiler."""
     assert request.param, "no NVRTC is installed"
-    only = {request.param: toolchains.every_nvrtc()[request.param]}
+    only = {request.param: every_nvrtc()[request.param]}
     monkeypatch.setattr(toolchains, "every_nvrtc", lambda: only)
     return choose_device(nvrtc_alone, 1)
 
@@ -38,38 +38,56 @@ def entries_of(path):
     return re.findall(r"^SEQPOST_[A-Z]+\((\w+),", path.read_text(), re.MULTILINE)
 
 
+def assert_the_oldest_nvrtc_compiles(source, entries, folder, with_gradient=True):
+    """It is the strictest, and needs no card. The other tests on CUDA use the newest."""
+    if not RELEASES:
+        without_cuda("no NVRTC is installed")
+    for number, text in enumerate(source.texts):
+        (folder / f"{number}.cu").write_text(text + "\n")
+    builds = {"likelihood_f64": "-DLIKELIHOOD"}
+    if with_gradient:
+        builds["gradient"] = "-DSEQPOST_GRADIENT"
+    for kernel, definition in builds.items():
+        complaint = compile_with_nvrtc(every_nvrtc()[RELEASES[0]], "compute_75", folder, definition)
+        assert complaint is None, complaint
+        compiled = (folder / "out").read_bytes()
+        for entry in entries:
+            assert f"seqpost_{entry}_{kernel}".encode() in compiled
+
+
+def with_only(source, entry):
+    """Leaves out the code of the file's other models, as a compile at first use does."""
+    main_text = f"#define SEQPOST_ONLY {entry}\n{source.texts[0]}"
+    return UserSource(source.paths, (main_text, *source.texts[1:]))
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("name", FAMILIES)
-def test_nvrtc_alone_compiles_each_family_and_its_gradient(each_nvrtc, name):
-    model = FAMILIES[name]()._inner
-    source, entry = model.source, model.entry
-    if isinstance(source, BuiltIn):
-        source = built_in_source(source.stem, entry)
-    compiled = Path(source.library(each_nvrtc, entry)).read_bytes()
-    assert f"seqpost_{entry}_likelihood_f64".encode() in compiled
-    if name in WITHOUT_GRADIENTS:
-        assert model.why_no_gradient(False)
-    elif not any(entry in entries_of(path) for path in SHIPPED):  # The next test has those.
-        compiled = Path(source.gradient_library(each_nvrtc, entry)).read_bytes()
-        assert f"seqpost_{entry}_gradient".encode() in compiled
+def test_nvrtc_compiles_each_kind_of_generated_source_and_its_gradient(tmp_path):
+    shipped_entries = {entry for path in SHIPPED for entry in entries_of(path)}
+    models = {name: make()._inner for name, make in FAMILIES.items()}
+    generated = {name: one for name, one in models.items() if one.entry not in shipped_entries}
+    assert len(generated) > 10
+    for name, model in generated.items():
+        source, entry = model.source, model.entry
+        if isinstance(source, BuiltIn):
+            source = built_in_source(source.stem, entry)
+        has_gradient = name not in WITHOUT_GRADIENTS
+        assert has_gradient or model.why_no_gradient(False)
+        assert_the_oldest_nvrtc_compiles(with_only(source, entry), [entry], tmp_path, has_gradient)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "path", [path for path in SHIPPED if entries_of(path)], ids=lambda path: path.stem
 )
-def test_the_oldest_nvrtc_compiles_every_shipped_model_and_its_gradient(path, tmp_path):
-    """All of a file's models at once, as the package's own build makes them. It needs no card."""
-    if not RELEASES:
-        without_cuda("no NVRTC is installed")
-    for number, text in enumerate(UserSource.read(path).texts):
-        (tmp_path / f"{number}.cu").write_text(text + "\n")
-    nvrtc = toolchains.every_nvrtc()[RELEASES[0]]
-    for definition, kernel in (("-DWHOLE", "likelihood_f64"), ("-DSEQPOST_GRADIENT", "gradient")):
-        assert toolchains.compile_with_nvrtc(nvrtc, "compute_75", tmp_path, definition) is None
-        compiled = (tmp_path / "out").read_bytes()
-        for entry in entries_of(path):
-            assert f"seqpost_{entry}_{kernel}".encode() in compiled
+def test_nvrtc_compiles_every_shipped_model_and_its_gradient(path, tmp_path):
+    source, entries = UserSource.read(path), entries_of(path)
+    if path.stem == "egarch":
+        # Its sixteen models are one template, which tells apart only one part from several.
+        for entry in ("egarch_11", "egarch_23"):
+            assert_the_oldest_nvrtc_compiles(with_only(source, entry), [entry], tmp_path)
+    else:
+        assert_the_oldest_nvrtc_compiles(source, entries, tmp_path)
 
 
 def test_the_families_leave_out_no_built_in_model():
@@ -82,7 +100,9 @@ def test_the_families_leave_out_no_built_in_model():
 def test_nvrtc_leaves_the_text_encoding_alone(nvrtc_alone, tmp_path):
     before = locale.getencoding()
     (tmp_path / "0.cu").write_text("__global__ void nothing() {}")
-    assert next(toolchains.toolchains_for(choose_device("cuda", 1))).compile(tmp_path, "-DX") is None
+    assert (
+        next(toolchains.toolchains_for(choose_device("cuda", 1))).compile(tmp_path, "-DX") is None
+    )
     assert locale.getencoding() == before
 
 
@@ -125,8 +145,8 @@ def test_auto_falls_back_where_only_the_gpus_compile_fails(nvrtc_alone, tmp_path
     model = edited(
         tmp_path, "#include <seqpost/model.h>\n#ifdef __CUDACC__\n#error no\n#endif", "1"
     )
-    found = choose_device("auto:0", 1, model._inner.suits_gpu())
-    assert not found.is_gpu and "edited.cu does not compile" in found.note
+    device = choose_device("auto:0", 1, model._inner.suits_gpu())
+    assert not device.is_gpu and "edited.cu does not compile" in device.note
 
 
 @pytest.mark.parametrize("limit", [100, 5_000], ids=["the source", "the compiler's files"])

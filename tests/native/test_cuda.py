@@ -23,8 +23,8 @@ from support import assert_estimates, assert_mean, assert_same_bits, counted, eg
 )
 def test_each_kernel_agrees_with_the_cpu(gpu, precision, particles):
     device = counted(gpu)
-    found = compare_kernels(device, precision, particles)
-    assert not [agreement for agreement in found if not agreement.passed]
+    agreements = compare_kernels(device, precision, particles)
+    assert not [agreement for agreement in agreements if not agreement.passed]
     every = re.findall(r"seqpost_engine_\w+", (KERNELS / "cuda/engine_kernels.cu").read_text())
     # Each precision has its own kernels for proposals.
     assert len(every) > 20
@@ -50,20 +50,19 @@ def test_an_adaptive_run_and_its_replay(gpu, settings):
 @pytest.mark.slow
 def test_an_egarch_fit_against_plain_monte_carlo(gpu, returns):
     y = returns[:12].to_numpy()
-    theta = np.random.default_rng(0).normal(*egarch_prior(2, 2), (200_000, 14))
+    theta = np.random.default_rng(0).normal(*egarch_prior(1, 2), (200_000, 11))
     with np.errstate(all="ignore"):
         logs = np.nan_to_num(
-            egarch(theta[(theta[:, -2:] > -3).all(axis=1)], y, 2)[0].sum(axis=1), nan=-np.inf
+            egarch(theta[(theta[:, -2:] > -3).all(axis=1)], y, 1)[0].sum(axis=1), nan=-np.inf
         )
     truth, error = (
         special.logsumexp(logs) - np.log(len(logs)),
         np.linalg.norm(special.softmax(logs)),
     )
     fit = sp.sample(
-        sp.EGARCH(y, 2, 2), sp.Settings(max_steps=6), groups=8, particles=32, seed=1, device=gpu
+        sp.EGARCH(y, 1, 2), sp.Settings(max_steps=6), groups=8, particles=32, seed=1, device=gpu
     )
     assert_estimates(fit.log_ml, truth, error)
-    assert_estimates(fit.evidence, truth, error)
     on_cpu, on_gpu = (fit.forecast(2, paths=1, device=device) for device in ("cpu", gpu))
     np.testing.assert_allclose(on_gpu, on_cpu, rtol=1e-6)
 

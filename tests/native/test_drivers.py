@@ -12,6 +12,7 @@ import seqpost as sp
 import standin
 from normal_mean import Y
 from seqpost._native import devices
+from seqpost._native.cache import cache_folder
 from seqpost._native.devices import choose_device
 from seqpost._native.hardware import KERNELS
 from seqpost._sampler.run import cluster
@@ -62,14 +63,9 @@ def test_auto_falls_back_but_cuda_says_why_it_cannot_run(emulator, settings, exp
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("error", "status", "verdict"), [("0", 0, "checks pass"), ("0.01", 1, "FAILED: trace")]
-)
-def test_doctor_checks_the_gpu(emulator, error, status, verdict):
-    done = doctor(STANDIN_EX2_ERROR=error)
-    assert done.returncode == status
-    assert verdict in done.stdout
-    assert "cuda:0 speed" in done.stdout
+def test_doctor_finds_a_faulty_gpu(emulator):
+    done = doctor(STANDIN_EX2_ERROR="0.01")
+    assert done.returncode == 1 and "FAILED: trace" in done.stdout
 
 
 def doctor(*flags, **settings):
@@ -101,11 +97,13 @@ def test_the_tests_can_require_a_physical_gpu(emulator, settings, reason):
 
 @pytest.mark.slow
 def test_doctor_benchmarks_as_json(emulator):
-    facts = json.loads(doctor("--benchmark").stdout)
+    done = doctor("--benchmark")
+    facts = json.loads(done.stdout)
+    assert done.returncode == 0 and "cuda:0 speed" in facts
     assert "checks pass" in facts["cuda:0 mixed"]
-    for found in facts["benchmark"].values():
-        assert found["particle_observations_per_second"]["mixed"] > 0
-        assert 0 < found["metropolis_step"]["likelihood_share"] < 1
+    for timings in facts["benchmark"].values():
+        assert timings["particle_observations_per_second"]["mixed"] > 0
+        assert 0 < timings["metropolis_step"]["likelihood_share"] < 1
     assert len(facts["benchmark"]) == 2
 
 
@@ -136,11 +134,20 @@ def test_auto_checks_every_phase(emulator, tmp_path, monkeypatch, entry, part):
     assert f"its {part} disagrees" in devices.probe_fault.__wrapped__(choose_device("cuda", 1))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("settings", [{"STANDIN_VERSION": "12000"}, {"STANDIN_CAPABILITY": "70"}])
-def test_nvrtc_compiles_what_no_shipped_kernel_suits(emulator, settings):
-    """A CUDA 12 driver, and a V100. NVRTC 12.0 builds the engine, the probe and the model."""
-    done = python(TRY_BOTH, env=with_standin(**settings))
+def test_shipped_kernels_suit_neither_a_cuda_12_driver_nor_a_v100(emulator, settings):
+    code = """
+from seqpost._native import compiler, devices
+print(compiler.shipped_kernels("probe", devices.choose_device("cuda", 1)))
+"""
+    done = python(code, env=with_standin(**settings))
+    assert Path(done.stdout.strip()).parent == cache_folder(), done.stdout + done.stderr
+
+
+@pytest.mark.slow
+def test_nvrtc_compiles_what_no_shipped_kernel_suits(emulator):
+    """On a V100 with a CUDA 12 driver, NVRTC 12.0 builds the engine, the probe and the model."""
+    done = python(TRY_BOTH, env=with_standin(STANDIN_VERSION="12000", STANDIN_CAPABILITY="70"))
     assert done.stdout.startswith("auto: cuda:0"), done.stdout + done.stderr
     assert "cuda: " not in done.stdout
 
