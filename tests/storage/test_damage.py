@@ -29,7 +29,7 @@ def test_an_update_waits_for_another_and_keeps_its_rows(tmp_path):
         first.update(tmp_path / "a.csv").save(path)
     assert rival.wait() == 0
     assert sp.load(path).model.size == 74
-    assert sorted(os.listdir(tmp_path)) == ["a.csv", "b.csv", "fit.nc"]
+    assert sorted(os.listdir(tmp_path)) == [".fit.nc.lock", "a.csv", "b.csv", "fit.nc"]
 
 
 @pytest.mark.slow

@@ -1,1 +1,1 @@
-"""Errors, estimates, settings, seeds and files: what every layer stands on."""
+"""The lowest layer, which every other may use: errors, estimates, settings, seeds and files."""

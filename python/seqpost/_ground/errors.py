@@ -23,6 +23,7 @@ class DeviceError(SeqpostError):
 
 
 def whole_number(name: str, value: object, least: int, most: int | None = None) -> int:
+    """Returns the argument called `name` as an int, which must be from `least` to `most`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise InputError(f"{name} must be a whole number, not {value!r}")
     number = int(value)
@@ -33,6 +34,7 @@ def whole_number(name: str, value: object, least: int, most: int | None = None) 
 
 
 def number_between(name: str, value: object, above: float, below: float) -> float:
+    """Returns the argument called `name` as a float, which must lie strictly between the limits."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise InputError(f"{name} must be a number, not {value!r}")
     if not above < float(value) < below:
@@ -41,6 +43,7 @@ def number_between(name: str, value: object, above: float, below: float) -> floa
 
 
 def one_of(name: str, value: object, choices: Collection[str]) -> str:
+    """Returns the argument called `name`, which must be one of the choices."""
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
     return value

@@ -1,8 +1,7 @@
-"""Writes a file aside and renames it, so that a crash or a full disk leaves the old one whole."""
+"""Checks paths, and writes files so that no crash, full disk or rival process can spoil one."""
 
 from __future__ import annotations
 
-import fcntl
 import os
 import re
 import secrets
@@ -17,15 +16,19 @@ from .errors import InputError
 if TYPE_CHECKING:  # That module imports NumPy, for which --help should not wait.
     from .types import PathLike
 
+# A hidden file takes this much of its target's name, so that its own stays within the system's limit.
+_NAME_CHARACTERS = 100
+
 
 def checked_path(path: PathLike) -> Path:
+    """Returns a user's path as a Path, with ~ expanded."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"a path must be a string or a Path, not {type(path).__name__}")
     return Path(path).expanduser()
 
 
 def require_writable(path: PathLike) -> Path:
-    """Fails before the work, and not after it."""
+    """Returns the absolute path, if a file can be written there. Call it before any long work."""
     target = checked_path(path).resolve()
     if target.exists() and not target.is_file():
         raise InputError(f"cannot write {path}: it is a folder or a device, not a file")
@@ -38,11 +41,12 @@ def require_writable(path: PathLike) -> Path:
 
 @contextmanager
 def replacing(path: PathLike) -> Iterator[BinaryIO]:
+    """Yields a hidden file to write, which takes the place of `path` only once it is whole."""
     target = require_writable(path)
-    stem = f".{target.name[:100]}."
-    partial = target.with_name(f"{stem}{os.getpid()}-{secrets.token_hex(4)}.partial")
+    unique = f"{os.getpid()}-{secrets.token_hex(4)}"
+    partial = target.with_name(f"{_hidden_prefix(target)}{unique}.partial")
     try:
-        _remove_orphans(target.parent, stem)
+        _remove_orphans(target)
         with open(partial, "x+b") as file:
             yield file
             file.flush()
@@ -59,30 +63,30 @@ def replacing(path: PathLike) -> Iterator[BinaryIO]:
 
 @contextmanager
 def locked(path: PathLike) -> Iterator[None]:
-    """One process at a time reads and rewrites `path`; the others wait. It leaves no file behind."""
+    """Lets one process at a time read and rewrite `path`, while any others wait.
+
+    The lock is an empty hidden file beside it, which stays there.
+    """
+    import filelock
+
     target = require_writable(path)
-    lock = target.with_name(f".{target.name[:100]}.lock")
-    while True:
-        with open(lock, "ab") as file:
-            fcntl.flock(file, fcntl.LOCK_EX)
-            try:
-                is_current = os.path.samestat(os.fstat(file.fileno()), lock.stat())
-            except FileNotFoundError:  # The last holder removed it while this one waited.
-                is_current = False
-            if is_current:
-                try:
-                    yield
-                finally:
-                    lock.unlink(missing_ok=True)
-                return
+    # Whoever may write in the folder must be able to take the lock, whichever user made it.
+    with filelock.FileLock(target.with_name(f"{_hidden_prefix(target)}lock"), mode=0o666):
+        yield
 
 
-def _remove_orphans(folder: Path, stem: str) -> None:
-    """Clears what a killed process left half written."""
+def _hidden_prefix(target: Path) -> str:
+    """Returns how the names of the hidden files beside this one begin."""
+    return f".{target.name[:_NAME_CHARACTERS]}."
+
+
+def _remove_orphans(target: Path) -> None:
+    """Removes the partial copies of this file that killed processes have left behind."""
     import psutil
 
-    for name in os.listdir(folder):
-        match = re.fullmatch(re.escape(stem) + r"(\d+)-[0-9a-f]{8}\.partial", name)
-        if match and not psutil.pid_exists(int(match[1])):
+    pattern = re.escape(_hidden_prefix(target)) + r"(?P<pid>\d+)-[0-9a-f]{8}\.partial"
+    for name in os.listdir(target.parent):
+        match = re.fullmatch(pattern, name)
+        if match and not psutil.pid_exists(int(match["pid"])):
             with suppress(OSError):
-                (folder / name).unlink()
+                target.with_name(name).unlink()

@@ -1,4 +1,4 @@
-"""The index of a table that has several axes."""
+"""Builds the index of a table that has several axes."""
 
 from typing import Any
 
@@ -7,7 +7,10 @@ import pandas as pd
 
 
 def grid_index(**axes: Any) -> pd.MultiIndex:
-    """Each axis keeps its own order, and pandas takes the whole as sorted, so lookups raise no warning."""
+    """Returns every combination of the axes' labels, with the last axis changing fastest.
+
+    Each axis keeps its own order, yet pandas takes the whole as sorted, so a lookup gives no warning.
+    """
     levels = [pd.Index(labels) for labels in axes.values()]
     codes = np.indices(list(map(len, levels))).reshape(len(levels), -1)
     return pd.MultiIndex(levels, list(codes), names=list(axes))

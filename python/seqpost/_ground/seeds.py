@@ -1,4 +1,4 @@
-"""From a user's seed to the keys of independent random streams, and other hashes."""
+"""Turns a user's seed into the keys of independent random streams, and hashes other values."""
 
 import hashlib
 import json
@@ -10,23 +10,27 @@ from .errors import whole_number
 
 
 def resolve_seed(seed: int | None) -> int:
+    """Returns the user's seed, or a random one if there is none."""
     return secrets.randbits(48) if seed is None else whole_number("seed", seed, 0)
 
 
 def stream_key(*labels: int | str) -> int:
-    """A 64-bit Philox key for a seed and a use, such as the number of a pass."""
+    """Returns a 64-bit Philox key for a seed and the labels of its use, such as the number of a pass."""
     text = "/".join(map(str, labels))
     return int.from_bytes(hashlib.sha256(text.encode()).digest()[:8], "little")
 
 
 def host_generator(*labels: int | str) -> np.random.Generator:
+    """Returns a NumPy generator on the stream that these labels name."""
     return np.random.Generator(np.random.Philox(key=stream_key(*labels)))
 
 
 def digest(*parts: object) -> str:
-    summary = hashlib.sha256()
-    for p in parts:
-        summary.update(
-            p.tobytes() if isinstance(p, np.ndarray) else json.dumps(p, sort_keys=True).encode()
-        )
-    return summary.hexdigest()
+    """Returns the SHA-256 of these arrays and JSON values, in hexadecimal."""
+    sha256 = hashlib.sha256()
+    for part in parts:
+        if isinstance(part, np.ndarray):
+            sha256.update(part.tobytes())
+        else:
+            sha256.update(json.dumps(part, sort_keys=True).encode())
+    return sha256.hexdigest()
