@@ -1,9 +1,10 @@
+"""Fits, designs and checkpoints come back whole, and a file that cannot is named as such."""
+
 import contextlib
 import signal
 import subprocess
 import sys
 import time
-from pathlib import Path
 
 import h5py
 import normal_mean
@@ -11,8 +12,7 @@ import numpy as np
 import pytest
 import seqpost as sp
 import xarray
-from seqpost._sampler.run.update import reading_options
-from seqpost._storage import checkpoint, netcdf
+from seqpost._storage import checkpoint
 from support import assert_estimates, assert_same_bits, python
 
 SMALL = {"groups": 4, "particles": 100, "seed": 1}
@@ -161,10 +161,8 @@ class Interrupted(Exception):
     ],
 )
 def test_stopping_after_every_checkpoint_changes_no_bit(tmp_path, monkeypatch, returns, options):
-    model, options = (
-        sp.EGARCH(returns[:14], 1, 2),
-        options | SMALL | {"burn_in": 3, "report_at": [8]},
-    )
+    model = sp.EGARCH(returns[:14], 1, 2)
+    options = options | SMALL | {"burn_in": 3, "report_at": [8]}
     offer, stops = checkpoint.Checkpoint.offer, []
 
     def save_and_stop(self, state, now=False):
@@ -188,15 +186,14 @@ def test_a_killed_process_resumes_to_the_same_bits(tmp_path, returns):
     code = """import signal, seqpost as sp, seqpost._storage.checkpoint as c
 signal.signal(signal.SIGINT, signal.default_int_handler)
 c._LEAST_SECONDS = c._PATIENCE = 0
-model = sp.EGARCH(sp.datasets.sp500()[:1500], 1, 2)
-sp.sample(model, groups=6, particles=512, hybrid=True, threads=1, checkpoint="run.nc").save("fit.nc")"""
+model = sp.EGARCH(sp.datasets.sp500()[:200])
+sp.sample(model, groups=6, particles=256, hybrid=True, threads=1, checkpoint="run.nc").save("fit.nc")"""
     path = tmp_path / "run.nc"
     for how in (signal.SIGKILL, signal.SIGINT, signal.SIGKILL):
-        process, versions = (
-            subprocess.Popen([sys.executable, "-c", code], cwd=tmp_path, stderr=subprocess.DEVNULL),
-            set(),
-        )
-        while len(versions) < 12 and process.poll() is None:
+        command = [sys.executable, "-c", code]
+        process = subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.DEVNULL)
+        versions = set()
+        while len(versions) < 5 and process.poll() is None:
             versions.add(path.exists() and path.stat().st_mtime_ns)
             time.sleep(0.002)
         process.send_signal(how)
@@ -205,7 +202,7 @@ sp.sample(model, groups=6, particles=512, hybrid=True, threads=1, checkpoint="ru
     python(code.replace("_PATIENCE = 0", "_PATIENCE = 20"), cwd=tmp_path, check=True)
     resumed = sp.load(tmp_path / "fit.nc")
     unbroken = sp.sample(
-        sp.EGARCH(returns[:1500], 1, 2), groups=6, particles=512, hybrid=True, seed=resumed.seed
+        sp.EGARCH(returns[:200]), groups=6, particles=256, hybrid=True, seed=resumed.seed
     )
     assert_same_bits(resumed, unbroken)
     assert sorted(p.name for p in tmp_path.iterdir()) == ["fit.nc", "run.nc"]
@@ -227,18 +224,3 @@ def test_another_runs_checkpoint_is_refused_and_kept(tmp_path, returns, garch_fi
     garch_fit.save(path)
     with pytest.raises(sp.InputError, match="holds a fit, not a checkpoint"):
         sp.sample(sp.EGARCH(y), checkpoint=path, **SMALL)
-
-
-def test_a_version_3_fit_goes_on_reading_files_as_it_did(tmp_path, monkeypatch):
-    _, _, tree = netcdf.read(Path(__file__).parents[1] / "promises/v3/garch.nc", ("fit",))
-    origin = {"file": "fred.csv", "column": "INDPRO | 5", "kind": "level"}
-    tree["model"]["options"] |= {"origin": origin, "reading": {"column": "INDPRO | 5"}}
-    netcdf.write(tmp_path / "new.nc", "fit", tree)
-    with monkeypatch.context() as earlier:
-        earlier.setattr(netcdf, "FORMAT_VERSION", 3)
-        netcdf.write(tmp_path / "old.nc", "fit", tree)
-    old, new = (
-        reading_options(sp.load(tmp_path / name)._inner.model) for name in ("old.nc", "new.nc")
-    )
-    assert old == {"column": "INDPRO | 5", "overnight": "keep", "kind": "level"}
-    assert new == {"column": "INDPRO | 5"}

@@ -1,35 +1,46 @@
-"""The built-in models, by the names that files store."""
+"""Finds the built-in models among the public names, so that a new one needs no entry here.
 
-from seqpost._families.dsge.model import DSGE
-from seqpost._families.regression.outcomes.censored import Survival, Tobit
-from seqpost._families.regression.outcomes.counts import (
-    NegativeBinomialRegression,
-    PoissonRegression,
-)
-from seqpost._families.regression.outcomes.linear import LinearRegression
-from seqpost._families.regression.outcomes.logit import Logit
-from seqpost._families.regression.outcomes.ordered import OrderedLogit, OrderedProbit
-from seqpost._families.regression.outcomes.probit import Probit
-from seqpost._families.state_space.components import UnobservedComponents
-from seqpost._families.state_space.switching import MarkovSwitching
-from seqpost._families.state_space.varying import TimeVaryingRegression
-from seqpost._families.var.model import VAR
-from seqpost._families.volatility.dcc import DCC
-from seqpost._families.volatility.egarch import EGARCH
-from seqpost._families.volatility.garch import GARCH
-from seqpost._families.volatility.stochastic import StochasticVolatility
+A built-in model is a public class that names its inner class, as `_kind`. Saved fits know it by its
+public name. Its family is imported only when that name is first used.
+"""
 
-_SERIES = (
-    DSGE,
-    TimeVaryingRegression,
-    DCC,
-    VAR,
-    EGARCH,
-    GARCH,
-    MarkovSwitching,
-    StochasticVolatility,
-    UnobservedComponents,
-)
-_REGRESSIONS = (LinearRegression, Logit, NegativeBinomialRegression, PoissonRegression)
-_LIMITED = (OrderedLogit, OrderedProbit, Probit, Survival, Tobit)
-BUILT_IN = {kind.__name__: kind for kind in _SERIES + _REGRESSIONS + _LIMITED}
+import seqpost
+from seqpost._ground.errors import InputError
+from seqpost._model.compiled import CompiledModel, is_built_in
+from seqpost._model.model import Model
+
+
+def built_in_classes() -> dict[str, type[CompiledModel]]:
+    """Returns every built-in model's class, by its public name. This imports all the families."""
+    classes = {name: _built_in_or_none(name) for name in seqpost.__all__}
+    return {name: model_class for name, model_class in classes.items() if model_class}
+
+
+def built_in_class(name: str) -> type[CompiledModel]:
+    """Returns the class that a saved fit names."""
+    model_class = _built_in_or_none(name)
+    if model_class is None:
+        raise InputError(f"this version of seqpost has no model {name}; upgrade to open the file")
+    return model_class
+
+
+def built_in_name(model: Model | None) -> str | None:
+    """Returns the public name of the built-in class that this model is or derives from, if any."""
+    for model_class in type(model).__mro__:
+        if is_built_in(model_class) and _built_in_or_none(model_class.__name__) is model_class:
+            return model_class.__name__
+    return None
+
+
+def _built_in_or_none(name: str) -> type[CompiledModel] | None:
+    """Returns what has this public name, if that is a built-in model's class."""
+    if name not in seqpost.__all__:
+        return None
+    candidate = getattr(seqpost, name)
+    return candidate if is_built_in(candidate) else None
+
+
+def __getattr__(name: str) -> object:
+    if name == "BUILT_IN":
+        return built_in_classes()
+    raise AttributeError(name)

@@ -1,4 +1,8 @@
-"""What only some models can do. A model inherits each ability that it has."""
+"""What only some models can do.
+
+An inner model inherits from each ability that it has. Generic code asks for an ability with
+`isinstance`, and never for a family.
+"""
 
 import abc
 from collections.abc import Callable
@@ -15,9 +19,10 @@ from .inner import InnerModel
 
 
 class Bands(NamedTuple):
-    """A hidden state at each date, as a mixture over draws of the parameters: (size, draws).
+    """The distribution of a hidden state at each date, as a mixture over draws of the parameters.
 
-    Each is a point, or a normal with this `sd`. They weigh alike unless there are `weights`.
+    `values` is (size, draws). Each component is a point at its value or, if there is an `sd`, a
+    normal about it. The components weigh alike unless there are `weights`.
     """
 
     values: Floats
@@ -26,49 +31,61 @@ class Bands(NamedTuple):
 
 
 class HasStates(abc.ABC):
-    # The states to plot, where there are too many for all.
+    """A model with hidden states, which `Fit.states` reports."""
+
+    # The states to plot, where there are too many to plot them all.
     shown_states: tuple[str, ...] = ()
 
     @abc.abstractmethod
-    def hidden_states(self, theta: Floats) -> dict[str, Bands]: ...
+    def hidden_states(self, theta: Floats) -> dict[str, Bands]:
+        """Returns each state's distribution over these draws, by name."""
 
 
 class HasResiduals(abc.ABC):
+    """A model with better residuals than the normal scores of its distribution function."""
+
     @abc.abstractmethod
     def residuals(self, theta: Floats) -> Floats | None:
-        """(size, draws) or (size, series, draws), where it has better than its cdf's normal scores."""
+        """Returns (size, draws) or (size, series, draws), or None if this instance has none."""
 
 
 class Extendable(abc.ABC):
+    """A model that can take further observations, so that its fit can be updated."""
+
     @abc.abstractmethod
     def extended(self, new: Any, overlap: int | None = None) -> InnerModel:
-        """This model with further observations. `overlap` is as for `Fit.update`."""
+        """Returns this model with further observations. `overlap` is as for `Fit.update`."""
 
     def read_file(self, path: Any) -> Any:
-        """New data from a file, where the model has a reader of its own."""
+        """Returns the new data in a file, or None if the model has no reader of its own."""
         return None
 
 
 class Refinable(abc.ABC):
+    """A model whose likelihood has an accuracy that is chosen before a run."""
+
     @abc.abstractmethod
     def refined(self, posterior: Callable[[InnerModel], Floats]) -> InnerModel:
-        """With its approximation made as fine as is needed, at draws that it may ask for."""
+        """Returns this model with its approximation made as fine as is needed.
+
+        It may call `posterior` for rough draws from a model's posterior, at which to test that.
+        """
 
 
 class Approximate(abc.ABC):
-    """Its likelihood may be by quadrature or on a grid."""
+    """A model whose likelihood may come from quadrature or a grid, and so has an error to measure."""
 
     @abc.abstractmethod
     def draws_to_check(self) -> int:
-        """At how many draws to measure the error. Zero, if this instance is exact."""
+        """Returns at how many draws to measure the error, or 0 if this instance is exact."""
 
     @abc.abstractmethod
     def exact_log_likelihood(self, theta: Floats, end: int, device: Device) -> Floats:
-        """At (dims, groups, draws)."""
+        """Returns the first `end` rows' accurate log likelihood, at (dims, groups, draws) parameters."""
 
     @abc.abstractmethod
     def grid_error(self, theta: Floats) -> Check | None:
-        """From many draws: how far the approximation moves log ML."""
+        """Returns a check, from many draws, of how far the approximation moves log ML."""
 
 
 class FilterTuning(NamedTuple):
@@ -79,80 +96,96 @@ class FilterTuning(NamedTuple):
 
 
 class Noisy(Refinable):
-    """Its likelihood is simulated, so nothing may climb it."""
+    """A model whose likelihood is simulated by a particle filter, so that no optimizer may use it."""
 
     @abc.abstractmethod
-    def tuning(self) -> FilterTuning: ...
+    def tuning(self) -> FilterTuning:
+        """Returns the filter's present tuning."""
 
     @abc.abstractmethod
-    def tuned(self, tuning: FilterTuning) -> InnerModel: ...
+    def tuned(self, tuning: FilterTuning) -> InnerModel:
+        """Returns this model with the tuning that an earlier run chose."""
 
     @abc.abstractmethod
     def for_probing(self) -> InnerModel:
-        """With a likelihood that is the same on every machine, but for rounding."""
+        """Returns this model with a likelihood that is the same on every machine, but for rounding."""
 
 
 class Restricted(abc.ABC):
-    # What a draw must have to be valid. Log ML is of the prior restricted to such draws, if any is named.
+    """A model for which some draws from the prior are invalid."""
+
+    # What a draw must have to be valid. If this names anything, then log ML is that of the prior
+    # restricted to the valid draws.
     restriction = ""
 
     @abc.abstractmethod
-    def are_valid(self, theta: Floats) -> np.ndarray: ...
+    def are_valid(self, theta: Floats) -> np.ndarray:
+        """Returns a mask of the valid draws."""
 
     def why_invalid(self, theta: Floats) -> str:
-        """A sentence on what this one draw lacks, if the model can tell."""
+        """Returns a sentence on what this one draw lacks, or "" if the model cannot tell."""
         return ""
 
 
 class HasRegimes(abc.ABC):
-    @abc.abstractmethod
-    def labelled(self, posterior: Callable[[], Floats]) -> InnerModel:
-        """With its regimes numbered to suit a rough posterior, which it may ask for."""
+    """A model whose regimes are interchangeable, and so must be numbered by some rule."""
 
     @abc.abstractmethod
-    def labelled_as(self, other: InnerModel) -> InnerModel: ...
+    def labelled(self, posterior: Callable[[], Floats]) -> InnerModel:
+        """Returns this model with a rule that suits its posterior. It may ask for rough draws."""
+
+    @abc.abstractmethod
+    def labelled_as(self, other: InnerModel) -> InnerModel:
+        """Returns this model with the other's rule."""
 
     @abc.abstractmethod
     def relabelled(self, values: dict[str, Floats]) -> dict[str, Floats]:
-        """The parameters and functions of each draw, under those numbers."""
+        """Returns each draw's parameters and functions, with its regimes numbered by the rule."""
 
     @abc.abstractmethod
     def is_degenerate(self, theta: Floats) -> np.ndarray:
-        """Which points are on their way to where the likelihood is unbounded."""
+        """Returns a mask of the points that are on their way to where the likelihood is unbounded."""
 
 
 class Grouped(abc.ABC):
+    """A model whose likelihood may be given for groups of rows, and not for each row."""
+
     @abc.abstractmethod
     def units(self) -> pd.Series | None:
-        """Where the likelihood is by groups of rows: the row at which each one's is given, by label."""
+        """Returns the row that carries each group's density, by its label, or None if each row does."""
 
 
 class HasNarrowPrior(abc.ABC):
+    """A model whose prior rules out parameters at which the likelihood is still valid."""
+
     @abc.abstractmethod
     def for_optimizing(self) -> InnerModel:
-        """With a prior whose support leaves out no valid likelihood."""
+        """Returns this model with a prior whose support includes all of those."""
 
 
 class Reparameterised(abc.ABC):
-    """Its prior is on other parameters than those that the user named."""
+    """A model whose prior is on other parameters than those that the user named."""
 
     @abc.abstractmethod
     def as_drawn(self, natural: dict[str, Floats]) -> dict[str, Floats]:
-        """The parameters as the user named them."""
+        """Returns the parameters as the user named them."""
 
     @abc.abstractmethod
     def theta_of_draws(self, draws: dict[str, Floats]) -> Floats:
-        """From draws by those names, each with any leading axes, such as chain and draw."""
+        """Returns theta for draws by the user's names, with any leading axes, such as chain and draw."""
 
 
 def repeatable(model: InnerModel) -> InnerModel:
+    """Returns the model in a form whose likelihood is the same at every evaluation."""
     return model.for_probing() if isinstance(model, Noisy) else model
 
 
 def as_before(
     model: InnerModel, earlier: InnerModel | None, tuning: FilterTuning | None
 ) -> InnerModel:
-    """With what an earlier run settled: the numbers of its regimes, or the size of its filter."""
+    """Returns the model with what an earlier run settled: its regimes' numbers, or its filter's size."""
     if earlier and isinstance(model, HasRegimes):
         return model.labelled_as(earlier)
-    return model.tuned(tuning) if tuning and isinstance(model, Noisy) else model
+    if tuning and isinstance(model, Noisy):
+        return model.tuned(tuning)
+    return model

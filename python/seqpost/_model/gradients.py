@@ -1,4 +1,4 @@
-"""Gradients at given points, and their comparison with finite differences."""
+"""Computes gradients at given points, and compares them with finite differences."""
 
 from collections.abc import Callable
 
@@ -11,71 +11,128 @@ from seqpost._native.hardware import Device, cpu
 
 from .inner import InnerModel
 
+# Gradients are taken in chunks of about this many numbers, which bounds their memory.
 _CHUNK_VALUES = 1 << 22
-_DIRECTIONS, _STEPS, _TOLERANCE = 8, (1e-4, 1e-6), 1e-3
+# A chunk has at least this many draws, however many parameters there are.
+_LEAST_CHUNK_DRAWS = 64
 # Below this many parameters, differences cost less than compiling a gradient.
 _MANY_PARAMETERS = 40
 
+# A check of the gradient tries each parameter alone if there are no more than this many.
+_MOST_SINGLE_PARAMETERS = 64
+# Otherwise it tries this many random directions, each of which moves them all.
+_RANDOM_DIRECTIONS = 8
+# The better of these steps counts: a long one suffers from curvature, and a short one from rounding.
+_DIFFERENCE_STEPS = (1e-4, 1e-6)
+# A gradient whose relative error is above this is wrong.
+_TOLERANCE = 1e-3
+
 
 def is_worth_a_gradient(model: InnerModel) -> bool:
-    """Whether the sampler may take gradients of the posterior."""
+    """Returns whether the log posterior has a gradient that is worth the sampler's while."""
     return model.prior.dims >= _MANY_PARAMETERS and not model.why_no_gradient(True)
 
 
 def ready_for_gradients(
     model: InnerModel, engine: Engine, device: Device, with_prior: bool
 ) -> Callable[[], None] | None:
-    """Returns what adds the host's part to the engine's slopes, if the host has one."""
-    of_likelihood, count = model.bind_gradient(engine, device), len(model.prior.names)
-    of_prior = with_prior and model.prior.on_host
+    """Prepares the engine to take gradients.
 
-    def add() -> None:
+    If Python must compute a part of them, this returns the function that adds that part to the
+    engine's gradient in the natural parameters. The engine's `pull` takes it as an argument.
+    """
+    host_gradient = model.bind_gradient(engine, device)
+    adds_prior = with_prior and model.prior.on_host
+    if not (host_gradient or adds_prior):
+        return None
+    count = len(model.prior.names)
+
+    def add_host_part() -> None:
         natural = engine.read(Array.natural, 0, count)
-        slopes = of_likelihood(natural) if of_likelihood else engine.read(Array.slopes, 0, count)
-        slopes = slopes + model.prior.host_slopes(natural) if of_prior else slopes
-        engine.write(Array.slopes, 0, slopes)
+        total = host_gradient(natural) if host_gradient else engine.read(Array.slopes, 0, count)
+        if adds_prior:
+            total = total + model.prior.host_slopes(natural)
+        engine.write(Array.slopes, 0, total)
 
-    return add if of_prior or of_likelihood else None
+    return add_host_part
 
 
 def gradient(model: InnerModel, theta: Floats, device: Device, with_prior: bool = False) -> Floats:
-    """Of the log likelihood or the log posterior, on the sampler's scale: (dims, n)."""
-    if reason := model.why_no_gradient(with_prior):
+    """Returns the gradient in theta of the log likelihood, or of the log posterior, as (dims, n)."""
+    reason = model.why_no_gradient(with_prior)
+    if reason:
         raise InputError(f"{model.name} has no gradient: {reason}")
-    found, each = np.empty(theta.shape), max(_CHUNK_VALUES // len(theta), 64)
-    for first in range(0, theta.shape[1], each):
-        engine, _ = model.at(theta[:, first : first + each], device, "double")
-        on_host = ready_for_gradients(model, engine, device, with_prior)
-        engine.pull(Array.current, model.size, on_host, with_prior)
-        found[:, first : first + each] = engine.read(Array.gradient, 0, len(theta))[:, 0]
-    return found
+    dims, draws = theta.shape
+    gradients = np.empty(theta.shape)
+    chunk_draws = max(_CHUNK_VALUES // dims, _LEAST_CHUNK_DRAWS)
+    for first in range(0, draws, chunk_draws):
+        chunk = slice(first, first + chunk_draws)
+        engine, _ = model.at(theta[:, chunk], device, "double")
+        add_host_part = ready_for_gradients(model, engine, device, with_prior)
+        engine.pull(Array.current, model.size, add_host_part, with_prior)
+        gradients[:, chunk] = engine.read(Array.gradient, 0, dims)[:, 0]
+    return gradients
 
 
 @np.errstate(all="ignore")
 def disagreements(model: InnerModel, theta: Floats) -> dict[str, float]:
-    """The median relative error of each gradient that is wrong, along a few directions.
+    """Compares the gradients of the "likelihood" and the "prior" with finite differences.
 
-    A few parameters are each tried alone, and many all together.
+    The result has the relative error of each one that is wrong, and so is empty if both are right.
     """
-    dims, rng = len(theta), np.random.default_rng(0)
-    ways = np.eye(dims) if dims <= 8 * _DIRECTIONS else rng.normal(size=(dims, _DIRECTIONS))
-    draws = model.prior.draw(64, rng)
-    widths = np.minimum(np.subtract(*np.quantile(draws, [0.75, 0.25], axis=1)), 1)
-    ways = ways * widths[:, None] / np.linalg.norm(ways, axis=0)
-    heights = {"likelihood": lambda x: model.log_likelihood(x, model.size, cpu(), "double")}
-    slopes = {"likelihood": gradient(model, theta, cpu())}
+    directions = _test_directions(model, len(theta))
+    likelihood_gradient = gradient(model, theta, cpu())
+    # The prior's gradient is found by subtracting the likelihood's, so it has that one's rounding.
+    gradient_size = abs(directions.T) @ abs(likelihood_gradient)
+
+    def log_likelihood(points: Floats) -> Floats:
+        return model.log_likelihood(points, model.size, cpu(), "double")
+
+    def log_prior(points: Floats) -> Floats:
+        return model.prior.log_density(points, False)
+
+    parts = {"likelihood": (log_likelihood, likelihood_gradient)}
     if not model.why_no_gradient(True):
-        heights["prior"] = lambda x: model.prior.log_density(x, False)
-        slopes["prior"] = gradient(model, theta, cpu(), True) - slopes["likelihood"]
-    errors, whole = {}, abs(ways.T) @ abs(slopes["likelihood"])
-    for name, height in heights.items():
-        claimed, gaps = ways.T @ slopes[name], []
-        for step in _STEPS:
-            ends = [theta[:, None] + sign * step * ways[..., None] for sign in (1, -1)]
-            up, down = (height(end.reshape(dims, -1)).reshape(claimed.shape) for end in ends)
-            found = (up - down) / (2 * step)
-            rounding = 1e-11 * (1 + abs(up)) / step + 1e-9 * whole
-            gap = abs(found - claimed) / (abs(found) + abs(claimed) + rounding)
-            gaps.append(np.where(np.isfinite(found), np.nan_to_num(gap, nan=1), 0))
-        errors[name] = float(np.median(np.min(gaps, axis=0), axis=1).max())
+        parts["prior"] = log_prior, gradient(model, theta, cpu(), True) - likelihood_gradient
+    errors = {
+        name: _relative_error(log_density, claimed, theta, directions, gradient_size)
+        for name, (log_density, claimed) in parts.items()
+    }
     return {name: error for name, error in errors.items() if error > _TOLERANCE}
+
+
+def _test_directions(model: InnerModel, dims: int) -> Floats:
+    """Returns the directions to difference along, as columns. A narrow prior shortens them."""
+    rng = np.random.default_rng(0)
+    if dims <= _MOST_SINGLE_PARAMETERS:
+        directions = np.eye(dims)
+    else:
+        directions = rng.normal(size=(dims, _RANDOM_DIRECTIONS))
+    upper, lower = np.quantile(model.prior.draw(64, rng), [0.75, 0.25], axis=1)
+    widths = np.minimum(upper - lower, 1)
+    return np.asarray(directions * widths[:, None] / np.linalg.norm(directions, axis=0))
+
+
+def _relative_error(
+    log_density: Callable[[Floats], Floats],
+    claimed_gradient: Floats,
+    theta: Floats,
+    directions: Floats,
+    gradient_size: Floats,
+) -> float:
+    """Returns the gradient's median error over the draws, in the direction where that is worst."""
+    claimed = directions.T @ claimed_gradient
+
+    def log_density_after(step: float) -> Floats:
+        points = theta[:, None] + step * directions[..., None]
+        return log_density(points.reshape(len(theta), -1)).reshape(claimed.shape)
+
+    errors_by_step = []
+    for step in _DIFFERENCE_STEPS:
+        ahead, behind = log_density_after(step), log_density_after(-step)
+        differenced = (ahead - behind) / (2 * step)
+        rounding = 1e-11 * (1 + abs(ahead)) / step + 1e-9 * gradient_size
+        error = abs(differenced - claimed) / (abs(differenced) + abs(claimed) + rounding)
+        # Nothing can be checked where the difference is not finite. Elsewhere a NaN is wrong.
+        errors_by_step.append(np.where(np.isfinite(differenced), np.nan_to_num(error, nan=1), 0))
+    return float(np.median(np.min(errors_by_step, axis=0), axis=1).max())

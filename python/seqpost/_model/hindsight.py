@@ -1,4 +1,4 @@
-"""Models whose published prior is scaled by the whole sample."""
+"""The ability of a model whose published prior is scaled by the whole sample."""
 
 import abc
 
@@ -6,16 +6,17 @@ from .inner import InnerModel
 
 
 class HasHindsight(abc.ABC):
-    """Log ML may rest on such a prior, but a predictive score may not."""
+    """A model whose prior may have seen all the data. Log ML may rest on that, but a score may not."""
 
     @abc.abstractmethod
     def for_scores(self) -> InnerModel | None:
-        """The same model with a prior from the first rows alone, or None if this one is that."""
+        """Returns this model with a prior from the first rows alone, or None if it already has one."""
 
     @abc.abstractmethod
     def through(self, size: int) -> InnerModel:
-        """As it would have been built from so many first observations."""
+        """Returns the model that would have been built from the first `size` observations."""
 
 
 def for_scores(model: InnerModel | None) -> InnerModel | None:
+    """Returns the model that predictive scores must come from, or None if that is this one."""
     return model.for_scores() if isinstance(model, HasHindsight) else None

@@ -1,4 +1,4 @@
-"""How a design, a checkpoint or a fit recognises the model that it was made for."""
+"""Lets a design, a checkpoint or a fit recognise the model that it was made for."""
 
 import hashlib
 from typing import Any, NamedTuple
@@ -11,117 +11,160 @@ from seqpost._ground.types import Floats, Tree
 from seqpost._native.hardware import cpu
 
 from .abilities import FilterTuning, Noisy, repeatable
-from .compiled import Compiled, is_storable
+from .compiled import Compiled
 from .hindsight import HasHindsight
 from .inner import InnerModel
 
 # A log return's last bits differ between NumPy's releases, by an ulp of the log price. Values that
 # differ by less than this share of their column's size are the same data.
 _ROUNDING = 1e-10
+# A sketch has this many weighted sums of each column.
 _PROJECTIONS = 8
+# A user's code is evaluated at this many draws from the prior.
+_PROBE_DRAWS = 16
+# Only the draws of highest likelihood are compared. At a poor draw a recursion may be chaotic, and
+# amplify the last bits, which differ between machines.
+_COMPARED_DRAWS = 8
 
 
 class Probe(NamedTuple):
-    """Code cannot be compared, so it is known by its log likelihood and prior at a few points."""
+    """The log likelihood and log prior at a few draws. They stand for code, which cannot be compared."""
 
     theta: Floats
     values: Floats
 
 
 class Sketch(NamedTuple):
-    """A few signed sums of each column: rounding barely moves them, and any other change does."""
+    """A few signed sums of each column. Rounding barely moves them, and any other change does."""
 
     sums: Floats
+    # Each column's Euclidean norm.
     norms: Floats
+    # A hash of the dates.
     dates: str
     constants: Floats
 
 
 class Identity(NamedTuple):
-    """`prior` is in its stored form, and `data` is a hash."""
+    """What is remembered of a model, so that it can be known again."""
 
     name: str
     size: int
+    # The prior in its stored form.
     prior: Tree
     tuning: FilterTuning | None
+    # A hash of the rows, the dates and the constants, or "" if the model does not show them.
     data: str
+    # Only a model with code of the user's has a probe.
     probe: Probe | None
+    # Without a sketch, the data must match the hash to the last bit.
     sketch: Sketch | None
 
 
 def identity(model: InnerModel) -> Identity:
-    probe, size = None, model.size
-    if not is_storable(model):
-        theta = model.prior.draw(16, np.random.default_rng(0))
-        probe = Probe(theta, _probe_values(model, theta, size))
-    prior, tuning = model.prior.to_tree(), model.tuning() if isinstance(model, Noisy) else None
+    """Returns what is to be remembered of this model."""
+    probe = None
+    if not model.is_storable():
+        theta = model.prior.draw(_PROBE_DRAWS, np.random.default_rng(0))
+        probe = Probe(theta, _probe_values(model, theta, model.size))
     return Identity(
-        model.name, size, prior, tuning, _exact(model, size), probe, sketch(model, size)
+        name=model.name,
+        size=model.size,
+        prior=model.prior.to_tree(),
+        tuning=model.tuning() if isinstance(model, Noisy) else None,
+        data=_data_hash(model, model.size),
+        probe=probe,
+        sketch=_sketch(model, model.size),
     )
 
 
-def sketch(model: InnerModel, size: int) -> Sketch | None:
-    if not isinstance(model, Compiled):
-        return None
-    rows, stream = model.rows[:size], hashlib.shake_128(b"seqpost").digest(size * _PROJECTIONS)
-    weights = np.frombuffer(stream, np.int8).reshape(size, -1) / 128 + 1 / 256
-    dates = digest(None if model.dates is None else model.dates.asi8[:size])
-    constants = np.array(model.constants, float)
-    return Sketch(weights.T @ rows, np.linalg.norm(rows, axis=0), dates, constants)
-
-
 def difference(model: InnerModel, known: Identity, as_start: bool = False) -> str:
-    """How a model differs from a remembered one, or from its start; "" if it does not."""
-    size, probe = known.size, known.probe
+    """Says how the model differs from a remembered one, or returns "" if it does not.
+
+    With `as_start` the model may be longer, and its first observations are compared.
+    """
+    size = known.size
     if known.name != model.name:
         return f"another model ({known.name}, not {model.name})"
     if size > model.size or (size < model.size and not as_start):
         return f"other data ({size:,} observations, not {model.size:,})"
     if size < model.size and isinstance(model, HasHindsight):
         model = model.through(size)
-    if known.data != _exact(model, size) and not _close(known.sketch, sketch(model, size)):
-        exactly = "" if known.sketch else ", if only in the last bit: this file knows no more"
-        return f"other data (the values, dates or constants differ{exactly})"
-    if not _alike(known.prior, model.prior.to_tree()):
+    is_exact = known.data == _data_hash(model, size)
+    if not is_exact and not _sketches_agree(known.sketch, _sketch(model, size)):
+        return "other data (the values, dates or constants differ)"
+    if not _equal_within_rounding(known.prior, model.prior.to_tree()):
         return "another model (the prior differs)"
-    if probe is not None:
-        # A chaotic draw may amplify the last bits, which differ between machines.
-        close = np.isclose(_probe_values(model, probe.theta, size), probe.values, 1e-9, 0)
-        if not close[:, np.argsort(-probe.values[0])[:8]].all():
-            return "another model or other data (the densities differ)"
+    if known.probe is not None and not _matches_probe(model, known.probe, size):
+        return "another model or other data (the densities differ)"
     return ""
 
 
-def _exact(model: InnerModel, size: int) -> str:
+def sketch_of_data(rows: Floats, microseconds: np.ndarray | None, constants: Floats) -> Sketch:
+    """Returns the sketch of these rows, whose dates are given as integers."""
+    # The weights come from a hash, so that they are the same in every release of NumPy.
+    stream = hashlib.shake_128(b"seqpost").digest(len(rows) * _PROJECTIONS)
+    # They lie evenly between -1 and 1, and none is zero.
+    weights = np.frombuffer(stream, np.int8).reshape(len(rows), -1) / 128 + 1 / 256
+    return Sketch(weights.T @ rows, np.linalg.norm(rows, axis=0), digest(microseconds), constants)
+
+
+def _sketch(model: InnerModel, size: int) -> Sketch | None:
+    """Returns the sketch of the first `size` rows, or None if the model does not show them."""
+    if not isinstance(model, Compiled):
+        return None
+    constants = np.array(model.constants, float)
+    return sketch_of_data(model.rows[:size], _integer_dates(model, size), constants)
+
+
+def _data_hash(model: InnerModel, size: int) -> str:
+    """Returns the hash of the first `size` rows, or "" if the model does not show them."""
     if not isinstance(model, Compiled):
         return ""
-    dates = None if model.dates is None else model.dates.asi8[:size]
-    return digest(model.rows[:size], dates, np.array(model.constants, np.float32))
+    constants = np.array(model.constants, np.float32)
+    return digest(model.rows[:size], _integer_dates(model, size), constants)
 
 
-def _close(a: Sketch | None, b: Sketch | None) -> bool:
-    if not a or not b or a.sums.shape != b.sums.shape or a.constants.shape != b.constants.shape:
+def _integer_dates(model: InnerModel, size: int) -> np.ndarray | None:
+    return None if model.dates is None else model.dates.asi8[:size]
+
+
+def _sketches_agree(known: Sketch | None, other: Sketch | None) -> bool:
+    """Returns whether both sketches exist, and are of the same data but for rounding."""
+    if known is None or other is None:
         return False
-    same_rows = (np.abs(a.sums - b.sums) <= _ROUNDING * a.norms).all()
-    same_constants = np.allclose(a.constants, b.constants, rtol=1e-7, atol=0)
-    return bool(same_rows and same_constants and a.dates == b.dates)
+    if known.sums.shape != other.sums.shape or known.constants.shape != other.constants.shape:
+        return False
+    same_rows = (np.abs(known.sums - other.sums) <= _ROUNDING * known.norms).all()
+    same_constants = np.allclose(known.constants, other.constants, rtol=1e-7, atol=0)
+    return bool(same_rows and same_constants and known.dates == other.dates)
 
 
 def _probe_values(model: InnerModel, theta: Floats, size: int) -> Floats:
+    """Returns two rows: the log likelihood, and the part of the log prior that Python computes."""
     engine, _ = model.at(theta, cpu(1), "double")
     natural = engine.read(_core.Array.natural, 0, len(model.prior.names))[:, 0]
-    likelihood = repeatable(model).log_likelihood(theta, size, cpu(1), "double")
-    return np.array([likelihood, model.prior.host_log_density(natural)])
+    log_likelihood = repeatable(model).log_likelihood(theta, size, cpu(1), "double")
+    return np.array([log_likelihood, model.prior.host_log_density(natural)])
 
 
-def _alike(a: Any, b: Any) -> bool:
-    """Equality of JSON values, but for rounding: some priors come from a matrix factorisation."""
+def _matches_probe(model: InnerModel, probe: Probe, size: int) -> bool:
+    """Returns whether the model has the probe's densities at its likeliest draws."""
+    values = _probe_values(model, probe.theta, size)
+    is_close = np.isclose(values, probe.values, rtol=1e-9, atol=0)
+    likeliest = np.argsort(-probe.values[0])[:_COMPARED_DRAWS]
+    return bool(is_close[:, likeliest].all())
+
+
+def _equal_within_rounding(a: Any, b: Any) -> bool:
+    """Compares JSON values. Rounding is allowed, since some priors come from factorising a matrix."""
     if isinstance(a, dict) and isinstance(b, dict):
-        return a.keys() == b.keys() and all(_alike(a[key], b[key]) for key in a)
+        return a.keys() == b.keys() and all(_equal_within_rounding(a[key], b[key]) for key in a)
     if isinstance(a, list) and isinstance(b, list) and len(a) == len(b):
-        if a and all(isinstance(x, float) for x in a + b):
+        is_vector = a and all(isinstance(element, float) for element in a + b)
+        if is_vector:
             return bool(np.allclose(a, b, rtol=1e-9, atol=1e-12 * np.abs(a).max()))
-        return all(map(_alike, a, b))
+        return all(map(_equal_within_rounding, a, b))
     if isinstance(a, float) and isinstance(b, float):
         return bool(np.isclose(a, b, rtol=1e-12, atol=0))
     return bool(a == b)

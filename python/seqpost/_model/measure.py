@@ -1,4 +1,4 @@
-"""What a likelihood is a density of. Only models that agree on it have a Bayes factor."""
+"""Describes what a likelihood is a density of. Only models that agree on it have a Bayes factor."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -13,7 +13,10 @@ from .row_identity import RowIdentity
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Measure:
-    """A model derives this from what it holds, so a file need not store it."""
+    """The data that a likelihood explains, and the way in which it counts them.
+
+    A model derives this from what it holds, so a file need not store it.
+    """
 
     # The values that the likelihood explains, as (rows, series), with NaN for a missing one.
     # Rows on which it only conditions, such as the first lags, are left out.
@@ -30,12 +33,12 @@ class Measure:
     weights: Floats | None = None
     # For each row, the number of trials whose successes the outcome counts.
     trials: Floats | None = None
-    # Only where the rows have no order: the regressors by name. They identify a row that has
+    # The regressors by name, but only where the rows have no order. They identify a row that has
     # another place in another model's data.
     regressors: Mapping[str, Floats] | None = None
-    # Which rows of its frame a regression used. A fit from an older file does not know.
+    # Which rows of its frame a regression used, where that is known.
     identity: RowIdentity | None = None
-    # How many first states have a flat prior, whose height is arbitrary.
+    # How many first states have a flat prior, whose density is an arbitrary constant.
     diffuse_states: int = 0
     # The sum of log F_inf over the diffuse steps, which changes with those states' units. None
     # if it is unknown, or depends on the parameters.

@@ -1,4 +1,4 @@
-"""Parameters as users name them, to and from the sampler's rows."""
+"""Converts between parameters as users name them and the sampler's rows of theta."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -10,90 +10,116 @@ from seqpost._ground.errors import InputError
 from seqpost._ground.types import Floats
 from seqpost._priors.names import by_element, element_names
 from seqpost._priors.prior import Exchangeable, Prior
-from seqpost._priors.terms import DIRICHLET, NORMAL
 
 from .abilities import Reparameterised
 from .inner import Arrays, InnerModel
 
 
 def theta_rows(prior: Prior, theta: Any) -> Floats:
-    """(dims, n), from an (n, k) array on the sampler's scale, or from natural values by name."""
-    by_name = isinstance(theta, Mapping | pd.DataFrame | pd.Series)
+    """Returns (dims, n), from an (n, k) array on the sampler's scale or from natural values by name."""
+    is_named = isinstance(theta, Mapping | pd.DataFrame | pd.Series)
     try:
-        if by_name:
-            theta = by_element(theta, prior.shapes)
-            if missing := [name for name in prior.names if name not in theta]:
-                raise InputError(f"theta has no value for {', '.join(missing)}")
-            columns = np.broadcast_arrays(*(np.atleast_1d(theta[name]) for name in prior.names))
-            values = np.array(columns, dtype=float).T
-        else:
-            values = np.atleast_2d(np.asarray(theta, dtype=float))
-            values = values.reshape(-1, values.shape[-1]) if values.ndim == 3 else values
+        values = _table_of_named(prior, theta) if is_named else _table_of_array(theta)
     except InputError:
         raise
     except (TypeError, ValueError) as error:
         raise InputError(f"theta must hold numbers: {error}") from None
-    names = prior.names if by_name else prior.theta_names
+    names = prior.names if is_named else prior.theta_names
     if values.ndim != 2 or values.shape[1] != len(names):
         raise InputError(
             f"theta must have shape (n, {len(names)}), for {', '.join(names)}, not {values.shape}"
         )
-    if (bad := np.argwhere(~np.isfinite(values))).size:
-        raise InputError(f"theta is NaN or infinite in row {bad[0, 0]}, at {names[bad[0, 1]]}")
-    return prior.unconstrain(values.T) if by_name else values.T
+    if not np.isfinite(values).all():
+        row, column = np.argwhere(~np.isfinite(values))[0]
+        raise InputError(f"theta is NaN or infinite in row {row}, at {names[column]}")
+    return prior.unconstrain(values.T) if is_named else values.T
+
+
+def _table_of_named(prior: Prior, named: Any) -> Floats:
+    """Returns a column for each of the prior's parameters. A single value serves every row."""
+    elements = by_element(named, prior.shapes)
+    missing = [name for name in prior.names if name not in elements]
+    if missing:
+        raise InputError(f"theta has no value for {', '.join(missing)}")
+    columns = np.broadcast_arrays(*(np.atleast_1d(elements[name]) for name in prior.names))
+    return np.array(columns, dtype=float).T
+
+
+def _table_of_array(array: Any) -> Floats:
+    """Returns a row for each draw, from one vector, a table, or (groups, particles, k)."""
+    values = np.atleast_2d(np.asarray(array, dtype=float))
+    return values.reshape(-1, values.shape[-1]) if values.ndim == 3 else values
 
 
 def theta_of_draws(model: InnerModel, draws: dict[str, Floats]) -> Floats:
-    """From draws by name, each with any leading axes, such as chain and draw."""
+    """Returns theta for draws by name, each with any leading axes, such as chain and draw."""
     if isinstance(model, Reparameterised):
         return model.theta_of_draws(draws)
-    # Labels may be numbers, so b[1] is a label only if the draws have all of its vector's labels.
-    lacking = {
-        name.partition("[")[0] for name, label in model.renamed.items() if label not in draws
+    draws = _with_the_priors_names(model.renamed, draws)
+    for name, values in draws.items():
+        is_scalar = name in model.prior.names and name not in model.prior.shapes
+        if is_scalar:
+            draws[name] = np.ravel(values)
+    return theta_rows(model.prior, draws)
+
+
+def _with_the_priors_names(
+    renamed: Mapping[str, str], draws: dict[str, Floats]
+) -> dict[str, Floats]:
+    """Returns a copy of the draws in which one by its label, as b[age], is also there as b[0].
+
+    Labels may be numbers, so b[1] might be a label or a position. It is taken for a label only if
+    the draws have all the labels of its vector.
+    """
+    incomplete_vectors = {
+        name.partition("[")[0] for name, label in renamed.items() if label not in draws
     }
-    labelled = {name: draws[label] for name, label in model.renamed.items() if label in draws}
-    whole = {name: v for name, v in labelled.items() if name.partition("[")[0] not in lacking}
-    draws = labelled | draws | whole
-    used = {
-        name: values
-        for name, values in draws.items()
-        if name in model.prior.shapes or name in model.prior.names
-    }
-    used = {k: v if k in model.prior.shapes else np.ravel(v) for k, v in used.items()}
-    return theta_rows(model.prior, draws | used)
+    completed = dict(draws)
+    for name, label in renamed.items():
+        is_position = name in draws and name.partition("[")[0] in incomplete_vectors
+        if label in draws and not is_position:
+            completed[name] = draws[label]
+    return completed
 
 
 def as_drawn(model: InnerModel, natural: dict[str, Floats]) -> dict[str, Floats]:
-    """The parameters as the user's prior names them."""
+    """Returns the parameters as the user's prior names them."""
     return model.as_drawn(natural) if isinstance(model, Reparameterised) else dict(natural)
 
 
 def checked_blocks(declared: Any, names: tuple[str, ...]) -> Exchangeable:
-    """A user's `exchangeable` argument as lists of lists of lists of names."""
+    """Checks a user's `exchangeable` argument, and returns it as lists of lists of lists of names."""
+    refusal = InputError(
+        "exchangeable must list sets of two or more equal blocks of distinct parameters, like "
+        f"[[('mu1', 'sd1'), ('mu2', 'sd2')]], not {declared!r}"
+    )
     try:
-        sets = [[[b] if isinstance(b, str) else list(b) for b in blocks] for blocks in declared]
+        sets = [[_block_as_list(block) for block in blocks] for blocks in declared]
     except TypeError:
-        sets = [[]]
+        raise refusal from None
+    for blocks in sets:
+        if len(blocks) < 2 or len({len(block) for block in blocks}) > 1:
+            raise refusal
     used = [name for blocks in sets for block in blocks for name in block]
-    even = all(len(blocks) > 1 and len({len(b) for b in blocks}) == 1 for blocks in sets)
-    if not even or len(set(used)) < len(used) or not set(used) <= set(names):
-        raise InputError(
-            "exchangeable must list sets of two or more equal blocks of distinct parameters, like "
-            f"[[('mu1', 'sd1'), ('mu2', 'sd2')]], not {declared!r}"
-        )
+    if len(set(used)) < len(used) or not set(used) <= set(names):
+        raise refusal
     return sets
 
 
+def _block_as_list(block: Any) -> list[str]:
+    """Returns a block's names. A name alone is a block of one."""
+    return [block] if isinstance(block, str) else list(block)
+
+
 def arrays_of(model: InnerModel) -> Arrays:
-    """A joint normal or a Dirichlet stays spread into scalars, since programs read it so."""
-    prior = model.prior
-    spread = {name for t in prior.terms if t.family in (NORMAL, DIRICHLET) for name in t.names}
-    found: Arrays = {}
-    for name, shape in prior.shapes.items():
-        if not spread.intersection(names := element_names(name, shape)):
-            axes: list[list[Any]] = [list(range(size)) for size in shape]
-            if names[0] in model.renamed:
-                names = tuple(model.renamed[element] for element in names)
-                axes = [[element[len(name) + 1 : -1] for element in names]]
-            found[name] = names, {f"{name}_dim_{i}": axis for i, axis in enumerate(axes)}
-    return found
+    """Returns each array in the model's prior, with the user's labels if it is a vector with any."""
+    arrays: Arrays = {}
+    for name, shape in model.prior.shapes.items():
+        elements = element_names(name, shape)
+        axes: list[list[Any]] = [list(range(size)) for size in shape]
+        if elements[0] in model.renamed:
+            elements = tuple(model.renamed[element] for element in elements)
+            axes = [[element.removeprefix(f"{name}[").removesuffix("]") for element in elements]]
+        dimensions = {f"{name}_dim_{number}": labels for number, labels in enumerate(axes)}
+        arrays[name] = elements, dimensions
+    return arrays

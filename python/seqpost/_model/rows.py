@@ -1,4 +1,4 @@
-"""A model's observations one by one: the densities of those seen, and the rows of those to come."""
+"""Evaluates a model's observations one by one, and lays out the rows of those to come."""
 
 from typing import Any
 
@@ -15,33 +15,38 @@ from .inner import InnerModel
 
 
 def by_observation(model: InnerModel, theta: Floats, of_cdf: bool = False) -> Floats:
-    """Each observation's log density, or its distribution function: (size, n)."""
+    """Returns each observation's log density, or its distribution function, as (size, draws)."""
+    draws = theta.shape[1]
     engine, likelihood = model.at(theta, cpu(), "double")
-    likelihood.cdf_particles = theta.shape[1] * bool(of_cdf and likelihood.cdf_particles)
     if of_cdf and not likelihood.cdf_particles:
         raise InputError(f"{model.name} has no cdf")
-    found, array = (
-        np.empty((model.size, theta.shape[1])),
-        _core.Array["cdf" if of_cdf else "densities"],
-    )
+    likelihood.cdf_particles = draws if of_cdf else 0
+    array = _core.Array.cdf if of_cdf else _core.Array.densities
+    values = np.empty((model.size, draws))
     for begin in range(0, model.size, _core.MAX_ROWS):
-        likelihood.view(begin, end := min(begin + _core.MAX_ROWS, model.size))
-        found[begin:end] = engine.read(array, 0, end - begin)[:, 0]
+        end = min(begin + _core.MAX_ROWS, model.size)
+        likelihood.view(begin, end)
+        values[begin:end] = engine.read(array, 0, end - begin)[:, 0]
         likelihood.advance(begin, end)
-    return found
+    return values
 
 
 def rows_to_come(model: InnerModel, labels: list[list[str]], count: int, exog: Any) -> Floats:
-    """Rows whose first values, the outcomes, are yet to be drawn."""
-    drawn, names = len(model.outcome_names()), [name for part in labels for name in part]
-    width, names = len(names), names[drawn:]
-    given = np.empty((count, 0))
+    """Returns `count` future rows: NaN for the outcomes, which are yet to be drawn, and then `exog`.
+
+    `labels` has the names of each data argument's columns, with "" for a column that has none.
+    """
+    outcomes = len(model.outcome_names())
+    column_names = [name for argument in labels for name in argument]
+    regressor_count = len(column_names) - outcomes
+    regressors = np.empty((count, 0))
     if exog is not None:
-        exog = after_the_sample(by_name(exog, names, "exog"), model.dates, "exog", True)
-        given = finite_table(exog, "exog")
-    if given.shape != (count, width - drawn):
-        raise InputError(
-            f"{model.name} needs exog with {count} rows of {width - drawn} regressors"
-            + ("" if exog is None else f", not of shape {given.shape}")
-        )
-    return np.column_stack([np.full((count, drawn), np.nan), given])
+        exog = by_name(exog, column_names[outcomes:], "exog")
+        exog = after_the_sample(exog, model.dates, "exog", True)
+        regressors = finite_table(exog, "exog")
+    if regressors.shape != (count, regressor_count):
+        message = f"{model.name} needs exog with {count} rows of {regressor_count} regressors"
+        if exog is not None:
+            message += f", not of shape {regressors.shape}"
+        raise InputError(message)
+    return np.column_stack([np.full((count, outcomes), np.nan), regressors])

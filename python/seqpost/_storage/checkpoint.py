@@ -1,4 +1,4 @@
-"""Saves a run between cycles, so that the same call can take it up again."""
+"""Saves a run between its stages, so that the same call can take it up again."""
 
 import os
 import time
@@ -16,61 +16,82 @@ from . import migrations, netcdf
 from .designs import pack_design, pack_identity, unpack_identity
 from .states import pack_state, unpack_state
 
+# The shortest time between two saves.
 _LEAST_SECONDS = 1.0
 # Waiting this many times as long as a save took keeps saving to a twentieth of the run.
 _PATIENCE = 20
 
 
 def design_checksum(design: InnerDesign) -> str:
+    """Returns the checksum by which a replay's checkpoint knows its design."""
     return design.origin or netcdf.checksum(pack_design(design))
 
 
 class Checkpoint:
-    """Without a path it holds nothing and does nothing."""
+    """The file in which a run saves its progress. Without a path, it holds and does nothing.
+
+    Making one reads the file, if it exists, into `state`. The run then calls `claim` once, and
+    `offer` whenever it could be saved.
+    """
 
     def __init__(self, path: PathLike | None) -> None:
-        self._path, self._due = path, 0.0
-        self._header: Tree = {}
         self.state = State()
-        if path is not None and os.path.lexists(checked_path(path)):
-            self._header = migrations.read(path, ("checkpoint",))[1]
-            with netcdf.parsing(path):
-                self.state = unpack_state(self._header.pop("state"))
-        elif path is not None:
+        self._path = path
+        # The packed identity of the model, and the arguments of the call, that the file is for.
+        self._model: Tree = {}
+        self._call: Tree = {}
+        self._next_save_time = 0.0
+        if path is None:
+            return
+        if not os.path.lexists(checked_path(path)):
             require_writable(path)
+            return
+        _, tree = migrations.read(path, ("checkpoint",))
+        with netcdf.parsing(path):
+            self._model, self._call = tree["model"], tree["call"]
+            self.state = unpack_state(tree["state"])
 
     @property
     def seed(self) -> int | None:
-        return self._header["call"]["seed"] if self._header else None
+        """The seed of the saved run, if there is one."""
+        return self._call.get("seed")
 
     @property
     def particles(self) -> int | None:
-        """The number in each group, if seqpost chose it and the call did not."""
-        call = self._header.get("call", {})
-        return call["particles"] if call.get("size") is False else None
+        """The saved run's particles in each group, if seqpost chose that number and not the user."""
+        was_chosen = self._call.get("size") is False
+        return self._call["particles"] if was_chosen else None
 
     def burn_in(self, default: int | None) -> int | None:
-        """For a call that names none: the checkpoint's own, as with the seed."""
-        found: int | None = self._header.get("call", {}).get("burn_in", default)
-        return found
+        """Returns the burn-in for a call that names none: the saved run's, or else the default."""
+        return self._call["burn_in"] if self._call else default
 
     def claim(self, model: InnerModel, identity: Identity, call: Tree) -> None:
-        """Refuses a checkpoint that some other call wrote."""
-        if self._header:
-            theirs = self._header["call"]
-            changed = [name for name in call if name in theirs and call[name] != theirs[name]]
-            reason = difference(model, unpack_identity(self._header["model"]))
-            if reason or changed:
-                reason = reason or f"a call with other {' and '.join(changed)}"
+        """Takes the file for this model and call, and refuses one that another call wrote."""
+        if self._call:
+            reason = self._mismatch(model, call)
+            if reason:
                 raise InputError(
                     f"the checkpoint {self._path} was made for {reason}; it has been left as it "
                     "is. Repeat that call, or choose another path"
                 )
-        self._header = {"model": pack_identity(identity), "call": call}
+        self._model, self._call = pack_identity(identity), call
+
+    def _mismatch(self, model: InnerModel, call: Tree) -> str:
+        """Says how the saved run differs from this one, or returns "" if it does not."""
+        reason = difference(model, unpack_identity(self._model))
+        if reason:
+            return reason
+        changed = [name for name, saved in self._call.items() if call.get(name) != saved]
+        return f"a call with other {' and '.join(changed)}" if changed else ""
 
     def offer(self, state: Callable[[], State], now: bool = False) -> None:
+        """Saves the state if enough time has passed since the last save, or if told to do so `now`."""
         started = time.monotonic()
-        if self._path is None or (started < self._due and not now):
+        is_due = now or started >= self._next_save_time
+        if self._path is None or not is_due:
             return
-        netcdf.write(self._path, "checkpoint", self._header | {"state": pack_state(state())})
-        self._due = time.monotonic() + max(_LEAST_SECONDS, _PATIENCE * (time.monotonic() - started))
+        tree = {"model": self._model, "call": self._call, "state": pack_state(state())}
+        netcdf.write(self._path, "checkpoint", tree)
+        finished = time.monotonic()
+        self._next_save_time = finished + max(_LEAST_SECONDS, _PATIENCE * (finished - started))

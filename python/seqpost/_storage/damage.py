@@ -1,15 +1,23 @@
-"""Keeps damaged files from HDF5, which can loop for ever or crash on one."""
+"""Keeps damaged files from HDF5, which can loop for ever or crash on one.
+
+A file ends with a seal, which is a checksum of all the bytes before it. A file whose seal matches is
+whole. Any other is first read by a child process, which may hang or crash without harm.
+"""
 
 import hashlib
+import os
 import subprocess
 import sys
 from typing import BinaryIO
 
-_MARK = b"seqpost sha256 "
-_SEAL_BYTES = len(_MARK) + 32
+_SEAL_PREFIX = b"seqpost sha256 "
+_SEAL_BYTES = len(_SEAL_PREFIX) + hashlib.sha256().digest_size
+# A file is hashed in blocks of this size, so that a large one need not fit in memory twice.
+_BLOCK_BYTES = 1 << 24
 
-# It reads all that `netcdf.read` will. An error is left for that to meet, and to explain.
-_TRIAL = """
+# The child's program. It reads all that `netcdf.read` will, under a limit on its CPU time.
+# It ignores ordinary errors, which `netcdf.read` will meet again and explain.
+_TRIAL_READ = """
 import math, os, resource, sys, time
 sys.path[:] = sys.argv[1:]
 import h5py
@@ -24,31 +32,39 @@ with h5py.File(sys.stdin.buffer, "r") as file:
     for name in file:
         try:
             if isinstance(file.get(name, getlink=True), h5py.HardLink):
-                one = file[name]
-                if not (one.external or one.is_virtual or one.nbytes > os.fstat(0).st_size):
-                    one[...]
+                variable = file[name]
+                is_too_large = variable.nbytes > os.fstat(0).st_size
+                if not (variable.external or variable.is_virtual or is_too_large):
+                    variable[...]
         except Exception:
             pass
 """
 
 
 def seal(image: memoryview) -> bytes:
-    """What follows the HDF5 image in a file. Readers of netCDF pass over it."""
-    return _MARK + hashlib.sha256(image).digest()
+    """Returns the bytes that follow this HDF5 image in a file. Readers of netCDF pass over them."""
+    return _SEAL_PREFIX + hashlib.sha256(image).digest()
 
 
 def require_readable(file: BinaryIO) -> None:
-    """A file whose seal is missing or broken is first read by a process that can be lost."""
-    size, summary = file.seek(0, 2) - _SEAL_BYTES, hashlib.sha256()
-    file.seek(0)
-    while block := file.read(max(min(size - file.tell(), 1 << 24), 0)):
-        summary.update(block)
-    if file.read() == _MARK + summary.digest():
+    """Raises a ValueError if HDF5 would hang or crash on this file."""
+    if _has_intact_seal(file):
         return
     trial = subprocess.run(
-        [sys.executable, "-I", "-c", _TRIAL, *filter(None, sys.path)],
+        [sys.executable, "-I", "-c", _TRIAL_READ, *filter(None, sys.path)],
         stdin=file,
         capture_output=True,
     )
-    if trial.returncode < 0:
+    was_killed = trial.returncode < 0
+    if was_killed:
         raise ValueError("HDF5 hangs or crashes on it")
+
+
+def _has_intact_seal(file: BinaryIO) -> bool:
+    """Returns whether the file ends with the checksum of its other bytes."""
+    image_bytes = file.seek(0, os.SEEK_END) - _SEAL_BYTES
+    file.seek(0)
+    sha256 = hashlib.sha256()
+    for start in range(0, image_bytes, _BLOCK_BYTES):
+        sha256.update(file.read(min(_BLOCK_BYTES, image_bytes - start)))
+    return file.read() == _SEAL_PREFIX + sha256.digest()

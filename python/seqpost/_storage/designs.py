@@ -1,6 +1,7 @@
-"""Designs, and the identities of their models, as a file holds them."""
+"""Packs a design into a tree, with its proposals and its model's identity, and unpacks it."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from itertools import islice
 
@@ -13,33 +14,19 @@ from seqpost._model.identity import Identity, Probe, Sketch
 from seqpost._sampler.smc.design import MOVES, Cycle, InnerDesign, Mixture, Position, Proposal, Step
 from seqpost._sampler.smc.flows import Flow, Transport
 
-
-def pack_identity(known: Identity) -> Tree:
-    parts = {"tuning": known.tuning, "probe": known.probe, "sketch": known.sketch}
-    tree = {"name": known.name, "size": known.size, "prior": known.prior, "data": known.data}
-    return tree | {"probe": None} | {name: part._asdict() for name, part in parts.items() if part}
-
-
-def unpack_identity(tree: Tree) -> Identity:
-    kinds = {"tuning": FilterTuning, "probe": Probe, "sketch": Sketch}
-    parts: Tree = {
-        name: kind(**tree[name]) if tree.get(name) else None for name, kind in kinds.items()
-    }
-    return Identity(**tree | parts)
-
-
-def _pack_transport(one: Transport) -> Tree:
-    return one._asdict() | {"flow": vars(one.flow)}
-
-
-def _unpack_transport(tree: Tree) -> Transport:
-    return Transport(**tree)._replace(flow=Flow(**tree["flow"]))
+# The key in a file of each field of a `Transport`, in their order.
+_TRANSPORT_KEYS = ("count", "flow", "steps", "step_size", "variance", "rounds", "leaps", "memory")
 
 
 def pack_design(design: InnerDesign) -> Tree:
+    """Packs a design. Its steps become columns, and a mixture that many of them use is kept once."""
     steps = [step for cycle in design.cycles for step in cycle.steps]
     mixtures = list(dict.fromkeys(step.proposal for step in steps))
-    numbers = {mixture: number for number, mixture in enumerate(mixtures)}
+    mixture_numbers = {mixture: number for number, mixture in enumerate(mixtures)}
+    transports = {
+        str(number): _pack_transport(transport)
+        for number, transport in enumerate(design.transports)
+    }
     return {
         "model": pack_identity(design.model),
         "settings": dataclasses.asdict(design.settings),
@@ -49,12 +36,12 @@ def pack_design(design: InnerDesign) -> Tree:
         "step_counts": np.array([len(cycle.steps) for cycle in design.cycles], dtype=int),
         "moves": np.array([MOVES.index(step.move) for step in steps], dtype=int),
         "step_sizes": np.array([step.size for step in steps], dtype=float),
-        "step_proposals": np.array([numbers[step.proposal] for step in steps], dtype=int),
+        "step_proposals": np.array([mixture_numbers[step.proposal] for step in steps], dtype=int),
         "proposals": pack_mixtures(mixtures),
         "importance": pack_proposals(design.proposals),
         "shortcut": design.shortcut,
         "by_flow": design.by_flow,
-        "transports": {str(i): _pack_transport(one) for i, one in enumerate(design.transports)},
+        "transports": transports,
         "from_draws": design.from_draws,
         "tempering": design.tempering,
         "guide": list(design.guide),
@@ -64,60 +51,115 @@ def pack_design(design: InnerDesign) -> Tree:
 
 
 def unpack_design(tree: Tree) -> InnerDesign:
-    mixtures = unpack_mixtures(tree["proposals"])
-    columns = zip(tree["moves"], tree["step_sizes"], tree["step_proposals"], strict=True)
-    steps = (Step(MOVES[move], float(size), mixtures[number]) for move, size, number in columns)
-    rows = zip(tree["positions"], tree["step_counts"], strict=True)
-    cycles = tuple(
-        Cycle(Position(int(done), int(stop), float(power)), tuple(islice(steps, n)))
-        for (done, stop, power), n in rows
-    )
+    """Reverses `pack_design`."""
     return InnerDesign(
         model=unpack_identity(tree["model"]),
         settings=Settings(**tree["settings"]),
-        cycles=cycles,
+        dates=tuple(tree["dates"]),
+        stops=tuple(tree["stops"]),
+        cycles=_unpack_cycles(tree),
         proposals=unpack_proposals(tree["importance"]),
         shortcut=tree["shortcut"],
-        by_flow=tree.get("by_flow", False),
-        transports=tuple(map(_unpack_transport, tree.get("transports", {}).values())),
-        from_draws=tree.get("from_draws", False),
+        by_flow=tree["by_flow"],
+        transports=tuple(map(_unpack_transport, tree["transports"].values())),
+        from_draws=tree["from_draws"],
         tempering=tree["tempering"],
+        guide=tuple(tree["guide"]),
         origin=tree["origin"],
-        **{name: tuple(tree[name]) for name in ("dates", "stops", "guide", "warnings")},
+        warnings=tuple(tree["warnings"]),
     )
 
 
+def _unpack_cycles(design: Tree) -> tuple[Cycle, ...]:
+    """Deals the columns of steps out to the cycles, in order."""
+    mixtures = unpack_mixtures(design["proposals"])
+    columns = zip(design["moves"], design["step_sizes"], design["step_proposals"], strict=True)
+    steps = (Step(MOVES[move], float(size), mixtures[number]) for move, size, number in columns)
+    cycles = []
+    for (done, stop, power), count in zip(design["positions"], design["step_counts"], strict=True):
+        position = Position(int(done), int(stop), float(power))
+        cycles.append(Cycle(position, tuple(islice(steps, count))))
+    return tuple(cycles)
+
+
+def pack_identity(identity: Identity) -> Tree:
+    """Packs a model's identity. It has a key for a tuning or a sketch only if the model has one."""
+    tree: Tree = {
+        "name": identity.name,
+        "size": identity.size,
+        "prior": identity.prior,
+        "data": identity.data,
+        "probe": identity.probe._asdict() if identity.probe else None,
+    }
+    if identity.tuning:
+        tree["tuning"] = identity.tuning._asdict()
+    if identity.sketch:
+        tree["sketch"] = identity.sketch._asdict()
+    return tree
+
+
+def unpack_identity(tree: Tree) -> Identity:
+    """Reverses `pack_identity`."""
+    return Identity(
+        name=tree["name"],
+        size=tree["size"],
+        prior=tree["prior"],
+        data=tree["data"],
+        probe=Probe(**tree["probe"]) if tree["probe"] else None,
+        tuning=FilterTuning(**tree["tuning"]) if "tuning" in tree else None,
+        sketch=Sketch(**tree["sketch"]) if "sketch" in tree else None,
+    )
+
+
+def _pack_transport(transport: Transport) -> Tree:
+    tree = dict(zip(_TRANSPORT_KEYS, transport, strict=True))
+    return tree | {"flow": vars(transport.flow)}
+
+
+def _unpack_transport(tree: Tree) -> Transport:
+    fields = tree | {"flow": Flow(**tree["flow"])}
+    return Transport(*(fields[key] for key in _TRANSPORT_KEYS))
+
+
 def pack_proposals(proposals: Sequence[Proposal]) -> Tree:
-    numbers = np.array([[p.count, *p[2:]] for p in proposals], dtype=float)
-    return {"numbers": numbers, "mixtures": pack_mixtures([p.mixture for p in proposals])}
+    """Packs importance sampling's proposals, as a row of numbers and a mixture for each."""
+    rows = [[p.count, p.steps, p.step_size, p.variance, p.rounds, p.unreached] for p in proposals]
+    mixtures = [proposal.mixture for proposal in proposals]
+    return {"numbers": np.array(rows, dtype=float), "mixtures": pack_mixtures(mixtures)}
 
 
 def unpack_proposals(tree: Tree) -> tuple[Proposal, ...]:
+    """Reverses `pack_proposals`."""
     rows = zip(tree["numbers"].tolist(), unpack_mixtures(tree["mixtures"]), strict=True)
     return tuple(
-        Proposal(int(count), mixture, int(steps), step_size, variance, int(rounds), *rest)
-        for (count, steps, step_size, variance, rounds, *rest), mixture in rows
+        Proposal(int(count), mixture, int(steps), step_size, variance, int(rounds), unreached)
+        for (count, steps, step_size, variance, rounds, unreached), mixture in rows
     )
 
 
 def pack_mixtures(mixtures: list[Mixture]) -> Tree:
-    """A few long arrays, because a design may hold thousands of small mixtures."""
-    parts = [part.ravel() for m in mixtures for part in (m.weights, m.means, m.factors)]
-    return {
-        "shapes": np.array([[*m.means.shape, m.dof] for m in mixtures], dtype=int),
-        "numbers": np.concatenate([np.empty(0), *parts]),
-    }
+    """Packs mixtures into two long arrays, because a design may hold thousands of small ones."""
+    shapes = [[*mixture.means.shape, mixture.dof] for mixture in mixtures]
+    numbers = [np.empty(0)]
+    for mixture in mixtures:
+        numbers += [mixture.weights.ravel(), mixture.means.ravel(), mixture.factors.ravel()]
+    return {"shapes": np.array(shapes, dtype=int), "numbers": np.concatenate(numbers)}
 
 
 def unpack_mixtures(tree: Tree) -> list[Mixture]:
-    mixtures, at = [], 0
+    """Reverses `pack_mixtures`."""
+    start = 0
+
+    def next_array(*shape: int) -> np.ndarray:
+        nonlocal start
+        numbers: np.ndarray = tree["numbers"][start : start + math.prod(shape)]
+        start += math.prod(shape)
+        return numbers.reshape(shape)
+
+    mixtures = []
     for folds, components, dims, dof in tree["shapes"].tolist():
-        parts = []
-        for extra in range(3):
-            size = folds * components * dims**extra
-            parts.append(
-                tree["numbers"][at : at + size].reshape(folds, components, *[dims] * extra)
-            )
-            at += size
-        mixtures.append(Mixture(parts[0], parts[1], parts[2], dof))
+        weights = next_array(folds, components)
+        means = next_array(folds, components, dims)
+        factors = next_array(folds, components, dims, dims)
+        mixtures.append(Mixture(weights, means, factors, dof))
     return mixtures

@@ -1,16 +1,21 @@
-"""Fits in files."""
+"""Writes fits to files, and reads them back.
 
-import dataclasses
+A file names the public class of a built-in model. This package knows no such class, so the caller
+gives the name when it writes, and finds the class when it reads.
+"""
+
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
 
-from seqpost._api.registry import BUILT_IN
+from seqpost._api.registry import built_in_name
 from seqpost._ground.errors import InputError
 from seqpost._ground.types import Floats, PathLike, Tree
 from seqpost._model.abilities import Noisy, as_before
-from seqpost._model.compiled import Compiled, is_storable, rebuilt
-from seqpost._model.identity import difference, sketch
+from seqpost._model.compiled import Compiled, CompiledModel, restore_model
+from seqpost._model.identity import difference
+from seqpost._model.inner import InnerModel
 from seqpost._model.model import Model, inner_model
 from seqpost._priors.prior import Prior
 from seqpost._sampler.run.inner_fit import InnerFit
@@ -18,82 +23,129 @@ from seqpost._sampler.run.results import Results
 from seqpost._sampler.smc.design import InnerDesign
 
 from . import migrations, netcdf
-from .designs import unpack_design
+from .designs import pack_design, unpack_design
 from .results import pack_results, unpack_results
 
+ClassFinder = Callable[[str], type[CompiledModel]]
 
-def save_fit(fit: InnerFit, face: Model | None, path: PathLike) -> None:
-    tree: Tree = _pass_tree(fit) | {"dates": None if fit.dates is None else fit.dates.asi8}
-    if isinstance(model := fit.model, Compiled):
-        name = next((name for name, kind in BUILT_IN.items() if isinstance(face, kind)), None)
-        tree["model"] = (
-            model.to_tree() | {"class": name} if model.is_storable() else {"rows": model.rows}
-        )
+
+def save_fit(fit: InnerFit, model: Model | None, path: PathLike) -> None:
+    write_fit(fit, built_in_name(model), path)
+
+
+def write_fit(fit: InnerFit, class_name: str | None, path: PathLike) -> None:
+    """Writes a fit. `class_name` is that of its model's public class, if the model is built in."""
+    tree = _pack_pass(fit)
+    tree["dates"] = None if fit.dates is None else fit.dates.asi8
+    if isinstance(fit.model, Compiled):
+        if fit.model.is_storable():
+            tree["model"] = fit.model.to_tree() | {"class": class_name}
+        else:
+            tree["model"] = {"rows": fit.model.rows}
     if fit.first_pass:
-        tree["first_pass"] = _pass_tree(fit.first_pass)
-        del tree["first_pass"]["results"]["plan"]  # It is the second pass's too.
+        tree["first_pass"] = _pack_pass(fit.first_pass)
+        # Both passes have the same design, so it is kept once.
+        del tree["first_pass"]["results"]["plan"]
     netcdf.write(path, "fit", tree)
 
 
-def load_design(path: PathLike) -> InnerDesign:
-    found, _ = load_file(path, None)
-    return found if isinstance(found, InnerDesign) else found.results.design
+def write_design(design: InnerDesign, path: PathLike) -> None:
+    """Writes a design alone."""
+    netcdf.write(path, "design", pack_design(design))
 
 
-def load_file(path: PathLike, face: Model | None) -> tuple[InnerFit | InnerDesign, Model | None]:
+def read_design(path: PathLike) -> InnerDesign:
+    """Reads a saved design, or the design of a saved fit."""
+    kind, tree = migrations.read(path, ("fit", "design"))
+    with netcdf.parsing(path):
+        return unpack_design(tree if kind == "design" else tree["results"]["plan"])
+
+
+def read_fit_or_design(
+    path: PathLike, given_model: Model | None, find_class: ClassFinder
+) -> tuple[InnerFit | InnerDesign, Model | None]:
+    """Returns what the file holds and, for a fit, its public model.
+
+    That model is `given_model`, which must be the one that was fitted. Failing that it is the
+    file's own, or None if the file could not hold it.
+    """
     kind, tree = migrations.read(path, ("fit", "design"))
     with netcdf.parsing(path):
         if kind == "design":
             return unpack_design(tree), None
-        stored, design, own = tree["dates"], unpack_design(tree["results"]["plan"]), None
-        dates = None if stored is None else pd.DatetimeIndex(stored.astype("M8[us]"), name="date")
-        if name := tree.get("model", {}).get("class"):
-            if name not in BUILT_IN:
-                raise InputError(
-                    f"this version of seqpost has no model {name}; upgrade to open the file"
-                )
-            own = rebuilt(BUILT_IN[name], tree["model"], dates)
-            # Format version 1 stored no sketch.
-            known = design.model._replace(sketch=sketch(inner_model(own), own.size))
-            design = dataclasses.replace(design, model=known)
-        if face and (reason := difference(inner_model(face), design.model)):
-            raise InputError(f"{path} is a fit of {reason}")
-        face = face or own
-        model = None
-        if face:
-            model = as_before(inner_model(face), inner_model(own or face), design.model.tuning)
+        design = unpack_design(tree["results"]["plan"])
+        dates = _unpack_dates(tree["dates"])
+        class_name = tree.get("model", {}).get("class")
+        stored_model = None
+        if class_name:
+            stored_model = restore_model(find_class(class_name), tree["model"], dates)
+        if given_model:
+            reason = difference(inner_model(given_model), design.model)
+            if reason:
+                raise InputError(f"{path} is a fit of {reason}")
 
-        def one_pass(part: Tree, first_pass: InnerFit | None) -> InnerFit:
-            results, held = unpack_results(part["results"], design), part["values"]
-            values = dict(zip(held.get("kept", held["names"]), held["draws"], strict=True))
-            if "kept" in held:
-                values = _natural(results) | values
-                values = {name: values[name] for name in held["names"]}
-            return InnerFit(results, model, dates, {}, first_pass, values)
-
-        return one_pass(
-            tree, one_pass(tree["first_pass"], None) if "first_pass" in tree else None
-        ), face
+        model = given_model or stored_model
+        inner = None
+        if model:
+            fitted = inner_model(stored_model or model)
+            inner = as_before(inner_model(model), fitted, design.model.tuning)
+        first_pass = None
+        if "first_pass" in tree:
+            first_pass = _unpack_pass(tree["first_pass"], design, inner, dates, None)
+        return _unpack_pass(tree, design, inner, dates, first_pass), model
 
 
-def _natural(results: Results) -> dict[str, Floats]:
-    prior = Prior.from_tree(results.design.model.prior)
-    rows = prior.constrain(results.cloud[: prior.dims].reshape(prior.dims, -1))[0]
-    return dict(zip(prior.names, rows.reshape(-1, *results.log_weights.shape), strict=True))
+def _unpack_dates(microseconds: np.ndarray | None) -> pd.DatetimeIndex | None:
+    if microseconds is None:
+        return None
+    return pd.DatetimeIndex(microseconds.astype("M8[us]"), name="date")
 
 
-def _pass_tree(fit: InnerFit) -> Tree:
-    results, is_large = pack_results(fit.results), fit.results.design.by_flow
-    # A large model's parameters follow from its particles and its prior, so they are not kept twice.
-    known = _natural(fit.results) if is_large and fit.model and fit.model.prior.is_storable else {}
-    own = {
-        name: v
-        for name, v in fit.values.items()
-        if not (name in known and np.array_equal(known[name], v))
-    }
-    values = {"names": list(fit.values), "draws": np.array(list(own.values()))}
-    values |= {"kept": list(own)} if known else {}
-    if fit.model and not (is_storable(fit.model) or is_large or isinstance(fit.model, Noisy)):
-        # Without code it cannot be made later.
+def _pack_pass(fit: InnerFit) -> Tree:
+    """Packs the results of one pass, and its draws on their natural scale."""
+    results = pack_results(fit.results)
+    is_large = fit.results.design.by_flow
+    if fit.model and not (fit.model.is_storable() or is_large or isinstance(fit.model, Noisy)):
+        # The file will not hold the model's code, so the record could not be made after loading.
         results["predictive"] = fit.in_order.predictive._asdict()
+
+    # A large model's parameters follow from its particles and its prior, so they are left out.
+    derivable: dict[str, Floats] = {}
+    if is_large and fit.model and fit.model.prior.is_storable:
+        derivable = _natural_parameters(fit.results)
+    kept = {
+        name: draws
+        for name, draws in fit.values.items()
+        if not (name in derivable and np.array_equal(derivable[name], draws))
+    }
+    values = {"names": list(fit.values), "draws": np.array(list(kept.values()))}
+    if derivable:
+        values["kept"] = list(kept)
     return {"results": results, "values": values}
+
+
+def _unpack_pass(
+    tree: Tree,
+    design: InnerDesign,
+    model: InnerModel | None,
+    dates: pd.DatetimeIndex | None,
+    first_pass: InnerFit | None,
+) -> InnerFit:
+    """Reverses `_pack_pass`."""
+    results = unpack_results(tree["results"], design)
+    packed = tree["values"]
+    if "kept" in packed:
+        kept = dict(zip(packed["kept"], packed["draws"], strict=True))
+        available = _natural_parameters(results) | kept
+        values = {name: available[name] for name in packed["names"]}
+    else:
+        values = dict(zip(packed["names"], packed["draws"], strict=True))
+    return InnerFit(results, model, dates, {}, first_pass, values)
+
+
+def _natural_parameters(results: Results) -> dict[str, Floats]:
+    """Returns each parameter on its natural scale, as (groups, particles)."""
+    prior = Prior.from_tree(results.design.model.prior)
+    theta = results.cloud[: prior.dims].reshape(prior.dims, -1)
+    natural = prior.constrain(theta)[0].reshape(-1, *results.log_weights.shape)
+    return dict(zip(prior.names, natural, strict=True))

@@ -1,4 +1,4 @@
-"""The numbers of a pass, and of the simulator alone, as a file holds them."""
+"""Packs the numbers of a pass, or of the simulator alone, into a tree, and unpacks them."""
 
 import dataclasses
 
@@ -14,75 +14,94 @@ from seqpost._sampler.smc.totals import Predictive
 
 from .designs import pack_design, unpack_design
 
-# The fields that a file holds just as they are.
-_PLAIN = (
-    *("seed", "pass_number", "precision", "burn_in", "seconds"),
-    *("pareto_k", "group_evidence", "draws"),
+# The fields of `Results` that a file holds just as they are, under their own names.
+_PLAIN_FIELDS = (
+    "seed",
+    "pass_number",
+    "precision",
+    "burn_in",
+    "seconds",
+    "pareto_k",
+    "group_evidence",
+    "draws",
 )
 
 
-def pack_checks(checks: tuple[Check, ...]) -> Tree:
-    """Their warnings are among the fit's."""
-    numbers = np.array([(check.at, check.value, check.limit) for check in checks], float)
-    return {"names": [check.name for check in checks], "numbers": numbers.reshape(-1, 3)}
+def pack_results(results: Results) -> Tree:
+    """Packs a finished pass."""
+    tree = pack_simulation(results)
+    tree |= {name: getattr(results, name) for name in _PLAIN_FIELDS}
+    tree["theta_names"] = results.theta_names
+    tree["estimates"] = {
+        name: dataclasses.astuple(estimate)
+        for name, estimate in results.estimates._asdict().items()
+    }
+    tree["log_share"] = dataclasses.astuple(results.log_share) if results.log_share else ()
+    return tree
 
 
-def pack_simulation(found: Simulation | Results) -> Tree:
-    history = found.history
+def unpack_results(tree: Tree, design: InnerDesign | None = None) -> Results:
+    """Reverses `pack_results`. A `design` takes the place of the tree's own."""
+    estimates = {name: Estimate(*tree["estimates"][name]) for name in Estimates._fields}
+    return Results(
+        **vars(unpack_simulation(tree, design)),
+        **{name: tree[name] for name in _PLAIN_FIELDS},
+        theta_names=tuple(tree["theta_names"]),
+        estimates=Estimates(**estimates),
+        log_share=Estimate(*tree["log_share"]) if tree["log_share"] else None,
+    )
+
+
+def pack_simulation(simulation: Simulation | Results) -> Tree:
+    """Packs the simulator's output, or the fields that a finished pass shares with it."""
+    history = simulation.history
     return {
-        "plan": pack_design(found.design),
-        "device": found.device,
+        "plan": pack_design(simulation.design),
+        "device": simulation.device,
         "test_functions": history.test_functions,
         "group_log_ml": history.group_log_ml,
         "group_log_score": history.group_log_score,
         "cycles": {"rss": history.rss, "correlation": history.correlation},
         "steps": {"acceptance": history.acceptance, "rne": history.rne},
         "likelihood_seconds": history.likelihood_seconds,
-        "predictive": found.predictive._asdict(),
-        "reports": {str(count): report._asdict() for count, report in found.reports.items()},
-        "cloud": found.cloud,
-        "log_weights": found.log_weights,
-        "checks": pack_checks(found.checks),
-        "warnings": found.warnings,
+        "predictive": simulation.predictive._asdict(),
+        "reports": {str(count): report._asdict() for count, report in simulation.reports.items()},
+        "cloud": simulation.cloud,
+        "log_weights": simulation.log_weights,
+        "checks": pack_checks(simulation.checks),
+        "warnings": simulation.warnings,
     }
 
 
 def unpack_simulation(tree: Tree, design: InnerDesign | None = None) -> Simulation:
+    """Reverses `pack_simulation`. A `design` takes the place of the tree's own."""
     history = History(
         test_functions=tuple(tree["test_functions"]),
-        **{name: tree[name] for name in ("group_log_ml", "group_log_score", "likelihood_seconds")},
+        group_log_ml=tree["group_log_ml"],
+        group_log_score=tree["group_log_score"],
+        likelihood_seconds=tree["likelihood_seconds"],
         **tree["cycles"],
         **tree["steps"],
     )
-    checks = zip(tree["checks"]["names"], tree["checks"]["numbers"].tolist(), strict=True)
     return Simulation(
-        design or unpack_design(tree["plan"]),
-        tree["device"],
-        history,
-        Predictive(**tree["predictive"]),
-        {int(count): Report(**report) for count, report in tree["reports"].items()},
-        tree["cloud"],
-        tree["log_weights"],
-        tuple(Check(name, int(at), value, limit, "") for name, (at, value, limit) in checks),
-        tuple(tree["warnings"]),
+        design=design or unpack_design(tree["plan"]),
+        device=tree["device"],
+        history=history,
+        predictive=Predictive(**tree["predictive"]),
+        reports={int(count): Report(**report) for count, report in tree["reports"].items()},
+        cloud=tree["cloud"],
+        log_weights=tree["log_weights"],
+        checks=_unpack_checks(tree["checks"]),
+        warnings=tuple(tree["warnings"]),
     )
 
 
-def pack_results(results: Results) -> Tree:
-    estimates = results.estimates._asdict()
-    return pack_simulation(results) | {
-        **{name: getattr(results, name) for name in _PLAIN},
-        "theta_names": results.theta_names,
-        "estimates": {name: dataclasses.astuple(one) for name, one in estimates.items()},
-        "log_share": dataclasses.astuple(results.log_share) if results.log_share else (),
-    }
+def pack_checks(checks: tuple[Check, ...]) -> Tree:
+    """Packs the diagnostics without their warnings, since the fit's own warnings include those."""
+    numbers = np.array([(check.at, check.value, check.limit) for check in checks], float)
+    return {"names": [check.name for check in checks], "numbers": numbers.reshape(-1, 3)}
 
 
-def unpack_results(tree: Tree, design: InnerDesign | None = None) -> Results:
-    return Results(
-        **vars(unpack_simulation(tree, design)),
-        **{name: tree[name] for name in _PLAIN if name in tree},
-        theta_names=tuple(tree["theta_names"]),
-        estimates=Estimates(**{name: Estimate(*one) for name, one in tree["estimates"].items()}),
-        log_share=Estimate(*tree["log_share"]) if tree.get("log_share") else None,
-    )
+def _unpack_checks(tree: Tree) -> tuple[Check, ...]:
+    rows = zip(tree["names"], tree["numbers"].tolist(), strict=True)
+    return tuple(Check(name, int(at), value, limit, "") for name, (at, value, limit) in rows)

@@ -1,7 +1,7 @@
-"""An unfinished run, as a checkpoint holds it."""
+"""Packs an unfinished run into a checkpoint's tree, and unpacks it."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 from seqpost._ground.types import Tree
 from seqpost._sampler.importance.estimating import Drawn
@@ -24,80 +24,121 @@ from .designs import (
 from .results import pack_results, pack_simulation, unpack_results, unpack_simulation
 
 
-def _pack_by_date(parts: dict[int, Any]) -> Tree:
-    return {str(count): part._asdict() for count, part in parts.items()}
-
-
-def _unpack_by_date(tree: Tree, kind: Callable[..., Any]) -> dict[int, Any]:
-    return {int(count): kind(**part) for count, part in tree.items()}
-
-
-def _pack_adaptation(adaptation: Adaptation) -> Tree:
-    design, moves, endings = adaptation
-    fitted = {"fitted": pack_mixtures([moves.fitted])} if moves.fitted else {}
-    return {"plan": pack_design(design), "moves": moves._asdict() | fitted, "endings": endings}
-
-
-def _unpack_adaptation(tree: Tree) -> Adaptation:
-    moves = tree["moves"]
-    fitted = unpack_mixtures(moves["fitted"])[0] if moves.get("fitted") else None
-    endings = [Ending(left, bool(met)) for left, met in tree["endings"]]
-    return Adaptation(unpack_design(tree["plan"]), MoveState(**moves | {"fitted": fitted}), endings)
-
-
-def _pack_run(run: Snapshot) -> Tree:
-    tree, record = dict(vars(run)), dict(vars(run.record))
-    reports, adaptation = _pack_by_date(record.pop("reports")), tree.pop("adaptation")
-    return tree | {
-        "record": {name: rows.array() for name, rows in record.items()} | {"reports": reports},
-        "policy": _pack_adaptation(adaptation) if adaptation else {},
+def pack_state(state: State) -> Tree:
+    """Packs each part of the state that the run has reached."""
+    return {
+        part.key: part.pack(getattr(state, part.field))
+        for part in _PARTS
+        if getattr(state, part.field) is not None
     }
 
 
-def _unpack_run(tree: Tree) -> Snapshot:
-    fields, record = dict(tree), dict(tree["record"])
-    reports, policy = _unpack_by_date(record.pop("reports"), GroupMoments), fields.pop("policy")
+def unpack_state(tree: Tree) -> State:
+    """Reverses `pack_state`."""
+    fields = {part.field: part.unpack(tree[part.key]) for part in _PARTS if part.key in tree}
+    return State(**fields)
+
+
+def _pack_by_date(records: dict[int, Any]) -> Tree:
+    """Packs named tuples that are keyed by a count of observations. JSON needs text for a key."""
+    return {str(count): record._asdict() for count, record in records.items()}
+
+
+def _unpack_by_date(tree: Tree, record_type: Callable[..., Any]) -> dict[int, Any]:
+    return {int(count): record_type(**fields) for count, fields in tree.items()}
+
+
+def _pack_adaptation(adaptation: Adaptation) -> Tree:
+    """Packs what the adaptive policy has decided so far."""
+    design, move_state, endings = adaptation
+    moves = move_state._asdict()
+    if move_state.fitted:
+        moves["fitted"] = pack_mixtures([move_state.fitted])
+    return {"plan": pack_design(design), "moves": moves, "endings": endings}
+
+
+def _unpack_adaptation(tree: Tree) -> Adaptation:
+    moves = dict(tree["moves"])
+    if moves.get("fitted"):
+        moves["fitted"] = unpack_mixtures(moves["fitted"])[0]
+    else:
+        moves["fitted"] = None
+    endings = [Ending(left, bool(was_met)) for left, was_met in tree["endings"]]
+    return Adaptation(unpack_design(tree["plan"]), MoveState(**moves), endings)
+
+
+def _pack_record(record: Record) -> Tree:
+    """Packs what the simulator has recorded: rows of numbers, and the moments at each date."""
+    tables = dict(vars(record))
+    reports = tables.pop("reports")
+    tree = {name: rows.array() for name, rows in tables.items()}
+    return tree | {"reports": _pack_by_date(reports)}
+
+
+def _unpack_record(tree: Tree) -> Record:
+    arrays = dict(tree)
+    reports = _unpack_by_date(arrays.pop("reports"), GroupMoments)
+    return Record(**{name: Rows(array) for name, array in arrays.items()}, reports=reports)
+
+
+def _pack_snapshot(snapshot: Snapshot) -> Tree:
+    """Packs a batch of groups between two cycles. A replay's has an empty policy."""
+    tree = dict(vars(snapshot))
+    adaptation = tree.pop("adaptation")
+    tree["record"] = _pack_record(snapshot.record)
+    tree["policy"] = _pack_adaptation(adaptation) if adaptation else {}
+    return tree
+
+
+def _unpack_snapshot(tree: Tree) -> Snapshot:
+    fields = dict(tree)
+    policy = fields.pop("policy")
     fields["position"] = Position(*tree["position"])
-    fields["record"] = Record(
-        **{name: Rows(rows) for name, rows in record.items()}, reports=reports
-    )
-    return Snapshot(**fields, adaptation=_unpack_adaptation(policy) if policy else None)
+    fields["record"] = _unpack_record(tree["record"])
+    fields["adaptation"] = _unpack_adaptation(policy) if policy else None
+    return Snapshot(**fields)
 
 
 def _pack_totals(totals: Totals) -> Tree:
-    tree = vars(totals) | {"reports": _pack_by_date(totals.reports)}
-    tree["device"], tree["note"] = tree.pop("devices"), tree.pop("notes")
+    """Packs the sums over the batches that a replay has finished."""
+    tree = dict(vars(totals))
+    tree["reports"] = _pack_by_date(totals.reports)
+    tree["device"] = tree.pop("devices")
+    tree["note"] = tree.pop("notes")
     return tree
 
 
 def _unpack_totals(tree: Tree) -> Totals | None:
     if not tree["added"]:
         return None
-    fields: Tree = tree | {"reports": _unpack_by_date(tree["reports"], GroupMoments)}
-    fields["devices"], fields["notes"] = tuple(fields.pop("device")), tuple(fields.pop("note"))
+    fields = dict(tree)
+    fields["reports"] = _unpack_by_date(tree["reports"], GroupMoments)
+    fields["devices"] = tuple(fields.pop("device"))
+    fields["notes"] = tuple(fields.pop("note"))
     return Totals(**fields)
 
 
-# For each field of a `State`: its name in a file, and how it gets there and back.
-_PARTS: dict[str, tuple[str, Callable[[Any], Any], Callable[[Any], Any]]] = {
-    "first_pass": ("first_pass", pack_results, unpack_results),
-    "run": ("run", _pack_run, _unpack_run),
-    "totals": ("totals", _pack_totals, _unpack_totals),
-    "simulated": ("simulated", pack_simulation, unpack_simulation),
-    "learnt": ("learnt", pack_proposals, unpack_proposals),
-    "frozen": ("frozen", pack_design, unpack_design),
-    "drawn": ("by_date", _pack_by_date, lambda tree: _unpack_by_date(tree, Drawn)),
-    "cloud": ("cloud", lambda array: array, lambda array: array),
-    "record": ("record", lambda array: array, lambda array: array),
-}
+def _unchanged(array: Any) -> Any:
+    return array
 
 
-def pack_state(state: State) -> Tree:
-    parts = {field: value for field, value in vars(state).items() if value is not None}
-    return {key: pack(parts[field]) for field, (key, pack, _) in _PARTS.items() if field in parts}
+class _Part(NamedTuple):
+    """A field of `State`, its key in a file, and the functions that take it there and back."""
+
+    field: str
+    key: str
+    pack: Callable[[Any], Any]
+    unpack: Callable[[Any], Any]
 
 
-def unpack_state(tree: Tree) -> State:
-    return State(
-        **{field: unpack(tree[key]) for field, (key, _, unpack) in _PARTS.items() if key in tree}
-    )
+_PARTS = (
+    _Part("first_pass", "first_pass", pack_results, unpack_results),
+    _Part("run", "run", _pack_snapshot, _unpack_snapshot),
+    _Part("totals", "totals", _pack_totals, _unpack_totals),
+    _Part("simulated", "simulated", pack_simulation, unpack_simulation),
+    _Part("learnt", "learnt", pack_proposals, unpack_proposals),
+    _Part("frozen", "frozen", pack_design, unpack_design),
+    _Part("drawn", "by_date", _pack_by_date, lambda tree: _unpack_by_date(tree, Drawn)),
+    _Part("cloud", "cloud", _unchanged, _unchanged),
+    _Part("record", "record", _unchanged, _unchanged),
+)

@@ -1,0 +1,107 @@
+"""Takes a tree from format 3 to format 4."""
+
+import re
+from typing import Any
+
+import numpy as np
+
+from seqpost._ground.types import Tree
+from seqpost._model.identity import sketch_of_data
+
+from .. import netcdf
+from .parts import designs_in, is_checkpoint
+from .regression import upgrade_regression
+
+# The reader used to join the header of a FRED-MD file to its row of codes, as in "INDPRO | 5".
+# FRED-QD has a row of factors too, as in "GDPC1 | 0 | 5".
+_FRED_CODE = re.compile(r"( \| \d)? \| [1-7]$")
+
+
+def upgrade(tree: Tree) -> None:
+    """Changes the tree in place."""
+    if is_checkpoint(tree):
+        del tree["call"]["settings"]["retry"]
+    for design in designs_in(tree):
+        # A replay's checkpoint knows its design by this checksum, so take it before any change.
+        # The designs inside a checkpoint are unfinished, and nothing refers to them.
+        if not is_checkpoint(tree):
+            design["origin"] = design["origin"] or netcdf.checksum(design)
+        del design["settings"]["retry"]
+    if "options" in tree.get("model", {}):
+        _upgrade_fit_of_built_in_model(tree)
+
+
+def _upgrade_fit_of_built_in_model(fit: Tree) -> None:
+    """Changes what a fit keeps of its model."""
+    options = fit["model"]["options"]
+    if "before" in options:
+        # A VAR had a name of its own for the rows before its sample.
+        options["held"] = options["before"]
+    upgrade_regression(options)
+    _keep_reading_defaults(options)
+    _add_sketch(fit)
+    if fit["dates"] is not None:
+        _drop_fred_codes(fit)
+
+
+def _keep_reading_defaults(options: Tree) -> None:
+    """Makes an update read its file as the fit's own was read, though the defaults have changed.
+
+    Overnight returns were kept then, and a FRED-MD series was not transformed by its code.
+    """
+    origin = options.get("origin", {})
+    if "file" not in origin or "kind" not in origin:
+        return
+    reading = options.setdefault("reading", {})
+    reading.setdefault("overnight", "keep")
+    if _FRED_CODE.search(str(origin.get("column"))):
+        reading.setdefault("kind", origin["kind"])
+
+
+def _add_sketch(fit: Tree) -> None:
+    """Lets the fit's design know its data again within rounding.
+
+    A design from format 1 has no sketch of the data, nor has a later fit that replayed one.
+    """
+    identity = fit["results"]["plan"]["model"]
+    if "sketch" not in identity:
+        model = fit["model"]
+        constants = np.array(model["constants"], float)
+        identity["sketch"] = sketch_of_data(model["rows"], fit["dates"], constants)._asdict()
+
+
+def _drop_fred_codes(fit: Tree) -> None:
+    """Gives each FRED-MD series the name that the reader gives it now, so that an update finds it.
+
+    The name changes throughout the fit, since it is also a part of its parameters' names.
+    """
+    options = fit["model"]["options"]
+    reading = options.get("reading", {})
+    places = [options.get(key) for key in ("series", "exog", "regressors", "columns")]
+    places += [reading.get("column"), reading.get("columns")]
+    places.append(options.get("origin", {}).get("column"))
+    coded_names = {name for name in _texts_in(places) if _FRED_CODE.search(name)}
+    # The shortest go first, since the origin's column may be a list of the others.
+    for name in sorted(coded_names, key=len):
+        fit.update(_with_text_replaced(fit, name, _FRED_CODE.sub("", name)))
+
+
+def _texts_in(node: Any) -> list[str]:
+    """Returns the strings in these nested lists."""
+    if isinstance(node, list):
+        return [text for item in node for text in _texts_in(item)]
+    return [node] if isinstance(node, str) else []
+
+
+def _with_text_replaced(node: Any, old: str, new: str) -> Any:
+    """Returns a copy of the tree, with `old` replaced by `new` in each string and key."""
+    if isinstance(node, str):
+        return node.replace(old, new)
+    if isinstance(node, list):
+        return [_with_text_replaced(item, old, new) for item in node]
+    if isinstance(node, dict):
+        return {
+            key.replace(old, new): _with_text_replaced(value, old, new)
+            for key, value in node.items()
+        }
+    return node
