@@ -46,7 +46,7 @@ def assert_mean(fit, name, truth, slack=0.0, at=None):
 
 def assert_same_bits(a, b):
     assert (a.log_ml, a.log_score, a.log_ml_pooled) == (b.log_ml, b.log_score, b.log_ml_pooled)
-    assert (a.evidence, a.pareto_k, a.warnings) == (b.evidence, b.pareto_k, b.warnings)
+    assert (a.log_ml_smc, a.pareto_k, a.warnings) == (b.log_ml_smc, b.pareto_k, b.warnings)
     np.testing.assert_array_equal(a.theta, b.theta)
     for table in ("predictive", "cycles", "steps"):
         assert getattr(a, table).equals(getattr(b, table)), table

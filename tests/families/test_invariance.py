@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 import seqpost as sp
 from family_cases import CASES, DATED, OLD, UNDATED, cases, with_and_without_dates, with_changed_row
-from seqpost._api.registry import BUILT_IN
 from seqpost._model.abilities import repeatable
 from seqpost._model.model import inner_model
 from seqpost._model.parameters import theta_rows
@@ -49,7 +48,7 @@ def test_every_family_and_route_has_a_case():
     covered = {type(case.build(DATED)) for case in CASES.values()}
     public = (getattr(sp, name) for name in sp.__all__)
     kinds = {kind for kind in public if isinstance(kind, type) and issubclass(kind, sp.Model)}
-    assert (kinds | set(BUILT_IN.values())) - covered == {sp.Model}
+    assert kinds - covered == {sp.Model}
 
 
 @cases(lambda case: case.densities)

@@ -131,9 +131,8 @@ def test_unscaled_columns():
     )
     fit = sp.sample(target.model, **SMALL)
     assert_estimates(fit.log_ml, target.log_ml)
-    assert_estimates(fit.evidence, target.log_ml)
     # The default prior follows the columns' units, so the evidence does not depend on them.
-    plain, raw = (sp.sample(sp.Logit(columns, y > 0), **SMALL).evidence for columns in (X, shifted))
+    plain, raw = (sp.sample(sp.Logit(columns, y > 0), **SMALL).log_ml for columns in (X, shifted))
     assert_estimates(raw, plain.value, plain.nse)
 
 
@@ -144,7 +143,7 @@ def test_perfect_separation():
     density = np.exp(
         stats.norm.logpdf(grid, 0, 100) - np.logaddexp(0, -np.outer(grid, np.abs(x))).sum(axis=1)
     )
-    assert_estimates(fit.evidence, np.log(density.sum() * step))
+    assert_estimates(fit.log_ml, np.log(density.sum() * step))
     assert_mean(fit, "x0", grid @ density / density.sum())
 
 

@@ -10,9 +10,8 @@ from support import assert_mean
 
 def check(model, truth, slack, settings=None, particles=512):
     fit = sp.sample(model, settings, groups=16, particles=particles, seed=1)
-    for found in (fit.log_ml, fit.evidence):
-        print(f"{model.name}: {found}, against {truth}")
-        assert abs(found.value - truth) <= 4 * np.hypot(found.nse, slack)
+    print(f"{model.name}: {fit.log_ml}, against {truth}")
+    assert abs(fit.log_ml.value - truth) <= 4 * np.hypot(fit.log_ml.nse, slack)
 
 
 @pytest.mark.parametrize(("column", "truth"), [("x", -310.128286), ("z", -301.704602)])

@@ -50,7 +50,7 @@ def options(name):
 
 
 def figures(fit):
-    estimates = (fit.log_ml, fit.log_ml_pooled, fit.log_score, fit.evidence)
+    estimates = (fit.log_ml, fit.log_ml_pooled, fit.log_score)
     tables = (fit.moments(), fit.moments(12), fit.predictive, fit.draws(), fit.steps, fit.cycles)
     return {
         "estimates": [[e.value, e.nse] for e in estimates],

@@ -17,8 +17,9 @@ EXPECTED = json.loads((V1 / "expected.json").read_text())
 
 def assert_whole(found, expected):
     assert found["warnings"] == expected["warnings"]
-    for part in ("estimates", "sums"):
-        np.testing.assert_allclose(found[part], expected[part], rtol=1e-10)
+    # The records of formats 1 and 2 have a fourth estimate, for the former `Fit.evidence`.
+    np.testing.assert_allclose(found["estimates"], expected["estimates"][:3], rtol=1e-10)
+    np.testing.assert_allclose(found["sums"], expected["sums"], rtol=1e-10)
 
 
 @pytest.mark.parametrize("name", MODELS)
@@ -65,7 +66,7 @@ def test_an_old_fit_knows_its_data_within_rounding():
     model = garch(np.nextafter(sp.datasets.sp500()[:SIZE].round(6), 1))
     assert sp.load(V1 / "hybrid.nc", model=model).model is model
     assert sp.sample(model, design=sp.Design.load(V1 / "hybrid.nc"), **SMALL).model is model
-    with pytest.raises(sp.InputError, match="if only in the last bit"):
+    with pytest.raises(sp.InputError, match="other data"):
         sp.sample(model, design=sp.load(V1 / "design.nc"))
 
 

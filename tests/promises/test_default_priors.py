@@ -1,12 +1,16 @@
-"""Ordinary programs. Run under a release, it records their default priors and their log ML."""
+"""No default prior changes by accident, since that would silently change its model's log ML."""
 
 import json
-import sys
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 import seqpost as sp
+from seqpost._model.model import inner_model
+
+# The second release recorded these priors.
+RELEASED = json.loads((Path(__file__).parent / "v2/answers.json").read_text())
 
 DAILY = sp.datasets.sp500()[:300].round(6)
 MONTHLY = sp.datasets.sp500().resample("MS").sum()[:150].round(6)
@@ -23,7 +27,7 @@ QUARTERLY = pd.Series(
 )
 SHIFTING = pd.Series(_NOISE[1] + 3 * (_T // 30 % 2))
 
-PROGRAMS = {
+MODELS = {
     "egarch, dated": lambda: sp.EGARCH(DAILY),
     "egarch, array": lambda: sp.EGARCH(DAILY.to_numpy(), 1, 2),
     "egarch, percent": lambda: sp.EGARCH(100 * DAILY),
@@ -37,8 +41,10 @@ PROGRAMS = {
     "markov, returns": lambda: sp.MarkovSwitching(100 * MONTHLY),
     "markov, shifting mean": lambda: sp.MarkovSwitching(SHIFTING),
     "markov, mean alone": lambda: sp.MarkovSwitching(SHIFTING, switching="mean"),
-    "stochastic, daily": lambda: sp.StochasticVolatility(DAILY[:150]),
-    "stochastic, percent": lambda: sp.StochasticVolatility(100 * DAILY.to_numpy()[150:]),
+    "stochastic, daily": lambda: sp.StochasticVolatility(DAILY[:150], mean=False),
+    "stochastic, percent": lambda: sp.StochasticVolatility(
+        100 * DAILY.to_numpy()[150:], mean=False
+    ),
     "components, level": lambda: sp.UnobservedComponents(QUARTERLY),
     "components, seasonal": lambda: sp.UnobservedComponents(QUARTERLY, seasonal=4),
     "components, gaps": lambda: sp.UnobservedComponents(QUARTERLY.mask(_T % 17 == 8)),
@@ -53,22 +59,44 @@ PROGRAMS = {
     "negative binomial, x": lambda: sp.NegativeBinomialRegression.from_formula("k ~ x", FRAME),
     "negative binomial, g": lambda: sp.NegativeBinomialRegression.from_formula("k ~ g", FRAME),
 }
+# These defaults were changed on purpose, so that they move with the data's units and see only the
+# first rows. Each model has the start of the names of the parameters that were affected.
+CHANGED = {
+    **dict.fromkeys(["egarch, percent", "egarch, volatile array"], ("theta1", "theta2")),
+    **dict.fromkeys(["garch, dated", "garch, array", "garch, aparch"], ("mu", "omega", "beta")),
+    **dict.fromkeys(["garch, percent", "garch, monthly"], ("mu", "omega")),
+    **{name: ("mu", "sigma") for name in MODELS if name.startswith("markov")},
+    **{name: ("mu",) for name in MODELS if name.startswith("stochastic")},
+    **{name: ("sigma",) for name in MODELS if name.startswith("components")},
+    "linear, lag": ("Intercept", "sigma"),
+    "poisson, exposure": ("Intercept",),
+}
 
 
 def terms_of(prior):
-    """Each term's family and numbers. Which block is kept in order only labels the regimes."""
+    """Returns each term's family and numbers, by its parameters' names."""
     terms = [term.to_tree() for term in prior.terms]
     terms = [part for term in terms for part in term[2].get("parts", [term])]
     return {" ".join(names): [family, arguments] for names, family, arguments, *_ in terms}
 
 
-if __name__ == "__main__":
-    found = {}
-    for name, make in PROGRAMS.items():
-        fit = sp.sample(model := make(), seed=1)
-        found[name] = {
-            "prior": terms_of(model._definition.prior),
-            "log_ml": [fit.log_ml.value, fit.log_ml.nse],
-        }
-        print(name, fit.log_ml, f"{fit.seconds:.1f} s", fit.warnings, flush=True)
-    Path(sys.argv[1]).write_text(json.dumps(found, indent=1) + "\n")
+def assert_alike(actual, expected):
+    if isinstance(expected, dict):
+        assert list(actual) == list(expected)
+        actual, expected = list(actual.values()), list(expected.values())
+    if isinstance(expected, list):
+        for pair in zip(actual, expected, strict=True):
+            assert_alike(*pair)
+    elif isinstance(expected, str):
+        assert actual == expected
+    else:
+        assert actual == pytest.approx(expected, rel=1e-7, abs=1e-12)
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_a_default_prior_is_the_released_one(name):
+    terms, released = terms_of(inner_model(MODELS[name]()).prior), RELEASED[name]["prior"]
+    assert list(terms) == list(released)
+    for parameters, term in terms.items():
+        if not parameters.startswith(CHANGED.get(name, ())):
+            assert_alike(term, released[parameters])
