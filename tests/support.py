@@ -30,14 +30,14 @@ def assert_within(value, nse, truth, groups, slack=0.0, *, largest_nse):
 
 
 def assert_estimates(estimate, truth, slack=0.0, *, largest_nse=0.1):
-    """For log ML or a log score, whose NSE is in nats."""
+    """Checks log ML or a log score, whose NSE is in nats."""
     assert_within(
         estimate.value, estimate.nse, truth, estimate.groups, slack, largest_nse=largest_nse
     )
 
 
 def assert_mean(fit, name, truth, slack=0.0, at=None):
-    """Its NSE may be at most a tenth of the posterior's standard deviation."""
+    """Checks a posterior mean. Its NSE may be at most a tenth of the posterior's standard deviation."""
     row = fit.moments(at).loc[name]
     assert_within(
         row["mean"], row["nse"], truth, fit.log_ml.groups, slack, largest_nse=row["sd"] / 10
@@ -62,22 +62,27 @@ def without_cuda(reason):
 
 
 def counted(name):
-    """That device, with a new ledger of its calls."""
+    """Returns that device, with a new ledger of its calls."""
     return dataclasses.replace(choose_device(name, 1), ledger=_core.Ledger())
 
 
 def python(code, **options):
+    """Runs the code in a new interpreter, and returns the finished process."""
     return subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, **options)
 
 
 def egarch_prior(factors, components):
+    """Returns the means and the SDs of the paper's normal prior on theta."""
     counts = [1, 1, *[factors] * 3, *[components] * 3]
     mean = np.repeat([0, np.log(0.01), np.arctanh(0.95), np.log(0.1), 0, 0, 0, 0], counts)
     return mean, np.repeat([1, 1, 1, 1, 0.2, 1, 1, 1], counts)
 
 
 def egarch(theta, y, factors):
-    """Section 5.1 as written. Gives log densities and PITs, (n, T), and the next step's law."""
+    """Follows the paper's section 5.1 as written.
+
+    It returns the log densities and the PITs, each (n, T), and the next step's distribution.
+    """
     t3, t4, t5 = np.split(theta[:, 2 : 2 + 3 * factors], 3, axis=1)
     t6, t7, t8 = np.split(theta[:, 2 + 3 * factors :], 3, axis=1)
     p = (np.tanh(t6) + 1) / (np.tanh(t6) + 1).sum(axis=1, keepdims=True)

@@ -231,7 +231,7 @@ with_and_without_dates = pytest.mark.parametrize("rows", [DATED, UNDATED], ids=[
 
 
 def with_changed_row(case, rows, row):
-    """With that row's first outcome replaced by the value of another row that is furthest from it."""
+    """Returns a copy in which that row's first outcome is the column's value furthest from its own."""
     column, changed = rows[case.outcomes[0]], rows.copy()
     values = column if pd.api.types.is_numeric_dtype(column) else column.rank(method="dense")
     other = int(abs(values - values.iloc[row]).argmax())

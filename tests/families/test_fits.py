@@ -21,7 +21,7 @@ def public(kind):
 
 
 def arguments(case, rows):
-    """For each method that needs any, or would be dear without."""
+    """Returns arguments for each method that needs any, or that would be costly without them."""
     later = rows[OLD : OLD + 2]
     exog = {"exog": later[list(case.regressors)]} if case.regressors else {}
     if case.new and case.regressors:
@@ -40,7 +40,7 @@ def arguments(case, rows):
 
 
 def answer(owner, name, given):
-    """What a member gives, or why it refuses."""
+    """Returns what a member gives, or why it refuses."""
     try:
         member = getattr(owner, name)
         return member(**given.get(name, {})) if inspect.ismethod(member) else member
@@ -71,9 +71,9 @@ def assert_same(loaded, live):
 def assert_same_members(loaded, live, names, given):
     differences = []
     for name in names:
-        found, expected = answer(loaded, name, given), answer(live, name, given)
+        actual, expected = answer(loaded, name, given), answer(live, name, given)
         try:
-            assert_same(found, expected)
+            assert_same(actual, expected)
         except AssertionError as error:
             differences.append(f"{name}: {str(error)[:400]}")
     assert not differences, "\n".join(differences)

@@ -14,7 +14,7 @@ DRAWS = 64
 
 
 def points(model):
-    """Draws from the prior by name, always from the same random numbers."""
+    """Returns draws from the prior by name, always from the same random numbers."""
     prior = inner_model(model).prior
     theta = prior.draw(DRAWS, np.random.default_rng(1))
     return dict(zip(prior.names, prior.constrain(theta)[0], strict=True))
@@ -29,18 +29,18 @@ def log_prior(inner, named):
     return inner.prior.log_density(theta_rows(inner.prior, named), True)
 
 
-def assert_same_logs(found, expected):
-    """At the better half of the points, since a wild one can amplify rounding without bound."""
+def assert_same_logs(actual, expected):
+    """Compares the better half of the points, since a wild one can amplify rounding without bound."""
     best = np.argsort(-expected)[: DRAWS // 2]
     assert np.isfinite(expected[best]).all()
-    np.testing.assert_allclose(found[best], expected[best], rtol=1e-7, atol=1e-6)
+    np.testing.assert_allclose(actual[best], expected[best], rtol=1e-7, atol=1e-6)
 
 
-def assert_same_model(found, model):
+def assert_same_model(actual, model):
     named, expected = points(model), inner_model(model)
-    assert (found.size, set(found.prior.names)) == (expected.size, set(expected.prior.names))
-    assert_same_logs(log_likelihood(found, named), log_likelihood(expected, named))
-    assert_same_logs(log_prior(found, named), log_prior(expected, named))
+    assert (actual.size, set(actual.prior.names)) == (expected.size, set(expected.prior.names))
+    assert_same_logs(log_likelihood(actual, named), log_likelihood(expected, named))
+    assert_same_logs(log_prior(actual, named), log_prior(expected, named))
 
 
 @pytest.mark.slow
@@ -63,8 +63,8 @@ def test_the_outcomes_units_change_log_ml_by_the_jacobian(case, rows):
     model = case.build(rows)
     other = case.build(converted, case.unit) if case.has_own_prior else case.build(converted)
     expected = log_likelihood(inner_model(model), points(model))
-    found = log_likelihood(inner_model(other), points(other))
-    assert_same_logs(found + case.densities * np.log(case.unit), expected)
+    actual = log_likelihood(inner_model(other), points(other))
+    assert_same_logs(actual + case.densities * np.log(case.unit), expected)
 
 
 @cases()

@@ -31,7 +31,8 @@ def assert_likelihood(model, values, expected, device):
 def test_garch_agrees_with_arch(backend, returns, errors, asymmetric):
     arch = pytest.importorskip("arch.univariate")
     y, mu = returns[:500].to_numpy(), 4e-4
-    volatility, shape = np.array([2e-6, 0.05, *[0.07] * asymmetric, 0.88]), [6.5] * (errors == "t")
+    volatility = np.array([2e-6, 0.05, 0.07, 0.88] if asymmetric else [2e-6, 0.05, 0.88])
+    shape = [6.5] if errors == "t" else []
     variances = arch.GARCH(1, int(asymmetric), 1).compute_variance(
         volatility, y - mu, np.zeros(500), np.mean((y - mu) ** 2), np.tile([0.0, 1.0], (500, 1))
     )
@@ -44,11 +45,9 @@ def test_garch_agrees_with_arch(backend, returns, errors, asymmetric):
 
 def test_regressions_agree_with_statsmodels(backend):
     rng = np.random.default_rng(1)
-    y, counts, offset = (
-        X @ B + rng.normal(size=150),
-        rng.poisson(np.exp(X @ B)),
-        rng.normal(0, 0.3, 150),
-    )
+    y = X @ B + rng.normal(size=150)
+    counts = rng.poisson(np.exp(X @ B))
+    offset = rng.normal(0, 0.3, 150)
     classes, two = rng.integers(0, 4, 150), rng.normal(size=15)
     cases = [
         (sp.Logit(X, y > 0), 30 * B, -np.logaddexp(0, -np.sign(y) * (X @ B) * 30).sum()),
@@ -90,9 +89,9 @@ def test_simulation_has_the_models_moments():
         }
         return model.simulate(theta, seed=1)[:, :5]
 
-    def check(found, mean, variance):
-        assert (np.abs(found.mean(axis=0) - mean) < 4.5 * np.sqrt(variance / 4000)).all()
-        np.testing.assert_allclose(found.var(axis=0), variance, rtol=0.2)
+    def check(sample, mean, variance):
+        assert (np.abs(sample.mean(axis=0) - mean) < 4.5 * np.sqrt(variance / 4000)).all()
+        np.testing.assert_allclose(sample.var(axis=0), variance, rtol=0.2)
 
     index, counts = X[:5] @ B, np.arange(150) % 3
     p, mean = special.expit(index), np.exp(index)
@@ -108,10 +107,8 @@ def test_simulation_has_the_models_moments():
 
 
 def test_a_regressions_pit_is_the_student_predictive():
-    y, prior = (
-        X @ B + np.random.default_rng(3).normal(size=150),
-        sp.NormalGamma(np.zeros(5), np.ones(5), 3, 2),
-    )
+    y = X @ B + np.random.default_rng(3).normal(size=150)
+    prior = sp.NormalGamma(np.zeros(5), np.ones(5), 3, 2)
     fit = sp.sample(sp.LinearRegression(X, y, prior), **SMALL)
     precision = np.eye(5) + X[:-1].T @ X[:-1]
     mean = np.linalg.solve(precision, X[:-1].T @ y[:-1])
@@ -131,7 +128,7 @@ def test_unscaled_columns():
     )
     fit = sp.sample(target.model, **SMALL)
     assert_estimates(fit.log_ml, target.log_ml)
-    # The default prior follows the columns' units, so the evidence does not depend on them.
+    # The default prior follows the columns' units, so log ML does not depend on them.
     plain, raw = (sp.sample(sp.Logit(columns, y > 0), **SMALL).log_ml for columns in (X, shifted))
     assert_estimates(raw, plain.value, plain.nse)
 

@@ -127,9 +127,9 @@ def test_the_prior_and_its_transforms(backend):
     )
     theta, inner = near_prior(model), model._inner
     assert_gradient(model, theta, backend)
-    found = gradient(inner, theta.T, choose_device(backend, None), True).T - model.gradient(theta)
+    actual = gradient(inner, theta.T, choose_device(backend, None), True).T - model.gradient(theta)
     expected = differences(lambda at: inner.prior.log_density(at.T, False), theta)
-    np.testing.assert_allclose(found, expected, 1e-5, 1e-6)
+    np.testing.assert_allclose(actual, expected, 1e-5, 1e-6)
 
 
 def test_check_model_finds_a_wrong_python_gradient():

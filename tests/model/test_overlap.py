@@ -72,8 +72,8 @@ def test_any_overlap_that_the_values_show_is_counted_once(kind, least, has_order
     rows = made(kind)
     old = History(rows[:OLD], has_order=has_order)
     for first in range(OLD - least + 1):
-        found = unseen_rows(old, rows[first:], None).rows
-        np.testing.assert_array_equal(first + found, np.arange(OLD, ALL))
+        unseen = unseen_rows(old, rows[first:], None).rows
+        np.testing.assert_array_equal(first + unseen, np.arange(OLD, ALL))
     assert not unseen_rows(old, rows[20:50], None).rows.size
 
 
@@ -99,11 +99,11 @@ def test_fresh_rows_are_never_dropped_and_seldom_refused(kind, has_order):
     for size in [1, 2, 12, 40] * 5:
         rows = kind(rng, OLD + size)
         try:
-            found = unseen_rows(History(rows[:OLD], has_order=has_order), rows[OLD:], None)
+            unseen = unseen_rows(History(rows[:OLD], has_order=has_order), rows[OLD:], None)
         except sp.InputError:
             refused += 1
         else:
-            assert len(found.rows) == size
+            assert len(unseen.rows) == size
     assert refused <= 2
 
 

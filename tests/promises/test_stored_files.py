@@ -15,11 +15,11 @@ V1 = Path(__file__).parent / "v1"
 EXPECTED = json.loads((V1 / "expected.json").read_text())
 
 
-def assert_whole(found, expected):
-    assert found["warnings"] == expected["warnings"]
+def assert_whole(actual, expected):
+    assert actual["warnings"] == expected["warnings"]
     # The records of formats 1 and 2 have a fourth estimate, for the former `Fit.evidence`.
-    np.testing.assert_allclose(found["estimates"], expected["estimates"][:3], rtol=1e-10)
-    np.testing.assert_allclose(found["sums"], expected["sums"], rtol=1e-10)
+    np.testing.assert_allclose(actual["estimates"], expected["estimates"][:3], rtol=1e-10)
+    np.testing.assert_allclose(actual["sums"], expected["sums"], rtol=1e-10)
 
 
 @pytest.mark.parametrize("name", MODELS)
@@ -71,10 +71,8 @@ def test_an_old_fit_knows_its_data_within_rounding():
 
 
 def test_a_hybrid_fit_with_its_design_and_checkpoint(tmp_path, returns):
-    model, options = (
-        sp.EGARCH(returns[:30]),
-        {"groups": 2, "particles": 32, "seed": 1, "burn_in": 10},
-    )
+    model = sp.EGARCH(returns[:30])
+    options = {"groups": 2, "particles": 32, "seed": 1, "burn_in": 10}
     fit = sp.load(V1 / "fit-v1.nc")
     assert (fit.log_ml.value, fit.log_score.value, fit.first_pass.log_ml.value) == pytest.approx(
         (92.89896300777191, 63.65054562053116, 92.97951051891181), abs=1e-9

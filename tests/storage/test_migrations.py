@@ -1,4 +1,4 @@
-"""What a migration changes in a fit of format 3. tests/promises opens the released files themselves."""
+"""What a migration changes in an old file. tests/promises opens the released files themselves."""
 
 import copy
 from pathlib import Path
@@ -71,3 +71,8 @@ def test_series_that_were_named_with_their_fred_codes_are_updated_from_the_file(
 def test_an_old_design_keeps_the_checksum_that_its_checkpoints_hold():
     as_written = netcdf.checksum(netcdf.read(V3 / "design.nc", ("design",))[2])
     assert design_checksum(inner_design(sp.load(V3 / "design.nc"))) == as_written
+
+
+@pytest.mark.parametrize(("file", "name"), [("garch", "gjr_t"), ("paper", "garch_normal")])
+def test_a_garch_from_format_1_knows_its_form(file, name):
+    assert inner_model(sp.load(V3.parent / "v1" / f"{file}.nc").model).form.name == name

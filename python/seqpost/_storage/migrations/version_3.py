@@ -37,11 +37,30 @@ def _upgrade_fit_of_built_in_model(fit: Tree) -> None:
     if "before" in options:
         # A VAR had a name of its own for the rows before its sample.
         options["held"] = options["before"]
+    if fit["model"]["class"] == "GARCH" and "form" not in options:
+        options["form"] = _plain_garch_form(fit["model"]["entry"])
     upgrade_regression(options)
     _keep_reading_defaults(options)
     _add_sketch(fit)
     if fit["dates"] is not None:
         _drop_fred_codes(fit)
+
+
+def _plain_garch_form(entry: str) -> Tree:
+    """Returns the form of a GARCH that was first saved in format 1, from an entry such as "gjr_t"."""
+    family, errors = entry.split("_")
+    return {
+        "variance": "garch",
+        "p": 1,
+        "q": 1,
+        "asymmetric": family == "gjr",
+        "errors": errors,
+        "ar": 0,
+        "ma": 0,
+        "in_mean": False,
+        "exog": [],
+        "variance_exog": [],
+    }
 
 
 def _keep_reading_defaults(options: Tree) -> None:
