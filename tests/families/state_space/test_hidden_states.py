@@ -61,6 +61,16 @@ def test_three_regimes_with_a_switching_regressor():
     assert model.log_likelihood(p) == pytest.approx([truth], 1e-12)
 
 
+def test_regressors_that_are_numbered_like_regimes_keep_their_coefficients():
+    rng = np.random.default_rng(0)
+    x = pd.DataFrame(rng.normal(size=(80, 2)), columns=["lag_1", "lag_2"])
+    y = x @ [3, -3] + np.repeat([0.3, 2.0], 40) * rng.normal(size=80)
+    fit = sp.sample(sp.MarkovSwitching(y, exog=x), groups=8, particles=128, seed=1)
+    means = fit.moments()["mean"]
+    np.testing.assert_allclose(means[["lag_1", "lag_2"]], [3, -3], atol=0.3)
+    assert "increasing order of sigma" in repr(fit) and means["sigma_1"] < 0.5 < means["sigma_2"]
+
+
 def test_log_ml_of_ordered_regimes_is_that_of_the_unordered_model():
     y, rng, n = GROWTH[:12], np.random.default_rng(1), 400_000
     prior = {"mu": stats.norm(1, 1), "sigma": stats.lognorm(0.5)}

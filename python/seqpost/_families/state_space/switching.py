@@ -49,11 +49,12 @@ class _Switching(Series, HasRegimes):
 
     def _kinds(self, names: Collection[str]) -> list[str]:
         """What has a value in each regime."""
-        count = len(self.functions)
-        stems = (name.removesuffix(f"_{count}") for name in names if name.endswith(f"_{count}"))
-        # Lags that do not switch are numbered too.
-        is_shared = not self.entry.endswith(("_1_0", "_1_1"))
-        return [stem for stem in stems if f"{stem}_1" in names and not (stem == "ar" and is_shared)]
+        regressors = next(iter(self.options["regressors"]), [])
+        lags = lag_names("ar", len(self.options["held"]))
+        by_part = (["mu"], ["sigma"], lags, regressors)
+        flags = self.entry.split("_")[-len(_PARTS) :]
+        kinds = [k for flag, part in zip(flags, by_part, strict=True) if flag == "1" for k in part]
+        return [kind for kind in [*kinds, "next_regime"] if f"{kind}_1" in names]
 
     def labelled_as(self, other: InnerModel) -> "_Switching":
         return self.numbered_by(getattr(other, "options", {}).get("numbered_by"))
