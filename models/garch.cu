@@ -2,6 +2,10 @@
 //   variance' = omega + (alpha + gamma [e < 0]) e^2 + beta variance,  e = y - mu.
 // Parameters: mu, omega, alpha, (gamma,) beta, (nu). A row is one return.
 // Constants: how to start (0 unconditional, 1 from the sample, 2 given), a variance, and a mean.
+//
+// These are special cases of volatility.cu, and are kept apart because that is slower. On one AVX2
+// core its likelihood takes 1.27 to 1.32 times as long, and 1.12 with t errors in double. A form of
+// it without the square root still took up to 1.19 times as long.
 #include <seqpost/model.h>
 
 template <class T, bool Asymmetric, bool StudentT>

@@ -1,4 +1,4 @@
-"""Filtering and smoothing of a hidden Markov chain, for some draws of the parameters at once."""
+"""Filters and smooths a hidden Markov chain, for several draws of the parameters at once."""
 
 from collections.abc import Callable, Iterator
 
@@ -6,24 +6,40 @@ import numpy as np
 
 from seqpost._ground.types import Floats
 
-# For an observation: (draws, from, to), the chance of that move times the density after it.
-Moves = Callable[[int], Floats]
+# Takes an observation's number, and returns a (draws, from, to) array. Each entry is the
+# probability of that transition times the observation's density after it.
+WeightedTransitions = Callable[[int], Floats]
+
+# This keeps the probabilities defined at an observation whose density underflows in every state.
+_FLOOR = 1e-300
 
 
-def forward(first: Floats, moves: Moves, size: int) -> Iterator[tuple[Floats, Floats]]:
-    """At each observation, the filtered probabilities (draws, states) and the predictive density."""
-    chances = first
+def forward_filter(
+    initial: Floats, transitions: WeightedTransitions, size: int
+) -> Iterator[tuple[Floats, Floats]]:
+    """Yields each observation's filtered probabilities (draws, states) and predictive density."""
+    probabilities = initial
     for t in range(size):
-        joint = (chances[:, None] @ moves(t))[:, 0] + 1e-300
-        yield (chances := joint / joint.sum(axis=1, keepdims=True)), joint.sum(axis=1)
+        joint = (probabilities[:, None] @ transitions(t))[:, 0] + _FLOOR
+        density = joint.sum(axis=1)
+        probabilities = joint / density[:, None]
+        yield probabilities, density
 
 
-def filtered_and_smoothed(first: Floats, moves: Moves, size: int) -> tuple[Floats, Floats]:
-    """Each is (size, draws, states)."""
-    filtered = np.array([chances for chances, _ in forward(first, moves, size)])
-    smoothed, future = filtered.copy(), np.ones_like(first)
+def filtered_and_smoothed(
+    initial: Floats, transitions: WeightedTransitions, size: int
+) -> tuple[Floats, Floats]:
+    """Returns the states' probabilities given the data so far, and given all the data.
+
+    Each array is (size, draws, states). This is the forward-backward algorithm.
+    """
+    steps = forward_filter(initial, transitions, size)
+    filtered = np.array([probabilities for probabilities, _ in steps])
+    smoothed = filtered.copy()
+    # The likelihood of the later observations given each state, up to a factor.
+    backward = np.ones_like(initial)
     for t in range(size - 1, 0, -1):
-        future = (moves(t) @ future[..., None])[..., 0] + 1e-300
-        future /= future.max(axis=1, keepdims=True)
-        smoothed[t - 1] *= future
+        backward = (transitions(t) @ backward[..., None])[..., 0] + _FLOOR
+        backward /= backward.max(axis=1, keepdims=True)
+        smoothed[t - 1] *= backward
     return filtered, smoothed / smoothed.sum(axis=2, keepdims=True)

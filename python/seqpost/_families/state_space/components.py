@@ -1,94 +1,121 @@
-"""The registration of models/components.cu."""
+"""Unobserved components, whose likelihood is in models/components.cu."""
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
-import pandas as pd
 
-from seqpost._data.series import finite_table
 from seqpost._data.steps import business_days, step_of
 from seqpost._ground.errors import InputError, whole_number
 from seqpost._ground.types import Floats
 from seqpost._model.abilities import Bands
 from seqpost._model.compiled import CompiledModel, Variants
-from seqpost._model.incomplete import Incomplete, with_flags
-from seqpost._model.scaling import location_term, slope_terms, typical_level, typical_size
-from seqpost._model.series import Series, lag_names
+from seqpost._model.scaling import coefficient_terms, location_term, typical_level, typical_size
+from seqpost._model.series import indexed_names
+from seqpost._model.stored_fields import Stored
 from seqpost._priors.prior import Prior
 from seqpost._priors.reading import overridden
-from seqpost._priors.terms import scalar
+from seqpost._priors.terms import Term, scalar
+from seqpost._results.abilities import Presented
 
 from . import smoother
-from .component_layout import Layout, autoregression, diffuse_start
+from .command_line import ComponentsSpec
+from .component_layout import Layout, ar_coefficients, diffuse_start
+from .kalman import KalmanSeries
 
+# With a level, a trend and the longest autoregression, such a state is within the filter's limit.
 _LONGEST_PERIOD = 60
-# The prior median of each SD, as a share of the size of y's first changes.
-_SHARES = {"irregular": 1.0, "level": 0.5, "trend": 0.125, "seasonal": 0.25, "ar": 0.5}
+_MOST_LAGS = 8
+# The prior median of each standard deviation, as a share of the size of y's first changes.
+_SD_SHARES = {"irregular": 1.0, "level": 0.5, "trend": 0.125, "seasonal": 0.25, "ar": 0.5}
+# Seasonals of one and two working weeks. Only for these does a holiday count as an absent period.
+_WEEKLY_PERIODS = (5, 10)
 
 
-class SeriesWithGaps(Incomplete, Series):
-    has_missing_values = True
+class _Components(KalmanSeries, Presented):
+    """The inner model of `UnobservedComponents`."""
 
-    def own_columns(self, y: Any) -> Floats:
-        values = finite_table(y, "y", allow_missing=True)
-        if values.shape[1] != 1:
-            raise InputError(f"y must be one column, but it has {values.shape[1]}")
-        return with_flags(values)
-
-    def resolve_precision(self, precision: str | None) -> str:
-        """The Kalman filter's variances are differences, which need every digit."""
-        super().resolve_precision(precision)
-        return "double"
-
-    def read_new(self, new: Any) -> tuple[Floats, pd.DatetimeIndex | None]:
-        return self.filled(*super().read_new(new), self.dates)
-
-
-class _Components(SeriesWithGaps):
     source: Variants = Variants("components")
+
+    # The fields of its `Layout`, in order.
+    stored_layout: Annotated[list[int], Stored("layout")]
 
     @property
     def layout(self) -> Layout:
-        return Layout(*self.options["layout"])
+        level, trend, period, ar = self.stored_layout
+        return Layout(bool(level), bool(trend), period, ar)
 
-    def _partials(self, p: Mapping[str, Floats]) -> list[Floats]:
-        return [p[name] for name in _partial_names(self.layout.ar)]
+    def title(self) -> str:
+        layout = self.layout
+        words = {"seasonal": f"seasonal of period {layout.period}", "ar": f"AR({layout.ar})"}
+        *others, last = (words.get(name, name) for name in layout.positions)
+        listed = f"{', '.join(others)} and {last}" if others else last
+        return f"Unobserved components: {listed}"
 
     def reported(self, natural: dict[str, Floats]) -> dict[str, Floats]:
-        lags = autoregression(self._partials(natural))
-        return natural | dict(zip(lag_names("ar", len(lags)), lags, strict=True))
+        """Adds the autoregression's coefficients to its partial autocorrelations."""
+        order = self.layout.ar
+        coefficients = ar_coefficients([natural[name] for name in _partial_names(order)])
+        return natural | dict(zip(indexed_names("ar", order), coefficients, strict=True))
 
     def hidden_states(self, theta: Floats) -> dict[str, Bands]:
+        # One more template argument makes the filter record what the smoother needs.
         recorded = smoother.Recorded(f"{self.entry}_1", self.layout.size)
-        return smoother.moments(self, recorded, theta).bands(self.layout.places)
+        return smoother.moments(self, recorded, theta).bands(self.layout.positions)
+
+    def default_terms(self, regressor_names: list[str]) -> list[Term]:
+        """Returns the default prior of each parameter, in the order in which the kernel reads them."""
+        layout, values = self.layout, self.first_values()
+        size = typical_size(np.diff(values) if layout.level and len(values) > 2 else values)
+        coefficients, intercept_shift = coefficient_terms(
+            regressor_names, self.regressors, max(size, float(values.std()))
+        )
+        # The first rows may be much calmer than the rest, so these have heavy tails.
+        terms = [
+            scalar(f"sigma_{name}", "halfcauchy", scale=size * _SD_SHARES[name])
+            for name in ("irregular", *layout.positions)
+        ]
+        terms += [scalar(name, "uniform", -1.0, 2.0) for name in _partial_names(layout.ar)]
+        if not layout.level:
+            scale = math.hypot(4 * size, intercept_shift)
+            terms.append(location_term("mu", typical_level(values), scale))
+        return terms + coefficients
 
 
-def _partial_names(count: int) -> list[str]:
-    return lag_names("ar" if count == 1 else "partial", count)
+def _partial_names(order: int) -> list[str]:
+    """Returns the partial autocorrelations' names. In an AR(1), that is the coefficient itself."""
+    return indexed_names("ar" if order == 1 else "partial", order)
 
 
 class UnobservedComponents(CompiledModel):
-    """y = level + seasonal + an autoregression + x b + irregular, by the Kalman filter.
+    """A series as the sum of a level, a seasonal, an autoregression, regressors' effects and noise.
 
-    The level, trend and seasonal start diffuse. So the likelihood, and log ML, are conditional on the
-    first observations that pin them down: one, two with a trend, and a period's worth with a seasonal.
+    The likelihood is the Kalman filter's. The level, trend and seasonal start diffuse, so the
+    likelihood and log ML are conditional on the first observations that pin them down. That takes
+    one for a level, one more for a trend, and the period less one for a seasonal.
 
     Args:
-        y: the series, in which NaN or an absent period is a missing value; its dates are kept.
-        level: a random walk. Without it there is a constant, mu.
-        trend: a random walk in the level's slope.
-        seasonal: the period of a seasonal whose sum over a period is noise, up to 60.
+        y: the series, in which NaN or an absent period is a missing value. A Series keeps its dates.
+        level: whether the level is a random walk. If not, it is a constant, mu.
+        trend: whether the level has a slope, which is a random walk too.
+        seasonal: the period, up to 60, of a seasonal whose sum over a period is noise.
         ar: the order of a stationary autoregressive component. From order 2, its prior is on the
             partial autocorrelations.
         exog: regressors.
         prior: changes to the prior, by name.
+
+    Examples:
+        >>> import seqpost as sp
+        >>> model = sp.UnobservedComponents(sp.datasets.nile())
+        >>> at = {"sigma_irregular": 123, "sigma_level": 38}
+        >>> print(model.log_likelihood(at).round(1))
+        [-632.5]
     """
 
     __module__ = "seqpost"
-
     _kind = _Components
+    command_line = ComponentsSpec()
 
     def __init__(
         self,
@@ -101,33 +128,28 @@ class UnobservedComponents(CompiledModel):
         exog: Any = None,
         prior: Mapping[Any, Any] | None = None,
     ) -> None:
-        model = self._inner = _Components()
         period = 0 if seasonal is None else whole_number("seasonal", seasonal, 2, _LONGEST_PERIOD)
-        layout = Layout(bool(level), bool(trend), period, whole_number("ar", ar, 0, 8))
+        layout = Layout(bool(level), bool(trend), period, whole_number("ar", ar, 0, _MOST_LAGS))
         if not layout.size or (trend and not level):
             raise InputError(
                 "the model needs a level, a seasonal or ar terms, and a trend needs a level"
             )
-        lengths = {"seasonal": period, "ar": ar}
-        model.name = "_".join(["uc", *(f"{name}{lengths.get(name, '')}" for name in layout.places)])
-        (columns,) = model.read(y, "raise", exog=exog)
-        model.options["layout"], values = list(layout), model.first_values()
-        model.entry = model.source.entry(*layout, len(columns))
-        size = typical_size(np.diff(values) if level and len(values) > 2 else values)
-        slopes, reach = slope_terms(columns, model.rows[:, 2:], max(size, float(values.std())))
-        # The first rows may be much calmer than the rest, so these have heavy tails.
-        defaults = [
-            scalar(f"sigma_{name}", "halfcauchy", scale=size * _SHARES[name])
-            for name in ("irregular", *layout.places)
-        ]
-        defaults += [scalar(name, "uniform", -1.0, 2.0) for name in _partial_names(layout.ar)]
-        if not level:
-            defaults.append(location_term("mu", typical_level(values), math.hypot(4 * size, reach)))
-        defaults += slopes
-        # A holiday matters only to a seasonal of the week.
-        step = step_of(model.dates) or (business_days(model.dates) if period in (5, 10) else None)
+        model = self._inner = _Components()
+        model.stored_layout = list(layout)
+        suffixes = {"seasonal": period, "ar": ar}
+        parts = [f"{name}{suffixes.get(name, '')}" for name in layout.positions]
+        model.name = "_".join(["uc", *parts])
+        (regressor_names,) = model.read(y, "raise", exog=exog)
+        model.entry = model.source.entry(*layout, len(regressor_names))
+        defaults = model.default_terms(regressor_names)
+
+        step = step_of(model.dates)
+        if step is None and period in _WEEKLY_PERIODS:
+            step = business_days(model.dates)
         model.fill_gaps(step)
-        diffuse = diffuse_start(layout, model.rows[:, 1])
-        model.constants = tuple(np.hstack([model.hold(len(diffuse)), diffuse]).ravel().tolist())
+        diffuse_rows = diffuse_start(layout, model.is_observed)
+        presample = model.split_off_presample(len(diffuse_rows))
+        model.constants = tuple(np.hstack([presample, diffuse_rows]).ravel().tolist())
+
         scaled = [term.names[0] for term in defaults if term.family != "uniform"]
-        model.set_prior(defaults, Prior(overridden(defaults, prior)), scaled)
+        model.set_prior(Prior(overridden(defaults, prior)), defaults, scaled)

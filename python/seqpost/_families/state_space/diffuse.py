@@ -1,4 +1,7 @@
-"""The units of a state space's diffuse states, as the first observations show them."""
+"""The units of a state space's diffuse states, as the first observations show them.
+
+The diffuse likelihood depends on those units, so two models compare only if they have the same.
+"""
 
 from collections.abc import Iterable
 
@@ -6,35 +9,42 @@ import numpy as np
 
 from seqpost._ground.types import Floats
 
+# Loadings that are scaled to unit size count as dependent below this singular value.
+_RANK_TOLERANCE = 1e-10
+
 
 def first_loadings(systems: Iterable[tuple[Floats, Floats]], is_diffuse: np.ndarray) -> Floats:
-    """On the first row's diffuse states, of each value that says something new about them.
+    """Returns how the first informative values load on the first row's diffuse states.
 
-    `systems` gives each row's transition, and the design of the series that it observes.
+    A value is informative if it says something new about those states, and has a row in the result.
+    `systems` gives each row's transition matrix, and the design of the series that it observes.
     """
+    # The effect of each first diffuse state on the present state.
     effects = np.eye(len(is_diffuse))[:, is_diffuse]
-    independent = np.empty((0, effects.shape[1]))
+    diffuse_count = effects.shape[1]
+    independent = np.empty((0, diffuse_count))
     for row, (transition, design) in enumerate(systems):
-        effects = transition @ effects if row else effects
+        if row > 0:
+            effects = transition @ effects
         for loadings in design @ effects:
             if not np.isfinite(loadings).all():
                 return independent
             trial = np.vstack([independent, loadings])
-            if np.linalg.matrix_rank(trial / units(trial), 1e-10) == len(trial):
+            if np.linalg.matrix_rank(trial / state_units(trial), _RANK_TOLERANCE) == len(trial):
                 independent = trial
-            if len(independent) == effects.shape[1]:
+            if len(independent) == diffuse_count:
                 return independent
     return independent
 
 
-def units(loadings: Floats) -> Floats:
-    """How far a unit of each state moves the data, or one for a state that is never seen."""
+def state_units(loadings: Floats) -> Floats:
+    """Returns how far a unit of each state moves the data, or one for a state that is never seen."""
     sizes = abs(loadings).max(axis=0, initial=0)
     return np.where(sizes > 0, sizes, 1)
 
 
 def log_volume(loadings: Floats) -> float:
-    """The sum of log F_inf over the diffuse steps, or NaN if some state stays diffuse."""
+    """Returns the sum of the log diffuse variances F_inf, or NaN if some state stays diffuse."""
     if len(loadings) < loadings.shape[1]:
         return np.nan
     return 2 * float(np.linalg.slogdet(loadings)[1])

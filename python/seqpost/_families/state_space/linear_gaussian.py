@@ -1,62 +1,73 @@
 """Linear Gaussian state spaces, whose matrices a user writes in NumPy."""
 
 import copy
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from seqpost._data.frames import as_pandas, column_names
 from seqpost._ground.check import TOO_LOW, Check
 from seqpost._ground.errors import InputError, one_of
 from seqpost._ground.types import Floats
 from seqpost._model.abilities import Bands, Restricted
-from seqpost._model.incomplete import OfUsersSeries
 from seqpost._model.measure import Measure
 from seqpost._model.model import Model
-from seqpost._model.parameters import checked_blocks
 from seqpost._native.compiler import UserSource
 from seqpost._native.hardware import cpu
-from seqpost._priors.prior import Prior
-from seqpost._priors.reading import labelled_names, read_terms
-from seqpost._tracing.stepper import explaining, named_row
-from seqpost._tracing.system import Form, Matrices, System, written
+from seqpost._tracing.stepper import explaining
+from seqpost._tracing.system import Form, System, written
 
-from . import diffuse, smoother
+from . import smoother
+from .kalman import MOST_STATES, KalmanFiltered
+from .system_trial import SystemTrial
+from .users_series import UsersSeries
 
-MOST_STATES = 80
-_TRIAL_DRAWS, _TRIAL_ROWS, _MOST_TAPED = 509, 12, 40
-# The diffuse states' volume is unknown if they outlast so many rows.
-_MOST_DIFFUSE_ROWS = 1000
-_ROUNDING = (
+# A gradient's tape grows with the cube of the state, so there is none for more states than this.
+_MOST_STATES_FOR_A_GRADIENT = 40
+# The filter is tried at so many draws from the prior before a fit,
+_PRIOR_DRAWS = 256
+# and at about so many beside the posterior after it.
+_POSTERIOR_DRAWS = 128
+# The fit warns if the filter fails at more than this share of those.
+_MOST_FAILURES = 0.01
+
+_ROUNDING_ADVICE = (
     "a forecast's variance is lost in the rounding of far larger ones. Give a start that is unknown "
     "an infinite variance rather than a huge one, and centre any regressor that is far from zero."
 )
 
 
-class _StateSpace(OfUsersSeries, Restricted):
-    form: Form
+class _StateSpace(KalmanFiltered, UsersSeries, Restricted):
+    """The inner model of `StateSpace`."""
+
+    # What the tracer made of the system. It is None only while the model is being built.
+    form: Form | None = None
     state_names: tuple[str, ...]
     diffuse_states: int
-    diffuse_log_volume: float | None = None
     diffuse_units: Floats = np.empty(0)
+    diffuse_log_volume: float | None = None
 
-    def set_data(self, rows: Floats, dates: Any) -> None:
+    def set_data(self, rows: Floats, dates: pd.DatetimeIndex | None) -> None:
         super().set_data(rows, dates)
-        is_whole = not np.isnan(self.observed()).any()
-        self.entry = (
-            "changes"
-            if hasattr(self, "form") and self.form.follows_changes and is_whole
-            else "traced"
-        )
+        self.choose_filter()
 
-    def resolve_precision(self, precision: str | None) -> str:
-        super().resolve_precision(precision)
-        return "double"
+    def choose_filter(self) -> None:
+        """Takes Chandrasekhar's recursions if the system suits them and the data have no gaps."""
+        suits_changes = self.form is not None and self.form.follows_changes
+        has_gaps = np.isnan(self.observed()).any()
+        self.entry = "changes" if suits_changes and not has_gaps else "traced"
+
+    @property
+    def filtered_states(self) -> int:
+        """The length of the filter's state, which includes any correlated measurement errors."""
+        assert self.form is not None
+        return self.form.states
 
     def are_valid(self, theta: Floats) -> np.ndarray:
-        first = int(np.isfinite(self.observed()).any(axis=1).argmax())
-        return np.isfinite(self.log_likelihood(theta, first + 1, cpu(), "double"))
+        """Says at which draws the filter can start, by running it to the first observed value."""
+        first_observed = int(np.isfinite(self.observed()).any(axis=1).argmax())
+        return np.isfinite(self.log_likelihood(theta, first_observed + 1, cpu(), "double"))
 
     def measure(self) -> Measure:
         return self.plain_measure(
@@ -65,65 +76,99 @@ class _StateSpace(OfUsersSeries, Restricted):
             diffuse_log_volume=self.diffuse_log_volume,
         )
 
-    def _are_lost(self, theta: Floats) -> np.ndarray:
-        """For each draw whose filter starts, whether it then fails."""
-        found = self.log_likelihood(theta, self.size, cpu(), "double")
-        return ~np.isfinite(found[self.are_valid(theta)])
+    def _filter_failures(self, theta: Floats) -> np.ndarray:
+        """Says, for each draw at which the filter starts, whether it then fails."""
+        log_likelihoods = self.log_likelihood(theta, self.size, cpu(), "double")
+        return ~np.isfinite(log_likelihoods[self.are_valid(theta)])
 
     def require_sound(self) -> tuple[str, ...]:
-        are_lost = self._are_lost(self.prior.draw(256, np.random.default_rng(0)))
-        if are_lost.size and are_lost.all():
-            raise InputError(f"the Kalman filter fails at every draw from the prior: {_ROUNDING}")
+        failures = self._filter_failures(self.prior.draw(_PRIOR_DRAWS, np.random.default_rng(0)))
+        if failures.size and failures.all():
+            raise InputError(
+                f"the Kalman filter fails at every draw from the prior: {_ROUNDING_ADVICE}"
+            )
         return super().require_sound()
 
     def checks(self, theta: Floats) -> list[Check]:
-        """No draw lies where the filter fails, so this looks half as far out again."""
-        theta = theta[:, :: max(theta.shape[1] // 128, 1)]
-        are_lost = self._are_lost(1.5 * theta - 0.5 * theta.mean(axis=1, keepdims=True))
-        share = float(are_lost.sum() / theta.shape[1])
-        warning = f"The Kalman filter fails beside the posterior, {TOO_LOW} There {_ROUNDING}"
-        return [Check("filter_rounding", self.size, share, 0.01, warning)]
+        """Checks that rounding does not cut the posterior short.
+
+        No draw lies where the filter fails, so this looks half as far out again from their mean.
+        """
+        theta = theta[:, :: max(theta.shape[1] // _POSTERIOR_DRAWS, 1)]
+        further_out = 1.5 * theta - 0.5 * theta.mean(axis=1, keepdims=True)
+        share = float(self._filter_failures(further_out).sum() / theta.shape[1])
+        warning = (
+            f"The Kalman filter fails beside the posterior, {TOO_LOW} There {_ROUNDING_ADVICE}"
+        )
+        return [Check("filter_rounding", self.size, share, _MOST_FAILURES, warning)]
 
     def why_no_gradient(self, with_prior: bool) -> str:
-        if self.form.states > _MOST_TAPED:
-            return f"it has over {_MOST_TAPED} states"
+        if self.filtered_states > _MOST_STATES_FOR_A_GRADIENT:
+            return f"it has over {_MOST_STATES_FOR_A_GRADIENT} states"
         return super().why_no_gradient(with_prior)
 
     def notes(self) -> list[str]:
-        note = (
+        if not self.diffuse_states:
+            return []
+        return [
             "The start is diffuse, so log ML is Durbin and Koopman's diffuse one. It compares only "
             "with models that have the same diffuse states."
-        )
-        return [note] if self.diffuse_states else []
+        ]
 
     def hidden_states(self, theta: Floats) -> dict[str, Bands]:
-        recorded = smoother.Recorded("recorded", self.form.states, self.diffuse_states > 0, 0.0)
         # The states do not depend on the diffuse variances, but their rounding does. It is least
-        # where each diffuse state moves the data alike.
-        balanced, others = copy.copy(self), len(self.tables) - self.diffuse_states
-        balanced.tables = np.append(self.tables[:others], self.diffuse_units**-2)
-        found = smoother.moments(balanced, recorded, theta)
-        return found.bands({name: i for i, name in enumerate(self.state_names)})
+        # where each diffuse state moves the data alike. Those variances are the last of the tables.
+        balanced = copy.copy(self)
+        other_tables = self.tables[: len(self.tables) - self.diffuse_states]
+        balanced.tables = np.append(other_tables, self.diffuse_units**-2)
+        recorded = smoother.Recorded(
+            "recorded", self.filtered_states, is_diffuse=self.diffuse_states > 0, rounding=0.0
+        )
+        positions = {name: i for i, name in enumerate(self.state_names)}
+        return smoother.moments(balanced, recorded, theta).bands(positions)
+
+
+def _state_names(states: Sequence[str] | None, count: int) -> tuple[str, ...]:
+    """Returns the user's names for the states, or else state_0, state_1 and so on."""
+    if states is None:
+        return tuple(f"state_{i}" for i in range(count))
+    names = (states,) if isinstance(states, str) else tuple(map(str, states))
+    if not len(set(names)) == len(names) == count:
+        raise InputError(f"states must give {count} different names, not {states!r}")
+    return names
 
 
 class StateSpace(Model):
-    """A linear Gaussian state space, by the Kalman filter.
+    """A linear Gaussian state space of your own, whose likelihood is the Kalman filter's.
 
-    state = state_intercept + transition @ (the last state) + noise of covariance state_cov, and
-    y = obs_intercept + design @ state + noise of covariance obs_cov.
+    The state is state_intercept + transition @ (the last state) + noise of covariance state_cov.
+    A row of data is obs_intercept + design @ state + noise of covariance obs_cov.
 
     Args:
         prior: a distribution for each parameter, by name.
         Y: a series or a table, in which NaN or an absent period is a missing value.
-        system: `f(p)`, or `f(p, x)` with `exog`, gives a dict of `transition`, `design`, `state_cov`
-            and any of `obs_cov`, `state_intercept` and `obs_intercept`. Whatever depends on `p` has the
-            particles on its first axis, and nested lists may mix numbers with parameters.
-        start: the law of the first row's state: "stationary", "diffuse", or `f(p)` that gives its mean
-            and covariance. An infinite variance there makes that state alone diffuse.
+        system: a function `f(p)` of the parameters, or `f(p, x)` with `exog`. It returns a dict of
+            `transition`, `design`, `state_cov` and any of `obs_cov`, `state_intercept` and
+            `obs_intercept`. Whatever depends on `p` has the particles on its first axis, and nested
+            lists may mix numbers with parameters.
+        start: the law of the first row's state. It is "stationary", "diffuse", or a function `f(p)`
+            that returns the mean and covariance. An infinite variance there makes that state alone
+            diffuse.
         exog: regressors. A row's matrices lead into that row's state, and explain its Y.
-        states: their names.
+        states: the states' names.
         exchangeable: sets of blocks of parameters that may trade places in the likelihood.
         name: what fits call the model.
+
+    Examples:
+        >>> import seqpost as sp
+        >>> from scipy import stats
+        >>> prior = {"step": stats.halfnorm(0, 100), "noise": stats.halfnorm(0, 200)}
+        >>> def local_level(p):
+        ...     variances = {"state_cov": p["step"] ** 2, "obs_cov": p["noise"] ** 2}
+        ...     return {"transition": 1, "design": 1} | variances
+        >>> model = sp.StateSpace(prior, sp.datasets.nile(), local_level, start="diffuse")
+        >>> model.parameter_names
+        ('step', 'noise')
     """
 
     __module__ = "seqpost"
@@ -143,156 +188,30 @@ class StateSpace(Model):
         if not callable(system):
             raise InputError(f"system must be a function of p, not {system!r}")
         model = self._inner = _StateSpace()
-        model.name, model.prior, model.renamed = (
-            str(name),
-            Prior(read_terms(prior)),
-            labelled_names(prior),
-        )
-        model.exchangeable = checked_blocks(exchangeable, model.prior.names)
+        model.name = str(name)
+        model.set_parameters(prior, exchangeable)
         model.read(Y, exog)
-        start = start if callable(start) else one_of("start", start, ("stationary", "diffuse"))
-        given = System(
-            system,
-            start,
-            len(model.outcomes),
-            None if exog is None else column_names(as_pandas(exog)),
-        )
+        if not callable(start):
+            start = one_of("start", start, ("stationary", "diffuse"))
+        if start == "stationary":
+            model.restriction = "a stationary transition"
+
+        users_system = System(system, start, len(model.outcomes), model.exog_names)
         with explaining("system"), np.errstate(all="ignore"):
-            is_diffuse = _tried_out(model, given)
+            trial = SystemTrial(model, users_system)
+            is_diffuse, warnings = trial.check()
             if is_diffuse.any():
-                _find_diffuse_units(model, given, is_diffuse)
+                model.diffuse_units, model.diffuse_log_volume = trial.diffuse_units(is_diffuse)
             (text, model.tables), model.form = written(
-                given, model.prior.named, model.prior.names, model.rows[0], is_diffuse
+                users_system, model.prior.named, model.prior.names, model.rows[0], is_diffuse
             )
-        if model.form.states > MOST_STATES:
+        if model.filtered_states > MOST_STATES:
             raise InputError(
-                f"the limit is {MOST_STATES} states, and this has {model.form.states}, counting "
+                f"the limit is {MOST_STATES} states, and this has {model.filtered_states}, counting "
                 "any correlated errors in obs_cov"
             )
-        names = (
-            [f"state_{i}" for i in range(given.states)]
-            if states is None
-            else [states]
-            if isinstance(states, str)
-            else list(map(str, states))
-        )
-        if len(set(names)) != given.states or len(names) != given.states:
-            raise InputError(f"states must give {given.states} different names, not {states!r}")
-        model.source, model.state_names = UserSource((f"{model.name}.cu",), (text,)), tuple(names)
+        model.warnings += warnings
+        model.state_names = _state_names(states, users_system.states)
         model.diffuse_states = int(is_diffuse.sum())
-        model.restriction = "a stationary transition" * (start == "stationary")
-        model.set_data(model.rows, model.dates)
-
-
-def _tried_out(model: _StateSpace, system: System) -> np.ndarray:
-    """Checks the matrices at draws from the prior and a few rows, and says which states are diffuse."""
-    natural = model.prior.constrain(model.prior.draw(_TRIAL_DRAWS, np.random.default_rng(0)))[0]
-
-    def at(row: int, count: int = _TRIAL_DRAWS) -> Matrices:
-        x = named_row(model.rows[row, 2 * system.series :].copy(), system.exog or ())
-        return system.matrices(
-            system.function, model.prior.named(natural[:, :count].copy()), x, count
-        )
-
-    def where(draw: int) -> str:
-        pairs = list(zip(model.prior.names, natural[:, draw], strict=True))[:8]
-        return ", ".join(f"{name}={value:.4g}" for name, value in pairs)
-
-    first, fewer = at(0), at(0, 251)
-    if system.states > MOST_STATES:
-        raise InputError(f"the limit is {MOST_STATES} states, and transition has {system.states}")
-    for name in (
-        name for name in first if not np.allclose(first[name][:251], fewer[name], equal_nan=True)
-    ):
-        raise InputError(
-            f"{name} mixes the particles, or is random. Give each sum, mean or max an axis"
-        )
-    rows = np.unique(
-        np.linspace(0, model.size - 1, 1 if system.exog is None else _TRIAL_ROWS).astype(int)
-    )
-    is_diffuse, trials = (
-        np.full(system.states, system.start == "diffuse"),
-        [first, *map(at, rows[1:])],
-    )
-    if callable(system.start):
-        law = system.first_state(system.start, model.prior.named(natural.copy()), _TRIAL_DRAWS)
-        covariance = law["the start's covariance"]
-        is_diffuse = (np.diagonal(covariance, 0, 1, 2) == np.inf).all(axis=0)
-        trials.append(
-            law
-            | {"the start's covariance": np.where(is_diffuse | is_diffuse[:, None], 0, covariance)}
-        )
-    ranks = dict[str, int]()
-    for name, matrix in (pair for trial in trials for pair in trial.items()):
-        is_finite = np.isfinite(matrix).reshape(len(matrix), -1).all(axis=1)
-        if (
-            is_finite.mean() < 0.5
-            or np.isnan(matrix).reshape(len(matrix), -1).any(axis=1).mean() > 0.02
-        ):
-            raise InputError(f"{name} is NaN or infinite at {where(int(is_finite.argmin()))}")
-        if "cov" in name:
-            ranks[name] = max(
-                _rank(name, np.where(is_finite[:, None, None], matrix, 0), where),
-                ranks.get(name, 0),
-            )
-    if (shocks := ranks["state_cov"] + ranks["obs_cov"]) < (
-        seen := np.isfinite(model.observed()).sum(axis=1).max()
-    ):
-        raise InputError(
-            f"state_cov and obs_cov have {shocks} independent shocks between them, for {seen} "
-            "series, so the data have no density"
-        )
-    if system.start == "stationary":
-        radii = abs(np.linalg.eigvals(np.nan_to_num(first["transition"]).clip(-1e100, 1e100))).max(
-            axis=1
-        )
-        if (is_explosive := radii > 1 - 1e-11).mean() > 0.98:
-            raise InputError(
-                f"transition has a root of size {radii[is_explosive.argmax()]:.4g} at "
-                f"{where(int(is_explosive.argmax()))}, so there is no stationary "
-                'start. Use start="diffuse" or a function, or a prior that keeps its roots below one'
-            )
-        model.warnings += (
-            f"transition is explosive at {is_explosive.mean():.0%} of the prior's draws, which "
-            "have no stationary "
-            "start. The prior is restricted to the others.",
-        ) * bool(is_explosive.any())
-    return is_diffuse
-
-
-def _find_diffuse_units(model: _StateSpace, system: System, is_diffuse: np.ndarray) -> None:
-    """Their volume stays unknown if it differs between two draws from the prior."""
-    natural = model.prior.constrain(model.prior.draw(_TRIAL_DRAWS, np.random.default_rng(0)))[0]
-
-    def systems(draw: int) -> Iterator[tuple[Floats, Floats]]:
-        for t, row in enumerate(model.rows[:_MOST_DIFFUSE_ROWS]):
-            if not t or system.exog is not None:
-                x = named_row(row[2 * system.series :].copy(), system.exog or ())
-                p = model.prior.named(natural.copy())
-                found = system.matrices(system.function, p, x, _TRIAL_DRAWS)
-            is_seen = row[system.series : 2 * system.series] > 0
-            yield found["transition"][draw], found["design"][draw][is_seen]
-
-    first, last = (diffuse.first_loadings(systems(draw), is_diffuse) for draw in (0, -1))
-    model.diffuse_units = diffuse.units(first)
-    if abs(diffuse.log_volume(first) - diffuse.log_volume(last)) < 1e-7:
-        model.diffuse_log_volume = diffuse.log_volume(first)
-
-
-def _rank(name: str, covariance: Floats, where: Callable[[int], str]) -> int:
-    """The largest at any draw. It raises where the matrix is no covariance."""
-    scale = np.sqrt(abs(np.diagonal(covariance, 0, 1, 2)))
-    scale = np.where(scale > 0, scale, 1e-9 * scale.max(axis=1, keepdims=True) + 1e-100)
-    scaled = covariance / scale[:, None] / scale[..., None]
-    sizes = np.linalg.eigvalsh(scaled)
-    faults = {
-        "is not symmetric": abs(scaled - scaled.swapaxes(1, 2)).max(axis=(1, 2)) > 1e-8,
-        "has a negative variance or eigenvalue": sizes[:, 0] < -1e-8,
-    }
-    for fault, is_bad in faults.items():
-        if is_bad.any():
-            raise InputError(
-                f"{name} is not a covariance: it {fault}"
-                + f" at {where(int(is_bad.argmax()))}" * (len(is_bad) > 1)
-            )
-    return int((sizes > 1e-10).sum(axis=1).max())
+        model.source = UserSource((f"{model.name}.cu",), (text,))
+        model.choose_filter()

@@ -1,4 +1,4 @@
-"""The registration of models/varying.cu."""
+"""A regression whose coefficients change over time. Its likelihood is in models/varying.cu."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -10,44 +10,95 @@ from seqpost._ground.errors import InputError
 from seqpost._ground.types import Floats
 from seqpost._model.abilities import Bands
 from seqpost._model.compiled import CompiledModel, Variants
-from seqpost._model.scaling import (
-    regressor_size,
-    scaling_rows,
-    slope_terms,
-    typical_level,
-    typical_size,
-)
+from seqpost._model.scaling import coefficient_terms, regressor_size, typical_level, typical_size
 from seqpost._priors.prior import Prior
 from seqpost._priors.reading import overridden
-from seqpost._priors.terms import scalar
+from seqpost._priors.terms import Term, scalar
+from seqpost._results.abilities import Presented
 
 from . import smoother
-from .components import SeriesWithGaps
-from .linear_gaussian import MOST_STATES
+from .kalman import MOST_STATES, KalmanSeries
 
-# Over a hundred rows, a coefficient's effect is expected to drift by about half an SD of y.
+# A step's prior size in SDs of y. Over a hundred rows, an effect then drifts by about half an SD.
 _DRIFT = 0.05
 
 
-class _Varying(SeriesWithGaps):
+class _Varying(KalmanSeries, Presented):
+    """The inner model of `TimeVaryingRegression`. Its state is the coefficients."""
+
     source: Variants = Variants("varying")
 
+    @property
+    def coefficient_names(self) -> list[str]:
+        return ["Intercept", *self.regressor_names[0]]
+
+    def title(self) -> str:
+        return "Time-varying regression"
+
     def hidden_states(self, theta: Floats) -> dict[str, Bands]:
-        names = ["Intercept", *self.options["regressors"][0]]
-        found = smoother.moments(self, smoother.Recorded(f"{self.entry}_1", len(names)), theta)
-        return found.bands({name: i for i, name in enumerate(names)})
+        names = self.coefficient_names
+        # One more template argument makes the filter record what the smoother needs.
+        recorded = smoother.Recorded(f"{self.entry}_1", len(names))
+        positions = {name: i for i, name in enumerate(names)}
+        return smoother.moments(self, recorded, theta).bands(positions)
+
+    def first_coefficients(self) -> tuple[list[float], list[float]]:
+        """Returns the means and SDs of the normal prior on the coefficients' first values."""
+        values = self.first_values()
+        size = typical_size(values)
+        terms, intercept_shift = coefficient_terms(
+            self.regressor_names[0], self.regressors, max(size, float(values.std()))
+        )
+        means = [typical_level(values), *(0.0 for _ in terms)]
+        sds = [math.hypot(4 * size, intercept_shift), *(term.arguments["scale"] for term in terms)]
+        return means, sds
+
+    def default_terms(self, varying: list[str]) -> list[Term]:
+        """Returns the priors of the errors' SD, and of the step of each coefficient that varies."""
+        size = typical_size(self.first_values())
+        regressor_sizes = [1.0, *map(regressor_size, self.regressors.T)]
+        # The first rows may be much calmer than the rest, so these have heavy tails.
+        steps = [
+            scalar(f"sigma[{name}]", "halfcauchy", scale=_DRIFT * size / x_size)
+            for name, x_size in zip(self.coefficient_names, regressor_sizes, strict=True)
+            if name in varying
+        ]
+        return [scalar("sigma", "halfcauchy", scale=size), *steps]
+
+
+def _varying_names(varying: Sequence[str] | None, coefficients: list[str]) -> list[str]:
+    """Returns the user's `varying` as a list, each of which must name a coefficient."""
+    if varying is None:
+        return coefficients
+    names = [varying] if isinstance(varying, str) else list(varying)
+    unknown = [str(name) for name in names if name not in coefficients]
+    if unknown:
+        raise InputError(
+            f"varying names {', '.join(unknown)}, but the coefficients are {', '.join(coefficients)}"
+        )
+    return names
 
 
 class TimeVaryingRegression(CompiledModel):
-    """A regression whose intercept and coefficients are random walks, by the Kalman filter.
+    """A regression whose intercept and coefficients are random walks.
 
-    Their first values have a weak normal prior, so log ML compares with that of any other model.
+    The likelihood is the Kalman filter's. The coefficients' first values have a weak normal prior,
+    so log ML can be compared with that of any other model.
 
     Args:
         y: the series, in which NaN is a missing value.
         exog: the regressors.
-        varying: the names of the coefficients that move, which may include "Intercept"; by default all.
-        prior: changes to the prior: "sigma", or a step's SD, such as "sigma[Intercept]".
+        varying: the names of the coefficients that move, which may include "Intercept". By default
+            they all do.
+        prior: changes to the prior. "sigma" is the errors' standard deviation, and a name such as
+            "sigma[Intercept]" is that of a coefficient's step.
+
+    Examples:
+        >>> import seqpost as sp
+        >>> returns = sp.datasets.stock_indices()
+        >>> model = sp.TimeVaryingRegression(returns["nasdaq"], returns[["sp500"]], ["sp500"])
+        >>> model.parameter_names
+        ('sigma', 'sigma[sp500]')
     """
 
     __module__ = "seqpost"
@@ -62,36 +113,21 @@ class TimeVaryingRegression(CompiledModel):
         prior: Mapping[Any, Any] | None = None,
     ) -> None:
         model = self._inner = _Varying()
-        (columns,) = model.read(y, "raise", exog=exog)
-        names, values = ["Intercept", *columns], model.first_values()
-        if not 1 < len(names) <= MOST_STATES:
+        model.name = "time_varying_regression"
+        (regressor_names,) = model.read(y, "raise", exog=exog)
+        if not 0 < len(regressor_names) < MOST_STATES:
             raise InputError(f"exog must have from 1 to {MOST_STATES - 1} columns")
-        moving = (
-            names if varying is None else [varying] if isinstance(varying, str) else list(varying)
-        )
-        if unknown := [str(name) for name in moving if name not in names]:
-            raise InputError(
-                f"varying names {', '.join(unknown)}, but the coefficients are {', '.join(names)}"
-            )
-        size = typical_size(values)
-        slopes, reach = slope_terms(columns, model.rows[:, 2:], max(size, float(values.std())))
-        sds = [math.hypot(4 * size, reach), *(term.arguments["scale"] for term in slopes)]
-        means = [typical_level(values), *[0.0] * len(columns)]
-        reaches = [1.0, *map(regressor_size, model.rows[:, 2:].T)]
-        # The first rows may be much calmer than the rest, so these have heavy tails.
-        defaults = [scalar("sigma", "halfcauchy", scale=size)]
-        defaults += [
-            scalar(f"sigma[{name}]", "halfcauchy", scale=_DRIFT * size / x)
-            for name, x in zip(names, reaches, strict=True)
-            if name in moving
-        ]
-        model.name, model.entry = "time_varying_regression", model.source.entry(len(names))
-        model.constants = tuple(
-            np.column_stack([means, sds, np.isin(names, moving)]).ravel().tolist()
-        )
+        coefficients = model.coefficient_names
+        varying = _varying_names(varying, coefficients)
+        model.entry = model.source.entry(len(coefficients))
+
+        means, sds = model.first_coefficients()
+        by_coefficient = np.column_stack([means, sds, np.isin(coefficients, varying)])
+        model.constants = tuple(by_coefficient.ravel().tolist())
         # The coefficients' start has seen the first rows, whatever prior the SDs are given.
-        seen = np.flatnonzero(model.rows[:, 1])[scaling_rows(model.known_values())]
-        model.options["scaled"] = {"names": ["the first coefficients"], "rows": int(seen[-1]) + 1}
+        rows_seen = model.rows_seen_in_scaling()
+        model.scaled_prior = {"names": ["the first coefficients"], "rows": rows_seen}
+        defaults = model.default_terms(varying)
         scaled = [term.names[0] for term in defaults]
-        model.set_prior(defaults, Prior(overridden(defaults, prior)), scaled)
+        model.set_prior(Prior(overridden(defaults, prior)), defaults, scaled)
         model.warnings += model.gap_warnings(0)

@@ -1,11 +1,10 @@
-"""The registration of models/egarch.cu."""
+"""The EGARCH of Durham and Geweke (2013), whose likelihood is in models/egarch.cu."""
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
-import pandas as pd
 from scipy.special import expit
 
 from seqpost._ground.check import Check
@@ -13,107 +12,172 @@ from seqpost._ground.errors import whole_number
 from seqpost._ground.types import Floats
 from seqpost._model.abilities import HasResiduals
 from seqpost._model.compiled import BuiltIn, CompiledModel
-from seqpost._model.scaling import SCALING_ROWS, mean_scale, typical_size
-from seqpost._model.series import Series
-from seqpost._model.ties import are_from_ticks, tie_warnings
+from seqpost._model.series import SingleSeries, indexed_names
+from seqpost._model.stored_fields import Stored
+from seqpost._model.ties import tie_warnings, ties_are_from_ticks
 from seqpost._priors.prior import Prior
 from seqpost._priors.reading import by_kind, overridden
-from seqpost._priors.terms import Term, scalar
 from seqpost._readers.suspects import scale_warnings, suspect_warnings
+from seqpost._results.abilities import Presented
 
-_TICKS = (
-    "Some returns are zero because prices are rounded, so the default prior keeps the components' "
-    "widths within a factor of 12."
-)
-# Table 1 of the paper: the mean and standard deviation of each theta.
-_TABLE_1 = {
-    1: (0.0, 1.0),
-    2: (math.log(0.01), 1.0),
-    3: (math.atanh(0.95), 1.0),
-    4: (math.log(0.1), 1.0),
-    5: (0.0, 0.2),
-    6: (0.0, 1.0),
-    7: (0.0, 1.0),
-    8: (0.0, 1.0),
-}
-_OF_FACTORS = (3, 4, 5)
-# The first of each block is the key that labels are ordered by: persistence, and scale.
-_OF_COMPONENTS = (8, 6, 7)
-_ALTERNATES = math.atanh(-0.95)
+from . import egarch_prior
+from .command_line import EgarchSpec
+
+# Below this theta3, alpha is under -0.95, and volatility alternates from day to day.
+_ALTERNATING_THETA3 = math.atanh(-0.95)
+# A fit warns if more than this share of the posterior lies there.
+_MOST_ALTERNATING = 0.05
+# It also warns of a residual of more standard deviations than this.
 _LARGEST_RESIDUAL = 10
-# The sizes of daily returns, as fractions. Without dates, a larger one may well be a month's.
-_CALMEST, _WILDEST, _WILDEST_UNDATED = 0.001, 0.06, 0.025
-# Other returns are taken to be percentages above this size.
-_PERCENT = 0.2
+# Each residual is judged by its median over so many draws.
+_RESIDUAL_DRAWS = 16
+
+_NARROW_PEAKS = (
+    "alpha near -1, where volatility alternates from day to day and meets an extreme return "
+    "by luck. The likelihood has countless narrow peaks there, so log ML may be too low, and "
+    "by far. Give the errors heavier tails, as components=2 does."
+)
+_BOUNDED_WIDTHS = "so the default prior keeps the components' widths within a factor of 12"
 
 
-class _Egarch(Series, HasResiduals):
-    is_return = True
+class _Egarch(SingleSeries, HasResiduals, Presented):
+    """The inner model of `EGARCH`. Its parameters are the paper's thetas."""
+
     source = BuiltIn("egarch")
     functions = ("log_volatility", "skewness", "loss_probability")
     precision = "mixed"
+    is_return = True
+
+    factors: Annotated[int, Stored("factors")]
+    components: Annotated[int, Stored("components")]
+    # The value of y that is a return of 100%. The kernel needs it for the probability of a 3% loss.
+    return_unit: Annotated[float, Stored("unit")] = 1.0
+
+    def title(self) -> str:
+        factors = (
+            "1 volatility factor" if self.factors == 1 else f"{self.factors} volatility factors"
+        )
+        errors = "normal errors" if self.components == 1 else f"{self.components} normal components"
+        return f"EGARCH with {factors} and {errors}"
 
     def kernel_data(self) -> tuple[Floats, Floats]:
-        return self.rows, np.array([self.options.get("unit", 1.0)])
+        return self.rows, np.array([self.return_unit])
 
     def checks(self, theta: Floats) -> list[Check]:
-        if self.options["components"] > 1:  # Then a component takes the outliers.
+        """Looks for the spurious peaks that an outlier makes when the errors are normal."""
+        if self.components > 1:
+            # One of the components then takes the outliers.
             return []
-        alternating = (theta[2 : 2 + self.options["factors"]] < _ALTERNATES).any(axis=0).mean()
-        sizes = np.median(abs(self.residuals(theta[:, :16])), axis=1)
+        theta3 = theta[2 : 2 + self.factors]
+        alternating_share = (theta3 < _ALTERNATING_THETA3).any(axis=0).mean()
+        alternating_warning = f"The posterior has {_NARROW_PEAKS}"
+        sizes = np.median(abs(self.residuals(theta[:, :_RESIDUAL_DRAWS])), axis=1)
         worst = int(np.nan_to_num(sizes).argmax())
-        peaks = (
-            "alpha near -1, where volatility alternates from day to day and meets an extreme return "
-            "by luck. The likelihood has countless narrow peaks there, so log ML may be too low, and "
-            "by far. Give the errors heavier tails, as components=2 does."
-        )
-        outlier = (
+        outlier_warning = (
             f"Observation {worst + 1:,} is {sizes[worst]:.0f} standard deviations out, which normal "
-            f"errors cannot explain. That favours {peaks}"
+            f"errors cannot explain. That favours {_NARROW_PEAKS}"
         )
         return [
-            Check("alternating", self.size, alternating, 0.05, f"The posterior has {peaks}"),
-            Check("largest_residual", worst + 1, sizes[worst], _LARGEST_RESIDUAL, outlier),
+            Check(
+                "alternating", self.size, alternating_share, _MOST_ALTERNATING, alternating_warning
+            ),
+            Check("largest_residual", worst + 1, sizes[worst], _LARGEST_RESIDUAL, outlier_warning),
         ]
 
     def residuals(self, theta: Floats) -> Floats:
         mean = self.natural(theta)["theta1"] / 1000
-        return np.asarray((self.rows[:, :1] - mean) * np.exp(-self.function_paths(theta)[0]))
+        log_volatility = self.function_paths(theta)[0]
+        return np.asarray((self.rows[:, :1] - mean) * np.exp(-log_volatility))
 
     def reported(self, natural: dict[str, Floats]) -> dict[str, Floats]:
-        def stacked(kind: int) -> Floats:
-            return np.array([v for name, v in natural.items() if name.startswith(f"theta{kind}_")])
+        """Returns the parameters of the model's equations, in place of the thetas."""
 
-        families = {"alpha": np.tanh(stacked(3)), "beta": np.exp(stacked(4)), "gamma": stacked(5)}
-        if self.options["components"] > 1:
-            p = expit(2 * stacked(6))
-            p /= p.sum(axis=0)
-            mu, sigma = stacked(7) - (p * stacked(7)).sum(axis=0), np.exp(stacked(8))
-            c = (p * (mu**2 + sigma**2)).sum(axis=0) ** -0.5
-            families |= {"p": p, "mu": c * mu, "sigma": c * sigma}
+        def of_kind(kind: str) -> Floats:
+            return np.array([row for name, row in natural.items() if name.startswith(f"{kind}_")])
+
+        by_stem = {
+            "alpha": np.tanh(of_kind("theta3")),
+            "beta": np.exp(of_kind("theta4")),
+            "gamma": of_kind("theta5"),
+        }
+        if self.components > 1:
+            weights = expit(2 * of_kind("theta6"))
+            weights /= weights.sum(axis=0)
+            # The mixture is shifted and scaled to have mean zero and variance one.
+            means = of_kind("theta7") - (weights * of_kind("theta7")).sum(axis=0)
+            sds = np.exp(of_kind("theta8"))
+            scale = (weights * (means**2 + sds**2)).sum(axis=0) ** -0.5
+            by_stem |= {"p": weights, "mu": scale * means, "sigma": scale * sds}
         reported = {"mu_y": natural["theta1"] / 1000, "sigma_y": np.exp(natural["theta2"])}
-        for family, rows in families.items():
-            reported |= {f"{family}_{i + 1}": row for i, row in enumerate(rows)}
+        for stem, rows in by_stem.items():
+            reported |= dict(zip(indexed_names(stem, len(rows)), rows, strict=True))
         return reported
+
+    def choose_prior(self, changes: Mapping[Any, Any] | None, adapt: bool) -> tuple[str, ...]:
+        """Sets the prior and its notes, and returns any warning about tied returns."""
+        values = self.known_values()
+        unit = egarch_prior.daily_unit(values, self.dates)
+        self.return_unit = egarch_prior.unit_of_losses(values, unit)
+        ties: tuple[str, ...] = ()
+        if self.components > 1:
+            ending = _BOUNDED_WIDTHS if adapt else "or nearly"
+            ties = tie_warnings(values, f"A component would collapse onto them, {ending}.")
+
+        names = egarch_prior.names_by_kind(self.factors, self.components)
+        table = egarch_prior.adapted_table(values, unit) if adapt else egarch_prior.TABLE_1
+        scaled = ["theta1", "theta2"] if adapt and unit is None else []
+        bounded = names["theta8"] if adapt and ties else []
+        defaults = egarch_prior.default_terms(names, table, has_ties=bool(bounded))
+        # The paper's thetas are already transformed, and it rejects beyond theta8's bound.
+        prior = Prior(overridden(defaults, by_kind(changes, names)), transformed=False)
+        self.set_prior(prior, defaults, from_first_rows=scaled, from_all_rows=bounded)
+        self.exchangeable = [
+            [list(block) for block in zip(*(names[kind] for kind in kinds), strict=True)]
+            for kinds in (egarch_prior.FACTOR_KINDS, egarch_prior.COMPONENT_KINDS)
+        ]
+
+        unchanged = {term.names[0] for term in defaults if term in prior.terms}
+        if adapt and "theta2" in unchanged:
+            self.default_notes = egarch_prior.notes_on_units(values, unit, self.dates is not None)
+        if bounded and unchanged.issuperset(bounded) and ties_are_from_ticks(values):
+            # The data are sound and the prior allows for the ties, so a note is enough.
+            self.add_note(f"Some returns are zero because prices are rounded, {_BOUNDED_WIDTHS}.")
+            return ()
+        return ties
+
+    def prior_median_volatility(self) -> float:
+        """Returns the median of sigma_y under the prior, from a fixed set of draws."""
+        log_volatilities = self.prior.draw(255, np.random.default_rng(0))[1]
+        # The cap keeps an absurd prior from overflowing.
+        return math.exp(min(np.median(log_volatilities), 100))
 
 
 class EGARCH(CompiledModel):
-    """The EGARCH model of Durham and Geweke (2013).
+    """The EGARCH model of Durham and Geweke (2013), for returns.
+
+    Log volatility is a sum of factors, and the errors are a mixture of normals.
 
     Args:
-        y: the returns; a Series' dates are kept.
-        factors: the number of volatility factors (K), 1 to 4.
-        components: the number of normals in the errors' mixture (I), 1 to 4.
-        prior: changes to Table 1's prior. "theta3_1" names one parameter, and "theta3" all of
-            that kind.
-        adapt_prior: convert that prior for daily percentages, scale it to returns that are not
-            daily, and bound it where many returns are exactly zero.
-        missing: "drop" leaves out rows with a missing value, and the fit says how many.
+        y: the returns. A Series keeps its dates.
+        factors: the number of volatility factors (K), from 1 to 4.
+        components: the number of normals in the errors' mixture (I), from 1 to 4.
+        prior: changes to the prior of the paper's Table 1. "theta3_1" names one parameter, and
+            "theta3" names all of that kind.
+        adapt_prior: whether to convert that prior for daily percentages, scale it to returns that
+            are not daily, and bound it where many returns are exactly zero.
+        missing: "raise" refuses a row with a missing value. "drop" leaves such rows out, and the
+            fit says how many.
+
+    Examples:
+        >>> import seqpost as sp
+        >>> model = sp.EGARCH(sp.datasets.sp500(), factors=2, components=3)
+        >>> model.name, len(model.parameter_names)
+        ('egarch_23', 17)
     """
 
     __module__ = "seqpost"
-
     _kind = _Egarch
+    command_line = EgarchSpec()
 
     def __init__(
         self,
@@ -126,90 +190,11 @@ class EGARCH(CompiledModel):
         missing: str = "raise",
     ) -> None:
         model = self._inner = _Egarch()
-        factors = whole_number("factors", factors, 1, 4)
-        components = whole_number("components", components, 1, 4)
-        model.name = model.entry = f"egarch_{factors}{components}"
+        model.factors = whole_number("factors", factors, 1, 4)
+        model.components = whole_number("components", components, 1, 4)
+        model.name = model.entry = f"egarch_{model.factors}{model.components}"
         model.read(y, missing)
-        model.options |= {"factors": factors, "components": components}
+        ties = model.choose_prior(prior, adapt_prior)
         values = model.known_values()
-        size, unit = typical_size(values), _daily_unit(values, model.dates)
-        model.options["unit"] = max(unit or (100.0 if size > _PERCENT else 1.0), 1.0)
-        table, is_scaled = dict(_TABLE_1), adapt_prior and unit is None
-        if is_scaled:
-            table |= {1: (0.0, 1000 * mean_scale(values)), 2: (math.log(size), 1.0)}
-        elif adapt_prior and unit:
-            table |= {1: (0.0, unit), 2: (math.log(0.01 * unit), 1.0)}
-        held = (
-            "so the default prior keeps the components' widths within a factor of 12"
-            if adapt_prior
-            else "or nearly"
-        )
-        ties = tie_warnings(values, f"A component would collapse onto them, {held}.") * (
-            components > 1
-        )
-
-        kinds = {"theta1": ["theta1"], "theta2": ["theta2"]}
-        for kind in range(3, 9):
-            count = factors if kind in _OF_FACTORS else components
-            kinds[f"theta{kind}"] = [f"theta{kind}_{i + 1}" for i in range(count)]
-        defaults = [
-            _default(name, table, bool(ties and adapt_prior))
-            for names in kinds.values()
-            for name in names
-        ]
-        # The paper's thetas are already transformed, and it rejects beyond theta8's bound.
-        chosen = Prior(overridden(defaults, by_kind(prior, kinds)), transformed=False)
-        bounded = kinds["theta8"] if ties and adapt_prior else ()
-        model.set_prior(defaults, chosen, ("theta1", "theta2") if is_scaled else (), bounded)
-        if adapt_prior and defaults[1] in chosen.terms:
-            model.options["notes"] = _reading_notes(size, unit, model.dates is not None)
-        is_bounded = bounded and all(t in chosen.terms for t in defaults if t.names[0] in bounded)
-        if is_bounded and are_from_ticks(values):
-            model.options["notes"], ties = [*model.options.get("notes", []), _TICKS], ()
-        model.exchangeable = [
-            [list(block) for block in zip(*(kinds[f"theta{k}"] for k in of_block), strict=True)]
-            for of_block in (_OF_FACTORS, _OF_COMPONENTS)
-        ]
-        log_sigma = np.median(model.prior.draw(255, np.random.default_rng(0))[1])
-        model.warnings += scale_warnings(values, math.exp(min(log_sigma, 100)))
+        model.warnings += scale_warnings(values, model.prior_median_volatility())
         model.warnings += suspect_warnings(values, model.dates) + ties
-
-
-def _daily_unit(values: Floats, dates: pd.DatetimeIndex | None) -> float | None:
-    """1 for daily fractions and 100 for daily percentages, or None if the returns are not daily."""
-    size, wildest = typical_size(values), _WILDEST_UNDATED
-    unit = 100.0 ** math.floor(math.log(size / _CALMEST, 100))
-    if len(values) < 10:  # So few may be calm or wild by chance.
-        return max(unit, 1.0)
-    if dates is not None:
-        days, wildest = np.median(np.diff(dates.asi8[:SCALING_ROWS])) / 86400e6, _WILDEST
-        if not 0.5 < days < 4.5:
-            return None
-    return unit if size / unit < wildest else None
-
-
-def _reading_notes(size: float, unit: float | None, has_dates: bool) -> list[str]:
-    """Without dates, volatile days look like calm months. The two have different priors."""
-    if unit is None:
-        advice = (
-            "The series has no dates, and is too volatile to be taken for daily returns. If it is "
-            "daily, give it its dates or pass adapt_prior=False, for the paper's prior."
-        )
-        return [] if has_dates else [advice]
-    notes = []
-    if unit != 1:
-        units = "percentages" if unit == 100 else f"{unit:g} times fractions"
-        notes.append(f"The returns were taken for {units}, and the paper's prior was converted.")
-    if not has_dates and size / unit > 0.015:
-        notes.append(
-            "The series has no dates, and its size is that of daily returns, so it has the paper's "
-            "prior. If it is weekly or monthly, give it its dates, and the prior is scaled to it."
-        )
-    return notes
-
-
-def _default(name: str, table: dict[int, tuple[float, float]], is_tied: bool) -> Term:
-    if name.startswith("theta8"):  # The bound keeps the likelihood bounded.
-        ends = (-1.25, 1.25) if is_tied else (-3.0, math.inf)
-        return scalar(name, "truncnorm", *table[8], a=ends[0], b=ends[1])
-    return scalar(name, "norm", *table[int(name[5])])

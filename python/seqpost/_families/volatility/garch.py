@@ -1,10 +1,14 @@
-"""The registration of models/garch.cu and, for all that it lacks, of models/volatility.cu."""
+"""The GARCH family.
+
+models/garch.cu has the four commonest members, and models/volatility.cu has any other.
+"""
 
 import copy
 import dataclasses
+import enum
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Annotated, Any, cast
 
 import numpy as np
 
@@ -12,110 +16,187 @@ from seqpost._ground.errors import InputError, number_between, one_of, whole_num
 from seqpost._ground.types import Floats
 from seqpost._model.abilities import Bands, HasNarrowPrior, HasResiduals
 from seqpost._model.compiled import BuiltIn, CompiledModel, Source, Variants
-from seqpost._model.series import Series
-from seqpost._model.ties import are_from_ticks, tie_warnings
+from seqpost._model.series import SingleSeries
+from seqpost._model.stored_fields import Stored
+from seqpost._model.ties import tie_warnings, ties_are_from_ticks
 from seqpost._priors.prior import Prior
 from seqpost._priors.reading import overridden
 from seqpost._priors.terms import scalar
 from seqpost._readers.suspects import scale_warnings, suspect_warnings
+from seqpost._results.abilities import Presented
 
-from .garch_prior import ERRORS, RECURSIONS, Form, default_terms, require_valid
+from .command_line import GarchSpec
+from .garch_form import ERRORS, RECURSIONS, Form, StoredForm
+from .garch_prior import POSITIVE_GAMMA, default_terms, require_valid
 
-_PLAIN, _GENERAL = BuiltIn("garch"), Variants("volatility")
-_STARTS = {"unconditional": 0, "sample": 1, "backcast": 3}
+_BASIC_SOURCE = BuiltIn("garch")
+_GENERAL_SOURCE = Variants("volatility")
+# The arch package's backcast is a weighted mean of so many first squared residuals,
+_BACKCAST_ROWS = 75
+# with weights that fall by this factor from each row to the next.
+_BACKCAST_DECAY = 0.94
+# Any distribution function but the normal's is costly, so the PIT uses so many particles a group.
+_CDF_PARTICLES = 128
 
 
-class _Garch(Series, HasResiduals, HasNarrowPrior):
+class _Start(enum.IntEnum):
+    """How the recursion starts. The kernels read the number as their first constant."""
+
+    UNCONDITIONAL = 0
+    SAMPLE = 1
+    GIVEN = 2
+    BACKCAST = 3
+
+
+_NAMED_STARTS = {
+    "unconditional": _Start.UNCONDITIONAL,
+    "sample": _Start.SAMPLE,
+    "backcast": _Start.BACKCAST,
+}
+
+
+class _Garch(SingleSeries, HasResiduals, HasNarrowPrior, Presented):
+    """The inner model of `GARCH`. A row holds y, the mean's regressors and the variance's."""
+
     functions = ("log_volatility", "persistence")
     precision = "mixed"
     is_return = True
 
-    @property
-    def source(self) -> Source:  # type: ignore[override]
-        return _GENERAL if self.entry.startswith(_GENERAL.stem) else _PLAIN
+    stored_form: Annotated[StoredForm, Stored("form")] = cast(StoredForm, {})
 
     @property
     def form(self) -> Form:
-        return Form(**self.options.get("form", {}))
+        return Form(**self.stored_form)
+
+    @property
+    def source(self) -> Source:  # type: ignore[override]
+        return _GENERAL_SOURCE if self.entry.startswith(_GENERAL_SOURCE.stem) else _BASIC_SOURCE
+
+    def title(self) -> str:
+        return self.form.title
 
     def hidden_states(self, theta: Floats) -> dict[str, Bands]:
-        sd, form, p = np.exp(self.function_paths(theta)[0]), self.form, self.natural(theta)
-        if names := form.variance_names:
-            # The kernel's figure is made before the date's own regressors are seen.
-            change = np.diff(self.rows[:, -len(names) :], axis=0, prepend=0) @ [p[n] for n in names]
-            power = p.get("delta", 2)
-            is_log = form.variance == "egarch"
-            sd = sd * np.exp(change / 2) if is_log else (sd**power + change) ** (1 / power)
-        return {"volatility": Bands(sd)}
+        return {"volatility": Bands(self._volatility(theta))}
+
+    def _volatility(self, theta: Floats) -> Floats:
+        """Returns each observation's conditional standard deviation, as (size, draws)."""
+        volatility = np.exp(self.function_paths(theta)[0])
+        names = self.form.variance_coefficient_names
+        if not names:
+            return np.asarray(volatility)
+        # The kernel's figure is made before the date's own regressors are seen, so it takes them
+        # to stay as they were. This adds the effect of their change.
+        p = self.natural(theta)
+        regressor_changes = np.diff(self.rows[:, -len(names) :], axis=0, prepend=0)
+        effect = regressor_changes @ [p[name] for name in names]
+        if self.form.variance == "egarch":
+            return np.asarray(volatility * np.exp(effect / 2))
+        power = p.get("delta", 2)
+        return np.asarray((volatility**power + effect) ** (1 / power))
+
+    def _lags_of_y(self) -> list[Floats]:
+        """Returns y at each lag of the autoregression, which starts from the presample."""
+        order = self.form.ar
+        y = np.append([row[0] for row in self.presample_rows], self.rows[:, 0])
+        return [y[order - lag : -lag] for lag in range(1, order + 1)]
 
     def residuals(self, theta: Floats) -> Floats:
-        sd, form, p = self.hidden_states(theta)["volatility"].values, self.form, self.natural(theta)
-        y = np.append([row[0] for row in self.options.get("held", [])], self.rows[:, 0])[:, None]
-        errors = y[form.ar :] - p["mu"] - p.get("lambda", 0) * sd
-        for j, name in enumerate(form.exog):
-            errors -= self.rows[:, [1 + j]] * p[name]
-        for i in range(1, form.ar + 1):
-            errors -= p[f"ar_{i}"] * y[form.ar - i : -i]
-        for t in range(self.size if form.ma else 0):
-            errors[t] -= sum(p[f"ma_{i}"] * errors[t - i] for i in range(1, min(form.ma, t) + 1))
-        return np.asarray(errors / sd)
+        form, p = self.form, self.natural(theta)
+        volatility = self._volatility(theta)
+        errors = self.rows[:, :1] - p["mu"] - p.get("lambda", 0) * volatility
+        for column, name in enumerate(form.exog, start=1):
+            errors -= self.rows[:, [column]] * p[name]
+        for lag, lagged_y in enumerate(self._lags_of_y(), start=1):
+            errors -= p[f"ar_{lag}"] * lagged_y[:, None]
+        if form.ma:
+            for t in range(self.size):
+                lags = range(1, min(form.ma, t) + 1)
+                errors[t] -= sum(p[f"ma_{lag}"] * errors[t - lag] for lag in lags)
+        return np.asarray(errors / volatility)
 
     def for_optimizing(self) -> "_Garch":
-        """The default prior keeps GJR's gamma positive, which the likelihood does not need."""
-        wider, usual = copy.copy(self), scalar("gamma", "beta", a=1.0, b=6.0)
-        signed = scalar("gamma", "norm", 0.1, 0.15)
-        wider.prior = Prior(signed if term == usual else term for term in self.prior.terms)
+        """Lets GJR's gamma be negative, as the likelihood does and the default prior does not."""
+        signed_gamma = scalar("gamma", "norm", 0.1, 0.15)
+        wider = copy.copy(self)
+        wider.prior = Prior(
+            signed_gamma if term == POSITIVE_GAMMA else term for term in self.prior.terms
+        )
         return wider
 
-    def constants_for(self, start: str | float, held: Floats) -> tuple[float, ...]:
-        form, y = self.form, self.rows[:, 0]
-        whole = np.append(held[:, 0], y)
-        lags = [whole[form.ar - i : -i] for i in range(1, form.ar + 1)]
-        residuals = y - y.mean()
-        if lags or form.exog:
-            x = np.column_stack([np.ones(len(y)), *lags, self.rows[:, 1 : 1 + len(form.exog)]])
-            residuals = y - x @ np.linalg.lstsq(x, y, rcond=None)[0]
-        if isinstance(start, str):
-            how, weights = (
-                _STARTS[one_of("initial_variance", start, _STARTS)],
-                0.94 ** np.arange(min(75, len(y))),
-            )
-            recent = np.average(residuals[:75] ** 2, weights=weights)
-            variance = {0: 1.0, 1: float(residuals.var()), 3: float(recent)}[how]
+    def _least_squares_residuals(self) -> Floats:
+        """Returns what a constant, the lags of y and the mean's regressors leave of y."""
+        y, lags = self.rows[:, 0], self._lags_of_y()
+        if not lags and not self.form.exog:
+            return np.asarray(y - y.mean())
+        x = np.column_stack([np.ones(len(y)), *lags, self.rows[:, 1 : 1 + len(self.form.exog)]])
+        return np.asarray(y - x @ np.linalg.lstsq(x, y, rcond=None)[0])
+
+    def start_constants(self, initial_variance: str | float) -> tuple[float, ...]:
+        """Returns the constants that start the recursion, as the model's kernel lists them."""
+        if isinstance(initial_variance, str):
+            start = _NAMED_STARTS[one_of("initial_variance", initial_variance, _NAMED_STARTS)]
+            variance = 1.0
         else:
-            how, variance = 2, number_between("initial_variance", start, 0, math.inf)
-        if self.source is _PLAIN:
-            return {0: (0,), 1: (1, float(y.var()), float(y.mean())), 2: (2, variance)}[how]
-        every = residuals.tolist() if how == 1 and form.variance == "aparch" else []
-        return how, variance, float(y.mean()) * (how == 1), *held[::-1, 0].tolist(), *every
+            start = _Start.GIVEN
+            variance = number_between("initial_variance", initial_variance, 0, math.inf)
+
+        y = self.rows[:, 0]
+        if self.source is _BASIC_SOURCE:
+            if start is _Start.SAMPLE:
+                return start.value, float(y.var()), float(y.mean())
+            return (start.value, variance) if start is _Start.GIVEN else (start.value,)
+
+        residuals, mean = self._least_squares_residuals(), 0.0
+        if start is _Start.SAMPLE:
+            variance, mean = float(residuals.var()), float(y.mean())
+        elif start is _Start.BACKCAST:
+            first = residuals[:_BACKCAST_ROWS]
+            variance = float(np.average(first**2, weights=_BACKCAST_DECAY ** np.arange(len(first))))
+        latest_first = [row[0] for row in reversed(self.presample_rows)]
+        constants = (start.value, variance, mean, *latest_first)
+        if start is _Start.SAMPLE and self.form.variance == "aparch":
+            # The mean of the residuals' powers depends on delta and gamma, so the kernel takes it.
+            return *constants, *residuals.tolist()
+        return constants
 
 
 class GARCH(CompiledModel):
-    """The GARCH family. By default it is GARCH(1,1) with a constant mean and normal errors.
+    """The GARCH family, for returns whose volatility comes in clusters.
 
-    The variance then follows omega + (alpha + gamma [e < 0]) e^2 + beta variance, where e = y - mu.
+    By default it is GARCH(1,1) with a constant mean and normal errors. With e = y - mu, the next
+    variance is omega + (alpha + gamma [e < 0]) e^2 + beta times this one.
 
     Args:
-        y: the returns; a Series' dates are kept.
-        errors: "normal", "t", Hansen's "skew_t" or "ged", each with unit variance.
-        asymmetric: include gamma, which makes it the GJR model. APARCH and EGARCH always have it.
+        y: the returns. A Series keeps its dates.
+        errors: "normal", "t", Hansen's "skew_t" or "ged". Each has unit variance.
+        asymmetric: whether to include gamma, which makes it the GJR model. APARCH and EGARCH
+            always have it.
         prior: changes to the prior, by name. The default takes its scale from the first rows.
-        initial_variance: the first observation's variance. "unconditional" is
-            omega / max(1 - persistence, 0.01). "sample" sets the squared residual and the variance
-            before the sample to the mean squared residual, so it looks ahead, as does the arch
-            package's "backcast". Or a number.
-        order: (p, q), the lags of the shock and of the variance.
-        ar, ma: the mean's lags. The likelihood is conditional on the first `ar` observations.
+        initial_variance: the first observation's variance, as a number or a rule. "unconditional"
+            is omega / max(1 - persistence, 0.01). "sample" sets the squared residual and the
+            variance before the sample to the mean squared residual. "backcast" is the arch
+            package's rule. Those two look ahead.
+        order: (p, q), the number of lags of the shock and of the variance.
+        ar: the number of lags of y in the mean. The likelihood is conditional on that many first
+            observations.
+        ma: the number of lagged errors in the mean.
         exog: regressors in the mean.
-        in_mean: add lambda times the volatility to the mean.
-        variance: the recursion: "garch", "aparch" or Nelson's "egarch".
-        variance_exog: regressors in the recursion, which only "egarch" lets be negative.
-        missing: "drop" leaves out rows with a missing value, and the fit says how many.
+        in_mean: whether to add lambda times the volatility to the mean.
+        variance: the recursion, which is "garch", "aparch" or Nelson's "egarch".
+        variance_exog: regressors in the recursion. Only "egarch" lets them be negative.
+        missing: "raise" refuses a row with a missing value. "drop" leaves such rows out, and the
+            fit says how many.
+
+    Examples:
+        >>> import seqpost as sp
+        >>> model = sp.GARCH(sp.datasets.sp500(), "t", asymmetric=True)
+        >>> model.parameter_names
+        ('mu', 'omega', 'alpha', 'gamma', 'beta', 'nu')
     """
 
     __module__ = "seqpost"
-
     _kind = _Garch
+    command_line = GarchSpec()
 
     def __init__(
         self,
@@ -136,39 +217,49 @@ class GARCH(CompiledModel):
     ) -> None:
         if not (isinstance(order, tuple | list) and len(order) == 2):
             raise InputError(f"order must be a pair (p, q), not {order!r}")
-        model = self._inner = _Garch()
-        model.name = "GARCH"
         form = Form(
-            one_of("variance", variance, RECURSIONS),
-            whole_number("order's p", order[0], 1, 12),
-            whole_number("order's q", order[1], 0, 12),
-            bool(asymmetric) or variance != "garch",
-            one_of("errors", errors, ERRORS),
-            whole_number("ar", ar, 0, 24),
-            whole_number("ma", ma, 0, 12),
-            bool(in_mean),
-            *model.read(y, missing, exog=exog, variance_exog=variance_exog),
+            variance=one_of("variance", variance, RECURSIONS),
+            p=whole_number("order's p", order[0], 1, 12),
+            q=whole_number("order's q", order[1], 0, 12),
+            asymmetric=bool(asymmetric) or variance != "garch",
+            errors=one_of("errors", errors, ERRORS),
+            ar=whole_number("ar", ar, 0, 24),
+            ma=whole_number("ma", ma, 0, 12),
+            in_mean=bool(in_mean),
         )
-        model.name, model.options["form"] = form.name, dataclasses.asdict(form)
-        is_plain = form == Form(asymmetric=form.asymmetric, errors=errors) and errors in ERRORS[:2]
-        is_plain &= not isinstance(initial_variance, str) or initial_variance != "backcast"
-        model.entry = form.name if is_plain else _GENERAL.entry(*form.arguments)
+        model = self._inner = _Garch()
+        # The full name depends on the regressors, so errors in reading them use this one.
+        model.name = "GARCH"
+        in_the_mean, in_the_variance = model.read(
+            y, missing, exog=exog, variance_exog=variance_exog
+        )
+        form = dataclasses.replace(form, exog=in_the_mean, variance_exog=in_the_variance)
+        model.name = form.name
+        model.stored_form = cast(StoredForm, dataclasses.asdict(form))
+
+        start_rule = initial_variance if isinstance(initial_variance, str) else None
+        if form.is_basic and start_rule != "backcast":
+            model.entry = form.name
+        else:
+            model.entry = _GENERAL_SOURCE.entry(*form.template_arguments)
         values = model.known_values()
-        model.constants = model.constants_for(initial_variance, model.hold(form.ar))
-        defaults = default_terms(form, model.rows)
-        scaled = ["mu", "omega", *form.exog, *form.variance_names]
-        model.set_prior(defaults, Prior(overridden(defaults, prior)), scaled)
-        if initial_variance in ("sample", "backcast"):
-            model.options["notes"] = [
-                f"initial_variance={initial_variance!r} takes the first variance from later rows, "
+        model.split_off_presample(form.ar)
+        model.constants = model.start_constants(initial_variance)
+        if start_rule in ("sample", "backcast"):
+            model.add_note(
+                f"initial_variance={start_rule!r} takes the first variance from later rows, "
                 "so the first scores look ahead."
-            ]
+            )
+
+        defaults = default_terms(form, model.rows)
+        scaled = ["mu", "omega", *form.exog, *form.variance_coefficient_names]
+        model.set_prior(Prior(overridden(defaults, prior)), defaults, scaled)
         require_valid(form, model.prior, model.rows)
-        if errors != "normal":
-            model.cdf_particles = 128
+
         model.warnings += scale_warnings(values, math.inf)
         model.warnings += suspect_warnings(model.rows[:, 0], model.dates)
-        if errors != "normal" and not are_from_ticks(values):
-            model.warnings += tie_warnings(
-                values, "They sharpen the errors' peak, and so lower nu."
-            )
+        if errors != "normal":
+            model.cdf_particles = _CDF_PARTICLES
+            if not ties_are_from_ticks(values):
+                consequence = "They sharpen the errors' peak, and so lower nu."
+                model.warnings += tie_warnings(values, consequence)
