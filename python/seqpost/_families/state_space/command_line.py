@@ -1,6 +1,7 @@
 """How the command line names and builds the built-in models with a hidden state."""
 
-from typing import Any, ClassVar
+from types import MappingProxyType
+from typing import Any
 
 from seqpost._readers.command_line import Request, SeriesSpec
 
@@ -10,10 +11,12 @@ _REGIME_COUNTS = ("2", "3", "4")
 class MarkovSwitchingSpec(SeriesSpec):
     """Builds a model of regimes, as from `markov:3,mean,ar=2`."""
 
-    help: ClassVar = {
-        "markov": "Markov switching. It takes 2, 3 or 4 regimes, what switches (mean, variance or "
-        "ar) and the lags ar=, as in markov:2,mean,ar=4.",
-    }
+    help = MappingProxyType(
+        {
+            "markov": "Markov switching. It takes 2, 3 or 4 regimes, what switches (mean, variance or "
+            "ar) and the lags ar=, as in markov:2,mean,ar=4.",
+        }
+    )
 
     def build(self, model_class: Any, request: Request, table: Any) -> Any:
         options = request.parse_options(
@@ -35,10 +38,12 @@ class MarkovSwitchingSpec(SeriesSpec):
 class ComponentsSpec(SeriesSpec):
     """Builds a model of unobserved components, as from `uc:trend,seasonal=12`."""
 
-    help: ClassVar = {
-        "uc": "Unobserved components of a series as it is, not of its returns. To its level it can "
-        "add trend, seasonal= and ar=, as in uc:trend,seasonal=12.",
-    }
+    help = MappingProxyType(
+        {
+            "uc": "Unobserved components of a series as it is, not of its returns. To its level it can "
+            "add trend, seasonal= and ar=, as in uc:trend,seasonal=12.",
+        }
+    )
     takes_levels = True
 
     def build(self, model_class: Any, request: Request, table: Any) -> Any:

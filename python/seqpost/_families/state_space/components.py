@@ -10,9 +10,10 @@ from seqpost._data.steps import business_days, step_of
 from seqpost._ground.errors import InputError, whole_number
 from seqpost._ground.types import Floats
 from seqpost._model.abilities import Bands
-from seqpost._model.compiled import CompiledModel, Variants
+from seqpost._model.compiled import CompiledModel
 from seqpost._model.scaling import coefficient_terms, location_term, typical_level, typical_size
 from seqpost._model.series import indexed_names
+from seqpost._model.sources import Variants
 from seqpost._model.stored_fields import Stored
 from seqpost._priors.prior import Prior
 from seqpost._priors.reading import overridden

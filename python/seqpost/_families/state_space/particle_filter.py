@@ -69,7 +69,7 @@ class _Extras(NamedTuple):
     # The number of rows at which it writes out its effective sample size and its paths.
     history: int = 0
     paths: int = 0
-    # Whether its random numbers ignore the parameters' bits, and so are the same on every machine.
+    # A probe has fixed random numbers and no resampling, so that it is smooth in the parameters.
     is_probe: bool = False
 
 

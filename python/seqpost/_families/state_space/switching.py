@@ -10,9 +10,10 @@ import numpy as np
 from seqpost._ground.errors import InputError, one_of, whole_number
 from seqpost._ground.types import Floats
 from seqpost._model.abilities import Bands, HasRegimes
-from seqpost._model.compiled import CompiledModel, Variants
+from seqpost._model.compiled import CompiledModel
 from seqpost._model.inner import InnerModel
 from seqpost._model.series import SingleSeries, indexed_names
+from seqpost._model.sources import Variants
 from seqpost._model.stored_fields import Stored
 from seqpost._model.ties import tie_warnings
 from seqpost._priors.prior import Prior

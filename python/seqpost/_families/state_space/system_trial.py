@@ -109,7 +109,7 @@ class SystemTrial:
             raise InputError(
                 f"{name} is NaN or infinite at {self._describe_draw(is_finite.argmin())}"
             )
-        return np.where(is_finite[:, None], by_draw, 0).reshape(matrix.shape)
+        return np.where(is_finite.reshape(-1, 1), by_draw, 0).reshape(matrix.shape)
 
     def _covariance_rank(self, name: str, covariance: Floats) -> int:
         """Returns the matrix's largest rank at any draw. It raises if the matrix is no covariance."""

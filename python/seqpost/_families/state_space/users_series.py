@@ -13,11 +13,11 @@ from seqpost._data.series import finite_table
 from seqpost._data.steps import step_of
 from seqpost._ground.errors import InputError
 from seqpost._ground.types import Floats
-from seqpost._model.compiled import labels_of
 from seqpost._model.incomplete import Incomplete, with_flags
 from seqpost._model.inner import Arrays
 from seqpost._model.parameters import arrays_of, checked_blocks
 from seqpost._model.rows import rows_to_come
+from seqpost._model.users_data import labels_of
 from seqpost._priors.prior import Prior
 from seqpost._priors.reading import labelled_names, read_terms
 

@@ -9,8 +9,9 @@ import numpy as np
 from seqpost._ground.errors import InputError
 from seqpost._ground.types import Floats
 from seqpost._model.abilities import Bands
-from seqpost._model.compiled import CompiledModel, Variants
+from seqpost._model.compiled import CompiledModel
 from seqpost._model.scaling import coefficient_terms, regressor_size, typical_level, typical_size
+from seqpost._model.sources import Variants
 from seqpost._priors.prior import Prior
 from seqpost._priors.reading import overridden
 from seqpost._priors.terms import Term, scalar

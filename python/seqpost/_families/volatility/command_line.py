@@ -1,7 +1,8 @@
 """How the command line names and builds the models of volatility."""
 
 import re
-from typing import Any, ClassVar
+from types import MappingProxyType
+from typing import Any
 
 from seqpost._readers.command_line import Request, SeriesSpec
 
@@ -19,15 +20,19 @@ def _chosen_errors(words: list[str], default: str) -> str:
 class EgarchSpec(SeriesSpec):
     """Builds an EGARCH from `egarch`, `egarch:2,3` or `egarch_23`."""
 
-    help: ClassVar = {
-        "egarch": "Durham and Geweke's EGARCH. egarch:K,I has K volatility factors and I normal "
-        "components, each from 1 to 4.",
-    }
-    default_models: ClassVar = {
-        "fit": ("egarch:1,2",),
-        "optimize": ("garch:t",),
-        "compare": ("garch:t", "gjr:t", "egarch:1,2", "egarch:2,3"),
-    }
+    help = MappingProxyType(
+        {
+            "egarch": "Durham and Geweke's EGARCH. egarch:K,I has K volatility factors and I normal "
+            "components, each from 1 to 4.",
+        }
+    )
+    default_models = MappingProxyType(
+        {
+            "fit": ("egarch:1,2",),
+            "optimize": ("garch:t",),
+            "compare": ("garch:t", "gjr:t", "egarch:1,2", "egarch:2,3"),
+        }
+    )
 
     def build(self, model_class: Any, request: Request, table: Any) -> Any:
         sizes = re.fullmatch(
@@ -42,13 +47,15 @@ class EgarchSpec(SeriesSpec):
 class GarchSpec(SeriesSpec):
     """Builds a member of the GARCH family, as from `gjr:skew_t,p=2,ar=1`."""
 
-    help: ClassVar = {
-        "garch": "GARCH. It takes normal, t, skew_t or ged errors, in_mean, and the lags p=, q=, ar= "
-        "and ma=, as in garch:t,ar=1.",
-        "gjr": "GJR-GARCH, in which falls raise volatility more. It takes the options of garch.",
-        "aparch": "Asymmetric power ARCH. It takes the options of garch.",
-        "nelson": "Nelson's EGARCH. It takes the options of garch.",
-    }
+    help = MappingProxyType(
+        {
+            "garch": "GARCH. It takes normal, t, skew_t or ged errors, in_mean, and the lags p=, q=, ar= "
+            "and ma=, as in garch:t,ar=1.",
+            "gjr": "GJR-GARCH, in which falls raise volatility more. It takes the options of garch.",
+            "aparch": "Asymmetric power ARCH. It takes the options of garch.",
+            "nelson": "Nelson's EGARCH. It takes the options of garch.",
+        }
+    )
 
     def build(self, model_class: Any, request: Request, table: Any) -> Any:
         options = request.parse_options(
@@ -71,10 +78,12 @@ class GarchSpec(SeriesSpec):
 class StochasticVolatilitySpec(SeriesSpec):
     """Builds a model of stochastic volatility, as from `sv:t,leverage`."""
 
-    help: ClassVar = {
-        "sv": "Stochastic volatility. It takes normal or t errors, leverage, zero_mean and points=, "
-        "as in sv:t,leverage.",
-    }
+    help = MappingProxyType(
+        {
+            "sv": "Stochastic volatility. It takes normal or t errors, leverage, zero_mean and points=, "
+            "as in sv:t,leverage.",
+        }
+    )
 
     def build(self, model_class: Any, request: Request, table: Any) -> Any:
         options = request.parse_options(
@@ -95,10 +104,12 @@ class StochasticVolatilitySpec(SeriesSpec):
 class DccSpec(SeriesSpec):
     """Builds a DCC, as from `dcc:normal,constant`."""
 
-    help: ClassVar = {
-        "dcc": "GARCH with dynamic correlations, for several series. It takes t or normal errors, "
-        "constant, asymmetric, target and zero_mean.",
-    }
+    help = MappingProxyType(
+        {
+            "dcc": "GARCH with dynamic correlations, for several series. It takes t or normal errors, "
+            "constant, asymmetric, target and zero_mean.",
+        }
+    )
     takes_several = True
 
     def build(self, model_class: Any, request: Request, table: Any) -> Any:

@@ -14,9 +14,10 @@ from seqpost._data.several_series import check_several_series
 from seqpost._ground.errors import InputError, one_of
 from seqpost._ground.types import Floats
 from seqpost._model.abilities import Bands, HasResiduals
-from seqpost._model.compiled import Compiled, CompiledModel, Variants
+from seqpost._model.compiled import Compiled, CompiledModel
 from seqpost._model.scaling import scaling_rows, typical_size
 from seqpost._model.several_series import SeveralSeries
+from seqpost._model.sources import Variants
 from seqpost._native.hardware import cpu
 from seqpost._priors.prior import Prior
 from seqpost._priors.reading import overridden

@@ -11,8 +11,9 @@ from seqpost._ground.check import Check
 from seqpost._ground.errors import whole_number
 from seqpost._ground.types import Floats
 from seqpost._model.abilities import HasResiduals
-from seqpost._model.compiled import BuiltIn, CompiledModel
+from seqpost._model.compiled import CompiledModel
 from seqpost._model.series import SingleSeries, indexed_names
+from seqpost._model.sources import BuiltIn
 from seqpost._model.stored_fields import Stored
 from seqpost._model.ties import tie_warnings, ties_are_from_ticks
 from seqpost._priors.prior import Prior

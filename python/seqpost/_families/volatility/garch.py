@@ -15,8 +15,9 @@ import numpy as np
 from seqpost._ground.errors import InputError, number_between, one_of, whole_number
 from seqpost._ground.types import Floats
 from seqpost._model.abilities import Bands, HasNarrowPrior, HasResiduals
-from seqpost._model.compiled import BuiltIn, CompiledModel, Source, Variants
+from seqpost._model.compiled import CompiledModel
 from seqpost._model.series import SingleSeries
+from seqpost._model.sources import BuiltIn, Source, Variants
 from seqpost._model.stored_fields import Stored
 from seqpost._model.ties import tie_warnings, ties_are_from_ticks
 from seqpost._priors.prior import Prior

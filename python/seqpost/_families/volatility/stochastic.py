@@ -11,9 +11,10 @@ from seqpost._ground.check import Check
 from seqpost._ground.errors import InputError, one_of, whole_number
 from seqpost._ground.types import Floats
 from seqpost._model.abilities import Approximate, Bands
-from seqpost._model.compiled import CompiledModel, Variants
+from seqpost._model.compiled import CompiledModel
 from seqpost._model.scaling import mean_scale, typical_size
 from seqpost._model.series import SingleSeries
+from seqpost._model.sources import Variants
 from seqpost._model.stored_fields import Stored
 from seqpost._model.ties import tie_warnings, ties_are_from_ticks
 from seqpost._native.hardware import Device, cpu
