@@ -20,9 +20,9 @@ import plain_filter
 import random_files
 import seqpost as sp
 from scipy import stats
-from seqpost._families.dsge.model import file_values
-from seqpost._families.dsge.modfile import diagnosis
-from seqpost._families.dsge.modfile.mfile import arrays_in
+from seqpost._families.dsge import diagnosis
+from seqpost._families.dsge.m_file import read_m_file
+from seqpost._families.dsge.prior import values_in_file
 
 ANSWERS = Path(__file__).with_name("dynare_answers.jsonl")
 # This takes the place of the estimation. It evaluates the posterior once, away from where Dynare
@@ -94,9 +94,10 @@ def ask_dynare(paths):
 
 def _plain_point(inner, natural):
     """None where the steady state rules out a solution."""
-    point = inner.point(natural)
-    fault = diagnosis.steady_state_fault(inner.equations, inner.chosen.choices, point)
-    is_definite = all(np.linalg.eigvalsh(part)[0] > -1e-12 for part in point.covariances)
+    point = inner.linearise(natural)
+    fault = diagnosis.steady_state_fault(inner.kernel, inner.estimation, point)
+    covariances = point.shock_covariance, point.error_covariance
+    is_definite = all(np.linalg.eigvalsh(part)[0] > -1e-12 for part in covariances)
     return point if is_definite and not fault else None
 
 
@@ -105,11 +106,13 @@ def _require_same_responses(model, answer, by_kernel):
     if by_kernel:
         table = model.impulse_responses(2)["median"]
     else:
-        found = plain_filter.responses(inner, _plain_point(inner, file_values(inner)), 3)
+        plain = plain_filter.responses(
+            inner, _plain_point(inner, values_in_file(inner.file, inner.prior)), 3
+        )
     for i, shock in enumerate(random_files.SHOCKS):
-        for name in inner.file.named("var"):
-            place = inner.equations.variables.index((name, 0))
-            own = table[shock, name] if by_kernel else found[i, place]
+        for name in inner.file.variables:
+            place = inner.kernel.variables.index((name, 0))
+            own = table[shock, name] if by_kernel else plain[i, place]
             expected = answer["responses"].get(f"{name}_{shock}", 0)
             np.testing.assert_allclose(own, expected, 1e-7, 1e-9, err_msg=f"{name} to {shock}")
 
@@ -135,12 +138,12 @@ def _require_same_posterior(model, answer, by_kernel):
     )
     np.testing.assert_allclose(log_prior, answer["log_prior"], 1e-7, 1e-7, err_msg="log prior")
     if by_kernel:
-        found = model.log_likelihood(dict(zip(model.parameter_names, natural, strict=True)))[0]
+        value = model.log_likelihood(dict(zip(model.parameter_names, natural, strict=True)))[0]
     else:
         point = _plain_point(inner, natural)
-        found = plain_filter.log_likelihood(inner, point) if point else -np.inf
+        value = plain_filter.log_likelihood(inner, point) if point else -np.inf
     expected = -np.inf if answer["log_likelihood"] is None else answer["log_likelihood"]
-    np.testing.assert_allclose(found, expected, 1e-7, err_msg="log likelihood")
+    np.testing.assert_allclose(value, expected, 1e-7, err_msg="log likelihood")
 
 
 def _law(term):
@@ -159,7 +162,7 @@ def _meets_a_fault_of_dynares(path, answer):
     # It stops being diffuse at the first row that shows no unit root, though a season that was
     # missing is still unknown.
     first = int(next(iter(re.findall(r"first_obs=(\d)", text)), 1)) - 1
-    y = arrays_in(_data_of(path))["y"].ravel()
+    y = read_m_file(_data_of(path))["y"].ravel()
     misses_a_season = "t(-4)" in text and np.isnan(y[first : first + 4]).any()
     # It starts a unit root at zero if it takes that to be unobserved, and sometimes errs in this.
     return misses_a_season or answer["drops_a_root"]

@@ -9,17 +9,17 @@ from scipy import linalg
 
 def solution(inner, point):
     """The matrices of y = transition y(-1) + impact e, or None if there is no unique stable one."""
-    factors = np.where(inner.equations.are_logged, point.steady, 1)
-    lag, now, lead = point.dynamic.slopes[:3] * factors
-    n, radius = len(now), inner.chosen.choices.radius
+    factors = np.where(inner.kernel.are_logged, point.steady, 1)
+    lag, now, lead = point.dynamic.jacobians[:3] * factors
+    n, radius = len(now), inner.estimation.stable_radius
     zero, one = np.zeros((n, n)), np.eye(n)
     pencil = np.block([[zero, one], [-lag, -now]]), np.block([[one, zero], [zero, lead]])
     _, _, top, bottom, _, z = linalg.ordqz(*pencil, sort=lambda a, b: abs(a) < radius * abs(b))
     if (abs(top) < radius * abs(bottom)).sum() != n:
         return None
     transition = z[n:, :n] @ np.linalg.inv(z[:n, :n])
-    transition[:, inner.equations.lagged :] = 0
-    return transition, -np.linalg.solve(now + lead @ transition, point.dynamic.impacts)
+    transition[:, inner.kernel.sizes.lagged :] = 0
+    return transition, -np.linalg.solve(now + lead @ transition, point.dynamic.shock_jacobian)
 
 
 def log_density(errors, covariance, diffuse):
@@ -37,15 +37,15 @@ def log_density(errors, covariance, diffuse):
 
 def first_state(inner, transition, noise):
     """Its covariance, and the directions in which it is diffuse."""
-    start, n = inner.chosen.choices.start, len(noise)
+    start, n = inner.estimation.start, len(noise)
     if start == 2:
-        return 10.0 * np.diag(np.arange(n) < inner.equations.filtered), np.zeros((n, 1))
+        return 10.0 * np.diag(np.arange(n) < inner.kernel.sizes.filtered), np.zeros((n, 1))
     _, vectors, count = linalg.schur(transition, sort=lambda re, im: np.hypot(re, im) > 1 - 1e-6)
     if start == 1 or not count:
         return linalg.solve_discrete_lyapunov(transition, noise), np.zeros((n, 1))
     diffuse = vectors[:, :count]
     stable = transition - transition @ diffuse @ diffuse.T
-    matters = abs(transition[: inner.equations.filtered]).max(axis=0) > 1e-10
+    matters = abs(transition[: inner.kernel.sizes.filtered]).max(axis=0) > 1e-10
     lengths = np.linalg.qr(diffuse[matters], mode="r")
     return linalg.solve_discrete_lyapunov(stable, noise), diffuse @ np.linalg.inv(lengths)
 
@@ -53,14 +53,15 @@ def first_state(inner, transition, noise):
 def log_likelihood(inner, point):
     if (solved := solution(inner, point)) is None:
         return -np.inf
-    (transition, impact), (shocks, measurement) = solved, point.covariances
-    noise, choices = impact @ shocks @ impact.T, inner.chosen.choices
-    places = [inner.equations.variables.index((name, 0)) for name in inner.outcomes]
-    rows, count = np.vstack([inner.held, inner.rows]), len(places)
-    levels = np.log(point.steady[places]) if choices.in_logs else point.steady[places]
-    middle, *means = inner.options["centres"]
-    trends = np.outer(rows[:, -1] - middle, point.trends)
-    errors = (rows[:, :count] - means - trends - (levels if choices.has_constant else 0)).ravel()
+    transition, impact = solved
+    shocks, measurement = point.shock_covariance, point.error_covariance
+    noise, options = impact @ shocks @ impact.T, inner.estimation
+    places = [inner.kernel.variables.index((name, 0)) for name in inner.outcomes]
+    rows, count = inner.filtered_rows(), len(places)
+    levels = np.log(point.steady[places]) if options.is_loglinear else point.steady[places]
+    middle, *means = inner.centres
+    trends = np.outer(rows[:, -1] - middle, point.trend_slopes)
+    errors = (rows[:, :count] - means - trends - (levels if options.has_constant else 0)).ravel()
 
     variance, diffuse = first_state(inner, transition, noise)
     covariance, effects = np.zeros((len(rows), count, len(rows), count)), []
@@ -76,7 +77,7 @@ def log_likelihood(inner, point):
     seen = np.flatnonzero(rows[:, count : 2 * count])
     whole, presample = (
         log_density(errors[kept], covariance[np.ix_(kept, kept)], effects[kept])
-        for kept in (seen, seen[seen < count * len(inner.held)])
+        for kept in (seen, seen[seen < count * len(inner.presample_rows)])
     )
     return whole - presample
 
@@ -84,7 +85,7 @@ def log_likelihood(inner, point):
 def responses(inner, point, steps):
     """By shock, variable and step."""
     transition, impact = solution(inner, point)
-    found = [impact @ np.linalg.cholesky(point.covariances[0])]
+    steps_so_far = [impact @ np.linalg.cholesky(point.shock_covariance)]
     for _ in range(steps - 1):
-        found.append(transition @ found[-1])
-    return np.transpose(found, (2, 1, 0))
+        steps_so_far.append(transition @ steps_so_far[-1])
+    return np.transpose(steps_so_far, (2, 1, 0))

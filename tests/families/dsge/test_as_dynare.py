@@ -11,10 +11,9 @@ import pytest
 import random_files
 import seqpost as sp
 from scipy import io, sparse, stats
-from seqpost._families.dsge.model import file_values
-from seqpost._families.dsge.modfile import diagnosis, macro
-from seqpost._families.dsge.modfile.format3 import Format3Reader
-from seqpost._families.dsge.modfile.options import options_of
+from seqpost._families.dsge import diagnosis
+from seqpost._families.dsge.modfile import macro
+from seqpost._families.dsge.prior import values_in_file
 
 RECORDS = [json.loads(line) for line in against_dynare.ANSWERS.read_text().splitlines()]
 DATA = pd.DataFrame(np.random.default_rng(0).normal(3, 0.5, (10, 2)), columns=["y", "x"])
@@ -43,7 +42,9 @@ def likelihood(model, *values):
     inner = model._inner
     if inner.obstacle:
         raise sp.InputError(inner.obstacle)
-    return plain_filter.log_likelihood(inner, inner.point(values or file_values(inner)))
+    return plain_filter.log_likelihood(
+        inner, inner.linearise(values or values_in_file(inner.file, inner.prior))
+    )
 
 
 def normal(covariance, mean=3, data=DATA):
@@ -168,22 +169,6 @@ def test_a_wide_start_needs_a_steady_state_that_is_determined(build):
         likelihood(build(text.format("mu")))
 
 
-def test_a_fit_stored_in_format_3_keeps_the_meaning_that_it_had(tmp_path):
-    (path := tmp_path / "m.mod").write_text(
-        PAIR.format(
-            "a = 2; level = a;\nsteady; stoch_simul(loglinear); Sigma_e = [9 0; 9];\n"
-            "shocks; corr e, u = 0.5; end; shocks; var e; stderr level; end;\n"
-            "estimation(noconstant, kalman_algo=3);\n"
-            "estimated_params; level, normal_pdf, 0, 1; end;\nestimation;"
-        )
-    )
-    file = Format3Reader("m").read(macro.expanded(path, {}))
-    choices = options_of(file, {}).choices
-    assert file.moments == {("stderr", "e"): 2, ("stderr", "u"): 1, ("corr", "e", "u"): 0.5}
-    assert list(file.estimated) == [("mu",), ("level",)]
-    assert (choices.start, choices.in_logs, choices.has_constant) == (1, False, False)
-
-
 @pytest.mark.parametrize(
     ("expression", "text"),
     [
@@ -201,7 +186,7 @@ def test_macros_have_the_preprocessors_values(tmp_path, expression, text):
     (path := tmp_path / "m.mod").write_text(
         f"// --+ options: -Dsize=2 -Dchosen +--\n@{{{expression}}}"
     )
-    assert macro.expanded(path, {"chosen": False})[1].text == text
+    assert macro.expand(path, {"chosen": False})[1].text == text
 
 
 @pytest.mark.parametrize(
@@ -231,9 +216,9 @@ def test_macros_have_the_preprocessors_values(tmp_path, expression, text):
 )
 def test_a_failure_names_its_equation_or_counts_its_roots(build, equations, rest, message):
     inner = build(f"var y; varexo e;\nmodel; {equations} end;\n{rest}", None)._inner
-    point = inner.point(file_values(inner))
+    point = inner.linearise(values_in_file(inner.file, inner.prior))
     with pytest.raises(sp.InputError, match=message):
-        raise sp.InputError(diagnosis.failure(inner.equations, inner.chosen.choices, point, 2))
+        raise sp.InputError(diagnosis.explain_failure(inner.kernel, inner.estimation, point, 2))
 
 
 def test_each_kind_of_data_file_is_read_as_dynare_reads_it(build, tmp_path):

@@ -6,11 +6,11 @@ from pathlib import Path
 
 import pytest
 import seqpost as sp
+from seqpost._families.dsge.kernel import build_kernel
 from seqpost._families.dsge.modfile import macro
-from seqpost._families.dsge.modfile.equations import written
-from seqpost._families.dsge.modfile.options import options_of
-from seqpost._families.dsge.modfile.priors import term_of
-from seqpost._families.dsge.modfile.reader import Reader
+from seqpost._families.dsge.modfile.options import resolve_options
+from seqpost._families.dsge.modfile.priors import prior_term
+from seqpost._families.dsge.modfile.reader import read_mod_file
 
 BASE = """var y; varexo e; parameters rho;
 rho = 0.5;
@@ -26,9 +26,9 @@ shocks; var e = 1; end;
 def read(tmp_path):
     def read(text, encoding="utf-8"):
         (tmp_path / "m.mod").write_bytes(text.encode(encoding))
-        file = Reader("m").read(macro.expanded(tmp_path / "m.mod", {}))
-        written(file, options_of(file, {}).choices, None)
-        return file, [term_of(one, 1e-10) for one in file.estimated.values()]
+        file = read_mod_file("m", macro.expand(tmp_path / "m.mod", {}))
+        build_kernel(file, resolve_options(file, {}))
+        return file, [prior_term(one, 1e-10) for one in file.estimated.values()]
 
     return read
 
@@ -59,7 +59,7 @@ def read(tmp_path):
     ],
 )
 def test_arithmetic_and_macros(read, line, value):
-    assert read(BASE.format(line), "latin-1")[0].values["rho"] == value
+    assert read(BASE.format(line), "latin-1")[0].parameters["rho"] == value
 
 
 @pytest.mark.parametrize(

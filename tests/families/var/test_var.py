@@ -122,7 +122,7 @@ def test_an_update_is_a_fresh_fit_and_notices_a_revised_lag(fit, exact):
 def test_the_record_and_its_pit(fit):
     inner = fit.model._inner
     assert fit.checks()["p_value"].min() > 1e-3
-    psi, levels = np.array(inner.options["psi"]), Y.to_numpy()
+    psi, levels = np.array(inner.psi), Y.to_numpy()
     x = np.column_stack([levels[1:-1], levels[:-2], np.ones(88)])
     _, b, spread, scale = var_posterior(
         levels[2:-1], x[:-1], np.eye(7, 3), np.r_[0.09 / psi, 0.0225 / psi, 1e7], psi

@@ -1,119 +1,157 @@
-"""A DSGE model's solutions, as the kernel gives them, and their responses to shocks."""
+"""Reads a DSGE model's solutions from its kernel, and works out their responses to shocks."""
 
 import copy
 import dataclasses
+import enum
+from collections.abc import Sequence
 
 import numpy as np
 
 from seqpost._core import Array
 from seqpost._ground.types import Floats
 from seqpost._model.compiled import Compiled
-from seqpost._native.hardware import Device, cpu
+from seqpost._native.hardware import cpu
 from seqpost._priors.prior import Prior
 from seqpost._priors.terms import scalar
 
-from .modfile.equations import Equations
+from .kernel import Kernel
 
-_ROUNDING = 1e-10
+# An entry of the transition matrix below this is only rounding, as it is in dsge.h.
+_NEGLIGIBLE_TRANSITION = 1e-10
+# A series shows a diffuse direction if its own entry is above this share of the largest.
+_VISIBLE_SHARE = 1e-7
+# A response below this share of the largest to the same shock is only rounding.
+_NEGLIGIBLE_RESPONSE = 1e-12
 
 
-def solver_of(model: Compiled) -> Compiled:
-    """Takes the parameters as they are, within their prior or not. Its one row's likelihood is 0 or 1."""
+class Verdict(enum.IntEnum):
+    """Whether a draw has a solution. The numbers are those of dsge_solution.h."""
+
+    SOLVED = 0
+    NO_STEADY_STATE = 1
+    NO_UNIQUE_SOLUTION = 2
+    NO_COVARIANCE = 3
+
+
+def as_solver(model: Compiled) -> Compiled:
+    """Returns a copy that only solves the model. Its likelihood is 1 if there is a solution, or 0.
+
+    Its prior is unbounded, so it takes parameters on their natural scale, and at any value.
+    """
     solver = copy.copy(model)
-    solver.prior = Prior(scalar(str(i), "norm") for i in range(len(model.prior.names)))
+    solver.prior = Prior(scalar(str(index), "norm") for index in range(len(model.prior.names)))
     solver.entry = "solver"
+    # The solution is returned as the kernel's functions of interest, which need no names here.
     solver.functions = ("",) * solver.raw_description().functions
     return solver
 
 
 @dataclasses.dataclass(frozen=True)
 class Solutions:
-    """The draws are on the first axis. `policy` takes the lagged variables, and then the shocks."""
+    """The model's solution at each of several draws, which are on the first axis of every array.
 
-    equations: Equations
+    Attributes:
+        unit_roots: how many each solution has.
+        policy: gives the variables' deviations from the lagged ones and then the shocks, in the
+            file's units: (draws, variables, lagged + shocks).
+    """
+
+    kernel: Kernel
     verdicts: np.ndarray
     unit_roots: np.ndarray
     steady: Floats
     policy: Floats
-    covariance: Floats
+    shock_covariance: Floats
 
-    @classmethod
-    def at(
-        cls, model: Compiled, equations: Equations, natural: Floats, device: Device | None = None
-    ) -> "Solutions":
-        solver, count, shocks = solver_of(model), len(equations.variables), len(equations.shocks)
-        engine, _ = solver.at(natural, device or cpu(), "double")
-        engine.interest(True)
-        found = engine.read(Array.functions, 0, len(solver.functions))[:, 0].T
-        sizes = [1, 1, 1, count, count * (equations.lagged + shocks), shocks**2]
-        verdicts, unit_roots, _, steady, policy, covariance, _ = np.split(
-            found, np.cumsum(sizes), 1
-        )
-        # The kernel measures each variable in a unit of its own.
-        columns = np.append(equations.units[: equations.lagged], np.ones(shocks))
-        return cls(
-            equations,
-            verdicts[:, 0].astype(int),
-            unit_roots[:, 0].astype(int),
-            steady,
-            policy.reshape(len(found), count, -1) * (equations.units[:, None] / columns),
-            covariance.reshape(-1, shocks, shocks),
-        )
+    def propagate(self, shocks: Floats, names: Sequence[str]) -> Floats:
+        """Runs the model from its steady state, under shocks of (draws, steps, paths, shocks).
 
-    def diffuse_variances(self, draw: int, names: list[str], is_observed: np.ndarray) -> Floats:
-        """Of each value's forecast, (rows, series). It is zero once the unit roots in it are known."""
+        Returns the deviations of the named variables, as (draws, steps, paths, names).
+        """
+        draws, steps, paths, _ = shocks.shape
+        lagged = self.kernel.sizes.lagged
+        rule = self.policy[:, [*range(lagged), *self.kernel.indices(names)]].swapaxes(1, 2)
+        state = np.zeros((draws, paths, lagged))
+        deviations = np.empty((draws, steps, paths, len(names)))
+        for step in range(steps):
+            current = np.concatenate([state, shocks[:, step]], axis=2) @ rule
+            state, deviations[:, step] = current[..., :lagged], current[..., lagged:]
+        return deviations
+
+    def responses(self, horizon: int, names: Sequence[str]) -> tuple[Floats, list[str]]:
+        """Returns the responses, (draws, steps, shocks, names), and the names of those shocks.
+
+        Shocks with no variance are left out. Correlated ones are made orthogonal in their own order.
+        """
+        active = np.flatnonzero(np.diagonal(self.shock_covariance, 0, 1, 2).any(axis=0))
+        covariance = self.shock_covariance[:, active[:, None], active]
+        # A faint ridge gives perfectly correlated shocks a Cholesky factor too.
+        ridge = np.eye(len(active)) * (1e-14 * covariance + 1e-200)
+        shocks = np.zeros((len(covariance), horizon + 1, len(active), self.kernel.sizes.shocks))
+        shocks[:, 0][..., active] = np.linalg.cholesky(covariance + ridge).swapaxes(1, 2)
+        responses = self.propagate(shocks, names)
+        # A plot would magnify a response that is only rounding, until it looked like a real one.
+        sizes = abs(responses) / self.kernel.units[self.kernel.indices(names)]
+        responses[sizes < _NEGLIGIBLE_RESPONSE * sizes.max(axis=(1, 3), keepdims=True)] = 0
+        return responses, [self.kernel.shocks[index] for index in active]
+
+    def diffuse_variances(self, draw: int, names: Sequence[str], is_observed: np.ndarray) -> Floats:
+        """Returns the diffuse part of each observation's predictive variance: (rows, series).
+
+        It is zero once earlier observations have shown all the unit roots that the series depends on.
+        """
+        variances = np.zeros(is_observed.shape)
+        if self.unit_roots[draw] == 0:
+            return variances
+        lagged, units = self.kernel.sizes.lagged, self.kernel.units
+        transition = self.policy[draw, :, :lagged] * (units[:lagged] / units[:, None])
+        directions = self._diffuse_directions(transition, int(self.unit_roots[draw]))
+        indices = self.kernel.indices(names)
+        for row, row_is_observed in enumerate(is_observed):
+            for series, index in enumerate(indices):
+                loadings = directions[index]
+                is_visible = abs(loadings) > _VISIBLE_SHARE * abs(directions).max(axis=0)
+                if row_is_observed[series] and is_visible.any():
+                    variances[row, series] = units[index] ** 2 * (loadings @ loadings)
+                    # What stays diffuse is the part that this observation does not show.
+                    unseen = np.linalg.svd(loadings[None]).Vh[1:]
+                    directions = directions @ unseen.T
+            directions = transition @ directions[:lagged]
+        return variances
+
+    def _diffuse_directions(self, transition: Floats, count: int) -> Floats:
+        """Returns the first state's diffuse directions as columns, with the lengths that dsge.h gives."""
         from scipy.linalg import schur
 
-        sizes, count = self.equations, int(self.unit_roots[draw])
-        found, lagged, units = np.zeros(is_observed.shape), sizes.lagged, sizes.units
-        if not count:
-            return found
-        transition = self.policy[draw, :, :lagged] * (units[:lagged] / units[:, None])
-        roots = np.append(np.sort(abs(np.linalg.eigvals(transition[:lagged])))[::-1], 0)
-        least = roots[count - 1 : count + 1].mean()
-        vectors = schur(transition[:lagged], sort=lambda re, im: np.hypot(re, im) > least)[1]
+        lagged, filtered = self.kernel.sizes.lagged, self.kernel.sizes.filtered
+        moduli = np.append(np.sort(abs(np.linalg.eigvals(transition[:lagged])))[::-1], 0)
+        # Rounding scatters a repeated unit root, so we cut halfway to the largest stable one.
+        threshold = moduli[count - 1 : count + 1].mean()
+        _, vectors, _ = schur(transition[:lagged], sort=lambda re, im: np.hypot(re, im) > threshold)
         directions = transition @ vectors[:, :count]
-        # The same directions and lengths as csrc/include/seqpost/dsge.h gives the filter.
-        matters = abs(transition[: sizes.filtered]).max(axis=0) >= _ROUNDING
-        weighted = directions[:lagged] * (units[:lagged] * matters)[:, None]
-        directions = directions @ np.linalg.inv(np.linalg.qr(weighted, mode="r"))
-        for row, flags in enumerate(is_observed):
-            for series, place in enumerate(self.places(names)):
-                seen = directions[place]
-                if flags[series] and (abs(seen) > 1e-7 * abs(directions).max(axis=0)).any():
-                    found[row, series] = units[place] ** 2 * (seen @ seen)
-                    # What stays diffuse is the part that this value does not show.
-                    directions = directions @ np.linalg.svd(seen[None])[2][1:].T
-            directions = transition @ directions[:lagged]
-        return found
+        affects_filter = abs(transition[:filtered]).max(axis=0) >= _NEGLIGIBLE_TRANSITION
+        weights = np.where(affects_filter, self.kernel.units[:lagged], 0)
+        lengths = np.linalg.qr(directions[:lagged] * weights[:, None], mode="r")
+        return np.asarray(directions @ np.linalg.inv(lengths))
 
-    def places(self, names: list[str]) -> list[int]:
-        return [self.equations.variables.index((name, 0)) for name in names]
 
-    def propagated(self, shocks: Floats, names: list[str]) -> Floats:
-        """These variables' deviations, (draws, steps, paths, names), under (draws, steps, paths, shocks)."""
-        lagged, places = self.equations.lagged, self.places(names)
-        rule = self.policy[:, [*range(lagged), *places]].swapaxes(1, 2)
-        state, found = (
-            np.zeros((len(shocks), shocks.shape[2], lagged)),
-            np.empty((*shocks.shape[:3], len(places))),
-        )
-        for t in range(shocks.shape[1]):
-            state, found[:, t] = np.split(
-                np.concatenate([state, shocks[:, t]], axis=2) @ rule, [lagged], axis=2
-            )
-        return found
-
-    def responses(self, horizon: int, names: list[str]) -> tuple[Floats, list[str]]:
-        """To each shock that has a variance. Correlated ones are made orthogonal in their own order."""
-        live = np.flatnonzero(np.diagonal(self.covariance, 0, 1, 2).any(axis=0))
-        covariance = self.covariance[:, live[:, None], live]
-        shocks = np.zeros((len(covariance), horizon + 1, len(live), len(self.equations.shocks)))
-        shocks[:, 0][..., live] = np.linalg.cholesky(
-            covariance + np.eye(len(live)) * (1e-14 * covariance + 1e-200)
-        ).swapaxes(1, 2)
-        found = self.propagated(shocks, names)
-        # A response that is only rounding would be plotted as if it were one.
-        sizes = abs(found) / self.equations.units[self.places(names)]
-        found[sizes < 1e-12 * sizes.max(axis=(1, 3), keepdims=True)] = 0
-        return found, [self.equations.shocks[i] for i in live]
+def solve(model: Compiled, kernel: Kernel, natural: Floats) -> Solutions:
+    """Solves the model on the CPU, at each column of parameters on their natural scale."""
+    solver, sizes = as_solver(model), kernel.sizes
+    engine, _ = solver.at(natural, cpu(), "double")
+    engine.interest(True)
+    outputs = engine.read(Array.functions, 0, len(solver.functions))[:, 0].T
+    policy_size = sizes.variables * (sizes.lagged + sizes.shocks)
+    ends = np.cumsum([1, 1, 1, sizes.variables, policy_size, sizes.shocks**2])
+    verdicts, unit_roots, _span, steady, policy, covariance, _rest = np.split(outputs, ends, axis=1)
+    # The kernel measures each variable in its natural unit, and each shock as it is.
+    input_units = np.append(kernel.units[: sizes.lagged], np.ones(sizes.shocks))
+    to_file_units = kernel.units[:, None] / input_units
+    return Solutions(
+        kernel=kernel,
+        verdicts=verdicts[:, 0].astype(int),
+        unit_roots=unit_roots[:, 0].astype(int),
+        steady=steady,
+        policy=policy.reshape(len(outputs), sizes.variables, -1) * to_file_units,
+        shock_covariance=covariance.reshape(-1, sizes.shocks, sizes.shocks),
+    )

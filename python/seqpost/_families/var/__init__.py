@@ -1,1 +1,1 @@
-"""Vector autoregressions, with their shocks and conditional forecasts."""
+"""Vector autoregressions, with their structural shocks and conditional forecasts."""

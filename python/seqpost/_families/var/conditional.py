@@ -1,7 +1,10 @@
-"""A VAR's paths, given the future values of some of its series."""
+"""Simulates a VAR's future, given the future values of some of its series."""
 
+from __future__ import annotations
+
+import math
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -16,17 +19,104 @@ from seqpost._ground.types import Floats
 from seqpost._native.hardware import require_memory
 from seqpost._sampler.run.inner_fit import InnerFit
 
-from .draws import Draws
-from .structural import autoregression_of, coefficient_draws, places_of
+from .analysis import posterior_draws
+from .draws import CHUNK_VALUES, Draws
+from .identification import series_indices
 
-# `given` may fix this many values, and reach this many steps ahead.
-_MOST_GIVEN, _FURTHEST_STEP = 1000, 250
-# Draws are conditioned so many values at a time.
-_CHUNK_VALUES = 1 << 22
+if TYPE_CHECKING:
+    from .likelihood import VARLikelihood
+
+# Each draw factorises a matrix with a column for each fixed value, so their number is limited.
+_MOST_FIXED_VALUES = 1000
+# That matrix has a row for each shock up to the last fixed step, so this is limited too.
+_FURTHEST_STEP = 250
+_USE_A_LIST = "Give the path as a list from step 1 on, with NaN for a free step"
+
+
+def simulate_given(
+    model: VARLikelihood, fit: InnerFit, rows: Floats, given: Any, most: int, seed: int
+) -> Floats:
+    """Returns up to `most` paths through the rows to come, as (steps, series, groups, draws).
+
+    For each draw of the coefficients, the shocks are drawn given the fixed values (Waggoner and
+    Zha, 1999). That is a free draw of the shocks, plus the least change that meets those values.
+    """
+    targets = _read_targets(given, model.outcomes, model.dates, len(rows))
+    is_fixed = np.isfinite(targets)
+    fixed_steps, fixed_series = np.nonzero(is_fixed)
+    steps, count = int(fixed_steps.max(initial=0)) + 1, len(model.outcomes)
+    if len(fixed_steps) > _MOST_FIXED_VALUES or steps > _FURTHEST_STEP:
+        raise InputError(
+            f"given fixes {len(fixed_steps):,} values, up to step {steps:,}, and the limit is "
+            f"{_MOST_FIXED_VALUES:,} values within {_FURTHEST_STEP:,} steps"
+        )
+    work = max(len(fixed_steps), count) * steps * count  # The values in one draw's matrix.
+    require_memory(48 * max(work, CHUNK_VALUES), "that path in given")
+
+    draws, rng = posterior_draws(
+        model, fit, "given=", targets.size, most=most, work=work, seed=seed
+    )
+    shocks = rng.standard_normal((len(draws), *targets.shape))
+    if is_fixed.any():
+        gaps = (targets - draws.simulate(rows, shocks))[:, fixed_steps, fixed_series]
+        chunks = min(math.ceil(len(draws) * work / CHUNK_VALUES), len(draws))
+        for chunk in np.array_split(np.arange(len(draws)), chunks):
+            shocks[chunk, :steps] += _least_change(
+                draws.take(chunk), fixed_steps, fixed_series, gaps[chunk]
+            )
+    paths = np.where(is_fixed, targets, draws.simulate(rows, shocks))
+    groups = len(fit.results.log_weights)
+    return np.moveaxis(paths, 0, 2).reshape(*targets.shape, groups, -1)
+
+
+def _least_change(
+    draws: Draws, fixed_steps: np.ndarray, fixed_series: np.ndarray, gaps: Floats
+) -> Floats:
+    """Returns the smallest change in the shocks that closes the gaps: (draws, steps, shocks).
+
+    `gaps` is (draws, fixed values), and says how far each path falls short of each fixed value.
+    """
+    steps = int(fixed_steps.max()) + 1
+    delays = fixed_steps[:, None] - np.arange(steps)
+    # These are the effects of each shock on each fixed value: (draws, fixed values, steps, shocks).
+    responses = draws.responses(draws.roots, steps).swapaxes(2, 3)
+    effects = responses[:, delays.clip(0), fixed_series[:, None]]
+    effects *= (delays >= 0)[..., None]  # A later shock has no effect on an earlier value.
+    effects *= draws.future_volatility(steps)[:, None, :, None]
+    # Normal equations would lose the digits of a long path with a root above one, so we use QR.
+    basis, upper = np.linalg.qr(effects.reshape(len(gaps), len(fixed_steps), -1).swapaxes(1, 2))
+    change = basis @ np.linalg.solve(upper.swapaxes(1, 2), gaps[..., None])
+    return np.asarray(change.reshape(len(gaps), steps, -1))
+
+
+def _read_targets(
+    given: Any, names: tuple[str, ...], sample_dates: pd.DatetimeIndex | None, horizon: int
+) -> Floats:
+    """Returns `given` as (horizon, series), with NaN for a free value.
+
+    A path with dates is placed by them, and any other starts at step 1.
+    """
+    paths = _paths_by_name(given, names)
+    columns = series_indices(names, [name for name, _ in paths], "given")
+    targets = np.full((horizon, len(names)), np.nan)
+    for column, (name, path) in zip(columns, paths, strict=True):
+        table = finite_table(path, f"given's {name}", allow_missing=True)
+        if min(table.shape) > 1:
+            raise InputError(f"given's {name} must be one path, not of shape {table.shape}")
+        values, dates = table.ravel(), dates_of(path)
+        steps = np.arange(1, len(values) + 1)
+        if dates is not None:
+            steps = _steps_ahead(dates, sample_dates)
+        is_fixed = np.isfinite(values)
+        _require_within_horizon(
+            name, steps[is_fixed], None if dates is None else dates[is_fixed], horizon
+        )
+        targets[steps[is_fixed] - 1, column] = values[is_fixed]
+    return targets
 
 
 def _paths_by_name(given: Any, names: tuple[str, ...]) -> list[tuple[Any, Any]]:
-    """Each path keeps its own index, since they need not cover the same dates."""
+    """Returns each name with its path. A path keeps its own index, since their dates may differ."""
     if isinstance(given, Mapping):
         return [
             (name, pd.Series(path) if isinstance(path, Mapping) else as_pandas(path))
@@ -38,96 +128,52 @@ def _paths_by_name(given: Any, names: tuple[str, ...]) -> list[tuple[Any, Any]]:
     return list(pd.DataFrame(table).items())
 
 
-def _steps_ahead(dates: pd.DatetimeIndex, sample: pd.DatetimeIndex | None) -> np.ndarray:
-    """Each date's step, where the period after the sample is step 1."""
-    by_position = "Give the path as a list from step 1 on, with NaN for a free step"
+def _require_within_horizon(
+    name: str, steps: np.ndarray, dates: pd.DatetimeIndex | None, horizon: int
+) -> None:
+    is_outside = (steps < 1) | (steps > horizon)
+    if not is_outside.any():
+        return
+    first = is_outside.argmax()
+    when = f"step {steps[first]:,}" if dates is None else date_text(dates[first])
+    if steps[first] < 1:
+        raise InputError(
+            f"given fixes {name} at {when}, which is not after the sample; give only the rows "
+            "that follow it"
+        )
+    raise InputError(
+        f"given fixes {name} at {when}, but the horizon is {horizon:,}; that path needs "
+        f"{steps.max():,}"
+    )
+
+
+def _steps_ahead(dates: pd.DatetimeIndex, sample_dates: pd.DatetimeIndex | None) -> np.ndarray:
+    """Returns each date's step, where the period after the sample is step 1."""
     if dates.hasnans:
         raise InputError(f"the date of given at position {dates.isna().argmax()} is missing")
-    if sample is None:
-        raise InputError(f"given has dates, but the fit's data have none. {by_position}")
-    if not (step := step_of(sample) or business_days(sample)):
-        raise InputError(f"given has dates, but the sample's are not evenly spaced. {by_position}")
-    steps = np.asarray(step.places(dates) - step.places(sample[-1:]))
-    if step.unit == "business day":
-        if (is_weekend := dates.day_of_week > 4).any():
-            raise InputError(
-                f"given has {date_text(dates[is_weekend][0])}, but the sample has no weekends"
-            )
-        has_holidays = (np.diff(step.places(sample)) > 1).any()
+    if sample_dates is None:
+        raise InputError(f"given has dates, but the fit's data have none. {_USE_A_LIST}")
+    period = step_of(sample_dates) or business_days(sample_dates)
+    if not period:
+        raise InputError(f"given has dates, but the sample's are not evenly spaced. {_USE_A_LIST}")
+    steps = np.asarray(period.places(dates) - period.places(sample_dates[-1:]))
+
+    if period.unit == "business day":
+        weekends = dates[dates.day_of_week > 4]
+        if len(weekends):
+            raise InputError(f"given has {date_text(weekends[0])}, but the sample has no weekends")
+        # A weekday that the path skips might be a holiday, which would not count as a step.
+        has_holidays = (np.diff(period.places(sample_dates)) > 1).any()
         if has_holidays and len(np.unique(steps[steps > 0])) < steps.max():
             raise InputError(
                 "given skips a weekday, and the sample has holidays, so its steps cannot be "
-                f"counted. {by_position}"
+                f"counted. {_USE_A_LIST}"
             )
-    if (is_repeated := pd.Index(steps).duplicated()).any():
-        raise InputError(f"given has two rows in the period of {date_text(dates[is_repeated][0])}")
+    repeated = dates[pd.Index(steps).duplicated()]
+    if len(repeated):
+        raise InputError(f"given has two rows in the period of {date_text(repeated[0])}")
     return steps
 
 
-def _conditions(
-    given: Any, names: tuple[str, ...], sample: pd.DatetimeIndex | None, horizon: int
-) -> Floats:
-    """(horizon, series), with NaN for a free value. A dated path goes by date, and others by position."""
-    paths, wanted = _paths_by_name(given, names), np.full((horizon, len(names)), np.nan)
-    columns = places_of(names, [name for name, _ in paths], "given")
-    for column, (name, path) in zip(columns, paths, strict=True):
-        values = finite_table(path, f"given's {name}", allow_missing=True)
-        if min(values.shape) > 1:
-            raise InputError(f"given's {name} must be one path, not of shape {values.shape}")
-        values, dates = values.ravel(), dates_of(path)
-        steps = np.arange(1, len(values) + 1) if dates is None else _steps_ahead(dates, sample)
-        is_fixed = np.isfinite(values)
-        for row in np.flatnonzero(is_fixed & ((steps < 1) | (steps > horizon)))[:1]:
-            when = f"step {steps[row]:,}" if dates is None else date_text(dates[row])
-            if steps[row] < 1:
-                raise InputError(
-                    f"given fixes {name} at {when}, which is not after the sample; give only the "
-                    "rows that follow it"
-                )
-            raise InputError(
-                f"given fixes {name} at {when}, but the horizon is {horizon:,}; that path needs "
-                f"{steps[is_fixed].max():,}"
-            )
-        wanted[steps[is_fixed] - 1, column] = values[is_fixed]
-    return wanted
-
-
-def _correction(draws: Draws, at: np.ndarray, series: np.ndarray, gaps: Floats) -> Floats:
-    """The least change in the shocks that closes these (draws, conditions) gaps."""
-    steps = int(at.max()) + 1
-    since = at[:, None] - np.arange(steps)
-    # How each condition moves with each shock: (draws, conditions, steps, shocks).
-    effects = draws.responses(draws.roots, steps).swapaxes(2, 3)[:, since.clip(0), series[:, None]]
-    effects *= (since >= 0)[..., None]
-    effects *= draws.volatility(draws.done, draws.done + steps)[:, None, :, None]
-    # Normal equations would lose the digits of a long path with a root above one.
-    basis, upper = np.linalg.qr(effects.reshape(len(gaps), len(at), -1).swapaxes(1, 2))
-    change = basis @ np.linalg.solve(upper.swapaxes(1, 2), gaps[..., None])
-    return np.asarray(change.reshape(len(gaps), steps, -1))
-
-
-def conditional_paths(fit: InnerFit, rows: Floats, given: Any, most: int, seed: int) -> Floats:
-    """Shocks are drawn given the path, for each draw of the coefficients (Waggoner and Zha, 1999).
-
-    The result is (steps, series, groups, draws), with `most` draws in all or fewer.
-    """
-    model = autoregression_of(fit, "given=")
-    wanted = _conditions(given, model.outcomes, model.dates, len(rows))
-    at, series = np.nonzero(np.isfinite(wanted))
-    steps = int(at.max(initial=0)) + 1
-    if len(at) > _MOST_GIVEN or steps > _FURTHEST_STEP:
-        raise InputError(
-            f"given fixes {len(at):,} values, up to step {steps:,}, and the limit is "
-            f"{_MOST_GIVEN:,} values within {_FURTHEST_STEP:,} steps"
-        )
-    each = max(len(at), wanted.shape[1]) * steps * wanted.shape[1]
-    require_memory(48 * max(each, _CHUNK_VALUES), "that path in given")
-    draws, rng = coefficient_draws(fit, "given=", wanted.size, most, seed, work=each)
-    shocks = rng.standard_normal((len(draws.roots), *wanted.shape))
-    if len(at):
-        gaps = (wanted - draws.paths(rows, shocks))[:, at, series]
-        chunks = min(-(-len(gaps) * each // _CHUNK_VALUES), len(gaps))
-        for own in np.array_split(np.arange(len(gaps)), chunks):
-            shocks[own, :steps] += _correction(draws.chosen(own), at, series, gaps[own])
-    found = np.where(np.isfinite(wanted), wanted, draws.paths(rows, shocks))
-    return np.moveaxis(found, 0, 2).reshape(*wanted.shape, len(fit.results.log_weights), -1)
+def conditional_paths(fit: Any, rows: Any, given: Any, most: int, seed: int) -> Any:
+    return fit.job("given=").model.conditional_paths(fit, rows, given, most, seed)

@@ -1,202 +1,184 @@
-"""A vector autoregression's regressors and prior, and exact draws of its coefficients."""
+"""Draws a VAR's coefficients and covariance exactly, given its hyperparameters, and simulates it."""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
-from seqpost._ground.types import Floats, Tree
+from seqpost._ground.types import Floats
 
-# Draws are factorised so many values at a time.
-_CHUNK_VALUES = 1 << 22
+from .system import Hyperparameters, System
 
-
-def own_errors(y: Floats) -> Floats:
-    """Of an AR(1) for each series. The first row has none."""
-    now, last = (part - part.mean(axis=0) for part in (y[1:], y[:-1]))
-    slopes = (now * last).sum(axis=0) / np.maximum((last**2).sum(axis=0), 1e-300)
-    return np.asarray(now - slopes * last)
-
-
-@dataclasses.dataclass(frozen=True)
-class System:
-    """The regressors are each lag's series in turn, the constant, and then any exog."""
-
-    options: Tree
-    rows: Floats
-
-    @property
-    def count(self) -> int:
-        return len(self.options["series"])
-
-    @property
-    def lags(self) -> int:
-        return len(self.options["before"])
-
-    @property
-    def width(self) -> int:
-        """Of the regressors and the outcomes together."""
-        return self.count * self.lags + 1 + int(self.rows.shape[1])
-
-    @property
-    def burst(self) -> int:
-        """The first row of one, or the size."""
-        return len(self.rows) if self.options["burst"] is None else int(self.options["burst"])
-
-    @property
-    def history(self) -> Floats:
-        """The series, from the first lag on."""
-        return np.vstack([self.options["before"], self.rows])[:, : self.count]
-
-    @property
-    def calm(self) -> Floats:
-        """The series in the sample, up to any burst."""
-        return self.rows[: self.burst, : self.count]
-
-    def regressors(self) -> Floats:
-        lagged = [self.history[self.lags - lag : -lag] for lag in range(1, self.lags + 1)]
-        return np.column_stack([*lagged, np.ones(len(self.rows)), self.rows[:, self.count :]])
-
-    def _with_outcomes(self, x: Floats, y: Floats) -> Floats:
-        return np.hstack([x, y - x[:, : self.count] * self.options["means"]])
-
-    def data(self) -> Floats:
-        """The regressors, and then the outcomes less their prior means."""
-        return self._with_outcomes(self.regressors(), self.rows[:, : self.count])
-
-    def factors(self, spacing: int) -> list[Floats]:
-        """The data's triangular factors, transposed: every so many rows, and last at the burst."""
-        data, upper, found, done = self.data(), np.empty((0, self.width)), [], 0
-        for count in [*range(0, self.burst + 1, spacing), self.burst]:
-            if count > done:
-                upper, done = np.linalg.qr(np.vstack([upper, data[done:count]])).R, count
-            found.append(np.pad(upper, [(0, self.width - len(upper)), (0, 0)]).T)
-        return found
-
-    def dummies(self) -> Floats:
-        """The same for the sum of coefficients' rows and the initial observation's, at unit tightness."""
-        level, others = np.split(np.mean(self.options["before"], axis=0), [self.count])
-        x = np.pad(
-            np.tile(np.vstack([np.diag(level), level]), self.lags), [(0, 0), (0, 1 + len(others))]
-        )
-        x[-1, self.count * self.lags :] = 1, *others
-        return self._with_outcomes(x, np.vstack([np.diag(level * self.options["means"]), level]))
-
-    def precisions(self) -> Floats:
-        """Of each regressor's coefficients. A lag's is yet to be multiplied by psi / lambda^2."""
-        return np.append(
-            np.repeat(np.arange(1, self.lags + 1) ** 2, self.count), self.options["others"]
-        )
-
-    def volatility(self, p: Mapping[str, Floats], first: int, last: int) -> Floats:
-        """What a burst multiplies the errors by, in these rows: (draws, rows)."""
-        found = np.ones((len(p["lambda"]), last - first))
-        for t in range(max(first, self.burst), last) if "rho" in p else ():
-            since = t - self.burst
-            found[:, t - first] = (
-                p[f"s{since}"] if since < 3 else 1 + (p["s2"] - 1) * p["rho"] ** (since - 2)
-            )
-        return found
-
-    def draws(self, p: Mapping[str, Floats], rng: np.random.Generator, done: int) -> "Draws":
-        """From the normal and inverse Wishart posterior after so many rows, one for each of `p`."""
-        n, size, data, calm = self.count, len(p["lambda"]), self.data(), min(self.burst, done)
-        k, ones, dummies = self.width - n, np.ones(size), self.dummies()
-        psi = np.transpose(
-            [
-                p.get(f"psi[{name}]", value * ones)
-                for name, value in zip(self.options["series"], self.options["psi"], strict=True)
-            ]
-        )
-        diagonal = np.hstack([np.tile(self.precisions(), (size, 1)), psi])
-        diagonal[:, : n * self.lags] *= np.tile(psi, self.lags) / p["lambda"][:, None] ** 2
-        kept = np.repeat(["mu" in p, "delta" in p], [n, 1])
-        tightness = np.transpose([p.get("mu", ones)] * n + [p.get("delta", ones)])[:, kept]
-        fixed = np.linalg.qr(data[:calm]).R if calm else data[:0]
-        shared = np.vstack([dummies[kept], data[calm:done], fixed])
-        weights = 1 / np.hstack(
-            [tightness, self.volatility(p, calm, done), np.ones((size, len(fixed)))]
-        )
-        dof, coefficients, roots = n + 2 + kept.sum() + done, [], []
-        for first in range(
-            0, size, each := max(_CHUNK_VALUES // (self.width * (self.width + len(shared))), 1)
-        ):
-            own = slice(first, first + each)
-            stacked = [
-                np.sqrt(diagonal[own, :, None]) * np.eye(self.width),
-                weights[own, :, None] * shared,
-            ]
-            upper: Any = np.linalg.qr(np.concatenate(stacked, axis=1), mode="r")
-            # Bartlett's factor is upper triangular here, so that the covariance's root comes out lower.
-            bartlett = np.triu(rng.standard_normal((len(upper), n, n)), 1)
-            bartlett[:, range(n), range(n)] = np.sqrt(
-                rng.chisquare(dof - np.arange(n)[::-1], (len(upper), n))
-            )
-            turned = np.linalg.solve(bartlett, upper[:, k:, k:])
-            turned *= np.sign(np.diagonal(turned, 0, 1, 2))[..., None]
-            noise = rng.standard_normal((len(upper), k, n)) @ turned
-            coefficients.append(np.linalg.solve(upper[:, :k, :k], upper[:, :k, k:] + noise))
-            roots.append(turned.swapaxes(1, 2))
-        whole = np.concatenate(coefficients)
-        whole[:, range(n), range(n)] += self.options["means"]
-        return Draws(self, p, done, whole, np.concatenate(roots))
+# Draws are factorised in chunks of about this many values, which bounds the memory.
+CHUNK_VALUES = 1 << 22
 
 
 @dataclasses.dataclass(frozen=True)
 class Draws:
-    system: System
-    p: Mapping[str, Floats]
-    done: int
-    coefficients: Floats  # (draws, regressors, series)
-    roots: Floats  # lower Cholesky factors of the covariance
+    """Draws of a whole VAR from its posterior. In every array the first axis is the draw.
 
-    def volatility(self, first: int, last: int) -> Floats:
-        return self.system.volatility(self.p, first, last)
+    Attributes:
+        rows_seen: the number of the sample's rows that the posterior is given.
+        coefficients: (draws, regressors, series).
+        roots: the lower Cholesky factors of the errors' covariance, (draws, series, series).
+    """
+
+    system: System
+    hyperparameters: Hyperparameters
+    rows_seen: int
+    coefficients: Floats
+    roots: Floats
+
+    def __len__(self) -> int:
+        return len(self.roots)
+
+    def take(self, indices: np.ndarray) -> "Draws":
+        """Returns the draws at these indices."""
+        return dataclasses.replace(
+            self,
+            hyperparameters={name: draws[indices] for name, draws in self.hyperparameters.items()},
+            coefficients=self.coefficients[indices],
+            roots=self.roots[indices],
+        )
+
+    def volatility(self, first: int, end: int) -> Floats:
+        return self.system.volatility(self.hyperparameters, first, end)
+
+    def future_volatility(self, steps: int) -> Floats:
+        return self.volatility(self.rows_seen, self.rows_seen + steps)
 
     def errors(self) -> Floats:
-        """(draws, rows, series)."""
-        return np.asarray(
-            self.system.rows[:, : self.system.count] - self.system.regressors() @ self.coefficients
-        )
+        """Returns the errors in the sample: (draws, rows, series)."""
+        return np.asarray(self.system.outcomes - self.system.regressors() @ self.coefficients)
 
-    def propagated(self, pushes: Floats, before: Floats | None = None) -> Floats:
-        """The series under these additions at each step: (draws, steps, any, series). `before` has the
-        first lags, oldest first, or else they are zero.
+    def propagate(self, inputs: Floats, first_lags: Floats | None = None) -> Floats:
+        """Runs the autoregression forward, and adds `inputs` to the series at each step.
+
+        The inputs and the result are (draws, steps, paths, series). The series start from
+        `first_lags`, oldest first, or else from zero.
         """
-        lags, n = self.system.lags, self.system.count
-        slopes = self.coefficients[:, : lags * n]
-        recent = np.zeros((len(pushes), pushes.shape[2], lags * n)) + (
-            0 if before is None else before[::-1].ravel()
-        )
-        found = np.empty(pushes.shape)
-        for t in range(pushes.shape[1]):
-            found[:, t] = pushes[:, t] + recent @ slopes
-            recent = np.concatenate([found[:, t], recent[..., :-n]], axis=2)
-        return found
+        draws, steps, paths, count = inputs.shape
+        lag_columns = self.system.lags * count
+        lag_coefficients = self.coefficients[:, :lag_columns]
+        lagged = np.zeros((draws, paths, lag_columns))
+        if first_lags is not None:
+            lagged += first_lags[::-1].ravel()
+        series = np.empty(inputs.shape)
+        for step in range(steps):
+            series[:, step] = inputs[:, step] + lagged @ lag_coefficients
+            lagged = np.concatenate([series[:, step], lagged[..., :-count]], axis=2)
+        return series
 
-    def constant_part(self, rows: Floats) -> Floats:
-        """What the constant and these rows' exog add: (draws, rows, series)."""
-        system = self.system
-        x = np.column_stack([np.ones(len(rows)), rows[:, system.count :]])
-        return np.asarray(x @ self.coefficients[:, system.count * system.lags :])
+    def simulate(self, rows: Floats, shocks: Floats) -> Floats:
+        """Returns the series in the rows to come, of which only the exogenous regressors are read.
 
-    def paths(self, rows: Floats, shocks: Floats) -> Floats:
-        """Through rows to come, from standard normal shocks: (draws, rows, series)."""
-        errors = (
-            shocks
-            @ self.roots.swapaxes(1, 2)
-            * self.volatility(self.done, self.done + len(rows))[..., None]
-        )
-        before = self.system.history[self.done : self.done + self.system.lags]
-        return self.propagated((self.constant_part(rows) + errors)[:, :, None], before)[:, :, 0]
+        The standard normal `shocks` and the result are (draws, rows, series).
+        """
+        count, lags = self.system.series_count, self.system.lags
+        errors = shocks @ self.roots.swapaxes(1, 2) * self.future_volatility(len(rows))[..., None]
+        constant_and_exog = np.column_stack([np.ones(len(rows)), rows[:, count:]])
+        inputs = constant_and_exog @ self.coefficients[:, count * lags :] + errors
+        latest = self.system.all_series()[self.rows_seen : self.rows_seen + lags]
+        return self.propagate(inputs[:, :, None], latest)[:, :, 0]
 
     def responses(self, impacts: Floats, horizon: int) -> Floats:
-        """To shocks with these (draws, series, shocks) at step 0: (draws, steps, shocks, series)."""
-        pushes = np.zeros((len(impacts), horizon + 1, *impacts.shape[:0:-1]))
-        pushes[:, 0] = impacts.swapaxes(1, 2)
-        return self.propagated(pushes)
+        """Returns the responses, (draws, steps, shocks, series), from step 0 to the horizon.
 
-    def chosen(self, numbers: np.ndarray) -> "Draws":
-        p = {name: values[numbers] for name, values in self.p.items()}
-        return Draws(self.system, p, self.done, self.coefficients[numbers], self.roots[numbers])
+        `impacts` are the shocks' effects at step 0, as (draws, series, shocks).
+        """
+        draws, series, shocks = impacts.shape
+        inputs = np.zeros((draws, horizon + 1, shocks, series))
+        inputs[:, 0] = impacts.swapaxes(1, 2)
+        return self.propagate(inputs)
+
+
+def draw_posterior(
+    system: System, hyperparameters: Hyperparameters, rng: np.random.Generator, rows_seen: int
+) -> Draws:
+    """Makes one draw from the normal and inverse Wishart posterior for each of the hyperparameters.
+
+    The posterior is given the first `rows_seen` rows. It comes from a QR factorisation of the
+    prior's square root stacked on the observations, since normal equations would lose too many
+    digits on series in levels.
+    """
+    count, width = system.series_count, system.width
+    prior_diagonal = _prior_diagonal(system, hyperparameters)
+    dummies, dummy_scales = _dummies_in_use(system, hyperparameters)
+    data, data_scales = _compressed_data(system, hyperparameters, rows_seen)
+    observations = np.vstack([dummies, data])
+    weights = 1 / np.hstack([dummy_scales, data_scales])
+    dof = count + 2 + len(dummies) + rows_seen
+
+    coefficients, roots = [], []
+    chunk_size = max(CHUNK_VALUES // (width * (width + len(observations))), 1)
+    for first in range(0, len(weights), chunk_size):
+        chunk = slice(first, first + chunk_size)
+        prior_rows = np.sqrt(prior_diagonal[chunk, :, None]) * np.eye(width)
+        stacked = np.concatenate([prior_rows, weights[chunk, :, None] * observations], axis=1)
+        upper = np.asarray(np.linalg.qr(stacked, mode="r"))
+        chunk_coefficients, chunk_roots = _draw_from_factors(upper, count, dof, rng)
+        coefficients.append(chunk_coefficients)
+        roots.append(chunk_roots)
+
+    all_coefficients = np.concatenate(coefficients)
+    all_coefficients[:, range(count), range(count)] += system.own_lag_means
+    return Draws(system, hyperparameters, rows_seen, all_coefficients, np.concatenate(roots))
+
+
+def _prior_diagonal(system: System, hyperparameters: Hyperparameters) -> Floats:
+    """Returns (draws, columns): each regressor's prior precision, and then each series' psi."""
+    tightness = hyperparameters["lambda"]
+    psi = np.empty((len(tightness), system.series_count))
+    for column, (name, fixed) in enumerate(zip(system.names, system.psi, strict=True)):
+        psi[:, column] = hyperparameters.get(f"psi[{name}]", fixed)
+    diagonal = np.hstack([np.tile(system.precisions(), (len(psi), 1)), psi])
+    lag_columns = system.series_count * system.lags
+    diagonal[:, :lag_columns] *= np.tile(psi, system.lags) / tightness[:, None] ** 2
+    return diagonal
+
+
+def _dummies_in_use(system: System, hyperparameters: Hyperparameters) -> tuple[Floats, Floats]:
+    """Returns the dummy rows that the prior has, and what each is divided by: (draws, rows)."""
+    tightness_of_row = [*["mu"] * system.series_count, "delta"]
+    used = [row for row, name in enumerate(tightness_of_row) if name in hyperparameters]
+    scales = np.empty((len(hyperparameters["lambda"]), len(used)))
+    for column, row in enumerate(used):
+        scales[:, column] = hyperparameters[tightness_of_row[row]]
+    return system.dummy_rows()[used], scales
+
+
+def _compressed_data(
+    system: System, hyperparameters: Hyperparameters, rows_seen: int
+) -> tuple[Floats, Floats]:
+    """Returns rows that stand for the data, and what each is divided by: (draws, rows).
+
+    The rows before a burst weigh the same in every draw, so their triangular factor replaces them.
+    """
+    data = system.data()
+    calm_size = min(system.calm_size, rows_seen)
+    calm_factor = np.linalg.qr(data[:calm_size]).R if calm_size else data[:0]
+    burst_scales = system.volatility(hyperparameters, calm_size, rows_seen)
+    calm_scales = np.ones((len(burst_scales), len(calm_factor)))
+    rows = np.vstack([data[calm_size:rows_seen], calm_factor])
+    return rows, np.hstack([burst_scales, calm_scales])
+
+
+def _draw_from_factors(
+    upper: Floats, count: int, dof: int, rng: np.random.Generator
+) -> tuple[Floats, Floats]:
+    """Draws the coefficients, less their prior means, and the covariance's lower Cholesky factor.
+
+    `upper` holds each draw's triangular factor, whose last `count` columns are the outcomes'.
+    """
+    size, regressors = len(upper), upper.shape[1] - count
+    # Bartlett's factor is upper triangular here, so that the covariance's root comes out lower.
+    bartlett = np.triu(rng.standard_normal((size, count, count)), 1)
+    chi_squares = rng.chisquare(dof - np.arange(count)[::-1], (size, count))
+    bartlett[:, range(count), range(count)] = np.sqrt(chi_squares)
+    upper_root = np.linalg.solve(bartlett, upper[:, regressors:, regressors:])
+    upper_root *= np.sign(np.diagonal(upper_root, 0, 1, 2))[..., None]
+
+    noise = rng.standard_normal((size, regressors, count)) @ upper_root
+    coefficients = np.linalg.solve(
+        upper[:, :regressors, :regressors], upper[:, :regressors, regressors:] + noise
+    )
+    return coefficients, upper_root.swapaxes(1, 2)

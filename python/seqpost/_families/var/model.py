@@ -1,251 +1,55 @@
-"""The registration of models/var.cu."""
+"""Builds a vector autoregression from the user's series."""
 
-import copy
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from seqpost import _core
-from seqpost._data.calendar import count_before, date_text, in_time_order
+from seqpost._data.calendar import count_before, in_time_order
 from seqpost._data.frames import as_pandas, column_names, rows_of
-from seqpost._data.labels import by_name
-from seqpost._data.series import reading_options, side_by_side
-from seqpost._families.volatility.dcc import SeveralSeries
+from seqpost._data.several_series import check_several_series
 from seqpost._ground.errors import InputError, whole_number
-from seqpost._ground.seeds import host_generator
+from seqpost._ground.text import counted
 from seqpost._ground.types import Floats, When
-from seqpost._model.abilities import HasResiduals
-from seqpost._model.compiled import Compiled, CompiledModel, Variants
-from seqpost._model.hindsight import HasHindsight
-from seqpost._model.rows import rows_to_come
-from seqpost._model.scaling import regressor_spread
-from seqpost._native.hardware import require_memory
+from seqpost._model.compiled import CompiledModel
 from seqpost._priors.prior import Prior
-from seqpost._readers.several import read_series
 
-from .draws import Draws, System, own_errors
-from .prior import Minnesota, hyperpriors, psi_of, psi_term, rows_for_scores
+from .command_line import VARSpec
+from .likelihood import VARLikelihood
+from .prior import NEGLIGIBLE_VARIANCE, Minnesota, ar1_variances, hyperprior_terms, own_lag_means
 
-_MOST_COLUMNS, _MOST_BURST_ROWS, _FEWEST_ROWS = 250, 400, 8
-# The prior variance of the constant, and of a regressor's effect for each of its standard deviations,
-# in the errors' variances.
-_CONSTANT, _EXOGENOUS = 1e7, 100
-# As in models/var.cu.
-_SPACING = 8
-# A date at which two series move by this many robust SDs is a burst.
-_SHOCK = 10
-
-
-class Autoregression(SeveralSeries, HasResiduals, HasHindsight):
-    """A row is the series and then any regressors. `options["before"]` has the rows of the first lags.
-
-    With `options["has_hindsight"]`, the prior's scales are those of the whole sample as it grows.
-    """
-
-    source = Variants("var")
-    is_return = False
-    cdf_particles = 128
-    # Each draw of the coefficients takes a factorisation on the host.
-    most_paths = 4096
-
-    @property
-    def most_evaluations(self) -> int:  # type: ignore[override]
-        return int(
-            Compiled.most_evaluations * self.size / max(self.system.width**3 / 4, 20 * self.size)
-        )
-
-    @property
-    def system(self) -> System:
-        return System(self.options, self.rows)
-
-    def set_data(self, rows: Floats, dates: pd.DatetimeIndex | None) -> None:
-        super().set_data(rows, dates)
-        vars(self).pop("_constants", None)
-
-    def appended(self, rows: Floats, dates: pd.DatetimeIndex | None) -> Compiled:
-        longer = super().appended(rows, dates)
-        assert isinstance(longer, Autoregression)
-        longer.follow_the_sample()
-        longer.warnings = tuple(dict.fromkeys(longer.warnings + longer.shock_warnings()))
-        return longer
-
-    def through(self, size: int) -> "Autoregression":
-        shorter = copy.copy(self)
-        shorter.set_data(self.rows[:size], None if self.dates is None else self.dates[:size])
-        shorter.follow_the_sample()
-        return shorter
-
-    def for_scores(self) -> "Autoregression | None":
-        if not self.options.get("has_hindsight"):
-            return None
-        early, system = copy.copy(self), self.system
-        spreads = np.array([regressor_spread(x) for x in self.rows[:, system.count :].T])
-        # A regressor may move in the first lags alone.
-        variances = np.where(spreads > 0, spreads**2, self._exog_variances())
-        early.set_scales(psi_of(system.calm[: self.scaled_rows()]), variances)
-        early.options["has_hindsight"] = False
-        return early
-
-    def _exog_variances(self) -> Floats:
-        whole = np.vstack([self.options["before"], self.rows])
-        return np.asarray(whole[:, len(self.outcomes) :].var(axis=0))
-
-    def follow_the_sample(self) -> None:
-        """Sets what depends on the rows, so that an update is the same model as a new one."""
-        self._choose_entry()
-        if self.options.get("has_hindsight"):
-            calm = self.system.calm
-            self.set_scales(psi_of(calm), self._exog_variances())
-            names = ["the coefficients and the covariance"]
-            self.options["scaled"] = {"names": names, "rows": rows_for_scores(calm)}
-
-    def set_scales(self, psi: Floats, exog_variances: Floats) -> None:
-        """A default prior of an estimated psi moves with the fixed one."""
-        old, new = (
-            map(psi_term, self.outcomes, one) for one in (self.options["psi"], psi.tolist())
-        )
-        moved = {
-            was.names: now for was, now in zip(old, new, strict=True) if was in self.prior.terms
-        }
-        self.prior = Prior(moved.get(term.names, term) for term in self.prior.terms)
-        others = [1 / _CONSTANT, *(exog_variances / _EXOGENOUS).tolist()]
-        self.options = self.options | {"psi": psi.tolist(), "others": others}
-        burst = -1 if self.options["burst"] is None else self.options["burst"]
-        parts = psi, self.options["means"], self.options["before"], burst
-        self.constants = tuple(np.concatenate(parts, axis=None).tolist())
-        vars(self).pop("_constants", None)
-
-    def notes(self) -> list[str]:
-        if not self.options.get("has_hindsight"):
-            return super().notes()
-        return [
-            "The prior was scaled to the data. Predictive scores are of a prior that was scaled to "
-            f"the first {self.scaled_rows():,} observations, so they do not add up to log ML."
-        ]
-
-    def _choose_entry(self) -> None:
-        count, loose = len(self.outcomes), self.size - self.system.burst
-        if loose > _MOST_BURST_ROWS:
-            raise InputError(
-                f"a burst may be followed by up to {_MOST_BURST_ROWS} rows, not {loose:,}"
-            )
-        # The kernel's constants hold a triangular factor for every few rows, and are copied twice.
-        needed = 24 * self.system.width**2 * (self.size // _SPACING + 2)
-        require_memory(needed, f"a VAR of {self.size:,} rows and {self.system.width} columns")
-        self.entry = self.source.entry(count, self.system.width, count + 1 + -(-loose // 64) * 64)
-
-    def shock_warnings(self) -> tuple[str, ...]:
-        system, count = self.system, len(self.outcomes)
-        changes = own_errors(system.calm)
-        scores = abs(changes) / (
-            1.4826 * np.median(abs(changes), axis=0) + 0.05 * changes.std(axis=0)
-        )
-        if not (found := np.flatnonzero(np.sort(scores, axis=1)[:, -min(2, count)] > _SHOCK)).size:
-            return ()
-        t, names = int(found[0]) + 1, np.array(self.outcomes)[scores[found[0]] > _SHOCK]
-        when = (
-            t + len(self.options["before"])
-            if self.dates is None
-            else repr(date_text(self.dates[t]))
-        )
-        return (
-            f"{', '.join(names)} move by over {_SHOCK} of their usual SDs at once, which can "
-            f"wreck a VAR. Try burst={when}.",
-        )
-
-    def kernel_data(self) -> tuple[Floats, Floats]:
-        if "_constants" not in vars(self):
-            system, names = self.system, self.prior.names
-            head = [
-                system.lags,
-                "mu" in names,
-                "delta" in names,
-                f"psi[{self.outcomes[0]}]" in names,
-                system.burst,
-                self.size,
-            ]
-            parts = (
-                head,
-                system.precisions(),
-                self.options["psi"],
-                system.dummies(),
-                system.data(),
-                system.factors(_SPACING),
-            )
-            self._constants = np.concatenate(parts, axis=None)
-        return np.arange(self.size, dtype=float)[:, None], self._constants
-
-    def resolve_precision(self, precision: str | None) -> str:
-        super().resolve_precision(precision)
-        return "double"
-
-    def is_ordered(self) -> bool:
-        """The whole sample costs no more than one row, so the record is left until it is asked for."""
-        return False
-
-    def why_no_gradient(self, with_prior: bool) -> str:
-        return "its few hyperparameters need none"
-
-    def has_fixed_past(self) -> bool:
-        """A new fit costs no more than carrying one on."""
-        return False
-
-    def outcome_names(self) -> tuple[str, ...]:
-        return self.outcomes
-
-    def future_rows(self, count: int, exog: Any) -> Floats:
-        return rows_to_come(self, [list(self.outcomes), self.options["exog"]], count, exog)
-
-    def read_new(self, new: Any) -> tuple[Floats, pd.DatetimeIndex | None]:
-        names = self.options["exog"]
-        if not (isinstance(new, tuple) or (names and all(names)) or not names):
-            raise InputError(f"the data of {self.name} are (Y, exog)")
-        y, exog = new if isinstance(new, tuple) else (new, new)
-        parts = {"the new data": self.series_of(y)} | (
-            {"exog": by_name(exog, names, "exog")} if names else {}
-        )
-        tables, dates = side_by_side(parts)
-        return np.hstack(tables), dates
-
-    def draws(self, natural: Floats, rng: np.random.Generator, done: int | None = None) -> Draws:
-        return self.system.draws(
-            self.prior.named(natural), rng, self.size if done is None else done
-        )
-
-    def paths(self, engine: _core.Engine, rows: Floats, step: int, done: int, key: int) -> Floats:
-        natural, rng = (
-            engine.read(_core.Array.natural, 0, len(self.prior.names)),
-            host_generator(key, step),
-        )
-        draws = self.draws(natural.reshape(len(natural), -1), rng, done)
-        found = draws.paths(
-            rows, rng.standard_normal((len(draws.roots), len(rows), len(self.outcomes)))
-        )
-        return np.moveaxis(found, 0, 2).reshape(*found.shape[1:], *natural.shape[1:])
-
-    def residuals(self, theta: Floats) -> Floats:
-        """(size, series, draws)."""
-        draws = self.draws(self.prior.constrain(theta[:, :128])[0], np.random.default_rng(0))
-        sds = (
-            np.linalg.norm(draws.roots, axis=2)[:, None] * draws.volatility(0, self.size)[..., None]
-        )
-        return np.moveaxis(draws.errors() / sds, 0, 2)
+# Each particle factorises a square matrix with a side of this many regressors and outcomes.
+_MOST_COLUMNS = 250
+# The prior's scales come from an AR(1) of each series, which needs some rows after the first lags.
+_FEWEST_ROWS = 8
+Autoregression = VARLikelihood
 
 
 class VAR(CompiledModel):
-    """A vector autoregression. The sampler sees only its prior's hyperparameters.
+    """A vector autoregression, in which each series depends on the recent past of them all.
+
+    The coefficients are integrated out exactly, so a fit's parameters are only the few
+    hyperparameters that say how tight the prior is. `Fit.coefficients` gives the coefficients.
 
     Args:
-        Y: a column for each series. The first `lags` rows are taken as given.
-        prior: a `Minnesota`.
-        burst: the first date of a burst of volatility, such as "2020-03", or its row from 0.
-        exog: regressors that enter at the same date. There is always a constant.
+        Y: a table with a column for each series. Its first `lags` rows are taken as given.
+        lags: how many past periods each series depends on.
+        prior: a `Minnesota`. The default shrinks each series towards a random walk.
+        burst: the start of a burst of volatility: a date such as "2020-03", or a row from 0.
+        exog: a table of regressors that enter at the same date. There is always a constant.
+
+    Examples:
+        >>> import seqpost as sp
+        >>> data = sp.datasets.us_macro()[["growth", "inflation", "interest_rate"]]
+        >>> model = sp.VAR(data, lags=4)
+        >>> model.size, model.parameter_names
+        (198, ('lambda', 'mu', 'delta'))
     """
 
     __module__ = "seqpost"
-    _kind = Autoregression
+    _kind = VARLikelihood
+    command_line = VARSpec()
 
     def __init__(
         self,
@@ -256,73 +60,102 @@ class VAR(CompiledModel):
         *,
         exog: Any = None,
     ) -> None:
-        model, lags = Autoregression(), whole_number("lags", lags, 1)
-        self._inner = model
-        if not isinstance(prior := Minnesota() if prior is None else prior, Minnesota):
+        lags = whole_number("lags", lags, 1)
+        if prior is None:
+            prior = Minnesota()
+        if not isinstance(prior, Minnesota):
             raise InputError(f"prior must be an sp.Minnesota, not {prior!r}")
-        tables, dates, names = read_series(Y, f"a VAR of {lags} lags", lags + _FEWEST_ROWS, exog)
-        rows, count = np.hstack(tables), len(names)
-        if (width := count * lags + 1 + rows.shape[1]) > _MOST_COLUMNS:
+        tables, dates, names = check_several_series(
+            Y, f"a VAR of {lags} lags", lags + _FEWEST_ROWS, exog
+        )
+        rows = np.hstack(tables)
+        series, exog_values = np.split(rows, [len(names)], axis=1)
+        width = len(names) * lags + 1 + rows.shape[1]
+        if width > _MOST_COLUMNS:
             raise InputError(
-                f"{count} series and {lags} lags make {width} columns of regressors and "
+                f"{len(names)} series and {lags} lags make {width} columns of regressors and "
                 f"outcomes, and the limit is {_MOST_COLUMNS}"
             )
-        given = prior.stationary
-        stationary = (
-            names * given
-            if isinstance(given, bool)
-            else [given]
-            if isinstance(given, str)
-            else list(given)
-        )
-        if unknown := [name for name in map(str, stationary) if name not in names]:
-            raise InputError(
-                f"stationary names {', '.join(unknown)}, but the series are {', '.join(names)}"
-            )
-        first = None if burst is None else count_before(burst, dates, len(rows), "burst") - lags
-        if first is not None and not _FEWEST_ROWS <= first < len(rows) - lags:
-            raise InputError(
-                f"burst must fall within the sample, with {_FEWEST_ROWS} rows before it beyond the first lags"
-            )
-        regressors = list(column_names(as_pandas(exog))) or [""] * (rows.shape[1] - count)
-        if (is_constant := np.ptp(rows[:, count:], axis=0) == 0).any():
-            raise InputError(
-                f"column {regressors[is_constant.argmax()] or is_constant.argmax()} of exog is "
-                "constant, and a VAR has a constant already"
-            )
-        model.name, model.options = f"var_{lags}", reading_options(Y)
+
+        model = self._inner = VARLikelihood()
+        model.name = f"var_{lags}"
+        model.note_origin(Y)
+        model.series_names = names
+        model.own_lag_means = own_lag_means(prior, names)
+        model.burst_row = None if burst is None else _burst_row(burst, dates, len(rows), lags)
+        model.exog_names = _exog_names(exog, exog_values)
+        model.presample_rows = rows[:lags].tolist()
         model.set_data(rows[lags:], None if dates is None else dates[lags:])
-        model.options |= {
-            "series": names,
-            "exog": regressors,
-            "before": rows[:lags].tolist(),
-            "means": [float(name not in map(str, stationary)) for name in names],
-            "burst": first,
-            "has_hindsight": True,
-        }
-        model.options["psi"] = psi = psi_of(model.system.calm).tolist()
-        if (exact := np.array(psi) < 1e-20 * rows[:, :count].var(axis=0)).any():
+
+        psi = ar1_variances(model.calm_series)
+        has_no_error = psi < NEGLIGIBLE_VARIANCE * series.var(axis=0)
+        if has_no_error.any():
             raise InputError(
-                f"{names[exact.argmax()]} follows its own last value exactly, as a trend does; "
-                "give it as exog"
+                f"{names[has_no_error.argmax()]} follows its own last value exactly, as a trend "
+                "does; give it as exog"
             )
-        model.prior = Prior(
-            hyperpriors(prior, dict(zip(names, psi, strict=True)), first is not None)
-        )
-        model.follow_the_sample()
-        model.warnings = model.gap_warnings(0) + model.shock_warnings()
+        model.psi = psi.tolist()
+        psi_by_name = dict(zip(names, model.psi, strict=True))
+        model.prior = Prior(hyperprior_terms(prior, psi_by_name, has_burst=burst is not None))
+        model.has_hindsight = True
+        model.adapt_to_sample()
+        model.warnings = model.gap_warnings(0) + model.burst_warnings()
 
     @classmethod
     def by_lags(cls, Y: Any, lags: Iterable[int], **options: Any) -> dict[str, "VAR"]:
-        """A model for each lag length, all explaining the same rows, ready for `sp.compare`."""
-        lengths = [whole_number("lags", count, 1) for count in lags]
-        Y, exog, models = as_pandas(Y), as_pandas(options.pop("exog", None)), {}
-        Y = in_time_order(Y)[0]
-        for count in lengths:
-            kept, own = slice(max(lengths) - count, None), dict(options)
-            if isinstance(own.get("burst"), int):
-                own["burst"] -= kept.start
+        """Builds a model for each number of lags, ready for `sp.compare`.
+
+        Marginal likelihoods compare only on the same data, so the shorter models leave out the
+        first rows, and all of them explain the same ones.
+
+        Args:
+            Y: a table with a column for each series.
+            lags: the numbers of lags to try.
+            **options: the other arguments of `VAR`.
+
+        Returns:
+            The models, by names such as "2 lags".
+
+        Examples:
+            >>> import seqpost as sp
+            >>> data = sp.datasets.us_macro()[["inflation", "interest_rate"]]
+            >>> models = sp.VAR.by_lags(data, [1, 4])
+            >>> {name: model.size for name, model in models.items()}
+            {'1 lag': 198, '4 lags': 198}
+        """
+        lag_counts = [whole_number("lags", count, 1) for count in lags]
+        series = in_time_order(as_pandas(Y))[0]
+        exog = as_pandas(options.pop("exog", None))
+        models = {}
+        for count in lag_counts:
+            skipped = max(lag_counts) - count
+            kept = slice(skipped, None)
+            arguments = dict(options)
+            if isinstance(arguments.get("burst"), int):
+                arguments["burst"] -= skipped
             if exog is not None:
-                own["exog"] = rows_of(in_time_order(exog)[0], kept)
-            models[f"{count} lag{'s' * (count > 1)}"] = cls(rows_of(Y, kept), count, **own)
+                arguments["exog"] = rows_of(in_time_order(exog)[0], kept)
+            models[counted(count, "lag")] = cls(rows_of(series, kept), count, **arguments)
         return models
+
+
+def _burst_row(burst: When, dates: pd.DatetimeIndex | None, row_count: int, lags: int) -> int:
+    """Returns the burst's first row, counting from the first row after the lags."""
+    row = count_before(burst, dates, row_count, "burst") - lags
+    if not _FEWEST_ROWS <= row < row_count - lags:
+        raise InputError(
+            f"burst must fall within the sample, with {_FEWEST_ROWS} rows before it beyond the "
+            "first lags"
+        )
+    return row
+
+
+def _exog_names(exog: Any, values: Floats) -> list[str]:
+    """Returns the regressors' names, or "" for each if they have none, and refuses a constant one."""
+    names = list(column_names(as_pandas(exog))) or [""] * values.shape[1]
+    for column, name in enumerate(names):
+        if np.ptp(values[:, column]) == 0:
+            raise InputError(
+                f"column {name or column} of exog is constant, and a VAR has a constant already"
+            )
+    return names

@@ -1,4 +1,4 @@
-"""The prior of a vector autoregression: its hyperparameters, and the scales that the data give it."""
+"""Defines the prior of a vector autoregression: its hyperparameters, and its scales from the data."""
 
 import dataclasses
 from collections.abc import Mapping, Sequence
@@ -12,19 +12,40 @@ from seqpost._model.scaling import SCALING_ROWS
 from seqpost._priors.reading import overridden
 from seqpost._priors.terms import Term, scalar
 
-from .draws import own_errors
+from .system import FREE_BURST_PERIODS
+
+# The prior variance of the constant, in units of the error's variance. It is all but flat.
+_CONSTANT_VARIANCE = 1e7
+# The prior variance of the effect of one SD of an exogenous regressor, in the same units.
+_EXOG_VARIANCE = 100
+# A residual variance below this share of a series' square is only rounding.
+NEGLIGIBLE_VARIANCE = 1e-20
 
 
 @dataclasses.dataclass(frozen=True)
 class Minnesota:
-    """The hierarchical prior of Giannone, Lenza and Primiceri (2015).
+    """The hierarchical prior of Giannone, Lenza and Primiceri (2015), for a `VAR`.
 
-    Attributes:
-        scales: "fixed" takes each psi from an AR(1), and "estimated" gives it a prior about that.
-        sum_of_coefficients: dummy rows that favour unit roots, of tightness mu.
-        initial_observation: a dummy row that allows for cointegration, of tightness delta.
-        stationary: the series whose own first lag has a prior mean of 0, and not 1; or True for all.
-        hyperpriors: distributions for "lambda", "mu", "delta" or a burst's, in place of the paper's.
+    It shrinks each series towards a random walk, and longer lags more strongly towards zero. The
+    data choose how tight it is, through the hyperparameters "lambda", "mu" and "delta".
+
+    Args:
+        scales: "fixed" sets each series' scale psi to the residual variance of its own AR(1).
+            "estimated" gives psi a prior around that value.
+        sum_of_coefficients: whether to add dummy rows that favour unit roots. Their tightness is mu.
+        initial_observation: whether to add a dummy row that allows for cointegration. Its
+            tightness is delta.
+        stationary: the series whose own first lag has a prior mean of 0 and not 1, such as growth
+            rates; or True for all of them.
+        hyperpriors: distributions to use in place of the paper's, by name: "lambda", "mu", "delta",
+            or a burst's "s0", "s1", "s2" and "rho".
+
+    Examples:
+        >>> import seqpost as sp
+        >>> data = sp.datasets.us_macro()[["growth", "inflation", "interest_rate"]]
+        >>> prior = sp.Minnesota(stationary=["growth"], initial_observation=False)
+        >>> sp.VAR(data, lags=2, prior=prior).parameter_names
+        ('lambda', 'mu')
     """
 
     __module__ = "seqpost"
@@ -39,41 +60,78 @@ class Minnesota:
         one_of("scales", self.scales, ("fixed", "estimated"))
 
 
-def psi_of(y: Floats) -> Floats:
-    """The residual variance of each series' own AR(1)."""
-    return np.asarray((own_errors(y) ** 2).sum(axis=0) / (len(y) - 3))
+def own_lag_means(prior: Minnesota, names: list[str]) -> list[float]:
+    """Returns the prior mean of each series' coefficient on its own first lag."""
+    if isinstance(prior.stationary, bool):
+        stationary = names if prior.stationary else []
+    elif isinstance(prior.stationary, str):
+        stationary = [prior.stationary]
+    else:
+        stationary = [str(name) for name in prior.stationary]
+    unknown = [name for name in stationary if name not in names]
+    if unknown:
+        raise InputError(
+            f"stationary names {', '.join(unknown)}, but the series are {', '.join(names)}"
+        )
+    return [0.0 if name in stationary else 1.0 for name in names]
 
 
-def rows_for_scores(y: Floats) -> int:
-    """How many first rows give every series a scale. One may start flat, or along a straight line."""
-    for count in range(SCALING_ROWS, len(y), SCALING_ROWS):
-        if (psi_of(y[:count]) > 1e-20 * (y[:count] ** 2).mean(axis=0)).all():
+def ar1_residuals(series: Floats) -> Floats:
+    """Returns the least-squares residuals of each column's own AR(1), from the second row on."""
+    current = series[1:] - series[1:].mean(axis=0)
+    previous = series[:-1] - series[:-1].mean(axis=0)
+    slopes = (current * previous).sum(axis=0) / np.maximum((previous**2).sum(axis=0), 1e-300)
+    return np.asarray(current - slopes * previous)
+
+
+def ar1_variances(series: Floats) -> Floats:
+    """Returns psi, which is the residual variance of each column's own AR(1)."""
+    dof = len(series) - 3  # One row goes to the lag, and two to the coefficients.
+    return np.asarray((ar1_residuals(series) ** 2).sum(axis=0) / dof)
+
+
+def fixed_precisions(exog_variances: Floats) -> list[float]:
+    """Returns the prior precisions of the constant and of each exogenous regressor."""
+    return [1 / _CONSTANT_VARIANCE, *(exog_variances / _EXOG_VARIANCE).tolist()]
+
+
+def rows_needed_for_scales(series: Floats) -> int:
+    """Returns how many first rows give every series a psi above zero.
+
+    That may be more than the usual number, since a series can start flat or along a straight line.
+    """
+    for count in range(SCALING_ROWS, len(series), SCALING_ROWS):
+        early = series[:count]
+        if (ar1_variances(early) > NEGLIGIBLE_VARIANCE * (early**2).mean(axis=0)).all():
             return count
-    return len(y)
+    return len(series)
 
 
-def psi_term(name: str, psi: float) -> Term:
-    """The paper's scale is 0.0004 in any units. Here it is that share of the fixed psi."""
-    term = scalar(f"psi[{name}]", "invgamma", scale=0.0004 * psi, a=0.0004)
-    return dataclasses.replace(term, bounds=(psi / 100, psi * 100))
+def psi_prior(name: str, fixed_psi: float) -> Term:
+    """Returns the prior of an estimated psi, which keeps within a factor of 100 of the fixed one.
+
+    The paper's scale is 0.0004 whatever the units. Here it is that share of the fixed psi.
+    """
+    term = scalar(f"psi[{name}]", "invgamma", scale=0.0004 * fixed_psi, a=0.0004)
+    return dataclasses.replace(term, bounds=(fixed_psi / 100, fixed_psi * 100))
 
 
-def hyperpriors(prior: Minnesota, psi: dict[str, float], has_burst: bool) -> list[Term]:
-    terms = [scalar("lambda", "gamma", scale=0.312311, a=1.640388)]
-    for name, is_used in {
-        "mu": prior.sum_of_coefficients,
-        "delta": prior.initial_observation,
-    }.items():
-        if is_used:
-            terms.append(scalar(name, "gamma", scale=0.618034, a=2.618034))
+def hyperprior_terms(prior: Minnesota, psi: Mapping[str, float], has_burst: bool) -> list[Term]:
+    """Returns the hyperparameters' priors, in the order in which models/var.cu reads them."""
+    terms = [scalar("lambda", "gamma", scale=0.312311, a=1.640388)]  # Mode 0.2 and SD 0.4.
+    # Each kind of dummy row has a tightness with mode 1 and SD 1.
+    if prior.sum_of_coefficients:
+        terms.append(scalar("mu", "gamma", scale=0.618034, a=2.618034))
+    if prior.initial_observation:
+        terms.append(scalar("delta", "gamma", scale=0.618034, a=2.618034))
     if prior.scales == "estimated":
-        terms += [psi_term(name, value) for name, value in psi.items()]
+        terms += [psi_prior(name, value) for name, value in psi.items()]
     if has_burst:
-        terms += [
-            *(scalar(f"s{i}", "pareto", b=1.0) for i in range(3)),
-            scalar("rho", "beta", a=3.035685, b=1.508921),
-        ]
+        terms += [scalar(f"s{age}", "pareto", b=1.0) for age in range(FREE_BURST_PERIODS)]
+        terms.append(scalar("rho", "beta", a=3.035685, b=1.508921))  # Mode 0.8 and SD 0.2.
+
     terms = overridden(terms, prior.hyperpriors)
-    if bad := [term.names[0] for term in terms if not term.is_scalar or term.support[0] < 0]:
-        raise InputError(f"the prior of {bad[0]} must be on the positive numbers")
+    for term in terms:
+        if not term.is_scalar or term.support[0] < 0:
+            raise InputError(f"the prior of {term.names[0]} must be on the positive numbers")
     return terms

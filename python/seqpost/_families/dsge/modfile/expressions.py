@@ -1,41 +1,74 @@
-"""The value of a parsed expression, as a number or a node of the tracer's graph, and its derivatives."""
+"""Evaluates a parsed expression, to a number or to a node of the tracer's graph."""
 
+import contextlib
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from seqpost._tracing.functions import UFUNCS
-from seqpost._tracing.nodes import STATE, Node, apply, as_number, needs_of, select
+from seqpost._tracing.nodes import apply, as_number, select
 
-# A name's value at a lead or a lag, or with None in the steady state.
-Lookup = Callable[[str, int | None], Any]
-_MOST_SHIFT = 200
+from .parsing import SyntaxTree
+from .statements import Piece
+
+# A float, or a `Node` if it depends on an estimated parameter or on a variable.
+Expression = Any
+# Gives a name's value at a lead (above 0) or a lag (below 0), or at None in the steady state.
+# It raises KeyError for a name that it does not know.
+Lookup = Callable[[str, int | None], Expression]
+# A number, or else a sentence that says why there is none. A missing value is an error only if the
+# model goes on to use it, so the reason is kept until then.
+ValueOrReason = float | str
+
+# Each further period of a lead or a lag adds a variable, and a model may have only 200 of those.
+_LONGEST_SHIFT = 200
 
 
-class Unusable(Exception):
-    """The message says what, in an expression, has no value."""
+class NoValue(Exception):
+    """An expression has no value. The message says which part of it has none, and why."""
 
 
-def _normal_density(x: Any, mean: Any = 0.0, sd: Any = 1.0) -> Any:
+def require_value(value: ValueOrReason) -> float:
+    if isinstance(value, str):
+        raise NoValue(value)
+    return value
+
+
+@contextlib.contextmanager
+def errors_at(piece: Piece) -> Iterator[None]:
+    """Turns a failure to evaluate an expression into an InputError that shows this piece's line."""
+    try:
+        yield
+    except NoValue as error:
+        raise piece.error(str(error)) from None
+    except RecursionError:
+        raise piece.error("this expression nests too deeply") from None
+
+
+def _normal_density(x: Expression, mean: Expression = 0.0, sd: Expression = 1.0) -> Expression:
     z = apply("/", x - mean, sd)
     return apply("/", apply("exp", -0.5 * z * z), sd * math.sqrt(2 * math.pi))
 
 
-def _arcsin(x: Any) -> Any:
+def _arcsin(x: Expression) -> Expression:
     return apply("arctan", apply("/", x, apply("sqrt", 1 - x * x)))
 
 
-FUNCTIONS: dict[str, Callable[..., Any]] = {
-    **{
-        name: lambda x, op=name: apply(op, x)
-        for name in ("exp", "log", "sqrt", "abs", "sin", "cos", "tanh")
-    },
+# Dynare's functions, written in the operations that the kernels have.
+_FUNCTIONS: dict[str, Callable[..., Expression]] = {
+    "exp": lambda x: apply("exp", x),
+    "log": lambda x: apply("log", x),
     "ln": lambda x: apply("log", x),
     "log10": lambda x: apply("log", x) / math.log(10),
+    "sqrt": lambda x: apply("sqrt", x),
     "cbrt": lambda x: UFUNCS["sign"](x) * apply("pow", apply("abs", x), 1 / 3),
+    "abs": lambda x: apply("abs", x),
     "sign": lambda x: select(apply("<", x, 0), -1.0, select(apply(">", x, 0), 1.0, 0.0)),
+    "sin": lambda x: apply("sin", x),
+    "cos": lambda x: apply("cos", x),
     "tan": lambda x: apply("/", apply("sin", x), apply("cos", x)),
+    "tanh": lambda x: apply("tanh", x),
     "atan": lambda x: apply("arctan", x),
     "asin": _arcsin,
     "acos": lambda x: math.pi / 2 - _arcsin(x),
@@ -48,102 +81,66 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
 _CONSTANTS = {"inf": math.inf, "nan": math.nan, "pi": math.pi}
 
 
-def value_of(tree: Any, lookup: Lookup, is_steady: bool = False) -> Any:
-    """`lookup` raises KeyError at a name that it does not know."""
+def evaluate(tree: SyntaxTree, lookup: Lookup, in_steady_state: bool = False) -> Expression:
+    """Returns the value of a parsed expression, or raises NoValue.
 
-    def value(part: Any) -> Any:
-        return value_of(part, lookup, is_steady)
-
+    Inside `STEADY_STATE()`, every variable is looked up at its steady state, whatever its lead or lag.
+    """
+    evaluate_part = functools.partial(evaluate, lookup=lookup, in_steady_state=in_steady_state)
     match tree:
         case "number", text:
+            # As in Fortran, the exponent may follow a d.
             return float(text.lower().replace("d", "e"))
         case "name", name:
-            try:
-                return lookup(name, None if is_steady else 0)
-            except KeyError:
-                if name.lower() in _CONSTANTS:
-                    return _CONSTANTS[name.lower()]
-                raise Unusable(f"{name} is not declared, or has no value here") from None
-        case "signed", sign, operand:
-            return apply("negative", value(operand)) if sign == "-" else value(operand)
+            return _look_up(name, lookup, in_steady_state)
+        case "signed", "-", operand:
+            return apply("negative", evaluate_part(operand))
+        case "signed", "+", operand:
+            return evaluate_part(operand)
         case "power", base, exponent:
-            return apply("pow", value(base), value(exponent))
+            return apply("pow", evaluate_part(base), evaluate_part(exponent))
         case (("sum" | "product" | "binary"), first, *rest):
-            pairs = zip(rest[::2], rest[1::2], strict=True)
-            return functools.reduce(
-                lambda left, pair: as_number(apply(pair[0], left, value(pair[1]))),
-                pairs,
-                value(first),
-            )
+            total = evaluate_part(first)
+            for operator, operand in zip(rest[::2], rest[1::2], strict=True):
+                total = as_number(apply(operator, total, evaluate_part(operand)))
+            return total
         case "call", name, argument if name.lower() == "steady_state":
-            return value_of(argument, lookup, True)
+            return evaluate(argument, lookup, in_steady_state=True)
         case "call", name, *arguments:
-            return _called(name, arguments, lookup, is_steady)
+            values = [evaluate_part(argument) for argument in arguments]
+            if name.lower() in _FUNCTIONS:
+                return _call(name, values)
+            return _look_up_shifted(name, values, lookup, in_steady_state)
     raise AssertionError(tree)
 
 
-def _called(name: str, arguments: list[Any], lookup: Lookup, is_steady: bool) -> Any:
-    values = [value_of(argument, lookup, is_steady) for argument in arguments]
-    if name.lower() in FUNCTIONS:
-        try:
-            return FUNCTIONS[name.lower()](*values)
-        except TypeError:
-            raise Unusable(f"{name} does not take {len(values)} arguments") from None
-    is_shift = len(values) == 1 and isinstance(values[0], float) and values[0].is_integer()
+def _look_up(name: str, lookup: Lookup, in_steady_state: bool) -> Expression:
     try:
-        if is_shift and abs(values[0]) > _MOST_SHIFT:
-            raise Unusable(f"leads and lags are limited to {_MOST_SHIFT}")
-        if is_shift:
-            return lookup(name, None if is_steady else int(values[0]))
+        return lookup(name, None if in_steady_state else 0)
     except KeyError:
-        pass
-    raise Unusable(
+        if name.lower() in _CONSTANTS:
+            return _CONSTANTS[name.lower()]
+        raise NoValue(f"{name} is not declared, or has no value here") from None
+
+
+def _call(name: str, arguments: list[Expression]) -> Expression:
+    try:
+        return _FUNCTIONS[name.lower()](*arguments)
+    except TypeError:
+        raise NoValue(f"{name} does not take {len(arguments)} arguments") from None
+
+
+def _look_up_shifted(
+    name: str, arguments: list[Expression], lookup: Lookup, in_steady_state: bool
+) -> Expression:
+    """Evaluates `name(arguments)` as a lead or a lag, which is written like a call."""
+    shift = arguments[0]
+    if len(arguments) == 1 and isinstance(shift, float) and shift.is_integer():
+        if abs(shift) > _LONGEST_SHIFT:
+            raise NoValue(f"leads and lags are limited to {_LONGEST_SHIFT}")
+        with contextlib.suppress(KeyError):
+            return lookup(name, None if in_steady_state else int(shift))
+    raise NoValue(
         f"{name} is neither a variable with a lead or a lag, nor a function that seqpost has. "
         "MATLAB's are never run"
     )
-
-
-def _partials(node: Any) -> tuple[Any, ...]:
-    a, b = node.args[0], node.args[-1]
-    rules: dict[str, Callable[[], tuple[Any, ...]]] = {
-        "+": lambda: (1.0, 1.0),
-        "-": lambda: (1.0, -1.0),
-        "*": lambda: (b, a),
-        "/": lambda: (apply("/", 1.0, b), -apply("/", node, b)),
-        "negative": lambda: (-1.0,),
-        "abs": lambda: (FUNCTIONS["sign"](a),),
-        "sqrt": lambda: (0.5 / node,),
-        "exp": lambda: (node,),
-        "log": lambda: (1 / a,),
-        "sin": lambda: (apply("cos", a),),
-        "cos": lambda: (-apply("sin", a),),
-        "tanh": lambda: (1 - node * node,),
-        "arctan": lambda: (1 / (1 + a * a),),
-        "normal_cdf": lambda: (_normal_density(a),),
-        "pow": lambda: (b * apply("pow", a, b - 1), node * apply("log", a)),
-        "select": lambda: (0.0, select(a, 1.0, 0.0), select(a, 0.0, 1.0)),
-    }
-    return rules[node.op]()
-
-
-def derivatives(value: Any, leaves: dict[int, Any]) -> dict[Any, Any]:
-    """In each leaf that it depends on, by the key that `leaves` has for that node's id."""
-    order, seen, stack = list[Node](), set[int](), [(value, False)]
-    while stack:
-        node, is_done = stack.pop()
-        if is_done:
-            order.append(node)
-        elif needs_of(node) & STATE and id(node) not in seen and not node.is_mask:
-            seen.add(id(node))
-            stack += [(node, True), *((arg, False) for arg in node.args if id(node) not in leaves)]
-    slopes, found = {id(value): 1.0}, {}
-    for node in reversed(order):
-        if id(node) in leaves:
-            found[leaves[id(node)]] = slopes[id(node)]
-            continue
-        for arg, partial in zip(node.args, _partials(node), strict=True):
-            if id(arg) in seen:
-                slopes[id(arg)] = apply(
-                    "+", slopes.get(id(arg), 0.0), apply("*", slopes[id(node)], partial)
-                )
-    return found

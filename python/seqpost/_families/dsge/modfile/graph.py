@@ -1,9 +1,7 @@
-"""A model's equations and their derivatives, as expressions in the estimated parameters."""
+"""Turns a file's equations into expressions in its variables and its estimated parameters."""
 
 import contextlib
-import dataclasses
 import itertools
-import math
 import re
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
@@ -22,28 +20,51 @@ from seqpost._tracing.nodes import (
     allowance,
     apply,
     as_number,
-    select,
 )
 from seqpost._tracing.standins import Swapper
 from seqpost._tracing.stepper import explaining
 
-from .contents import Key, ModFile, located
-from .expressions import Unusable, derivatives, value_of
+from .contents import Key, ModFile, is_moment
+from .expressions import Expression, NoValue, errors_at, evaluate
+from .parsing import SyntaxTree
 from .statements import Piece
 
-MOST_VARIABLES = 200
+# A kernel with more operations than this would take too long to compile.
 MOST_OPERATIONS = 200_000
-# A variable, or what stands for one at a further lead or lag.
-Variable = tuple[str, int]
-# A variable or a shock, and its lead or lag, which is None inside STEADY_STATE().
-Term = tuple[Variable, int | None]
-SteadyState = Callable[[Mapping[str, Any]], Mapping[str, Any]]
+_UNSUPPORTED_OPERATOR = re.compile(
+    r"(?i)\b(expectation|diff|adl|var_expectation|pac_expectation)\s*\("
+)
+
+# A user's function from the parameters to the steady state, and to any parameters that it sets.
+SteadyStateFunction = Callable[[Mapping[str, Any]], Mapping[str, Any]]
+
+
+class Variable(NamedTuple):
+    """A variable or a shock. With an offset, it is an auxiliary variable for a long lead or lag."""
+
+    name: str
+    offset: int = 0
+
+
+class Occurrence(NamedTuple):
+    """A variable in an equation. The shift is -1, 0 or 1, or None inside `STEADY_STATE()`."""
+
+    variable: Variable
+    shift: int | None
+
+
+class Residual(NamedTuple):
+    """One of the file's equations, as its left side less its right."""
+
+    piece: Piece
+    expression: Expression
+    tags: dict[str, str]
 
 
 @contextlib.contextmanager
-def limited(file: ModFile) -> Iterator[None]:
-    """Bounds the expressions that are built inside."""
-    before = allowance.set([MOST_OPERATIONS])
+def limit_operations(file: ModFile) -> Iterator[None]:
+    """Raises InputError if the expressions that are built inside take too many operations."""
+    token = allowance.set([MOST_OPERATIONS])
     try:
         yield
     except TooLong:
@@ -51,258 +72,215 @@ def limited(file: ModFile) -> Iterator[None]:
             f"{file.name} and its derivatives take over {MOST_OPERATIONS:,} operations"
         ) from None
     finally:
-        allowance.reset(before)
+        allowance.reset(token)
 
 
-def from_python(file: ModFile, function: SteadyState, given: Mapping[str, Any]) -> dict[str, Any]:
-    """The variables and parameters that a user's function sets, at these numbers or nodes."""
+def call_steady_state(
+    file: ModFile, function: SteadyStateFunction, parameters: Mapping[str, Expression]
+) -> dict[str, Expression]:
+    """Returns the variables and parameters that a user's function sets. Nodes make it trace."""
     with explaining("steady_state"):
-        if any(isinstance(value, Node) for value in given.values()):
-            found = Swapper()(function)({name: Traced([value]) for name, value in given.items()})
+        if any(isinstance(value, Node) for value in parameters.values()):
+            traceable = Swapper()(function)
+            values = traceable({name: Traced([value]) for name, value in parameters.items()})
         else:
-            found = function({name: np.float64(value) for name, value in given.items()})
-        wanted = "steady_state must return a dict of variables and parameters"
-        if not isinstance(found, Mapping):
-            raise InputError(wanted)
-        for name in found:
+            values = function({name: np.float64(value) for name, value in parameters.items()})
+        requirement = "steady_state must return a dict of variables and parameters"
+        if not isinstance(values, Mapping):
+            raise InputError(requirement)
+        for name in values:
             if file.kinds.get(name) not in ("var", "parameters"):
-                raise InputError(f"{wanted}, and {name!r} is neither")
-        return {name: as_number(as_items(value).item()) for name, value in found.items()}
+                raise InputError(f"{requirement}, and {name!r} is neither")
+        return {name: as_number(as_items(value).item()) for name, value in values.items()}
 
 
 class Graph:
-    """`drawn` are the parameters and moments that vary. The others have the file's values."""
+    """Builds a model's expressions, in which the `estimated` vary and all else is a number.
 
-    def __init__(self, file: ModFile, steady_state: SteadyState | None, drawn: list[Key]) -> None:
-        self.file, self.used = file, set[str]()
-        nodes = Block(max(len(drawn), 1), needs=PARAMETER | PARTICLE, name="p").elements((-1,))
-        self.drawn = dict(zip(drawn, nodes, strict=False))
-        self.parameters = {key[0]: node for key, node in self.drawn.items() if len(key) == 1}
-        # The closed form, if there is one.
-        self.steady: dict[str, Any] | None = None
+    Attributes:
+        estimated: the kernel's input for each estimated parameter or moment.
+        closed_form: the steady state by name, if the file or the user's function gives it.
+        leaves: the node of each occurrence that the equations have used so far.
+        auxiliaries: the residual of the equation that defines each auxiliary variable.
+        fixed_parameters_used: those parameters whose values in the file have been needed.
+    """
+
+    def __init__(
+        self, file: ModFile, steady_state: SteadyStateFunction | None, estimated: list[Key]
+    ) -> None:
+        self.file = file
+        self.steady_state_function = steady_state
+        inputs = Block(max(len(estimated), 1), needs=PARAMETER | PARTICLE, name="p")
+        self.estimated = dict(zip(estimated, inputs.elements((-1,)), strict=False))
+        self.leaves: dict[Occurrence, Node] = {}
+        self.auxiliaries: dict[Variable, Expression] = {}
+        self.fixed_parameters_used = set[str]()
+        self._levels = Block(0, needs=STATE | PARTICLE, name="y")
+        # These parameters do not take the file's values: they are estimated, or the closed form
+        # sets them.
+        self._parameters = {
+            key[0]: node for key, node in self.estimated.items() if not is_moment(key)
+        }
+
+        self.closed_form: dict[str, Expression] | None = None
         if steady_state:
-            known = {name: v for name, v in file.values.items() if not isinstance(v, str)}
-            self.steady = from_python(file, steady_state, known | self.parameters)
-            self.parameters |= {name: v for name, v in self.steady.items() if name in file.values}
+            parameters = file.known_parameters() | self._parameters
+            self.closed_form = call_steady_state(file, steady_state, parameters)
+            self._parameters |= {
+                name: value for name, value in self.closed_form.items() if name in file.parameters
+            }
         elif file.steady_state_model is not None:
-            self.steady = self._from_block(file.steady_state_model)
-        self.leaves: dict[Term, Node] = {}
-        # The equation that defines each variable that stands for a further lead or lag.
-        self.links: dict[Variable, Any] = {}
-        self._y = Block(0, needs=STATE | PARTICLE, name="y")
+            self.closed_form = self._run_steady_state_model(file.steady_state_model)
 
-    def parameter(self, name: str, shift: int | None = 0) -> Any:
-        if name in self.parameters:
-            return self.parameters[name]
-        if self.file.kinds.get(name) != "parameters":
+    def parameter(self, name: str, shift: int | None = 0) -> Expression:
+        """Looks up a parameter, on which a lead or a lag has no effect."""
+        if name in self._parameters:
+            return self._parameters[name]
+        if name not in self.file.parameters:
             raise KeyError(name)
-        self.used.add(name)
-        return self.file.known(name)
+        self.fixed_parameters_used.add(name)
+        return self.file.parameter(name)
 
-    def _from_block(self, pieces: list[Piece]) -> dict[str, Any]:
-        own: dict[str, Any] = {}
+    def steady_level(self, name: str) -> Expression:
+        """Returns a variable's closed form. One that this leaves out keeps its level in the file."""
+        assert self.closed_form is not None
+        return self.closed_form.get(name, self.file.level(name))
 
-        def known(name: str, shift: int | None) -> Any:
-            if self.file.kinds.get(name, "").startswith("varexo"):
-                return self.file.initial.get(name, 0.0)
-            return own[name] if name in own else self.parameter(name)
+    def _run_steady_state_model(self, assignments: list[Piece]) -> dict[str, Expression]:
+        """Returns the variables and temporary names that the block sets, and keeps its parameters."""
+        values: dict[str, Expression] = {}
 
-        for piece in pieces:
+        def lookup(name: str, shift: int | None) -> Expression:
+            if self.file.is_exogenous(name):
+                return self.file.level(name)
+            return values[name] if name in values else self.parameter(name)
+
+        for piece in assignments:
             try:
                 if piece.text.startswith("["):
                     raise piece.error("this calls MATLAB, which is never run")
-                _, name, tree = piece.tree("assignment")
-                with located(piece):
-                    value = as_number(value_of(tree, known))
+                name, expression = piece.parse_assignment()
+                with errors_at(piece):
+                    value = as_number(evaluate(expression, lookup))
             except InputError as error:
                 if "MATLAB" not in str(error):
                     raise
-                raise InputError(
-                    f"{error}\nA Python function may stand in for it: see steady_state="
-                ) from None
-            (self.parameters if name in self.file.values else own)[name] = value
-        return own
+                advice = "A Python function may stand in for it: see steady_state="
+                raise InputError(f"{error}\n{advice}") from None
+            if name in self.file.parameters:
+                self._parameters[name] = value
+            else:
+                values[name] = value
+        return values
 
-    def leaf(self, variable: Variable, shift: int | None) -> Any:
-        """A shock's own is at its steady value, which is a sum only so that it is a node."""
-        if (variable, shift) not in self.leaves:
-            is_shock = variable[1] == 0 and self.file.kinds[variable[0]] == "varexo"
-            self.leaves[variable, shift] = (
-                Node("+", (self.file.initial.get(variable[0], 0.0), 0.0), STATE)
-                if is_shock
-                else Element(self._y, -1, STATE | PARTICLE)
-            )
-        return self.leaves[variable, shift]
+    def _leaf(self, variable: Variable, shift: int | None) -> Node:
+        """Returns the node of an occurrence. Its value is the steady state, whatever the shift."""
+        occurrence = Occurrence(variable, shift)
+        if occurrence not in self.leaves:
+            if variable.offset == 0 and self.file.kinds[variable.name] == "varexo":
+                # A shock's level is a number. Adding zero makes it a node, which has a derivative.
+                leaf = Node("+", (self.file.level(variable.name), 0.0), STATE)
+            else:
+                # `build_system` sets the place, once it has put the variables in order.
+                leaf = Element(self._levels, -1, STATE | PARTICLE)
+            self.leaves[occurrence] = leaf
+        return self.leaves[occurrence]
 
-    def shifted(self, name: str, shift: int | None) -> Any:
-        """A longer lead or lag is one of a new variable, which at first order is exact."""
+    def _look_up(self, name: str, shift: int | None) -> Expression:
+        """Looks up any declared name in the model block."""
         kind = self.file.kinds.get(name)
-        if kind == "varexo_det" or (kind == "varexo" and (shift is None or shift > 0)):
-            return self.file.initial.get(name, 0.0)
+        is_shock = kind == "varexo"
+        if kind == "varexo_det" or (is_shock and (shift is None or shift > 0)):
+            return self.file.level(name)  # A future shock is expected to be at its level.
         if kind not in ("var", "varexo"):
             return self.parameter(name)
-        if shift is None or not (shift := shift - (name in self.file.predetermined)):
-            return self.leaf((name, 0), shift)
-        step, variable = 1 if shift > 0 else -1, (name, 0)
-        for count in range(1, abs(shift) + (kind == "varexo")):
-            is_copy, nearer, variable = (
-                kind == "varexo" and count == 1,
-                variable,
-                (name, step * count),
-            )
-            self.links.setdefault(
-                variable, self.leaf(variable, 0) - self.leaf(nearer, 0 if is_copy else step)
-            )
-        return self.leaf(variable, step)
+        if shift is not None and name in self.file.predetermined:
+            shift -= 1
+        if not shift:
+            return self._leaf(Variable(name), shift)
 
-    def equations(self) -> list[tuple[Piece, Any, dict[str, str]]]:
-        """Each with its residual and its tags."""
-        found, local = [], dict[str, tuple[Piece, Any]]()
-        done: dict[tuple[str, bool], Any] = {}
+        # The solver takes shifts of one period, and none of a shock. Anything further is reached by
+        # a chain of auxiliary variables, each the shift of the one before, which is exact at first
+        # order. A shock's chain starts with a copy of the shock.
+        direction = 1 if shift > 0 else -1
+        chain_length = abs(shift) if is_shock else abs(shift) - 1
+        previous = Variable(name)
+        for link in range(1, chain_length + 1):
+            auxiliary = Variable(name, direction * link)
+            previous_shift = 0 if is_shock and link == 1 else direction
+            residual = apply("-", self._leaf(auxiliary, 0), self._leaf(previous, previous_shift))
+            self.auxiliaries.setdefault(auxiliary, residual)
+            previous = auxiliary
+        return self._leaf(previous, direction)
 
-        def known(name: str, shift: int | None) -> Any:
-            if name not in local:
-                return self.shifted(name, shift)
+    def residuals(self) -> list[Residual]:
+        """Evaluates the model block. This also fills in `leaves` and `auxiliaries`."""
+        # A local variable, `# name = expression`, is evaluated at first use: once as it is
+        # written, and once more if it appears inside STEADY_STATE().
+        local_definitions: dict[str, tuple[Piece, SyntaxTree]] = {}
+        local_values: dict[tuple[str, bool], Expression] = {}
+
+        def lookup(name: str, shift: int | None) -> Expression:
+            if name not in local_definitions:
+                return self._look_up(name, shift)
             if shift:
-                raise Unusable(f"the local variable {name} cannot take a lead or a lag")
-            if (key := (name, shift is None)) not in done:
-                with located(local[name][0]):
-                    done[key] = value_of(local[name][1], known, shift is None)
-            return done[key]
+                raise NoValue(f"the local variable {name} cannot take a lead or a lag")
+            in_steady_state = shift is None
+            if (name, in_steady_state) not in local_values:
+                definition, tree = local_definitions[name]
+                with errors_at(definition):
+                    local_values[name, in_steady_state] = evaluate(tree, lookup, in_steady_state)
+            return local_values[name, in_steady_state]
 
+        residuals = []
         for piece in self.file.equations:
-            if operator := re.search(
-                r"(?i)\b(expectation|diff|adl|var_expectation|pac_expectation)\s*\(", piece.masked
-            ):
+            if operator := _UNSUPPORTED_OPERATOR.search(piece.masked):
                 raise piece.error(f"the operator {operator[1]} is not supported")
             if piece.text.startswith("#"):
-                _, name, tree = piece[1:].tree("assignment")
-                if name in local or name in self.file.kinds:
+                name, tree = piece[1:].parse_assignment()
+                if name in local_definitions or name in self.file.kinds:
                     raise piece.error(f"{name} is already declared")
-                local[name] = piece, tree
+                local_definitions[name] = piece, tree
                 continue
-            tags, piece = piece.bracketed("[")
+            tags, equation = piece.split_options("[")
             if tags.keys() & {"bind", "relax", "mcp"}:
-                raise piece.error("occasionally binding constraints are not supported")
-            _, left, right = piece.tree("equation")
-            with located(piece):
-                residual = apply(
-                    "-", value_of(left, known), value_of(right, known) if right else 0.0
-                )
-            found.append((piece, residual, tags))
-        return found
+                raise equation.error("occasionally binding constraints are not supported")
+            left, right = equation.parse_equation()
+            with errors_at(equation):
+                left_value = evaluate(left, lookup)
+                right_value = evaluate(right, lookup) if right else 0.0
+            residuals.append(Residual(equation, apply("-", left_value, right_value), tags))
+        return residuals
 
-    def covariance(self, names: list[str]) -> dict[tuple[int, int], Any]:
-        given = self.file.moments | self.drawn
-        sds = [given.get(("stderr", name), 0.0) for name in names]
-        if not self.file.is_format_3:
-            # Dynare squares an estimated stderr first, so its sign turns no correlation round.
-            sds = [apply("abs", sd) for sd in sds]
-        found = {(i, i): sd * sd for i, sd in enumerate(sds)}
-        for (i, a), (j, b) in itertools.permutations(enumerate(names), 2):
-            if ("corr", *(pair := sorted((a, b)))) in given:
-                found[i, j] = given["corr", *pair] * sds[i] * sds[j]
-            elif ("covariance", *pair) in given:
-                found[i, j] = given["covariance", *pair]
-        return found
+    def moments(self) -> dict[Key, Expression]:
+        """Returns the file's moments, with each estimated one in place of its value."""
+        return self.file.moments | self.estimated
 
+    def covariance(self, names: list[str]) -> dict[tuple[int, int], Expression]:
+        """Returns the covariances of these shocks or measurement errors, by row and column.
 
-class Equation(NamedTuple):
-    """One that defines a further lead or lag has no `piece`."""
+        The diagonal is always there, and any other entry only if the file gives it.
+        """
+        moments = self.moments()
+        # Dynare squares an estimated stderr first, so its sign turns no correlation round.
+        sds = [apply("abs", moments.get(("stderr", name), 0.0)) for name in names]
+        entries = {(i, i): sd * sd for i, sd in enumerate(sds)}
+        for i, j in itertools.permutations(range(len(names)), 2):
+            pair = sorted((names[i], names[j]))
+            if ("corr", *pair) in moments:
+                entries[i, j] = moments["corr", *pair] * sds[i] * sds[j]
+            elif ("covariance", *pair) in moments:
+                entries[i, j] = moments["covariance", *pair]
+        return entries
 
-    piece: Piece | None
-    title: str
-    residual: Any
-    slopes: dict[Term, Any]
-
-
-@dataclasses.dataclass(frozen=True)
-class System:
-    """`variables` are in the kernel's order: the lagged ones, the observed ones, and then the rest."""
-
-    graph: Graph
-    variables: list[Variable]
-    shocks: list[str]
-    observed: list[str]
-    lagged: list[Variable]
-    forward: list[Variable]
-    # Each variable's steady state.
-    levels: dict[Variable, Any]
-    # Those that the steady state solves, and those that are linearised. Few files tag any apart.
-    static: list[Equation]
-    dynamic: list[Equation]
-
-    def slope(self, equation: Equation, term: Term, in_logs: bool) -> Any:
-        """In the term's log under loglinear, which leaves the shocks as they are."""
-        (variable, _), slope = term, equation.slopes[term]
-        if not in_logs or self.graph.file.kinds[variable[0]] != "var":
-            return slope
-        level = self.levels[variable]
-        return slope * select(apply(">", level, 0), level, math.nan)
-
-
-def _require_square(graph: Graph, counts: list[int]) -> None:
-    file = graph.file
-    names, seen = file.named("var"), {variable[0] for variable, _ in graph.leaves}
-    for count in counts:
-        if count != len(names):
-            raise file.equations[0].error(
-                f"the model has {count} equations for {len(names)} variables"
-            )
-    if absent := [name for name in names if name not in seen]:
-        raise file.equations[0].error(f"{absent[0]} appears in no equation")
-    if not (shocks := file.named("varexo")):
-        raise file.equations[0].error("the model has no shocks, which varexo declares")
-    if (count := len(names) + len(graph.links)) > MOST_VARIABLES:
-        raise InputError(
-            f"{file.name} has {count} variables, counting those for long leads and lags, and the "
-            f"limit is {MOST_VARIABLES}"
-        )
-    if len(shocks) > MOST_VARIABLES:
-        raise InputError(
-            f"{file.name} has {len(shocks):,} shocks, and the limit is {MOST_VARIABLES}"
-        )
-
-
-def system_of(graph: Graph) -> System:
-    file, whole = graph.file, graph.equations()
-    _require_square(
-        graph, [sum(other not in tags for *_, tags in whole) for other in ("static", "dynamic")]
-    )
-    terms = {id(node): term for term, node in graph.leaves.items()}
-    static, dynamic = list[Equation](), list[Equation]()
-    for piece, residual, tags in whole:
-        number = len(static if "static" in tags else dynamic) + 1
-        title = f"equation {number} ({tags['name']})" if "name" in tags else f"equation {number}"
-        equation = Equation(piece, title, residual, derivatives(residual, terms))
-        if "dynamic" not in tags:
-            static.append(equation)
-        if "static" not in tags:
-            dynamic.append(equation)
-    links = [
-        Equation(None, f"the equation of {name}({shift:+})", link, derivatives(link, terms))
-        for (name, shift), link in graph.links.items()
-    ]
-    observed = file.observed or file.named("var")[:1]
-    every = [*((name, 0) for name in file.named("var")), *graph.links]
-    # The kernels need one of each kind, so a variable may stand in with no effect.
-    lagged, forward = (
-        [one for one in every if (one, shift) in graph.leaves] or every[:1] for shift in (-1, 1)
-    )
-    variables = list(dict.fromkeys([*lagged, *((name, 0) for name in observed), *every]))
-    nodes = Block(len(variables), needs=STATE | PARTICLE, name="y").elements((-1,))
-    levels = dict(zip(variables, nodes, strict=True))
-    for (variable, _), node in graph.leaves.items():
-        if isinstance(node, Element):
-            node.place = levels[variable].place
-    return System(
-        graph,
-        variables,
-        file.named("varexo"),
-        observed,
-        lagged,
-        forward,
-        levels,
-        static + links,
-        dynamic + links,
-    )
+    def trend_slopes(self) -> list[Expression]:
+        """Returns the slope of each observed series' trend, which is zero if it has none."""
+        slopes: list[Expression] = []
+        for name in self.file.series:
+            piece = self.file.trends.get(name)
+            if piece is None:
+                slopes.append(0.0)
+                continue
+            with errors_at(piece):
+                slopes.append(evaluate(piece.parse_expression(), self.parameter))
+        return slopes

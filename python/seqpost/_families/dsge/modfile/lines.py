@@ -1,20 +1,21 @@
-"""A model file's lines, each of which knows where it came from."""
+"""Reads a file as lines that know where they came from, and bounds the work that is done on them."""
 
 import dataclasses
-import functools
-import re
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from seqpost._ground.errors import InputError
 from seqpost._ground.text import decode_text, printable
 
+# No file is read, and no macros may expand, beyond this length. Real models are far shorter.
 MOST_CHARACTERS = 5_000_000
-# Brackets nest no deeper, so that no reader runs out of stack.
-MOST_NESTING = 60
+# An error quotes this much of its line.
+_QUOTED_CHARACTERS = 160
 
 
 class Line(NamedTuple):
+    """A line of text, with the name of its file and its number there, counting from 1."""
+
     file: str
     number: int
     text: str
@@ -23,79 +24,48 @@ class Line(NamedTuple):
     def place(self) -> str:
         return f"{self.file}, line {self.number}"
 
-    def error(self, what: str) -> InputError:
-        return InputError(
-            f"{self.place}: {printable(what)}\n    {printable(' '.join(self.text.split())[:160])}"
-        )
+    def error(self, message: str) -> InputError:
+        """Returns an error that names the line and quotes it."""
+        quotation = " ".join(self.text.split())[:_QUOTED_CHARACTERS]
+        return InputError(f"{self.place}: {printable(message)}\n    {printable(quotation)}")
 
 
 @dataclasses.dataclass
 class Budget:
-    """Bounds some work, so that no small file can stall its reader."""
+    """Counts the steps of some work, so that a small file cannot keep its reader busy for hours.
 
-    what: str
-    most: float
+    `subject` begins the error's sentence, as in "the macros take".
+    """
+
+    subject: str
+    most: int
     spent: float = 0
 
     def spend(self, steps: float, line: Line) -> None:
         self.spent += steps
         if self.spent > self.most:
-            raise OverBudget(
-                str(line.error(f"{self.what} over {self.most:,} steps, which is the limit"))
-            )
+            raise line.error(f"{self.subject} over {self.most:,} steps, which is the limit")
 
 
-class OverBudget(InputError):
-    """It ends the reading, where another error might only leave one value unknown."""
-
-
-def read_lines(path: Path) -> list[Line]:
+def read_lines(path: Path, encoding: str | None) -> list[Line]:
+    """Reads a text file with any style of line ending. An encoding of None is detected."""
     try:
-        if not path.is_file():
-            raise InputError(f"there is no file {path}")
-        with path.open("rb") as file:
-            raw = file.read(MOST_CHARACTERS + 1)
+        is_file = path.is_file()
+        raw = _first_bytes(path) if is_file else b""
     except (OSError, ValueError) as error:
         raise InputError(f"cannot read {path}: {error}") from None
-    if len(raw) > MOST_CHARACTERS or (text := decode_text(raw)) is None:
+    if not is_file:
+        raise InputError(f"there is no file {path}")
+    if len(raw) > MOST_CHARACTERS:
         raise InputError(f"{path} is not a text file of up to {MOST_CHARACTERS:,} characters")
-    rows = text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
-    return [Line(path.name, number, row) for number, row in enumerate(rows, 1)]
-
-
-@functools.cache
-def _parser(grammar: str, starts: tuple[str, ...]) -> Any:
-    import lark
-
-    class Tuples(lark.Transformer):
-        def __default__(self, rule: str, children: list[Any], meta: Any) -> Any:
-            if rule.startswith("_"):
-                return lark.Tree(rule, children)
-            return (
-                str(rule),
-                *(str(child) if isinstance(child, str) else child for child in children),
-            )
-
-    return lark.Lark(grammar, parser="lalr", start=list(starts), transformer=Tuples())
-
-
-def parsed(grammar: str, starts: tuple[str, ...], start: str, text: str, lines: list[Line]) -> Any:
-    """As nested tuples, each led by its rule's name. `lines` are those that the text spans."""
-    import lark
-
-    depth = 0
-    for character in re.findall(r"[][()]", text):
-        if (depth := depth + (character in "([") - (character in ")]")) > MOST_NESTING:
-            raise lines[0].error(f"brackets nest over {MOST_NESTING} deep")
     try:
-        return _parser(grammar, starts).parse(text, start)
-    except lark.UnexpectedInput as error:
-        token = getattr(error, "token", None)
-        found = (
-            "end"
-            if token is not None and token.type == "$END"
-            else repr(str(token or getattr(error, "char", ""))[:40])
-        )
-        raise lines[min(max(error.line or 1, 1), len(lines)) - 1].error(
-            f"syntax error: unexpected {found}"
-        ) from None
+        text = decode_text(raw, encoding)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    texts = text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
+    return [Line(path.name, number, line) for number, line in enumerate(texts, 1)]
+
+
+def _first_bytes(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return file.read(MOST_CHARACTERS + 1)

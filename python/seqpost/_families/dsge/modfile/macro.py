@@ -1,151 +1,197 @@
-"""Dynare's macro processor, within limits on its work and on what it may expand to."""
+"""Expands the `@#` directives of Dynare's macro processor, within limits on its work and output."""
 
 import dataclasses
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 from seqpost._ground.errors import InputError
 
 from .lines import MOST_CHARACTERS, Budget, Line, read_lines
-from .macro_values import Scope, from_python, text_of
+from .macro_scope import CHARACTERS_IN_A_STEP, Scope
+from .macro_values import from_python, to_text
 
-MOST_STEPS = 1_000_000
-MOST_INCLUDES = 10
-_DIRECTIVE = re.compile(r"\s*@#\s*(\w*)(.*)", re.DOTALL)
+# This many steps take a few seconds.
+_MOST_STEPS = 1_000_000
+# A file that includes itself is stopped at this depth.
+_DEEPEST_INCLUDE = 10
+# The budget is charged this for opening an included file, besides the steps for its lines.
+_STEPS_TO_OPEN_A_FILE = 100
+
+_DIRECTIVE = re.compile(r"\s*@#\s*(?P<word>\w*)(?P<argument>.*)", re.DOTALL)
 _SUBSTITUTION = re.compile(r"@\{([^{}]*)\}")
-_COMMAND_LINE = re.compile(r"\s*//\s*--\+\s*options:([^+]*)\+--")
-_CLOSINGS = {"if": "endif", "ifdef": "endif", "ifndef": "endif", "for": "endfor"}
+_FIRST_LINE_OPTIONS = re.compile(r"\s*//\s*--\+\s*options:([^+]*)\+--")
+# Two backslashes at the end of a line continue a directive on the next.
+_CONTINUATION = "\\\\"
+_CLOSING_WORD = {"if": "endif", "ifdef": "endif", "ifndef": "endif", "for": "endfor"}
+# These only print, or renumber lines for Dynare's own messages.
+_IGNORED_WORDS = ("echo", "echomacrovars", "line")
 
 
 @dataclasses.dataclass
-class _Part:
-    """A directive, or with no `word` a line of text. A branch or a loop has a `body`."""
+class _Directive:
+    """A directive, such as `@#if argument`. A line of plain text has no `word`."""
 
     line: Line
     word: str
-    rest: str
-    body: list["_Part"] = dataclasses.field(default_factory=list)
-    # The elseif and else that belong to an if.
-    alternatives: list["_Part"] = dataclasses.field(default_factory=list)
+    argument: str = ""
+    # What a branch or a loop holds.
+    body: list["_Directive"] = dataclasses.field(default_factory=list)
+    # The `elseif` and `else` branches that belong to an `if`.
+    alternatives: list["_Directive"] = dataclasses.field(default_factory=list)
 
 
-def _parts(lines: list[Line]) -> list[_Part]:
-    """The lines as a tree, so that a loop reads its body only once."""
-    whole = _Part(lines[0], "", "")
-    open_, rest = [whole], iter(lines)
-    for line in rest:
-        part = _Part(line, "", line.text)
-        if found := _DIRECTIVE.fullmatch(line.text):
-            # A directive goes on after two backslashes.
-            pieces = [found[2].rstrip()]
-            while pieces[-1].endswith("\\\\") and (following := next(rest, None)):
-                pieces[-1:] = pieces[-1][:-2], following.text.rstrip()
-            part = _Part(line, found[1].lower() or "#", " ".join(pieces))
-        closing = _CLOSINGS.get(open_[-1].word)
-        if closing and part.word in ("endif", "endfor"):
-            if part.word != closing:
-                raise line.error(f"@#{part.word} closes the wrong kind of block")
-            open_.pop()
-        elif closing == "endif" and part.word in ("else", "elseif"):
-            open_[-1].alternatives.append(part)
-        else:
-            (open_[-1].alternatives or open_)[-1].body.append(part)
-            if part.word in _CLOSINGS:
-                open_.append(part)
-    if len(open_) > 1:
-        raise open_[1].line.error(f"this has no @#{_CLOSINGS[open_[1].word]}")
-    return whole.body
+def expand(path: Path, defines: Mapping[str, Any], encoding: str | None = None) -> list[Line]:
+    """Returns a file's lines after its macros have run. Each keeps the number that it had there.
+
+    `defines` are macro variables, which take precedence over those of the file's first line.
+    """
+    lines = read_lines(path, encoding)
+    scope = Scope(Budget("the macros take", _MOST_STEPS), lines[0])
+    expander = _Expander(path.parent, encoding, scope)
+    expander.run(_first_line_definitions(lines))
+    scope.variables |= {name: from_python(value) for name, value in defines.items()}
+    expander.run(_nest(lines))
+    return expander.output
 
 
-@dataclasses.dataclass
-class _Expander:
-    folder: Path
-    scope: Scope
-    out: list[Line] = dataclasses.field(default_factory=list)
-    characters: int = 0
-
-    def run(self, parts: list[_Part], depth: int = 0) -> None:
-        for part in parts:
-            self.scope.line = part.line
-            self.scope.spend(1)
-            try:
-                self._take(part, depth)
-            except InputError:
-                raise
-            except RecursionError:
-                raise part.line.error("the macros fail: they nest too deeply") from None
-            except (ValueError, TypeError, KeyError, ArithmeticError) as error:
-                raise part.line.error(f"the macros fail: {error}") from None
-
-    def _counted(self, text: str) -> str:
-        self.characters += len(text)
-        if self.characters > MOST_CHARACTERS:
-            raise ValueError(f"they expand to over {MOST_CHARACTERS:,} characters")
-        return text
-
-    def _take(self, part: _Part, depth: int) -> None:
-        scope = self.scope
-        if not part.word:
-            text = _SUBSTITUTION.sub(
-                lambda found: self._counted(text_of(scope.evaluate(found[1]))),
-                self._counted(part.rest),
-            )
-            self.out.append(Line(part.line.file, part.line.number, text))
-        elif part.word == "for":
-            for _ in scope.turns(scope.tree("loop", part.rest)):
-                self.run(part.body, depth)
-        elif part.word in _CLOSINGS:
-            if chosen := next(filter(self._holds, [part, *part.alternatives]), None):
-                self.run(chosen.body, depth)
-        elif part.word == "define":
-            scope.define(part.rest)
-        elif part.word == "include":
-            self._include(part, depth)
-        elif part.word == "error":
-            raise part.line.error(text_of(scope.evaluate(part.rest)))
-        elif part.word not in ("echo", "echomacrovars", "line"):
-            raise part.line.error(f"@#{part.word} is out of place, or not supported")
-
-    def _holds(self, branch: _Part) -> bool:
-        self.scope.line = branch.line
-        if branch.word in ("ifdef", "ifndef"):
-            self.scope.spend(len(branch.rest) / 64)
-            is_defined = self.scope.evaluate(f"defined({branch.rest.partition('//')[0]})")
-            return bool(is_defined == (branch.word == "ifdef"))
-        return branch.word == "else" or bool(self.scope.evaluate(branch.rest))
-
-    def _include(self, part: _Part, depth: int) -> None:
-        if depth >= MOST_INCLUDES:
-            raise ValueError(f"includes nest over {MOST_INCLUDES} deep")
-        path = self.folder / text_of(self.scope.evaluate(part.rest))
-        try:
-            lines = read_lines(path)
-        except InputError as error:
-            raise part.line.error(str(error)) from None
-        self.scope.spend(100 + sum(1 + len(line.text) / 64 for line in lines))
-        self.run(_parts(lines), depth + 1)
-
-
-def _command_line(lines: list[Line]) -> list[_Part]:
-    """The definitions among the options that a first line `// --+ options: ... +--` gives Dynare."""
+def _first_line_definitions(lines: list[Line]) -> list[_Directive]:
+    """Returns the definitions in a first line such as `// --+ options: -Dname=1 +--`."""
     first = next((line for line in lines if line.text), lines[0])
-    found, definitions = _COMMAND_LINE.match(first.text), []
-    for option in re.findall(r"[^,\s]+", found[1] if found else ""):
+    match = _FIRST_LINE_OPTIONS.match(first.text)
+    if match is None:
+        return []
+    definitions = []
+    for option in re.findall(r"[^,\s]+", match[1]):
         if option.startswith(("exclude_eqs", "include_eqs")):
             raise first.error(f"the options of the first line may not hold {option}")
         if option.startswith("-D"):
             name, _, value = option[2:].partition("=")
-            definitions.append(_Part(first, "define", f"{name} = {value or 'true'}"))
+            definitions.append(_Directive(first, "define", f"{name} = {value or 'true'}"))
     return definitions
 
 
-def expanded(path: Path, defines: Mapping[str, Any]) -> list[Line]:
-    lines = read_lines(path)
-    scope = Scope(Budget("the macros take", MOST_STEPS), lines[0], {"true": True, "false": False})
-    expander = _Expander(path.parent, scope)
-    expander.run(_command_line(lines))
-    scope.values |= {name: from_python(value) for name, value in defines.items()}
-    expander.run(_parts(lines))
-    return expander.out
+def _directives(lines: list[Line]) -> Iterator[_Directive]:
+    """Yields each line as a directive, joined to any lines that continue it."""
+    remaining = iter(lines)
+    for line in remaining:
+        match = _DIRECTIVE.fullmatch(line.text)
+        if match is None:
+            yield _Directive(line, "")
+            continue
+        parts = [match["argument"].rstrip()]
+        while parts[-1].endswith(_CONTINUATION) and (following := next(remaining, None)):
+            parts[-1] = parts[-1].removesuffix(_CONTINUATION)
+            parts.append(following.text.rstrip())
+        # A bare "@#" must not pass for plain text, so it gets a word that is later refused.
+        yield _Directive(line, match["word"].lower() or "#", " ".join(parts))
+
+
+def _nest(lines: list[Line]) -> list[_Directive]:
+    """Returns the lines as a tree of branches and loops, so that a loop reads its body only once."""
+    root = _Directive(lines[0], "")
+    open_blocks = [root]
+    for directive in _directives(lines):
+        block = open_blocks[-1]
+        closing_word = _CLOSING_WORD.get(block.word)
+        if closing_word and directive.word in ("endif", "endfor"):
+            if directive.word != closing_word:
+                raise directive.line.error(f"@#{directive.word} closes the wrong kind of block")
+            open_blocks.pop()
+        elif closing_word == "endif" and directive.word in ("else", "elseif"):
+            block.alternatives.append(directive)
+        else:
+            branch = block.alternatives[-1] if block.alternatives else block
+            branch.body.append(directive)
+            if directive.word in _CLOSING_WORD:
+                open_blocks.append(directive)
+    if len(open_blocks) > 1:
+        unclosed = open_blocks[1]
+        raise unclosed.line.error(f"this has no @#{_CLOSING_WORD[unclosed.word]}")
+    return root.body
+
+
+@dataclasses.dataclass
+class _Expander:
+    """Runs directives, and collects the lines that they leave. Includes are looked for in `folder`."""
+
+    folder: Path
+    encoding: str | None
+    scope: Scope
+    output: list[Line] = dataclasses.field(default_factory=list)
+    characters: int = 0
+
+    def run(self, directives: list[_Directive], include_depth: int = 0) -> None:
+        """Runs each directive in turn, and gives any failure the line at which it happened."""
+        for directive in directives:
+            self.scope.line = directive.line
+            self.scope.spend(1)
+            try:
+                self._run_directive(directive, include_depth)
+            except InputError:
+                raise  # This has its line already.
+            except RecursionError:
+                raise directive.line.error("the macros fail: they nest too deeply") from None
+            except (ValueError, TypeError, KeyError, ArithmeticError) as error:
+                raise directive.line.error(f"the macros fail: {error}") from None
+
+    def _run_directive(self, directive: _Directive, include_depth: int) -> None:
+        word, argument = directive.word, directive.argument
+        if not word:
+            self._write(directive.line)
+        elif word == "for":
+            for _ in self.scope.loop(argument):
+                self.run(directive.body, include_depth)
+        elif word in ("if", "ifdef", "ifndef"):
+            for branch in [directive, *directive.alternatives]:
+                if self._is_taken(branch):
+                    self.run(branch.body, include_depth)
+                    break
+        elif word == "define":
+            self.scope.define(argument)
+        elif word == "include":
+            self._include(directive, include_depth)
+        elif word == "error":
+            raise directive.line.error(to_text(self.scope.evaluate(argument)))
+        elif word not in _IGNORED_WORDS:
+            raise directive.line.error(f"@#{word} is out of place, or not supported")
+
+    def _write(self, line: Line) -> None:
+        """Adds a line to the output, with the value of each `@{expression}` in its place."""
+
+        def substitute(match: re.Match[str]) -> str:
+            text = to_text(self.scope.evaluate(match[1]))
+            self._count_output(text)
+            return text
+
+        self._count_output(line.text)
+        self.output.append(line._replace(text=_SUBSTITUTION.sub(substitute, line.text)))
+
+    def _count_output(self, text: str) -> None:
+        self.characters += len(text)
+        if self.characters > MOST_CHARACTERS:
+            raise ValueError(f"they expand to over {MOST_CHARACTERS:,} characters")
+
+    def _is_taken(self, branch: _Directive) -> bool:
+        self.scope.line = branch.line
+        if branch.word == "else":
+            return True
+        if branch.word in ("if", "elseif"):
+            return bool(self.scope.evaluate(branch.argument))
+        self.scope.spend(len(branch.argument) / CHARACTERS_IN_A_STEP)
+        name, _, _comment = branch.argument.partition("//")
+        is_defined = bool(self.scope.evaluate(f"defined({name})"))
+        return is_defined if branch.word == "ifdef" else not is_defined
+
+    def _include(self, directive: _Directive, include_depth: int) -> None:
+        if include_depth >= _DEEPEST_INCLUDE:
+            raise ValueError(f"includes nest over {_DEEPEST_INCLUDE} deep")
+        path = self.folder / to_text(self.scope.evaluate(directive.argument))
+        try:
+            lines = read_lines(path, self.encoding)
+        except InputError as error:
+            raise directive.line.error(str(error)) from None
+        steps = sum(1 + len(line.text) / CHARACTERS_IN_A_STEP for line in lines)
+        self.scope.spend(_STEPS_TO_OPEN_A_FILE + steps)
+        self.run(_nest(lines), include_depth + 1)

@@ -1,213 +1,242 @@
-"""A model's equations at one point, in NumPy. The kernels do the same for every draw."""
+"""Finds a model's steady state and linearises it there, at one point and in NumPy.
+
+The kernel does the same for every draw. This version needs no compiler, so it serves to read a file,
+to choose units, and to explain why a point has no solution.
+"""
 
 import dataclasses
-import operator
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from seqpost._ground.types import Floats
-from seqpost._tracing.blocks import Element
-from seqpost._tracing.nodes import Node, apply
+from seqpost._tracing.nodes import Node
 
-from .contents import Key
-from .graph import Equation, SteadyState, System, from_python
+from .contents import Key, is_moment
+from .expressions import Expression
+from .graph import Variable, call_steady_state
+from .program import Inputs, Program
+from .statements import Piece
+from .system import Equation, System
 
-_QUICK: dict[str, Any] = {
-    "+": operator.add,
-    "-": operator.sub,
-    "*": operator.mul,
-    "/": operator.truediv,
-    "select": lambda condition, yes, no: yes if condition else no,
-}
-# Newton's method stops after so many evaluations of the equations, or so many operations in all.
+# Newton's method stops after this many evaluations of the equations.
 _MOST_EVALUATIONS = 400
-_MOST_WORK = 4_000_000
-# A residual counts as zero below this share of the size of its equation's terms.
-_SOLVED = 1e-8
+# A large model gets fewer, so that they take about this many operations in all.
+_MOST_OPERATIONS = 4_000_000
+# Even the largest model gets this many.
+_FEWEST_EVALUATIONS = 20
+# A step that does not help is halved, until it has been tried at this many lengths.
+_MOST_STEP_LENGTHS = 20
+# A scaled residual or singular value below this is only rounding.
+_ROUNDING = 1e-13
+# The steady state is found if each residual is below this share of the size of its equation's terms.
+_TOLERANCE = 1e-8
 
 
-class _Program:
-    """Expressions as a flat list of operations, which is quick to run and can be pickled."""
+class Label(NamedTuple):
+    """Names an equation in a message. An auxiliary equation has no piece of the file."""
 
-    def __init__(self, outputs: Sequence[Any], inputs: Mapping[int, str]) -> None:
-        """`inputs` names, by their ids, the nodes whose values will be given."""
-        self.steps: list[tuple[str, Any]] = []
-        places: dict[int, int] = {}
-
-        def place(value: Any) -> int:
-            if isinstance(value, Node):
-                return places[id(value)]
-            self.steps.append(("number", np.float64(value)))
-            return len(self.steps) - 1
-
-        stack = [value for value in outputs if isinstance(value, Node)]
-        while stack:
-            node = stack.pop()
-            step: tuple[str, Any]
-            if id(node) in places:
-                continue
-            if id(node) in inputs:
-                step = "input", inputs[id(node)]
-            elif isinstance(node, Element):
-                step = "input", (node.block.name, node.place)
-            elif waiting := [a for a in node.args if isinstance(a, Node) and id(a) not in places]:
-                stack += [node, *waiting]
-                continue
-            else:
-                step = node.op, [place(arg) for arg in node.args]
-            places[id(node)] = len(self.steps)
-            self.steps.append(step)
-        self.outputs = [place(value) for value in outputs]
-
-    def __call__(self, inputs: Mapping[Any, float]) -> Floats:
-        values: list[Any] = []
-        with np.errstate(all="ignore"):
-            for op, given in self.steps:
-                if op == "number":
-                    values.append(given)
-                elif op == "input":
-                    values.append(np.float64(inputs[given]))
-                elif op in _QUICK:
-                    values.append(_QUICK[op](*[values[at] for at in given]))
-                else:
-                    values.append(np.float64(apply(op, *[values[at] for at in given])))
-        return np.array([values[at] for at in self.outputs], float)
+    title: str
+    piece: Piece | None
 
 
 @dataclasses.dataclass(frozen=True)
 class Linearised:
-    """Some equations at some levels of the variables."""
+    """Some equations' residuals and derivatives, at some levels of the variables.
+
+    Attributes:
+        jacobians: (4, equations, variables), in the lag, the present, the lead and `STEADY_STATE()`.
+        shock_jacobian: (equations, shocks).
+    """
 
     residuals: Floats
-    # By equation and variable, for the lag, the present, the lead and STEADY_STATE().
-    slopes: Floats
-    # By equation and shock.
-    impacts: Floats
+    jacobians: Floats
+    shock_jacobian: Floats
 
-    def misfits(self, sizes: Floats) -> Floats:
-        """Each residual as a share of its equation's terms, if the variables have these sizes."""
+    def relative_residuals(self, levels: Floats) -> Floats:
+        """Returns each residual's size as a share of its equation's terms.
+
+        A variable's level counts as at least one, so that a steady state of zero has a scale too.
+        """
+        sizes = np.maximum(abs(levels), 1)
         with np.errstate(all="ignore"):
-            terms = np.nan_to_num(abs(self.slopes), posinf=0).sum(axis=0) @ sizes
-            return np.asarray(self.residuals / np.where(terms > 0, terms, 1))
-
-
-class _Equations:
-    def __init__(self, system: System, equations: list[Equation], inputs: dict[int, str]) -> None:
-        self.titles = [(equation.title, equation.piece) for equation in equations]
-        columns = {variable: j for j, variable in enumerate(system.variables)}
-        columns |= {(name, 0): len(columns) + j for j, name in enumerate(system.shocks)}
-        self.shape = 4, len(equations), len(columns)
-        self.places = [
-            (3 if shift is None else shift + 1, i, columns[variable])
-            for i, equation in enumerate(equations)
-            for variable, shift in equation.slopes
-        ]
-        slopes = [slope for equation in equations for slope in equation.slopes.values()]
-        self.program = _Program([*(one.residual for one in equations), *slopes], inputs)
-
-    def at(self, inputs: Mapping[Any, float], levels: Floats) -> Linearised:
-        found = self.program({**inputs, **{("y", j): level for j, level in enumerate(levels)}})
-        count, slopes = len(levels), np.zeros(self.shape)
-        slopes[tuple(np.reshape(self.places, (-1, 3)).T.astype(int))] = found[count:]
-        return Linearised(found[:count], slopes[:, :, :count], slopes[1, :, count:])
+            terms = np.nan_to_num(abs(self.jacobians), posinf=0).sum(axis=0) @ sizes
+            return np.asarray(abs(self.residuals) / np.where(terms > 0, terms, 1))
 
 
 @dataclasses.dataclass(frozen=True)
 class Point:
-    """The model at some parameters. `steady` is the closed form, or where the search ended."""
+    """The model at some values of its parameters.
+
+    Attributes:
+        steady: the closed form, or else the levels at which the search ended.
+        is_solved: whether those levels solve the static equations.
+        error_covariance: the covariance of the measurement errors.
+        operations: about how many operations the search took.
+    """
 
     steady: Floats
     is_solved: bool
     static: Linearised
     dynamic: Linearised
-    # Of the shocks, and of the measurement errors.
-    covariances: tuple[Floats, Floats]
-    trends: Floats
-    # The operations that it took.
-    work: int
+    shock_covariance: Floats
+    error_covariance: Floats
+    trend_slopes: Floats
+    operations: int
 
 
-class Numeric:
+class _NumericEquations:
+    """Evaluates some of a system's equations, with their derivatives."""
+
     def __init__(
-        self, system: System, steady_state: SteadyState | None, trends: Sequence[Any] = ()
+        self, system: System, equations: list[Equation], named_inputs: Mapping[int, str]
     ) -> None:
-        graph = system.graph
-        self.file, self.drawn, self.function = graph.file, list(graph.drawn), steady_state
-        self.variables, self.sides = system.variables, (len(system.shocks), len(system.observed))
-        # A user's function may compile to loops, so it is called for its values.
-        given = (graph.steady or {}) if steady_state else {}
-        inputs = {id(node): name for name, node in given.items() if isinstance(node, Node)}
-        self.static = _Equations(system, system.static, inputs)
-        self.dynamic = _Equations(system, system.dynamic, inputs)
-        self.closed_form = None
-        if graph.steady is not None:
-            levels = [
-                graph.steady.get(name, self.file.initial.get(name, 0.0))
-                for name, _ in self.variables
-            ]
-            self.closed_form = _Program(levels, inputs)
-        moments = [
-            covariance.get((i, j), 0.0)
-            for names in (system.shocks, system.observed)
-            for covariance in [graph.covariance(names)]
-            for i, j in np.ndindex(len(names), len(names))
-        ]
-        self.others = _Program([*moments, *trends], inputs)
+        self.labels = [Label(equation.title, equation.piece) for equation in equations]
+        columns = [*system.variables, *map(Variable, system.shocks)]
+        column_of = {variable: column for column, variable in enumerate(columns)}
+        self._shape = 4, len(equations), len(columns)
+        indices, derivatives = [], []
+        for row, equation in enumerate(equations):
+            for (variable, shift), derivative in equation.derivatives.items():
+                indices.append((3 if shift is None else shift + 1, row, column_of[variable]))
+                derivatives.append(derivative)
+        self._indices = tuple(np.array(indices, int).reshape(-1, 3).T)
+        residuals = [equation.residual for equation in equations]
+        self.program = Program([*residuals, *derivatives], named_inputs)
 
-    def initial(self) -> Floats:
-        return np.array([self.file.initial.get(name, 0.0) for name, _ in self.variables])
+    def at(self, inputs: Inputs, levels: Floats) -> Linearised:
+        count = len(levels)
+        with_levels = dict(inputs)
+        with_levels.update({("y", index): level for index, level in enumerate(levels)})
+        residuals, derivatives = np.split(self.program.run(with_levels), [count])
+        jacobians = np.zeros(self._shape)
+        jacobians[self._indices] = derivatives
+        return Linearised(residuals, jacobians[:, :, :count], jacobians[1, :, count:])
+
+
+class NumericSystem:
+    """Evaluates a whole system. It keeps none of the tracer's nodes, so that it can be pickled."""
+
+    def __init__(self, system: System, trend_slopes: Sequence[Expression] = ()) -> None:
+        graph = system.graph
+        self.variables = system.variables
+        self._file = graph.file
+        self._estimated = list(graph.estimated)
+        self._function = graph.steady_state_function
+
+        # A user's function may have been traced to loops, which a Program cannot run. So it is
+        # called again at each point, and what it returns is given as inputs.
+        named_inputs = {}
+        if self._function and graph.closed_form:
+            named_inputs = {
+                id(value): name
+                for name, value in graph.closed_form.items()
+                if isinstance(value, Node)
+            }
+
+        def covariance_program(names: list[str]) -> Program:
+            entries = graph.covariance(names)
+            indices = np.ndindex(len(names), len(names))
+            return Program([entries.get((i, j), 0.0) for i, j in indices], named_inputs)
+
+        self.static = _NumericEquations(system, system.static, named_inputs)
+        self.dynamic = _NumericEquations(system, system.dynamic, named_inputs)
+        self._shock_count, self._series_count = len(system.shocks), len(system.observed)
+        self._shock_covariance = covariance_program(system.shocks)
+        self._error_covariance = covariance_program(system.observed)
+        self._trend_slopes = Program(trend_slopes, named_inputs)
+        self._closed_form = None
+        if graph.closed_form is not None:
+            levels = [graph.steady_level(variable.name) for variable in self.variables]
+            self._closed_form = Program(levels, named_inputs)
+
+    @property
+    def has_closed_form(self) -> bool:
+        return self._closed_form is not None
+
+    def levels_in_file(self) -> Floats:
+        """Returns each variable's level from the file's last `initval` or `steady`."""
+        return np.array([self._file.level(variable.name) for variable in self.variables])
 
     def at(self, values: Mapping[Key, float], guesses: Floats | None = None) -> Point:
-        inputs: dict[Any, float] = {("p", i): values[key] for i, key in enumerate(self.drawn)}
-        if self.function:
-            known = {name: v for name, v in self.file.values.items() if not isinstance(v, str)}
-            known |= {key[0]: values[key] for key in self.drawn if not key[1:]}
-            with np.errstate(all="ignore"):
-                inputs |= from_python(self.file, self.function, known)
-        if self.closed_form:
-            steady, work = self.closed_form(inputs), 0
-        else:
-            steady, work = self._search(inputs, self.initial() if guesses is None else guesses)
-        static = self.static.at(inputs, steady)
-        is_solved = bool((abs(static.misfits(np.maximum(abs(steady), 1))) < _SOLVED).all())
-        ne, count = self.sides
-        shocks, errors, trends = np.split(self.others(inputs), [ne**2, ne**2 + count**2])
-        covariances = shocks.reshape(ne, ne), errors.reshape(count, count)
-        dynamic = self.dynamic.at(inputs, steady)
-        return Point(steady, is_solved, static, dynamic, covariances, trends, work)
+        """Evaluates the model at these values of what is estimated.
 
-    def _search(self, inputs: Mapping[Any, float], guesses: Floats) -> tuple[Floats, int]:
-        """Newton's method, halving any step that does not help.
-
-        Equations and variables are put on one scale first, so their units do not matter. Along a unit
-        root the steady state is not determined, and the least-squares step stays where it is.
+        A search for the steady state starts from `guesses`, or else from the file's levels.
         """
+        inputs = self._inputs(values)
+        if self._closed_form:
+            steady, operations = self._closed_form.run(inputs), 0
+        else:
+            start = self.levels_in_file() if guesses is None else guesses
+            with np.errstate(all="ignore"):
+                steady, operations = self._search(inputs, start)
+        static = self.static.at(inputs, steady)
+        return Point(
+            steady=steady,
+            is_solved=bool((static.relative_residuals(steady) < _TOLERANCE).all()),
+            static=static,
+            dynamic=self.dynamic.at(inputs, steady),
+            shock_covariance=self._shock_covariance.run(inputs).reshape(self._shock_count, -1),
+            error_covariance=self._error_covariance.run(inputs).reshape(self._series_count, -1),
+            trend_slopes=self._trend_slopes.run(inputs),
+            operations=operations,
+        )
+
+    def _inputs(self, values: Mapping[Key, float]) -> Inputs:
+        inputs: dict[tuple[str, int] | str, float] = {
+            ("p", index): values[key] for index, key in enumerate(self._estimated)
+        }
+        if self._function:
+            estimated = {key[0]: values[key] for key in self._estimated if not is_moment(key)}
+            parameters = self._file.known_parameters() | estimated
+            with np.errstate(all="ignore"):
+                inputs.update(call_steady_state(self._file, self._function, parameters).items())
+        return inputs
+
+    def _search(self, inputs: Inputs, guesses: Floats) -> tuple[Floats, int]:
+        """Runs Newton's method, and returns where it ends and about how many operations it took."""
+        # An evaluation runs the program, fills a Jacobian, and has a fixed overhead.
         cost = len(self.static.program.steps) + 10 * len(guesses) ** 2 // 4 + 200
-        most = max(min(_MOST_EVALUATIONS, _MOST_WORK // cost), 20)
-        levels, here, evaluations = guesses, self.static.at(inputs, guesses), 1
-        with np.errstate(all="ignore"):
-            while evaluations < most and here.residuals.any():
-                sizes = np.maximum(abs(levels), np.where(guesses == 0, 1, abs(guesses)))
-                terms = abs(here.slopes).sum(axis=0) * sizes
-                weights = 1 / np.where(terms.any(axis=1), terms.sum(axis=1), 1)
-                columns = (terms * weights[:, None]).max(axis=0) / sizes
-                columns[columns == 0] = 1
-                jacobian = here.slopes.sum(axis=0) * weights[:, None] / columns
-                if not np.isfinite(jacobian).all() or not np.isfinite(here.residuals).all():
+        most = max(min(_MOST_EVALUATIONS, _MOST_OPERATIONS // cost), _FEWEST_EVALUATIONS)
+        least_sizes = np.where(guesses == 0, 1, abs(guesses))
+        levels, current = guesses, self.static.at(inputs, guesses)
+        evaluations = 1
+        while evaluations < most and current.residuals.any():
+            newton = _newton_step(current, np.maximum(abs(levels), least_sizes))
+            if newton is None:
+                break
+            step, weights = newton
+            misfit = np.linalg.norm(current.residuals * weights)
+            # Once only rounding is left, a shorter step will not help either, so this is the last.
+            is_last = misfit < _ROUNDING
+            has_improved = False
+            for length in 0.5 ** np.arange(1 if is_last else _MOST_STEP_LENGTHS):
+                trial = self.static.at(inputs, levels - length * step)
+                evaluations += 1
+                # This is Armijo's rule: the misfit must fall by a little of what the step promises.
+                if np.linalg.norm(trial.residuals * weights) < (1 - length / 1e4) * misfit:
+                    levels, current = levels - length * step, trial
+                    has_improved = True
                     break
-                step = np.linalg.lstsq(jacobian, here.residuals * weights, 1e-13)[0] / columns
-                misfit = np.linalg.norm(here.residuals * weights)
-                # Once only rounding is left, a shorter step will not help either.
-                for length in 0.5 ** np.arange(1 if misfit < 1e-13 else 20):
-                    there = self.static.at(inputs, levels - length * step)
-                    evaluations += 1
-                    if np.linalg.norm(there.residuals * weights) < (1 - length / 1e4) * misfit:
-                        levels, here = levels - length * step, there
-                        break
-                else:
-                    break
-                if misfit < 1e-13:
-                    break
+            if is_last or not has_improved:
+                break
         return levels, evaluations * cost
+
+
+def _newton_step(equations: Linearised, sizes: Floats) -> tuple[Floats, Floats] | None:
+    """Returns the step to subtract and each equation's weight, or None if anything is not finite.
+
+    Equations and variables are first put on one scale, from the variables' `sizes`, so that their
+    units do not matter. Along a unit root the steady state is not determined, and the least-squares
+    step does not move that way.
+    """
+    terms = abs(equations.jacobians).sum(axis=0) * sizes
+    weights = 1 / np.where(terms.any(axis=1), terms.sum(axis=1), 1)
+    column_scales = (terms * weights[:, None]).max(axis=0) / sizes
+    column_scales[column_scales == 0] = 1
+    jacobian = equations.jacobians.sum(axis=0) * weights[:, None] / column_scales
+    if not (np.isfinite(jacobian).all() and np.isfinite(equations.residuals).all()):
+        return None
+    scaled_step = np.linalg.lstsq(jacobian, equations.residuals * weights, _ROUNDING)[0]
+    return scaled_step / column_scales, weights

@@ -1,15 +1,20 @@
-"""The options that change the likelihood or the solution."""
+"""Works out what the options of `estimation` and `stoch_simul` mean for the likelihood."""
 
+import contextlib
 import dataclasses
+import enum
 from collections.abc import Mapping
-from typing import Any
+from typing import TypeVar
 
 from seqpost._ground.errors import InputError
 
 from .contents import ModFile
 
-# Those that an argument of DSGE may change.
-NAMES = (
+# The options that were given as arguments of `DSGE`, by name. None takes the file's option away.
+Overrides = Mapping[str, int | float | str | None]
+Number = TypeVar("Number", int, float)
+
+_OVERRIDABLE = (
     "first_obs",
     "nobs",
     "presample",
@@ -23,7 +28,7 @@ NAMES = (
     "prior_trunc",
     "order",
 )
-_REFUSED = (
+_UNSUPPORTED = (
     "dsge_var",
     "endogenous_prior",
     "heteroskedastic_filter",
@@ -32,139 +37,173 @@ _REFUSED = (
     "conditional_likelihood",
 )
 # Dynare's options are global, so these stay in force after the command that sets them.
-INHERITED = frozenset(
-    (*NAMES, *_REFUSED, "nocheck", "kalman_algo", "datafile", "xls_sheet", "xls_range")
+PERSISTENT = frozenset(
+    (*_OVERRIDABLE, *_UNSUPPORTED, "nocheck", "kalman_algo", "datafile", "xls_sheet", "xls_range")
 ) - {"order"}
+
+# As in Dynare, a root whose modulus is this close to one counts as a unit root.
 _UNIT_ROOT_MARGIN = 1e-6
+# By default Dynare cuts this much probability from each tail of a prior.
+_PRIOR_TRUNCATION = 1e-10
+# No data have this many rows.
+_MOST_ROWS = 10**9
+
+
+class Start(enum.IntEnum):
+    """How the Kalman filter starts. The numbers are those of Dynare's `lik_init`."""
+
+    STATIONARY = 1
+    WIDE = 2  # The first prediction has covariance 10 I.
+    DIFFUSE = 3
 
 
 @dataclasses.dataclass(frozen=True)
-class Choices:
-    """What the options mean for the kernels."""
+class Estimation:
+    """The options in force, after any overrides."""
 
-    # Dynare's lik_init: 1 is stationary, 2 is wide and 3 is diffuse.
-    start: int
-    # A root is stable if it is smaller.
-    radius: float
-    in_logs: bool
+    start: Start
+    # A root counts as stable if its modulus is below this.
+    stable_radius: float
+    # Whether the model is linearised in the logs of its variables.
+    is_loglinear: bool
+    # Whether the data's mean includes the steady state.
     has_constant: bool
-    # Whether a closed-form steady state must satisfy the equations. Stored designs know their model
-    # by the repr of these choices, which therefore gains no field.
-    is_checked: bool = dataclasses.field(default=True, repr=False)
-
-
-@dataclasses.dataclass(frozen=True)
-class Options:
-    """`first_obs` counts from 1, or is a date."""
-
-    choices: Choices
+    # Whether a steady state that is given in closed form must satisfy the equations.
+    checks_steady_state: bool
+    # The first row that is used: its number, counting from 1, or its date.
     first_obs: int | str
     nobs: int | None
     presample: int
     prefilter: bool
-    takes_logs: bool
-    truncation: float
+    takes_logs_of_data: bool
+    prior_truncation: float
+
+    def fingerprint(self) -> str:
+        """Returns the text by whose hash a saved design knows its options, so it must not change."""
+        return (
+            f"Options(choices=Choices(start={int(self.start)}, radius={self.stable_radius!r}, "
+            f"in_logs={self.is_loglinear}, has_constant={self.has_constant}), "
+            f"first_obs={self.first_obs!r}, nobs={self.nobs}, presample={self.presample}, "
+            f"prefilter={self.prefilter}, takes_logs={self.takes_logs_of_data}, "
+            f"truncation={self.prior_truncation!r})"
+        )
 
 
-class _Given:
-    """The file's options, with the changes that were made in Python. None takes one away."""
+class _OptionTexts:
+    """The file's options and the overrides together, as text that is checked when it is read."""
 
-    def __init__(self, file: ModFile, changes: Mapping[str, Any]) -> None:
-        if unknown := [name for name in changes if name not in NAMES]:
-            raise InputError(
-                f"DSGE takes no {unknown[0]}=; the options of estimation that it takes are "
-                f"{', '.join(NAMES)}"
-            )
-        self.texts = {name: text for name, text in file.options.items() if name not in changes}
-        self.places = {name: file.set_by[name] for name in self.texts}
-        for name, value in changes.items():
+    def __init__(self, file: ModFile, overrides: Overrides) -> None:
+        for name in overrides:
+            if name not in _OVERRIDABLE:
+                raise InputError(
+                    f"DSGE takes no {name}=; the options of estimation that it takes are "
+                    f"{', '.join(_OVERRIDABLE)}"
+                )
+        self.texts = {name: text for name, text in file.options.items() if name not in overrides}
+        # The command that set each of the file's options. An override has none.
+        self.set_by = {name: file.option_set_by[name] for name in self.texts}
+        for name, value in overrides.items():
             if value is not None:
                 self.texts[name] = str(int(value) if isinstance(value, bool) else value)
 
-    def refusal(self, name: str, what: str) -> InputError:
-        return self.places[name].error(what) if name in self.places else InputError(what)
+    def error(self, name: str, message: str) -> InputError:
+        """Returns an error about an option, with its line if it came from the file."""
+        return self.set_by[name].error(message) if name in self.set_by else InputError(message)
 
-    def number(self, name: str, usual: float, least: float, most: float, kind: type = int) -> Any:
+    def number(self, name: str, default: Number, least: Number, most: Number) -> Number:
+        """Reads an option as a number of the same type as `default`. A bare name stands for 1."""
         if name not in self.texts:
-            return usual
-        try:
-            if least <= (value := kind(self.texts[name] or 1)) <= most:
+            return default
+        with contextlib.suppress(ValueError):
+            value = type(default)(self.texts[name] or 1)
+            if least <= value <= most:
                 return value
-        except ValueError:
-            pass
-        raise self.refusal(
+        raise self.error(
             name,
             f"{name}={self.texts[name]} is not supported: it must be one number from {least:g} "
             f"to {most:g}",
         )
 
     def flag(self, name: str) -> bool:
-        return bool(self.number(name, 0, 0, 1))
+        return self.number(name, 0, 0, 1) == 1
 
 
-def _require_first_order(file: ModFile, given: _Given) -> None:
-    is_simulated = file.command and file.command.kind == "stoch_simul"
-    if is_simulated and file.is_linear:
-        return
-    if (order := given.texts.get("order", "1")) != "1":
-        raise given.refusal(
+def resolve_options(file: ModFile, overrides: Overrides) -> Estimation:
+    """Checks the options, and adds to the file's warnings where one does less than it seems to."""
+    given = _OptionTexts(file, overrides)
+    _require_first_order(file, given)
+    for name in _UNSUPPORTED:
+        if name in given.texts:
+            raise given.error(name, f"the option {name} is not supported")
+    start = _start(given)
+    is_loglinear = given.flag("loglinear")
+    return Estimation(
+        start=start,
+        stable_radius=_stable_radius(file, given, start),
+        is_loglinear=is_loglinear,
+        has_constant=_has_constant(file, given),
+        checks_steady_state=not (given.flag("nocheck") or given.flag("diffuse_filter")),
+        first_obs=_first_obs(given),
+        nobs=given.number("nobs", 0, 1, _MOST_ROWS) or None,
+        presample=given.number("presample", 0, 0, _MOST_ROWS),
+        prefilter=given.flag("prefilter"),
+        takes_logs_of_data=is_loglinear and not given.flag("logdata"),
+        prior_truncation=given.number("prior_trunc", _PRIOR_TRUNCATION, 0.0, 0.4),
+    )
+
+
+def _require_first_order(file: ModFile, given: _OptionTexts) -> None:
+    if file.is_simulation and file.is_linear:
+        return  # A linear model has the same solution at every order.
+    order = given.texts.get("order")
+    if order not in (None, "1"):
+        raise given.error(
             "order",
             f"order={order} is not supported: models are solved to first order. To have that "
             "in its place, give order=1",
         )
-    if file.command and is_simulated and "order" not in given.texts:
+    if order is None and file.main_command and file.is_simulation:
         file.warnings.append(
-            f"Dynare would take stoch_simul at {file.command.head.line.place} to second order. "
-            "This is the first-order solution."
+            f"Dynare would take stoch_simul at {file.main_command.head.line.place} to second "
+            "order. This is the first-order solution."
         )
 
 
-def _start(file: ModFile, given: _Given) -> int:
-    start = given.number("lik_init", 1, 1, 3)
-    asking = ["diffuse_filter"] if given.flag("diffuse_filter") else []
-    if not file.is_format_3 and given.number("kalman_algo", 0, 0, 4) > 2:
-        asking.append("kalman_algo")
-    if asking and start == 2 and not file.is_format_3:
-        raise given.refusal("lik_init", f"lik_init=2 contradicts {asking[0]}, a diffuse start")
-    return 3 if asking else int(start)
+def _start(given: _OptionTexts) -> Start:
+    start = Start(given.number("lik_init", 1, 1, 3))
+    has_diffuse_filter = given.flag("diffuse_filter")
+    has_diffuse_algorithm = given.number("kalman_algo", 0, 0, 4) in (3, 4)
+    if not (has_diffuse_filter or has_diffuse_algorithm):
+        return start
+    if start == Start.WIDE:
+        other = "diffuse_filter" if has_diffuse_filter else "kalman_algo"
+        raise given.error("lik_init", f"lik_init=2 contradicts {other}, a diffuse start")
+    return Start.DIFFUSE
 
 
-def _choices(file: ModFile, given: _Given) -> Choices:
-    start, is_estimated = _start(file, given), not file.command or file.command.kind == "estimation"
-    # A stationary start needs roots inside the unit circle. Otherwise unit roots count as stable.
-    is_stationary = start == 1 and file.estimated and is_estimated
-    usual = 1 - _UNIT_ROOT_MARGIN if is_stationary else 1 + _UNIT_ROOT_MARGIN
-    radius = given.number("qz_criterium", usual, 0.5, 2, float)
-    noconstant = given.flag("noconstant")
-    is_checked = not (given.flag("nocheck") or given.flag("diffuse_filter"))
-    if file.is_format_3:
-        is_checked = True
-    else:
-        radius = usual if start > 1 and radius <= 1 else radius
-        if noconstant and "noconstant" in given.places:
-            noconstant = False
-            file.warnings.append(
-                f"As in Dynare, noconstant at {given.places['noconstant'].line.place} has no "
-                "effect. To leave the steady state out of the data's mean, give noconstant=True."
-            )
-    has_constant = not (noconstant or given.flag("prefilter"))
-    return Choices(start, radius, given.flag("loglinear"), has_constant, is_checked)
+def _stable_radius(file: ModFile, given: _OptionTexts, start: Start) -> float:
+    """A stationary start needs every root inside the unit circle. Otherwise a unit root is stable."""
+    needs_stationarity = start == Start.STATIONARY and file.estimated and not file.is_simulation
+    default = 1 - _UNIT_ROOT_MARGIN if needs_stationarity else 1 + _UNIT_ROOT_MARGIN
+    radius = given.number("qz_criterium", default, 0.5, 2.0)
+    if start != Start.STATIONARY and radius <= 1:
+        return default  # Dynare does not let the option rule out the unit roots of such a start.
+    return radius
 
 
-def options_of(file: ModFile, changes: Mapping[str, Any]) -> Options:
-    given = _Given(file, changes)
-    if not file.is_format_3:
-        _require_first_order(file, given)
-        for name in given.texts.keys() & _REFUSED:
-            raise given.refusal(name, f"the option {name} is not supported")
-    choices, first_obs = _choices(file, given), given.texts.get("first_obs", "1")
-    is_dated = not first_obs.lstrip("[-").rstrip("]").replace(":", "").isdigit()
-    return Options(
-        choices,
-        first_obs if is_dated else given.number("first_obs", 1, 1, 1e9),
-        given.number("nobs", 0, 1, 1e9) or None,
-        given.number("presample", 0, 0, 1e9),
-        given.flag("prefilter"),
-        choices.in_logs and not given.flag("logdata"),
-        given.number("prior_trunc", 1e-10, 0, 0.4, float),
-    )
+def _has_constant(file: ModFile, given: _OptionTexts) -> bool:
+    if given.flag("noconstant"):
+        if "noconstant" not in given.set_by:
+            return False
+        file.warnings.append(
+            f"As in Dynare, noconstant at {given.set_by['noconstant'].line.place} has no effect. "
+            "To leave the steady state out of the data's mean, give noconstant=True."
+        )
+    return not given.flag("prefilter")
+
+
+def _first_obs(given: _OptionTexts) -> int | str:
+    text = given.texts.get("first_obs", "1")
+    # A negative number or a range such as [1:4] is no date, and `number` says why it is refused.
+    is_numeric = text.lstrip("[-").rstrip("]").replace(":", "").isdigit()
+    return given.number("first_obs", 1, 1, _MOST_ROWS) if is_numeric else text

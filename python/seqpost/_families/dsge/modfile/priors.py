@@ -1,9 +1,8 @@
-"""The lines of `estimated_params`, as priors."""
+"""Reads the lines of `estimated_params`, and turns their means and SDs into SciPy's distributions."""
 
 import dataclasses
 import math
-from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from collections.abc import Callable
 
 from scipy.special import gammaln
 
@@ -12,11 +11,30 @@ from seqpost._priors.terms import Term, scalar, scipy_family
 
 from .statements import Piece
 
+# A file writes each of these with "_pdf" after it. inv_gamma is short for inv_gamma1.
 _SHAPES = ("beta", "gamma", "normal", "uniform", "inv_gamma", "inv_gamma1", "inv_gamma2", "weibull")
+# Above this ratio of the variance to the squared mean, the SD is infinite as far as rounding shows.
+_INFINITE_RATIO = 1e15
 
 
-class Estimated(NamedTuple):
-    """With no `shape`, it is for maximum likelihood. What the line leaves empty is NaN."""
+def first_finite(*values: float, otherwise: float = math.nan) -> float:
+    return next((value for value in values if math.isfinite(value)), otherwise)
+
+
+def _or_default(value: float, default: float) -> float:
+    return default if math.isnan(value) else value
+
+
+@dataclasses.dataclass(frozen=True)
+class Estimated:
+    """One line of `estimated_params`. Any number that it leaves empty is NaN.
+
+    Attributes:
+        name: the name that a fit shows, such as "tau", "stderr e" or "corr e, u".
+        shape: the prior's family, such as "beta". It is "" on a line for maximum likelihood.
+        third: the lower end of a beta or a uniform prior, or the shift of any other positive one.
+        fourth: the upper end of a beta or a uniform prior.
+    """
 
     piece: Piece
     name: str
@@ -24,167 +42,169 @@ class Estimated(NamedTuple):
     lower: float
     upper: float
     shape: str
-    numbers: tuple[float, ...]
+    mean: float
+    sd: float
+    third: float
+    fourth: float
 
-    @property
-    def start(self) -> float:
-        """Where Dynare starts its search: at the initial value, or else at the prior's mean."""
-        mean, _, third, fourth = self.numbers
-        candidates = self.initial, mean, (third + fourth) / 2
-        return next((value for value in candidates if math.isfinite(value)), math.nan)
+    def starting_value(self) -> float:
+        """Returns where Dynare starts its search: the initial value, or else the prior's mean."""
+        return first_finite(self.initial, self.mean, (self.third + self.fourth) / 2)
 
-    @property
-    def typical(self) -> float:
-        """A value of the size that draws will have. It is off the centre, which is often zero."""
-        mean, sd, third, fourth = self.numbers
-        spread = sd if mean == 0 else min(sd, abs(mean))
-        candidates = (
-            mean + spread / 10,
-            0.4 * third + 0.6 * fourth,
+    def typical_value(self) -> float:
+        """Returns a value of the size that draws will have. It avoids the centre, which is often 0."""
+        spread = self.sd if self.mean == 0 else min(self.sd, abs(self.mean))
+        return first_finite(
+            self.mean + spread / 10,
+            0.4 * self.third + 0.6 * self.fourth,
             self.initial or math.nan,
             0.4 * self.lower + 0.6 * self.upper,
         )
-        return next((value for value in candidates if math.isfinite(value)), math.nan)
+
+    def bounds(self, default_lower: float = -math.inf) -> tuple[float, float]:
+        return _or_default(self.lower, default_lower), _or_default(self.upper, math.inf)
 
 
-def key_of(kinds: Mapping[str, str], piece: Piece, kind: str, names: list[str]) -> tuple[str, ...]:
-    if (
-        len(set(names)) != (1 if kind == "stderr" else 2)
-        or len({kinds[name] for name in names}) > 1
-    ):
-        raise piece.error("a correlation is between two shocks, or two measurement errors")
-    return kind, *sorted(names)
-
-
-def estimated_from(
-    piece: Piece, name: str, fields: list[Piece], number: Callable[[Piece], float]
+def read_estimated(
+    piece: Piece, name: str, fields: list[Piece], evaluate: Callable[[Piece], float]
 ) -> Estimated:
-    at = next(
-        (i for i, field in enumerate(fields) if field.text.lower().endswith("_pdf")), len(fields)
-    )
-    shape = fields[at].text.lower().removesuffix("_pdf") if fields[at:] else ""
-    if shape and shape not in _SHAPES:
-        raise piece.error(
-            f"there is no {fields[at].text}; the shapes are {', '.join(f'{one}_pdf' for one in _SHAPES)}"
-        )
-    if at not in (0, 1, 3) or (shape and not 2 <= len(fields) - at - 1 <= 5):
+    """Reads the fields after a name: `[initial, [lower, upper,]] shape, mean, sd[, p3, p4]`."""
+    is_shape = [field.text.lower().endswith("_pdf") for field in fields]
+    shape, leading, trailing = "", fields, []
+    if any(is_shape):
+        position = is_shape.index(True)
+        leading, trailing = fields[:position], fields[position + 1 :]
+        shape = fields[position].text.lower().removesuffix("_pdf")
+        if shape not in _SHAPES:
+            shapes = ", ".join(f"{known}_pdf" for known in _SHAPES)
+            raise piece.error(f"there is no {fields[position].text}; the shapes are {shapes}")
+    # A fifth number after the shape scales the steps of Dynare's Metropolis chain, and is unused.
+    if len(leading) not in (0, 1, 3) or (shape and not 2 <= len(trailing) <= 5):
         raise piece.error(
             "syntax error: this takes [initial value, [lower, upper,]] shape, mean, sd[, p3, p4]"
         )
-    before, after = (
-        [number(field) if field.text else math.nan for field in part] + [math.nan] * 4
-        for part in (fields[:at], fields[at + 1 :])
-    )
-    return Estimated(piece, name, before[0], before[1], before[2], shape, tuple(after[:4]))
+
+    def numbers(given: list[Piece], count: int) -> list[float]:
+        values = [evaluate(field) if field.text else math.nan for field in given]
+        return (values + [math.nan] * count)[:count]
+
+    initial, lower, upper = numbers(leading, 3)
+    mean, sd, third, fourth = numbers(trailing, 4)
+    return Estimated(piece, name, initial, lower, upper, shape, mean, sd, third, fourth)
 
 
-def _root(function: Callable[[float], float], low: float, high: float) -> float:
-    from scipy.optimize import brentq
-
-    return float(brentq(function, low, high, xtol=1e-14, rtol=1e-15))
-
-
-def _whole(given: Estimated) -> Term:
-    """The law with this mean and SD, before any bounds."""
-    name, (mean, sd, third, fourth) = given.name, given.numbers
-    start, end = (
-        default if math.isnan(value) else value for value, default in ((third, 0.0), (fourth, 1.0))
-    )
-    if given.shape == "uniform":
-        has_ends = not math.isnan(third + fourth)
-        start, end = (
-            (third, fourth) if has_ends else (mean - math.sqrt(3) * sd, mean + math.sqrt(3) * sd)
-        )
-        return scalar(name, "uniform", start, end - start)
-    if given.shape == "normal":
-        return scalar(name, "norm", mean, sd)
-    if not (sd > 0 and mean > start):
-        raise ValueError
-    # Dynare takes an inverse gamma's mean to be that before the shift, and any other's that after.
-    if not given.shape.startswith("inv_gamma"):
-        mean -= start
-    ratio = (sd / mean) ** 2
-    if given.shape == "beta":
-        share = mean / (end - start)
-        total = (1 - share) / (share * ratio) - 1
-        return scalar(name, "beta", start, end - start, a=share * total, b=(1 - share) * total)
-    if given.shape == "gamma":
-        return scalar(name, "gamma", start, mean * ratio, a=1 / ratio)
-    if given.shape == "inv_gamma2":
-        return scalar(name, "invgamma", start, mean * (1 + 1 / ratio), a=2 + 1 / ratio)
-    if given.shape == "weibull":
-        power = _root(
-            lambda c: gammaln(1 + 2 / c) - 2 * gammaln(1 + 1 / c) - math.log1p(ratio), 0.02, 1e6
-        )
-        return scalar(name, "weibull_min", start, mean / math.exp(gammaln(1 + 1 / power)), c=power)
-
-    # The square of the parameter is an inverse gamma. This is the log of the degrees of freedom above two.
-    def gap(excess: float) -> float:
-        half = 1 + math.exp(excess) / 2
-        return float(
-            excess - math.log(2) + math.log1p(ratio) + 2 * (gammaln(half - 0.5) - gammaln(half))
-        )
-
-    half = 1.0 if ratio > 1e15 else 1 + math.exp(_root(gap, -60, 22)) / 2
-    return scalar(
-        name,
-        "gengamma",
-        start,
-        mean * math.exp(gammaln(half) - gammaln(half - 0.5)),
-        a=half,
-        c=-2.0,
-    )
-
-
-def require_one_meaning(given: Estimated) -> None:
-    """Dynare's releases differ on some third and fourth parameters."""
-    _, _, third, fourth = given.numbers
-    ends = (-1.0, 1.0) if given.name.startswith("corr ") else (-math.inf, math.inf)
-    lower, upper = max(ends[0], given.lower), min(ends[1], given.upper)
-    if given.shape == "normal" and (third > lower or fourth < upper):
+def require_unambiguous(given: Estimated) -> None:
+    """Refuses a third or a fourth parameter that Dynare does not give one clear meaning."""
+    lower, upper = given.bounds()
+    if given.name.startswith("corr "):
+        lower, upper = max(lower, -1.0), min(upper, 1.0)
+    if given.shape == "normal" and (given.third > lower or given.fourth < upper):
         raise given.piece.error(
             "the third and fourth parameters truncate a normal_pdf in Dynare 6, and not in "
             "Dynare 5. Give them as bounds: name, initial value, lower, upper, normal_pdf, mean, sd"
         )
-    if given.shape == "weibull" and abs(third) > 0:
+    if given.shape == "weibull" and abs(given.third) > 0:
         raise given.piece.error(
             "the third parameter of a weibull_pdf is not supported: Dynare shifts the prior's "
             "bounds by it, but not its density"
         )
 
 
-def term_of(given: Estimated, truncation: float) -> Term | None:
-    """Within its bounds and its quantiles at `truncation`. With no law, it is uniform if it has bounds."""
-    lower, upper = (
-        end if not math.isnan(end) else far
-        for end, far in ((given.lower, -math.inf), (given.upper, math.inf))
-    )
+def prior_term(given: Estimated, truncation: float) -> Term | None:
+    """Returns the line's prior, cut to its bounds and to its quantiles at `truncation` in each tail.
+
+    A line with no shape is uniform between its bounds, and has no prior if it lacks one of them.
+    """
+    lower, upper = given.bounds()
     if not given.shape:
-        return (
-            scalar(given.name, "uniform", lower, upper - lower)
-            if math.isfinite(upper - lower) and lower < upper
-            else None
-        )
+        if math.isfinite(upper - lower) and lower < upper:
+            return scalar(given.name, "uniform", lower, upper - lower)
+        return None
+
     try:
-        whole = _whole(given)
-        law = scipy_family(whole.family)(**whole.arguments)
-        if not all(map(math.isfinite, whole.arguments.values())) or math.isnan(law.support()[0]):
-            raise ValueError
+        term = _unbounded_term(given)
+        distribution = scipy_family(term.family)(**term.arguments)
+        lowest, highest = distribution.support()
+        if not all(map(math.isfinite, term.arguments.values())) or math.isnan(lowest):
+            raise ValueError("SciPy has no distribution with these arguments")
     except (ValueError, ArithmeticError):
         raise given.piece.error(
             f"no {given.shape}_pdf has this mean, standard deviation and range"
         ) from None
-    if whole.family != "uniform":
-        lower, upper = (
-            max(lower, float(law.ppf(truncation))),
-            min(upper, float(law.isf(truncation))),
-        )
-    term = (
-        dataclasses.replace(whole, bounds=(lower, upper))
-        if lower > law.support()[0] or upper < law.support()[1]
-        else whole
-    )
+
+    if term.family != "uniform":
+        lower = max(lower, float(distribution.ppf(truncation)))
+        upper = min(upper, float(distribution.isf(truncation)))
+    if lower > lowest or upper < highest:
+        term = dataclasses.replace(term, bounds=(lower, upper))
     try:
-        return term if math.isfinite(term.log_mass) else None
+        _ = term.log_mass  # This raises if the bounds leave no mass.
     except InputError as error:
         raise given.piece.error(str(error)) from None
+    return term
+
+
+def _unbounded_term(given: Estimated) -> Term:
+    """Returns the distribution of the line's shape that has its mean and SD."""
+    name, mean, sd = given.name, given.mean, given.sd
+    if given.shape == "normal":
+        return scalar(name, "norm", mean, sd)
+    if given.shape == "uniform":
+        start, end = given.third, given.fourth
+        if math.isnan(start + end):
+            start, end = mean - math.sqrt(3) * sd, mean + math.sqrt(3) * sd
+        return scalar(name, "uniform", start, end - start)
+
+    shift = _or_default(given.third, 0.0)
+    if not (sd > 0 and mean > shift):
+        raise ValueError("the SD must be positive, and the mean above the lower end")
+    # Dynare takes an inverse gamma's mean to be that before the shift, and any other's that after.
+    if not given.shape.startswith("inv_gamma"):
+        mean -= shift
+    ratio = (sd / mean) ** 2  # The squared coefficient of variation fixes each family's shape.
+
+    if given.shape == "beta":
+        width = _or_default(given.fourth, 1.0) - shift
+        share = mean / width
+        total = (1 - share) / (share * ratio) - 1
+        return scalar(name, "beta", shift, width, a=share * total, b=(1 - share) * total)
+    if given.shape == "gamma":
+        return scalar(name, "gamma", shift, mean * ratio, a=1 / ratio)
+    if given.shape == "inv_gamma2":
+        return scalar(name, "invgamma", shift, mean * (1 + 1 / ratio), a=2 + 1 / ratio)
+    if given.shape == "weibull":
+        power = _weibull_power(ratio)
+        return scalar(name, "weibull_min", shift, mean / math.exp(gammaln(1 + 1 / power)), c=power)
+    # Under inv_gamma1 the parameter's square is inverse gamma, which is SciPy's gengamma at c = -2.
+    half_dof = _inv_gamma1_half_dof(ratio)
+    scale = mean * math.exp(gammaln(half_dof) - gammaln(half_dof - 0.5))
+    return scalar(name, "gengamma", shift, scale, a=half_dof, c=-2.0)
+
+
+def _weibull_power(ratio: float) -> float:
+    """Returns the shape of the Weibull whose variance is `ratio` times its squared mean."""
+
+    def mismatch(power: float) -> float:
+        return float(gammaln(1 + 2 / power) - 2 * gammaln(1 + 1 / power) - math.log1p(ratio))
+
+    return _find_root(mismatch, 0.02, 1e6)
+
+
+def _inv_gamma1_half_dof(ratio: float) -> float:
+    """Returns nu / 2 for the inv_gamma1 whose variance is `ratio` times its squared mean."""
+    if ratio > _INFINITE_RATIO:
+        return 1.0
+
+    # The search is over log(nu - 2), since a large SD puts nu very close to 2.
+    def mismatch(log_excess: float) -> float:
+        half_dof = 1 + math.exp(log_excess) / 2
+        log_gamma_ratio = gammaln(half_dof - 0.5) - gammaln(half_dof)
+        return float(log_excess - math.log(2) + math.log1p(ratio) + 2 * log_gamma_ratio)
+
+    return 1 + math.exp(_find_root(mismatch, -60, 22)) / 2
+
+
+def _find_root(function: Callable[[float], float], low: float, high: float) -> float:
+    from scipy.optimize import brentq
+
+    return float(brentq(function, low, high, xtol=1e-14, rtol=1e-15))

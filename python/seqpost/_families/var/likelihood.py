@@ -1,0 +1,338 @@
+"""Connects a vector autoregression to its kernel, models/var.cu, and to the analysis of its fits."""
+
+import copy
+import functools
+import math
+from typing import Annotated, Any
+
+import numpy as np
+import pandas as pd
+
+from seqpost import _core
+from seqpost._data.calendar import date_text
+from seqpost._data.labels import by_name
+from seqpost._data.series import side_by_side
+from seqpost._ground.errors import InputError
+from seqpost._ground.seeds import host_generator
+from seqpost._ground.types import Floats
+from seqpost._model.abilities import HasResiduals
+from seqpost._model.compiled import Compiled
+from seqpost._model.hindsight import HasHindsight
+from seqpost._model.rows import rows_to_come
+from seqpost._model.scaling import regressor_spread
+from seqpost._model.several_series import SeveralSeries
+from seqpost._model.sources import Variants
+from seqpost._model.stored_fields import Stored
+from seqpost._native.hardware import require_memory
+from seqpost._priors.prior import Prior
+from seqpost._results.abilities import (
+    ForecastsConditionally,
+    HasCoefficients,
+    Identification,
+    Section,
+)
+from seqpost._sampler.run.inner_fit import InnerFit
+
+from . import analysis, conditional
+from .draws import Draws, draw_posterior
+from .prior import (
+    ar1_residuals,
+    ar1_variances,
+    fixed_precisions,
+    psi_prior,
+    rows_needed_for_scales,
+)
+from .shocks import DrivenByShocks, Effects
+from .system import System
+
+# The kernel is given a triangular factor of the data after every so many rows. This is its kSpacing.
+_FACTOR_SPACING = 8
+# Each particle holds all of a burst's rows, since its own hyperparameters weigh them.
+_MOST_BURST_ROWS = 400
+# Room for those rows is rounded up to a multiple of this, so that an update seldom compiles anew.
+_BURST_ROOM = 64
+# A burst is suggested where two series move by this many robust SDs at once.
+_BURST_SDS = 10
+# This many times the median absolute value estimates a normal distribution's SD.
+_SD_PER_MEDIAN = 1.4826
+# Standardised residuals are given at this many draws.
+_RESIDUAL_DRAWS = 128
+# A title counts the series if there are more than this, and otherwise names them.
+_MOST_NAMES_IN_A_TITLE = 5
+
+
+class VARLikelihood(
+    SeveralSeries,
+    DrivenByShocks,
+    HasResiduals,
+    HasHindsight,
+    HasCoefficients,
+    ForecastsConditionally,
+):
+    """The likelihood of a VAR's hyperparameters, with its coefficients and covariance integrated out.
+
+    A row holds the series and then any exogenous regressors. `presample_rows` are the first lags.
+    """
+
+    source = Variants("var")
+    is_return = False
+    cdf_particles = 128
+    # Each draw of the coefficients takes a factorisation on the host.
+    most_paths = 4096
+
+    # An exogenous regressor that came without a name has "".
+    exog_names: Annotated[list[str], Stored("exog")]
+    # The first row of a burst of volatility, counting from the sample's first.
+    burst_row: Annotated[int | None, Stored("burst")]
+    # `System` describes the next three.
+    own_lag_means: Annotated[list[float], Stored("means")]
+    psi: Annotated[list[float], Stored("psi")]
+    fixed_precisions: Annotated[list[float], Stored("others")]
+    # Whether the prior's scales come from the whole sample, and so move as that grows.
+    has_hindsight: Annotated[bool, Stored("has_hindsight")] = False
+
+    @property
+    def system(self) -> System:
+        return System(
+            names=self.series_names,
+            first_lags=np.array(self.presample_rows),
+            rows=self.rows,
+            own_lag_means=self.own_lag_means,
+            psi=self.psi,
+            fixed_precisions=self.fixed_precisions,
+            calm_size=len(self.calm_series),
+        )
+
+    @property
+    def calm_series(self) -> Floats:
+        """The series in the sample, up to any burst."""
+        return self.rows[: self.burst_row, : len(self.outcomes)]
+
+    # The prior follows the sample, so that an updated model is the same as one that is built anew.
+
+    def set_data(self, rows: Floats, dates: pd.DatetimeIndex | None) -> None:
+        super().set_data(rows, dates)
+        self._forget_kernel_constants()
+
+    def appended(self, rows: Floats, dates: pd.DatetimeIndex | None) -> Compiled:
+        longer = super().appended(rows, dates)
+        assert isinstance(longer, VARLikelihood)
+        longer.adapt_to_sample()
+        longer.warnings = tuple(dict.fromkeys(longer.warnings + longer.burst_warnings()))
+        return longer
+
+    def through(self, size: int) -> "VARLikelihood":
+        shorter = copy.copy(self)
+        shorter.set_data(self.rows[:size], None if self.dates is None else self.dates[:size])
+        shorter.adapt_to_sample()
+        return shorter
+
+    def for_scores(self) -> "VARLikelihood | None":
+        if not self.has_hindsight:
+            return None
+        spreads = np.array([regressor_spread(x) for x in self.rows[:, len(self.outcomes) :].T])
+        # A regressor that moves only in the first lags has no spread in the sample.
+        exog_variances = np.where(spreads > 0, spreads**2, self._exog_variances())
+        early = copy.copy(self)
+        early._set_scales(ar1_variances(self.calm_series[: self.scaled_rows()]), exog_variances)
+        early.has_hindsight = False
+        return early
+
+    def adapt_to_sample(self) -> None:
+        """Sets all that depends on the rows: the prior's scales, and the variant of the kernel."""
+        if self.has_hindsight:
+            self._set_scales(ar1_variances(self.calm_series), self._exog_variances())
+            self.scaled_prior = {
+                "names": ["the coefficients and the covariance"],
+                "rows": rows_needed_for_scales(self.calm_series),
+            }
+        self.entry = self._kernel_variant()
+
+    def _exog_variances(self) -> Floats:
+        all_rows = np.vstack([self.presample_rows, self.rows])
+        return np.asarray(all_rows[:, len(self.outcomes) :].var(axis=0))
+
+    def _set_scales(self, psi: Floats, exog_variances: Floats) -> None:
+        """Sets the prior's scales. An estimated psi's prior moves too, unless the user gave it."""
+        terms = list(self.prior.terms)
+        for name, old_psi, new_psi in zip(self.outcomes, self.psi, psi.tolist(), strict=True):
+            default = psi_prior(name, old_psi)
+            if default in terms:
+                terms[terms.index(default)] = psi_prior(name, new_psi)
+        self.prior = Prior(terms)
+        self.psi = psi.tolist()
+        self.fixed_precisions = fixed_precisions(exog_variances)
+
+        # The kernel does not read `constants`, but a design recognises its model by them.
+        burst_row = -1 if self.burst_row is None else self.burst_row
+        parts: Any = psi, self.own_lag_means, self.presample_rows, burst_row
+        self.constants = tuple(np.concatenate(parts, axis=None).tolist())
+        self._forget_kernel_constants()
+
+    def notes(self) -> list[str]:
+        if not self.has_hindsight:
+            return super().notes()
+        return [
+            "The prior was scaled to the data. Predictive scores are of a prior that was scaled to "
+            f"the first {self.scaled_rows():,} observations, so they do not add up to log ML."
+        ]
+
+    def burst_warnings(self) -> tuple[str, ...]:
+        """Suggests a burst at the first date at which two series make an extreme move together."""
+        residuals = ar1_residuals(self.calm_series)
+        # The second term keeps the SD positive for a series that seldom moves.
+        robust_sds = _SD_PER_MEDIAN * np.median(abs(residuals), axis=0) + 0.05 * residuals.std(0)
+        is_extreme = abs(residuals) / robust_sds > _BURST_SDS
+        joint_moves = np.flatnonzero(is_extreme.sum(axis=1) >= 2)
+        if not joint_moves.size:
+            return ()
+        names = np.array(self.outcomes)[is_extreme[joint_moves[0]]]
+        row = int(joint_moves[0]) + 1  # The sample's first row has no residual.
+        when = str(row + len(self.presample_rows))
+        if self.dates is not None:
+            when = repr(date_text(self.dates[row]))
+        return (
+            f"{', '.join(names)} move by over {_BURST_SDS} of their usual SDs at once, which can "
+            f"wreck a VAR. Try burst={when}.",
+        )
+
+    # What the sampler and the kernel need.
+
+    def _kernel_variant(self) -> str:
+        system = self.system
+        burst_size = self.size - system.calm_size
+        if burst_size > _MOST_BURST_ROWS:
+            raise InputError(
+                f"a burst may be followed by up to {_MOST_BURST_ROWS} rows, not {burst_size:,}"
+            )
+        # The triangular factors take 8 bytes a value, and are copied twice on their way.
+        factor_values = system.width**2 * (self.size // _FACTOR_SPACING + 2)
+        require_memory(
+            24 * factor_values, f"a VAR of {self.size:,} rows and {system.width} columns"
+        )
+        dummy_rows = system.series_count + 1
+        weighted_rows = dummy_rows + math.ceil(burst_size / _BURST_ROOM) * _BURST_ROOM
+        return self.source.entry(system.series_count, system.width, weighted_rows)
+
+    def kernel_data(self) -> tuple[Floats, Floats]:
+        """The kernel finds the data among its constants, so each of its rows is just a number."""
+        return np.arange(self.size, dtype=float)[:, None], self._kernel_constants
+
+    @functools.cached_property
+    def _kernel_constants(self) -> Floats:
+        """The constants, in the order that the comment at the top of models/var.cu gives."""
+        system, names = self.system, self.prior.names
+        estimates_psi = f"psi[{self.outcomes[0]}]" in names
+        parts: Any = (
+            [system.lags, "mu" in names, "delta" in names, estimates_psi],
+            [system.calm_size, self.size],
+            system.precisions(),
+            self.psi,
+            system.dummy_rows(),
+            system.data(),
+            system.triangular_factors(_FACTOR_SPACING),
+        )
+        return np.asarray(np.concatenate(parts, axis=None))
+
+    def _forget_kernel_constants(self) -> None:
+        vars(self).pop("_kernel_constants", None)
+
+    @property
+    def most_evaluations(self) -> int:  # type: ignore[override]
+        """The usual budget, divided by the cost of a row. One factorisation serves all the rows."""
+        cost_of_sample = max(self.system.width**3 / 4, 20 * self.size)
+        return int(Compiled.most_evaluations * self.size / cost_of_sample)
+
+    def resolve_precision(self, precision: str | None) -> str:
+        super().resolve_precision(precision)  # This refuses a precision that does not exist.
+        return "double"
+
+    def is_ordered(self) -> bool:
+        """The whole sample costs no more than one row, so the record waits until it is asked for."""
+        return False
+
+    def why_no_gradient(self, with_prior: bool) -> str:
+        return "its few hyperparameters need none"
+
+    def has_fixed_past(self) -> bool:
+        """An update is a new fit, which costs no more than carrying the old one on."""
+        return False
+
+    # New data, and simulation.
+
+    def outcome_names(self) -> tuple[str, ...]:
+        return self.outcomes
+
+    def future_rows(self, count: int, exog: Any) -> Floats:
+        return rows_to_come(self, [self.series_names, self.exog_names], count, exog)
+
+    def read_new(self, new: Any) -> tuple[Floats, pd.DatetimeIndex | None]:
+        """Reads `(Y, exog)`, or one table in which the regressors can be found by name."""
+        if isinstance(new, tuple):
+            series, exog = new
+        elif all(self.exog_names):
+            series = exog = new
+        else:
+            raise InputError(f"the data of {self.name} are (Y, exog)")
+        parts = {"the new data": self.series_of(series)}
+        if self.exog_names:
+            parts["exog"] = by_name(exog, self.exog_names, "exog")
+        tables, dates = side_by_side(parts)
+        return np.hstack(tables), dates
+
+    def draw_coefficients(
+        self, natural: Floats, rng: np.random.Generator, rows_seen: int | None = None
+    ) -> Draws:
+        """Draws a whole VAR for each column of hyperparameters, by default given all the rows."""
+        rows_seen = self.size if rows_seen is None else rows_seen
+        return draw_posterior(self.system, self.prior.named(natural), rng, rows_seen)
+
+    def paths(self, engine: _core.Engine, rows: Floats, step: int, done: int, key: int) -> Floats:
+        """Simulates on the host, since the kernel never forms the coefficients."""
+        natural = engine.read(_core.Array.natural, 0, len(self.prior.names))
+        rng = host_generator(key, step)
+        draws = self.draw_coefficients(natural.reshape(len(natural), -1), rng, done)
+        shocks = rng.standard_normal((len(draws), len(rows), len(self.outcomes)))
+        paths = np.moveaxis(draws.simulate(rows, shocks), 0, 2)
+        return paths.reshape(len(rows), len(self.outcomes), *natural.shape[1:])
+
+    def residuals(self, theta: Floats) -> Floats:
+        """Returns each error over its SD: (rows, series, draws)."""
+        natural, _ = self.prior.constrain(theta[:, :_RESIDUAL_DRAWS])
+        draws = self.draw_coefficients(natural, np.random.default_rng(0))
+        calm_sds = np.linalg.norm(draws.roots, axis=2)
+        sds = calm_sds[:, None] * draws.volatility(0, self.size)[..., None]
+        return np.moveaxis(draws.errors() / sds, 0, 2)
+
+    # The analysis of a fit.
+
+    def coefficient_table(self, fit: InnerFit, level: float) -> pd.DataFrame:
+        return analysis.coefficient_table(self, fit, level)
+
+    def response_draws(self, fit: InnerFit, horizon: int, how: Identification) -> Effects:
+        return analysis.response_draws(self, fit, horizon, how)
+
+    def variance_share_draws(self, fit: InnerFit, horizon: int, how: Identification) -> Effects:
+        return analysis.variance_share_draws(self, fit, horizon, how)
+
+    def contribution_draws(self, fit: InnerFit, how: Identification) -> Effects:
+        return analysis.contribution_draws(self, fit, how)
+
+    def conditional_paths(
+        self, fit: InnerFit, rows: Floats, given: Any, most: int, seed: int
+    ) -> Floats:
+        return conditional.simulate_given(self, fit, rows, given, most, seed)
+
+    def title(self) -> str:
+        names = self.series_names
+        subject = f"{len(names)} series"
+        if len(names) <= _MOST_NAMES_IN_A_TITLE and names[0] != "0":
+            subject = f"{', '.join(names[:-1])} and {names[-1]}"
+        return f"VAR({len(self.presample_rows)}) of {subject}"
+
+    def report_sections(self, fit: InnerFit) -> list[Section]:
+        return self.responses_sections(
+            fit,
+            "The shocks are identified by the order of the series, and another order gives other "
+            "responses.",
+        )
