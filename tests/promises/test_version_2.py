@@ -17,10 +17,29 @@ V2 = Path(__file__).parent / "v2"
 EXPECTED = json.loads((V2 / "expected.json").read_text())
 NEW = dict.fromkeys(["egarch", "garch", "skew_t", "stochastic", "hybrid", "paper"], Y)
 NEW |= {"markov": 100 * Y, "components": LEVELS, "logit": (X, COUNTS)}
+# These take seconds to fit, but their priors are narrow enough for plain Monte Carlo with so many draws.
+COSTLY = {"markov": 500_000, "stochastic": 60_000}
 LARGER = {"groups": 16, "particles": 256}
 
 
-@pytest.mark.parametrize("name", MODELS)
+def log_ml_by_plain_monte_carlo(model, draws):
+    """Returns the log of the likelihood's mean over draws from the prior, and its standard error."""
+    log_likelihoods = model.log_likelihood(model.prior_draws(draws, seed=2))
+    ratios = np.exp(log_likelihoods - log_likelihoods.max())
+    error = ratios.std() / ratios.mean() / np.sqrt(len(ratios))
+    assert error < 0.03
+    return log_likelihoods.max() + np.log(ratios.mean()), error
+
+
+def log_ml_by_a_fresh_fit(model):
+    log_ml = sp.sample(model, groups=8, particles=512, seed=2).log_ml
+    return log_ml.value, log_ml.nse
+
+
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=pytest.mark.slow) if name in COSTLY else name for name in MODELS],
+)
 def test_a_fit_opens_whole_and_goes_on(name, tmp_path):
     fit = sp.load(V2 / f"{name}.nc")
     assert_whole(stored_figures(name, fit), EXPECTED[name])
@@ -35,9 +54,12 @@ def test_a_fit_opens_whole_and_goes_on(name, tmp_path):
         np.testing.assert_allclose(fit.predict(FRAME[SIZE:])["mean"], EXPECTED[name]["predictions"])
     new = longer if name in OWN else NEW.get(name, FRAME)
     updated = fit.update(new)
-    afresh = sp.sample(updated.model, groups=8, particles=512, seed=2)
     assert updated.model.size == longer.size
-    assert_estimates(updated.log_ml, afresh.log_ml.value, afresh.log_ml.nse, largest_nse=0.5)
+    if name in COSTLY:
+        reference = log_ml_by_plain_monte_carlo(updated.model, COSTLY[name])
+    else:
+        reference = log_ml_by_a_fresh_fit(updated.model)
+    assert_estimates(updated.log_ml, *reference, largest_nse=0.5)
     replayed = sp.sample(fit.model, design=fit.design, seed=1, **LARGER)
     assert_estimates(replayed.log_ml, fit.log_ml.value, fit.log_ml.nse)
 

@@ -317,7 +317,7 @@ class Compiled(InnerModel, HasStates, Extendable):
 
     def history(self) -> History:
         """Returns every row that the likelihood reads, in the form that `read_new` gives."""
-        presample = self.presample_rows or self.options.get("before") or []
+        presample = self.presample_rows
         rows = np.vstack([np.reshape(presample, (-1, self.rows.shape[1])), self.rows])
         measure = self.measure()
         has_order = measure is None or measure.regressors is None

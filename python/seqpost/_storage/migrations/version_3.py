@@ -36,7 +36,7 @@ def _upgrade_fit_of_built_in_model(fit: Tree) -> None:
     options = fit["model"]["options"]
     if "before" in options:
         # A VAR had a name of its own for the rows before its sample.
-        options["held"] = options["before"]
+        options["held"] = options.pop("before")
     if fit["model"]["class"] == "GARCH" and "form" not in options:
         options["form"] = _plain_garch_form(fit["model"]["entry"])
     upgrade_regression(options)
