@@ -9,6 +9,7 @@ from seqpost._ground.types import Tree
 from seqpost._model.identity import sketch_of_data
 
 from .. import netcdf
+from .dsge import upgrade_dsge
 from .parts import designs_in, is_checkpoint
 from .regression import upgrade_regression
 
@@ -39,6 +40,8 @@ def _upgrade_fit_of_built_in_model(fit: Tree) -> None:
         options["held"] = options.pop("before")
     if fit["model"]["class"] == "GARCH" and "form" not in options:
         options["form"] = _plain_garch_form(fit["model"]["entry"])
+    if fit["model"]["class"] == "DSGE":
+        upgrade_dsge(fit["model"])
     upgrade_regression(options)
     _keep_reading_defaults(options)
     _add_sketch(fit)
