@@ -99,7 +99,7 @@ def test_a_prior_so_diffuse_that_its_draws_underflow():
         particles=2048,
         seed=1,
     )
-    assert_estimates(fit.evidence, stats.multivariate_t(np.zeros(4), np.eye(4), 0.002).logpdf(y))
+    assert_estimates(fit.log_ml, stats.multivariate_t(np.zeros(4), np.eye(4), 0.002).logpdf(y))
     assert_mean(fit, "tau", 2.001 / (0.001 + y @ y / 2))
 
 
@@ -120,7 +120,7 @@ def test_priors_on_the_host(law):
     )
     upper = 1 if isinstance(law, Rising) else 20
     assert_estimates(
-        fit.evidence, np.log(integrate.quad(lambda x: np.exp(law.logpdf(x) - 9 * x), 0, upper)[0])
+        fit.log_ml, np.log(integrate.quad(lambda x: np.exp(law.logpdf(x) - 9 * x), 0, upper)[0])
     )
 
 

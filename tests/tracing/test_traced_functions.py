@@ -8,7 +8,7 @@ import seqpost as sp
 from scipy import special, stats
 from seqpost._families.custom import step as step_model
 from seqpost._model.rows import by_observation
-from seqpost._tracing import functions, laws
+from seqpost._tracing import distributions, functions, laws
 from support import assert_estimates
 
 SIZES = [
@@ -40,7 +40,6 @@ ON_TRUTH = ("bitwise_and", "bitwise_or", "invert")
 def kernel_values(each, arguments, monkeypatch):
     """For each function, its values at these rows. They come in as ratios, since data are finite."""
     monkeypatch.setattr(step_model, "first_disagreement", lambda *values: None)
-    monkeypatch.setattr(step_model, "_FEW_ROWS", 10**9)
     arguments = np.array(arguments)
     tops = np.where(np.isfinite(arguments), arguments, np.nan_to_num(np.sign(arguments)))
     rows, width = np.hstack([tops, np.isfinite(arguments)]), arguments.shape[1]
@@ -138,11 +137,11 @@ SHAPES = [-1, 0, 0.05, 0.5, 1, 2.5, 7, 300]
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("names", [list(laws._CONTINUOUS), list(laws._DISCRETE)])
+@pytest.mark.parametrize("names", [list(distributions.CONTINUOUS), list(distributions.DISCRETE)])
 def test_laws(names, monkeypatch):
     each = {}
     for name in names:
-        family, is_discrete = getattr(stats, name), name in laws._DISCRETE
+        family, is_discrete = getattr(stats, name), name in distributions.DISCRETE
         has_cdf = not is_discrete and name != "beta"
         for method in [
             "logpmf" if is_discrete else "logpdf",

@@ -73,7 +73,7 @@ def test_each_operation_and_its_reverse(terms, monkeypatch):
         parts = terms(p["a"], p["v"], y)
         return sum(part.reshape(len(part), -1).sum(axis=1) for part in parts), state
 
-    monkeypatch.setitem(steps._MOST_LINES, False, 0)
+    monkeypatch.setattr(steps, "_MOST_UNROLLED_LINES", 0)
     prior = {"a": sp.Dist(stats.norm, 0, 0.3, shape=(6, 6)), "v": sp.Dist(stats.norm, shape=6)}
     model = sp.StepModel(prior, [1.0, 3.0], step)
     assert model.compiled

@@ -17,7 +17,7 @@ _FALSE_ALARMS = 1e-10
 _DOF = 3
 
 
-def fault_of(
+def find_fault(
     draws: Floats, log_density: Callable[[Floats], Floats], is_bounded: np.ndarray
 ) -> str | None:
     """For (dims, DRAWS) draws on the sampler's scale. Column i of the argument takes draw i's parents."""

@@ -195,7 +195,7 @@ class Prior:
         for factor in ends:
             rows, term = self._rows(factor), factor.term
             density = functools.partial(self._own_log_density, factor, theta)
-            if fault := audit.fault_of(theta[rows], density, factor.are_bounded):
+            if fault := audit.find_fault(theta[rows], density, factor.are_bounded):
                 family = term.arguments.get("of", term.family)
                 advice = ". For an angle, use stats.vonmises_line" * (family == "vonmises")
                 return (

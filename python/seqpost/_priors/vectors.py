@@ -96,7 +96,7 @@ class Joint(Factor):
         super().__init__(term)
         self._shape = tuple(term.arguments["shape"])
         self.is_tested = getattr(term.custom, "is_tested", False)
-        self.has_own_slopes = hasattr(term.custom, "log_density_slopes")
+        self.has_own_slopes = hasattr(term.custom, "log_density_gradient")
         stated = getattr(term.custom, "support", (-math.inf, math.inf))
         ends = stated() if callable(stated) else stated
         lower, upper = (np.broadcast_to(end, self._shape).ravel() for end in ends)
@@ -154,4 +154,4 @@ class Joint(Factor):
         if not self.has_own_slopes:
             return super().host_slopes(known)
         x = np.stack([known[name] for name in self.term.names], axis=-1)
-        return dict(zip(self.term.names, self.term.custom.log_density_slopes(x).T, strict=True))
+        return dict(zip(self.term.names, self.term.custom.log_density_gradient(x).T, strict=True))

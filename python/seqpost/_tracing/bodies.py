@@ -1,20 +1,28 @@
-"""Writes expressions and blocks as the lines of a method, and records them for the reverse pass."""
+"""Writes expressions and blocks as the lines of a C++ method.
+
+In the generated code, `v1`, `v2`, ... are scalars, `b1`, `b2`, ... are arrays, and `c0`, `c1`, ...
+are members that the constructor computes. The kernel's inputs are the parameters `p`, the `row`,
+the constants `k` and the state `state.s`. Each statement is also recorded for the reverse pass.
+"""
 
 import dataclasses
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .blocks import Block, Call, Element, Loop, Pick, Slot, View, strides
+from seqpost._ground.types import Floats
+
+from .blocks import Block, Call, Element, Loop, Pick, Slot, View, row_major_places, strides
 from .nodes import COMPARISONS, LOOP, PARTICLE, RANDOM, ROW, STATE, Node, TooLong
 
 _INFIX = ("+", "-", "*", "/", "&", "|", *COMPARISONS)
-# A longer array is not put on the stack.
-_LONGEST_PLAIN = 64
-# The lines of each routine, in its result `out`, its operands `a` and `b`, and a square of `work`.
+_PREFIX = {"!": "!", "negative": "-"}
+# A longer array is declared as scratch memory, which keeps it off a CPU's stack.
+_LONGEST_ON_STACK = 64
+# The lines of each matrix routine, in terms of its result `out` and its operands `a` and `b`.
 _ROUTINES = {
     "product": ["sp::multiply({out}, {a}, {b});"],
     "cholesky": ["sp::copy({out}, {a});", "sp::cholesky({out});"],
@@ -27,75 +35,114 @@ _ROUTINES = {
         "  {out}(0, 0) = found.sign, {out}(0, 1) = found.log_size; }}",
     ],
 }
+# The square matrices of working space that a routine needs, here or in its reverse pass.
+_WORKSPACES = {"solve": ["work"], "determinant": ["work", "inverse"]}
 
 
 @dataclasses.dataclass
 class Shared:
     """What all the methods of one model have in common."""
 
+    # The limit on any one method's lines.
     most_lines: int
-    numbers: "itertools.count[int]" = dataclasses.field(default_factory=itertools.count)
-    # The constants that the kernel is given, and where each table of them starts.
+    # The source of the numbers in variables' names.
+    numbers: Iterator[int] = dataclasses.field(default_factory=itertools.count)
+    # The tables that the kernel reads from `k`, and where each starts, by its contents.
     tables: list[np.ndarray] = dataclasses.field(default_factory=list)
     starts: dict[bytes, int] = dataclasses.field(default_factory=dict)
-    # The names of whatever depends on the parameters.
+    # The names of the variables that depend on the parameters, and so have an adjoint.
     active: set[str] = dataclasses.field(default_factory=set)
 
     def start_of(self, table: np.ndarray) -> int:
+        """Returns where a table starts among the constants, adding it if it is new."""
         flat = np.asarray(table, float).ravel()
-        if flat.tobytes() not in self.starts:
-            self.starts[flat.tobytes()] = sum(map(len, self.tables))
+        contents = flat.tobytes()
+        if contents not in self.starts:
+            self.starts[contents] = sum(map(len, self.tables))
             self.tables.append(flat)
-        return self.starts[flat.tobytes()]
+        return self.starts[contents]
+
+    def constants(self) -> Floats:
+        """Returns all the tables, one after another."""
+        return np.concatenate([np.empty(0), *self.tables])
 
 
-class Defined(NamedTuple):
-    """A scalar. One that is read from memory has the array and the index as `args`, and any guard."""
+class ScalarStatement(NamedTuple):
+    """The record of `name = op(*args)`.
+
+    For the op "read", the args are an array, an index and, if that may be invalid, a test of it.
+    """
 
     name: str
     op: str
     args: tuple[str, ...]
 
 
-class Looped(NamedTuple):
+class LoopStatement(NamedTuple):
+    """The record of nested loops, whose `body` computes `value` and stores it in `array[index]`."""
+
     heads: list[str]
     body: "Body"
     value: str
     array: str
-    place: str
+    index: str
 
 
 class Matrix(NamedTuple):
+    """A matrix within an array. The `layout` lists its shape, its first place and its strides."""
+
     array: str
     layout: str
 
     def text(self, array: str | None = None) -> str:
-        pointer = {"row": "row.data()", "k": "k.data()"}.get(self.array)
-        kind = "const Real*" if pointer else "T*"
-        return f"sp::Matrix<{kind}>{{{pointer or array or self.array}, {self.layout}}}"
+        """Returns the C++ for this matrix, or for one with the same layout in another array."""
+        if self.array in ("row", "k"):
+            return f"sp::Matrix<const Real*>{{{self.array}.data(), {self.layout}}}"
+        return f"sp::Matrix<T*>{{{array or self.array}, {self.layout}}}"
 
 
-class Called(NamedTuple):
+class CallStatement(NamedTuple):
+    """The record of a call to a matrix routine, with each matrix under its name in `_ROUTINES`."""
+
     routine: str
     matrices: dict[str, Matrix]
 
 
-def literal(value: float) -> str:
+def _literal(value: float) -> str:
     if math.isfinite(value):
         return f"T({value!r})"
-    return "T(sp::not_a_number)" if math.isnan(value) else f"T({'-' * (value < 0)}sp::infinity)"
+    if math.isnan(value):
+        return "T(sp::not_a_number)"
+    return "T(sp::infinity)" if value > 0 else "T(-sp::infinity)"
 
 
-def declared(name: str, size: int) -> str:
-    return f"{'SP_SCRATCH ' * (size > _LONGEST_PLAIN)}T {name}[{size}];"
+def _matrix_at(array: str, places: np.ndarray) -> Matrix:
+    layout = (*places.shape, places[0, 0], *(strides(places) or ()))
+    return Matrix(array, ", ".join(map(str, layout)))
 
 
-def whole(name: str, size: int) -> str:
+def declaration(name: str, size: int) -> str:
+    """Returns the C++ that declares an array."""
+    return f"SP_SCRATCH T {name}[{size}];" if size > _LONGEST_ON_STACK else f"T {name}[{size}];"
+
+
+def as_row_matrix(name: str, size: int) -> str:
+    """Returns the C++ that views a whole array as a matrix of one row."""
     return f"sp::matrix(&{name}[0], 1, {size})"
 
 
+def loop_lines(heads: list[str], lines: list[str]) -> list[str]:
+    """Returns the C++ of nested loops around these lines."""
+    return [" ".join([*heads, "{"]), *(f"  {line}" for line in lines), "}"]
+
+
 class Body:
-    """What depends only on the parameters is left to `setup`, and in a loop what is fixed to `outer`."""
+    """Collects the lines of one method, or of one loop within it.
+
+    Work is hoisted out of a body where that saves repeating it. A method leaves what depends only
+    on the parameters to `setup`, the body of the constructor. A loop leaves what is the same in
+    every turn to `outer`, the body around it. `renamed` redirects reads of the kernel's inputs.
+    """
 
     def __init__(
         self,
@@ -104,163 +151,195 @@ class Body:
         renamed: Mapping[str, str] | None = None,
         outer: "Body | None" = None,
     ) -> None:
-        self.shared, self._setup, self._renamed, self._outer = shared, setup, renamed or {}, outer
+        self.shared = shared
+        self._setup = setup
+        self._renamed = renamed or {}
+        self._outer = outer
         self.lines: list[str] = []
-        self.record: list[Defined | Looped | Called] = []
+        self.record: list[ScalarStatement | LoopStatement | CallStatement] = []
+        # The size of each array that the lines fill.
         self.arrays: dict[str, int] = {}
-        # Of the setup: the model's member for each scalar, and the arrays that are members.
-        self.members: dict[str, str] = {}
-        self.kept: dict[str, int] = {}
-        self._names: dict[int, str] = {}
-        self._by_text: dict[str, str] = {}
+        # Only the constructor has these two: the member that keeps each of its scalars for other
+        # methods, and the size of each array that is itself a member.
+        self.scalar_members: dict[str, str] = {}
+        self.array_members: dict[str, int] = {}
+        self._names_by_id: dict[int, str] = {}
+        # Equal expressions share one variable.
+        self._names_by_text: dict[str, str] = {}
+        # Holding each value that has a name keeps its id from being reused.
         self._alive: list[Any] = []
 
-    def _is_elsewhere(self, value: Node | Block) -> bool:
+    def name(self, value: Any) -> str:
+        """Returns the C++ name of a value, after adding any lines that are needed to compute it."""
+        if not isinstance(value, Node | Block):
+            return _literal(float(value))
+        self._alive.append(value)
+        # The graph may be deeper than Python's limit on recursion.
+        stack = [value]
+        while stack:
+            top = stack[-1]
+            if id(top) in self._names_by_id:
+                stack.pop()
+                continue
+            unnamed = [given for given in self._inputs(top) if id(given) not in self._names_by_id]
+            if unnamed:
+                stack += reversed(unnamed)
+                continue
+            name = self._define(top)
+            self._names_by_id[id(top)] = name
+            if top.needs & PARTICLE and (isinstance(top, Block) or not top.is_mask):
+                self.shared.active.add(name)
+        return self._names_by_id[id(value)]
+
+    def text(self, members: Collection[str] = ()) -> list[str]:
+        """Returns the lines, after a declaration of each array that is not one of `members`."""
+        local = [(name, size) for name, size in self.arrays.items() if name not in members]
+        return [declaration(name, size) for name, size in local] + self.lines
+
+    def _is_hoisted(self, value: Node | Block) -> bool:
+        """Says whether the value is computed in the outer body or in the constructor."""
         if self._outer:
             return not value.needs & LOOP
-        is_fixed = not value.needs & (ROW | STATE | RANDOM)
-        return bool(self._setup) and is_fixed and (isinstance(value, Block) or not value.is_mask)
+        if not self._setup or value.needs & (ROW | STATE | RANDOM):
+            return False
+        return isinstance(value, Block) or not value.is_mask  # A member cannot hold a mask.
 
     def _inputs(self, value: Node | Block) -> list[Any]:
-        if self._is_elsewhere(value):
+        """Lists what must have a name in this body before the value can be defined."""
+        if self._is_hoisted(value):
             return []
         if isinstance(value, Block):
             return [given for statement in value.statements for given in statement.inputs]
         if isinstance(value, Element):
             return [value.block]
-        own = [value.view.block] if isinstance(value, Pick | Slot) else []
-        return [*own, *(arg for arg in value.args if isinstance(arg, Node))]
-
-    def name(self, value: Any) -> str:
-        if not isinstance(value, Node | Block):
-            return literal(float(value))
-        self._alive.append(value)  # So that nothing else takes its id.
-        stack = [value]
-        while stack:
-            if id(top := stack[-1]) in self._names:
-                stack.pop()
-            elif waiting := [given for given in self._inputs(top) if id(given) not in self._names]:
-                stack += waiting[::-1]
-            else:
-                self._names[id(top)] = name = self._define(top)
-                if top.needs & PARTICLE and (isinstance(top, Block) or not top.is_mask):
-                    self.shared.active.add(name)
-        return self._names[id(value)]
+        inputs = [arg for arg in value.args if isinstance(arg, Node)]
+        return [value.view.block, *inputs] if isinstance(value, Pick | Slot) else inputs
 
     def _define(self, value: Node | Block) -> str:
-        if isinstance(value, Block) and (value.name or value.numbers is not None):
-            return self._renamed.get(value.name, value.name or "k")
-        if self._is_elsewhere(value):
-            if self._outer:
-                return self._outer.name(value)
-            assert self._setup
-            name, members = self._setup.name(value), self._setup.members
-            if isinstance(value, Node):
-                return members.setdefault(name, f"c{len(members)}")
-            self._setup.kept[name] = value.size
+        """Writes a value whose inputs all have names, and returns its own."""
+        if isinstance(value, Block) and value.name:
+            return self._renamed.get(value.name, value.name)
+        if isinstance(value, Block) and value.numbers is not None:
+            return "k"
+        if not self._is_hoisted(value):
+            return self._write_block(value) if isinstance(value, Block) else self._write_node(value)
+        if self._outer:
+            return self._outer.name(value)
+        assert self._setup
+        name = self._setup.name(value)
+        if isinstance(value, Block):
+            self._setup.array_members[name] = value.size
             return name
-        return self._block(value) if isinstance(value, Block) else self._scalar(value)
-
-    def _scalar(self, node: Node) -> str:
-        op, kind = node.op, "auto" if node.is_mask else "T"
-        args = tuple(map(self.name, node.args))
-        if isinstance(node, Element | Slot | Pick):
-            op, args = "read", self._address(node)
-            text = self._read(args[0], args[1], isinstance(node, Element))
-            text = f"{args[2]} ? {text} : T(sp::not_a_number)" if args[2:] else text
-            text += " != T(0)" * node.is_mask
-        elif op == "place":
-            kind, text = "int", f"sp::place_of({args[0]}, {node.args[1]})"
-        elif op in _INFIX:
-            text = f" {op} ".join(args)
-        elif op in ("!", "negative"):
-            text = f"{'!' if op == '!' else '-'}{args[0]}"
-        else:
-            text = f"{'' if op.startswith('random.') else 'sp::'}{op}({', '.join(args)})"
-        if text not in self._by_text or text.startswith("random."):
-            self._by_text[text] = name = f"v{next(self.shared.numbers)}"
-            self.record.append(Defined(name, op, args))
-            self._add(f"const {kind} {name} = {text};")
-        return self._by_text[text]
+        members = self._setup.scalar_members
+        return members.setdefault(name, f"c{len(members)}")
 
     def _add(self, *lines: str) -> None:
         self.lines += lines
         if len(self.lines) > self.shared.most_lines:
             raise TooLong(f"it takes more than {self.shared.most_lines:,} operations")
 
-    def _read(self, array: str, index: str, is_checked: bool) -> str:
-        text = f"{array}[{index}]"
-        if is_checked or array not in ("p", "row", "k"):
-            return self._renamed.get(text, text)
-        return f"{array}.unchecked({index})"
+    # Scalars.
+
+    def _write_node(self, node: Node) -> str:
+        op = node.op
+        args = tuple(map(self.name, node.args))
+        kind = "auto" if node.is_mask else "T"
+        is_random = op.startswith("random.")
+        if isinstance(node, Element | Slot | Pick):
+            op, args = "read", self._address(node)
+            text = self._read(node, *args)
+        elif op == "place":
+            kind, text = "int", f"sp::place_of({args[0]}, {node.args[1]})"
+        elif op in _INFIX:
+            text = f" {op} ".join(args)
+        elif op in _PREFIX:
+            text = _PREFIX[op] + args[0]
+        else:
+            function = op if is_random else f"sp::{op}"
+            text = f"{function}({', '.join(args)})"
+        # Two random draws are different values, though their text is the same.
+        if is_random or text not in self._names_by_text:
+            name = f"v{next(self.shared.numbers)}"
+            self._names_by_text[text] = name
+            self.record.append(ScalarStatement(name, op, args))
+            self._add(f"const {kind} {name} = {text};")
+        return self._names_by_text[text]
+
+    def _read(self, node: Node, array: str, index: str, is_valid: str = "") -> str:
+        """Returns the C++ that reads a leaf of the graph from its address."""
+        if array in ("p", "row", "k") and not isinstance(node, Element):
+            # A loop's index is known to be in range, and a pick's is tested below.
+            text = f"{array}.unchecked({index})"
+        else:
+            text = self._renamed.get(f"{array}[{index}]", f"{array}[{index}]")
+        if is_valid:
+            text = f"{is_valid} ? {text} : T(sp::not_a_number)"
+        # Blocks hold truth values as numbers.
+        return f"{text} != T(0)" if node.is_mask else text
 
     def _address(self, node: Element | Slot | Pick) -> tuple[str, ...]:
+        """Returns the C++ of a leaf's array and index, and for a pick a test that that is valid."""
         if isinstance(node, Element):
             return node.block.name or self.name(node.block), str(node.place)
         array, places = self.name(node.view.block), self._places(node.view)
         if isinstance(node, Slot):
-            return array, self._index(places)
-        place, steps = self.name(node.args[0]), strides(places)
+            return array, self._loop_index(places)
+        position, steps = self.name(node.args[0]), strides(places)
         assert steps
-        return array, f"{places[0]} + {steps[0]} * {place}", f"{place} >= 0"
+        return array, f"{places[0]} + {steps[0]} * {position}", f"{position} >= 0"
 
     def _places(self, view: View) -> np.ndarray:
+        """Returns a view's places in its C++ array, which for a table of numbers is all of `k`."""
         numbers = view.block.numbers
         return view.places if numbers is None else view.places + self.shared.start_of(numbers)
 
-    def _index(self, places: np.ndarray) -> str:
-        """At the loop's counters: evenly spaced, or else from a table."""
-        if (steps := strides(places)) is None:
-            table = self.shared.start_of(places) + np.arange(places.size).reshape(places.shape)
-            return f"int(k.data()[{self._index(table)}])"
+    def _loop_index(self, places: np.ndarray) -> str:
+        """Returns the C++ for the place that the loop's counters `i0`, `i1`, ... have reached."""
+        steps = strides(places)
+        if steps is None:  # No formula gives these places, so they are looked up in a table.
+            entries = self.shared.start_of(places) + row_major_places(places.shape)
+            return f"int(k.data()[{self._loop_index(entries)}])"
         terms = [f"{step} * i{axis}" for axis, step in enumerate(steps) if step]
         return " + ".join([str(places.flat[0]), *terms])
 
-    def _array(self, size: int) -> str:
-        self.arrays[name := f"b{next(self.shared.numbers)}"] = size
+    # Arrays.
+
+    def _new_array(self, size: int) -> str:
+        name = f"b{next(self.shared.numbers)}"
+        self.arrays[name] = size
         return name
 
-    def _block(self, block: Block) -> str:
-        name = self._array(block.size)
+    def _write_block(self, block: Block) -> str:
+        name = self._new_array(block.size)
         for statement in block.statements:
             if isinstance(statement, Call):
-                self._call(name, statement)
-            else:
-                self._add(*[f"sp::fill({whole(name, block.size)}, 0);"] * statement.adds)
-                self._loop(name, statement)
+                self._write_call(name, statement)
+                continue
+            if statement.adds:
+                self._add(f"sp::fill({as_row_matrix(name, block.size)}, 0);")
+            self._write_loop(name, statement)
         return name
 
-    def _loop(self, array: str, loop: Loop) -> None:
+    def _write_loop(self, array: str, loop: Loop) -> None:
         body = Body(self.shared, renamed=self._renamed, outer=self)
-        value, index = body.name(loop.body), self._index(loop.places)
+        value = body.name(loop.body)
+        index = self._loop_index(loop.places)
         heads = [
             f"SP_NO_UNROLL for (int i{axis} = 0; i{axis} < {size}; ++i{axis})"
             for axis, size in enumerate(loop.places.shape)
             if size > 1
         ]
-        self.record.append(Looped(heads, body, value, array, index))
-        self._add(*nested(heads, [*body.lines, f"{array}[{index}] {'+' * loop.adds}= {value};"]))
+        self.record.append(LoopStatement(heads, body, value, array, index))
+        assign = "+=" if loop.adds else "="
+        self._add(*loop_lines(heads, [*body.lines, f"{array}[{index}] {assign} {value};"]))
 
-    def _call(self, array: str, call: Call) -> None:
-        def matrix(name: str, places: np.ndarray) -> Matrix:
-            numbers = (*places.shape, places[0, 0], *(strides(places) or ()))
-            return Matrix(name, ", ".join(map(str, numbers)))
-
-        matrices = {"out": matrix(array, call.places)}
-        for key, view in zip("ab", call.operands, strict=False):
-            matrices[key] = matrix(self.name(view.block), self._places(view))
+    def _write_call(self, array: str, call: Call) -> None:
+        matrices = {"out": _matrix_at(array, call.places)}
+        for role, view in zip(("a", "b"), call.operands, strict=False):
+            matrices[role] = _matrix_at(self.name(view.block), self._places(view))
         side = len(call.operands[0].places)
-        for key in {"solve": ["work"], "determinant": ["work", "inverse"]}.get(call.routine, ()):
-            matrices[key] = matrix(self._array(side**2), np.arange(side**2).reshape(side, side))
-        self.record.append(Called(call.routine, matrices))
-        texts = {key: found.text() for key, found in matrices.items()}
+        for role in _WORKSPACES.get(call.routine, ()):
+            matrices[role] = _matrix_at(self._new_array(side**2), row_major_places((side, side)))
+        self.record.append(CallStatement(call.routine, matrices))
+        texts = {role: matrix.text() for role, matrix in matrices.items()}
         self._add(*(line.format(**texts) for line in _ROUTINES[call.routine]))
-
-    def text(self, members: Mapping[str, int] | None = None) -> list[str]:
-        """The lines, after the arrays that they fill, unless those are `members`."""
-        own = [declared(*array) for array in self.arrays.items() if array[0] not in (members or ())]
-        return own + self.lines
-
-
-def nested(heads: list[str], lines: list[str]) -> list[str]:
-    return [" ".join([*heads, "{"]), *(f"  {line}" for line in lines), "}"]

@@ -1,114 +1,131 @@
-"""Matrices of expressions, in stacks as NumPy has them. Small ones are unrolled."""
+"""The functions of `np.linalg` on stacks of traced matrices.
 
-from collections.abc import Callable
+A small matrix's algorithm is unrolled into scalar expressions. A large one's becomes a call of the
+kernel's own routine.
+"""
+
 from typing import Any
 
 import numpy as np
 
 from . import blocks
-from .arrays import FUNCTIONS, Traced, as_items, each
+from .arrays import FUNCTIONS, Traced, as_items, elementwise
 from .nodes import Node, apply, select
 
 
-def _is_zero(items: np.ndarray) -> bool:
+def _are_all_zero(items: np.ndarray) -> bool:
     return all(not isinstance(item, Node) and item == 0 for item in items.flat)
 
 
 def is_large(a: Any) -> bool:
+    """Says whether this square matrix is left to the kernel's routines."""
     return isinstance(a, Traced | np.ndarray) and blocks.is_long(a.shape[-1] ** 2)
 
 
 def cholesky(a: Any) -> Traced:
-    if is_large(items := as_items(a)):
-        return Traced(blocks.called("cholesky", items.shape[-2:], items))
-    lower = np.full(items.shape, 0.0, object)
+    """Returns the lower Cholesky factor of each matrix."""
+    items = as_items(a)
+    if is_large(items):
+        return Traced(blocks.call_routine("cholesky", items.shape[-2:], items))
+    factors = np.full(items.shape, 0.0, object)
     for stack in np.ndindex(items.shape[:-2]):
-        matrix, root = items[stack], lower[stack]
+        matrix, factor = items[stack], factors[stack]
         for j in range(len(matrix)):
-            column = matrix[j:, j] - (root[j:, :j] @ root[j, :j] if j else 0.0)
-            root[j, j] = apply("sqrt", column[0])
-            root[j + 1 :, j] = column[1:] * apply("/", 1.0, root[j, j])
-    return Traced(lower)
+            explained = factor[j:, :j] @ factor[j, :j] if j else 0.0
+            column = matrix[j:, j] - explained
+            factor[j, j] = apply("sqrt", column[0])
+            factor[j + 1 :, j] = column[1:] * apply("/", 1.0, factor[j, j])
+    return Traced(factors)
 
 
 def _eliminate(table: np.ndarray) -> Any:
-    """Clears below the diagonal, in place, and returns the sign that the swaps of rows gave.
+    """Does Gaussian elimination in place, and returns the sign that the swaps of rows gave.
 
-    Each particle pivots for itself. A triangular matrix needs no pivots.
+    The table is a square matrix, with any right-hand sides beside it. Each particle chooses its own
+    pivots, so a swap is a pair of selects. A triangular matrix needs no swaps.
     """
-    side, sign = len(table), 1.0
-    is_lower = _is_zero(np.triu(table[:, :side], 1))
+    side = len(table)
+    sign = 1.0
+    is_lower_triangular = _are_all_zero(np.triu(table[:, :side], 1))
     for j in range(side):
-        below = [i for i in range(j + 1, side) if not _is_zero(table[i, j : j + 1])]
-        for i in [] if is_lower else below:
-            swap = apply(">", apply("abs", table[i, j]), apply("abs", table[j, j]))
-            table[[j, i], j:] = each(select, swap, table[[i, j], j:], table[[j, i], j:]).items
-            sign = select(swap, -sign, sign)
-        per_pivot = apply("/", 1.0, table[j, j])
-        for i in below:
-            table[i, j + 1 :] -= table[j, j + 1 :] * (table[i, j] * per_pivot)
+        rows_to_clear = [i for i in range(j + 1, side) if not _are_all_zero(table[i, j : j + 1])]
+        if not is_lower_triangular:
+            for i in rows_to_clear:
+                swaps = apply(">", apply("abs", table[i, j]), apply("abs", table[j, j]))
+                pair = elementwise(select, swaps, table[[i, j], j:], table[[j, i], j:])
+                table[[j, i], j:] = pair.items
+                sign = select(swaps, -sign, sign)
+        inverse_pivot = apply("/", 1.0, table[j, j])
+        for i in rows_to_clear:
+            table[i, j + 1 :] -= table[j, j + 1 :] * (table[i, j] * inverse_pivot)
     return sign
 
 
 def solve(a: Any, b: Any, **options: Any) -> Traced:
+    """Solves a x = b. SciPy's hints on the form of `a` are accepted, and not needed."""
     left, right = as_items(a), as_items(b)
     if right.ndim == 1:
         return solve(left, right[:, None])[..., 0]
     if is_large(left):
-        return Traced(blocks.called("solve", right.shape[-2:], left, right))
-    stacks, side = np.broadcast_shapes(left.shape[:-2], right.shape[:-2]), left.shape[-1]
+        return Traced(blocks.call_routine("solve", right.shape[-2:], left, right))
+    stacks = np.broadcast_shapes(left.shape[:-2], right.shape[:-2])
+    side = left.shape[-1]
     parts = [np.broadcast_to(part, (*stacks, *part.shape[-2:])) for part in (left, right)]
     tables = np.concatenate(parts, axis=-1)
     for stack in np.ndindex(stacks):
-        _eliminate(table := tables[stack])
+        table = tables[stack]
+        _eliminate(table)
         for j in reversed(range(side)):
-            known = table[j, j + 1 : side] @ table[j + 1 :, side:] if j + 1 < side else 0.0
-            table[j, side:] = (table[j, side:] - known) * apply("/", 1.0, table[j, j])
+            solved = table[j, j + 1 : side] @ table[j + 1 :, side:] if j + 1 < side else 0.0
+            table[j, side:] = (table[j, side:] - solved) * apply("/", 1.0, table[j, j])
     return Traced(tables[..., side:])
 
 
 def solve_triangular(a: Any, b: Any, lower: bool = False, check_finite: bool = True) -> Traced:
+    """Solves a x = b, reading only one triangle of `a`."""
     left, right = as_items(a), as_items(b)
-    if is_large(left) and right.ndim == 1:
+    if not is_large(left):
+        return solve(np.tril(left) if lower else np.triu(left), b)
+    if right.ndim == 1:
         return solve_triangular(left, right[:, None], lower)[..., 0]
-    if is_large(left):
-        way = slice(None, None, 1 if lower else -1)
-        found = blocks.called(
-            "solve_lower", right.shape[-2:], left[..., way, way], right[..., way, :]
-        )
-        return Traced(found[..., way, :])
-    return solve((np.tril if lower else np.triu)(as_items(a)), b)
+    # An upper triangular system is a lower one with its equations and unknowns in reverse order.
+    order = slice(None, None, 1 if lower else -1)
+    solution = blocks.call_routine(
+        "solve_lower", right.shape[-2:], left[..., order, order], right[..., order, :]
+    )
+    return Traced(solution[..., order, :])
 
 
-def _pivots(a: Any) -> tuple[Traced, Any]:
+def _signs_and_pivots(a: Any) -> tuple[Traced, Any]:
+    """Returns the sign and the pivots of each small matrix, whose product is its determinant."""
     tables = as_items(a).copy()
-    signs = [_eliminate(tables[stack]) for stack in np.ndindex(tables.shape[:-2])]
-    diagonal = Traced(np.diagonal(tables, 0, -2, -1))
-    return Traced(np.array(signs, object).reshape(tables.shape[:-2])), diagonal
+    stacks = tables.shape[:-2]
+    signs = [_eliminate(tables[stack]) for stack in np.ndindex(stacks)]
+    return Traced(np.array(signs, object).reshape(stacks)), Traced(np.diagonal(tables, 0, -2, -1))
 
 
 def _det(a: Any) -> Any:
     if is_large(a):
         sign, log_size = _slogdet(a)
         return sign * np.exp(log_size)
-    sign, diagonal = _pivots(a)
-    return sign * diagonal.prod(axis=-1)
+    sign, pivots = _signs_and_pivots(a)
+    return sign * pivots.prod(axis=-1)
 
 
 def _slogdet(a: Any) -> Any:
     if is_large(a):
-        found = Traced(blocks.called("determinant", (1, 2), as_items(a)))
-        return found[..., 0, 0], found[..., 0, 1]
-    sign, diagonal = _pivots(a)
-    return sign * np.sign(diagonal).prod(axis=-1), np.log(abs(diagonal)).sum(axis=-1)
+        pairs = Traced(blocks.call_routine("determinant", (1, 2), as_items(a)))
+        return pairs[..., 0, 0], pairs[..., 0, 1]
+    sign, pivots = _signs_and_pivots(a)
+    return sign * np.sign(pivots).prod(axis=-1), np.log(abs(pivots)).sum(axis=-1)
 
 
-LINEAR: dict[str, Callable[..., Any]] = {
-    "cholesky": cholesky,
-    "solve": solve,
-    "inv": lambda a: solve(a, np.eye(a.shape[-1])),
-    "det": _det,
-    "slogdet": _slogdet,
-    "norm": lambda x, axis=None, keepdims=False: np.sqrt((x * x).sum(axis, keepdims=keepdims)),
-}
-FUNCTIONS.update(LINEAR)
+def _inv(a: Any) -> Traced:
+    return solve(a, np.eye(a.shape[-1]))
+
+
+def _norm(x: Any, axis: Any = None, keepdims: bool = False) -> Any:
+    return np.sqrt((x * x).sum(axis, keepdims=keepdims))
+
+
+FUNCTIONS.update(cholesky=cholesky, solve=solve, inv=_inv, det=_det, slogdet=_slogdet, norm=_norm)

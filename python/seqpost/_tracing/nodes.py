@@ -1,35 +1,49 @@
-"""Scalar expressions. A plain float stands for a constant."""
+"""The graph of scalar expressions that tracing builds.
+
+A value in the graph is either a `Node` or a plain number, which stands for a constant. `apply`
+builds a node, unless it can fold or simplify the operation at once.
+"""
 
 import contextvars
+import functools
 import math
 import operator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from scipy import special
 
-# What an expression depends on. `PARTICLE` marks all that may differ between particles, and
-# `LOOP` all that differs from one turn of a loop to the next.
-PARAMETER, ROW, STATE, RANDOM, PARTICLE, LOOP = 1, 2, 4, 8, 16, 32
-COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
-_MASKS = (*COMPARISONS, "&", "|", "!")
+# The bits of a node's `needs`, which say what its value depends on.
+PARAMETER = 1
+ROW = 2  # The current observation.
+STATE = 4  # What is carried from one observation to the next.
+RANDOM = 8
+PARTICLE = 16  # Anything that may differ between particles.
+LOOP = 32  # Anything that differs from one turn of a loop to the next.
 
+COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
+_LOGICAL = ("&", "|", "!")
+# A run that meets more conditions than this is taken to be in a loop that depends on the data.
+_MOST_CONDITIONS = 24
+# Whole and half powers up to this size are computed by multiplying.
+_LARGEST_EXPANDED_POWER = 64
+
+# How to fold each operation on constants, unless NumPy has a function of the same name.
 _ON_NUMBERS: dict[str, Any] = {
     "+": np.add,
     "-": np.subtract,
     "*": np.multiply,
     "/": np.divide,
-    **dict(
-        zip(
-            COMPARISONS,
-            (getattr(operator, n) for n in ["lt", "le", "gt", "ge", "eq", "ne"]),
-            strict=True,
-        )
-    ),
+    "<": operator.lt,
+    "<=": operator.le,
+    ">": operator.gt,
+    ">=": operator.ge,
+    "==": operator.eq,
+    "!=": operator.ne,
     "&": np.logical_and,
     "|": np.logical_or,
     "!": np.logical_not,
-    "negative": np.negative,
     "pow": np.power,
     "log_sum_exp": np.logaddexp,
     "logistic": special.expit,
@@ -44,48 +58,72 @@ _ON_NUMBERS: dict[str, Any] = {
 
 
 class Untraceable(Exception):
-    """The function does something that has no place in a kernel. The message says what."""
+    """The function does something that a kernel cannot do. The message says what."""
 
 
 class TooLong(Untraceable):
-    """The code would take too long to compile."""
+    """The generated code would take too long to compile."""
 
 
 class BranchOnParticle(Exception):
-    """`if` was asked of a value that differs between particles."""
+    """An `if` tested a value that differs between particles."""
 
 
 class Choices:
-    """The answers given to `if`s on the data in one run: those `planned`, and then yes."""
+    """Decides which way each `if` on the data goes in one run of a traced function.
+
+    The first conditions get the `planned` answers, and any later ones are taken as true.
+    """
 
     def __init__(self, planned: list[bool]) -> None:
-        self.planned, self.asked = planned, list[Node]()
+        self.planned = planned
+        self.asked: list[Node] = []
 
     def answer(self, condition: "Node") -> bool:
+        """Records the condition, and returns the answer that this run gives it."""
         self.asked.append(condition)
-        if len(self.asked) > 24:
+        if len(self.asked) > _MOST_CONDITIONS:
             raise Untraceable("it loops on a condition")
-        return len(self.asked) > len(self.planned) or self.planned[len(self.asked) - 1]
+        if len(self.asked) > len(self.planned):
+            return True
+        return self.planned[len(self.asked) - 1]
 
 
 choices: contextvars.ContextVar[Choices] = contextvars.ContextVar("choices")
-# How many more operations may be traced.
+# How many more operations may be traced. It is a list of one, so that `apply` can count it down.
 allowance: contextvars.ContextVar[list[int]] = contextvars.ContextVar("allowance")
 
 
+def _operator(op: str, is_reflected: bool = False) -> Callable[[Any, Any], Any]:
+    """Returns the special method of `Node` for one arithmetic operator."""
+
+    def special_method(node: Any, other: Any) -> Any:
+        if isinstance(other, np.ndarray):
+            return NotImplemented  # NumPy then applies the operator to each element.
+        return apply(op, other, node) if is_reflected else apply(op, node, other)
+
+    return special_method
+
+
 class Node:
-    """An operation on its `args`. blocks.py has the leaves."""
+    """The operation `op` on `args`, each of which is a node or a number.
+
+    The leaves of the graph, which read from memory, are the subclasses in blocks.py.
+    """
 
     __slots__ = ("args", "needs", "op")
 
     def __init__(self, op: str, args: tuple[Any, ...] = (), needs: int = 0) -> None:
-        self.op, self.args, self.needs = op, args, needs
+        self.op = op
+        self.args = args
+        self.needs = needs
         for arg in args:
             self.needs |= needs_of(arg)
 
     @property
     def is_mask(self) -> bool:
-        return self.op in _MASKS
+        """Whether its value is true or false, which the kernel holds in another type than numbers."""
+        return self.op in COMPARISONS or self.op in _LOGICAL
 
     def __bool__(self) -> bool:
         if self.needs & PARTICLE:
@@ -95,44 +133,46 @@ class Node:
     def __neg__(self) -> Any:
         return apply("negative", self)
 
+    __add__ = _operator("+")
+    __sub__ = _operator("-")
+    __mul__ = _operator("*")
+    __truediv__ = _operator("/")
+    __radd__ = _operator("+", is_reflected=True)
+    __rsub__ = _operator("-", is_reflected=True)
+    __rmul__ = _operator("*", is_reflected=True)
+    __rtruediv__ = _operator("/", is_reflected=True)
+
     def conjugate(self) -> "Node":
+        """Returns the node itself. NumPy calls this in some products of arrays of objects."""
         return self
 
 
-def _define(name: str, op: str) -> None:
-    def in_order(a: Any, b: Any) -> Any:
-        is_array = isinstance(a, np.ndarray) or isinstance(b, np.ndarray)
-        return NotImplemented if is_array else apply(op, a, b)
-
-    setattr(Node, f"__{name}__", in_order)
-    setattr(Node, f"__r{name}__", lambda a, b: in_order(b, a))
-
-
-for _name, _op in {"add": "+", "sub": "-", "mul": "*", "truediv": "/"}.items():
-    _define(_name, _op)
-
-
 def needs_of(value: Any) -> int:
+    """Returns the bits that say what a node depends on. A constant has none."""
     return value.needs if isinstance(value, Node) else 0
 
 
 def is_truth(value: Any) -> bool:
+    """Says whether a node or a constant is true or false, as opposed to a number."""
     return value.is_mask if isinstance(value, Node) else isinstance(value, bool | np.bool_)
 
 
 def as_number(value: Any) -> Any:
+    """Returns the value as a number, with one for true and zero for false."""
     if not isinstance(value, Node):
         return float(value)
     return Node("select", (value, 1.0, 0.0)) if value.is_mask else value
 
 
 def as_mask(value: Any) -> Any:
+    """Returns the value as true or false. A number is true unless it is zero."""
     if not isinstance(value, Node):
         return bool(value)
     return value if value.is_mask else Node("!=", (value, 0.0))
 
 
 def select(condition: Any, yes: Any, no: Any) -> Any:
+    """Returns `yes` where the condition holds and `no` elsewhere, as `np.where` does."""
     condition = as_mask(condition)
     if not isinstance(condition, Node) or yes is no:
         return yes if condition is True else no
@@ -141,50 +181,72 @@ def select(condition: Any, yes: Any, no: Any) -> Any:
     return Node("select", (condition, as_number(yes), as_number(no)))
 
 
-def apply(op: str, *given: Any) -> Any:
-    if not any(isinstance(value, Node) for value in given):
+def apply(op: str, *operands: Any) -> Any:
+    """Applies one of the kernel's operations. The result is a constant if the operands all are."""
+    if not any(isinstance(value, Node) for value in operands):
+        function = _ON_NUMBERS.get(op) or getattr(np, op)
         with np.errstate(all="ignore"):
-            return (_ON_NUMBERS.get(op) or getattr(np, op))(*map(np.float64, given)).item()
-    if op in ("&", "|", "!"):
-        args = tuple(map(as_mask, given))
-        for fixed, other in zip(args, args[::-1], strict=True):
-            if isinstance(fixed, bool):
-                return other if fixed == (op == "&") else fixed
-        return Node(op, args)
-    (left := allowance.get([1]))[0] -= 1
-    if left[0] < 0:
+            return function(*map(np.float64, operands)).item()
+    if op in _LOGICAL:
+        return _apply_logical(op, tuple(map(as_mask, operands)))
+    remaining = allowance.get([1])
+    remaining[0] -= 1
+    if remaining[0] < 0:
         raise TooLong("it takes too many operations")
-    args = tuple(map(as_number, given))
-    simpler = _simplified(op, args[0], args[-1])
+    args = tuple(map(as_number, operands))
+    simpler = _simplify(op, args[0], args[-1])
     return Node(op, args) if simpler is None else simpler
 
 
-def _simplified(op: str, a: Any, b: Any) -> Any:
-    inner = a.op if isinstance(a, Node) else ""
-    if (op in "+-" and b == 0) or (op in "*/" and b == 1):
+def operation(op: str) -> Callable[..., Any]:
+    """Returns the function that applies this operation."""
+    return functools.partial(apply, op)
+
+
+def _apply_logical(op: str, masks: tuple[Any, ...]) -> Any:
+    """Applies and, or or not. A constant operand either has no effect or decides the result."""
+    for mask, other in zip(masks, masks[::-1], strict=True):
+        if isinstance(mask, bool):
+            has_no_effect = mask == (op == "&")
+            return other if has_no_effect else mask
+    return Node(op, masks)
+
+
+def _simplify(op: str, a: Any, b: Any) -> Any:
+    """Returns a cheaper form of `op(a, b)`, or None if there is none."""
+    inner_op = a.op if isinstance(a, Node) else ""
+    if (op in ("+", "-") and b == 0) or (op in ("*", "/") and b == 1):
         return a
     if (op == "+" and a == 0) or (op == "*" and a == 1):
         return b
     if op == "*" and 0 in (a, b):
         return 0.0
-    if (op, inner) == ("log", "exp"):
+    if op == "log" and inner_op == "exp":
         return a.args[0]
-    if op == "*" and a is b and inner == "sqrt":
+    if op == "*" and a is b and inner_op == "sqrt":
         return select(apply("<", a.args[0], 0), math.nan, a.args[0])
-    if (op, inner) == ("log", "sqrt"):
+    if op == "log" and inner_op == "sqrt":
         return 0.5 * apply("log", a.args[0])
-    # A reciprocal of the parameters alone is taken once, and not at each observation.
     if op == "/" and needs_of(a) & (ROW | STATE) and not needs_of(b) & (ROW | STATE | RANDOM):
+        # The divisor is the same at every observation, so its reciprocal is computed only once.
         return a * apply("/", 1.0, b)
-    return _power(a, b) if op == "pow" and isinstance(b, float) else None
+    if op == "pow" and isinstance(b, float) and is_expanded_power(b):
+        return _expand_power(a, b)
+    return None
 
 
-def _power(base: Node, exponent: float) -> Any:
-    if not (math.isfinite(exponent) and (2 * exponent).is_integer() and abs(exponent) <= 64):
-        return None
-    if exponent <= 0:
-        return 1 / _power(base, -exponent) if exponent else 1.0
+def is_expanded_power(exponent: float) -> bool:
+    """Says whether `apply` raises to this constant power by products and a square root."""
+    return (2 * exponent).is_integer() and abs(exponent) <= _LARGEST_EXPANDED_POWER
+
+
+def _expand_power(base: Node, exponent: float) -> Any:
+    """Raises to a whole or half power by repeated squaring."""
+    if exponent == 0:
+        return 1.0
+    if exponent < 0:
+        return 1 / _expand_power(base, -exponent)
     if not exponent.is_integer():
-        return apply("sqrt", base) * _power(base, exponent - 0.5)
-    half = _power(base, exponent // 2)
+        return apply("sqrt", base) * _expand_power(base, exponent - 0.5)
+    half = _expand_power(base, exponent // 2)
     return half * half * (base if exponent % 2 else 1.0)

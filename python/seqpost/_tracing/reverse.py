@@ -1,15 +1,25 @@
-"""The reverse pass of a method: its record, read backwards, as lines that pass slopes on.
+"""Writes a method's reverse pass, by reading the record of its statements backwards.
 
-A scalar v's slope is d_v, and an array b's is d_b. Those of the state and of the model's members
-last from one observation to the next, in `d`, and the parameters' are summed in `g`.
+A variable's adjoint is the derivative of the log likelihood with respect to it. In the generated
+code, the adjoint of a local scalar or array `x` is `d_x`. Those of the state and of the model's
+members must last from one observation to the next, so they are kept in the struct `d`. Those of
+the parameters, which are the gradient, are summed in `g`.
 """
 
 from collections.abc import Iterable
 
-from .bodies import Body, Called, Defined, Looped, declared, nested, whole
+from .bodies import (
+    Body,
+    CallStatement,
+    LoopStatement,
+    ScalarStatement,
+    as_row_matrix,
+    declaration,
+    loop_lines,
+)
 from .derivatives import partials_as_code
 
-# A line that names the slopes of an operand that has none is left out. The result's are spent.
+# The reverse pass of each routine in bodies.py. It may overwrite `d_out`, which is not needed again.
 _ROUTINES = {
     "product": [
         "sp::add_product({d_a}, {d_out}, {b}.transposed());",
@@ -36,83 +46,120 @@ _ROUTINES = {
         "sp::add({d_a}, {inverse});",
     ],
 }
-# Adding to minus zero changes nothing, so the compiler drops the first addition to each slope.
-_NOTHING = "T(-0.0)"
+# Each adjoint starts from minus zero. Adding that changes no number, not even plus zero, so the
+# compiler is allowed to drop the first addition.
+NO_ADJOINT = "T(-0.0)"
 
 
 class Reverse:
-    """`members` are the arrays whose slopes are kept in `d`."""
+    """The reverse pass of one body. `members` are the arrays whose adjoints are kept in `d`.
+
+    The caller first seeds the adjoints of the body's results, with `add`, and then takes `text`.
+    """
 
     def __init__(self, body: Body, members: Iterable[str]) -> None:
-        self._body, self._members, self._active = body, set(members), body.shared.active
+        self._body = body
+        self._members = set(members)
+        self._active = body.shared.active
         self.lines: list[str] = []
+        # The variables whose adjoints anything has been added to.
         self._reached: set[str] = set()
-        # Slopes that a `select` may have made zero, where the partial derivative may be NaN.
+        # The variables whose adjoints a `select` may have made zero. In a branch that is not taken,
+        # a partial derivative may be NaN, and zero times that must count as zero.
         self._masked: set[str] = set()
 
-    def slope(self, name: str) -> str:
-        if name in ("p", "state.s"):
-            return "g" if name == "p" else "d.s"
-        return f"d.{name}" if name in self._members or name.startswith("c") else f"d_{name}"
+    def adjoint(self, name: str) -> str:
+        """Returns the C++ name of a variable's adjoint."""
+        if name == "p":
+            return "g"
+        if name == "state.s":
+            return "d.s"
+        is_member = name in self._members or name.startswith("c")
+        return f"d.{name}" if is_member else f"d_{name}"
 
     def add(self, name: str, term: str, is_masked: bool = False) -> None:
-        if name in self._active:
-            self._reached.add(name)
-            self._masked.update([name] * is_masked)
-            self.lines.append(f"{self.slope(name)} += {term};")
+        """Adds a term to a variable's adjoint, unless the variable is free of the parameters."""
+        if name not in self._active:
+            return
+        self._reached.add(name)
+        if is_masked:
+            self._masked.add(name)
+        self.lines.append(f"{self.adjoint(name)} += {term};")
 
     def text(self) -> list[str]:
-        """The forward lines, then those added so far, which seed the slopes, and then the pass."""
-        body, cleared = self._body, list[str]()
-        for name, size in body.arrays.items():
+        """Returns the whole method: the forward lines, the seeds, and then the reverse pass."""
+        declarations = []
+        for name, size in self._body.arrays.items():
             if name in self._active and name not in self._members:
-                cleared += [
-                    declared(f"d_{name}", size),
-                    f"sp::fill({whole(f'd_{name}', size)}, 0);",
-                ]
-        return body.text() + cleared + self._pass(body)
+                declarations.append(declaration(f"d_{name}", size))
+                declarations.append(f"sp::fill({as_row_matrix(f'd_{name}', size)}, 0);")
+        return self._body.text() + declarations + self._reverse_body(self._body)
 
-    def _pass(self, body: Body) -> list[str]:
-        for step in reversed(body.record):
-            if isinstance(step, Defined):
-                self._scalar(step)
-            elif isinstance(step, Looped):
-                self._loop(step)
+    def _reverse_body(self, body: Body) -> list[str]:
+        """Adds a body's reverse pass to the lines, and returns them with its adjoints declared."""
+        for statement in reversed(body.record):
+            if isinstance(statement, ScalarStatement):
+                self._reverse_scalar(statement)
+            elif isinstance(statement, LoopStatement):
+                self._reverse_loop(statement)
             else:
-                self._call(step)
-        own = (step.name for step in body.record if isinstance(step, Defined))
-        return [f"T d_{name} = {_NOTHING};" for name in own if name in self._reached] + self.lines
+                self._reverse_call(statement)
+        declarations = [
+            f"T d_{statement.name} = {NO_ADJOINT};"
+            for statement in body.record
+            if isinstance(statement, ScalarStatement) and statement.name in self._reached
+        ]
+        return declarations + self.lines
 
-    def _scalar(self, step: Defined) -> None:
-        name, op, args = step
+    def _reverse_scalar(self, statement: ScalarStatement) -> None:
+        name, op, args = statement
         if name not in self._reached:
             return
-        slope, is_masked = f"d_{name}", name in self._masked
+        adjoint = f"d_{name}"
         if op == "read":
-            guard = f"if ({args[2]}) " if args[2:] else ""
-            self.lines.append(f"{guard}{self.slope(args[0])}[{args[1]}] += {slope};")
+            array, index, *is_valid = args
+            guard = f"if ({is_valid[0]}) " if is_valid else ""
+            self.lines.append(f"{guard}{self.adjoint(array)}[{index}] += {adjoint};")
         elif op == "select":
-            self.add(args[1], f"sp::select({args[0]}, {slope}, 0)", True)
-            self.add(args[2], f"sp::select({args[0]}, 0, {slope})", True)
+            condition, yes, no = args
+            self.add(yes, f"sp::select({condition}, {adjoint}, 0)", is_masked=True)
+            self.add(no, f"sp::select({condition}, 0, {adjoint})", is_masked=True)
         else:
+            is_masked = name in self._masked
             for arg, partial in zip(args, partials_as_code(op, args, name), strict=False):
-                term = f"by::times({slope}, {partial})" if is_masked else f"{slope} * ({partial})"
-                self.add(arg, {"1": slope, "-1": f"-{slope}"}.get(partial, term), is_masked)
+                self.add(arg, _chain_rule(adjoint, partial, is_masked), is_masked)
 
-    def _loop(self, step: Looped) -> None:
-        if step.value not in self._active:
+    def _reverse_loop(self, loop: LoopStatement) -> None:
+        """Writes a loop in which each turn computes its values again, and then reverses them."""
+        if loop.value not in self._active:
             return
-        outer, self.lines = self.lines, []
-        self.add(step.value, f"{self.slope(step.array)}[{step.place}]", True)
-        inner = self._pass(step.body)
-        self.lines = outer + nested(step.heads, step.body.lines + inner)
+        outer_lines = self.lines
+        self.lines = []
+        self.add(loop.value, f"{self.adjoint(loop.array)}[{loop.index}]", is_masked=True)
+        inner_lines = self._reverse_body(loop.body)
+        self.lines = outer_lines + loop_lines(loop.heads, loop.body.lines + inner_lines)
 
-    def _call(self, step: Called) -> None:
-        if step.matrices["out"].array not in self._active:
+    def _reverse_call(self, call: CallStatement) -> None:
+        """Writes a routine's reverse pass, less the lines for operands that have no adjoint."""
+        if call.matrices["out"].array not in self._active:
             return
-        texts = {key: matrix.text() for key, matrix in step.matrices.items()}
-        for key, matrix in step.matrices.items():
-            is_active = matrix.array in self._active
-            texts[f"d_{key}"] = matrix.text(self.slope(matrix.array)) if is_active else "\0"
-        lines = (line.format(**texts) for line in _ROUTINES[step.routine])
-        self.lines += [line for line in lines if "\0" not in line]
+        texts = {}
+        lacking = []
+        for role, matrix in call.matrices.items():
+            texts[role] = matrix.text()
+            if matrix.array in self._active:
+                texts[f"d_{role}"] = matrix.text(self.adjoint(matrix.array))
+            else:
+                lacking.append(f"{{d_{role}}}")
+        for line in _ROUTINES[call.routine]:
+            if not any(field in line for field in lacking):
+                self.lines.append(line.format(**texts))
+
+
+def _chain_rule(adjoint: str, partial: str, is_masked: bool) -> str:
+    """Returns the C++ for an adjoint times a partial derivative."""
+    if partial == "1":
+        return adjoint
+    if partial == "-1":
+        return f"-{adjoint}"
+    return f"by::times({adjoint}, {partial})" if is_masked else f"{adjoint} * ({partial})"

@@ -1,7 +1,8 @@
-"""A copy of a user's function in which NumPy and SciPy take traced arrays.
+"""Copies a user's function so that its calls to NumPy and SciPy accept traced arrays.
 
-Ufuncs and most of NumPy ask the array itself what to do. The rest, such as np.zeros and stats.norm,
-are replaced in the copy's own globals, so nothing that other code sees is changed.
+Ufuncs and most of NumPy's functions ask an array itself what to do, and need no help. The rest,
+such as `np.zeros` and `stats.norm`, are replaced by stand-ins in the copy's own globals and
+closure. Nothing that other code can see is changed.
 """
 
 import contextlib
@@ -14,76 +15,92 @@ from typing import Any
 
 import numpy as np
 
-from . import products  # noqa: F401  It gives arrays.py the functions of long arrays.
-from .arrays import Traced, filled, is_symbolic
+from .arrays import Traced, full, is_symbolic
 from .laws import Family, Law
-from .linear import LINEAR, solve_triangular
+from .linear import solve, solve_triangular
 
-_LIBRARIES = ("numpy", "scipy", "math")
-_FOREIGN = {*_LIBRARIES, *sys.stdlib_module_names, "pandas", "seqpost"}
-
-
-def _log_sum_exp(a: Any, axis: Any = None, b: Any = 1.0, keepdims: bool = False) -> Any:
-    top: Any = np.max(terms := Traced(a), axis, keepdims=True)
-    top = np.where(np.isfinite(top), top, 0.0)
-    found = top + np.log(np.sum(b * np.exp(terms - top), axis, keepdims=True))
-    return found if keepdims else np.squeeze(found, axis)
+# Some members of these packages have stand-ins.
+_PACKAGES_WITH_STANDINS = {"numpy", "scipy", "math"}
+# No function of these packages is copied. Any other is taken to be the user's own.
+_LIBRARIES = {*_PACKAGES_WITH_STANDINS, *sys.stdlib_module_names, "pandas", "seqpost"}
 
 
-def _array(given: Any, dtype: Any = None, **options: Any) -> Any:
-    if is_symbolic(given):
-        return Traced(given).astype(dtype or float)
-    found = np.array(given, dtype, **options)
-    return Traced(found) if found.dtype.kind == "f" else found
+def _logsumexp(a: Any, axis: Any = None, b: Any = 1.0, keepdims: bool = False) -> Any:
+    terms = Traced(a)
+    largest: Any = np.max(terms, axis, keepdims=True)
+    largest = np.where(np.isfinite(largest), largest, 0.0)
+    total = largest + np.log(np.sum(b * np.exp(terms - largest), axis, keepdims=True))
+    return total if keepdims else np.squeeze(total, axis)
 
 
-class _Builtin:
-    """`int` or `float`, which may still be given as a dtype."""
+def _log_softmax(x: Any, axis: Any = None) -> Any:
+    return x - _logsumexp(x, axis, keepdims=True)
+
+
+def _array(values: Any, dtype: Any = None, **options: Any) -> Any:
+    """Stands in for `np.array`. Floats become a traced array, so that expressions can be stored."""
+    if is_symbolic(values):
+        return Traced(values).astype(dtype or float)
+    array = np.array(values, dtype, **options)
+    return Traced(array) if array.dtype.kind == "f" else array
+
+
+class _NumberType:
+    """Stands in for `int` or `float`, both as a conversion and as a dtype."""
 
     def __init__(self, kind: type) -> None:
-        self._kind, self.dtype = kind, np.dtype(kind)
+        self._kind = kind
+        self.dtype = np.dtype(kind)
 
     def __call__(self, x: Any) -> Any:
         return x.astype(self._kind) if is_symbolic(x) else self._kind(x)
 
 
-def _replacements() -> dict[Any, Callable[..., Any]]:
+def _standins_by_function() -> dict[Any, Callable[..., Any]]:
+    """Returns the stand-in for each function that cannot hand itself over to a traced array."""
     import scipy.linalg
 
-    of_math = {"fabs": np.abs, "pow": np.power, "lgamma": scipy.special.gammaln, "atan": np.arctan}
-    of_math |= {
-        name: getattr(np, name)
-        for name in ["log", "log1p", "exp", "expm1", "sqrt", "sin", "cos", "tanh"]
-    }
     return {
         np.array: _array,
         np.asarray: _array,
-        np.zeros: lambda shape, dtype=None: filled(shape, 0.0),
-        np.empty: lambda shape, dtype=None: filled(shape, 0.0),
-        np.ones: lambda shape, dtype=None: filled(shape, 1.0),
-        np.full: filled,
-        np.eye: lambda *args, **named: Traced(np.eye(*args, **named)),
-        scipy.special.logsumexp: _log_sum_exp,
-        scipy.special.log_softmax: lambda x, axis=None: x - _log_sum_exp(x, axis, keepdims=True),
-        scipy.special.softmax: lambda x, axis=None: np.exp(
-            x - _log_sum_exp(x, axis, keepdims=True)
-        ),
+        np.zeros: lambda shape, dtype=None: full(shape, 0.0),
+        np.empty: lambda shape, dtype=None: full(shape, 0.0),
+        np.ones: lambda shape, dtype=None: full(shape, 1.0),
+        np.full: full,
+        np.eye: lambda *args, **keywords: Traced(np.eye(*args, **keywords)),
+        scipy.special.logsumexp: _logsumexp,
+        scipy.special.log_softmax: _log_softmax,
+        scipy.special.softmax: lambda x, axis=None: np.exp(_log_softmax(x, axis)),
         scipy.linalg.solve_triangular: solve_triangular,
-        scipy.linalg.solve: LINEAR["solve"],
-        **{getattr(math, name): function for name, function in of_math.items()},
+        scipy.linalg.solve: solve,
+        math.fabs: np.abs,
+        math.pow: np.power,
+        math.sqrt: np.sqrt,
+        math.exp: np.exp,
+        math.expm1: np.expm1,
+        math.log: np.log,
+        math.log1p: np.log1p,
+        math.lgamma: scipy.special.gammaln,
+        math.sin: np.sin,
+        math.cos: np.cos,
+        math.atan: np.arctan,
+        math.tanh: np.tanh,
     }
 
 
-class _Module:
+class _SwappedModule:
+    """Stands in for a module, and swaps each member when it is looked up."""
+
     def __init__(self, module: types.ModuleType, swap: Callable[[Any], Any]) -> None:
-        self._module, self._swap = module, swap
+        self._module = module
+        self._swap = swap
 
     def __getattr__(self, name: str) -> Any:
         return self._swap(getattr(self._module, name))
 
 
 class _QuickFamily:
-    """SciPy builds a new class, with its manual, for each frozen distribution."""
+    """A SciPy family that is cheap to freeze. SciPy's own builds a new docstring each time."""
 
     def __init__(self, family: Any) -> None:
         self._family = family
@@ -96,8 +113,12 @@ class _QuickFamily:
 
 
 class _QuickLaw:
+    """A frozen distribution that passes its arguments to the family for densities and tails."""
+
     def __init__(self, dist: Any, args: tuple[Any, ...], kwds: dict[str, Any]) -> None:
-        self.dist, self.args, self.kwds = dist, args, kwds
+        self.dist = dist
+        self.args = args
+        self.kwds = kwds
 
     def __getattr__(self, name: str) -> Any:
         if name.removeprefix("log") not in ("pdf", "pmf", "cdf", "sf"):
@@ -105,27 +126,38 @@ class _QuickLaw:
         return lambda x: getattr(self.dist, name)(x, *self.args, **self.kwds)
 
 
+def _package_of(module_name: object) -> str:
+    return str(module_name).partition(".")[0]
+
+
 class Swapper:
-    """Without `traced`, the copy still runs on NumPy, and only spares SciPy the cost of freezing."""
+    """Called on a user's function, it returns a copy in which stand-ins are swapped in.
+
+    The functions that the copy calls are copied in the same way. With `traced=False` the copy still
+    runs on numbers, and only avoids the cost of freezing SciPy's distributions.
+    """
 
     def __init__(self, traced: bool = True) -> None:
-        self._traced, known = traced, _replacements() if traced else {}
-        self._known = {id(real): standin for real, standin in known.items()}
+        self._traced = traced
+        standins = _standins_by_function() if traced else {}
+        # The keys are ids, since a function may refer to objects that cannot be hashed.
+        self._standins = {id(real): standin for real, standin in standins.items()}
 
     def __call__(self, value: Any) -> Any:
+        """Returns what stands in for this object, which may be the object itself."""
         import scipy.stats
 
-        if id(value) in self._known:
-            return self._known[id(value)]
+        if id(value) in self._standins:
+            return self._standins[id(value)]
         if isinstance(value, types.ModuleType):
-            is_opaque = value.__name__.split(".")[0] in _FOREIGN.difference(_LIBRARIES)
-            return value if is_opaque else _Module(value, self)
+            is_left_alone = _package_of(value.__name__) in _LIBRARIES - _PACKAGES_WITH_STANDINS
+            return value if is_left_alone else _SwappedModule(value, self)
         if isinstance(value, scipy.stats.rv_continuous | scipy.stats.rv_discrete):
             return Family(value) if self._traced else _QuickFamily(value)
         if self._traced and type(value).__name__ in ("rv_continuous_frozen", "rv_discrete_frozen"):
             return Law(value.dist, *value.args, **value.kwds)
         if self._traced and isinstance(value, np.ndarray) and value.dtype.kind == "f":
-            return Traced(value)  # So that a value from the row can index it.
+            return Traced(value)  # A value from the row can then index it.
         if isinstance(value, functools.partial):
             return functools.partial(self(value.func), *value.args, **value.keywords)
         if isinstance(value, types.MethodType):
@@ -133,28 +165,35 @@ class Swapper:
             if owner is not value.__self__:
                 return getattr(owner, value.__name__)
             return types.MethodType(self(value.__func__), owner)
-        is_own = isinstance(value, types.FunctionType)
-        if is_own and str(value.__module__).split(".")[0] not in _FOREIGN:
+        if (
+            isinstance(value, types.FunctionType)
+            and _package_of(value.__module__) not in _LIBRARIES
+        ):
             return self._copy(value)
         return value
 
     def _copy(self, function: types.FunctionType) -> types.FunctionType:
-        scope = {"int": _Builtin(int), "float": _Builtin(float)} if self._traced else {}
+        """Returns a function with the same code, whose globals and closure hold stand-ins."""
+        scope = {"int": _NumberType(int), "float": _NumberType(float)} if self._traced else {}
         scope |= function.__globals__
-        cells = tuple(types.CellType() for _ in function.__closure__ or ())
+        closure = function.__closure__ or ()
+        cells = tuple(types.CellType() for _ in closure)
         copy = types.FunctionType(function.__code__, scope, None, function.__defaults__, cells)
         copy.__kwdefaults__ = function.__kwdefaults__
-        self._known[id(function)] = copy
-        for name in _names(function.__code__) & function.__globals__.keys():
+        # The copy is recorded before it is filled in, since the function may refer to itself.
+        self._standins[id(function)] = copy
+        for name in _names_used(function.__code__) & function.__globals__.keys():
             scope[name] = self(scope[name])
-        for cell, own in zip(cells, function.__closure__ or (), strict=True):
-            with contextlib.suppress(ValueError):  # It is empty until its variable is assigned.
-                cell.cell_contents = self(own.cell_contents)
+        for cell, original in zip(cells, closure, strict=True):
+            with contextlib.suppress(ValueError):  # A cell is empty until its variable is assigned.
+                cell.cell_contents = self(original.cell_contents)
         return copy
 
 
-def _names(code: types.CodeType) -> set[str]:
-    inner = (
-        _names(constant) for constant in code.co_consts if isinstance(constant, types.CodeType)
-    )
-    return set(code.co_names).union(*inner)
+def _names_used(code: types.CodeType) -> set[str]:
+    """Returns the global and attribute names in this code and in the functions nested in it."""
+    names = set(code.co_names)
+    for constant in code.co_consts:
+        if isinstance(constant, types.CodeType):
+            names |= _names_used(constant)
+    return names

@@ -1,107 +1,161 @@
-"""Runs a step function on expressions, to find what it computes."""
+"""Runs a step function on expressions, to find out what it computes."""
 
 import contextvars
 import dataclasses
-import functools
 import itertools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
-from .arrays import Traced, as_items, each
+from .arrays import Traced, as_items, elementwise
 from .blocks import Block, Element, looping
-from .laws import Dice, MultivariateNormal
+from .multivariate import MultivariateNormal, draw_traced
 from .nodes import PARAMETER, PARTICLE, ROW, STATE, Choices, Untraceable, allowance, choices, select
+from .numpy_step import Stepper, is_law
 from .standins import Swapper
-from .stepper import Stepper, fitted_to, is_law, leaves_of, like, sized
+from .state import PARTICLE_AXIS, broadcast_leaf, leaves_of, shape_for, with_leaves
 
+# A function is run once for each way through its `if`s on the data, up to this many.
 _MOST_BRANCHES = 16
-# Tracing gives up after so many operations, unrolled or with loops.
-_MOST_OPERATIONS = {False: 20_000, True: 500_000}
+# Tracing gives up after this many operations, or after the second number where it may use loops.
+_MOST_UNROLLED_OPERATIONS = 20_000
+_MOST_LOOPED_OPERATIONS = 500_000
+
+# Turns a list with a value for each parameter into the mapping that a user's function takes.
+NameParameters = Callable[[list[Any]], Mapping[str, Any]]
+# What one run of a traced function computes, as a list of expressions for each of its results.
+Results = list[list[Any]]
 
 
 @dataclasses.dataclass(frozen=True)
 class Trace:
-    """`cdf` and `draws` are empty where the step gives none."""
+    """The expressions that a step computes. A state is flattened into a list."""
 
     start: list[Any]
     log_density: Any
-    state: list[Any]
-    cdf: list[Any]
+    next_state: list[Any]
+    # None, unless the step returns a distribution whose distribution function can be traced.
+    cdf: Any
+    # A random draw of each outcome. It is empty unless the step returns a distribution.
     draws: list[Any]
+    # The number of values in a row.
     columns: int
     has_loops: bool
 
 
-Named = Callable[[list[Any]], Mapping[str, Any]]
+class Inputs:
+    """The leaves of the graph that stand for the kernel's parameters and its current row."""
+
+    def __init__(self, count: int, name_parameters: NameParameters, columns: int) -> None:
+        self._parameters = Block(count, needs=PARAMETER | PARTICLE, name="p").elements((count,))
+        self._name_parameters = name_parameters
+        self.row = Block(columns, needs=ROW, name="row").elements((columns,))
+
+    def parameters(self) -> Mapping[str, Any]:
+        """Returns the `p` for one call. Its arrays are new, since a function may write to them."""
+        return self._name_parameters([Traced([node]) for node in self._parameters])
 
 
-def trace(stepper: Stepper, count: int, columns: int, named: Named, loops: bool) -> Trace:
-    """For `count` parameters, which `named` puts in a mapping, and rows of so many `columns`."""
-    return contextvars.copy_context().run(_trace, stepper, count, columns, named, loops)
+def trace_step(stepper: Stepper, inputs: Inputs, loops: bool) -> Trace:
+    """Traces a step whose form has been discovered. With `loops`, long arrays are not unrolled."""
+    # A context of its own keeps the settings below from outlasting the trace.
+    return contextvars.copy_context().run(_trace_step, stepper, inputs, loops)
 
 
-def _trace(stepper: Stepper, count: int, columns: int, named: Named, loops: bool) -> Trace:
+def _trace_step(stepper: Stepper, inputs: Inputs, loops: bool) -> Trace:
     looping.set(loops)
-    allowance.set([_MOST_OPERATIONS[loops]])
-    swap, numbers = Swapper(), itertools.count()
+    allowance.set([_MOST_LOOPED_OPERATIONS if loops else _MOST_UNROLLED_OPERATIONS])
+    swap = Swapper()
     step, start = swap(stepper.step), swap(stepper.start)
-    parameters = Block(count, needs=PARAMETER | PARTICLE, name="p").elements((count,))
-    row = Block(columns, needs=ROW, name="row").elements((columns,))
-    carried = Block(0, needs=STATE | PARTICLE, name="state.s")
+    leaves = _state_leaves(stepper.shapes)
 
-    def state_leaf(shape: tuple[int, ...]) -> np.ndarray:
-        needs, shape = STATE | PARTICLE * (-1 in shape), sized(shape, 1)
-        nodes = [Element(carried, next(numbers), needs) for _ in range(math.prod(shape))]
-        return np.array(nodes, object).reshape(shape)
+    def flatten(state: Any) -> list[Any]:
+        items: list[Any] = []
+        for leaf, shape in zip(leaves_of(state), stepper.shapes, strict=True):
+            items += broadcast_leaf(as_items(leaf), shape, 1).flat
+        return items
 
-    def flat(state: Any) -> list[Any]:
-        pairs = zip(leaves_of(state), stepper.shapes, strict=True)
-        return [item for leaf, shape in pairs for item in fitted_to(as_items(leaf), shape, 1).flat]
+    def run_once() -> Results:
+        state = with_leaves(stepper.nesting, [Traced(leaf.copy()) for leaf in leaves])
+        arguments = stepper.arguments(Traced(inputs.row.copy()), Traced)
+        prediction, next_state, *_ = step(inputs.parameters(), state, *arguments)
+        cdf, draws = _cdf_and_draws(stepper, prediction, inputs.row)
+        log_density = as_items(stepper.log_density(prediction, Traced(inputs.row))).item()
+        return [[log_density], flatten(next_state), cdf, draws]
 
-    leaves = [state_leaf(shape) for shape in stepper.shapes]
-
-    def once() -> list[list[Any]]:
-        state = like(stepper.nesting, [Traced(leaf.copy()) for leaf in leaves])
-        p, given = named([Traced([node]) for node in parameters]), Traced(row.copy())
-        result, state, *_ = step(p, state, *stepper.arguments(given, Traced))
-        # A branch that no row of the sample takes may have no distribution.
-        cdf, draws = [math.nan], [math.nan] * stepper.outcomes * stepper.has_law
-        if draws and isinstance(result, MultivariateNormal):
-            gamma = functools.partial(Dice(result.shape[:-1]), "gamma")
-            draws = [*result.from_noise(Dice(result.shape)("normal"), gamma).items.flat]
-            cdf = [*result.pit(stepper.outcome(Traced(row))).items.flat] if stepper.has_cdf else cdf
-        elif draws and is_law(result):
-            draws = [*result.draw().items.flat]
-            if stepper.has_cdf and result.has_cdf:
-                cdf = [*result.cdf(Traced(row[0])).items.flat]
-        density = as_items(stepper.log_density(result, Traced(row))).item()
-        return [[density], flat(state), cdf, draws]
-
-    density, state, cdf, draws = over_branches(once, [], itertools.count(1))
-    first = flat(start(named([Traced([node]) for node in parameters])))
+    (log_density,), next_state, (cdf,), draws = over_branches(run_once)
     return Trace(
-        first, density[0], state, [v for v in cdf if v is not math.nan], draws, columns, loops
+        start=flatten(start(inputs.parameters())),
+        log_density=log_density,
+        next_state=next_state,
+        cdf=None if cdf is math.nan else cdf,
+        draws=draws,
+        columns=len(inputs.row),
+        has_loops=loops,
     )
 
 
-def over_branches(
-    once: Callable[[], list[list[Any]]], planned: list[bool], runs: "itertools.count[int]"
-) -> list[list[Any]]:
-    """An `if` on the data is followed both ways, and the kernel selects between the results."""
-    if next(runs) > _MOST_BRANCHES:
+def _state_leaves(shapes: tuple[tuple[int, ...], ...]) -> list[np.ndarray]:
+    """Returns an array for each leaf, whose items read the kernel's flat state in order."""
+    block = Block(0, needs=STATE | PARTICLE, name="state.s")
+    places = itertools.count()
+    leaves = []
+    for shape in shapes:
+        # An `if` may test a leaf that all the particles share, such as a counter.
+        needs = STATE | PARTICLE if PARTICLE_AXIS in shape else STATE
+        traced_shape = shape_for(shape, 1)
+        nodes = [Element(block, next(places), needs) for _ in range(math.prod(traced_shape))]
+        leaves.append(np.array(nodes, object).reshape(traced_shape))
+    return leaves
+
+
+def _cdf_and_draws(stepper: Stepper, prediction: Any, row: np.ndarray) -> Results:
+    """Returns the PIT, in a list of one, and a draw of each outcome. NaN stands for what is lacking."""
+    cdf: list[Any] = [math.nan]
+    if not stepper.has_law:
+        return [cdf, []]
+    if not is_law(prediction):  # This is a branch that no row of the sample takes.
+        return [cdf, [math.nan] * stepper.outcomes]
+    if isinstance(prediction, MultivariateNormal):
+        draws = draw_traced(prediction)
+        if stepper.has_cdf:
+            cdf = list(prediction.pit(stepper.outcome(Traced(row))).items.flat)
+    else:
+        draws = prediction.draw()
+        if stepper.has_cdf and prediction.has_cdf:
+            cdf = list(prediction.cdf(Traced(row[0])).items.flat)
+    return [cdf, list(draws.items.flat)]
+
+
+def over_branches(run_once: Callable[[], Results]) -> Results:
+    """Runs a function once for each way through its `if`s on the data, and joins the results.
+
+    The kernel computes every branch, and selects among them by the conditions.
+    """
+    return _follow_branches(run_once, [], itertools.count(1))
+
+
+def _follow_branches(
+    run_once: Callable[[], Results], planned: list[bool], run_numbers: Iterator[int]
+) -> Results:
+    """Joins all the ways through the function that begin with the planned answers."""
+    if next(run_numbers) > _MOST_BRANCHES:
         raise Untraceable(f"it has more than {_MOST_BRANCHES} branches")
-    token = choices.set(made := Choices(planned))
+    this_run = Choices(planned)
+    token = choices.set(this_run)
     try:
-        found = once()
+        results = run_once()
     finally:
         choices.reset(token)
-    for depth in reversed(range(len(planned), len(made.asked))):
-        other = over_branches(once, [*planned, *[True] * (depth - len(planned)), False], runs)
-        found = [
-            [*each(select, made.asked[depth], np.array(yes, object), np.array(no, object)).items]
-            for yes, no in zip(found, other, strict=True)
+    # Every condition after the planned ones was taken as true. Try each as false, the last first.
+    for depth in reversed(range(len(planned), len(this_run.asked))):
+        answers = [*planned, *[True] * (depth - len(planned)), False]
+        if_false = _follow_branches(run_once, answers, run_numbers)
+        condition = this_run.asked[depth]
+        results = [
+            list(elementwise(select, condition, np.array(yes, object), np.array(no, object)).items)
+            for yes, no in zip(results, if_false, strict=True)
         ]
-    return found
+    return results

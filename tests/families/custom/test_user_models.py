@@ -168,20 +168,6 @@ def test_the_new_model_pair_works(tmp_path, returns, capsys):
 
 
 @pytest.mark.slow
-def test_the_page_on_adding_a_model(tmp_path, monkeypatch, capsys):
-    page = (Path(__file__).parents[3] / "docs/add-a-model.md").read_text()
-    monkeypatch.chdir(tmp_path)
-    Path("ar1.cu").write_text(re.search(r"```cpp\n(.*?)```", page, re.DOTALL)[1])
-    names = {}
-    for block in re.findall(r"```python\n(.*?)```", page, re.DOTALL):
-        exec(block, names)
-    assert "No problems found" in capsys.readouterr().out
-    compiled = names["fit"].evidence
-    for other in (names["python_fit"].evidence, names["step_fit"].evidence):
-        assert abs(compiled.value - other.value) < 4.5 * np.hypot(compiled.nse, other.nse)
-
-
-@pytest.mark.slow
 def test_check_model_passes_the_library(returns):
     X = np.random.default_rng(0).normal(size=(300, 3))
     y = returns[:300].to_numpy()

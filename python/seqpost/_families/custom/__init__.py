@@ -1,1 +1,1 @@
-"""Users' own models: a registered .cu file, a step function, Python or PyMC."""
+"""Users' own models: a step function, a registered .cu file, a Python function or a PyMC model."""

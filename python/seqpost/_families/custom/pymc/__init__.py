@@ -1,1 +1,6 @@
-"""A PyMC model as a seqpost model, with an audit of its densities' constants."""
+"""Turns a PyMC model into a seqpost model.
+
+PyMC needs its densities only up to a constant, but log ML needs them whole. So `priors` and
+`observed` restore the constants that PyMC leaves out, and refuse what no constant could mend.
+`graph` then compiles the densities for many particles at once, and `model` hands them to seqpost.
+"""

@@ -1,4 +1,4 @@
-"""A model that is written with `pymc.dims`, as the same model in ordinary tensors."""
+"""Rewrites a model that uses `pymc.dims` as the same model in ordinary tensors."""
 
 from typing import Any
 
@@ -6,54 +6,62 @@ from seqpost._ground.errors import InputError
 
 
 def with_plain_tensors(model: Any) -> Any:
-    """The names, coordinates and transforms stay. The data and dims must have been frozen."""
+    """Returns the model in ordinary tensors, with the same names, coordinates and transforms.
+
+    Its data and dims must have been frozen. A model that does not use `pymc.dims` is returned as is.
+    """
     import pymc
     from pytensor.graph.rewriting.utils import rewrite_graph
     from pytensor.graph.traversal import ancestors
-    from pytensor.tensor import TensorVariable
 
-    named = [*model.basic_RVs, *model.deterministics, *model.potentials]
-    if not any(type(v).__name__.startswith("XTensor") for v in ancestors(named)):
+    variables = [*model.basic_RVs, *model.deterministics, *model.potentials]
+    if not any(type(part).__name__.startswith("XTensor") for part in ancestors(variables)):
         return model
 
-    def tensor(variable: Any) -> Any:
-        return variable if isinstance(variable, TensorVariable) else variable.values
-
-    # In one graph, so that each variable's parents are the very variables that are registered.
-    lowered = rewrite_graph(list(map(tensor, named)), include=("lower_xtensor",), clone=True)
+    # They are rewritten as one graph, so that each one's parents are the very variables registered.
+    tensors = [_as_tensor(variable) for variable in variables]
+    lowered = rewrite_graph(tensors, include=("lower_xtensor",), clone=True)
     plain = pymc.Model(model=None)
     for dim, length in model.dim_lengths.items():
         plain.add_coord(dim, model.coords.get(dim), length=int(length.eval()))
-    for old, new in zip(named, lowered, strict=True):
+    for old, new in zip(variables, lowered, strict=True):
         dims = model.named_vars_to_dims.get(old.name) or getattr(old.type, "dims", None)
         if old in model.deterministics:
             pymc.Deterministic(old.name, new, plain, dims)
         elif old in model.potentials:
             pymc.Potential(old.name, new, plain, dims)
         else:
-            rv, axes = _untransposed(new)
-            dims = dims and [dims[axis] for axis in axes]
+            rv, axes = _undo_transposes(new)
+            if dims:
+                dims = [dims[axis] for axis in axes]
             if old in model.observed_RVs:
-                data = tensor(model.rvs_to_values[old]).eval().transpose(axes)
+                data = _as_tensor(model.rvs_to_values[old]).eval().transpose(axes)
                 plain.register_rv(rv, old.name, observed=data, dims=dims)
             else:
                 plain.register_rv(rv, old.name, dims=dims)
-                _require_same_transform(old.name, model.rvs_to_transforms[old], plain, rv)
+                given, default = model.rvs_to_transforms[old], plain.rvs_to_transforms[rv]
+                _require_default_transform(old.name, given, default)
     return plain
 
 
-def _untransposed(variable: Any) -> tuple[Any, list[int]]:
-    """The random variable itself, and which of the given one's axes each of its own is."""
+def _as_tensor(variable: Any) -> Any:
+    from pytensor.tensor import TensorVariable
+
+    return variable if isinstance(variable, TensorVariable) else variable.values
+
+
+def _undo_transposes(variable: Any) -> tuple[Any, list[int]]:
+    """Returns the random variable under any transposes, and where each of its axes has gone."""
     axes = list(range(variable.ndim))
-    while getattr(op := variable.owner.op, "is_transpose", False):
-        axes = [axes[list(op.new_order).index(axis)] for axis in range(variable.ndim)]
+    while getattr(variable.owner.op, "is_transpose", False):
+        order = list(variable.owner.op.new_order)
+        axes = [axes[order.index(axis)] for axis in range(variable.ndim)]
         variable = variable.owner.inputs[0]
     return variable, axes
 
 
-def _require_same_transform(name: str, given: Any, plain: Any, rv: Any) -> None:
-    usual = plain.rvs_to_transforms[rv]
-    if given is not None and given.name != getattr(usual, "name", None):
+def _require_default_transform(name: str, given: Any, default: Any) -> None:
+    if given is not None and given.name != getattr(default, "name", None):
         raise InputError(
             f"{name!r} has the transform {given.name!r}, which cuts its prior without "
             "renormalising it. Use a truncated distribution"

@@ -1,4 +1,4 @@
-"""Log ML needs the whole density of the data, and a few of PyMC's leave out a constant."""
+"""Makes sure that a PyMC model's likelihood is the whole density of the data, as log ML needs."""
 
 import math
 from typing import Any
@@ -7,78 +7,91 @@ import numpy as np
 
 from seqpost._ground.errors import InputError
 
-from .priors import kind_of, missing_constant
+from .priors import IMPROPER, distribution_name, lkj_correction
 
-# These have no normalised density. All of PyMC's others are held to one in the tests.
-_IMPROPER = ("Flat", "HalfFlat", "ICAR")
-# These lack a constant, which can be restored where they stand alone.
+# These densities lack a constant, which can be restored unless they are part of another.
 _INCOMPLETE = ("CAR", "LKJCorr", "LKJCholeskyCov")
 
 
 def refuse_random_likelihoods(model: Any) -> None:
+    """Raises if the log likelihood is estimated from a minibatch or from simulations."""
     from pytensor.graph.traversal import ancestors
 
     for rv in (*model.observed_RVs, *model.potentials):
-        graph = [rv] if rv in model.potentials else [rv, model.rvs_to_values[rv]]
-        ops = {
-            kind.__name__ for v in ancestors(graph) if v.owner for kind in type(v.owner.op).__mro__
-        }
-        if found := [word for word in ("Minibatch", "Simulator") if any(word in op for op in ops)]:
-            raise InputError(
-                f"{rv.name!r} uses {found[0]} or total_size, so its logp is random or rescaled, and "
-                "not the likelihood of the data"
-            )
+        outputs = [rv] if rv in model.potentials else [rv, model.rvs_to_values[rv]]
+        ops = [variable.owner.op for variable in ancestors(outputs) if variable.owner]
+        class_names = {base.__name__ for op in ops for base in type(op).__mro__}
+        for word in ("Minibatch", "Simulator"):
+            if any(word in name for name in class_names):
+                raise InputError(
+                    f"{rv.name!r} uses {word} or total_size, so its logp is random or rescaled, and "
+                    "not the likelihood of the data"
+                )
 
 
-def lost_constant(model: Any) -> float:
-    """What to add to PyMC's log likelihood. Raises where no constant would make it a density."""
+def likelihood_correction(model: Any) -> float:
+    """Returns what to add to PyMC's log likelihood. Raises if no constant would make it a density."""
     total = 0.0
     for rv in model.observed_RVs:
-        for part in _components(rv, model):
-            if kind_of(part) in _IMPROPER:
-                raise InputError(
-                    f"the observed {rv.name!r} has the improper distribution {kind_of(part)}, so "
-                    "there is no marginal likelihood"
-                )
-            if kind_of(part) in _INCOMPLETE and part is not rv:
-                raise InputError(
-                    f"the observed {rv.name!r} is built from {kind_of(part)}, whose density in PyMC "
-                    "lacks a constant, so log ML would be wrong"
-                )
-        if kind_of(rv) in _INCOMPLETE:
+        _refuse_unnormalised_components(rv, model)
+        distribution = distribution_name(rv)
+        if distribution in _INCOMPLETE:
             shape = model.rvs_to_values[rv].eval().shape
-            count = math.prod(shape[: len(shape) - rv.owner.op.ndim_supp])
-            total += count * (_of_car(rv, model) if kind_of(rv) == "CAR" else missing_constant(rv))
+            copies = math.prod(shape[: len(shape) - rv.owner.op.ndim_supp])
+            each = _car_correction(rv, model) if distribution == "CAR" else lkj_correction(rv)
+            total += copies * each
     return total
 
 
+def _refuse_unnormalised_components(rv: Any, model: Any) -> None:
+    for component in _components(rv, model):
+        distribution = distribution_name(component)
+        if distribution in IMPROPER:
+            raise InputError(
+                f"the observed {rv.name!r} has the improper distribution {distribution}, so "
+                "there is no marginal likelihood"
+            )
+        if distribution in _INCOMPLETE and component is not rv:
+            raise InputError(
+                f"the observed {rv.name!r} is built from {distribution}, whose density in PyMC "
+                "lacks a constant, so log ML would be wrong"
+            )
+
+
 def _components(rv: Any, model: Any) -> list[Any]:
-    """It and all that it is built from, such as a mixture's parts, up to the model's other variables."""
+    """Lists a variable and all that it is built from, such as a mixture's parts.
+
+    The search stops at the model's other variables.
+    """
     from pytensor.graph.traversal import ancestors
 
     others = [other for other in model.basic_RVs if other is not rv]
-    found = [v for v in ancestors([rv], others) if v.owner and v not in others]
-    for variable in found:  # The list grows, since an op may hold a graph of its own.
-        found += [v for v in ancestors(getattr(variable.owner.op, "inner_outputs", ())) if v.owner]
-    return [v for v in found if v.type.__class__.__name__ == "TensorType"]
+    components = [part for part in ancestors([rv], others) if part.owner and part not in others]
+    for component in components:  # The list grows, since an op may hold a graph of its own.
+        inner_outputs = getattr(component.owner.op, "inner_outputs", ())
+        components += [part for part in ancestors(inner_outputs) if part.owner]
+    return [part for part in components if type(part.type).__name__ == "TensorType"]
 
 
-def _of_car(rv: Any, model: Any) -> float:
-    """A CAR is the normal with precision tau (D - alpha W), where D holds the row sums of W.
+def _car_correction(rv: Any, model: Any) -> float:
+    """Returns the constant that PyMC leaves out of a CAR's log density.
 
-    What PyMC lacks depends on W alone, so it is measured at the mean, with alpha = 0 and tau = 1.
+    A CAR is the normal with precision tau (D - alpha W), where D holds the row sums of W. What PyMC
+    lacks depends on W alone, so it is measured at the mean, with alpha = 0 and tau = 1.
     """
     import pymc
     from pytensor.graph.traversal import ancestors
 
-    neighbours = rv.owner.op.dist_params(rv.owner)[1]
-    if set(ancestors([neighbours])) & set(model.basic_RVs):
+    adjacency = rv.owner.op.dist_params(rv.owner)[1]
+    if set(ancestors([adjacency])) & set(model.basic_RVs):
         raise InputError(
             f"the CAR {rv.name!r} has a W that depends on parameters, and PyMC's density lacks a "
             "term in W; use pm.MvNormal"
         )
-    W = neighbours.eval()
-    W = (W.toarray() if hasattr(W, "toarray") else W).reshape(W.shape[-2:])
-    right = 0.5 * np.log(W.sum(axis=0) / (2 * math.pi)).sum()
+    W = adjacency.eval()
+    if hasattr(W, "toarray"):  # It is sparse.
+        W = W.toarray()
+    W = W.reshape(W.shape[-2:])
+    right_value = 0.5 * np.log(W.sum(axis=0) / (2 * math.pi)).sum()
     probe = pymc.CAR.dist(np.zeros(len(W)), W, alpha=0.0, tau=1.0)
-    return float(right - pymc.logp(probe, np.zeros(len(W))).eval(mode="FAST_COMPILE").sum())
+    return float(right_value - pymc.logp(probe, np.zeros(len(W))).eval(mode="FAST_COMPILE").sum())
