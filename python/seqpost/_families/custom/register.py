@@ -19,9 +19,9 @@ from seqpost._ground.errors import InputError, one_of
 from seqpost._ground.types import Floats, PathLike
 from seqpost._model.abilities import repeatable
 from seqpost._model.compiled import Compiled, CompiledModel
-from seqpost._model.users_data import OfUsersData, labels_of
 from seqpost._model.measure import Measure
 from seqpost._model.parameters import checked_blocks
+from seqpost._model.users_data import OfUsersData, labels_of
 from seqpost._native.compiler import UserSource
 from seqpost._native.hardware import cpu
 from seqpost._priors.prior import Exchangeable, Prior

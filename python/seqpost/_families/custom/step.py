@@ -12,11 +12,11 @@ from seqpost._data.frames import as_pandas, column_names
 from seqpost._data.series import side_by_side
 from seqpost._data.steps import gap_warnings
 from seqpost._ground.errors import DeviceError, InputError, one_of
-from seqpost._model.users_data import labels_of
 from seqpost._model.inner import InnerModel
 from seqpost._model.model import Model
 from seqpost._model.parameters import checked_blocks
 from seqpost._model.rows import by_observation
+from seqpost._model.users_data import labels_of
 from seqpost._native.compiler import UserSource
 from seqpost._priors.prior import Prior
 from seqpost._priors.reading import labelled_names, read_terms

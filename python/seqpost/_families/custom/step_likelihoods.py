@@ -11,10 +11,10 @@ from seqpost._ground.errors import InputError
 from seqpost._ground.seeds import digest
 from seqpost._ground.types import Floats
 from seqpost._model.abilities import Bands, Extendable, HasStates
-from seqpost._model.users_data import OfUsersData
 from seqpost._model.inner import InnerModel
 from seqpost._model.measure import Measure
 from seqpost._model.rows import rows_to_come
+from seqpost._model.users_data import OfUsersData
 from seqpost._native.compiler import UserSource
 from seqpost._tracing.numpy_step import Stepper
 from seqpost._tracing.source import ENTRY
