@@ -1,4 +1,4 @@
-"""Fits several models, one after another or a worker each."""
+"""Fits several models, one after another or each on a worker of a cluster."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -21,31 +21,56 @@ def sample_many(
     client: Any = None,
     **options: Any,
 ) -> dict[str, Fit]:
-    """Calls `sample(model, settings, **options)` for each model, and returns the fits by name.
+    """Fits several models with the same options.
 
-    Each fit's seed derives from `seed` and its name, so their errors are independent. With a Dask
-    `client`, each fit is one task.
+    Args:
+        models: The models, by name.
+        settings: The algorithm's choices, for every fit.
+        seed: Each fit's own seed derives from this and its name, so their errors are independent.
+        client: A `dask.distributed.Client`. With one, each fit is a task for one worker.
+        **options: Any other arguments of `sample`, except `checkpoint` and `design`.
+
+    Returns:
+        The fits, by the same names.
+
+    Examples:
+        >>> import seqpost as sp
+        >>> penguins = sp.datasets.penguins()
+        >>> formulas = {"flipper": "body_mass ~ flipper_length", "bill": "body_mass ~ bill_length"}
+        >>> models = {name: sp.LinearRegression.from_formula(f, penguins) for name, f in formulas.items()}
+        >>> fits = sp.sample_many(models, seed=1, nse=0.05)
+        >>> max(fits, key=lambda name: fits[name].log_ml.value)
+        'flipper'
     """
     if not isinstance(models, Mapping):
         raise InputError(f"models must map names to models, not {type(models).__name__}")
     if options.get("checkpoint") is not None or options.get("design") is not None:
         raise InputError("a checkpoint or a design belongs to one model; call sample for each")
     seed = resolve_seed(seed)
-    calls = [
-        (name, model, settings, options | {"seed": stream_key(seed, str(name)) >> 16})
+    calls = {
+        name: (name, model, settings, options | {"seed": _own_seed(seed, name)})
         for name, model in models.items()
-    ]
+    }
     if client is None:
-        return {call[0]: _fit(*call) for call in calls}
-    workers = list(checked_workers(client))
-    futures = [submit(client, _fit_on_worker, Parcel(*call, workers)) for call in calls]
+        return {name: _fit(*call) for name, call in calls.items()}
+    addresses = list(checked_workers(client))
+    futures = {
+        name: submit(client, _fit_on_worker, Parcel(*call, addresses))
+        for name, call in calls.items()
+    }
     try:
-        return {name: f.result().open()[0] for name, f in zip(models, futures, strict=True)}
+        return {name: future.result().open()[0] for name, future in futures.items()}
     finally:
-        client.cancel(futures)
+        client.cancel(list(futures.values()))
+
+
+def _own_seed(seed: int, name: str) -> int:
+    """Returns one fit's seed. Like a seed that is drawn, it has 48 bits."""
+    return stream_key(seed, str(name)) >> 16
 
 
 def _fit(name: str, model: Model, settings: Settings | None, options: dict[str, Any]) -> Fit:
+    """Fits one model, and puts its name in front of any error."""
     try:
         return sample(model, settings, **options)
     except SeqpostError as error:
@@ -53,8 +78,10 @@ def _fit(name: str, model: Model, settings: Settings | None, options: dict[str, 
 
 
 def _fit_on_worker(parcel: Parcel) -> Parcel:
-    name, model, settings, options, workers = parcel.open()
-    if isinstance(device := options.get("device", "auto"), str):
-        options["device"] = own_device(device, workers)
-    quiet = {"threads": options.get("threads") or 1, "progress": False}
-    return Parcel(_fit(name, model, settings, options | quiet))
+    """Fits one model on a worker's own device, quietly and by default on one thread."""
+    name, model, settings, options, addresses = parcel.open()
+    device = options.get("device", "auto")
+    if isinstance(device, str):
+        options["device"] = own_device(device, addresses)
+    options |= {"threads": options.get("threads") or 1, "progress": False}
+    return Parcel(_fit(name, model, settings, options))

@@ -1,4 +1,4 @@
-"""The algorithm's choices."""
+"""Holds and checks the algorithm's choices."""
 
 import dataclasses
 import math
@@ -7,15 +7,18 @@ from typing import Any
 from .errors import InputError, number_between, one_of, whole_number
 
 RESAMPLERS = ("residual", "multinomial", "stratified", "systematic")
-# The kernels are quickest with up to sixteen, and one is the wide guard.
+# The kernels are quickest with up to sixteen components, and one of those is the wide, defensive one.
 MOST_COMPONENTS = 15
+
+# The values that each choice may take.
 _CHOICES = {
     "tempering": ("data", "power"),
     "resampler": RESAMPLERS,
     "proposal": ("mixture", "random_walk", "independent"),
     "stopping": ("movement", "rne", "fixed"),
 }
-_UPPER_LIMITS = {
+# Each of these numbers must lie above zero, and below its limit.
+_NUMBER_LIMITS = {
     "rss_threshold": 1,
     "rss_low": 1,
     "rne_target": math.inf,
@@ -23,7 +26,8 @@ _UPPER_LIMITS = {
     "correlation_target": 1,
     "correlation_target_at_dates": 1,
 }
-_COUNTS = {
+# Each of these counts must be at least one, and at most its limit if it has any.
+_COUNT_LIMITS = {
     "min_steps": None,
     "max_steps": None,
     "steps": None,
@@ -31,35 +35,52 @@ _COUNTS = {
     "components": MOST_COMPONENTS,
     "tail_dof": 1000,
 }
-_SWITCHES = ("fractional", "exchangeable", "evidence", "retry")
+_SWITCHES = ("fractional", "exchangeable", "evidence")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Settings:
-    """How the simulator runs. `Settings()` is the best we know; `Settings.paper()` is the paper's.
+    """Says how the simulator runs. `Settings()` is the best we know, and most fits need no other.
 
-    Attributes:
-        tempering: "data" adds observations in order and gives the predictive record; "power"
+    The simulator works in cycles. A correction (C) phase reweights the particles by new data, a
+    selection (S) phase resamples them, and a mutation (M) phase moves them by Metropolis steps.
+    The symbols in brackets are those of Durham and Geweke (2013), whose own settings are
+    `Settings.paper()`.
+
+    Args:
+        tempering: "data" adds the observations in order, and gives the predictive record. "power"
             raises the whole likelihood to a growing power.
-        rss_threshold: a C phase ends when the relative sample size falls below this (D1).
-        fractional: bring in over several cycles an observation that would crash the RSS.
+        rss_threshold: A C phase ends when the relative sample size (RSS) falls below this (D1).
+        fractional: Whether an observation that would make the RSS collapse comes in over several
+            cycles.
         resampler: "residual", "multinomial", "stratified" or "systematic".
         proposal: "mixture", or the paper's "random_walk" or "independent" Gaussian.
-        components: the most components that a mixture proposal fits.
-        tail_dof: the degrees of freedom of the mixture's Student-t components.
-        exchangeable: keep a model's exchangeable blocks in order, where its prior allows.
-        stopping: when an M phase ends. "rne": the test functions' mean RNE reaches its target.
-            "movement": the particles have also lost their correlation with where resampling left
-            them. "fixed": after a set number of steps.
-        rne_target, rne_target_at_dates: E1, and E2 for dates of interest under "rne".
-        correlation_target, correlation_target_at_dates: the correlation that may remain.
-        min_steps, max_steps: limits on a cycle's Metropolis steps, except under "fixed". The upper
-            one is Rmax. A lower one of None is 10 with data tempering, and 3 with power tempering.
-        steps, steps_multiplier, rss_low: "fixed" takes `steps` (R-bar), times `steps_multiplier`
-            (kappa) where the RSS was below `rss_low` (D2).
-        evidence: search for lost modes, and take the results from importance sampling. Without it,
-            they are the simulator's own, as in the paper.
-        retry: has no effect, since no run is repeated on the strength of its own result.
+        components: The most components that a mixture proposal fits.
+        tail_dof: The degrees of freedom of the mixture's Student-t components.
+        exchangeable: Whether a model's exchangeable blocks are kept in order, if its prior allows.
+        stopping: When an M phase ends. With "rne", the test functions' mean relative numerical
+            efficiency (RNE) must reach its target. With "movement", the particles must also have
+            lost their correlation with where resampling left them. "fixed" takes a set number of steps.
+        rne_target: The mean RNE that ends an M phase (E1).
+        rne_target_at_dates: The same at a date of interest, under "rne" (E2).
+        correlation_target: The correlation that may remain, under "movement".
+        correlation_target_at_dates: The same at a date of interest.
+        min_steps: The fewest Metropolis steps in a cycle, except under "fixed". None means 10 with
+            data tempering, and 3 with power tempering.
+        max_steps: The most Metropolis steps in a cycle, except under "fixed" (Rmax).
+        steps: The Metropolis steps in a cycle under "fixed" (R-bar).
+        steps_multiplier: Under "fixed", a cycle takes this many times the steps if its RSS was
+            low (kappa).
+        rss_low: The RSS below which that happens (D2).
+        evidence: Whether to search for lost modes, and to take the results from importance
+            sampling. If not, they are the simulator's own, as in the paper.
+
+    Examples:
+        >>> import seqpost as sp
+        >>> settings = sp.Settings(tempering="power")  # This skips the predictive record.
+        >>> fit = sp.sample(sp.GARCH(sp.datasets.sp500()[:250]), settings, nse=0.05, seed=1)
+        >>> fit.settings.tempering
+        'power'
     """
 
     __module__ = "seqpost"
@@ -83,15 +104,14 @@ class Settings:
     steps_multiplier: int = 3
     rss_low: float = 0.2
     evidence: bool = True
-    retry: bool = True
 
     def __post_init__(self) -> None:
-        # Plain Python values, so that equal settings compare and store alike.
+        """Checks each value, and makes it plain Python, so that equal settings are stored alike."""
         for name, choices in _CHOICES.items():
             one_of(name, getattr(self, name), choices)
-        for name, below in _UPPER_LIMITS.items():
+        for name, below in _NUMBER_LIMITS.items():
             object.__setattr__(self, name, number_between(name, getattr(self, name), 0, below))
-        for name, most in _COUNTS.items():
+        for name, most in _COUNT_LIMITS.items():
             if name != "min_steps" or self.min_steps is not None:
                 object.__setattr__(self, name, whole_number(name, getattr(self, name), 1, most))
         for name in _SWITCHES:
@@ -101,8 +121,21 @@ class Settings:
 
     @classmethod
     def paper(cls, **changes: Any) -> "Settings":
-        """Section 3.3 of Durham and Geweke (2013), with any `changes`."""
-        # Spelled out in full, so that no change of a default can reach it.
+        """Returns the settings of Section 3.3 of Durham and Geweke (2013).
+
+        Args:
+            **changes: Any arguments of `Settings`, in place of the paper's values.
+
+        Returns:
+            Settings under which every result is the simulator's own, with no importance sampling.
+
+        Examples:
+            >>> import seqpost as sp
+            >>> settings = sp.Settings.paper(resampler="multinomial")
+            >>> settings.proposal, settings.stopping, settings.resampler
+            ('random_walk', 'rne', 'multinomial')
+        """
+        # These are spelled out in full, so that no change of a default can reach them.
         paper: dict[str, Any] = {
             "tempering": "data",
             "rss_threshold": 0.5,
@@ -119,12 +152,14 @@ class Settings:
             "steps_multiplier": 3,
             "rss_low": 0.2,
             "evidence": False,
-            "retry": False,
         }
         return cls(**(paper | changes))
 
 
 def least_steps(settings: Settings) -> int:
-    # New data move the posterior into its own tail, which mixes long after the bulk has.
-    # A higher power only narrows it.
-    return settings.min_steps or (10 if settings.tempering == "data" else 3)
+    """Returns the fewest Metropolis steps in a cycle."""
+    if settings.min_steps:
+        return settings.min_steps
+    # New data move the posterior into its own tail, which mixes long after the bulk has. A higher
+    # power only narrows it.
+    return 10 if settings.tempering == "data" else 3

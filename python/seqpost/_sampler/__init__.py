@@ -1,1 +1,1 @@
-"""The thin driver of the engine, which knows no family of models."""
+"""The driver: `smc` is the paper's simulator, `importance` the default estimator, `run` whole runs."""

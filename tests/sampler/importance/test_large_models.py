@@ -63,12 +63,12 @@ def test_any_flow_and_any_annealing_are_unbiased(backend):
     batch = Batch(1, 1, 0, 8, 64 if backend == "cuda" else 2048)
     population = Population(model._inner, batch, choose_device(backend, None), "double", False)
     for steps in (0, 2):
-        annealing.draw(population, Transport(1, flow, steps, 0.4, leaps=2), steps)
+        annealing.draw(population, Transport(1, flow, steps, 0.4, leapfrog_steps=2), steps)
         means = np.exp(annealing.log_weights(population)).mean(axis=1)
         assert_within(
             means.mean(), stats.sem(means), stats.norm.pdf(0.7, 0, np.sqrt(10)), 8, largest_nse=0.01
         )
-    annealing.move(population, Transport(1, flow, 0, 0.03, leaps=6), 1.0, 0, 1)
+    annealing.move(population, Transport(1, flow, 0, 0.03, leapfrog_steps=6), 1.0, 0, 1)
     assert population.engine.read(Array.accepted, 0, 1).mean() > 0.995
 
 

@@ -142,7 +142,9 @@ def test_the_covariance_is_numpys(backend):
         {f"x{i}": stats.norm(1e6 * i, i + 1) for i in range(6)}, 3, 77, backend
     )
     theta = population.dump()[0][:6].reshape(6, -1)
-    np.testing.assert_allclose(mixtures.gaussian(population).scales[0, 0], np.cov(theta), atol=1e-9)
+    np.testing.assert_allclose(
+        mixtures.fit_gaussian(population).scales[0, 0], np.cov(theta), atol=1e-9
+    )
 
 
 def test_no_group_informs_its_own_proposal():

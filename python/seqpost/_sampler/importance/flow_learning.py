@@ -134,7 +134,7 @@ class _Chains:
         for move in range(_MOVES_PER_WINDOW):
             steps = min(math.ceil(time / (size * annealing.MEAN_JITTER)), most_leapfrog_steps)
             step_size = min(size, time / annealing.MEAN_JITTER / steps)
-            transport = transport._replace(step_size=step_size, leaps=steps)
+            transport = transport._replace(step_size=step_size, leapfrog_steps=steps)
             annealing.move(self.population, transport, 1.0, 0, next(self._step_numbers))
             surplus = self.population.last_acceptance() - _TARGET_ACCEPTANCE
             size = min(step_size * math.exp(1.5 * surplus), 1.5 * size)

@@ -68,13 +68,14 @@ def mixture_rounds(job: Job, proposal: Proposal) -> int:
 def flow_rounds(job: Job, transport: Transport) -> int:
     """Returns the rounds that a design records for a flow."""
     wanted = transport.variance / _FLOW_TARGET_NSE**2 / (job.groups * job.particles)
-    affordable = _affordable_leapfrog_steps(job) / 16 / (transport.steps * transport.leaps + 1)
+    cost = transport.steps * transport.leapfrog_steps + 1
+    affordable = _affordable_leapfrog_steps(job) / 16 / cost
     return max(round(min(wanted, affordable, _USUAL_ROUNDS)), 1)
 
 
 def most_annealing_steps(job: Job, transport: Transport) -> int:
     """Returns the most Hamiltonian moves by which a flow's draws may be annealed."""
-    affordable = 3 * _affordable_leapfrog_steps(job) / transport.leaps
+    affordable = 3 * _affordable_leapfrog_steps(job) / transport.leapfrog_steps
     return int(min(max(affordable, _LOWEST_STEP_LIMIT), _HIGHEST_STEP_LIMIT))
 
 

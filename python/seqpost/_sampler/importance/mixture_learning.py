@@ -249,7 +249,8 @@ def _median_variance(log_weights: Floats) -> float:
 def _with_defence(proposal: Proposal) -> Proposal:
     """Adds the wide, defensive component, which comes last."""
     with np.errstate(all="ignore"):
-        return proposal._replace(mixture=mixtures.guarded(proposal.mixture, _DEFENSIVE_SHARE))
+        mixture = mixtures.add_defensive_component(proposal.mixture, _DEFENSIVE_SHARE)
+    return proposal._replace(mixture=mixture)
 
 
 def _without_defence(mixture: Mixture) -> Mixture:

@@ -143,7 +143,7 @@ class TrainingSampler:
         else:
             population.restore(self._chains, np.zeros(last.weights.shape))
         steps = [
-            Step("random_walk", self._walk_size, mixtures.within(fitted)),
+            Step("random_walk", self._walk_size, mixtures.average_component(fitted)),
             Step("independent", 1.0, proposal.mixture),
         ]
         step_numbers = [self._next_step_number() for _ in steps]

@@ -1,10 +1,9 @@
-"""Estimates once from a frozen design, a batch of groups at a time."""
+"""Estimates by importance sampling from a frozen design, a batch of groups at a time."""
 
 import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterator
-from typing import TypeVar
 
 import numpy as np
 
@@ -19,35 +18,28 @@ from ..importance.estimating import Drawn
 from ..importance.weights import pareto_k, tail_length
 from ..smc.design import Frozen, InnerDesign
 from ..smc.job import Job
-from ..smc.population import Batch, Population, Weights
+from ..smc.population import Batch, Population
 from ..smc.simulation import Report, Simulation
 from ..smc.simulator import Snapshot
+from ..smc.tallies import Weights
 from ..smc.totals import Predictive
-from .memory import population_for, room_for
+from .memory import allocate, population_for
 from .observers import Observers
-from .workers import Watcher, Workers
+from .workers import LocalWorkers, Output, Watcher, Workers, unwatched
 
-# The record keeps a number for each group and observation, so its size has limits.
-_RECORD_GROUPS, _RECORD_PARTICLES = 32, 4096
-
-Found = TypeVar("Found")
-
-
-def _task(
-    work: Callable[[Population], Found],
-    job: Job,
-    design: InnerDesign,
-    batch: Batch,
-    device: Device,
-    saved: Snapshot | None,
-    watcher: Watcher,
-) -> Found:
-    return work(population_for(job, design, batch, device))
+# The predictive record keeps numbers for each group and observation, so it has at most these groups.
+_MOST_RECORD_GROUPS = 32
+# They share half as many particles as the fit has, up to this many each.
+_MOST_RECORD_PARTICLES = 4096
+# The record costs about as much as this many rounds of draws at the end of the sample.
+_RECORD_COST = 2
+# On a single CPU, a batch has about this many particles, since a checkpoint comes only between two.
+_CPU_BATCH_PARTICLES = 1 << 13
 
 
 @dataclasses.dataclass
 class Estimation:
-    """Shares the draws among workers. A checkpoint holds each batch."""
+    """Shares the importance draws among workers, and offers a checkpoint after each batch."""
 
     job: Job
     design: InnerDesign
@@ -55,48 +47,69 @@ class Estimation:
     workers: Workers
     observers: Observers
     batch_groups: int | None = None
-    # The work that is done and all that there is, for the progress bar.
-    _done: float = 0.0
-    _whole: float = math.inf
+    # The progress bar counts the observations that each particle evaluates.
+    _work_done: float = 0.0
+    _work_in_all: float = math.inf
 
-    def sampled(
-        self, simulated: Simulation | None, first: int = 0, start: Estimate | None = None
+    @classmethod
+    def on_device(
+        cls, job: Job, design: InnerDesign, pass_number: int, device: Device, observers: Observers
+    ) -> "Estimation":
+        """Returns an estimation that runs on one device."""
+        workers = LocalWorkers([device])
+        groups = job.groups if device.is_gpu else max(_CPU_BATCH_PARTICLES // job.particles, 1)
+        batch_groups = min(groups, workers.batch_size(job))
+        return cls(job, design, pass_number, workers, observers, batch_groups)
+
+    def estimate(
+        self, simulated: Simulation | None, first: int = 0, first_log_ml: Estimate | None = None
     ) -> Sampled:
-        """An update estimates only what follows observation `first`, where log ML was `start`."""
+        """Estimates log ML and the moments at each date of interest, and the predictive record.
+
+        An update estimates only what follows observation `first`, where log ML was `first_log_ml`.
+        """
         job, design, size = self.job, self.design, self.job.model.size
         dates = freezing.dates_of_interest(job, design)
         proposals = [
-            one._replace(rounds=freezing.rounds_to_draw(job, one))
-            for one in design.frozen
-            if one.count in dates and one.count > first
+            proposal._replace(rounds=freezing.rounds_to_draw(job, proposal))
+            for proposal in design.frozen
+            if proposal.count in dates and proposal.count > first
         ]
-        costs = [one.count * one.rounds * (one.steps + 1) for one in proposals]
-        self._done, self._whole = 0.0, sum(costs) + 2.0 * size * (design.tempering == "data")
-        known = {first: start or Estimate(0.0, 0.0, job.groups)}
-        checks, reports = list[Check](), {}
-        for proposal, cost in zip(proposals, costs, strict=True):
-            drawn, draws = self._at(proposal, cost), proposal.rounds * job.groups * job.particles
-            known[count := proposal.count] = estimates.log_ml(drawn)
-            smc = simulated.log_ml if simulated and count == size else None
-            if smc and start:
-                smc = estimates.total(start, smc)
-            checks += checks_at_date(proposal, drawn, draws, known[count], smc)
+        self._work_done, self._work_in_all = 0.0, sum(map(_cost, proposals))
+        if design.tempering == "data":
+            self._work_in_all += _RECORD_COST * size
+        simulated_log_ml = simulated.log_ml if simulated else None
+        if simulated_log_ml and first_log_ml:
+            simulated_log_ml = estimates.total(first_log_ml, simulated_log_ml)
+
+        log_mls = {first: first_log_ml or Estimate(0.0, 0.0, job.groups)}
+        checks: list[Check] = []
+        reports = {}
+        for proposal in proposals:
+            count, draws = proposal.count, proposal.rounds * job.groups * job.particles
+            drawn = self._draw_at_date(proposal)
+            log_mls[count] = estimates.log_ml(drawn)
+            to_compare = simulated_log_ml if count == size else None
+            checks += checks_at_date(proposal, drawn, draws, log_mls[count], to_compare)
             if drawn.names:
                 reports[count] = Report(drawn.names, estimates.moments_table(drawn, job.particles))
+        # The last proposal was at the end of the sample, so `drawn` and `draws` are now of that.
+
         if simulated and design.tempering == "data":
-            predictive, check = self.record(first, known)
-            predictive, checks = predictive._replace(rss=simulated.predictive.rss), [*checks, check]
+            predictive, record_check = self.estimate_record(first, log_mls)
+            predictive = predictive._replace(rss=simulated.predictive.rss)
+            checks.append(record_check)
         else:
-            predictive = estimates.record_by_block(
-                known, simulated.predictive if simulated else None
-            )
+            blocks = simulated.predictive if simulated else None
+            predictive = estimates.record_by_block(log_mls, blocks)
         if job.nse is not None:
-            checks.append(check_requested_nse(known[size], job.nse, size, draws))
+            checks.append(check_requested_nse(log_mls[size], job.nse, size, draws))
         self.observers.show("estimating", 1.0, "")
         cloud = self.observers.state.cloud
         assert cloud is not None
+        notes = (drawn.note,) if drawn.note else ()
         return Sampled(
-            log_ml=known,
+            log_ml=log_mls,
             group_log_ml=drawn.corrected_log_ml(),
             pareto_k=pareto_k(drawn.tail),
             draws=draws,
@@ -106,58 +119,85 @@ class Estimation:
             cloud=cloud,
             log_weights=np.zeros(cloud.shape[1:]),
             checks=tuple(checks),
-            warnings=(*filter(None, [drawn.note]), *warnings_of(checks)),
+            warnings=notes + warnings_of(checks),
         )
 
-    def record(self, first: int, known: dict[int, Estimate]) -> tuple[Predictive, Check]:
+    def estimate_record(self, first: int, log_mls: dict[int, Estimate]) -> tuple[Predictive, Check]:
+        """Estimates the predictive record after observation `first`, given log ML at some dates."""
         job, proposals, state = self.job, self.design.proposals, self.observers.state
-        groups, size = min(job.groups, _RECORD_GROUPS), job.model.size
+        groups, size = min(job.groups, _MOST_RECORD_GROUPS), job.model.size
         particles = max(job.groups * job.particles // groups // 2, min(job.particles, 256))
-        small = job.resized(groups, min(particles, _RECORD_PARTICLES))
+        smaller = job.resized(groups, min(particles, _MOST_RECORD_PARTICLES))
         work = functools.partial(estimating.draw_along_record, proposals=proposals, first=first)
-        added = 0 if state.record is None else state.record.shape[-1]
-        for _, found in self._shared(work, small, f"record{size}", added, 2 * size):
-            state.record = estimating.append_groups(state.record, found)
+        groups_done = 0 if state.record is None else state.record.shape[-1]
+        cost = _RECORD_COST * size
+        for _, weights in self._run_batches(work, smaller, f"record{size}", groups_done, cost):
+            state.record = estimating.append_groups(state.record, weights)
         assert state.record is not None
         starts = [begin for _, begin, _ in annealing.stretches(proposals, first, size)]
-        return estimates.record_by_observation(Weights(*state.record), first, starts, known)
+        return estimates.record_by_observation(Weights(*state.record), first, starts, log_mls)
 
-    def _at(self, proposal: Frozen, cost: float) -> Drawn:
+    def _draw_at_date(self, proposal: Frozen) -> Drawn:
+        """Returns all the groups' draws at one date. Any final particles go into the state."""
         job, state, count = self.job, self.observers.state, proposal.count
         total = job.groups * job.particles
-        # Only each particle's largest weight is kept, so the tail is a small share of those.
+        # Only each particle's largest weight is kept, so the tail must be a small share of those.
         tail = min(tail_length(proposal.rounds * total), total // 5 + 1)
         checked = math.ceil(estimating.draws_to_check(job.model, job.precision) / job.groups)
+        has_moments = count in self.design.dates or count == job.model.size
         work = functools.partial(
             estimating.draw_at_date,
             proposal=proposal,
-            functions=job.functions if count in (*self.design.dates, job.model.size) else None,
+            functions=job.functions if has_moments else None,
             tail_length=tail,
             checked_particles=min(checked, job.particles),
         )
-        added = len(state.drawn[count].log_ml) if count in state.drawn else 0
-        for groups, (drawn, cloud) in self._shared(work, job, f"date{count}", added, cost):
+        groups_done = len(state.drawn[count].log_ml) if count in state.drawn else 0
+        batches = self._run_batches(work, job, f"date{count}", groups_done, _cost(proposal))
+        for groups, (drawn, cloud) in batches:
             state.drawn[count] = drawn.appended_to(state.drawn.get(count), tail)
             if cloud is not None:
                 if state.cloud is None:
-                    state.cloud = room_for((len(cloud), job.groups, job.particles))
+                    state.cloud = allocate((len(cloud), job.groups, job.particles))
                 state.cloud[:, groups] = cloud
         return state.drawn[count]
 
-    def _shared(
-        self, work: Callable[[Population], Found], job: Job, use: str, added: int, cost: float
-    ) -> Iterator[tuple[slice, Found]]:
-        """Each batch after the first `added` groups. A checkpoint follows once the caller has kept it."""
-        size, number = self.batch_groups or self.workers.batch_size(job), self.pass_number
-        batches = [
-            Batch(job.seed, number, first, min(size, job.groups - first), job.particles, (use,))
-            for first in range(added, job.groups, size)
-        ]
-        task = functools.partial(_task, work)
-        outputs = self.workers.share(task, job, self.design, batches, None, lambda run: None)
-        for batch, found in zip(batches, outputs, strict=True):
-            yield slice(batch.first_group, stop := batch.first_group + batch.groups), found
-            done = self._done + cost * stop / job.groups
-            self.observers.show("estimating", 0.99 * done / self._whole, "")
+    def _run_batches(
+        self, work: Callable[[Population], Output], job: Job, use: str, groups_done: int, cost: int
+    ) -> Iterator[tuple[slice, Output]]:
+        """Yields the groups and the output of each batch that remains, on the stream named `use`.
+
+        The checkpoint is offered only once the caller has put that output in the state.
+        """
+        size = self.batch_groups or self.workers.batch_size(job)
+        batches = []
+        for first in range(groups_done, job.groups, size):
+            groups = min(size, job.groups - first)
+            batches.append(Batch(job.seed, self.pass_number, first, groups, job.particles, (use,)))
+        task = functools.partial(_work_on_batch, work)
+        outputs = self.workers.run_batches(task, job, self.design, batches, None, unwatched)
+        for batch, output in zip(batches, outputs, strict=True):
+            stop = batch.first_group + batch.groups
+            yield slice(batch.first_group, stop), output
+            work_done = self._work_done + cost * stop / job.groups
+            self.observers.show("estimating", 0.99 * work_done / self._work_in_all, "")
             self.observers.offer()
-        self._done += cost
+        self._work_done += cost
+
+
+def _cost(proposal: Frozen) -> int:
+    """Returns how many observations each particle evaluates, in all its draws from this proposal."""
+    return proposal.count * proposal.rounds * (proposal.steps + 1)
+
+
+def _work_on_batch(
+    work: Callable[[Population], Output],
+    job: Job,
+    design: InnerDesign,
+    batch: Batch,
+    device: Device,
+    saved: Snapshot | None,
+    watcher: Watcher,
+) -> Output:
+    """Makes a `BatchTask` of some work on a population, which is neither resumed nor watched."""
+    return work(population_for(job, design, batch, device))

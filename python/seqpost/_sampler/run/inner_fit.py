@@ -1,4 +1,4 @@
-"""The plain record behind a `Fit`."""
+"""The record behind a public `Fit`, with the results that it computes only when they are asked for."""
 
 import dataclasses
 import functools
@@ -19,31 +19,34 @@ from ..smc.job import Job
 from ..smc.population import Batch, Population
 from .memory import device_for, population_for
 from .observers import Observers
-from .passes import scoring_pass, with_honest_score, with_record
+from .passes import add_predictive_record, rescore_without_hindsight, scoring_pass
 from .results import Results
 from .workers import LocalWorkers
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class InnerFit:
-    """`model` is None where a file could not keep its code, and then `stored_values` stand in."""
+    """The results of a fit's last pass, with the model that they are of."""
 
     results: Results
+    # This is None if the fit was loaded from a file, which could not keep the model's code.
     model: InnerModel | None
     dates: pd.DatetimeIndex | None
     functions: Functions
     first_pass: "InnerFit | None" = None
+    # These are the `values` as a file kept them, where they cannot be computed again.
     stored_values: dict[str, Floats] | None = None
 
     @functools.cached_property
     def values(self) -> dict[str, Floats]:
-        """Every reported quantity of the final particles."""
+        """Every reported quantity of the final particles, by name."""
         return self.stored_values or self.population("cpu", "draws").values(self.functions)
 
     @functools.cached_property
     def without_hindsight(self) -> "InnerFit | None":
-        """Where the prior has seen the whole sample: the fit under one that has not, for scores."""
-        if (model := for_scores(self.model)) is None:
+        """The fit that gives this one's scores, if this one's prior has seen the whole sample."""
+        model = for_scores(self.model)
+        if model is None:
             return None
         job = self.job("predictive")
         results = scoring_pass(job, self.results.design, device_for(job, "auto", None), Observers())
@@ -54,52 +57,65 @@ class InnerFit:
     @property
     def unscored(self) -> int:
         """How many first observations the log score leaves out."""
-        if self.results.burn_in or not for_scores(self.model):
-            return self.results.burn_in or 0
-        rows = scaled_rows(self.model)
+        if self.results.burn_in:
+            return self.results.burn_in
+        rows = scaled_rows(self.model) if for_scores(self.model) else 0
         return rows if rows < self.results.size else 0
 
     @functools.cached_property
     def log_score(self) -> Estimate:
-        """Where it takes a second fit that no `burn_in` asked for, that is left until now."""
+        """The log score. If it takes a second fit that no `burn_in` asked for, that is made now."""
         if self.results.burn_in or not self.unscored:
             return self.results.estimates.log_score
         job = dataclasses.replace(self.job("log_score"), burn_in=self.unscored)
         workers = LocalWorkers([device_for(job, "auto", None)])
-        scored = with_honest_score(job, self.results, workers)
+        scored = rescore_without_hindsight(job, self.results, workers)
         for warning in scored.warnings[len(self.results.warnings) :]:
             warnings.warn(warning, stacklevel=2)
         return scored.estimates.log_score
 
     @functools.cached_property
     def in_order(self) -> Results:
-        """Results with a predictive record, which a regression's quick route leaves until now."""
+        """The results with a predictive record. If the quick route left that out, it is made now."""
         if self.without_hindsight:
             return self.without_hindsight.in_order
-        results, design = self.results, self.results.design
-        is_whole = len(results.predictive.observations) == results.size
-        if is_whole or design.settings.tempering == "power" or self.model is None:
+        results = self.results
+        has_record = len(results.predictive.observations) == results.size
+        if has_record or results.design.settings.tempering == "power" or self.model is None:
             return results
         job = dataclasses.replace(self.job("predictive"), functions={})
-        return with_record(job, results, device_for(job, "auto", None))
+        return add_predictive_record(job, results, device_for(job, "auto", None))
 
     @property
     def report_counts(self) -> list[int]:
+        """The counts of observations at which the fit has moments."""
         return sorted(self.results.reports)
 
     def label(self, count: int) -> str:
+        """Returns an observation's date, or its number if there are no dates."""
         return f"observation {count:,}" if self.dates is None else date_text(self.dates[count - 1])
 
     def job(self, purpose: str) -> Job:
+        """Returns a job of the fit's size and seed. Without a model, the error names the `purpose`."""
         if self.model is None:
             raise InputError(
                 f"{purpose} needs the model, whose code a file does not keep: "
                 "use sp.load(path, model=model)"
             )
-        r, (groups, particles) = self.results, self.results.log_weights.shape
-        return Job(self.model, r.seed, groups, particles, r.precision, r.burn_in, self.functions)
+        results = self.results
+        groups, particles = results.log_weights.shape
+        return Job(
+            self.model,
+            results.seed,
+            groups,
+            particles,
+            results.precision,
+            results.burn_in,
+            self.functions,
+        )
 
     def population(self, device: str, purpose: str, seed: int | None = None) -> Population:
+        """Returns the final particles on a device. Another `seed` gives them other random numbers."""
         job, results = self.job(purpose), self.results
         seed = job.seed if seed is None else seed
         batch = Batch(seed, results.pass_number, 0, job.groups, job.particles)

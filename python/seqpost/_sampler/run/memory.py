@@ -1,10 +1,11 @@
-"""Where a job's particles go, and whether there is room for them."""
+"""Chooses the device for a job's particles, and checks that there is room for them."""
 
 import shutil
 import tempfile
 
 import numpy as np
 
+from seqpost._core import CloudRow
 from seqpost._ground.errors import DeviceError, InputError
 from seqpost._ground.types import Floats
 from seqpost._model.compiled import Compiled
@@ -24,10 +25,16 @@ from ..smc.population import Batch, Population
 
 # The share of free memory that a run may take.
 _USABLE = 0.9
+# The final particles stay in memory if they take less than this share of what is free.
+_RESULTS_SHARE = 0.25
+# The engine pads each group by up to this many particles, to a whole number of tiles.
+PADDING = 64
+# It indexes particles by signed 32-bit integers.
+_MOST_INDEXED = 1 << 31
 
 
 def device_for(job: Job, name: str, threads: int | None) -> Device:
-    """For "auto", a GPU only if it has room for the model at its usual size.
+    """Returns the named device. "auto" takes a GPU only if the model fits there at its usual size.
 
     A caller who asked for more than that can still replay there in batches.
     """
@@ -44,18 +51,20 @@ def device_for(job: Job, name: str, threads: int | None) -> Device:
 
 
 def groups_that_fit(job: Job, device: Device) -> int:
+    """Returns how many of the job's groups the free memory holds at once."""
     engine, host = _bytes_per_group(job)
     if device.is_cuda:
-        free = max(device.free_bytes() - unreserved_bytes(device, _stack(job, device)), 0)
+        free = max(device.free_bytes() - unreserved_bytes(device, _stack_bytes(job, device)), 0)
         return int(_USABLE * min(free / engine, free_host_bytes() / host))
     return int(_USABLE * free_host_bytes() / (engine + host))
 
 
-def require_room(job: Job, groups: int, device: Device) -> None:
+def _require_room(job: Job, groups: int, device: Device) -> None:
+    """Raises unless so many of the job's groups fit on the device at once."""
     advice = ". Use fewer, or hybrid=True with design_groups, which replays in batches"
     if device.is_cuda:
         _require_room_on_card(job, groups, device, advice)
-    too_many = groups * (job.particles + 64) >= 1 << 31
+    too_many = groups * (job.particles + PADDING) >= _MOST_INDEXED
     if too_many or groups > groups_that_fit(job, device):
         engine, host = _bytes_per_group(job)
         needed = bytes_text(groups * (host if device.is_cuda else engine + host))
@@ -66,9 +75,10 @@ def require_room(job: Job, groups: int, device: Device) -> None:
 
 
 def _require_room_on_card(job: Job, groups: int, gpu: Device, advice: str) -> None:
-    stack = _stack(job, gpu)
+    stack = _stack_bytes(job, gpu)
     require_room_for_stack(gpu, stack, job.model.name)
-    needed = groups * _bytes_per_group(job)[0]
+    engine, _ = _bytes_per_group(job)
+    needed = groups * engine
     free = gpu.free_bytes() - unreserved_bytes(gpu, stack)
     if needed > _USABLE * free:
         raise DeviceError(
@@ -78,10 +88,11 @@ def _require_room_on_card(job: Job, groups: int, gpu: Device, advice: str) -> No
 
 
 def require_room_for_results(job: Job) -> None:
-    """A replay runs in batches, but its final particles are all kept: in memory, or on disk."""
-    rows = job.model.prior.dims + job.model.states() + 4
+    """Raises unless all of a replay's final particles can be kept, in memory or on disk."""
+    # The last row is the log weights.
+    rows = job.model.prior.dims + len(CloudRow) + job.model.states() + 1
     needed = 8 * rows * job.groups * job.particles
-    room = max(free_host_bytes() / 4, shutil.disk_usage(tempfile.gettempdir()).free)
+    room = max(_RESULTS_SHARE * free_host_bytes(), shutil.disk_usage(tempfile.gettempdir()).free)
     if needed > room:
         raise InputError(
             f"the final particles of {job.groups:,} groups need {bytes_text(needed)} of memory "
@@ -89,8 +100,8 @@ def require_room_for_results(job: Job) -> None:
         )
 
 
-def _stack(job: Job, gpu: Device) -> int:
-    """The bytes that each thread needs, in the most demanding kernel that the job may launch."""
+def _stack_bytes(job: Job, gpu: Device) -> int:
+    """Returns the stack that each thread needs, in the most demanding kernel that the job may launch."""
     model = job.model
     if not isinstance(model, Compiled):
         return 0
@@ -102,20 +113,23 @@ def _stack(job: Job, gpu: Device) -> int:
 
 
 def _bytes_per_group(job: Job) -> tuple[int, int]:
+    """Returns the bytes that one group needs in the engine, and in Python's arrays."""
     model = job.model
     engine = model.shape(1, 0, job.particles, job.precision).bytes_needed()
-    copies = 4 * (len(model.prior.names) + len(job.functions) + 4) * job.particles
-    return engine, 8 * (copies + 8 * model.size)
+    # Python holds a few copies of each reported value, and a few numbers for each observation.
+    values = 4 * (len(model.prior.names) + len(job.functions) + 4) * job.particles
+    return engine, 8 * (values + 8 * model.size)
 
 
 def population_for(job: Job, design: InnerDesign, batch: Batch, device: Device) -> Population:
-    require_room(job, batch.groups, device)
+    """Opens a batch of the job's particles on a device, if there is room for it."""
+    _require_room(job, batch.groups, device)
     return Population(job.model, batch, device, job.precision, design.settings.exchangeable)
 
 
-def room_for(shape: tuple[int, ...]) -> Floats:
-    """Memory or, for final particles too many for that, a temporary file."""
-    if 8 * np.prod(shape, dtype=float) < free_host_bytes() / 4:
+def allocate(shape: tuple[int, ...]) -> Floats:
+    """Returns an array of zeros for final particles: in memory or, if it is too large, in a file."""
+    if 8 * np.prod(shape, dtype=float) < _RESULTS_SHARE * free_host_bytes():
         return np.zeros(shape)
     with tempfile.TemporaryFile() as file:
         return np.memmap(file, dtype=float, mode="w+", shape=shape)

@@ -17,15 +17,17 @@ from .results import Results
 class State:
     """What a checkpoint holds: the stages that are done, and the one that is under way."""
 
+    # A hybrid run's finished first pass.
     first_pass: Results | None = None
     # The simulator: a batch that was begun, the batches that were replayed, or its whole adaptive run.
     run: Snapshot | None = None
     totals: Totals | None = None
     simulated: Simulation | None = None
-    # The proposals so far, and then the design that has them all.
+    # Learning: the proposals so far, and then the design that has them all.
     learnt: tuple[Proposal, ...] = ()
     frozen: InnerDesign | None = None
-    # The first groups' draws: by date of interest, their final particles, and along the record.
+    # Estimating: the first groups' draws by date of interest, their final particles, and their
+    # weights along the predictive record.
     drawn: dict[int, Drawn] = dataclasses.field(default_factory=dict)
     cloud: Floats | None = None
     record: Floats | None = None
@@ -33,14 +35,21 @@ class State:
 
 @dataclasses.dataclass
 class Observers:
-    """`save` may pass over a state, unless told to save it now. `show` takes a stage, the share of
-    it that is done, and a detail.
-    """
+    """A run's state, with the callbacks that save it and show it. By default they do nothing."""
 
     state: State = dataclasses.field(default_factory=State)
+    # This takes a function that gives the state, and whether it must be saved now.
     save: Callable[[Callable[[], State], bool], None] = lambda state, now: None
+    # This takes a stage's name, the share of it that is done, and a detail.
     show: Callable[[str, float, str], None] = lambda stage, fraction, detail: None
 
-    def offer(self, run: Callable[[], Snapshot] | None = None, now: bool = False) -> None:
-        """A snapshot copies the particles, so it is taken only if it will be saved."""
-        self.save(lambda: dataclasses.replace(self.state, run=run() if run else None), now)
+    def offer(self, snapshot: Callable[[], Snapshot] | None = None, now: bool = False) -> None:
+        """Offers the state to the checkpoint, which saves it if that is due, or if told to `now`.
+
+        A `snapshot` copies the particles, so it is taken only if it will be saved.
+        """
+
+        def current_state() -> State:
+            return dataclasses.replace(self.state, run=snapshot() if snapshot else None)
+
+        self.save(current_state, now)

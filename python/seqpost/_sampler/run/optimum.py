@@ -1,4 +1,4 @@
-"""The global maximum, by the sampler's own climber."""
+"""Finds the global maximum of a likelihood or a posterior, with the sampler's own optimizer."""
 
 import dataclasses
 import itertools
@@ -18,22 +18,44 @@ from ..importance import optimizer
 from ..importance.evaluator import Evaluator
 from ..importance.optimizer import LogDensity, Peak
 from ..smc.job import Job
-from .rough import refined, rough_posterior
+from .rough import refine_approximation, rough_posterior
 
-# Each step of the climb evaluates about twice this many observations, over all its starts.
-_EVALUATIONS = 2_000_000
+# Each iteration of BFGS evaluates about twice this many observations, over all its starts.
+_EVALUATIONS_PER_ITERATION = 2_000_000
+# Where there may be several peaks, there are this many starts from the prior, however dear they are.
+_FEWEST_STARTS = 16
+_MOST_STARTS = 256
+# This many more come from a rough posterior, whose tempering finds peaks with small basins.
+_POSTERIOR_STARTS = 16
+# Newton's method refines this many of the highest peaks, since BFGS may have left them out of order.
+_REFINED_PEAKS = 4
+_NEWTON_ITERATIONS = 80
+# If Newton's last step gained more nats than this, it had not reached a maximum.
+_STILL_RISING = 1e-3
+# The delta method takes differences at this share of a standard error.
+_DELTA_STEP = 1e-3
+# The curvature at the maximum is confirmed at this share of a standard error.
+_CURVATURE_STEP = 0.05
 
 
 @dataclasses.dataclass(frozen=True)
 class Optimum:
-    """The highest point that `optimize` found.
+    """The highest point that `optimize` found. Printing it gives a table.
 
     Attributes:
-        value: the log likelihood there, or that plus the log prior density.
-        parameters: on their natural scale.
-        standard_errors: asymptotic, from the Hessian. NaN for a parameter at the edge of its range,
-            or one that the data do not identify.
-        warnings: plain sentences.
+        objective: What was maximised: "likelihood" or "posterior".
+        value: The log likelihood there or, for the posterior, that plus the log prior density.
+        parameters: The parameters there, by name and on their natural scale.
+        standard_errors: Their asymptotic standard errors, from the Hessian. One is NaN if its
+            parameter is at the edge of its range, or if the data do not identify it.
+        warnings: Any reasons to doubt the maximum, as plain sentences.
+
+    Examples:
+        >>> import seqpost as sp
+        >>> model = sp.LinearRegression.from_formula("body_mass ~ flipper_length", sp.datasets.penguins())
+        >>> best = sp.optimize(model, seed=1)
+        >>> print(f"{best.parameters['flipper_length']:.1f} ± {best.standard_errors['flipper_length']:.1f}")
+        50.2 ± 1.5
     """
 
     __module__ = "seqpost"
@@ -53,101 +75,125 @@ class Optimum:
         return "\n".join([*lines, *(f"Warning: {warning}" for warning in self.warnings)])
 
 
-def height_of(model: InnerModel, objective: str, device: Device | None = None) -> LogDensity:
-    """The log likelihood within the prior's support, or the log posterior on the natural scale."""
-    evaluator = Evaluator(model, device or cpu())
+def find_optimum(model: InnerModel, objective: str, seed: int, device: Device) -> Optimum:
+    """Maximises the "likelihood" or the "posterior", and warns of a maximum that may be degenerate."""
+    if isinstance(model, Noisy):
+        raise InputError(f"the likelihood of {model.name} is simulated, so it has no peak to climb")
+    if objective == "likelihood" and isinstance(model, HasNarrowPrior):
+        model = model.for_optimizing()
+    model = refine_approximation(model)
+    log_density = objective_function(model, objective, device)
+    peaks = _find_peaks(model, log_density, seed, device)
+    sound = list(itertools.compress(peaks, ~_are_degenerate(model, peaks)))
+    best = max(sound or peaks, key=lambda peak: peak.value)
 
-    def height(theta: Floats) -> Floats:
-        prior = model.prior.log_density(theta, objective == "posterior")
-        _, values = evaluator.log_prior_and_likelihood(theta, model.size)
-        values = np.where(values < np.inf, values, -np.inf)
-        return values + (prior if objective == "posterior" else np.where(prior > -np.inf, 0, prior))
+    warnings = []
+    unbounded = (
+        "The likelihood grows without limit as a variance goes to zero on a few observations"
+    )
+    if not sound:
+        warnings.append(f"{unbounded}; use objective='posterior'.")
+    elif best.value < max(peak.value for peak in peaks):
+        warnings.append(f"{unbounded}. This is the highest maximum apart from that.")
+    elif best.gain > _STILL_RISING:
+        warnings.append(f"The {objective} was still rising, so it may have no maximum.")
+    warnings += _warnings_of_far_values(model, best)
+    if objective == "likelihood":
+        warnings += [warning for warning in model.warnings if "prior" not in warning]
+    parameters, standard_errors = _natural_estimates(model, best, log_density)
+    return Optimum(objective, best.value, parameters, standard_errors, tuple(warnings))
 
-    return height
+
+def objective_function(
+    model: InnerModel, objective: str, device: Device | None = None
+) -> LogDensity:
+    """Returns the log likelihood within the prior's support, or the natural-scale log posterior.
+
+    Either takes points on the sampler's scale.
+    """
+    evaluator, is_posterior = Evaluator(model, device or cpu()), objective == "posterior"
+
+    def log_density(theta: Floats) -> Floats:
+        log_prior = model.prior.log_density(theta, is_posterior)
+        if not is_posterior:
+            log_prior = np.where(log_prior > -np.inf, 0, log_prior)
+        _, log_likelihood = evaluator.log_prior_and_likelihood(theta, model.size)
+        return np.where(log_likelihood < np.inf, log_likelihood, -np.inf) + log_prior
+
+    return log_density
 
 
-def _are_collapsed(model: InnerModel, peaks: list[Peak]) -> np.ndarray:
+def _find_peaks(
+    model: InnerModel, log_density: LogDensity, seed: int, device: Device
+) -> list[Peak]:
+    """Returns the few highest sound peaks, and the highest of all if that one is degenerate."""
+    dims, rng = model.prior.dims, host_generator(seed, "optimize")
+    if model.has_one_peak():
+        starts = optimizer.prior_starts(model, log_density, 2, rng)
+    else:
+        affordable = _EVALUATIONS_PER_ITERATION // (dims * model.size)
+        count = min(max(affordable, _FEWEST_STARTS), _MOST_STARTS)
+        from_prior = optimizer.prior_starts(model, log_density, count, rng)
+        draws = rough_posterior(Job(model, seed, 4, 256, model.precision, None, {}), device)
+        starts = np.hstack([from_prior, draws[:, :: draws.shape[1] // _POSTERIOR_STARTS]])
+    scale = optimizer.initial_scale(model)
+    peaks = optimizer.maximize(log_density, starts, scale=scale, iterations=100 + 2 * dims)
+    if not peaks:
+        raise InputError("the likelihood is zero at too many draws from the prior")
+    is_degenerate = _are_degenerate(model, peaks)
+    sound = list(itertools.compress(peaks, ~is_degenerate))
+    kept = optimizer.distinct_peaks(sound, _REFINED_PEAKS)
+    if is_degenerate[0]:
+        kept.append(peaks[0])
+    return [optimizer.refine_by_newton(log_density, peak, _NEWTON_ITERATIONS) for peak in kept]
+
+
+def _are_degenerate(model: InnerModel, peaks: list[Peak]) -> np.ndarray:
+    """Returns which peaks are on their way to where a regime's likelihood is unbounded."""
     if not isinstance(model, HasRegimes):
         return np.zeros(len(peaks), bool)
     return model.is_degenerate(np.array([peak.theta for peak in peaks]).T)
 
 
-def _peaks(model: InnerModel, height: LogDensity, seed: int, device: Device) -> list[Peak]:
-    """From the prior and, where there may be several, from a rough posterior too."""
-    dims, rng = model.prior.dims, host_generator(seed, "optimize")
-    count = 2 if model.has_one_peak() else min(max(_EVALUATIONS // (dims * model.size), 16), 256)
-    starts = [optimizer.prior_starts(model, height, count, rng)]
-    if not model.has_one_peak():
-        draws = rough_posterior(Job(model, seed, 4, 256, model.precision, None, {}), device)
-        starts.append(draws[:, :: draws.shape[1] // 16])
-    found = optimizer.maximize(
-        height, np.hstack(starts), scale=optimizer.initial_scale(model), iterations=100 + 2 * dims
-    )
-    if not found:
-        raise InputError("the likelihood is zero at too many draws from the prior")
-    is_collapsed = _are_collapsed(model, found)
-    sound = optimizer.distinct_peaks(list(itertools.compress(found, ~is_collapsed)), 4)
-    return [
-        optimizer.refine_by_newton(height, peak, 80)
-        for peak in sound + found[: int(is_collapsed[0])]
-    ]
+def _warnings_of_far_values(model: InnerModel, peak: Peak) -> list[str]:
+    """Warns of parameters that lie beyond the prior's draws by more than the draws' whole range.
 
-
-def optimum(model: InnerModel, objective: str, seed: int, device: Device) -> Optimum:
-    if isinstance(model, Noisy):
-        raise InputError(f"the likelihood of {model.name} is simulated, so it has no peak to climb")
-    if objective == "likelihood" and isinstance(model, HasNarrowPrior):
-        model = model.for_optimizing()
-    model = refined(model)
-    height = height_of(model, objective, device)
-    peaks = _peaks(model, height, seed, device)
-    collapsed = _are_collapsed(model, peaks)
-    sound = [peak for peak, bad in zip(peaks, collapsed, strict=True) if not bad]
-    best, warnings = max(sound or peaks, key=lambda peak: peak.value), []
-    if best.value < max(peak.value for peak in peaks) or not sound:
-        warnings.append(
-            "The likelihood grows without limit as a variance goes to zero on a few observations"
-            + (
-                ". This is the highest maximum apart from that."
-                if sound
-                else "; use objective='posterior'."
-            )
-        )
-    elif best.gain > 1e-3:
-        warnings.append(f"The {objective} was still rising, so it may have no maximum.")
-    warnings += _far_out(model, best)
-    if objective == "likelihood":
-        warnings += [warning for warning in model.warnings if "prior" not in warning]
-    return Optimum(objective, best.value, *_natural(model, best, height), tuple(warnings))
-
-
-def _far_out(model: InnerModel, peak: Peak) -> list[str]:
-    """The prior says which values mean anything. Far beyond them, a maximum is often degenerate."""
+    The prior says which values mean anything. Far beyond them, a maximum is often degenerate.
+    """
     draws = model.natural(model.prior.draw(4096, np.random.default_rng(0)))
-    found = []
+    far = []
     for name, (value,) in model.natural(peak.theta[:, None]).items():
         low, high = draws[name].min(), draws[name].max()
         if not low - (high - low) <= value <= high + (high - low):
-            found.append(f"{name} = {value:.4g} (the prior spans {low:.3g} to {high:.3g})")
-    warning = (
-        f"The maximum is far outside the usual range: {', '.join(found[:5])}. It may be degenerate, "
+            far.append(f"{name} = {value:.4g} (the prior spans {low:.3g} to {high:.3g})")
+    if not far:
+        return []
+    return [
+        f"The maximum is far outside the usual range: {', '.join(far[:5])}. It may be degenerate, "
         "or the data may not identify it; objective='posterior' keeps it in range."
-    )
-    return [warning] * bool(found)
+    ]
 
 
-def _natural(model: InnerModel, peak: Peak, height: LogDensity) -> tuple[pd.Series, pd.Series]:
-    """The delta method, along the axes of the Hessian that have a peak."""
-    dims, step = len(peak.theta), 1e-3
-    points = peak.theta[:, None] + np.hstack(
-        [np.zeros((dims, 1)), step * peak.root, -step * peak.root]
-    )
-    natural = model.natural(points)
+def _natural_estimates(
+    model: InnerModel, peak: Peak, log_density: LogDensity
+) -> tuple[pd.Series, pd.Series]:
+    """Returns the parameters on their natural scale, and their standard errors by the delta method."""
+    dims, centre = len(peak.theta), peak.theta[:, None]
+    both_ways = np.hstack([peak.root, -peak.root])
+    natural = model.natural(centre + np.hstack([np.zeros((dims, 1)), _DELTA_STEP * both_ways]))
     table = pd.DataFrame(as_drawn(model, natural) | model.reported(natural))
-    slopes = (table.iloc[1 : dims + 1].to_numpy() - table.iloc[dims + 1 :].to_numpy()) / (2 * step)
-    near = height(peak.theta[:, None] + 0.05 * np.hstack([peak.root, -peak.root])) - peak.value
-    # Along each of the root's columns the curvature is one, unless there is none to follow.
-    is_peaked = np.abs(-(near[:dims] + near[dims:]) / 0.05**2 - 1) < 0.9
-    errors, loose = (np.linalg.norm(slopes[rows], axis=0) for rows in (is_peaked, ~is_peaked))
-    errors = np.where(loose > 0.5 * errors, np.nan, errors)
+    up, down = np.split(table.iloc[1:].to_numpy(), 2)
+    derivatives = (up - down) / (2 * _DELTA_STEP)
+
+    # Along each of the root's columns the curvature is one, unless there is no peak that way.
+    changes = log_density(centre + _CURVATURE_STEP * both_ways) - peak.value
+    curvatures = -(changes[:dims] + changes[dims:]) / _CURVATURE_STEP**2
+    is_peaked = np.abs(curvatures - 1) < 0.9
+    errors = np.linalg.norm(derivatives[is_peaked], axis=0)
+    # A parameter that moves much along the other columns has no standard error.
+    unidentified = np.linalg.norm(derivatives[~is_peaked], axis=0)
+    errors = np.where(unidentified > 0.5 * errors, np.nan, errors)
     return table.iloc[0].rename(None), pd.Series(errors, table.columns)
+
+
+height_of = objective_function  # Until the regressions have the new name.

@@ -1,4 +1,4 @@
-"""Checks what a call to sample asks for."""
+"""Checks what a call to `sample` asks for, and chooses its route and its sizes."""
 
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -15,99 +15,124 @@ from seqpost._model.inner import InnerModel
 from ..smc.design import InnerDesign
 from ..smc.job import Job
 
-# From so many parameters on, a dense mixture fits badly and slowly.
-_LARGE = 64
+# From this many parameters on, a dense mixture fits badly and slowly, so a flow is considered.
+_FEWEST_FLOW_DIMS = 64
+# The engine holds no more particles than this in one group.
+_MOST_PARTICLES = 1 << 24
 
 
 def checked_functions(functions: Any) -> Functions:
-    functions = {} if functions is None else functions
-    is_mapping = isinstance(functions, Mapping)
-    if not is_mapping or not all(isinstance(k, str) and callable(f) for k, f in functions.items()):
+    """Returns a copy of the user's functions of interest, by name."""
+    if functions is None:
+        return {}
+    is_valid = isinstance(functions, Mapping) and all(
+        isinstance(name, str) and callable(function) for name, function in functions.items()
+    )
+    if not is_valid:
         raise InputError(f"functions must map names to functions, not {functions!r}")
     return dict(functions)
 
 
-def particle_count(particles: int) -> int:
-    if whole_number("particles", particles, 2) > 1 << 24:
+def checked_particles(particles: int) -> int:
+    if whole_number("particles", particles, 2) > _MOST_PARTICLES:
         raise InputError(
-            f"{particles:,} particles do not fit in a group's memory, which holds {1 << 24:,}; "
-            "use more groups instead"
+            f"{particles:,} particles do not fit in a group's memory, which holds "
+            f"{_MOST_PARTICLES:,}; use more groups instead"
         )
     return int(particles)
 
 
 def usual_burn_in(model: InnerModel, settings: Settings) -> int | None:
-    """The first rows that scaled the prior, where the run takes the rows in order and can score them."""
+    """Returns the number of first rows that scaled the prior, if the run takes the rows in order."""
     if settings.tempering != "data":
         return None
     return default_burn_in(model) or None
 
 
 def burn_in_count(model: InnerModel, burn_in: When) -> int:
+    """Returns the user's `burn_in` as a count of observations."""
     count = count_through(burn_in, model.dates, model.size, "burn_in")
     if count == model.size:
         raise InputError("burn_in covers the whole sample, which leaves nothing for the log score")
     return count
 
 
-def dates_of_interest(model: InnerModel, report_at: Any) -> set[int]:
-    many = isinstance(report_at, Iterable) and not isinstance(report_at, str)
-    whens = report_at if many else [] if report_at is None else [report_at]
-    counts = {count_through(when, model.dates, model.size, "report_at") for when in whens}
+def report_counts(model: InnerModel, report_at: Any) -> set[int]:
+    """Returns the user's `report_at`, which may be one date or several, as counts of observations."""
+    if report_at is None:
+        return set()
+    if isinstance(report_at, str) or not isinstance(report_at, Iterable):
+        report_at = [report_at]
+    counts = {count_through(when, model.dates, model.size, "report_at") for when in report_at}
     if 0 in counts:
         raise InputError("report_at counts observations, so it starts at 1, not 0")
     return counts
 
 
-def guide_for(job: Job, settings: Settings) -> tuple[int, ...]:
-    """The simulator's size, where that is ours to choose."""
+def suits_a_flow(job: Job, settings: Settings, dates: set[int]) -> bool:
+    """Returns whether the model has many parameters, mostly in long arrays, and a gradient to follow."""
+    model, prior = job.model, job.model.prior
+    if not settings.evidence or prior.dims < _FEWEST_FLOW_DIMS or model.local_rows().mean() < 0.5:
+        return False
+    # A Hamiltonian trajectory cannot follow a wall, such as a bound or an ordering.
+    if not prior.transformed or prior.symmetries(model.exchangeable):
+        return False
+    # A gradient in Python is of the whole sample, so it cannot serve an earlier date.
+    has_earlier_date = job.burn_in or dates - {model.size}
+    if has_earlier_date and not model.suits_gpu():
+        return False
+    return not (model.has_one_peak() or model.why_no_gradient(True))
+
+
+def default_particles(job: Job, by_flow: bool) -> int:
+    """Returns the particles in each group, for a call that names no number.
+
+    It is the same on every device, since the error that is wanted sets the rounds of draws.
+    """
+    if not by_flow:
+        return job.model.usual_particles() or job.particles
+    # A flow's draws are dear and large, so there are fewer.
+    if job.model.prior.dims <= 128:
+        return 256
+    return 128 if job.model.prior.dims <= 512 else 64
+
+
+def new_design(job: Job, settings: Settings, dates: set[int], by_flow: bool = False) -> InnerDesign:
+    """Returns a design that has its route and its dates, but as yet no cycles or proposals."""
+    model, report_dates = identity(job.model), tuple(sorted(dates | {job.model.size}))
+    from_draws = job.start is not None
+    if by_flow or from_draws:
+        return InnerDesign(
+            model,
+            settings,
+            "power",
+            dates=report_dates,
+            stops=report_dates,
+            by_flow=by_flow,
+            from_draws=from_draws,
+        )
+    # If nothing depends on the order of the rows, importance sampling takes the quick route.
+    needs_order = job.model.is_ordered() or job.burn_in or dates or not settings.evidence
+    tempering = settings.tempering if needs_order else "power"
+    stops = report_dates
+    if job.burn_in and tempering == "power":
+        stops = tuple(sorted({*report_dates, job.burn_in}))
+    return InnerDesign(model, settings, tempering, report_dates, stops, _guide_size(job, settings))
+
+
+def _guide_size(job: Job, settings: Settings) -> tuple[int, ...]:
+    """Returns the simulator's groups and particles where they are ours to choose, and else ()."""
     if job.sized or not settings.evidence:
         return ()
     if isinstance(job.model, Noisy):
         return 4, 128
-    return 8, 256 if job.model.prior.dims <= 16 else 512
+    return (8, 256) if job.model.prior.dims <= 16 else (8, 512)
 
 
-def suits_a_flow(job: Job, settings: Settings, dates: set[int]) -> bool:
-    """Whether it has many parameters, most of them in long arrays, and a gradient to follow."""
-    model, prior = job.model, job.model.prior
-    if not settings.evidence or prior.dims < _LARGE or model.local_rows().mean() < 0.5:
-        return False
-    # Hamiltonian moves cannot follow a wall, and a Python gradient is of the whole sample.
-    has_walls = not prior.transformed or prior.symmetries(model.exchangeable)
-    is_partial = (job.burn_in or dates - {model.size}) and not model.suits_gpu()
-    return not (has_walls or is_partial or model.has_one_peak() or model.why_no_gradient(True))
-
-
-def sized_for_a_flow(job: Job) -> Job:
-    """Each draw is dear and large, so there are fewer."""
-    dims = job.model.prior.dims
-    return job.resized(job.groups, 256 if dims <= 128 else 128 if dims <= 512 else 64)
-
-
-def sized_for_its_model(job: Job) -> Job:
-    """A fit has the same size on every device. The error that is wanted sets its rounds of draws."""
-    return job.resized(job.groups, job.model.usual_particles() or job.particles)
-
-
-def new_design(job: Job, settings: Settings, dates: set[int], by_flow: bool = False) -> InnerDesign:
-    if by_flow or job.start is not None:
-        ends = tuple(sorted(dates | {job.model.size}))
-        known, is_given = identity(job.model), job.start is not None
-        return InnerDesign(
-            known, settings, "power", ends, ends, by_flow=by_flow, from_draws=is_given
-        )
-    wants_record = job.model.is_ordered() or job.burn_in or dates
-    tempering = settings.tempering if wants_record or not settings.evidence else "power"
-    dates = dates | {job.model.size}
-    stops = dates | ({job.burn_in} if job.burn_in and tempering == "power" else set())
-    counts = tuple(sorted(dates)), tuple(sorted(stops))
-    return InnerDesign(identity(job.model), settings, tempering, *counts, guide_for(job, settings))
-
-
-def checked_design(
+def require_matching_design(
     job: Job, design: InnerDesign, settings: Settings | None, dates: set[int]
-) -> InnerDesign:
+) -> None:
+    """Raises unless this call can replay the design."""
     if reason := difference(job.model, design.model):
         raise InputError(f"the design was made for {reason}")
     if settings is not None and settings != design.settings:
@@ -119,4 +144,3 @@ def checked_design(
         )
     if job.burn_in and design.settings.tempering == "power" and job.burn_in not in design.stops:
         raise InputError("under power tempering, the design must be made with the same burn_in")
-    return design

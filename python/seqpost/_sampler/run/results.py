@@ -16,16 +16,20 @@ from ..smc.totals import Predictive
 
 
 class Estimates(NamedTuple):
-    """`evidence` differs from `log_ml` only in a fit that was stored in format version 1."""
+    """A pass's headline figures."""
 
     log_ml: Estimate
     evidence: Estimate
+    # The log predictive likelihood of the observations after the burn-in.
     log_score: Estimate
+    # The simulator's own log ML, which is the paper's estimator. It is `log_ml` if none ran.
     log_ml_smc: Estimate
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Results:
+    """All that one pass leaves, which is also what a file holds of it."""
+
     design: InnerDesign
     seed: int
     pass_number: int
@@ -42,34 +46,31 @@ class Results:
     checks: tuple[Check, ...]
     warnings: tuple[str, ...]
     seconds: float
-    # Importance sampling's log ML by group, where it was last estimated afresh, its tail and its draws.
+    # These are of importance sampling, at the last date where it drew afresh: each group's log ML,
+    # the tail of the weights, and the number of draws.
     group_evidence: Floats | None = None
     pareto_k: float | None = None
     draws: int = 0
-    # Where the prior is restricted: the log of its valid share.
+    # The log of the prior's valid share, if the prior is restricted.
     log_share: Estimate | None = None
 
     @property
     def size(self) -> int:
+        """The number of observations."""
         return self.design.model.size
 
     @property
     def log_ml_pooled(self) -> Estimate:
+        """The sum of the log predictive likelihoods, with the NSE of log ML."""
         return dataclasses.replace(self.estimates.log_ml, value=float(self.predictive.log_pl.sum()))
 
     def checked(self, checks: Sequence[Check]) -> "Results":
-        """With these diagnostics too, and the warnings of those that failed."""
+        """Returns the results with these diagnostics too, and the warnings of those that failed."""
         warnings = tuple(dict.fromkeys(self.warnings + warnings_of(checks)))
         return dataclasses.replace(self, checks=(*self.checks, *checks), warnings=warnings)
 
 
-def product_estimates(history: History) -> Estimates:
-    """The paper's estimator throughout."""
-    log_ml = log_of_mean(history.group_log_ml)
-    return Estimates(log_ml, log_ml, log_of_mean(history.group_log_score), log_ml)
-
-
-def results_of(
+def assemble_results(
     job: Job,
     design: InnerDesign,
     pass_number: int,
@@ -77,16 +78,15 @@ def results_of(
     sampled: Sampled | None,
     seconds: float,
 ) -> Results:
-    """Every number is importance sampling's where that ran, and otherwise the simulator's."""
+    """Takes every number from importance sampling if that ran, and otherwise from the simulator."""
     stages = [stage for stage in (simulated, sampled) if stage]
-    history = simulated.history if simulated else History.none(job.groups)
-    if sampled:
-        log_ml, early = sampled.log_ml[job.model.size], sampled.log_ml.get(job.burn_in or -1)
-        score = difference(log_ml, early) if early else log_ml
-        estimates = Estimates(log_ml, log_ml, score, simulated.log_ml if simulated else log_ml)
-    else:
-        estimates = product_estimates(history)
-    warnings = [*job.warnings, *job.model.warnings, *(w for s in stages for w in s.warnings)]
+    reports: dict[int, Report] = {}
+    checks: list[Check] = []
+    warnings = [*job.warnings, *job.model.warnings]
+    for stage in stages:
+        reports |= stage.reports
+        checks += stage.checks
+        warnings += stage.warnings
     return Results(
         design=design,
         seed=job.seed,
@@ -95,16 +95,29 @@ def results_of(
         device=stages[0].device,
         burn_in=job.burn_in,
         theta_names=job.model.prior.theta_names,
-        history=history,
-        estimates=estimates,
+        history=simulated.history if simulated else History.empty(job.groups),
+        estimates=_headline_estimates(job, simulated, sampled),
         predictive=stages[-1].predictive,
-        reports={count: one for stage in stages for count, one in stage.reports.items()},
+        reports=reports,
         cloud=stages[-1].cloud,
         log_weights=stages[-1].log_weights,
-        checks=tuple(check for stage in stages for check in stage.checks),
+        checks=tuple(checks),
         warnings=tuple(dict.fromkeys(warnings)),
         seconds=seconds,
         group_evidence=sampled.group_log_ml if sampled else None,
         pareto_k=sampled.pareto_k if sampled else None,
         draws=sampled.draws if sampled else 0,
     )
+
+
+def _headline_estimates(
+    job: Job, simulated: Simulation | None, sampled: Sampled | None
+) -> Estimates:
+    if sampled is None:
+        assert simulated
+        log_score = log_of_mean(simulated.history.group_log_score)
+        return Estimates(simulated.log_ml, simulated.log_ml, log_score, simulated.log_ml)
+    log_ml = log_score = sampled.log_ml[job.model.size]
+    if job.burn_in and job.burn_in in sampled.log_ml:
+        log_score = difference(log_ml, sampled.log_ml[job.burn_in])
+    return Estimates(log_ml, log_ml, log_score, simulated.log_ml if simulated else log_ml)

@@ -1,4 +1,4 @@
-"""Rough posteriors, from which a model settles its labels and its approximations before a run."""
+"""Makes rough posteriors, from which a model settles its labels and approximations before a run."""
 
 import dataclasses
 
@@ -16,46 +16,60 @@ from ..importance.evaluator import Evaluator
 from ..smc.design import InnerDesign
 from ..smc.job import ADAPTIVE_PASS, Job
 from ..smc.population import Batch
-from .passes import simulate
+from .simulating import simulate_adaptively
+
+# A rough posterior needs no predictive record and no log ML.
+_QUICK = Settings(tempering="power", evidence=False)
+# A particle filter is dear, so its rough posterior takes only three steps in each cycle.
+_QUICKEST = dataclasses.replace(_QUICK, stopping="fixed", steps=3, steps_multiplier=1)
+# This many draws are taken from the normal approximation at a peak.
+_DRAWS_ABOUT_PEAK = 64
 
 
 def rough_posterior(
     job: Job,
     device: Device | None = None,
-    settings: Settings | None = None,
+    settings: Settings = _QUICK,
     shape: tuple[int, int] = (4, 256),
 ) -> Floats:
-    """A few hundred draws, (dims, n), on a stream of their own."""
-    size, settings = job.model.size, settings or Settings(tempering="power", evidence=False)
-    design = InnerDesign(identity(job.model), settings, "power", (size,), (size,), shape)
-    small = dataclasses.replace(job, burn_in=None, functions={})
+    """Returns (dims, n) draws from a small run of the simulator, on a random stream of their own.
+
+    `shape` is its groups and particles.
+    """
+    end, dims = (job.model.size,), job.model.prior.dims
+    design = InnerDesign(identity(job.model), settings, "power", end, end, shape)
+    plain_job = dataclasses.replace(job, burn_in=None, functions={})
     batch = Batch(job.seed, ADAPTIVE_PASS, 0, *shape, ("rough",))
-    cloud = simulate(small, design, batch, device or cpu()).cloud
-    return cloud[: job.model.prior.dims].reshape(job.model.prior.dims, -1)
+    cloud = simulate_adaptively(plain_job, design, batch, device or cpu()).cloud
+    return cloud[:dims].reshape(dims, -1)
 
 
-def refined(model: InnerModel) -> InnerModel:
-    """At draws about its highest peak, or a rough posterior's. No seed enters, so a replay agrees."""
+def refine_approximation(model: InnerModel) -> InnerModel:
+    """Lets a model make its quadrature, grid or filter as fine as its posterior needs.
 
-    def about_the_peak(rough: InnerModel) -> Floats:
-        height, rng = Evaluator(rough, cpu()).log_posterior(rough.size), np.random.default_rng(0)
-        starts = optimizer.prior_starts(rough, height, 2, rng)
-        if not (
-            peaks := optimizer.maximize(
-                height, starts, scale=optimizer.initial_scale(rough), iterations=60
-            )
-        ):
-            return starts
-        return np.asarray(
-            peaks[0].theta[:, None] + peaks[0].root @ rng.normal(size=(len(starts), 64))
-        )
-
-    def by_simulation(rough: InnerModel) -> Floats:
-        few_steps = Settings(
-            tempering="power", evidence=False, stopping="fixed", steps=3, steps_multiplier=1
-        )
-        return rough_posterior(Job(rough, 0, 2, 128, "double", None, {}), None, few_steps, (2, 128))
-
+    No seed enters, so a replay comes to the same model.
+    """
     if not isinstance(model, Refinable):
         return model
-    return model.refined(by_simulation if isinstance(model, Noisy) else about_the_peak)
+    return model.refined(_draws_by_simulation if isinstance(model, Noisy) else _draws_about_peak)
+
+
+def _draws_about_peak(model: InnerModel) -> Floats:
+    """Returns draws from the normal approximation at the highest peak, or else from the prior."""
+    rng = np.random.default_rng(0)
+    log_posterior = Evaluator(model, cpu()).log_posterior(model.size)
+    starts = optimizer.prior_starts(model, log_posterior, 2, rng)
+    scale = optimizer.initial_scale(model)
+    peaks = optimizer.maximize(log_posterior, starts, scale=scale, iterations=60)
+    if not peaks:
+        return starts
+    noise = rng.normal(size=(len(starts), _DRAWS_ABOUT_PEAK))
+    return np.asarray(peaks[0].theta[:, None] + peaks[0].root @ noise)
+
+
+def _draws_by_simulation(model: InnerModel) -> Floats:
+    """Returns draws from the simulator, for a likelihood that is too noisy to maximise."""
+    job = Job(
+        model, seed=0, groups=2, particles=128, precision="double", burn_in=None, functions={}
+    )
+    return rough_posterior(job, None, _QUICKEST, (job.groups, job.particles))

@@ -1,5 +1,6 @@
-"""Reads posterior draws that were made elsewhere."""
+"""Reads posterior draws that were made elsewhere, for the argument `start` of `sample`."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -14,19 +15,41 @@ from seqpost._model.inner import InnerModel
 from seqpost._model.parameters import theta_of_draws
 from seqpost._priors.names import element_names
 
-_FEWEST, _MOST = 32, 8192
+# Fewer distinct draws than this show too little of a posterior to learn from.
+_FEWEST_DRAWS = 32
+# More than this add nothing to a first proposal, so they are thinned.
+_MOST_DRAWS = 8192
 
 
-def _by_name(draws: Any) -> dict[str, Floats]:
-    if isinstance(draws := as_pandas(draws), pd.DataFrame):
+def start_of(model: InnerModel, draws: Any) -> Floats:
+    """Returns the user's draws on the sampler's scale, as (dims, n), evenly thinned if they are many."""
+    try:
+        theta = theta_of_draws(model, _rename_stan_elements(_arrays_by_name(draws), model))
+    except InputError as error:
+        raise InputError(f"start cannot be used: {str(error).replace('theta ', 'it ')}") from None
+    distinct = np.unique(theta, axis=1).shape[1]
+    if distinct < _FEWEST_DRAWS:
+        raise InputError(f"start has {distinct} distinct draws, and needs at least {_FEWEST_DRAWS}")
+    is_finite = np.isfinite(theta).all(axis=1)
+    if not is_finite.all():
+        name = model.prior.theta_names[int(is_finite.argmin())]
+        raise InputError(f"start has a draw of {name} on a bound of its prior")
+    stride = math.ceil(theta.shape[1] / _MOST_DRAWS)
+    return np.ascontiguousarray(theta[:, ::stride])
+
+
+def _arrays_by_name(draws: Any) -> dict[str, Floats]:
+    """Reads a DataFrame, a mapping, or ArviZ's tree or dataset. The draws are on the first axes."""
+    draws = as_pandas(draws)
+    if isinstance(draws, pd.DataFrame):
         return {str(name): column.to_numpy() for name, column in draws.items()}
     draws = getattr(draws, "posterior", draws)
     if hasattr(draws, "data_vars"):
-        first = [dim for dim in ("chain", "draw", "sample") if dim in draws.dims]
+        draw_dims = [dim for dim in ("chain", "draw", "sample") if dim in draws.dims]
         return {
-            str(k): v.transpose(*first, ...).to_numpy()
-            for k, v in draws.data_vars.items()
-            if set(first) <= set(v.dims)
+            str(name): variable.transpose(*draw_dims, ...).to_numpy()
+            for name, variable in draws.data_vars.items()
+            if set(draw_dims) <= set(variable.dims)
         }
     if not isinstance(draws, Mapping):
         raise InputError(
@@ -36,46 +59,34 @@ def _by_name(draws: Any) -> dict[str, Floats]:
     return {str(name): np.asarray(values) for name, values in draws.items()}
 
 
-def _without_stan_names(draws: dict[str, Floats], model: InnerModel) -> dict[str, Floats]:
-    """Stan numbers elements from 1: as S[1,2], or in CmdStan's files as S.1.2."""
+def _rename_stan_elements(draws: dict[str, Floats], model: InnerModel) -> dict[str, Floats]:
+    """Gives our names to elements that Stan numbers from 1: as S[1,2], or in CmdStan's files S.1.2."""
     renamed = dict(draws)
-    for name, (elements, shape) in _arrays(model).items():
+    for name, (elements, shape) in _parameter_arrays(model).items():
         if name in draws or draws.keys() >= set(elements):
             continue
-        places = [[str(i + 1) for i in place] for place in np.ndindex(shape)]
-        for stan_names in (
-            [f"{name}[{','.join(place)}]" for place in places],
-            [".".join([name, *place]) for place in places],
-        ):
+        indices = [[str(i + 1) for i in index] for index in np.ndindex(shape)]
+        with_brackets = [f"{name}[{','.join(index)}]" for index in indices]
+        with_dots = [".".join([name, *index]) for index in indices]
+        for stan_names in (with_brackets, with_dots):
             if draws.keys() >= set(stan_names):
+                # All are removed first, since Stan's b[1] is another element than ours.
                 for stan_name in stan_names:
                     renamed.pop(stan_name, None)
-                renamed |= {own: draws[n] for own, n in zip(elements, stan_names, strict=True)}
+                for element, stan_name in zip(elements, stan_names, strict=True):
+                    renamed[element] = draws[stan_name]
     return renamed
 
 
-def _arrays(model: InnerModel) -> dict[str, tuple[tuple[str, ...], tuple[int, ...]]]:
-    """For each vector or matrix of parameters, the names that fits give its elements, and its shape."""
+def _parameter_arrays(model: InnerModel) -> dict[str, tuple[tuple[str, ...], tuple[int, ...]]]:
+    """Returns, for each vector or matrix of parameters, its elements' names in a fit, and its shape."""
     if isinstance(model, Reparameterised):
         return {
             name: (elements, tuple(map(len, axes.values())))
             for name, (elements, axes) in model.arrays().items()
         }
-    return {
-        name: (tuple(model.renamed.get(e, e) for e in element_names(name, shape)), shape)
-        for name, shape in model.prior.shapes.items()
-    }
-
-
-def start_of(model: InnerModel, draws: Any) -> Floats:
-    """An even share of them on the sampler's scale, (dims, n)."""
-    try:
-        theta = theta_of_draws(model, _without_stan_names(_by_name(draws), model))
-    except InputError as error:
-        raise InputError(f"start cannot be used: {str(error).replace('theta ', 'it ')}") from None
-    if (count := np.unique(theta, axis=1).shape[1]) < _FEWEST:
-        raise InputError(f"start has {count} distinct draws, and needs at least {_FEWEST}")
-    if not (is_finite := np.isfinite(theta).all(axis=1)).all():
-        name = model.prior.theta_names[int(is_finite.argmin())]
-        raise InputError(f"start has a draw of {name} on a bound of its prior")
-    return np.ascontiguousarray(theta[:, :: -(-theta.shape[1] // _MOST)])
+    arrays = {}
+    for name, shape in model.prior.shapes.items():
+        elements = element_names(name, shape)
+        arrays[name] = tuple(model.renamed.get(element, element) for element in elements), shape
+    return arrays

@@ -1,6 +1,10 @@
-"""A proposal for many parameters, as plain data. csrc/core/flow.h has the map that it describes."""
+"""A proposal for many parameters, as plain data.
+
+csrc/core/flow.h has the map that it describes, and `importance.flow_fitting` explains its terms.
+"""
 
 import dataclasses
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -8,47 +12,44 @@ import numpy as np
 from seqpost import _core
 from seqpost._ground.types import Floats
 
-# The kernel works on so many directions at once.
-_BAND = 4
+# The kernel works on this many directions at once, so its table is padded to suit.
+_DIRECTIONS_AT_ONCE = 4
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Flow:
-    order: np.ndarray  # the rows of theta: scales, the other hubs, and then the locals
+    """A map from standard normals to theta."""
+
+    order: np.ndarray  # the rows of theta: the scales, the other hubs, and then the locals
     hubs: Floats  # each one's centre, 1 / SD, tail weight and skew
     coefficients: Floats  # a row for each of `order`
     stretches: Floats  # (rank,)
     directions: Floats  # (locals, rank), orthonormal
 
     def native(self) -> _core.Flow:
-        hubs, spare = len(self.hubs), -len(self.stretches) % _BAND
-        stretches = np.append(self.stretches, np.ones(spare))
-        parts = (
-            self.hubs,
-            self.coefficients,
-            stretches,
-            np.pad(self.directions, [(0, _BAND), (0, spare)]),
-        )
-        scales, table = (
-            (self.coefficients.shape[1] - 2 - hubs) // 4,
-            np.concatenate(parts, axis=None),
-        )
+        """Returns the flow in the form that the engine takes."""
+        hubs = len(self.hubs)
+        # A row of coefficients has two constants, one more for each hub, and four for each scale.
+        scales = (self.coefficients.shape[1] - 2 - hubs) // 4
+        padding = -len(self.stretches) % _DIRECTIONS_AT_ONCE
+        stretches = np.append(self.stretches, np.ones(padding))
+        directions = np.pad(self.directions, [(0, _DIRECTIONS_AT_ONCE), (0, padding)])
+        table = np.concatenate([self.hubs, self.coefficients, stretches, directions], axis=None)
         return _core.Flow(hubs, scales, len(stretches), self.order.tolist(), table)
 
 
 class Transport(NamedTuple):
-    """How to draw from the posterior after `count` observations, where a mixture would not do.
-
-    Draws from `flow` are annealed by `steps` Hamiltonian moves, each of `leaps` steps of `step_size`.
-    `variance` and `rounds` are as for a `Proposal`. `memory` is how far the chains that it was learnt
-    from still remembered where they had been.
-    """
+    """Says how a flow draws from the posterior after `count` observations, where no mixture would do."""
 
     count: int  # type: ignore[assignment]
     flow: Flow
+    # The Hamiltonian moves that anneal each draw, and the size of their leapfrog steps.
     steps: int = 0
     step_size: float = 0.25
-    variance: float = float("inf")
+    # These two are as for a `Proposal`.
+    variance: float = math.inf
     rounds: int = 0
-    leaps: int = 4
+    # The leapfrog steps in each move.
+    leapfrog_steps: int = 4
+    # The largest correlation that the chains it was learnt from kept over three windows.
     memory: float = 0.0

@@ -297,7 +297,7 @@ class Population:
     ) -> None:
         """Follows one Hamiltonian trajectory at this power of the path, and accepts or rejects it."""
         self._send_flow(transport.flow)
-        trajectory = _core.Trajectory(power, transport.step_size, jitter, transport.leaps)
+        trajectory = _core.Trajectory(power, transport.step_size, jitter, transport.leapfrog_steps)
         self.engine.propose_hamiltonian(
             trajectory, transport.count, step_number, self._add_host_gradient
         )

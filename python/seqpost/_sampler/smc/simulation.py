@@ -1,4 +1,4 @@
-"""The numbers of the simulator's run, as plain data."""
+"""The results of the simulator's run, as plain data."""
 
 import dataclasses
 from typing import NamedTuple
@@ -15,37 +15,43 @@ from .policies import Ending, test_functions
 from .statistics import summarise
 from .totals import Predictive, Totals
 
-# Beyond this spread of the groups' log ML, a few groups carry the mean and the NSE is too small.
-_GROUP_SPREAD = 1.5
+# Beyond this SD of the groups' log ML, a few groups carry the mean and the NSE is too small.
+_GROUP_SPREAD_LIMIT = 1.5
 
 
 class Report(NamedTuple):
-    """For each name, a row of mean, SD, NSE and RNE."""
+    """The posterior's moments at one date: for each name, a row of mean, SD, NSE and RNE."""
 
     names: list[str]
     table: Floats
 
 
 class History(NamedTuple):
-    """How the simulator fared: by group, by cycle, and by step, where `rne` is by test function too."""
+    """How the simulator fared."""
 
     test_functions: tuple[str, ...]
+    # These two are by group.
     group_log_ml: Floats
     group_log_score: Floats
+    # These two are by cycle: the RSS that ended its C phase, and the correlation that its M phase left.
     rss: Floats
     correlation: Floats
+    # These two are by Metropolis step, and `rne` is by test function too.
     acceptance: Floats
     rne: Floats
     likelihood_seconds: float
 
     @classmethod
-    def none(cls, groups: int) -> "History":
+    def empty(cls, groups: int) -> "History":
+        """Returns the history of a fit in which the simulator did not run."""
         unknown, nothing = np.full(groups, np.nan), np.empty(0)
         return cls((), unknown, unknown, nothing, nothing, nothing, np.empty((0, 0)), 0.0)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Simulation:
+    """A finished run of the simulator, over all its groups."""
+
     design: InnerDesign
     device: str
     history: History
@@ -58,11 +64,49 @@ class Simulation:
 
     @property
     def log_ml(self) -> Estimate:
-        """The paper's estimator."""
+        """The paper's estimate: the log of the mean, over groups, of each one's product of weights."""
         return log_of_mean(self.history.group_log_ml)
 
 
-def _checks(design: InnerDesign, totals: Totals) -> tuple[Check, ...]:
+def assemble_simulation(
+    job: Job, design: InnerDesign, totals: Totals, endings: list[Ending] | None = None
+) -> Simulation:
+    """Turns a run's totals into its results. Only an adaptive run has `endings`."""
+    if endings is None:
+        correlation = np.full(len(totals.cycle_ends), np.nan)
+    else:
+        correlation = np.array([ending.correlation for ending in endings])
+    acceptance, rne = totals.step_statistics()
+    history = History(
+        test_functions=test_functions(job.model, design.settings),
+        group_log_ml=totals.log_ml,
+        group_log_score=totals.log_score,
+        rss=totals.stage_rss()[totals.cycle_ends - 1],
+        correlation=correlation,
+        acceptance=acceptance,
+        rne=rne,
+        likelihood_seconds=totals.likelihood_seconds,
+    )
+    reports = {
+        count: Report(names, summarise(moments[:, 0], moments[:, 1], job.particles))
+        for count, (names, moments) in totals.reports.items()
+    }
+    checks = _check_run(design, totals)
+    return Simulation(
+        design=design,
+        device=", ".join(totals.devices),
+        history=history,
+        predictive=totals.predictive(),
+        reports=reports,
+        cloud=totals.cloud,
+        log_weights=totals.log_weights,
+        checks=checks,
+        warnings=(*totals.notes, *design.warnings, *warnings_of(checks)),
+    )
+
+
+def _check_run(design: InnerDesign, totals: Totals) -> tuple[Check, ...]:
+    """Checks for NaN densities and, where log ML is the simulator's own, the groups' spread."""
     warning = (
         f"The log density was NaN in {totals.nan_count:,} evaluations, which counted as minus "
         "infinity. If that is not overflow, the prior allows values that the model does not."
@@ -75,36 +119,4 @@ def _checks(design: InnerDesign, totals: Totals) -> tuple[Check, ...]:
         f"The groups' log ML estimates have a standard deviation of {spread:.1f}, so log_ml is "
         "probably too low and its NSE too small. Use more particles in each group."
     )
-    return nans, Check("group_spread", design.model.size, spread, _GROUP_SPREAD, warning)
-
-
-def simulation_of(
-    job: Job, design: InnerDesign, totals: Totals, endings: list[Ending] | None = None
-) -> Simulation:
-    """`endings` is the adaptive policy's account of its cycles; a replay has none."""
-    last_stages, checks = totals.cycle_ends - 1, _checks(design, totals)
-    correlation = [np.nan] * len(last_stages) if endings is None else [left for left, _ in endings]
-    history = History(
-        test_functions(job.model, design.settings),
-        totals.log_ml,
-        totals.log_score,
-        totals.stage_rss()[last_stages],
-        np.array(correlation),
-        *totals.step_statistics(),
-        totals.likelihood_seconds,
-    )
-    reports = {
-        count: Report(names, summarise(moments[:, 0], moments[:, 1], job.particles))
-        for count, (names, moments) in totals.reports.items()
-    }
-    return Simulation(
-        design,
-        ", ".join(totals.devices),
-        history,
-        totals.predictive(),
-        reports,
-        totals.cloud,
-        totals.log_weights,
-        checks,
-        (*totals.notes, *design.warnings, *warnings_of(checks)),
-    )
+    return nans, Check("group_spread", design.model.size, spread, _GROUP_SPREAD_LIMIT, warning)

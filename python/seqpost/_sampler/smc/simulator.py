@@ -1,4 +1,19 @@
-"""The simulator's loop: correction, selection and mutation, as a policy directs."""
+"""The simulator's loop, which is Algorithm 1 of Durham and Geweke (2013).
+
+J groups of N particles start from the prior. Then each cycle has three phases:
+
+- Correction (C) multiplies each particle's weight by the density of each new observation.
+- Selection (S) resamples within each group, so that the groups stay independent.
+- Mutation (M) moves each particle by Metropolis steps that leave the current posterior invariant.
+
+A policy says where each cycle ends (the paper's t_l) and which steps it takes (lambda_l). `Replay`
+reads both from a design that was fixed beforehand, as Algorithm 1 requires. `Adaptive` decides
+from the particles, which makes this Algorithm 2.
+
+One thing is not in the paper: a C phase may take in only a power of the next observations' density.
+Those observations are then the "tail". That is how a single outlier comes in over several cycles,
+and how power tempering brings in the whole sample.
+"""
 
 import dataclasses
 from collections.abc import Callable, Sequence
@@ -11,18 +26,22 @@ from seqpost._ground.errors import InputError
 from seqpost._ground.types import Floats, Functions
 
 from .design import Position, Step
-from .policies import Adaptation, Adaptive, Policy, Then, test_functions
-from .population import Population, Tallies, Tuning, Weights
-from .record import AFTER, SQUARES, GroupMoments, Record
+from .policies import Adaptation, Adaptive, Next, Policy, test_functions
+from .population import Population
+from .record import GroupMoments, Record
 from .statistics import group_moments, normalised
+from .tallies import Tallies, Tuning, Weights
 
-# The log weight of a group that has died, where its particles may yet be moved back to life.
-_NOTHING = -1e7
+# The log weight of a group that has died. It is finite, since the M phase may yet revive the group.
+_DEAD_LOG_WEIGHT = -1e7
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Snapshot:
-    """A batch of groups between two cycles, or at the end. Random numbers are counted, so have no state."""
+    """The state of a batch of groups between two cycles, or at the end.
+
+    Random numbers are counted by cycle and step, so no generator's state is needed to go on.
+    """
 
     position: Position
     cycle: int
@@ -38,6 +57,8 @@ class Snapshot:
 
 
 class Run:
+    """Takes one batch of groups from the prior, or from a `saved` snapshot, to the posterior."""
+
     def __init__(
         self,
         population: Population,
@@ -45,127 +66,147 @@ class Run:
         functions: Functions,
         saved: Snapshot | None = None,
     ) -> None:
-        self.population, self.policy, self._functions = population, policy, functions
+        self.population, self.policy = population, policy
         self.position = Position.whole(0)
-        self.cycle = self.step = 0
+        # These count the cycles and the Metropolis steps so far.
+        self.cycle = 0
+        self.step = 0
         self.record = Record()
+        self._functions = functions
+        self._test_functions = test_functions(population.model, policy.design.settings)
+        # The error that describes the first group to die in this cycle.
         self._death: InputError | None = None
-        self._tested = test_functions(population.model, policy.design.settings)
         if saved:
-            population.restore(saved.cloud, saved.log_weights)
-            population.likelihood.nan_count, self.record = saved.nan_count, saved.record
-            self.position, self.cycle, self.step = saved.position, saved.cycle, saved.step
-            return
-        design = policy.design
+            self._resume(saved)
+        else:
+            self._initialise()
+
+    def go(self, after_cycle: Callable[["Run"], None]) -> None:
+        """Runs cycles until all the observations are in, and calls `after_cycle` after each."""
+        while self._has_data_left() and self._correct():
+            self._select()
+            self._mutate()
+            self._end_cycle()
+            after_cycle(self)
+        if self.position.done not in self.record.reports:
+            self._record_moments()
+        self.policy.finish()
+
+    def _initialise(self) -> None:
+        """Step 1: draws the particles from the prior, or on a shortcut from the design's proposal."""
+        population, design = self.population, self.policy.design
         if design.shortcut:
             population.draw_from(design.cycles[0].steps[0].proposal, design.stops[0], 0)
             self.position = Position(0, design.stops[0], 0.0)
         else:
             population.draw_prior()
-        if functions:
+        if self._functions:
+            # A faulty function of interest should fail now, and not when the run is over.
             with np.errstate(all="ignore"):
-                population.values(functions)  # A faulty function fails now, not last.
+                population.values(self._functions)
 
-    def go(self, after_cycle: Callable[["Run"], None]) -> None:
-        while self.position.done < self.population.model.size:
-            if self._correct() == Then.RENEW:
-                rss = self._rss()
-                self.population.resample(self.policy.design.settings.resampler, self.cycle)
-                self.policy.mutate(self.cycle, self.position, rss, self._metropolis)
-                self._require_life()
-                self.record.cycle_ends.add([len(self.record.stage_ends)])
-                self.cycle += 1
-                if self.position.is_whole and self.position.done in self.policy.design.dates:
-                    self._report()
-                after_cycle(self)
-        if self.position.done not in self.record.reports:
-            self._report()
-        self.policy.finish()
+    def _correct(self) -> bool:
+        """Step 2(a), the C phase: reweights the particles until the policy ends the cycle.
 
-    def _correct(self) -> Then:
-        """One stretch of the C phase."""
+        Returns False if the data ran out first, as they can in an update.
+        """
+        while self._has_data_left():
+            if not self.position.is_whole:
+                decision = self._raise_power()
+            elif self.policy.design.tempering == "power":
+                decision = self._begin_tail(self.policy.design.next_stop(self.position.done))
+            else:
+                decision = self._absorb_observations()
+            if decision == Next.SELECT:
+                return True
+        return False
+
+    def _select(self) -> None:
+        """Step 2(b), the S phase: resamples within each group."""
+        self.population.resample(self.policy.design.settings.resampler, self.cycle)
+
+    def _mutate(self) -> None:
+        """Step 2(c), the M phase: takes the Metropolis steps that the policy chooses."""
+        self.policy.mutate(self.cycle, self.position, self.record.last_rss(), self._take_steps)
+
+    def _end_cycle(self) -> None:
+        """Records the cycle, with the posterior's moments if it ends on a date of interest."""
+        self._require_survivors()
+        self.record.cycle_ends.add([len(self.record.stage_ends)])
+        self.cycle += 1
+        if self.position.is_whole and self.position.done in self.policy.design.dates:
+            self._record_moments()
+
+    # The parts of the C phase.
+
+    def _has_data_left(self) -> bool:
+        return self.position.done < self.population.model.size
+
+    def _absorb_observations(self) -> Next:
+        """Weighs a block of observations at once, and takes in as many as the policy chooses."""
         done = self.position.done
-        if not self.position.is_whole:
-            return self._temper()
-        if self.policy.design.tempering == "power":
-            return self._split(min(stop for stop in self.policy.design.stops if stop > done))
         end = min(done + _core.MAX_ROWS, self.policy.limit(self.cycle, done))
         weights = self.population.preview(done, end)
-        count, then = self.policy.take(self.cycle, done, weights.rss()[1:])
+        count, decision = self.policy.observations_to_absorb(self.cycle, done, weights.rss()[1:])
         if count:
-            dead = self._note(weights, np.arange(done, done + count) + 1)
+            is_dead = self._record_stages(weights, np.arange(done, done + count) + 1)
             self.population.absorb(done, done + count)
-            self.population.mark_dead(dead, _NOTHING)
+            self.population.mark_dead(is_dead, _DEAD_LOG_WEIGHT)
             self.position = Position.whole(done + count)
-        return self._split(done + count + 1, weights.pit[count]) if then == Then.SPLIT else then
+        if decision == Next.TEMPER:
+            return self._begin_tail(done + count + 1, weights.pit[count])
+        return decision
 
-    def _split(self, stop: int, pit: Floats | None = None) -> Then:
+    def _begin_tail(self, stop: int, pit: Floats | None = None) -> Next:
+        """Makes the observations up to `stop` the tail, and takes in a first power of it.
+
+        `pit` is that of a single observation, which is known only before any of it is taken in.
+        """
         self.population.open_tail(self.position.done, stop)
         self.position = Position(self.position.done, stop, 0.0)
-        return self._temper(pit)
+        return self._raise_power(pit)
 
-    def _temper(self, pit: Floats | None = None) -> Then:
+    def _raise_power(self, pit: Floats | None = None) -> Next:
+        """Raises the tail's power to the one that the policy chooses."""
         population, at = self.population, self.position
-        power, then = self.policy.temper(
-            self.cycle, at, lambda increase: float(population.preview_tail(increase).rss()[1])
-        )
+
+        def rss_after(increase: float) -> float:
+            return float(population.preview_tail(increase).rss()[1])
+
+        power, decision = self.policy.next_power(self.cycle, at, rss_after)
         weights = population.preview_tail(power - at.power)
         if pit is not None:
             weights.pit[0] = pit
-        dead = self._note(weights, np.array([at.stop]))
+        is_dead = self._record_stages(weights, np.array([at.stop]))
         population.engine.absorb_tail(power - at.power)
         if power == 1:
             population.engine.close_tail()
-        population.mark_dead(dead, _NOTHING)
-        self.position = Position.whole(at.stop) if power == 1 else at._replace(power=power)
-        return then
+            self.position = Position.whole(at.stop)
+        else:
+            self.position = at._replace(power=power)
+        population.mark_dead(is_dead, _DEAD_LOG_WEIGHT)
+        return decision
 
-    def _note(self, weights: Weights, ends: np.ndarray) -> np.ndarray:
-        """Records these stages, and returns which groups have no weight left."""
+    def _record_stages(self, weights: Weights, ends: np.ndarray) -> np.ndarray:
+        """Records the reweightings that reach these observations, and returns which groups died."""
         count = len(ends)
         before, after = weights.log_mean[:count], weights.log_mean[1 : count + 1]
         squares = weights.log_mean_square[1 : count + 1]
-        if (dead := np.argwhere(after == -np.inf)).size:
-            self._death = self._death or self._dead_group(int(ends[dead[0, 0]]), int(dead[0, 1]))
-            if not self.policy.design.settings.evidence:  # Then every group is part of the answer.
+        deaths = np.argwhere(after == -np.inf)
+        if deaths.size:
+            stage, group = deaths[0]
+            self._death = self._death or self._dead_group_error(int(ends[stage]), int(group))
+            # Without importance sampling, every group is a part of the answer.
+            if not self.policy.design.settings.evidence:
                 raise self._death
-            before, after = (np.where(x > -np.inf, x, _NOTHING) for x in (before, after))
-            squares = np.where(squares > -np.inf, squares, 2 * _NOTHING)
-        self._last_stage = np.stack([before, after, squares, weights.pit[:count]], axis=1)
-        self.record.stages.add(self._last_stage)
+            before = np.where(before > -np.inf, before, _DEAD_LOG_WEIGHT)
+            after = np.where(after > -np.inf, after, _DEAD_LOG_WEIGHT)
+            squares = np.where(squares > -np.inf, squares, 2 * _DEAD_LOG_WEIGHT)
+        self.record.stages.add(np.stack([before, after, squares, weights.pit[:count]], axis=1))
         self.record.stage_ends.add(ends)
         return np.asarray(weights.log_mean[count] == -np.inf)
 
-    def _require_life(self) -> None:
-        """A replay's design has shown that the data are possible, whatever befalls one batch."""
-        death, self._death = self._death, None
-        adapting = isinstance(self.policy, Adaptive)
-        if death and adapting and not np.isfinite(self.population.log_target(self.position)).any():
-            raise death
-
-    def _rss(self) -> float:
-        last = self._last_stage[-1]
-        return float(Weights(last[AFTER], last[SQUARES], last[AFTER]).rss())
-
-    def _metropolis(
-        self,
-        steps: Sequence[Step],
-        tuning: Tuning | None = None,
-        bounds: Floats | None = None,
-    ) -> Tallies:
-        numbers = range(self.step, self.step + len(steps))
-        found = self.population.mutate(steps, self.position, numbers, self._tested, tuning, bounds)
-        self.record.steps.add(found.statistics)
-        self.step = numbers.stop
-        return found
-
-    def _report(self) -> None:
-        values = self.population.values(self._functions)
-        weights = normalised(self.population.engine.read(_core.Array.log_weights, 0, 1)[0])
-        moments = np.array([group_moments(value, weights) for value in values.values()])
-        self.record.reports[self.position.done] = GroupMoments(list(values), moments)
-
-    def _dead_group(self, count: int, group: int) -> InputError:
+    def _dead_group_error(self, count: int, group: int) -> InputError:
         model, nans = self.population.model, self.population.likelihood.nan_count
         when = "" if model.dates is None else f" ({date_text(model.dates[count - 1])})"
         cause = f" The log density was NaN {nans:,} times." if nans else ""
@@ -176,17 +217,58 @@ class Run:
             f"particles; sp.check_model finds faults in a model. {' '.join(model.warnings)}".strip()
         )
 
-    def snapshot(self) -> Snapshot:
-        population, device = self.population, self.population.device
-        return Snapshot(
-            self.position,
-            self.cycle,
-            self.step,
-            *population.dump(),
-            self.record,
-            self.policy.adaptation(),
-            population.likelihood.nan_count,
-            population.likelihood_seconds,
-            str(device),
-            device.note,
+    # The parts of the M phase, and the record.
+
+    def _take_steps(
+        self, steps: Sequence[Step], tuning: Tuning | None = None, bounds: Floats | None = None
+    ) -> Tallies:
+        numbers = range(self.step, self.step + len(steps))
+        tallies = self.population.mutate(
+            steps, self.position, numbers, self._test_functions, tuning, bounds
         )
+        self.record.steps.add(tallies.statistics)
+        self.step = numbers.stop
+        return tallies
+
+    def _require_survivors(self) -> None:
+        """Raises if groups died in an adaptive cycle, and its M phase left no particle alive.
+
+        A replay goes on, since its design has shown that the data are possible.
+        """
+        death, self._death = self._death, None
+        if not death or not isinstance(self.policy, Adaptive):
+            return
+        if not np.isfinite(self.population.log_target(self.position)).any():
+            raise death
+
+    def _record_moments(self) -> None:
+        values = self.population.values(self._functions)
+        weights = normalised(self.population.engine.read(_core.Array.log_weights, 0, 1)[0])
+        moments = np.array([group_moments(value, weights) for value in values.values()])
+        self.record.reports[self.position.done] = GroupMoments(list(values), moments)
+
+    # Stopping and resuming.
+
+    def snapshot(self) -> Snapshot:
+        """Returns all that a run needs in order to go on from here, with a copy of the particles."""
+        population = self.population
+        cloud, log_weights = population.dump()
+        return Snapshot(
+            position=self.position,
+            cycle=self.cycle,
+            step=self.step,
+            cloud=cloud,
+            log_weights=log_weights,
+            record=self.record,
+            adaptation=self.policy.adaptation(),
+            nan_count=population.likelihood.nan_count,
+            likelihood_seconds=population.likelihood_seconds,
+            device=str(population.device),
+            note=population.device.note,
+        )
+
+    def _resume(self, saved: Snapshot) -> None:
+        self.population.restore(saved.cloud, saved.log_weights)
+        self.population.likelihood.nan_count = saved.nan_count
+        self.position, self.cycle, self.step = saved.position, saved.cycle, saved.step
+        self.record = saved.record

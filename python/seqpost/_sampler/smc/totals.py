@@ -14,31 +14,42 @@ from seqpost._ground.types import Floats
 
 from .record import AFTER, BEFORE, PIT, SQUARES, GroupMoments
 from .simulator import Snapshot
-from .statistics import combine
+from .statistics import sd_nse_and_rne
 
 
 class Predictive(NamedTuple):
-    """By observation or, under power tempering, by block of them."""
+    """The predictive record: by observation or, under power tempering, by block of them."""
 
+    # The count of observations at the end of each.
     observations: np.ndarray
+    # The log predictive likelihood, and its NSE.
     log_pl: Floats
     nse: Floats
+    # The probability integral transform.
     pit: Floats
+    # The lowest relative sample size on the way.
     rss: Floats
 
 
 @dataclasses.dataclass
 class Totals:
-    """Of the first `added` groups. `firsts` are the stages at which an observation or block begins."""
+    """Running totals over the first `added` groups. `record` says what a stage is."""
 
     stage_ends: np.ndarray
+    # The stages at which an observation, or a block of them, begins.
     firsts: np.ndarray
     cycle_ends: np.ndarray
+    # The logs of the sums over groups of each stage's BEFORE, AFTER and SQUARES.
     by_stage: Floats
+    # The logs of the sums of a, b, a^2, ab and b^2, which `_add_observations` defines.
     by_observation: Floats
+    # The first group's log weight before each observation, and its log predictive likelihood.
     first_group: Floats
+    # The log of the total weight before each observation, and the weighted mean of its PIT.
     pit: Floats
+    # The mean over groups of each step's statistics, and the sum of their squared deviations.
     steps: Floats
+    # From here on, the arrays have a place for each group.
     log_ml: Floats
     log_score: Floats
     cloud: Floats
@@ -51,23 +62,27 @@ class Totals:
     notes: tuple[str, ...] = ()
 
     @classmethod
-    def shaped_for(cls, batch: Snapshot, groups: int, room_for: Callable[..., Floats]) -> "Totals":
-        record, (rows, count, particles) = batch.record, batch.cloud.shape
-        ends, steps = record.stage_ends.array().astype(int), record.steps.array()
-        firsts = np.flatnonzero(np.diff(ends, prepend=-1))
+    def empty(
+        cls, batch: Snapshot, groups: int, allocate: Callable[[tuple[int, ...]], Floats]
+    ) -> "Totals":
+        """Returns totals of no groups yet, with room for so many that ran as this batch did."""
+        record, (rows, batch_groups, particles) = batch.record, batch.cloud.shape
+        stage_ends, steps = record.stage_ends.array().astype(int), record.steps.array()
+        firsts = np.flatnonzero(np.diff(stage_ends, prepend=-1))
         return cls(
-            stage_ends=ends,
+            stage_ends=stage_ends,
             firsts=firsts,
             cycle_ends=record.cycle_ends.array().astype(int),
-            by_stage=np.full((3, len(ends)), -np.inf),
+            by_stage=np.full((3, len(stage_ends)), -np.inf),
             by_observation=np.full((5, len(firsts)), -np.inf),
             first_group=np.zeros((2, len(firsts))),
             pit=np.zeros((2, len(firsts))),
             steps=np.zeros((2, *steps.shape[:2]) if len(steps) else (2, 0, 1)),
             log_ml=np.zeros(groups),
             log_score=np.zeros(groups),
-            cloud=batch.cloud if count == groups else room_for((rows, groups, particles)),
-            log_weights=room_for((groups, particles)),
+            # If the batch has all the groups, its cloud need not be held twice.
+            cloud=batch.cloud if batch_groups == groups else allocate((rows, groups, particles)),
+            log_weights=allocate((groups, particles)),
             reports={
                 date: GroupMoments(names, np.zeros((len(names), 2, groups)))
                 for date, (names, _) in record.reports.items()
@@ -79,70 +94,88 @@ class Totals:
         return len(self.log_ml)
 
     def add(self, batch: Snapshot, burn_in: int) -> None:
+        """Adds the next batch of groups."""
         record, count = batch.record, len(batch.log_weights)
-        here = slice(self.added, self.added + count)
-        for j in range(count):
-            self._add_stages(np.ascontiguousarray(record.stages.array()[..., j]), burn_in)
+        places = slice(self.added, self.added + count)
+        for group in range(count):
+            self._add_stages(np.ascontiguousarray(record.stages.array()[..., group]), burn_in)
             if len(record.steps):
-                self._add_steps(record.steps.array()[..., j], self.added)
+                self._add_steps(record.steps.array()[..., group])
             self.added += 1
-        self.cloud[:, here], self.log_weights[here] = batch.cloud, batch.log_weights
+        self.cloud[:, places] = batch.cloud
+        self.log_weights[places] = batch.log_weights
         for date, report in record.reports.items():
-            self.reports[date].moments[..., here] = report.moments
+            self.reports[date].moments[..., places] = report.moments
         self.nan_count += batch.nan_count
         self.likelihood_seconds += batch.likelihood_seconds
         self.devices = tuple(sorted({*self.devices, batch.device}))
         self.notes = tuple(sorted({*self.notes, batch.note} - {""}))
 
     def _add_stages(self, stages: Floats, burn_in: int) -> None:
-        group, firsts = self.added, self.firsts
+        """Adds one group's stages. Its marginal likelihood is the product of its mean weights' gains."""
         gains = stages[:, AFTER] - stages[:, BEFORE]
-        self.log_ml[group] = gains.sum()
-        self.log_score[group] = gains[self.stage_ends > burn_in].sum()
+        self.log_ml[self.added] = gains.sum()
+        self.log_score[self.added] = gains[self.stage_ends > burn_in].sum()
         np.logaddexp(self.by_stage, stages[:, : SQUARES + 1].T, out=self.by_stage)
+        log_pl = np.add.reduceat(gains, self.firsts)
+        self._add_observations(stages[self.firsts, BEFORE], log_pl, stages[self.firsts, PIT])
 
-        # A predictive likelihood is a ratio of means over groups, mean(a) / mean(b), where b is a
-        # group's weight before the observation and a = b times the group's own estimate. Both are
-        # taken relative to the first group's, which keeps the logs small and so keeps their digits.
-        b, gain = stages[firsts, BEFORE], np.add.reduceat(gains, firsts)
-        first = self.first_group = self.first_group if group else np.array([b, gain])
-        b = b - first[0]
-        a = b + (gain - first[1])
-        np.logaddexp(self.by_observation, [a, b, 2 * a, a + b, 2 * b], out=self.by_observation)
-        # A running weighted mean, as (log total weight, mean).
-        pit, (log_total, mean) = stages[firsts, PIT], self.pit
-        log_total[:] = np.logaddexp(log_total, b) if group else b
-        share = np.exp(b - log_total)
-        # A dead group has no PIT, and no weight either.
-        mean[:] = np.where(share == 1, pit, np.where(share > 0, mean + share * (pit - mean), mean))
+    def _add_observations(self, log_weight: Floats, log_pl: Floats, pit: Floats) -> None:
+        """Adds one group's part in the NSE of each predictive likelihood, and in each PIT.
 
-    def _add_steps(self, steps: Floats, group: int) -> None:
+        A predictive likelihood is a ratio of means over groups, mean(a) / mean(b). Here b is a
+        group's weight before the observation, and a is b times the group's own estimate. Both are
+        taken relative to the first group's, which keeps their logs small and so keeps their digits.
+        """
+        if self.added == 0:
+            self.first_group = np.array([log_weight, log_pl])
+        log_b = log_weight - self.first_group[0]
+        log_a = log_b + (log_pl - self.first_group[1])
+        terms = [log_a, log_b, 2 * log_a, log_a + log_b, 2 * log_b]
+        np.logaddexp(self.by_observation, terms, out=self.by_observation)
+
+        log_total, mean = self.pit
+        log_total[:] = np.logaddexp(log_total, log_b) if self.added else log_b
+        share = np.exp(log_b - log_total)
+        # A dead group has no PIT, and no weight either, so its NaN must not enter.
+        updated = np.where(share > 0, mean + share * (pit - mean), mean)
+        mean[:] = np.where(share == 1, pit, updated)
+
+    def _add_steps(self, steps: Floats) -> None:
+        """Adds one group's statistics of the Metropolis steps, by Welford's update."""
         mean, squares = self.steps
         with np.errstate(all="ignore"):
             offset = steps - mean
-            mean += offset / (group + 1)
+            mean += offset / (self.added + 1)
             squares += offset * (steps - mean)
 
     def stage_rss(self) -> Floats:
-        _, after, squares = self.by_stage
-        return np.minimum(np.exp(2 * after - squares) / self.groups, 1.0)
+        """Returns the relative sample size after each stage."""
+        log_sum, log_squares = self.by_stage[AFTER], self.by_stage[SQUARES]
+        return np.minimum(np.exp(2 * log_sum - log_squares) / self.groups, 1.0)
 
     def predictive(self) -> Predictive:
-        before, after, _ = self.by_stage
-        a, b, aa, ab, bb = self.by_observation
-        spread = np.exp(aa - 2 * a) - 2 * np.exp(ab - a - b) + np.exp(bb - 2 * b)
+        """Returns the predictive record, with each NSE by the delta method."""
+        log_a, log_b, log_aa, log_ab, log_bb = self.by_observation
+        # This is the sum over groups of (a / sum(a) - b / sum(b))^2.
+        squares = (
+            np.exp(log_aa - 2 * log_a)
+            - 2 * np.exp(log_ab - log_a - log_b)
+            + np.exp(log_bb - 2 * log_b)
+        )
         return Predictive(
             observations=self.stage_ends[self.firsts],
-            log_pl=np.add.reduceat(after - before, self.firsts),
-            nse=np.sqrt(np.maximum(spread, 0) * self.groups / (self.groups - 1)),
+            log_pl=np.add.reduceat(self.by_stage[AFTER] - self.by_stage[BEFORE], self.firsts),
+            nse=np.sqrt(np.maximum(squares, 0) * self.groups / (self.groups - 1)),
             pit=np.clip(self.pit[1], 0, 1),
             rss=np.minimum.reduceat(self.stage_rss(), self.firsts),
         )
 
     def step_statistics(self) -> tuple[Floats, Floats]:
-        """The acceptance rate by step, and the RNE by step and test function."""
+        """Returns the acceptance rate by step, and the RNE by step and test function."""
         mean, squares = self.steps
         means, variances = np.split(mean[:, 1:], 2, axis=1)
-        between = np.split(squares[:, 1:], 2, axis=1)[0]
-        _, _, rne = combine(means, between, self.groups * variances, *self.log_weights.shape)
+        between, _ = np.split(squares[:, 1:], 2, axis=1)
+        groups, particles = self.log_weights.shape
+        _, _, rne = sd_nse_and_rne(means, between, groups * variances, groups, particles)
         return mean[:, 0], rne
