@@ -11,7 +11,6 @@ from seqpost._ground.check import warnings_of
 from seqpost._ground.errors import InputError
 from seqpost._ground.estimate import Estimate
 from seqpost._ground.types import Floats, Functions
-from seqpost._model.compiled import scaled_rows
 from seqpost._model.hindsight import for_scores
 from seqpost._model.inner import InnerModel
 
@@ -59,7 +58,7 @@ class InnerFit:
         """How many first observations the log score leaves out."""
         if self.results.burn_in:
             return self.results.burn_in
-        rows = scaled_rows(self.model) if for_scores(self.model) else 0
+        rows = self.model.scaled_rows() if self.model and for_scores(self.model) else 0
         return rows if rows < self.results.size else 0
 
     @functools.cached_property

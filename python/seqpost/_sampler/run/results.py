@@ -19,11 +19,14 @@ class Estimates(NamedTuple):
     """A pass's headline figures."""
 
     log_ml: Estimate
-    evidence: Estimate
     # The log predictive likelihood of the observations after the burn-in.
     log_score: Estimate
     # The simulator's own log ML, which is the paper's estimator. It is `log_ml` if none ran.
     log_ml_smc: Estimate
+
+    @property
+    def evidence(self) -> Estimate:  # Until `_results` stops reading it.
+        return self.log_ml
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -116,8 +119,8 @@ def _headline_estimates(
     if sampled is None:
         assert simulated
         log_score = log_of_mean(simulated.history.group_log_score)
-        return Estimates(simulated.log_ml, simulated.log_ml, log_score, simulated.log_ml)
+        return Estimates(simulated.log_ml, log_score, simulated.log_ml)
     log_ml = log_score = sampled.log_ml[job.model.size]
     if job.burn_in and job.burn_in in sampled.log_ml:
         log_score = difference(log_ml, sampled.log_ml[job.burn_in])
-    return Estimates(log_ml, log_ml, log_score, simulated.log_ml if simulated else log_ml)
+    return Estimates(log_ml, log_score, simulated.log_ml if simulated else log_ml)

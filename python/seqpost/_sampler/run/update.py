@@ -254,6 +254,4 @@ def _continue_estimates(old: Results, log_ml: Estimate, new: Simulation) -> Esti
         nse = math.sqrt(max(old_score.nse**2 - old_log_ml.nse**2, 0))
         at_burn_in = Estimate(old_log_ml.value - old_score.value, nse, 0)
         log_score = estimates.difference(log_ml, at_burn_in)
-    return Estimates(
-        log_ml, log_ml, log_score, estimates.total(old.estimates.log_ml_smc, new.log_ml)
-    )
+    return Estimates(log_ml, log_score, estimates.total(old.estimates.log_ml_smc, new.log_ml))
