@@ -1,4 +1,4 @@
-"""What each kind of term does for the prior as a whole."""
+"""`Factor`, which is what each kind of term must do for the prior as a whole."""
 
 import abc
 import dataclasses
@@ -12,15 +12,22 @@ from seqpost._ground.types import Floats
 from .names import Parameters
 from .terms import Term
 
-# The natural parameters by name: each (n,).
-Known = Mapping[str, Floats]
-# While drawing, a name with this before it gives that parameter on the sampler's scale.
-AS_DRAWN = "theta of "
+# The parameters on their natural scale, by name, each with a value for every particle.
+Natural = Mapping[str, Floats]
+# Gives the parameters that have been drawn so far. Most factors have no parents, and never call it.
+DrawnSoFar = Callable[[], Natural]
+# Among those, a name with this prefix gives the parameter on the sampler's scale.
+THETA_PREFIX = "theta of "
+
+# A central difference steps by this share of the parameter's size.
+_RELATIVE_STEP = 1e-6
+# A parameter that is exactly zero is taken to have this size.
+_SIZE_AT_ZERO = 1e-3
 
 
 @dataclasses.dataclass
 class Program:
-    """What csrc/core/prior.h runs: terms in order, and the table of numbers that they read."""
+    """What csrc/core/prior.h runs: a list of instructions, and a table of numbers that they read."""
 
     natural_rows: Mapping[str, int]
     theta_rows: Mapping[str, int]
@@ -42,67 +49,90 @@ class Program:
         log_constant: float = 0.0,
         bounds: tuple[float, float] = (0.0, 0.0),
     ) -> None:
-        """A `loc` or `scale` that is text names a parameter."""
-        rows = [self.natural_rows[v] if isinstance(v, str) else -1 for v in (loc, scale)]
-        fixed = [d if isinstance(v, str) else v for v, d in ((loc, 0.0), (scale, 1.0))]
-        places = (self.theta_rows[name] if size else 0, self.natural_rows[name], size, outputs)
-        numbers = (*places, len(self.table), *rows, *fixed, *shapes, log_constant, *bounds)
-        self.terms.append(_core.PriorTerm(family, transform, *numbers))
+        """Adds an instruction, whose fields are those of `PriorTerm` in csrc/core/kernel_args.h.
+
+        Starting at the parameter `name`, it reads `size` rows of theta and writes `outputs` natural
+        rows. A `loc` or `scale` that is text names a parameter.
+        """
+        loc_row, fixed_loc = self._row_and_number(loc, 0.0)
+        scale_row, fixed_scale = self._row_and_number(scale, 1.0)
+        theta_row = self.theta_rows[name] if size else 0
+        places = (theta_row, self.natural_rows[name], size, outputs, len(self.table))
+        numbers = (fixed_loc, fixed_scale, *shapes, log_constant, *bounds)
+        self.terms.append(_core.PriorTerm(family, transform, *places, loc_row, scale_row, *numbers))
         self.table += table
+
+    def _row_and_number(self, argument: float | str, neutral: float) -> tuple[int, float]:
+        """Returns a named parameter's row with a neutral number, or else -1 with the number."""
+        if isinstance(argument, str):
+            return self.natural_rows[argument], neutral
+        return -1, argument
 
 
 class Factor(abc.ABC):
-    """Arrays of `theta` have a row for each of its `theta_names`."""
+    """The distribution of one term's parameters, given its parents.
+
+    An array of `theta` has a row for each of the factor's `theta_names`, and a column for each particle.
+    """
 
     # Whether the kernels leave some of its density to `host_log_density`.
     on_host = False
+    # The other parameters that its distribution depends on.
     parents: tuple[str, ...] = ()
-    # Whether its draws were held to its density before it came here.
+    # Whether it is known to be proper, so that the audit may skip it.
     is_tested = False
-    has_own_slopes = False
+    # Whether `host_gradient` is exact, and not found by differences.
+    has_exact_gradient = False
 
     def __init__(self, term: Term) -> None:
-        self.term, self.theta_names = term, term.names
+        self.term = term
+        # A factor may need fewer than its term has, as shares that sum to one do.
+        self.theta_names = term.names
 
     @abc.abstractmethod
-    def draw(self, size: int, rng: np.random.Generator, known: Callable[[], Known]) -> Floats:
-        """On the sampler's scale. `known` gives its parents' draws."""
+    def draw(self, size: int, rng: np.random.Generator, drawn: DrawnSoFar) -> Floats:
+        """Draws its rows of theta."""
 
     @abc.abstractmethod
-    def unconstrain(self, known: Known) -> Floats: ...
+    def unconstrain(self, natural: Natural) -> Floats:
+        """Returns its rows of theta at these natural parameters."""
 
     @abc.abstractmethod
-    def compile(self, program: Program) -> None: ...
+    def compile(self, program: Program) -> None:
+        """Adds the instructions that constrain its parameters and evaluate their log density."""
 
     @abc.abstractmethod
-    def log_jacobian(self, theta: Floats, known: Known) -> Floats | float:
-        """Of the map from theta to the natural parameters."""
+    def log_jacobian(self, theta: Floats, natural: Natural) -> Floats | float:
+        """Returns the log Jacobian of the map from its theta to its natural parameters."""
 
-    def host_log_density(self, known: Known) -> Floats | float:
+    def host_log_density(self, natural: Natural) -> Floats | float:
+        """Returns the part of its log density that the kernels leave out."""
         return 0.0
 
     @property
-    def reads(self) -> tuple[str, ...]:
+    def inputs(self) -> tuple[str, ...]:
+        """The parameters that its density reads: its own, and its parents."""
         return tuple(dict.fromkeys((*self.term.names, *self.parents)))
 
-    def host_slopes(self, known: Parameters) -> dict[str, Floats]:
-        """Of `host_log_density`, in each parameter that it reads, by central differences."""
-        slopes = {}
-        for name in self.reads:
-            middle = known[name]
-            step = 1e-6 * np.where(middle == 0, 1e-3, abs(middle))
-            up, down = (
-                self.host_log_density(known.having(name, middle + side * step)) for side in (1, -1)
-            )
-            slopes[name] = (up - down) / (2 * step)
-            known.having(name, middle)
-        return slopes
+    def host_gradient(self, natural: Parameters) -> dict[str, Floats]:
+        """Returns the derivative of `host_log_density` in each input, by central differences."""
+        gradient = {}
+        for name in self.inputs:
+            centre = natural[name]
+            step = _RELATIVE_STEP * np.where(centre == 0, _SIZE_AT_ZERO, abs(centre))
+            natural.assign(name, centre + step)
+            above = self.host_log_density(natural)
+            natural.assign(name, centre - step)
+            below = self.host_log_density(natural)
+            natural.assign(name, centre)
+            gradient[name] = (above - below) / (2 * step)
+        return gradient
 
-    def own_log_density(self, theta: Floats, known: Known) -> Floats:
-        """Of its theta given its parents, where the host evaluates it."""
-        return np.asarray(self.host_log_density(known) + self.log_jacobian(theta, known))
+    def theta_log_density(self, theta: Floats, natural: Natural) -> Floats:
+        """Returns the log density of its theta, given its parents, if it is evaluated on the host."""
+        return np.asarray(self.host_log_density(natural) + self.log_jacobian(theta, natural))
 
     @property
     def are_bounded(self) -> np.ndarray:
-        """Which rows of theta are logs or logits."""
+        """Which of its rows of theta are the logs or logits of bounded parameters."""
         return np.zeros(len(self.theta_names), bool)
