@@ -1,34 +1,24 @@
-"""The manual's examples of a VAR and a DSGE model, on simulated economies."""
+"""The manual's pages on VARs and DSGE models run as printed, and their output reads as they say."""
 
-import shutil
-
-import numpy as np
-import pandas as pd
 import pytest
 import seqpost as sp
-from manual_pages import ROOT, assert_seeds_agree, run
+from manual_pages import SMALLER, assert_seeds_agree, blocks, run
 
 pytestmark = pytest.mark.slow
-QUARTERS = pd.date_range("1990", periods=48, freq="QS", name="date")
 
 
 def test_vector_autoregressions(tmp_path):
-    steps = np.random.default_rng(0).normal([0.005, 0], [0.003, 0.002], (len(QUARTERS), 2))
-    levels = steps.cumsum(axis=0) + np.array([4, 0.04])
-    pd.DataFrame(levels, QUARTERS, ["gdp_deflator", "fed_funds"]).to_csv(tmp_path / "macro.csv")
-    assert_seeds_agree(run("docs/var.md", tmp_path)[1])
+    names, calls = run("docs/var.md", tmp_path)
+    assert names["fit"].model.parameter_names == ("lambda", "mu", "delta")
+    assert names["fit"].log_ml.value == max(call.fit.log_ml.value for call in calls)
+    assert_seeds_agree(calls[:1], **SMALLER)
 
 
 def test_dsge_models(tmp_path):
-    """On one seed, since every draw must be solved."""
-    (tmp_path / "examples").mkdir()
-    path = shutil.copy(ROOT / "examples/an_schorfheide.mod", tmp_path / "examples")
-    blank = pd.DataFrame(
-        np.arange(3.0 * len(QUARTERS)).reshape(-1, 3), QUARTERS, ["YGR", "INFL", "INT"]
-    )
-    model = sp.DSGE(path, blank)
-    typical = model.prior_draws(101, seed=1).median()
-    blank[:] = model.simulate(typical, seed=1)[0]
-    blank.to_csv(tmp_path / "us.csv")
-    _, (economy, autoregression) = run("docs/dsge.md", tmp_path)
-    assert economy.fit.log_ml.value > autoregression.fit.log_ml.value
+    """This runs on one seed, since every draw must be solved."""
+    names, _ = run("docs/dsge.md", tmp_path)
+    model, fit = names["model"], names["fit"]
+    assert (fit.impulse_responses(4).loc["e_policy", "inflation"]["upper"] < 0).all()
+    with pytest.raises(sp.InputError) as refusal:
+        model.steady_state({"phi": 0.5})
+    assert str(refusal.value) == blocks("docs/dsge.md", "text")[0].strip()

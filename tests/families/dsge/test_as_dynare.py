@@ -272,3 +272,55 @@ def test_an_update_has_the_rows_of_a_fresh_model_and_sees_a_revised_presample(bu
 def test_a_small_file_that_expands_to_much_work_is_refused(build, loop):
     with pytest.raises(sp.InputError, match=r"line 9: reading the file takes over 250,000 steps"):
         build(PAIR.format(loop))
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("gamma_pdf, 2, 0.5", "gamma with mean 2 and SD 0.5"),
+        ("gamma_pdf, 2, 0.5, 1", "gamma with mean 2 and SD 0.5, starting at 1"),
+        ("0.5, 0.1, 2, beta_pdf, 0.6, 0.2", "beta with mean 0.6 and SD 0.2, within (0.1, 1)"),
+        ("beta_pdf, 0, 0.3, -1, 1", "beta on (-1, 1) with mean 0 and SD 0.3"),
+        ("uniform_pdf, , , 0, 6", "uniform on (0, 6) with mean 3 and SD 1.732"),
+        ("inv_gamma_pdf, 0.1, inf", "inverse gamma (type 1) with mean 0.1 and infinite SD"),
+        (
+            "inv_gamma2_pdf, 3, 1, 2",
+            "inverse gamma (type 2) with mean 3 and SD 1, then shifted by 2",
+        ),
+    ],
+)
+def test_a_prior_is_described_as_its_file_gave_it(build, line, words):
+    text = PAIR.format("").replace("normal_pdf, 3, 1", line)
+    assert build(text)._inner.prior_in_words() == {"mu": words}
+    assert build(text, prior={"mu": stats.gamma(5)})._inner.prior_in_words() == {}
+
+
+def test_a_wide_truncation_shows_in_the_description(build):
+    words = build(PAIR.format("estimation(prior_trunc=0.025);"))._inner.prior_in_words()["mu"]
+    assert words == "normal with mean 3 and SD 1, within (1.04, 4.96)"
+
+
+def test_an_encoding_reaches_includes_and_data_and_is_remembered(tmp_path):
+    """EBCDIC shares no letter with ASCII, so none of these files could be read without it."""
+    texts = {
+        "m.mod": '@#include "pair.mod"\nestimation(datafile=data);',
+        "pair.mod": PAIR.format(""),
+        "data.m": "y = [1; 2]; x = [3; 4];",
+        "later.csv": "y,x\n5,6\n7,8\n",
+    }
+    for name, text in texts.items():
+        (tmp_path / name).write_text(text, encoding="cp500")
+    model = sp.DSGE(tmp_path / "m.mod", encoding="cp500")._inner
+    np.testing.assert_array_equal(model.observed(), [[1, 3], [2, 4]])
+    np.testing.assert_array_equal(model.read_file(tmp_path / "later.csv"), [[5, 6], [7, 8]])
+    with pytest.raises(sp.InputError, match=r"m\.mod: .*utf-8"):
+        sp.DSGE(tmp_path / "m.mod", encoding="utf-8")
+
+
+def test_its_var_explains_the_same_rows(build):
+    data = pd.concat([DATA, DATA**2], ignore_index=True)
+    rival = build(PAIR.format(""), data, first_obs=2, presample=2, nobs=14).var(2)._inner
+    np.testing.assert_array_equal(rival.presample_rows, data[1:3])
+    np.testing.assert_array_equal(rival.observed(), data[3:15])
+    with pytest.raises(sp.InputError, match="build the DSGE model with presample=3"):
+        build(PAIR.format(""), data, first_obs=2).var(4)

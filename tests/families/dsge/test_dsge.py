@@ -15,7 +15,7 @@ from seqpost._model.parameters import theta_rows
 from support import assert_estimates, assert_mean, assert_within
 
 HERE = Path(__file__).parent
-EXAMPLES = HERE.parents[1] / "examples"
+EXAMPLES = HERE.parents[2] / "examples"
 AT = {
     "stderr e_a": 0.012,
     "stderr e_b": 0.021,
@@ -59,9 +59,8 @@ def test_many_features_give_dynares_likelihood(options, log_likelihood, log_prio
     model = sp.DSGE(HERE / "features.mod", defines={"options": options, "joint": "nobs" in options})
     assert model.log_likelihood(AT)[0] == pytest.approx(log_likelihood, rel=1e-10)
     inner = model._inner
-    assert inner.prior.log_density(theta_rows(inner.prior, AT), True)[
-        0
-    ] + inner.log_prior_mass() == pytest.approx(log_prior, rel=1e-10)
+    normalised = inner.prior.log_density(theta_rows(inner.prior, AT), True)[0]
+    assert normalised + inner.log_prior_mass() == pytest.approx(log_prior, rel=1e-10)
 
 
 @pytest.mark.slow
@@ -111,9 +110,9 @@ def fit(fisher):
 
 
 def test_each_back_end(fisher, backend):
-    found = sp.DSGE(fisher, INFLATION[:5]).log_likelihood({"phi": [0.9, 1.001, 2]}, device=backend)
+    values = sp.DSGE(fisher, INFLATION[:5]).log_likelihood({"phi": [0.9, 1.001, 2]}, device=backend)
     np.testing.assert_allclose(
-        found,
+        values,
         [-np.inf, *fisher_likelihood(np.array([1.001, 2]), INFLATION["infl"][:5].to_numpy())],
         1e-9,
     )
@@ -133,9 +132,8 @@ def test_log_ml_is_of_the_normalised_prior(fit):
     assert_mean(fit, "phi", mean)
     shown = as_json(fit._inner)
     assert_within(*shown["log_ml_dynare"].values(), dynare, 16, largest_nse=0.002)
-    assert fit.log_ml.nse > shown["log_valid_share"]["nse"] > 0 and "as Dynare defines it" in repr(
-        fit
-    )
+    assert fit.log_ml.nse > shown["log_valid_share"]["nse"] > 0
+    assert "as Dynare defines it" in repr(fit)
     assert fit.predictive["log_pl"].sum() == pytest.approx(fit.log_ml.value)
 
 
@@ -160,9 +158,10 @@ def test_a_saved_fit_holds_its_model_and_takes_new_quarters(fit, fisher, tmp_pat
     fit.save(tmp_path / "fit.nc")
     INFLATION.rename_axis("quarter").to_csv(tmp_path / "us.csv")
     loaded = sp.load(tmp_path / "fit.nc")
-    assert loaded.impulse_responses(2).equals(fit.impulse_responses(2)) and repr(loaded) == repr(
-        fit
-    )
+    assert loaded.impulse_responses(2).equals(fit.impulse_responses(2))
+    assert repr(loaded) == repr(fit)
+    described = {"phi": "normal with mean 1.5 and SD 1, within (0, 3)"}
+    assert loaded.model._inner.prior_in_words() == described
     assert_estimates(loaded.update(tmp_path / "us.csv").log_ml, fisher_truth(INFLATION)[1])
     other = written(tmp_path, FISHER.replace("0.5*u", "0.6*u"))
     with pytest.raises(sp.InputError, match="the design was made for"):
@@ -222,9 +221,9 @@ def test_a_python_function_stands_in_for_matlabs_steady_state(tmp_path):
 
 
 def test_determinacy_agrees_with_qz():
-    found, expected, distance = verdicts_by_qz(sp.DSGE(EXAMPLES / "an_schorfheide.mod"), 4000)
+    verdicts, expected, distance = verdicts_by_qz(sp.DSGE(EXAMPLES / "an_schorfheide.mod"), 4000)
     assert 0.1 < expected.mean() < 0.9 and (distance < 1e-5).sum() > 100
-    assert (found == expected)[distance > 1e-9].all()
+    assert (verdicts == expected)[distance > 1e-9].all()
 
 
 @pytest.mark.slow
@@ -246,51 +245,30 @@ def test_the_reference_points(shared, name):
             expected, rel=1e-6 if "draw" in label else 1e-8
         )
         for shock, series in point.get("impulse_responses", {}).get("by_shock", {}).items():
-            found = model.impulse_responses(40, point["parameters"])["median"][shock].unstack()
+            table = model.impulse_responses(40, point["parameters"])["median"][shock].unstack()
             np.testing.assert_allclose(
-                found.loc[list(series), point["impulse_responses"]["steps"]],
+                table.loc[list(series), point["impulse_responses"]["steps"]],
                 list(series.values()),
                 atol=1e-10,
             )
 
 
 @pytest.mark.slow
-def test_the_command_line_and_a_var(shared, tmp_path):
-    def command(*words):
-        code = "import seqpost._cli as c; c.main()"
-        return subprocess.run(
-            [sys.executable, "-c", code, *map(str, words)],
-            cwd=tmp_path,
-            capture_output=True,
-            text=True,
-            check=True,
-        ).stdout
+def test_the_reference_log_ml(shared):
+    model = sp.DSGE(EXAMPLES / "an_schorfheide.mod", shared / "macro/an_schorfheide_data.csv")
+    log_ml = sp.sample(model, nse=0.004, seed=1).log_ml
+    assert_estimates(log_ml, -321.113, 0.01, largest_nse=0.005)
 
-    path, data = EXAMPLES / "an_schorfheide.mod", shared / "macro/an_schorfheide_data.csv"
-    found = json.loads(
-        command(
-            "fit",
-            path,
-            "--data",
-            data,
-            "--seed",
-            1,
-            "--report",
-            "fit.html",
-            "--out",
-            "fit.nc",
-            "--json",
-        )
-    )
-    assert_within(*found["log_ml"].values(), -321.113, 32, 0.01, largest_nse=0.005)
-    assert "Historical decomposition" in (tmp_path / "fit.html").read_text()
-    assert "e_R to INFL" in command("responses", path) and "e_R to INFL" in command(
-        "responses", "fit.nc"
-    )
-    model = sp.DSGE(path, data, presample=2)
-    assert (
-        len(sp.compare({"DSGE": model, "VAR": model.var(2)}, seed=1, groups=8, particles=128)) == 2
-    )
+
+@pytest.mark.slow
+def test_the_report_and_the_responses_of_a_saved_fit(fit, tmp_path):
+    fit.report(tmp_path / "fit.html")
+    page = (tmp_path / "fit.html").read_text()
+    assert "Impulse responses" in page and "Historical decomposition" in page
+    fit.save(tmp_path / "fit.nc")
+    command = [sys.executable, "-c", "import seqpost._cli as c; c.main()", "responses", "fit.nc"]
+    shown = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
+    assert "e to infl" in shown.stdout
 
 
 @pytest.mark.slow

@@ -68,9 +68,9 @@ def trend(tmp_path_factory):
 def test_repeated_and_seasonal_unit_roots(trend, roots, stable):
     """The first rows go to the diffuse start, so the rest have the density of the differences."""
     model = built(trend, TREND, WANDERING, presample=len(roots))
-    found = model.log_likelihood(lag_coefficients([*roots, stable]))[0]
+    computed = model.log_likelihood(lag_coefficients([*roots, stable]))[0]
     expected = density_of_differences(roots, stable, WANDERING["y"].to_numpy())
-    assert found == pytest.approx(expected, rel=1e-8)
+    assert computed == pytest.approx(expected, rel=1e-8)
 
 
 def test_a_root_just_outside_a_repeated_one_is_explosive(trend):
@@ -102,22 +102,22 @@ def test_a_diffuse_trend_in_large_units(tmp_path):
     estimated_params; stderr e, gamma_pdf, 0.5, 0.1; end;
     varobs y;
     estimation(diffuse_filter, presample=2);"""
-    found = built(tmp_path, text, 1e12 * WANDERING).log_likelihood({"stderr e": 0.5})[0]
+    computed = built(tmp_path, text, 1e12 * WANDERING).log_likelihood({"stderr e": 0.5})[0]
     expected = density_of_differences([1, 1], 0.0, WANDERING["y"].to_numpy())
-    assert found + 28 * np.log(1e12) == pytest.approx(expected, rel=1e-9)
+    assert computed + 28 * np.log(1e12) == pytest.approx(expected, rel=1e-9)
 
 
 def exact_likelihood(rho, ahead, scale, sd_e, sd_u, y):
     with mpmath.workdps(700):
         rho, ahead, scale, sd_e, sd_u = map(mpmath.mpf, (rho, ahead, scale, sd_e, sd_u))
         loading, mean, variance = scale / (1 - ahead * rho), 0, sd_e**2 / (1 - rho**2)
-        total = mpmath.mpf(0)
+        squares, determinant = 0, 1
         for value in y:
             error, spread = value - loading * mean, loading**2 * variance + sd_u**2
-            total -= (mpmath.log(2 * mpmath.pi * spread) + error**2 / spread) / 2
+            squares, determinant = squares + error**2 / spread, determinant * spread
             mean = rho * (mean + variance * loading * error / spread)
             variance = rho**2 * variance * sd_u**2 / spread + sd_e**2
-        return float(total)
+    return -float(mpmath.log(determinant) + squares + len(y) * np.log(2 * np.pi)) / 2
 
 
 def test_the_likelihood_is_right_or_minus_infinity_at_far_parameters(tmp_path):
@@ -125,12 +125,12 @@ def test_the_likelihood_is_right_or_minus_infinity_at_far_parameters(tmp_path):
     model = built(tmp_path, FORWARD, pd.DataFrame({"y": y}))
     near, sizes = [-0.999998, 1e-30, 0.5, 0.999998], [1e-100, 1e-20, 1e-8, 1, 1e8, 1e20, 1e100]
     points = np.array(list(itertools.product(near, near, sizes, sizes[1:-1], sizes[1:-1:2])))
-    found = model.log_likelihood(dict(zip(model.parameter_names, points.T, strict=True)))
-    is_finite = np.isfinite(found)
+    computed = model.log_likelihood(dict(zip(model.parameter_names, points.T, strict=True)))
+    is_finite = np.isfinite(computed)
     expected = [exact_likelihood(*point, y) for point in points[is_finite]]
-    np.testing.assert_allclose(found[is_finite], expected, 1e-6)
+    np.testing.assert_allclose(computed[is_finite], expected, 1e-6)
     is_plain = ((points[:, 2:] > 1e-9) & (points[:, 2:] < 1e7)).all(axis=1)
-    assert is_finite[is_plain].all() and (found[~is_finite] == -np.inf).all()
+    assert is_finite[is_plain].all() and (computed[~is_finite] == -np.inf).all()
 
 
 @pytest.mark.slow
@@ -153,8 +153,8 @@ def test_a_model_in_other_units_differs_by_the_jacobian(tmp_path, unit):
     steady = (0.9 * alpha) ** (1 / (1 - alpha))
     covariance = (0.1 * steady) ** 2 * linalg.toeplitz(alpha ** np.arange(12)) / (1 - alpha**2)
     expected = stats.multivariate_normal(np.full(12, steady), covariance).logpdf(data)
-    found = model.log_likelihood({"alpha": alpha})[0]
-    assert found + 12 * np.log(unit) == pytest.approx(expected, rel=1e-9)
+    computed = model.log_likelihood({"alpha": alpha})[0]
+    assert computed + 12 * np.log(unit) == pytest.approx(expected, rel=1e-9)
     responses = model.impulse_responses(2, {"alpha": alpha})["median"]["e"]
     np.testing.assert_allclose(responses["k"], 0.1 * unit * steady * alpha ** np.arange(3))
     np.testing.assert_allclose(responses["z"], [0.1, 0, 0])

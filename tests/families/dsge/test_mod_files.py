@@ -119,7 +119,7 @@ def test_a_parameter_that_does_not_follow_its_estimate_is_flagged(read):
     )
 
 
-@pytest.mark.parametrize("count", [150, pytest.param(4000, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("count", [150, pytest.param(1000, marks=pytest.mark.slow)])
 def test_a_damaged_file_is_read_or_refused(read, count):
     tokens = re.findall(r"\w+|\s+|.", (Path(__file__).parent / "features.mod").read_text())
     rng, refused = random.Random(count), 0

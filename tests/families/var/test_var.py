@@ -55,12 +55,12 @@ def fit():
 def exact():
     """On a grid of lambda: each point's posterior weight, log ML, and the closed forms there."""
     grid = np.linspace(0.005, 3, 600)
-    found = [plainly(Y, value) for value in grid]
-    logs = np.array([one[0] for one in found]) + stats.gamma.logpdf(grid, 1.640388, scale=0.312311)
+    forms = [plainly(Y, value) for value in grid]
+    logs = np.array([one[0] for one in forms]) + stats.gamma.logpdf(grid, 1.640388, scale=0.312311)
     return (
         special.softmax(logs),
         special.logsumexp(logs) + np.log(grid[1] - grid[0]),
-        *(np.array([one[i] for one in found]) for i in (1, 2, 3)),
+        *(np.array([one[i] for one in forms]) for i in (1, 2, 3)),
     )
 
 
@@ -92,6 +92,7 @@ def early_log_ml(table):
     return special.logsumexp(logs) + np.log(grid[1] - grid[0])
 
 
+@pytest.mark.slow
 def test_scores_are_of_a_prior_from_the_first_rows(fit):
     """These truths never see a row after the one that they score."""
     through = {count: early_log_ml(Y[: 2 + count]) for count in (20, 40, 41, 88)}
@@ -161,7 +162,6 @@ def test_signs_and_the_historical_decomposition(fit):
     for how in ({}, {"signs": signs}):
         parts = fit.historical_decomposition(**how)["mean"]
         np.testing.assert_allclose(parts.groupby(["date", "series"]).sum().unstack(), Y[2:])
-    # With no shocks a stable VAR settles, so by the end that path hardly moves.
     # Without shocks the path only settles, so it has none of the data's jumps.
     assert np.diff(parts["no shocks", "y0"][-40:], 2).std() < 0.01 * np.diff(Y["y0"], 2).std()
     with pytest.raises(sp.InputError, match="names gdp, but the series are"):
@@ -310,6 +310,11 @@ def test_the_figures_and_the_report(fit, tmp_path):
     assert "Impulse responses" in (tmp_path / "fit.html").read_text()
 
 
+def test_the_title_names_a_few_series_and_counts_others():
+    assert sp.VAR(Y, 2)._inner.title() == "VAR(2) of y0, y1 and y2"
+    assert sp.VAR(Y.to_numpy(), 1)._inner.title() == "VAR(1) of 3 series"
+
+
 @pytest.mark.parametrize(
     ("columns", "there", "mode", "log_ml", "without"),
     [
@@ -338,6 +343,7 @@ def test_reference_values(shared, columns, there, mode, log_ml, without):
 def test_the_reference_burst(shared):
     y = pd.read_csv(shared / "macro/lenza_primiceri_2022.csv", index_col=0)
     assert "Try burst='2020-03-01'" in " ".join(sp.VAR(y, 13, PLAIN)._inner.warnings)
-    found = sp.optimize(model := sp.VAR(y, 13, PLAIN, "2020-03"), "posterior", seed=1).parameters
-    np.testing.assert_allclose(found, [0.1211, 16.32, 63.01, 19.85, 0.791], 1e-3)
-    assert model.log_likelihood(found) == pytest.approx(1206.917, abs=0.01)
+    model = sp.VAR(y, 13, PLAIN, "2020-03")
+    mode = sp.optimize(model, "posterior", seed=1).parameters
+    np.testing.assert_allclose(mode, [0.1211, 16.32, 63.01, 19.85, 0.791], 1e-3)
+    assert model.log_likelihood(mode) == pytest.approx(1206.917, abs=0.01)

@@ -123,8 +123,8 @@ def prior_term(given: Estimated, truncation: float) -> Term | None:
 
     try:
         term = _unbounded_term(given)
-        distribution = scipy_family(term.family)(**term.arguments)
-        lowest, highest = distribution.support()
+        family = scipy_family(term.family)
+        lowest, highest = family.support(**term.arguments)
         if not all(map(math.isfinite, term.arguments.values())) or math.isnan(lowest):
             raise ValueError("SciPy has no distribution with these arguments")
     except (ValueError, ArithmeticError):
@@ -133,8 +133,8 @@ def prior_term(given: Estimated, truncation: float) -> Term | None:
         ) from None
 
     if term.family != "uniform":
-        lower = max(lower, float(distribution.ppf(truncation)))
-        upper = min(upper, float(distribution.isf(truncation)))
+        lower = max(lower, float(family.ppf(truncation, **term.arguments)))
+        upper = min(upper, float(family.isf(truncation, **term.arguments)))
     if lower > lowest or upper < highest:
         term = dataclasses.replace(term, bounds=(lower, upper))
     try:
