@@ -51,6 +51,6 @@ from ._priors.dist import Dist as Dist
 from ._readers.returns import read_returns as read_returns
 from ._readers.suspects import repair_returns as repair_returns
 from ._sampler.run.optimum import Optimum as Optimum
-from ._tracing.laws import MultivariateNormal as MultivariateNormal
-from ._tracing.laws import MultivariateT as MultivariateT
+from ._tracing.multivariate import MultivariateNormal as MultivariateNormal
+from ._tracing.multivariate import MultivariateT as MultivariateT
 from ._version import __version__ as __version__

@@ -12,8 +12,7 @@ import pandas as pd
 from seqpost import _core
 from seqpost._data.calendar import dates_of, require_time_order
 from seqpost._data.history import History
-from seqpost._data.labels import by_name, names_of
-from seqpost._data.series import finite_column, reading_options, side_by_side
+from seqpost._data.series import finite_column, reading_options
 from seqpost._data.steps import gap_warnings
 from seqpost._ground.errors import DeviceError, InputError
 from seqpost._ground.types import Floats, Tree
@@ -24,12 +23,11 @@ from seqpost._priors.prior import Prior
 from seqpost._priors.terms import Term
 
 from .abilities import Bands, Extendable, Grouped, HasStates
-from .inner import Arrays, InnerModel, Likelihood
+from .inner import InnerModel, Likelihood
 from .measure import Measure
 from .model import Model, with_inner
 from .options_view import OptionsView
 from .overlap import unseen_rows
-from .parameters import arrays_of
 from .rows import rows_to_come
 from .sources import BuiltIn, Description, Source, describe
 from .sources import Variants as Variants
@@ -422,34 +420,3 @@ def default_burn_in(model: InnerModel) -> int:
     """Returns how many rows a log score leaves out: those that scaled the prior, if others remain."""
     rows = model.scaled_rows()
     return rows if model.is_ordered() and rows < model.size else 0
-
-
-class OfUsersData(Compiled):
-    """A user's model, whose row is the columns of its data arguments side by side."""
-
-    data_names: tuple[str, ...]
-    # Of each argument's columns: their names, or as many empty ones.
-    labels: list[list[str]]
-
-    def future_rows(self, count: int, exog: Any) -> Floats:
-        return rows_to_come(self, self.labels, count, exog)
-
-    def read_new(self, new: Any) -> tuple[Floats, pd.DatetimeIndex | None]:
-        parts = new if isinstance(new, tuple) else (new,)
-        if len(parts) != len(self.data_names):
-            raise InputError(f"the data of {self.name} are ({', '.join(self.data_names)})")
-        named = zip(self.data_names, parts, self.labels, strict=True)
-        tables, dates = side_by_side(
-            {what: by_name(part, names, what) for what, part, names in named}
-        )
-        return np.hstack(tables), dates
-
-    def arrays(self) -> Arrays:
-        return arrays_of(self)
-
-
-def labels_of(parts: list[Any], tables: list[Floats]) -> list[list[str]]:
-    """A lone outcome goes by no name: one vendor's Close is another's Last."""
-    names = [names_of(part) for part in parts]
-    names[0] = names[0] if tables[0].shape[1] > 1 else None
-    return [own or [""] * table.shape[1] for own, table in zip(names, tables, strict=True)]

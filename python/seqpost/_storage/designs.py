@@ -14,9 +14,6 @@ from seqpost._model.identity import Identity, Probe, Sketch
 from seqpost._sampler.smc.design import MOVES, Cycle, InnerDesign, Mixture, Position, Proposal, Step
 from seqpost._sampler.smc.flows import Flow, Transport
 
-# The key in a file of each field of a `Transport`, in their order.
-_TRANSPORT_KEYS = ("count", "flow", "steps", "step_size", "variance", "rounds", "leaps", "memory")
-
 
 def pack_design(design: InnerDesign) -> Tree:
     """Packs a design. Its steps become columns, and a mixture that many of them use is kept once."""
@@ -112,13 +109,12 @@ def unpack_identity(tree: Tree) -> Identity:
 
 
 def _pack_transport(transport: Transport) -> Tree:
-    tree = dict(zip(_TRANSPORT_KEYS, transport, strict=True))
-    return tree | {"flow": vars(transport.flow)}
+    return transport._asdict() | {"flow": vars(transport.flow)}
 
 
 def _unpack_transport(tree: Tree) -> Transport:
-    fields = tree | {"flow": Flow(**tree["flow"])}
-    return Transport(*(fields[key] for key in _TRANSPORT_KEYS))
+    fields: Tree = tree | {"flow": Flow(**tree["flow"])}
+    return Transport(**fields)
 
 
 def pack_proposals(proposals: Sequence[Proposal]) -> Tree:

@@ -42,7 +42,7 @@ def pack_results(results: Results) -> Tree:
 
 def unpack_results(tree: Tree, design: InnerDesign | None = None) -> Results:
     """Reverses `pack_results`. A `design` takes the place of the tree's own."""
-    estimates = {name: Estimate(*tree["estimates"][name]) for name in Estimates._fields}
+    estimates = {name: Estimate(*numbers) for name, numbers in tree["estimates"].items()}
     return Results(
         **vars(unpack_simulation(tree, design)),
         **{name: tree[name] for name in _PLAIN_FIELDS},

@@ -33,5 +33,4 @@ def _reported_estimates(results: Tree) -> Tree:
         "log_ml": [log_ml.value, math.hypot(log_ml.nse, discrepancy), log_ml.groups],
         "log_score": [log_score.value, math.hypot(log_score.nse, discrepancy), log_ml.groups],
         "log_ml_smc": [log_ml.value, log_ml.nse, log_ml.groups],
-        "evidence": [log_ml.value, log_ml.nse, log_ml.groups],
     }

@@ -10,7 +10,7 @@ from seqpost._model.identity import sketch_of_data
 
 from .. import netcdf
 from .dsge import upgrade_dsge
-from .parts import designs_in, is_checkpoint
+from .parts import designs_in, is_checkpoint, results_in
 from .regression import upgrade_regression
 
 # The reader used to join the header of a FRED-MD file to its row of codes, as in "INDPRO | 5".
@@ -28,6 +28,11 @@ def upgrade(tree: Tree) -> None:
         if not is_checkpoint(tree):
             design["origin"] = design["origin"] or netcdf.checksum(design)
         del design["settings"]["retry"]
+        for transport in design["transports"].values():
+            transport["leapfrog_steps"] = transport.pop("leaps")
+    for results in results_in(tree):
+        # This repeated log_ml, but in a fit that was first saved in format 1.
+        results.get("estimates", {}).pop("evidence", None)
     if "options" in tree.get("model", {}):
         _upgrade_fit_of_built_in_model(tree)
 
