@@ -23,8 +23,7 @@ import seqpost as sp
 import typical_fits
 from seqpost import _core
 from seqpost._ground.seeds import digest
-from seqpost._model.compiled import BuiltIn
-from seqpost._native.compiler import built_in_source
+from seqpost._model.sources import BuiltIn
 from seqpost._native.hardware import KERNELS, cpu
 from seqpost._native.nvcc import find_nvcc
 
@@ -61,7 +60,7 @@ def stack_bytes(model: sp.Model) -> int | None:
     if not nvcc:
         return None
     source = inner.source
-    source = built_in_source(source.stem, inner.entry) if isinstance(source, BuiltIn) else source
+    source = source.source_text(inner.entry) if isinstance(source, BuiltIn) else source
     headers = [path.read_text() for path in sorted((KERNELS / "include").rglob("*.*h"))]
 
     def largest_stack(*definitions: str) -> int:

@@ -17,17 +17,25 @@ PYTHON = ENVIRONMENT / "bin" / "python"
 # The host must have the large packages: NumPy, SciPy, pandas, Matplotlib, h5py, PyArrow, xarray,
 # statsmodels, JAX, pytest and CMake. These are the rest. Only those that it lacks are installed.
 _WHEELS = (
-    *(
-        "arch",
-        "charset-normalizer",
-        "execnet",
-        "filelock",
-        "formulaic",
-        "h5netcdf",
-        "interface-meta",
-    ),
-    *("lark", "lazy-loader", "narwhals", "ninja", "pathspec", "platformdirs", "psutil", "pybind11"),
-    *("pytest-xdist", "python-calamine", "scikit-build-core", "wrapt"),
+    "arch",
+    "chardet",
+    "execnet",
+    "filelock",
+    "formulaic",
+    "h5netcdf",
+    "interface-meta",
+    "lark",
+    "lazy-loader",
+    "narwhals",
+    "ninja",
+    "pathspec",
+    "platformdirs",
+    "psutil",
+    "pybind11",
+    "pytest-xdist",
+    "python-calamine",
+    "scikit-build-core",
+    "wrapt",
 )
 _PLATFORMS = ("manylinux_2_28", "manylinux_2_27", "manylinux_2_24", "manylinux2014")
 _DATA = (

@@ -11,10 +11,10 @@ import seqpost as sp
 from gpu_check.families import FAMILIES
 from normal_mean import Y
 from seqpost import _core
-from seqpost._api.registry import BUILT_IN
-from seqpost._model.compiled import BuiltIn
+from seqpost._api.registry import built_in_classes
+from seqpost._model.sources import BuiltIn
 from seqpost._native import toolchains
-from seqpost._native.compiler import UserSource, built_in_source
+from seqpost._native.compiler import UserSource
 from seqpost._native.devices import choose_device
 from seqpost._native.hardware import KERNELS
 from seqpost._native.nvrtc import compile_with_nvrtc, every_nvrtc
@@ -70,7 +70,7 @@ def test_nvrtc_compiles_each_kind_of_generated_source_and_its_gradient(tmp_path)
     for name, model in generated.items():
         source, entry = model.source, model.entry
         if isinstance(source, BuiltIn):
-            source = built_in_source(source.stem, entry)
+            source = source.source_text(entry)
         has_gradient = name not in WITHOUT_GRADIENTS
         assert has_gradient or model.why_no_gradient(False)
         assert_the_oldest_nvrtc_compiles(with_only(source, entry), [entry], tmp_path, has_gradient)
@@ -92,7 +92,7 @@ def test_nvrtc_compiles_every_shipped_model_and_its_gradient(path, tmp_path):
 
 def test_the_families_leave_out_no_built_in_model():
     models = [make() for make in FAMILIES.values()]
-    assert set(BUILT_IN.values()) <= set(map(type, models))
+    assert set(built_in_classes().values()) <= set(map(type, models))
     sources = [model._inner.source for model in models]
     assert {s.stem for s in sources if isinstance(s, BuiltIn)} == {path.stem for path in SHIPPED}
 

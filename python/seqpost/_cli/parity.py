@@ -19,7 +19,7 @@ from seqpost._sampler.importance import sobol
 from seqpost._sampler.smc import mixtures
 from seqpost._sampler.smc.design import MOVES, Mixture, Position, Step
 from seqpost._sampler.smc.flows import Flow
-from seqpost._sampler.smc.moves import Rota, movement_bounds
+from seqpost._sampler.smc.moves import MixtureMoves, movement_bounds
 from seqpost._sampler.smc.population import Batch, Population
 
 # These bound absolute errors, or relative ones for values above 1.
@@ -77,9 +77,9 @@ def compare_kernels(gpu: Device, precision: str, particles: int = 300) -> list[A
         host.restore(*weighted)
         compare(f"resample, {name}", operator.methodcaller("resample", name, 0), True)
     compare("interest", _functions_of_interest, True)
-    compare("covariance", lambda p: [mixtures.gaussian(p).scales], True)
+    compare("covariance", lambda p: [mixtures.fit_gaussian(p).scales], True)
     fitter = mixtures.MixtureFitter(host, 2, 8)
-    proposal = mixtures.guarded(fitter.fit(None, 1, np.random.default_rng(0)))
+    proposal = mixtures.add_defensive_component(fitter.fit(None, 1, np.random.default_rng(0)))
     compare("mixture fit", lambda p: _refit_mixture(p, proposal), True)
     for number, move in enumerate(MOVES):
         step = Step(move, 1.0 if move == "independent" else 0.3, proposal)
@@ -95,11 +95,11 @@ def compare_kernels(gpu: Device, precision: str, particles: int = 300) -> list[A
     compare("keep", functools.partial(_keep_running_sample, weighted), True)
     bounds, at = movement_bounds(proposal), Position.whole(0)
     compare("movement", lambda p: [p.mutate([], at, [], bounds=bounds).movement], True)
-    walk = [Step("random_walk", 0.3, mixtures.within(proposal))] * 2
+    walk = [Step("random_walk", 0.3, mixtures.average_component(proposal))] * 2
     host.draw_prior()
     compare(
         "tallies",
-        lambda p: p.mutate(walk, at, [0, 1], model.prior.theta_names, Rota.TUNING)[:2],
+        lambda p: p.mutate(walk, at, [0, 1], model.prior.theta_names, MixtureMoves.TUNING)[:2],
         True,
     )
     compare("simulate", _simulate, True)

@@ -10,8 +10,8 @@ from seqpost._ground.settings import Settings
 from seqpost._model.model import inner_model
 from seqpost._native.hardware import Device
 from seqpost._sampler.run import request
+from seqpost._sampler.run.observers import Observers
 from seqpost._sampler.run.passes import adaptive_pass
-from seqpost._sampler.run.workers import Observers
 from seqpost._sampler.smc import mixtures
 from seqpost._sampler.smc.design import Position, Step
 from seqpost._sampler.smc.job import USUAL_GROUPS, USUAL_PARTICLES, Job
@@ -73,7 +73,7 @@ def _time_metropolis_step(device: Device) -> dict[str, float]:
     likelihood_shares = []
 
     def time_once(population: Population, observations: int) -> float:
-        proposal = mixtures.guarded(mixtures.gaussian(population, 1, 10))
+        proposal = mixtures.add_defensive_component(mixtures.fit_gaussian(population, 1, 10))
         steps = [Step("independent", 1.0, proposal) for _ in range(_TIMED_STEPS)]
         names = population.model.prior.theta_names
         before, started = population.likelihood_seconds, time.perf_counter()

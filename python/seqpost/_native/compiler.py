@@ -80,7 +80,7 @@ class UserSource:
 
         while len(texts) < len(paths):
             try:
-                text = decode_text(paths[len(texts)].read_bytes()) or ""
+                text = decode_text(paths[len(texts)].read_bytes())
             except OSError as error:
                 raise InputError(f"cannot read {paths[len(texts)]}: {error.strerror}") from None
             texts.append(_LOCAL_INCLUDE.sub(renumber_include, text.replace("\r\n", "\n")))
