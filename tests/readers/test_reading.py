@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import seqpost as sp
-from seqpost._readers import grid
+from seqpost._readers import files
 from seqpost._readers.regression_table import read_table
 
 DAYS = [datetime.date(2024, 1, day) for day in (10, 11, 12, 16)]
@@ -194,7 +194,7 @@ def test_faults_are_named_with_their_line(tmp_path, content, cause):
 
 def test_limits(tmp_path):
     with open(tmp_path / "huge.csv", "wb") as file:
-        file.truncate(grid.MOST_BYTES + 1)
+        file.truncate(files.MOST_BYTES + 1)
     with pytest.raises(sp.InputError, match="limit of 200 MB"):
         sp.read_returns(tmp_path / "huge.csv")
     with pytest.raises(sp.InputError, match="2,000 columns"):

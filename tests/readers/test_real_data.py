@@ -9,7 +9,7 @@ import pyarrow as pa
 import pytest
 import seqpost as sp
 from seqpost._model.model import inner_model
-from seqpost._readers import grid
+from seqpost._readers import files
 
 pl = pytest.importorskip("polars")
 
@@ -172,7 +172,7 @@ def test_packed_files_and_their_limit(tmp_path, monkeypatch):
         archive.writestr("__MACOSX/._a.csv", "")
     for name in ("a.csv.gz", "a.zip"):
         np.testing.assert_allclose(sp.read_returns(tmp_path / name), RETURNS)
-    monkeypatch.setattr(grid, "MOST_BYTES", len(PLAIN) - 1)
+    monkeypatch.setattr(files, "MOST_BYTES", len(PLAIN) - 1)
     for name in ("a.csv.gz", "a.zip"):
         with pytest.raises(sp.InputError, match="unpacks to more than the limit"):
             sp.read_returns(tmp_path / name)

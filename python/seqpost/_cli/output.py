@@ -140,7 +140,6 @@ def show_forecast(fit: sp.Fit, table: pd.DataFrame, level: float, as_json: bool)
             }
         )
         return
-    table = summary.to_show(table, inner_fit(fit))
     if "value_at_risk" in table:
         print(
             f"{'Simple' if 'contribution' in str(list(table)) else 'Log'} returns after {after}. "

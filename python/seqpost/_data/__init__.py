@@ -1,1 +1,1 @@
-"""Data in memory: dates, frames and labels."""
+"""Checks and arranges data that are in memory: dates, frames and labels."""

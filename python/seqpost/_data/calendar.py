@@ -1,4 +1,4 @@
-"""The dates of data in memory, and the place of a date in a sample."""
+"""Finds the dates of data in memory, and the place of a date in a sample."""
 
 import datetime
 import numbers
@@ -11,114 +11,118 @@ import pandas as pd
 from seqpost._ground.errors import InputError, whole_number
 from seqpost._ground.types import When
 
-from .dates import is_date, read_dates, unfolded
+from .dates import is_date, read_dates, separate_repeated_hour
 from .frames import is_pandas, rows_of
 
 
 def date_text(date: pd.Timestamp) -> str:
+    """Returns a date in ISO form, with its time unless that is midnight."""
     return str(date.date()) if date == date.normalize() else str(date)
 
 
 def dates_of(data: Any) -> pd.DatetimeIndex | None:
-    """The dates that index a pandas object, in local time, read as a file's would be."""
-    if not is_pandas(data) or not len(index := data.index) or index.nlevels > 1:
+    """Returns the dates that index a pandas object, or None if its index holds no dates.
+
+    They are in local time. Text is read as it would be in a file's column of dates.
+    """
+    if not is_pandas(data) or not len(data.index) or data.index.nlevels > 1:
         return None
-    kind = index.inferred_type
+    dates = _index_as_dates(data.index)
+    if dates is None:
+        return None
+    return pd.DatetimeIndex(dates, freq=None, name="date").as_unit("us")
+
+
+def _index_as_dates(index: pd.Index) -> pd.DatetimeIndex | None:
+    """Converts an index of periods, times, date objects, text or numbers such as 20240131."""
     if isinstance(index, pd.PeriodIndex):
-        index = index.to_timestamp()
-    elif isinstance(index, pd.DatetimeIndex) and index.tz:
-        index = unfolded(index.tz_localize(None), index.as_unit("us").asi8)
-    elif kind in ("date", "datetime", "datetime64", "period") and not isinstance(
-        index, pd.DatetimeIndex
-    ):
+        return index.to_timestamp()
+    if isinstance(index, pd.DatetimeIndex):
+        if not index.tz:
+            return index
+        return separate_repeated_hour(index.tz_localize(None), index.as_unit("us").asi8)
+    kind = index.inferred_type
+    if kind in ("date", "datetime", "datetime64", "period"):
         stamps = [v.to_timestamp() if kind == "period" else pd.Timestamp(v) for v in index]
         local = pd.DatetimeIndex([stamp.tz_localize(None) for stamp in stamps])
-        index = unfolded(local, np.array([stamp.value for stamp in stamps]))
-    elif kind == "string" or (kind == "integer" and 1.7e7 < index.min() <= index.max() < 2.1e7):
-        index = _from_text(
-            pd.Series(index.astype(str), dtype="string[pyarrow]").fillna("").str.strip()
-        )
-    if not isinstance(index, pd.DatetimeIndex):
-        return None
-    return pd.DatetimeIndex(index, freq=None, name="date").as_unit("us")
+        return separate_repeated_hour(local, np.array([stamp.value for stamp in stamps]))
+    if kind == "string" or (kind == "integer" and 1.7e7 < index.min() <= index.max() < 2.1e7):
+        cells = pd.Series(index.astype(str), dtype="string[pyarrow]")
+        return _text_as_dates(cells.fillna("").str.strip())
+    return None
 
 
-def _from_text(cells: pd.Series) -> pd.DatetimeIndex | None:
-    found, are_digits = is_date(cells), cells.str.isdigit().all()
-    if found.mean() <= 0.5 or (are_digits and not found.all()):
+def _text_as_dates(cells: pd.Series) -> pd.DatetimeIndex | None:
+    """Returns None if the cells are labels, and raises if they are dates with a fault."""
+    looks_like_date = is_date(cells)
+    are_digits = cells.str.isdigit().all()
+    if looks_like_date.mean() <= 0.5 or (are_digits and not looks_like_date.all()):
         return None
+    if not looks_like_date.all():
+        row = looks_like_date.argmin()
+        raise InputError(f"the index at position {row}: {cells[row]!r} is not a date")
     try:
-        if not found.all():
-            raise InputError(f"line {found.argmin()}: {cells[found.argmin()]!r} is not a date")
         return read_dates(cells, np.arange(len(cells)), None)[0]
     except InputError as error:
         if are_digits:  # They may be no more than codes.
             return None
-        text = re.sub(r"^line", "the index at position", str(error)).replace("in the file ", "")
+        # The message was worded for a file.
+        message = re.sub(r"^line", "the index at position", str(error)).replace("in the file ", "")
         raise InputError(
-            text.replace("pass dayfirst", "convert it with pd.to_datetime and dayfirst")
+            message.replace("pass dayfirst", "convert it with pd.to_datetime and dayfirst")
         ) from None
 
 
 def runs_backwards(dates: pd.DatetimeIndex | None) -> bool:
-    return (
-        dates is not None and len(dates) > 1 and dates.is_unique and dates.is_monotonic_decreasing
-    )
+    """Returns whether there are several dates, and each is earlier than the one before it."""
+    if dates is None or len(dates) < 2:
+        return False
+    return bool(dates.is_unique and dates.is_monotonic_decreasing)
 
 
 def in_time_order(*parts: Any) -> list[Any]:
-    """Parts with a row for each observation, reversed if their dates run newest first."""
-    dates = next((found for part in parts if (found := dates_of(part)) is not None), None)
-    return (
-        [rows_of(part, slice(None, None, -1)) for part in parts]
-        if runs_backwards(dates)
-        else [*parts]
-    )
+    """Returns the parts, reversed if the first that has dates runs newest first.
+
+    Each part has a row for each observation.
+    """
+    first_dates = next((dates for dates in map(dates_of, parts) if dates is not None), None)
+    if runs_backwards(first_dates):
+        return [rows_of(part, slice(None, None, -1)) for part in parts]
+    return list(parts)
 
 
 def require_time_order(dates: pd.DatetimeIndex | None) -> None:
+    """Raises if any date is missing, or is not later than the one before it."""
     if dates is None:
         return
     if dates.hasnans:
         raise InputError(f"the date at position {int(dates.isna().argmax())} is missing")
-    if (wrong := np.flatnonzero(dates[1:] <= dates[:-1])).size:
-        at = int(wrong[0]) + 1
+    is_out_of_order = dates[1:] <= dates[:-1]
+    if is_out_of_order.any():
+        row = int(is_out_of_order.argmax()) + 1
         raise InputError(
-            f"dates must increase, but {date_text(dates[at])} at position {at} follows "
-            f"{date_text(dates[at - 1])}; sort the series and remove duplicates"
+            f"dates must increase, but {date_text(dates[row])} at position {row} follows "
+            f"{date_text(dates[row - 1])}; sort the series and remove duplicates"
         )
 
 
-def _span(when: Any) -> tuple[pd.Timestamp, pd.Timestamp]:
-    """The first and last moments that a date names: 2005-12 is all of that month."""
-    if isinstance(when, str):
-        when = when.strip()
-        if re.fullmatch(r"\d{4}([-/]\d\d?|[- ]?[Qq][1-4])?", when):
-            when = pd.Period(re.sub(r"[- ]?[Qq]", "Q", when).replace("/", "-"))
-        elif is_date(cells := pd.Series([when], dtype="string[pyarrow]"))[0]:
-            when = read_dates(cells, np.zeros(1), None)[0][0]
-        else:
-            when = datetime.datetime.fromisoformat(when)
-    if not isinstance(when, pd.Period):
-        date = pd.Timestamp(when).tz_localize(None)
-        if date != date.normalize():
-            return date, date
-        when = date.to_period("D")
-    return when.start_time, when.end_time.floor("us")
-
-
 def count_before(when: When, dates: pd.DatetimeIndex | None, size: int, what: str) -> int:
-    """How many observations come before the period that `when` names."""
+    """Returns how many observations come before the period that `when` names."""
     through = count_through(when, dates, size, what)
     if isinstance(when, numbers.Number) or dates is None:
         return through
+    before = int(dates.searchsorted(_span(when)[0]))
     # A month's observation may be dated by its first day, and named by a later one.
-    first = int(dates.searchsorted(_span(when)[0]))
-    return through - 1 if first == through and (dates.day == 1).all() else first
+    if before == through and (dates.day == 1).all():
+        return through - 1
+    return before
 
 
 def count_through(when: When, dates: pd.DatetimeIndex | None, size: int, what: str) -> int:
-    """How many observations there are up to and including `when`."""
+    """Returns how many of the `size` observations there are up to and including `when`.
+
+    `when` is a count or a date, and `what` is its name in errors.
+    """
     if isinstance(when, numbers.Number):
         return whole_number(f"{what}, as a count of observations,", when, 0, size)
     if dates is None:
@@ -138,3 +142,26 @@ def count_through(when: When, dates: pd.DatetimeIndex | None, size: int, what: s
             f"{date_text(dates[0])} to {date_text(dates[-1])}"
         )
     return int(dates.searchsorted(last, side="right"))
+
+
+def _span(when: Any) -> tuple[pd.Timestamp, pd.Timestamp]:
+    """Returns the first and last moments that a date names. 2005-12 names all of that month."""
+    if isinstance(when, str):
+        when = _parse_when(when.strip())
+    if not isinstance(when, pd.Period):
+        date = pd.Timestamp(when).tz_localize(None)
+        if date != date.normalize():
+            return date, date
+        when = date.to_period("D")
+    return when.start_time, when.end_time.floor("us")
+
+
+def _parse_when(text: str) -> pd.Period | datetime.datetime:
+    """Reads a year, a quarter or a month as a period, and anything else as a moment."""
+    if re.fullmatch(r"\d{4}([-/]\d\d?|[- ]?[Qq][1-4])?", text):
+        return pd.Period(re.sub(r"[- ]?[Qq]", "Q", text).replace("/", "-"))
+    cells = pd.Series([text], dtype="string[pyarrow]")
+    if is_date(cells)[0]:
+        dates, _ = read_dates(cells, np.zeros(1), None)
+        return dates[0]
+    return datetime.datetime.fromisoformat(text)

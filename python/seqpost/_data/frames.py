@@ -1,4 +1,4 @@
-"""Any library's frame or series as plain pandas, and pandas inputs side by side."""
+"""Converts any library's frame or series to plain pandas, and matches the rows of several inputs."""
 
 from typing import Any
 
@@ -13,40 +13,53 @@ def is_pandas(data: Any) -> bool:
 
 
 def as_pandas(data: Any, dated: bool = True) -> Any:
-    """With NumPy's own types. If `dated`, a frame's one column of dates becomes its index."""
-    if type(data).__module__.split(".")[0] not in ("builtins", "numpy", "pandas"):
-        import narwhals
+    """Returns a frame or series as pandas with NumPy's own types, and anything else unchanged.
 
-        found: Any = narwhals.from_native(data, allow_series=True, pass_through=True)
-        if isinstance(found, narwhals.LazyFrame):
-            found = found.collect()
-        if isinstance(found, narwhals.DataFrame | narwhals.Series):
-            dates = [n for n, t in getattr(found, "schema", {}).items() if t == narwhals.Date]
-            data = found.to_pandas()
-            if isinstance(found, narwhals.DataFrame):
-                for name, dtype in found.schema.items():
-                    if dtype.is_integer() and _loses_digits(data[name]):
-                        exact = [np.nan if v is None else v for v in found[name].to_list()]
-                        data[name] = pd.Series(exact, data.index, object)
-            data = data.astype(dict.fromkeys(dates, "M8[us]")) if dates else data
+    If `dated`, a frame's one column of dates becomes its index.
+    """
+    if type(data).__module__.split(".")[0] not in ("builtins", "numpy", "pandas"):
+        data = _from_other_library(data)
     if isinstance(data, pd.Series):
-        return _plain(data)
+        return _with_numpy_type(data)
     if not isinstance(data, pd.DataFrame):
         return data
     if not all(isinstance(dtype, np.dtype) for dtype in data.dtypes):
         data = data.copy()
-        for j in range(data.shape[1]):
-            data.isetitem(j, _plain(data.iloc[:, j]))
-    times = [name for name, dtype in data.dtypes.items() if dtype.kind == "M"]
-    return data.set_index(times) if dated and len(times) == 1 < data.shape[1] else data
+        for place in range(data.shape[1]):
+            data.isetitem(place, _with_numpy_type(data.iloc[:, place]))
+    date_columns = [name for name, dtype in data.dtypes.items() if dtype.kind == "M"]
+    if dated and len(date_columns) == 1 and data.shape[1] > 1:
+        return data.set_index(date_columns)
+    return data
+
+
+def _from_other_library(data: Any) -> Any:
+    """Converts what Narwhals knows, such as Polars and Arrow, and returns the rest unchanged."""
+    import narwhals
+
+    wrapped: Any = narwhals.from_native(data, allow_series=True, pass_through=True)
+    if isinstance(wrapped, narwhals.LazyFrame):
+        wrapped = wrapped.collect()
+    if isinstance(wrapped, narwhals.Series):
+        return wrapped.to_pandas()
+    if not isinstance(wrapped, narwhals.DataFrame):
+        return data
+    frame = wrapped.to_pandas()
+    for name, dtype in wrapped.schema.items():
+        if dtype.is_integer() and _loses_digits(frame[name]):
+            exact = [np.nan if value is None else value for value in wrapped[name].to_list()]
+            frame[name] = pd.Series(exact, frame.index, object)
+    dates = [name for name, dtype in wrapped.schema.items() if dtype == narwhals.Date]
+    return frame.astype(dict.fromkeys(dates, "M8[us]")) if dates else frame
 
 
 def _loses_digits(whole_numbers: pd.Series) -> bool:
-    """Whether a gap would make floats of ids that are too long for a float to tell apart."""
+    """Returns whether a gap would make floats of ids that are too long for a float to tell apart."""
     return bool(whole_numbers.hasnans and whole_numbers.dropna().astype(float).abs().max() >= 2**53)
 
 
-def _plain(column: pd.Series) -> pd.Series:
+def _with_numpy_type(column: pd.Series) -> pd.Series:
+    """Converts a column of a nullable or an Arrow type. Its missing values become NaN."""
     dtype = column.dtype
     if isinstance(dtype, np.dtype | pd.CategoricalDtype | pd.DatetimeTZDtype | pd.PeriodDtype):
         return column
@@ -58,7 +71,7 @@ def _plain(column: pd.Series) -> pd.Series:
 
 
 def aligned(data: Any, to: Any, what: str) -> Any:
-    """The rows of `data` that go with those of `to`, where both have an index."""
+    """Returns the rows of `data` that match those of `to` by index, if both have an index."""
     data = as_pandas(data)
     if not (is_pandas(data) and is_pandas(to)) or data.index.equals(to.index):
         return data
@@ -70,25 +83,35 @@ def aligned(data: Any, to: Any, what: str) -> Any:
 
 
 def rows_of(data: Any, chosen: Any) -> Any:
+    """Returns the rows at these positions, of a pandas object or of anything like an array."""
     return data.iloc[chosen] if is_pandas(data) else np.asarray(data)[chosen]
 
 
 def without_missing(missing: str, *parts: Any) -> tuple[list[Any], tuple[str, ...]]:
-    """The parts, which have a row for each observation or are None, and a count of what went."""
-    given = [part for part in parts if np.ndim(part)]
-    if one_of("missing", missing, ("raise", "drop")) == "raise" or len({*map(len, given)}) != 1:
+    """Applies a model's `missing=` argument, and returns the parts with a note of what was dropped.
+
+    Each part has a row for each observation, or else is None or a scalar and stays as it is. Parts
+    of different lengths are left for a later check to refuse.
+    """
+    one_of("missing", missing, ("raise", "drop"))
+    tables = [part for part in parts if np.ndim(part)]
+    if missing == "raise" or len({len(table) for table in tables}) != 1:
         return list(parts), ()
-    gaps = np.column_stack([pd.DataFrame(part).isna().any(axis=1) for part in given]).any(axis=1)
-    return [rows_of(part, ~gaps) if np.ndim(part) else part for part in parts], dropped(gaps)
+    gaps_by_table = [pd.DataFrame(table).isna().any(axis=1) for table in tables]
+    has_gap = np.column_stack(gaps_by_table).any(axis=1)
+    complete = [rows_of(part, ~has_gap) if np.ndim(part) else part for part in parts]
+    return complete, dropped(has_gap)
 
 
-def dropped(gaps: Any) -> tuple[str, ...]:
-    if gaps.all():
+def dropped(has_gap: Any) -> tuple[str, ...]:
+    """Returns a note that counts the rows with a missing value, if any. Raises if all have one."""
+    if has_gap.all():
         raise InputError("every row has a missing value")
-    return (f"Dropped {gaps.sum():,} of {len(gaps):,} rows, for a missing value.",) * bool(
-        gaps.any()
-    )
+    if not has_gap.any():
+        return ()
+    return (f"Dropped {has_gap.sum():,} of {len(has_gap):,} rows, for a missing value.",)
 
 
 def column_names(data: Any) -> tuple[str, ...]:
+    """Returns a frame's column names as text. Anything else has none."""
     return tuple(map(str, data.columns)) if isinstance(data, pd.DataFrame) else ()

@@ -1,7 +1,9 @@
-"""The one rule for new tables: columns go by name and dated rows by date, or else by position."""
+"""Matches a new table to a fitted model's: columns by name, and dated rows by date.
+
+Position counts only where there are no such labels.
+"""
 
 import collections
-import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -16,7 +18,7 @@ from .steps import step_of
 
 
 def names_of(data: Any) -> list[str] | None:
-    """None where the columns have no names of their own."""
+    """Returns the names of the columns, or None if they have no names of their own."""
     if isinstance(data, pd.Series):
         return [data.name] if isinstance(data.name, str) else None
     if not isinstance(data, pd.DataFrame) or list(data.columns) == list(range(data.shape[1])):
@@ -25,77 +27,89 @@ def names_of(data: Any) -> list[str] | None:
 
 
 def as_table(given: Any, what: str) -> Any:
-    """A mapping, or one row of a frame, as a frame."""
+    """Returns a mapping, or a list of them, as a frame, and anything else unchanged."""
     if isinstance(given, list) and given and all(isinstance(row, Mapping) for row in given):
         return pd.DataFrame(given)
     if isinstance(given, Mapping):
         try:
-            is_row = not any(map(np.ndim, given.values()))
-            return pd.DataFrame(dict(given), index=[0] if is_row else None)
+            is_one_row = not any(map(np.ndim, given.values()))
+            return pd.DataFrame(dict(given), index=[0] if is_one_row else None)
         except ValueError as error:
             raise InputError(f"the columns of {what} do not make a table: {error}") from None
     return given
 
 
 def row_as_table(given: Any, names: Sequence[str]) -> Any:
+    """Returns a series whose index has any of these column names as a frame of one row."""
     if not (isinstance(given, pd.Series) and given.index.isin(names).any()):
         return given
-    return pd.DataFrame([given.tolist()], [0 if given.name is None else given.name], given.index)
+    label = 0 if given.name is None else given.name
+    return pd.DataFrame([given.tolist()], [label], given.index)
 
 
 def lacking(
     what: str, wanted: Sequence[str], given: Sequence[Any], known: Sequence[str]
 ) -> InputError:
-    """For a table that is without the `wanted` columns. Those not `known` may be misspelt ones."""
-    foreign = ", ".join(repr(str(name)) for name in given if str(name) not in known)
-    return InputError(
-        f"{what} needs the column{'s' * (len(wanted) > 1)} {', '.join(map(repr, wanted))}"
-        + f"; it has {foreign[:300]}, which the model does not know" * bool(foreign)
-    )
+    """Returns the error for a table that lacks the `wanted` columns.
+
+    It lists the `given` columns that are not `known` too, since they may be misspelt ones.
+    """
+    noun = "columns" if len(wanted) > 1 else "column"
+    message = f"{what} needs the {noun} {', '.join(map(repr, wanted))}"
+    unknown = ", ".join(repr(str(name)) for name in given if str(name) not in known)
+    if unknown:
+        message += f"; it has {unknown[:300]}, which the model does not know"
+    return InputError(message)
 
 
 def by_name(given: Any, names: Sequence[str] | None, what: str) -> Any:
-    """The columns that the model was built with, in its order. Others may stand beside them."""
+    """Returns the columns that the model was built with, in its order, and leaves out any others."""
     names = names if names and all(names) else None
     given = as_pandas(row_as_table(as_table(given, what), names or ()))
     if isinstance(given, pd.DataFrame) and not names:
-        is_shuffled = set(given.columns) == set(range(given.shape[1]))
-        return given.sort_index(axis=1) if is_shuffled else given
-    if not names or (found := names_of(given)) is None:
+        is_numbered = set(given.columns) == set(range(given.shape[1]))
+        return given.sort_index(axis=1) if is_numbered else given
+    given_names = names_of(given)
+    if not names or given_names is None:
         return given
-    # Stored fits may name a FRED-MD series together with its code.
-    coded = {re.sub(r"( \| \d)+$", "", name): name for name in names if name not in found}
-    if coded.keys() & set(found):
-        found = [coded.get(name, name) for name in found]
-        given = (
-            given.rename(found[0])
-            if isinstance(given, pd.Series)
-            else given.set_axis(found, axis=1)
-        )
-    if missing := [name for name in names if name not in found]:
-        raise lacking(what, missing, found, names)
-    if twice := [name for name, n in collections.Counter(found).items() if n > 1 and name in names]:
-        raise InputError(f"{what} has two columns named {twice[0]!r}")
-    return given if isinstance(given, pd.Series) else given.iloc[:, [*map(found.index, names)]]
+    missing = [name for name in names if name not in given_names]
+    if missing:
+        raise lacking(what, missing, given_names, names)
+    for name, count in collections.Counter(given_names).items():
+        if count > 1 and name in names:
+            raise InputError(f"{what} has two columns named {name!r}")
+    if isinstance(given, pd.Series):
+        return given
+    return given.iloc[:, [given_names.index(name) for name in names]]
 
 
 def after_the_sample(given: Any, sample: pd.DatetimeIndex | None, what: str, next_up: bool) -> Any:
-    """Future rows in time order. With `next_up`, they may skip no period of a regular sample."""
-    if (dates := dates_of(as_pandas(given))) is None:
+    """Returns future rows in time order, and raises if any is dated inside the sample.
+
+    With `next_up` they are the very next steps, so they may not repeat a date, or skip a period of
+    a regular sample.
+    """
+    dates = dates_of(as_pandas(given))
+    if dates is None:
         return given
-    if dates.hasnans or dates.has_duplicates:
-        at = int((dates.isna() | dates.duplicated()).argmax())
-        if next_up or dates.hasnans:
-            raise InputError(f"the date of {what} at position {at} is missing or repeated")
-    given, dates = rows_of(given, np.argsort(dates, kind="stable")), dates.sort_values()
+    if dates.hasnans or (next_up and dates.has_duplicates):
+        row = int((dates.isna() | dates.duplicated()).argmax())
+        raise InputError(f"the date of {what} at position {row} is missing or repeated")
+    given = rows_of(given, np.argsort(dates, kind="stable"))
+    dates = dates.sort_values()
     if sample is None:
         return given
-    whole, step = sample[-1:].append(dates), step_of(sample)
-    if dates[0] <= sample[-1] or (step and next_up and np.diff(step.places(whole))[0] < 1):
+
+    step = step_of(sample) if next_up else None
+    from_last_seen = sample[-1:].append(dates)
+    is_in_last_period = step is not None and np.diff(step.places(from_last_seen))[0] < 1
+    if dates[0] <= sample[-1] or is_in_last_period:
         raise InputError(
             f"{what} has a row dated {date_text(dates[0])}, but the sample runs to "
             f"{date_text(sample[-1])}; give only the rows that follow it"
         )
-    if step and next_up and len(absent := step.absent(whole)):
-        raise InputError(f"{what} has no row for the date {date_text(absent[0])}")
+    if step is not None:
+        absent = step.absent(from_last_seen)
+        if len(absent):
+            raise InputError(f"{what} has no row for the date {date_text(absent[0])}")
     return given

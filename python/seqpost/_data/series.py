@@ -1,4 +1,4 @@
-"""Checks users' data."""
+"""Turns users' data into arrays of finite numbers, or says exactly where that fails."""
 
 from typing import Any
 
@@ -14,14 +14,17 @@ from .frames import aligned, as_pandas, is_pandas
 
 def row_text(data: Any, row: int) -> str:
     """Names a row by its position from 0, and by its label where that says more."""
-    label = data.index[row] if isinstance(data, pd.Series | pd.DataFrame) else row
+    label = data.index[row] if is_pandas(data) else row
     if isinstance(label, pd.Timestamp):
         label = date_text(label)
-    return f"position {row}" + ("" if str(label) == str(row) else f" ({label})")
+    return f"position {row}" if str(label) == str(row) else f"position {row} ({label})"
 
 
 def finite_table(data: Any, what: str, allow_missing: bool = False) -> Floats:
-    """A fresh (rows, columns) array of finite numbers, or an error that names the cell."""
+    """Returns a fresh (rows, columns) array of finite numbers, or raises and names the bad cell.
+
+    `what` is the data's name in errors. With `allow_missing`, a missing value stays as NaN.
+    """
     data = as_pandas(data)
     if isinstance(data, np.ma.MaskedArray):
         data = np.ma.filled(data.astype(float), np.nan)
@@ -31,25 +34,33 @@ def finite_table(data: Any, what: str, allow_missing: bool = False) -> Floats:
         raise InputError(f"{what} must be a column or a table of numbers: {error}") from None
     if frame.size == 0:
         raise InputError(f"{what} is empty")
+
+    is_one_column = frame.shape[1] == 1 and not isinstance(data, pd.DataFrame)
     values = np.empty(frame.shape)
-    for j, (label, column) in enumerate(frame.items()):
-        one_column = frame.shape[1] == 1 and not isinstance(data, pd.DataFrame)
-        name = what if one_column else f"column {label!r} of {what}"
+    for place, (label, column) in enumerate(frame.items()):
+        name = what if is_one_column else f"column {label!r} of {what}"
         if column.dtype.kind in "cmM":
             raise InputError(f"{name} holds {column.dtype} values, not real numbers")
-        values[:, j] = pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan)
-        if (
-            bad := np.flatnonzero(~np.isfinite(values[:, j]) & ~(allow_missing & column.isna()))
-        ).size:
-            cell = column.iloc[bad[0]]
-            found = "a missing value (NaN)" if pd.isna(cell) else f"the non-numeric value {cell!r}"
-            found = "an infinite value" if np.isinf(values[bad[0], j]) else found
-            others = f", and {bad.size - 1} more bad values" if bad.size > 1 else ""
-            raise InputError(f"{name} has {found} at {row_text(data, int(bad[0]))}{others}")
+        values[:, place] = pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan)
+        is_bad = ~np.isfinite(values[:, place])
+        if allow_missing:
+            is_bad &= column.notna().to_numpy()
+        if is_bad.any():
+            row = int(is_bad.argmax())
+            fault = _describe_fault(column.iloc[row], values[row, place])
+            others = f", and {is_bad.sum() - 1} more bad values" if is_bad.sum() > 1 else ""
+            raise InputError(f"{name} has {fault} at {row_text(data, row)}{others}")
     return values
 
 
+def _describe_fault(cell: Any, value: float) -> str:
+    if np.isinf(value):
+        return "an infinite value"
+    return "a missing value (NaN)" if pd.isna(cell) else f"the non-numeric value {cell!r}"
+
+
 def finite_column(data: Any, what: str) -> Floats:
+    """Returns one column of finite numbers, checked as by `finite_table`."""
     values = finite_table(data, what)
     if values.shape[1] != 1:
         raise InputError(f"{what} must be one column, but it has {values.shape[1]}")
@@ -57,28 +68,30 @@ def finite_column(data: Any, what: str) -> Floats:
 
 
 def side_by_side(data: dict[str, Any]) -> tuple[list[Floats], pd.DatetimeIndex | None]:
-    """Tables with a row for each observation, by what errors call them, and their dates."""
-    parts = [as_pandas(part) for part in data.values()]
-    if len({len(np.atleast_1d(part)) for part in parts}) > 1:
-        sizes = ", ".join(
-            f"{n} has {len(np.atleast_1d(p)):,}" for n, p in zip(data, parts, strict=True)
-        )
+    """Returns several inputs as finite tables with matching rows in time order, and their dates.
+
+    Each input has a row for each observation, and its key is its name in errors.
+    """
+    parts = {name: as_pandas(part) for name, part in data.items()}
+    lengths = {name: len(np.atleast_1d(part)) for name, part in parts.items()}
+    if len(set(lengths.values())) > 1:
+        sizes = ", ".join(f"{name} has {length:,}" for name, length in lengths.items())
         raise InputError(f"the data need a row for each observation, but {sizes}")
-    first = next(filter(is_pandas, parts), None)
-    parts = in_time_order(
-        *(aligned(part, first, name) for name, part in zip(data, parts, strict=True))
-    )
-    tables = [finite_table(part, name) for name, part in zip(data, parts, strict=True)]
-    return tables, dates_of(next(filter(is_pandas, parts), None))
+    first_indexed = next(filter(is_pandas, parts.values()), None)
+    ordered = in_time_order(*(aligned(part, first_indexed, name) for name, part in parts.items()))
+    tables = [finite_table(part, name) for name, part in zip(parts, ordered, strict=True)]
+    return tables, dates_of(next(filter(is_pandas, ordered), None))
 
 
 def reading_options(y: Any) -> dict[str, Any]:
-    """Where the series came from, and how it was read, so that tomorrow's file is read alike."""
+    """Returns how a series was read ("reading") and where it came from ("origin").
+
+    A fit keeps both, so that it reads tomorrow's file in the same way.
+    """
     attrs = y.attrs if is_pandas(y) else {}
     origin = {name: attrs[name] for name in ("file", "column", "kind", "notes") if name in attrs}
     if "column" not in origin and isinstance(getattr(y, "name", None), str):
         origin["column"] = y.name
-    return {
-        "reading": dict(attrs.get("reading", {})),
-        "origin": origin if "file" in attrs else {"column": origin.get("column")},
-    }
+    if "file" not in origin:
+        origin = {"column": origin.get("column")}
+    return {"reading": dict(attrs.get("reading", {})), "origin": origin}

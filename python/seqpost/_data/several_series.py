@@ -19,47 +19,64 @@ _COLLINEAR = 1e-7
 def check_several_series(
     data: Any, model: str, fewest: int, exog: Any = None
 ) -> tuple[list[Floats], pd.DatetimeIndex | None, list[str]]:
-    """The tables, their dates and the series' names. It needs `fewest` rows, and one for each series."""
+    """Returns the data and any `exog` as finite tables, their dates, and the series' names.
+
+    The data need `fewest` rows, and one more for each series. `model` is the model's name in errors.
+    """
     data = as_pandas(data)
     if np.ndim(data) != 2 or np.shape(data)[1] < 2:
         raise InputError(
             f"{model} needs a table with a column for each of two or more series, not one of "
             f"shape {np.shape(data)}"
         )
-    frame = in_time_order(pd.DataFrame(data))[0]
+    (frame,) = in_time_order(pd.DataFrame(data))
     names = list(map(str, frame.columns))
-    if twice := [name for name in names if names.count(name) > 1]:
-        raise InputError(f"two series are named {twice[0]!r}")
-    for name, (_, known) in zip(names, frame.notna().items(), strict=True):
-        if not known.any():
-            raise InputError(f"{name} has no values")
-        if not (known.iloc[0] and known.iloc[-1]):
-            places = np.flatnonzero(known)
-            verb, place = (
-                ("ends early", places[-1]) if known.iloc[0] else ("starts late", places[0])
-            )
-            raise InputError(
-                f"{name} {verb}, at {row_text(frame, int(place))}; cut the others to match, as "
-                "Y.dropna() does"
-            )
-    tables, dates = side_by_side({"the data": data} | ({} if exog is None else {"exog": exog}))
+    for name in names:
+        if names.count(name) > 1:
+            raise InputError(f"two series are named {name!r}")
+    _require_same_span(frame, names)
+
+    inputs = {"the data": data} if exog is None else {"the data": data, "exog": exog}
+    tables, dates = side_by_side(inputs)
     require_time_order(dates)
-    if len(values := tables[0]) < fewest + len(names):
+    values = tables[0]
+    if len(values) < fewest + len(names):
         raise InputError(
             f"{model} needs {fewest + len(names)} rows or more for {', '.join(names)}, and there "
             f"are {len(values)}"
         )
-    if (is_constant := np.ptp(values, axis=0) == 0).any():
+    _require_own_variation(values, names)
+    return tables, dates, names
+
+
+def _require_same_span(frame: pd.DataFrame, names: list[str]) -> None:
+    """Raises if a series lacks a value in the first row or in the last."""
+    for name, (_, column) in zip(names, frame.items(), strict=True):
+        known = np.flatnonzero(column.notna())
+        if not known.size:
+            raise InputError(f"{name} has no values")
+        if known[0] > 0:
+            fault = f"starts late, at {row_text(frame, int(known[0]))}"
+        elif known[-1] < len(frame) - 1:
+            fault = f"ends early, at {row_text(frame, int(known[-1]))}"
+        else:
+            continue
+        raise InputError(f"{name} {fault}; cut the others to match, as Y.dropna() does")
+
+
+def _require_own_variation(values: Floats, names: list[str]) -> None:
+    """Raises if a series is constant, or is a linear combination of those before it."""
+    is_constant = np.ptp(values, axis=0) == 0
+    if is_constant.any():
         raise InputError(
             f"{names[is_constant.argmax()]} is constant, so there is nothing to explain; drop it"
         )
     centred = values - values.mean(axis=0)
-    upper = np.linalg.qr(centred / np.linalg.norm(centred, axis=0)).R
-    for j in np.flatnonzero(abs(np.diag(upper)) < _COLLINEAR)[:1]:
-        shares = np.linalg.lstsq(upper[:j, :j], upper[:j, j], rcond=None)[0]
-        others = [names[i] for i in np.flatnonzero(abs(shares) > 1e-5)]
-        raise InputError(
-            f"{names[j]} {'duplicates' if len(others) == 1 else 'is a combination of'} "
-            f"{', '.join(others)}; drop one"
-        )
-    return tables, dates, names
+    triangle = np.linalg.qr(centred / np.linalg.norm(centred, axis=0)).R
+    is_dependent = abs(np.diag(triangle)) < _COLLINEAR
+    if is_dependent.any():
+        last = int(is_dependent.argmax())
+        weights = np.linalg.lstsq(triangle[:last, :last], triangle[:last, last], rcond=None)[0]
+        others = [names[place] for place in np.flatnonzero(abs(weights) > 1e-5)]
+        relation = "duplicates" if len(others) == 1 else "is a combination of"
+        raise InputError(f"{names[last]} {relation} {', '.join(others)}; drop one")

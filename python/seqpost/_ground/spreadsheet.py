@@ -1,4 +1,8 @@
-"""The one writer of CSV files. Labels come from users' data, so a spreadsheet must take them as text."""
+"""Writes every CSV file that seqpost produces.
+
+Labels come from users' data, so each one that a spreadsheet would run or convert is guarded by an
+apostrophe in front of it.
+"""
 
 import re
 from typing import Any
@@ -10,34 +14,38 @@ from .text import printable
 from .types import PathLike
 
 _MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
-# What a spreadsheet would run as a formula, or turn into a number, a truth value or a date.
-_CONVERTED = re.compile(
+# Matches what a spreadsheet would run as a formula, or turn into a number, a truth value or a date.
+_NEEDS_GUARD = re.compile(
     rf"[\s=+\-@(\d.\uff1d\uff0b\uff0d\uff20]|(true|false)$|({_MONTHS})[a-z]*[- ]?\d+$",
     re.IGNORECASE,
 )
 
 
-def _as_text(cell: Any) -> Any:
+def _with_guard(cell: Any) -> Any:
+    """Returns a label in a form that a spreadsheet takes as text, and any other cell unchanged."""
     if not isinstance(cell, str):
         return cell
     text = printable(cell)
-    return "'" + text if _CONVERTED.match(text) else text
+    return "'" + text if _NEEDS_GUARD.match(text) else text
 
 
 def without_guard(text: str) -> str:
-    """A label as it was before `write_csv` put an apostrophe in front of it."""
-    return text[1:] if text.startswith("'") and _CONVERTED.match(text[1:]) else text
+    """Returns a label as it was before `write_csv` put an apostrophe in front of it."""
+    return text[1:] if text.startswith("'") and _NEEDS_GUARD.match(text[1:]) else text
 
 
 def write_csv(table: pd.DataFrame, path: PathLike | None) -> str:
-    """Gives the text, and writes it if there is a path. Only a bare count of the rows is left out."""
-    is_counted = isinstance(table.index, pd.RangeIndex) and table.index.name is None
-    safe = table.rename(index=_as_text, columns=_as_text)
-    safe = safe.rename_axis(index=[_as_text(name) for name in table.index.names])
+    """Returns the table as CSV text, and also writes it if there is a path.
+
+    The index is written too, unless it only numbers the rows.
+    """
+    only_numbers_rows = isinstance(table.index, pd.RangeIndex) and table.index.name is None
+    guarded = table.rename(index=_with_guard, columns=_with_guard)
+    guarded = guarded.rename_axis(index=[_with_guard(name) for name in table.index.names])
     for place, dtype in enumerate(table.dtypes):
         if dtype.kind in "OT":
-            safe.isetitem(place, safe.iloc[:, place].map(_as_text))
-    text = safe.to_csv(index=not is_counted, lineterminator="\n")
+            guarded.isetitem(place, guarded.iloc[:, place].map(_with_guard))
+    text = guarded.to_csv(index=not only_numbers_rows, lineterminator="\n")
     if path is not None:
         with replacing(path) as file:
             # Excel needs a byte-order mark to read UTF-8. Other programs are better off without.

@@ -6,88 +6,138 @@ import pandas as pd
 from seqpost._ground.errors import InputError
 from seqpost._ground.types import Floats
 
-_BLANKS = "|.|-|--|---|\u2013|\u2014|..|...|?|na|n/a|n.a.|nan|null|none|nd|<na>|missing"
-MISSING = frozenset(f"{_BLANKS}|#n/a|#n/a n/a|#nv|#value!|#div/0!|#num!|#ref!".split("|"))
-_CODES = "USD|EUR|GBP|GBX|JPY|CHF|CNY|CAD|AUD|HKD|INR|SEK|NOK|DKK|PLN|BRL|KRW|kr\\.?|Fr\\.?|z\u0142"
-_CURRENCY = f"[A-Z]{{0,2}}\\$|[\u20ac\u00a3\u00a5\uffe5\u20b9\u20a9\u20bd\u5143\u5186]|{_CODES}"
+from .grid import sample_of
+
+# What stands for a missing number, in lower case: marks, words, and spreadsheets' errors.
+MISSING = frozenset(
+    ["", ".", "-", "--", "---", "\u2013", "\u2014", "..", "...", "?"]
+    + ["na", "n/a", "n.a.", "nan", "null", "none", "nd", "<na>", "missing"]
+    + ["#n/a", "#n/a n/a", "#nv", "#value!", "#div/0!", "#num!", "#ref!"]
+)
+_CURRENCY_SIGNS = r"[A-Z]{0,2}\$|" + "[\u20ac\u00a3\u00a5\uffe5\u20b9\u20a9\u20bd\u5143\u5186]"
+_CURRENCY_CODES = (
+    "USD|EUR|GBP|GBX|JPY|CHF|CNY|CAD|AUD|HKD|INR|SEK|NOK|DKK|PLN|BRL|KRW|kr\\.?|Fr\\.?|z\u0142"
+)
+# Spaces and apostrophes may group thousands under either decimal mark.
 _SPACES = " \u00a0\u202f\u2009'\u2019"
-_PLAIN = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
+_GROUPING_MARKS = {".": "," + _SPACES, ",": "." + _SPACES}
+_EXPONENT = r"(?:[eE][+-]?\d+)?"
+_PLAIN_NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)" + _EXPONENT
 
 
-def _pattern(decimal: str, group: str) -> str:
-    # A leading group never starts with 0, and Indian grouping has pairs.
+def _number_pattern(decimal: str) -> str:
+    """Returns the pattern of a number that has this decimal mark."""
+    group = _GROUPING_MARKS[decimal]
+    # A leading group never starts with 0, and Indian grouping has pairs of digits.
     whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:[{group}]\d{{2,3}})*[{group}]\d{{3}})"
-    return rf"[+-]?(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][+-]?\d+)?"
+    return rf"[+-]?(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+){_EXPONENT}"
 
 
-_STYLES = {".": _pattern(".", "," + _SPACES), ",": _pattern(",", "." + _SPACES)}
+_NUMBER_BY_MARK = {mark: _number_pattern(mark) for mark in ".,"}
 
 
 def is_missing(cells: pd.Series) -> np.ndarray:
+    """Returns whether each cell is empty, or stands for a missing value."""
     return np.asarray(cells.str.lower().isin(MISSING))
 
 
-def _bare(cells: pd.Series) -> pd.Series:
-    """Without currency, percent signs and a spreadsheet's guards; (1.5) and 1.5- are negative."""
-    if cells.str.fullmatch(r"(?:[\d.,eE+-]*[\d.,eE+]|-*)").all():
-        return cells
-    cells = cells.str.normalize("NFKC").str.replace("[\u2212\u2013]", "-", regex=True)
-    cells = cells.str.replace(f"{_CURRENCY}|%|^'|^=|\"", "", regex=True).str.strip()
-    cells = cells.str.replace(r"^\((.*)\)$", r"-\1", regex=True)
-    cells = cells.str.replace(r"^([\d.,]+)-$", r"-\1", regex=True)
-    return cells.str.replace(r"^([+-]) +", r"\1", regex=True)
-
-
 def is_number(cells: pd.Series) -> np.ndarray:
+    """Returns whether each cell is a number under either decimal mark."""
     # Older pandas anchors only the first and last alternatives, unless a group holds them all.
-    return np.asarray(_bare(cells).str.fullmatch(f"(?:{'|'.join(_STYLES.values())})"))
+    either = f"(?:{'|'.join(_NUMBER_BY_MARK.values())})"
+    return np.asarray(_strip_symbols(cells).str.fullmatch(either))
+
+
+def mostly_numbers(column: pd.Series) -> bool:
+    """Returns whether more than half of the cells that are not missing are numbers."""
+    sample = sample_of(column)
+    present = sample[~is_missing(sample)]
+    return len(present) > 0 and is_number(present).mean() > 0.5
 
 
 def decimal_marks(cells: pd.Series) -> list[str]:
-    """The decimal marks under which the most cells are numbers."""
-    bare = _bare(cells)
-    counts = {mark: int(bare.str.fullmatch(style).sum()) for mark, style in _STYLES.items()}
+    """Returns the decimal mark under which the most cells are numbers, or both if they tie."""
+    bare = _strip_symbols(cells)
+    counts = {mark: int(bare.str.fullmatch(form).sum()) for mark, form in _NUMBER_BY_MARK.items()}
     return [mark for mark, count in counts.items() if count == max(counts.values())]
 
 
 def loose_numbers(cells: pd.Series, hint: str | None) -> Floats:
-    """NaN for any cell that is no number. It never raises, so it may look at an unused column."""
-    marks = decimal_marks(cells.iloc[:: max(len(cells) // 400, 1)])
-    decimal, bare = marks[0] if len(marks) == 1 else hint or ".", _bare(cells)
-    grouping = ("," if decimal == "." else ".") + _SPACES
-    bare = bare.where(bare.str.fullmatch(_STYLES[decimal])).str.lstrip("+")
-    plain = bare.str.replace(f"[{grouping}]", "", regex=True).str.replace(",", ".")
-    return np.asarray(plain.astype("float64[pyarrow]").to_numpy(float, na_value=np.nan))
+    """Returns the numbers, with NaN for any other cell.
+
+    It never raises, so it may be used to look at a column that the model does not need.
+    """
+    decimal = _choose_mark(decimal_marks(sample_of(cells)), hint)
+    bare = _strip_symbols(cells)
+    numbers = bare.where(bare.str.fullmatch(_NUMBER_BY_MARK[decimal]))
+    return _to_floats(_with_decimal_point(numbers, decimal))
 
 
 def read_numbers(
     cells: pd.Series, lines: np.ndarray, name: str, decimal: str | None, hint: str | None
 ) -> Floats:
-    """NaN where a cell is missing. `hint` is the mark that the rest of the file suggests."""
-    values = np.full(len(cells), np.nan)
-    present = ~is_missing(cells)
-    given = cells[present]
-    bare = _bare(given)
+    """Returns the numbers, with NaN for a missing value, and raises for any other cell.
+
+    Args:
+        cells: The column.
+        lines: Each cell's line in the file, for errors.
+        name: The column's name, for errors.
+        decimal: The decimal mark, if the user gave one.
+        hint: The mark that the rest of the file suggests, in case this column allows both.
+    """
+    is_present = ~is_missing(cells)
+    present, present_lines = cells[is_present], lines[is_present]
+    bare = _strip_symbols(present)
     if decimal is None:
-        marks = decimal_marks(given)
+        marks = decimal_marks(present)
         marked = np.flatnonzero(bare.str.contains("[.,]"))
         if len(marks) > 1 and marked.size and not hint:
             raise InputError(
-                f"line {lines[present][marked[0]]}: {given.iloc[marked[0]]!r} in column {name!r} could "
-                "have a decimal mark or a thousands mark; say which with decimal='.' or decimal=','"
+                f"line {present_lines[marked[0]]}: {present.iloc[marked[0]]!r} in column {name!r} "
+                "could have a decimal mark or a thousands mark; say which with decimal='.' or "
+                "decimal=','"
             )
-        decimal = marks[0] if len(marks) == 1 else hint or "."
-    if decimal != "." or not bare.str.fullmatch(_PLAIN).all():
-        if (bad := np.flatnonzero(~bare.str.fullmatch(_STYLES[decimal]))).size:
+        decimal = _choose_mark(marks, hint)
+    if decimal != "." or not bare.str.fullmatch(_PLAIN_NUMBER).all():
+        bad = np.flatnonzero(~bare.str.fullmatch(_NUMBER_BY_MARK[decimal]))
+        if bad.size:
             raise InputError(
-                f"line {lines[present][bad[0]]}: {given.iloc[bad[0]][:40]!r} in column {name!r} is "
+                f"line {present_lines[bad[0]]}: {present.iloc[bad[0]][:40]!r} in column {name!r} is "
                 f"not a number with the decimal mark {decimal!r}"
             )
-        grouping = ("," if decimal == "." else ".") + _SPACES
-        if bare.str.contains(f"[{grouping}]").any():
-            bare = bare.str.replace(f"[{grouping}]", "", regex=True)
-        bare = bare.str.replace(",", ".")
-    values[present] = bare.str.lstrip("+").astype("float64[pyarrow]").to_numpy(float)
-    if (huge := np.flatnonzero(np.isinf(values))).size:
-        raise InputError(f"line {lines[huge[0]]}: the value in column {name!r} is infinite")
+        bare = _with_decimal_point(bare, decimal)
+    values = np.full(len(cells), np.nan)
+    values[is_present] = _to_floats(bare)
+    if np.isinf(values).any():
+        line = lines[np.isinf(values).argmax()]
+        raise InputError(f"line {line}: the value in column {name!r} is infinite")
     return values
+
+
+def _choose_mark(marks: list[str], hint: str | None) -> str:
+    return marks[0] if len(marks) == 1 else hint or "."
+
+
+def _strip_symbols(cells: pd.Series) -> pd.Series:
+    """Removes currencies, percent signs and a spreadsheet's guards. (1.5) and 1.5- become -1.5."""
+    if cells.str.fullmatch(r"(?:[\d.,eE+-]*[\d.,eE+]|-*)").all():
+        return cells  # Most columns have none, and the replacements are slow.
+    cells = cells.str.normalize("NFKC").str.replace("[\u2212\u2013]", "-", regex=True)
+    symbols = f"{_CURRENCY_SIGNS}|{_CURRENCY_CODES}|%|^'|^=|\""
+    cells = cells.str.replace(symbols, "", regex=True).str.strip()
+    cells = cells.str.replace(r"^\((.*)\)$", r"-\1", regex=True)
+    cells = cells.str.replace(r"^([\d.,]+)-$", r"-\1", regex=True)
+    return cells.str.replace(r"^([+-]) +", r"\1", regex=True)
+
+
+def _with_decimal_point(numbers: pd.Series, decimal: str) -> pd.Series:
+    """Removes the marks that group thousands, and writes the decimal mark as a point."""
+    grouping = f"[{_GROUPING_MARKS[decimal]}]"
+    if numbers.str.contains(grouping).any():
+        numbers = numbers.str.replace(grouping, "", regex=True)
+    return numbers.str.replace(",", ".")
+
+
+def _to_floats(plain: pd.Series) -> Floats:
+    floats = plain.str.lstrip("+").astype("float64[pyarrow]")
+    return np.asarray(floats.to_numpy(float, na_value=np.nan))

@@ -6,12 +6,14 @@ import re
 import numpy as np
 import pandas as pd
 
-from seqpost._data import dates
+from seqpost._data.dates import is_date
 from seqpost._ground.errors import InputError
 
 from . import cells
-from .grid import Grid, sample_of
+from .grid import Grid, as_cells, sample_of
+from .table import missing_column_error
 
+# How a period of each frequency is written, from the finest.
 FREQUENCIES = {
     "monthly": r"\d{4}(?:[-/]\d\d?|[- ]?[Mm]\d\d?| [A-Za-z]{3})",
     "quarterly": r"\d{4}[- :]?[Qq][1-4]",
@@ -19,116 +21,152 @@ FREQUENCIES = {
 }
 _PERIOD = f"(?:{'|'.join(FREQUENCIES.values())})"
 _TIME_NAME = re.compile(r"(?i)year|date|time|(time|ref)?[ _]?period|ref_date")
-_TOP = 50
-
-
-def _top(column: pd.Series) -> list[str]:
-    return [str(cell) for cell in column.iloc[:_TOP]]
+# A column's name is looked for among so many first rows.
+_TOP_ROWS = 50
+# A file is taken to have its dates across the page only if it is this wide and this short.
+_FEWEST_COLUMNS_ACROSS = 8
+_MOST_ROWS_ACROSS = 2000
 
 
 def with_dates_down(grid: Grid) -> Grid:
-    """The World Bank has a row for each series, and a column for each year."""
-    if len(grid.columns) < 8 or len(grid.lines) > 2000:
+    """Transposes a file that has a row for each series and a column for each date.
+
+    The World Bank's files are like that. Any other grid is returned as it is.
+    """
+    if len(grid.columns) < _FEWEST_COLUMNS_ACROSS or len(grid.lines) > _MOST_ROWS_ACROSS:
         return grid
     table = np.array([column.to_numpy(object) for column in grid.columns]).T
-    for top in range(min(len(table), 10)):
-        row = table[top]
-        heads = pd.Series(row, dtype="string[pyarrow]").str.replace(r" \[YR.*\]$", "", regex=True)
-        is_time = np.asarray(heads.str.fullmatch(_PERIOD)) | dates.is_date(heads)
-        times = heads[is_time]
-        is_ordered = times.is_monotonic_increasing or times.is_monotonic_decreasing
-        if len(times) >= max(6, 0.6 * (row != "").sum()) and times.is_unique and is_ordered:
-            break
-    else:
+    row_of_dates = _find_row_of_dates(table)
+    if row_of_dates is None:
         return grid
-    body = table[top + 1 :][(table[top + 1 :, is_time] != "").any(axis=1)]
-    labels = [body[:, j] for j in np.flatnonzero(~is_time) if (body[:, j] != "").all()]
-    if not labels or dates.is_date(pd.Series(labels[0], dtype="string[pyarrow]")).all():
+    header, dates, is_dated = row_of_dates
+    below = table[header + 1 :]
+    body = below[(below[:, is_dated] != "").any(axis=1)]
+    labels = [column for column in body[:, ~is_dated].T if (column != "").all()]
+    if not labels or is_date(as_cells(labels[0])).all():
         return grid
-    labels = [part for part in labels if len(set(part)) > 1] or labels[:1]
-    names = [" | ".join(parts) for parts in zip(*labels, strict=True)]
-    rows = [
-        ["date", *times],
-        *([name, *row[is_time]] for name, row in zip(names, body, strict=True)),
-    ]
-    columns = [pd.Series(row, dtype="string[pyarrow]") for row in rows]
+
+    distinguishing = [column for column in labels if len(set(column)) > 1] or labels[:1]
+    names = [" | ".join(parts) for parts in zip(*distinguishing, strict=True)]
+    columns = [as_cells(["date", *dates])]
+    columns += [as_cells([name, *row[is_dated]]) for name, row in zip(names, body, strict=True)]
+    # Errors will call each of the file's columns a line.
+    lines = np.append(1, np.flatnonzero(is_dated) + 1)
     notes = (*grid.notes, "The dates run across the page, so each row was read as a column.")
-    # Each of the file's columns is now a line.
-    lines = np.append(1, np.flatnonzero(is_time) + 1)
-    return Grid(columns, lines, np.full(len(lines), len(columns)), grid.decimal, notes)
+    widths = np.full(len(lines), len(columns))
+    return Grid(columns, lines, widths, grid.decimal, notes, is_text=grid.is_text)
+
+
+def _find_row_of_dates(table: np.ndarray) -> tuple[int, pd.Series, np.ndarray] | None:
+    """Returns a row near the top that is mostly dates in order, its dates, and a mask of them."""
+    for index, row in enumerate(table[:10]):
+        # The World Bank's DataBank writes 1990 [YR1990].
+        headings = as_cells(row).str.replace(r" \[YR.*\]$", "", regex=True)
+        is_dated = np.asarray(headings.str.fullmatch(_PERIOD)) | is_date(headings)
+        dates = headings[is_dated]
+        is_ordered = dates.is_monotonic_increasing or dates.is_monotonic_decreasing
+        if len(dates) >= max(6, 0.6 * (row != "").sum()) and dates.is_unique and is_ordered:
+            return index, dates, is_dated
+    return None
+
+
+def find_date_column(grid: Grid, wanted: str | int | None, plain_years: bool) -> int | None:
+    """Returns the `wanted` column, or else the first whose dates change, or else None.
+
+    A stamp of the download is a date too, but is the same in every row. A column named "year" that
+    runs forwards serves only with `plain_years`.
+    """
+    if wanted is not None:
+        return _find_wanted_column(grid, wanted)
+    columns = [column[grid.filled] for column in grid.columns]
+    distinct_counts = {
+        place: sample_of(column).nunique()
+        for place, column in enumerate(columns)
+        if _has_dates(column)
+    }
+    if max(distinct_counts.values(), default=0) <= 3:
+        for place, column in enumerate(columns):
+            if _has_years(column, place == 0, plain_years):
+                distinct_counts[place] = sample_of(column).nunique()
+    most = max(distinct_counts.values(), default=0)
+    return next((place for place, count in distinct_counts.items() if 2 * count > most), None)
+
+
+def _find_wanted_column(grid: Grid, wanted: str | int) -> int:
+    """Finds a column by its position from 0, by its number from 1 as text, or by its name."""
+    if isinstance(wanted, int):
+        places = [wanted]
+    elif wanted.isdigit():
+        places = [int(wanted) - 1]
+    else:
+        tops = [_top_cells(column) for column in grid.columns]
+        places = [place for place, top in enumerate(tops) if wanted in top]
+        places += [p for p, top in enumerate(tops) if wanted.lower() in map(str.lower, top)]
+    if not (places and 0 <= places[0] < len(grid.columns)):
+        raise missing_column_error(f"it has no column {wanted!r} for date_column=", grid.is_text)
+    return places[0]
+
+
+def _top_cells(column: pd.Series) -> list[str]:
+    return [str(cell) for cell in column.iloc[:_TOP_ROWS]]
 
 
 def _has_dates(column: pd.Series) -> bool:
+    """Returns whether a column has more dates than numbers, in a fair share of its rows."""
     sample = sample_of(column)
-    found = dates.is_date(sample)
+    is_dated = is_date(sample)
+    is_number = cells.is_number(sample) & ~is_dated & ~np.asarray(sample.str.fullmatch(_PERIOD))
     # Six digits are more often a price or a volume than a month, and 1.234.567 is no date.
-    doubtful = sample[found].str.fullmatch(r"(\d{6}|\d{8}|\d+([., ]\d{3})+([.,]\d+)?)").any()
-    numbers = cells.is_number(sample) & ~found & ~np.asarray(sample.str.fullmatch(_PERIOD))
-    is_mostly = found.sum() > numbers.sum() * (20 if doubtful else 1)
-    return bool(is_mostly and found.sum() >= len(sample) / 4)
+    doubtful_form = r"(\d{6}|\d{8}|\d+([., ]\d{3})+([.,]\d+)?)"
+    margin = 20 if sample[is_dated].str.fullmatch(doubtful_form).any() else 1
+    return bool(is_dated.sum() > is_number.sum() * margin and is_dated.sum() >= len(sample) / 4)
 
 
 def _has_years(column: pd.Series, is_first: bool, plain_years: bool) -> bool:
-    """Under a name for time, or under the titles of the ONS."""
-    sample, top = sample_of(column), _top(column)
+    """Returns whether a column has years, under a name for time or under the titles of the ONS."""
+    sample = sample_of(column)
     if sample.str.fullmatch(_PERIOD).sum() < max(0.5 * len(sample), 2):
         return False
-    names = [cell for cell in top if _TIME_NAME.fullmatch(cell)]
-    if [name.lower() for name in names] == ["year"]:
+    top = _top_cells(column)
+    names = [cell.lower() for cell in top if _TIME_NAME.fullmatch(cell)]
+    if names == ["year"]:
         years = column[column.str.fullmatch(_PERIOD)]
         return bool(years.is_unique and (plain_years or not years.is_monotonic_increasing))
     return bool(names) or (is_first and "CDID" in top)
 
 
-def date_column_of(grid: Grid, wanted: str | int | None, plain_years: bool) -> int | None:
-    """The first that moves. A stamp of the download is a date too, but the same in every row.
+def select_frequency(grid: Grid, date_column: int | None, wanted: str | None) -> Grid:
+    """Keeps the rows of one frequency, by default the finest, and writes bare years as dates.
 
-    A column named year that runs forwards serves only with `plain_years`.
+    The ONS puts years, quarters and months in one column.
     """
-    if wanted is not None:
-        named = [j for j, column in enumerate(grid.columns) if wanted in _top(column)]
-        named = named or [
-            j for j, c in enumerate(grid.columns) if str(wanted).lower() in map(str.lower, _top(c))
-        ]
-        places = (
-            [wanted]
-            if isinstance(wanted, int)
-            else [int(wanted) - 1]
-            if wanted.isdigit()
-            else named
-        )
-        if not (places and 0 <= places[0] < len(grid.columns)):
-            raise InputError(f"it has no column {wanted!r} for date_column=")
-        return places[0]
-    filled = [column[grid.filled] for column in grid.columns]
-    found = [j for j, column in enumerate(filled) if _has_dates(column)]
-    moves = {j: sample_of(filled[j]).nunique() for j in found}
-    if max(moves.values(), default=0) <= 3:
-        years = (j for j, column in enumerate(filled) if _has_years(column, j == 0, plain_years))
-        moves |= {j: sample_of(filled[j]).nunique() for j in years}
-    return next((j for j, count in moves.items() if 2 * count > max(moves.values())), None)
-
-
-def of_one_frequency(grid: Grid, date_column: int | None, wanted: str | None) -> Grid:
-    """The ONS puts the years, the quarters and the months in one column. The default is the finest."""
-    column = grid.columns[date_column or 0]
-    rows = {}
-    if date_column is not None and sample_of(column).str.fullmatch(_PERIOD).any():
-        rows = {name: np.asarray(column.str.fullmatch(form)) for name, form in FREQUENCIES.items()}
-        rows = {name: found for name, found in rows.items() if found.sum() > 1}
-    if wanted is not None and wanted not in rows:
+    masks = {} if date_column is None else _rows_by_frequency(grid.columns[date_column])
+    if wanted is not None and wanted not in masks:
         raise InputError(
-            f"it has no {wanted} rows; its frequencies are: {', '.join(rows) or 'none'}"
+            f"it has no {wanted} rows; its frequencies are: {', '.join(masks) or 'none'}"
         )
-    if not rows or (
-        len(rows) == 1
-        and dates.is_date(sample_of(column)).sum() > 2 * sum(map(np.sum, rows.values()))
-    ):
+    if date_column is None or not masks:
         return grid
-    chosen, columns, notes = wanted or next(iter(rows)), list(grid.columns), grid.notes
+    column = grid.columns[date_column]
+    chosen = wanted or next(iter(masks))
+    if len(masks) == 1 and is_date(sample_of(column)).sum() > 2 * masks[chosen].sum():
+        return grid  # These are a few stray periods among full dates.
+
+    columns, notes = list(grid.columns), grid.notes
     if chosen == "annual":
-        columns[date_column or 0] = column.mask(rows[chosen], column + "-01-01")
-    if others := [name for name in rows if name != chosen]:
+        columns[date_column] = column.mask(masks[chosen], column + "-01-01")
+    others = [name for name in masks if name != chosen]
+    is_kept = np.ones(len(column), bool)
+    for name in others:
+        is_kept &= ~masks[name]
+    if others:
         notes += (f"Used the {chosen} rows; frequency= takes the {' or '.join(others)} ones.",)
-    kept = ~np.any([np.zeros(len(column), bool), *(rows[name] for name in others)], axis=0)
-    return dataclasses.replace(grid, columns=columns, notes=notes).only(kept)
+    return dataclasses.replace(grid, columns=columns, notes=notes).select_rows(is_kept)
+
+
+def _rows_by_frequency(column: pd.Series) -> dict[str, np.ndarray]:
+    """Returns a mask of the rows of each frequency that the column has more than once."""
+    if not sample_of(column).str.fullmatch(_PERIOD).any():
+        return {}
+    masks = {name: np.asarray(column.str.fullmatch(form)) for name, form in FREQUENCIES.items()}
+    return {name: mask for name, mask in masks.items() if mask.sum() > 1}

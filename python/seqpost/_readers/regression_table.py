@@ -1,4 +1,4 @@
-"""A table of named columns from a file. Only the columns that a model uses are parsed."""
+"""Reads a table of named columns from a file. Only the columns that a model uses are parsed."""
 
 import dataclasses
 import os
@@ -11,10 +11,10 @@ from seqpost._ground.errors import InputError
 from seqpost._ground.types import PathLike
 
 from .column_types import as_clues, as_labels, as_text, as_values, has_text_levels
-from .grid import read_grid
-from .named_table import find_named_table, is_row_count
+from .files import read_grid
+from .named_table import find_named_table
 from .summaries import without_summaries
-from .table import Table
+from .table import Table, missing_column_error
 
 
 def _all_values(columns: Sequence[str]) -> dict[str, str]:
@@ -23,13 +23,17 @@ def _all_values(columns: Sequence[str]) -> dict[str, str]:
 
 @dataclasses.dataclass(frozen=True)
 class Wanted:
-    """What a model wants from a table."""
+    """What a model wants from a table.
+
+    A column's role is "value" if the model computes with it, "label" if it tells groups or
+    categories apart, and "clue" if it may only help to find a panel's time or unit.
+    """
 
     # Words that the header is likely to hold.
     names: Collection[str] = ()
-    # Given the columns' names, the role of each one that is used: "value", "label" or "clue".
+    # Given the columns' names, this returns the role of each one that is used.
     roles: Callable[[Sequence[str]], Mapping[str, str]] = _all_values
-    # For new rows of a fitted model: by column, the labels that it knows.
+    # For new rows of a fitted model, the labels that it knows in each column.
     levels: Mapping[str, Sequence[str]] = dataclasses.field(default_factory=dict)
 
 
@@ -42,33 +46,41 @@ def read_table(
     date_column: str | None = None,
     encoding: str | None = None,
 ) -> pd.DataFrame:
-    """By line of the file. A column's role decides its type, and one with no role stays text."""
+    """Returns a regression's table, indexed by the lines of the file.
+
+    A column's role decides its type, and a column with no role stays text. The other arguments are
+    those of `read_returns`. They are recorded in `attrs["reading"]`, for updates.
+    """
     wanted = wanted or Wanted()
     try:
-        table = without_summaries(
-            find_named_table(read_grid(path, sheet, encoding=encoding), wanted.names)
-        )
-        places = _places(table, wanted.names)
-        roles = wanted.roles(list(places))
+        grid = read_grid(path, sheet, encoding=encoding)
+        table = without_summaries(find_named_table(grid, wanted.names))
+        places = _column_places(table, wanted.names)
+        try:
+            roles = wanted.roles(list(places))
+        except InputError as error:
+            raise missing_column_error(str(error), table.is_text) from None
         _require_distinct(table, [name for name, role in roles.items() if role != "clue"])
         if date_column is not None and date_column not in places:
-            raise InputError(f"it has no column {date_column!r} for date_column=")
+            message = f"it has no column {date_column!r} for date_column="
+            raise missing_column_error(message, table.is_text)
         columns = {
-            name: _typed(table, place, roles.get(name), wanted.levels.get(name, ()), decimal)
+            name: _convert(table, place, roles.get(name), wanted.levels.get(name, ()), decimal)
             for name, place in places.items()
         }
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    frame = pd.DataFrame(columns, index=[f"line {line}" for line in table.lines])
-    given = {
+
+    options = {
         "decimal": decimal,
         "sheet": sheet,
         "dayfirst": dayfirst,
         "date_column": date_column,
         "encoding": encoding,
     }
-    given = {name: value for name, value in given.items() if value is not None}
-    frame.attrs = {"notes": table.notes, "file": os.path.basename(path), "reading": given, **given}
+    given = {name: value for name, value in options.items() if value is not None}
+    frame = _frame_by_line(table, columns)
+    frame.attrs |= {"file": os.path.basename(path), "reading": given, **given}
     return frame
 
 
@@ -79,9 +91,10 @@ def read_columns(
     first_sheet: bool = False,
     encoding: str | None = None,
 ) -> pd.DataFrame:
-    """Series by name, as numbers, with the other columns as text.
+    """Returns the named series as numbers, and the other columns as text.
 
-    Without dates only its place says when a row was seen, so an empty row is kept, as missing values.
+    Without dates, only a row's position says when it was seen. So an empty row is kept, as missing
+    values. The other arguments are those of `read_grid`.
     """
     try:
         grid = read_grid(path, sheet, first_sheet, encoding)
@@ -89,20 +102,29 @@ def read_columns(
         _require_distinct(table, names)
         columns = {
             name: table.numbers(place, None) if name in names else as_text(table.columns[place])
-            for name, place in _places(table, names).items()
+            for name, place in _column_places(table, names).items()
         }
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+    return _frame_by_line(table, columns)
+
+
+def _frame_by_line(table: Table, columns: dict[str, Any]) -> pd.DataFrame:
+    """Returns a frame whose index names the file's lines, so that later errors do too."""
     frame = pd.DataFrame(columns, index=[f"line {line}" for line in table.lines])
     frame.attrs = {"notes": table.notes}
     return frame
 
 
-def _places(table: Table, named: Collection[str]) -> dict[str, int]:
-    """Of each column but the empty ones and the rows' numbers, for which a dot should not stand."""
+def _column_places(table: Table, named: Collection[str]) -> dict[str, int]:
+    """Returns each column's position by its name.
+
+    Empty columns and the rows' numbers are left out unless they are `named`, so that a formula's
+    dot does not take them in.
+    """
     places: dict[str, int] = {}
     for place, (name, column) in enumerate(zip(table.names, table.columns, strict=True)):
-        if name in named or ((column != "").any() and not is_row_count(table, place)):
+        if name in named or ((column != "").any() and not table.is_row_count(place)):
             places.setdefault(name, place)
     return places
 
@@ -113,9 +135,10 @@ def _require_distinct(table: Table, used: Collection[str]) -> None:
             raise InputError(f"two columns are named {name!r}")
 
 
-def _typed(
+def _convert(
     table: Table, place: int, role: str | None, levels: Sequence[str], decimal: str | None
 ) -> Any:
+    """Returns a column in the type that its role requires."""
     if role is None:
         return as_text(table.columns[place])
     if role == "clue":

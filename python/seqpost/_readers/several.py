@@ -1,91 +1,100 @@
-"""Several series at once: lined up by date as they are read, and checked as a model takes them."""
+"""Lines up by date several series that were read one by one."""
 
+import numpy as np
 import pandas as pd
 
 from seqpost._data.calendar import date_text
 from seqpost._data.several_series import check_several_series as read_series  # noqa: F401
 from seqpost._ground.errors import InputError
+from seqpost._ground.text import counted
 
 from .choice import VALUE_KINDS
-from .table import counted
 
 
-def lined_up(series: dict[str, pd.Series]) -> pd.DataFrame:
-    """On the dates that all have. Each return then spans the same days, whatever the holidays."""
-    notes = list(
-        dict.fromkeys(
-            f"{name}: {note}" for name, one in series.items() for note in one.attrs["notes"]
-        )
-    )
+def line_up(series: dict[str, pd.Series]) -> pd.DataFrame:
+    """Returns the series as one frame, over the dates that all of them cover.
+
+    Returns are summed over any date that another series lacks, so that each row spans the same days
+    whatever the holidays. Values that are not returns keep their gaps.
+    """
+    all_notes = (f"{name}: {note}" for name, one in series.items() for note in one.attrs["notes"])
+    notes = list(dict.fromkeys(all_notes))
     kinds = {one.attrs["kind"] for one in series.values()}
-    are_values, start = kinds <= set(VALUE_KINDS), None
+    are_values = kinds <= set(VALUE_KINDS)
     if not are_values and "transformed" in kinds:
         raise InputError(
             "one file has transformation codes and another has prices or returns; say with kind= "
             "how to read them all"
         )
-    if not all(isinstance(one.index, pd.DatetimeIndex) for one in series.values()):
-        if len({len(one) for one in series.values()}) > 1 or any(
-            "no value" in note for note in notes
-        ):
+
+    start = None
+    if all(isinstance(one.index, pd.DatetimeIndex) for one in series.values()):
+        table, first_common_date = _line_up_by_date(series, are_values, notes)
+        if "price" in kinds:
+            start = first_common_date
+    else:
+        lost_rows = any("no value" in note for note in notes)
+        if lost_rows or len({len(one) for one in series.values()}) > 1:
             sizes = ", ".join(f"{name} has {len(one):,}" for name, one in series.items())
             raise InputError(
                 f"series with no dates cannot be lined up unless all are whole, but {sizes}"
             )
-        table = pd.DataFrame({name: one.to_numpy() for name, one in series.items()})
-    else:
-        levels = pd.concat(
-            {name: one if are_values else _log_levels(one, series) for name, one in series.items()},
-            axis=1,
-            sort=True,
-        )
-        first, last = (
-            levels.apply(pd.Series.first_valid_index),
-            levels.apply(pd.Series.last_valid_index),
-        )
-        within = levels.loc[first.max() : last.min()]
-        table = within if are_values else within.dropna().diff().iloc[1:]
-        if table.empty:
-            raise InputError(f"{first.idxmax()} and {last.idxmin()} have too few dates in common")
-        for ends, name, verb in ((first, first.idxmax(), "starts"), (last, last.idxmin(), "ends")):
-            if ends.nunique() > 1:
-                lost = (
-                    levels.index < ends[name] if verb == "starts" else levels.index > ends[name]
-                ).sum()
-                notes.append(
-                    f"Dropped {counted(lost, 'date')} of the others, since {name} {verb} on "
-                    f"{date_text(ends[name])}."
-                )
-        for name, gaps in within.isna().items() if not are_values else ():
-            if gaps.any():
-                notes.append(
-                    f"Dropped {counted(gaps.sum(), 'date')} that {name} lacks, first "
-                    f"{date_text(gaps.idxmax())}; every return spans the gap."
-                )
-        if all(one.index.equals(table.index) for one in series.values()) and not within.isna().any(
-            axis=None
-        ):
-            # The same returns, without the rounding that summing them and differencing adds.
-            table = pd.DataFrame(
-                {name: one.to_numpy() for name, one in series.items()}, table.index
-            )
-        table = table.rename_axis("date")
-        start = within.dropna().index[0] if "price" in kinds else None
+        table = _side_by_side(series, None)
     table.attrs = {"notes": notes, "column": ", ".join(series), "kind": min(kinds), "start": start}
     return table
 
 
+def _side_by_side(series: dict[str, pd.Series], index: pd.Index | None) -> pd.DataFrame:
+    return pd.DataFrame({name: one.to_numpy() for name, one in series.items()}, index)
+
+
+def _line_up_by_date(
+    series: dict[str, pd.Series], are_values: bool, notes: list[str]
+) -> tuple[pd.DataFrame, pd.Timestamp]:
+    """Returns the frame and the first date on which all have a level. It adds to `notes`."""
+    columns = {n: one if are_values else _log_levels(one, series) for n, one in series.items()}
+    levels = pd.concat(columns, axis=1, sort=True)
+    starts = levels.apply(pd.Series.first_valid_index)
+    ends = levels.apply(pd.Series.last_valid_index)
+    common = levels.loc[starts.max() : ends.min()]
+    table = common if are_values else common.dropna().diff().iloc[1:]
+    if table.empty:
+        raise InputError(f"{starts.idxmax()} and {ends.idxmin()} have too few dates in common")
+
+    if starts.nunique() > 1:
+        lost = counted((levels.index < starts.max()).sum(), "date")
+        reason = f"{starts.idxmax()} starts on {date_text(starts.max())}"
+        notes.append(f"Dropped {lost} of the others, since {reason}.")
+    if ends.nunique() > 1:
+        lost = counted((levels.index > ends.min()).sum(), "date")
+        reason = f"{ends.idxmin()} ends on {date_text(ends.min())}"
+        notes.append(f"Dropped {lost} of the others, since {reason}.")
+    for name, is_gap in common.isna().items():
+        if is_gap.any() and not are_values:
+            notes.append(
+                f"Dropped {counted(is_gap.sum(), 'date')} that {name} lacks, first "
+                f"{date_text(is_gap.idxmax())}; every return spans the gap."
+            )
+
+    is_complete = common.notna().all(axis=1)
+    if is_complete.all() and all(one.index.equals(table.index) for one in series.values()):
+        # These are the same returns, without the rounding that summing and differencing adds.
+        table = _side_by_side(series, table.index)
+    return table.rename_axis("date"), common.index[np.argmax(is_complete)]
+
+
 def _log_levels(returns: pd.Series, series: dict[str, pd.Series]) -> pd.Series:
-    """From zero at the first price. Where a file holds returns, that date is unknown, so the first one
-    is kept only if all the series begin with it.
+    """Returns the running sum of one of the `series`, from zero at the date of its first price.
+
+    If its file held returns, that date is unknown. Its first return is then kept only if all the
+    series begin on the same date.
     """
-    levels, start = returns.cumsum(), returns.attrs.get("start")
+    levels = returns.cumsum()
+    levels.attrs = {}
+    start = returns.attrs.get("start")
     if start is None and len({one.index[0] for one in series.values()}) == 1:
         known = [one.attrs["start"] for one in series.values() if "start" in one.attrs]
         start = max(known, default=returns.index[0] - pd.Timedelta(1, "us"))
-    levels.attrs = {}
-    return (
-        levels
-        if start is None
-        else pd.concat([pd.Series(0.0, pd.DatetimeIndex([start]).as_unit("us")), levels])
-    )
+    if start is None:
+        return levels
+    return pd.concat([pd.Series(0.0, pd.DatetimeIndex([start]).as_unit("us")), levels])

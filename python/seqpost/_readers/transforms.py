@@ -1,4 +1,4 @@
-"""FRED-MD and FRED-QD give each series a code, which says how to make it stationary."""
+"""Applies the codes with which FRED-MD and FRED-QD say how to make each series stationary."""
 
 import re
 
@@ -7,8 +7,9 @@ import numpy as np
 from seqpost._ground.errors import InputError
 from seqpost._ground.types import Floats
 
-# How the rows under the header begin. Only the first kind holds the codes.
+# The first cell of the row of codes under the header.
 CODES_ROW = re.compile(r"(?i)(transform|tcode):?")
+# The first cell of another row there, which is neither codes nor data.
 FACTORS_ROW = re.compile(r"(?i)factors:?")
 MEANINGS = {
     1: "the level",
@@ -19,10 +20,14 @@ MEANINGS = {
     6: "the second difference of the log",
     7: "the first difference of the growth rate",
 }
+_LOG_CODES = (4, 5, 6)
+_GROWTH_CODE = 7
+# How many times each code takes differences, after any log or growth rate.
 _DIFFERENCES = {1: 0, 2: 1, 3: 2, 4: 0, 5: 1, 6: 2, 7: 1}
 
 
-def code_in(cell: str, name: str) -> int:
+def read_code(cell: str, name: str) -> int:
+    """Returns the code in a cell of the column `name`, which a spreadsheet may have saved as 5.0."""
     if not re.fullmatch(r"[1-7]([.,]0*)?", cell):
         raise InputError(
             f"column {name!r} has the transformation code {cell!r}, and the codes are 1 to 7; "
@@ -31,23 +36,34 @@ def code_in(cell: str, name: str) -> int:
     return int(cell[0])
 
 
-def transformed(
+def apply_code(
     values: Floats, periods: np.ndarray, code: int, lines: np.ndarray, name: str
 ) -> Floats:
-    """Of the same length, with NaN wherever a value that it needs is missing, or its period absent."""
+    """Returns the transformed series, which is as long as `values`.
+
+    `periods` numbers each value's period. A result is NaN if a value that it needs is missing, or
+    if that value's period is absent. `lines` and `name` are for errors.
+    """
     has_previous = np.append(False, np.diff(periods) == 1)
 
     def previous(series: Floats) -> Floats:
         return np.where(has_previous, np.roll(series, 1), np.nan)
 
-    if code >= 4:
-        is_bad = values[:-1] == 0 if code == 7 else values <= 0
+    def refuse(is_bad: np.ndarray) -> None:
         if is_bad.any():
+            row = is_bad.argmax()
             raise InputError(
-                f"line {lines[is_bad.argmax()]}: column {name!r} is {values[is_bad.argmax()]:g}, but "
-                f"its code {code} asks for {MEANINGS[code]}"
+                f"line {lines[row]}: column {name!r} is {values[row]:g}, but its code {code} asks "
+                f"for {MEANINGS[code]}"
             )
-        values = values / previous(values) - 1 if code == 7 else np.log(values)
+
+    series = values
+    if code in _LOG_CODES:
+        refuse(values <= 0)
+        series = np.log(values)
+    elif code == _GROWTH_CODE:
+        refuse(values[:-1] == 0)
+        series = values / previous(values) - 1
     for _ in range(_DIFFERENCES[code]):
-        values = values - previous(values)
-    return values
+        series = series - previous(series)
+    return series
