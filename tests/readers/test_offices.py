@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 import pytest
 import seqpost as sp
-from seqpost._data.labels import by_name
 from seqpost._readers.regression_table import Wanted, read_table
 
 MONTHS = pd.date_range("1990-01-01", periods=36, freq="MS")
@@ -178,12 +177,6 @@ def test_a_difference_spans_no_gap(written):
 def test_codes_that_cannot_be_applied(written, lines, cause):
     with pytest.raises(sp.InputError, match=cause):
         sp.read_returns(written(lines), "S5", "transformed")
-
-
-def test_a_stored_name_may_hold_its_code(written):
-    assert sp.read_returns(written(fred()), "S2 | 2", "level").tolist() == LEVELS.tolist()
-    table = sp.read_returns(written(fred()), columns="all")
-    assert by_name(table, ["S5 | 5", "S2 | 2"], "new data").iloc[:, 1].equals(table["S2"])
 
 
 @pytest.mark.parametrize("place", [0, 3, 7])

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from seqpost._ground.errors import InputError
+from seqpost._ground.text import ENCODING_ADVICE
 
 from .calendar import date_text, dates_of
 from .frames import as_pandas, rows_of
@@ -59,6 +60,8 @@ def lacking(
     unknown = ", ".join(repr(str(name)) for name in given if str(name) not in known)
     if unknown:
         message += f"; it has {unknown[:300]}, which the model does not know"
+    if unknown and not "".join(wanted).isascii():
+        message += f"; {ENCODING_ADVICE}"
     return InputError(message)
 
 

@@ -10,9 +10,11 @@ from .grid import sample_of
 
 # What stands for a missing number, in lower case: marks, words, and spreadsheets' errors.
 MISSING = frozenset(
-    ["", ".", "-", "--", "---", "\u2013", "\u2014", "..", "...", "?"]
-    + ["na", "n/a", "n.a.", "nan", "null", "none", "nd", "<na>", "missing"]
-    + ["#n/a", "#n/a n/a", "#nv", "#value!", "#div/0!", "#num!", "#ref!"]
+    [
+        *("", ".", "-", "--", "---", "\u2013", "\u2014", "..", "...", "?"),
+        *("na", "n/a", "n.a.", "nan", "null", "none", "nd", "<na>", "missing"),
+        *("#n/a", "#n/a n/a", "#nv", "#value!", "#div/0!", "#num!", "#ref!"),
+    ]
 )
 _CURRENCY_SIGNS = r"[A-Z]{0,2}\$|" + "[\u20ac\u00a3\u00a5\uffe5\u20b9\u20a9\u20bd\u5143\u5186]"
 _CURRENCY_CODES = (

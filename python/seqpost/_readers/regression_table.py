@@ -56,10 +56,7 @@ def read_table(
         grid = read_grid(path, sheet, encoding=encoding)
         table = without_summaries(find_named_table(grid, wanted.names))
         places = _column_places(table, wanted.names)
-        try:
-            roles = wanted.roles(list(places))
-        except InputError as error:
-            raise missing_column_error(str(error), table.is_text) from None
+        roles = wanted.roles(list(places))
         _require_distinct(table, [name for name, role in roles.items() if role != "clue"])
         if date_column is not None and date_column not in places:
             message = f"it has no column {date_column!r} for date_column="

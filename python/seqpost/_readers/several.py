@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 
 from seqpost._data.calendar import date_text
-from seqpost._data.several_series import check_several_series as read_series  # noqa: F401
 from seqpost._ground.errors import InputError
 from seqpost._ground.text import counted
 

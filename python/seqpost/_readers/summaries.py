@@ -40,7 +40,7 @@ def without_summaries(table: Table) -> Table:
     # This array and those made from it have a row for each numeric column.
     numbers = np.array([cells.loose_numbers(column, table.decimal_hint) for column in numeric])
     numbers = numbers.reshape(-1, size)
-    summands = np.nan_to_num(numbers)
+    summands = np.nan_to_num(numbers, posinf=0, neginf=0)
 
     label_by_row = _find_summaries_at_edges(table, numbers) | _find_subtotals(table, summands)
     last_row_is_sum = _are_sums(summands, 0, size - 1, fewest=4)
