@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 import seqpost as sp
 import typer
-from seqpost._cli import inputs, specs
+from seqpost._cli import inputs, models
 from seqpost._cli.commands import app
 from seqpost._model.model import inner_model
 from support import assert_same_bits
@@ -157,7 +157,7 @@ def assert_holds(path, right):
 
 def test_no_family_and_no_writing_command_is_left_out():
     tested = {case.spec.partition(":")[0] for case in CASES}
-    assert tested == {*specs._REGRESSIONS, *specs._TAKES, "egarch", "dsge"}
+    assert tested == {*models.help_by_name(), "dsge"}
     writers = {
         f"{name} {flag}"
         for name, found in typer.main.get_command(app).commands.items()
@@ -259,4 +259,4 @@ def test_no_word_is_ignored(command, words, cause):
 
 
 def test_a_weight_given_twice_is_kept_for_the_refusal():
-    assert inputs.weights("A=0.4,B=0.3,A=0.3").index.tolist() == ["A", "B", "A"]
+    assert inputs.parse_weights("A=0.4,B=0.3,A=0.3").index.tolist() == ["A", "B", "A"]

@@ -8,9 +8,15 @@ from seqpost._ground.errors import SeqpostError
 from seqpost._ground.text import printable
 
 from .commands import app
+from .messages import tell
+
+_STATUS_FOR_BAD_INPUT = 2
+# Shells give this status to a program that Ctrl-C has stopped.
+_STATUS_FOR_INTERRUPT = 130
 
 
 def main() -> None:
+    """Runs a command and exits. Bad input gives one line on standard error, and no traceback."""
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
@@ -20,13 +26,13 @@ def main() -> None:
         sys.stdout.flush()
     except SeqpostError as error:
         status = _complain(str(error))
-    except BrokenPipeError:  # As when the output goes to `head`.
+    except BrokenPipeError:  # This happens when the output goes to `head`, for example.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         status = 1
     except KeyboardInterrupt:
-        status = 130
+        status = _STATUS_FOR_INTERRUPT
     except Exception as error:
-        # Typer's usage errors. Their class is in click or in Typer's copy of it, by version.
+        # These are Typer's usage errors. Their class is in click or in Typer's copy, by version.
         if not hasattr(error, "format_message"):
             raise
         status = _complain(f"{error.format_message().rstrip('.')}. See seqpost --help.")
@@ -34,5 +40,6 @@ def main() -> None:
 
 
 def _complain(message: str) -> int:
-    print(f"seqpost: {printable(' '.join(message.splitlines()))}", file=sys.stderr)
-    return 2
+    """Prints an error as one line, and returns the exit status."""
+    tell(f"seqpost: {' '.join(message.splitlines())}")
+    return _STATUS_FOR_BAD_INPUT

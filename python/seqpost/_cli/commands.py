@@ -1,9 +1,11 @@
-"""The commands."""
+"""The commands. Typer shows each one's docstring as its help.
 
-import importlib
-import types
+Each command imports what it needs when it runs. Those modules bring NumPy and pandas, for which
+`seqpost --help` should not wait.
+"""
+
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 from typer import Argument, Option
@@ -11,22 +13,9 @@ from typer import Argument, Option
 import seqpost as sp
 from seqpost._ground.files import locked
 
-from . import options as o
-from . import scaffold
-
-
-def _at_first_use(name: str) -> Any:
-    """These modules bring NumPy and pandas, for which --help should not wait."""
-    lazy = types.ModuleType(name)
-    vars(lazy)["__getattr__"] = lambda x: getattr(importlib.import_module(name, __package__), x)
-    return lazy
-
-
-if TYPE_CHECKING:
-    from . import doctor as examination
-    from . import inputs, output
-else:
-    examination, inputs, output = map(_at_first_use, (".doctor", ".inputs", ".output"))
+from . import options, scaffold
+from .messages import errors_with_flags, tell, telling_notes, telling_of_checkpoint
+from .options import CommandWithModels, reading_flags, sampling_flags, with_flags_of
 
 app = typer.Typer(
     help="Bayesian inference by sequential posterior simulation, with honest numerical errors.",
@@ -54,19 +43,21 @@ def _root(
 
 @app.command()
 def demo(
-    groups: o.Groups = None,
-    particles: o.Particles = None,
-    nse: o.Nse = None,
-    seed: o.Seed = 1,
-    device: o.Device = "auto",
-    threads: o.Threads = None,
+    groups: options.Groups = None,
+    particles: options.Particles = None,
+    nse: options.Nse = None,
+    seed: options.Seed = 1,
+    device: options.Device = "auto",
+    threads: options.Threads = None,
     out: Annotated[Path | None, Option(help="Save the fit here.")] = None,
-    report: o.Report = None,
-    json: o.Json = False,
+    report: options.Report = None,
+    json: options.Json = False,
 ) -> None:
     """Fit the paper's egarch_23 to twenty years of S&P 500 returns."""
+    from . import inputs, output
+
     inputs.require_outputs([], out, report)
-    found = sp.sample(
+    fitted = sp.sample(
         sp.EGARCH(sp.datasets.sp500(), factors=2, components=3),
         groups=groups,
         particles=particles,
@@ -77,170 +68,193 @@ def demo(
         burn_in="1991-12-31",
         progress=True,
     )
-    output.deliver(found, json, out, report)
+    output.save_and_show(fitted, json, out, report)
 
 
 @app.command()
-@o.taking(o.reading)
+@with_flags_of(reading_flags)
 def data(
-    file: o.DataFile,
+    file: options.DataFile,
     out: Annotated[Path | None, Option(help="Write the log returns here as CSV.")] = None,
-    json: o.Json = False,
-    **given: Any,
+    json: options.Json = False,
+    **flags: Any,
 ) -> None:
     """Show how a file of prices or returns is read."""
-    inputs.require_outputs([file, *(given["also"] or ())], out)
-    returns = inputs.read(file, given)
+    from . import inputs, output
+
+    inputs.require_outputs(inputs.data_files(file, flags), out)
+    with errors_with_flags():
+        returns = inputs.make_request(file, flags).read_series()
     if out:
         output.write_returns(returns, out)
     output.show_returns(returns, json)
 
 
-@app.command()
-@o.taking(o.reading, o.sampling)
+@app.command(cls=CommandWithModels)
+@with_flags_of(reading_flags, sampling_flags)
 def fit(
-    file: o.DataFile,
-    model: Annotated[str, Option(help=o.MODELS)] = "egarch:1,2",
-    formula: o.Formula = None,
+    file: options.DataFile,
+    model: options.Model = None,
+    formula: options.Formula = None,
     out: Annotated[Path | None, Option(help="Save the fit here, to update or forecast.")] = None,
-    report: o.Report = None,
-    json: o.Json = False,
+    report: options.Report = None,
+    json: options.Json = False,
     report_at: Annotated[
         list[str] | None, Option(help="A further date or count for moments.")
     ] = None,
     checkpoint: Annotated[Path | None, Option(help="Resume from this file if interrupted.")] = None,
-    drop_missing: o.DropMissing = False,
-    data: o.Data = None,
-    **given: Any,
+    drop_missing: options.DropMissing = False,
+    data: options.Data = None,
+    **flags: Any,
 ) -> None:
     """Fit a model to a file of data, or a DSGE model from its .mod file."""
-    inputs.require_outputs([file, data, *(given["also"] or ())], out, report, checkpoint)
-    chosen, table = inputs.model_of(file, data, model, formula, drop_missing, given)
+    from . import inputs, models, output
+
+    inputs.require_outputs([*inputs.data_files(file, flags), data], out, report, checkpoint)
+    if model is None:
+        (model,) = models.default_models("fit")
+    request = inputs.make_request(
+        file, flags, model=model, formula=formula, data=data, drop_missing=drop_missing
+    )
+    built, table = models.build_model(request)
+    dates = [inputs.parse_when(text) or 0 for text in report_at or []]
     with (
-        inputs.sampling(given) as options,
-        inputs.telling_notes(table),
-        inputs.resuming(checkpoint),
+        inputs.sampling_arguments(flags) as arguments,
+        telling_notes(table),
+        telling_of_checkpoint(checkpoint),
     ):
-        dates = [inputs.when(text) or 0 for text in report_at or []]
-        found = sp.sample(chosen, report_at=dates, checkpoint=checkpoint, **options)
-    output.deliver(found, json, out, report)
+        fitted = sp.sample(built, report_at=dates, checkpoint=checkpoint, **arguments)
+    output.save_and_show(fitted, json, out, report)
 
 
-@app.command()
-@o.taking(o.reading, o.sampling)
+@app.command(cls=CommandWithModels)
+@with_flags_of(reading_flags, sampling_flags)
 def compare(
     files: Annotated[list[Path], Argument(help="One data file, or several saved fits.")],
-    model: Annotated[list[str] | None, Option(help=f"Repeat for each of {o.MODELS}")] = None,
+    model: Annotated[
+        list[str] | None, Option(help="One of the models that are listed below; repeat for each.")
+    ] = None,
     formula: Annotated[
         list[str] | None, Option(help="One for all the models, or one each.")
     ] = None,
-    json: o.Json = False,
+    json: options.Json = False,
     plot: Annotated[
         Path | None, Option(help="Draw cumulative log Bayes factors to this PNG.")
     ] = None,
-    drop_missing: o.DropMissing = False,
-    **given: Any,
+    drop_missing: options.DropMissing = False,
+    **flags: Any,
 ) -> None:
     """Compare models by Bayes factor and log score."""
-    inputs.require_outputs(files, plot)
+    from . import inputs, models, output
+
+    inputs.require_outputs([*files, *(flags["also"] or ())], plot)
     if len(files) > 1:
         if model or formula:
             raise sp.InputError("with --model, give one data file; several files are saved fits")
-        table = sp.compare({str(path): inputs.load_fit(path) for path in files})
+        comparison = sp.compare({str(path): inputs.load_fit(path) for path in files})
     else:
-        models, returns = inputs.models_of(files[0], model, formula, drop_missing, given)
-        with inputs.sampling(given) as options, inputs.telling_notes(returns):
-            table = sp.compare(models, **options)
-    output.show_comparison(table, json, plot)
+        request = inputs.make_request(files[0], flags, drop_missing=drop_missing)
+        rivals, table = models.build_rivals(request, model or [], formula or [])
+        with inputs.sampling_arguments(flags) as arguments, telling_notes(table):
+            comparison = sp.compare(rivals, **arguments)
+    output.show_comparison(comparison, json, plot)
 
 
 @app.command()
-@o.taking(o.reading)
+@with_flags_of(reading_flags)
 def update(
-    fit: o.FitFile,
-    file: o.DataFile,
+    fit: options.FitFile,
+    file: options.DataFile,
     out: Annotated[Path | None, Option(help="Save here, and not over the old fit.")] = None,
-    report: o.Report = None,
-    json: o.Json = False,
+    report: options.Report = None,
+    json: options.Json = False,
     formula: Annotated[
         str | None, Option(help="For a regression whose file lacks it, its formula.")
     ] = None,
-    device: o.Device = "auto",
-    threads: o.Threads = None,
-    **given: Any,
+    device: options.Device = "auto",
+    threads: options.Threads = None,
+    **flags: Any,
 ) -> None:
     """Continue a saved fit over a file's new rows."""
-    given = {name: value for name, value in given.items() if value is not None}
-    inputs.require_outputs([file, *given.get("also", ())], out or fit, report)
+    from . import inputs, models, output
+
+    inputs.require_outputs(inputs.data_files(file, flags), out or fit, report)
     inputs.require_outputs([fit], report)
     with locked(out or fit):  # Otherwise two updates would each save without the other's rows.
         old = inputs.load_fit(fit)
-        rows, table = inputs.new_data(old, file, formula, given)
-        with inputs.telling_notes(table):
+        rows, table = models.read_update(old, inputs.make_request(file, flags, formula=formula))
+        with telling_notes(table):
             new = old.update(rows, device=device, threads=threads)
-        inputs.tell(f"New observations: {inputs.size_of(new) - inputs.size_of(old):,}.")
-        output.deliver(new, json, out or (None if new is old else fit), report)
+        tell(f"New observations: {output.sample_size(new) - output.sample_size(old):,}.")
+        if out is None and new is not old:
+            out = fit
+        output.save_and_show(new, json, out, report)
 
 
 @app.command()
 def forecast(
-    fit: o.FitFile,
+    fit: options.FitFile,
     horizon: Annotated[int, Option(help="Steps ahead.")] = 1,
-    level: o.Level = 0.01,
+    level: options.Level = 0.01,
     cumulative: Annotated[bool, Option("--cumulative", help="Of the sum up to each step.")] = False,
     past: Annotated[
         Path | None, Option(help="Write each past date's value at risk as CSV.")
     ] = None,
-    seed: o.Seed = None,
-    device: o.Device = "auto",
-    json: o.Json = False,
+    seed: options.Seed = None,
+    device: options.Device = "auto",
+    json: options.Json = False,
     exog: Annotated[
         Path | None, Option(help="A regression's table, with a row for each step.")
     ] = None,
-    weights: o.Weights = None,
+    weights: options.Weights = None,
+    encoding: options.Encoding = None,
 ) -> None:
     """Forecast the outcome and, for returns, value at risk and expected shortfall."""
+    from . import inputs, models, output
+
     inputs.require_outputs([fit, exog, inputs.weights_file(weights)], past)
-    found = inputs.load_fit(fit)
-    rows = inputs.future_rows(found, exog) if exog else None
-    horizon = horizon if rows is None else len(rows)
-    table = found.forecast(
-        horizon,
+    fitted = inputs.load_fit(fit)
+    future_rows = models.read_future_rows(fitted, exog, encoding) if exog else None
+    table = fitted.forecast(
+        horizon if future_rows is None else len(future_rows),
         level=level,
         cumulative=cumulative,
-        exog=rows,
+        exog=future_rows,
         seed=seed,
         device=device,
-        weights=inputs.weights(weights),
+        weights=inputs.parse_weights(weights, encoding),
     )
     if past:
-        output.write_csv(found.past_value_at_risk(level, device=device), past)
-    output.show_forecast(found, table, level, json)
+        output.write_csv(fitted.past_value_at_risk(level, device=device), past)
+    output.show_forecast(fitted, table, level, json)
 
 
 @app.command()
 def backtest(
-    fit: o.FitFile,
+    fit: options.FitFile,
     horizon: Annotated[int, Option(help="Steps in each loss.")] = 1,
-    level: o.Level = 0.01,
+    level: options.Level = 0.01,
     out: Annotated[Path | None, Option(help="Write each date's figures as CSV.")] = None,
-    device: o.Device = "auto",
-    json: o.Json = False,
-    weights: o.Weights = None,
+    device: options.Device = "auto",
+    json: options.Json = False,
+    weights: options.Weights = None,
+    encoding: options.Encoding = None,
 ) -> None:
     """Test the past value at risk and expected shortfall."""
+    from . import inputs, output
+
     inputs.require_outputs([fit, inputs.weights_file(weights)], out)
-    found = inputs.load_fit(fit).backtest(
-        level, horizon, device=device, weights=inputs.weights(weights)
+    record = inputs.load_fit(fit).backtest(
+        level, horizon, device=device, weights=inputs.parse_weights(weights, encoding)
     )
     if out:
-        output.write_csv(found, out)
-    output.show_plain(found.tests, json)
+        output.write_csv(record, out)
+    output.show_plain(record.tests, json)
 
 
 @app.command()
 def responses(
-    fit: o.FitFile,
+    fit: options.FitFile,
     horizon: Annotated[int, Option(help="Steps after impact.")] = 20,
     order: Annotated[str | None, Option(help="Identify by this order: A,B,C.")] = None,
     sign: Annotated[
@@ -248,75 +262,90 @@ def responses(
     ] = None,
     shares: Annotated[bool, Option("--shares", help="Give the variance decomposition.")] = False,
     out: Annotated[Path | None, Option(help="Write every step as CSV.")] = None,
+    encoding: options.Encoding = None,
 ) -> None:
     """Show the impulse responses of a VAR or a DSGE model: from its fit, or from a .mod file's values."""
+    from . import inputs, models, output
+
     inputs.require_outputs([fit], out)
-    if inputs.is_mod(fit):
+    if models.find_by_suffix(fit):
         if order or sign or shares:
             raise sp.InputError("--order, --sign and --shares are for a saved fit")
-        table = sp.DSGE(fit).impulse_responses(horizon)
+        model, _ = models.build_model(inputs.make_request(fit, {"encoding": encoding}))
+        table = model.impulse_responses(horizon)
     else:
-        found = inputs.load_fit(fit)
-        method = found.variance_decomposition if shares else found.impulse_responses
-        table = method(horizon, order=order and order.split(","), signs=inputs.signs(sign))
+        fitted = inputs.load_fit(fit)
+        method = fitted.variance_decomposition if shares else fitted.impulse_responses
+        ordered_names = order.split(",") if order else None
+        table = method(horizon, order=ordered_names, signs=inputs.parse_signs(sign))
     if out:
         output.write_csv(table, out)
-    steps = sorted({0, min(1, horizon), horizon // 4, horizon // 2, horizon})
-    medians = table["median"].unstack("step", sort=False)[steps].add_prefix("step ")
-    output.show_plain(medians.set_axis([" to ".join(pair) for pair in medians.index]), False)
+    output.show_responses(table, horizon)
 
 
 @app.command()
 def states(
-    fit: o.FitFile, out: Annotated[Path | None, Option(help="Write every date as CSV.")] = None
+    fit: options.FitFile,
+    out: Annotated[Path | None, Option(help="Write every date as CSV.")] = None,
 ) -> None:
     """Show the latest volatility, regime probabilities or components."""
+    from . import inputs, output
+
     inputs.require_outputs([fit], out)
-    found = inputs.load_fit(fit).states()
+    table = inputs.load_fit(fit).states()
     if out:
-        output.write_csv(found, out)
-    output.show_plain(found.tail(1).T.rename(columns=str), False)
+        output.write_csv(table, out)
+    output.show_plain(table.tail(1).T.rename(columns=str), as_json=False)
 
 
-@app.command()
-@o.taking(o.reading)
+@app.command(cls=CommandWithModels)
+@with_flags_of(reading_flags)
 def optimize(
-    file: o.DataFile,
-    model: Annotated[str, Option(help=o.MODELS)] = "garch:t",
-    formula: o.Formula = None,
+    file: options.DataFile,
+    model: options.Model = None,
+    formula: options.Formula = None,
     objective: Annotated[str, Option(help="likelihood or posterior.")] = "likelihood",
-    seed: o.Seed = None,
-    drop_missing: o.DropMissing = False,
-    json: o.Json = False,
-    data: o.Data = None,
-    **given: Any,
+    seed: options.Seed = None,
+    drop_missing: options.DropMissing = False,
+    json: options.Json = False,
+    data: options.Data = None,
+    **flags: Any,
 ) -> None:
     """Find the global maximum of the likelihood or the posterior."""
-    chosen, table = inputs.model_of(file, data, model, formula, drop_missing, given)
-    with inputs.telling_notes(table):
-        found = sp.optimize(chosen, objective, seed=seed)
-    output.show_optimum(found, json)
+    from . import inputs, models, output
+
+    if model is None:
+        (model,) = models.default_models("optimize")
+    request = inputs.make_request(
+        file, flags, model=model, formula=formula, data=data, drop_missing=drop_missing
+    )
+    built, table = models.build_model(request)
+    with telling_notes(table):
+        optimum = sp.optimize(built, objective, seed=seed)
+    output.show_optimum(optimum, json)
 
 
 @app.command()
 def report(
-    fit: o.FitFile,
+    fit: options.FitFile,
     out: Annotated[Path | None, Option(help="By default, beside the fit with .html.")] = None,
-    json: o.Json = False,
+    json: options.Json = False,
 ) -> None:
     """Write a saved fit as one HTML page."""
-    found = inputs.load_fit(fit)
+    from . import inputs, output
+
+    fitted = inputs.load_fit(fit)
     out = out or fit.with_suffix(".html")
     inputs.require_outputs([fit], out)
-    found.report(out)
-    inputs.tell(f"Wrote the report to {out}.")
+    fitted.report(out)
+    tell(f"Wrote the report to {out}.")
     if json:
-        output.show_json({"report": str(out), "warnings": found.warnings})
+        output.show_json({"report": str(out), "warnings": fitted.warnings})
 
 
 @app.command()
 def doctor(
-    json: o.Json = False,
+    json: options.Json = False,
     benchmark: Annotated[
         bool, Option("--benchmark", help="Add a minute of timings, and write JSON.")
     ] = False,
@@ -326,7 +355,9 @@ def doctor(
     ] = False,
 ) -> None:
     """Describe this installation, and check any GPU against the CPU."""
-    if not examination.examine(json, benchmark, require_gpu):
+    from .doctor import examine
+
+    if not examine(json, benchmark, require_gpu):
         raise typer.Exit(1)
 
 

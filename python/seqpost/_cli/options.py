@@ -1,4 +1,4 @@
-"""The options that several commands share."""
+"""Declares the options that several commands share."""
 
 import inspect
 from collections.abc import Callable
@@ -6,16 +6,7 @@ from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, Option
-
-MODELS = (
-    "egarch:K,I; garch, gjr, aparch or nelson, with options as in gjr:skew_t,p=2,ar=1; markov:2,mean,ar=4; "
-    "sv:t,leverage,zero_mean; uc:trend,seasonal=12; for several series: "
-    "dcc:normal,constant,asymmetric,target,zero_mean; "
-    "var:lags=5,burst=2020-03,estimated,no_sums,no_initial,stationary; with --formula: linear, "
-    "linear:t, logit, probit, "
-    "logit:trials=COLUMN, ologit, oprobit:order=low<high, tobit:lower=0, poisson, negbin, and weibull, "
-    "lognormal, loglogistic or exponential, as in weibull:event=COLUMN"
-)
+from typer.core import TyperCommand
 
 DataFile = Annotated[
     Path,
@@ -26,7 +17,11 @@ DataFile = Annotated[
 Data = Annotated[Path | None, Option(help="For a .mod file: its data, in place of its datafile.")]
 FitFile = Annotated[Path, Argument(help="A fit saved with --out.")]
 Json = Annotated[bool, Option("--json", help="Write JSON to standard output.")]
+Encoding = Annotated[
+    str | None, Option(help="A text file's encoding, such as cp1252, if it is guessed wrongly.")
+]
 
+Model = Annotated[str | None, Option(help="One of the models that are listed below.")]
 Formula = Annotated[str | None, Option(help="A regression's formula, such as 'y ~ x + C(g)'.")]
 DropMissing = Annotated[bool, Option("--drop-missing", help="Leave out rows with a missing value.")]
 Weights = Annotated[
@@ -43,7 +38,7 @@ Threads = Annotated[int | None, Option(help="CPU threads; by default one for eac
 Report = Annotated[Path | None, Option(help="Also write an HTML report here.")]
 
 
-def reading(
+def reading_flags(
     column: Annotated[
         str | None, Option(help="A name, or a number from 1; by default the adjusted close.")
     ] = None,
@@ -77,10 +72,12 @@ def reading(
     overnight: Annotated[
         str | None, Option(help="For intraday prices: drop (the default) or keep those returns.")
     ] = None,
-) -> None: ...
+    encoding: Encoding = None,
+) -> None:
+    """Declares, by its signature, the flags that say how to read a file."""
 
 
-def sampling(
+def sampling_flags(
     burn_in: Annotated[
         str | None, Option(help="Leave out of the log score: a count or the last date.")
     ] = None,
@@ -101,15 +98,33 @@ def sampling(
     scheduler: Annotated[
         str | None, Option(metavar="ADDRESS", help="A Dask scheduler to run on.")
     ] = None,
-) -> None: ...
+) -> None:
+    """Declares, by its signature, the flags that control the sampler."""
 
 
-def taking(*sets: Any) -> Callable[[Any], Any]:
-    """Gives a command these sets of options too, which reach it as `**given`."""
+def with_flags_of(*flag_sets: Callable[..., None]) -> Callable[[Any], Any]:
+    """Returns a decorator that gives a command these sets of flags too, as its `**flags`."""
 
     def extend(command: Any) -> Any:
-        own, *more = (list(inspect.signature(f).parameters.values()) for f in (command, *sets))
-        command.__signature__ = inspect.Signature(own[:-1] + [p for each in more for p in each])
+        *parameters, _ = inspect.signature(command).parameters.values()
+        for flag_set in flag_sets:
+            parameters += inspect.signature(flag_set).parameters.values()
+        command.__signature__ = inspect.Signature(parameters)
         return command
 
     return extend
+
+
+class CommandWithModels(TyperCommand):
+    """A command whose help ends with the models that --model takes.
+
+    Listing them imports every family, so that is put off until this command's help is asked for.
+    """
+
+    def format_epilog(self, ctx: Any, formatter: Any) -> None:
+        from . import models
+
+        with formatter.section("Models, with any options after a colon and between commas"):
+            formatter.write_dl(list(models.help_by_name().items()))
+        formatter.write_paragraph()
+        formatter.write_text(f"Without --model: {'; '.join(models.default_models(ctx.info_name))}.")

@@ -1,4 +1,4 @@
-"""Results on standard output, and in the files that were asked for."""
+"""Shows results on standard output, and writes the files that were asked for."""
 
 import json
 from pathlib import Path
@@ -15,23 +15,29 @@ from seqpost._ground.text import printable
 from seqpost._readers.choice import VALUE_KINDS
 from seqpost._results.display import summary
 
-from .inputs import size_of, tell, with_flags
+from .messages import tell, with_flags
+
+
+def sample_size(fit: sp.Fit) -> int:
+    """Returns the number of observations, which even a fit that was loaded without its model has."""
+    return inner_fit(fit).results.size
 
 
 def show_json(value: Any) -> None:
     print(json.dumps(value, indent=2, allow_nan=False))
 
 
-def show_table(table: pd.DataFrame, corner: str) -> None:
+def show_with_errors(table: pd.DataFrame, index_heading: str) -> None:
+    """Prints a table with each figure's NSE beside it."""
     from rich import box
     from rich.console import Console
     from rich.table import Table
     from rich.text import Text
 
-    shown = Table(corner, box=box.SIMPLE_HEAD, show_edge=False)
     cells = summary.with_errors(table)
     if "failed_checks" in table:  # A count has no error to be shown with.
         cells["failed_checks"] = table["failed_checks"].astype(str).to_numpy()
+    shown = Table(index_heading, box=box.SIMPLE_HEAD, show_edge=False)
     for name in cells:
         shown.add_column(name, justify="right")
     for label, row in cells.iterrows():
@@ -40,23 +46,28 @@ def show_table(table: pd.DataFrame, corner: str) -> None:
 
 
 def show_plain(table: pd.DataFrame, as_json: bool) -> None:
+    """Prints a table with the columns that it has."""
     if as_json:
         show_json(summary.records(table))
     else:
         print(summary.formatted(table).to_string())
 
 
-def show_optimum(found: sp.Optimum, as_json: bool) -> None:
+def show_optimum(optimum: sp.Optimum, as_json: bool) -> None:
+    """Prints the maximum, with the parameters there and their standard errors."""
     if not as_json:
-        print("\n".join(map(printable, repr(found).splitlines())))
+        print("\n".join(map(printable, repr(optimum).splitlines())))
         return
-    table = pd.DataFrame({"estimate": found.parameters, "standard_error": found.standard_errors})
+    table = pd.DataFrame(
+        {"estimate": optimum.parameters, "standard_error": optimum.standard_errors}
+    )
     show_json(
-        {"value": found.value, "parameters": summary.records(table), "warnings": found.warnings}
+        {"value": optimum.value, "parameters": summary.records(table), "warnings": optimum.warnings}
     )
 
 
-def deliver(fit: sp.Fit, as_json: bool, out: Path | None, report: Path | None) -> None:
+def save_and_show(fit: sp.Fit, as_json: bool, out: Path | None, report: Path | None) -> None:
+    """Writes the fit and its report where asked, and prints it even if a file cannot be written."""
     try:
         if out:
             fit.save(out)
@@ -64,30 +75,36 @@ def deliver(fit: sp.Fit, as_json: bool, out: Path | None, report: Path | None) -
         if report:
             fit.report(report)
             tell(f"Wrote the report to {report}.")
-    finally:  # The results are shown even if a file could not be written.
+    finally:
         if as_json:
             show_json(summary.as_json(inner_fit(fit)))
         else:
             print(fit)
 
 
-def _note_lines(data: pd.Series | pd.DataFrame) -> list[str]:
-    return [printable(with_flags(note)) for note in data.attrs["notes"]]
-
-
 def show_returns(returns: pd.Series | pd.DataFrame, as_json: bool) -> None:
+    """Prints a few figures about what `read_returns` gave, and its notes."""
     if isinstance(returns, pd.DataFrame):
-        table, notes = (
-            returns.describe().T[["count", "mean", "std", "min", "max"]],
-            returns.attrs["notes"],
-        )
-        if as_json:
-            show_json({"series": summary.records(table), "notes": notes})
-        else:
-            print("\n".join([summary.formatted(table).to_string(), *_note_lines(returns)]))
-        return
-    dated = isinstance(returns.index, pd.DatetimeIndex)
-    first, last = (date_text(returns.index[i]) if dated else None for i in (0, -1))
+        _show_several_series(returns, as_json)
+    else:
+        _show_one_series(returns, as_json)
+    if not as_json:
+        for note in returns.attrs["notes"]:
+            print(printable(with_flags(note)))
+
+
+def _show_several_series(returns: pd.DataFrame, as_json: bool) -> None:
+    table = returns.describe().T[["count", "mean", "std", "min", "max"]]
+    if as_json:
+        show_json({"series": summary.records(table), "notes": returns.attrs["notes"]})
+    else:
+        print(summary.formatted(table).to_string())
+
+
+def _show_one_series(returns: pd.Series, as_json: bool) -> None:
+    first_date = last_date = None
+    if isinstance(returns.index, pd.DatetimeIndex):
+        first_date, last_date = date_text(returns.index[0]), date_text(returns.index[-1])
     figures = {
         "first_return": returns.iloc[0],
         "last_return": returns.iloc[-1],
@@ -98,26 +115,28 @@ def show_returns(returns: pd.Series | pd.DataFrame, as_json: bool) -> None:
     }
     if as_json:
         facts = {name: returns.attrs[name] for name in ("column", "kind", "notes")}
-        show_json(facts | {"count": len(returns), "first_date": first, "last_date": last} | figures)
+        extent = {"count": len(returns), "first_date": first_date, "last_date": last_date}
+        show_json(facts | extent | figures)
         return
-    print(
-        f"{len(returns):,} {'values' if returns.attrs['kind'] in VALUE_KINDS else 'log returns'}"
-        + f", {first} to {last}" * dated
-    )
+    noun = "values" if returns.attrs["kind"] in VALUE_KINDS else "log returns"
+    span = f", {first_date} to {last_date}" if first_date else ""
+    print(f"{len(returns):,} {noun}{span}")
     print(", ".join(f"{name.replace('_', ' ')} {value:.6g}" for name, value in figures.items()))
-    print("\n".join(_note_lines(returns)))
 
 
-def show_comparison(table: sp.Comparison, as_json: bool, plot: Path | None) -> None:
-    warnings = {name: fit.warnings for name, fit in table.fits.items() if fit.warnings}
-    notes = list(table.attrs["notes"])
+def show_comparison(comparison: sp.Comparison, as_json: bool, plot: Path | None) -> None:
+    """Prints the comparison with each fit's warnings, and draws its plot if asked to."""
+    warnings = {name: fit.warnings for name, fit in comparison.fits.items() if fit.warnings}
+    notes = list(comparison.attrs["notes"])
     if as_json:
-        show_json({"models": summary.records(table), "warnings": warnings, "notes": notes})
+        show_json({"models": summary.records(comparison), "warnings": warnings, "notes": notes})
     else:
-        scored = any(inner_fit(fit).results.burn_in for fit in table.fits.values())
-        show_table(table if scored else table.drop(columns="log_score"), "model")
+        has_burn_in = any(inner_fit(fit).results.burn_in for fit in comparison.fits.values())
+        table = comparison if has_burn_in else comparison.drop(columns="log_score")
+        show_with_errors(table, "model")
         for name, sentences in warnings.items():
-            print("\n".join(printable(f"Warning for {name}: {sentence}") for sentence in sentences))
+            for sentence in sentences:
+                print(printable(f"Warning for {name}: {sentence}"))
         for note in notes:
             print(printable(note))
     if plot:
@@ -125,40 +144,44 @@ def show_comparison(table: sp.Comparison, as_json: bool, plot: Path | None) -> N
 
         matplotlib.use("agg")
         with replacing(plot) as file:
-            table.plot_bayes_factors().savefig(file, format="png", dpi=160)
+            comparison.plot_bayes_factors().savefig(file, format="png", dpi=160)
 
 
 def show_forecast(fit: sp.Fit, table: pd.DataFrame, level: float, as_json: bool) -> None:
-    after = inner_fit(fit).label(size_of(fit))
+    """Prints a forecast, with its quantiles in a table of their own."""
+    after = inner_fit(fit).label(sample_size(fit))
     if as_json:
-        show_json(
-            {
-                "after": after,
-                "level": level,
-                "steps": summary.records(table),
-                "warnings": fit.warnings,
-            }
-        )
+        steps = summary.records(table)
+        show_json({"after": after, "level": level, "steps": steps, "warnings": fit.warnings})
         return
     if "value_at_risk" in table:
+        is_portfolio = any("contribution" in str(name) for name in table)
         print(
-            f"{'Simple' if 'contribution' in str(list(table)) else 'Log'} returns after {after}. "
+            f"{'Simple' if is_portfolio else 'Log'} returns after {after}. "
             f"Value at risk and shortfall are losses, at {100 * level:g}%."
         )
     else:
         print(f"Outcomes after {after}.")
     quantiles = table.filter(regex="^q")
-    show_table(table.drop(columns=quantiles.columns), "step")
+    show_with_errors(table.drop(columns=quantiles.columns), "step")
     if not quantiles.empty:
         print("\nQuantiles")
-        show_table(quantiles, "step")
+        show_with_errors(quantiles, "step")
     for warning in fit.warnings:
         print(printable(f"Warning: {warning}"))
 
 
+def show_responses(table: pd.DataFrame, horizon: int) -> None:
+    """Prints the median response of each series to each shock, at a few of the steps."""
+    steps = sorted({0, min(1, horizon), horizon // 4, horizon // 2, horizon})
+    medians = table["median"].unstack("step", sort=False)[steps].add_prefix("step ")
+    show_plain(medians.set_axis([" to ".join(pair) for pair in medians.index]), as_json=False)
+
+
 def write_returns(returns: pd.Series | pd.DataFrame, path: Path) -> None:
+    """Writes what `read_returns` gave as CSV."""
     if isinstance(returns, pd.Series):
-        # Under the second heading `read_returns` reads the file back with no options.
+        # Under the heading "log_return_fraction", the file is read back without any options.
         are_values = returns.attrs["kind"] in VALUE_KINDS
         returns = returns.to_frame("value" if are_values else "log_return_fraction")
     write_csv(returns, path)

@@ -13,12 +13,14 @@ _TAKEN = {*sys.stdlib_module_names, "seqpost", "numpy", "scipy", "pandas", "sp",
 
 
 def write_pair(name: str, folder: Path) -> list[Path]:
+    """Writes NAME.cu and NAME.py from the templates, and returns their paths."""
     if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", name):
         raise InputError(f"{name!r} must start with a letter, and hold only letters, digits and _")
     if name in _TAKEN or keyword.iskeyword(name):
         raise InputError(f"Python already uses the name {name!r}; choose another")
     paths = [folder / f"{name}{suffix}" for suffix in (".cu", ".py")]
-    if existing := [str(path) for path in paths if path.exists()]:
+    existing = [str(path) for path in paths if path.exists()]
+    if existing:
         raise InputError(f"{' and '.join(existing)} would be overwritten; choose another name")
     try:
         folder.mkdir(parents=True, exist_ok=True)

@@ -6,10 +6,11 @@ from .errors import InputError
 
 # Ends any error that a wrongly guessed encoding could have caused.
 ENCODING_ADVICE = "if the text looks garbled, name the file's encoding, as in encoding='cp1252'"
-# A table has few letters to judge by, so the guess is limited to the encodings that are in wide use.
+# A table has few letters to judge by, so the guess is limited to encodings that are in wide use and
+# differ clearly. With the Central European cp1250 among them, many Western files are taken for it.
 _USUAL_ENCODINGS = [
-    *("ascii", "utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32"),
-    *("cp1252", "gb18030", "cp932", "cp949", "big5", "cp1251", "cp1250"),
+    *("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"),
+    *("cp1252", "gb18030", "cp932", "cp949", "big5", "cp1251"),
 ]
 
 
@@ -21,25 +22,21 @@ class DecodedText(NamedTuple):
 
 
 def decode(raw: bytes, encoding: str | None = None) -> DecodedText:
-    """Decodes the bytes of a user's file in this encoding, or else in charset-normalizer's guess."""
-    if encoding is not None:
-        try:
-            return DecodedText(raw.decode(encoding).removeprefix("\ufeff"), encoding)
-        except UnicodeError as error:
-            raise InputError(f"it is not text in encoding={encoding!r}: {error}") from None
-        except (LookupError, TypeError, ValueError):
-            raise InputError(
-                f"there is no encoding={encoding!r}; usual ones are 'utf-8' and 'cp1252'"
-            ) from None
+    """Decodes the bytes of a user's file in this encoding, or else in the one that chardet finds."""
+    if encoding is None:
+        import chardet
 
-    import charset_normalizer
-
-    guess = charset_normalizer.from_bytes(
-        raw, cp_isolation=_USUAL_ENCODINGS, preemptive_behaviour=False
-    ).best()
-    if guess is None:
-        raise InputError("it is not text in a usual encoding; if it is text, pass its encoding=")
-    return DecodedText(str(guess), guess.encoding)
+        # All of the file counts, since its first accent may come in its last row.
+        guess = chardet.detect(raw, max_bytes=len(raw) + 1, include_encodings=_USUAL_ENCODINGS)
+        encoding = guess["encoding"]
+        if encoding is None:
+            raise InputError("it is not text in a usual encoding; if it is text, pass encoding=")
+    try:
+        return DecodedText(raw.decode(encoding).removeprefix("\ufeff"), encoding.lower())
+    except UnicodeError as error:
+        raise InputError(f"it is not text in {encoding} ({error}); pass its encoding=") from None
+    except (LookupError, TypeError, ValueError):
+        raise InputError(f"encoding={encoding!r} is unknown; try 'utf-8' or 'cp1252'") from None
 
 
 def decode_text(raw: bytes, encoding: str | None = None) -> str:
