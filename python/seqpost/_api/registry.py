@@ -12,7 +12,7 @@ from seqpost._model.model import Model
 
 def built_in_classes() -> dict[str, type[CompiledModel]]:
     """Returns every built-in model's class, by its public name. This imports all the families."""
-    classes = {name: _built_in_or_none(name) for name in seqpost.__all__}
+    classes = {name: _built_in_or_none(name) for name in _public_names()}
     return {name: model_class for name, model_class in classes.items() if model_class}
 
 
@@ -32,9 +32,14 @@ def built_in_name(model: Model | None) -> str | None:
     return None
 
 
+def _public_names() -> list[str]:
+    # The lazy loader makes this list from __init__.pyi, where mypy does not see it.
+    return list(seqpost.__all__)  # type: ignore[attr-defined]
+
+
 def _built_in_or_none(name: str) -> type[CompiledModel] | None:
     """Returns what has this public name, if that is a built-in model's class."""
-    if name not in seqpost.__all__:
+    if name not in _public_names():
         return None
     candidate = getattr(seqpost, name)
     return candidate if is_built_in(candidate) else None

@@ -52,12 +52,14 @@ def attributes_by_key(kind: type) -> dict[str, str]:
 
 def stored_values(model: object) -> Tree:
     """Returns the stored fields that this model has set, by their keys in files."""
-    fields = attributes_by_key(type(model)).items()
+    kind: type = type(model)
+    fields = attributes_by_key(kind).items()
     return {key: vars(model)[attribute] for key, attribute in fields if attribute in vars(model)}
 
 
 def restore_values(model: object, values: Tree) -> None:
     """Sets the model's stored fields from what `stored_values` gave."""
-    for key, attribute in attributes_by_key(type(model)).items():
+    kind: type = type(model)
+    for key, attribute in attributes_by_key(kind).items():
         if key in values:
             setattr(model, attribute, values[key])

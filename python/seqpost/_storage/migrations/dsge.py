@@ -176,7 +176,8 @@ def _statements_that_counted(scanner: _Scanner) -> tuple[list[_Statement], _Stat
     has_estimation = re.search(r"(?im)(?:^|;)[ \t]*estimation\s*[(;]", scanner.masked)
     main_kind = "estimation" if has_estimation else "stoch_simul"
     is_only = has_estimation and len(re.findall(r"(?im)^[ \t]*estimation\b", scanner.masked)) == 1
-    statements, command = [], None
+    statements: list[_Statement] = []
+    command = None
     for statement in scanner.statements():
         if statement.kind == main_kind:
             if command or is_only:
