@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, ClassVar
 import pandas as pd
 
 from seqpost._results.backtest import risk_tests
-from seqpost._results.display.paths import backtest_figure
+from seqpost._results.display.series_figures import draw_backtest
 from seqpost._results.display.summary import formatted
 
 if TYPE_CHECKING:
@@ -13,10 +13,22 @@ if TYPE_CHECKING:
 
 
 class Backtest(pd.DataFrame):
-    """A row for each date: the risk of the `horizon` steps from then on, from the data before it.
+    """A DataFrame of past risk: for each date, that of the next `horizon` steps, from earlier data.
 
-    The columns are `value_at_risk` and `expected_shortfall`, each with its `_nse`, `outcome` and
-    `exceeded`.
+    The columns are `value_at_risk` and `expected_shortfall`, each with its `_nse`; the `outcome`
+    that followed; and whether its loss `exceeded` the value at risk. A portfolio also has its `pit`.
+
+    Attributes:
+        level: the tail probability.
+        horizon: how many steps each loss is summed over.
+
+    Examples:
+        >>> import seqpost as sp
+        >>> model = sp.GARCH(sp.datasets.sp500()[:250])
+        >>> fit = sp.sample(model, groups=8, particles=256, seed=1)
+        >>> record = fit.backtest(level=0.05, draws=1024)
+        >>> bool(0.01 < record["exceeded"].mean() < 0.1)
+        True
     """
 
     __module__ = "seqpost"
@@ -27,12 +39,26 @@ class Backtest(pd.DataFrame):
 
     @property
     def tests(self) -> pd.DataFrame:
-        """Kupiec's, Christoffersen's and McNeil and Frey's, on stretches that do not overlap."""
+        """A table of tests, in which a small `p_value` counts against the model.
+
+        Kupiec's tests the number of exceedances, Christoffersen's their clustering, and McNeil and
+        Frey's their size. They use only stretches that do not overlap.
+        """
         return risk_tests(self, self.level, self.horizon)
 
     def plot(self) -> "Figure":
-        """The outcomes against both measures, with the exceedances marked."""
-        return backtest_figure(self, self.level, self.horizon)
+        """Draws the outcomes against both measures of risk, and marks the exceedances.
+
+        Returns:
+            A Matplotlib figure.
+
+        Examples:
+            >>> import seqpost as sp
+            >>> model = sp.GARCH(sp.datasets.sp500()[:250])
+            >>> fit = sp.sample(model, groups=8, particles=256, seed=1)
+            >>> fit.backtest(level=0.05, draws=1024).plot().savefig("backtest.png")
+        """
+        return draw_backtest(self, self.level, self.horizon)
 
     def __repr__(self) -> str:
         return f"{pd.DataFrame(self)!r}\n\n{formatted(self.tests).to_string()}"

@@ -13,9 +13,12 @@ from seqpost._ground.errors import InputError
 from seqpost._ground.text import printable
 from seqpost._model.compiled import default_burn_in
 from seqpost._model.model import Model, inner_model
-from seqpost._results import agreement, comparison, forecast
-from seqpost._results.display.plots import bayes_factors
-from seqpost._results.display.summary import shown_forecast
+from seqpost._results import comparison
+from seqpost._results.agreement import require_agreement
+from seqpost._results.averaging import average_forecast
+from seqpost._results.display.series_figures import draw_bayes_factors
+from seqpost._results.forecast import Request
+from seqpost._sampler.run.inner_fit import InnerFit
 
 from .fit import Fit, inner_fit
 from .many import sample_many
@@ -25,14 +28,33 @@ if TYPE_CHECKING:
 
 
 class Comparison(pd.DataFrame):
-    """A DataFrame with a row for each model, best first. `fits` holds the fits by name."""
+    """What `compare` returns: a DataFrame with a row for each model, best first.
+
+    Attributes:
+        fits: the fits, by name.
+
+    Examples:
+        >>> import seqpost as sp
+        >>> penguins = sp.datasets.penguins()
+        >>> models = {
+        ...     terms: sp.LinearRegression.from_formula(f"body_mass ~ {terms}", penguins)
+        ...     for terms in ("1", "sex")
+        ... }
+        >>> table = sp.compare(models, seed=1)
+        >>> table.fits[table.index[0]].model.parameter_names
+        ('Intercept', 'sex[T.male]', 'sigma2')
+    """
 
     __module__ = "seqpost"
 
     _metadata: ClassVar[list[str]] = ["fits"]
     fits: dict[str, Fit]
 
+    def _inner_fits(self) -> dict[str, InnerFit]:
+        return {name: inner_fit(self.fits[name]) for name in self.index}
+
     def _remarks(self) -> list[str]:
+        """Returns the lines that are printed under the table."""
         lines = [
             f"Warning for {name}: {sentence}"
             for name, sentences in self.attrs.get("warnings", {}).items()
@@ -41,90 +63,170 @@ class Comparison(pd.DataFrame):
         return [printable(line) for line in (*lines, *self.attrs.get("notes", []))]
 
     def __repr__(self) -> str:
-        return "\n".join([super().__repr__(), *self._remarks()])
+        # On a narrow terminal the columns wrap, where pandas would leave out the middle ones.
+        table = self.to_string(line_width=pd.get_option("display.width"))
+        return "\n".join([table, *self._remarks()])
 
     def _repr_html_(self) -> str:
         remarks = (f"<p>{html.escape(line)}</p>" for line in self._remarks())
         return "\n".join([self.to_html(), *remarks])
 
     def plot_bayes_factors(self) -> "Figure":
-        """Each model's cumulative log Bayes factor against the best, through the sample."""
-        records = {name: inner_fit(self.fits[name]) for name in self.index}
-        return bayes_factors(comparison.paired_scores(records))
+        """Draws how each model's log Bayes factor against the best built up through the sample.
+
+        Returns:
+            A Matplotlib figure.
+
+        Examples:
+            >>> import seqpost as sp
+            >>> y = sp.datasets.sp500()[:100]
+            >>> models = {"normal": sp.GARCH(y), "t": sp.GARCH(y, "t")}
+            >>> table = sp.compare(models, groups=8, particles=256, seed=1)
+            >>> table.plot_bayes_factors().savefig("evidence.png")
+        """
+        return draw_bayes_factors(comparison.paired_scores(self._inner_fits()))
 
     def diebold_mariano(self, against: str | None = None) -> pd.DataFrame:
-        """Tests whether each model's log scores differ from those of one, by default the best.
+        """Tests whether each model's one-step log scores differ on average from those of one model.
 
-        `difference` is the mean for an observation after the burn-in, and `p_value` is two-sided.
+        Args:
+            against: that model's name. By default it is the best.
+
+        Returns:
+            A row for each other model. `difference` is its mean gain in log score for an
+            observation after the burn-in. `statistic` is the t ratio, and `p_value` is two-sided.
+
+        Examples:
+            >>> import seqpost as sp
+            >>> y = sp.datasets.sp500()[:100]
+            >>> models = {"normal": sp.GARCH(y), "t": sp.GARCH(y, "t")}
+            >>> table = sp.compare(models, groups=8, particles=256, seed=1)
+            >>> list(table.diebold_mariano(against="normal").index)
+            ['t']
         """
-        records = {name: inner_fit(self.fits[name]) for name in self.index}
-        return comparison.diebold_mariano(records, self.index[0] if against is None else against)
+        reference = self.index[0] if against is None else against
+        return comparison.diebold_mariano(self._inner_fits(), reference)
 
     def forecast(self, horizon: int = 1, **options: Any) -> pd.DataFrame:
-        """As `Fit.forecast`, averaged over the models by their probabilities."""
-        records = [inner_fit(self.fits[name]) for name in self.index]
-        return shown_forecast(
-            forecast.averaged(records, forecast.Request(horizon, **options)), records[0]
-        )
+        """Gives the forecast averaged over the models, each weighted by its probability.
+
+        Args:
+            horizon: how many steps ahead to go.
+            **options: as for `Fit.forecast`.
+
+        Returns:
+            A table like that of `Fit.forecast`. Its NSEs include the error in the probabilities.
+
+        Examples:
+            >>> import seqpost as sp
+            >>> y = sp.datasets.sp500()[:100]
+            >>> models = {"normal": sp.GARCH(y), "t": sp.GARCH(y, "t")}
+            >>> table = sp.compare(models, groups=8, particles=256, seed=1)
+            >>> list(table.forecast(3).index)
+            [1, 2, 3]
+        """
+        return average_forecast(list(self._inner_fits().values()), Request(horizon, **options))
+
+
+def _shared_burn_in(models: Mapping[str, Model]) -> int | None:
+    """Returns the burn-in after which no time series' prior has seen an outcome, if there is one."""
+    inner_models = [inner_model(model) for model in models.values()]
+    if not all(model.is_ordered() for model in inner_models):
+        return None
+    burn_in = max(default_burn_in(model) for model in inner_models)
+    return burn_in if 0 < burn_in < min(model.size for model in inner_models) else None
+
+
+def _fit_all(entries: Mapping[str, Fit | Model], options: dict[str, Any]) -> dict[str, Fit]:
+    """Returns the fits among the entries, and new fits of the models among them."""
+    fits = {name: entry for name, entry in entries.items() if isinstance(entry, Fit)}
+    models = {name: entry for name, entry in entries.items() if isinstance(entry, Model)}
+    if not models:
+        if options:
+            raise InputError(
+                f"{', '.join(options)} would apply to models, but these are fits already"
+            )
+        return fits
+    if options.get("burn_in") is None:
+        options = options | {"burn_in": _shared_burn_in(models)}
+    return fits | sample_many(models, **options)
+
+
+def _evidence_columns(fits: list[Fit]) -> dict[str, Any]:
+    """Returns the columns that follow from log ML, for fits that are in order of it."""
+    log_ml, nse = np.array([(fit.log_ml.value, fit.log_ml.nse) for fit in fits]).T
+    log_bayes_factors = log_ml - log_ml[0]
+    probabilities = np.exp(log_bayes_factors) / np.exp(log_bayes_factors).sum()
+    # The probabilities' errors come from those of log ML by the delta method.
+    jacobian = np.diag(probabilities) - np.outer(probabilities, probabilities)
+    return {
+        "log_ml": log_ml,
+        "log_ml_nse": nse,
+        "log_bayes_factor": log_bayes_factors,
+        "log_bayes_factor_nse": np.append(0.0, np.hypot(nse[1:], nse[0])),
+        "probability": probabilities,
+        "probability_nse": np.sqrt(jacobian**2 @ nse**2),
+    }
 
 
 def compare(fits: Mapping[str, Fit | Model], **options: Any) -> Comparison:
-    """Compares models of the same data, taken as equally probable beforehand.
+    """Compares models of the same data, which are taken as equally probable beforehand.
 
     Models that differ in their observations, or in how they measure them, are refused.
-    `log_bayes_factor` is against the best, and each figure is followed by its `_nse`.
-    `failed_checks` counts each fit's, and their warnings are printed under the table.
-    Models are first fitted by `sample_many(models, **options)`, which spreads them over a Dask
-    `client`.
+
+    Args:
+        fits: fits or models, by name.
+        **options: as for `sample_many`, which first fits any models. With a Dask `client`, it
+            spreads them over the cluster.
+
+    Returns:
+        A DataFrame with a row for each model, best first. It has `log_ml`, the `log_bayes_factor`
+        against the best, the model's `probability` and its `log_score`, each followed by its `_nse`.
+        `failed_checks` counts each fit's, and their warnings are printed under the table.
+
+    Examples:
+        >>> import seqpost as sp
+        >>> penguins = sp.datasets.penguins()
+        >>> models = {
+        ...     terms: sp.LinearRegression.from_formula(f"body_mass ~ {terms}", penguins)
+        ...     for terms in ("1", "sex")
+        ... }
+        >>> table = sp.compare(models, seed=1)
+        >>> table["probability"].round(2).to_dict()
+        {'sex': 1.0, '1': 0.0}
     """
-    if (
-        not isinstance(fits, Mapping)
-        or not fits
-        or not all(isinstance(f, Fit | Model) for f in fits.values())
-    ):
+    is_mapping = isinstance(fits, Mapping) and len(fits) > 0
+    if not is_mapping or not all(isinstance(entry, Fit | Model) for entry in fits.values()):
         raise InputError("compare takes a mapping of names to fits or models, with at least one")
-    entries = {n: inner_fit(e) if isinstance(e, Fit) else inner_model(e) for n, e in fits.items()}
     notes = []
-    if hidden := agreement.require_agreement(entries):
+    unchecked = require_agreement(
+        {
+            name: inner_fit(entry) if isinstance(entry, Fit) else inner_model(entry)
+            for name, entry in fits.items()
+        }
+    )
+    if unchecked:
         notes.append(
-            f"Cannot check that the models are of the same data, since {', '.join(hidden)} "
+            f"Cannot check that the models are of the same data, since {', '.join(unchecked)} "
             "does not show them. A PythonModel declares its own in data=, and a .cu model in "
             "outcomes_per_row."
         )
         warnings.warn(notes[0], stacklevel=2)
-    models = {name: model for name, model in fits.items() if isinstance(model, Model)}
-    if options and not models:
-        raise InputError(f"{', '.join(options)} would apply to models, but these are fits already")
-    done = {name: fit for name, fit in fits.items() if isinstance(fit, Fit)}
-    inner = [inner_model(model) for model in models.values()]
-    if inner and options.get("burn_in") is None and all(model.is_ordered() for model in inner):
-        # Every log score starts after the rows that scaled any of the priors.
-        shared = max(map(default_burn_in, inner))
-        options["burn_in"] = shared if 0 < shared < min(model.size for model in inner) else None
-    done |= sample_many(models, **options) if models else {}
-    done = dict(sorted(done.items(), key=lambda item: -item[1].evidence.value))
 
-    log_ml, nse = np.array([(f.evidence.value, f.evidence.nse) for f in done.values()]).T
-    probability = np.exp(log_ml - log_ml[0]) / np.exp(log_ml - log_ml[0]).sum()
-    gradient = np.diag(probability) - np.outer(probability, probability)
-    records = {name: inner_fit(fit) for name, fit in done.items()}
-    if len({comparison.scores_left_out(r, r.unscored) for r in records.values()}) == 1:
-        scores = np.array([(f.log_score.value, f.log_score.nse) for f in done.values()]).T
+    ranked = dict(sorted(_fit_all(fits, options).items(), key=lambda item: -item[1].log_ml.value))
+    records = [inner_fit(fit) for fit in ranked.values()]
+    columns = _evidence_columns(list(ranked.values()))
+    burn_ins = {comparison.scores_left_out(record, record.unscored) for record in records}
+    if len(burn_ins) == 1:
+        columns["log_score"] = [record.log_score.value for record in records]
+        columns["log_score_nse"] = [record.log_score.nse for record in records]
     else:
-        scores = np.full((2, len(done)), np.nan)
+        columns["log_score"] = columns["log_score_nse"] = np.nan
         notes.append("The log scores are left out, since the fits have different burn-ins.")
-    columns = {
-        "log_ml": log_ml,
-        "log_ml_nse": nse,
-        "log_bayes_factor": log_ml - log_ml[0],
-        "log_bayes_factor_nse": np.append(0.0, np.hypot(nse[1:], nse[0])),
-        "probability": probability,
-        "probability_nse": np.sqrt(gradient**2 @ nse**2),
-        "log_score": scores[0],
-        "log_score_nse": scores[1],
-        "failed_checks": [len(warnings_of(r.results.checks)) for r in records.values()],
-    }
-    table = Comparison(columns, index=pd.Index(list(done), name="model", tupleize_cols=False))
-    table.fits, table.attrs["notes"] = done, notes
-    table.attrs["warnings"] = {name: fit.warnings for name, fit in done.items() if fit.warnings}
+    columns["failed_checks"] = [len(warnings_of(record.results.checks)) for record in records]
+
+    table = Comparison(columns, index=pd.Index(list(ranked), name="model", tupleize_cols=False))
+    table.fits = ranked
+    table.attrs["notes"] = notes
+    table.attrs["warnings"] = {name: fit.warnings for name, fit in ranked.items() if fit.warnings}
     return table

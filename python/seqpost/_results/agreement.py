@@ -1,4 +1,8 @@
-"""Whether models are of the same observations under the same measure, as a Bayes factor needs."""
+"""Checks that models are of the same observations under the same measure, as a Bayes factor needs.
+
+Two models agree if their outcomes match row by row, or in the order of their indexes, or as sets of
+rows. They must then also have the same dates, and measure the outcomes in the same way.
+"""
 
 import dataclasses
 import itertools
@@ -20,207 +24,250 @@ from .same_rows import are_paired_alike, evidence_of_other_rows, varying_regress
 # Values that differ by less than this share of their series' SD are the same, as a copy in single
 # precision is.
 _ROUNDING = 1e-5
+# Log volumes of diffuse states that differ by less than this do so only by rounding.
+_VOLUME_ROUNDING = 1e-6
+# What else each row must share, by its field in `Measure`, with what to do where it does not.
+_ROW_TRAITS = {
+    "weights": "Give them the same weights=",
+    "trials": "Give them the same trials=",
+    "censoring": "A censored row has a probability and any other a density, so the ratio would "
+    "change with the outcome's units. Give them the same event=, or the same limits; a Tobit "
+    "compares only with models that censor the same rows",
+}
 
 
-class Disagreement(Exception):
-    """Its text follows the two models' names."""
+class _Disagreement(Exception):
+    """Two models differ in `trait`. The text is to follow their names in a message."""
+
+    def __init__(self, trait: str, remedy: str) -> None:
+        super().__init__(f"have different {trait}, so they have no Bayes factor. {remedy}")
 
 
 class _Sample(NamedTuple):
-    """A model's rows, without those in which nothing was observed."""
+    """A model's data, without the rows in which nothing was observed."""
 
     name: str
     size: int
     dates: pd.DatetimeIndex | None
+    # None where the model does not show its data.
     measure: Measure | None
 
 
 def require_agreement(entries: Mapping[str, InnerFit | InnerModel]) -> list[str]:
-    """Raises where two differ. Gives the names of those whose data are hidden, and so unchecked."""
-    samples = [_sample(str(name), entry) for name, entry in entries.items()]
+    """Raises where two models differ, and returns the names of any whose data cannot be checked."""
+    samples = [_sample_of(str(name), entry) for name, entry in entries.items()]
     for a, b in itertools.combinations(samples, 2):
         try:
             _compare(a, b)
-        except Disagreement as reason:
+        except _Disagreement as reason:
             raise InputError(f"{a.name} and {b.name} {reason}") from None
-    return [one.name for one in samples if one.measure is None and len(samples) > 1]
+    if len(samples) == 1:
+        return []
+    return [sample.name for sample in samples if sample.measure is None]
 
 
 def observed_rows(measure: Measure) -> np.ndarray:
-    """Which rows add to the likelihood. One model may leave out a row that another marks missing."""
+    """Returns which rows add to the likelihood.
+
+    Only those are compared, since one model may leave out a row that another marks as missing.
+    """
     is_seen = ~np.isnan(measure.outcomes).all(axis=1)
     return np.asarray(is_seen if measure.weights is None else is_seen & (measure.weights > 0))
 
 
 def in_one_order(a: Measure, b: Measure) -> bool:
-    """Whether two that agree do so row by row, and not only as sets of rows."""
-    a, b = _observed(a), _observed(b)
-    x, y = a.identity, b.identity
-    # Sorted outcomes are alike in place however the rows that tie are shuffled.
-    is_shuffled = x and y and x.has_labels_of(y) and (x.labels != y.labels).any()
-    if is_shuffled and _agree_by_label(a, b):
-        return False
-    return _in_place(*_in_one_coding(a, b)) is None
+    """Whether two measures that agree do so row by row, and not only as sets of rows."""
+    a, b = _observed_part(a), _observed_part(b)
+    # Sorted outcomes match row by row however the rows that tie are shuffled, so ask the labels.
+    if a.identity and b.identity and a.identity.has_labels_of(b.identity):
+        is_shuffled = (a.identity.labels != b.identity.labels).any()
+        if is_shuffled and _agree_by_label(a, b):
+            return False
+    return _difference_by_row(*_in_one_coding(a, b)) is None
 
 
-def _differ(trait: str, remedy: str) -> Disagreement:
-    return Disagreement(f"have different {trait}, so they have no Bayes factor. {remedy}")
+# Putting two models' data in one form.
 
 
-def _observed(measure: Measure) -> Measure:
-    """With only the rows that count, and with censoring and weights spelt out."""
-    return _at(measure, np.flatnonzero(observed_rows(measure)))
-
-
-def _at(measure: Measure, kept: np.ndarray) -> Measure:
-    return dataclasses.replace(
-        measure,
-        identity=measure.identity and measure.identity.only(kept),
-        outcomes=measure.outcomes[kept],
-        censoring=np.zeros(len(kept)) if measure.censoring is None else measure.censoring[kept],
-        weights=np.ones(len(kept)) if measure.weights is None else measure.weights[kept],
-        trials=_trials(measure, kept),
-        regressors=measure.regressors and {k: v[kept] for k, v in measure.regressors.items()},
-    )
-
-
-def _trials(measure: Measure, kept: np.ndarray) -> Floats | None:
-    if measure.trials is not None:
-        return np.asarray(measure.trials[kept])
-    return np.ones(len(kept)) if len(measure.categories) == 2 else None
-
-
-def _sample(name: str, entry: InnerFit | InnerModel) -> _Sample:
-    model = entry.model if isinstance(entry, InnerFit) else entry
-    size = entry.results.size if isinstance(entry, InnerFit) else entry.size
+def _sample_of(name: str, entry: InnerFit | InnerModel) -> _Sample:
+    if isinstance(entry, InnerFit):
+        model, size = entry.model, entry.results.size
+    else:
+        model, size = entry, entry.size
     dates, measure = entry.dates, None if model is None else model.measure()
     if measure is None:
         return _Sample(name, size, dates, None)
-    kept = observed_rows(measure)
-    dates = dates[kept] if dates is not None and len(dates) == len(kept) else None
-    return _Sample(name, size, dates, _observed(measure))
+    is_observed = observed_rows(measure)
+    dates = dates[is_observed] if dates is not None and len(dates) == len(is_observed) else None
+    return _Sample(name, size, dates, _observed_part(measure))
 
 
-def _compare(a: _Sample, b: _Sample) -> None:
-    if a.measure is None or b.measure is None:
-        # A black-box likelihood has size 1, whatever its data.
-        if a.size != b.size and min(a.size, b.size) > 1:
-            raise _other_rows(a.size, b.size)
-        if a.dates is not None and b.dates is not None and len(a.dates) == len(b.dates):
-            _compare_dates(a.dates, b.dates)
-        return
-    x, y = _in_one_coding(a.measure, b.measure)
-    if (reason := _in_place(x, y)) and not (
-        _agree_by_label(a.measure, b.measure) or _agree_as_sets(x, y)
-    ):
-        raise reason
-    if a.dates is not None and b.dates is not None:
-        _compare_dates(a.dates, b.dates)
-    if evidence := evidence_of_other_rows(x, y):
-        raise _differ(
-            f"rows ({evidence}), though their outcomes match",
-            "Fit both to one frame, with one index. If missing='drop' took other rows from each, "
-            "first drop those that either lacks, as in data.dropna(subset=[...])",
-        )
-    _compare_kinds(a.name, x, b.name, y)
+def _observed_part(measure: Measure) -> Measure:
+    return _select_rows(measure, np.flatnonzero(observed_rows(measure)))
 
 
-def _other_rows(one: int, other: int) -> Disagreement:
-    return _differ(
-        f"numbers of observations ({one:,} and {other:,})",
-        "Give them the same rows. Lags, a presample or a diffuse start use up the first ones, and "
-        "missing='drop' drops those that lack a regressor, so trim the other model's data to match",
+def _select_rows(measure: Measure, rows: np.ndarray) -> Measure:
+    """Returns the measure of these rows, with the default censoring, weights and trials spelt out."""
+    trials = None
+    if measure.trials is not None:
+        trials = measure.trials[rows]
+    elif len(measure.categories) == 2:
+        trials = np.ones(len(rows))
+    regressors = measure.regressors
+    if regressors:
+        regressors = {name: values[rows] for name, values in regressors.items()}
+    return dataclasses.replace(
+        measure,
+        identity=measure.identity.only(rows) if measure.identity else None,
+        outcomes=measure.outcomes[rows],
+        censoring=np.zeros(len(rows)) if measure.censoring is None else measure.censoring[rows],
+        weights=np.ones(len(rows)) if measure.weights is None else measure.weights[rows],
+        trials=trials,
+        regressors=regressors,
     )
 
 
-def _compare_dates(a: pd.DatetimeIndex, b: pd.DatetimeIndex) -> None:
-    if len(a) == len(b) and (is_other := np.asarray(a != b)).any():
-        row = int(is_other.argmax())
-        raise _differ(
-            f"dates ({date_text(a[row])} and {date_text(b[row])} at observation {row + 1:,})",
-            "Give them the same index",
-        )
-
-
-def _same(a: Floats, b: Floats) -> np.ndarray:
-    tolerance = _ROUNDING * np.nanstd(a) if np.isfinite(a).any() else 0
-    return np.asarray(np.isclose(a, b, 1e-12, tolerance, equal_nan=True))
-
-
 def _in_one_coding(a: Measure, b: Measure) -> tuple[Measure, Measure]:
-    """With b's series in a's order, and with categories numbered alike."""
-    x, y = a.outcomes, b.outcomes
-    if x.shape != y.shape and x.size == y.size and 1 in (x.shape[1], y.shape[1]):
+    """Returns both measures with their series in one order, and their categories numbered alike."""
+    widths = (a.outcomes.shape[1], b.outcomes.shape[1])
+    has_one_shape = a.outcomes.shape == b.outcomes.shape
+    if not has_one_shape and a.outcomes.size == b.outcomes.size and 1 in widths:
         # A table's values may be one long column to another model.
         return _as_one_column(a), _as_one_column(b)
-    if x.shape[1] == y.shape[1] == 1 and (a.categories or b.categories):
+    if widths == (1, 1) and (a.categories or b.categories):
         return _in_one_numbering(a, b)
-    if x.shape != y.shape:
+    if not has_one_shape:
         return a, b
-    unused, order = list(range(y.shape[1])), []
-    for column in x.T:
-        order.append(max(unused, key=lambda j: _same(column, y[:, j]).sum()))
-        unused.remove(order[-1])
-    return a, dataclasses.replace(b, outcomes=y[:, order])
+    unmatched, order = list(range(widths[1])), []
+    for series in a.outcomes.T:
+        matches = [_are_close(series, b.outcomes[:, column]).sum() for column in unmatched]
+        order.append(unmatched.pop(int(np.argmax(matches))))
+    return a, dataclasses.replace(b, outcomes=b.outcomes[:, order])
 
 
 def _as_one_column(measure: Measure) -> Measure:
     if measure.outcomes.shape[1] == 1:
         return measure
     column = measure.outcomes.reshape(-1, 1)
-    return _observed(dataclasses.replace(measure, outcomes=column, censoring=None, weights=None))
+    stacked = dataclasses.replace(measure, outcomes=column, censoring=None, weights=None)
+    return _observed_part(stacked)
 
 
-def _labels(measure: Measure) -> np.ndarray:
+def _outcomes_as_text(measure: Measure) -> np.ndarray:
+    """Returns each row's category, or else its number written out."""
     codes, values = pd.factorize(measure.outcomes[:, 0])
-    names = [measure.categories[int(v)] if measure.categories else f"{v:.17g}" for v in values]
-    return np.asarray(np.array(names)[codes])
+    if measure.categories:
+        texts = [measure.categories[int(value)] for value in values]
+    else:
+        texts = [f"{value:.17g}" for value in values]
+    return np.asarray(np.array(texts)[codes])
 
 
 def _in_one_numbering(a: Measure, b: Measure) -> tuple[Measure, Measure]:
-    """A probability is the same whichever category is the base, and whatever each is called."""
-    x, y = _labels(a), _labels(b)
-    codes = pd.factorize(x)[0], pd.factorize(y)[0]
-    if not np.array_equal(*codes):
-        joint = pd.factorize(np.concatenate([x, y]))[0]
-        codes = joint[: len(x)], joint[len(x) :]
+    """Returns both measures with the same codes for their categories.
+
+    A probability is the same whichever category is the base, and whatever each is called. So the
+    categories are numbered in order of first appearance or, if that does not match, by their names.
+    """
+    texts_a, texts_b = _outcomes_as_text(a), _outcomes_as_text(b)
+    codes_a, codes_b = pd.factorize(texts_a)[0], pd.factorize(texts_b)[0]
+    if not np.array_equal(codes_a, codes_b):
+        codes = pd.factorize(np.concatenate([texts_a, texts_b]))[0]
+        codes_a, codes_b = codes[: len(texts_a)], codes[len(texts_a) :]
     return (
-        dataclasses.replace(a, outcomes=codes[0][:, None].astype(float)),
-        dataclasses.replace(b, outcomes=codes[1][:, None].astype(float)),
+        dataclasses.replace(a, outcomes=codes_a[:, None].astype(float)),
+        dataclasses.replace(b, outcomes=codes_b[:, None].astype(float)),
     )
 
 
-def _in_place(a: Measure, b: Measure) -> Disagreement | None:
-    """How they differ, row by row."""
-    (rows, series), (other_rows, other_series) = a.outcomes.shape, b.outcomes.shape
+# Comparing them.
+
+
+def _compare(a: _Sample, b: _Sample) -> None:
+    """Raises `_Disagreement` at the first thing in which two models differ."""
+    if a.measure is None or b.measure is None:
+        # A black-box likelihood has size 1, whatever its data.
+        if a.size != b.size and min(a.size, b.size) > 1:
+            raise _different_sizes(a.size, b.size)
+        _compare_dates(a.dates, b.dates)
+        return
+    coded_a, coded_b = _in_one_coding(a.measure, b.measure)
+    difference = _difference_by_row(coded_a, coded_b)
+    if difference and not (
+        _agree_by_label(a.measure, b.measure) or _agree_as_sets(coded_a, coded_b)
+    ):
+        raise difference
+    _compare_dates(a.dates, b.dates)
+    evidence = evidence_of_other_rows(coded_a, coded_b)
+    if evidence:
+        raise _Disagreement(
+            f"rows ({evidence}), though their outcomes match",
+            "Fit both to one frame, with one index. If missing='drop' took other rows from each, "
+            "first drop those that either lacks, as in data.dropna(subset=[...])",
+        )
+    _compare_kinds(a.name, coded_a, b.name, coded_b)
+    _compare_diffuse_states(coded_a, coded_b)
+
+
+def _different_sizes(size: int, other_size: int) -> _Disagreement:
+    return _Disagreement(
+        f"numbers of observations ({size:,} and {other_size:,})",
+        "Give them the same rows. Lags, a presample or a diffuse start use up the first ones, and "
+        "missing='drop' drops those that lack a regressor, so trim the other model's data to match",
+    )
+
+
+def _compare_dates(a: pd.DatetimeIndex | None, b: pd.DatetimeIndex | None) -> None:
+    if a is None or b is None or len(a) != len(b):
+        return
+    differs = np.asarray(a != b)
+    if differs.any():
+        row = int(differs.argmax())
+        raise _Disagreement(
+            f"dates ({date_text(a[row])} and {date_text(b[row])} at observation {row + 1:,})",
+            "Give them the same index",
+        )
+
+
+def _are_close(a: Floats, b: Floats) -> np.ndarray:
+    """Returns which values of two series are the same but for rounding, or are both missing."""
+    tolerance = _ROUNDING * np.nanstd(a) if np.isfinite(a).any() else 0
+    return np.asarray(np.isclose(a, b, rtol=1e-12, atol=tolerance, equal_nan=True))
+
+
+def _rows_are_close(a: Floats, b: Floats) -> np.ndarray:
+    """Returns which rows of two tables are close in every column."""
+    by_column = [_are_close(*columns) for columns in zip(a.T, b.T, strict=True)]
+    return np.asarray(np.all(by_column, axis=0))
+
+
+def _where_different(is_same: np.ndarray) -> str:
+    count, first = np.sum(~is_same), is_same.argmin() + 1
+    return f"in {count:,} of {len(is_same):,} rows, first at observation {first:,}"
+
+
+def _difference_by_row(a: Measure, b: Measure) -> _Disagreement | None:
+    """Returns how two measures differ when their rows are paired in order, or None if they do not."""
+    (size, series), (other_size, other_series) = a.outcomes.shape, b.outcomes.shape
     if series != other_series:
-        return _differ(
+        return _Disagreement(
             f"outcomes ({series} series and {other_series})", "Each must explain all the series"
         )
-    if rows != other_rows:
-        return _other_rows(rows, other_rows)
-
-    def where(is_same: np.ndarray) -> str:
-        return f"in {np.sum(~is_same):,} of {rows:,} rows, first at observation {is_same.argmin() + 1:,}"
-
-    is_same = np.all([_same(x, y) for x, y in zip(a.outcomes.T, b.outcomes.T, strict=True)], axis=0)
+    if size != other_size:
+        return _different_sizes(size, other_size)
+    is_same = _rows_are_close(a.outcomes, b.outcomes)
     if not is_same.all():
-        return _differ(
-            f"outcomes ({where(is_same)})",
+        return _Disagreement(
+            f"outcomes ({_where_different(is_same)})",
             "Give them the same values, in the same units, and with the same ones missing",
         )
-    traits = {
-        "weights": "Give them the same weights=",
-        "trials": "Give them the same trials=",
-        "censoring": "A censored row has a probability and any other a density, so the ratio would "
-        "change with the outcome's units. Give them the same event=, or the same limits; a Tobit "
-        "compares only with models that censor the same rows",
-    }
-    for trait, remedy in traits.items():
-        x, y = getattr(a, trait), getattr(b, trait)
+    for trait, remedy in _ROW_TRAITS.items():
+        values, other_values = getattr(a, trait), getattr(b, trait)
         # A model of counts with no trials gives a probability to the same outcomes as a binomial.
-        if x is not None and y is not None and (x != y).any():
-            return _differ(f"{trait} ({where(x == y)})", remedy)
+        if values is None or other_values is None:
+            continue
+        if (values != other_values).any():
+            return _Disagreement(f"{trait} ({_where_different(values == other_values)})", remedy)
     return None
 
 
@@ -228,62 +275,67 @@ def _agree_by_label(a: Measure, b: Measure) -> bool:
     """Whether they agree in the order of their indexes, which a shuffle or a panel's lags hide."""
     if not (a.identity and b.identity):
         return False
-    x, y = (
-        np.argsort(a.identity.labels, kind="stable"),
-        np.argsort(b.identity.labels, kind="stable"),
-    )
-    return _in_place(*_in_one_coding(_at(a, x), _at(b, y))) is None
+    sorted_a = _select_rows(a, np.argsort(a.identity.labels, kind="stable"))
+    sorted_b = _select_rows(b, np.argsort(b.identity.labels, kind="stable"))
+    return _difference_by_row(*_in_one_coding(sorted_a, sorted_b)) is None
+
+
+def _tally(measure: Measure, regressor_names: list[str], with_trials: bool) -> Floats:
+    """Returns the distinct rows in sorted order, each followed by its total weight."""
+    assert measure.censoring is not None
+    regressors = measure.regressors or {}
+    columns = [measure.outcomes, measure.censoring, *(regressors[name] for name in regressor_names)]
+    if with_trials:
+        columns.append(np.asarray(measure.trials))
+    # Use single precision, since a standardised regressor's last bits depend on the rows' order.
+    rows = np.column_stack(columns).astype(np.float32)
+    distinct, codes = np.unique(rows, axis=0, return_inverse=True)
+    return np.column_stack([distinct, np.bincount(codes.ravel(), measure.weights)])
 
 
 def _agree_as_sets(a: Measure, b: Measure) -> bool:
-    """Rows with no order may be shuffled, or collapsed into a table of counts."""
-    varying = [varying_regressors(a), varying_regressors(b)]
-    shared = sorted(varying[0] & varying[1])
+    """Whether they agree but for a shuffle, or for being collapsed into a table of counts."""
+    varying_a, varying_b = varying_regressors(a), varying_regressors(b)
+    shared = sorted(varying_a & varying_b)
     if not are_paired_alike(a, b):
+        # Only a model whose rows have no order gives its regressors.
         if a.regressors is None or b.regressors is None:
             return False
         # Two discrete outcomes can have the same counts, so a regressor must tie the rows together.
-        if a.is_discrete and all(varying) and not shared:
+        if a.is_discrete and varying_a and varying_b and not shared:
             return False
-    has_trials = a.trials is not None and b.trials is not None
-
-    def tally(measure: Measure) -> Floats:
-        assert measure.censoring is not None
-        regressors = measure.regressors or {}
-        columns = [measure.outcomes, measure.censoring, *(regressors[k] for k in shared)]
-        if has_trials:
-            columns.append(np.asarray(measure.trials))
-        # Single precision, since a standardised regressor's last bits depend on the rows' order.
-        rows = np.column_stack(columns).astype(np.float32)
-        distinct, codes = np.unique(rows, axis=0, return_inverse=True)
-        return np.column_stack([distinct, np.bincount(codes.ravel(), measure.weights)])
-
-    x, y = tally(a), tally(b)
-    return x.shape == y.shape and all(_same(*pair).all() for pair in zip(x.T, y.T, strict=True))
+    with_trials = a.trials is not None and b.trials is not None
+    tally_a, tally_b = _tally(a, shared, with_trials), _tally(b, shared, with_trials)
+    return tally_a.shape == tally_b.shape and bool(_rows_are_close(tally_a, tally_b).all())
 
 
 def _compare_kinds(name: str, a: Measure, other_name: str, b: Measure) -> None:
-    """How the same outcomes are measured."""
+    """Raises if the same outcomes are measured in different ways."""
     if {a.is_discrete, b.is_discrete} == {True, False}:
         discrete, continuous = (name, other_name) if a.is_discrete else (other_name, name)
-        raise _differ(
+        raise _Disagreement(
             f"measures ({discrete} gives each outcome a probability, and {continuous} a density)",
             "Compare models of counts or categories only with others of that kind",
         )
     if a.is_prefiltered != b.is_prefiltered:
-        raise _differ(
-            f"data ({name if a.is_prefiltered else other_name} has prefilter, so it is given the "
-            "sample's means, which the other must find)",
+        prefiltered = name if a.is_prefiltered else other_name
+        raise _Disagreement(
+            f"data ({prefiltered} has prefilter, so it is given the sample's means, which the "
+            "other must find)",
             "Turn prefilter off, and give the observed variables constants to estimate",
         )
-    volumes = a.diffuse_log_volume, b.diffuse_log_volume
+
+
+def _compare_diffuse_states(a: Measure, b: Measure) -> None:
+    """Raises unless the arbitrary constant of a flat prior is the same in both."""
     remedy = (
-        "A flat prior's height is arbitrary, and cancels only if both have it. Give each a proper "
+        "A flat prior's density is arbitrary, and cancels only if both have it. Give each a proper "
         "start, or the same diffuse states in the same units"
     )
     if a.diffuse_states != b.diffuse_states:
-        raise _differ(
-            f"numbers of diffuse states ({a.diffuse_states} and {b.diffuse_states})", remedy
-        )
-    if volumes[0] is not None and volumes[1] is not None and abs(volumes[0] - volumes[1]) > 1e-6:
-        raise _differ("diffuse states", remedy)
+        counts = f"{a.diffuse_states} and {b.diffuse_states}"
+        raise _Disagreement(f"numbers of diffuse states ({counts})", remedy)
+    if a.diffuse_log_volume is None or b.diffuse_log_volume is None:
+        return
+    if abs(a.diffuse_log_volume - b.diffuse_log_volume) > _VOLUME_ROUNDING:
+        raise _Disagreement("diffuse states", remedy)

@@ -1,4 +1,11 @@
-"""Value at risk and expected shortfall at every past date, from particles that pause at each."""
+"""Value at risk and expected shortfall at every past date, and tests of that record.
+
+The particles follow the fit's design through the sample once more. They pause before each
+observation, and simulate what they expect from there on.
+"""
+
+import dataclasses
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
@@ -8,15 +15,17 @@ from seqpost._core import Array
 from seqpost._ground.errors import InputError, whole_number
 from seqpost._ground.seeds import stream_key
 from seqpost._ground.types import Floats
+from seqpost._model.inner import InnerModel
 from seqpost._native.hardware import require_memory
-from seqpost._sampler.importance.annealing import start, stretches
+from seqpost._sampler.importance.annealing import start_stretch, stretches
 from seqpost._sampler.run.inner_fit import InnerFit
 from seqpost._sampler.run.memory import device_for, population_for
 from seqpost._sampler.run.observers import Observers
-from seqpost._sampler.run.proposals import learnt
-from seqpost._sampler.smc.job import REPLAY_PASS
+from seqpost._sampler.run.proposals import learn_proposals
+from seqpost._sampler.smc.design import InnerDesign
+from seqpost._sampler.smc.job import REPLAY_PASS, Job
 from seqpost._sampler.smc.policies import Replay
-from seqpost._sampler.smc.population import Batch
+from seqpost._sampler.smc.population import Batch, Population
 from seqpost._sampler.smc.simulator import Run
 from seqpost._sampler.smc.statistics import normalised
 
@@ -26,109 +35,191 @@ from .portfolio import Portfolio
 from .quantiles import WeightedDraws
 from .tables import observation_index
 
-_MOST_GROUPS, _MOST_DRAWS = 64, 1 << 20
+# A backtest shares its draws among so many groups, which are enough for an NSE.
+_GROUPS = 8
+_FEWEST_DRAWS = 512
+_MOST_DRAWS = 1 << 20
+# One step is cheap, so there each particle draws so many times.
+_ONE_STEP_REPEATS = 8
+# `past_value_at_risk` keeps the fit's own size, up to so many groups.
+_MOST_GROUPS = 64
+# The bootstrap draws its resamples in batches, which bounds its memory.
+_BOOTSTRAP_BATCHES = 20
+_BOOTSTRAP_BATCH_SIZE = 500
+
+# What is recorded at each date.
+_FIGURES = [
+    "value_at_risk",
+    "value_at_risk_nse",
+    "expected_shortfall",
+    "expected_shortfall_nse",
+    "pit",
+]
 
 
-def _past_risk(
-    fit: InnerFit,
-    level: float,
-    horizons: list[int],
-    device: str,
-    size: tuple[int, int],
-    first: int,
-    repeats: int = 1,
-    portfolio: Portfolio | None = None,
-) -> tuple[Floats, Floats]:
-    """(horizon, date, 5): the quantile, the shortfall, their NSEs and the PIT. And each horizon's outcomes.
+@dataclasses.dataclass(frozen=True)
+class _Plan:
+    """What to record: the risk over each of `horizons`, at each observation from `first` on."""
 
-    One step is cheap, so there each particle draws `repeats` times.
-    """
-    model, level = fit.job("a backtest").model, tail_level(level)
-    outcomes, count = model.observed(), len(model.outcome_names())
-    if outcomes is None or outcomes.shape != (model.size, count) or (count > 1 and not portfolio):
+    level: float
+    horizons: list[int]
+    groups: int
+    particles: int
+    first: int = 0
+    one_step_repeats: int = 1
+    portfolio: Portfolio | None = None
+
+    def value_of(self, totals: Floats, row: int | slice) -> Floats:
+        """Returns the one series, or else the portfolio's return. The series are on the second axis."""
+        if self.portfolio:
+            return np.asarray(self.portfolio.gains(totals, row).sum(axis=1))
+        return totals[:, 0]
+
+
+def _realised_outcomes(observed: Floats, plan: _Plan) -> Floats:
+    """Returns the total that followed each date, as (horizons, dates), with NaN past the end."""
+    outcomes = np.full((len(plan.horizons), len(observed)), np.nan)
+    for row, horizon in zip(outcomes, plan.horizons, strict=True):
+        window = np.ones(horizon)
+        totals = np.transpose([np.convolve(series, window, "valid") for series in observed.T])
+        row[: len(totals)] = plan.value_of(totals, slice(len(totals)))
+    return outcomes
+
+
+def _risk_figures(draws: Floats, weights: Floats, level: float, outcome: float) -> list[float]:
+    """Returns the `_FIGURES` of one date, from (groups, draws) of what may follow it."""
+    sample = WeightedDraws(draws, weights, level)
+    quantile, quantile_nse = sample.quantile(level)
+    share_below = (weights * (draws < outcome)).sum() / len(weights)
+    # Half a draw is added on each side, so that no PIT is 0 or 1.
+    pit = (share_below * weights.size + 0.5) / (weights.size + 1)
+    return [-quantile, quantile_nse, *sample.shortfall(level), pit]
+
+
+class _Recorder:
+    """Records the risk that the particles foresee, each time that they pause."""
+
+    def __init__(self, job: Job, population: Population, plan: _Plan, outcomes: Floats) -> None:
+        self._model, self._population, self._plan = job.model, population, plan
+        self._key = stream_key(job.seed, "backtest")
+        self._outcomes = outcomes
+        self.figures = np.full((*outcomes.shape, len(_FIGURES)), np.nan)
+
+    def _simulate(self, done: int) -> tuple[Floats, list[Floats]]:
+        """Returns each particle's running totals along one path, and further draws of its first step."""
+        model, plan, engine = self._model, self._plan, self._population.engine
+        longest, extra_count = max(plan.horizons), plan.one_step_repeats - 1
+        rows = model.past_rows()[done : done + longest]
+        # Each date has its own range of random numbers.
+        step = done * (longest + extra_count)
+        path = model.paths(engine, rows, step, done, self._key)
+        totals, extras = plan.value_of(path.cumsum(axis=0), done), []
+        if 1 in plan.horizons:
+            for repeat in range(extra_count):
+                first_step = model.paths(engine, rows[:1], step + longest + repeat, done, self._key)
+                extras.append(plan.value_of(first_step, done)[0])
+        return totals, extras
+
+    def pause(self, done: int) -> None:
+        """Records the figures of the date that follows `done` observations."""
+        if done < self._plan.first:
+            return
+        self._population.refresh_natural()
+        with np.errstate(all="ignore"):
+            totals, extras = self._simulate(done)
+            log_weights = self._population.engine.read(Array.log_weights, 0, 1)[0]
+            is_alive = log_weights.max(axis=1) > -np.inf
+            weights = normalised(log_weights[is_alive])
+            for number, horizon in enumerate(self._plan.horizons):
+                if horizon > len(totals):
+                    continue
+                parts = [totals[0], *extras] if horizon == 1 else [totals[horizon - 1]]
+                self.figures[number, done] = _risk_figures(
+                    np.hstack(parts)[is_alive],
+                    np.tile(weights / len(parts), len(parts)),
+                    self._plan.level,
+                    self._outcomes[number, done],
+                )
+
+
+class _PausingReplay(Replay):
+    """Replays the simulator's design one observation at a time, and pauses before each."""
+
+    def __init__(self, design: InnerDesign, pause: Callable[[int], None]) -> None:
+        super().__init__(design)
+        self._pause = pause
+
+    def limit(self, cycle: int, done: int) -> int:
+        # The run asks this once before each stretch, when the particles have seen `done` observations.
+        self._pause(done)
+        return done + 1
+
+
+def _follow_proposals(
+    job: Job, design: InnerDesign, population: Population, pause: Callable[[int], None]
+) -> None:
+    """Takes the default sampler's particles through the sample, and pauses before each observation."""
+    has_proposals_from_start = bool(design.proposals) and design.proposals[0].count <= 1
+    if not has_proposals_from_start:
+        design = learn_proposals(job, design, population.device, Observers())
+    for number, (proposal, begin, end) in enumerate(stretches(design.proposals, 0, job.model.size)):
+        start_stretch(population, proposal, number)
+        for done in range(begin, end):
+            pause(done)
+            population.follow(done, done + 1, with_pit=False)
+
+
+def _observed_series(model: InnerModel, plan: _Plan) -> Floats:
+    """Returns the model's outcomes, or raises if they do not make one loss for each row."""
+    observed, series = model.observed(), len(model.outcome_names())
+    has_one_loss = series == 1 or plan.portfolio is not None
+    if observed is None or observed.shape != (model.size, series) or not has_one_loss:
         raise InputError(
             "a backtest needs one outcome a row, or weights= for several. A PythonModel "
             "declares them in data="
         )
-    paths = size[0] * size[1]
+    return observed
+
+
+def _past_risk(fit: InnerFit, plan: _Plan, device: str) -> list[pd.DataFrame]:
+    """Returns a table for each horizon, with the `_FIGURES`, `outcome` and `exceeded` of every date."""
+    observed = _observed_series(fit.job("a backtest").model, plan)
+    paths, longest = plan.groups * plan.particles, max(plan.horizons)
+    repeats = plan.one_step_repeats
     require_memory(
-        8 * paths * (6 * count * (max(horizons) + repeats) + 10 * repeats),
-        f"a backtest of {paths:,} draws over {max(horizons):,} steps",
+        8 * paths * (6 * observed.shape[1] * (longest + repeats) + 10 * repeats),
+        f"a backtest of {paths:,} draws over {longest:,} steps",
     )
     fit = fit.without_hindsight or fit
     design, job = fit.in_order.design, fit.job("a backtest")
-    model = job.model
-
-    def value(sums: Floats, row: int | slice) -> Floats:
-        return portfolio.gains(sums, row).sum(axis=1) if portfolio else sums[:, 0]
-
-    seen = np.full((len(horizons), model.size), np.nan)
-    for row, horizon in zip(seen, horizons, strict=True):
-        totals = np.transpose(
-            [np.convolve(series, np.ones(horizon), "valid") for series in outcomes.T]
-        )
-        row[: len(totals)] = value(totals, slice(len(totals)))
     if design.settings.tempering != "data":
         raise InputError("a backtest needs a fit made with tempering='data'")
-    batch, key = Batch(job.seed, REPLAY_PASS, 0, *size), stream_key(job.seed, "backtest")
-    population = population_for(job.resized(*size), design, batch, device_for(job, device, None))
-    figures, longest = np.full((len(horizons), model.size, 5), np.nan), max(horizons)
 
-    def pause(done: int) -> None:
-        if done < first:
-            return
-        population.refresh_natural()
-        rows = model.past_rows()[done : done + longest]
-        step = done * (longest + repeats - 1)
-        sums = model.paths(population.engine, rows, step, done, key)
-        more = [
-            model.paths(population.engine, rows[:1], step + longest + i, done, key)
-            for i in range(repeats - 1 if 1 in horizons else 0)
-        ]
-        logs = population.engine.read(Array.log_weights, 0, 1)[0]
-        alive = logs.max(axis=1) > -np.inf
-        with np.errstate(all="ignore"):
-            weights, sums = normalised(logs[alive]), value(sums.cumsum(axis=0), done)
-            more = [value(one, done)[0] for one in more]
-            for row, horizon, outcome in zip(figures, horizons, seen[:, done], strict=True):
-                if horizon <= len(sums):
-                    parts = [sums[horizon - 1], *more * (horizon == 1)]
-                    shares = np.tile(weights / len(parts), len(parts))
-                    draws = WeightedDraws(np.hstack(parts)[alive], shares, level)
-                    below = (shares * (np.hstack(parts)[alive] < outcome)).sum() / len(shares)
-                    # Half a draw is added on each side, so that no PIT is 0 or 1.
-                    pit = (below * shares.size + 0.5) / (shares.size + 1)
-                    row[done] = *draws.quantile(level), *draws.shortfall(level), pit
-
-    class Pausing(Replay):
-        # The run asks this once before each stretch, when the particles have seen `done` observations.
-        def limit(self, cycle: int, done: int) -> int:
-            pause(done)
-            return done + 1
-
+    batch = Batch(job.seed, REPLAY_PASS, 0, plan.groups, plan.particles)
+    population = population_for(
+        job.resized(plan.groups, plan.particles), design, batch, device_for(job, device, None)
+    )
+    outcomes = _realised_outcomes(observed, plan)
+    recorder = _Recorder(job, population, plan, outcomes)
     if design.settings.evidence:
-        if (
-            not design.proposals or design.proposals[0].count > 1
-        ):  # The fit is in an earlier format.
-            design = learnt(job, design, population.device, Observers())
-        for number, (proposal, begin, end) in enumerate(stretches(design.proposals, 0, model.size)):
-            start(population, proposal, number)
-            for done in range(begin, end):
-                pause(done)
-                population.follow(done, done + 1, with_pit=False)
+        _follow_proposals(job, design, population, recorder.pause)
     else:
-        Run(population, Pausing(design), {}).go(lambda run: None)
-    return figures, seen
+        Run(population, _PausingReplay(design, recorder.pause), {}).go(lambda run: None)
+
+    index, tables = observation_index(len(observed), fit.dates), []
+    for figures, totals in zip(recorder.figures, outcomes, strict=True):
+        table = pd.DataFrame(figures, index, _FIGURES).assign(outcome=totals)
+        tables.append(table.assign(exceeded=table["outcome"] < -table["value_at_risk"]))
+    return tables
 
 
 def past_value_at_risk(fit: InnerFit, level: float, device: str) -> pd.DataFrame:
+    """Returns the one-step value at risk from the first date on, with all the fit's particles."""
     groups, particles = fit.results.log_weights.shape
-    (figures,), (outcomes,) = _past_risk(
-        fit, level, [1], device, (min(groups, _MOST_GROUPS), particles), 0
-    )
-    columns = {"value_at_risk": -figures[:, 0], "nse": figures[:, 1], "outcome": outcomes}
-    table = pd.DataFrame(columns, index=observation_index(len(outcomes), fit.dates))
-    return table.assign(exceeded=outcomes < figures[:, 0])
+    plan = _Plan(tail_level(level), [1], min(groups, _MOST_GROUPS), particles)
+    (table,) = _past_risk(fit, plan, device)
+    table = table.rename(columns={"value_at_risk_nse": "nse"})
+    return table[["value_at_risk", "nse", "outcome", "exceeded"]]
 
 
 def backtests(
@@ -139,68 +230,76 @@ def backtests(
     device: str,
     portfolio: Portfolio | None = None,
 ) -> list[pd.DataFrame]:
-    """For each horizon, a row for each date at which such a stretch begins."""
+    """Returns a table for each horizon, with a row for each date at which such a stretch begins."""
     first, size = warm_up(fit), fit.results.size
+    columns = [*_FIGURES[:4], "outcome", "exceeded"]
     if portfolio:
         first = max(first, int(np.isnan(portfolio.weights[:, 0]).sum()))
+        # The fit's own record has no PIT for a portfolio.
+        columns.append("pit")
     if first >= size:
         raise InputError("the weights begin after the sample ends, so there is nothing to test")
     horizons = [whole_number("horizon", horizon, 1, size - first) for horizon in horizons]
-    shape = 8, whole_number("draws", draws, 512, _MOST_DRAWS) // 8
-    found, outcomes = _past_risk(fit, level, horizons, device, shape, first, 8, portfolio)
-    tables = []
-    for figures, horizon, totals in zip(found, horizons, outcomes, strict=True):
-        kept = slice(first, size - horizon + 1)
-        names = [
-            "value_at_risk",
-            "value_at_risk_nse",
-            "expected_shortfall",
-            "expected_shortfall_nse",
-        ]
-        table = pd.DataFrame(
-            figures[kept, :4] * [-1, 1, 1, 1], observation_index(size, fit.dates)[kept], names
-        )
-        table = table.assign(outcome=totals[kept], exceeded=totals[kept] < figures[kept, 0])
-        tables.append(table.assign(pit=figures[kept, 4]) if portfolio else table)
-    return tables
-
-
-def _log_likelihood(counts: np.ndarray) -> float:
-    return float(
-        special.xlogy(counts, counts / np.maximum(counts.sum(axis=-1, keepdims=True), 1)).sum()
+    particles = whole_number("draws", draws, _FEWEST_DRAWS, _MOST_DRAWS) // _GROUPS
+    plan = _Plan(
+        tail_level(level), horizons, _GROUPS, particles, first, _ONE_STEP_REPEATS, portfolio
     )
+    tables = _past_risk(fit, plan, device)
+    return [
+        table.iloc[first : size - horizon + 1][columns]
+        for table, horizon in zip(tables, horizons, strict=True)
+    ]
+
+
+def _multinomial_log_likelihood(counts: np.ndarray) -> float:
+    """Returns the log likelihood of each row of counts at its own frequencies, summed over rows."""
+    frequencies = counts / np.maximum(counts.sum(axis=-1, keepdims=True), 1)
+    return float(special.xlogy(counts, frequencies).sum())
+
+
+def _t_statistic(samples: Floats) -> Floats:
+    """Returns the t statistic for a mean of zero, along the last axis."""
+    with np.errstate(all="ignore"):
+        ratio = samples.mean(axis=-1) / samples.std(axis=-1, ddof=1)
+        return np.asarray(ratio * np.sqrt(samples.shape[-1]))
 
 
 def _mcneil_frey(residuals: Floats) -> tuple[float, float]:
-    """The t statistic of a mean of zero, and its one-sided p-value by the bootstrap.
+    """Returns the t statistic for a mean of zero, and its one-sided p-value by the bootstrap.
 
     Losses beyond the value at risk are so skewed that the t distribution would seldom reject.
     """
-    if (count := len(residuals)) < 3:
+    if len(residuals) < 3:
         return np.nan, np.nan
-
-    def statistic(x: Floats) -> Floats:
-        with np.errstate(all="ignore"):
-            return np.asarray(x.mean(axis=-1) / x.std(axis=-1, ddof=1) * np.sqrt(count))
-
     rng, centred = np.random.default_rng(0), residuals - residuals.mean()
-    resampled = np.ravel([statistic(rng.choice(centred, (500, count))) for _ in range(20)])
-    found = float(statistic(residuals))
-    return found, float((np.sum(resampled >= found) + 1) / (len(resampled) + 1))
+    shape = (_BOOTSTRAP_BATCH_SIZE, len(residuals))
+    batches = [_t_statistic(rng.choice(centred, shape)) for _ in range(_BOOTSTRAP_BATCHES)]
+    resampled, statistic = np.ravel(batches), float(_t_statistic(residuals))
+    return statistic, float((np.sum(resampled >= statistic) + 1) / (len(resampled) + 1))
 
 
 def risk_tests(table: pd.DataFrame, level: float, horizon: int) -> pd.DataFrame:
-    """Stretches that overlap share their losses, so only every `horizon`th is tested."""
+    """Tests a backtest for the number of exceedances, their clustering and their size.
+
+    Stretches that overlap share their losses, so only every `horizon`th one is tested.
+    """
     table = table.iloc[::horizon].dropna(subset=["outcome"])
     hits = table["exceeded"].to_numpy(int)
-    counts, pairs = (
-        np.bincount(hits, minlength=2),
-        np.bincount(2 * hits[:-1] + hits[1:], minlength=4).reshape(2, 2),
+    counts = np.bincount(hits, minlength=2)
+    # Row i and column j count the dates in state j that followed one in state i.
+    transitions = np.bincount(2 * hits[:-1] + hits[1:], minlength=4).reshape(2, 2)
+
+    # Both are likelihood ratios.
+    coverage = 2 * (_multinomial_log_likelihood(counts) - counts @ np.log([1 - level, level]))
+    clustering = 2 * (
+        _multinomial_log_likelihood(transitions)
+        - _multinomial_log_likelihood(transitions.sum(axis=0))
     )
-    coverage = 2 * (_log_likelihood(counts) - counts @ np.log([1 - level, level]))
-    clustering = 2 * (_log_likelihood(pairs) - _log_likelihood(pairs.sum(axis=0)))
-    ratios = (-table["outcome"] / table["expected_shortfall"])[hits > 0]
-    excess, excess_p = _mcneil_frey(ratios.to_numpy() - 1)
+    loss_ratios = (-table["outcome"] / table["expected_shortfall"])[hits > 0]
+    if len(loss_ratios):
+        size_of_losses = f"losses were {loss_ratios.mean():.2f} times it"
+    else:
+        size_of_losses = "no exceedances"
     rows = {
         "Kupiec": (
             coverage,
@@ -210,17 +309,13 @@ def risk_tests(table: pd.DataFrame, level: float, horizon: int) -> pd.DataFrame:
         "Christoffersen independence": (
             clustering,
             special.chdtrc(1, max(clustering, 0)),
-            f"{pairs[1, 1]} in succession",
+            f"{transitions[1, 1]} in succession",
         ),
         "Christoffersen": (
             coverage + clustering,
             special.chdtrc(2, coverage + clustering),
             "coverage and independence",
         ),
-        "expected shortfall": (
-            excess,
-            excess_p,
-            f"losses were {ratios.mean():.2f} times it" if len(ratios) else "no exceedances",
-        ),
+        "expected shortfall": (*_mcneil_frey(loss_ratios.to_numpy() - 1), size_of_losses),
     }
     return pd.DataFrame.from_dict(rows, orient="index", columns=["statistic", "p_value", "detail"])

@@ -1,4 +1,8 @@
-"""Tests of a model from its PIT, which is independent and uniform if the model is right."""
+"""Tests a model by its probability integral transform (PIT).
+
+An observation's PIT is the probability that the forecast just before it gave to a lower value. If
+the model is right, the PITs are independent and uniform.
+"""
 
 import numpy as np
 import pandas as pd
@@ -11,85 +15,110 @@ from seqpost._sampler.run.inner_fit import InnerFit
 
 from .tables import predictive
 
-LAGS = 10
-_LEAST = 3 * LAGS
-_LEVELS = (0.01, 0.05)
+_LJUNG_BOX_LAGS = 10
+# The tests need a few observations for each lag.
+_FEWEST_OBSERVATIONS = 3 * _LJUNG_BOX_LAGS
+# The levels of value at risk whose exceedances are counted.
+_TAIL_LEVELS = (0.01, 0.05)
+# With no burn-in, a fifth of the sample is left out, but no more than a year of trading days.
+_LONGEST_WARM_UP = 250
 
 
 def normal_scores(pit: Floats) -> Floats:
+    """Returns the standard normal quantile of each PIT."""
     # Near 1 a PIT has only the absolute precision of the sums behind it.
     return np.asarray(special.ndtri(np.clip(pit, 1e-12, 1 - 1e-12)))
 
 
-def autocorrelations(x: Floats, lags: int) -> Floats:
-    x = x - x.mean()
-    return np.array([x[lag:] @ x[:-lag] for lag in range(1, lags + 1)]) / (x @ x)
+def autocorrelations(series: Floats, lags: int) -> Floats:
+    """Returns the sample autocorrelations at lags 1 to `lags`."""
+    centred = series - series.mean()
+    products = np.array([centred[lag:] @ centred[:-lag] for lag in range(1, lags + 1)])
+    return products / (centred @ centred)
 
 
-def _ljung_box(x: Floats) -> tuple[float, float]:
-    size = len(x)
-    terms = autocorrelations(x, LAGS) ** 2 / (size - np.arange(1, LAGS + 1))
+def _ljung_box(series: Floats) -> tuple[float, float]:
+    """Returns the statistic and p-value of Ljung and Box's test of no autocorrelation."""
+    size, lags = len(series), _LJUNG_BOX_LAGS
+    terms = autocorrelations(series, lags) ** 2 / (size - np.arange(1, lags + 1))
     statistic = size * (size + 2) * float(terms.sum())
-    return statistic, special.chdtrc(LAGS, statistic)
+    return statistic, special.chdtrc(lags, statistic)
 
 
-def _berkowitz(z: Floats) -> tuple[float, float]:
-    """The likelihood ratio of a Gaussian AR(1) against N(0, 1), given the first score."""
-    lagged = np.column_stack([np.ones(len(z) - 1), z[:-1]])
-    residuals = z[1:] - lagged @ np.linalg.lstsq(lagged, z[1:], rcond=None)[0]
-    statistic = float(z[1:] @ z[1:] - len(residuals) * (1 + np.log(np.mean(residuals**2))))
+def _berkowitz(scores: Floats) -> tuple[float, float]:
+    """Returns the likelihood ratio of a Gaussian AR(1) against N(0, 1), and its p-value.
+
+    Both likelihoods are conditional on the first score.
+    """
+    later = scores[1:]
+    regressors = np.column_stack([np.ones(len(later)), scores[:-1]])
+    residuals = later - regressors @ np.linalg.lstsq(regressors, later, rcond=None)[0]
+    statistic = float(later @ later - len(residuals) * (1 + np.log(np.mean(residuals**2))))
     return statistic, special.chdtrc(3, statistic)
 
 
 def has_chosen_burn_in(fit: InnerFit) -> bool:
-    """Whether it has one other than the default, which is the rows that scaled the prior."""
-    return (fit.results.burn_in or 0) not in (0, default_burn_in(fit.model) if fit.model else 0)
+    """Whether the fit has a burn-in other than the default, which is the rows that scaled the prior."""
+    default = default_burn_in(fit.model) if fit.model else 0
+    return fit.results.burn_in not in (None, 0, default)
 
 
 def warm_up(fit: InnerFit) -> int:
-    """How many first forecasts to leave out, since they come from little but the prior.
+    """Returns how many first forecasts to leave out, since they come from little but the prior.
 
     That includes those whose outcomes scaled the default prior, unless too few would be left.
     """
-    size, seen = fit.results.size, scaled_rows(fit.model)
-    if fit.results.burn_in and has_chosen_burn_in(fit):
-        return fit.results.burn_in
-    return max(min(250, size // 5), seen if seen <= size - _LEAST else 0)
+    size, burn_in = fit.results.size, fit.results.burn_in
+    if burn_in and has_chosen_burn_in(fit):
+        return burn_in
+    usual, seen_by_prior = min(_LONGEST_WARM_UP, size // 5), scaled_rows(fit.model)
+    if seen_by_prior > size - _FEWEST_OBSERVATIONS:
+        return usual
+    return max(usual, seen_by_prior)
 
 
-def scored_pit(fit: InnerFit, first: int | None = None) -> Floats:
-    # A regression's record is computed on demand, which is no use without a cdf.
-    lacks_cdf = isinstance(fit.model, Compiled) and not fit.model.description().has_cdf
-    pit = np.empty(0) if lacks_cdf else predictive(fit)["pit"].to_numpy()[first or fit.unscored :]
-    if np.isnan(pit).all():
-        raise InputError("this fit has no PIT: that needs data tempering and a model with a cdf")
-    return pit[~np.isnan(pit)]
+def lacks_cdf(fit: InnerFit) -> bool:
+    """Whether the model is known to have no distribution function, and so no PIT."""
+    return isinstance(fit.model, Compiled) and not fit.model.description().has_cdf
 
 
-def checks_of(fit: InnerFit, first: int | None = None) -> pd.DataFrame:
-    """A vector's PIT is small where it lies far out in any direction."""
-    table, observed = (
-        pit_checks(scored_pit(fit, first)),
-        fit.model.observed() if fit.model else None,
-    )
+def scored_pit(fit: InnerFit, skip: int | None = None) -> Floats:
+    """Returns the PITs after the burn-in, or after `skip` observations."""
+    # A regression's record is computed on demand, which would be wasted without a cdf.
+    if not lacks_cdf(fit):
+        pit = predictive(fit)["pit"].to_numpy()[skip or fit.unscored :]
+        if not np.isnan(pit).all():
+            return np.asarray(pit[~np.isnan(pit)])
+    raise InputError("this fit has no PIT: that needs data tempering and a model with a cdf")
+
+
+def model_checks(fit: InnerFit, skip: int | None = None) -> pd.DataFrame:
+    """Returns the tests of a fit's own PITs."""
+    table = pit_checks(scored_pit(fit, skip))
+    observed = fit.model.observed() if fit.model else None
     if observed is None or observed.shape[1] == 1:
         return table
+    # A vector's PIT is small where it lies far out in any direction, which need not be a loss.
     return table.rename(index=lambda name: name.replace("VaR exceedances", "outlying vectors"))
 
 
 def pit_checks(pit: Floats) -> pd.DataFrame:
+    """Returns a row for each test that these PITs are independent and uniform."""
     from scipy import stats
 
-    if len(pit) < _LEAST:
-        raise InputError(f"the checks need {_LEAST} observations after the burn-in, not {len(pit)}")
-    z, uniformity = normal_scores(pit), stats.kstest(pit, "uniform")
+    if len(pit) < _FEWEST_OBSERVATIONS:
+        raise InputError(
+            f"the checks need {_FEWEST_OBSERVATIONS} observations after the burn-in, not {len(pit)}"
+        )
+    scores, uniformity = normal_scores(pit), stats.kstest(pit, "uniform")
+    ljung_box = f"Ljung-Box, {_LJUNG_BOX_LAGS} lags"
     rows = {
         "uniformity": (uniformity.statistic, uniformity.pvalue, "Kolmogorov-Smirnov"),
-        "autocorrelation": (*_ljung_box(z), f"Ljung-Box, {LAGS} lags"),
-        "autocorrelation of squares": (*_ljung_box(z**2), f"Ljung-Box, {LAGS} lags"),
-        "Berkowitz": (*_berkowitz(z), "mean, variance and lag 1"),
+        "autocorrelation": (*_ljung_box(scores), ljung_box),
+        "autocorrelation of squares": (*_ljung_box(scores**2), ljung_box),
+        "Berkowitz": (*_berkowitz(scores), "mean, variance and lag 1"),
     }
-    for level in _LEVELS:
+    for level in _TAIL_LEVELS:
         count = int((pit < level).sum())
         p_value = stats.binomtest(count, len(pit), level).pvalue
         rows[f"{level:.0%} VaR exceedances"] = (count, p_value, f"{level * len(pit):.1f} expected")

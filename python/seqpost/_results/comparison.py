@@ -1,4 +1,4 @@
-"""Tests between the forecasts of fits of the same data."""
+"""Pairs the predictive scores of fits of the same data, and tests their differences."""
 
 import itertools
 import math
@@ -9,6 +9,7 @@ import pandas as pd
 from scipy.special import stdtr
 
 from seqpost._ground.errors import InputError
+from seqpost._ground.types import Floats
 from seqpost._model.measure import Measure
 from seqpost._sampler.run.inner_fit import InnerFit
 
@@ -16,6 +17,7 @@ from .agreement import in_one_order, observed_rows
 from .checks import has_chosen_burn_in, warm_up
 from .tables import predictive
 
+# The long-run variance of fewer scores than this would mean nothing.
 _FEWEST_SCORES = 10
 
 
@@ -24,7 +26,7 @@ def _measure(fit: InnerFit) -> Measure | None:
 
 
 def _scored_rows(fit: InnerFit) -> np.ndarray:
-    """The row of each predictive score that is of an observation, or of a group of them."""
+    """Returns the rows that have a score: those observed, or else the last row of each group."""
     measure = _measure(fit)
     if measure is not None and measure.groups is not None:
         return measure.groups.to_numpy()
@@ -33,65 +35,92 @@ def _scored_rows(fit: InnerFit) -> np.ndarray:
     return np.flatnonzero(observed_rows(measure))
 
 
-def _unit(measure: Measure | None) -> str:
+def _scored_unit(measure: Measure | None) -> str:
+    """Returns, in words, what each score of the predictive record belongs to."""
     if measure is None or measure.groups is None:
         return "row"
     return f"group of {measure.groups.index.name}"
 
 
-def paired_scores(fits: Mapping[str, InnerFit]) -> dict[str, pd.Series]:
-    """Each fit's log predictive likelihoods, of the same observations in the same order."""
-    measures = {name: _measure(fit) for name, fit in fits.items()}
-    for (name, a), (other, b) in itertools.combinations(measures.items(), 2):
-        if _unit(a) != _unit(b):
+def _require_pairing(measures: Mapping[str, Measure | None]) -> None:
+    """Raises unless all the records are by the same unit, and in the same order."""
+    for (name, a), (other_name, b) in itertools.combinations(measures.items(), 2):
+        if _scored_unit(a) != _scored_unit(b):
             raise InputError(
-                f"the predictive record of {name} is by {_unit(a)}, and that of {other} by "
-                f"{_unit(b)}, so they cannot be paired. Their Bayes factor stands. For a record by "
-                'row, build a model that has group terms with effects="sampled"'
+                f"the predictive record of {name} is by {_scored_unit(a)}, and that of {other_name} "
+                f"by {_scored_unit(b)}, so they cannot be paired. Their Bayes factor stands. For a "
+                'record by row, build a model that has group terms with effects="sampled"'
             )
         if a and b and not in_one_order(a, b):
             raise InputError(
-                f"{name} and {other} have their rows in different orders, so their predictive "
+                f"{name} and {other_name} have their rows in different orders, so their predictive "
                 "records cannot be paired. Their Bayes factor stands"
             )
+
+
+def paired_scores(fits: Mapping[str, InnerFit]) -> dict[str, pd.Series]:
+    """Returns each fit's log predictive likelihoods, of the same observations in the same order."""
+    measures = {name: _measure(fit) for name, fit in fits.items()}
+    _require_pairing(measures)
     scores = {}
     for name, fit in fits.items():
         record = predictive(fit)["log_pl"]
-        scores[name] = record.iloc[_scored_rows(fit)] if _unit(measures[name]) == "row" else record
-    if len(set(map(len, scores.values()))) > 1 or any(one.isna().any() for one in scores.values()):
+        is_by_row = _scored_unit(measures[name]) == "row"
+        scores[name] = record.iloc[_scored_rows(fit)] if is_by_row else record
+    lengths = {len(record) for record in scores.values()}
+    if len(lengths) > 1 or any(record.isna().any() for record in scores.values()):
         raise InputError("each fit needs a score for each observation, from tempering='data'")
     return scores
 
 
 def scores_left_out(fit: InnerFit, rows: int) -> int:
-    """How many of a fit's paired scores lie within its first rows."""
+    """Returns how many of a fit's paired scores lie within its first `rows` rows."""
     return int(np.searchsorted(_scored_rows(fit), rows))
 
 
+def _shared_burn_in(fits: list[InnerFit]) -> int:
+    """Returns how many first scores to leave out of every fit.
+
+    A burn-in that the user chose replaces the usual warm-up. No score whose outcome a prior has
+    seen is ever kept.
+    """
+    deciding = [fit for fit in fits if has_chosen_burn_in(fit)] or fits
+    warm_ups = [scores_left_out(fit, warm_up(fit)) for fit in deciding]
+    unscored = [scores_left_out(fit, fit.unscored) for fit in fits]
+    return max(warm_ups + unscored)
+
+
+def _newey_west_error(series: Floats) -> float:
+    """Returns the standard error of a mean, allowing for autocorrelation with Bartlett's weights."""
+    size, centred = len(series), series - series.mean()
+    lags = int(4 * (size / 100) ** (2 / 9))
+    terms = [
+        (1 - lag / (lags + 1)) * (centred[lag:] @ centred[:-lag]) for lag in range(1, lags + 1)
+    ]
+    return math.sqrt((centred @ centred + 2 * sum(terms)) / (size * (size - 1)))
+
+
 def diebold_mariano(fits: Mapping[str, InnerFit], against: str) -> pd.DataFrame:
-    """With Newey and West's variance, and the small-sample form of Harvey, Leybourne and Newbold."""
+    """Tests whether each fit's mean log score differs from that of `against`.
+
+    It uses Newey and West's variance, and the small-sample form of Harvey, Leybourne and Newbold.
+    """
     if against not in fits:
         raise InputError(f"against must be one of {', '.join(map(str, fits))}, not {against!r}")
-    chosen = [fit for fit in fits.values() if has_chosen_burn_in(fit)] or fits.values()
-    first = max(
-        *(scores_left_out(fit, warm_up(fit)) for fit in chosen),
-        *(scores_left_out(fit, fit.unscored) for fit in fits.values()),
-    )
+    first = _shared_burn_in(list(fits.values()))
     scores = {name: record.to_numpy()[first:] for name, record in paired_scores(fits).items()}
-    size, rows = len(scores[against]), {}
+    reference = scores.pop(against)
+    size = len(reference)
     if size < _FEWEST_SCORES:
         raise InputError(
             f"the test needs {_FEWEST_SCORES} or more log predictive likelihoods after the "
             f"burn-in, not {size}"
         )
-    lags = int(4 * (size / 100) ** (2 / 9))
-    for name in (name for name in fits if name != against):
-        gaps = scores[name] - scores[against]
-        centred = gaps - gaps.mean()
-        terms = [(1 - k / (lags + 1)) * (centred[k:] @ centred[:-k]) for k in range(1, lags + 1)]
-        error = math.sqrt((centred @ centred + 2 * sum(terms)) / (size * (size - 1)))
-        statistic = gaps.mean() / error if error else math.nan
-        rows[name] = [gaps.mean(), statistic, 2 * stdtr(size - 1, -abs(statistic))]
-    return pd.DataFrame.from_dict(
-        rows, orient="index", columns=["difference", "statistic", "p_value"]
-    ).rename_axis("model")
+    rows = {}
+    for name, own_scores in scores.items():
+        differences = own_scores - reference
+        error = _newey_west_error(differences)
+        statistic = differences.mean() / error if error else math.nan
+        rows[name] = [differences.mean(), statistic, 2 * stdtr(size - 1, -abs(statistic))]
+    columns = ["difference", "statistic", "p_value"]
+    return pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis("model")

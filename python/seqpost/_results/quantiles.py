@@ -1,4 +1,4 @@
-"""Quantiles of weighted draws, with numerical errors from the groups."""
+"""Means, quantiles and intervals of draws, with numerical errors from the spread of the groups."""
 
 from typing import Any
 
@@ -42,63 +42,87 @@ def summarise_draws(draws: Floats, groups: int, level: float, index: Any) -> pd.
 
 
 class WeightedDraws:
-    """Both arrays are (groups, draws), and each group's weights sum to one.
+    """Weighted draws of one quantity. Each statistic is returned as a pair of value and NSE.
 
-    Where only a lower `tail` will be asked for, little more than that is sorted.
+    Args:
+        draws: the values, as (groups, draws).
+        weights: in the same shape. Each group's sum to one.
+        tail: the largest probability that will be asked for. Little more than that lower tail is
+            sorted, which saves most of a backtest's time.
     """
 
     def __init__(self, draws: Floats, weights: Floats, tail: float = 1.0) -> None:
-        self._draws, self._weights = np.where(weights > 0, draws, 0.0), weights
-        flat = self._draws.ravel()
-        low = np.flatnonzero(flat <= np.quantile(flat[::16], min(5 * tail + 0.02, 1)))
-        is_enough = weights.ravel()[low].sum() > 3 * tail * len(draws)
-        order = low[np.argsort(flat[low])] if is_enough else np.argsort(flat)
-        self._sorted = self._draws.ravel()[order]
-        self._cumulative = weights.ravel()[order].cumsum() / len(draws)
+        # A draw with no weight may be NaN, which would spoil the sums.
+        self._draws = np.where(weights > 0, draws, 0.0)
+        self._weights = weights
+        values, groups = self._draws.ravel(), len(draws)
+        # A sixteenth of the draws is enough to place a generous cut above the tail.
+        cut = np.quantile(values[::16], min(5 * tail + 0.02, 1))
+        below_cut = np.flatnonzero(values <= cut)
+        if weights.ravel()[below_cut].sum() > 3 * tail * groups:
+            order = below_cut[np.argsort(values[below_cut])]
+        else:
+            order = np.argsort(values)
+        self._sorted = values[order]
+        self._cumulative = weights.ravel()[order].cumsum() / groups
 
-    def _by_group(self, values: np.ndarray) -> Floats:
+    def _group_means(self, values: np.ndarray) -> Floats:
         return np.asarray((self._weights * values).sum(axis=1))
 
-    def _inverse(self, probability: float) -> float:
-        return float(
-            self._sorted[min(self._cumulative.searchsorted(probability), len(self._sorted) - 1)]
-        )
+    def _inverse_cdf(self, probability: float) -> float:
+        rank = min(self._cumulative.searchsorted(probability), len(self._sorted) - 1)
+        return float(self._sorted[rank])
 
     def mean(self) -> tuple[float, float]:
-        means = self._by_group(self._draws)
+        """Returns the mean."""
+        means = self._group_means(self._draws)
         return float(means.mean()), float(standard_error(means))
 
     def sd(self) -> tuple[float, float]:
-        variances = self._by_group((self._draws - self.mean()[0]) ** 2)
+        """Returns the standard deviation. Its error comes from the variance's, by the delta method."""
+        variances = self._group_means((self._draws - self.mean()[0]) ** 2)
         sd = float(np.sqrt(variances.mean()))
-        return sd, float(standard_error(variances)) / (2 * sd) if sd else 0.0
+        nse = float(standard_error(variances)) / (2 * sd) if sd else 0.0
+        return sd, nse
 
     def quantile(self, probability: float) -> tuple[float, float]:
-        """The error in the share of draws below it, carried over to the draws' scale (Woodruff)."""
-        value = self._inverse(probability)
-        reach = 2 * float(standard_error(self._by_group(self._draws <= value)))
-        return value, (self._inverse(probability + reach) - self._inverse(probability - reach)) / 4
+        """Returns a quantile.
 
-    def shortest(self, mass: float) -> list[tuple[float, float]]:
-        """The ends of the shortest interval with this mass.
-
-        Their errors fall only as the cube root of the draws, and are scaled so from the groups'.
+        Its error is that of the share of draws below it, carried over to the draws' scale through
+        the inverse distribution function (Woodruff's method).
         """
-        each = [
-            WeightedDraws(draws[None], weights[None])._shortest(mass)
+        value = self._inverse_cdf(probability)
+        margin = 2 * float(standard_error(self._group_means(self._draws <= value)))
+        width = self._inverse_cdf(probability + margin) - self._inverse_cdf(probability - margin)
+        return value, width / 4
+
+    def shortest_interval(self, mass: float) -> list[tuple[float, float]]:
+        """Returns the lower and upper ends of the shortest interval with this mass.
+
+        Their errors fall only as the cube root of the number of draws, so the spread of the groups'
+        own intervals is scaled down by that root.
+        """
+        by_group = [
+            WeightedDraws(draws[None], weights[None])._shortest_ends(mass)
             for draws, weights in zip(self._draws, self._weights, strict=True)
         ]
-        errors = np.std(each, axis=0, ddof=1) / len(each) ** (1 / 3)
-        return list(zip(self._shortest(mass), errors.tolist(), strict=True))
+        errors = np.std(by_group, axis=0, ddof=1) / len(by_group) ** (1 / 3)
+        return list(zip(self._shortest_ends(mass), errors.tolist(), strict=True))
 
-    def _shortest(self, mass: float) -> tuple[float, float]:
-        ends = self._cumulative.searchsorted(np.append(0, self._cumulative[:-1]) + mass - 1e-12)
-        ends = ends[ends < len(ends)]
-        first = int(np.argmin(self._sorted[ends] - self._sorted[: len(ends)]))
-        return float(self._sorted[first]), float(self._sorted[ends[first]])
+    def _shortest_ends(self, mass: float) -> tuple[float, float]:
+        """Tries every draw as the lower end."""
+        mass_before = np.append(0, self._cumulative[:-1])
+        upper_ranks = self._cumulative.searchsorted(mass_before + mass - 1e-12)
+        upper_ranks = upper_ranks[upper_ranks < len(upper_ranks)]
+        best = int(np.argmin(self._sorted[upper_ranks] - self._sorted[: len(upper_ranks)]))
+        return float(self._sorted[best]), float(self._sorted[upper_ranks[best]])
 
     def shortfall(self, probability: float) -> tuple[float, float]:
-        """Minus the mean of the lower tail. In this form the quantile's own error cancels."""
-        value = self._inverse(probability)
-        excess = self._by_group(np.maximum(value - self._draws, 0)) / probability
-        return float(excess.mean() - value), float(standard_error(excess))
+        """Returns the expected shortfall, which is minus the mean of the lower tail.
+
+        It is computed as the value at risk plus the mean excess over it. In that form the
+        quantile's own error cancels.
+        """
+        quantile = self._inverse_cdf(probability)
+        excess = self._group_means(np.maximum(quantile - self._draws, 0)) / probability
+        return float(excess.mean() - quantile), float(standard_error(excess))

@@ -1,4 +1,4 @@
-"""A run's record as DataFrames."""
+"""Turns a fit's record into DataFrames, and picks draws of its parameters."""
 
 from typing import Any
 
@@ -16,56 +16,84 @@ from seqpost._sampler.smc.statistics import normalised
 
 from .quantiles import WeightedDraws
 
-_MOST_PRIOR_VALUES, _MOST_SHOWN = 1 << 23, 60
+# Draws from the prior hold at most so many values, which is 64 MB.
+_MOST_PRIOR_VALUES = 1 << 23
+# A summary of more quantities than this leaves out the elements of long arrays.
+_MOST_SHOWN = 60
+# If that leaves nothing, the summary shows so many first elements.
+_FEWEST_SHOWN = 4
 
 
 def observation_index(size: int, dates: pd.DatetimeIndex | None) -> pd.Index:
+    """Returns the dates, or else the observations' numbers from 1."""
     return pd.RangeIndex(1, size + 1, name="observation") if dates is None else dates
 
 
-def moments(fit: InnerFit, at: When | None) -> pd.DataFrame:
-    size, reports = fit.results.size, fit.results.reports
-    count = size if at is None else count_through(at, fit.dates, size, "at")
-    if (report := reports.get(count)) is None:
-        known = ", ".join(map(fit.label, fit.report_counts))
-        raise InputError(f"there are moments only at {known}; add {at!r} to report_at")
-    return pd.DataFrame(report.table, report.names, ["mean", "sd", "nse", "rne"], copy=True)
+def with_nse(figures: dict[str, tuple[Any, Any]]) -> dict[str, Any]:
+    """Spreads pairs of value and NSE over the columns `name` and `name_nse`."""
+    columns = {}
+    for name, (value, nse) in figures.items():
+        columns[name] = value
+        columns[f"{name}_nse"] = nse
+    return columns
+
+
+def checked_probabilities(probabilities: Any) -> list[float]:
+    """Returns the user's one or more probabilities of quantiles as a list."""
+    return [number_between("a quantile", q, 0, 1) for q in np.ravel(probabilities).tolist()]
+
+
+# Which quantities a reader is shown.
+
+
+def _reported_names(fit: InnerFit) -> list[str]:
+    return list(fit.results.reports[fit.results.size].names)
 
 
 def long_arrays(fit: InnerFit) -> dict[str, list[str]]:
-    """The elements of each array that a summary of many parameters leaves out."""
-    names, arrays = fit.results.reports[fit.results.size].names, dict[str, list[str]]()
-    for name in names if len(names) > _MOST_SHOWN else ():
+    """Returns the elements of each array that a summary of many parameters leaves out."""
+    names = _reported_names(fit)
+    if len(names) <= _MOST_SHOWN:
+        return {}
+    arrays: dict[str, list[str]] = {}
+    for name in names:
         arrays.setdefault(name.partition("[")[0], []).append(name)
     return {array: elements for array, elements in arrays.items() if len(elements) >= LONG_ARRAY}
 
 
 def shown_names(fit: InnerFit) -> dict[str, str]:
-    """The values that matter most, each with the label that a reader sees."""
-    names = fit.results.reports[fit.results.size].names
+    """Returns the names of the quantities that a summary shows, each with the label it is shown by."""
+    names = _reported_names(fit)
     hidden = {name for elements in long_arrays(fit).values() for name in elements}
-    labels = fit.model.captions if fit.model else {}
-    return {
-        name: labels.get(name, name) for name in [n for n in names if n not in hidden] or names[:4]
-    }
+    kept = [name for name in names if name not in hidden] or names[:_FEWEST_SHOWN]
+    captions = fit.model.captions if fit.model else {}
+    return {name: captions.get(name, name) for name in kept}
 
 
-def shown(fit: InnerFit, table: pd.DataFrame) -> pd.DataFrame:
+def shown_rows(fit: InnerFit, table: pd.DataFrame) -> pd.DataFrame:
+    """Returns the rows of a table by quantity that a summary shows, under their labels."""
     labels = shown_names(fit)
     return table[table.index.isin(labels)].rename(index=labels)
 
 
+# Draws of the parameters.
+
+
 def equally_weighted(fit: InnerFit, values: Floats) -> Floats:
-    """After an update the particles carry weights, so they are resampled systematically."""
+    """Returns values of the particles, (..., groups, particles), as equally likely draws.
+
+    After an update the particles carry weights, so each group is resampled systematically.
+    """
     if not fit.results.log_weights.any():
         return values
     cumulative = normalised(fit.results.log_weights).cumsum(axis=1)
     points = (np.arange(cumulative.shape[1]) + 0.5) / cumulative.shape[1]
-    chosen = np.array([row.searchsorted(points) for row in cumulative])
+    chosen = np.array([group.searchsorted(points) for group in cumulative])
     return values[..., np.arange(len(chosen))[:, None], chosen]
 
 
 def theta(fit: InnerFit) -> Floats:
+    """Returns equally weighted particles on the sampler's scale, as (groups, particles, dims)."""
     rows = equally_weighted(fit, fit.results.cloud[: len(fit.results.theta_names)])
     view = np.moveaxis(rows, 0, -1)
     view.flags.writeable = False
@@ -73,126 +101,154 @@ def theta(fit: InnerFit) -> Floats:
 
 
 def some_theta(fit: InnerFit, most: int) -> Floats:
-    """An even share of each group's particles, (dims, groups, draws), with one at least."""
-    whole = theta(fit)
-    each = min(max(most // len(whole), 1), whole.shape[1])
-    return np.moveaxis(whole[:, np.arange(each) * whole.shape[1] // each], -1, 0)
+    """Returns about `most` particles as (dims, groups, draws), with at least one from each group."""
+    every = theta(fit)
+    groups, particles, _ = every.shape
+    per_group = min(max(most // groups, 1), particles)
+    return np.moveaxis(every[:, np.arange(per_group) * particles // per_group], -1, 0)
 
 
 def flat_theta(fit: InnerFit, most: int) -> Floats:
-    """The same as (dims, draws), with the groups taking turns."""
+    """Returns at most `most` particles as (dims, draws), with the groups taking turns."""
     rows = some_theta(fit, most).swapaxes(1, 2)
     return rows.reshape(len(rows), -1)[:, :most]
 
 
 def prior_values(fit: InnerFit, count: int) -> dict[str, Floats]:
-    """Draws from the prior of the parameters that the fit reports."""
+    """Returns at most `count` draws from the prior of each parameter that the fit reports."""
     model = fit.job("the prior").model
     count = min(count, _MOST_PRIOR_VALUES // model.prior.dims)
     with np.errstate(all="ignore"):
-        return model.reported(
-            model.natural(model.prior.draw(count, host_generator(fit.results.seed, "prior")))
-        )
+        prior_theta = model.prior.draw(count, host_generator(fit.results.seed, "prior"))
+        return model.reported(model.natural(prior_theta))
 
 
-def with_nse(figures: dict[str, tuple[Any, Any]]) -> dict[str, Any]:
-    return {
-        n + end: v for n, pair in figures.items() for end, v in zip(("", "_nse"), pair, strict=True)
-    }
+# The posterior.
 
 
-def _weighted(fit: InnerFit) -> dict[str, WeightedDraws]:
+def moments(fit: InnerFit, at: When | None) -> pd.DataFrame:
+    """Returns the moments that were recorded at that date, or at the end."""
+    size = fit.results.size
+    count = size if at is None else count_through(at, fit.dates, size, "at")
+    report = fit.results.reports.get(count)
+    if report is None:
+        recorded = ", ".join(map(fit.label, fit.report_counts))
+        raise InputError(f"there are moments only at {recorded}; add {at!r} to report_at")
+    return pd.DataFrame(report.table, report.names, ["mean", "sd", "nse", "rne"], copy=True)
+
+
+def _weighted_draws(fit: InnerFit) -> dict[str, WeightedDraws]:
     weights = normalised(fit.results.log_weights)
     return {name: WeightedDraws(values, weights) for name, values in fit.values.items()}
 
 
 def quantiles(fit: InnerFit, probabilities: Any) -> pd.DataFrame:
-    wanted = [number_between("a quantile", q, 0, 1) for q in np.ravel(probabilities).tolist()]
+    """Returns each quantity's posterior quantiles, with their NSEs."""
+    probabilities = checked_probabilities(probabilities)
     rows = {
-        name: with_nse({f"q{q:g}": draws.quantile(q) for q in wanted})
-        for name, draws in _weighted(fit).items()
+        name: with_nse({f"q{q:g}": sample.quantile(q) for q in probabilities})
+        for name, sample in _weighted_draws(fit).items()
     }
     return pd.DataFrame.from_dict(rows, orient="index")
 
 
 def hdi(fit: InnerFit, level: float) -> pd.DataFrame:
+    """Returns the ends of each quantity's shortest interval, with their NSEs."""
     level = number_between("level", level, 0, 1)
-    rows = {
-        name: with_nse(dict(zip(("lower", "upper"), draws.shortest(level), strict=True)))
-        for name, draws in _weighted(fit).items()
-    }
+    rows = {}
+    for name, sample in _weighted_draws(fit).items():
+        lower, upper = sample.shortest_interval(level)
+        rows[name] = with_nse({"lower": lower, "upper": upper})
     return pd.DataFrame.from_dict(rows, orient="index")
 
 
 def draws(fit: InnerFit) -> pd.DataFrame:
-    shape = fit.results.log_weights.shape
-    index = pd.MultiIndex.from_product(map(range, shape), names=["group", "particle"])
-    return pd.DataFrame({k: equally_weighted(fit, v).ravel() for k, v in fit.values.items()}, index)
+    """Returns equally weighted draws of every reported quantity, by group and particle."""
+    groups, particles = fit.results.log_weights.shape
+    index = pd.MultiIndex.from_product(
+        [range(groups), range(particles)], names=["group", "particle"]
+    )
+    columns = {name: equally_weighted(fit, values).ravel() for name, values in fit.values.items()}
+    return pd.DataFrame(columns, index)
+
+
+# The record of the run.
 
 
 def predictive(fit: InnerFit) -> pd.DataFrame:
-    """Power tempering sees no single observation, so there every value is NaN."""
-    results, dates = fit.in_order, fit.dates
+    """Returns the predictive record, by observation or else by group of rows.
+
+    Power tempering sees no single observation, so there every value is NaN.
+    """
+    record, size = fit.in_order.predictive, fit.in_order.size
     columns = ["log_pl", "nse", "pit", "rss"]
-    index = observation_index(results.size, dates)
-    if len(results.predictive.observations) < results.size:
+    index = observation_index(size, fit.dates)
+    if len(record.observations) < size:
         return pd.DataFrame(np.nan, index=index, columns=columns)
-    table = pd.DataFrame({name: getattr(results.predictive, name) for name in columns}, index=index)
-    if not isinstance(fit.model, Grouped) or (units := fit.model.units()) is None:
-        return table
-    # The rows between two groups' own have no density, but may hold a change of draws.
-    within = np.searchsorted(units, np.arange(len(table)))
-    return (
-        table.iloc[units]
-        .set_axis(units.index)
-        .assign(
-            log_pl=np.bincount(within, table["log_pl"]),
-            nse=np.sqrt(np.bincount(within, table["nse"] ** 2)),
-        )
+    table = pd.DataFrame({name: getattr(record, name) for name in columns}, index=index)
+    group_rows = fit.model.units() if isinstance(fit.model, Grouped) else None
+    return table if group_rows is None else _by_group_of_rows(table, group_rows)
+
+
+def _by_group_of_rows(table: pd.DataFrame, group_rows: pd.Series) -> pd.DataFrame:
+    """Returns a predictive record by group, from the row at which each group's density is given.
+
+    The rows in between have no density, but may hold a change of draws. So they are added in.
+    """
+    group_of_row = np.searchsorted(group_rows, np.arange(len(table)))
+    by_group = table.iloc[group_rows].set_axis(group_rows.index)
+    return by_group.assign(
+        log_pl=np.bincount(group_of_row, table["log_pl"]),
+        nse=np.sqrt(np.bincount(group_of_row, table["nse"] ** 2)),
     )
 
 
 def diagnostics(fit: InnerFit) -> pd.DataFrame:
-    kinds = {"check": str, "at": int, "value": float, "limit": float, "passed": bool}
-    rows = [(c.name, c.at, c.value, c.limit, c.passed) for c in fit.results.checks]
-    return pd.DataFrame(rows, columns=list(kinds)).astype(kinds)
+    """Returns a row for each check that was made."""
+    types = {"check": str, "at": int, "value": float, "limit": float, "passed": bool}
+    rows = [
+        (check.name, check.at, check.value, check.limit, check.passed)
+        for check in fit.results.checks
+    ]
+    return pd.DataFrame(rows, columns=list(types)).astype(types)
 
 
-def _mean_rne(rne: np.ndarray) -> np.ndarray:
-    return pd.DataFrame(rne).mean(axis=1).to_numpy()
+def _mean_rne(rne: Floats) -> Floats:
+    """Returns each step's mean over the test functions, skipping those that are NaN."""
+    return np.asarray(pd.DataFrame(rne).mean(axis=1))
 
 
 def cycles(fit: InnerFit) -> pd.DataFrame:
-    results, dates = fit.results, fit.dates
-    planned = results.design.cycles
-    reached = np.array([cycle.position.stop for cycle in planned], int)
-    counts = np.array([len(cycle.steps) for cycle in planned], int)
-    ends = counts.cumsum()
-    columns = {
-        "observation": reached,
-        **({} if dates is None else {"date": dates[reached - 1]}),
+    """Returns a row for each cycle of the sequential simulator."""
+    history, planned = fit.results.history, fit.results.design.cycles
+    observations = np.array([cycle.position.stop for cycle in planned], int)
+    step_counts = np.array([len(cycle.steps) for cycle in planned], int)
+    step_ends = step_counts.cumsum()
+    columns: dict[str, Any] = {"observation": observations}
+    if fit.dates is not None:
+        columns["date"] = fit.dates[observations - 1]
+    columns |= {
         "power": [cycle.position.power or 1.0 for cycle in planned],
-        "rss": results.history.rss,
-        "steps": counts,
-        "acceptance": np.add.reduceat(results.history.acceptance, ends - counts) / counts,
-        "rne": _mean_rne(results.history.rne[ends - 1]),
-        "correlation": results.history.correlation,
+        "rss": history.rss,
+        "steps": step_counts,
+        "acceptance": np.add.reduceat(history.acceptance, step_ends - step_counts) / step_counts,
+        "rne": _mean_rne(history.rne[step_ends - 1]),
+        "correlation": history.correlation,
     }
     return pd.DataFrame(columns, index=pd.RangeIndex(1, len(planned) + 1, name="cycle"))
 
 
 def steps(fit: InnerFit) -> pd.DataFrame:
-    results = fit.results
+    """Returns a row for each Metropolis step of the sequential simulator."""
+    history = fit.results.history
     rows = [
         (number, cycle.position.stop, step.move, step.size)
-        for number, cycle in enumerate(results.design.cycles, 1)
+        for number, cycle in enumerate(fit.results.design.cycles, 1)
         for step in cycle.steps
     ]
-    rne = results.history.rne
-    statistics = {"acceptance": results.history.acceptance, "rne": _mean_rne(rne)}
-    statistics |= {
-        f"rne_{name}": rne[:, i] for i, name in enumerate(results.history.test_functions)
-    }
-    table = pd.DataFrame(rows, columns=["cycle", "observation", "move", "step_size"])
-    table = pd.concat([table, pd.DataFrame(statistics)], axis=1)
+    planned = pd.DataFrame(rows, columns=["cycle", "observation", "move", "step_size"])
+    statistics = {"acceptance": history.acceptance, "rne": _mean_rne(history.rne)}
+    for column, name in enumerate(history.test_functions):
+        statistics[f"rne_{name}"] = history.rne[:, column]
+    table = pd.concat([planned, pd.DataFrame(statistics)], axis=1)
     return table.set_axis(pd.RangeIndex(1, len(rows) + 1, name="step"))

@@ -1,9 +1,10 @@
-"""A fit in ArviZ's layout."""
+"""Lays a fit out as ArviZ expects, with each group of particles as a chain."""
 
 import contextlib
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from seqpost._core import CloudRow
 from seqpost._ground.errors import InputError, whole_number
@@ -17,92 +18,106 @@ from seqpost._version import __version__
 
 from .. import tables
 
-_DIMS = ("chain", "draw")
-# The most values in a group that has some for each observation.
-_MOST_VALUES, _PRIOR_DRAWS = 1 << 24, 4000
+_SAMPLE_DIMS = ("chain", "draw")
+# By default a node with a value for each draw and observation holds at most so many, or 134 MB.
+_MOST_VALUES = 1 << 24
+_PRIOR_DRAWS = 4000
+
+
+def _evenly_spaced(count: int, total: int) -> np.ndarray:
+    """Returns `count` positions out of `total`, or all of them if there are no more."""
+    count = min(count, total)
+    return np.arange(count) * total // count
 
 
 def _dataset(values: dict[str, Floats], arrays: Arrays, draws: np.ndarray) -> Any:
+    """Returns (chains, draws) of each quantity as a Dataset, with an array's elements put together."""
     import xarray as xr
 
-    values, variables = dict(values), {}
-    coords: dict[str, Any] = {"chain": np.arange(len(next(iter(values.values())))), "draw": draws}
+    scalars, variables = dict(values), {}
+    chains = len(next(iter(values.values())))
+    coords: dict[str, Any] = {"chain": np.arange(chains), "draw": draws}
     for name, (elements, labels) in arrays.items():
-        if values.keys() >= set(elements):
-            whole = np.stack([values.pop(element) for element in elements], axis=-1)
-            variables[name] = (
-                (*_DIMS, *labels),
-                whole.reshape(*whole.shape[:2], *map(len, labels.values())),
-            )
+        if scalars.keys() >= set(elements):
+            stacked = np.stack([scalars.pop(element) for element in elements], axis=-1)
+            shape = (*stacked.shape[:2], *map(len, labels.values()))
+            variables[name] = ((*_SAMPLE_DIMS, *labels), stacked.reshape(shape))
             coords |= labels
-    variables |= {name: (_DIMS, np.array(column)) for name, column in values.items()}
-    # A slash would make a path, and the dimensions' names are taken.
-    named = {
-        name.replace("/", "\u2215") + "_" * (name in coords): v for name, v in variables.items()
-    }
-    return xr.Dataset(
-        named, coords, {"inference_library": "seqpost", "inference_library_version": __version__}
-    )
+    variables |= {name: (_SAMPLE_DIMS, np.array(column)) for name, column in scalars.items()}
+
+    def allowed_name(name: str) -> str:
+        # A slash would make a path in the tree, and a variable cannot have a dimension's name.
+        ending = "_" if name in coords else ""
+        return name.replace("/", "\N{DIVISION SLASH}") + ending
+
+    attrs = {"inference_library": "seqpost", "inference_library_version": __version__}
+    return xr.Dataset({allowed_name(name): one for name, one in variables.items()}, coords, attrs)
 
 
-def _spaced(count: int, total: int) -> np.ndarray:
-    return np.arange(min(count, total)) * total // min(count, total)
-
-
-def to_datatree(fit: InnerFit, draws: int | None) -> Any:
+def _observed_dataset(observed: Floats, index: pd.Index) -> Any:
     import xarray as xr
 
-    results, model = fit.results, fit.model
-    particles, first = results.log_weights.shape[1], len(results.theta_names)
-    kept = _spaced(particles if draws is None else whole_number("draws", draws, 1), particles)
-    log_posterior, arrays = (
-        results.cloud[first : first + len(CloudRow)].sum(axis=0),
-        model.arrays() if model else {},
-    )
-    groups = {
-        name: _dataset(
-            {n: tables.equally_weighted(fit, v)[:, kept] for n, v in values.items()}, arrays, kept
-        )
-        for name, values in {"posterior": fit.values, "sample_stats": {"lp": log_posterior}}.items()
-    }
-    if model:
-        before = {name: v[None] for name, v in tables.prior_values(fit, _PRIOR_DRAWS).items()}
-        groups["prior"] = _dataset(before, arrays, np.arange(next(iter(before.values())).size))
-        groups |= _by_observation(fit, kept if draws else None)
-    return xr.DataTree.from_dict(groups)
+    coords = {index.name: index} if len(observed) == len(index) else {}
+    if observed.shape[1] == 1:
+        return xr.Dataset({"y": ((index.name,), observed[:, 0].copy())}, coords)
+    return xr.Dataset({"y": ((index.name, "outcome"), observed.copy())}, coords)
 
 
-def _by_observation(fit: InnerFit, kept: np.ndarray | None) -> dict[str, Any]:
+def _nodes_by_observation(fit: InnerFit, kept: np.ndarray | None) -> dict[str, Any]:
+    """Returns the data, and the log likelihood and a replicated sample at each kept particle.
+
+    With None for `kept`, as many particles are kept as `_MOST_VALUES` allows.
+    """
     import xarray as xr
 
     model, theta = fit.job("to_datatree").model, tables.theta(fit)
+    chains, particles, dims = theta.shape
     observed, index = model.observed(), tables.observation_index(model.size, fit.dates)
-    width = 1 if observed is None else observed.shape[1]
     if kept is None:
-        kept = _spaced(max(_MOST_VALUES // (model.size * width * len(theta)), 1), theta.shape[1])
-    rows, groups = theta[:, kept].reshape(-1, theta.shape[2]).T, {}
-    coords = {"chain": np.arange(len(theta)), "draw": kept, index.name: index}
+        series = 1 if observed is None else observed.shape[1]
+        kept = _evenly_spaced(max(_MOST_VALUES // (model.size * series * chains), 1), particles)
+    kept_theta = theta[:, kept].reshape(-1, dims).T
 
-    def by_draw(values: Floats) -> Any:
-        dims = (*_DIMS, index.name, "outcome")[: values.ndim + 1]
-        return xr.Dataset({"y": (dims, values.reshape(len(theta), -1, *values.shape[1:]))}, coords)
+    def dataset(values: Floats, labels: pd.Index) -> Any:
+        """Takes values as (draws, labels) or (draws, labels, outcomes)."""
+        names = (*_SAMPLE_DIMS, labels.name, "outcome")[: values.ndim + 1]
+        coords = {"chain": np.arange(chains), "draw": kept, labels.name: labels}
+        return xr.Dataset({"y": (names, values.reshape(chains, -1, *values.shape[1:]))}, coords)
 
+    nodes = {}
     if observed is not None:
-        dims, own = (
-            (index.name, "outcome")[: 1 + (width > 1)],
-            {index.name: index} if len(observed) == model.size else {},
-        )
-        groups["observed_data"] = xr.Dataset(
-            {"y": (dims, observed.copy() if width > 1 else observed[:, 0].copy())}, own
-        )
-    if isinstance(model, Grouped) and (units := model.units()) is not None:
-        values = by_observation(model, rows)[units].T.reshape(len(theta), -1, len(units))
-        labels = {"chain": coords["chain"], "draw": kept, "group": units.index.to_numpy(str)}
-        groups["log_likelihood"] = xr.Dataset({"y": ((*_DIMS, "group"), values)}, labels)
+        nodes["observed_data"] = _observed_dataset(observed, index)
+    group_rows = model.units() if isinstance(model, Grouped) else None
+    if group_rows is not None:
+        labels = pd.Index(group_rows.index.to_numpy(str), dtype=object, name="group")
+        nodes["log_likelihood"] = dataset(by_observation(model, kept_theta)[group_rows].T, labels)
     elif model.size > 1:
-        groups["log_likelihood"] = by_draw(by_observation(model, rows).T)
+        nodes["log_likelihood"] = dataset(by_observation(model, kept_theta).T, index)
     with contextlib.suppress(InputError):  # Not every model can simulate.
-        groups["posterior_predictive"] = by_draw(
-            simulated(model, rows, model.size, fit.results.seed, "cpu")
-        )
-    return groups
+        replicates = simulated(model, kept_theta, model.size, fit.results.seed, "cpu")
+        nodes["posterior_predictive"] = dataset(replicates, index)
+    return nodes
+
+
+def to_datatree(fit: InnerFit, draws: int | None) -> Any:
+    """Returns the tree of `Fit.to_datatree`."""
+    import xarray as xr
+
+    results, model = fit.results, fit.model
+    particles, dims = results.log_weights.shape[1], len(results.theta_names)
+    count = particles if draws is None else whole_number("draws", draws, 1)
+    kept, arrays = _evenly_spaced(count, particles), model.arrays() if model else {}
+
+    def kept_draws(values: dict[str, Floats]) -> Any:
+        thinned = {name: tables.equally_weighted(fit, one)[:, kept] for name, one in values.items()}
+        return _dataset(thinned, arrays, kept)
+
+    log_posterior = results.cloud[dims : dims + len(CloudRow)].sum(axis=0)
+    nodes = {"posterior": kept_draws(fit.values), "sample_stats": kept_draws({"lp": log_posterior})}
+    if model:
+        prior_draws = tables.prior_values(fit, _PRIOR_DRAWS)
+        one_chain = {name: values[None] for name, values in prior_draws.items()}
+        numbers = np.arange(next(iter(prior_draws.values())).size)
+        nodes["prior"] = _dataset(one_chain, arrays, numbers)
+        nodes |= _nodes_by_observation(fit, kept if draws else None)
+    return xr.DataTree.from_dict(nodes)

@@ -1,85 +1,110 @@
-"""A paragraph for a paper: what ran, at what sizes, with which prior and seed."""
+"""Writes a paragraph for a paper: what ran, at what sizes, with which prior and seed."""
 
-from seqpost._readers.table import counted
-from seqpost._sampler.importance.annealing import are_even
+from seqpost._ground.text import counted
+from seqpost._model.inner import InnerModel
+from seqpost._sampler.importance.annealing import uses_sobol_points
 from seqpost._sampler.run.inner_fit import InnerFit
+from seqpost._sampler.run.results import Results
 from seqpost._sampler.smc.design import InnerDesign
 from seqpost._sampler.smc.flows import Transport
 from seqpost._version import __version__
 
-from .priors import described
+from ..available import model_title
+from .priors import describe_prior
+
+_SIMULATOR = "the sequential posterior simulator of Durham and Geweke (2013)"
+# A longer list of parameters with one prior is cut short.
+_MOST_LISTED = 6
 
 
-def _simulator(fit: InnerFit) -> str:
-    results = fit.results
+def _describe_simulator(results: Results) -> str:
     (groups, particles), cycles = results.log_weights.shape, results.design.cycles
-    passes = "adaptively" if results.pass_number == 1 else "on a design that was fixed beforehand"
+    manner = "adaptively" if results.pass_number == 1 else "on a design that was fixed beforehand"
+    steps = sum(len(cycle.steps) for cycle in cycles)
     return (
-        "the sequential posterior simulator of Durham and Geweke (2013), run "
-        f"{passes} with {groups:,} groups of {particles:,} particles, in {counted(len(cycles), 'cycle')} and "
-        f"{sum(len(cycle.steps) for cycle in cycles):,} Metropolis steps"
+        f"{_SIMULATOR}, run {manner} with {groups:,} groups of {particles:,} particles, in "
+        f"{counted(len(cycles), 'cycle')} and {steps:,} Metropolis steps"
     )
 
 
-def _proposal(design: InnerDesign) -> str:
-    if isinstance(proposal := design.frozen[-1], Transport):
+def _describe_proposal(design: InnerDesign) -> str:
+    proposal = design.frozen[-1]
+    if isinstance(proposal, Transport):
         kind = (
-            f"a normalising flow, in which the other parameters were normal given {len(proposal.flow.hubs)} "
-            f"of them, with correlations of rank {len(proposal.flow.stretches)}"
+            "a normalising flow, in which the other parameters were normal given "
+            f"{len(proposal.flow.hubs)} of them, with correlations of rank "
+            f"{len(proposal.flow.stretches)}"
         )
         source = "Hamiltonian chains"
     else:
-        mixture, source = proposal.mixture, "a multistart search for modes"
         kind = (
-            f"a mixture of {mixture.weights.size} Student-t distributions with {mixture.dof} "
-            "degrees of freedom"
+            f"a mixture of {proposal.mixture.weights.size} Student-t distributions with "
+            f"{proposal.mixture.dof} degrees of freedom"
         )
-        simulator = " and the sequential posterior simulator of Durham and Geweke (2013)"
-        source += simulator * (not design.shortcut)
-    source = "posterior draws that were made elsewhere" if design.from_draws else source
+        source = "a multistart search for modes"
+        if not design.shortcut:
+            source += f" and {_SIMULATOR}"
+    if design.from_draws:
+        source = "posterior draws that were made elsewhere"
     return f"{kind}. It was learnt from {source}"
 
 
-def _importance(fit: InnerFit) -> str:
-    results, design = fit.results, fit.results.design
-    kind, proposal = "importance sampling", design.frozen[-1]
+def _describe_importance_sampling(results: Results) -> str:
+    (groups, particles), design = results.log_weights.shape, results.design
+    proposal, text = design.frozen[-1], "importance sampling"
     if proposal.steps:
         moves = "Hamiltonian moves" if design.by_flow else "Metropolis steps"
-        kind = f"annealed {kind} (Neal, 2001) with {proposal.steps} {moves}"
-    elif are_even(proposal, results.log_weights.shape[1]):
-        kind += " on scrambled Sobol' points"
-    later = results.size - proposal.count
+        text = f"annealed importance sampling (Neal, 2001) with {proposal.steps} {moves}"
+    elif uses_sobol_points(proposal, particles):
+        text += " on scrambled Sobol' points"
+    text += f", from {results.draws:,} draws in {groups:,} independent groups"
+    if results.size > proposal.count:
+        text += f", reweighted by {results.size - proposal.count} later observations"
     return (
-        f"{kind}, from {results.draws:,} draws in {len(results.log_weights):,} independent groups"
-        + f", reweighted by {later} later observations" * (later > 0)
-        + f". The proposal was {_proposal(design)}, and was fixed, with the number of draws, before any "
-        "of them was made"
+        f"{text}. The proposal was {_describe_proposal(design)}, and was fixed, with the number "
+        "of draws, before any of them was made"
     )
 
 
-def _listed(names: list[str]) -> str:
-    return ", ".join(names if len(names) <= 6 else [*names[:2], "...", names[-1]])
+def _describe_sampler(results: Results) -> str:
+    if results.draws:
+        return _describe_importance_sampling(results)
+    if results.design.settings.evidence:
+        # The record has no count of draws, so it cannot say more.
+        return "the default sampler of the release that wrote this fit"
+    return _describe_simulator(results)
 
 
-def paragraph(fit: InnerFit) -> str:
-    results, checks = fit.results, fit.results.checks
-    how = _importance(fit) if results.draws else _simulator(fit)
-    if results.design.settings.evidence and not results.draws:
-        how = "the default sampler of the release that wrote this fit"
-    version = f" {__version__}" * bool(checks)
-    failed = dict.fromkeys(check.name for check in checks if not check.passed)
-    laws: dict[str, list[str]] = {}
-    for name, law in (described(fit.model.prior) if fit.model else {}).items():
-        laws.setdefault(law, []).append(name)
-    prior = "; ".join(f"{_listed(names)} ~ {law}" for law, names in laws.items())
+def _prior_sentence(model: InnerModel) -> str:
+    """Returns the prior in one sentence, with the parameters that share a distribution together."""
+    names_by_prior: dict[str, list[str]] = {}
+    for name, prior in describe_prior(model).items():
+        names_by_prior.setdefault(prior, []).append(name)
+    clauses = []
+    for prior, names in names_by_prior.items():
+        listed = names if len(names) <= _MOST_LISTED else [*names[:2], "...", names[-1]]
+        clauses.append(f"{', '.join(listed)} ~ {prior}")
+    return f"The prior was: {'; '.join(clauses)}."
+
+
+def method_paragraph(fit: InnerFit) -> str:
+    """Returns the text of `Fit.method`."""
+    results = fit.results
+    # Every fit that this release makes has checks. One with none was made by some other release.
+    program = f"seqpost {__version__}" if results.checks else "seqpost"
     sentences = [
-        f"The posterior and the marginal likelihood of {results.design.model.name}, on "
-        f"{results.size:,} observations, were computed with seqpost{version} by {how}.",
+        f"The posterior and the marginal likelihood of the model ({model_title(fit)}), on "
+        f"{results.size:,} observations, were computed with {program} by "
+        f"{_describe_sampler(results)}.",
         "Numerical standard errors (NSE) come from the spread of the groups.",
         f"The log marginal likelihood was {results.estimates.log_ml} (NSE).",
-        f"The prior was: {prior}." * bool(prior),
-        *(fit.model.notes() if fit.model else []),
-        f"These diagnostics failed: {', '.join(failed)}." * bool(failed),
-        f"The seed was {results.seed}, on {results.device}, in {results.precision} precision.",
     ]
-    return " ".join(filter(None, sentences))
+    if fit.model:
+        sentences += [_prior_sentence(fit.model), *fit.model.notes()]
+    failed = dict.fromkeys(check.name for check in results.checks if not check.passed)
+    if failed:
+        sentences.append(f"These diagnostics failed: {', '.join(failed)}.")
+    sentences.append(
+        f"The seed was {results.seed}, on {results.device}, in {results.precision} precision."
+    )
+    return " ".join(sentences)

@@ -1,72 +1,54 @@
-"""A fit as one self-contained HTML page."""
+"""Writes a fit as one self-contained HTML page. Its words are in `templates/report.html`."""
 
 import base64
 import functools
 import io
 import warnings
 from collections.abc import Callable
-from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from seqpost._families.dsge.likelihood import Economy
-from seqpost._families.regression.likelihood import Regression
-from seqpost._families.regression.predictions import marginal_effects
-from seqpost._families.var.model import Autoregression
 from seqpost._ground.errors import InputError
 from seqpost._ground.files import replacing, require_writable
-from seqpost._ground.text import printable
+from seqpost._ground.text import counted, printable
 from seqpost._ground.types import Floats, PathLike
 from seqpost._model.compiled import Compiled
+from seqpost._model.stored_fields import DataOrigin
 from seqpost._sampler.run.inner_fit import InnerFit
 from seqpost._version import __version__
 
-from .. import forecast as forecasts
 from .. import tables
+from ..abilities import Section, presentation_of
+from ..available import has_classes, model_title
 from ..backtest import backtests, risk_tests
-from ..checks import checks_of, warm_up
-from ..portfolio import Portfolio
+from ..checks import lacks_cdf, model_checks, warm_up
+from ..forecast import Request, forecast, is_return
+from ..portfolio import Portfolio, look_like_percentages
 from . import summary
-from .paths import backtest_figure
 from .plots import FitPlots
-from .priors import described
+from .priors import describe_prior
+from .series_figures import draw_backtest
+from .templating import render
 
-# With six checks, this keeps false alarms to about one report in twenty.
-_SIGNIFICANT = 0.01
-_MOST_EFFECTS, _MOST_RESPONSES = 60, 8
+Part = TypeVar("Part")
 
-
-@functools.cache
-def _templates() -> Any:
-    import jinja2
-
-    loader = jinja2.FileSystemLoader(Path(__file__).parent / "templates")
-    return jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True)
-
-
-def _basics(fit: InnerFit) -> dict[str, Any]:
-    return {
-        "title": summary.title(fit),
-        "run": summary.run_lines(fit),
-        "notes": summary.notes(fit),
-        "left_out": summary.left_out(fit),
-        "warnings": fit.results.warnings,
-        "estimates": summary.estimates(fit),
-        "moments": {
-            fit.label(c): summary.formatted(tables.shown(fit, tables.moments(fit, c)))
-            for c in fit.report_counts[::-1]
-        },
-    }
+# With six checks, this level keeps false alarms to about one report in twenty.
+_SIGNIFICANCE = 0.01
+# Risk is reported as the Basel rules ask: at 1%, over one day and over ten.
+_RISK_LEVEL = 0.01
+_RISK_HORIZONS = [1, 10]
+# A backtest is shown only if it has so many stretches that do not overlap.
+_FEWEST_STRETCHES = 50
+_BACKTEST_DRAWS = 4096
+_FORECAST_STEPS = 5
+_PRIOR_DRAWS = 20_000
+_DOTS_PER_INCH = 160
 
 
-def summary_html(fit: InnerFit) -> str:
-    return str(_templates().get_template("summary.html").render(_basics(fit)))
-
-
-def _if_possible(make: Callable[[], Any]) -> Any:
-    """Not every model has a PIT, a volatility or a forecast."""
+def _if_possible(make: Callable[[], Part]) -> Part | None:
+    """Returns a part of the report, or None where the model lacks it, as it may a PIT or a forecast."""
     try:
         return make()
     except InputError:
@@ -74,218 +56,241 @@ def _if_possible(make: Callable[[], Any]) -> Any:
 
 
 def _picture(draw: Callable[[], Any]) -> str | None:
+    """Returns a figure as a PNG in base 64, or None if the model has no such figure."""
     image = io.BytesIO()
     with warnings.catch_warnings():
+        # A user's labels may be in a script that Matplotlib's font lacks.
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        if (figure := _if_possible(draw)) is None:
+        figure = _if_possible(draw)
+        if figure is None:
             return None
-        figure.savefig(image, format="png", dpi=160, metadata={"Software": None})
+        figure.savefig(image, format="png", dpi=_DOTS_PER_INCH, metadata={"Software": None})
     return base64.b64encode(image.getvalue()).decode()
 
 
+def _aligned_column(cells: pd.Series) -> pd.Series:
+    """Pads a column of numbers with spaces as wide as digits, so that its decimal points line up."""
+    if not cells.str.fullmatch(r"-?[\d.]*(e[+-]\d+)?").all():
+        return cells
+    most_decimals = max(len(cell.partition(".")[2]) for cell in cells)
+
+    def padded(cell: str) -> str:
+        _, point, decimals = cell.partition(".")
+        if most_decimals and not point:
+            cell += "\N{PUNCTUATION SPACE}"
+        return cell + "\N{FIGURE SPACE}" * (most_decimals - len(decimals))
+
+    return cells.map(padded)
+
+
+def _aligned_text(table: pd.DataFrame) -> pd.DataFrame:
+    text = summary.formatted(table)
+    return text.apply(_aligned_column) if len(text) else text
+
+
 def _verdict(fit: InnerFit, checks: pd.DataFrame | None) -> list[tuple[bool, str]]:
-    """Whether each finding is good, and the finding."""
-    if count := len(fit.results.warnings):
-        numerics = f"Read the warning{'s' * (count > 1)} below before you use these numbers."
+    """Returns whether each finding is good, and the finding: on the simulation, and on the model."""
+    results = fit.results
+    if results.warnings:
+        noun = "warning" if len(results.warnings) == 1 else "warnings"
+        findings = [(False, f"Read the {noun} below before you use these numbers.")]
     else:
-        numerics = f"The simulation raised no warnings. Log ML is {fit.results.estimates.log_ml}."
-    findings = [(not fit.results.warnings, numerics)]
-    if checks is not None:
-        failed = checks.index[checks["p_value"] < _SIGNIFICANT]
-        fits = (
-            f"The model passes all {len(checks)} checks of its one-step forecasts at the 1% level."
-        )
-        misses = f"The model's one-step forecasts fail these checks at the 1% level: {', '.join(failed)}."
-        findings.append((failed.empty, fits if failed.empty else misses))
-    return findings
+        log_ml = results.estimates.log_ml
+        findings = [(True, f"The simulation raised no warnings. Log ML is {log_ml}.")]
+    if checks is None:
+        return findings
+    failed = ", ".join(checks.index[checks["p_value"] < _SIGNIFICANCE])
+    level = f"at the {_SIGNIFICANCE:.0%} level"
+    if failed:
+        finding = f"The model's one-step forecasts fail these checks {level}: {failed}."
+    else:
+        finding = f"The model passes all {len(checks)} checks of its one-step forecasts {level}."
+    return [*findings, (not failed, finding)]
 
 
-def _is_small(fit: InnerFit) -> bool:
-    return len(fit.job("the report").model.outcome_names()) <= _MOST_RESPONSES
-
-
-def _has_no_cdf(fit: InnerFit) -> bool:
-    return isinstance(fit.model, Compiled) and not fit.model.description().has_cdf
+def _units(fit: InnerFit, origin: DataOrigin) -> str | None:
+    if has_classes(fit.model):
+        return None
+    if origin.get("kind", "level") != "level":
+        return "log returns, as fractions (0.01 is 1%)"
+    observed = fit.model.observed() if fit.model else None
+    if observed is None or not is_return(fit.model):
+        return "those of the data"
+    guess = "percentages" if look_like_percentages(observed) else "fractions (0.01 is 1%)"
+    return f"those of the data, which look like {guess}"
 
 
 def _facts(fit: InnerFit) -> dict[str, str]:
-    model, size = fit.model, fit.results.size
-    options = model.options if isinstance(model, Compiled) else {}
-    origin, observed = options.get("origin", {}), None if model is None else model.observed()
-    units = "those of the data"
-    if "kind" in origin and origin["kind"] != "level":
-        units = "log returns, as fractions (0.01 is 1%)"
-    elif forecasts.is_return(model) and observed is not None:
-        units += ", which look like " + (
-            "percentages" if np.nanmedian(abs(observed)) > 0.15 else "fractions (0.01 is 1%)"
-        )
+    """Returns what is known of the data and the model, by its label."""
+    origin = fit.model.data_origin if isinstance(fit.model, Compiled) else DataOrigin()
+    # The warnings and the column have places of their own.
+    reading_notes = [
+        note
+        for note in origin.get("notes", [])
+        if note not in fit.results.warnings and "Used column" not in note
+    ]
     facts = {
         "File": origin.get("file"),
         "Column": origin.get("column"),
-        "Dates": fit.dates is not None and f"{fit.label(1)} to {fit.label(size)}",
-        "Observations": f"{size:,}",
-        "Units": not forecasts.has_classes(model) and units,
-        "Reading": " ".join(
-            note
-            for note in origin.get("notes", [])
-            if note not in fit.results.warnings and "Used column" not in note
-        ),
-        "Model": fit.results.design.model.name,
-        "Formula": options.get("recipe", {}).get("text"),
+        "Dates": summary.date_range(fit),
+        "Observations": f"{fit.results.size:,}",
+        "Units": _units(fit, origin),
+        "Reading": " ".join(reading_notes),
+        "Model": model_title(fit),
+        **presentation_of(fit.model).report_facts(),
     }
-    return {name: printable(fact) for name, fact in facts.items() if fact}
+    return {label: printable(fact) for label, fact in facts.items() if fact}
 
 
 def _intervals(draws: dict[str, Floats]) -> pd.Series:
+    """Returns each quantity's central 95% interval, in words."""
     ends = {name: np.nanquantile(values, [0.025, 0.975]) for name, values in draws.items()}
     return pd.Series({name: f"{low:.4g} to {high:.4g}" for name, (low, high) in ends.items()})
 
 
-def _posterior(fit: InnerFit) -> pd.DataFrame:
-    table = tables.moments(fit, None)[["mean", "nse", "sd"]].loc[list(tables.shown_names(fit))]
-    table["95% interval"] = _intervals(dict(tables.draws(fit)[table.index].items()))
+def _posterior_table(fit: InnerFit) -> pd.DataFrame:
+    """Returns the final moments and intervals, beside the prior's intervals."""
+    names = list(tables.shown_names(fit))
+    table = tables.moments(fit, None).loc[names, ["mean", "nse", "sd"]]
+    table["95% interval"] = _intervals(dict(tables.draws(fit)[names].items()))
     if fit.model:
-        table["prior's 95% interval"] = _intervals(tables.prior_values(fit, 20_000)).reindex(
-            table.index, fill_value="-"
-        )
-    return _aligned(summary.formatted(tables.shown(fit, table)))
+        prior_intervals = _intervals(tables.prior_values(fit, _PRIOR_DRAWS))
+        table["prior's 95% interval"] = prior_intervals.reindex(names, fill_value="-")
+    return _aligned_text(tables.shown_rows(fit, table))
 
 
-def _aligned(table: pd.DataFrame) -> pd.DataFrame:
-    """Pads each column of numbers with blank digits, so that its decimal points line up."""
-
-    def padded(cells: pd.Series) -> pd.Series:
-        if not cells.str.fullmatch(r"-?[\d.]*(e[+-]\d+)?").all():
-            return cells
-        decimals = cells.str.partition(".")[2].str.len()
-        point = cells.map(lambda cell: "" if "." in cell or not decimals.max() else "\u2008")
-        return cells + point + decimals.map(lambda count: "\u2007" * (decimals.max() - count))
-
-    return table.apply(padded) if len(table) else table
+def _prior_table(fit: InnerFit) -> pd.DataFrame | None:
+    if fit.model is None:
+        return None
+    return summary.formatted(pd.DataFrame({"prior": describe_prior(fit.model)}, dtype=object))
 
 
-def _of_a_regression(
-    fit: InnerFit, plots: FitPlots, drawings: dict[str, Callable[[], Any]]
-) -> dict[str, Any]:
-    if not isinstance(model := fit.model, Regression):
-        return {}
-    drawings["check"] = plots.predictive_check
-    factors = (
-        list(dict.fromkeys(block.factor for block in model.layout.blocks)) if model.layout else []
-    )
-    drawings |= {
-        f"groups{i}": functools.partial(plots.group_effects, name) for i, name in enumerate(factors)
-    }
-    is_quick = len(model.options["columns"]) <= _MOST_EFFECTS
-    effects = _if_possible(lambda: marginal_effects(fit, None, 0.95)) if is_quick else None
-    if effects is None or effects.empty:
-        return {"factors": factors}
-    effects.index = [" on ".join(map(str, np.atleast_1d(label))) for label in effects.index]
-    what = "each outcome's probability" if "outcomes" in model.options else f"the {model.centre}"
-    what = "the chance of success" if model.law.startswith("binomial") else what
-    what = (
-        f"the probability of {model.options['outcomes'][1]}"
-        if len(model.options.get("outcomes", ())) == 2
-        else what
-    )
-    return {
-        "factors": factors,
-        "effects": _aligned(summary.formatted(effects.drop(columns="groups", errors="ignore"))),
-        "effects_on": what,
-        "effects_over": "trials" if model.law.startswith("binomial") else "rows",
-    }
+def _checks_table(fit: InnerFit) -> pd.DataFrame | None:
+    """Returns the tests of the PIT, unless the model has none or they would take too long."""
+    # A large model's predictive record, like some families', takes far longer than its fit.
+    is_costly = fit.results.design.by_flow or presentation_of(fit.model).has_costly_record
+    if is_costly or lacks_cdf(fit):
+        return None
+    checks = _if_possible(lambda: model_checks(fit, warm_up(fit)))
+    if checks is None or is_return(fit.model):
+        return checks
+    return checks.rename(index=lambda name: name.replace("VaR exceedances", "lower tail"))
 
 
-def _risk(fit: InnerFit) -> tuple[pd.DataFrame, dict[str, pd.DataFrame], Callable[[], Any]]:
-    """The value at risk from here on, and its past record."""
+class _Risk(NamedTuple):
+    """The value at risk from here on, and the tests and the picture of its past record."""
+
+    ahead: pd.DataFrame
+    is_portfolio: bool
+    tests: dict[str, pd.DataFrame]
+    picture: str | None
+
+
+def _risk(fit: InnerFit) -> _Risk:
+    """Returns the risk of the one series, or else of an equally weighted portfolio of them all."""
     from matplotlib.figure import Figure
 
     model = fit.job("the report").model
-    count = len(model.outcome_names())
-    weights = np.full(count, 1 / count) if count > 1 else None
-    held = None if weights is None else Portfolio.of(model, weights, None)
-    ahead = forecasts.forecast(
-        fit,
-        forecasts.Request(
-            10, quantiles=(), cumulative=True, paths=max(8 // count, 1), weights=weights
-        ),
+    series = len(model.outcome_names())
+    weights = np.full(series, 1 / series) if series > 1 else None
+    portfolio = None if weights is None else Portfolio.of(model, weights, None)
+    request = Request(
+        max(_RISK_HORIZONS),
+        _RISK_LEVEL,
+        quantiles=(),
+        cumulative=True,
+        paths=max(Request.paths // series, 1),
+        weights=weights,
     )
-    ahead = summary.with_errors(ahead.loc[[1, 10]])
-    ahead = ahead.T.add_suffix(" ahead") if held else ahead
-    horizons = [
-        h
-        for h in (1, 10)
-        if fit.results.size - warm_up(fit) >= 50 * h and not fit.results.design.by_flow
-    ]
-    found = (
-        _if_possible(lambda: backtests(fit, 0.01, horizons, 4096, "auto", held)) if horizons else []
-    )
+    ahead = summary.with_errors(forecast(fit, request).loc[_RISK_HORIZONS])
+    if portfolio:
+        # With a column for each series' contribution, it is too wide the usual way round.
+        ahead = ahead.T.add_suffix(" ahead")
+
+    scored = fit.results.size - warm_up(fit)
+    horizons = [horizon for horizon in _RISK_HORIZONS if scored >= _FEWEST_STRETCHES * horizon]
+    records = None
+    if horizons and not fit.results.design.by_flow:
+        records = _if_possible(
+            lambda: backtests(fit, _RISK_LEVEL, horizons, _BACKTEST_DRAWS, "auto", portfolio)
+        )
+    if not records:
+        return _Risk(ahead, bool(portfolio), {}, None)
     tests = {
-        f"{h} step{'s' * (h > 1)}": summary.formatted(risk_tests(table, 0.01, h))
-        for h, table in zip(horizons, found or [], strict=False)
+        counted(horizon, "step"): summary.formatted(risk_tests(record, _RISK_LEVEL, horizon))
+        for horizon, record in zip(horizons, records, strict=True)
     }
-    return ahead, tests, lambda: backtest_figure(found[0], 0.01, 1, Figure) if found else None
+    picture = _picture(functools.partial(draw_backtest, records[0], _RISK_LEVEL, 1, Figure))
+    return _Risk(ahead, bool(portfolio), tests, picture)
+
+
+def _forecast_table(fit: InnerFit) -> pd.DataFrame:
+    table = forecast(fit, Request(_FORECAST_STEPS, quantiles=(0.025, 0.975)))
+    return summary.with_errors(table).rename(columns={"volatility": "sd"})
+
+
+def _outlook(fit: InnerFit, plots: FitPlots) -> dict[str, Any]:
+    """Returns the one view of the future that suits the model: fan charts, risk or a table."""
+    outlook: dict[str, Any] = {"fan": None, "risk": None, "forecast": None}
+    if presentation_of(fit.model).reports_fan_charts:
+        outlook["fan"] = _picture(plots.forecast)
+        return outlook
+    if is_return(fit.model):
+        outlook["risk"] = _if_possible(lambda: _risk(fit))
+    if outlook["risk"] is None:
+        outlook["forecast"] = _if_possible(lambda: _forecast_table(fit))
+    return outlook
+
+
+class _RenderedSection(NamedTuple):
+    """A family's section, with its table as text and its figure as a picture."""
+
+    source: Section
+    table: pd.DataFrame | None
+    picture: str | None
+
+
+def _family_sections(fit: InnerFit) -> list[_RenderedSection]:
+    from matplotlib.figure import Figure
+
+    rendered = []
+    for section in presentation_of(fit.model).report_sections(fit):
+        picture = None
+        if section.draw:
+            picture = _picture(functools.partial(section.draw, Figure))
+            if picture is None:
+                continue
+        table = None if section.table is None else _aligned_text(section.table)
+        rendered.append(_RenderedSection(section, table, picture))
+    return rendered
 
 
 def write_report(fit: InnerFit, path: PathLike) -> None:
+    """Writes the page. Its figures are made without pyplot, so none appears in the user's session."""
     from matplotlib.figure import Figure
 
     require_writable(path)
-    plots, skipped = FitPlots(fit, Figure), warm_up(fit)
-    # A large model's, a VAR's or a DSGE model's record takes far longer than its fit, so it is
-    # made only on request.
-    has_shocks = isinstance(fit.model, Autoregression | Economy)
-    has_record = not (fit.results.design.by_flow or has_shocks or _has_no_cdf(fit))
-    checks = _if_possible(lambda: checks_of(fit, skipped)) if has_record else None
-    drawings: dict[str, Callable[[], Any]] = {
-        "states": plots.states,
-        "pit": lambda: plots.pit(skipped) if has_record else None,
-        "marginals": lambda: plots.marginals(prior=fit.model is not None),
-        "pairs": plots.pairs,
-        "sampler": plots,
+    plots, skipped, checks = FitPlots(fit, Figure), warm_up(fit), _checks_table(fit)
+    pictures = {
+        "states": _picture(plots.states),
+        "pit": None if checks is None else _picture(lambda: plots.pit(skipped)),
+        "marginals": _picture(lambda: plots.marginals(prior=fit.model is not None)),
+        "pairs": _picture(plots.pairs),
+        "sampler": _picture(plots),
     }
-    forecast, risk, tests = None, None, None
-    if has_shocks:
-        drawings |= (
-            {"history": plots.historical_decomposition} if isinstance(fit.model, Economy) else {}
-        )
-        drawings |= (
-            {"fan": plots.forecast, "responses": plots.impulse_responses}
-            if _is_small(fit)
-            else {"fan": plots.forecast}
-        )
-    elif found := forecasts.is_return(fit.model) and _if_possible(lambda: _risk(fit)):
-        risk, tests, drawings["backtest"] = found
-    elif (
-        forecast := _if_possible(
-            lambda: forecasts.forecast(fit, forecasts.Request(5, 0.01, (0.025, 0.975)))
-        )
-    ) is not None:
-        forecast = summary.with_errors(summary.to_show(forecast, fit)).rename(
-            columns={"volatility": "sd"}
-        )
-    if checks is not None and not forecasts.is_return(fit.model):
-        checks = checks.rename(index=lambda name: name.replace("VaR exceedances", "lower tail"))
-    regression = _of_a_regression(fit, plots, drawings)
-    laws = described(fit.model.prior) if fit.model else {}
-    page = (
-        _templates()
-        .get_template("report.html")
-        .render(
-            _basics(fit) | regression,
-            facts=_facts(fit),
-            verdict=_verdict(fit, checks),
-            checks=None if checks is None else summary.formatted(checks),
-            skipped=skipped,
-            is_ordered=isinstance(fit.model, Autoregression),
-            forecast=forecast,
-            risk=risk,
-            tests=tests,
-            posterior=_posterior(fit),
-            prior=summary.formatted(pd.DataFrame({"prior": laws}, dtype=object)) if laws else None,
-            pictures={name: _picture(draw) for name, draw in drawings.items()},
-            version=__version__,
-        )
+    page = render(
+        "report.html",
+        **summary.page_values(fit),
+        **_outlook(fit, plots),
+        facts=_facts(fit),
+        verdict=_verdict(fit, checks),
+        checks=None if checks is None else summary.formatted(checks),
+        skipped=skipped,
+        posterior=_posterior_table(fit),
+        prior=_prior_table(fit),
+        sections=_family_sections(fit),
+        pictures=pictures,
+        version=__version__,
     )
     with replacing(path) as file:
         file.write(page.encode(errors="replace"))

@@ -1,4 +1,4 @@
-"""What the figures share."""
+"""The colours, axes and labels that all the figures share."""
 
 from __future__ import annotations
 
@@ -7,31 +7,39 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from seqpost._data.steps import period_of, period_text
 from seqpost._ground.text import printable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# Makes an empty figure from Matplotlib's options: through pyplot for a user, and without it for a report.
+# Makes an empty figure from Matplotlib's options: through pyplot for a user, and without for a report.
 MakeFigure = Callable[..., "Figure"]
 
-INK, ACCENT, QUIET = "#1f5c99", "#c8452c", "#9aa5b1"
+# Blue, for the model's results.
+INK = "#1f5c99"
+# Red, for what should catch the eye.
+ACCENT = "#c8452c"
+# Grey, for the data and for reference bands.
+QUIET = "#9aa5b1"
 
 
 def with_pyplot(**options: Any) -> Figure:
+    """Returns a new figure that pyplot knows of, so that a notebook or `plt.show()` displays it."""
     import matplotlib.pyplot as plt
 
     return plt.figure(**options)
 
 
 def plain(text: object) -> str:
-    """Users' text is never read as mathematics."""
+    """Returns a user's text in a form that Matplotlib never reads as mathematics."""
     return printable(str(text)).replace("$", r"\$")
 
 
 def new_axes(
-    make: Callable[..., Figure], size: tuple[float, float], rows: int = 1, columns: int = 1
+    make: MakeFigure, size: tuple[float, float], rows: int = 1, columns: int = 1
 ) -> tuple[Figure, Any]:
+    """Returns a figure of this size in inches, and its two-dimensional array of axes."""
     figure = make(figsize=size, layout="constrained")
     grid = figure.subplots(rows, columns, squeeze=False)
     for axes in grid.flat:
@@ -41,6 +49,7 @@ def new_axes(
 
 
 def legend(axes: Any, **options: Any) -> None:
+    """Puts a legend above the axes, on the right, where it hides no data."""
     axes.legend(
         frameon=False,
         fontsize=8,
@@ -52,12 +61,29 @@ def legend(axes: Any, **options: Any) -> None:
 
 
 def time_axis(axes: Any, index: pd.Index) -> pd.Index:
-    import matplotlib.dates as mdates
-
+    """Labels the horizontal axis for these dates or observations' numbers, and returns them."""
     if isinstance(index, pd.DatetimeIndex):
-        locator = mdates.AutoDateLocator()
-        axes.xaxis.set(major_locator=locator, major_formatter=mdates.ConciseDateFormatter(locator))
+        _label_dates(axes.xaxis, period_of(index))
     else:
         axes.set_xlabel("observation")
     axes.margins(x=0.005)
     return index
+
+
+def _label_dates(axis: Any, period: str | None) -> None:
+    """Labels years, quarters and months as such, and any other dates as Matplotlib would."""
+    from matplotlib import dates, ticker
+
+    if period is None:
+        locator = dates.AutoDateLocator()
+        axis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
+        return
+
+    def label(position: float, _: object) -> str:
+        return period_text(pd.Timestamp(dates.num2date(position).date()), period)
+
+    # Even the shortest sample spans two periods, so no two ticks fall within one.
+    locator = dates.AutoDateLocator(minticks=2, maxticks=7)
+    if period == "Q":
+        locator.intervald[dates.MONTHLY] = [3, 6]
+    axis.set(major_locator=locator, major_formatter=ticker.FuncFormatter(label))

@@ -1,68 +1,160 @@
 """A fit in words and figures, for the terminal, the report and JSON."""
 
-import dataclasses
 import json
 import math
-from typing import Any, ClassVar
+from typing import Any
 
 import pandas as pd
 
-from seqpost._families.dsge.likelihood import Economy
+from seqpost._data.steps import period_of, period_text
 from seqpost._ground.estimate import Estimate
-from seqpost._ground.text import printable
+from seqpost._ground.text import counted, printable
 from seqpost._model.abilities import Restricted
 from seqpost._model.compiled import scaled_rows
-from seqpost._readers.table import counted
+from seqpost._model.inner import InnerModel
 from seqpost._sampler.run.inner_fit import InnerFit
-from seqpost._sampler.run.restriction import unrestricted
 
 from .. import tables
-from ..forecast import RISK, has_classes, is_return
+from ..abilities import presentation_of
+from ..available import model_title
+from .templating import render
+
+# The formats of the columns that need fewer digits than an estimate's five.
+_FORMATS = {"rne": ".2f", "p_value": ".3g", "probability": ".4f"}
 
 
-def title(fit: InnerFit) -> str:
-    results = fit.results
-    span = "" if fit.dates is None else f", {fit.label(1)} to {fit.label(results.size)}"
-    noun = "observation" + "s" * (results.size > 1)
-    return f"{results.design.model.name}: {results.size:,} {noun}{span}"
+# Tables as text.
 
 
-def run_lines(fit: InnerFit) -> list[str]:
+def _column_format(name: str) -> str:
+    return ".2g" if name.endswith("nse") else _FORMATS.get(name, ".5g")
+
+
+def _formatted_column(values: pd.Series) -> pd.Series:
+    if values.dtype.kind != "f":
+        return values.map(lambda value: printable(str(value)))
+    spec = _column_format(str(values.name))
+    return values.map(lambda value: "-" if math.isnan(value) else format(value, spec))
+
+
+def formatted(table: pd.DataFrame) -> pd.DataFrame:
+    """Returns the table as text, each figure with as many digits as are worth reading."""
+    return table.apply(_formatted_column).rename(index=lambda label: printable(str(label)))
+
+
+def _value_and_error(value: float, nse: float) -> str:
+    if math.isnan(value):
+        return "-"
+    # An error that is no more than rounding, as of a value that was given, is not worth printing.
+    if nse > 1e-9 * abs(value) + 1e-12:
+        return str(Estimate(value, nse, 0))
+    return f"{value:,.4g}"
+
+
+def with_errors(table: pd.DataFrame) -> pd.DataFrame:
+    """Returns the table as text, with each column joined to its `_nse` column as "value ± nse"."""
+    names = [name for name in table if f"{name}_nse" in table]
+    cells = {name: list(map(_value_and_error, table[name], table[f"{name}_nse"])) for name in names}
+    labels = [
+        " ".join(map(str, label)) if isinstance(label, tuple) else str(label)
+        for label in table.index
+    ]
+    return pd.DataFrame(cells, index=[printable(label) for label in labels])
+
+
+def records(table: pd.DataFrame) -> dict[str, Any]:
+    """Returns a table by row for JSON, with null for NaN and the infinities, which it cannot hold."""
+    rows = {str(label): row for label, row in table.to_dict("index").items()}
+    parsed: dict[str, Any] = json.loads(json.dumps(rows), parse_constant=lambda name: None)
+    return parsed
+
+
+# The parts of a summary.
+
+
+def date_label(fit: InnerFit, count: int) -> str:
+    """Returns the date of the `count`th observation, as a quarter, month or year if it is one."""
+    if fit.dates is None:
+        return fit.label(count)
+    return period_text(fit.dates[count - 1], period_of(fit.dates))
+
+
+def date_range(fit: InnerFit) -> str | None:
+    """Returns the first and last dates in words, or None if the data have no dates."""
+    if fit.dates is None:
+        return None
+    return f"{date_label(fit, 1)} to {date_label(fit, fit.results.size)}"
+
+
+def _sample_line(fit: InnerFit) -> str:
+    observations, dates = counted(fit.results.size, "observation"), date_range(fit)
+    return f"{observations}, {dates}" if dates else observations
+
+
+def _kind_of_run(fit: InnerFit) -> str:
+    if fit.results.pass_number == 1:
+        return "adaptive"
+    return "hybrid" if fit.first_pass else "replayed"
+
+
+def _work_done(fit: InnerFit) -> str:
+    results, design = fit.results, fit.results.design
+    if design.has_simulator:
+        steps = counted(len(results.history.acceptance), "Metropolis step")
+        return f"{counted(len(design.cycles), 'cycle')} and {steps}"
+    draws, annealing_steps = f"{results.draws:,} draws", design.frozen[-1].steps
+    if not annealing_steps:
+        return draws
+    move = "Hamiltonian" if design.by_flow else "Metropolis"
+    return f"{draws}, each annealed by {annealing_steps:,} {move} moves"
+
+
+def _run_lines(fit: InnerFit) -> list[str]:
+    """Returns two lines on the size of the run, and on the work that it did."""
     results = fit.results
     groups, particles = results.log_weights.shape
-    kind = "adaptive" if results.pass_number == 1 else "hybrid" if fit.first_pass else "replayed"
-    cycles, steps = len(results.design.cycles), len(results.history.acceptance)
-    work = f"{counted(cycles, 'cycle')} and {counted(steps, 'Metropolis step')}"
-    if not results.design.has_simulator:
-        steps, move = (
-            results.design.frozen[-1].steps,
-            "Hamiltonian" if results.design.by_flow else "Metropolis",
-        )
-        work = f"{results.draws:,} draws" + f", each annealed by {steps:,} {move} moves" * bool(
-            steps
-        )
     return [
-        f"{groups:,} groups of {particles:,} particles, {kind}, seed {results.seed}",
-        f"{work}; {results.seconds:.1f} s on {results.device}, {results.precision} precision",
+        f"{groups:,} groups of {particles:,} particles, {_kind_of_run(fit)}, seed {results.seed}",
+        f"{_work_done(fit)}; {results.seconds:.1f} s on {results.device}, "
+        f"{results.precision} precision",
     ]
 
 
-def notes(fit: InnerFit) -> list[str]:
-    given = "The proposal was learnt from the draws in start=, and no other mode was searched for."
-    return [given] * fit.results.design.from_draws + _model_notes(fit) + _restriction(fit)
+def _model_notes(model: InnerModel, burn_in: int) -> list[str]:
+    """Returns the model's notes, with a caution if its prior has seen outcomes that are scored."""
+    model_notes, seen_by_prior = list(model.notes()), scaled_rows(model)
+    if seen_by_prior > burn_in and (model.is_ordered() or burn_in):
+        if seen_by_prior < model.size:
+            remedy = f"burn_in={seen_by_prior} avoids that"
+        else:
+            remedy = "a prior of your own avoids that, if no term of the model uses every row"
+        # It follows the model's first note, which says that the prior was scaled to the data.
+        caution = f"So predictive scores up to observation {seen_by_prior:,} look ahead; {remedy}."
+        model_notes.insert(1, caution)
+    return model_notes
 
 
-def _restriction(fit: InnerFit) -> list[str]:
-    if not (isinstance(fit.model, Restricted) and (log := fit.results.log_share) and log.value):
-        return []
-    share = Estimate(math.exp(log.value), math.exp(log.value) * log.nse, log.groups)
-    return [
-        f"A share of {share} of the prior has {fit.model.restriction}. Log ML is of the prior "
-        "restricted to that."
-    ]
+def _notes(fit: InnerFit) -> list[str]:
+    """Returns what a reader should know of the defaults that were taken."""
+    model, log_share, lines = fit.model, fit.results.log_share, []
+    if fit.results.design.from_draws:
+        lines.append(
+            "The proposal was learnt from the draws in start=, and no other mode was searched for."
+        )
+    if model is not None:
+        lines += _model_notes(model, fit.unscored)
+    if isinstance(model, Restricted) and log_share and log_share.value:
+        share = math.exp(log_share.value)
+        estimate = Estimate(share, share * log_share.nse, log_share.groups)
+        lines.append(
+            f"A share of {estimate} of the prior has {model.restriction}. Log ML is of the prior "
+            "restricted to that."
+        )
+    return lines
 
 
-def left_out(fit: InnerFit) -> list[str]:
+def _left_out_lines(fit: InnerFit) -> list[str]:
+    """Returns a line for each long array that the table of moments leaves out."""
     means = tables.moments(fit, None)["mean"]
     return [
         f"{array} has {len(names):,} elements, with means from {means[names].min():.3g} to "
@@ -71,163 +163,101 @@ def left_out(fit: InnerFit) -> list[str]:
     ]
 
 
-def _model_notes(fit: InnerFit) -> list[str]:
-    if fit.model is None:
-        return []
-    rows, burn_in = scaled_rows(fit.model), fit.unscored
-    remedy = (
-        f"burn_in={rows} avoids that"
-        if rows < fit.model.size
-        else "a prior of your own avoids that, if no term of the model uses every row"
-    )
-    looks_ahead = f"So predictive scores up to observation {rows:,} look ahead; {remedy}."
-    found, is_scored = fit.model.notes(), fit.model.is_ordered() or burn_in
-    return found[:1] + [looks_ahead] * bool(rows > burn_in and is_scored) + found[1:]
+def _log_ml_remark(fit: InnerFit) -> str:
+    results, design = fit.results, fit.results.design
+    if not design.has_simulator:
+        return "importance sampling"
+    if results.estimates.log_ml.value == results.estimates.log_ml_smc.value:
+        return f"pooled: {results.log_ml_pooled.value:,.2f}"
+    # A guide is small and barely mixed, so its own estimate would only alarm.
+    return "importance sampling" if design.guide else f"cross-check: {results.estimates.log_ml_smc}"
 
 
-def as_in_dynare(fit: InnerFit) -> Estimate | None:
-    if not isinstance(fit.model, Economy):
-        return None
-    whole = unrestricted(fit.results)[0].estimates.log_ml
-    return dataclasses.replace(whole, value=whole.value + fit.model.log_prior_mass())
-
-
-def estimates(fit: InnerFit) -> list[tuple[str, Estimate, str]]:
-    """Rows of label, estimate and remark."""
-    results = fit.results
-    log_ml, smc = results.estimates.log_ml, results.estimates.log_ml_smc
-    remark = f"pooled: {results.log_ml_pooled.value:,.2f}"
-    if not results.design.has_simulator:
-        remark = "importance sampling"
-    elif log_ml.value != smc.value:
-        # A guide is small and barely mixed, so its own estimate would only alarm.
-        remark = "importance sampling" if results.design.guide else f"cross-check: {smc}"
-    rows = [("log marginal likelihood", log_ml, remark)]
-    if (unscaled := as_in_dynare(fit)) is not None:
-        rows.append(
-            ("as Dynare defines it", unscaled, "the prior not rescaled for bounds or determinacy")
-        )
-    if results.burn_in:
-        rows.append(
-            ("log score", results.estimates.log_score, f"after {fit.label(results.burn_in)}")
-        )
+def _headline_estimates(fit: InnerFit) -> list[tuple[str, Estimate, str]]:
+    """Returns rows of label, estimate and remark."""
+    estimates, burn_in = fit.results.estimates, fit.results.burn_in
+    rows = [("log marginal likelihood", estimates.log_ml, _log_ml_remark(fit))]
+    for extra in presentation_of(fit.model).extra_estimates(fit):
+        rows.append((extra.label, extra.estimate, extra.remark))
+    if burn_in:
+        rows.append(("log score", estimates.log_score, f"after {date_label(fit, burn_in)}"))
     return rows
 
 
-def formatted(table: pd.DataFrame) -> pd.DataFrame:
-    """Each figure with as many digits as are worth reading."""
-
-    def column(values: pd.Series) -> pd.Series:
-        name = str(values.name)
-        spec = ".2f" if name == "rne" else ".2g" if name.endswith("nse") else ".5g"
-        spec = {"p_value": ".3g", "probability": ".4f"}.get(name, spec)
-        if values.dtype.kind != "f":
-            return values.map(lambda value: printable(str(value)))
-        return values.map(lambda value: "-" if math.isnan(value) else format(value, spec))
-
-    return table.apply(column).rename(index=lambda label: printable(str(label)))
+def _formatted_moments(fit: InnerFit, count: int) -> pd.DataFrame:
+    return formatted(tables.shown_rows(fit, tables.moments(fit, count)))
 
 
-def with_errors(table: pd.DataFrame) -> pd.DataFrame:
-    """Joins each column with its `_nse` column, as "value ± nse"."""
-
-    def cell(value: float, nse: float) -> str:
-        return (
-            "-"
-            if math.isnan(value)
-            else str(Estimate(value, nse, 0))
-            if nse > 1e-9 * abs(value) + 1e-12
-            else f"{value:,.4g}"
-        )
-
-    names = [name for name in table if f"{name}_nse" in table]
-    columns = {name: list(map(cell, table[name], table[f"{name}_nse"])) for name in names}
-    labels = [
-        " ".join(map(str, row)) if isinstance(row, tuple) else str(row) for row in table.index
-    ]
-    return pd.DataFrame(columns, index=[printable(label) for label in labels])
+# Whole summaries.
 
 
-def to_show(table: pd.DataFrame, fit: InnerFit) -> pd.DataFrame:
-    """What suits the outcome: losses only for a return, and only probabilities for classes."""
-    if has_classes(fit.model):
-        return table.filter(regex="^probability_")
-    risk = [name + end for name in RISK for end in ("", "_nse")]
-    is_portfolio = table.columns.str.startswith("contribution[").any()
-    return (
-        table if is_portfolio or is_return(fit.model) else table.drop(columns=risk, errors="ignore")
-    )
+def page_values(fit: InnerFit) -> dict[str, Any]:
+    """Returns what the templates of both the notebook's summary and the report show."""
+    return {
+        "title": printable(model_title(fit)),
+        "sample": _sample_line(fit),
+        "run": _run_lines(fit),
+        "notes": _notes(fit),
+        "left_out": _left_out_lines(fit),
+        "warnings": fit.results.warnings,
+        "estimates": _headline_estimates(fit),
+        # The final moments come first.
+        "moments": {
+            date_label(fit, count): _formatted_moments(fit, count)
+            for count in reversed(fit.report_counts)
+        },
+    }
 
 
-class _Forecast(pd.DataFrame):
-    """It prints whole. Anything made from it is a plain DataFrame."""
-
-    _metadata: ClassVar[list[str]] = ["_hidden"]
-    _hidden: list[str]
-
-    def _cells(self) -> pd.DataFrame:
-        kept = self.drop(columns=self._hidden, errors="ignore")
-        return with_errors(kept).rename_axis(" ".join(map(str, self.index.names)))
-
-    def __repr__(self) -> str:
-        return str(self._cells().to_string(line_width=110))
-
-    def _repr_html_(self) -> str:
-        return str(self._cells().to_html())
-
-
-def shown_forecast(table: pd.DataFrame, fit: InnerFit) -> pd.DataFrame:
-    found = _Forecast(table)
-    found._hidden = list(table.columns.difference(to_show(table, fit).columns))
-    return found
+def as_html(fit: InnerFit) -> str:
+    """Returns the summary that a notebook shows."""
+    return render("summary.html", **page_values(fit))
 
 
 def as_text(fit: InnerFit) -> str:
-    lines = [title(fit), *run_lines(fit), *notes(fit), ""]
-    lines += [f"Warning: {warning}" for warning in fit.results.warnings] + [""] * bool(
-        fit.results.warnings
-    )
-    lines += [f"{label:<24}{value!s:>22}   ({remark})" for label, value, remark in estimates(fit)]
+    """Returns the summary that `print(fit)` shows."""
+    lines = [model_title(fit), _sample_line(fit), *_run_lines(fit), *_notes(fit), ""]
+    if fit.results.warnings:
+        lines += [f"Warning: {warning}" for warning in fit.results.warnings]
+        lines.append("")
+    for label, estimate, remark in _headline_estimates(fit):
+        lines.append(f"{label:<24}{estimate!s:>22}   ({remark})")
     lines = [printable(line) for line in lines]
     for count in fit.report_counts:
-        table = formatted(tables.shown(fit, tables.moments(fit, count))).to_string(col_space=11)
-        lines += ["", f"Posterior moments at {fit.label(count)}", table]
-    return "\n".join([*lines, *map(printable, left_out(fit))])
-
-
-def records(table: pd.DataFrame) -> dict[str, Any]:
-    """A table by row, with null for what JSON cannot hold."""
-    rows = table.to_dict("index")
-    text = json.dumps({str(label): row for label, row in rows.items()})
-    parsed: dict[str, Any] = json.loads(text, parse_constant=lambda name: None)
-    return parsed
+        table = _formatted_moments(fit, count).to_string(col_space=11)
+        lines += ["", f"Posterior moments at {date_label(fit, count)}", table]
+    return "\n".join([*lines, *map(printable, _left_out_lines(fit))])
 
 
 def as_json(fit: InnerFit) -> dict[str, Any]:
+    """Returns the summary that the command line writes with `--json`. Its dates are in ISO form."""
     results = fit.results
     groups, particles = results.log_weights.shape
-    named = {
+    estimates = {
         "log_ml": results.estimates.log_ml,
         "log_ml_smc": results.estimates.log_ml_smc,
         "log_ml_pooled": results.log_ml_pooled,
-        "evidence": results.estimates.evidence,
         "log_score": fit.log_score,
     }
-    if (unscaled := as_in_dynare(fit)) and results.log_share:
-        named |= {"log_ml_dynare": unscaled, "log_valid_share": results.log_share}
+    for extra in presentation_of(fit.model).extra_estimates(fit):
+        estimates[extra.json_key] = extra.estimate
+    if results.log_share:
+        estimates["log_valid_share"] = results.log_share
     return {
         "model": results.design.model.name,
+        "title": model_title(fit),
         "observations": results.size,
         "last_date": None if fit.dates is None else fit.label(results.size),
-        **{name: {"value": found.value, "nse": found.nse} for name, found in named.items()},
+        **{name: {"value": one.value, "nse": one.nse} for name, one in estimates.items()},
         "burn_in": fit.unscored or None,
         "moments": records(tables.moments(fit, None)),
         "moments_at": {
-            fit.label(c): records(tables.moments(fit, c)) for c in fit.report_counts[:-1]
+            fit.label(count): records(tables.moments(fit, count))
+            for count in fit.report_counts[:-1]
         },
         "warnings": list(results.warnings),
         "diagnostics": list(records(tables.diagnostics(fit)).values()),
-        "notes": notes(fit),
+        "notes": _notes(fit),
         "groups": groups,
         "particles": particles,
         "seed": results.seed,

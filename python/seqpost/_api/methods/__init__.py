@@ -1,0 +1,1 @@
+"""The methods of `Fit`, in a class for each topic. `Fit` inherits them all."""

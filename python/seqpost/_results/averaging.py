@@ -1,0 +1,106 @@
+"""Averages several models' forecasts, weighted by the models' posterior probabilities."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri, softmax
+
+from seqpost._ground.errors import InputError
+from seqpost._ground.types import Floats
+from seqpost._model.inner import InnerModel
+from seqpost._native.hardware import require_memory
+from seqpost._sampler.run.inner_fit import InnerFit
+
+from .available import has_classes
+from .forecast import Request, forecast, simulate_paths, summarise_paths
+
+# A less probable model could not move the average, so it is not simulated.
+_NEGLIGIBLE_PROBABILITY = 1e-9
+
+
+def _order_of_series(model: InnerModel, first: InnerModel) -> list[int]:
+    """Returns where `model` has each series of `first`.
+
+    The series are matched by their data where possible, since an array's columns have no names.
+    """
+    names, wanted_names = model.outcome_names(), first.outcome_names()
+    if len(names) == len(wanted_names) == 1:
+        return [0]
+    data, wanted_data = model.observed(), first.observed()
+    has_as_many = len(names) == len(wanted_names)
+    if data is not None and wanted_data is not None and has_as_many and data.shape[1] == len(names):
+        distances = [np.nansum(abs(data - series[:, None]), axis=0) for series in wanted_data.T]
+        return [int(distance.argmin()) for distance in distances]
+    if set(names) != set(wanted_names):
+        raise InputError(
+            f"one model forecasts {', '.join(wanted_names)} and another {', '.join(names)}, so "
+            "they cannot be averaged"
+        )
+    return [names.index(name) for name in wanted_names]
+
+
+def _average_class_probabilities(
+    fits: Sequence[InnerFit], request: Request, probabilities: Floats, log_ml_nse: Floats
+) -> pd.DataFrame:
+    """Returns the weighted mean of the models' tables. Its NSE includes that of their log ML."""
+    tables = [forecast(fit, request).filter(like="probability_") for fit in fits]
+    columns = tables[0].columns
+    if any(set(table) != set(columns) for table in tables):
+        raise InputError(
+            "the models do not name the same classes, so their forecasts cannot be averaged"
+        )
+    tables = [table[columns] for table in tables]
+    average = pd.DataFrame(np.tensordot(probabilities, tables, 1), tables[0].index, columns)
+    for name in columns[::2]:
+        errors_from_log_ml = [
+            (table[name] - average[name]) * nse
+            for table, nse in zip(tables, log_ml_nse, strict=True)
+        ]
+        errors = np.hypot(errors_from_log_ml, [table[f"{name}_nse"] for table in tables])
+        average[f"{name}_nse"] = np.linalg.norm(probabilities[:, None] * errors, axis=0)
+    return average
+
+
+def _probabilities_by_group(probabilities: Floats, log_ml_nse: Floats, groups: int) -> Floats:
+    """Returns the models' probabilities as (models, groups).
+
+    Each group has its own, spread by the error in log ML, so that this error shows in the NSE.
+    """
+    rng = np.random.default_rng(0)
+    scores = ndtri((np.arange(groups) + 0.5) / groups)
+    errors = np.array([nse * np.sqrt(groups) * rng.permutation(scores) for nse in log_ml_nse])
+    shares = probabilities[:, None] * (1 + errors - probabilities @ errors).clip(0)
+    return np.asarray(shares / shares.sum(axis=0))
+
+
+def average_forecast(fits: Sequence[InnerFit], request: Request) -> pd.DataFrame:
+    """Returns the table of the mixture of the models' predictive distributions."""
+    request.require_valid()
+    estimates = [fit.results.estimates.log_ml for fit in fits]
+    probabilities = softmax(np.array([estimate.value for estimate in estimates]))
+    log_ml_nse = np.array([estimate.nse for estimate in estimates])
+    models = [fit.job("forecast").model for fit in fits]
+    if any(has_classes(model) for model in models):
+        return _average_class_probabilities(fits, request, probabilities, log_ml_nse)
+
+    kept = np.flatnonzero(probabilities > _NEGLIGIBLE_PROBABILITY)
+    orders = [_order_of_series(models[i], models[0]) for i in kept]
+    simulations = [simulate_paths(fits[i], request) for i in kept]
+    groups = min(len(weights) for _, weights in simulations)
+    shares = _probabilities_by_group(probabilities[kept], log_ml_nse[kept], groups)
+    copies = 2 if request.weights is None else 4
+    simulated_bytes = sum(draws.nbytes for draws, _ in simulations)
+    require_memory(copies * simulated_bytes, "the average of these forecasts")
+
+    pooled_draws = np.concatenate(
+        [draws[:, order, :groups] for (draws, _), order in zip(simulations, orders, strict=True)],
+        axis=3,
+    )
+    pooled_weights = np.hstack(
+        [
+            weights[:groups] * share[:, None]
+            for (_, weights), share in zip(simulations, shares, strict=True)
+        ]
+    )
+    return summarise_paths(models[0], pooled_draws, pooled_weights, request)
