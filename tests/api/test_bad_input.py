@@ -1,3 +1,5 @@
+"""Bad data and arguments get an error that names the cause."""
+
 import os
 import signal
 import subprocess

@@ -18,6 +18,7 @@ SMALLER = {"groups": 8, "particles": 256}
 
 
 def blocks(page, language="python"):
+    """Returns the code of each of the page's fenced blocks in this language."""
     return re.findall(rf"(?ms)^```{language}\n(.*?)^```", (ROOT / page).read_text())
 
 
@@ -30,7 +31,7 @@ class Call(NamedTuple):
 
 
 def run(page, folder, only=slice(None), **assumed):
-    """Gives the page's names and its calls. `assumed` are the names that it takes as given."""
+    """Runs the page's blocks in `folder`, and returns the names that they define and their fits."""
     calls, sample = [], sp.sample
 
     def recorded(*arguments, **options):
@@ -53,7 +54,7 @@ def run(page, folder, only=slice(None), **assumed):
 
 
 def assert_seeds_agree(calls, largest_nse=0.03, **size):
-    """Each fit's log ML is within its NSE of the other seeds' mean. Fails by chance once in 10,000."""
+    """Checks that each seed's log ML agrees with the others'. It fails by chance once in 10,000."""
     assert calls
     for arguments, options, first in calls:
         others = (

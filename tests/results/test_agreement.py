@@ -205,5 +205,5 @@ def test_scores_by_group_are_paired_only_with_the_same(fits):
         with pytest.raises(sp.InputError, match="by group of firm"):
             method()
     gaps = grouped["y ~ z"].predictive["log_pl"] - grouped["y ~ x"].predictive["log_pl"]
-    found = sp.compare(grouped).diebold_mariano("y ~ x")
-    assert found.loc["y ~ z", "difference"] == pytest.approx(gaps.mean())
+    tests = sp.compare(grouped).diebold_mariano("y ~ x")
+    assert tests.loc["y ~ z", "difference"] == pytest.approx(gaps.mean())

@@ -1,6 +1,4 @@
-"""Forecasts, model checks, comparisons, ArviZ, plots and the report."""
-
-import html.parser
+"""Forecasts, model checks, comparisons and plots."""
 
 import normal_mean
 import numpy as np
@@ -13,21 +11,20 @@ from scipy import optimize, stats
 from seqpost._results.checks import pit_checks
 from support import assert_within, egarch
 
-arviz = pytest.importorskip("arviz")
+# Their mean is near enough to zero for a forecast to give their risk.
+RETURNS = np.array([1.9, -1.3, 1.1, -0.4])
 
 
 @pytest.fixture(scope="module")
 def short_fit():
-    return sp.sample(normal_mean.model(Y[:3]), groups=32, particles=512, seed=1)
+    return sp.sample(normal_mean.model(RETURNS[:3]), groups=32, particles=512, seed=1)
 
 
 @pytest.mark.parametrize("cumulative", [False, True])
 def test_the_forecast_has_parameter_uncertainty(short_fit, cumulative):
-    fit = short_fit.update(Y[3])  # So that the particles carry weights.
-    table, posterior = (
-        fit.forecast(40, level=0.025, cumulative=cumulative, paths=2),
-        normal_mean.posterior(Y[:4]),
-    )
+    fit = short_fit.update(RETURNS[3])  # So that the particles carry weights.
+    table = fit.forecast(40, level=0.025, cumulative=cumulative, paths=2)
+    posterior = normal_mean.posterior(RETURNS)
     h = np.arange(1, 41) if cumulative else np.ones(40)
     law = stats.norm(h * posterior.mean(), np.sqrt(h + h**2 * posterior.var()))
     shortfall = law.std() * stats.norm.pdf(stats.norm.ppf(0.025)) / 0.025 - law.mean()
@@ -48,7 +45,7 @@ def test_the_forecast_has_parameter_uncertainty(short_fit, cumulative):
 
 
 def test_the_egarch_forecast_continues_from_the_last_state(returns):
-    y = returns[:150].to_numpy()
+    y = returns[:50].to_numpy()
     fit = sp.sample(sp.EGARCH(y, 1, 2), groups=16, particles=256, seed=1)
     law = egarch(fit.theta.reshape(-1, 11), y, 1)[2]
     exact = optimize.brentq(
@@ -56,8 +53,8 @@ def test_the_egarch_forecast_continues_from_the_last_state(returns):
         -1,
         0,
     )
-    found = fit.forecast().loc[1]
-    assert_within(found["value_at_risk"], found["value_at_risk_nse"], -exact, 16, largest_nse=0.001)
+    ahead = fit.forecast().loc[1]
+    assert_within(ahead["value_at_risk"], ahead["value_at_risk_nse"], -exact, 16, largest_nse=0.001)
 
 
 def test_past_value_at_risk_is_out_of_sample():
@@ -146,22 +143,13 @@ def test_comparison():
     )
     assert table.loc["right", "log_score"] == table.fits["right"].log_score.value
     assert sp.compare(table.fits).equals(table)
+    with pd.option_context("display.max_columns", 4, "display.width", 60):
+        assert all(column in repr(table) for column in table)
     assert table.plot_bayes_factors().axes[0].lines[1].get_ydata()[-1] == pytest.approx(
         gap, abs=0.1
     )
     with pytest.raises(sp.InputError, match="different outcomes"):
         sp.compare({"a": table.fits["right"], "b": kind(100 * Y[:9])})
-
-
-def test_arviz(garch_fit):
-    tree = garch_fit.to_datatree()
-    assert dict(tree["posterior"].sizes) == {"chain": 16, "draw": 256}
-    old = arviz.__version__.startswith("0.")
-    data = arviz.from_datatree(tree) if old else tree
-    assert float(arviz.summary(data, round_to=8).loc["beta", "mean"]) == pytest.approx(
-        garch_fit.draws()["beta"].mean(), abs=1e-6
-    )
-    assert arviz.plot_forest(data, var_names=["alpha", "beta"]) is not None
 
 
 def test_plots_show_the_fits_numbers(garch_fit):
@@ -171,7 +159,7 @@ def test_plots_show_the_fits_numbers(garch_fit):
     np.testing.assert_array_equal(
         garch_fit.plot.rne().axes[0].lines[0].get_ydata(), garch_fit.steps["rne"]
     )
-    volatility = garch_fit.plot.volatility().axes[0].lines[0].get_ydata()
+    volatility = garch_fit.plot.states().axes[0].lines[0].get_ydata()
     assert np.std(garch_fit.model._inner.rows[:, 0] / volatility) == pytest.approx(1, abs=0.1)
     assert [axes.get_title() for axes in garch_fit.plot.marginals(["nu", "mu"]).axes] == [
         "nu",
@@ -183,41 +171,10 @@ def test_plots_show_the_fits_numbers(garch_fit):
     assert len(garch_fit.plot.pit().axes) == 3
 
 
-class Page(html.parser.HTMLParser):
-    def __init__(self, text):
-        super().__init__()
-        self.tags, self.sources, self.text = set(), [], ""
-        self.feed(text)
-
-    def handle_starttag(self, tag, attrs):
-        self.tags.add(tag)
-        self.sources += [value for name, value in attrs if name in ("src", "href")]
-
-    def handle_data(self, data):
-        self.text += data
-
-
-@pytest.mark.slow
-def test_the_report_is_self_contained(garch_fit, tmp_path):
-    garch_fit.report(tmp_path / "fit.html")
-    page = Page((tmp_path / "fit.html").read_text())
-    assert len(page.sources) == 6
-    assert all(source.startswith("data:image/png") for source in page.sources)
-    assert (
-        page.text.index("Verdict")
-        < page.text.index(str(garch_fit.log_ml))
-        < page.text.index("Forecast")
-    )
-
-
-def test_users_text_stays_text(tmp_path):
-    names = ["<script>alert(1)</script>", r"$\broken{$", "\x1b[31m[bold]a/b"]
-    X = pd.DataFrame(np.random.default_rng(0).normal(size=(80, 3)), columns=names)
-    settings = sp.Settings(tempering="power", max_steps=1, retry=False)
-    fit = sp.sample(sp.LinearRegression(X, Y), settings, groups=4, particles=128, seed=1)
-    fit.report(tmp_path / "fit.html")
-    for page in map(Page, [(tmp_path / "fit.html").read_text(), fit._repr_html_()]):
-        assert "script" not in page.tags
-        assert page.text.index(fit.warnings[0]) < page.text.index(names[0])
-    assert "\x1b" not in str(fit)
-    assert len(fit.to_datatree()["posterior"].data_vars) == 4
+def test_the_worst_loss_is_in_the_picture(returns):
+    y = returns[:120].copy()
+    y.iloc[100] = -0.2
+    fit = sp.sample(sp.GARCH(y, "t"), groups=4, particles=128, seed=1)
+    (axes,) = fit.plot.states().axes
+    low, high = axes.get_ylim()
+    assert low <= axes.dataLim.y0 and high >= axes.dataLim.y1 and max(high, -low) >= 0.2

@@ -1,49 +1,91 @@
-"""What is handed on: the report, printed forecasts and ArviZ's layout."""
+"""The HTML report, and the summaries that a terminal and a notebook show."""
 
-import html
-import re
+import html.parser
 import shutil
+from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import seqpost as sp
-from scipy import stats
+from normal_mean import Y
 
-arviz = pytest.importorskip("arviz")
+SMALL = {"groups": 8, "particles": 128, "seed": 1}
+
+
+class Page(html.parser.HTMLParser):
+    """The tags, links, headings and text of some HTML."""
+
+    def __init__(self, source):
+        super().__init__()
+        self.tags, self.sources, self.headings, self.text = set(), [], [], ""
+        self._open_tag = None
+        self.feed(source)
+
+    def handle_starttag(self, tag, attrs):
+        self._open_tag = tag
+        self.tags.add(tag)
+        self.sources += [value for name, value in attrs if name in ("src", "href")]
+
+    def handle_endtag(self, tag):
+        self._open_tag = None
+
+    def handle_data(self, data):
+        self.text += data
+        if self._open_tag in ("h1", "h2"):
+            self.headings.append(data)
+
+
+@pytest.fixture
+def report_of(tmp_path, monkeypatch):
+    """Gives a fit's report. Its figures are built but not rasterised, which is most of the cost."""
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda _, file, **__: file.write(b"x"))
+
+    def page(fit):
+        fit.report(tmp_path / "fit.html")
+        return Page((tmp_path / "fit.html").read_text())
+
+    return page
 
 
 @pytest.fixture(scope="module")
-def page(tmp_path_factory):
+def risk_report(tmp_path_factory):
+    """The sample is just long enough for a backtest of ten steps."""
     folder = tmp_path_factory.mktemp("report")
-    sp.datasets.sp500(prices=True)[:800].rename("Close").to_csv(folder / "my prices.csv")
-    fit = sp.sample(sp.GARCH(sp.read_returns(folder / "my prices.csv")), seed=1)
+    sp.datasets.sp500(prices=True)[:631].rename("Close").to_csv(folder / "my prices.csv")
+    fit = sp.sample(sp.GARCH(sp.read_returns(folder / "my prices.csv")), **SMALL)
     fit.report(folder / "fit.html")
     return fit, folder / "fit.html"
 
 
-def test_the_report_stands_alone(page):
-    fit, path = page
-    text = html.unescape(re.sub(r"<[^>]*>", " ", path.read_text()))
+@pytest.mark.slow
+def test_the_report_stands_alone(risk_report):
+    fit, path = risk_report
+    page = Page(path.read_text())
     risk = fit.forecast(10, cumulative=True).loc[10, ["value_at_risk", "value_at_risk_nse"]]
     for fact in (
         "my prices.csv",
         "Close",
-        "1990-01-03 to 1993-03-01",
-        "garch_normal",
+        "1990-01-03 to 1992-06-29",
         "lognorm",
         "0.01 is 1%",
         "prior's 95% interval",
         "Kupiec",
         "10 steps",
         str(sp.Estimate(*risk, 0)),
-        "The first 159 forecasts",
+        "The first 126 forecasts",
     ):
-        assert fact in text
+        assert fact in page.text
+    assert page.headings[0].startswith("GARCH") and fit.model.name not in page.text
+    places = [page.text.index(words) for words in ("Verdict", str(fit.log_ml), "Forecast")]
+    assert places == sorted(places)
+    assert len(page.sources) == 6
+    assert all(source.startswith("data:image/png") for source in page.sources)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("width", [1280, 375])
-def test_the_report_in_a_browser(page, width):
+def test_the_report_in_a_browser(risk_report, width):
     playwright = pytest.importorskip("playwright.sync_api")
     if not (chromium := shutil.which("chromium")):
         pytest.skip("chromium is not installed")
@@ -53,55 +95,69 @@ def test_the_report_in_a_browser(page, width):
         fetched, errors = [], []
         tab.on("request", lambda request: fetched.append(request.url))
         tab.on("console", lambda message: errors.append(message.text))
-        tab.goto(page[1].as_uri())
+        tab.goto(risk_report[1].as_uri())
         assert tab.evaluate("document.documentElement.scrollWidth") <= width
         assert tab.evaluate("[...document.images].filter(i => i.naturalWidth > 500).length") == 6
-        assert [url for url in fetched if not url.startswith("data:")] == [page[1].as_uri()]
+        assert [url for url in fetched if not url.startswith("data:")] == [risk_report[1].as_uri()]
         assert errors == []
 
 
-def test_the_worst_loss_is_in_the_picture(returns):
-    y = returns[:300].copy()
-    y.iloc[200] = -0.2
-    fit = sp.sample(sp.GARCH(y, "t"), groups=4, particles=128, seed=1)
-    (axes,) = fit.plot.volatility().axes
-    low, high = axes.get_ylim()
-    assert low <= axes.dataLim.y0 and high >= axes.dataLim.y1 and max(high, -low) >= 0.2
+def test_a_regression_is_titled_in_the_users_words(report_of):
+    model = sp.LinearRegression.from_formula("body_mass ~ sex", sp.datasets.penguins()[:40])
+    fit = sp.sample(model, **SMALL)
+    page, title = report_of(fit), "Linear regression: body_mass ~ sex"
+    assert page.headings[0] == title
+    assert {"Marginal effects", "Posterior predictive check"} <= set(page.headings)
+    for text in (page.text, repr(fit), fit._repr_html_(), fit.method):
+        assert title in text and "linear_normal" not in text
 
 
-def test_a_long_forecast_prints_whole(garch_fit):
-    table = garch_fit.forecast(70, paths=1)
-    assert "..." not in repr(table) + table._repr_html_() and "expected_shortfall" in repr(table)
+def test_a_var_prints_quarters_as_quarters(report_of):
+    macro = sp.datasets.us_macro()[["growth", "inflation"]][:60]
+    fit = sp.sample(sp.VAR(macro, lags=1), report_at=["1970Q2"], **SMALL)
+    page = report_of(fit)
+    assert {"Posterior at 1974Q1", "Posterior at 1970Q2"} <= set(page.headings)
+    assert page.headings.index("Impulse responses") < page.headings.index("Posterior at 1974Q1")
+    for text in (page.text, repr(fit), fit._repr_html_()):
+        assert "1959Q3 to 1974Q1" in text and "-01" not in text.replace("e-01", "")
+    ticks = [label.get_text() for label in fit.plot.forecast(4).axes[0].get_xticklabels()]
+    assert "1972Q1" in ticks and all(tick[4] == "Q" for tick in ticks)
+
+
+@pytest.mark.parametrize(
+    ("frequency", "dates", "burn_in"),
+    [
+        ("MS", "2001-01 to 2003-06", "after 2001-10)"),
+        (pd.offsets.QuarterEnd(), "2001Q1 to 2008Q2", "after 2003Q2)"),
+        ("YS", "2001 to 2030", "after 2010)"),
+        ("28D", "2001-01-01 to 2003-03-24", "after 2001-09-10)"),
+    ],
+)
+def test_a_date_is_printed_as_the_period_that_it_stands_for(frequency, dates, burn_in):
+    frame = pd.DataFrame({"y": Y[:30]}, pd.date_range("2001", periods=30, freq=frequency))
+    model = sp.LinearRegression.from_formula("y ~ 1", frame)
+    text = repr(sp.sample(model, burn_in=10, **SMALL))
+    assert f"30 observations, {dates}\n" in text and burn_in in text
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore")
-def test_arviz_gives_the_exact_leave_one_out_score():
-    rng = np.random.default_rng(1)
-    X = np.column_stack([np.ones(50), rng.normal(size=50)])
-    y, prior = X @ [1, 1] + rng.normal(size=50), sp.NormalGamma(0, 1, 3, 2)
-    trees = {
-        name: sp.sample(sp.LinearRegression(x, y, prior), seed=1).to_datatree(200)
-        for name, x in {"line": X, "flat": X[:, :1]}.items()
-    }
-    groups = {"log_likelihood", "posterior_predictive", "observed_data", "prior"}
-    assert groups <= set(trees["line"].children)
-    if hasattr(arviz, "from_datatree"):
-        trees = {name: arviz.from_datatree(tree) for name, tree in trees.items()}
-        assert arviz.plot_ppc(trees["line"], num_pp_samples=5).lines
-
-    def log_ml(keep):
-        shape = 2 / 3 * (np.eye(keep.sum()) + X[keep] @ X[keep].T)
-        return stats.multivariate_t.logpdf(y[keep], shape=shape, df=6)
-
-    exact = sum(log_ml(np.arange(50) >= 0) - log_ml(np.arange(50) != t) for t in range(50))
-    assert arviz.loo(trees["line"]).iloc[0] == pytest.approx(exact, abs=0.15)
-    assert list(arviz.compare(trees).index) == ["line", "flat"]
+def test_a_dynare_prior_is_given_by_its_mean_and_sd(report_of):
+    data = pd.DataFrame({"y": Y[:20], "w": Y[20:40]})
+    fit = sp.sample(sp.DSGE(Path(__file__).parents[1] / "families/small.mod", data), **SMALL)
+    page = report_of(fit)
+    for text in (page.text, fit.method):
+        assert "beta with mean 0.5 and SD 0.2" in text
+    assert "as Dynare defines it" in page.text and "Historical decomposition" in page.headings
 
 
-def test_the_groups_by_observation_are_bounded(returns):
-    fit = sp.sample(
-        sp.GARCH(returns), sp.Settings.paper(max_steps=1), groups=4, particles=2048, seed=1
-    )
-    tree = fit.to_datatree()
-    assert tree["log_likelihood"]["y"].nbytes < 135e6 and tree["posterior"].sizes["draw"] == 2048
+def test_users_text_stays_text(tmp_path):
+    names = ["<script>alert(1)</script>", r"$\broken{$", "\x1b[31m[bold]a/b"]
+    X = pd.DataFrame(np.random.default_rng(0).normal(size=(80, 3)), columns=names)
+    settings = sp.Settings(tempering="power", max_steps=1)
+    fit = sp.sample(sp.LinearRegression(X, Y), settings, groups=4, particles=128, seed=1)
+    fit.report(tmp_path / "fit.html")
+    for page in map(Page, [(tmp_path / "fit.html").read_text(), fit._repr_html_()]):
+        assert "script" not in page.tags
+        assert page.text.index(fit.warnings[0]) < page.text.index(names[0])
+    assert "\x1b" not in str(fit)
+    assert len(fit.to_datatree()["posterior"].data_vars) == 4

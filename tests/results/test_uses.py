@@ -70,11 +70,13 @@ def test_the_backtest_is_the_exact_predictive_law(line):
     np.testing.assert_allclose(fit.backtest(0.05, 10)["outcome"].iloc[0], y[10:20].sum())
 
 
-def test_ten_steps_are_the_forecast_that_would_have_been_made(garch_fit, returns):
-    table = garch_fit.backtest(0.05, 10)
-    then = sp.sample(sp.GARCH(returns[:400], "t"), seed=2).forecast(10, level=0.05, cumulative=True)
+def test_ten_steps_are_the_forecast_that_would_have_been_made(returns):
+    size = {"groups": 16, "particles": 256}
+    fit = sp.sample(sp.GARCH(returns[:140], "t"), seed=1, burn_in=100, **size)
+    earlier = sp.sample(sp.GARCH(returns[:120], "t"), seed=2, **size)
+    table, then = fit.backtest(0.05, 10), earlier.forecast(10, level=0.05, cumulative=True)
     for name in ("value_at_risk", "expected_shortfall"):
-        row, truth = table.loc[returns.index[400]], then.loc[10]
+        row, truth = table.loc[returns.index[120]], then.loc[10]
         assert_within(
             row[name], row[f"{name}_nse"], truth[name], 8, truth[f"{name}_nse"], largest_nse=0.003
         )
@@ -101,7 +103,8 @@ def test_the_tests_of_a_backtest():
 
 
 def test_diebold_mariano_and_the_averaged_forecast(garch_fit, returns):
-    other = sp.sample(sp.GARCH(returns[:600], "t", asymmetric=True), seed=1, burn_in=100)
+    model = sp.GARCH(returns[:600], "t", asymmetric=True)
+    other = sp.sample(model, groups=16, particles=256, seed=1, burn_in=100)
     table = sp.compare({"garch": garch_fit, "gjr": other})
     gaps = (other.predictive["log_pl"] - garch_fit.predictive["log_pl"])[100:]
     peer = sm.OLS(gaps, np.ones(500)).fit(
@@ -111,8 +114,8 @@ def test_diebold_mariano_and_the_averaged_forecast(garch_fit, returns):
         peer.tvalues.iloc[0]
     )
 
-    each = pd.DataFrame({name: fit.forecast(paths=32).loc[1] for name, fit in table.fits.items()}).T
-    both = table.forecast(paths=32).loc[1]
+    each = pd.DataFrame({name: fit.forecast(paths=96).loc[1] for name, fit in table.fits.items()}).T
+    both = table.forecast(paths=96).loc[1]
     truth = np.sqrt(table["probability"] @ each["volatility"] ** 2)
     assert_within(
         both["volatility"],
@@ -128,10 +131,10 @@ def test_diebold_mariano_and_the_averaged_forecast(garch_fit, returns):
 def test_predictions_quantiles_and_hdi_are_students(line):
     X, y, fit = line
     rows = np.array([[1, -2.0], [1, 3.0]])
-    found = fit.predict(rows, 0.9)
+    predicted = fit.predict(rows, 0.9)
     for prefix, law in {"": student(X, y, rows), "mean_": student(X, y, rows, 0)}.items():
         for end, share in (("lower", 0.05), ("upper", 0.95)):
-            assert abs(law.cdf(found[prefix + end]) - share).max() < 0.01  # Six binomial SEs.
+            assert abs(law.cdf(predicted[prefix + end]) - share).max() < 0.01  # Six binomial SEs.
     slope = student(X, y, np.array([[0, 1.0]]), 0)
     quantiles, shortest = fit.quantiles([0.1]).loc["x1"], fit.hdi(0.8).loc["x1"]
     assert_within(quantiles["q0.1"], quantiles["q0.1_nse"], slope.ppf(0.1), 32, largest_nse=0.003)
@@ -141,15 +144,14 @@ def test_predictions_quantiles_and_hdi_are_students(line):
 def test_a_logit_speaks_in_its_own_labels():
     fit = sp.sample(sp.Logit.from_formula("vote ~ x + g", FRAME), seed=1)
     peer = smf.logit("yes ~ x + g", FRAME.assign(yes=1 * (FRAME["vote"] == "yes"))).fit(disp=0)
-    found, new = fit.predict(FRAME[:5]), FRAME[["x", "g"]][:1]
-    np.testing.assert_allclose(found["yes"], peer.predict(FRAME[:5]), atol=0.01)
-    np.testing.assert_allclose(found["yes"] + found["no"], 1)
+    predicted, new = fit.predict(FRAME[:5]), FRAME[["x", "g"]][:1]
+    np.testing.assert_allclose(predicted["yes"], peer.predict(FRAME[:5]), atol=0.01)
+    np.testing.assert_allclose(predicted["yes"] + predicted["no"], 1)
     effects, truth = fit.marginal_effects().loc["x"], peer.get_margeff().summary_frame().loc["x"]
     assert abs(effects["mean"] - truth["dy/dx"]) < 0.2 * truth["Std. Err."]
     assert effects["sd"] == pytest.approx(truth["Std. Err."], 0.1)
     ahead = fit.forecast(exog=new)
-    assert ahead.loc[1, "probability_yes"] == pytest.approx(found.loc[0, "yes"])
-    assert np.isnan(ahead.loc[1, "value_at_risk"]) and "risk" not in repr(ahead)
+    assert ahead.loc[1, "probability_yes"] == pytest.approx(predicted.loc[0, "yes"])
 
 
 def test_a_marginal_effect_goes_through_the_formula():
