@@ -240,6 +240,9 @@ def test_each_kind_of_data_file_is_read_as_dynare_reads_it(build, tmp_path):
     (tmp_path / "e.m").write_text("y = [1; 2];\nx = [1; 2]*100;")
     with pytest.raises(sp.InputError, match=r"e\.m, line 2: this is no plain array"):
         build(PAIR.format(""), tmp_path / "e.m")
+    (tmp_path / "f.csv").write_text("y,z\n1,4\n3,6\n")
+    with pytest.raises(sp.InputError, match=r"f\.csv has no x\. It has y, z; .*encoding="):
+        build(PAIR.format(""), tmp_path / "f.csv")
 
 
 @pytest.mark.parametrize("is_dated", [False, True])

@@ -13,6 +13,7 @@ from seqpost._data.frames import as_pandas
 from seqpost._data.labels import by_name
 from seqpost._data.series import finite_table
 from seqpost._ground.errors import InputError
+from seqpost._ground.text import ENCODING_ADVICE
 from seqpost._readers.regression_table import read_columns
 
 from .m_file import read_m_file
@@ -49,8 +50,16 @@ def read_datafile(
     if suffix == ".mat":
         return _table_of_arrays(_read_mat_file(path, names), names, path)
 
-    sheet = sheet if suffix in (".xls", ".xlsx") else None
+    is_workbook = suffix in (".xls", ".xlsx")
+    sheet = sheet if is_workbook else None
     table = read_columns(path, names, sheet, first_sheet=True, encoding=encoding)
+    missing = [name for name in names if name not in table]
+    if missing:
+        advice = "" if is_workbook else f"; {ENCODING_ADVICE}"
+        raise InputError(
+            f"the data need the columns {', '.join(names)}, but {path} has no {missing[0]}. It has "
+            f"{_listing(table.columns) or 'none'}{advice}"
+        )
     for other in table.columns.difference(names, sort=False):
         cells = table[other].astype(str)
         dates = dates_of(cells.set_axis(cells))
