@@ -8,7 +8,6 @@ from ._api.load import load as load
 from ._api.many import sample_many as sample_many
 from ._api.optimize import optimize as optimize
 from ._api.sample import sample as sample
-from ._api.table import Table as Table
 from ._api.table import table as table
 from ._families.custom.check import check_model as check_model
 from ._families.custom.pymc.model import from_pymc as from_pymc
@@ -50,6 +49,7 @@ from ._priors.dist import LKJ as LKJ
 from ._priors.dist import Dist as Dist
 from ._readers.returns import read_returns as read_returns
 from ._readers.suspects import repair_returns as repair_returns
+from ._results.side_by_side import Table as Table
 from ._sampler.run.optimum import Optimum as Optimum
 from ._tracing.multivariate import MultivariateNormal as MultivariateNormal
 from ._tracing.multivariate import MultivariateT as MultivariateT

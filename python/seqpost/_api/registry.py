@@ -43,9 +43,3 @@ def _built_in_or_none(name: str) -> type[CompiledModel] | None:
         return None
     candidate = getattr(seqpost, name)
     return candidate if is_built_in(candidate) else None
-
-
-def __getattr__(name: str) -> object:
-    if name == "BUILT_IN":
-        return built_in_classes()
-    raise AttributeError(name)

@@ -87,7 +87,6 @@ class Compiled(InnerModel, HasStates, Extendable):
     most_evaluations = 10**11
     # The names of a row's first values, which are the data that the model explains.
     outcomes: tuple[str, ...] = ("y",)
-    always_gives_risk = False
     # What an error says if the user asks for a simulation, and the source cannot make one.
     how_to_simulate = "its source has no simulate method"
 

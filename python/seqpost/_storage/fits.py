@@ -9,7 +9,6 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from seqpost._api.registry import built_in_name
 from seqpost._ground.errors import InputError
 from seqpost._ground.types import Floats, PathLike, Tree
 from seqpost._model.abilities import Noisy, as_before
@@ -27,10 +26,6 @@ from .designs import pack_design, unpack_design
 from .results import pack_results, unpack_results
 
 ClassFinder = Callable[[str], type[CompiledModel]]
-
-
-def save_fit(fit: InnerFit, model: Model | None, path: PathLike) -> None:
-    write_fit(fit, built_in_name(model), path)
 
 
 def write_fit(fit: InnerFit, class_name: str | None, path: PathLike) -> None:
