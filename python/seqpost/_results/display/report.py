@@ -21,7 +21,7 @@ from seqpost._version import __version__
 
 from .. import tables
 from ..abilities import Section, presentation_of
-from ..available import has_classes, model_title
+from ..available import has_classes
 from ..backtest import backtests, risk_tests
 from ..checks import lacks_cdf, model_checks, warm_up
 from ..forecast import Request, forecast, is_return
@@ -136,7 +136,6 @@ def _facts(fit: InnerFit) -> dict[str, str]:
         "Observations": f"{fit.results.size:,}",
         "Units": _units(fit, origin),
         "Reading": " ".join(reading_notes),
-        "Model": model_title(fit),
         **presentation_of(fit.model).report_facts(),
     }
     return {label: printable(fact) for label, fact in facts.items() if fact}
