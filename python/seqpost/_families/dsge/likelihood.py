@@ -346,6 +346,3 @@ class DSGELikelihood(Incomplete, DrivenByShocks, Restricted):
         estimate = dataclasses.replace(log_ml, value=log_ml.value + self.log_prior_mass())
         remark = "the prior not rescaled for bounds or determinacy"
         return [ExtraEstimate("log_ml_dynare", "as Dynare defines it", estimate, remark)]
-
-
-Economy = DSGELikelihood

@@ -173,7 +173,3 @@ def _steps_ahead(dates: pd.DatetimeIndex, sample_dates: pd.DatetimeIndex | None)
     if len(repeated):
         raise InputError(f"given has two rows in the period of {date_text(repeated[0])}")
     return steps
-
-
-def conditional_paths(fit: Any, rows: Any, given: Any, most: int, seed: int) -> Any:
-    return fit.job("given=").model.conditional_paths(fit, rows, given, most, seed)

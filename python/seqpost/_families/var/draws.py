@@ -181,4 +181,4 @@ def _draw_from_factors(
     coefficients = np.linalg.solve(
         upper[:, :regressors, :regressors], upper[:, :regressors, regressors:] + noise
     )
-    return coefficients, upper_root.swapaxes(1, 2)
+    return np.asarray(coefficients, float), np.asarray(upper_root.swapaxes(1, 2), float)

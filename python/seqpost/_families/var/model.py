@@ -23,7 +23,6 @@ from .prior import NEGLIGIBLE_VARIANCE, Minnesota, ar1_variances, hyperprior_ter
 _MOST_COLUMNS = 250
 # The prior's scales come from an AR(1) of each series, which needs some rows after the first lags.
 _FEWEST_ROWS = 8
-Autoregression = VARLikelihood
 
 
 class VAR(CompiledModel):
