@@ -45,9 +45,9 @@ def test_the_density_is_scipys(law, density):
     theta = whole.draw(5, np.random.default_rng(0))
     natural = whole.constrain(theta)[0]
     p = whole.named(natural)
-    found = whole.log_density(theta, True) - parents.log_density(theta[: parents.dims], True)
+    actual = whole.log_density(theta, True) - parents.log_density(theta[: parents.dims], True)
     expected = [density(p["x"][i], {name: p[name][i] for name in PARENTS}) for i in range(5)]
-    np.testing.assert_allclose(found, expected, 1e-9)
+    np.testing.assert_allclose(actual, expected, 1e-9)
     np.testing.assert_allclose(whole.unconstrain(natural), theta, 1e-7)
 
 

@@ -70,7 +70,7 @@ PRIORS = {
 @pytest.mark.parametrize("name", PRIORS)
 def test_it_integrates_to_one_and_its_draws_agree(name):
     prior, parameter, mean = PRIORS[name]
-    fit = sp.sample(flat(prior), seed=1)
+    fit = sp.sample(flat(prior), groups=16, particles=256, seed=1)
     assert fit.warnings == []
     assert_estimates(fit.log_ml, 0)
     assert_mean(fit, parameter, mean)

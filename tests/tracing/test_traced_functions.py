@@ -55,7 +55,7 @@ def kernel_values(each, arguments, monkeypatch):
     return by_observation(model, np.zeros((1, 1))).reshape(len(each), -1)
 
 
-def mismatches(found, function, arguments, absolute=1e-300):
+def mismatches(actual, function, arguments, absolute=1e-300):
     """Allows what a change of each argument by a few ulps does to the reference itself."""
     columns = np.transpose(arguments)
     with np.errstate(all="ignore"):
@@ -67,9 +67,11 @@ def mismatches(found, function, arguments, absolute=1e-300):
         ]
         sway = np.nan_to_num(np.abs(1.0 * np.array(moved) - wanted), nan=0, posinf=0).max(axis=0)
         sway *= np.abs(wanted) > 2 * sway * (columns == np.round(columns)).all(axis=0)
-        close = np.abs(found - wanted) <= 1e-10 * np.abs(wanted) + sway + absolute
-    same = (close & np.isfinite(wanted)) | (found == wanted) | (np.isnan(found) & np.isnan(wanted))
-    return [(*columns[:, i], found[i], wanted[i]) for i in np.flatnonzero(~same)]
+        close = np.abs(actual - wanted) <= 1e-10 * np.abs(wanted) + sway + absolute
+    same = (
+        (close & np.isfinite(wanted)) | (actual == wanted) | (np.isnan(actual) & np.isnan(wanted))
+    )
+    return [(*columns[:, i], actual[i], wanted[i]) for i in np.flatnonzero(~same)]
 
 
 def has_a_value(name, x, y):
@@ -96,8 +98,8 @@ ABSOLUTE = dict.fromkeys(["sin", "cos", "tan", "gammaln", "loggamma", "betaln", 
 def test_ufuncs(count, monkeypatch):
     names = [n for n, f in UFUNCS.items() if f.nin == count and n not in ON_TRUTH]
     arguments = list(itertools.product(VALUES, repeat=count))
-    found, wrong = kernel_values([UFUNCS[n] for n in names], arguments, monkeypatch), {}
-    for name, values in zip(names, found, strict=True):
+    by_function, wrong = kernel_values([UFUNCS[n] for n in names], arguments, monkeypatch), {}
+    for name, values in zip(names, by_function, strict=True):
         kept = [has_a_value(name, at[0], at[-1]) for at in arguments]
         bad = mismatches(
             values[kept], UFUNCS[name], np.array(arguments)[kept], ABSOLUTE.get(name, 1e-300)
@@ -125,9 +127,9 @@ def test_constants_and_truth_values(monkeypatch):
         lambda x, y: np.maximum(x > 0, y > 0) + (x > 1),
     ]
     arguments = list(itertools.product(VALUES, [0.5, -2.0, np.nan]))
-    found = kernel_values(each, arguments, monkeypatch)
+    actual = kernel_values(each, arguments, monkeypatch)
     wrong = {
-        i: mismatches(v, f, arguments) for i, (v, f) in enumerate(zip(found, each, strict=True))
+        i: mismatches(v, f, arguments) for i, (v, f) in enumerate(zip(actual, each, strict=True))
     }
     assert {i: bad[:4] for i, bad in wrong.items() if bad} == {}
 
@@ -143,10 +145,10 @@ def test_laws(names, monkeypatch):
     for name in names:
         family, is_discrete = getattr(stats, name), name in distributions.DISCRETE
         has_cdf = not is_discrete and name != "beta"
-        for method in [
-            "logpmf" if is_discrete else "logpdf",
-            *["cdf", "sf", "logcdf", "logsf"] * has_cdf,
-        ]:
+        methods = ["logpmf" if is_discrete else "logpdf"]
+        if has_cdf:
+            methods += ["cdf", "sf", "logcdf", "logsf"]
+        for method in methods:
 
             def value(x, a, b, family=family, method=method, is_discrete=is_discrete):
                 family = (
@@ -154,12 +156,12 @@ def test_laws(names, monkeypatch):
                 )
                 count = getattr(family, "_family", family).numargs
                 scale = [] if is_discrete or count == 2 else [0, b]
-                return getattr(family(*[a, b][:count], *scale), method)(x)
+                return getattr(family, method)(x, *[a, b][:count], *scale)
 
             each[name, method] = value
     arguments = np.array(list(itertools.product(POINTS, SHAPES, [-1, 0, 0.3, 1, 2])))
-    found, wrong = kernel_values(list(each.values()), arguments, monkeypatch), {}
-    for (key, function), values in zip(each.items(), found, strict=True):
+    by_function, wrong = kernel_values(list(each.values()), arguments, monkeypatch), {}
+    for (key, function), values in zip(each.items(), by_function, strict=True):
         is_log = key[1].startswith("log")
         bad = mismatches(values, function, arguments, 1e-11 if is_log else 1e-300)
         # Where one of the two has underflowed, the other may go on.

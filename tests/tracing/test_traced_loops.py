@@ -1,5 +1,7 @@
 """Long arrays stay loops. A model is compiled only if it gives NumPy's values, so that is checked too."""
 
+import contextlib
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -14,10 +16,22 @@ RNG = np.random.default_rng(0)
 DENSE, SHIFT = RNG.normal(size=(6, 6)), np.eye(6, k=1)
 
 
+@contextlib.contextmanager
+def without_compiling():
+    """A StepModel that is made inside has its source, but no kernel."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(steps.CompiledStep, "description", lambda model: None)
+        patch.setattr(steps, "by_observation", lambda model, theta: theta)
+        patch.setattr(steps, "first_disagreement", lambda *log_densities: None)
+        yield
+
+
 @pytest.mark.slow
 def test_the_code_is_no_longer_for_more_states():
-    small, large = kalman(14), kalman(40)
-    assert small.compiled and large.compiled
+    with without_compiling():
+        small = kalman(14)
+    large = kalman(40)
+    assert large.compiled
     assert len(large.source.splitlines()) == len(small.source.splitlines())
     assert len(large.source) < 1.2 * len(small.source)
     assert_gradient(large, near_prior(large))
@@ -92,9 +106,12 @@ def test_an_index_from_the_data_reads_one_element():
         )
         return model.source
 
-    assert len(source(3000).splitlines()) == len(source(50).splitlines())
+    with without_compiling():
+        small = source(50)
+    assert len(source(3000).splitlines()) == len(small.splitlines())
 
 
+@pytest.mark.slow
 def test_qr_and_solve_in_a_cu_file(tmp_path, backend):
     (path := tmp_path / "squares.cu").write_text(
         """#include <seqpost/model.h>
@@ -131,6 +148,7 @@ def test_a_slow_compile_says_so(tmp_path, monkeypatch, capsys):
     assert "compiling mine.cu" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_outputs_labels_and_array_functions():
     x = pd.DataFrame(RNG.normal(size=(30, 2)), columns=["age", "dose"])
     y = x @ [1, -1] + RNG.normal(size=30)

@@ -8,7 +8,16 @@ from scipy import stats
 from support import assert_estimates, assert_mean
 
 pm = pytest.importorskip("pymc")
+pytensor = pytest.importorskip("pytensor")
 pytestmark = pytest.mark.slow
+SMALL = {"groups": 8, "particles": 256, "seed": 1}
+
+
+@pytest.fixture
+def without_c():
+    """PyTensor rewrites the graphs as usual, but runs them on NumPy, which spares most of the work."""
+    with pytensor.config.change_flags(cxx="", optimizer_excluding="fusion"):
+        yield
 
 
 def test_centred_eight_schools_under_its_own_names():
@@ -18,7 +27,8 @@ def test_centred_eight_schools_under_its_own_names():
         pm.Deterministic("gap", theta[0] - theta[2])
         sd = np.array([15, 10, 16, 11, 9, 11, 10, 18])
         pm.Normal("y", theta, sd, observed=[28, 8, -3, 7, -1, 1, 18, 12], dims="school")
-    fit = sp.sample(sp.from_pymc(model), seed=1)
+    size = {"groups": 16, "particles": 256, "seed": 1}
+    fit = sp.sample(sp.from_pymc(model), **size)
     assert fit.warnings == []
     assert_estimates(fit.log_ml, -31.311, slack=0.0005)
     assert_mean(fit, "theta[A]", 6.15, slack=0.056)
@@ -27,7 +37,7 @@ def test_centred_eight_schools_under_its_own_names():
     np.testing.assert_allclose(
         posterior["gap"], theta.sel(school="A") - theta.sel(school="C"), atol=1e-9
     )
-    assert sp.sample(sp.from_pymc(model), seed=1).log_ml == fit.log_ml
+    assert sp.sample(sp.from_pymc(model), **size).log_ml == fit.log_ml
 
 
 PRIORS = {
@@ -43,38 +53,38 @@ PRIORS = {
 
 
 @pytest.mark.parametrize("name", PRIORS)
-def test_priors_integrate_to_one(name):
+def test_priors_integrate_to_one(name, without_c):
     with pm.Model() as model:
         PRIORS[name]()
         pm.Normal("y", pm.Normal("z"), 1, observed=0.5)
-    fit = sp.sample(sp.from_pymc(model), seed=1)
+    fit = sp.sample(sp.from_pymc(model), **SMALL)
     assert fit.warnings == []
     assert_estimates(fit.log_ml, stats.norm.logpdf(0.5, 0, np.sqrt(2)))
 
 
-def test_bambi():
+def test_bambi(without_c):
     bambi = pytest.importorskip("bambi")
     rng = np.random.default_rng(1)
     data = pd.DataFrame({"x": rng.normal(size=30), "g": list("abc") * 10, "y": rng.normal(size=30)})
     normal = bambi.Prior("Normal", mu=0, sigma=1)
     priors = {"Intercept": normal, "x": normal, "g": normal, "sigma": 1.0}
     model = bambi.Model("y ~ x + g", data, priors=priors, center_predictors=False)
-    fit = sp.sample(sp.from_pymc(model), seed=1)
+    fit = sp.sample(sp.from_pymc(model), **SMALL)
     X = np.column_stack([np.ones(30), data["x"], data["g"] == "b", data["g"] == "c"])
     assert_estimates(
         fit.log_ml, stats.multivariate_normal.logpdf(data["y"], cov=X @ X.T + np.eye(30))
     )
     assert "g[b]" in fit.moments().index
-    grouped = sp.sample(sp.from_pymc(bambi.Model("y ~ x + (1|g)", data)), seed=1)
+    grouped = sp.sample(sp.from_pymc(bambi.Model("y ~ x + (1|g)", data)), **SMALL)
     assert grouped.warnings == [] and "1|g[a]" in grouped.moments().index
 
 
-def test_a_potential_may_be_the_likelihood():
+def test_a_potential_may_be_the_likelihood(without_c):
     with pm.Model() as model:
         pm.Potential("fit", pm.logp(pm.Normal.dist(pm.Normal("z"), 1), 0.5))
     with pytest.raises(sp.InputError, match="potential 'fit'"):
         sp.from_pymc(model)
-    fit = sp.sample(sp.from_pymc(model, potentials="likelihood"), seed=1)
+    fit = sp.sample(sp.from_pymc(model, potentials="likelihood"), **SMALL)
     assert_estimates(fit.log_ml, stats.norm.logpdf(0.5, 0, np.sqrt(2)))
 
 
@@ -90,7 +100,7 @@ def test_a_potential_may_be_the_likelihood():
         ),
     ],
 )
-def test_what_has_no_marginal_likelihood_is_refused(variable, cause):
+def test_what_has_no_marginal_likelihood_is_refused(variable, cause, without_c):
     with pm.Model() as model:
         pm.Normal("y", variable().sum(), 1, observed=0.5)
     with pytest.raises(sp.InputError, match=cause):
@@ -138,14 +148,14 @@ def clipped(size):
         ),
     ],
 )
-def test_a_prior_that_is_not_what_it_draws_is_refused(variable, cause):
+def test_a_prior_that_is_not_what_it_draws_is_refused(variable, cause, without_c):
     with pm.Model() as model:
         pm.Normal("y", variable().sum(), 1, observed=0.5)
     with pytest.raises(sp.InputError, match=cause):
         sp.from_pymc(model)
 
 
-def test_an_observed_parent_and_the_advice_on_simulating():
+def test_an_observed_parent_and_the_advice_on_simulating(without_c):
     with pm.Model() as model:
         x = pm.Normal("x", 0, 1, observed=3.0)
         pm.Normal("y", pm.Normal("z", x, 1), 1, observed=0.5)

@@ -255,8 +255,8 @@ def test_multivariate_densities_are_scipys():
             stats.norm(0, sds).logpdf(x).sum(),
         ),
     }
-    found = {name: float(pm.logp(law, at).eval().sum()) for name, (law, at, _) in cases.items()}
-    assert found == pytest.approx(
+    actual = {name: float(pm.logp(law, at).eval().sum()) for name, (law, at, _) in cases.items()}
+    assert actual == pytest.approx(
         {name: float(right) for name, (_, _, right) in cases.items()}, abs=1e-6
     )
 

@@ -136,25 +136,38 @@ LAWS = {
 }
 
 
+DISCRETE = ["poisson", "bernoulli", "binom", "nbinom"]
+WITH_CDF = [name for name in LAWS if name not in [*DISCRETE, "beta"]]
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("name", LAWS)
-def test_each_distribution_has_scipys_density_pit_and_draws(name):
-    family, (first, *rest) = getattr(stats, name), LAWS[name]
+@pytest.mark.parametrize("names", [WITH_CDF, ["beta"], DISCRETE])
+def test_each_distribution_has_scipys_density_pit_and_draws(names):
+    """One kernel serves several families, and a regressor says which one each row has."""
 
-    def step(p, state, y):
-        return family(np.where(p["a"] > 99, 0, first), *rest), state
+    def step(p, state, y, x):
+        number = next((i for i in range(1, len(names)) if x[0] == i), 0)
+        first, *rest = LAWS[names[number]]
+        return getattr(stats, names[number])(np.where(p["a"] > 99, 0, first), *rest), state
 
-    law, y = family(first, *rest), np.array([1.0, 1, 1] if name == "bernoulli" else [1.0, 2, 3])
-    model = sp.StepModel({"a": stats.norm()}, y, step)
+    y = np.array([[1.0, 1, 1] if name == "bernoulli" else [1.0, 2, 3] for name in names])
+    numbers = np.repeat(np.arange(len(names)), 3)[:, None]
+    model = sp.StepModel({"a": stats.norm()}, y.ravel(), step, exog=numbers)
     assert model.compiled
     record = sp.sample(model, sp.Settings.paper(), groups=2, particles=64, seed=1).predictive
-    is_discrete = hasattr(law.dist, "pmf")
-    np.testing.assert_allclose(record["log_pl"], (law.logpmf if is_discrete else law.logpdf)(y))
-    if not is_discrete and name != "beta":
-        np.testing.assert_allclose(record["pit"], law.cdf(y))
-    draws = model.prior_predictive(4000, seed=1).ravel()
-    for cut in law.ppf([0.1, 0.5, 0.9]):
-        assert stats.binomtest(int((draws <= cut).sum()), draws.size, law.cdf(cut)).pvalue > 1e-5
+    simulated = model.prior_predictive(4000, seed=1)
+    for number, name in enumerate(names):
+        law, rows = getattr(stats, name)(*LAWS[name]), slice(3 * number, 3 * number + 3)
+        log_density = law.logpmf if name in DISCRETE else law.logpdf
+        np.testing.assert_allclose(
+            record["log_pl"].iloc[rows], log_density(y[number]), err_msg=name
+        )
+        if name in WITH_CDF:
+            np.testing.assert_allclose(record["pit"].iloc[rows], law.cdf(y[number]), err_msg=name)
+        draws = simulated[:, rows].ravel()
+        for cut in law.ppf([0.1, 0.5, 0.9]):
+            below = int((draws <= cut).sum())
+            assert stats.binomtest(below, draws.size, law.cdf(cut)).pvalue > 1e-5, name
 
 
 @pytest.mark.slow
@@ -221,7 +234,7 @@ def test_mistakes_are_named(step, cause):
 def test_posteriordb(shared, build):
     fit, gaps = posteriordb.fit_and_compare(build, shared / "posteriordb")
     # Some ten observations in, the ARMA's posterior has mass that the record's proposals seldom reach.
-    known = ("Few draws carry the predictive record",) * (build is posteriordb.arma11)
+    known = ("Few draws carry the predictive record",) if build is posteriordb.arma11 else ()
     assert fit.model.compiled and all(text.startswith(known) for text in fit.warnings)
     assert np.abs(list(gaps.values())).max() < 0.05
     if build is posteriordb.eight_schools:

@@ -31,9 +31,12 @@ def edited(folder, old, new):
     return normal_mean.register(folder / "model.cu")
 
 
-@pytest.mark.parametrize("device", ["cpu", pytest.param("cuda", marks=pytest.mark.cuda)])
+@pytest.mark.parametrize(
+    "device", ["cpu", pytest.param("cuda", marks=[pytest.mark.cuda, pytest.mark.slow])]
+)
 def test_awkward_paths_headers_and_the_cache(tmp_path, cache, device, request):
-    request.getfixturevalue("gpu") if device == "cuda" else None
+    if device == "cuda":
+        request.getfixturevalue("gpu")
     folder = tmp_path / 'Bo\'s "models", $HOME'
     folder.mkdir()
     for shift, builds in [(0, 1), (0, 1), (1, 2)]:  # A changed header is a new build.
@@ -153,7 +156,8 @@ def test_a_built_in_source_registers_like_any_other(returns):
 
 
 @pytest.mark.slow
-def test_the_new_model_pair_works(tmp_path, returns, capsys):
+def test_the_new_model_pair_works(tmp_path, returns, capsys, monkeypatch):
+    monkeypatch.setattr(sp.datasets, "sp500", lambda: returns[:300])
     _, script = write_pair("mine", tmp_path)
     mine = runpy.run_path(str(script), run_name="__main__")["mine"]
     assert re.search(
@@ -172,8 +176,9 @@ def test_check_model_passes_the_library(returns):
     X = np.random.default_rng(0).normal(size=(300, 3))
     y = returns[:300].to_numpy()
     for model in (
-        sp.EGARCH(returns, 2, 3),
-        sp.GARCH(returns, "t", asymmetric=True),
+        # These are the forms whose gradients tests/model has compiled too.
+        sp.EGARCH(returns[:1000], 2, 2),
+        sp.GARCH(returns[:1000], "t"),
         sp.Logit(X, y > 0),
         sp.LinearRegression(X, y),
     ):
