@@ -138,8 +138,8 @@ class Totals:
         log_total[:] = np.logaddexp(log_total, log_b) if self.added else log_b
         share = np.exp(log_b - log_total)
         # A dead group has no PIT, and no weight either, so its NaN must not enter.
-        updated = np.where(share > 0, mean + share * (pit - mean), mean)
-        mean[:] = np.where(share == 1, pit, updated)
+        new_mean = np.where(share > 0, mean + share * (pit - mean), mean)
+        mean[:] = np.where(share == 1, pit, new_mean)
 
     def _add_steps(self, steps: Floats) -> None:
         """Adds one group's statistics of the Metropolis steps, by Welford's update."""
