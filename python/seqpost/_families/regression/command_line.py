@@ -10,7 +10,7 @@ from seqpost._ground.errors import InputError
 from seqpost._readers.command_line import CommandLineSpec, Request
 
 from .files import wanted_by_formula, wanted_by_model
-from .formula.design_matrix import Formula
+from .formula.formula import Formula
 from .rows import RegressionRows
 
 # Every regression takes these options after the colon.
@@ -52,7 +52,7 @@ class RegressionSpec(CommandLineSpec):
         table = request.read_table(wanted_by_formula(request.formula))
         formula = Formula.read(request.formula, table)
         design, _ = formula.learn(table)
-        if formula.learnt_terms(table):
+        if formula.sample_dependent_terms(table):
             raise InputError(
                 "that formula's transforms depend on the first data; fit afresh instead"
             )

@@ -7,122 +7,154 @@ import numpy as np
 from seqpost import _core
 from seqpost._ground.seeds import host_generator, stream_key
 from seqpost._ground.types import Floats
-from seqpost._model.compiled import Compiled
 from seqpost._native.devices import open_engine
 from seqpost._native.hardware import Device
 
 from .multilevel import priors as group_priors
-from .multilevel.likelihood import Layout
+from .multilevel.integration import group_sample
+from .rows import RegressionRows
+
+# A kernel that wraps a law gives it this many constants, whether or not the law uses them.
+_LAW_CONSTANTS = 2
+# The kernel that draws a group's integrated effects writes at least this many values for each group.
+_FEWEST_EFFECT_VALUES = 2
+
+
+def kernel_constants(model: RegressionRows, of_wrapper: Floats | list[float]) -> Floats:
+    """Returns the law's own constants, padded with zeros, and then those of the wrapping kernel."""
+    of_law = np.zeros(_LAW_CONSTANTS)
+    of_law[: len(model.constants)] = model.constants
+    return np.append(of_law, of_wrapper)
 
 
 class Predictor:
-    """`natural` is (parameters, draws). `seen` says whether groups keep the effects that the data gave
-    them; any beyond the model's own, and otherwise all, get new ones.
+    """Computes means, log densities and simulated outcomes for each draw of the parameters.
+
+    Args:
+        model: the regression.
+        natural: the draws on their natural scale, as (parameters, draws).
+        device: where the kernels run.
+        seed: the seed of whatever is simulated.
+        has_seen_data: whether integrated effects are drawn given the sample, and not afresh.
+
+    Attributes:
+        effects: for each block, the known groups' effects as (groups, effects, draws). Any further
+            group gets new ones from their prior.
     """
 
     def __init__(
         self,
-        model: Compiled,
-        layout: Layout,
+        model: RegressionRows,
         natural: Floats,
         device: Device,
         seed: int,
-        seen: bool = True,
+        has_seen_data: bool = True,
     ) -> None:
-        self._model, self._layout, self._natural = model, layout, natural
-        self._device, self._seed = device, seed
-        self.effects = (
-            self._fitted_effects()
-            if seen or not layout.is_integrated
-            else [np.empty((0, len(b.columns), natural.shape[1])) for b in layout.blocks]
-        )
-
-    def _engine(
-        self, entry: str, natural: Floats, rows: Floats, constants: Floats | list[float]
-    ) -> _core.Engine:
-        model, shape = (
-            self._model,
-            _core.Shape(1, 0, natural.shape[1], 1, len(natural), 0, 0, False),
-        )
-        engine = open_engine(self._device, shape, stream_key(self._seed, "predict", entry))
-        engine.write(_core.Array.natural, 0, natural[:, None])
-        own = np.append(model.constants, [0, 0])[:2]
-        engine.load_model(
-            model.source.library(self._device, entry), entry, rows, np.append(own, constants)
-        )
-        return engine
-
-    def _fitted_effects(self) -> list[Floats]:
-        """For each block, (groups, columns, draws)."""
-        layout, draws = self._layout, self._natural.shape[1]
-        if not layout.is_integrated:
-            p = self._model.prior.named(self._natural)
-            return [
-                np.reshape(
-                    [p[name] for name in group_priors.effect_names(b)], (len(b.levels), -1, draws)
-                )
-                for b in layout.blocks
-            ]
-        spans, constants, last = layout.by_group(self._model.rows)
-        engine, width = (
-            self._engine(layout.entry(), self._natural, spans, constants),
-            max(layout.effects, 2),
-        )
-        found = np.concatenate(list(_simulated(engine, spans[last], width))).reshape(
-            len(last), width, draws
-        )
-        return np.split(found, np.cumsum([len(block.columns) for block in layout.blocks]), axis=1)[
-            :-1
-        ]
-
-    def _loaded(self, rows: Floats, of_mean: bool) -> tuple[_core.Engine, Floats]:
-        layout = self._layout
-        if not layout.blocks:
-            # The kernels of a regression without groups were built with the package.
-            extra = self._model.rows.shape[1] - layout.head - len(self._model.options["columns"])
-            rows = np.delete(rows, slice(layout.head, layout.head + extra), axis=1)
-            engine = self._engine(layout.law + "_mean" * of_mean, self._natural, rows, [])
-            return engine, rows
-        rows, p = rows.copy(), self._model.prior.named(self._natural)
-        rows[:, layout.head], parts = 1, []
-        for number, (block, known, codes) in enumerate(
-            zip(layout.blocks, self.effects, layout.codes(rows).T, strict=True)
-        ):
-            rng, count = (
-                host_generator(self._seed, "effects", number),
-                max(codes.max() + 1 - len(known), 0),
-            )
-            parts.append(np.concatenate([known, layout.new_effects(block, p, count, rng)]))
-        natural = np.vstack(
-            [self._natural[: layout.own], *(part.reshape(-1, part.shape[2]) for part in parts)]
-        )
-        constants = layout.sampled_constants(layout.own, list(map(len, parts)))
-        return self._engine(layout.entry(of_mean, True), natural, rows, constants), rows
+        self._model = model
+        self._layout = model.layout or model.layout_without_groups()
+        self._natural = natural
+        self._draws = natural.shape[1]
+        self._device = device
+        self._seed = seed
+        if not self._layout.is_integrated:
+            self.effects = self._sampled_effects()
+        elif has_seen_data:
+            self.effects = self._draw_integrated_effects()
+        else:
+            self.effects = [np.empty((0, len(b.columns), self._draws)) for b in model.blocks]
 
     def by_row(self, rows: Floats, of_mean: bool = True) -> Iterator[Floats]:
-        """The means or the log densities, a few rows at a time: (rows, draws)."""
-        engine, _ = self._loaded(rows, of_mean)
+        """Yields the means, or else the log densities, a few rows at a time as (rows, draws)."""
+        engine, _ = self._engine_for(rows, of_mean)
         for first in range(0, len(rows), _core.MAX_ROWS):
-            engine.trace(first, last := min(first + _core.MAX_ROWS, len(rows)), 0, False)
+            last = min(first + _core.MAX_ROWS, len(rows))
+            engine.trace(first, last, 0, False)
             yield engine.read(_core.Array.densities, 0, last - first)[:, 0]
 
     def total(self, rows: Floats, weights: Floats) -> Floats:
-        """The weighted sum of the rows' means, at each draw."""
+        """Returns the weighted sum of the rows' means, at each draw."""
         if (weights != 1).any():
             blocks = zip(range(0, len(rows), _core.MAX_ROWS), self.by_row(rows), strict=True)
-            return np.sum(
-                [weights[first : first + len(means)] @ means for first, means in blocks], axis=0
-            )
-        engine, row = self._loaded(rows, True)[0], _core.CloudRow.log_likelihood
+            sums = [weights[first : first + len(means)] @ means for first, means in blocks]
+            return np.sum(sums, axis=0)
+        # The kernel of the mean returns it as a log density, so its "log likelihood" is their sum.
+        engine, _ = self._engine_for(rows, of_mean=True)
+        row = _core.CloudRow.log_likelihood
         engine.likelihood(_core.Array.current, 0, len(rows), row)
         return np.asarray(engine.read(_core.Array.current, 1 + row, 1)[0, 0])
 
     def outcomes(self, rows: Floats) -> Iterator[Floats]:
-        """Draws of them, a few rows at a time."""
-        return _simulated(*self._loaded(rows, False), 1)
+        """Yields simulated outcomes, a few rows at a time as (rows, draws)."""
+        engine, kernel_rows = self._engine_for(rows, of_mean=False)
+        return _simulate(engine, kernel_rows, 1)
+
+    def _sampled_effects(self) -> list[Floats]:
+        draws = self._model.prior.named(self._natural)
+        effects = []
+        for block in self._layout.blocks:
+            values = [draws[name] for name in group_priors.effect_names(block)]
+            effects.append(np.reshape(values, (len(block.levels), -1, self._draws)))
+        return effects
+
+    def _draw_integrated_effects(self) -> list[Floats]:
+        """Draws each group's effects from their posterior, given each draw of the parameters."""
+        layout = self._layout
+        spans, constants, last_rows = group_sample(layout, self._model.rows)
+        engine = self._open_engine(layout.entry(), self._natural, spans, constants)
+        width = max(layout.effects, _FEWEST_EFFECT_VALUES)
+        values = np.concatenate(list(_simulate(engine, spans[last_rows], width)))
+        values = values.reshape(len(last_rows), width, self._draws)
+        ends = np.cumsum([len(block.columns) for block in layout.blocks])
+        return np.split(values, ends, axis=1)[:-1]
+
+    def _engine_for(self, rows: Floats, of_mean: bool) -> tuple[_core.Engine, Floats]:
+        """Returns an engine that holds the kernel and the rows, and the rows as that kernel reads them."""
+        layout = self._layout
+        law = f"{layout.law}_mean" if of_mean else layout.law
+        if not layout.blocks:
+            # The plain kernels were built with the package, so they are used without the weights.
+            if self._model.layout:
+                rows = np.delete(rows, layout.weight_column, axis=1)
+            return self._open_engine(law, self._natural, rows, []), rows
+
+        rows = rows.copy()
+        rows[:, layout.weight_column] = 1
+        effects = self._effects_for(rows)
+        as_parameters = [block.reshape(-1, self._draws) for block in effects]
+        natural = np.vstack([self._natural[: layout.own_parameters], *as_parameters])
+        constants = layout.sampled_constants(layout.own_parameters, [len(e) for e in effects])
+        return self._open_engine(layout.sampled_entry(law), natural, rows, constants), rows
+
+    def _effects_for(self, rows: Floats) -> list[Floats]:
+        """Returns each block's known effects, followed by new ones for the rows' further groups."""
+        draws = self._model.prior.named(self._natural)
+        codes = self._layout.codes(rows)
+        effects = []
+        for number, (block, known) in enumerate(
+            zip(self._layout.blocks, self.effects, strict=True)
+        ):
+            new_groups = max(codes[:, number].max() + 1 - len(known), 0)
+            rng = host_generator(self._seed, "effects", number)
+            new = group_priors.draw_new_effects(block, draws, new_groups, rng)
+            effects.append(np.concatenate([known, new]))
+        return effects
+
+    def _open_engine(
+        self, entry: str, natural: Floats, rows: Floats, constants: Floats | list[float]
+    ) -> _core.Engine:
+        # The draws are one group of particles. They have no prior, so theta has a single unused row.
+        shape = _core.Shape(1, 0, self._draws, 1, len(natural), 0, 0, False)
+        engine = open_engine(self._device, shape, stream_key(self._seed, "predict", entry))
+        engine.write(_core.Array.natural, 0, natural[:, None])
+        library = self._model.source.library(self._device, entry)
+        engine.load_model(library, entry, rows, kernel_constants(self._model, constants))
+        return engine
 
 
-def _simulated(engine: _core.Engine, rows: Floats, width: int) -> Iterator[Floats]:
-    for first in range(0, len(rows), most := _core.MAX_ROWS // width):
-        engine.simulate(block := rows[first : first + most], first, True, False)
+def _simulate(engine: _core.Engine, rows: Floats, width: int) -> Iterator[Floats]:
+    """Yields the `width` values that the kernel draws for each row, a few rows at a time."""
+    rows_at_once = _core.MAX_ROWS // width
+    for first in range(0, len(rows), rows_at_once):
+        block = rows[first : first + rows_at_once]
+        engine.simulate(block, first, True, False)
         yield engine.read(_core.Array.draws, 0, len(block) * width)[:, 0]

@@ -9,7 +9,7 @@ from seqpost._results.quantiles import summarise_draws
 from seqpost._sampler.run.inner_fit import InnerFit
 
 from ..likelihood import Regression
-from ..multilevel.likelihood import NO_GROUP
+from ..multilevel.layout import NO_GROUP
 from .posterior import draw_posterior
 
 _DRAWS = 8192

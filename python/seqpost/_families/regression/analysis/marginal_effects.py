@@ -10,8 +10,8 @@ from seqpost._ground.types import Floats
 from seqpost._results.quantiles import central_interval, mean_and_nse
 from seqpost._sampler.run.inner_fit import InnerFit
 
-from ..contrasts import NoEffect, contrasts
 from ..likelihood import Regression
+from .contrasts import NoEffect, contrasts
 from .groups import describe_groups, with_groups
 from .posterior import draw_posterior
 from .predictions import with_class

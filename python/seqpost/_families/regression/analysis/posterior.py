@@ -43,4 +43,4 @@ def draw_posterior(
     theta = some_theta(fit, min(most_draws, affordable))
     natural = model.prior.constrain(theta.reshape(len(theta), -1))[0]
     device = choose_device("auto", None, model.suits_gpu())
-    return Posterior(model.predictor(natural, device, fit.results.seed), theta.shape[1])
+    return Posterior(Predictor(model, natural, device, fit.results.seed), theta.shape[1])

@@ -11,8 +11,8 @@ import numpy as np
 from scipy.special import chdtri
 
 from seqpost._ground.types import Floats
-from seqpost._sampler.importance.climber import Peak, polished
-from seqpost._sampler.run.optimum import height_of
+from seqpost._sampler.importance.optimizer import Peak, refine_by_newton
+from seqpost._sampler.run.optimum import objective_function
 from seqpost._sampler.smc.mixtures import cholesky
 
 from ..likelihood import Regression
@@ -36,12 +36,12 @@ def overridden_parameters(model: Regression, theta: Floats) -> list[str]:
     is_small = dims <= min(_MOST_PARAMETERS, model.size / _ROWS_PER_PARAMETER)
     if model.layout or not model.columns or not is_small:
         return []
-    log_likelihood = height_of(model, "likelihood")
+    log_likelihood = objective_function(model, "likelihood")
     mean = theta.mean(axis=1)
     covariance = np.atleast_2d(np.cov(_spread_like_least_squares(model, theta)))
     root = _FIRST_STEP * cholesky(covariance, mean)
     start = Peak(float(log_likelihood(mean[:, None])[0]), mean, root, 0.0)
-    peak = polished(log_likelihood, start, _MOST_ITERATIONS)
+    peak = refine_by_newton(log_likelihood, start, _MOST_ITERATIONS)
     gain = peak.value - log_likelihood(theta).mean()
     if not gain > chdtri(dims, _FALSE_ALARM) / 2 + dims:
         return []

@@ -1,31 +1,51 @@
-"""A category's levels: their labels, and the columns that stand for them."""
+"""A category's levels: their labels, and how they are handed to formulaic to make columns."""
 
 import collections
 import dataclasses
 import unicodedata
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from seqpost._ground.errors import InputError
 
-from .expressions import Coded
+# An error lists the categories in at most this many characters.
+_LONGEST_LIST = 400
+# A few examples of labels that look alike are enough to show the fault.
+_MOST_WARNINGS = 5
 
 
-def label(value: Any) -> str:
-    """The same for 2 and 2.0, since a file or a gap can turn the one into the other."""
+class Coded(NamedTuple):
+    """A column that is to be treated as a category, with the arguments of C()."""
+
+    data: Any
+    contrasts: Any = None
+    levels: Any = None
+    spans_intercept: bool = True
+
+
+def uncoded(value: Any) -> Any:
+    """Returns a category's own column, and any other value as it is."""
+    return value.data if isinstance(value, Coded) else value
+
+
+def label_of(value: Any) -> str:
+    """Returns a value's label. It is the same for 2 and 2.0, since a file or a gap can swap them."""
     is_number = isinstance(value, int | float | np.number) and not isinstance(value, bool)
-    return str(int(value)) if is_number and float(value).is_integer() else str(value)
+    if is_number and float(value).is_integer():
+        return str(int(value))
+    return str(value)
 
 
 def is_category(value: Any) -> bool:
+    """Says whether a factor's value was marked as a category, or is text."""
     return isinstance(value, Coded) or (isinstance(value, pd.Series) and value.dtype.kind in "OUT")
 
 
-def require_exact(name: str, labels: Any) -> None:
-    """Long ids that were ever floats have lost their last digits, so different ones may have merged."""
+def require_exact_labels(name: str, labels: Any) -> None:
+    """Refuses long ids that are floats, since different ones may have merged by rounding."""
     values = np.asarray(labels)
     if values.dtype.kind != "f":
         return
@@ -38,14 +58,16 @@ def require_exact(name: str, labels: Any) -> None:
 
 
 def levels_of(name: str, coded: Coded, is_fitted: np.ndarray) -> list[Any]:
-    """Those of the rows that are fitted, unless the formula lists them."""
-    require_exact(name, coded.data)
+    """Returns the levels that the formula lists, or else those of the rows that are fitted."""
+    require_exact_labels(name, coded.data)
     seen = list(pd.Categorical(coded.data)[is_fitted].remove_unused_categories().categories)
     if coded.levels is None:
         return seen
-    levels, base = list(coded.levels), label(getattr(coded.contrasts, "base", None))
-    base = base if base in map(label, levels) else label(levels[0])
-    if base not in map(label, seen):
+    levels = list(coded.levels)
+    base = _label_of_base(coded)
+    if base not in map(label_of, levels):
+        base = label_of(levels[0])
+    if base not in map(label_of, seen):
         raise InputError(
             f"no row that is fitted has {base}, the base of {name}, so nothing can be compared "
             "with it. Choose another base"
@@ -53,37 +75,55 @@ def levels_of(name: str, coded: Coded, is_fitted: np.ndarray) -> list[Any]:
     return levels
 
 
-def encoded(
+def name_base(coded: Coded, labels: list[str]) -> tuple[Coded, list[str]]:
+    """Returns the category and its labels, with the data's first unknown label as the base's."""
+    unknown = {label_of(value) for value in pd.Series(coded.data).dropna()} - set(labels[1:])
+    return coded._replace(contrasts=None), [min(unknown, default=labels[0]), *labels[1:]]
+
+
+def encode_category(
     name: str, coded: Coded, labels: list[str], shown: list[str], is_used: np.ndarray
 ) -> Any:
-    """For formulaic to expand. In a row that is not used, a gap or a new label is the first level."""
+    """Returns the category in the form that formulaic expands into columns.
+
+    Values are matched by their `labels`, and columns are named after the levels as `shown`. In a row
+    that is not used, a gap or an unknown label counts as the first level.
+    """
     from formulaic.transforms import C
 
-    codes, found = pd.factorize(pd.Series(coded.data))
-    places = np.append(pd.Index(labels).get_indexer(list(map(label, found))), 0)[codes]
-    if (is_unknown := (places < 0) & is_used).any():
+    codes, distinct = pd.factorize(pd.Series(coded.data))
+    level_of_code = pd.Index(labels).get_indexer([label_of(value) for value in distinct])
+    levels = np.append(level_of_code, 0)[
+        codes
+    ]  # A gap has the code -1, so it takes the last entry.
+    is_unknown = (levels < 0) & is_used
+    if is_unknown.any():
         raise ValueError(
-            f"{name} is {found[codes[is_unknown.argmax()]]}, but the categories are "
-            f"{', '.join(labels)[:400]}"
+            f"{name} is {distinct[codes[is_unknown.argmax()]]}, but the categories are "
+            f"{', '.join(labels)[:_LONGEST_LIST]}"
         )
-    contrasts = coded.contrasts
-    if (
-        dataclasses.is_dataclass(contrasts)
-        and label(base := getattr(contrasts, "base", None)) in labels
-    ):
-        contrasts = type(contrasts)(shown[labels.index(label(base))])  # type: ignore[call-arg, misc]
-    values = pd.Series(pd.Categorical.from_codes(places.clip(0), shown))
+    contrasts: Any = coded.contrasts
+    base = _label_of_base(coded)
+    if dataclasses.is_dataclass(coded.contrasts) and base in labels:
+        contrasts = type(contrasts)(shown[labels.index(base)])
+    values = pd.Series(pd.Categorical.from_codes(levels.clip(0), shown))
     return C(values, contrasts, spans_intercept=coded.spans_intercept)
 
 
 def look_alike_warnings(name: str, labels: Iterable[str]) -> list[str]:
-    groups = collections.defaultdict(list)
+    """Returns a warning for each set of labels that are probably one label, spelt in several ways."""
+    spellings = collections.defaultdict(list)
     for text in labels:
-        plain = unicodedata.normalize("NFKC", text).casefold()
-        groups[" ".join(plain.split()).rstrip(". ")].append(text)
-    return [
+        words = unicodedata.normalize("NFKC", text).casefold().split()
+        spellings[" ".join(words).rstrip(". ")].append(text)
+    warnings = [
         f"The categories {' and '.join(map(ascii, alike))} of {name} differ only by case, spacing, "
         "Unicode form or a trailing dot, and are fitted apart. If they are one, spell it one way."
-        for alike in groups.values()
+        for alike in spellings.values()
         if len(alike) > 1
-    ][:5]
+    ]
+    return warnings[:_MOST_WARNINGS]
+
+
+def _label_of_base(coded: Coded) -> str:
+    return label_of(getattr(coded.contrasts, "base", None))

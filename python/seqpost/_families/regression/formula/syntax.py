@@ -1,4 +1,4 @@
-"""Splits a formula into its outcome, terms, offsets and group terms, by formulaic's parser."""
+"""Splits a formula into its outcome, terms, offsets and group terms, using formulaic's parser."""
 
 import ast
 import contextlib
@@ -8,17 +8,19 @@ from typing import Any, NamedTuple
 
 from seqpost._ground.errors import InputError
 
-from .expressions import CODERS, column_of, parsed
+from .nodes import coded_column, column_of, columns_in, parse_expression, root_of
 
-# Expanding a formula forms this many products of terms at most, which takes a few seconds.
+# Forming this many products of terms takes formulaic a few seconds, so more are refused.
 _MOST_PRODUCTS = 200_000
-# While the rest is parsed, a group term goes by this name and its number.
-_GROUP = "$group"
-_ALONE = "a group term stands alone in brackets, as in y ~ x + (1 | g)"
+# Any sum raised to this power is far over that limit, so a higher power need not be computed.
+_HIGHEST_POWER = 64
+# While formulaic parses the rest, a group term is replaced by this name and its number.
+_GROUP_PLACEHOLDER = "$group"
+_MUST_STAND_ALONE = "a group term stands alone in brackets, as in y ~ x + (1 | g)"
 
 
 class GroupTerm(NamedTuple):
-    """(effects | factors). Each factor is the combination of some variables."""
+    """The parts of (effects | factors). Each factor is the combination of one or more variables."""
 
     effects: str
     factors: list[list[str]]
@@ -26,23 +28,31 @@ class GroupTerm(NamedTuple):
 
 
 class Parts(NamedTuple):
-    """A term is the list of the expressions that it multiplies."""
+    """The parts of a formula, each as text."""
 
     outcome: str
     # What cbind() or Surv() gives beside the outcome: an expression for "trials" or for "event".
     extras: dict[str, str]
+    # Each term is the list of the expressions that it multiplies, which are its factors.
     terms: list[list[str]]
     offset: str | None
-    # What is in the brackets of each group term.
+    # What is inside the brackets of each group term.
     groups: list[str]
-    # The bare names on the right, even those that are only subtracted, and those raised to a power.
+    # The bare names on the right, even those that are only subtracted.
     names: list[str]
+    # Those of the names that are raised to a power, which in a formula does nothing.
     powers: list[str]
+
+    @property
+    def expressions(self) -> list[str]:
+        """All that is computed from the data, except for the group terms."""
+        factors = [factor for term in self.terms for factor in term]
+        return [self.outcome, *self.extras.values(), self.offset or "", *factors]
 
 
 @contextlib.contextmanager
-def explaining(formula: str) -> Iterator[None]:
-    """A formula is its user's code, so any failure in it is an error in the input."""
+def as_input_errors(formula: str) -> Iterator[None]:
+    """Turns any failure into an InputError that quotes the formula, since it is the user's code."""
     try:
         yield
     except InputError:
@@ -52,115 +62,64 @@ def explaining(formula: str) -> Iterator[None]:
         raise InputError(f"the formula {formula!r} cannot be used: {reason}") from error
 
 
-def split(formula: Any, columns: Iterable[Any], reserved: Collection[str] = ()) -> Parts:
-    """A dot stands for the columns that are neither `reserved`, nor the outcome, nor a group."""
-    with explaining(formula):
-        left, right = _sides(formula)
-        right, groups = _without_groups(_in_python(right))
-        columns = list(map(str, columns))
-        outcome, extras = (left, {}) if left in columns else _outcome(left)
-        grouping = [name for text in groups for names in group_term(text).factors for name in names]
-        taken = {*reserved, *grouping, *columns_in([outcome, *extras.values()], columns)}
-        terms = expand(right, [name for name in columns if name not in taken])
-        terms, kept_groups, offsets = _sorted_out(terms, groups)
+def split_formula(formula: Any, columns: Iterable[Any], reserved: Collection[str] = ()) -> Parts:
+    """Splits a formula. A dot stands for the columns that are not reserved, outcomes or groups."""
+    with as_input_errors(formula):
+        left, right = _split_sides(formula)
+        right, groups = _replace_group_terms(_replace_as_factor(right))
+        columns = [str(name) for name in columns]
+        outcome, extras = (left, {}) if left in columns else _split_outcome(left)
+
+        taken = {*reserved, *columns_in([outcome, *extras.values()], columns)}
+        for text in groups:
+            taken.update(*split_group_term(text).factors)
+        terms = _expand_terms(right, [name for name in columns if name not in taken])
+        terms, groups, offsets = _sort_terms(terms, groups)
+
         tokens = _tokens(right)
-        written = {ast.dump(parsed(t.token)) for t in tokens if _is_offset(t.token)}
+        written = {ast.dump(parse_expression(t.token)) for t in tokens if _is_offset(t.token)}
         if len(offsets) < len(written):
             raise InputError("an offset cannot be subtracted; write + offset(-x)")
-    names = [t.token for t in tokens if _is_name(t) and not t.token.startswith(_GROUP)]
+
+    names = [t.token for t in tokens if _is_name(t) and not t.token.startswith(_GROUP_PLACEHOLDER)]
     powers = [
-        name.token
-        for name, following in itertools.pairwise(tokens)
-        if _is_name(name) and following.token in ("**", "^")
+        token.token
+        for token, following in itertools.pairwise(tokens)
+        if _is_name(token) and following.token in ("**", "^")
     ]
-    return Parts(outcome, extras, terms, " + ".join(offsets) or None, kept_groups, names, powers)
+    return Parts(outcome, extras, terms, " + ".join(offsets) or None, groups, names, powers)
 
 
-def group_term(text: str) -> GroupTerm:
-    """From what is in its brackets. As in lme4, a/b is a, and then b within a."""
-    bars = [token for token in _tokens(text) if _is_operator(token, "|")]
-    effects, grouping = text[: bars[0].source_start], text[bars[0].source_end + 1 :]
-    if (
-        len(bars) > 1
-        or bars[0].token not in ("|", "||")
-        or not (effects.strip() and grouping.strip())
-    ):
+def split_group_term(text: str) -> GroupTerm:
+    """Splits what is inside a group term's brackets. As in lme4, a/b is a, and then b within a."""
+    bar, *further_bars = [token for token in _tokens(text) if _is_operator(token, "|")]
+    effects = text[: bar.source_start].strip()
+    grouping = text[bar.source_end + 1 :]
+    if further_bars or bar.token not in ("|", "||") or not effects or not grouping.strip():
         raise InputError(
             f"a group term looks like (1 | g), (1 + x | g) or (1 + x || g), not ({text})"
         )
     factors = [
-        [coded_column(factor) or factor for factor in term]
-        for term in expand(grouping, [])
+        [coded_column(variable) or variable for variable in term]
+        for term in _expand_terms(grouping, [])
         if term != ["1"]
     ]
     if not factors:
         raise InputError(f"({text}) names nothing to group by")
-    return GroupTerm(effects.strip(), factors, bars[0].token == "|")
+    return GroupTerm(effects, factors, is_correlated=bar.token == "|")
 
 
-def expand(right: str, available: list[str]) -> list[list[str]]:
-    """The terms of a right side. A dot stands for the `available` columns."""
+def _expand_terms(right: str, available: list[str]) -> list[list[str]]:
+    """Returns the terms of a right side, in which a dot stands for the `available` columns."""
     import formulaic
     from formulaic.parser import DefaultFormulaParser
 
-    if _products(DefaultFormulaParser().get_ast(right), len(available)) > _MOST_PRODUCTS:
+    if _count_products(DefaultFormulaParser().get_ast(right), len(available)) > _MOST_PRODUCTS:
         raise InputError(
             f"expanding the formula takes more products of terms than the limit, {_MOST_PRODUCTS:,}"
         )
-    found = formulaic.Formula(right, _context={"__formulaic_variables_available__": available})
-    return [[factor.expr for factor in term.factors] for term in found]
-
-
-def nodes_of(text: str) -> list[ast.AST]:
-    """Every node of an expression. A column's name that is no valid Python has none."""
-    try:
-        return list(ast.walk(parsed(text)))
-    except SyntaxError:
-        return []
-
-
-def columns_in(texts: Iterable[str], columns: Iterable[Any]) -> list[str]:
-    """Those of the columns that the expressions read, in the columns' order."""
-    columns, named = list(columns), set[str | None]()
-    known = set(columns)
-    for text in texts:
-        nodes = [] if text in known else nodes_of(text)
-        called = [node.func for node in nodes if isinstance(node, ast.Call)]
-        named |= {text, *(column_of(node) for node in nodes if node not in called)}
-    return [name for name in columns if name in named]
-
-
-def coded_column(text: str) -> str | None:
-    """The g of C(g) or factor(g)."""
-    match nodes_of(text)[:1]:
-        case [ast.Call(ast.Name(coder), [first, *_])] if coder in CODERS:
-            return column_of(first)
-    return None
-
-
-def lags_in(texts: Iterable[str]) -> list[ast.Call]:
-    return [
-        node
-        for text in texts
-        for node in nodes_of(text)
-        if isinstance(node, ast.Call) and ast.unparse(node.func) == "lag"
-    ]
-
-
-def lag_unit(texts: Iterable[str]) -> list[str]:
-    """The columns that the lags' by= names."""
-    found = {
-        tuple(
-            column_of(part) or ast.literal_eval(part)
-            for part in getattr(keyword.value, "elts", [keyword.value])
-        )
-        for lag in lags_in(texts)
-        for keyword in lag.keywords
-        if keyword.arg == "by"
-    }
-    if len(found) > 1:
-        raise InputError("every lag() in a formula must have the same by=")
-    return list(next(iter(found), ()))
+    terms = formulaic.Formula(right, _context={"__formulaic_variables_available__": available})
+    return [[factor.expr for factor in term.factors] for term in terms]
 
 
 def _tokens(text: str) -> list[Any]:
@@ -173,117 +132,145 @@ def _is_name(token: Any) -> bool:
     return bool(token.kind is token.Kind.NAME)
 
 
+def _is_bracket(token: Any) -> bool:
+    return bool(token.kind is token.Kind.CONTEXT)
+
+
 def _is_operator(token: Any, symbol: str) -> bool:
-    """Neighbouring operators make one token, as in "~-"."""
+    """Says whether the token holds this operator. Neighbours make one token, as in "~-"."""
     return token.kind is token.Kind.OPERATOR and symbol in token.token
 
 
-def _sides(formula: Any) -> tuple[str, str]:
-    tildes, depth = [], 0
-    # The left side is arithmetic, where % is a remainder. To formulaic it would open a quotation.
-    for token in _tokens(formula.replace("%", "*")) if isinstance(formula, str) else []:
-        if token.kind is token.Kind.CONTEXT:
-            depth += 1 if token.token in "([" else -1
-        elif _is_operator(token, "~") and not depth:
-            tildes.append(formula.index("~", token.source_start))
+def _is_offset(text: str) -> bool:
+    match root_of(text):
+        case ast.Call(ast.Name("offset"), [_], []):
+            return True
+    return False
+
+
+def _split_sides(formula: Any) -> tuple[str, str]:
+    """Returns the text on each side of the one tilde that is outside all brackets."""
+    tildes = []
+    if isinstance(formula, str):
+        depth = 0
+        # The left side is arithmetic, where % is a remainder. To formulaic it would open a quotation.
+        for token in _tokens(formula.replace("%", "*")):
+            if _is_bracket(token):
+                depth += 1 if token.token in "([" else -1
+            elif _is_operator(token, "~") and depth == 0:
+                tildes.append(formula.index("~", token.source_start))
     if len(tildes) != 1 or not formula[: tildes[0]].strip():
         raise InputError(f"the formula must look like 'y ~ x1 + x2', not {formula!r}")
     return formula[: tildes[0]].strip(), formula[tildes[0] + 1 :].strip() or "1"
 
 
-def _in_python(right: str) -> str:
-    """R's as.factor() starts with a keyword of Python's, so it becomes factor()."""
+def _replace_as_factor(right: str) -> str:
+    """Turns R's as.factor() into factor(), because "as" is a keyword in Python."""
     for token in reversed(_tokens(right)):
-        if right.startswith("as.factor(", start := token.source_start):
+        start = token.source_start
+        if right.startswith("as.factor(", start):
             right = right[:start] + right[start:].removeprefix("as.")
     return right
 
 
-def _without_groups(right: str) -> tuple[str, list[str]]:
-    """The text with a name in place of each bracket that holds a bar, and what those brackets hold."""
-    opened, barred, groups, pieces, done = list[int](), set[int](), list[str](), list[str](), 0
+def _replace_group_terms(right: str) -> tuple[str, list[str]]:
+    """Returns the text with a placeholder for each bracket that holds a bar, and what each held."""
+    open_brackets: list[int] = []
+    # The place of the open bracket in which a bar has been seen, if there is one.
+    group_start = None
+    groups: list[str] = []
+    pieces = []
+    copied_until = 0
     for token in _tokens(right):
         if _is_operator(token, "|"):
-            if not opened or barred - {opened[-1]}:
-                raise InputError(_ALONE)
-            barred = {opened[-1]}
-        elif token.kind is token.Kind.CONTEXT and token.token in "([":
-            opened.append(token.source_start)
-        elif token.kind is token.Kind.CONTEXT and opened and (start := opened.pop()) in barred:
-            if start < done:
-                raise InputError(_ALONE)
-            pieces += [right[done:start], f"`{_GROUP}{len(groups)}`"]
+            if not open_brackets or group_start not in (None, open_brackets[-1]):
+                raise InputError(_MUST_STAND_ALONE)
+            group_start = open_brackets[-1]
+        elif _is_bracket(token) and token.token in "([":
+            open_brackets.append(token.source_start)
+        elif _is_bracket(token) and open_brackets:
+            start = open_brackets.pop()
+            if start != group_start:
+                continue
+            if start < copied_until:  # Another group term lies inside this one.
+                raise InputError(_MUST_STAND_ALONE)
+            pieces += [right[copied_until:start], f"`{_GROUP_PLACEHOLDER}{len(groups)}`"]
             groups.append(right[start + 1 : token.source_start])
-            barred, done = set(), token.source_start + 1
-    return "".join([*pieces, right[done:]]), groups
+            group_start = None
+            copied_until = token.source_start + 1
+    return "".join([*pieces, right[copied_until:]]), groups
 
 
-def _is_offset(text: str) -> bool:
-    match nodes_of(text)[:1]:
-        case [ast.Call(ast.Name("offset"), [_], [])]:
-            return True
-    return False
-
-
-def _sorted_out(
+def _sort_terms(
     terms: list[list[str]], groups: list[str]
 ) -> tuple[list[list[str]], list[str], list[str]]:
-    """The ordinary terms, the group terms, and the offsets' expressions."""
-    by_name = {f"{_GROUP}{number}": text for number, text in enumerate(groups)}
-    ordinary, kept_groups, offsets = [], [], []
+    """Returns the ordinary terms, the group terms, and the offsets' expressions."""
+    by_placeholder = {f"{_GROUP_PLACEHOLDER}{number}": text for number, text in enumerate(groups)}
+    ordinary, group_terms, offsets = [], [], []
     for term in terms:
-        if any(factor in by_name for factor in term):
+        if any(factor in by_placeholder for factor in term):
             if len(term) > 1:
-                raise InputError(_ALONE)
-            kept_groups.append(by_name[term[0]])
+                raise InputError(_MUST_STAND_ALONE)
+            group_terms.append(by_placeholder[term[0]])
         elif any(map(_is_offset, term)):
             if len(term) > 1:
                 raise InputError("an offset has no coefficient, so it cannot be in an interaction")
             offsets.append(term[0].removeprefix("offset"))
         else:
             ordinary.append(term)
-    if len(kept_groups) < len(groups):
+    if len(group_terms) < len(groups):
         raise InputError("a group term cannot be subtracted; leave it out")
-    return ordinary, kept_groups, offsets
+    return ordinary, group_terms, offsets
 
 
-def _outcome(left: str) -> tuple[str, dict[str, str]]:
-    """R writes a binomial outcome as cbind(successes, failures), and a time as Surv(time, event)."""
-    match nodes_of(left)[:1]:
-        case [ast.Call(ast.Name("cbind"), [successes, failures], [])]:
-            trials: ast.expr = ast.BinOp(successes, ast.Add(), failures)
-            # In cbind(k, n - k) the trials are n, which new rows can give without an outcome.
-            match failures:
-                case ast.BinOp(total, ast.Sub(), part) if ast.dump(part) == ast.dump(successes):
-                    trials = total
-            return _text(successes), {"trials": _text(trials)}
-        case [ast.Call(ast.Name("cbind"))]:
+def _split_outcome(left: str) -> tuple[str, dict[str, str]]:
+    """Returns the outcome, and the trials of R's cbind() or the event of its Surv()."""
+    match root_of(left):
+        case ast.Call(ast.Name("cbind"), [successes, failures], []):
+            return _unparse(successes), {"trials": _unparse(_trials(successes, failures))}
+        case ast.Call(ast.Name("cbind")):
             raise InputError(f"cbind() takes the successes and the failures, unlike {left}")
-        case [ast.Call(ast.Name("Surv"), args, keywords)]:
-            given = dict(zip(("time", "event", "third"), args, strict=False))
+        case ast.Call(ast.Name("Surv"), args, keywords):
+            given = dict(zip(("time", "event"), args, strict=False))
             given |= {str(keyword.arg): keyword.value for keyword in keywords}
             if len(given) < len(args) + len(keywords) or given.keys() - {"event"} != {"time"}:
                 raise InputError(
                     f"Surv() takes a time and an event, unlike {left}: only right censoring is modelled"
                 )
-            return _text(given.pop("time")), {name: _text(node) for name, node in given.items()}
+            time = given.pop("time")
+            return _unparse(time), {name: _unparse(node) for name, node in given.items()}
     return left, {}
 
 
-def _text(node: ast.expr) -> str:
-    is_quoted = isinstance(node, ast.Call) and (name := column_of(node))
-    return f"`{name}`" if is_quoted else ast.unparse(node)
+def _trials(successes: ast.expr, failures: ast.expr) -> ast.expr:
+    """Returns the sum. For cbind(k, n - k) it is n, which new rows can give without an outcome."""
+    match failures:
+        case ast.BinOp(total, ast.Sub(), part) if ast.dump(part) == ast.dump(successes):
+            return total
+    return ast.BinOp(successes, ast.Add(), failures)
 
 
-def _products(tree: Any, available: int) -> int:
-    """The most products of terms that any step of an expansion forms, or some number over the limit."""
+def _unparse(node: ast.expr) -> str:
+    """Returns a node's text, with a quoted column back in its backticks."""
+    if isinstance(node, ast.Call) and (name := column_of(node)):
+        return f"`{name}`"
+    return ast.unparse(node)
+
+
+def _count_products(tree: Any, available: int) -> int:
+    """Returns the most products that any step of the expansion forms, counting just past the limit.
+
+    A dot stands for `available` terms.
+    """
+    # The nodes are listed and then visited in reverse, since a long sum is too deep for recursion.
     nodes = [tree]
-    for node in nodes:  # Not by recursion, since a long sum makes a deep tree.
+    for node in nodes:
         nodes.extend(getattr(node, "args", ()))
     counts: dict[int, int] = {}
     for node in reversed(nodes):
+        symbol = node.operator.symbol if hasattr(node, "operator") else None
         sizes = [counts[id(part)] for part in getattr(node, "args", ())]
-        match node.operator.symbol if hasattr(node, "operator") else None, sizes:
+        match symbol, sizes:
             case ".", _:
                 count = available
             case ":", [left, right]:
@@ -292,7 +279,7 @@ def _products(tree: Any, available: int) -> int:
                 count = left * right + left + right
             case "**" | "^", [base, _]:
                 power = int(node.args[1].token)
-                count = max(base ** min(power, 64), power)
+                count = max(base ** min(power, _HIGHEST_POWER), power)
             case _:
                 count = sum(sizes) or 1
         counts[id(node)] = min(count, _MOST_PRODUCTS + 1)

@@ -1,1 +1,1 @@
-"""Group terms: their priors, their likelihood and the posterior of their effects."""
+"""Group terms such as (1 + x | g): their columns, their priors and the tables that kernels read."""

@@ -1,4 +1,9 @@
-"""Rules for integrating about a peak, from the coarsest to the finest."""
+"""Quadrature rules for integrating over a group's effects, about the peak of their density.
+
+A rule is known by its number, from 0 for the coarsest to `FINEST_RULE`. The first few are
+Gauss-Hermite rules, which suit a nearly normal peak. The others are trapezoid rules in asinh(x),
+which converge quickly however skewed the peak is.
+"""
 
 import functools
 
@@ -6,28 +11,36 @@ import numpy as np
 
 from seqpost._ground.types import Floats
 
-# Nodes on each axis. The first few rules are Gauss and Hermite's, which suit a nearly normal peak.
-# The others are trapezoid rules in asinh(x), which converge quickly however skewed it is.
-_NODES = {1: (4, 8, 12, 20, 32, 48, 80, 160), 2: (3, 5, 7, 9, 13, 21, 33, 61)}
-_MOST_HERMITE, _REACH, _TOGETHER = 13, 24.0, 4
-FINEST = 7
-
-
-def _line(count: int) -> tuple[Floats, Floats]:
-    """Points, and the logs of weights for the measure dx / sqrt(2 pi)."""
-    if count <= _MOST_HERMITE:
-        points, weights = np.polynomial.hermite_e.hermegauss(count)
-        return points, np.log(weights / weights.sum()) + points**2 / 2
-    angles, step = np.linspace(-1, 1, count, retstep=True)
-    angles, step = (part * np.arcsinh(min(_REACH, 0.5 * count)) for part in (angles, step))
-    return np.sinh(angles), np.log(step * np.cosh(angles) / np.sqrt(2 * np.pi))
+# By the number of effects, each rule's nodes on one axis.
+_NODES_PER_AXIS = {1: (4, 8, 12, 20, 32, 48, 80, 160), 2: (3, 5, 7, 9, 13, 21, 33, 61)}
+FINEST_RULE = 7
+# A rule with more nodes on an axis than this is a trapezoid rule.
+_MOST_HERMITE_NODES = 13
+# A trapezoid rule reaches at most this many SDs from the peak.
+_FURTHEST_NODE = 24.0
+# csrc/include/seqpost/multilevel.h evaluates the nodes in sets of this size.
+_NODES_PER_SET = 4
+# The nodes that only fill up the last set have this log weight, so they add nothing.
+_NEGLIGIBLE_LOG_WEIGHT = -1e3
 
 
 @functools.cache
 def nodes(effects: int, rule: int) -> Floats:
-    """A row of log weight and point for each, in the sets that csrc/include/seqpost/multilevel.h takes."""
-    points, logs = _line(_NODES[effects][rule])
+    """Returns a row for each node of the rule, with its log weight and then its coordinates."""
+    points, log_weights = _rule_on_one_axis(_NODES_PER_AXIS[effects][rule])
     grid = np.indices([len(points)] * effects).reshape(effects, -1)
-    table = np.column_stack([logs[grid].sum(axis=0), *points[grid]])
-    spare = np.tile([-1e3, *[0] * effects], (-len(table) % _TOGETHER, 1))
-    return np.vstack([table, spare])
+    table = np.column_stack([log_weights[grid].sum(axis=0), *points[grid]])
+    padding = np.zeros((-len(table) % _NODES_PER_SET, 1 + effects))
+    padding[:, 0] = _NEGLIGIBLE_LOG_WEIGHT
+    return np.vstack([table, padding])
+
+
+def _rule_on_one_axis(count: int) -> tuple[Floats, Floats]:
+    """Returns the points, and the logs of their weights for the measure dx / sqrt(2 pi)."""
+    if count <= _MOST_HERMITE_NODES:
+        points, weights = np.polynomial.hermite_e.hermegauss(count)
+        return points, np.log(weights / weights.sum()) + points**2 / 2
+    unit_grid, unit_step = np.linspace(-1, 1, count, retstep=True)
+    reach = np.arcsinh(min(_FURTHEST_NODE, 0.5 * count))
+    grid, step = unit_grid * reach, unit_step * reach
+    return np.sinh(grid), np.log(step * np.cosh(grid) / np.sqrt(2 * np.pi))

@@ -1,8 +1,8 @@
-"""Group terms as lme4 writes them, such as (1 + x | g), and their columns in a frame."""
+"""Reads group terms as lme4 writes them, such as (1 + x | g), and finds their columns in a frame."""
 
 import dataclasses
 import re
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 import pandas as pd
@@ -10,87 +10,127 @@ import pandas as pd
 from seqpost._data.series import finite_table, row_text
 from seqpost._data.timeline import with_index
 from seqpost._ground.errors import InputError
-from seqpost._ground.types import Floats, Tree
+from seqpost._ground.types import Floats
 
-from ..formula.categories import label, look_alike_warnings, require_exact
-from ..formula.design_matrix import Formula
-from ..formula.syntax import group_term
+from ..formula.categories import label_of, look_alike_warnings, require_exact_labels
+from ..formula.formula import Formula
+from ..formula.recipe import Recipe
+from ..formula.syntax import split_group_term
 
 
-@dataclasses.dataclass
+class StoredBlock(TypedDict):
+    """The fields of a `Block`, as a file keeps them."""
+
+    variables: list[str]
+    columns: list[str]
+    recipe: Recipe
+    levels: list[str]
+    has_covariance: bool
+
+
+@dataclasses.dataclass(frozen=True)
 class Block:
-    """Effects that may be correlated: those of `columns`, for each of a factor's `levels`.
+    """A set of effects that may be correlated. (1 + x | g) is one block, and (1 + x || g) is two.
 
-    The factor is the combination of its `variables`. `columns` are among those that `recipe` makes.
+    Attributes:
+        variables: the columns of the data whose combination is a row's group.
+        columns: the names of what the effects multiply, such as "Intercept" and "x".
+        recipe: the formula that computes those columns, and perhaps others.
+        levels: the groups' labels. A group's code is its place in this list.
+        has_covariance: whether the prior is on the covariance matrix, and not on SDs and correlations.
     """
 
     variables: list[str]
     columns: list[str]
-    recipe: Tree
+    recipe: Recipe
     levels: list[str] = dataclasses.field(default_factory=list)
     has_covariance: bool = False
 
     @property
     def factor(self) -> str:
+        """The name of the grouping factor, such as "school" or "school:class"."""
         return ":".join(self.variables)
 
     def labels(self, frame: pd.DataFrame) -> list[str]:
-        frame, parts = with_index(frame), []
-        for name in self.variables:
-            if name not in frame:
-                raise InputError(f"the data have no column {name!r} to group by")
-            require_exact(name, frame[name])
-            codes, found = pd.factorize(frame[name])
-            texts = np.array([*(label(value).strip() for value in found), ""], object)[codes]
-            if (texts == "").any():
-                where = row_text(frame, int((texts == "").argmax()))
-                raise InputError(
-                    f"the group label {name!r} is missing at {where}; fill it in, or drop the row"
-                )
-            parts.append(texts)
-        return [
-            ":".join(part.replace(":", "\\:") if len(row) > 1 else part for part in row)
-            for row in zip(*parts, strict=True)
-        ]
+        """Returns each row's group. Several variables are joined by colons, with their own escaped."""
+        frame = with_index(frame)
+        by_variable = [_labels_of_variable(frame, name) for name in self.variables]
+        if len(by_variable) == 1:
+            return by_variable[0]
+        rows = zip(*by_variable, strict=True)
+        return [":".join(part.replace(":", "\\:") for part in row) for row in rows]
+
+    def split_label(self, label: str) -> list[str]:
+        """Returns each variable's part of a group's label."""
+        parts = re.split(r"(?<!\\):", label) if len(self.variables) > 1 else [label]
+        return [part.replace("\\:", ":") for part in parts]
 
     def values(self, frame: pd.DataFrame) -> Floats:
-        made = Formula.from_tree(self.recipe, self.columns).rows(frame, {}, False).X
-        return finite_table(made[self.columns], f"the effects of {self.factor}")
-
-
-def _natural_order(text: str) -> list[Any]:
-    return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d{1,18})", text))]
+        """Returns what the effects multiply in each row, as (rows, columns)."""
+        design = Formula.from_recipe(self.recipe).rows(frame).X
+        return finite_table(design[self.columns], f"the effects of {self.factor}")
 
 
 def read_blocks(
-    terms: list[str], outcome: str, frame: pd.DataFrame
+    terms: list[str], outcome: str, frame: pd.DataFrame, has_covariance: bool
 ) -> tuple[list[Block], list[str]]:
-    """With their levels, and any warnings."""
-    blocks, warnings = list[Block](), list[str]()
-    for term in terms:
-        parts = group_term(term)
-        effects = Formula.read(f"{outcome} ~ {parts.effects}", frame)
-        if effects.has_lags or effects.offset or effects.groups:
-            raise InputError(
-                f"({term}) may hold no lag, offset or group term; make it a column of the data"
-            )
-        columns = list(map(str, effects.learn(frame)[0].X.columns))
-        if not columns:
-            raise InputError(f"({term}) has no effects")
-        for variables in parts.factors:
-            for part in [columns] if parts.is_correlated else [[column] for column in columns]:
-                blocks.append(Block(variables, part, effects.to_tree()))
+    """Returns the blocks of these group terms, with the frame's groups as levels, and any warnings."""
+    parsed = [block for term in terms for block in _blocks_of_term(term, outcome, frame)]
+    blocks, warnings = [], []
     seen: set[tuple[str, str]] = set()
-    for block in blocks:
-        if twice := seen & {(column, block.factor) for column in block.columns}:
-            raise InputError("the formula has the effect ({} | {}) twice".format(*min(twice)))
-        seen |= {(column, block.factor) for column in block.columns}
-        block.levels = sorted(
-            set(block.labels(frame)), key=lambda text: (_natural_order(text), text)
-        )
-        if len(block.levels) < 2:
+    for block in parsed:
+        effects = {(column, block.factor) for column in block.columns}
+        if twice := seen & effects:
+            column, factor = min(twice)
+            raise InputError(f"the formula has the effect ({column} | {factor}) twice")
+        seen |= effects
+
+        levels = sorted(set(block.labels(frame)), key=_natural_order)
+        if len(levels) < 2:
             raise InputError(
-                f"{block.factor} has only one level, {block.levels[0]}, so nothing can vary by it"
+                f"{block.factor} has only one level, {levels[0]}, so nothing can vary by it"
             )
-        warnings += look_alike_warnings(block.factor, block.levels)
+        warnings += look_alike_warnings(block.factor, levels)
+        blocks.append(dataclasses.replace(block, levels=levels, has_covariance=has_covariance))
     return blocks, list(dict.fromkeys(warnings))
+
+
+def _blocks_of_term(text: str, outcome: str, frame: pd.DataFrame) -> list[Block]:
+    """Returns a block for each factor of the term or, after a double bar, for each effect too."""
+    term = split_group_term(text)
+    formula = Formula.read(f"{outcome} ~ {term.effects}", frame)
+    if formula.has_lags or formula.offset or formula.groups:
+        raise InputError(
+            f"({text}) may hold no lag, offset or group term; make it a column of the data"
+        )
+    rows, _ = formula.learn(frame)
+    columns = [str(name) for name in rows.X.columns]
+    if not columns:
+        raise InputError(f"({text}) has no effects")
+    correlated_sets = [columns] if term.is_correlated else [[column] for column in columns]
+    return [
+        Block(variables, together, formula.to_recipe())
+        for variables in term.factors
+        for together in correlated_sets
+    ]
+
+
+def _labels_of_variable(frame: pd.DataFrame, name: str) -> list[str]:
+    if name not in frame:
+        raise InputError(f"the data have no column {name!r} to group by")
+    require_exact_labels(name, frame[name])
+    codes, distinct = pd.factorize(frame[name])
+    # A missing value has the code -1, and so takes the empty label at the end.
+    labels = np.array([*(label_of(value).strip() for value in distinct), ""], object)[codes]
+    if (labels == "").any():
+        where = row_text(frame, int((labels == "").argmax()))
+        raise InputError(
+            f"the group label {name!r} is missing at {where}; fill it in, or drop the row"
+        )
+    return list(labels)
+
+
+def _natural_order(label: str) -> tuple[list[Any], str]:
+    """Returns a key that sorts "g2" before "g10"."""
+    pieces = re.split(r"(\d{1,18})", label)  # The runs of digits are at the odd places.
+    return [int(piece) if place % 2 else piece for place, piece in enumerate(pieces)], label

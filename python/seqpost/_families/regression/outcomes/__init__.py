@@ -1,1 +1,1 @@
-"""Each kind of outcome has a model here, which registers a file in models/."""
+"""The public regressions. Each module registers the kernels in models/ for one kind of outcome."""

@@ -1,7 +1,7 @@
-"""The registration of models/counts.cu."""
+"""Regressions for counts, whose kernels are in models/counts.cu."""
 
 import dataclasses
-from typing import Any
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
 from scipy.special import gammaln
@@ -12,45 +12,52 @@ from seqpost._ground.errors import InputError
 from seqpost._ground.types import Floats
 from seqpost._model.abilities import HasResiduals
 from seqpost._model.measure import Measure
+from seqpost._model.stored_fields import Stored
 from seqpost._priors.terms import Term, scalar
 
 from ..command_line import RegressionSpec
 from ..default_prior import Defaults
 from ..inner import InnerRegression
 from ..model import RegressionModel
-from ..rows import outcome_name
+from ..sample import outcome_name, prepare_sample, require_each
 
+# A row starts with the count, the log of its factorial, and the offset.
 _OFFSET = 2
 
 
 class _Counts(InnerRegression, HasResiduals):
+    """A regression whose outcome is a count, with the mean exp(offset + X b)."""
+
+    # Whether an offset or an exposure was given, so that new data need one too.
+    has_offset: Annotated[bool, Stored("offset")] = False
+    # Whether it was an exposure, whose log is the offset.
+    is_exposure: Annotated[bool, Stored("exposure")] = False
+    # The column of X that held it, if it was given by name.
+    offset_column: Annotated[str | None, Stored("offset_column")] = None
+
     is_return = False
 
-    def measure(self) -> Measure:
-        return dataclasses.replace(super().measure(), is_discrete=True)
-
     def outcome_columns(self, y: Any) -> Floats:
-        counts = finite_column(y, outcome_name(y))
-        if (bad := np.flatnonzero((counts < 0) | (counts != np.round(counts)))).size:
-            raise InputError(
-                f"{outcome_name(y)} is {counts[bad[0]]:g} at {row_text(y, int(bad[0]))}; "
-                "a count is a whole number, 0 or more"
-            )
+        name = outcome_name(y)
+        counts = finite_column(y, name)
+        is_count = (counts >= 0) & (counts == np.round(counts))
+        require_each(is_count, counts, y, name, "a count is a whole number, 0 or more")
         return np.column_stack([counts, gammaln(counts + 1), np.zeros_like(counts)])
 
     def split_offset(self, given: Any, what: str) -> tuple[Any, Any]:
-        if not self.options["offset"]:
+        if not self.has_offset:
             return given, None
         X = given[0] if isinstance(given, tuple) else given
-        if (column := self.options.get("offset_column")) in column_names(X):
-            offset = X[column]
+        if self.offset_column in column_names(X):
+            offset = X[self.offset_column]
         elif isinstance(given, tuple) and len(given) >= 2:
-            given, offset = (given[0] if len(given) == 2 else given[:-1]), given[-1]
+            offset = given[-1]
+            given = given[0] if len(given) == 2 else given[:-1]
         else:
             raise InputError(
                 f"this model has an offset, so {what} must be a tuple that ends in one"
             )
-        return given, _log_of(offset) if self.options.get("exposure") else offset
+        return given, _log_exposure(offset) if self.is_exposure else offset
 
     def with_offset(self, rows: Floats, offset: Any) -> Floats:
         values = finite_column(0.0 if offset is None else offset, "offset")
@@ -60,32 +67,41 @@ class _Counts(InnerRegression, HasResiduals):
         return rows
 
     def defaults(self) -> Defaults:
-        """A change of the exposure's units shifts the offset, so the prior is centred against it."""
-        centre = -float(self.first_rows(self.rows[:, [_OFFSET]]).mean())
-        return Defaults(self.coefficients(centre=centre))
+        # A change of the exposure's units shifts the offset, so the prior is centred against it.
+        mean_offset = float(self.scaling_rows(self.rows[:, [_OFFSET]]).mean())
+        return Defaults(self.coefficients(default_centre=-mean_offset))
 
-    def shows_overdispersion(self) -> bool:
-        return self.law == "poisson"
+    def measure(self) -> Measure:
+        return dataclasses.replace(super().measure(), is_discrete=True)
 
     def residuals(self, theta: Floats) -> Floats:
+        """Returns Pearson's residuals."""
         mean = self.means(theta, self.rows)
         alpha = self.natural(theta)["alpha"] if self.law == "negative_binomial" else 0
         return np.asarray((self.rows[:, :1] - mean) / np.sqrt(mean + alpha * mean**2))
 
+    def can_show_overdispersion(self) -> bool:
+        return self.law == "poisson"
 
-def _log_of(exposure: Any) -> Any:
-    values = finite_table(exposure := as_pandas(exposure), "exposure", allow_missing=True)
-    if (bad := np.argwhere(values <= 0)).size:
-        raise InputError(f"exposure is not positive at {row_text(exposure, int(bad[0, 0]))}")
+
+def _log_exposure(exposure: Any) -> Any:
+    """Returns the log of an exposure, with its index. A missing value stays missing."""
+    exposure = as_pandas(exposure)
+    not_positive = np.argwhere(finite_table(exposure, "exposure", allow_missing=True) <= 0)
+    if not_positive.size:
+        where = row_text(exposure, int(not_positive[0, 0]))
+        raise InputError(f"exposure is not positive at {where}")
     return np.log(exposure)
 
 
 class _CountRegression(RegressionModel):
-    _kind = _Counts
-    _entry: str
-    _others: tuple[Term, ...] = ()
+    """The constructor that the Poisson and the negative binomial regressions share."""
 
+    _kind = _Counts
     _takes_offset = True
+    _law: ClassVar[str]
+    # The default prior of the dispersion, if the law has one.
+    _dispersion: ClassVar[tuple[Term, ...]] = ()
 
     def __init__(
         self,
@@ -99,54 +115,91 @@ class _CountRegression(RegressionModel):
         missing: str = "raise",
     ) -> None:
         model = self._inner = _Counts()
-        model.name = model.entry = self._entry
+        model.name = model.entry = self._law
         if offset is not None and exposure is not None:
             raise InputError("give offset or exposure, whose log is an offset, but not both")
         given = exposure if offset is None else offset
-        model.options = {"offset": given is not None, "exposure": exposure is not None}
+        model.has_offset = given is not None
+        model.is_exposure = exposure is not None
         if isinstance(given, str):
-            if given not in column_names(X := as_pandas(X)):
+            X = as_pandas(X)
+            if given not in column_names(X):
                 raise InputError(f"the offset or exposure is {given!r}, but X has no such column")
-            model.options["offset_column"], given, X = given, X[given], X.drop(columns=given)
-        X, y, offset = model.prepared(
-            missing, X, y, given if exposure is None else _log_of(given), weights=weights
-        )
-        model.read(X, y)
-        model.with_offset(model.rows, offset)
+            model.offset_column = given
+            given, X = X[given], X.drop(columns=given)
+        if model.is_exposure:
+            given = _log_exposure(given)
+        sample = prepare_sample(X, y, missing, given, weights=weights)
+        model.read(sample)
+        model.with_offset(model.rows, sample.offset)
+
         defaults = model.defaults()
-        terms = defaults.coefficients.terms(prior, self._others)
-        if self._others and terms[-1].is_scalar and terms[-1].support[0] < 0:
+        terms = defaults.coefficients.whole_prior(prior, self._dispersion)
+        if self._dispersion and terms[-1].is_scalar and terms[-1].support[0] < 0:
             raise InputError("the prior of alpha must be on the positive numbers")
         model.set_prior(prior, terms, defaults)
 
 
 class PoissonRegression(_CountRegression):
-    """Counts with mean exp(offset + X b). `X`, `prior`, `weights` and `missing` are as for `Logit`.
+    """Poisson regression: counts whose mean and variance are both exp(offset + X b).
 
-    `offset` is an array, a Series that is aligned by its index, or the name of a column of X.
-    `exposure` is the same, but its log is the offset.
+    `from_formula` builds it from a frame.
+
+    Args:
+        X: The regressors, with a row for each observation. No intercept is added.
+        y: The counts.
+        prior: Any prior that `Logit` takes. The default is scaled to the columns of X.
+        offset: A term with no coefficient. It is an array, a Series that is aligned by its index, or
+            the name of a column of X.
+        exposure: How long or how widely each row was observed, in the same forms. Its log is the
+            offset.
+        weights: How many times each row was seen.
+        missing: "drop" leaves out rows with a missing value, and the fit says how many. With
+            "raise" they are an error.
+
+    Examples:
+        >>> import seqpost as sp
+        >>> sp.PoissonRegression.from_formula("news_days ~ age", sp.datasets.election()).parameter_names
+        ('Intercept', 'age')
     """
 
     __module__ = "seqpost"
 
-    _entry = "poisson"
+    _law = "poisson"
     command_line = RegressionSpec(
         {"poisson": "Poisson regression, with --formula, as in poisson:exposure=COLUMN."},
-        ("exposure=",),
+        takes=("exposure=",),
     )
 
 
 class NegativeBinomialRegression(_CountRegression):
-    """Counts with mean exp(offset + X b) and variance mean + alpha mean^2.
+    """Negative binomial regression, for counts that vary more than a Poisson's do.
 
-    The arguments are as for `PoissonRegression`; a prior may also hold "alpha" and "coefficients".
+    The mean is m = exp(offset + X b), and the variance is m + alpha m^2. `from_formula` builds it
+    from a frame.
+
+    Args:
+        X: The regressors, with a row for each observation. No intercept is added.
+        y: The counts.
+        prior: Any prior that `Logit` takes. A mapping may also hold "alpha" and "coefficients".
+        offset: A term with no coefficient, in any form that `PoissonRegression` takes.
+        exposure: How long or how widely each row was observed. Its log is the offset.
+        weights: How many times each row was seen.
+        missing: "drop" leaves out rows with a missing value, and the fit says how many. With
+            "raise" they are an error.
+
+    Examples:
+        >>> import seqpost as sp
+        >>> strikes = sp.datasets.strikes()
+        >>> sp.NegativeBinomialRegression.from_formula("days ~ production", strikes).parameter_names
+        ('Intercept', 'production', 'alpha')
     """
 
     __module__ = "seqpost"
 
-    _entry = "negative_binomial"
+    _law = "negative_binomial"
+    _dispersion = (scalar("alpha", "lognorm", scale=0.5, s=2.0),)
     command_line = RegressionSpec(
         {"negbin": "Negative binomial regression, with --formula, as in negbin:exposure=COLUMN."},
-        ("exposure=",),
+        takes=("exposure=",),
     )
-    _others = (scalar("alpha", "lognorm", scale=0.5, s=2.0),)

@@ -1,4 +1,4 @@
-"""The registration of models/linear.cu."""
+"""Linear regression, whose kernels are in models/linear.cu."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -9,63 +9,88 @@ from seqpost._data.series import finite_column
 from seqpost._ground.errors import InputError, one_of
 from seqpost._ground.types import Floats
 from seqpost._model.abilities import HasResiduals
-from seqpost._priors.terms import scalar
+from seqpost._priors.terms import Term, scalar
 
-from ..coefficients import GPrior, constant_in, joint_prior
+from ..coefficients import GPrior, joint_prior
 from ..command_line import RegressionSpec
 from ..default_prior import Defaults
 from ..inner import InnerRegression
 from ..model import RegressionModel
-from ..rows import outcome_name
+from ..sample import outcome_name, prepare_sample
+from ..standardising import constant_coefficients
 
-# Under a g-prior, the scale of sigma's half-normal prior, in SDs of the outcome.
-_SIGMA_REACH = 100
+# Under a g-prior, sigma's half-normal prior has this scale, in SDs of the outcome.
+_FLAT_SIGMA_SCALE = 100
+# The Student-t distribution function is slow, so the PIT uses only this many particles of each group.
+_T_CDF_PARTICLES = 128
 
 
-class _Linear(InnerRegression, HasResiduals):
+class MeasuredOutcome(InnerRegression):
+    """A regression whose outcome has units of its own, to which the default prior is scaled."""
+
     is_scaled_by_outcome = True
 
-    def residuals(self, theta: Floats) -> Floats:
-        p, errors = self.natural(theta), self.rows[:, :1] - self.means(theta, self.rows)
-        return np.asarray(errors / (p["sigma"] if self.constants else np.sqrt(p["sigma2"])))
-
-    def defaults(self) -> Defaults:
-        """The others are for sigma2 as usual, for sigma2 under a g-prior, and for sigma."""
-        outcomes = self.first_rows(self.rows[:, :1])
+    def outcome_scales(self) -> tuple[float, float]:
+        """Returns the outcome's root mean square and its SD, in the rows that scale the prior."""
+        outcomes = self.scaling_rows(self.rows[:, :1])
         size = float(np.sqrt(np.mean(outcomes**2))) or 1.0
-        spread = float(outcomes.std()) or size
-        has_intercept = (np.ptp(self.first_rows(self.regressors(self.rows)), axis=0) == 0).any()
-        coefficients = self.coefficients(
-            slope_sd=2.5 * (spread if has_intercept else size),
-            intercept_sd=2.5 * size,
-            outcome_mean=float(outcomes.mean()),
-        )
-        usual = scalar("sigma2", "lognorm", scale=spread**2 / 4, s=3.0)
-        # This is flat in sigma. The intercept's g-prior has a height of 1 / sigma, so the two
-        # together make Zellner's 1 / sigma2, and Bayes factors are his.
-        flat = scalar("sigma2", "gamma", scale=2 * (_SIGMA_REACH * spread) ** 2, a=0.5)
-        of_sigma = scalar("sigma", "lognorm", scale=spread / 2, s=1.5)
-        return Defaults(coefficients, [usual, flat, of_sigma])
+        return size, float(outcomes.std()) or size
 
     def effect_unit(self) -> float:
-        return float(self.as_repeated(self.rows[:, :1]).std())
+        return float(self.as_if_repeated(self.rows[:, :1]).std())
+
+
+class _Linear(MeasuredOutcome, HasResiduals):
+    """A linear regression. It has a constant only if its parameter is sigma, and not sigma2."""
 
     def outcome_columns(self, y: Any) -> Floats:
         return finite_column(y, outcome_name(y))
 
+    def residuals(self, theta: Floats) -> Floats:
+        draws = self.natural(theta)
+        sigma = draws["sigma"] if self.constants else np.sqrt(draws["sigma2"])
+        return np.asarray((self.rows[:, :1] - self.means(theta, self.rows)) / sigma)
+
+    def defaults(self) -> Defaults:
+        """Returns three others: for sigma2 as usual, for sigma2 under a g-prior, and for sigma."""
+        size, sd = self.outcome_scales()
+        has_intercept = (np.ptp(self.scaling_regressors(), axis=0) == 0).any()
+        coefficients = self.coefficients(
+            slope_sd=2.5 * (sd if has_intercept else size),
+            intercept_sd=2.5 * size,
+            outcome_mean=float(self.scaling_rows(self.rows[:, :1]).mean()),
+        )
+        usual = scalar("sigma2", "lognorm", scale=sd**2 / 4, s=3.0)
+        # This is flat in sigma. The intercept's g-prior has a density proportional to 1 / sigma, so
+        # the two together make Zellner's 1 / sigma2, and Bayes factors are his.
+        flat = scalar("sigma2", "gamma", scale=2 * (_FLAT_SIGMA_SCALE * sd) ** 2, a=0.5)
+        of_sigma = scalar("sigma", "lognorm", scale=sd / 2, s=1.5)
+        return Defaults(coefficients, [usual, flat, of_sigma])
+
 
 class LinearRegression(RegressionModel):
-    """y = X b + sqrt(sigma2) e. With lags of y among the columns it is an autoregression.
+    """Linear regression: y = X b + sigma e, with normal or Student-t errors e.
+
+    With lags of y among the columns it is an autoregression. `from_formula` builds it from a frame.
 
     Args:
-        X: the regressors. No intercept is added.
-        y: the outcomes.
-        prior: `NormalGamma` or `GPrior`; a distribution for every coefficient, a list with one
-            each or a `multivariate_normal`; or a mapping by name, which may also hold "sigma2" or
-            "sigma", "nu" and "coefficients". The default is scaled to the columns and to y.
-        errors: "normal", or "t" for Student-t with nu degrees of freedom.
-        weights: how many times each row was seen.
-        missing: "drop" leaves out rows with a missing value, and the fit says how many.
+        X: The regressors, with a row for each observation. No intercept is added.
+        y: The outcomes.
+        prior: A `NormalGamma` or a `GPrior`; one distribution for every coefficient, a list with
+            one for each, or a `multivariate_normal`; or a mapping by name, which may also hold
+            "coefficients", "nu", and "sigma2" or "sigma". The default is scaled to X and y.
+        errors: "normal", or "t" for Student-t with `nu` degrees of freedom.
+        weights: How many times each row was seen.
+        missing: "drop" leaves out rows with a missing value, and the fit says how many. With
+            "raise" they are an error.
+
+    Examples:
+        >>> import seqpost as sp
+        >>> penguins = sp.datasets.penguins()
+        >>> model = sp.LinearRegression.from_formula("body_mass ~ flipper_length", penguins)
+        >>> fit = sp.sample(model, nse=0.05, seed=1)
+        >>> round(fit.coefficients().loc["flipper_length", "mean"])  # grams per millimetre
+        50
     """
 
     __module__ = "seqpost"
@@ -73,7 +98,7 @@ class LinearRegression(RegressionModel):
     _kind = _Linear
     command_line = RegressionSpec(
         {"linear": "Linear regression, with --formula. Student-t errors are linear:t."},
-        ("normal", "t"),
+        takes=("normal", "t"),
     )
 
     def __init__(
@@ -88,28 +113,40 @@ class LinearRegression(RegressionModel):
     ) -> None:
         model = self._inner = _Linear()
         model.name = model.entry = f"linear_{one_of('errors', errors, ('normal', 't'))}"
-        model.options = {}
-        X, y, _ = model.prepared(missing, X, y, weights=weights)
-        regressors = model.read(X, y)
-        outcomes, columns = model.first_rows(model.rows[:, :1]), tuple(model.options["columns"])
+        sample = prepare_sample(X, y, missing, weights=weights)
+        model.read(sample)
+        outcomes = model.scaling_rows(model.rows[:, :1])
         if len(outcomes) > 1 and np.ptp(outcomes) == 0:
-            raise InputError(f"{outcome_name(y)} is constant, so there is nothing to explain")
-        defaults = model.defaults()
-        usual, flat, of_sigma = defaults.others
-        is_zellners = isinstance(joint_prior(prior), GPrior) and constant_in(regressors) is not None
-        others = [flat if is_zellners else usual]
-        if isinstance(prior, Mapping) and "sigma" in prior and "sigma" not in columns:
-            others, model.constants = [of_sigma], (1.0,)
+            raise InputError(
+                f"{outcome_name(sample.y)} is constant, so there is nothing to explain"
+            )
+
+        coefficients, (usual, flat, of_sigma) = model.defaults()
+        has_g_prior = isinstance(joint_prior(prior), GPrior)
+        if isinstance(prior, Mapping) and "sigma" in prior and "sigma" not in model.columns:
+            noise = of_sigma
+            model.constants = (1.0,)
+        elif has_g_prior and constant_coefficients(model.scaling_regressors()) is not None:
+            noise = flat
+        else:
+            noise = usual
+        others = [noise]
         if errors == "t":
             others.append(scalar("nu", "gamma", scale=10.0, a=2.0))
-            model.cdf_particles = 128
-        terms = defaults.coefficients.terms(prior, others)
-        for term in terms:
-            if term.names[0] in (others[0].names[0], "nu") and term.is_scalar:
-                conditional = term.names[0] == terms[0].variance
-                # Draws of the coefficients read sigma2 as the exponential of its theta.
-                if term.support[0] < 0 or (conditional and term.support != (0, np.inf)):
-                    raise InputError(
-                        f"the prior of {term.names[0]} must be on the positive numbers"
-                    )
-        model.set_prior(prior, terms, defaults._replace(others=others[:1]))
+            model.cdf_particles = _T_CDF_PARTICLES
+        terms = coefficients.whole_prior(prior, others)
+        _require_positive(terms, (noise.names[0], "nu"))
+        model.set_prior(prior, terms, Defaults(coefficients, [noise]))
+
+
+def _require_positive(terms: list[Term], names: tuple[str, ...]) -> None:
+    """Refuses a prior that lets any of these parameters be negative."""
+    for term in terms:
+        name = term.names[0]
+        if name not in names or not term.is_scalar:
+            continue
+        # Coefficients whose prior is scaled by sigma2 read it as the exponential of its theta, which
+        # holds only if its support is all the positive numbers.
+        scales_coefficients = name == terms[0].variance
+        if term.support[0] < 0 or (scales_coefficients and term.support != (0, np.inf)):
+            raise InputError(f"the prior of {name} must be on the positive numbers")

@@ -1,0 +1,405 @@
+"""A regression's formula: what it learns from the sample, and the rows that it makes of any frame."""
+
+import contextlib
+import dataclasses
+import functools
+import json
+from collections.abc import Collection, Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from seqpost._data.labels import lacking
+from seqpost._data.series import row_text
+from seqpost._data.timeline import TIME, Timeline, with_index
+from seqpost._ground.errors import InputError
+
+from . import categories
+from .categories import Coded, uncoded
+from .design_matrix import FormulaRows, is_literal, multiply_out, numeric_factor, require_room
+from .expressions import LAG_OUTSIDE_FRAME, AbsentColumn, Evaluator
+from .lag_history import last_rows, prepend_history
+from .nodes import columns_in, lag_unit, lags_in
+from .recipe import LagHistory, Recipe
+from .roles import Role, roles_in
+from .syntax import as_input_errors, split_formula
+
+# With fewer rows than this, half of them cannot show whether a factor depends on the other rows.
+_FEWEST_ROWS_TO_PROBE = 4
+
+
+@dataclasses.dataclass
+class Formula:
+    """A parsed formula. `learn` fills in what it takes from the sample, and new rows reuse that.
+
+    Attributes:
+        text: the formula as the user wrote it.
+        outcome: the expression on the left.
+        offset: the sum of what is inside each offset(), if there is any.
+        terms: each term on the right, as the list of the expressions that it multiplies.
+        groups: what is inside the brackets of each group term.
+        extras: the expression of the "trials" or the "event", from cbind() or Surv().
+        drops_intercept: whether the intercept's column is left out, though categories are still
+            coded as they would be beside it.
+        levels: the labels of each factor that is a category, by which new values are matched.
+        shown: the same levels as the columns' names spell them.
+        unnamed_bases: the categories whose first level has no known label, so that any one other
+            label counts as it.
+        state: what expressions took from the sample as a whole, such as a mean, by their text.
+        timeline: how lag() finds the row before.
+        trusted: whether the user gave the formula in this process, so that it may run any code.
+        across_rows: the sample's values of each factor that depends on other rows, as a rank does.
+    """
+
+    text: str
+    outcome: str
+    offset: str | None
+    terms: list[list[str]]
+    groups: list[str]
+    extras: dict[str, str]
+    drops_intercept: bool = False
+    levels: dict[str, list[str]] = dataclasses.field(default_factory=dict)
+    shown: dict[str, list[str]] = dataclasses.field(default_factory=dict)
+    unnamed_bases: list[str] = dataclasses.field(default_factory=list)
+    state: dict[str, Any] = dataclasses.field(default_factory=dict)
+    timeline: Timeline = dataclasses.field(default_factory=Timeline)
+    trusted: bool = False
+    across_rows: dict[str, pd.DataFrame] = dataclasses.field(default_factory=dict)
+
+    @classmethod
+    def read(cls, text: str, data: Any, reserved: Collection[str] = ()) -> "Formula":
+        """Parses a user's formula. A dot leaves out the `reserved` columns, which have another job."""
+        if not isinstance(data, pd.DataFrame):
+            raise InputError(f"data must be a DataFrame, not {type(data).__name__}")
+        parts = split_formula(text, data.columns, reserved)
+        formula = cls(
+            text, parts.outcome, parts.offset, parts.terms, parts.groups, parts.extras, trusted=True
+        )
+        # A misspelt name that is subtracted from a dot would leave its column in the model.
+        subtracted = set(parts.names) - set(formula.factors)
+        if absent := subtracted - set(map(str, with_index(data[:1]))):
+            raise formula._no_such_column(min(absent), data)
+        return formula
+
+    @classmethod
+    def from_recipe(cls, recipe: Recipe) -> "Formula":
+        """Rebuilds a formula from what a file keeps. It is not trusted."""
+        fields: dict[str, Any] = dict(recipe)
+        return cls(**fields | {"timeline": Timeline(**fields["timeline"])})
+
+    def to_recipe(self) -> Recipe:
+        """Returns a copy of the fields that a file keeps, in JSON's types."""
+        fields = {name: getattr(self, name) for name in Recipe.__annotations__}
+        fields["timeline"] = dataclasses.asdict(self.timeline)
+        recipe: Recipe = json.loads(json.dumps(fields))
+        return recipe
+
+    @property
+    def factors(self) -> list[str]:
+        """The distinct expressions that the terms multiply, without plain numbers."""
+        distinct = dict.fromkeys(factor for term in self.terms for factor in term)
+        return [factor for factor in distinct if not is_literal(factor)]
+
+    @property
+    def _expressions(self) -> list[str]:
+        texts = [self.outcome, *self.extras.values(), *self.factors, self.offset]
+        return [text for text in texts if text]
+
+    @property
+    def has_lags(self) -> bool:
+        return bool(lags_in(self._expressions))
+
+    def roles(self, names: Any) -> dict[str, Role]:
+        """Returns the role of each of these columns that the formula may use."""
+        return roles_in(self.text, self._expressions, self.groups, list(names))
+
+    def variables(self, names: Any) -> list[str]:
+        """Returns those of these columns that the formula names."""
+        roles = self.roles(names)
+        return [name for name in names if roles.get(name) in ("value", "label")]
+
+    def sample_dependent_terms(self, names: Any) -> list[str]:
+        """Returns the expressions that took something from these columns as a whole, such as a mean."""
+        return [text for text in self.state if columns_in([text], names)]
+
+    def state_from(self, frame: pd.DataFrame) -> dict[str, Any]:
+        """Returns the `state` that the formula would take from this marked frame."""
+        state: dict[str, Any] = {}
+        evaluator = self.evaluator(frame.reset_index(drop=True), state, learning=True)
+        with as_input_errors(self.text):
+            for text in self._expressions:
+                evaluator.evaluate(text)
+        return state
+
+    def evaluator(
+        self, frame: pd.DataFrame, state: dict[str, Any], learning: bool = False
+    ) -> Evaluator:
+        """Returns an evaluator over a marked frame, whose lags follow this formula's timeline."""
+        earlier = functools.partial(self.timeline.earlier, frame)
+        return Evaluator(frame, state, self.trusted, learning, earlier)
+
+    def regressors_only(self) -> "Formula":
+        """Returns the formula without its offset and trials, whose columns a frame then need not have."""
+        return dataclasses.replace(self, offset=None, extras={})
+
+    def leave_out_intercept(self) -> None:
+        """Drops the intercept, asked for or not, for a model whose cutpoints hold the constant."""
+        self.terms = [["1"], *(term for term in self.terms if term != ["1"])]
+        self.drops_intercept = True
+
+    def marked(self, data: pd.DataFrame) -> pd.DataFrame:
+        """Returns the frame with its index as columns, and with each row's time under `TIME`.
+
+        Such a frame is called marked. One that already has its times keeps them.
+        """
+        return data.reset_index(drop=True) if TIME in data else self.timeline.marked(data)
+
+    def learn(
+        self, data: pd.DataFrame, wanted: np.ndarray | None = None
+    ) -> tuple[FormulaRows, list[str]]:
+        """Takes the sample's levels, means and order of time, and returns its rows and any warnings.
+
+        Levels come from the `wanted` rows that have all their values, since only those are fitted.
+        """
+        warnings: list[str] = []
+        if self.has_lags:
+            with self._explaining_errors(data, learning=True):
+                unit = lag_unit(self._expressions)
+                self.timeline, warnings = Timeline.of(data, unit, self.variables(data))
+        rows = self._rows(data, None, True, wanted, learning=True)
+
+        # R's Surv() also takes 1 for a censored time and 2 for an event.
+        if "event" in rows.extras and set(rows.extras["event"].dropna()) in ({2}, {1, 2}):
+            self.extras["event"] = f"({self.extras['event']}) - 1"
+            rows.extras["event"] = rows.extras["event"] - 1
+
+        for name, labels in self.levels.items():
+            warnings += categories.look_alike_warnings(name, labels)
+        for name in split_formula(self.text, ()).powers:
+            warnings.append(f"In a formula a power of {name} is {name} itself; write I({name}**2).")
+        if self.has_lags:
+            depth = rows.history["depth"] if rows.history else 0
+            units = 1 + self.timeline.units(with_index(data)).max()
+            lost = len(data) - len(rows.X) - depth * units
+            if lost > 0:
+                warnings.append(
+                    f"Left out {lost:,} of {len(data):,} rows, whose lags fall on periods that are "
+                    "absent."
+                )
+        return rows, warnings
+
+    def rows(
+        self,
+        data: pd.DataFrame,
+        *,
+        history: LagHistory | None = None,
+        with_outcome: bool = False,
+        wanted: np.ndarray | None = None,
+    ) -> FormulaRows:
+        """Returns the rows of any frame, using what the formula learnt from the sample.
+
+        The `history` is what went before. If the frame has times, they say whether it applies. A row
+        that is not `wanted` serves only for the lags of others, so it may have any label.
+        """
+        return self._rows(data, history, with_outcome, wanted, learning=False)
+
+    def _rows(
+        self,
+        data: pd.DataFrame,
+        history: LagHistory | None,
+        with_outcome: bool,
+        wanted: np.ndarray | None,
+        learning: bool,
+    ) -> FormulaRows:
+        if len(data.index) == 0:
+            raise InputError("the data have no rows")
+        frame, is_new = prepend_history(history, self.marked(data), self.timeline)
+        first = len(frame) - len(data)  # The rows before this one are the history's.
+        evaluator = self.evaluator(frame, self.state, learning)
+
+        with self._explaining_errors(data, learning):
+            factors = {
+                text: self._factor(text, evaluator, frame, learning) for text in self.factors
+            }
+            if (name := self.outcome.strip("`")) in evaluator.unlagged_columns:
+                raise InputError(f"{name} is on both sides of {self.text!r}")
+            has_gap = _rows_with_gaps(evaluator, factors)
+            y = evaluator.evaluate(self.outcome) if with_outcome else None
+            offset = evaluator.evaluate(self.offset) if self.offset else None
+            extras = self._extras(evaluator, frame, with_outcome)
+            if only_in_history := evaluator.unlagged_columns - set(with_index(data[:1])):
+                raise AbsentColumn(min(only_in_history))
+
+            is_used = evaluator.gaps == 0
+            is_used[:first] = False
+            if wanted is not None:
+                is_used[first:] &= wanted
+            if learning:
+                is_used &= _are_known([*factors.values(), y, offset, *extras.values()], len(frame))
+                self._learn_levels(factors, is_used if is_used.any() else ~is_used)
+            X = self._design_matrix(factors, is_used)
+
+        # A missing value could otherwise pass as false, or as the base category.
+        X.loc[has_gap & X.notna().all(axis=1)] = np.nan
+        places = np.flatnonzero(evaluator.gaps[first:] < LAG_OUTSIDE_FRAME)
+        if not places.size:
+            raise InputError("no row has the earlier rows that its lags need")
+        if not self.has_lags:
+            self._require_complete(data, evaluator)
+
+        def column(value: Any, text: str) -> pd.Series:
+            series = self._as_column(value, text, frame.index)
+            return series.iloc[first + places].set_axis(data.index[places])
+
+        times = frame[TIME].to_numpy()[first + places] if TIME in frame else places
+        depth = max(evaluator.depth, history["depth"] if history else 0)
+        return FormulaRows(
+            X=X.iloc[first + places].set_axis(data.index[places]),
+            y=column(y, self.outcome) if with_outcome else None,
+            offset=column(offset, self.offset) if self.offset else None,
+            extras={name: column(value, name).rename(None) for name, value in extras.items()},
+            places=places,
+            time_order=np.argsort(times, kind="stable"),
+            is_new=None if is_new is None else is_new[places],
+            history=last_rows(frame, self.variables(frame), self.timeline, depth)
+            if depth
+            else None,
+        )
+
+    def _factor(self, text: str, evaluator: Evaluator, frame: pd.DataFrame, learning: bool) -> Any:
+        """Returns a factor's value, as `Coded` if it is a category."""
+        evaluator.ran_unlisted_code = False
+        value = evaluator.evaluate(text)
+        if learning:
+            if evaluator.ran_unlisted_code and self._depends_on_other_rows(text, value, frame):
+                self.across_rows[text] = _comparable(value)
+            is_coded = categories.is_category(value)
+        else:
+            if text in self.across_rows:
+                self._require_the_samples_values(text, value, len(frame))
+            is_coded = text in self.levels
+        return Coded(value) if is_coded and not isinstance(value, Coded) else value
+
+    def _depends_on_other_rows(self, text: str, value: Any, frame: pd.DataFrame) -> bool:
+        """Recomputes a factor on a shuffled half of the rows, which changes a rank, sum or difference."""
+        if "lag(" in text or len(frame) < _FEWEST_ROWS_TO_PROBE:
+            return False
+        half = np.random.default_rng(0).permutation(len(frame))[: len(frame) // 2]
+        evaluator = Evaluator(frame.iloc[half].reset_index(drop=True), self.state, trusted=True)
+        try:
+            again = evaluator.evaluate(text)
+        except Exception:  # The user's code needs the rows that were left out.
+            return True
+        return not _comparable(again).equals(_comparable(value, half))
+
+    def _require_the_samples_values(self, text: str, value: Any, rows: int) -> None:
+        """Refuses a factor that depends on other rows, unless it starts as it did in the sample."""
+        sample = self.across_rows[text]
+        if rows < len(sample) or not _comparable(value, np.arange(len(sample))).equals(sample):
+            raise InputError(
+                f"{text} depends on other rows than its own, so new rows would not be on the "
+                "sample's scale. Use center(), scale() or lag(), or make it a column of the data"
+            )
+
+    def _extras(
+        self, evaluator: Evaluator, frame: pd.DataFrame, with_outcome: bool
+    ) -> dict[str, Any]:
+        """Returns the trials or events. Rows with no outcome have trials only if all are given."""
+        if with_outcome:
+            return {name: evaluator.evaluate(text) for name, text in self.extras.items()}
+        if "trials" not in self.extras:
+            return {}
+        try:
+            # A gap in the trials must not count as a gap in the row, so they are computed apart.
+            trials = Evaluator(frame, self.state, self.trusted).evaluate(self.extras["trials"])
+        except AbsentColumn:
+            return {}
+        return {"trials": trials} if np.all(pd.notna(trials)) else {}
+
+    def _learn_levels(self, factors: dict[str, Any], is_fitted: np.ndarray) -> None:
+        for text, value in factors.items():
+            if isinstance(value, Coded):
+                levels = categories.levels_of(text, value, is_fitted)
+                self.levels[text] = [categories.label_of(level) for level in levels]
+                self.shown[text] = [str(level) for level in levels]
+
+    def _design_matrix(self, factors: dict[str, Any], is_used: np.ndarray) -> pd.DataFrame:
+        size = len(is_used)
+        require_room(self.terms, self.levels, size)
+        values = {}
+        for text, value in factors.items():
+            if not isinstance(value, Coded):
+                values[text] = numeric_factor(text, value, size)
+                continue
+            labels = self.levels[text]
+            if text in self.unnamed_bases:
+                value, labels = categories.name_base(value, labels)
+            values[text] = categories.encode_category(
+                text, value, labels, self.shown[text], is_used
+            )
+        design = multiply_out(self.terms, values, size)
+        return design.drop(columns="Intercept", errors="ignore") if self.drops_intercept else design
+
+    def _require_complete(self, data: pd.DataFrame, evaluator: Evaluator) -> None:
+        """Refuses a missing value that leaves a gap, naming its column and its row."""
+        for name in sorted(evaluator.unlagged_columns & set(self.variables(data))):
+            gaps = data[name].isna().to_numpy() & (evaluator.gaps > 0)
+            if gaps.any():
+                where = row_text(data, int(gaps.argmax()))
+                raise InputError(f"column {name!r} has a missing value (NaN) at {where}")
+
+    def _as_column(self, value: Any, text: str, index: pd.Index) -> pd.Series:
+        """Returns the value of an outcome, offset or extra as one column, named after its text."""
+        if isinstance(value, Coded):
+            value = pd.Series(value.data)
+        if np.ndim(value) > 1 or isinstance(value, dict):
+            raise InputError(f"{text!r}, in {self.text!r}, must be one column")
+        column = value if isinstance(value, pd.Series) else pd.Series(value, index)
+        return column.rename(text.strip("`"))
+
+    def _no_such_column(self, name: str, data: pd.DataFrame) -> InputError:
+        return InputError(
+            f"the formula {self.text!r} cannot be used: there is no {name!r}. The columns are "
+            f"{', '.join(map(str, data.columns))}"
+        )
+
+    @contextlib.contextmanager
+    def _explaining_errors(self, data: pd.DataFrame, learning: bool) -> Iterator[None]:
+        """Blames an absent column on the formula while learning, and afterwards on the new data."""
+        with as_input_errors(self.text):
+            try:
+                yield
+            except AbsentColumn as name:
+                if learning:
+                    raise self._no_such_column(str(name), data) from None
+                raise lacking("the data", [str(name)], data.columns, self.variables(data)) from None
+
+
+def _rows_with_gaps(evaluator: Evaluator, factors: dict[str, Any]) -> np.ndarray:
+    """Returns which rows have read a missing value so far, or have no category."""
+    has_gap = evaluator.gaps > 0
+    for value in factors.values():
+        if isinstance(value, Coded):
+            has_gap |= pd.isna(np.asarray(value.data))
+    return has_gap
+
+
+def _are_known(values: list[Any], size: int) -> np.ndarray:
+    """Returns which rows have all these values. Arithmetic can make a gap, as a negative's log does."""
+    is_known = np.ones(size, bool)
+    for value in map(uncoded, values):
+        parts = value.values() if isinstance(value, dict) else [value]
+        for part in parts:
+            if np.shape(part)[:1] == (size,):
+                is_known &= pd.notna(np.asarray(part)).reshape(size, -1).all(axis=1)
+    return is_known
+
+
+def _comparable(value: Any, rows: Any = slice(None)) -> pd.DataFrame:
+    """Returns these rows of any factor as a table that ignores differences of rounding."""
+    value = uncoded(value)
+    table = pd.DataFrame(dict(value) if isinstance(value, dict) else np.asarray(value))
+    table = table.iloc[rows].reset_index(drop=True)
+    are_numbers = all(dtype.kind in "biuf" for dtype in table.dtypes)
+    return table.astype(np.float32 if are_numbers else str)
