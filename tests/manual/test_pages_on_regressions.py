@@ -1,35 +1,46 @@
-"""The manual's examples on regressions and priors, with made-up data of the kind that they name."""
+"""The manual's pages on regressions and priors run as printed, and say what their examples give."""
+
+import re
 
 import numpy as np
-import pandas as pd
 import pytest
 import seqpost as sp
-from manual_pages import assert_seeds_agree, run
+from manual_pages import SMALLER, assert_seeds_agree, blocks, run
 
 pytestmark = pytest.mark.slow
 
 
+def assert_shown(page, tables):
+    """Checks each block of output on the page against a table. It is printed to two decimals."""
+    for text, table in zip(blocks(page, "text"), tables, strict=True):
+        shown = [float(number) for number in re.findall(r"(?<= )-?\d+\.\d+", text)]
+        # Beside the rounding, an interval's end has a numerical error of about a sixtieth of an SD.
+        np.testing.assert_allclose(shown, table.to_numpy().ravel(), atol=0.04)
+        assert all(str(name) in text for name in [*table.index, *table.columns])
+
+
+COMPARED = ["log_ml", "log_bayes_factor", "probability"]
+
+
 def test_regressions(tmp_path):
-    rng, size = np.random.default_rng(0), 200
-    loans = pd.DataFrame({"debt": rng.beta(2, 3, size), "age": rng.integers(20, 70, size)})
-    loans["region"] = rng.choice(["east", "north", "south"], size)
-    loans["status"] = np.where(rng.logistic(size=size) < 4 * loans["debt"] - 2, "default", "paid")
-    _, calls = run("docs/regressions.md", tmp_path, loans=loans, applicants=loans[:3])
-    assert_seeds_agree(calls)
+    names, calls = run("docs/regressions.md", tmp_path)
+    fit = names["fit"]
+    assert_shown("docs/regressions.md", [fit.coefficients(), names["comparison"][COMPARED]])
+    assert fit.marginal_effects().loc["conservatism", "mean"] == pytest.approx(0.18, abs=0.005)
+    no_effect, small_effect = (call.fit.log_ml.value for call in calls[-2:])
+    assert no_effect - small_effect == pytest.approx(0.5, abs=0.05)
+    assert_seeds_agree(calls[:1], **SMALLER)
 
 
 def test_multilevel(tmp_path):
-    """Eighteen subjects on ten days, with the sizes of the effects in lme4's sleep study."""
-    rng = np.random.default_rng(0)
-    subject, days = np.divmod(np.arange(180), 10)
-    start, slope = rng.normal(251, 25, 18), rng.normal(10, 6, 18)
-    reaction = start[subject] + slope[subject] * days + rng.normal(0, 26, 180)
-    d = pd.DataFrame({"Reaction": reaction, "Days": days, "Subject": 308 + subject})
-    names, calls = run("docs/multilevel.md", tmp_path, d=d)
-    assert_seeds_agree(calls)
-    formula = "Reaction ~ Days + (1 + Days | Subject)"
-    model = sp.LinearRegression.from_formula(formula, d, prior=names["prior"])
-    assert model.prior_draws(4000, seed=1)["Days"].std() == pytest.approx(5, rel=0.05)
+    names, calls = run("docs/multilevel.md", tmp_path)
+    fit = names["fit"]
+    tables = [names["comparison"][COMPARED], fit.moments()[["mean", "sd"]]]
+    assert_shown("docs/multilevel.md", tables)
+    slopes = fit.group_effects("firm").loc["decades", "mean"]
+    np.testing.assert_allclose(slopes[["IBM", "American Steel"]], [0.29, -0.31], atol=0.015)
+    assert names["model"].prior_draws(4000, seed=1)["decades"].std() == pytest.approx(5, rel=0.05)
+    assert_seeds_agree(calls[1:], **SMALLER)
 
 
 def test_priors(tmp_path):
