@@ -28,10 +28,10 @@ def linear(formula, data, **options):
     return inner_model(sp.LinearRegression.from_formula(formula, data, **options))
 
 
-def assert_same(found, expected):
-    np.testing.assert_allclose(found.rows, expected.rows, 1e-12)
-    assert found.dates.equals(expected.dates)
-    assert found.prior.to_tree() == expected.prior.to_tree()
+def assert_same(actual, expected):
+    np.testing.assert_allclose(actual.rows, expected.rows, 1e-12)
+    assert actual.dates.equals(expected.dates)
+    assert actual.prior.to_tree() == expected.prior.to_tree()
 
 
 @pytest.mark.parametrize("formula", ["y ~ .", "y ~ lag(y) + x"])
@@ -56,9 +56,9 @@ def test_a_comparison_checks_a_column_of_dates():
 def test_weights_and_gaps_follow_their_rows():
     data = DATA.assign(date=MONTHS.where(DATA.index != 5), y=DATA.y.where(DATA.index != 5))
     weights = pd.Series(1 + np.arange(70) % 3)
-    found = linear("y ~ x", data[::-1], weights=weights, missing="drop")
+    actual = linear("y ~ x", data[::-1], weights=weights, missing="drop")
     kept = MONTHS.delete(5)
-    assert_same(found, linear("y ~ x", DATED.loc[kept], weights=weights.drop(5).to_numpy()))
+    assert_same(actual, linear("y ~ x", DATED.loc[kept], weights=weights.drop(5).to_numpy()))
 
 
 def test_a_cross_section_that_has_dates_is_undated():

@@ -52,8 +52,9 @@ TERMS = {
 NUMBERS = ["int8", "uint8", "int16", "int32", "int64", "uint64", "float16", "float32", "Int8"]
 
 
-@pytest.mark.parametrize("seed", range(25))
+@pytest.mark.parametrize("seed", range(11))
 def test_live_and_loaded_fits_build_the_float64_design(seed, tmp_path):
+    """Over the seeds, each term is tried three times, with columns of random types."""
     rng = np.random.default_rng(seed)
     wide = pd.DataFrame(rng.integers(18, 120, (60, 3)), columns=["a", "b", "a b"], dtype=float)
     wide[["u", "v"]], wide["k"] = 1.0 * rng.integers(2, size=(60, 2)), np.arange(60.0) % 3 + 1
@@ -61,7 +62,9 @@ def test_live_and_loaded_fits_build_the_float64_design(seed, tmp_path):
     kinds = {name: rng.choice(NUMBERS) for name in ("a", "b", "a b", "k")}
     kinds |= {name: rng.choice(["bool", "int8", "float32"]) for name in "uv"}
     narrow = wide.astype(kinds | {"g": rng.choice(["category", "object", "string"])})
-    chosen = sorted(rng.choice(list(TERMS), 4, replace=False), key=lambda term: term == "a:b")
+    terms = list(TERMS)
+    chosen = [terms[(2 * seed + place) % len(terms)] for place in (0, 1, 6, 7, 14, 15)]
+    chosen.sort(key=lambda term: term == "a:b")  # An interaction's column comes last.
     model = linear(f"y - b ~ {' + '.join(chosen)}", narrow[:45])
     parts = itertools.chain(*(TERMS[term](wide, wide[:45]) for term in chosen))
     design = np.column_stack([wide.y - wide.b, np.ones(60), *parts])
@@ -85,8 +88,8 @@ def test_a_basis_is_formulaics_and_survives_a_load(term, tmp_path):
     model, inner = linear(f"y ~ {term}", DATA), DATA.sort_values("x")[5:20]
     theirs = formulaic.model_matrix(term, DATA.drop(columns="y"))
     assert model.parameter_names[:-1] == tuple(theirs.columns)
-    found = inner_model(reloaded(model, tmp_path).model).rows_for(inner, "data")[0]
-    np.testing.assert_allclose(found[:, 1:], theirs.loc[inner.index].to_numpy(float), atol=1e-12)
+    actual = inner_model(reloaded(model, tmp_path).model).rows_for(inner, "data")[0]
+    np.testing.assert_allclose(actual[:, 1:], theirs.loc[inner.index].to_numpy(float), atol=1e-12)
 
 
 @pytest.mark.parametrize("term", ["x.rank()", "np.cumsum(z)", "x.groupby(g).transform('mean')"])
@@ -163,8 +166,8 @@ def as_set(table):
     ],
 )
 def test_a_lag_stays_within_a_panels_unit(data, lag):
-    found = rows(linear(f"invest ~ {lag}", data))
-    assert as_set(found) == as_set(WITHIN[["invest", "one", "last"]])
+    actual = rows(linear(f"invest ~ {lag}", data))
+    assert as_set(actual) == as_set(WITHIN[["invest", "one", "last"]])
 
 
 def test_a_loaded_panel_takes_new_years_and_refuses_revised_ones(tmp_path):

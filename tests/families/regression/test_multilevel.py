@@ -243,10 +243,10 @@ def test_the_report_and_the_caterpillar(fit, tmp_path):
 def test_reference_values(name, shared):
     known = REFERENCES[name]
     model = known.model(shared / "data")
+    # The salamanders' reference value has an error of 0.02, so a finer estimate would prove no more.
+    nse, slack = (0.02, 0.02) if name == "salamander" else (0.005, 0.0025)
     assert_estimates(
-        sp.sample(model, nse=0.005, seed=1).log_ml,
-        known.log_ml,
-        0.02 if name == "salamander" else 0.0025,
+        sp.sample(model, nse=nse, seed=1).log_ml, known.log_ml, slack, largest_nse=2 * nse
     )
     if known.maximum:
         assert sp.optimize(model, seed=1).value == pytest.approx(known.maximum, abs=1e-3)

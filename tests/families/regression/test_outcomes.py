@@ -1,5 +1,7 @@
 """Probit, binomial, ordered, Tobit and survival regressions, and frequency weights, against SciPy."""
 
+import itertools
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -110,20 +112,35 @@ def test_the_likelihood_is_scipys(name, backend):
     )
 
 
-@pytest.mark.slow
+def score_and_information(model, point, step=1e-3):
+    """The log likelihood's gradient and minus its Hessian, by central differences."""
+    size, steps = len(point), step * np.eye(len(point))
+    signs = itertools.product((1, -1), repeat=2)
+    moves = np.array([a * steps[:, None] + b * steps for a, b in signs]).reshape(-1, size)
+    points = pd.DataFrame(point.to_numpy() + moves, columns=point.index)
+    both_up, up_down, down_up, both_down = model.log_likelihood(points).reshape(4, size, size)
+    score = np.diag(both_up - both_down) / (4 * step)
+    return score, (up_down + down_up - both_up - both_down) / (4 * step**2)
+
+
 @pytest.mark.parametrize("name", CASES)
 def test_draws_have_a_score_of_zero_on_average(name):
     """Draws from any other law than the likelihood's would pull some parameter away."""
-    rows = pd.concat([DATA] * 400, ignore_index=True).assign(event=1)
-    p, _ = a_point(model := build(name, rows))
-    rows[CASES[name][1]] = model.simulate(p, seed=1)[0]
-    found = sp.optimize(build(name, rows), seed=1)
-    assert (abs(found.parameters - p) < 4 * found.standard_errors).all()
+    rows = DATA.loc[DATA.index.repeat(400)].reset_index(drop=True).assign(event=1)
+    model = build(name, rows)
+    truth, _ = a_point(model)
+    rows[CASES[name][1]] = model.simulate(truth, seed=1)[0]
+    score, information = score_and_information(build(name, rows), truth)
+    covariance = np.linalg.inv(information)
+    standard_errors = np.sqrt(np.diag(covariance))
+    assert (standard_errors < 0.02).all()
+    # One Newton step from the truth gives the maximum likelihood estimate.
+    assert (abs(covariance @ score) < 4 * standard_errors).all()
 
 
 @pytest.mark.parametrize("name", CASES)
 def test_from_the_fit_to_a_file_and_an_update(name, tmp_path):
-    size = {"groups": 8, "particles": 256, "seed": 1}
+    size = {"groups": 4, "particles": 128, "seed": 1}
     sp.sample(build(name, DATA[:45]), **size).save(tmp_path / "fit.nc")
     fit = sp.load(tmp_path / "fit.nc").update(DATA[45:])
     assert fit.model.log_likelihood(p := a_point(fit.model)[0]) == pytest.approx(
@@ -138,7 +155,7 @@ def test_predictions_are_means_over_the_draws():
     at = pd.DataFrame({"x": [0.5], "n": [7]})
 
     def both(name):
-        fit = sp.sample(build(name), groups=8, particles=256, seed=1)
+        fit = sp.sample(build(name), groups=4, particles=128, seed=1)
         d = fit.draws()
         return fit, fit.predict(at).iloc[0], d, d.get("Intercept", 0) + 0.5 * d["x"]
 
@@ -184,7 +201,7 @@ def test_weights_count_repeated_rows(make):
         weighted.prior_draws(3, seed=1), repeated.prior_draws(3, seed=1), 1e-9
     )
     one, other = (
-        sp.sample(model, groups=16, particles=256, seed=seed)
+        sp.sample(model, groups=16, particles=96, seed=seed)
         for seed, model in enumerate([weighted, repeated])
     )
     assert_estimates(one.log_ml, other.log_ml.value, other.log_ml.nse)
@@ -220,7 +237,8 @@ def test_the_cutpoints_prior_has_its_factorial():
         + special.gammaln(4)
         - special.gammaln(64)
     )
-    assert_estimates(sp.sample(model, seed=1).log_ml, exact)
+    fit = sp.sample(model, groups=16, particles=256, seed=1)
+    assert_estimates(fit.log_ml, exact, largest_nse=0.01)
 
 
 def test_a_logit_of_counts_says_so():

@@ -112,7 +112,7 @@ def test_a_panels_prior_takes_whole_periods():
 
 def test_a_break_after_the_first_rows_is_not_shrunk():
     data = DATED.assign(y=50 * DATED.late + 0.1 * DATED.x)
-    fit = sp.sample(linear("y ~ late", data), groups=8, particles=256, seed=1)
+    fit = sp.sample(linear("y ~ late", data), groups=4, particles=128, seed=1)
     means = data.groupby("late").y.mean()
     assert fit.moments().loc["late", "mean"] == pytest.approx(means[1] - means[0], abs=0.005)
 

@@ -9,7 +9,8 @@ import pandas as pd
 
 from seqpost._data.date_column import DateColumn, date_column
 from seqpost._data.frames import aligned, as_pandas, dropped
-from seqpost._data.timeline import TIME, with_index
+from seqpost._data.row_times import with_index
+from seqpost._data.timeline import TIME
 from seqpost._ground.errors import InputError
 from seqpost._model.model import Model, inner_model
 
@@ -18,7 +19,7 @@ from .coefficients import GPrior, joint_prior
 from .fitted_frame import FittedFrame
 from .formula.design_matrix import FormulaRows
 from .formula.early_terms import learn_from_first_rows
-from .formula.formula import Formula
+from .formula.formula import Formula, list_columns
 from .formula.nodes import columns_in
 from .formula.roles import ROW_ARGUMENTS
 from .likelihood import Regression
@@ -173,9 +174,7 @@ def _row_arguments(data: pd.DataFrame, options: dict[str, Any]) -> dict[str, pd.
         given = as_pandas(options.get(name))
         if isinstance(given, str):
             if given not in data:
-                raise InputError(
-                    f"{name} is {given!r}, but the columns are {', '.join(map(str, data.columns))}"
-                )
+                raise InputError(f"{name} is {given!r}, but the columns are {list_columns(data)}")
             arguments[name] = data[given]
         elif isinstance(given, pd.Series):
             arguments[name] = aligned(given, data, name)

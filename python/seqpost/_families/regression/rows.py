@@ -194,10 +194,8 @@ class RegressionRows(Compiled):
         outcomes = self.outcome_columns(y)
         if len(outcomes) != len(regressors):
             raise InputError(f"X has {len(regressors):,} rows, but y has {len(outcomes):,}")
-        if self.layout:
-            between = self.layout.width - self.layout.outcome_width
-        else:
-            between = int(self.has_weights)
+        layout = self.layout
+        between = layout.width - layout.outcome_width if layout else int(self.has_weights)
         return np.column_stack([outcomes, np.zeros((len(outcomes), between)), regressors])
 
     def fill_extras(self, rows: Floats, given: Any, has_outcomes: bool) -> None:

@@ -11,9 +11,11 @@ import numpy as np
 import pandas as pd
 
 from seqpost._data.labels import lacking
+from seqpost._data.row_times import with_index
 from seqpost._data.series import row_text
-from seqpost._data.timeline import TIME, Timeline, with_index
+from seqpost._data.timeline import TIME, Timeline
 from seqpost._ground.errors import InputError
+from seqpost._ground.text import ENCODING_ADVICE
 
 from . import categories
 from .categories import Coded, uncoded
@@ -361,7 +363,7 @@ class Formula:
     def _no_such_column(self, name: str, data: pd.DataFrame) -> InputError:
         return InputError(
             f"the formula {self.text!r} cannot be used: there is no {name!r}. The columns are "
-            f"{', '.join(map(str, data.columns))}"
+            f"{list_columns(data)}"
         )
 
     @contextlib.contextmanager
@@ -374,6 +376,12 @@ class Formula:
                 if learning:
                     raise self._no_such_column(str(name), data) from None
                 raise lacking("the data", [str(name)], data.columns, self.variables(data)) from None
+
+
+def list_columns(data: pd.DataFrame) -> str:
+    """Lists the columns for an error about an absent one, with advice if a file may have been misread."""
+    listed = ", ".join(map(str, data.columns))
+    return f"{listed}; {ENCODING_ADVICE}" if "file" in data.attrs else listed
 
 
 def _rows_with_gaps(evaluator: Evaluator, factors: dict[str, Any]) -> np.ndarray:

@@ -7,8 +7,8 @@ from typing import Any, TypedDict
 import numpy as np
 import pandas as pd
 
+from seqpost._data.row_times import with_index
 from seqpost._data.series import finite_table, row_text
-from seqpost._data.timeline import with_index
 from seqpost._ground.errors import InputError
 from seqpost._ground.types import Floats
 
