@@ -163,3 +163,8 @@ def test_a_threshold_is_a_dummy_and_no_variable_is_left_out_in_silence():
     paid = data[data.pay > 0]
     slope = b["np.sqrt(pay)"] * (0.5 / np.sqrt(paid.pay)).mean()
     assert fit.marginal_effects(paid).loc["pay", "mean"] == pytest.approx(slope, 1e-4)
+
+
+def test_a_category_may_be_held_in_half_precision():
+    fit, b = fitted(linear("y ~ C(age)", DATA.astype({"age": np.float16})))
+    assert fit.marginal_effects().loc["age[61.0]", "mean"] == pytest.approx(b["C(age)[T.61.0]"])

@@ -19,7 +19,7 @@ from seqpost._ground.types import Floats
 
 from ..fitted_frame import FittedFrame
 from ..formula.arithmetic import widen
-from ..formula.categories import label_of, uncoded
+from ..formula.categories import distinct_values, label_of, uncoded
 from ..formula.expressions import AbsentColumn, Evaluator, stand_in_column
 from ..formula.formula import Formula
 from ..formula.nodes import CODERS, coded_column, columns_in, lags_in
@@ -199,7 +199,7 @@ class _Variable:
         elif (numbers := widen(self.seen)).dtype.kind in "biuf":
             yield self._numeric_contrast(numbers)
         else:
-            yield from self._level_contrasts(self._distinct_values())
+            yield from self._level_contrasts(distinct_values(self.seen))
 
     def _rows_at(self, values: Any) -> Floats:
         """Returns the rows as they would be if the variable had these values."""
@@ -228,12 +228,9 @@ class _Variable:
                 return factor
         return None
 
-    def _distinct_values(self) -> list[Any]:
-        return list(pd.Categorical(self.seen).remove_unused_categories().categories)
-
     def _levels_of(self, factor: str) -> list[Any]:
         """Returns a category's values, starting with its base, which has no coefficient of its own."""
-        by_label = {label_of(value): value for value in self._distinct_values()}
+        by_label = {label_of(value): value for value in distinct_values(self.seen)}
         levels = zip(self.formula.levels[factor], self.formula.shown[factor], strict=True)
         columns = set(self.model.columns)
         base_first = sorted(levels, key=lambda level: f"{factor}[T.{level[1]}]" in columns)

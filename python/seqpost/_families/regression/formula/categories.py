@@ -57,10 +57,17 @@ def require_exact_labels(name: str, labels: Any) -> None:
         )
 
 
+def distinct_values(column: Any, rows: Any = slice(None)) -> list[Any]:
+    """Returns the values in these rows, sorted or else in a categorical's own order."""
+    if getattr(column, "dtype", None) == np.float16:
+        column = column.astype(np.float32)  # pandas has no categories in half precision.
+    return list(pd.Categorical(column)[rows].remove_unused_categories().categories)
+
+
 def levels_of(name: str, coded: Coded, is_fitted: np.ndarray) -> list[Any]:
     """Returns the levels that the formula lists, or else those of the rows that are fitted."""
     require_exact_labels(name, coded.data)
-    seen = list(pd.Categorical(coded.data)[is_fitted].remove_unused_categories().categories)
+    seen = distinct_values(coded.data, is_fitted)
     if coded.levels is None:
         return seen
     levels = list(coded.levels)
