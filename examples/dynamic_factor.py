@@ -6,11 +6,11 @@ import seqpost as sp
 from scipy import stats
 
 rng, truth = np.random.default_rng(0), [0.0]
-for _ in range(179):
+for _ in range(119):
     truth.append(0.8 * truth[-1] + rng.normal())
 Y = pd.DataFrame(
-    np.outer(truth, [1.0, 0.6, -0.5, 0.8]) + 0.7 * rng.normal(size=(180, 4)),
-    pd.period_range("2010-01", periods=180, freq="M"),
+    np.outer(truth, [1.0, 0.6, -0.5, 0.8]) + 0.7 * rng.normal(size=(120, 4)),
+    pd.period_range("2010-01", periods=120, freq="M"),
     ["output", "sales", "unemployment", "orders"],
 )
 Y.iloc[:36, 3] = Y.iloc[-2:, 0] = np.nan
@@ -32,7 +32,8 @@ def system(p):
     }
 
 
-fit = sp.sample(sp.StateSpace(prior, Y, system, states=["factor"]), seed=1)
+model = sp.StateSpace(prior, Y, system, states=["factor"])
+fit = sp.sample(model, groups=8, particles=256, nse=0.02, seed=1)
 print(fit)
 states = fit.states()
 print(states.tail(3))

@@ -1,4 +1,4 @@
-"""Stochastic volatility with a slow factor, a fast one and jumps, on four months of the S&P 500."""
+"""Stochastic volatility with a slow factor, a fast one and jumps, on five weeks of the S&P 500."""
 
 import numpy as np
 import seqpost as sp
@@ -31,13 +31,15 @@ def move(p, x):
 
 
 def observe(p, x):
-    return stats.norm(
-        0, np.sqrt(np.exp(p["level"] + x["slow"] + x["fast"]) + x["jump"] * p["size"] ** 2)
-    )
+    variance = np.exp(p["level"] + x["slow"] + x["fast"]) + x["jump"] * p["size"] ** 2
+    return stats.norm(0, np.sqrt(variance))
 
 
-y = 100 * sp.datasets.sp500()["2007-01":"2007-04"]
-fit = sp.sample(sp.LatentModel(prior, y, start, move, observe), nse=0.05, seed=1)
+# Each draw runs a particle filter of its own, so the sample and the fit are kept small.
+y = 100 * sp.datasets.sp500()["2007-02-12":"2007-03-16"]
+model = sp.LatentModel(prior, y, start, move, observe)
+fit = sp.sample(model, groups=8, particles=64, nse=0.1, seed=1)
 print(fit)
+# The days that most probably had a jump.
 jumps = fit.states()["jump_smoothed"].nlargest(3)
 print(jumps)

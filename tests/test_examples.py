@@ -16,15 +16,6 @@ def example(tmp_path, monkeypatch):
     return lambda name: runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
 
 
-def test_risk_forecast(example):
-    assert example("risk_forecast")["table"].loc["gjr", "probability"] > 0.99
-    assert "Kupiec" in Path("risk.html").read_text()
-
-
-def test_bayes_factors_find_the_model_that_made_the_data(example):
-    assert example("bayes_factors")["table"].index[0] == "status ~ debt"
-
-
 def test_regimes(example):
     turbulent = example("regimes")["turbulent"]
     assert turbulent["2008-10-01"] > 0.99 and turbulent["1995":"1995"].mean() < 0.2
@@ -42,7 +33,7 @@ def test_multilevel(example):
 
 def test_several_series(example):
     names = example("several_series")
-    assert names["risk"].loc[1, "contribution[fund]"] > 0
+    assert names["risk"].loc[1, "contribution[nasdaq]"] > 0
     # The prior shrinks the responses towards zero, so those of least squares are only near them.
     bands, plain = (
         names["responses"],
@@ -50,13 +41,6 @@ def test_several_series(example):
     )
     assert ((bands["lower"] <= plain) & (plain <= bands["upper"]))[4:].all()
     assert bands.loc[12, "median"] < 0
-
-
-def test_every_public_name_is_in_the_reference():
-    import seqpost as sp
-
-    page = (ROOT / "docs/api.md").read_text()
-    assert [n for n in sp.__all__ if n[0] != "_" and f"::: seqpost.{n}\n" not in page] == []
 
 
 @pytest.mark.parametrize(

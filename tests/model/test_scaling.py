@@ -62,12 +62,13 @@ def test_later_rows_change_neither_the_prior_nor_the_start(family):
     y, x = Y.copy(), X.astype(float)
     y.iloc[22:] *= 3
     x.iloc[61:] *= 3
-    found = []
+    scalings = []
     for model in (MODELS[family](Y, X), MODELS[family](y, x), MODELS[family](Y[:70], X[:70])):
         inner = inner_model(model).for_scores() if family == "var" else inner_model(model)
         assert inner.scaled_rows() == 20
-        found.append((inner.prior.to_tree(), inner.constants, inner.options.get("others")))
-    assert found[0] == found[1] == found[2]
+        precisions = inner.fixed_precisions if family == "var" else None
+        scalings.append((inner.prior.to_tree(), inner.constants, precisions))
+    assert scalings[0] == scalings[1] == scalings[2]
 
 
 def test_a_flat_start_is_passed_over_and_left_out_of_the_scores():

@@ -58,5 +58,3 @@ class Incomplete(Compiled):
         all_rows = np.pad(rows, ((0, len(absent)), (0, 0)))
         order = np.argsort(all_dates)
         return all_rows[order], all_dates[order]
-
-    filled = with_absent_periods

@@ -42,7 +42,9 @@ def test_cuda_draws_and_smooths_as_the_cpu_does(gpu):
 
     model = known.noisy_ar_simulated(Y[:5], state_particles=128)
     theta = np.zeros((3, 2))
-    found = [model._inner.filter_history(theta, 2, choose_device(device, 1)) for device in ("cpu", gpu)]
+    found = [
+        model._inner.filter_history(theta, 2, choose_device(device, 1)) for device in ("cpu", gpu)
+    ]
     # The random numbers follow from the parameters' last bits, so only exact ones serve.
     np.testing.assert_allclose(*found, 1e-9)
     np.testing.assert_allclose(
@@ -101,6 +103,7 @@ def fit():
     return sp.sample(known.noisy_ar_simulated(GAPPED), **SMALL)
 
 
+@pytest.mark.slow
 def test_everything_agrees_with_the_kalman_filter(fit):
     exact = sp.sample(known.noisy_ar_exactly(GAPPED), seed=1)
     assert_estimates(fit.log_ml, known.noisy_ar_log_ml(GAPPED))
@@ -161,13 +164,13 @@ def walk(y, observe, **options):
 
 @pytest.mark.slow
 def test_an_outlier_and_an_impossible_value_are_dated():
-    y = np.where(np.arange(12) == 8, 9.0, Y[:12] / 4)
-    found = sp.sample(walk(y, lambda p, x: stats.norm(x, 0.5), state_particles=256), **SMALL)
-    assert found.diagnostics.query("check == 'filter_collapse' and not passed")["at"].tolist() == [
-        9
-    ]
-    assert any("collapses" in warning and "2020-01-09" in warning for warning in found.warnings)
-    with pytest.raises(sp.InputError, match=r"observation 9 \(2020-01-09\) impossible"):
+    y = np.where(np.arange(5) == 3, 9.0, Y[:5] / 4)
+    model = walk(y, lambda p, x: stats.norm(x, 0.5), state_particles=64)
+    fit = sp.sample(model, groups=4, particles=64, nse=1, seed=1)
+    collapses = fit.diagnostics.query("check == 'filter_collapse' and not passed")
+    assert collapses["at"].tolist() == [4]
+    assert any("collapses" in warning and "2020-01-04" in warning for warning in fit.warnings)
+    with pytest.raises(sp.InputError, match=r"observation 4 \(2020-01-04\) impossible"):
         sp.sample(walk(50 * (y == 9), lambda p, x: stats.uniform(x - 1, 2)))
 
 

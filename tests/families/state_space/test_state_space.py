@@ -39,17 +39,12 @@ CASES = [
     (3, 2, "dense", "diffuse", 0.2),
     (7, 2, "dense", "stationary", 0),
     (4, 3, "joint", "known", 0.3),
-    *(
-        pytest.param(*case, marks=pytest.mark.slow)
-        for case in [
-            (12, 2, "sparse", "stationary", 0.1),
-            (12, 1, "sparse", "stationary", 0),
-            (3, 3, "joint", "diffuse", 0),
-            (5, 4, "joint", "stationary", 0),
-            (30, 3, "dense", "stationary", 0.1),
-            (1, 1, "dense", "diffuse", 0.3),
-        ]
-    ),
+    (12, 2, "sparse", "stationary", 0.1),
+    (12, 1, "sparse", "stationary", 0),
+    (3, 3, "joint", "diffuse", 0),
+    (5, 4, "joint", "stationary", 0),
+    (30, 3, "dense", "stationary", 0.1),
+    (1, 1, "dense", "diffuse", 0.3),
 ]
 
 
@@ -217,9 +212,14 @@ def test_coefficients_that_vary(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("route", [known.noisy_ar_exactly, known.noisy_ar_simulated])
+@pytest.mark.parametrize("route", ["kalman filter", "particle filter"])
 def test_the_reference_values(shared, route):
-    fit = sp.sample(route(pd.read_csv(shared / "data/lingauss.csv").iloc[:, -1]), seed=1)
+    y = pd.read_csv(shared / "data/lingauss.csv").iloc[:, -1]
+    if route == "kalman filter":
+        fit = sp.sample(known.noisy_ar_exactly(y), seed=1)
+    else:
+        model = known.noisy_ar_simulated(y, state_particles=320)
+        fit = sp.sample(model, groups=16, particles=64, nse=0.05, seed=1)
     assert_estimates(fit.log_ml, -154.612, 0.001)
     for name, mean in {"rho": 0.771, "vx": 0.770, "vy": 0.367}.items():
         assert_mean(fit, name, mean, 0.001)

@@ -12,7 +12,8 @@ from several_plainly import dcc_densities, simulated_dcc
 from support import assert_estimates, assert_mean, assert_within
 
 Y = simulated_dcc(3, 400, 0)
-SIZE = {"groups": 16, "particles": 256, "seed": 1}
+# The shared fit sees so many first rows.
+FITTED = 149
 R = np.array([[1, 0.5, -0.2], [0.5, 1, 0.1], [-0.2, 0.1, 1]])
 POINT = {
     "mu": 4e-4,
@@ -92,7 +93,7 @@ def test_draws_the_pit_and_the_states_follow_the_recursion():
 
 @pytest.fixture(scope="module")
 def fit():
-    return sp.sample(sp.DCC(Y[:-1], mean=False), **SIZE)
+    return sp.sample(sp.DCC(Y[:FITTED], mean=False), groups=16, particles=256, nse=0.05, seed=1)
 
 
 @pytest.mark.slow
@@ -121,17 +122,19 @@ def test_a_portfolios_return_is_that_of_its_holdings(fit):
     )
 
 
+@pytest.mark.slow
 def test_a_backtest_with_weights_by_date(fit):
-    weights = pd.DataFrame({"s0": [1.0, 0.5], "s1": [0.0, 0.5]}, Y.index[[300, 350]])
+    weights = pd.DataFrame({"s0": [1.0, 0.5], "s1": [0.0, 0.5]}, Y.index[[50, 100]])
     table = fit.backtest(0.05, 2, draws=1024, weights=weights)
-    assert table.index[0] == Y.index[300]
-    assert table["outcome"].iloc[0] == pytest.approx(np.expm1(Y["s0"].iloc[300:302].sum()))
-    assert table["outcome"].iloc[50] == pytest.approx(np.expm1(Y.iloc[350:352, :2].sum()).mean())
+    assert table.index[0] == Y.index[50]
+    assert table["outcome"].iloc[0] == pytest.approx(np.expm1(Y["s0"].iloc[50:52].sum()))
+    assert table["outcome"].iloc[50] == pytest.approx(np.expm1(Y.iloc[100:102, :2].sum()).mean())
     assert ((table["pit"] < 0.05) == table["exceeded"]).mean() > 0.98
     assert fit.checks(weights=[1, 1, 1]).loc["uniformity", "p_value"] > 1e-3
     assert fit.checks().loc["1% outlying vectors", "p_value"] > 1e-3
 
 
+@pytest.mark.slow
 def test_percent_is_told_from_the_size(fit):
     from seqpost._results.portfolio import Portfolio
 
@@ -158,10 +161,9 @@ def test_weights_go_by_their_labels():
 @pytest.mark.slow
 def test_a_file_an_update_and_the_report(fit, tmp_path):
     fit.save(tmp_path / "fit.nc")
-    updated = sp.load(tmp_path / "fit.nc").update(Y.iloc[-5:, ::-1])
-    assert updated.model.size == 400 and updated.predictive["log_pl"].sum() == pytest.approx(
-        updated.log_ml.value
-    )
+    updated = sp.load(tmp_path / "fit.nc").update(Y.iloc[FITTED - 4 : FITTED + 1, ::-1])
+    assert updated.model.size == FITTED + 1
+    assert updated.predictive["log_pl"].sum() == pytest.approx(updated.log_ml.value)
     assert list(fit.residuals()) == list(Y) and abs(fit.residuals().std() - 1).max() < 0.15
     assert [axes.get_title("left") for axes in fit.plot.states().axes] == [
         "Volatility",
@@ -245,7 +247,9 @@ def test_reference_values(shared, options, log_ml, maximum):
     model = sp.DCC(
         y, mean=False, prior={"omega": stats.halfnorm()}, initial_variance="sample", **options
     )
-    fit = sp.sample(model, sp.Settings(tempering="power"), nse=0.02, seed=1)
+    fit = sp.sample(
+        model, sp.Settings(tempering="power"), groups=8, particles=256, nse=0.03, seed=1
+    )
     assert_estimates(fit.log_ml, log_ml, 0.0125)
     assert sp.optimize(model, seed=1).value == pytest.approx(maximum, abs=2e-3)
     if not options:

@@ -1,3 +1,5 @@
+"""The paper's EGARCH, against plain NumPy and the paper's own figures."""
+
 import itertools
 
 import numpy as np
@@ -68,8 +70,7 @@ def test_the_shipped_series(returns):
 def test_log_ml_on_the_full_sample(returns):
     fit = sp.sample(sp.EGARCH(returns), groups=16, particles=512, seed=1)
     assert_estimates(fit.log_ml, 16652.994, 0.005)
-    assert_estimates(fit.evidence, 16652.994, 0.005)
-    assert fit.evidence.nse < 0.02
+    assert fit.log_ml.nse < 0.02
     assert not fit.warnings
     assert np.isnan(fit.moments().loc["skewness", "rne"])
 
@@ -86,7 +87,7 @@ def test_the_papers_sampler_on_the_full_sample(returns):
 def test_the_papers_moments_and_log_ml_of_the_unordered_model(returns):
     settings = sp.Settings(tempering="power")
     fit = sp.sample(sp.EGARCH(returns, 2, 3), settings, groups=8, particles=512, seed=1)
-    assert_estimates(fit.evidence, 16762.422, 0.005)
+    assert_estimates(fit.log_ml, 16762.422, 0.005)
     published = {
         "log_volatility": (-5.0482, 0.0315),
         "loss_probability": (0.000769, 0.000307),

@@ -121,7 +121,10 @@ def test_a_prior_that_overrides_the_data_is_named(returns):
 
 
 def test_a_parameter_at_its_bound_is_not_overridden(returns):
-    fit = sp.sample(sp.GARCH(returns["2005":], "t", asymmetric=True), seed=1)
+    model = sp.GARCH(returns["2005":], "t", asymmetric=True)
+    fit = sp.sample(
+        model, sp.Settings(tempering="power"), groups=8, particles=256, nse=0.02, seed=1
+    )
     assert fit.moments().loc["alpha", "mean"] < 0.01 and fit.warnings == []
 
 

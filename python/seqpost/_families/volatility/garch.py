@@ -63,7 +63,7 @@ class _Garch(SingleSeries, HasResiduals, HasNarrowPrior, Presented):
     precision = "mixed"
     is_return = True
 
-    stored_form: Annotated[StoredForm, Stored("form")] = cast(StoredForm, {})
+    stored_form: Annotated[StoredForm, Stored("form")]
 
     @property
     def form(self) -> Form:
