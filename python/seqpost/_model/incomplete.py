@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from seqpost._data.calendar import require_time_order
-from seqpost._data.steps import Step, absent_text
+from seqpost._data.steps import Step, absent_text, period_of
 from seqpost._ground.types import Floats
 
 from .compiled import Compiled
@@ -35,7 +35,8 @@ class Incomplete(Compiled):
             return
         absent = step.absent(self.dates)
         if len(absent):
-            self.warnings += (f"{absent_text(absent)} Each is taken as a missing value.",)
+            which = absent_text(absent, period_of(self.dates))
+            self.warnings += (f"{which} Each is taken as a missing value.",)
             self.set_data(*self.with_absent_periods(self.rows, self.dates))
 
     def with_absent_periods(
