@@ -84,6 +84,7 @@ def build_kernel(
 
 
 def _count(system: System) -> Sizes:
+    """Counts the variables of each kind, and decides how many the smoother can give."""
     variables, series, shocks = len(system.variables), len(system.observed), len(system.shocks)
     filtered = len({*system.lagged, *map(Variable, system.observed)})
     errors_are_correlated = any(i != j for i, j in system.graph.covariance(system.observed))

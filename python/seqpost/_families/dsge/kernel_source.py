@@ -97,6 +97,7 @@ def write_source(
 
 
 def _compile_time_constants(system: System, options: Estimation, sizes: Sizes) -> list[str]:
+    """Returns the declarations of the sizes and switches that dsge.h reads from the struct."""
     forward_table = _FIRST_SERIES_MEAN + sizes.series + sizes.variables
     integers = {
         "variables": sizes.variables,

@@ -253,6 +253,7 @@ class DSGELikelihood(Incomplete, DrivenByShocks, Restricted):
         return self._explain_failure(natural[:, 0], self.solve(natural).verdicts[0])
 
     def measure(self) -> Measure:
+        """Says what log ML is a density of, so that only models that agree on it are compared."""
         states, log_volume = 0, None
         if self.estimation.start == Start.DIFFUSE:
             states, log_volume = self._diffuse_part()

@@ -70,6 +70,7 @@ def _identified_draws(
 def response_draws(
     model: VARLikelihood, fit: InnerFit, horizon: int, how: Identification
 ) -> Effects:
+    """Returns the series' responses to each identified shock."""
     values = (horizon + 1) * len(model.outcomes) ** 2
     draws, impacts, shocks = _identified_draws(model, fit, how, "impulse_responses", values)
     return Effects(draws.responses(impacts, horizon), shocks, model.series_names)
@@ -78,6 +79,7 @@ def response_draws(
 def variance_share_draws(
     model: VARLikelihood, fit: InnerFit, horizon: int, how: Identification
 ) -> Effects:
+    """Returns each identified shock's share of the forecast error's variance."""
     values = (horizon + 1) * len(model.outcomes) ** 2
     draws, impacts, shocks = _identified_draws(model, fit, how, "variance_decomposition", values)
     # Signs may identify only some of the shocks, so the total comes from the Cholesky ones.
@@ -93,7 +95,7 @@ def contribution_draws(model: VARLikelihood, fit: InnerFit, how: Identification)
     values = model.size * count * (count + 1)
     draws, impacts, shocks = _identified_draws(model, fit, how, "historical_decomposition", values)
     errors = draws.errors()
-    # The shocks are uncorrelated and of unit variance, so each is the regression of it on the errors.
+    # The shocks are uncorrelated and of unit variance, so a regression on the errors gives each.
     covariances = draws.roots @ draws.roots.swapaxes(1, 2)
     shock_sizes = errors @ np.linalg.solve(covariances, impacts)
     parts = shock_sizes[..., None] * impacts.swapaxes(1, 2)[:, None]

@@ -22,6 +22,7 @@ class VARSpec(SeriesSpec):
     takes_several = True
 
     def build(self, model_class: Any, request: Request, table: Any) -> Any:
+        """Builds the VAR that text such as `var:lags=5,stationary` asks for."""
         options = request.parse_options(
             words=["estimated", "no_sums", "no_initial", "stationary"],
             numbers=["lags"],

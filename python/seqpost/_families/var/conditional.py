@@ -131,6 +131,7 @@ def _paths_by_name(given: Any, names: tuple[str, ...]) -> list[tuple[Any, Any]]:
 def _require_within_horizon(
     name: str, steps: np.ndarray, dates: pd.DatetimeIndex | None, horizon: int
 ) -> None:
+    """Refuses a value that is fixed within the sample, or beyond the horizon."""
     is_outside = (steps < 1) | (steps > horizon)
     if not is_outside.any():
         return

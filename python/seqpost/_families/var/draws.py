@@ -94,7 +94,7 @@ class Draws:
 def draw_posterior(
     system: System, hyperparameters: Hyperparameters, rng: np.random.Generator, rows_seen: int
 ) -> Draws:
-    """Makes one draw from the normal and inverse Wishart posterior for each of the hyperparameters.
+    """Makes one draw from the normal and inverse Wishart posterior per draw of the hyperparameters.
 
     The posterior is given the first `rows_seen` rows. It comes from a QR factorisation of the
     prior's square root stacked on the observations, since normal equations would lose too many

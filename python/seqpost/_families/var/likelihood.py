@@ -93,6 +93,7 @@ class VARLikelihood(
 
     @property
     def system(self) -> System:
+        """The data and the prior's fixed parts, laid out as one regression."""
         return System(
             names=self.series_names,
             first_lags=np.array(self.presample_rows),
@@ -128,6 +129,7 @@ class VARLikelihood(
         return shorter
 
     def for_scores(self) -> "VARLikelihood | None":
+        """Returns the model with its prior scaled to the first rows, or None if it already is."""
         if not self.has_hindsight:
             return None
         spreads = np.array([regressor_spread(x) for x in self.rows[:, len(self.outcomes) :].T])
@@ -199,6 +201,7 @@ class VARLikelihood(
     # What the sampler and the kernel need.
 
     def _kernel_variant(self) -> str:
+        """Returns the name of the kernel for these sizes, after checking that they can be held."""
         system = self.system
         burst_size = self.size - system.calm_size
         if burst_size > _MOST_BURST_ROWS:

@@ -118,6 +118,7 @@ class DrivenByShocks(Compiled, HasShocks, Presented):
     def historical_decomposition(
         self, fit: InnerFit, identification: Identification, level: float
     ) -> pd.DataFrame:
+        """Summarises each shock's part, and adds what is left of the data as "no shocks"."""
         parts, shocks, series = self.contribution_draws(fit, identification)
         without_shocks = self.observed() - parts.sum(axis=2)
         parts = np.concatenate([parts, without_shocks[:, :, None]], axis=2)

@@ -137,6 +137,7 @@ class _Expander:
                 raise directive.line.error(f"the macros fail: {error}") from None
 
     def _run_directive(self, directive: _Directive, include_depth: int) -> None:
+        """Runs one directive, or writes one line of plain text."""
         word, argument = directive.word, directive.argument
         if not word:
             self._write(directive.line)
@@ -174,6 +175,7 @@ class _Expander:
             raise ValueError(f"they expand to over {MOST_CHARACTERS:,} characters")
 
     def _is_taken(self, branch: _Directive) -> bool:
+        """Returns whether the condition of one branch of an `if` holds."""
         self.scope.line = branch.line
         if branch.word == "else":
             return True
@@ -185,6 +187,7 @@ class _Expander:
         return is_defined if branch.word == "ifdef" else not is_defined
 
     def _include(self, directive: _Directive, include_depth: int) -> None:
+        """Runs another file's lines in this place, with the same variables."""
         if include_depth >= _DEEPEST_INCLUDE:
             raise ValueError(f"includes nest over {_DEEPEST_INCLUDE} deep")
         path = self.folder / to_text(self.scope.evaluate(directive.argument))

@@ -138,6 +138,7 @@ class Scope:
         return [] if items is None else [self._evaluate(item) for item in items[1:]]
 
     def _apply_rule(self, tree: SyntaxTree) -> Value:
+        """Returns the value of a tree, by the rule of the grammar at its root."""
         match tree:
             case "number", text:
                 return float(text)

@@ -103,6 +103,7 @@ class Workspace:
                 self._follow_statement(piece, may_be_comment)
 
     def _follow_statement(self, piece: Piece, may_be_comment: bool) -> None:
+        """Evaluates a plain assignment. Any other statement leaves what it sets unknown."""
         word, left_side = piece.word, _left_side(piece)
         target = _INDEX.sub(" ", left_side or "")
         self._require_harmless(piece, target)

@@ -184,6 +184,7 @@ class NumericSystem:
         )
 
     def _inputs(self, values: Mapping[Key, float]) -> Inputs:
+        """Returns the programs' inputs: the estimated values, and what a user's function sets."""
         inputs: dict[tuple[str, int] | str, float] = {
             ("p", index): values[key] for index, key in enumerate(self._estimated)
         }

@@ -153,6 +153,7 @@ def resolve_options(file: ModFile, overrides: Overrides) -> Estimation:
 
 
 def _require_first_order(file: ModFile, given: _OptionTexts) -> None:
+    """Refuses a higher order, and warns where Dynare would take one by default."""
     if file.is_simulation and file.is_linear:
         return  # A linear model has the same solution at every order.
     order = given.texts.get("order")
@@ -170,6 +171,7 @@ def _require_first_order(file: ModFile, given: _OptionTexts) -> None:
 
 
 def _start(given: _OptionTexts) -> Start:
+    """Returns the filter's start, which three different options can make diffuse."""
     start = Start(given.number("lik_init", 1, 1, 3))
     has_diffuse_filter = given.flag("diffuse_filter")
     has_diffuse_algorithm = given.number("kalman_algo", 0, 0, 4) in (3, 4)
@@ -182,7 +184,7 @@ def _start(given: _OptionTexts) -> Start:
 
 
 def _stable_radius(file: ModFile, given: _OptionTexts, start: Start) -> float:
-    """A stationary start needs every root inside the unit circle. Otherwise a unit root is stable."""
+    """Returns the limit of a stable root. A unit root is within it, unless the start is stationary."""
     needs_stationarity = start == Start.STATIONARY and file.estimated and not file.is_simulation
     default = 1 - _UNIT_ROOT_MARGIN if needs_stationarity else 1 + _UNIT_ROOT_MARGIN
     radius = given.number("qz_criterium", default, 0.5, 2.0)
@@ -192,6 +194,7 @@ def _stable_radius(file: ModFile, given: _OptionTexts, start: Start) -> float:
 
 
 def _has_constant(file: ModFile, given: _OptionTexts) -> bool:
+    """Returns whether the data's mean includes the steady state."""
     if given.flag("noconstant"):
         if "noconstant" not in given.set_by:
             return False

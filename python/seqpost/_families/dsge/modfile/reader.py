@@ -45,6 +45,7 @@ class _Reader:
         self.unknown_levels: dict[str, str] = {}
 
     def read(self, lines: list[Line]) -> ModFile:
+        """Makes both passes over the lines, and returns what the file says."""
         statements = self._stop_at_main_command(self._collect_declarations(lines))
         if not self.file.equations:
             raise InputError(f"{lines[0].file if lines else self.file.name} has no model block")
@@ -69,6 +70,7 @@ class _Reader:
         return others
 
     def _declare(self, statement: Statement) -> None:
+        """Takes a declaration, a `varobs`, or a `model` or `steady_state_model` block."""
         kind, head, file = statement.kind, statement.head, self.file
         options, names = head.after_word().split_options()
         if kind == "model":
@@ -121,6 +123,7 @@ class _Reader:
     # The second pass runs the other statements in order.
 
     def _run(self, statement: Statement) -> None:
+        """Runs one statement, or skips or refuses it."""
         kind = statement.kind
         if kind in vocabulary.REFUSED:
             raise _refusal(statement)
@@ -173,7 +176,7 @@ class _Reader:
         self.file.derived_from[name] = self.matlab.derived_from[name]
 
     def _run_initval(self, block: Statement) -> None:
-        """A variable that the block leaves out keeps the level that it had."""
+        """Sets some levels. A variable that the block leaves out keeps the one that it had."""
         for piece in block.body:
             name, expression = piece.parse_assignment()
             self.file.require_declared(piece, name, "var", "varexo", "varexo_det")
@@ -187,6 +190,7 @@ class _Reader:
             self.unknown_levels.pop(name, None)
 
     def _run_shocks(self, block: Statement) -> None:
+        """Adds a block's moments to those so far, or replaces them under `overwrite`."""
         moments = read_shocks_block(block, self.file, self._evaluate)
         has_errors = any(self.file.kinds[key[1]] == "var" for key, _ in moments)
         if "overwrite" in block.options():
@@ -205,6 +209,7 @@ class _Reader:
             self.file.trends[piece.word] = piece.after_word()
 
     def _run_estimated_params(self, block: Statement) -> None:
+        """Reads what is estimated, with each one's prior, bounds and initial value."""
         estimated = self.file.estimated
         if estimated and "overwrite" not in block.options():
             raise block.head.error(
@@ -269,6 +274,7 @@ class _Reader:
             file.why_no_likelihood = str(error)
 
     def _take_options(self, command: Statement) -> None:
+        """Keeps all the main command's options, and those of any other that persist."""
         options = command.options()
         if command.kind in ("identification", "dynare_sensitivity"):
             return  # These two keep their options to themselves.

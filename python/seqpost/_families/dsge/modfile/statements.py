@@ -263,6 +263,7 @@ class Scanner:
         return self._piece(begin, end)
 
     def _read_block(self, kind: str, budget: Budget) -> Statement:
+        """Reads a block's opening and its statements, and moves past its `end;`."""
         head = self._read_to_semicolon()
         body = []
         while not _END.match(self.masked, self._skip(_BETWEEN_STATEMENTS)):

@@ -117,6 +117,7 @@ def _require_square(graph: Graph, residuals: list[Residual]) -> None:
 
 
 def _require_modest_size(graph: Graph) -> None:
+    """Refuses a model with more variables or shocks than a kernel can hold."""
     file = graph.file
     count = len(file.variables) + len(graph.auxiliaries)
     if count > _MOST_VARIABLES:
