@@ -16,7 +16,8 @@ SMALL = {"groups": 8, "particles": 256, "seed": 1}
 @pytest.fixture
 def without_c():
     """PyTensor rewrites the graphs as usual, but runs them on NumPy, which spares most of the work."""
-    with pytensor.config.change_flags(cxx="", optimizer_excluding="fusion"):
+    mode = pytensor.compile.Mode("vm", "fast_run").excluding("fusion", "cxx_only", "BlasOpt")
+    with pytensor.config.change_flags(cxx="", mode=mode):
         yield
 
 
