@@ -60,8 +60,8 @@ def timed(model: sp.Model, seed: int, **options: Any) -> tuple[sp.Fit, list[floa
     return fit, [warned, time.process_time() - started]
 
 
-def score(found: sp.Estimate, truth: float, error: float = 0.0) -> float:
-    return (found.value - truth) / np.hypot(found.nse, error)
+def score(estimate: sp.Estimate, truth: float, error: float = 0.0) -> float:
+    return (estimate.value - truth) / np.hypot(estimate.nse, error)
 
 
 def chosen(names: Iterable[str]) -> list[str]:
@@ -90,9 +90,9 @@ def exact_run(name: str, seed: int) -> list[float]:
 def exact() -> None:
     rows = []
     for name in chosen(TARGETS):
-        found = each(exact_run, [(name, seed) for seed in seeds(200)])
-        covered = (np.abs(found[:, :2]) < stats.t.ppf(0.975, 31)).mean(axis=0)
-        rows.append([name, *(f"{x:.1%}" for x in covered), *summary(found[:, :2], *found.T[2:])])
+        runs = each(exact_run, [(name, seed) for seed in seeds(200)])
+        covered = (np.abs(runs[:, :2]) < stats.t.ppf(0.975, 31)).mean(axis=0)
+        rows.append([name, *(f"{x:.1%}" for x in covered), *summary(runs[:, :2], *runs.T[2:])])
     harness.print_table(["target", "log ML covered", "mean covered", *SUMMARY], rows)
 
 
@@ -106,9 +106,9 @@ def untuned() -> None:
     """Each seed makes a new target. Coverage counts the fits that warn."""
     rows = []
     for name in chosen(FAMILIES):
-        found = each(untuned_run, [(name, seed) for seed in seeds(100)])
-        covered = (np.abs(found[:, 0]) < stats.t.ppf(0.975, 31)).mean()
-        rows.append([name, len(found), f"{covered:.0%}", *summary(*found.T)])
+        runs = each(untuned_run, [(name, seed) for seed in seeds(100)])
+        covered = (np.abs(runs[:, 0]) < stats.t.ppf(0.975, 31)).mean()
+        rows.append([name, len(runs), f"{covered:.0%}", *summary(*runs.T)])
     harness.print_table(["family", "targets", "log ML covered", *SUMMARY], rows)
 
 
@@ -141,17 +141,17 @@ def fresh_run(seed: int) -> list[float]:
 def lost() -> None:
     rows = []
     for name in chosen(lost_modes.CASES):
-        found = each(lost_run, [(name, seed) for seed in seeds(20)])
-        rows.append([name, len(found), *summary(found[:, :2], *found.T[2:])])
+        runs = each(lost_run, [(name, seed) for seed in seeds(20)])
+        rows.append([name, len(runs), *summary(runs[:, :2], *runs.T[2:])])
     harness.print_table(["target", "fits", *SUMMARY], rows)
 
 
 def fresh() -> None:
     warnings.simplefilter("ignore")
-    found = each(fresh_run, [(seed,) for seed in seeds(48)])
+    runs = each(fresh_run, [(seed,) for seed in seeds(48)])
     kinds, rows = np.array([lost_modes.another(seed)[0] for seed in seeds(48)]), []
     for kind in dict.fromkeys(kinds):
-        part = found[kinds == kind]
+        part = runs[kinds == kind]
         rows.append([kind, len(part), *summary(part[:, :2], *part.T[2:])])
     harness.print_table(["kind", "cases", *SUMMARY], rows)
 
@@ -182,12 +182,11 @@ def stocks() -> None:
     for crash in (False, True):
         for name in MODELS:
             keys = [(asset, name, crash, s) for asset in chosen(all_returns()) for s in seeds(1)]
-            found = each(stock_run, keys)
-            spread = f"{np.sqrt(np.mean(found[:, 0] ** 2)):.2f}"
-            rows.append(
-                [name + ", with a crash" * crash, len(found), spread, *summary(*found.T[:4])]
-            )
-            rows[-1].append(int(found[:, 4].sum()))
+            runs = each(stock_run, keys)
+            spread = f"{np.sqrt(np.mean(runs[:, 0] ** 2)):.2f}"
+            label = f"{name}, with a crash" if crash else name
+            rows.append([label, len(runs), spread, *summary(*runs.T[:4])])
+            rows[-1].append(int(runs[:, 4].sum()))
     harness.print_table(["model", "fits", "RMS of error / NSE", *SUMMARY, "any warning"], rows)
 
 
@@ -215,9 +214,9 @@ def family_run(name: str, seed: int) -> list[float]:
 def families() -> None:
     rows = []
     for name in chosen(["aparch:skew_t", "markov", "sv", "uc:trend"]):
-        found = each(family_run, [(name, seed) for seed in seeds(50)])
-        covered = (np.abs(found[:, 0]) < stats.t.ppf(0.975, 31)).mean()
-        rows.append([name, len(found), f"{covered:.0%}", *summary(*found.T)])
+        runs = each(family_run, [(name, seed) for seed in seeds(50)])
+        covered = (np.abs(runs[:, 0]) < stats.t.ppf(0.975, 31)).mean()
+        rows.append([name, len(runs), f"{covered:.0%}", *summary(*runs.T)])
     harness.print_table(["model", "seeds", "log ML covered", *SUMMARY], rows)
 
 

@@ -71,7 +71,7 @@ def likelihood(folder: Path) -> None:
         seconds = harness.race({"own": lambda: model.log_likelihood(many, threads=1)}, 3)[
             "own"
         ] / len(many)
-    sizes = model._inner.equations
+    sizes = model._inner.kernel.sizes
     # Chandrasekhar's recursions move the mean and a change for each series, and pass each by each.
     series = len(model._inner.outcomes)
     counted = 160 * sizes.filtered * ((series + 1) * sizes.lagged + 2 * series**2 + series)
@@ -87,10 +87,10 @@ def likelihood(folder: Path) -> None:
 
 def determinacy(folder: Path) -> None:
     for name in LOG_ML:
-        found, expected, distance = verdicts_by_qz(sp.DSGE(folder / f"{name}.mod"), 18_000)
-        wrong = found != expected
+        ours, expected, distance = verdicts_by_qz(sp.DSGE(folder / f"{name}.mod"), 18_000)
+        wrong = ours != expected
         print(
-            f"{name}: {wrong.sum()} of {len(found):,} differ, the furthest "
+            f"{name}: {wrong.sum()} of {len(ours):,} differ, the furthest "
             f"{distance[wrong].max(initial=0):.1g} from the circle. "
             f"{(distance < 1e-5).sum():,} have a root within 1e-5, and "
             f"{expected[::3].mean():.2%} of the prior's are determinate."

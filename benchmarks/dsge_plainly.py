@@ -11,10 +11,10 @@ from scipy import linalg
 def jacobians(model: sp.DSGE, values: dict[str, np.ndarray]) -> np.ndarray:
     """Of a linear model: (draws, lag or now or lead, equations, variables). A lagged shock is left out."""
     file = model._inner.file
-    names, shocks = file.named("var"), file.named("varexo")
+    names, shocks = file.variables, file.shocks
     units = np.eye(3 * len(names) + 1)[:, :, None]
     scope: dict[str, Any] = (
-        file.values
+        file.parameters
         | values
         | {"at": lambda name, shift: units[(shift + 1) * len(names) + names.index(name)]}
     )
@@ -32,8 +32,8 @@ def jacobians(model: sp.DSGE, values: dict[str, np.ndarray]) -> np.ndarray:
             lambda m: f"at({m[1]!r}, {m[2] or 0})",
             text,
         )
-        found = eval(text, scope) + 0 * next(iter(values.values()))
-        rows.append(found[:-1] - found[-1])
+        residuals = eval(text, scope) + 0 * next(iter(values.values()))
+        rows.append(residuals[:-1] - residuals[-1])
     return np.reshape(rows, (len(names), 3, len(names), -1)).transpose(3, 1, 0, 2)
 
 
@@ -50,7 +50,8 @@ def verdicts_by_qz(model: sp.DSGE, count: int) -> tuple[np.ndarray, ...]:
     response = "psi1" if "psi1" in draws else "r_pi"
     draws["rho_g"] = np.where(kind == 1, near, draws["rho_g"])
     draws[response] = np.where(kind == 2, near * rng.choice([0.97, 1], count), draws[response])
-    radius = (inner := model._inner).chosen.choices.radius
+    inner = model._inner
+    radius = inner.estimation.stable_radius
     expected, distance = np.empty(count, bool), np.empty(count)
     for i, (lag, now, lead) in enumerate(
         jacobians(model, {name: column.to_numpy() for name, column in draws.items()})
@@ -65,4 +66,4 @@ def verdicts_by_qz(model: sp.DSGE, count: int) -> tuple[np.ndarray, ...]:
         distance[i] = (
             abs(abs(top) - radius * abs(bottom)) / np.maximum(abs(top), abs(bottom))
         ).min()
-    return inner.solutions(draws.to_numpy().T).verdicts == 0, expected, distance
+    return inner.solve(draws.to_numpy().T).verdicts == 0, expected, distance

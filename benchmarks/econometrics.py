@@ -87,9 +87,9 @@ def gap(name, y):
     """Our maximum less the peer's, and the seconds of each."""
     (model, peer), started = pair(name, y), time.perf_counter()
     ours, middle = sp.optimize(model, seed=1).value, time.perf_counter()
-    found = peer.fit(disp=False)
+    peer_fit = peer.fit(disp=False)
     # statsmodels counts the diffuse start, which no parameter moves.
-    theirs = found.llf_obs[-model.size :].sum() if name in HIDDEN else found.loglikelihood
+    theirs = peer_fit.llf_obs[-model.size :].sum() if name in HIDDEN else peer_fit.loglikelihood
     return [ours - float(theirs), middle - started, time.perf_counter() - middle]
 
 
@@ -126,9 +126,9 @@ def backtest():
     ours, middle = fit.backtest(0.01)["value_at_risk"].to_numpy(), time.perf_counter()
     values, theirs = None, []
     for t in range(500, len(Y)):
-        found = arch.arch_model(Y[:t], o=1, dist="t").fit(disp="off", starting_values=values)
-        values, sd = found.params.to_numpy(), found.forecast().variance.iloc[-1, 0] ** 0.5
-        theirs.append(-values[0] - sd * found.model.distribution.ppf(0.01, values[-1:]))
+        peer_fit = arch.arch_model(Y[:t], o=1, dist="t").fit(disp="off", starting_values=values)
+        values, sd = peer_fit.params.to_numpy(), peer_fit.forecast().variance.iloc[-1, 0] ** 0.5
+        theirs.append(-values[0] - sd * peer_fit.model.distribution.ppf(0.01, values[-1:]))
     times = {"seqpost": middle - started, "arch, refitted daily": time.perf_counter() - middle}
     rows = [
         [name, f"{seconds:.1f}", (Y[500:] < -np.array(risk)).sum()]

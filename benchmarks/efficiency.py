@@ -31,10 +31,10 @@ later = functools.partial
 def ours(model: sp.Model, **options: Any) -> Any:
     def run(seed: int) -> dict[str, list[float]]:
         fit = sp.sample(model, seed=seed, device="cpu", threads=1, **options)
-        found = {"": fit.log_ml} | (
+        estimates = {"": fit.log_ml} | (
             {", log score": fit.log_score} if "burn_in" in options else {}
         )
-        return {name: [estimate.value, estimate.nse] for name, estimate in found.items()}
+        return {name: [estimate.value, estimate.nse] for name, estimate in estimates.items()}
 
     return run
 

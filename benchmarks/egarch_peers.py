@@ -20,16 +20,16 @@ def unpack(xp: Any, theta: Any) -> tuple[Any, ...]:
     p = p / p.sum(0)
     mean, sd = theta[11:14] - (p * theta[11:14]).sum(0), xp.exp(theta[14:17])
     c = (p * (mean**2 + sd**2)).sum(0) ** -0.5
-    height = p / (c * sd) / math.sqrt(2 * math.pi)
+    normaliser = p / (c * sd) / math.sqrt(2 * math.pi)
     factors = xp.tanh(theta[2:4]), xp.exp(theta[4:6]), theta[6:8]
-    return theta[0] / 1000, theta[1], *factors, height, c * mean, -0.5 / (c * sd) ** 2
+    return theta[0] / 1000, theta[1], *factors, normaliser, c * mean, -0.5 / (c * sd) ** 2
 
 
 def observe(xp: Any, parameters: tuple[Any, ...], v: list[Any], y: Any) -> tuple[list[Any], Any]:
-    mu, log_sigma, alpha, beta, gamma, height, mean, curve = parameters
+    mu, log_sigma, alpha, beta, gamma, normaliser, mean, curve = parameters
     log_h = log_sigma + 0.5 * (v[0] + v[1])
     e = (y - mu) * xp.exp(-log_h)
-    density = sum(height[i] * xp.exp(curve[i] * (e - mean[i]) ** 2) for i in range(I))
+    density = sum(normaliser[i] * xp.exp(curve[i] * (e - mean[i]) ** 2) for i in range(I))
     size = xp.abs(e) - MEAN_ABS
     return [alpha[k] * v[k] + beta[k] * size + gamma[k] * e for k in range(K)], xp.log(
         density
@@ -68,7 +68,7 @@ def numba_function() -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
     import numba
 
     @numba.njit(fastmath=True, error_model="numpy")
-    def loop(y, mu, log_sigma, alpha, beta, gamma, height, mean, curve):  # type: ignore[no-untyped-def]
+    def loop(y, mu, log_sigma, alpha, beta, gamma, normaliser, mean, curve):  # type: ignore[no-untyped-def]
         half, mean_abs = np.float32(0.5), np.float32(MEAN_ABS)
         v, total = np.zeros((K, len(mu)), np.float32), np.zeros(len(mu))
         for value in y:
@@ -77,7 +77,7 @@ def numba_function() -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
                 e = (value - mu[n]) * np.exp(-log_h)
                 density = np.float32(0)
                 for i in range(I):
-                    density += height[i, n] * np.exp(curve[i, n] * (e - mean[i, n]) ** 2)
+                    density += normaliser[i, n] * np.exp(curve[i, n] * (e - mean[i, n]) ** 2)
                 total[n] += np.log(density) - log_h
                 for k in range(K):
                     v[k, n] = (

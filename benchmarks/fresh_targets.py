@@ -56,13 +56,15 @@ def heavy_tailed(rng: np.random.Generator) -> Made:
 def curved(rng: np.random.Generator) -> Made:
     """Each coordinate but the first lies near a parabola in the first."""
     dims = int(rng.integers(3, 7))
-    bends, noise = rng.uniform(-1, 1, dims - 1), rng.uniform(0.1, 0.4, dims - 1) ** 2
+    curvatures, noise = rng.uniform(-1, 1, dims - 1), rng.uniform(0.1, 0.4, dims - 1) ** 2
     grid, step = np.linspace(-12, 12, 48_001, retstep=True)
-    rest = log_normal(bends * grid[:, None] ** 2, 0, 25 + noise).sum(axis=1)
+    rest = log_normal(curvatures * grid[:, None] ** 2, 0, 25 + noise).sum(axis=1)
     log_ml = special.logsumexp(log_normal(grid, 0, 25) + log_normal(grid, 0, 1) + rest, b=step)
 
     def log_likelihood(x: np.ndarray) -> np.ndarray:
-        return log_normal(x[:, 0], 0, 1) + log_normal(x[:, 1:], bends * x[:, :1] ** 2, noise).sum(1)
+        return log_normal(x[:, 0], 0, 1) + log_normal(
+            x[:, 1:], curvatures * x[:, :1] ** 2, noise
+        ).sum(1)
 
     return _model(stats.norm(0, 5), dims, log_likelihood), float(log_ml)
 

@@ -135,8 +135,8 @@ def peers(folder: Path) -> None:
 
     def run(name: str, seed: int) -> list[float]:
         entrants[name](y[:2], seed)  # Both compile at first use.
-        found, seconds = harness.timed(lambda: entrants[name](y, seed))
-        return [found - known.noisy_ar_log_ml(y), seconds]
+        log_ml, seconds = harness.timed(lambda: entrants[name](y, seed))
+        return [log_ml - known.noisy_ar_log_ml(y), seconds]
 
     for name in entrants:
         errors, seconds = np.transpose(

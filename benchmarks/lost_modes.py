@@ -25,7 +25,7 @@ def damaged_returns(year: int, changes: dict[int, float]) -> np.ndarray:
 
 
 def daily_garch(y: np.ndarray) -> sp.GARCH:
-    """With the fixed prior under which the known values of log ML were found."""
+    """With the fixed prior under which the known values of log ML were computed."""
     prior = {"mu": stats.norm(0, 0.001), "omega": stats.lognorm(2, scale=2e-6)}
     return sp.GARCH(y, prior=prior | {"beta": stats.beta(6, 1.5)})
 

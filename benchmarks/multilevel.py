@@ -80,10 +80,10 @@ def by_bambi(folder: Path, name: str, seed: int) -> list[float]:
             "compute_convergence_checks": False,
         }
         names = [value.name for value in inner.value_vars]
-        found = pymc.sample(
+        posterior = pymc.sample(
             4000, chains=2, cores=2, random_seed=seed, progressbar=False, **options
         ).posterior
-    parts = [found[key].transpose("draw", "chain", ...).to_numpy() for key in names]
+    parts = [posterior[key].transpose("draw", "chain", ...).to_numpy() for key in names]
     ends, logp = np.cumsum([part[0, 0].size for part in parts])[:-1], inner.compile_logp()
 
     def log_density(points: np.ndarray) -> np.ndarray:
@@ -94,7 +94,7 @@ def by_bambi(folder: Path, name: str, seed: int) -> list[float]:
 
     draws = np.hstack([part.reshape(8000, -1) for part in parts])
     log_ml, seconds = timed(lambda: bridge(draws, log_density, seed))
-    return [log_ml - REFERENCES[name].log_ml, np.nan, seconds + found.attrs["sampling_time"]]
+    return [log_ml - REFERENCES[name].log_ml, np.nan, seconds + posterior.attrs["sampling_time"]]
 
 
 def times(folder: Path) -> None:
@@ -142,13 +142,13 @@ def scaling(folder: Path) -> None:
             len(fit.warnings),
         ]
 
-    found = {
+    runs = {
         rows: harness.remembered(f"multilevel/scaling/{rows}", functools.partial(run, rows))
         for rows in (10_000, 100_000)
     }
     harness.print_table(
         ["rows", "NSE", "seconds", "megabytes", "warnings"],
-        [[rows, *(f"{v:.3g}" for v in run)] for rows, run in found.items()],
+        [[rows, *(f"{v:.3g}" for v in run)] for rows, run in runs.items()],
     )
 
 

@@ -15,21 +15,21 @@ def measure():
     import numpy as np
     import seqpost as sp
 
-    model, found = sp.GARCH(sp.datasets.sp500()[:200]), {}
+    model, timings = sp.GARCH(sp.datasets.sp500()[:200]), {}
     settings = sp.Settings(min_steps=120, max_steps=120, evidence=False)
     tiny = {"groups": 2, "particles": 32, "seed": 1, "threads": 1, "device": "cpu"}
     design = sp.sample(model, settings, **tiny).design
     for name, given in {"adaptive": {"settings": settings}, "replayed": {"design": design}}.items():
         fit, spent = seconds(lambda given=given: sp.sample(model, **given, **tiny))
-        found[f"a tiny {name} step, microseconds"] = 1e6 * spent / len(fit.steps)
+        timings[f"a tiny {name} step, microseconds"] = 1e6 * spent / len(fit.steps)
 
     rng = np.random.default_rng(0)
     linear = sp.LinearRegression(rng.normal(size=(2000, 40)), rng.normal(size=2000))
     theta = rng.normal(size=(32768, 41))
     for precision in ("double", "mixed"):
         _, spent = seconds(lambda p=precision: linear.log_likelihood(theta, threads=1, precision=p))
-        found[f"a regression on 40 columns, {precision}, milliseconds"] = 1e3 * spent
-    return found
+        timings[f"a regression on 40 columns, {precision}, milliseconds"] = 1e3 * spent
+    return timings
 
 
 def share_in_the_likelihood():

@@ -52,9 +52,9 @@ def ours(model, seed):
 
 def theirs(model, seed):
     options = {"chains": 2, "cores": 1, "progressbar": False, "compute_convergence_checks": False}
-    found = pm.sample_smc(model=model, random_seed=seed, **options).sample_stats
+    sample_stats = pm.sample_smc(model=model, random_seed=seed, **options).sample_stats
     by_chain = [
-        np.hstack(np.ravel(c)).astype(float) for c in found["log_marginal_likelihood"].values
+        np.hstack(np.ravel(c)).astype(float) for c in sample_stats["log_marginal_likelihood"].values
     ]
     return special.logsumexp([logs[~np.isnan(logs)][-1] for logs in by_chain], b=1 / 2)
 

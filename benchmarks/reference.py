@@ -70,7 +70,7 @@ def _draw(model: sp.Model, components: list[Any], rng: Any) -> tuple[np.ndarray,
             for (_, m, f), n in zip(components, counts, strict=True)
         ]
     )
-    height = standard.logpdf(np.zeros(dims))
+    log_constant = standard.logpdf(np.zeros(dims))
     each = [
         np.log(share / shares.sum() / f.diagonal().prod())
         - (_DOF + dims) / 2 * np.log1p((((x - m) @ np.linalg.inv(f).T) ** 2).sum(1) / _DOF)
@@ -78,7 +78,7 @@ def _draw(model: sp.Model, components: list[Any], rng: Any) -> tuple[np.ndarray,
     ]
     with np.errstate(all="ignore"):
         logs = log_prior(model, x) + model.log_likelihood(x, device="cpu")
-    return x, logs - height - special.logsumexp(each, axis=0)
+    return x, logs - log_constant - special.logsumexp(each, axis=0)
 
 
 def reference_log_ml(model: sp.Model, *others: np.ndarray, batches: int = 6) -> tuple[float, float]:

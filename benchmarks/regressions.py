@@ -1,4 +1,4 @@
-"""Regressions that are easy to climb and hard to temper, and the regression kernel's rate.
+"""Regressions that are easy to maximise and hard to temper, and the regression kernel's rate.
 
 --data is a folder with diamonds.csv.gz and radiata_pine.csv.
 """

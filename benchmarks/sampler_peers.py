@@ -53,8 +53,8 @@ def blackjax_smc(
         shrink = jnp.sqrt(jax.random.chisquare(other, _DOF, (_BATCH, 1)) / _DOF)
         white = jax.random.normal(one, (_BATCH, dims)) / shrink
         x = mean + white @ factor.T
-        height = jax.vmap(lambda b: log_prior(b) + log_likelihood(b))(x)
-        return x, height + (_DOF + dims) / 2 * jnp.log1p((white**2).sum(axis=1) / _DOF)
+        log_density = jax.vmap(lambda b: log_prior(b) + log_likelihood(b))(x)
+        return x, log_density + (_DOF + dims) / 2 * jnp.log1p((white**2).sum(axis=1) / _DOF)
 
     def finish(seed: int, x: np.ndarray) -> list[float]:
         dims, keys = (
@@ -63,8 +63,8 @@ def blackjax_smc(
         )
         mean, factor = x.mean(axis=0), np.linalg.cholesky(np.cov(x.T))
         for power, batches in [(0.5, 1), (1, 2)] if dims < 10 else [(0.3, 2), (0.6, 3), (1, 4)]:
-            found = [weigh(next(keys), mean, factor) for _ in range(batches)]
-            x, logs = (np.concatenate(part, dtype=float) for part in zip(*found, strict=True))
+            weighed = [weigh(next(keys), mean, factor) for _ in range(batches)]
+            x, logs = (np.concatenate(part, dtype=float) for part in zip(*weighed, strict=True))
             weights = special.softmax(power * logs)
             mean, scale = weights @ x, np.cov(x.T, aweights=weights) * (_DOF - 2) / _DOF
             factor = np.linalg.cholesky(scale)

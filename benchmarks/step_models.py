@@ -60,7 +60,7 @@ def hamilton():
 
     def in_numpy():
         """Constants are hoisted, and the blocks fit in the cache."""
-        found = []
+        blocks = []
         for m0, m1, s0, s1, stay, enter in np.split(natural, 4, axis=1):
             k0, k1, h0, h1, low, total = -0.5 / s0**2, -0.5 / s1**2, 1 / s0, 1 / s1, 0.5, 0.0
             for y in 100 * Y:
@@ -69,8 +69,8 @@ def hamilton():
                 both = first + second
                 total += np.log(both)
                 low = (first * stay + second * enter) / both
-            found.append(total - len(Y) * np.log(2 * np.pi) / 2)
-        return np.concatenate(found)
+            blocks.append(total - len(Y) * np.log(2 * np.pi) / 2)
+        return np.concatenate(blocks)
 
     prior = {
         "mu": sp.Dist(stats.norm, shape=2),

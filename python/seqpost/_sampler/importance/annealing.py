@@ -131,6 +131,3 @@ def start_stretch(population: Population, proposal: Proposal | None, round_numbe
         population.draw_prior(round_number)
     else:
         draw(population, proposal, round_number)
-
-
-are_even, start = uses_sobol_points, start_stretch  # Until `_results` has the new names.

@@ -93,6 +93,3 @@ def _learn_flows(
             by_date[count] = transport._replace(rounds=freezing.flow_rounds(job, transport))
     transports = tuple(by_date[count] for count in sorted(by_date))
     return dataclasses.replace(design, transports=transports)
-
-
-learnt = learn_proposals  # Until `_results` has the new name.

@@ -24,10 +24,6 @@ class Estimates(NamedTuple):
     # The simulator's own log ML, which is the paper's estimator. It is `log_ml` if none ran.
     log_ml_smc: Estimate
 
-    @property
-    def evidence(self) -> Estimate:  # Until `_results` stops reading it.
-        return self.log_ml
-
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Results:

@@ -210,6 +210,3 @@ def blend(main: Mixture, extra: Mixture, share: float) -> Mixture:
         np.concatenate([main.factors, extra.factors], axis=1),
         main.dof,
     )
-
-
-gaussian, guarded, within = fit_gaussian, add_defensive_component, average_component  # Until doctor

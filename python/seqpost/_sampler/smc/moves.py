@@ -149,6 +149,3 @@ def movement_bounds(proposal: Mixture) -> Floats:
     lower = (proposal.means - reach).min(axis=(0, 1))
     upper = (proposal.means + reach).max(axis=(0, 1))
     return np.vstack([np.column_stack([lower, upper]), [[-np.inf, np.inf]] * len(CloudRow)])
-
-
-Rota = MixtureMoves  # Until doctor has the new name.
