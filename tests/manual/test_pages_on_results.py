@@ -13,7 +13,9 @@ def test_forecasting(tmp_path):
     # The page reads its first value at risk as about 0.02.
     assert 0.015 < names["ahead"].loc[1, "value_at_risk"] < 0.03
     assert names["fit"].model.size == len(names["y"]) + 2
-    assert_seeds_agree(calls, 0.05, **SMALLER)
+    # The page goes on with the model that has fat tails.
+    assert calls[1].fit is names["table"].fits[names["table"].index[0]]
+    assert_seeds_agree(calls[1:], 0.05, threads=1, **SMALLER)
 
 
 def test_the_reference_opens_with_an_example_and_has_every_public_name(tmp_path):

@@ -1,6 +1,7 @@
 """Which of `Fit`'s methods a model has, and the error that lists them when it lacks one."""
 
-from typing import TypeVar
+from collections.abc import Callable
+from typing import TypeVar, cast
 
 import numpy as np
 
@@ -89,9 +90,13 @@ def missing_method_error(fit: InnerFit, method: str) -> InputError:
     )
 
 
-def model_with(ability: type[Ability], fit: InnerFit, method: str) -> Ability:
-    """Returns the fit's model, or raises if it lacks the ability that `method` needs."""
+def model_with(ability: Callable[..., Ability], fit: InnerFit, method: str) -> Ability:
+    """Returns the fit's model, or raises if it lacks the ability that `method` needs.
+
+    `ability` is a class of `abilities`. It is typed as a callable because mypy does not let an
+    abstract class stand for `type[Ability]`.
+    """
     model = fit.job(method).model
-    if isinstance(model, ability) and _has(model, ability):
-        return model
-    raise missing_method_error(fit, method)
+    if not _has(model, cast(type, ability)):
+        raise missing_method_error(fit, method)
+    return cast(Ability, model)

@@ -84,7 +84,7 @@ def average_forecast(fits: Sequence[InnerFit], request: Request) -> pd.DataFrame
     if any(has_classes(model) for model in models):
         return _average_class_probabilities(fits, request, probabilities, log_ml_nse)
 
-    kept = np.flatnonzero(probabilities > _NEGLIGIBLE_PROBABILITY)
+    kept: list[int] = np.flatnonzero(probabilities > _NEGLIGIBLE_PROBABILITY).tolist()
     orders = [_order_of_series(models[i], models[0]) for i in kept]
     simulations = [simulate_paths(fits[i], request) for i in kept]
     groups = min(len(weights) for _, weights in simulations)
