@@ -30,7 +30,7 @@ class Call(NamedTuple):
     fit: sp.Fit
 
 
-def run(page, folder, only=slice(None), **assumed):
+def run(page, folder, only=slice(None)):
     """Runs the page's blocks in `folder`, and returns the names that they define and their fits."""
     calls, sample = [], sp.sample
 
@@ -40,7 +40,8 @@ def run(page, folder, only=slice(None), **assumed):
         calls.append(Call(arguments, options, sample(*arguments, **options)))
         return calls[-1].fit
 
-    names = {"__name__": "__main__", "sp": sp, "stats": stats} | assumed
+    # Nothing is defined beforehand, so a page must make its own imports and load its own data.
+    names = {"__name__": "__main__"}
     with pytest.MonkeyPatch.context() as patch, contextlib.chdir(folder):
         patch.setattr(sp, "sample", recorded)
         patch.setattr(many, "sample", recorded)
