@@ -181,3 +181,10 @@ def test_all_columns_are_the_series_and_not_their_clocks(tmp_path):
     counted[::-1].to_csv(tmp_path / "macro.csv")
     with pytest.raises(sp.InputError, match="newest first by 'year'"):
         sp.read_returns(tmp_path / "macro.csv", columns="all", kind="level")
+
+
+def test_a_line_break_inside_a_cell_joins_nothing(read):
+    lines = ['"dose', '(mg)",y', "1,0.5", "2,1.5", "3,2.5"]
+    assert read(lines, y="value", **{"dose (mg)": "value"})["dose (mg)"].tolist() == [1, 2, 3]
+    with pytest.raises(sp.InputError, match=r"line 3: '1\\n2' in column 'x' is not a number"):
+        read(["x,y", "1,0.5", '"1', '2",1.5', "3,2.5", "4,3.5"], x="value", y="value")

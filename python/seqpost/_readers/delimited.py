@@ -87,7 +87,8 @@ def _has_only_decimal_commas(lines: list[str], sample: list[str]) -> bool:
 
 def _split_with_quotes(lines: list[str], separator: str, decimal: str | None) -> Grid:
     """Splits with the csv module, which lets a quoted cell hold separators and line breaks."""
-    reader = _csv_reader(lines, separator)
+    # Without its line break, a quoted cell of two lines would be joined, and 1 and 2 would read 12.
+    reader = _csv_reader((line + "\n" for line in lines), separator)
     rows, last_lines = [], []
     for row in reader:
         rows.append(row)
