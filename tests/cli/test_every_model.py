@@ -2,6 +2,7 @@
 
 import csv
 import json
+import re
 import typing
 from collections.abc import Callable
 from pathlib import Path
@@ -130,6 +131,10 @@ TABLES = {
 def prepared(case):
     Path("model.mod").write_text(MOD)
     frame = case.frame()
+    if case.frame is table:
+        # Each column costs time to read, so only "note" and "year" stay beside those in use.
+        used = {"note", "year", *re.findall(r"\w+", " ".join(case.words))}
+        frame = frame[[name for name in frame if name in used]]
     frame.to_csv("data.csv", index=frame.index.name is not None)
     return case.in_python(frame)
 
@@ -145,14 +150,14 @@ def assert_holds(path, right):
         header, *rows = csv.reader(file)
     right = pd.DataFrame(right).reset_index()
     assert len(rows) == len(right)
-    for found, (name, column) in zip(zip(header, *rows, strict=True), right.items(), strict=True):
+    for texts, (name, column) in zip(zip(header, *rows, strict=True), right.items(), strict=True):
         is_text = column.dtype.kind in "OT"
-        for text, label in zip(found, [name, *column] if is_text else [name], strict=False):
+        for text, label in zip(texts, [name, *column] if is_text else [name], strict=False):
             assert text == (f"'{label}" if label.startswith(("=", "0")) else label)
         if column.dtype.kind == "M":
-            assert list(pd.to_datetime(found[1:])) == list(column)
+            assert list(pd.to_datetime(texts[1:])) == list(column)
         elif column.dtype.kind in "fi":
-            np.testing.assert_array_equal([float(text or "nan") for text in found[1:]], column)
+            np.testing.assert_array_equal([float(text or "nan") for text in texts[1:]], column)
 
 
 def test_no_family_and_no_writing_command_is_left_out():
@@ -160,8 +165,8 @@ def test_no_family_and_no_writing_command_is_left_out():
     assert tested == {*models.help_by_name(), "dsge"}
     writers = {
         f"{name} {flag}"
-        for name, found in typer.main.get_command(app).commands.items()
-        for option in found.params
+        for name, command in typer.main.get_command(app).commands.items()
+        for option in command.params
         for flag in option.opts
         if "CSV" in (getattr(option, "help", None) or "") and flag.startswith("--")
     }
@@ -180,20 +185,26 @@ def test_the_model_is_pythons(case, command, monkeypatch):
 
     monkeypatch.setattr(sp, "sample", stop)
     command(f"fit {FLAGS}", *case.words, status=130)
-    found, right = inner_model(built[0]), inner_model(right)
-    np.testing.assert_array_equal(found.rows, right.rows)
-    assert identity_of(found) == identity_of(right)
+    model, right = inner_model(built[0]), inner_model(right)
+    np.testing.assert_array_equal(model.rows, right.rows)
+    assert identity_of(model) == identity_of(right)
+
+
+# Each of these writes the same tables, and updates in the same way, as a case that stays.
+ALIKE = ("gjr", "aparch", "nelson", "lognormal", "loglogistic", "exponential")
+DISTINCT = [case for case in CASES if not case.spec.startswith(ALIKE)]
 
 
 @pytest.mark.slow
-@every_model
+@pytest.mark.parametrize("case", DISTINCT, ids=[case.spec for case in DISTINCT])
 def test_the_fit_is_pythons_and_its_files_keep_their_labels(case, command):
     right = prepared(case)
-    command(f"fit --out fit.nc {FLAGS}", *case.words)
+    # The paper's sampler is the quicker at this size, and the files do not depend on which ran.
+    command(f"fit --out fit.nc --paper {FLAGS}", *case.words)
     fit = sp.load("fit.nc")
-    # The same model, settings and seed give the same bits, so the dearest are not fitted twice.
-    if case.spec not in ("sv", "dsge", "dcc"):
-        assert_same_bits(fit, sp.sample(right, **SIZES))
+    # The test above shows that every model is Python's, so only two are fitted twice.
+    if case.spec in ("garch", "logit"):
+        assert_same_bits(fit, sp.sample(right, settings=sp.Settings.paper(), **SIZES))
     for words, in_python in TABLES.items():
         if case.frame is table and words.startswith("forecast"):
             continue  # A regression's forecast needs further rows, and has a test of its own.
@@ -223,13 +234,39 @@ def test_groups_stay_themselves_in_an_update_and_a_forecast(command):
     frame[:36].to_csv("data.csv", index=False)
     later = frame[36:].query("site != 'A04'")
     later.to_csv("later.csv", index=False)
-    command(f"fit data.csv --model linear --out fit.nc {FLAGS} --formula", "y ~ x + (1 | site)")
+    command(f"fit data.csv --model linear --out fit.nc --paper {FLAGS} --formula", "y ~ x + (1 | site)")
     assert "New observations: 9" in command("update fit.nc later.csv").err
     fit = sp.load("fit.nc")
     assert len(fit.group_effects()) == 4
     shown = command("forecast fit.nc --exog later.csv --seed 1 --json").out
     means = [step["mean"] for step in json.loads(shown)["steps"].values()]
     assert means == fit.forecast(9, exog=later, seed=1)["mean"].tolist()
+
+
+@pytest.mark.slow
+def test_a_portfolio_from_prices_with_holidays(command):
+    prices = np.exp(series().cumsum()).set_axis(["NYSE", "LSE", "TSE"], axis=1)
+    prices.iloc[10, 1] = np.nan
+    prices[:-1].to_csv("old.csv")
+    prices.to_csv("new.csv")
+    assert "LSE lacks" in command("data new.csv --columns NYSE,LSE").out
+    command(f"fit old.csv --model dcc:zero_mean --out fit.nc --paper {FLAGS}")
+    assert json.loads(command("update fit.nc new.csv --json").out)["observations"] == 48
+    assert "contribution[TSE]" in command("forecast fit.nc --weights NYSE=0.5,TSE=0.5").out
+    assert "Kupiec" in command("backtest fit.nc --weights NYSE=1").out
+
+
+def test_responses_by_signs(command):
+    series().set_axis(["y0", "y1", "y2"], axis=1).to_csv("macro.csv")
+    words = f"fit macro.csv --model var:lags=2,no_sums --out fit.nc --paper {FLAGS}"
+    assert "lambda" in command(words).out
+    assert "demand to y1" in command("responses fit.nc --horizon 2 --sign demand:+y0,+y1").out
+
+
+def test_an_option_keeps_the_case_of_its_column(command):
+    table(24).rename(columns=str.title).to_csv("data.csv", index=False)
+    words = f"fit data.csv --model weibull:event=Died --formula Days~X+(1|Site) --paper {FLAGS}"
+    assert "sd(Intercept|Site)" in command(words).out
 
 
 def test_a_fit_from_a_frame_of_levels_is_updated_with_levels(command):

@@ -62,7 +62,7 @@ def test_several_series_share_their_nights(tmp_path):
     times = stamps((9.5, 20))
     late = times.delete(20)  # The second misses one day's first price.
     first, second = saved(tmp_path / "a.csv", times), saved(tmp_path / "b.csv", late, 1)
-    found = sp.read_returns([tmp_path / "a.csv", tmp_path / "b.csv"])
+    loaded = sp.read_returns([tmp_path / "a.csv", tmp_path / "b.csv"])
     right = pd.DataFrame({"a": first[late], "b": second}).groupby(late.date).diff().dropna()
-    assert found.index.equals(right.index)
-    np.testing.assert_allclose(found, right, atol=1e-14)
+    assert loaded.index.equals(right.index)
+    np.testing.assert_allclose(loaded, right, atol=1e-14)

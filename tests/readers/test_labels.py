@@ -94,9 +94,9 @@ def test_an_absent_period_is_a_missing_value_or_a_warning(name):
         inner_model(sp.UnobservedComponents(y, seasonal=5)) for y in (whole, whole.dropna())
     )
     start = inner_model(sp.UnobservedComponents(whole[:30].dropna(), seasonal=5))
-    for found in (model, start.extended(whole[31:]), start.extended(whole.dropna())):
-        np.testing.assert_array_equal(found.rows, expected.rows)
-        assert found.dates.equals(expected.dates)
+    for same in (model, start.extended(whole[31:]), start.extended(whole.dropna())):
+        np.testing.assert_array_equal(same.rows, expected.rows)
+        assert same.dates.equals(expected.dates)
     assert "3 periods are absent" in model.warnings[0]
     told = any("3 periods are absent" in w for w in inner_model(sp.GARCH(whole.dropna())).warnings)
     assert told == (name != "business days")

@@ -232,7 +232,7 @@ def test_real_vendors_files(shared):
             facts["n_returns"],
             facts["last_date"],
         )
-        found = [series.iloc[0], series.iloc[-1], series.std()]
+        figures = [series.iloc[0], series.iloc[-1], series.std()]
         np.testing.assert_allclose(
-            found, [facts[f"{key}_log_return"] for key in ("first", "last", "sd")], rtol=1e-9
+            figures, [facts[f"{key}_log_return"] for key in ("first", "last", "sd")], rtol=1e-9
         )

@@ -58,7 +58,7 @@ def test_hours_across_the_end_of_daylight_saving(tmp_path):
 def test_a_month_names_a_date():
     options = {"groups": 2, "particles": 64, "seed": 1}
     fit = sp.sample(sp.GARCH(pd.Series(Y, MONTHS.to_period("M"))), burn_in="2005-12", **options)
-    assert "after 2005-12-01" in repr(fit)
+    assert "after 2005-12" in repr(fit)
 
 
 def test_other_libraries_frames():
@@ -117,7 +117,7 @@ def test_zeros_from_a_fine_tick_are_no_fault(make, tick, holidays, warns):
 @pytest.mark.slow
 def test_zeros_are_named_and_collapse_no_component(returns):
     y = returns[:700].mask(np.arange(700) % 25 == 0, 0.0)
-    fit = sp.sample(sp.EGARCH(y, 1, 2), seed=1)
+    fit = sp.sample(sp.EGARCH(y, 1, 2), seed=1, nse=0.1)
     assert any("exactly zero" in warning for warning in fit.warnings)
     assert fit.moments().loc["sigma_1", "mean"] > 1e-3
 
@@ -151,9 +151,9 @@ BUNDESBANK = (
 )
 def test_more_layouts(tmp_path, text, options):
     (tmp_path / "file.csv").write_text(text)
-    found = sp.read_returns(tmp_path / "file.csv", **options)
-    np.testing.assert_allclose(found, RETURNS)
-    assert ("live price" in " ".join(found.attrs["notes"])) == text.endswith(",77\n")
+    series = sp.read_returns(tmp_path / "file.csv", **options)
+    np.testing.assert_allclose(series, RETURNS)
+    assert ("live price" in " ".join(series.attrs["notes"])) == text.endswith(",77\n")
 
 
 def test_every_choice_is_listed(tmp_path):

@@ -143,8 +143,8 @@ def test_declared_categories_keep_their_order(tmp_path, suffix):
     frame = pd.DataFrame({"y": pd.Categorical(order * 2, order, True), "x": np.arange(6.0)})
     path = tmp_path / f"table.{suffix}"
     frame.to_parquet(path) if suffix == "parquet" else frame.to_stata(path, write_index=False)
-    found = read_table(path, Wanted(["x", "y"]))["y"]
-    assert found.dtype == frame["y"].dtype and found.tolist() == order * 2
+    loaded = read_table(path, Wanted(["x", "y"]))["y"]
+    assert loaded.dtype == frame["y"].dtype and loaded.tolist() == order * 2
 
 
 def test_long_ids_with_a_gap_stay_exact():
@@ -175,9 +175,9 @@ def test_all_columns_are_the_series_and_not_their_clocks(tmp_path):
     counted = series.reset_index(drop=True).assign(year=dates.year, quarter=dates.quarter)
     for frame, index in ((serial, dates), (counted, counted.index)):
         frame.to_csv(tmp_path / "macro.csv")
-        found = sp.read_returns(tmp_path / "macro.csv", columns="all", kind="level")
-        assert list(found) == ["gdp", "cpi"] and found.index.equals(index)
-        np.testing.assert_allclose(found, series)
+        loaded = sp.read_returns(tmp_path / "macro.csv", columns="all", kind="level")
+        assert list(loaded) == ["gdp", "cpi"] and loaded.index.equals(index)
+        np.testing.assert_allclose(loaded, series)
     counted[::-1].to_csv(tmp_path / "macro.csv")
     with pytest.raises(sp.InputError, match="newest first by 'year'"):
         sp.read_returns(tmp_path / "macro.csv", columns="all", kind="level")
