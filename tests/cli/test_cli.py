@@ -9,8 +9,7 @@ import pytest
 import seqpost as sp
 from support import python
 
-SMALL = "--groups 4 --particles 128 --seed 1 --threads 1"
-# Where a test is of the words and the files, the paper's sampler spares it the search for modes.
+# These tests are of words and files, and the paper's sampler spares them the search for modes.
 QUICK = "--groups 4 --particles 64 --seed 1 --threads 1 --paper"
 
 
@@ -25,12 +24,13 @@ def run(command):
 @pytest.mark.slow
 def test_from_a_file_to_a_forecast_and_again_tomorrow(run, returns):
     printed = run(
-        f"fit today.csv --column A --model egarch:1,2 --out fit.nc --burn-in 1990-03-01 --json {SMALL}"
+        f"fit today.csv --column A --model egarch:1,2 --out fit.nc --burn-in 1990-03-01 --json {QUICK}"
     )
     same = sp.sample(
         sp.EGARCH(sp.read_returns("today.csv", "A"), 1, 2),
         groups=4,
-        particles=128,
+        particles=64,
+        settings=sp.Settings.paper(),
         seed=1,
         threads=1,
         burn_in="1990-03-01",
@@ -194,7 +194,10 @@ def test_bad_input_is_one_line_and_status_2(run, words, cause):
 
 @pytest.mark.slow
 def test_the_demo_and_doctor(run):
-    assert "egarch_23: 5,103 observations" in run("demo --groups 2 --particles 16 --threads 1").out
+    assert (
+        "3 normal components\n5,103 observations"
+        in run("demo --groups 2 --particles 16 --threads 1").out
+    )
     assert "baseline" in json.loads(run("doctor --json").out)["vector levels"]
 
 

@@ -30,7 +30,7 @@ varobs y;
 """
 
 
-def series(rows=50):
+def series(rows=40):
     dates = pd.bdate_range("2020-01-06", periods=rows, name="date").as_unit("us")
     return pd.DataFrame(np.random.default_rng(0).normal(0, 0.01, (rows, 3)), dates, SERIES)
 
@@ -91,7 +91,7 @@ CASES = [
     one("aparch", lambda y: sp.GARCH(y, variance="aparch")),
     one("nelson:ged", lambda y: sp.GARCH(y, "ged", variance="egarch")),
     one("markov", sp.MarkovSwitching),
-    one("sv", sp.StochasticVolatility),
+    one("sv:points=16", lambda y: sp.StochasticVolatility(y, points=16)),
     one("uc", sp.UnobservedComponents),
     several("dcc", sp.DCC, "--kind", "log"),
     several("var:lags=1", lambda frame: sp.VAR(frame, 1)),
@@ -132,8 +132,8 @@ def prepared(case):
     Path("model.mod").write_text(MOD)
     frame = case.frame()
     if case.frame is table:
-        # Each column costs time to read, so only "note" and "year" stay beside those in use.
-        used = {"note", "year", *re.findall(r"\w+", " ".join(case.words))}
+        # Each column costs time to read, so only three stay beside those in use.
+        used = {"note", "year", "grade", *re.findall(r"\w+", " ".join(case.words))}
         frame = frame[[name for name in frame if name in used]]
     frame.to_csv("data.csv", index=frame.index.name is not None)
     return case.in_python(frame)
@@ -191,7 +191,7 @@ def test_the_model_is_pythons(case, command, monkeypatch):
 
 
 # Each of these writes the same tables, and updates in the same way, as a case that stays.
-ALIKE = ("gjr", "aparch", "nelson", "lognormal", "loglogistic", "exponential")
+ALIKE = ("gjr", "aparch", "nelson", "logit:", "lognormal", "loglogistic", "exponential")
 DISTINCT = [case for case in CASES if not case.spec.startswith(ALIKE)]
 
 
@@ -234,7 +234,9 @@ def test_groups_stay_themselves_in_an_update_and_a_forecast(command):
     frame[:36].to_csv("data.csv", index=False)
     later = frame[36:].query("site != 'A04'")
     later.to_csv("later.csv", index=False)
-    command(f"fit data.csv --model linear --out fit.nc --paper {FLAGS} --formula", "y ~ x + (1 | site)")
+    command(
+        f"fit data.csv --model linear --out fit.nc --paper {FLAGS} --formula", "y ~ x + (1 | site)"
+    )
     assert "New observations: 9" in command("update fit.nc later.csv").err
     fit = sp.load("fit.nc")
     assert len(fit.group_effects()) == 4
@@ -251,7 +253,7 @@ def test_a_portfolio_from_prices_with_holidays(command):
     prices.to_csv("new.csv")
     assert "LSE lacks" in command("data new.csv --columns NYSE,LSE").out
     command(f"fit old.csv --model dcc:zero_mean --out fit.nc --paper {FLAGS}")
-    assert json.loads(command("update fit.nc new.csv --json").out)["observations"] == 48
+    assert json.loads(command("update fit.nc new.csv --json").out)["observations"] == 38
     assert "contribution[TSE]" in command("forecast fit.nc --weights NYSE=0.5,TSE=0.5").out
     assert "Kupiec" in command("backtest fit.nc --weights NYSE=1").out
 
@@ -271,8 +273,8 @@ def test_an_option_keeps_the_case_of_its_column(command):
 
 def test_a_fit_from_a_frame_of_levels_is_updated_with_levels(command):
     levels = 100 + series()[SERIES[0]].cumsum().rename("close")
-    sp.sample(sp.UnobservedComponents(levels[:40]), **SIZES).save("fit.nc")
-    levels[40:].to_csv("later.csv")
+    sp.sample(sp.UnobservedComponents(levels[:30]), **SIZES).save("fit.nc")
+    levels[30:].to_csv("later.csv")
     assert "New observations: 10" in command("update fit.nc later.csv").err
     assert abs(sp.load("fit.nc").states()["level"].iloc[-1] - levels.iloc[-1]) < 0.05
 

@@ -44,7 +44,9 @@ def test_returns_are_added_over_a_holiday(tmp_path):
     returns = pd.DataFrame({name: OPEN[name].dropna().pct_change() for name in ("NYSE", "LSE")})[1:]
     returns.to_csv(tmp_path / "returns.csv")
     loaded = sp.read_returns(tmp_path / "returns.csv", columns="all", kind="simple")
-    np.testing.assert_allclose(loaded, np.log(OPEN[["NYSE", "LSE"]].dropna()).diff()[1:], atol=1e-12)
+    np.testing.assert_allclose(
+        loaded, np.log(OPEN[["NYSE", "LSE"]].dropna()).diff()[1:], atol=1e-12
+    )
 
 
 def test_series_that_never_meet_are_named(tmp_path):

@@ -149,11 +149,12 @@ def show_comparison(comparison: sp.Comparison, as_json: bool, plot: Path | None)
 
 def show_forecast(fit: sp.Fit, table: pd.DataFrame, level: float, as_json: bool) -> None:
     """Prints a forecast, with its quantiles in a table of their own."""
-    after = inner_fit(fit).label(sample_size(fit))
     if as_json:
+        after = inner_fit(fit).label(sample_size(fit))
         steps = summary.records(table)
         show_json({"after": after, "level": level, "steps": steps, "warnings": fit.warnings})
         return
+    after = summary.date_label(inner_fit(fit), sample_size(fit))
     if "value_at_risk" in table:
         is_portfolio = any("contribution" in str(name) for name in table)
         print(

@@ -29,9 +29,9 @@ _DESCRIPTIONS = {
 
 def read_one_series(
     table: Table,
+    dates: pd.DatetimeIndex | None,
     column: str | int | None,
     kind: str | None,
-    dayfirst: bool | None,
     decimal: str | None,
 ) -> pd.Series:
     """Returns the series, and adds to the table's notes. The options are those of `read_returns`.
@@ -39,7 +39,6 @@ def read_one_series(
     Its `attrs` hold the "column", the "kind" and the "notes". For dated prices they also hold
     "start", the date of the price before the first return.
     """
-    dates = table.dates(dayfirst)
     place = choose_column(table, column)
     name = table.names[place]
     values = table.numbers(place, decimal)

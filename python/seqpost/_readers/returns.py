@@ -172,12 +172,12 @@ def _read_file(path: PathLike, file_name: str, options: _Options) -> list[tuple[
     named_series = []
     for ticker in options.ticker if has_several_tickers else [options.ticker]:
         table = whole.select_ticker(ticker)
-        for column in _wanted_columns(table, options):
+        columns = _wanted_columns(table, options)
+        dates = table.dates(options.dayfirst)
+        for column in columns:
             with_own_notes = dataclasses.replace(table, notes=list(table.notes))
             with np.errstate(all="ignore"):
-                series = read_one_series(
-                    with_own_notes, column, kind, options.dayfirst, options.decimal
-                )
+                series = read_one_series(with_own_notes, dates, column, kind, options.decimal)
             parts = [file_name]
             if has_several_tickers:
                 parts.append(str(ticker))

@@ -1,8 +1,9 @@
 """The table that was found in a file: named columns of text, with only the rows of data."""
 
 import dataclasses
+import itertools
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,6 @@ import pandas as pd
 from seqpost._data.dates import read_dates, read_serial_dates
 from seqpost._ground.errors import InputError
 from seqpost._ground.text import ENCODING_ADVICE
-from seqpost._ground.text import counted as counted
 from seqpost._ground.types import Floats
 
 from . import cells
@@ -28,6 +28,8 @@ class Table:
 
     names: list[str]
     columns: list[pd.Series]
+    # Whether each column holds mostly numbers. It is kept, since it is slow to find out.
+    is_numeric: list[bool]
     # For each row, the line of the file that it came from.
     lines: np.ndarray
     date_column: int | None
@@ -48,12 +50,14 @@ class Table:
     def from_grid(cls, grid: Grid, names: list[str], rows: np.ndarray, notes: list[str]) -> "Table":
         """Returns these rows of a grid as a table with no dates, titles or codes."""
         columns = take_rows(grid.columns, rows)
+        is_numeric = list(map(cells.mostly_numbers, columns))
         return cls(
             names=names,
             columns=columns,
+            is_numeric=is_numeric,
             lines=grid.lines[rows],
             date_column=None,
-            decimal_hint=_find_decimal_hint(grid, columns),
+            decimal_hint=_find_decimal_hint(grid, itertools.compress(columns, is_numeric)),
             notes=[*grid.notes, *notes],
             titles=[[] for _ in columns],
             categories=grid.categories,
@@ -62,9 +66,11 @@ class Table:
 
     def select_rows(self, is_kept: np.ndarray, note: str) -> "Table":
         """Returns the table with only these rows, and with a note that says why."""
+        columns = take_rows(self.columns, is_kept)
         return dataclasses.replace(
             self,
-            columns=take_rows(self.columns, is_kept),
+            columns=columns,
+            is_numeric=list(map(cells.mostly_numbers, columns)),
             lines=self.lines[is_kept],
             notes=[*self.notes, note],
         )
@@ -105,6 +111,7 @@ class Table:
         table = self.select_rows(is_chosen, f"Used the rows of {tickers[is_chosen].iloc[0]}.")
         # The column is emptied, so that a numeric code cannot be taken for a price.
         table.columns[place] = table.columns[place].str.slice(0, 0)
+        table.is_numeric[place] = False
         return table
 
     def _find_ticker_column(self, is_asked_for: bool) -> int | None:
@@ -127,8 +134,8 @@ class Table:
         """Returns the positions of the columns that hold mostly numbers, other than the dates."""
         return [
             place
-            for place, column in enumerate(self.columns)
-            if place != self.date_column and cells.mostly_numbers(column)
+            for place, is_numeric in enumerate(self.is_numeric)
+            if is_numeric and place != self.date_column
         ]
 
     def is_row_count(self, place: int) -> bool:
@@ -186,10 +193,10 @@ def missing_column_error(message: str, is_text: bool) -> InputError:
     return InputError(f"{message.rstrip('.')}; {ENCODING_ADVICE}" if is_text else message)
 
 
-def _find_decimal_hint(grid: Grid, columns: list[pd.Series]) -> str | None:
+def _find_decimal_hint(grid: Grid, numeric_columns: Iterable[pd.Series]) -> str | None:
     """Returns the decimal mark on which the columns agree. If none shows one, the format decides."""
     shown = set()
-    for column in filter(cells.mostly_numbers, columns):
+    for column in numeric_columns:
         marks = cells.decimal_marks(sample_of(column))
         if len(marks) == 1:
             shown.add(marks[0])
