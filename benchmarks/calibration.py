@@ -30,8 +30,8 @@ SPANS = {
     "JNJ": ("2018-01-01", "2021-12-31"),  # a fall of 11% in a calm year
 }
 MODELS = {
-    "garch": sp.GARCH,
-    "gjr:t": lambda y: sp.GARCH(y, "t", asymmetric=True),
+    "garch": lost_modes.daily_garch,
+    "gjr:t": lambda y: lost_modes.daily_garch(y, errors="t", asymmetric=True),
     "egarch:1,1": sp.EGARCH,
     "egarch:1,2": lambda y: sp.EGARCH(y, 1, 2),
 }

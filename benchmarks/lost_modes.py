@@ -24,10 +24,10 @@ def damaged_returns(year: int, changes: dict[int, float]) -> np.ndarray:
     return y
 
 
-def daily_garch(y: np.ndarray) -> sp.GARCH:
-    """With the fixed prior under which the known values of log ML were computed."""
+def daily_garch(y: np.ndarray, **options: Any) -> sp.GARCH:
+    """Returns a GARCH with the fixed prior of `reference.py`, and of the known values of log ML."""
     prior = {"mu": stats.norm(0, 0.001), "omega": stats.lognorm(2, scale=2e-6)}
-    return sp.GARCH(y, prior=prior | {"beta": stats.beta(6, 1.5)})
+    return sp.GARCH(y, prior=prior | {"beta": stats.beta(6, 1.5)}, **options)
 
 
 def garch(year: int, changes: dict[int, float], whole: float | None = None) -> Case:

@@ -1,5 +1,6 @@
-"""Log ML of a GARCH or EGARCH model with its default prior, by importance sampling in NumPy.
+"""Estimates a model's log ML by importance sampling in NumPy.
 
+A GARCH must have the prior of `lost_modes.daily_garch`, and an EGARCH its default one.
 Only the likelihood is shared with what is being checked, and for other models the prior's density.
 The answer is unbiased for any proposal, so the proposal may start from any particles, and takes in
 all that it is given.
