@@ -194,6 +194,3 @@ def _natural_estimates(
     unidentified = np.linalg.norm(derivatives[~is_peaked], axis=0)
     errors = np.where(unidentified > 0.5 * errors, np.nan, errors)
     return table.iloc[0].rename(None), pd.Series(errors, table.columns)
-
-
-height_of = objective_function  # Until the regressions have the new name.
