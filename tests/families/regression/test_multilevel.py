@@ -6,6 +6,7 @@ import pytest
 import seqpost as sp
 from gradient_checks import assert_gradient, near_prior
 from multilevel_models import REFERENCES
+from newton_steps import newton_step
 from scipy import special, stats
 from support import assert_estimates, assert_within
 
@@ -231,22 +232,39 @@ def test_the_report_and_the_caterpillar(fit, tmp_path):
         assert part in page
 
 
+QUICK_REFERENCES = ("sleepstudy", "nodal", "wine", "lung")
+
+
 @pytest.mark.parametrize(
     "name",
     [
-        pytest.param(
-            n, marks=[] if n in ("sleepstudy", "nodal", "wine", "lung") else pytest.mark.slow
-        )
-        for n in REFERENCES
+        pytest.param(name, marks=[] if name in QUICK_REFERENCES else pytest.mark.slow)
+        for name in REFERENCES
+        if name != "toenail"
     ],
 )
 def test_reference_values(name, shared):
     known = REFERENCES[name]
     model = known.model(shared / "data")
-    # The salamanders' reference value has an error of 0.02, so a finer estimate would prove no more.
-    nse, slack = (0.02, 0.02) if name == "salamander" else (0.005, 0.0025)
-    assert_estimates(
-        sp.sample(model, nse=nse, seed=1).log_ml, known.log_ml, slack, largest_nse=2 * nse
-    )
+    if name == "salamander":
+        # This reference value has an error of 0.02, so a much finer estimate would prove no more.
+        size, slack, largest_nse = {"groups": 16, "particles": 512}, 0.02, 0.03
+    else:
+        size, slack, largest_nse = {"groups": 16, "particles": 256}, 0.0025, 0.005
+    fit = sp.sample(model, seed=1, **size)
+    assert_estimates(fit.log_ml, known.log_ml, slack, largest_nse=largest_nse)
     if known.maximum:
         assert sp.optimize(model, seed=1).value == pytest.approx(known.maximum, abs=1e-3)
+
+
+@pytest.mark.slow
+def test_the_toenail_trial_whose_groups_have_skewed_peaks(shared):
+    """Its quadrature needs many nodes, so the maximum is approached from the posterior mean."""
+    known = REFERENCES["toenail"]
+    model = known.model(shared / "data")
+    fit = sp.sample(model, groups=16, particles=128, seed=1)
+    assert_estimates(fit.log_ml, known.log_ml, 0.0025, largest_nse=0.005)
+    point = fit.moments()["mean"]
+    for _ in range(3):
+        point += newton_step(model, point)[0]
+    assert model.log_likelihood(point) == pytest.approx([known.maximum], abs=1e-3)

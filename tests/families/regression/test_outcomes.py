@@ -1,12 +1,11 @@
 """Probit, binomial, ordered, Tobit and survival regressions, and frequency weights, against SciPy."""
 
-import itertools
-
 import numpy as np
 import pandas as pd
 import pytest
 import seqpost as sp
 from gradient_checks import assert_gradient, near_prior
+from newton_steps import newton_step
 from scipy import special, stats
 from support import assert_estimates
 
@@ -112,17 +111,6 @@ def test_the_likelihood_is_scipys(name, backend):
     )
 
 
-def score_and_information(model, point, step=1e-3):
-    """The log likelihood's gradient and minus its Hessian, by central differences."""
-    size, steps = len(point), step * np.eye(len(point))
-    signs = itertools.product((1, -1), repeat=2)
-    moves = np.array([a * steps[:, None] + b * steps for a, b in signs]).reshape(-1, size)
-    points = pd.DataFrame(point.to_numpy() + moves, columns=point.index)
-    both_up, up_down, down_up, both_down = model.log_likelihood(points).reshape(4, size, size)
-    score = np.diag(both_up - both_down) / (4 * step)
-    return score, (up_down + down_up - both_up - both_down) / (4 * step**2)
-
-
 @pytest.mark.parametrize("name", CASES)
 def test_draws_have_a_score_of_zero_on_average(name):
     """Draws from any other law than the likelihood's would pull some parameter away."""
@@ -130,12 +118,10 @@ def test_draws_have_a_score_of_zero_on_average(name):
     model = build(name, rows)
     truth, _ = a_point(model)
     rows[CASES[name][1]] = model.simulate(truth, seed=1)[0]
-    score, information = score_and_information(build(name, rows), truth)
-    covariance = np.linalg.inv(information)
-    standard_errors = np.sqrt(np.diag(covariance))
+    # With so many rows, one step from the truth gives the maximum likelihood estimate.
+    error, standard_errors = newton_step(build(name, rows), truth)
     assert (standard_errors < 0.02).all()
-    # One Newton step from the truth gives the maximum likelihood estimate.
-    assert (abs(covariance @ score) < 4 * standard_errors).all()
+    assert (abs(error) < 4 * standard_errors).all()
 
 
 @pytest.mark.parametrize("name", CASES)
