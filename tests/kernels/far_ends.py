@@ -85,16 +85,16 @@ def faults(case, count, device="cpu"):
         with np.errstate(over="ignore"):
             return true_value(case, {name: float(real(v)) for name, v in points[i].items()})
 
-    def agrees(found, value, size, tolerance):
-        error = found - value if case.may_be_low else abs(found - value)
+    def agrees(computed, value, size, tolerance):
+        error = computed - value if case.may_be_low else abs(computed - value)
         return error <= tolerance * min(size, 1e308)
 
     for precision in {inner.resolve_precision(asked) for asked in ("double", "mixed")}:
-        found = model.log_likelihood(theta.T, precision=precision, device=device, threads=1)
-        assert np.isfinite(found[0]) and np.isfinite(found).mean() > 0.1
+        computed = model.log_likelihood(theta.T, precision=precision, device=device, threads=1)
+        assert np.isfinite(computed[0]) and np.isfinite(computed).mean() > 0.1
         tolerance = max(case.tolerance, 3e-3 if precision == "mixed" else 0)
         # Mixed precision may be right for the parameters as it rounds them.
         reals = [np.float64, np.float32] if precision == "mixed" else [np.float64]
-        for i in np.flatnonzero(found > -np.inf):
-            if not any(agrees(found[i], *truth(i, real), tolerance) for real in reals):
-                yield f"{precision}: {found[i]:.7g}, not {truth(i, float)[0]:.7g}, at {theta[:, i].round(1)}"
+        for i in np.flatnonzero(computed > -np.inf):
+            if not any(agrees(computed[i], *truth(i, real), tolerance) for real in reals):
+                yield f"{precision}: {computed[i]:.7g}, not {truth(i, float)[0]:.7g}, at {theta[:, i].round(1)}"

@@ -21,10 +21,10 @@ def trend_and_cycle(p):
     rho, shocks = p["ar_1"], [p[f"sigma_{name}"] ** 2 for name in ("level", "trend", "ar")]
     start = np.diag([exactly.huge(), exactly.huge(), shocks[2] / (1 - rho**2)])
     transition, noise = [[1, 1, 0], [0, 1, 0], [0, 0, rho]], [p["sigma_irregular"] ** 2]
-    found = exactly.kalman(
+    densities = exactly.kalman(
         Y[:, None], transition, [[[1, 0, 1]]] * SIZE, np.diag(shocks), noise, start
     )
-    return [*found][2:]
+    return [*densities][2:]
 
 
 @functools.cache

@@ -18,7 +18,7 @@ def traced(name):
     def step(p, state, y):
         t, k, a, b = y[0], y[1], p["a"], p["b"]
         near_singular = np.stack([a, p["chance"], p["chance"], 1 / a], -1).reshape(-1, 2, 2)
-        found = [
+        log_densities = [
             stats.t(a, 0, b).logpdf(t),
             stats.gamma(a, 0, b).logpdf(t),
             stats.invgamma(a, 0, b).logpdf(t),
@@ -38,7 +38,7 @@ def traced(name):
             sp.MultivariateNormal(0, near_singular).logpdf(y[:2]),
             sp.MultivariateT(0, np.eye(2) * b[:, None, None], a).logpdf(y[:2]),
         ]
-        return np.stack(found)[y[2].astype(int)], state
+        return np.stack(log_densities)[y[2].astype(int)], state
 
     def make():
         prior = dict.fromkeys("ab", stats.lognorm(0.5)) | {"chance": stats.uniform()}

@@ -28,5 +28,5 @@ def test_random_slopes_on_every_seed(shared):
     data = pd.read_csv(shared / "data/sleepstudy.csv")
     model = sp.LinearRegression.from_formula("Reaction ~ Days + (1 + Days | Subject)", data)
     for seed in range(1, 11):
-        found = sp.sample(model, seed=seed).log_ml
-        assert found.value == pytest.approx(-891.893, abs=0.003) and found.nse < 0.001
+        log_ml = sp.sample(model, seed=seed).log_ml
+        assert log_ml.value == pytest.approx(-891.893, abs=0.003) and log_ml.nse < 0.001

@@ -14,8 +14,8 @@ MACRO = sm.datasets.macrodata.load_pandas().data
 
 def test_the_nile(backend):
     p = {"sigma_irregular": 15099**0.5, "sigma_level": 1469.1**0.5}
-    found = sp.UnobservedComponents(NILE).log_likelihood(p, device=backend)
-    assert found == pytest.approx([-632.5456], abs=1e-4)
+    computed = sp.UnobservedComponents(NILE).log_likelihood(p, device=backend)
+    assert computed == pytest.approx([-632.5456], abs=1e-4)
 
 
 def test_the_niles_estimates_and_its_log_ml_by_quadrature():

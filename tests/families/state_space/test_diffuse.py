@@ -78,8 +78,8 @@ def test_a_regressor_that_rises_smoothly_from_almost_nothing():
 
 def test_a_regressor_that_repeats_another_is_never_seen():
     people = REGRESSORS["persons"][0]
-    found = regression(people, 3 * people).log_likelihood(AT)[0]
-    assert found == pytest.approx(by_least_squares(np.sqrt(10) * people)[0], abs=1e-5)
+    computed = regression(people, 3 * people).log_likelihood(AT)[0]
+    assert computed == pytest.approx(by_least_squares(np.sqrt(10) * people)[0], abs=1e-5)
 
 
 def test_a_regressor_whose_changes_are_lost_in_its_size_is_refused():

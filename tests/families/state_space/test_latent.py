@@ -42,11 +42,11 @@ def test_cuda_draws_and_smooths_as_the_cpu_does(gpu):
 
     model = known.noisy_ar_simulated(Y[:5], state_particles=128)
     theta = np.zeros((3, 2))
-    found = [
+    log_densities = [
         model._inner.filter_history(theta, 2, choose_device(device, 1)) for device in ("cpu", gpu)
     ]
     # The random numbers follow from the parameters' last bits, so only exact ones serve.
-    np.testing.assert_allclose(*found, 1e-9)
+    np.testing.assert_allclose(*log_densities, 1e-9)
     np.testing.assert_allclose(
         *(model.simulate(theta.T, seed=1, device=device) for device in ("cpu", gpu)), 1e-9
     )
@@ -210,5 +210,5 @@ def test_a_joint_law_gives_the_marginal_of_the_series_that_are_seen(df):
             stats.f.sf(distance / count, count, df) if df else stats.chi2.sf(distance, count)
         )
     for wants_cdf, truth in enumerate([[*densities, 0], [*chances, np.nan]]):
-        found = by_observation(model._inner, np.ones((1, 1)), bool(wants_cdf))
-        np.testing.assert_allclose(found.ravel(), truth, 1e-9, 1e-12)
+        computed = by_observation(model._inner, np.ones((1, 1)), bool(wants_cdf))
+        np.testing.assert_allclose(computed.ravel(), truth, 1e-9, 1e-12)

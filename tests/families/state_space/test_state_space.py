@@ -24,14 +24,14 @@ def data(series, seed, gaps):
 
 
 def assert_smooths_as(model, theta, peer):
-    found = model._inner.hidden_states(theta_rows(model._inner.prior, theta))
-    bands = list(found.values())[len(found) // 2 :]
+    computed = model._inner.hidden_states(theta_rows(model._inner.prior, theta))
+    bands = list(computed.values())[len(computed) // 2 :]
     np.testing.assert_allclose([b.values[:, 0] for b in bands], peer.smoothed_state, 1e-8, 1e-8)
     np.testing.assert_allclose(
         [b.sd[:, 0] ** 2 for b in bands], np.diagonal(peer.smoothed_state_cov).T, 1e-8, 1e-8
     )
     np.testing.assert_allclose(
-        found["state_0"].values[-20:, 0], peer.filtered_state[0, -20:], 1e-8, 1e-8
+        computed["state_0"].values[-20:, 0], peer.filtered_state[0, -20:], 1e-8, 1e-8
     )
 
 
@@ -69,8 +69,8 @@ def test_cuda_and_the_gradient(gpu, start, gaps):
     model = known.scaled(base, y, start)
     truth = known.by_statsmodels(at_the_point(base), y, start).loglike()
     assert model.log_likelihood(AT, device=gpu)[0] == pytest.approx(truth, rel=1e-9)
-    found = sp.check_model(model, draws=16)
-    assert found.ok and "The gradient agrees with finite differences." in found.notes
+    report = sp.check_model(model, draws=16)
+    assert report.ok and "The gradient agrees with finite differences." in report.notes
 
 
 @pytest.mark.slow
@@ -184,10 +184,10 @@ def test_a_weekly_seasonal():
 
     y = np.sin(np.arange(130) / 8.3) + np.random.default_rng(0).normal(size=130)
     peer = UnobservedComponents(y, "llevel", seasonal=52, use_exact_diffuse=True)
-    found = sp.UnobservedComponents(y, seasonal=52).log_likelihood(
+    computed = sp.UnobservedComponents(y, seasonal=52).log_likelihood(
         {"sigma_irregular": 1, "sigma_level": 0.2, "sigma_seasonal": 0.1}
     )
-    assert found[0] == pytest.approx(peer.loglikeobs([1, 0.04, 0.01])[52:].sum(), rel=1e-9)
+    assert computed[0] == pytest.approx(peer.loglikeobs([1, 0.04, 0.01])[52:].sum(), rel=1e-9)
 
 
 @pytest.mark.slow
@@ -199,8 +199,8 @@ def test_coefficients_that_vary(tmp_path):
     means, sds, _ = np.reshape(model._inner.constants, (2, 3)).T
     design, steps = np.column_stack([np.ones(120), x]), np.minimum.outer(*[np.arange(120)] * 2)
     covariance = design * sds**2 @ design.T + 0.01 * steps * np.outer(x, x) + 0.09 * np.eye(120)
-    found = model.log_likelihood({"sigma": 0.3, "sigma[market]": 0.1})[0]
-    assert found == pytest.approx(
+    computed = model.log_likelihood({"sigma": 0.3, "sigma[market]": 0.1})[0]
+    assert computed == pytest.approx(
         stats.multivariate_normal(design @ means, covariance).logpdf(y), rel=1e-9
     )
     sp.sample(model, groups=8, particles=128, seed=1).save(tmp_path / "fit.nc")

@@ -81,10 +81,11 @@ def test_draws_the_pit_and_the_states_follow_the_recursion():
     np.testing.assert_allclose(
         by_observation(inner, theta, True)[:, 0], stats.f.sf(distance * 7 / 5 / 3, 3, 7), 1e-9
     )
-    found = inner.hidden_states(theta)
-    np.testing.assert_allclose(found["volatility[s1]"].values[:, 0], np.sqrt(h[:, 1]))
+    computed = inner.hidden_states(theta)
+    np.testing.assert_allclose(computed["volatility[s1]"].values[:, 0], np.sqrt(h[:, 1]))
     np.testing.assert_allclose(
-        found["correlation[s0,s2]"].values[:, 0], covariance[:, 0, 2] / np.sqrt(h[:, 0] * h[:, 2])
+        computed["correlation[s0,s2]"].values[:, 0],
+        covariance[:, 0, 2] / np.sqrt(h[:, 0] * h[:, 2]),
     )
     draws = model.simulate(np.tile(theta.T, (20_000, 1)), seed=1, size=1)[:, 0] - p["mu"]
     distance = np.einsum("ni,ij,nj->n", draws, np.linalg.inv(covariance[0]), draws)
@@ -93,7 +94,14 @@ def test_draws_the_pit_and_the_states_follow_the_recursion():
 
 @pytest.fixture(scope="module")
 def fit():
-    return sp.sample(sp.DCC(Y[:FITTED], mean=False), groups=16, particles=256, nse=0.05, seed=1)
+    return sp.sample(
+        sp.DCC(Y[:FITTED], mean=False),
+        sp.Settings(max_steps=10),
+        groups=16,
+        particles=128,
+        nse=0.05,
+        seed=1,
+    )
 
 
 @pytest.mark.slow
@@ -247,9 +255,9 @@ def test_reference_values(shared, options, log_ml, maximum):
     model = sp.DCC(
         y, mean=False, prior={"omega": stats.halfnorm()}, initial_variance="sample", **options
     )
-    fit = sp.sample(
-        model, sp.Settings(tempering="power"), groups=8, particles=256, nse=0.03, seed=1
-    )
+    # The simulator only finds the posterior here, so a few steps a cycle are enough.
+    settings = sp.Settings(tempering="power", max_steps=10)
+    fit = sp.sample(model, settings, groups=8, particles=128, nse=0.03, seed=1)
     assert_estimates(fit.log_ml, log_ml, 0.0125)
     assert sp.optimize(model, seed=1).value == pytest.approx(maximum, abs=2e-3)
     if not options:

@@ -15,25 +15,25 @@ TOLERANCE = {"mixed": 0.01, "double": 1e-7}
 @pytest.fixture(scope="module")
 def references(returns):
     """For each model: points around the posterior, and their log likelihoods by plain NumPy."""
-    rng, found = np.random.default_rng(0), {}
+    rng, by_size = np.random.default_rng(0), {}
     for k, i in SIZES:
         factors = [np.linspace(2.6, 1.5, k), np.full(k, np.log(0.11 / k)), np.full(k, -0.09 / k)]
         components = [np.linspace(1, -1.5, i), np.linspace(0.1, -0.5, i), np.linspace(-0.2, 0.5, i)]
         centre = np.concatenate([[0.3, -4.55], *factors, *components])
         theta = centre + 0.1 * egarch_prior(k, i)[1] * rng.normal(size=(9, len(centre)))
-        found[k, i] = theta, egarch(theta, returns.to_numpy(), k)[0]
-    return found
+        by_size[k, i] = theta, egarch(theta, returns.to_numpy(), k)[0]
+    return by_size
 
 
 @pytest.mark.parametrize("precision", TOLERANCE)
 def test_all_sixteen_likelihoods_agree_with_numpy(backend, precision, returns, references):
     size = 200 if backend == "cuda" else len(returns)
     for (k, i), (theta, logs) in references.items():
-        found = sp.EGARCH(returns[:size], k, i).log_likelihood(
+        computed = sp.EGARCH(returns[:size], k, i).log_likelihood(
             theta, device=backend, precision=precision
         )
         np.testing.assert_allclose(
-            found, logs[:, :size].sum(axis=1), rtol=0, atol=TOLERANCE[precision]
+            computed, logs[:, :size].sum(axis=1), rtol=0, atol=TOLERANCE[precision]
         )
 
 
@@ -44,19 +44,21 @@ def test_all_sixteen_likelihoods_agree_with_numpy(backend, precision, returns, r
 def test_reference_log_likelihoods(backend, precision, returns, size, expected):
     mean, sd = egarch_prior(*size)
     theta = mean + 0.1 * sd * np.sin(np.arange(1, len(mean) + 1))
-    found = sp.EGARCH(returns, *size).log_likelihood([theta], device=backend, precision=precision)
-    assert found.dtype == np.float64
-    assert found == pytest.approx([expected], abs=TOLERANCE[precision])
+    computed = sp.EGARCH(returns, *size).log_likelihood(
+        [theta], device=backend, precision=precision
+    )
+    assert computed.dtype == np.float64
+    assert computed == pytest.approx([expected], abs=TOLERANCE[precision])
 
 
 def test_overflow_is_minus_infinity_and_never_nan(returns):
     mean, sd = egarch_prior(2, 3)
-    found = sp.EGARCH(returns, 2, 3).log_likelihood(
+    computed = sp.EGARCH(returns, 2, 3).log_likelihood(
         np.random.default_rng(0).normal(mean, sd, (2000, 17))
     )
-    assert not np.isnan(found).any()
-    assert found.max() < 16_800
-    assert 0.05 < np.isneginf(found).mean() < 0.25
+    assert not np.isnan(computed).any()
+    assert computed.max() < 16_800
+    assert 0.05 < np.isneginf(computed).mean() < 0.25
 
 
 def test_the_shipped_series(returns):

@@ -39,8 +39,8 @@ def test_the_shipped_combination_is_archs(returns, backend):
     model = sp.GARCH(y, "skew_t", asymmetric=True, initial_variance="backcast")
     truth = arch_likelihood(arch_model(y, o=1, dist="skewt"), values)
     for precision, error in (("double", 1e-9), ("mixed", 1e-3)):
-        found = model.log_likelihood(at(model, values), device=backend, precision=precision)
-        assert found == pytest.approx([truth], abs=error)
+        computed = model.log_likelihood(at(model, values), device=backend, precision=precision)
+        assert computed == pytest.approx([truth], abs=error)
 
 
 @pytest.mark.parametrize(

@@ -27,8 +27,8 @@ def by_quadrature(y, mu, phi, sigma, nu=None, rho=0.0):
 
 def test_stochastic_volatility_is_its_integral(returns, backend):
     y, p = 100 * returns[:12].to_numpy(), {"mu": -0.3, "phi": 0.95, "sigma": 0.2}
-    found = sp.StochasticVolatility(y, mean=False).log_likelihood(p, device=backend)
-    assert found == pytest.approx([by_quadrature(y, **p)[0]], abs=1e-3)
+    computed = sp.StochasticVolatility(y, mean=False).log_likelihood(p, device=backend)
+    assert computed == pytest.approx([by_quadrature(y, **p)[0]], abs=1e-3)
 
 
 @pytest.mark.parametrize("more", [{"phi": -0.6}, {"nu": 7.0, "rho": -0.6}])
@@ -49,9 +49,9 @@ def test_its_options_and_its_filtered_volatility(returns, more):
 def test_volatility_still_moves_when_its_shock_is_under_a_step_of_the_grid(more):
     y = 100 * sp.datasets.sp500()["2007"].to_numpy()
     p = {"mu": 0.3, "phi": 0.998, "sigma": 0.13} | more
-    found = sp.StochasticVolatility(y, leverage="rho" in p, mean=False).log_likelihood(p)
+    computed = sp.StochasticVolatility(y, leverage="rho" in p, mean=False).log_likelihood(p)
     # A plain normal on this grid is off by about two nats.
-    assert found == pytest.approx([by_quadrature(y, **p)[0]], abs=0.3 if "rho" in p else 0.1)
+    assert computed == pytest.approx([by_quadrature(y, **p)[0]], abs=0.3 if "rho" in p else 0.1)
 
 
 def test_a_coarse_grid_does_not_explain_a_crash_as_a_jump():
@@ -59,17 +59,17 @@ def test_a_coarse_grid_does_not_explain_a_crash_as_a_jump():
     y[150] = -20
     phi, sigma = np.meshgrid(1 - np.geomspace(1e-6, 1e-3, 20), np.geomspace(0.05, 0.5, 12))
     p = {"mu": np.full(phi.size, -0.5), "phi": phi.ravel(), "sigma": sigma.ravel()}
-    found = sp.StochasticVolatility(y, mean=False).log_likelihood(p, precision="double")
-    assert found.max() < by_quadrature(y, -0.5, 0.99, 0.5)[0]
+    computed = sp.StochasticVolatility(y, mean=False).log_likelihood(p, precision="double")
+    assert computed.max() < by_quadrature(y, -0.5, 0.99, 0.5)[0]
 
 
 @pytest.mark.slow
 def test_log_ml_is_corrected_for_a_grid_that_errs_only_in_the_tail():
     y, settings = 100 * sp.datasets.sp500()["2007"].to_numpy()[:120], sp.Settings(tempering="power")
-    size = {"groups": 16, "particles": 256, "nse": 6e-4, "seed": 1}
+    size = {"groups": 16, "particles": 256, "seed": 1}
     coarse, fine = (
-        sp.sample(sp.StochasticVolatility(y, mean=False, points=points), settings, **size)
-        for points in (24, 64)
+        sp.sample(sp.StochasticVolatility(y, mean=False, points=points), settings, nse=nse, **size)
+        for points, nse in ((24, 6e-4), (64, 2e-3))
     )
     theta = coarse.theta.reshape(-1, 3)
     gaps = fine.model.log_likelihood(theta) - coarse.model.log_likelihood(theta)
