@@ -37,7 +37,12 @@ def test_a_fit_opens_whole_and_goes_on(name, tmp_path):
         new, exog = (X[SIZE:], COUNTS[SIZE:]), X[:1]
         if name == "poisson":
             new, exog = (*new, X[SIZE:, 1] / 9), (exog, 0.1)
-    assert 0 < fit.forecast(exog=exog).loc[1, "volatility"] < 3
+    ahead = fit.forecast(exog=exog).loc[1]
+    if name == "logit":
+        probabilities = ahead[[column for column in ahead.index if not column.endswith("nse")]]
+        assert len(probabilities) == 3 and probabilities.sum() == pytest.approx(1)
+    else:
+        assert 0 < ahead["volatility"] < 3
     updated, afresh = fit.update(new), sp.sample(longer, groups=8, particles=512, seed=2)
     assert len(updated.predictive) == 40
     assert_estimates(updated.log_ml, afresh.log_ml.value, afresh.log_ml.nse, largest_nse=0.5)

@@ -7,8 +7,11 @@ import pandas as pd
 import pytest
 import seqpost as sp
 from seqpost._api.design import inner_design
+from seqpost._api.registry import built_in_class
+from seqpost._model.compiled import restore_model
 from seqpost._model.model import inner_model
-from seqpost._storage import netcdf
+from seqpost._model.stored_fields import stored_values
+from seqpost._storage import migrations, netcdf
 from seqpost._storage.checkpoint import design_checksum
 
 V3 = Path(__file__).parents[1] / "promises" / "v3"
@@ -76,3 +79,19 @@ def test_an_old_design_keeps_the_checksum_that_its_checkpoints_hold():
 @pytest.mark.parametrize(("file", "name"), [("garch", "gjr_t"), ("paper", "garch_normal")])
 def test_a_garch_from_format_1_knows_its_form(file, name):
     assert inner_model(sp.load(V3.parent / "v1" / f"{file}.nc").model).form.name == name
+
+
+@pytest.mark.parametrize("version", ["v1", "v2", "v3"])
+def test_every_field_of_an_old_model_has_a_place_in_its_class(version, monkeypatch):
+    """Loading passes over a key that no field declares, so a renamed key would be lost in silence."""
+    # These files have no seal, and a trial of each in a child process would take seconds.
+    monkeypatch.setattr(netcdf, "require_readable", lambda file: None)
+    checked = 0
+    for path in sorted((V3.parent / version).glob("*.nc")):
+        _, tree = migrations.read(path, ("fit", "design", "checkpoint"))
+        stored = tree.get("model", {})
+        if "class" in stored:
+            model = restore_model(built_in_class(stored["class"]), stored, None)
+            assert stored["options"].keys() <= stored_values(inner_model(model)).keys(), path.name
+            checked += 1
+    assert checked > 5

@@ -30,8 +30,7 @@ from .options_view import OptionsView
 from .overlap import unseen_rows
 from .rows import rows_to_come
 from .sources import BuiltIn, Description, Source, describe
-from .sources import Variants as Variants
-from .stored_fields import DataOrigin, ScaledPrior, Stored
+from .stored_fields import DataOrigin, ScaledPrior, Stored, restore_values, stored_values
 
 # A note on the default prior names this many parameters, and counts the others.
 _NAMES_IN_A_NOTE = 6
@@ -364,7 +363,7 @@ class Compiled(InnerModel, HasStates, Extendable):
             "precision": self.precision,
             "cdf_particles": self.cdf_particles,
             "warnings": list(self.warnings),
-            "options": dict(self.options),
+            "options": stored_values(self),
         }
 
     @classmethod
@@ -381,7 +380,7 @@ class Compiled(InnerModel, HasStates, Extendable):
         model.precision = tree["precision"]
         model.cdf_particles = tree["cdf_particles"]
         model.warnings = tuple(tree["warnings"])
-        model.options = tree["options"]
+        restore_values(model, tree["options"])
         return model
 
 

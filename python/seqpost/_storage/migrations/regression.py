@@ -26,7 +26,7 @@ def upgrade_regression(options: Tree) -> None:
         options["design_recipe"] = _completed(_recipe_from_names(columns))
     for block in options.get("layout", {}).get("blocks", ()):
         block["recipe"] = _completed(block["recipe"])
-    if history := options.get("history"):
+    if history := options.pop("history", None):
         last_rows = {name: values for name, values in history.items() if name != "$depth"}
         # Format 2 had no panels, so it kept just as many rows as its lags reach back.
         depth = history.get("$depth") or max(map(len, last_rows.values()))
