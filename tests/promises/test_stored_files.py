@@ -58,6 +58,20 @@ def test_a_hybrid_fit_keeps_its_first_pass_and_its_design_replays():
     assert_estimates(replayed.log_ml, fit.log_ml.value, fit.log_ml.nse)
 
 
+@pytest.mark.parametrize("name", ["linear", "hybrid", "garch"])
+def test_the_estimate_by_importance_sampling_is_among_the_diagnostics(name, tmp_path):
+    """The GARCH has none, since it failed that release's check of the tail."""
+    sp.load(V1 / f"{name}.nc").save(tmp_path / "again.nc")
+    fit = sp.load(tmp_path / "again.nc")
+    passes = {name: fit, "first_pass": fit.first_pass} if name == "hybrid" else {name: fit}
+    for key, one_pass in passes.items():
+        rows = one_pass.diagnostics
+        expected = [] if name == "garch" else EXPECTED[key]["estimates"][3]
+        np.testing.assert_allclose(rows["value"], expected, rtol=1e-10)
+        assert rows["passed"].all() and (rows["at"] == SIZE).all()
+    assert "computed with seqpost by" in fit.method
+
+
 @pytest.mark.parametrize("name", ["adapting", "replaying"])
 def test_an_interrupted_run_resumes(name, tmp_path):
     options = {"design": sp.load(V1 / "python-design.nc")} if name == "replaying" else {}

@@ -90,8 +90,9 @@ def _prior_sentence(model: InnerModel) -> str:
 def method_paragraph(fit: InnerFit) -> str:
     """Returns the text of `Fit.method`."""
     results = fit.results
-    # Every fit that this release makes has checks. One with none was made by some other release.
-    program = f"seqpost {__version__}" if results.checks else "seqpost"
+    # This release records its checks, and its default sampler's draws. Without them, it was another.
+    has_draws_if_due = results.draws or not results.design.settings.evidence
+    program = f"seqpost {__version__}" if results.checks and has_draws_if_due else "seqpost"
     sentences = [
         f"The posterior and the marginal likelihood of the model ({model_title(fit)}), on "
         f"{results.size:,} observations, were computed with {program} by "

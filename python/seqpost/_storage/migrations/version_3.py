@@ -31,10 +31,27 @@ def upgrade(tree: Tree) -> None:
         for transport in design["transports"].values():
             transport["leapfrog_steps"] = transport.pop("leaps")
     for results in results_in(tree):
-        # This repeated log_ml, but in a fit that was first saved in format 1.
-        results.get("estimates", {}).pop("evidence", None)
+        if "estimates" in results:
+            # A fit's first pass shares the second's design.
+            design = results["plan"] if "plan" in results else tree["results"]["plan"]
+            _move_evidence_to_checks(results, design["model"]["size"])
     if "options" in tree.get("model", {}):
         _upgrade_fit_of_built_in_model(tree)
+
+
+def _move_evidence_to_checks(results: Tree, size: int) -> None:
+    """Drops the estimate called evidence, but keeps it readable if it does not just repeat log ML.
+
+    In a fit that was first saved in format 1, it is a separate estimate, by importance sampling.
+    It and its NSE become two rows of the diagnostics, which have no limit and so pass.
+    """
+    value, nse, _ = results["estimates"].pop("evidence")
+    if value == results["estimates"]["log_ml"][0]:
+        return
+    checks = results["checks"]
+    checks["names"] += ["importance_log_ml", "importance_log_ml_nse"]
+    rows = [[size, value, np.inf], [size, nse, np.inf]]
+    checks["numbers"] = np.vstack([checks["numbers"], rows])
 
 
 def _upgrade_fit_of_built_in_model(fit: Tree) -> None:
