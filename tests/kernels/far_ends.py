@@ -97,4 +97,5 @@ def faults(case, count, device="cpu"):
         reals = [np.float64, np.float32] if precision == "mixed" else [np.float64]
         for i in np.flatnonzero(computed > -np.inf):
             if not any(agrees(computed[i], *truth(i, real), tolerance) for real in reals):
-                yield f"{precision}: {computed[i]:.7g}, not {truth(i, float)[0]:.7g}, at {theta[:, i].round(1)}"
+                values = f"{computed[i]:.7g}, not {truth(i, float)[0]:.7g}"
+                yield f"{precision}: {values}, at {theta[:, i].round(1)}"

@@ -42,11 +42,11 @@ def test_cuda_draws_and_smooths_as_the_cpu_does(gpu):
 
     model = known.noisy_ar_simulated(Y[:5], state_particles=128)
     theta = np.zeros((3, 2))
-    log_densities = [
+    histories = [
         model._inner.filter_history(theta, 2, choose_device(device, 1)) for device in ("cpu", gpu)
     ]
     # The random numbers follow from the parameters' last bits, so only exact ones serve.
-    np.testing.assert_allclose(*log_densities, 1e-9)
+    np.testing.assert_allclose(*histories, 1e-9)
     np.testing.assert_allclose(
         *(model.simulate(theta.T, seed=1, device=device) for device in ("cpu", gpu)), 1e-9
     )
