@@ -43,9 +43,9 @@ class Correlated(Factor):
         ]
         return np.array(by_entry).T
 
-    def _cholesky_factors(self, natural: Natural) -> list[Floats | None]:
+    def _cholesky_factors(self, natural: Natural) -> list[np.ndarray | None]:
         """Returns each particle's L and M, with None for an identity."""
-        factors: list[Floats | None] = []
+        factors: list[np.ndarray | None] = []
         for key, side in zip(("rows", "columns"), self._shape, strict=True):
             if self.term.arguments[key] is None:
                 factors.append(None)
@@ -61,7 +61,7 @@ class Correlated(Factor):
 
     def unconstrain(self, natural: Natural) -> Floats:
         x = np.array([natural[name] for name in self.term.names]).T
-        z = (x - self._argument("mean", natural)) / self._argument("scale", natural)
+        z: np.ndarray = (x - self._argument("mean", natural)) / self._argument("scale", natural)
         z = z.reshape(-1, *self._shape)
         # Transposing after each solve brings the other axis to the front, and the second undoes it.
         for factor in self._cholesky_factors(natural):

@@ -79,13 +79,13 @@ class ScalarStatement(NamedTuple):
 
 
 class LoopStatement(NamedTuple):
-    """The record of nested loops, whose `body` computes `value` and stores it in `array[index]`."""
+    """The record of nested loops, whose `body` computes `value` and stores it in `array[place]`."""
 
     heads: list[str]
     body: "Body"
     value: str
     array: str
-    index: str
+    place: str
 
 
 class Matrix(NamedTuple):

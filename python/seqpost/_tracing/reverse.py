@@ -135,7 +135,7 @@ class Reverse:
             return
         outer_lines = self.lines
         self.lines = []
-        self.add(loop.value, f"{self.adjoint(loop.array)}[{loop.index}]", is_masked=True)
+        self.add(loop.value, f"{self.adjoint(loop.array)}[{loop.place}]", is_masked=True)
         inner_lines = self._reverse_body(loop.body)
         self.lines = outer_lines + loop_lines(loop.heads, loop.body.lines + inner_lines)
 

@@ -84,7 +84,7 @@ class System:
                 "system must return a dict of transition, design, state_cov and any of obs_cov, "
                 f"state_intercept and obs_intercept{instead}"
             )
-        matrices = {}
+        matrices: Matrices = {}
         for name in AXES:
             if given.get(name) is None:
                 matrices[name] = np.zeros((1, *self._shape_of(name)), kind)
