@@ -70,10 +70,10 @@ def test_draws_follow_a_long_stretch_as_numpy_weighs_them(backend):
     device = choose_device(backend, None, model.suits_gpu())
     population = Population(model, Batch(1, 1, 0, 2, 40), device, "double", False)
     population.draw_prior()
-    found, x = population.follow(0, len(y)), population.dump()[0][0]
+    weights, x = population.follow(0, len(y)), population.dump()[0][0]
     logs = np.cumsum(log_normal(y[:, None, None], x, 1), axis=0)
-    np.testing.assert_allclose(found.log_mean[1:], special.logsumexp(logs, 2, 1 / 40))
-    np.testing.assert_allclose(found.log_mean_square[1:], special.logsumexp(2 * logs, 2, 1 / 40))
+    np.testing.assert_allclose(weights.log_mean[1:], special.logsumexp(logs, 2, 1 / 40))
+    np.testing.assert_allclose(weights.log_mean_square[1:], special.logsumexp(2 * logs, 2, 1 / 40))
     np.testing.assert_allclose(annealing.log_weights(population), logs[-1])
 
 
@@ -86,12 +86,12 @@ def test_the_optimizer_finds_each_peak_and_its_curvature_whatever_the_units():
         white = np.linalg.solve(root, theta - centres.T[..., None])
         return np.logaddexp.reduce(-0.5 * (white**2).sum(axis=1) - [[0], [1]], axis=0)
 
-    found = optimizer.maximize(
+    reached = optimizer.maximize(
         log_density, root @ rng.normal(0, 8, (6, 20)), scale=np.ones(6), iterations=100
     )
     peaks = [
         optimizer.refine_by_newton(log_density, peak, 10)
-        for peak in optimizer.distinct_peaks(found, 9)
+        for peak in optimizer.distinct_peaks(reached, 9)
     ]
     assert [peak.value for peak in peaks] == pytest.approx([0, -1], abs=1e-6)
     for peak in peaks:

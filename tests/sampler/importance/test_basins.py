@@ -15,7 +15,17 @@ from seqpost._sampler.smc.design import Mixture, Proposal
 from seqpost._sampler.smc.population import Batch, Population
 from support import assert_estimates
 
+# The search does not depend on the NSE that is asked for, and the fitting and the draws shrink with it.
+NSE = 0.005
 
+
+def log_normal_modes(x, means, variances):
+    """Returns (modes, n) log densities of round normals, without an array of all the differences."""
+    squares = np.einsum("ni,ni->n", x, x) - 2 * means @ x.T + (means**2).sum(axis=1, keepdims=True)
+    return -0.5 * (squares / variances + x.shape[1] * np.log(2 * np.pi * variances))
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
 def test_a_narrow_peak_far_out_in_the_prior(seed):
     """It is a Student-t, six prior SDs away, with half of the mass."""
@@ -24,12 +34,15 @@ def test_a_narrow_peak_far_out_in_the_prior(seed):
     variances = 1 + width**2 * 8 / stats.chi2.ppf((np.arange(10_000) + 0.5) / 10_000, 8)
     half = 6 * log_normal(0.5, 0, 1.04)
     lift = half - special.logsumexp(6 * log_normal(centre, 0, variances), b=1 / 10_000)
+    top = lift + narrow.logpdf(np.full(6, centre))
 
     def log_density(p, start, stop):
-        x = np.column_stack([p[name] for name in names])
-        return np.logaddexp(log_normal(x, 0.5, 0.04).sum(axis=1), lift + narrow.logpdf(x))
+        broad = sum(log_normal(p[name], 0.5, 0.04) for name in names)
+        squares = sum((p[name] - centre) ** 2 for name in names) / width**2
+        return np.logaddexp(broad, top - 7 * np.log1p(squares / 8))
 
-    fit = sp.sample(sp.PythonModel(dict.fromkeys(names, stats.norm()), 1, log_density), seed=seed)
+    model = sp.PythonModel(dict.fromkeys(names, stats.norm()), 1, log_density)
+    fit = sp.sample(model, nse=NSE, seed=seed)
     assert_estimates(fit.log_ml, half + np.log(2))
     assert fit.log_ml.nse < 0.01
 
@@ -55,17 +68,18 @@ def test_a_chaotic_likelihood_is_reported(alpha, beta, is_chaotic):
     assert is_chaotic or abs(drawn.errors[0]).max() < 0.002
 
 
+@pytest.mark.slow
 def test_a_narrow_mode_whose_basin_is_a_ten_thousandth_of_the_prior():
     means, variances = np.array([[-2.0] * 6, [1.0] * 6]), np.array([[0.25], [0.005]])
     logs = np.log([0.85, 0.15]) - log_normal(means, 0, 9 + variances).sum(axis=1)
 
     def each(x):
-        return logs + log_normal(x[:, None], means, variances).sum(axis=2)
+        return logs[:, None] + log_normal_modes(x, means, variances)
 
-    assert each(np.random.default_rng(0).normal(0, 3, (10**6, 6))).argmax(axis=1).mean() < 1e-4
+    assert each(np.random.default_rng(0).normal(0, 3, (10**6, 6))).argmax(axis=0).mean() < 1e-4
     prior = {"x": sp.Dist(stats.norm, 0, 3, shape=6)}
-    model = sp.PythonModel(prior, 1, lambda p, *_: np.logaddexp.reduce(each(p["x"]), axis=1))
-    assert_estimates(sp.sample(model, seed=1).log_ml, 0.0)
+    model = sp.PythonModel(prior, 1, lambda p, *_: np.logaddexp(*each(p["x"])))
+    assert_estimates(sp.sample(model, nse=NSE, seed=1).log_ml, 0.0)
 
 
 @pytest.mark.slow
@@ -76,8 +90,8 @@ def test_two_modes_buy_a_longer_search_for_a_third():
     logs = np.log([0.4, 0.3, 0.3]) - log_normal(means, 0, 9 + variances).sum(axis=1)
 
     def log_density(p, *_):
-        return np.logaddexp.reduce(logs + log_normal(p["x"][:, None], means, variances).sum(2), 1)
+        return np.logaddexp.reduce(logs[:, None] + log_normal_modes(p["x"], means, variances))
 
     model = sp.PythonModel({"x": sp.Dist(stats.norm, 0, 3, shape=7)}, 1, log_density)
     for seed in range(3):
-        assert_estimates(sp.sample(model, seed=seed).log_ml, 0.0)
+        assert_estimates(sp.sample(model, nse=NSE, seed=seed).log_ml, 0.0)

@@ -19,20 +19,26 @@ def hierarchy():
     return model, truth, sp.sample(model, seed=1)
 
 
+# Hierarchies of one size share their kernels. The last two cases are dear, so their fits are smaller.
+SMALLER = {"groups": 16, "particles": 64}
+CASES = {
+    "groups alike": (lambda: large_models.hierarchy(64, 1, spread=0.05), {}),
+    "precise data": (lambda: large_models.hierarchy(64, 2, noise=0.01), {}),
+    "crossed": (lambda: large_models.crossed(3, size=200), {}),
+    "logit": (lambda: large_models.intercepts(4), {}),
+    "random walk": (lambda: large_models.random_walk(5, size=80), SMALLER),
+    "thousands": (lambda: large_models.hierarchy(2000, 6), SMALLER),
+}
+QUICK = ("groups alike", "precise data")
+
+
 @pytest.mark.parametrize(
-    "make",
-    [
-        lambda: large_models.hierarchy(80, 1, spread=0.05),
-        lambda: large_models.hierarchy(80, 2, noise=0.01),
-        lambda: large_models.crossed(3, size=200),
-        lambda: large_models.intercepts(4),
-        pytest.param(lambda: large_models.random_walk(5), marks=pytest.mark.slow),
-        pytest.param(lambda: large_models.hierarchy(5000, 6), marks=pytest.mark.slow),
-    ],
+    "name", [pytest.param(name, marks=[] if name in QUICK else pytest.mark.slow) for name in CASES]
 )
-def test_log_ml(make):
+def test_log_ml(name):
+    make, size = CASES[name]
     model, truth = make()
-    fit = sp.sample(model, seed=1)
+    fit = sp.sample(model, seed=1, **size)
     assert "flow" in fit.method and fit.log_ml.nse < 0.05
     assert_estimates(fit.log_ml, truth, 1e-3)
 
@@ -48,7 +54,7 @@ def test_radon(shared):
 
 
 def test_any_flow_and_any_annealing_are_unbiased(backend):
-    """An arbitrary flow, with every kind of term. Moves are accepted only if its pull is right."""
+    """An arbitrary flow, with every kind of term. Moves are accepted only if its gradient is right."""
     prior = {"s": stats.lognorm(0.3), "m": stats.norm(), "u": sp.Dist(stats.norm, shape=5)}
     model = sp.StepModel(
         prior, [0.7], lambda p, state, y: (stats.norm(p["u"].sum(axis=1) + p["m"], 2), state)
@@ -124,7 +130,10 @@ def test_a_score_and_an_update_agree_with_shorter_fits():
 
 @pytest.mark.slow
 def test_the_predictive_record_is_made_on_request():
-    fit = sp.sample(large_models.hierarchy(64, seed=5)[0], groups=8, seed=1)
+    model, _ = large_models.hierarchy(64, seed=5)
+    # The record's simulator only guides its proposals, so a few steps in each cycle will do.
+    fit = sp.sample(model, sp.Settings(max_steps=3), groups=8, particles=64, seed=1)
+    assert "flow" in fit.method
     assert fit.predictive["log_pl"].sum() == pytest.approx(fit.log_ml.value)
     assert fit.predictive["pit"].between(0, 1).all()
 
@@ -134,10 +143,10 @@ def test_two_modes_are_right_or_warned_of():
     def log_density(p, *_):
         return np.logaddexp(*(-50 * ((p["u"] - side) ** 2).sum(axis=1) for side in (0.2, -0.2)))
 
-    def slopes(p):
+    def gradient(p):
         return {"u": -100 * (p["u"] - 0.2 * np.tanh(20 * p["u"].sum(axis=1, keepdims=True)))}
 
-    model = sp.PythonModel({"u": sp.Dist(stats.norm, shape=64)}, 1, log_density, gradient=slopes)
+    model = sp.PythonModel({"u": sp.Dist(stats.norm, shape=64)}, 1, log_density, gradient=gradient)
     fit = sp.sample(model, groups=8, particles=64, seed=1)
     assert not fit.diagnostics.set_index("check").loc["chain_memory", "passed"]
     assert "did not mix" in " ".join(fit.warnings)

@@ -27,8 +27,8 @@ def test_the_headline_is_right_where_the_particles_are_not(name):
     assert set(fit.diagnostics.query("not passed")["check"]) <= {"prior_conflicts"}
     assert fit.log_ml_smc.value < fit.log_ml.value - 1
     if name in VOLATILITY:
-        found = np.exp(fit.draws()["log_volatility"]).mean()
-        assert found == pytest.approx(VOLATILITY[name], rel=0.03)
+        volatility = np.exp(fit.draws()["log_volatility"]).mean()
+        assert volatility == pytest.approx(VOLATILITY[name], rel=0.03)
 
 
 @pytest.mark.slow
@@ -87,7 +87,7 @@ def test_a_mode_that_the_first_observation_puts_300_nats_down():
 
 
 def test_a_peak_that_one_of_the_first_draws_lands_on():
-    """With this seed one does, on x86-64. The climb must still fit the peak."""
+    """With this seed one does, on x86-64. The search must still fit the peak."""
     assert_estimates(sp.sample(lost_modes.spike().model, seed=2007).log_ml, 0.0)
 
 

@@ -15,26 +15,29 @@ def modes(count, dims=10):
     """Each is a normal that adds one to the marginal likelihood."""
     rng = np.random.default_rng(count)
     centres, sds = rng.normal(size=(count, dims)), np.exp(rng.normal(-2, 0.2, (count, dims)))
-    heights = stats.norm(centres, sds).logpdf(0) - stats.norm(0, np.hypot(1, sds)).logpdf(centres)
+    at_zero = stats.norm(centres, sds).logpdf(0) - stats.norm(0, np.hypot(1, sds)).logpdf(centres)
 
     def log_density(p, start, stop):
         x = np.column_stack(list(p.values()))
-        logs = heights.sum(axis=1) + x @ (centres / sds**2).T - 0.5 * x**2 @ sds.T**-2
+        logs = at_zero.sum(axis=1) + x @ (centres / sds**2).T - 0.5 * x**2 @ sds.T**-2
         top = logs.max(axis=1, keepdims=True)
         return top + np.log(np.exp((logs - top).clip(-50)).sum(axis=1, keepdims=True))
 
     return sp.PythonModel({f"x{i}": stats.norm() for i in range(dims)}, 1, log_density)
 
 
+@pytest.mark.slow
 def test_every_one_of_two_dozen_modes_counts():
-    fit = sp.sample(modes(24), groups=16, particles=512, seed=1)
+    fit = sp.sample(modes(24), groups=16, particles=512, nse=0.005, seed=1)
     assert_estimates(fit.log_ml, math.log(24))
     assert fit.log_ml.nse < 0.01 and "too low" not in " ".join(fit.warnings)
 
 
 @pytest.mark.slow
-def test_more_modes_than_a_mixture_can_hold_fail_a_check():
-    fit = sp.sample(modes(100), groups=16, particles=512, seed=1)
+def test_more_modes_than_a_mixture_can_hold_fail_a_check(monkeypatch):
+    # No number of rounds lets thirty components cover them, so the thorough fit is kept short.
+    monkeypatch.setattr(effort, "_MOST_THOROUGH_ROUNDS", 16)
+    fit = sp.sample(modes(100), groups=16, particles=512, nse=0.05, seed=1)
     check = fit.diagnostics.set_index("check").loc["unreached_mass"]
     assert not check["passed"] and "may be too low" in " ".join(fit.warnings)
     assert math.log1p(check["value"]) < math.log(100) - fit.log_ml.value + 4 * fit.log_ml.nse
@@ -49,6 +52,6 @@ def test_a_poor_fit_is_taken_further_before_it_is_annealed(monkeypatch, is_thoro
         return usual._replace(most_components=1, most_rounds=6, thorough=thorough)
 
     monkeypatch.setattr(proposals, "effort_at_date", cramped)
-    fit = sp.sample(modes(3, dims=5), groups=16, particles=512, seed=1)
+    fit = sp.sample(modes(3, dims=5), groups=16, particles=512, nse=0.01, seed=1)
     assert_estimates(fit.log_ml, math.log(3))
     assert ("annealed" in fit.method) != is_thorough

@@ -1,6 +1,7 @@
 """The importance draws' Sobol' points."""
 
 import numpy as np
+import pytest
 import seqpost as sp
 from scipy import stats
 from seqpost._core import SOBOL_BITS, Array
@@ -10,11 +11,21 @@ from seqpost._sampler.smc.design import Mixture, Proposal
 from seqpost._sampler.smc.population import Batch, Population
 
 
-def test_the_directions_are_scipys():
-    reversed_bits = np.reshape(sobol.directions(), (-1, SOBOL_BITS))
-    ours = sum((reversed_bits >> bit & 1) / 2 ** (bit + 1) for bit in range(SOBOL_BITS))
-    points = stats.qmc.Sobol(len(ours), scramble=False).random_base2(SOBOL_BITS)
-    np.testing.assert_array_equal(ours.T, points[2 ** np.arange(1, SOBOL_BITS + 1) - 1])
+@pytest.mark.parametrize(
+    ("axis", "polynomial", "first_numbers"),
+    [(1, 3, [1]), (2, 7, [1, 3]), (6, 25, [1, 3, 5, 13]), (32, 229, [1, 3, 1, 3, 5, 53, 69])],
+)
+def test_the_directions_follow_joe_and_kuos_polynomials(axis, polynomial, first_numbers):
+    """A change in SciPy's table or in its order of points would change every seeded result."""
+    numbers, degree = list(first_numbers), len(first_numbers)
+    while len(numbers) < SOBOL_BITS:
+        following = numbers[-degree]
+        for lag in range(1, degree + 1):
+            if polynomial >> (degree - lag) & 1:
+                following ^= numbers[-lag] << lag
+        numbers.append(following)
+    expected = [int(f"{number:0{k + 1}b}"[::-1], 2) for k, number in enumerate(numbers)]
+    assert np.reshape(sobol.directions(), (33, SOBOL_BITS))[axis].tolist() == expected
 
 
 def test_the_draws_follow_the_proposal_more_evenly_than_random_ones(backend):
@@ -28,7 +39,8 @@ def test_the_draws_follow_the_proposal_more_evenly_than_random_ones(backend):
         ),
         [],
     )
-    for number in range(2 if backend == "cuda" else 1024):
+    # One scramble serves 512 of these rounds, so the last few come from a second.
+    for number in range(2 if backend == "cuda" else 520):
         annealing.draw(population, proposal, number, allow_sobol=True)
         rounds.append(population.engine.read(Array.current, 0, 3))
     draws = np.concatenate(rounds, axis=2)

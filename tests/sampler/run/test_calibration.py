@@ -18,20 +18,22 @@ def test_hard_targets(name):
         assert fit.log_ml.nse < 0.05
 
 
+def covers(estimate, truth):
+    low, high = estimate.interval()
+    return low <= truth <= high
+
+
 @pytest.mark.slow
 def test_intervals_cover_the_truth():
-    target, covered = TARGETS["modes"](), []
+    """Each of twenty designs gives three independent estimates: its own fit's, and two replays'."""
+    target, size, covered = TARGETS["modes"](), {"groups": 8, "particles": 256}, []
     for seed in range(60):
-        fit = sp.sample(target.model, groups=8, particles=256, seed=seed)
+        if seed % 3 == 0:
+            fit = sp.sample(target.model, seed=seed, **size)
+        else:
+            fit = sp.sample(target.model, design=fit.design, seed=seed, **size)
         mean = sp.Estimate(*fit.moments().loc["a", ["mean", "nse"]], 8)
-        truths = zip(
-            (fit.log_ml, mean),
-            (target.log_ml, target.mean),
-            strict=True,
-        )
-        covered.append(
-            [low <= truth <= high for found, truth in truths for low, high in [found.interval()]]
-        )
+        covered.append([covers(fit.log_ml, target.log_ml), covers(mean, target.mean)])
     assert (np.sum(covered, axis=0) >= stats.binom.ppf(1e-4, 60, 0.95)).all()
 
 

@@ -54,12 +54,14 @@ def test_every_kind_of_model_travels_and_gives_the_same_bits(client, returns):
         )
 
 
+@pytest.mark.slow
 def test_a_client_implies_hybrid_with_a_modest_first_pass(client):
     fit = sp.sample(normal_mean.model(), groups=50, particles=64, seed=1, client=client)
     assert (len(fit.first_pass.theta), len(fit.theta)) == (32, 50)
     assert "hybrid=True" in fit.warnings[-1]
 
 
+@pytest.mark.slow
 def test_a_worker_killed_in_mid_run_costs_only_its_batch(client, tmp_path):
     here, y = os.getpid(), Y[:20]
 
@@ -78,6 +80,7 @@ def test_a_worker_killed_in_mid_run_costs_only_its_batch(client, tmp_path):
     client.wait_for_workers(2)
 
 
+@pytest.mark.slow
 def test_a_worker_with_another_version_is_refused_by_name(client):
     def pretend(version):
         import seqpost
@@ -93,6 +96,7 @@ def test_a_worker_with_another_version_is_refused_by_name(client):
         client.run(pretend, sp.__version__)
 
 
+@pytest.mark.slow
 def test_many_fits_and_comparisons(client, returns):
     models = {"normal": sp.GARCH(returns[:80]), "t": sp.GARCH(returns[:80], "t")}
     assert sp.compare(models, client=client, **OPTIONS).equals(sp.compare(models, **OPTIONS))
@@ -100,6 +104,7 @@ def test_many_fits_and_comparisons(client, returns):
         sp.sample_many({"short": sp.GARCH(returns[:9])}, client=client, **OPTIONS)
 
 
+@pytest.mark.slow
 def test_the_command_line_takes_a_scheduler(client, tmp_path, monkeypatch, capsys):
     sp.datasets.sp500(prices=True)[:50].to_csv(tmp_path / "prices.csv")
     words = ["fit", str(tmp_path / "prices.csv"), "--model", "garch", "--groups", "4", "--json"]

@@ -17,12 +17,12 @@ def test_day_by_day_updates_match_the_closed_forms(settings):
     for new in [*Y[8:14], Y[14:60], Y]:  # Single values, a batch, and the whole history again.
         fit = fit.update(new)
     replay = sp.sample(fit.model, design=fit.design, groups=24, seed=2, burn_in=4)
-    for found in (fit, replay):
-        for estimate in (found.log_ml, found.log_ml_pooled):
+    for one in (fit, replay):
+        for estimate in (one.log_ml, one.log_ml_pooled):
             assert_estimates(estimate, normal_mean.log_pl(Y).sum())
-        assert_estimates(found.log_score, normal_mean.log_pl(Y)[4:].sum())
-        assert_mean(found, "total", 80 * normal_mean.posterior(Y).mean())
-        assert found.theta.std() == pytest.approx(normal_mean.posterior(Y).std(), rel=0.05)
+        assert_estimates(one.log_score, normal_mean.log_pl(Y)[4:].sum())
+        assert_mean(one, "total", 80 * normal_mean.posterior(Y).mean())
+        assert one.theta.std() == pytest.approx(normal_mean.posterior(Y).std(), rel=0.05)
     assert len(fit.cycles) > len(first.cycles)
     assert fit.moments(8).equals(first.moments())
     assert (len(first.predictive), len(fit.predictive), len(fit.steps)) == (

@@ -108,18 +108,19 @@ def test_the_deterministic_rule_takes_more_steps_after_a_crash():
 
 
 def test_the_papers_settings_stay_as_they_are():
-    found = dataclasses.asdict(paper())
+    values = dataclasses.asdict(paper())
     assert (
-        found | {"rss_threshold": 0.5, "resampler": "residual", "proposal": "random_walk"} == found
+        values | {"rss_threshold": 0.5, "resampler": "residual", "proposal": "random_walk"}
+        == values
     )
-    assert [found[n] for n in ("stopping", "rne_target", "rne_target_at_dates", "max_steps")] == [
+    assert [values[n] for n in ("stopping", "rne_target", "rne_target_at_dates", "max_steps")] == [
         "rne",
         0.35,
         0.9,
         100,
     ]
-    assert [found[n] for n in ("steps", "steps_multiplier", "rss_low")] == [7, 3, 0.2]
-    assert not any(found[n] for n in ("fractional", "exchangeable", "evidence"))
+    assert [values[n] for n in ("steps", "steps_multiplier", "rss_low")] == [7, 3, 0.2]
+    assert not any(values[n] for n in ("fractional", "exchangeable", "evidence"))
     with pytest.raises(dataclasses.FrozenInstanceError):
         paper().steps = 1
 

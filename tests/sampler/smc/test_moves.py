@@ -77,8 +77,8 @@ def test_single_precision_draws_follow_their_density(backend, centre, width):
     x = population.engine.read(Array.current, 0, 1).ravel()
     laws = stats.t(5, means[:, None], sds[:, None])
     assert stats.kstest(mixture.weights[0] @ laws.cdf(x), "uniform").pvalue > 1e-4
-    found = population.engine.read(Array.log_proposals, 1, 1).ravel()
-    np.testing.assert_allclose(found, np.log(mixture.weights[0] @ laws.pdf(x)), atol=2e-4)
+    log_proposal = population.engine.read(Array.log_proposals, 1, 1).ravel()
+    np.testing.assert_allclose(log_proposal, np.log(mixture.weights[0] @ laws.pdf(x)), atol=2e-4)
 
 
 def test_em_on_the_device_is_plain_em(backend):
@@ -97,17 +97,17 @@ def test_em_on_the_device_is_plain_em(backend):
         weights, means = (counts + 1) / (counts + 1).sum(), shares @ x / counts[:, None]
         own = np.array([np.cov(x.T, aweights=w, ddof=0) * w.sum() for w in shares])
         scales = (own + 5 * scales) / (counts + 5)[:, None, None]
-    found, _ = population.fit_mixture(start, 1, 2)
-    for ours, plain in [(found.weights, weights), (found.means, means), (found.scales, scales)]:
+    fitted, _ = population.fit_mixture(start, 1, 2)
+    for ours, plain in [(fitted.weights, weights), (fitted.means, means), (fitted.scales, scales)]:
         np.testing.assert_allclose(ours[0], plain, rtol=1e-9)
 
 
 def test_step_sizes_follow_acceptance_within_one_call(backend):
     population, proposal = population_from(LAWS, 2, 64, backend), arbitrary_mixture(1, 3, 0)
     steps, tuning = [Step("random_walk", 3.0, proposal)] * 4, {"random_walk": (2, 0.25, 9)}
-    found = population.mutate(steps, Position.whole(1), range(4), tuning=tuning)
-    expected = 3 * np.exp(2 * np.cumsum([0, *found.acceptance[:-1] - 0.25]))
-    np.testing.assert_allclose(found.sizes, expected)
+    tallies = population.mutate(steps, Position.whole(1), range(4), tuning=tuning)
+    expected = 3 * np.exp(2 * np.cumsum([0, *tallies.acceptance[:-1] - 0.25]))
+    np.testing.assert_allclose(tallies.sizes, expected)
 
 
 def test_invariance_of_the_independent_gaussian_sampler():
@@ -127,13 +127,13 @@ def test_the_mixture_density_is_scipys(backend, dims, components):
     mixture = arbitrary_mixture(components, dims, 7)
     population.draw_from(mixture, 1, 0)
     drawn = population.engine.read(Array.current, 0, dims)
-    for fold, found in enumerate(-population.engine.read(Array.log_correction, 0, 1)[0]):
+    for fold, log_densities in enumerate(-population.engine.read(Array.log_correction, 0, 1)[0]):
         parts = zip(mixture.means[fold], mixture.scales[fold], strict=True)
         logs = [
             stats.multivariate_t(mean, scale, 7).logpdf(drawn[:, fold].T) for mean, scale in parts
         ]
         np.testing.assert_allclose(
-            found, special.logsumexp(logs, 0, mixture.weights[fold, :, None]), rtol=1e-9
+            log_densities, special.logsumexp(logs, 0, mixture.weights[fold, :, None]), rtol=1e-9
         )
 
 
@@ -148,14 +148,14 @@ def test_the_covariance_is_numpys(backend):
 
 
 def test_no_group_informs_its_own_proposal():
-    def fitted(shift):
+    def fit_after(shift):
         population = population_from(LAWS, 4, 1000)
         cloud, log_weights = population.dump()
         cloud[0, ::2] += shift
         population.restore(cloud, log_weights)
         return mixtures.MixtureFitter(population, 4, 8).fit(None, 3, np.random.default_rng(0))
 
-    plain, shifted = fitted(0), fitted(50)
+    plain, shifted = fit_after(0), fit_after(50)
     np.testing.assert_array_equal(plain.means[0], shifted.means[0])  # The even groups use fold 0.
     assert shifted.weights[1] @ shifted.means[1, :, 0] == pytest.approx(51, abs=0.3)
 
