@@ -11,7 +11,6 @@ import numpy as np
 
 from .arrays import Traced, elementwise
 from .distributions import CONTINUOUS, DISCRETE, HALF_LOG_2PI, TracedRandom
-from .multivariate import MultivariateNormal, MultivariateT  # noqa: F401
 from .nodes import Node, Untraceable
 
 _STANDARD_FORMS = CONTINUOUS | DISCRETE
