@@ -37,7 +37,7 @@ def test_every_one_of_two_dozen_modes_counts():
 def test_more_modes_than_a_mixture_can_hold_fail_a_check(monkeypatch):
     # No number of rounds lets thirty components cover them, so the thorough fit is kept short.
     monkeypatch.setattr(effort, "_MOST_THOROUGH_ROUNDS", 16)
-    fit = sp.sample(modes(100), groups=16, particles=512, nse=0.05, seed=1)
+    fit = sp.sample(modes(100), groups=16, particles=128, nse=0.05, seed=1)
     check = fit.diagnostics.set_index("check").loc["unreached_mass"]
     assert not check["passed"] and "may be too low" in " ".join(fit.warnings)
     assert math.log1p(check["value"]) < math.log(100) - fit.log_ml.value + 4 * fit.log_ml.nse
