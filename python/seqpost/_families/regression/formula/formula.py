@@ -88,7 +88,8 @@ class Formula:
     def from_recipe(cls, recipe: Recipe) -> "Formula":
         """Rebuilds a formula from what a file keeps. It is not trusted."""
         fields: dict[str, Any] = dict(recipe)
-        return cls(**fields | {"timeline": Timeline(**fields["timeline"])})
+        fields["timeline"] = Timeline(**fields["timeline"])
+        return cls(**fields)
 
     def to_recipe(self) -> Recipe:
         """Returns a copy of the fields that a file keeps, in JSON's types."""
