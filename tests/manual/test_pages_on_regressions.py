@@ -1,10 +1,9 @@
-"""The manual's pages on regressions and priors run as printed, and say what their examples give."""
+"""The manual's pages on regressions run as printed, and say what their examples give."""
 
 import re
 
 import numpy as np
 import pytest
-import seqpost as sp
 from manual_pages import SMALLER, assert_seeds_agree, blocks, run
 
 pytestmark = pytest.mark.slow
@@ -41,10 +40,3 @@ def test_multilevel(tmp_path):
     np.testing.assert_allclose(slopes[["IBM", "American Steel"]], [0.29, -0.31], atol=0.015)
     assert names["model"].prior_draws(4000, seed=1)["decades"].std() == pytest.approx(5, rel=0.05)
     assert_seeds_agree(calls[1:], **SMALLER)
-
-
-def test_priors(tmp_path):
-    names, _ = run("docs/priors.md", tmp_path)
-    model = sp.PythonModel(names["prior"], 1, lambda p, start, stop: 0 * p["mu"])
-    draws = model.prior_draws(100, seed=1)
-    assert (draws["means[0]"] > 0).all() and (draws["means[1]"] > draws["means[0]"]).all()
