@@ -114,13 +114,13 @@ struct Dcc {
 
 #if defined(SEQPOST_GRADIENT)
   // The reverse pass is written out, since a tape would take ten times as long. `later` holds the
-  // slopes in the next state, and the rest are those in the members of the same names.
+  // derivatives in the next state, and the rest are those in the members of the same names.
   struct Adjoint {
     State later;
     T mu[N], omega[N], alpha[N], beta[N], gamma[N], a, b, g, nu, log_constant;
     T correlation[kPairs], intercept[kPairs];
   };
-  using Slopes = sp::detail::Slopes<T>;
+  using GradientRows = sp::detail::GradientRows<T>;
 
   SP_FN void advance(State& state, const sp::Row<T>& row) const {
     T e[N], z[N];
@@ -128,8 +128,8 @@ struct Dcc {
     advance(state, e, z);
   }
 
-  SP_LARGE_FN void pull(const State& state, const sp::Row<T>& row, Adjoint& d,
-                        const Slopes&) const {
+  SP_LARGE_FN void reverse(const State& state, const sp::Row<T>& row, Adjoint& d,
+                           const GradientRows&) const {
     Factored own;
     T inverse[kPairs], e[N], z[N], u[N], solved[N], by_z[N], root[N], size[N], distance = 0;
     invert(factored(state, own), inverse);
@@ -149,8 +149,8 @@ struct Dcc {
       const T pushed = weight * solved[i], fall = sp::min(z[i], 0);
       T along = 0, along_falls = 0, by_b = 0;
       EACH(int j = 0; j <= i; ++j) {
-        T slope = pushed * solved[j] - inverse[at(i, j)];
-        if (j == i) slope = 0.5 * (slope + (1 - pushed * u[i]) / sp::square(size[i]));
+        T derivative = pushed * solved[j] - inverse[at(i, j)];
+        if (j == i) derivative = 0.5 * (derivative + (1 - pushed * u[i]) / sp::square(size[i]));
         if constexpr (Dynamic) {
           const T later = d.later.q[at(i, j)];
           d.intercept[at(i, j)] += later, by_b += later * state.q[at(i, j)];
@@ -159,9 +159,9 @@ struct Dcc {
             along_falls += later * sp::min(z[j], 0);
             by_z[j] += sp::select(z[j] < 0, later * (g * fall), 0);
           }
-          d.later.q[at(i, j)] = b * later + slope;
+          d.later.q[at(i, j)] = b * later + derivative;
         } else {
-          d.correlation[at(i, j)] += slope;
+          d.correlation[at(i, j)] += derivative;
         }
       }
       d.a += along * z[i], d.b += by_b, d.g += along_falls * fall;
@@ -177,7 +177,7 @@ struct Dcc {
     }
   }
 
-  SP_FN void pull_start(Adjoint& d, const Slopes&) const {
+  SP_FN void reverse_start(Adjoint& d, const GradientRows&) const {
     SP_NO_UNROLL for (int i = 0; i < N; ++i) {
       const T later = d.later.h[i],
               before = k[3 * i + 1] + k[3 * i + 2] * sp::square(k[3 * i] - mu[i]);
@@ -189,7 +189,7 @@ struct Dcc {
     SP_NO_UNROLL for (int i = 0; i < kPairs * Dynamic; ++i) d.correlation[i] = d.later.q[i];
   }
 
-  SP_FN void pull_setup(Adjoint& d, const Slopes& out) const {
+  SP_FN void reverse_setup(Adjoint& d, const GradientRows& out) const {
     int next = 0;
     SP_NO_UNROLL for (int i = 0; i < N; ++i) {
       if (Mean) out[next++] = d.mu[i];
@@ -218,16 +218,16 @@ struct Dcc {
   // The lower triangle of Q's inverse, a column at a time from the last (Takahashi's recurrence).
   static SP_FN void invert(const Factored& f, T* inverse) {
     EACH(int j = N - 1; j >= 0; --j) {
-      T column[N], found[N], diagonal = f.lower[at(j, j)];
+      T column[N], products[N], diagonal = f.lower[at(j, j)];
       EACH(int i = j + 1; i < N; ++i) {
         column[i] = f.lower[at(i, j)];
         T sum = inverse[at(i, i)] * column[i];
         EACH(int m = j + 1; m < i; ++m)
-        sum += inverse[at(i, m)] * column[m], found[m] += inverse[at(i, m)] * column[i];
-        found[i] = sum;
+        sum += inverse[at(i, m)] * column[m], products[m] += inverse[at(i, m)] * column[i];
+        products[i] = sum;
       }
       EACH(int i = j + 1; i < N; ++i)
-      inverse[at(i, j)] = -found[i], diagonal += found[i] * column[i];
+      inverse[at(i, j)] = -products[i], diagonal += products[i] * column[i];
       inverse[at(j, j)] = diagonal;
     }
   }

@@ -33,8 +33,8 @@ struct Egarch {
   T log_sigma, per_sigma, mean_per_sigma;
   sp::Constants<T> constants;
   T alpha[K], beta[K], gamma[K], drift[K];
-  // Component i's part of the density is 2^(height - (slope e - offset)^2).
-  T weight[I], height[I], slope[I], offset[I];
+  // Component i's part of the density is 2^(log_peak - (per_width e - offset)^2).
+  T weight[I], log_peak[I], per_width[I], offset[I];
 
   SP_FN Egarch(const sp::Parameters<T>& theta, const sp::Constants<T>& given) : constants(given) {
     log_sigma = theta[1];
@@ -65,13 +65,13 @@ struct Egarch {
     update(state, e);
 
     // Factoring out the largest term saves an exponential and rules out underflow.
-    T largest = height[0] - sp::square(slope[0] * e - offset[0]);
+    T largest = log_peak[0] - sp::square(per_width[0] * e - offset[0]);
     if constexpr (I == 1) {
       return sp::ln2 * (largest + level);
     } else {
       T smaller[I - 1];
       SP_UNROLL for (int i = 1; i < I; ++i) {
-        const T term = height[i] - sp::square(slope[i] * e - offset[i]);
+        const T term = log_peak[i] - sp::square(per_width[i] * e - offset[i]);
         smaller[i - 1] = sp::min(largest, term);
         largest = sp::max(largest, term);
       }
@@ -88,8 +88,8 @@ struct Egarch {
     out[0] = log_sigma - sp::ln2 * total(state);
     out[1] = 0;
     SP_UNROLL for (int i = 0; i < I; ++i) {
-      const T mean = offset[i] / slope[i];
-      out[1] += weight[i] * mean * (mean * mean + 3 * sp::square(kPerZ / slope[i]));
+      const T mean = offset[i] / per_width[i];
+      out[1] += weight[i] * mean * (mean * mean + 3 * sp::square(kPerZ / per_width[i]));
     }
     out[2] = below(state, -0.03 * constants[0]);
   }
@@ -99,7 +99,7 @@ struct Egarch {
     T left = random.uniform();
     T e = 0;
     SP_UNROLL for (int i = 0; i < I; ++i) {
-      e = sp::select(left > 0, (z + offset[i]) / slope[i], e);
+      e = sp::select(left > 0, (z + offset[i]) / per_width[i], e);
       left -= weight[i];
     }
     const T y = (e * sp::exp2(-total(state)) + mean_per_sigma) / per_sigma;
@@ -131,11 +131,11 @@ struct Egarch {
 
   SP_FN void set_component(int i, const T& share, const T& mean, const T& sd) {
     weight[i] = share;
-    height[i] = sp::log2e * (logarithm(share / sd) - sp::log_sqrt_2pi - log_sigma);
-    slope[i] = kPerZ / sd;
-    offset[i] = slope[i] * mean;
+    log_peak[i] = sp::log2e * (logarithm(share / sd) - sp::log_sqrt_2pi - log_sigma);
+    per_width[i] = kPerZ / sd;
+    offset[i] = per_width[i] * mean;
     // If a share or an SD has underflowed, `observe` would drop this term or count another twice.
-    const auto is_whole = sp::abs(height[i]) + sp::abs(offset[i]) < sp::infinity;
+    const auto is_whole = sp::abs(log_peak[i]) + sp::abs(offset[i]) < sp::infinity;
     if constexpr (I > 1) per_sigma = sp::select(is_whole, per_sigma, sp::not_a_number);
   }
 
@@ -160,7 +160,7 @@ struct Egarch {
     const T e = standardise(y, total(state));
     T sum = 0;
     SP_UNROLL for (int i = 0; i < I; ++i) {
-      sum += weight[i] * sp::normal_cdf((slope[i] * e - offset[i]) * (1 / kPerZ));
+      sum += weight[i] * sp::normal_cdf((per_width[i] * e - offset[i]) * (1 / kPerZ));
     }
     return sum;
   }

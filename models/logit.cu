@@ -61,23 +61,24 @@ struct MultinomialLogit : sp::Stateless {
 
   // Its own reverse pass, since a tape would cost more than all the indices do.
   struct Adjoint {};
-  using Slopes = sp::detail::Slopes<T>;
+  using GradientRows = sp::detail::GradientRows<T>;
 
-  SP_FN void pull(const State&, const sp::Row<T>& row, Adjoint&, const Slopes& gradient) const {
+  SP_FN void reverse(const State&, const sp::Row<T>& row, Adjoint&,
+                     const GradientRows& gradient) const {
     const int size = row.size() - first;
     T largest = 0, sum = 1;
     SP_NO_UNROLL for (int c = 1; c < outcomes; ++c) include(index(c, row), largest, sum);
     const T weight = first > 1 ? row[1] : T(1), per_sum = weight / sum;
     SP_NO_UNROLL for (int c = 1; c < outcomes; ++c) {
-      const T slope =
+      const T derivative =
           (row.scalar(0) == c ? weight : T(0)) - per_sum * sp::exp(index(c, row) - largest);
       for (int j = 0; j < size; ++j)
-        gradient[(c - 1) * size + j] += slope * row.unchecked(first + j);
+        gradient[(c - 1) * size + j] += derivative * row.unchecked(first + j);
     }
   }
 
-  SP_FN void pull_start(Adjoint&, const Slopes&) const {}
-  SP_FN void pull_setup(Adjoint&, const Slopes&) const {}
+  SP_FN void reverse_start(Adjoint&, const GradientRows&) const {}
+  SP_FN void reverse_setup(Adjoint&, const GradientRows&) const {}
 
  private:
   // The sum is of exp(index - largest), and is rescaled whenever a larger index turns up.

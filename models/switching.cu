@@ -26,13 +26,13 @@ struct Switching {
 
   sp::Parameters<T> p;
   sp::Constants<T> constants;
-  T per_sigma[K], log_height[K], chance[K][K];
+  T per_sigma[K], log_peak[K], chance[K][K];
 
   SP_FN Switching(const sp::Parameters<T>& parameters, const sp::Constants<T>& given)
       : p(parameters), constants(given) {
     SP_UNROLL for (int k = 0; k < K; ++k) {
       per_sigma[k] = 1 / p[kSigma + k * BySigma];
-      log_height[k] = sp::log(per_sigma[k]) - sp::log_sqrt_2pi;
+      log_peak[k] = sp::log(per_sigma[k]) - sp::log_sqrt_2pi;
       T rest = 1;
       SP_UNROLL for (int j = 0; j < K - 1; ++j) rest -= chance[k][j] =
           p[kChances + k * (K - 1) + j];
@@ -142,7 +142,7 @@ struct Switching {
     T terms[K][kShared ? 1 : kHistories], largest = -sp::infinity, next[kHistories], total = 0;
     each_path(state, row, [&](int h, int k, const T& mean) SP_LAMBDA {
       if (kShared && h) return;
-      terms[k][h] = log_height[k] - 0.5 * sp::square((y - mean) * per_sigma[k]);
+      terms[k][h] = log_peak[k] - 0.5 * sp::square((y - mean) * per_sigma[k]);
       largest = sp::max(largest, terms[k][h]);
     });
     for (T& value : next) value = 0;

@@ -55,7 +55,7 @@ void bind_names(py::module_& m) {
       .SP_VALUE(Array, log_weights).SP_VALUE(Array, log_correction).SP_VALUE(Array, accepted)
       .SP_VALUE(Array, functions).SP_VALUE(Array, densities).SP_VALUE(Array, cdf)
       .SP_VALUE(Array, draws).SP_VALUE(Array, log_proposals).SP_VALUE(Array, log_largest)
-      .SP_VALUE(Array, slopes).SP_VALUE(Array, gradient)
+      .SP_VALUE(Array, natural_gradient).SP_VALUE(Array, gradient)
       .finalize();
   py::native_enum<CloudRow>(m, "CloudRow", "enum.IntEnum")
       .value("log_prior", kLogPrior).value("log_likelihood", kLogLikelihood)
@@ -177,7 +177,7 @@ void bind_engine(py::module_& m) {
       .def("set_flow", &Engine::set_flow, NoGil())
       .def("set_directions", &Engine::set_directions, NoGil())
       .def("propose_sobol", &Engine::propose_sobol, NoGil())
-      .def("pull", &Engine::pull, NoGil())
+      .def("compute_gradient", &Engine::compute_gradient, NoGil())
       .def("draw_from_flow", &Engine::draw_from_flow, NoGil())
       .def("propose_hamiltonian", &Engine::propose_hamiltonian, NoGil())
       .def("set_mixture", &Engine::set_mixture, NoGil())

@@ -69,9 +69,9 @@ class CountedDevice final : public Device {
   }
 
   void* kernel(const std::string& file, const std::string& name) override {
-    void* found = inner_->kernel(file, name);
-    names_[found] = name;
-    return found;
+    void* function = inner_->kernel(file, name);
+    names_[function] = name;
+    return function;
   }
 
   void launch(void* kernel, const Grid& grid, const void* args, const Poll& poll) override {

@@ -96,52 +96,52 @@ Engine::Place Engine::place(Array array, int first, int count) {
     const int bytes = shape_.mixed ? sizeof(float) : sizeof(double);
     return Place{zeroed(buffer, row_items(kMaxRows) * bytes), kMaxRows, bytes};
   };
-  Place found{};
+  Place whole{};
   switch (array) {
     case Array::current:
     case Array::proposed:
-      found = wide(row(array, 0), cloud_rows());
+      whole = wide(row(array, 0), cloud_rows());
       break;
     case Array::natural:
-      found = wide(natural_.get(), shape_.naturals);
+      whole = wide(natural_.get(), shape_.naturals);
       break;
     case Array::log_weights:
-      found = wide(single(kLogWeights), 1);
+      whole = wide(single(kLogWeights), 1);
       break;
     case Array::log_correction:
-      found = wide(single(kLogCorrection), 1);
+      whole = wide(single(kLogCorrection), 1);
       break;
     case Array::log_proposals:
-      found = wide(single(kDensity), 2);
+      whole = wide(single(kDensity), 2);
       break;
     case Array::log_largest:
-      found = wide(single(kLargestKept), 2);
+      whole = wide(single(kLargestKept), 2);
       break;
-    case Array::slopes:
-      found = wide(zeroed(slopes_, row_items(shape_.naturals + 1)), shape_.naturals + 1);
+    case Array::natural_gradient:
+      whole = wide(zeroed(natural_gradient_, row_items(shape_.naturals + 1)), shape_.naturals + 1);
       break;
     case Array::gradient:
-      found = wide(zeroed(gradient_, row_items(shape_.dims)), shape_.dims);
+      whole = wide(zeroed(gradient_, row_items(shape_.dims)), shape_.dims);
       break;
     case Array::accepted:
-      found = wide(single(kAccepted), 1);
+      whole = wide(single(kAccepted), 1);
       break;
     case Array::functions:
-      found = wide(zeroed(functions_, row_items(shape_.functions)), shape_.functions);
+      whole = wide(zeroed(functions_, row_items(shape_.functions)), shape_.functions);
       break;
     case Array::densities:
-      found = viewed(densities_);
+      whole = viewed(densities_);
       break;
     case Array::cdf:
-      found = viewed(cdf_);
+      whole = viewed(cdf_);
       break;
     case Array::draws:
-      found = wide(zeroed(draws_, row_items(kMaxRows)), kMaxRows);
+      whole = wide(zeroed(draws_, row_items(kMaxRows)), kMaxRows);
       break;
   }
-  require(first >= 0 && count >= 0 && first + count <= found.rows, "no such rows");
-  found.first += row_items(first) * found.item_bytes;
-  return found;
+  require(first >= 0 && count >= 0 && first + count <= whole.rows, "no such rows");
+  whole.first += row_items(first) * whole.item_bytes;
+  return whole;
 }
 
 void Engine::read(Array array, int first, int count, double* to) {

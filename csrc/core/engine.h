@@ -30,10 +30,10 @@ enum class Array {
   densities,  // of the observations in view, and
   cdf,        // their distribution functions: both float in mixed precision
   draws,
-  log_proposals,  // the mixture's log density at the particles and, a row on, at their proposals
-  log_largest,    // after `take_kept`: of each slot's largest weight, and its sum of squares
-  slopes,         // in the natural parameters, and then the length of tape that they took
-  gradient,       // in theta
+  log_proposals,     // the mixture's log density at the particles and, a row on, at their proposals
+  log_largest,       // after `take_kept`: of each slot's largest weight, and its sum of squares
+  natural_gradient,  // in the natural parameters, and then the length of tape that they took
+  gradient,          // in theta
 };
 
 struct Target {
@@ -65,7 +65,7 @@ struct HostFlow {
 // Each particle's step size is `size` times exp(-jitter U), for a uniform U.
 struct Trajectory {
   double power, size, jitter;
-  int leaps;
+  int leapfrog_steps;
 };
 
 // Evaluates whatever part of the proposals' prior or likelihood the device cannot.
@@ -140,8 +140,8 @@ class Engine {
   void propose_sobol(std::int64_t first, std::uint32_t step);
 
   // Fills `gradient` for a cloud that was just constrained, from the first `count` observations.
-  // `on_host` may add to `slopes` what the device cannot. It spoils `natural`.
-  void pull(Array cloud, int count, const OnHost& on_host, bool with_prior);
+  // `on_host` may add to `natural_gradient` what the device cannot. It spoils `natural`.
+  void compute_gradient(Array cloud, int count, const OnHost& on_host, bool with_prior);
   // These two take the place of `propose`, with the flow in that of the mixture.
   void set_flow(const HostFlow& flow);
   void draw_from_flow(std::uint32_t step);
@@ -195,7 +195,7 @@ class Engine {
   PriorArgs prior_of(Array cloud, bool with_prior);
   MomentArgs movement_args(const std::vector<double>& bounds);
   void launch_proposal(Move move, const StepSize& size, std::uint32_t step);
-  void launch_leap(Leap stage, const Trajectory& path, std::uint32_t step);
+  void launch_leapfrog(LeapfrogStage stage, const Trajectory& path, std::uint32_t step);
   void launch_tally(const Tallies& tallies, double* out);
   void launch_scatter(const double* centres, const double* weights, int folds, int components,
                       int groups);
@@ -248,7 +248,7 @@ class Engine {
   Buffer<std::uint64_t> counts_;
   Buffer<int> ancestors_, order_;
   Buffer<PriorTerm> terms_;
-  Buffer<double> slopes_{*device_}, gradient_{*device_}, prior_work_{*device_};
+  Buffer<double> natural_gradient_{*device_}, gradient_{*device_}, prior_work_{*device_};
   Buffer<double> flow_table_{*device_}, flow_work_{*device_};
   Buffer<int> flow_order_{*device_};
   Buffer<std::uint32_t> directions_{*device_};

@@ -34,7 +34,7 @@ class FlowAt {
       if (k < hubs) {
         const Tail tail = tail_at(k, white[k]);
         shaped_.set(k, tail.value);
-        total += tail.log_slope;
+        total += tail.log_derivative;
       }
       const T x = at.mean + at.sd * shaped_[k];
       theta.set(shape_.order[k], x);
@@ -57,7 +57,7 @@ class FlowAt {
         const double* hub = shape_.hub(k);
         const T grown = exp((arcsinh(v) - hub[kSkew]) * (1 / hub[kTail]));
         white.set(k, 0.5 * (grown - 1 / grown));
-        total += tail_at(k, white[k]).log_slope;
+        total += tail_at(k, white[k]).log_derivative;
         note_hub(k, x);
       }
     }
@@ -66,21 +66,21 @@ class FlowAt {
   }
 
   // After `forward`: from a gradient in theta to that in u, the Jacobian's part included.
-  SP_FN Rows<T> pull(const Rows<T>& gradient) const {
+  SP_FN Rows<T> reverse(const Rows<T>& gradient) const {
     const int hubs = shape_.hubs, scales = shape_.scales;
     SP_NO_UNROLL for (int j = 0; j < hubs; ++j) by_hub_.set(j, 0);
     SP_NO_UNROLL for (int j = 0; j < scales; ++j) by_bounded_.set(j, 0);
     SP_NO_UNROLL for (int k = shape_.dims - 1; k >= 0; --k) {
-      T slope = gradient[shape_.order[k]];
+      T adjoint = gradient[shape_.order[k]];
       if (k < hubs) {
         const T damping = 1 / (1 + kSquash * square(hubs_[k]));
         const T through = k < scales ? by_bounded_[k] * damping * sqrt(damping) : T(0);
-        slope += (by_hub_[k] + through) * shape_.hub(k)[kPerSd];
+        adjoint += (by_hub_[k] + through) * shape_.hub(k)[kPerSd];
       }
       const Terms at = terms(k);
       const double* row = shape_.row(k) + 2;
-      const T by_line = slope * at.growth, by_log_growth = slope * at.mean;
-      const T by_shaped = slope * at.sd, by_log_sd = 1 + by_shaped * shaped_[k];
+      const T by_line = adjoint * at.growth, by_log_growth = adjoint * at.mean;
+      const T by_shaped = adjoint * at.sd, by_log_sd = 1 + by_shaped * shaped_[k];
       SP_NO_UNROLL for (int j = 0; j < hubs; ++j) by_hub_.add(j, row[j] * by_line);
       row += hubs;
       SP_NO_UNROLL for (int j = 0; j < scales; ++j, row += 4) {
@@ -90,7 +90,7 @@ class FlowAt {
       }
       if (k < hubs) {
         const Tail tail = tail_at(k, white[k]);
-        shaped_.set(k, by_shaped * exp(tail.log_slope) + tail.bend);
+        shaped_.set(k, by_shaped * exp(tail.log_derivative) + tail.log_derivative_gradient);
       } else {
         shaped_.set(k, by_shaped);
       }
@@ -107,10 +107,10 @@ class FlowAt {
     T growth, mean, log_sd, sd;
   };
 
-  // A hub's v = sinh(tail asinh(u) + skew) (Jones and Pewsey, 2009). `bend` is the slope of
-  // `log_slope`.
+  // A hub's v = sinh(tail asinh(u) + skew) (Jones and Pewsey, 2009). Its log derivative has the
+  // derivative `log_derivative_gradient`.
   struct Tail {
-    T value, log_slope, bend;
+    T value, log_derivative, log_derivative_gradient;
   };
 
   static SP_LARGE_FN T arcsinh(const T& x) {

@@ -5,17 +5,17 @@
 
 namespace sp::core {
 
-void Engine::pull(Array cloud, int count, const OnHost& on_host, bool with_prior) {
-  double* slopes = place(Array::slopes, 0, 0).as_doubles();
+void Engine::compute_gradient(Array cloud, int count, const OnHost& on_host, bool with_prior) {
+  double* natural_gradient = place(Array::natural_gradient, 0, 0).as_doubles();
   if (model_.has_gradient()) {
-    model_.gradient(inputs(nullptr, nullptr), count, slopes);
+    model_.gradient(inputs(nullptr, nullptr), count, natural_gradient);
   } else {
-    device_->zero(slopes, row_items(shape_.naturals) * sizeof(double));
+    device_->zero(natural_gradient, row_items(shape_.naturals) * sizeof(double));
   }
   if (on_host) on_host();
-  run("pull_prior", per_particle(),
-      PullArgs{prior_of(cloud, false), slopes, place(Array::gradient, 0, 0).as_doubles(),
-               with_prior});
+  run("prior_gradient", per_particle(),
+      PriorGradientArgs{prior_of(cloud, false), natural_gradient,
+                        place(Array::gradient, 0, 0).as_doubles(), with_prior});
 }
 
 void Engine::set_flow(const HostFlow& flow) {
@@ -32,28 +32,31 @@ void Engine::set_flow(const HostFlow& flow) {
   flow_.order = flow_order_.assign(flow.order.data(), flow.order.size());
 }
 
-void Engine::launch_leap(Leap stage, const Trajectory& path, std::uint32_t step) {
+void Engine::launch_leapfrog(LeapfrogStage stage, const Trajectory& path, std::uint32_t step) {
   require(flow_.table, "no flow is set");
-  const bool is_end = stage == Leap::draw || stage == Leap::last;
-  run("leap", per_particle(),
-      LeapArgs{layout_, stream(stage == Leap::draw ? Purpose::evidence : Purpose::propose, step),
-               flow_, current_.get(), row(Array::proposed, 0), gradient_.get(),
-               flow_work_.reserve(row_items(shape_.dims + 1 + flow_.work_rows())),
-               single(kLogCorrection), single(kProposedDensity), path.size, path.jitter, path.power,
-               stage});
+  const bool is_end = stage == LeapfrogStage::draw || stage == LeapfrogStage::last;
+  run("leapfrog", per_particle(),
+      LeapfrogArgs{
+          layout_,
+          stream(stage == LeapfrogStage::draw ? Purpose::evidence : Purpose::propose, step), flow_,
+          current_.get(), row(Array::proposed, 0), gradient_.get(),
+          flow_work_.reserve(row_items(shape_.dims + 1 + flow_.work_rows())),
+          single(kLogCorrection), single(kProposedDensity), path.size, path.jitter, path.power,
+          stage});
   constrain(Array::proposed, is_end);
   density_known_ = false;
 }
 
-void Engine::draw_from_flow(std::uint32_t step) { launch_leap(Leap::draw, {}, step); }
+void Engine::draw_from_flow(std::uint32_t step) { launch_leapfrog(LeapfrogStage::draw, {}, step); }
 
 void Engine::propose_hamiltonian(const Trajectory& path, int count, std::uint32_t step,
                                  const OnHost& on_host) {
-  require(path.leaps > 0, "a trajectory needs a step");
-  launch_leap(Leap::first, path, step);
-  for (int i = 1; i <= path.leaps; ++i) {
-    pull(Array::proposed, count, on_host, true);
-    launch_leap(i < path.leaps ? Leap::middle : Leap::last, path, step);
+  require(path.leapfrog_steps > 0, "a trajectory needs a step");
+  launch_leapfrog(LeapfrogStage::first, path, step);
+  for (int i = 1; i <= path.leapfrog_steps; ++i) {
+    compute_gradient(Array::proposed, count, on_host, true);
+    launch_leapfrog(i < path.leapfrog_steps ? LeapfrogStage::middle : LeapfrogStage::last, path,
+                    step);
     poll_();
   }
 }

@@ -11,7 +11,7 @@
 namespace sp::core {
 
 template <class T>
-SP_FN void leap(const LeapArgs& args, std::int64_t p) {
+SP_FN void leapfrog(const LeapfrogArgs& args, std::int64_t p) {
   const int dims = args.flow.dims;
   const auto momentum = rows_at<T>(args.work, args.layout, p);
   const auto own_size = momentum.from(dims);
@@ -19,11 +19,11 @@ SP_FN void leap(const LeapArgs& args, std::int64_t p) {
   const auto correction = rows_at<T>(args.log_correction, args.layout, p);
   const auto& u = flow.white;
   T squares = 0, kinetic = 0;
-  if (args.stage == Leap::draw || args.stage == Leap::first) {
+  if (args.stage == LeapfrogStage::draw || args.stage == LeapfrogStage::first) {
     Random<T> random = random_at<T>(args.stream, args.layout, p);
     // Each particle has a step size of its own, so that none is stuck where the curvature is high.
     own_size.set(0, args.size * exp(-args.jitter * random.uniform()));
-    const auto drawn = args.stage == Leap::draw ? u : momentum;
+    const auto drawn = args.stage == LeapfrogStage::draw ? u : momentum;
     SP_NO_UNROLL for (int i = 0; i < dims; i += 2) {
       const auto [first, second] = random.normal_pair();
       drawn.set(i, first);
@@ -31,19 +31,19 @@ SP_FN void leap(const LeapArgs& args, std::int64_t p) {
       squares += i + 1 < dims ? first * first + second * second : first * first;
     }
   }
-  if (args.stage != Leap::draw) {
-    const bool is_first = args.stage == Leap::first;
+  if (args.stage != LeapfrogStage::draw) {
+    const bool is_first = args.stage == LeapfrogStage::first;
     if (is_first)
       correction.set(0, 0.5 * squares - flow.inverse(rows_at<T>(args.theta, args.layout, p)));
-    const auto slopes = is_first ? u : flow.pull(rows_at<T>(args.gradient, args.layout, p));
-    const T angle = own_size[0] * (args.stage == Leap::middle ? 1 : 0.5);
+    const auto gradient = is_first ? u : flow.reverse(rows_at<T>(args.gradient, args.layout, p));
+    const T angle = own_size[0] * (args.stage == LeapfrogStage::middle ? 1 : 0.5);
     const T sine = sin(angle), cosine = cos(angle),
             push = is_first ? T(0) : own_size[0] * args.power;
     squares = 0;
     SP_NO_UNROLL for (int i = 0; i < dims; ++i) {
       // Any force that depends only on the position leaves the move valid, so NaN may count as
       // none.
-      const T x = u[i], force = slopes[i] + x;
+      const T x = u[i], force = gradient[i] + x;
       const T kicked = momentum[i] + push * select(abs(force) < infinity, force, 0);
       const T moved = cosine * x + sine * kicked, turned = cosine * kicked - sine * x;
       u.set(i, moved);
@@ -54,7 +54,7 @@ SP_FN void leap(const LeapArgs& args, std::int64_t p) {
   }
   const T log_jacobian = flow.forward(rows_at<T>(args.proposed, args.layout, p));
   store(args.log_density + p, -0.5 * squares - dims * log_sqrt_2pi - log_jacobian);
-  if (args.stage == Leap::last) correction.add(0, log_jacobian - 0.5 * kinetic);
+  if (args.stage == LeapfrogStage::last) correction.add(0, log_jacobian - 0.5 * kinetic);
 }
 
 }  // namespace sp::core

@@ -87,9 +87,9 @@ struct PriorArgs {
   int term_count, order_count, naturals;
 };
 
-struct PullArgs {
+struct PriorGradientArgs {
   PriorArgs prior;
-  double* slopes;  // in the natural parameters
+  double* natural_gradient;  // in the natural parameters
   double* gradient;
   int with_prior;  // adds the log prior's own gradient
 };
@@ -152,9 +152,9 @@ struct Flow {
 };
 
 // A draw from the flow, or a part of a trajectory.
-enum class Leap : int { draw, first, middle, last };
+enum class LeapfrogStage : int { draw, first, middle, last };
 
-struct LeapArgs {
+struct LeapfrogArgs {
   Layout layout;
   Stream stream;
   Flow flow;
@@ -165,7 +165,7 @@ struct LeapArgs {
   double* log_correction;
   double* log_density;  // the flow's, at the proposals
   double size, jitter, power;
-  Leap stage;
+  LeapfrogStage stage;
 };
 
 // One scramble serves 2^kSobolBits points of each group. The stream's step counts the scrambles.

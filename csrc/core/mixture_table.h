@@ -17,11 +17,11 @@ struct Component {
 SP_BOTH void pack(const Mixture& shape, const Component& one, const double* origin,
                   double log_constant, double* whitener, double* fold) {
   const int dims = shape.dims, width = shape.width();
-  double log_height = ::log(one.weight) + log_constant;
+  double log_peak = ::log(one.weight) + log_constant;
   double* entry = fold + shape.factors() + one.index;
   for (int i = 0; i < dims; ++i) {
     const double* row = one.factor + i * dims;
-    log_height -= ::log(row[i]);
+    log_peak -= ::log(row[i]);
     fold[shape.means() + i * width + one.index] = one.mean[i];
     double* inverse = whitener + i * dims;
     for (int j = 0; j < dims; ++j) inverse[j] = i == j;
@@ -34,7 +34,7 @@ SP_BOTH void pack(const Mixture& shape, const Component& one, const double* orig
     }
   }
   const double dof = shape.dof;
-  fold[one.index] = shape.dof ? ::exp(-2 * log_height / (dof + dims)) / dof : log_height;
+  fold[one.index] = shape.dof ? ::exp(-2 * log_peak / (dof + dims)) / dof : log_peak;
   fold[width + one.index] = one.cumulative;
 
   double* out = fold + shape.whiteners() + one.index * shape.whitener_size();

@@ -52,21 +52,21 @@ class NarrowRandom {
     }
     ++draw_;
     detail::philox(words, key_);
-    T found[4];
+    T uniforms[4];
     SP_UNROLL for (int i = 0; i < 4; ++i) {
       SP_EACH_PART {
 #if defined(__CUDACC__)
-        found[i].part[u] = float(int(words[u][i] >> 1));
+        uniforms[i].part[u] = float(int(words[u][i] >> 1));
 #else
         const Word joined = (words[2 * u][i] >> 1) | (words[2 * u + 1][i] >> 1 << 32);
-        found[i].part[u] = __builtin_convertvector(detail::Vec<int>(joined), detail::Vec<float>);
+        uniforms[i].part[u] = __builtin_convertvector(detail::Vec<int>(joined), detail::Vec<float>);
 #endif
       }
       // Near zero, where the tails come from, all 31 bits count.
-      found[i] = found[i] * 0x1p-31 + 0x1p-32;
+      uniforms[i] = uniforms[i] * 0x1p-31 + 0x1p-32;
     }
-    spare_ = {found[2], found[3]};
-    return {found[0], found[1]};
+    spare_ = {uniforms[2], uniforms[3]};
+    return {uniforms[0], uniforms[1]};
   }
 
   Pair<T> spare_{0, 0};

@@ -19,7 +19,7 @@ SP_FN T sobol_coordinate(const SobolArgs& args, int group, int first, int axis) 
                       detail::splat<std::uint64_t>(std::uint32_t(Purpose::scramble) << 24)}};
   detail::philox(keys, args.stream.key);
   const T numbers = detail::counting<T>(first) + 0x1p52;
-  T found;
+  T uniform;
   SP_EACH_PART {
     const Word index = detail::bit_cast<Word>(numbers.part[u]);
     Word x = detail::splat<std::uint64_t>(0);
@@ -35,9 +35,9 @@ SP_FN T sobol_coordinate(const SobolArgs& args, int group, int first, int axis) 
     x = ((x >> 2) & 0x33333333) | ((x & 0x33333333) << 2);
     x = ((x >> 4) & 0x0F0F0F0F) | ((x & 0x0F0F0F0F) << 4);
     x = ((x >> 8) & 0x00FF00FF) | ((x & 0x00FF00FF) << 8);
-    found.part[u] = detail::to_uniform((x >> 16) | ((x & 0xFFFF) << 16), keys[0][3]);
+    uniform.part[u] = detail::to_uniform((x >> 16) | ((x & 0xFFFF) << 16), keys[0][3]);
   }
-  return found;
+  return uniform;
 }
 
 // The rows are a uniform for the component, a chi-squared variate, and then the normals.

@@ -50,9 +50,9 @@ class CpuDevice final : public core::Device {
   }
 
   void* kernel(const std::string& file, const std::string& name) override {
-    void* found = find_symbol(file, name);
-    if (!found) throw core::DeviceError(file + " has no kernel " + name);
-    return found;
+    void* function = find_symbol(file, name);
+    if (!function) throw core::DeviceError(file + " has no kernel " + name);
+    return function;
   }
   void launch(void* kernel, const core::Grid& grid, const void* args,
               const core::Poll& poll) override {

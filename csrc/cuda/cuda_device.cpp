@@ -232,17 +232,17 @@ class CudaDevice final : public core::Device {
 int driver_version() { return driver().version; }
 
 std::vector<Card> cards() {
-  std::vector<Card> found;
+  std::vector<Card> listed;
   for (int ordinal = 0; ordinal < driver().device_count; ++ordinal) {
     const int device = device_at(ordinal);
     char name[256] = {};
     std::size_t bytes = 0;
     SP_CUDA(cuDeviceGetName(name, sizeof name - 1, device));
     SP_CUDA(cuDeviceTotalMem_v2(&bytes, device));
-    found.push_back({name, 10 * attribute(device, kMajor) + attribute(device, kMinor),
-                     attribute(device, kMultiprocessors), bytes});
+    listed.push_back({name, 10 * attribute(device, kMajor) + attribute(device, kMinor),
+                      attribute(device, kMultiprocessors), bytes});
   }
-  return found;
+  return listed;
 }
 
 std::size_t free_bytes(int ordinal) {

@@ -54,11 +54,13 @@ SP_KERNEL(kTile) seqpost_engine_sobol(const SobolArgs args) {
   sobol_noise<Scalar>(args, particle());
 }
 
-SP_KERNEL(kTile) seqpost_engine_pull_prior(const PullArgs args) {
-  pull_prior<Scalar>(args, particle());
+SP_KERNEL(kTile) seqpost_engine_prior_gradient(const PriorGradientArgs args) {
+  prior_gradient<Scalar>(args, particle());
 }
 
-SP_KERNEL(kTile) seqpost_engine_leap(const LeapArgs args) { leap<Scalar>(args, particle()); }
+SP_KERNEL(kTile) seqpost_engine_leapfrog(const LeapfrogArgs args) {
+  leapfrog<Scalar>(args, particle());
+}
 
 SP_KERNEL(kTile) seqpost_engine_accept(const AcceptArgs args) { accept<Scalar>(args, particle()); }
 

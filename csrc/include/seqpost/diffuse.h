@@ -33,7 +33,7 @@ SP_LARGE_FN void find_directions(T* directions) {
   T rest[M * M], variances[M];
   SP_NO_UNROLL for (int i = 0; i < M * M; ++i) rest[i] = directions[i], directions[i] = 0;
   SP_NO_UNROLL for (int i = 0; i < M; ++i) variances[i] = rest[i * (M + 1)];
-  SP_NO_UNROLL for (T* found = directions; found < directions + M * M; found += M) {
+  SP_NO_UNROLL for (T* direction = directions; direction < directions + M * M; direction += M) {
     T largest = 1e-13, pivot = 1;
     SP_NO_UNROLL for (int i = 0; i < M; ++i) {
       const T share = rest[i * (M + 1)] / variances[i];
@@ -41,13 +41,13 @@ SP_LARGE_FN void find_directions(T* directions) {
       if (!any(is_larger)) continue;
       largest = select(is_larger, share, largest);
       pivot = select(is_larger, rest[i * (M + 1)], pivot);
-      SP_NO_UNROLL for (int j = 0; j < M; ++j) found[j] =
-          select(is_larger, rest[i * M + j], found[j]);
+      SP_NO_UNROLL for (int j = 0; j < M; ++j) direction[j] =
+          select(is_larger, rest[i * M + j], direction[j]);
     }
     if (!any(largest > 1e-13)) break;
-    SP_NO_UNROLL for (int j = 0; j < M; ++j) found[j] /= sqrt(pivot);
+    SP_NO_UNROLL for (int j = 0; j < M; ++j) direction[j] /= sqrt(pivot);
     SP_NO_UNROLL for (int i = 0; i < M * M; ++i) {
-      const T left = rest[i] - found[i / M] * found[i % M];
+      const T left = rest[i] - direction[i / M] * direction[i % M];
       rest[i] = select(abs(left) < 1e-14 * abs(rest[i]), 0, left);
     }
   }

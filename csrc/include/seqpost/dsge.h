@@ -19,9 +19,9 @@ struct Solver : Stateless {
   SP_FN Solver(const Parameters<T>& p, const Constants<T>& k) : p(p), k(k) {}
 
   SP_FN T observe(State&, const Row<T>&) const {
-    Solved found;
-    found.solve(p, k);
-    return select(found.verdict == 0, 0, -infinity);
+    Solved solution;
+    solution.solve(p, k);
+    return select(solution.verdict == 0, 0, -infinity);
   }
 
   SP_FN void interest(const State&, T* out) const { reinterpret_cast<Solved*>(out)->solve(p, k); }
@@ -44,29 +44,29 @@ struct System {
 
   SP_LARGE_FN System(const Parameters<T>& p, const Constants<T>& k) : k(k) {
     SP_SCRATCH T room[sizeof(Solution<T, E>) / sizeof(T)];
-    Solution<T, E>& found = *reinterpret_cast<Solution<T, E>*>(room);
+    Solution<T, E>& solution = *reinterpret_cast<Solution<T, E>*>(room);
     projection[0] = 0;  // It is copied with the rest, even where it has no use.
-    found.solve(p, k, E::start == 3 ? projection : nullptr);
-    unit_roots = found.unit_roots;
-    span = found.span;
-    failure = select(found.verdict == 0, 0, not_a_number);
+    solution.solve(p, k, E::start == 3 ? projection : nullptr);
+    unit_roots = solution.unit_roots;
+    span = solution.span;
+    failure = select(solution.verdict == 0, 0, not_a_number);
     T impact[M * ne], half[M * ne];
     SP_NO_UNROLL for (int i = 0; i < M; ++i) {
-      const T* row = found.policy + (i < Variables ? i : 0) * (nb + ne);
+      const T* row = solution.policy + (i < Variables ? i : 0) * (nb + ne);
       SP_NO_UNROLL for (int j = 0; j < nb; ++j) transition[i * nb + j] =
           i < Variables ? select(failure == 0, row[j], 0) : T(0);
       SP_NO_UNROLL for (int j = 0; j < ne; ++j) impact[i * ne + j] =
           i < Variables ? row[nb + j] : T(i == kShocks + j);
     }
-    kalman::product<M, ne, ne>(half, ne, impact, ne, found.shock_covariance(), ne);
+    kalman::product<M, ne, ne>(half, ne, impact, ne, solution.shock_covariance(), ne);
     kalman::product<M, M, ne>(noise, M, half, ne, impact, ne);
     SP_NO_UNROLL for (int i = 0; i < N; ++i) {
-      variances[i] = E::has_correlated_errors ? T(0) : found.error_covariance()[i * (N + 1)];
+      variances[i] = E::has_correlated_errors ? T(0) : solution.error_covariance()[i * (N + 1)];
       SP_NO_UNROLL for (int j = 0; j < N * E::has_correlated_errors; ++j) {
-        noise[(Variables + i) * M + Variables + j] = found.error_covariance()[i * N + j];
+        noise[(Variables + i) * M + Variables + j] = solution.error_covariance()[i * N + j];
       }
     }
-    kalman::assign(trends, 2 * N, found.trends());
+    kalman::assign(trends, 2 * N, solution.trends());
   }
 
   struct Design {
@@ -146,11 +146,11 @@ struct System {
     }
     const Matrix<T*> rest = matrix(&directions[0], M, nb);
     T basis[M * nb];
-    const Matrix<T*> found = matrix(&basis[0], M, nb);
+    const Matrix<T*> chosen = matrix(&basis[0], M, nb);
     // The first pass picks independent directions, which is safe only in the solution's units.
     int count = 0;
     SP_NO_UNROLL for (; count < nb && any(unit_roots > count); ++count) {
-      const Matrix<T*> longest = found.block(0, count, M, 1);
+      const Matrix<T*> longest = chosen.block(0, count, M, 1);
       T length = 0;
       fill(longest, 0);
       SP_NO_UNROLL for (int j = 0; j < nb; ++j) {
@@ -163,8 +163,8 @@ struct System {
       take_out(longest, rest, nullptr);
     }
     SP_NO_UNROLL for (int j = 0; j < count; ++j) {
-      const Matrix<T*> direction = found.block(0, j, M, 1);
-      take_out(direction, found.block(0, j + 1, M, count - j - 1), weights);
+      const Matrix<T*> direction = chosen.block(0, j, M, 1);
+      take_out(direction, chosen.block(0, j + 1, M, count - j - 1), weights);
       add_product(matrix(wide, M, M), direction, direction.transposed());
     }
   }

@@ -155,13 +155,13 @@ struct Determinant {
 // elimination, in which each particle pivots for itself.
 template <class T>
 SP_LARGE_FN Determinant<T> solve(const Matrix<T*>& a, const Matrix<T*>& b) {
-  Determinant<T> found{1, 0};
+  Determinant<T> result{1, 0};
   SP_NO_UNROLL for (int j = 0; j < a.rows; ++j) {
     const Matrix<T*> rest = a.block(0, j, a.rows, a.rows - j);
     SP_NO_UNROLL for (int i = j + 1; i < a.rows; ++i) {
       const auto is_larger = abs(a(i, j)) > abs(a(j, j));
       if (!any(is_larger)) continue;
-      found.sign = select(is_larger, -found.sign, found.sign);
+      result.sign = select(is_larger, -result.sign, result.sign);
       SP_NO_UNROLL for (int side = 0; side < 2; ++side) {
         const Matrix<T*>& part = side ? b : rest;
         SP_NO_UNROLL for (int m = 0; m < part.columns; ++m) {
@@ -172,8 +172,8 @@ SP_LARGE_FN Determinant<T> solve(const Matrix<T*>& a, const Matrix<T*>& b) {
       }
     }
     const T per_pivot = 1 / a(j, j);
-    found.sign = select(a(j, j) < 0, -found.sign, found.sign);
-    found.log_size += log(abs(a(j, j)));
+    result.sign = select(a(j, j) < 0, -result.sign, result.sign);
+    result.log_size += log(abs(a(j, j)));
     SP_NO_UNROLL for (int i = j + 1; i < a.rows; ++i) {
       const T factor = select(a(j, j) == 0, 0, a(i, j) * per_pivot);
       SP_NO_UNROLL for (int m = j + 1; m < a.rows; ++m) a(i, m) -= factor * a(j, m);
@@ -181,7 +181,7 @@ SP_LARGE_FN Determinant<T> solve(const Matrix<T*>& a, const Matrix<T*>& b) {
     }
   }
   if (b.columns) solve_upper(a, b);
-  return found;
+  return result;
 }
 
 // Replaces a by the R of a = Q R, and b, which may have no columns, by Q' b. It uses Householder's

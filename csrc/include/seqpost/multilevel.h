@@ -173,18 +173,18 @@ struct QuadratureGroups : Groups<T, Law, Q> {
     const Peak peak = peak_of(group);
     T sum = 0;
     SP_NO_UNROLL for (int n = 0; n < count; n += kTogether) {
-      T v[kTogether][Q], heights[kTogether];
+      T v[kTogether][Q], log_integrands[kTogether];
       SP_UNROLL for (int b = 0; b < kTogether; ++b) {
         SP_UNROLL for (int j = 0; j < Q; ++j) v[b][j] = nodes[(n + b) * (1 + Q) + 1 + j];
         peak.place(v[b]);
       }
-      heights_at(group, v, heights);
+      evaluate_integrand(group, v, log_integrands);
       SP_UNROLL for (int b = 0; b < kTogether; ++b) {
-        const T term = exp(heights[b] - peak.height + nodes[(n + b) * (1 + Q)]);
+        const T term = exp(log_integrands[b] - peak.log_integrand + nodes[(n + b) * (1 + Q)]);
         sum += select(term == term, term, 0);
       }
     }
-    return peak.height - peak.log_precision + log(sum);
+    return peak.log_integrand - peak.log_precision + log(sum);
   }
 
   // Draws the group's effects given its rows, by independent Metropolis steps.
@@ -195,7 +195,7 @@ struct QuadratureGroups : Groups<T, Law, Q> {
     SP_UNROLL for (int j = 0; j < Q; ++j) now[j] = random.normal();
     peak.place(now);
     SP_NO_UNROLL for (int pass = 0; pass < passes; ++pass) {
-      T v[kTogether][Q], heights[kTogether], proposal[kTogether];
+      T v[kTogether][Q], log_integrands[kTogether], proposal[kTogether];
       SP_NO_UNROLL for (int b = 0; b < kTogether; ++b) {
         const T spread = sqrt(dof / random.chi_squared(dof));
         T squares = 0;
@@ -203,10 +203,10 @@ struct QuadratureGroups : Groups<T, Law, Q> {
         proposal[b] = -0.5 * (dof + Q) * log1p(squares / dof);
         peak.place(v[b]);
       }
-      heights_at(group, v, heights);
+      evaluate_integrand(group, v, log_integrands);
       SP_NO_UNROLL for (int b = 0; b < kTogether; ++b) {
-        const auto taken = log(random.uniform()) < heights[b] - proposal[b] - level;
-        level = select(taken, heights[b] - proposal[b], level);
+        const auto taken = log(random.uniform()) < log_integrands[b] - proposal[b] - level;
+        level = select(taken, log_integrands[b] - proposal[b], level);
         SP_UNROLL for (int j = 0; j < Q; ++j) now[j] = select(taken, v[b][j], now[j]);
       }
     }
@@ -218,7 +218,7 @@ struct QuadratureGroups : Groups<T, Law, Q> {
   // Of the log of the likelihood times exp(-v'v / 2). `factor` is the Cholesky factor of minus its
   // Hessian, with the reciprocals on its diagonal, and `log_precision` is half the log determinant.
   struct Peak {
-    T height, log_precision, v[Q], factor[Q][Q];
+    T log_integrand, log_precision, v[Q], factor[Q][Q];
 
     // From standard coordinates about the peak to v.
     SP_FN void place(T* x) const {
@@ -272,8 +272,9 @@ struct QuadratureGroups : Groups<T, Law, Q> {
     }
   }
 
-  SP_LARGE_FN void heights_at(const Row<T>& group, const T (*v)[Q], T* heights) const {
-    using Sum = detail::Sum<decltype(law.observe(std::declval<State&>(), group, *heights))>;
+  SP_LARGE_FN void evaluate_integrand(const Row<T>& group, const T (*v)[Q],
+                                      T* log_integrands) const {
+    using Sum = detail::Sum<decltype(law.observe(std::declval<State&>(), group, *log_integrands))>;
     Sum sums[kTogether];
     State state;
     int rows = 0;
@@ -293,18 +294,18 @@ struct QuadratureGroups : Groups<T, Law, Q> {
         }
       }
     });
-    SP_UNROLL for (int b = 0; b < kTogether; ++b) heights[b] = sums[b].value();
+    SP_UNROLL for (int b = 0; b < kTogether; ++b) log_integrands[b] = sums[b].value();
   }
 
-  // The height and minus the Hessian at `at.v`, and the gradient. Each row's derivatives in its
-  // index are differences, so that a law need give only its density.
-  SP_LARGE_FN void measure(const Row<T>& group, Peak& at, T* slopes) const {
+  // Finds the log integrand at `at.v`, its gradient and minus its Hessian. Each row's derivatives
+  // in its index are differences, so that a law need give only its density.
+  SP_LARGE_FN void measure(const Row<T>& group, Peak& at, T* gradient) const {
     State state;
     const T step = law.scale() * 2e-3, per_step = 1 / step;
-    at.height = 0;
+    at.log_integrand = 0;
     SP_UNROLL for (int j = 0; j < Q; ++j) {
-      at.height -= 0.5 * at.v[j] * at.v[j];
-      slopes[j] = -at.v[j];
+      at.log_integrand -= 0.5 * at.v[j] * at.v[j];
+      gradient[j] = -at.v[j];
       SP_UNROLL for (int m = 0; m < Q; ++m) at.factor[j][m] = j == m;
     }
     each_row(group, [&](const Row<T>& row, Real weight, T index, const T* loads) SP_LAMBDA {
@@ -312,13 +313,13 @@ struct QuadratureGroups : Groups<T, Law, Q> {
       const T middle = log_density(law.observe(state, row, index));
       const T up = log_density(law.observe(state, row, index + step));
       const T down = log_density(law.observe(state, row, index - step));
-      const T slope = 0.5 * per_step * (up - down);
-      const T bend = per_step * per_step * max(2 * middle - up - down, 0);
-      at.height += weight * middle;
+      const T derivative = 0.5 * per_step * (up - down);
+      const T curvature = per_step * per_step * max(2 * middle - up - down, 0);
+      at.log_integrand += weight * middle;
       SP_UNROLL for (int j = 0; j < Q; ++j) {
-        slopes[j] += weight * slope * loads[j];
+        gradient[j] += weight * derivative * loads[j];
         SP_UNROLL for (int m = 0; m <= j; ++m) at.factor[j][m] +=
-            weight * bend * loads[j] * loads[m];
+            weight * curvature * loads[j] * loads[m];
       }
     });
   }
@@ -348,8 +349,9 @@ struct QuadratureGroups : Groups<T, Law, Q> {
       SP_UNROLL for (int j = 0; j < Q; ++j) trial.v[j] = best.v[j] + step[j];
       measure(group, trial, next);
       const T next_gain = trial.newton(next);
-      const auto is_open = is_under_way(), taken = is_open & (trial.height >= best.height);
-      best.height = select(taken, trial.height, best.height);
+      const auto is_open = is_under_way(),
+                 taken = is_open & (trial.log_integrand >= best.log_integrand);
+      best.log_integrand = select(taken, trial.log_integrand, best.log_integrand);
       best.log_precision = select(taken, trial.log_precision, best.log_precision);
       gain = select(taken, next_gain, gain);
       SP_UNROLL for (int j = 0; j < Q; ++j) {
@@ -364,8 +366,8 @@ struct QuadratureGroups : Groups<T, Law, Q> {
     // curvature is the differences' rounding, multiplied by the square of an enormous SD.
     T reach = 0;
     SP_UNROLL for (int i = 0; i < Q * Q; ++i) reach += abs(root[i]) * largest[i / Q];
-    best.height =
-        select((gain > kLost) | (reach > kWidest * law.scale()), not_a_number, best.height);
+    best.log_integrand =
+        select((gain > kLost) | (reach > kWidest * law.scale()), not_a_number, best.log_integrand);
     const auto is_short = is_under_way();
     SP_UNROLL for (int j = 0; j < Q; ++j) best.v[j] += select(is_short, 0, step[j]);
     return best;

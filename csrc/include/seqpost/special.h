@@ -33,9 +33,9 @@ template <class T>
 SP_LARGE_FN T lgamma(const T& x) {
   const auto small = x < 8;
   const T z = select(small, x + 8, x);
-  const T climbed = select(small, detail::rising4(x) * detail::rising4(x + 4), 1);
+  const T maximised = select(small, detail::rising4(x) * detail::rising4(x + 4), 1);
   return (z - 0.5) * (log(z) - 1) + (log_sqrt_2pi - 0.5) + detail::stirling_remainder(z) -
-         log(climbed);
+         log(maximised);
 }
 
 // lgamma(x + a) - lgamma(x), for x > 0 and a >= 0, without the cancellation where x is large.
@@ -47,10 +47,10 @@ SP_LARGE_FN T lgamma_ratio(const T& x, const Like<T>& a) {
   const auto small = x < 8;
   const double largest = sizeof(typename T::Real) == 4 ? 1e31 : 1e301;
   const T z = select(small, x + 8, select(x < largest, x, not_a_number));
-  const T climbed = log(select(small, rising4(x) / rising4(x + a), 1)) +
-                    log(select(small, rising4(x + 4) / rising4(x + a + 4), 1));
+  const T maximised = log(select(small, rising4(x) / rising4(x + a), 1)) +
+                      log(select(small, rising4(x + 4) / rising4(x + a + 4), 1));
   return ((z - 0.5) * log1p(a / z) - a) + a * log(z + a) +
-         (detail::stirling_remainder(z + a) - detail::stirling_remainder(z)) + climbed;
+         (detail::stirling_remainder(z + a) - detail::stirling_remainder(z)) + maximised;
 }
 
 // The tail is exp(-x^2 / 2) t P(2t - 1) with t = 4 / (4 + |x|) and P a Chebyshev fit, which keeps

@@ -52,11 +52,10 @@ void gradient_of_tile([[maybe_unused]] const abi::GradientArgs* shared,
     thread_local std::vector<T> work;
     work.resize(rows + args.work_words);
     for (std::int64_t p = tile * abi::kTile; p < (tile + 1) * abi::kTile; p += T::width) {
-      T* slopes = work.data();
-      gradient<T, Model>(args, CpuSource<T>(args.model, p).parameters(), {slopes, 1},
-                         slopes + rows);
+      T* sums = work.data();
+      gradient<T, Model>(args, CpuSource<T>(args.model, p).parameters(), {sums, 1}, sums + rows);
       double* out = static_cast<double*>(args.model.out) + p;
-      for (int i = 0; i < rows; ++i) store(out + i * args.model.layout.stride, slopes[i]);
+      for (int i = 0; i < rows; ++i) store(out + i * args.model.layout.stride, sums[i]);
     }
   }
 }

@@ -18,18 +18,19 @@ SP_FN Row<T> row_at(const abi::ModelArgs& args, int t) {
 template <class Model>
 constexpr bool kHasOwnPass = requires {
   typename Model::Adjoint;
-  &Model::pull_setup;
+  &Model::reverse_setup;
 };
 
-// Calls pull(state before t, t) from the last observation to the first. States are kept at the
+// Calls reverse(state before t, t) from the last observation to the first. States are kept at the
 // start of each span, and found again within it, so memory grows as the root of the sample's size.
-template <class T, class Model, class Pull>
-SP_FN void backwards(const abi::GradientArgs& args, const Model& model, void* work, Pull pull) {
+template <class T, class Model, class Reverse>
+SP_FN void backwards(const abi::GradientArgs& args, const Model& model, void* work,
+                     Reverse reverse) {
   using State = typename Model::State;
   const int count = args.model.count, span = args.span, spans = (count + span - 1) / span;
   State state = model.start();
   if constexpr (kStates<Model, T> == 0) {
-    SP_NO_UNROLL for (int t = 0; t < count; ++t) pull(state, t);
+    SP_NO_UNROLL for (int t = 0; t < count; ++t) reverse(state, t);
   } else {
     State *starts = static_cast<State*>(work), *recent = starts + spans;
     // The first sweep ends on the last span, whose states are then at hand.
@@ -47,7 +48,7 @@ SP_FN void backwards(const abi::GradientArgs& args, const Model& model, void* wo
         }
       }
       SP_NO_UNROLL for (int i = sweep < spans - 1 ? 0 : length; i > 0; --i) {
-        pull(recent[i - 1], first + i - 1);
+        reverse(recent[i - 1], first + i - 1);
       }
     }
   }
@@ -55,14 +56,14 @@ SP_FN void backwards(const abi::GradientArgs& args, const Model& model, void* wo
 
 template <class T, class Model>
 SP_FN void by_own_pass(const abi::GradientArgs& args, const Parameters<T>& parameters,
-                       const Slopes<T>& gradient, void* work) {
+                       const GradientRows<T>& gradient, void* work) {
   const Model model = construct<Model>(args.model, parameters);
   typename Model::Adjoint adjoint{};
   backwards<T>(args, model, work, [&](const auto& state, int t) SP_LAMBDA {
-    model.pull(state, row_at<T>(args.model, t), adjoint, gradient);
+    model.reverse(state, row_at<T>(args.model, t), adjoint, gradient);
   });
-  model.pull_start(adjoint, gradient);
-  model.pull_setup(adjoint, gradient);
+  model.reverse_start(adjoint, gradient);
+  model.reverse_setup(adjoint, gradient);
 }
 
 template <class T>
@@ -79,18 +80,18 @@ SP_FN T log_of(const Density<T, Power>& density) {
 // Returns the length of tape that it needed.
 template <class T, template <class> class Model>
 SP_FN int by_tape(const abi::GradientArgs& args, const Parameters<T>& parameters,
-                  const Slopes<T>& gradient, void* work) {
+                  const GradientRows<T>& gradient, void* work) {
   using V = Taped<T>;
   using State = typename Model<V>::State;
   constexpr int states = kStates<Model<T>, T>, slots = states ? states : 1;
   Tape<T> tape{static_cast<Entry<T>*>(work), args.tape, gradient};
-  tape.entries[0].slope = 0;
+  tape.entries[0].adjoint = 0;
   const Model<T> plain = construct<Model<T>>(args.model, parameters);
   const Model<V> model = construct<Model<V>>(args.model, Parameters<V>(parameters, {&tape}));
   const int mark = tape.size;
   T later[slots] = {};
-  const auto seed = [&](const V& result, const T& slope) SP_LAMBDA {
-    if (result.link.is_active()) tape.slope(result.link.place) += slope;
+  const auto seed = [&](const V& result, const T& adjoint) SP_LAMBDA {
+    if (result.link.is_active()) tape.adjoint(result.link.place) += adjoint;
   };
   const auto seed_state = [&](const State& state) SP_LAMBDA {
     V values[slots];
@@ -107,7 +108,7 @@ SP_FN int by_tape(const abi::GradientArgs& args, const Parameters<T>& parameters
     seed(log_of(model.observe(state, row_at<V>(args.model, t))), 1);
     seed_state(state);
     tape.rewind(mark + states);
-    for (int i = 0; i < states; ++i) later[i] = tape.slope(mark + i);
+    for (int i = 0; i < states; ++i) later[i] = tape.adjoint(mark + i);
     tape.size = mark;
   });
   seed_state(model.start());
@@ -125,10 +126,11 @@ template <class Model>
   }
 constexpr int kEffects<Model> = Model::effects;
 
-// One pass over the rows gives the slopes in the coefficients, if they are wanted, and in `other`.
+// One pass over the rows gives the derivatives in the coefficients, if they are wanted, and in
+// `other`.
 template <class T, template <class> class Model, int N>
 SP_LARGE_FN void index_pass(const abi::ModelArgs& args, const Parameters<T>& parameters,
-                            const Slopes<T>& gradient, int other, bool with_coefficients) {
+                            const GradientRows<T>& gradient, int other, bool with_coefficients) {
   using V = Tracked<Tangents<T, N>>;
   constexpr int first = Model<T>::first_regressor;
   const int size = args.columns - first;
@@ -150,8 +152,8 @@ SP_LARGE_FN void index_pass(const abi::ModelArgs& args, const Parameters<T>& par
       const V index(sums[b], Tangents<T, N>::along(0));
       const V density = log_of(model.observe(state, Row<V>(x[b] - first, args.columns), index));
       const bool counts = top + b < args.count && density.link.is_active();
-      sums[b] = counts ? density.link.slopes[0] : T(0);
-      if (counts) by_other += density.link.slopes[N - 1];
+      sums[b] = counts ? density.link.derivatives[0] : T(0);
+      if (counts) by_other += density.link.derivatives[N - 1];
       if constexpr (kEffects<Model<T>> > 0) {
         const Row<V> row(x[b] - first, args.columns);
         SP_UNROLL for (int effect = 0; effect < kEffects<Model<T>>; ++effect) {
@@ -161,9 +163,9 @@ SP_LARGE_FN void index_pass(const abi::ModelArgs& args, const Parameters<T>& par
       }
     }
     SP_NO_UNROLL for (int j = 0; j < size && with_coefficients; ++j) {
-      T slope = gradient[j];
-      SP_UNROLL for (int b = 0; b < kBlockRows; ++b) slope += sums[b] * x[b][j];
-      gradient[j] = slope;
+      T sum = gradient[j];
+      SP_UNROLL for (int b = 0; b < kBlockRows; ++b) sum += sums[b] * x[b][j];
+      gradient[j] = sum;
     }
   }
   if (other >= 0) gradient[other] = by_other;
@@ -172,7 +174,7 @@ SP_LARGE_FN void index_pass(const abi::ModelArgs& args, const Parameters<T>& par
 // `gradient` has one entry more than the parameters, for the length of tape that was needed.
 template <class T, template <class> class Model>
 SP_FN void gradient(const abi::GradientArgs& args, const Parameters<T>& parameters,
-                    const Slopes<T>& gradient, void* work) {
+                    const GradientRows<T>& gradient, void* work) {
   const int count = parameters.size();
   SP_NO_UNROLL for (int i = 0; i <= count; ++i) gradient[i] = 0;
   if constexpr (kHasOwnPass<Model<T>>) {

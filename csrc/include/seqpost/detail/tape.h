@@ -1,4 +1,5 @@
 // Reverse-mode derivatives of a model's template, by recording its operations on a tape.
+// A value's adjoint is the derivative of the log likelihood with respect to it.
 #pragma once
 
 #include "tracked.h"
@@ -7,7 +8,7 @@ namespace sp::detail {
 
 // Where a gradient is summed: an entry for each parameter.
 template <class T>
-struct Slopes {
+struct GradientRows {
   T* first;
   std::int64_t stride;
 
@@ -17,7 +18,7 @@ struct Slopes {
 // A place that is negative is the parameter ~place.
 template <class T>
 struct Entry {
-  T slope, by_first, by_second;
+  T adjoint, by_first, by_second;
   int first, second;
   // If given, the entry is a dot product of these `second` numbers and parameters from `first` on.
   const typename T::Real* weights;
@@ -27,8 +28,8 @@ template <class T>
 struct Tape {
   Entry<T>* entries;
   int room;
-  Slopes<T> gradient;
-  // Entry 0 takes the slopes that go nowhere. Past `room`, entries are only counted.
+  GradientRows<T> gradient;
+  // Entry 0 takes the adjoints that go nowhere. Past `room`, entries are only counted.
   int size = 1, longest = 1;
 
   SP_LARGE_FN int record(int first, const T& by_first, int second, const T& by_second,
@@ -37,22 +38,22 @@ struct Tape {
     return size++;
   }
 
-  SP_FN T& slope(int place) const {
-    return place < 0 ? gradient[~place] : entries[place < room ? place : 0].slope;
+  SP_FN T& adjoint(int place) const {
+    return place < 0 ? gradient[~place] : entries[place < room ? place : 0].adjoint;
   }
 
-  // Passes the slopes of the entries from `mark` on to what they came from, and forgets them.
+  // Passes the adjoints of the entries from `mark` on to what they came from, and forgets them.
   SP_LARGE_FN void rewind(int mark) {
     if (size > longest) longest = size;
     SP_NO_UNROLL for (int at = size <= room ? size - 1 : 0; at >= mark; --at) {
       const Entry<T>& entry = entries[at];
-      const T own = entry.slope;
+      const T own = entry.adjoint;
       if (entry.weights) {
         for (int j = 0; j < entry.second; ++j) gradient[entry.first + j] += own * entry.weights[j];
         continue;
       }
-      slope(entry.first) += times(own, entry.by_first);
-      if (entry.second) slope(entry.second) += times(own, entry.by_second);
+      adjoint(entry.first) += times(own, entry.by_first);
+      if (entry.second) adjoint(entry.second) += times(own, entry.by_second);
     }
     size = mark;
   }

@@ -5,7 +5,7 @@
 #pragma once
 
 #include "../contract.h"
-#include "slopes.h"
+#include "derivatives.h"
 
 namespace sp {
 
@@ -180,12 +180,12 @@ struct Tangents {
     SP_FN Tangents link(int i) const { return i == parameter ? along(N - 1) : Tangents{}; }
   };
 
-  T slopes[N];
+  T derivatives[N];
   bool active;
 
   static SP_FN Tangents along(int direction) {
     Tangents link;
-    SP_UNROLL for (int i = 0; i < N; ++i) link.slopes[i] = i == direction;
+    SP_UNROLL for (int i = 0; i < N; ++i) link.derivatives[i] = i == direction;
     link.active = true;
     return link;
   }
@@ -194,7 +194,7 @@ struct Tangents {
 
   SP_FN Tangents chained(const T& partial) const {
     Tangents link;
-    SP_UNROLL for (int i = 0; i < N; ++i) link.slopes[i] = times(partial, slopes[i]);
+    SP_UNROLL for (int i = 0; i < N; ++i) link.derivatives[i] = times(partial, derivatives[i]);
     link.active = true;
     return link;
   }
@@ -202,7 +202,7 @@ struct Tangents {
   SP_FN Tangents chained(const T& partial, const Tangents& other, const T& its) const {
     Tangents link;
     SP_UNROLL for (int i = 0; i < N; ++i) {
-      link.slopes[i] = times(partial, slopes[i]) + times(its, other.slopes[i]);
+      link.derivatives[i] = times(partial, derivatives[i]) + times(its, other.derivatives[i]);
     }
     link.active = true;
     return link;

@@ -8,8 +8,8 @@ namespace sp::detail {
 
 // Zero times anything is zero, so that a branch which `select` passes over spreads no NaN.
 template <class T>
-SP_FN T times(const T& slope, const Like<T>& partial) {
-  return select(slope == 0, 0, slope * partial);
+SP_FN T times(const T& adjoint, const Like<T>& partial) {
+  return select(adjoint == 0, 0, adjoint * partial);
 }
 
 // Zero at zero, so that a smooth function made of kinks, such as softplus, is right there too.
@@ -21,12 +21,12 @@ SP_FN T sign(const T& x) {
 // For x > 0.
 template <class T>
 SP_LARGE_FN T digamma(const T& x) {
-  T climbed = 0;
-  SP_UNROLL for (int i = 0; i < 4; ++i) climbed += (2 * x + 7) / ((x + i) * (x + (7 - i)));
+  T maximised = 0;
+  SP_UNROLL for (int i = 0; i < 4; ++i) maximised += (2 * x + 7) / ((x + i) * (x + (7 - i)));
   const T z = select(x < 8, x + 8, x), r = 1 / (z * z);
   const T series = polynomial<typename T::Real>(r, 1. / 12, -1. / 120, 1. / 252, -1. / 240,
                                                 1. / 132, -691. / 32760, 1. / 12);
-  return log(z) - 0.5 / z - r * series - select(x < 8, climbed, 0);
+  return log(z) - 0.5 / z - r * series - select(x < 8, maximised, 0);
 }
 
 template <class T>
@@ -67,23 +67,23 @@ SP_FN void subtract_below(const Matrix<T*>& c, const Matrix<T*>& a, const Matrix
   }
 }
 
-// Turns the slopes in a Cholesky factor l into those in the lower triangle that it was made from.
+// Turns the adjoints of a Cholesky factor l into those of the lower triangle that it was made from.
 template <class T, class L>
-SP_LARGE_FN void pull_cholesky(const Matrix<L>& l, const Matrix<T*>& slopes) {
+SP_LARGE_FN void reverse_cholesky(const Matrix<L>& l, const Matrix<T*>& adjoints) {
   SP_NO_UNROLL for (int j = l.rows - 1; j >= 0; --j) {
     const T per_pivot = 1 / T(l(j, j));
     const int left = l.rows - j;
-    T pivot = slopes(j, j);
+    T pivot = adjoints(j, j);
     SP_NO_UNROLL for (int i = j + 1; i < l.rows; ++i) {
-      slopes(i, j) *= per_pivot;
-      slopes(j, i) = 0;
-      pivot -= slopes(i, j) * l(i, j);
+      adjoints(i, j) *= per_pivot;
+      adjoints(j, i) = 0;
+      pivot -= adjoints(i, j) * l(i, j);
     }
-    slopes(j, j) = 0.5 * pivot * per_pivot;
-    const auto column = slopes.block(j, j, left, 1);
-    add_product(slopes.block(j, 0, 1, j).transposed(), l.block(j, 0, left, j).transposed(), column,
-                -1);
-    add_product(slopes.block(j, 0, left, j), column, l.block(j, 0, 1, j), -1);
+    adjoints(j, j) = 0.5 * pivot * per_pivot;
+    const auto column = adjoints.block(j, j, left, 1);
+    add_product(adjoints.block(j, 0, 1, j).transposed(), l.block(j, 0, left, j).transposed(),
+                column, -1);
+    add_product(adjoints.block(j, 0, left, j), column, l.block(j, 0, 1, j), -1);
   }
 }
 
