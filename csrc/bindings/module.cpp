@@ -164,7 +164,7 @@ void bind_engine(py::module_& m) {
               int tape) {
              require_shape(rows, {engine.model().size(), engine.model().columns()});
              const py::gil_scoped_release released;
-             engine.model().load_gradient(file, name, rows.data(), engine.shape().states, tape);
+             engine.model().load_gradient(file, name, rows.data(), tape);
            })
       .def("set_prior",
            [](Engine& engine, const std::vector<PriorTerm>& terms, const Doubles& table,

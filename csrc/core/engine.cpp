@@ -35,7 +35,7 @@ Engine::Engine(std::unique_ptr<Device> device, std::string kernels, const Shape&
       layout_(layout_for(shape)),
       key_(key),
       poll_(std::move(poll)),
-      model_(*device_, layout_, shape.naturals, shape.mixed,
+      model_(*device_, kernel_file_, layout_, shape.naturals, shape.states, shape.mixed,
              {key, std::uint32_t(shape.first_group), 0, 0}, poll_),
       proposals_(*device_),
       current_(*device_),

@@ -331,6 +331,16 @@ struct ResampleArgs {
   Resampler resampler;
 };
 
+// Adds up the results of a model's slices of observations.
+struct SliceSumArgs {
+  Layout layout;
+  const double* parts;
+  double* out;
+  std::int64_t part_stride;
+  int slices;
+  bool accumulate;  // add to `out`
+};
+
 struct GatherArgs {
   Layout layout;
   const int* ancestors;

@@ -10,6 +10,18 @@ namespace {
 constexpr double kLaunchSeconds = 0.2;
 // A GPU's particle filters share 256 MB.
 constexpr std::int64_t kFilterWords = 1 << 25;
+// With more particles than this, the likelihood occupies a card well enough without slices.
+constexpr std::int64_t kMostSlicedParticles = 8192;
+// A likelihood of fewer observations than this takes less time than a further launch.
+constexpr int kFewestSlicedRows = 4 * abi::kSpan;
+// A sliced launch of the likelihood has at most about as many threads as the largest cards hold.
+constexpr std::int64_t kSlicedThreads = 1 << 18;
+// Each slice of a gradient sets up the model again, which so many observations should outweigh.
+constexpr int kGradientSliceRows = 256;
+// The slices of a gradient that are launched together share 256 MB.
+constexpr std::int64_t kGradientSliceWords = 1 << 25;
+
+int slices_of(int rows, int slice_rows) { return (rows + slice_rows - 1) / slice_rows; }
 
 // Each launch unpacks the parameters again, which may be dear, and a CPU has no watchdog.
 double fewest_spans(const Device& device) { return device.is_gpu() ? 1 : 16; }
@@ -22,11 +34,14 @@ std::vector<float> narrowed(const double* values, std::size_t count) {
 
 }  // namespace
 
-ModelRunner::ModelRunner(Device& device, const Layout& layout, int parameter_count, bool mixed,
-                         const Stream& stream, Poll poll)
+ModelRunner::ModelRunner(Device& device, std::string engine_kernels, const Layout& layout,
+                         int parameter_count, int states, bool mixed, const Stream& stream,
+                         Poll poll)
     : device_(device),
+      engine_kernels_(std::move(engine_kernels)),
       layout_(layout),
       parameter_count_(parameter_count),
+      states_(states),
       mixed_(mixed),
       stream_(stream),
       poll_(std::move(poll)),
@@ -119,7 +134,9 @@ void ModelRunner::launch(void* kernel, abi::ModelArgs args, bool narrow) {
     return device_.launch(kernel, grid, &args, poll_);
   }
   const int staged = args.staged_rows * args.columns * (narrow ? sizeof(float) : sizeof(double));
-  device_.launch(kernel, {slots() / kTile, kTile, staged, args.count}, &args, poll_);
+  const int rows = args.slices.rows ? args.slices.rows : args.count;
+  const int slices = args.slices.rows ? slices_of(args.count, rows) : 1;
+  device_.launch(kernel, {slices * slots() / kTile, kTile, staged, rows}, &args, poll_);
 }
 
 // More particles than were timed may take longer in proportion. Fewer may take just as long, since
@@ -153,6 +170,7 @@ void ModelRunner::launch_likelihood(const abi::ModelArgs& args) {
 
 // Launches end on whole spans and the sum runs on in order, so the bits do not depend on them.
 void ModelRunner::likelihood(const Inputs& inputs, int begin, int end, double* out) {
+  if (likelihood_is_sliced(end - begin)) return likelihood_in_slices(inputs, begin, end, out);
   Inputs next = inputs;
   for (int first = begin; first < end; next.state_in = inputs.state_out) {
     const int last = first + std::min(end - first, launch_rows_);
@@ -165,7 +183,7 @@ void ModelRunner::likelihood(const Inputs& inputs, int begin, int end, double* o
 }
 
 void ModelRunner::likelihood(const Inputs& inputs, int done, int stop, double* out, double* tail) {
-  if (stop > 0 && stop <= launch_rows_) {
+  if (stop > 0 && stop <= launch_rows_ && !likelihood_is_sliced(stop)) {
     abi::ModelArgs args = arguments(inputs, mixed_, 0, stop);
     args.split = done;
     args.out = out;
@@ -179,6 +197,34 @@ void ModelRunner::likelihood(const Inputs& inputs, int done, int stop, double* o
   stop > done ? likelihood(later, done, stop, tail) : device_.zero(tail, bytes);
 }
 
+bool ModelRunner::likelihood_is_sliced(int rows) const {
+  return can_slice() && slots() <= kMostSlicedParticles && rows > kFewestSlicedRows;
+}
+
+// Each slice is one span, so the sum has the bits that a single thread would give it.
+void ModelRunner::likelihood_in_slices(const Inputs& inputs, int begin, int end, double* out) {
+  const int rows_per_launch = int(kSlicedThreads / slots()) * abi::kSpan;
+  for (int first = begin; first < end; first += rows_per_launch) {
+    abi::ModelArgs args = arguments(inputs, mixed_, first, std::min(first + rows_per_launch, end));
+    const int slices = slices_of(args.count, abi::kSpan);
+    args.slices = {abi::kSpan, layout_.stride};
+    args.out = slice_results_.reserve(slices * args.slices.out_stride);
+    device_.start_clock();
+    launch(likelihood_, args, mixed_);
+    device_.stop_clock();
+    sum_slices(args, slices, 1, first > begin, out);
+    poll_();
+  }
+}
+
+void ModelRunner::sum_slices(const abi::ModelArgs& args, int slices, int rows, bool accumulate,
+                             double* out) {
+  if (!sum_slices_) sum_slices_ = device_.kernel(engine_kernels_, "seqpost_engine_sum_slices");
+  const SliceSumArgs sum{layout_,   slice_results_.get(), out, args.slices.out_stride, slices,
+                         accumulate};
+  device_.launch(sum_slices_, {rows * slots() / kTile, kTile}, &sum, poll_);
+}
+
 void ModelRunner::trace(const Inputs& inputs, int begin, int end, void* out, void* cdf,
                         int cdf_particles) {
   abi::ModelArgs args = arguments(inputs, mixed_, begin, end);
@@ -189,24 +235,51 @@ void ModelRunner::trace(const Inputs& inputs, int begin, int end, void* out, voi
 }
 
 void ModelRunner::load_gradient(const std::string& file, const std::string& name,
-                                const double* rows, int states, int tape) {
+                                const double* rows, int tape) {
   gradient_ = device_.kernel(file, "seqpost_" + name + "_gradient");
   if (mixed_) rows_.assign(rows, std::size_t(size_) * columns_);
-  states_ = states;
   tape_ = tape;
 }
 
 void ModelRunner::gradient(const Inputs& inputs, int count, double* out) {
-  abi::GradientArgs args{arguments(inputs, false, 0, count), nullptr, 0, count, tape_};
-  args.model.out = out;
+  // Each slice also clears and adds a whole gradient, so many parameters call for longer ones. The
+  // length must not depend on the number of particles, or the bits would.
+  const int slice_rows = std::max(kGradientSliceRows, parameter_count_ / 2);
+  if (can_slice() && count > slice_rows) return gradient_in_slices(inputs, count, slice_rows, out);
+  abi::ModelArgs args = arguments(inputs, false, 0, count);
+  args.out = out;
+  launch_gradient(args, 1);
+}
+
+// The row after the parameters', which has the length of tape that was needed, is left as it was.
+void ModelRunner::gradient_in_slices(const Inputs& inputs, int count, int slice_rows, double* out) {
+  const std::int64_t out_stride = (parameter_count_ + 1) * layout_.stride;
+  const std::int64_t words = out_stride + slots() * tape_ * abi::kTapeEntryWords;
+  const int most_slices =
+      int(std::clamp<std::int64_t>(kGradientSliceWords / words, 1, slices_of(count, slice_rows)));
+  for (int first = 0; first < count; first += most_slices * slice_rows) {
+    abi::ModelArgs args =
+        arguments(inputs, false, first, std::min(first + most_slices * slice_rows, count));
+    const int slices = slices_of(args.count, slice_rows);
+    args.slices = {slice_rows, out_stride};
+    args.out = slice_results_.reserve(slices * out_stride);
+    launch_gradient(args, slices);
+    sum_slices(args, slices, parameter_count_, first > 0, out);
+  }
+}
+
+void ModelRunner::launch_gradient(const abi::ModelArgs& model, int slices) {
+  const int count = model.slices.rows ? model.slices.rows : model.count;
+  abi::GradientArgs args{model, nullptr, 0, count, tape_};
   // Keeping every state saves a pass, while they all fit in the cache.
   if (std::int64_t(count) * states_ > 4096) args.span = int(std::sqrt(count)) + 1;
   args.span = std::max(args.span, 1);
   args.work_words = std::int64_t(count / args.span + 1 + args.span) * states_ +
                     std::int64_t(tape_) * abi::kTapeEntryWords;
-  if (device_.is_gpu()) args.work = gradient_work_.reserve(slots() * args.work_words);
+  const std::int64_t threads = slices * slots();
+  if (device_.is_gpu()) args.work = gradient_work_.reserve(threads * args.work_words);
   device_.start_clock();
-  device_.launch(gradient_, {slots() / kTile, kTile, 0, count}, &args, poll_);
+  device_.launch(gradient_, {threads / kTile, kTile, 0, count}, &args, poll_);
   device_.stop_clock();
 }
 

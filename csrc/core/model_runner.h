@@ -17,8 +17,9 @@ class ModelRunner {
     double* state_out;
   };
 
-  ModelRunner(Device& device, const Layout& layout, int parameter_count, bool mixed,
-              const Stream& stream, Poll poll);
+  // `engine_kernels` is the file of the engine's own kernels.
+  ModelRunner(Device& device, std::string engine_kernels, const Layout& layout, int parameter_count,
+              int states, bool mixed, const Stream& stream, Poll poll);
 
   bool is_loaded() const { return likelihood_; }
   int size() const { return size_; }
@@ -37,7 +38,7 @@ class ModelRunner {
   void trace(const Inputs& inputs, int begin, int end, void* out, void* cdf, int cdf_particles);
   // `rows` are those of set_data, which a mixed-precision engine has only as floats.
   void load_gradient(const std::string& file, const std::string& name, const double* rows,
-                     int states, int tape);
+                     int tape);
   bool has_gradient() const { return gradient_; }
   void gradient(const Inputs& inputs, int count, double* out);
   void interest(const Inputs& inputs, double* out);
@@ -49,18 +50,25 @@ class ModelRunner {
   void launch(void* kernel, abi::ModelArgs args, bool narrow);
   void launch_likelihood(const abi::ModelArgs& args);
   void plan_launches();
+  bool can_slice() const { return device_.is_gpu() && states_ == 0 && !filter_.particles; }
+  bool likelihood_is_sliced(int rows) const;
+  void likelihood_in_slices(const Inputs& inputs, int begin, int end, double* out);
+  void gradient_in_slices(const Inputs& inputs, int count, int slice_rows, double* out);
+  void launch_gradient(const abi::ModelArgs& model, int slices);
+  void sum_slices(const abi::ModelArgs& args, int slices, int rows, bool accumulate, double* out);
   std::int64_t slots() const { return std::int64_t(layout_.groups) * layout_.pitch; }
 
   Device& device_;
+  std::string engine_kernels_;
   Layout layout_;
-  int parameter_count_;
+  int parameter_count_, states_;
   bool mixed_;
   Stream stream_;
   abi::Filter filter_{};
   Poll poll_;
   void *likelihood_ = nullptr, *trace_ = nullptr, *interest_ = nullptr, *simulate_ = nullptr;
-  void* gradient_ = nullptr;
-  int states_ = 0, tape_ = 0;
+  void *gradient_ = nullptr, *sum_slices_ = nullptr;
+  int tape_ = 0;
   int size_ = 0, columns_ = 1, constant_count_ = 0;
   // The last launch of the likelihood that was timed, and the longest that was then allowed.
   struct Timing {
@@ -74,7 +82,7 @@ class ModelRunner {
   double queued_seconds_ = 0;
   Buffer<double> rows_, constants_, future_rows_;
   Buffer<float> narrow_rows_, narrow_constants_;
-  Buffer<double> gradient_work_{device_}, filter_work_{device_};
+  Buffer<double> gradient_work_{device_}, filter_work_{device_}, slice_results_{device_};
 };
 
 }  // namespace sp::core

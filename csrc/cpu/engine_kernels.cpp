@@ -8,6 +8,7 @@
 #include "../core/prior_gradient.h"
 #include "../core/refit.h"
 #include "../core/resample.h"
+#include "../core/slices.h"
 
 namespace sp::core {
 namespace {
@@ -104,6 +105,9 @@ SP_TILE_KERNEL(keep, KeepArgs, Wide::width, keep<Wide>(args, p))
 SP_TILE_KERNEL(assign, AssignArgs, Wide::width,
                assign<Wide>(args, p, scratch_for<Wide>(args.mixture)))
 SP_TILE_KERNEL(sum_folds, FoldArgs, 1, sum_folds(args, int(p)))
+SP_KERNEL(sum_slices, SliceSumArgs,
+          for (int lane = 0; lane < kTile; lane += Narrow::width)
+              sum_slices<Narrow>(args, int(item), lane))
 SP_TILE_KERNEL(gather, GatherArgs, kTile, gather<kTile>(args, p))
 SP_TEAM_KERNEL(weigh, WeighArgs)
 SP_TEAM_KERNEL(moments, MomentArgs)

@@ -7,6 +7,7 @@
 #include "../core/prior_gradient.h"
 #include "../core/refit.h"
 #include "../core/resample.h"
+#include "../core/slices.h"
 #include "block_team.cuh"
 
 namespace sp::core {
@@ -73,6 +74,10 @@ SP_KERNEL(kTile) seqpost_engine_assign(const AssignArgs args) {
 }
 
 SP_KERNEL(kTile) seqpost_engine_gather(const GatherArgs args) { gather<1>(args, particle()); }
+
+SP_KERNEL(kTile) seqpost_engine_sum_slices(const SliceSumArgs args) {
+  sum_slices<Scalar>(args, blockIdx.x, threadIdx.x);
+}
 
 // One thread per entry of the result, adding the groups in order.
 SP_KERNEL(kTile) seqpost_engine_sum_folds(const FoldArgs args) { sum_folds(args, int(particle())); }

@@ -108,7 +108,18 @@ def compare_kernels(gpu: Device, precision: str, particles: int = 300) -> list[A
     compare("draw from a flow", functools.partial(_draw_from_flow, flow), True)
     compare("gradient of the prior", _prior_gradient, True)
     compare("Hamiltonian trajectory", _follow_trajectory, True)
-    return results
+    return [*results, _compare_slices(gpu, precision)]
+
+
+def _compare_slices(gpu: Device, precision: str) -> Agreement:
+    """A GPU shares the rows of a model with no state among threads, and a CPU does not."""
+    x = np.sin(np.arange(150) ** 2.0)
+    model = inner_model(seqpost.Probit(x[:, None], x + np.cos(np.arange(150)) > 0))
+    theta = np.linspace(-1, 2, 70)[None]
+    actual, expected = (
+        model.log_likelihood(theta, model.size, device, precision) for device in (gpu, cpu(1))
+    )
+    return Agreement("rows in slices", disagreement(actual, expected), TOLERANCE[precision])
 
 
 def _functions_of_interest(population: Population) -> list[Floats]:
@@ -185,7 +196,7 @@ def _draw_from_flow(flow: Flow, population: Population) -> list[Floats]:
 def _prior_gradient(population: Population) -> list[Floats]:
     """A model's own gradient is compiled at first use, so it is left out here and in trajectories."""
     population.refresh_natural()
-    population.engine.pull(Array.current, 0, None, True)
+    population.engine.compute_gradient(Array.current, 0, None, True)
     return [population.engine.read(Array.gradient, 0, population.dims)]
 
 

@@ -10,7 +10,7 @@
 
 namespace sp::abi {
 
-constexpr int kVersion = 3;
+constexpr int kVersion = 4;
 
 // Groups are padded to whole tiles. A tile is a CUDA block, or one work item on the CPU.
 constexpr int kTile = 64;
@@ -57,6 +57,14 @@ struct Filter {
   double* work;             // on a GPU
 };
 
+// The observations of a model with no state may be taken in any order. A launch of its likelihood
+// or its gradient can therefore cut them into slices, with a work item for each slice and tile, so
+// that a few particles still occupy many threads. Each slice writes a result of its own.
+struct Slices {
+  int rows;                 // in each slice, or zero where the observations are not cut
+  std::int64_t out_stride;  // from one slice's `out` to the next's, in doubles
+};
+
 // Untyped pointers are to float or double, as the kernel's name says.
 struct ModelArgs {
   Layout layout;
@@ -78,6 +86,7 @@ struct ModelArgs {
   int accumulate;     // add to `out`
   int cdf_particles;  // how many of each group's particles evaluate the distribution function
   Filter filter;
+  Slices slices;
 };
 
 // A build with SEQPOST_GRADIENT exports seqpost_NAME_gradient alone. It works in double precision,
@@ -85,7 +94,7 @@ struct ModelArgs {
 // needed.
 struct GradientArgs {
   ModelArgs model;
-  double* work;  // on a GPU, `work_words` for each particle
+  double* work;  // on a GPU, `work_words` for each thread
   std::int64_t work_words;
   int span;  // how many observations' states are held at once
   int tape;  // the room on the tape, in entries of kTapeEntryWords

@@ -40,17 +40,16 @@ template <class Model>
   requires requires { Model::interleave; }
 constexpr int kInterleave<Model> = Model::interleave;
 
-enum class Job { likelihood, trace, interest, simulate };
-
 template <bool Wanted, template <class> class Model, class Real, Job job>
-void run_tile([[maybe_unused]] const abi::ModelArgs* shared, [[maybe_unused]] std::int64_t tile) {
+void run_tile([[maybe_unused]] const abi::ModelArgs* shared, [[maybe_unused]] std::int64_t item) {
   if constexpr (is_built<Wanted, Model, Real>()) {
     constexpr int interleave = kInterleave<Model<Lanes<Real, 1>>>;
     static_assert(interleave == 1 || interleave == 2 || interleave == 4,
                   "interleave must be 1, 2 or 4");
     using T = Lanes<Real, job == Job::likelihood || job == Job::interest ? interleave : 1>;
-    const abi::ModelArgs args =
-        *shared;  // A copy cannot alias the stores, so it stays in registers.
+    // A copy cannot alias the stores, so it stays in registers.
+    abi::ModelArgs args = *shared;
+    const std::int64_t tile = job == Job::likelihood ? enter_slice<Model<T>, T>(args, item) : item;
     SP_NO_UNROLL for (int lane = 0; lane < abi::kTile; lane += T::width) {
       const std::int64_t p = tile * abi::kTile + lane;
       CpuSource<T> source(args, p);
@@ -72,10 +71,10 @@ void describe(abi::ModelInfo* info) {
 }  // namespace sp::detail
 
 #define SP_KERNEL(name, suffix, Real, job)                                                   \
-  SP_EXPORT void seqpost_##name##_##suffix(const void* args, std::int64_t tile) {            \
+  SP_EXPORT void seqpost_##name##_##suffix(const void* args, std::int64_t item) {            \
     sp::detail::run_tile<sp::detail::is_wanted(#name), seqpost_##name, Real,                 \
                          sp::detail::Job::job>(static_cast<const sp::abi::ModelArgs*>(args), \
-                                               tile);                                        \
+                                               item);                                        \
   }
 
 #define SP_DESCRIBE(name)                                          \

@@ -41,20 +41,31 @@ class CudaSource {
   std::int64_t p_;
 };
 
+template <bool IsBuilt, template <class> class Model, class Real, Job job>
+SP_FN void run_thread([[maybe_unused]] abi::ModelArgs args) {
+  if constexpr (IsBuilt) {
+    using T = Lanes<Real, 1>;
+    const std::int64_t tile =
+        job == Job::likelihood ? enter_slice<Model<T>, T>(args, blockIdx.x) : blockIdx.x;
+    const std::int64_t p = tile * abi::kTile + threadIdx.x;
+    CudaSource<T> source(args, p);
+    if constexpr (job == Job::likelihood) likelihood<Model<T>, T>(args, source, p);
+    if constexpr (job == Job::trace) trace<Model<T>, T>(args, source, p);
+    if constexpr (job == Job::interest) interest<Model<T>, T>(args, source, p);
+    if constexpr (job == Job::simulate) simulate<Model<T>, T>(args, source, p);
+  }
+}
+
 }  // namespace sp::detail
 
 // Asking for just one resident block keeps ptxas from spilling to make room for more.
-#define SP_KERNEL(name, suffix, Real, job)                                            \
-  constexpr bool seqpost_wants_##name##_##suffix =                                    \
-      sp::detail::is_built<sp::detail::is_wanted(#name), seqpost_##name, Real>();     \
-  extern "C" __global__ void __launch_bounds__(sp::abi::kTile, 1)                     \
-      seqpost_##name##_##suffix(const sp::abi::ModelArgs args) {                      \
-    if constexpr (seqpost_wants_##name##_##suffix) {                                  \
-      using T = sp::Lanes<Real, 1>;                                                   \
-      const std::int64_t p = std::int64_t(blockIdx.x) * sp::abi::kTile + threadIdx.x; \
-      sp::detail::CudaSource<T> source(args, p);                                      \
-      sp::detail::job<seqpost_##name<T>, T>(args, source, p);                         \
-    }                                                                                 \
+#define SP_KERNEL(name, suffix, Real, job)                                        \
+  constexpr bool seqpost_wants_##name##_##suffix =                                \
+      sp::detail::is_built<sp::detail::is_wanted(#name), seqpost_##name, Real>(); \
+  extern "C" __global__ void __launch_bounds__(sp::abi::kTile, 1)                 \
+      seqpost_##name##_##suffix(const sp::abi::ModelArgs args) {                  \
+    sp::detail::run_thread<seqpost_wants_##name##_##suffix, seqpost_##name, Real, \
+                           sp::detail::Job::job>(args);                           \
   }
 
 // The CPU build of the same source describes the model.

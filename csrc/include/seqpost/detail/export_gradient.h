@@ -18,14 +18,16 @@
 namespace sp::detail {
 
 template <bool Wanted, template <class> class Model>
-SP_FN void gradient_of_thread([[maybe_unused]] const abi::GradientArgs& args) {
+SP_FN void gradient_of_thread([[maybe_unused]] abi::GradientArgs args) {
   if constexpr (Wanted) {
     using T = Lanes<double, 1>;
     static_assert(sizeof(Entry<T>) == sizeof(double) * abi::kTapeEntryWords);
-    const std::int64_t p = std::int64_t(blockIdx.x) * abi::kTile + threadIdx.x;
+    const std::int64_t thread = std::int64_t(blockIdx.x) * abi::kTile + threadIdx.x;
+    const std::int64_t p =
+        enter_slice<Model<T>, T>(args.model, blockIdx.x) * abi::kTile + threadIdx.x;
     gradient<T, Model>(args, CudaSource<T>(args.model, p).parameters(),
                        {static_cast<T*>(args.model.out) + p, args.model.layout.stride},
-                       args.work + p * args.work_words);
+                       args.work + thread * args.work_words);
   }
 }
 
@@ -34,20 +36,21 @@ SP_FN void gradient_of_thread([[maybe_unused]] const abi::GradientArgs& args) {
 #else
 
 #define SP_GRADIENT_KERNEL(name)                                                  \
-  SP_EXPORT void seqpost_##name##_gradient(const void* args, std::int64_t tile) { \
+  SP_EXPORT void seqpost_##name##_gradient(const void* args, std::int64_t item) { \
     sp::detail::gradient_of_tile<sp::detail::is_wanted(#name), seqpost_##name>(   \
-        static_cast<const sp::abi::GradientArgs*>(args), tile);                   \
+        static_cast<const sp::abi::GradientArgs*>(args), item);                   \
   }
 
 namespace sp::detail {
 
 template <bool Wanted, template <class> class Model>
 void gradient_of_tile([[maybe_unused]] const abi::GradientArgs* shared,
-                      [[maybe_unused]] std::int64_t tile) {
+                      [[maybe_unused]] std::int64_t item) {
   if constexpr (Wanted) {
     // A reverse pass holds twice as many values, so it has room for half as many vectors.
     using T = Lanes<double, (kInterleave<Model<Lanes<double, 1> > > > 1 ? 2 : 1)>;
-    const abi::GradientArgs args = *shared;
+    abi::GradientArgs args = *shared;
+    const std::int64_t tile = enter_slice<Model<T>, T>(args.model, item);
     const int rows = args.model.parameter_count + 1;
     thread_local std::vector<T> work;
     work.resize(rows + args.work_words);

@@ -184,6 +184,24 @@ SP_FN void add_by_blocks(const Model& model, typename Model::State& state,
   }
 }
 
+// Narrows `args` to the slice of observations that a work item has, and returns the item's tile.
+template <class Model, class T>
+SP_FN std::int64_t enter_slice(abi::ModelArgs& args, std::int64_t item) {
+  if constexpr (kStates<Model, T> == 0) {
+    if (args.slices.rows) {
+      const int tiles = args.layout.groups * (args.layout.pitch / abi::kTile);
+      const int slice = int(item) / tiles, first = slice * args.slices.rows;
+      const int left = args.count - first;
+      args.rows =
+          static_cast<const typename T::Real*>(args.rows) + std::int64_t(first) * args.columns;
+      args.count = args.split = left < args.slices.rows ? left : args.slices.rows;
+      args.out = static_cast<double*>(args.out) + slice * args.slices.out_stride;
+      return int(item) % tiles;
+    }
+  }
+  return item;
+}
+
 // Observations before `split` go to `out`, and the rest to `tail_out` if there is one.
 template <class Model, class T, class Source>
 SP_FN void likelihood(const abi::ModelArgs& args, Source& source, std::int64_t p) {
@@ -278,6 +296,8 @@ SP_FN void simulate(const abi::ModelArgs& args, Source& source, std::int64_t p) 
     leave<T, Model>(state, args, p);
   }
 }
+
+enum class Job { likelihood, trace, interest, simulate };
 
 // A file may hold many variants; a build that names one in SEQPOST_ONLY skips the others' code.
 constexpr bool is_wanted([[maybe_unused]] const char* name) {
