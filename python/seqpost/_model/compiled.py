@@ -207,9 +207,9 @@ class Compiled(InnerModel, HasStates, Extendable):
         engine, _ = self.at(theta, cpu(1), "double")
         library = self.source.gradient_library(cpu(1), self.entry)
         engine.load_gradient(library, self.entry, self.kernel_data()[0], 1)
-        engine.pull(_core.Array.current, self.size, None, False)
+        engine.compute_gradient(_core.Array.current, self.size, None, False)
         # In the row after the gradient, the kernel reports how much tape each draw needed.
-        needed = int(engine.read(_core.Array.slopes, len(self.prior.names), 1).max())
+        needed = int(engine.read(_core.Array.natural_gradient, len(self.prior.names), 1).max())
         return 2 * needed + _TAPE_MARGIN if needed else 0
 
     # Simulation.

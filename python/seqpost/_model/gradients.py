@@ -49,10 +49,10 @@ def ready_for_gradients(
 
     def add_host_part() -> None:
         natural = engine.read(Array.natural, 0, count)
-        total = host_gradient(natural) if host_gradient else engine.read(Array.slopes, 0, count)
+        total = host_gradient(natural) if host_gradient else engine.read(Array.natural_gradient, 0, count)
         if adds_prior:
             total = total + model.prior.host_slopes(natural)
-        engine.write(Array.slopes, 0, total)
+        engine.write(Array.natural_gradient, 0, total)
 
     return add_host_part
 
@@ -69,7 +69,7 @@ def gradient(model: InnerModel, theta: Floats, device: Device, with_prior: bool 
         chunk = slice(first, first + chunk_draws)
         engine, _ = model.at(theta[:, chunk], device, "double")
         add_host_part = ready_for_gradients(model, engine, device, with_prior)
-        engine.pull(Array.current, model.size, add_host_part, with_prior)
+        engine.compute_gradient(Array.current, model.size, add_host_part, with_prior)
         gradients[:, chunk] = engine.read(Array.gradient, 0, dims)[:, 0]
     return gradients
 

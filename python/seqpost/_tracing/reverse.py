@@ -25,7 +25,7 @@ _ROUTINES = {
         "sp::add_product({d_a}, {d_out}, {b}.transposed());",
         "sp::add_product({d_b}, {a}.transposed(), {d_out});",
     ],
-    "cholesky": ["by::pull_cholesky({out}, {d_out});", "sp::add({d_a}, {d_out});"],
+    "cholesky": ["by::reverse_cholesky({out}, {d_out});", "sp::add({d_a}, {d_out});"],
     "solve": [
         "sp::copy({work}, {a}.transposed());",
         "sp::solve({work}, {d_out});",

@@ -21,7 +21,7 @@ _LONGEST_UNROLLED_STATE = 32
 _LARGE_METHOD = 400
 
 _ROW = "const sp::Row<T>& row"
-_ADJOINTS = "Adjoint& d, const sp::detail::Slopes<T>& g"
+_ADJOINTS = "Adjoint& d, const sp::detail::GradientRows<T>& g"
 
 
 class _StateAssignment:
@@ -177,14 +177,14 @@ class _StepWriter:
         adjoints = member_declarators(setup)
         if self._states:
             adjoints.insert(0, f"s[{self._states}]")
-        pull_head = f"{qualifier} void pull(const State& state, {_ROW}, {_ADJOINTS}) const"
+        pull_head = f"{qualifier} void reverse(const State& state, {_ROW}, {_ADJOINTS}) const"
         return [
             "#if defined(SEQPOST_GRADIENT)",
             f"  struct Adjoint {{{''.join(f' T {adjoint};' for adjoint in adjoints)} }};",
             *method(f"{qualifier} void advance(State& state, {_ROW}) const", advance.lines()),
             *method(pull_head, of_observe.text()),
-            *method(f"SP_FN void pull_start({_ADJOINTS}) const", of_start.text(), inline=False),
-            *method(f"SP_FN void pull_setup({_ADJOINTS}) const", of_setup.text(), inline=False),
+            *method(f"SP_FN void reverse_start({_ADJOINTS}) const", of_start.text(), inline=False),
+            *method(f"SP_FN void reverse_setup({_ADJOINTS}) const", of_setup.text(), inline=False),
             "#endif",
         ]
 

@@ -51,7 +51,7 @@ class Evaluator:
         chunk = max(_GRADIENT_VALUES // model.prior.dims, 64)
 
         def evaluate() -> Floats:
-            engine.pull(Array.current, model.size, add_host_gradient, True)
+            engine.compute_gradient(Array.current, model.size, add_host_gradient, True)
             return engine.read(Array.gradient, 0, model.prior.dims)
 
         def finite_gradient(theta: Floats) -> Floats:

@@ -133,7 +133,7 @@ class Population:
     def gradient(self, count: int) -> Floats:
         """Returns the log posterior's gradient after `count` observations, in theta's shape."""
         self.refresh_natural()
-        self.engine.pull(Array.current, count, self._add_host_gradient, True)
+        self.engine.compute_gradient(Array.current, count, self._add_host_gradient, True)
         self._natural_is_current = False
         return self.engine.read(Array.gradient, 0, self.dims)
 
