@@ -6,7 +6,7 @@ import pytest
 import seqpost as sp
 from scipy import stats
 from seqpost._model.model import inner_model
-from seqpost._sampler.run.start import start_of
+from seqpost._sampler.run.start import read_start_draws
 
 needs_random_variables = pytest.mark.skipif(
     not hasattr(stats, "Normal"), reason="SciPy has random variables from release 1.15"
@@ -76,11 +76,11 @@ def test_each_draw_goes_to_its_own_element(arguments, names):
     model = inner_model(flat({"b": sp.Dist(stats.norm, **arguments)}))
     values = np.random.default_rng(0).normal(size=(40, len(names)))
     table = pd.DataFrame(values, columns=names).assign(lp__=0.0)
-    np.testing.assert_array_equal(start_of(model, table.iloc[:, ::-1]), values.T)
+    np.testing.assert_array_equal(read_start_draws(model, table.iloc[:, ::-1]), values.T)
 
 
 def test_a_vector_with_an_element_absent_is_not_shifted():
     model = inner_model(flat({"b": sp.Dist(stats.norm, shape=3)}))
     table = pd.DataFrame(np.random.default_rng(0).normal(size=(40, 2)), columns=["b[1]", "b[2]"])
     with pytest.raises(sp.InputError, match=r"no value for b\[0\]"):
-        start_of(model, table)
+        read_start_draws(model, table)

@@ -202,7 +202,7 @@ class Fit(PosteriorMethods, RegressionMethods, ForecastMethods, ShockMethods):
         model = self._model
         if isinstance(new, Model):
             model, new = new, inner_model(new)
-        record = update.updated(self._inner, new, overlap, functions, device, threads)
+        record = update.update_fit(self._inner, new, overlap, functions, device, threads)
         return self if record is self._inner else Fit(record, model)
 
     def report(self, path: PathLike) -> None:

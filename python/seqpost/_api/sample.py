@@ -10,11 +10,11 @@ from seqpost._ground.errors import InputError, number_between, whole_number
 from seqpost._ground.seeds import digest, resolve_seed
 from seqpost._ground.settings import Settings
 from seqpost._ground.types import Functions, PathLike, Tree, When
-from seqpost._model.abilities import HasRegimes, as_before
+from seqpost._model.abilities import HasRegimes, with_earlier_choices
 from seqpost._model.inner import InnerModel
 from seqpost._model.model import Model, inner_model
 from seqpost._results.display.progress import Progress
-from seqpost._results.review import reviewed
+from seqpost._results.review import with_posterior_checks
 from seqpost._sampler.run import request
 from seqpost._sampler.run.cluster import ClusterWorkers
 from seqpost._sampler.run.inner_fit import InnerFit
@@ -24,7 +24,7 @@ from seqpost._sampler.run.passes import both_passes
 from seqpost._sampler.run.restriction import apply_restriction, estimate_log_share
 from seqpost._sampler.run.results import Results
 from seqpost._sampler.run.rough import refine_approximation, rough_posterior
-from seqpost._sampler.run.start import start_of
+from seqpost._sampler.run.start import read_start_draws
 from seqpost._sampler.run.workers import LocalWorkers, Workers
 from seqpost._sampler.smc.design import InnerDesign
 from seqpost._sampler.smc.job import USUAL_GROUPS, USUAL_PARTICLES, Job
@@ -135,7 +135,7 @@ def sample(
             raise InputError(
                 "start= is for learning a proposal, so it goes with neither design= nor evidence=False"
             )
-        job = dataclasses.replace(job, start=start_of(inner, start))
+        job = dataclasses.replace(job, start=read_start_draws(inner, start))
     by_flow = replayed.by_flow if replayed else request.suits_a_flow(job, in_force, dates)
     job = dataclasses.replace(job, model=_settle_model(job, replayed))
     if particles is None:
@@ -183,7 +183,9 @@ def sample(
         results = apply_restriction(results, log_share)
         return InnerFit(results, job.model, job.model.dates, job.functions, earlier)
 
-    return Fit(reviewed(as_fit(last_pass, as_fit(first_pass) if first_pass else None)), model)
+    return Fit(
+        with_posterior_checks(as_fit(last_pass, as_fit(first_pass) if first_pass else None)), model
+    )
 
 
 def _check_arguments(model: Any, settings: Any, groups: Any, design: Any, hybrid: bool) -> None:
@@ -206,7 +208,7 @@ def _settle_model(job: Job, replayed: InnerDesign | None) -> InnerModel:
     """Returns the model with its regimes numbered, and any approximation as fine as it needs."""
     model = job.model
     if replayed:
-        model = as_before(model, None, replayed.model.tuning)
+        model = with_earlier_choices(model, None, replayed.model.tuning)
     if isinstance(model, HasRegimes):
         model = model.labelled(lambda: rough_posterior(job))
     return refine_approximation(model)

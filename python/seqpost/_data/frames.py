@@ -70,7 +70,7 @@ def _with_numpy_type(column: pd.Series) -> pd.Series:
     return column.astype(object).where(column.notna(), np.nan)
 
 
-def aligned(data: Any, to: Any, what: str) -> Any:
+def align_rows(data: Any, to: Any, what: str) -> Any:
     """Returns the rows of `data` that match those of `to` by index, if both have an index."""
     data = as_pandas(data)
     if not (is_pandas(data) and is_pandas(to)) or data.index.equals(to.index):
@@ -100,10 +100,10 @@ def without_missing(missing: str, *parts: Any) -> tuple[list[Any], tuple[str, ..
     gaps_by_table = [pd.DataFrame(table).isna().any(axis=1) for table in tables]
     has_gap = np.column_stack(gaps_by_table).any(axis=1)
     complete = [rows_of(part, ~has_gap) if np.ndim(part) else part for part in parts]
-    return complete, dropped(has_gap)
+    return complete, dropped_rows_note(has_gap)
 
 
-def dropped(has_gap: Any) -> tuple[str, ...]:
+def dropped_rows_note(has_gap: Any) -> tuple[str, ...]:
     """Returns a note that counts the rows with a missing value, if any. Raises if all have one."""
     if has_gap.all():
         raise InputError("every row has a missing value")

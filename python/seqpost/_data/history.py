@@ -89,8 +89,8 @@ class History:
         column = int((np.abs(new_row - self.rows[row]) > self.tolerance).argmax())
         how = f"{self.label(row)} was {self.rows[row, column]:.6g}, and is {new_row[column]:.6g}"
         if self.dates is not None:
-            return revision(how)
-        return InputError(f"{revision(how)}, or pass overlap=0 if every row is new")
+            return revision_error(how)
+        return InputError(f"{revision_error(how)}, or pass overlap=0 if every row is new")
 
     def label(self, row: int) -> str:
         """Names an old row for an error, by its date if it has one."""
@@ -103,10 +103,10 @@ class History:
 def require_seen(old: Floats, rows: Floats) -> None:
     """Raises unless each of these rows is one of the old ones, in any order."""
     if (nearest_rows(old, rows, History(old, has_order=False).tolerance) < 0).any():
-        raise revision("a row of an old date is not as it was")
+        raise revision_error("a row of an old date is not as it was")
 
 
-def revision(how: str) -> InputError:
+def revision_error(how: str) -> InputError:
     """Returns the error for old rows that have changed in this way."""
     return InputError(f"history has been revised: {how}. Fit the revised data afresh")
 
@@ -201,7 +201,7 @@ class Alignment:
             first = int(self.agrees.argmin())
             raise self.old.change(self.old_rows[first], self.new[self.new_rows[first]])
 
-    def as_a_coincidence(self) -> tuple[str, ...]:
+    def accept_as_coincidence(self) -> tuple[str, ...]:
         """Accepts the agreement as chance and returns any warning, or raises if it is too close."""
         count = len(self.old_rows)
         if not (count and self.continues):

@@ -48,7 +48,7 @@ def row_as_table(given: Any, names: Sequence[str]) -> Any:
     return pd.DataFrame([given.tolist()], [label], given.index)
 
 
-def lacking(
+def missing_columns_error(
     what: str, wanted: Sequence[str], given: Sequence[Any], known: Sequence[str]
 ) -> InputError:
     """Returns the error for a table that lacks the `wanted` columns.
@@ -65,7 +65,7 @@ def lacking(
     return InputError(message)
 
 
-def by_name(given: Any, names: Sequence[str] | None, what: str) -> Any:
+def select_model_columns(given: Any, names: Sequence[str] | None, what: str) -> Any:
     """Returns the columns that the model was built with, in its order, and leaves out any others."""
     names = names if names and all(names) else None
     given = as_pandas(row_as_table(as_table(given, what), names or ()))
@@ -77,7 +77,7 @@ def by_name(given: Any, names: Sequence[str] | None, what: str) -> Any:
         return given
     missing = [name for name in names if name not in given_names]
     if missing:
-        raise lacking(what, missing, given_names, names)
+        raise missing_columns_error(what, missing, given_names, names)
     for name, count in collections.Counter(given_names).items():
         if count > 1 and name in names:
             raise InputError(f"{what} has two columns named {name!r}")
@@ -86,7 +86,7 @@ def by_name(given: Any, names: Sequence[str] | None, what: str) -> Any:
     return given.iloc[:, [given_names.index(name) for name in names]]
 
 
-def after_the_sample(given: Any, sample: pd.DatetimeIndex | None, what: str, next_up: bool) -> Any:
+def order_future_rows(given: Any, sample: pd.DatetimeIndex | None, what: str, next_up: bool) -> Any:
     """Returns future rows in time order, and raises if any is dated inside the sample.
 
     With `next_up` they are the very next steps, so they may not repeat a date, or skip a period of

@@ -9,7 +9,7 @@ from seqpost._ground.errors import InputError
 from seqpost._ground.types import Floats
 
 from .calendar import date_text, dates_of, in_time_order
-from .frames import aligned, as_pandas, is_pandas
+from .frames import align_rows, as_pandas, is_pandas
 
 
 def row_text(data: Any, row: int) -> str:
@@ -67,7 +67,7 @@ def finite_column(data: Any, what: str) -> Floats:
     return values[:, 0]
 
 
-def side_by_side(data: dict[str, Any]) -> tuple[list[Floats], pd.DatetimeIndex | None]:
+def aligned_tables(data: dict[str, Any]) -> tuple[list[Floats], pd.DatetimeIndex | None]:
     """Returns several inputs as finite tables with matching rows in time order, and their dates.
 
     Each input has a row for each observation, and its key is its name in errors.
@@ -78,7 +78,9 @@ def side_by_side(data: dict[str, Any]) -> tuple[list[Floats], pd.DatetimeIndex |
         sizes = ", ".join(f"{name} has {length:,}" for name, length in lengths.items())
         raise InputError(f"the data need a row for each observation, but {sizes}")
     first_indexed = next(filter(is_pandas, parts.values()), None)
-    ordered = in_time_order(*(aligned(part, first_indexed, name) for name, part in parts.items()))
+    ordered = in_time_order(
+        *(align_rows(part, first_indexed, name) for name, part in parts.items())
+    )
     tables = [finite_table(part, name) for name, part in zip(parts, ordered, strict=True)]
     return tables, dates_of(next(filter(is_pandas, ordered), None))
 

@@ -10,7 +10,7 @@ from seqpost._ground.types import Floats
 
 from .calendar import in_time_order, require_time_order
 from .frames import as_pandas
-from .series import row_text, side_by_side
+from .series import aligned_tables, row_text
 
 # A series that the earlier ones explain to within this share of its SD adds nothing of its own.
 _COLLINEAR = 1e-7
@@ -37,7 +37,7 @@ def check_several_series(
     _require_same_span(frame, names)
 
     inputs = {"the data": data} if exog is None else {"the data": data, "exog": exog}
-    tables, dates = side_by_side(inputs)
+    tables, dates = aligned_tables(inputs)
     require_time_order(dates)
     values = tables[0]
     if len(values) < fewest + len(names):

@@ -180,7 +180,7 @@ def repeatable(model: InnerModel) -> InnerModel:
     return model.for_probing() if isinstance(model, Noisy) else model
 
 
-def as_before(
+def with_earlier_choices(
     model: InnerModel, earlier: InnerModel | None, tuning: FilterTuning | None
 ) -> InnerModel:
     """Returns the model with what an earlier run settled: its regimes' numbers, or its filter's size."""

@@ -33,7 +33,7 @@ def is_worth_a_gradient(model: InnerModel) -> bool:
     return model.prior.dims >= _MANY_PARAMETERS and not model.why_no_gradient(True)
 
 
-def ready_for_gradients(
+def prepare_gradients(
     model: InnerModel, engine: Engine, device: Device, with_prior: bool
 ) -> Callable[[], None] | None:
     """Prepares the engine to take gradients.
@@ -49,9 +49,13 @@ def ready_for_gradients(
 
     def add_host_part() -> None:
         natural = engine.read(Array.natural, 0, count)
-        total = host_gradient(natural) if host_gradient else engine.read(Array.natural_gradient, 0, count)
+        total = (
+            host_gradient(natural)
+            if host_gradient
+            else engine.read(Array.natural_gradient, 0, count)
+        )
         if adds_prior:
-            total = total + model.prior.host_slopes(natural)
+            total = total + model.prior.host_gradient(natural)
         engine.write(Array.natural_gradient, 0, total)
 
     return add_host_part
@@ -68,14 +72,14 @@ def gradient(model: InnerModel, theta: Floats, device: Device, with_prior: bool 
     for first in range(0, draws, chunk_draws):
         chunk = slice(first, first + chunk_draws)
         engine, _ = model.at(theta[:, chunk], device, "double")
-        add_host_part = ready_for_gradients(model, engine, device, with_prior)
+        add_host_part = prepare_gradients(model, engine, device, with_prior)
         engine.compute_gradient(Array.current, model.size, add_host_part, with_prior)
         gradients[:, chunk] = engine.read(Array.gradient, 0, dims)[:, 0]
     return gradients
 
 
 @np.errstate(all="ignore")
-def disagreements(model: InnerModel, theta: Floats) -> dict[str, float]:
+def gradient_errors(model: InnerModel, theta: Floats) -> dict[str, float]:
     """Compares the gradients of the "likelihood" and the "prior" with finite differences.
 
     The result has the relative error of each one that is wrong, and so is empty if both are right.

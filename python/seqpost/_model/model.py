@@ -143,7 +143,9 @@ class Model(abc.ABC):
         model = self._inner
         count = model.size if size is None else whole_number("size", size, 1)
         rows = theta_rows(model.prior, theta)
-        return _grouped_like(theta, simulated(model, rows, count, resolve_seed(seed), device))
+        return _grouped_like(
+            theta, simulate_samples(model, rows, count, resolve_seed(seed), device)
+        )
 
     def prior_draws(self, n: int, *, seed: int | None = None) -> pd.DataFrame:
         """Draws the parameters from the prior.
@@ -200,7 +202,9 @@ def with_inner(model: PublicModel, inner: InnerModel) -> PublicModel:
     return model
 
 
-def simulated(model: InnerModel, theta: Floats, count: int, seed: int, device: str) -> Floats:
+def simulate_samples(
+    model: InnerModel, theta: Floats, count: int, seed: int, device: str
+) -> Floats:
     """Simulates `count` rows for each draw, as (draws, count), or (draws, count, k) for k outcomes."""
     draws, outcomes = theta.shape[1], len(model.outcome_names())
     _require_room_for_samples(draws, count * outcomes)

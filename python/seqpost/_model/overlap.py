@@ -20,7 +20,7 @@ from seqpost._data.history import (
     History,
     log_choices,
     nearest_rows,
-    revision,
+    revision_error,
 )
 from seqpost._ground.errors import InputError, whole_number
 from seqpost._ground.types import Floats
@@ -94,7 +94,7 @@ def _unseen_by_date(old: History, new: Floats, dates: pd.DatetimeIndex | None) -
     unmatched = old.dates[is_covered].symmetric_difference(dates[start:stop])
     if len(unmatched):
         side = "old" if unmatched[0] in old.dates else "new"
-        raise revision(f"{date_text(unmatched[0])} is only in the {side} data")
+        raise revision_error(f"{date_text(unmatched[0])} is only in the {side} data")
     if is_covered.any():
         # The rows just before the sample's first date are those that it conditions on.
         offset = old.held + int(is_covered.argmax()) - start
@@ -122,7 +122,7 @@ def _unseen_in_sequence(old: History, new: Floats) -> Unseen:
     """Returns the rows beyond the old ones, once the two are lined up by their values."""
     alignment = _best_alignment(old, new)
     if not alignment.is_certain:
-        return Unseen(np.arange(len(new)), alignment.as_a_coincidence())
+        return Unseen(np.arange(len(new)), alignment.accept_as_coincidence())
     alignment.require_no_revision()
     if len(new) == 1 and not alignment.reaches_the_end:
         raise InputError(
@@ -203,7 +203,7 @@ def _unseen_in_any_order(old: History, new: Floats) -> Unseen:
     elif alignment.is_certain:
         alignment.require_no_revision()
     else:
-        return Unseen(np.arange(len(new)), alignment.as_a_coincidence())
+        return Unseen(np.arange(len(new)), alignment.accept_as_coincidence())
     return Unseen(np.flatnonzero(sources == _NO_ROW))
 
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from seqpost import _core
-from seqpost._data.labels import after_the_sample, by_name
+from seqpost._data.labels import order_future_rows, select_model_columns
 from seqpost._data.series import finite_table
 from seqpost._ground.errors import InputError
 from seqpost._ground.types import Floats
@@ -41,8 +41,8 @@ def rows_to_come(model: InnerModel, labels: list[list[str]], count: int, exog: A
     regressor_count = len(column_names) - outcomes
     regressors = np.empty((count, 0))
     if exog is not None:
-        exog = by_name(exog, column_names[outcomes:], "exog")
-        exog = after_the_sample(exog, model.dates, "exog", True)
+        exog = select_model_columns(exog, column_names[outcomes:], "exog")
+        exog = order_future_rows(exog, model.dates, "exog", True)
         regressors = finite_table(exog, "exog")
     if regressors.shape != (count, regressor_count):
         message = f"{model.name} needs exog with {count} rows of {regressor_count} regressors"

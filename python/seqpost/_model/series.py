@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from seqpost._data.calendar import dates_of, in_time_order, require_time_order, runs_backwards
-from seqpost._data.frames import aligned, as_pandas, without_missing
-from seqpost._data.labels import after_the_sample, as_table, by_name
+from seqpost._data.frames import align_rows, as_pandas, without_missing
+from seqpost._data.labels import as_table, order_future_rows, select_model_columns
 from seqpost._data.series import finite_column, finite_table
 from seqpost._data.steps import gap_warnings
 from seqpost._ground.errors import InputError
@@ -51,7 +51,7 @@ class SingleSeries(Compiled):
         """
         as_given = as_pandas(y)
         tables = [
-            aligned(as_table(table, argument), as_given, argument)
+            align_rows(as_table(table, argument), as_given, argument)
             for argument, table in regressors.items()
         ]
         (y, *tables), self.warnings = without_missing(missing, as_given, *tables)
@@ -137,7 +137,7 @@ class SingleSeries(Compiled):
         else:
             tables = [exog]
         tables = [
-            after_the_sample(table, self.dates, "exog", True)
+            order_future_rows(table, self.dates, "exog", True)
             for table in self._matched_by_name(tables)
         ]
         regressors = self._regressor_arrays(tables, count)
@@ -146,7 +146,7 @@ class SingleSeries(Compiled):
     def _rows_and_dates(self, y: Any, tables: list[Any]) -> tuple[Floats, pd.DatetimeIndex | None]:
         """Puts y and its regressors side by side, oldest first."""
         y = as_pandas(y)
-        tables = [aligned(table, y, "exog") for table in self._matched_by_name(tables)]
+        tables = [align_rows(table, y, "exog") for table in self._matched_by_name(tables)]
         y, *tables = in_time_order(y, *tables)
         outcomes = self.outcome_columns(y)
         regressors = self._regressor_arrays(tables, len(np.atleast_1d(y)))
@@ -164,7 +164,7 @@ class SingleSeries(Compiled):
             columns = list(table) if isinstance(table, dict | pd.DataFrame) else []
             # Names that seqpost made up are binding only if the table uses them too.
             is_named = names != _numbered_names(len(names)) or set(names) <= set(columns)
-            matched.append(by_name(table, names if is_named else None, "exog"))
+            matched.append(select_model_columns(table, names if is_named else None, "exog"))
         return matched
 
     def _regressor_arrays(self, tables: list[Any], size: int) -> list[Floats]:

@@ -4,8 +4,8 @@ from typing import Annotated, Any
 
 import pandas as pd
 
-from seqpost._data.labels import by_name
-from seqpost._data.series import side_by_side
+from seqpost._data.labels import select_model_columns
+from seqpost._data.series import aligned_tables
 from seqpost._ground.types import Floats
 
 from .compiled import Compiled
@@ -27,8 +27,8 @@ class SeveralSeries(Compiled):
         Series that came without names are called "0", "1" and so on, and are matched by position.
         """
         is_named = self.outcomes[0] != "0"
-        return by_name(new, self.outcomes if is_named else None, "the new data")
+        return select_model_columns(new, self.outcomes if is_named else None, "the new data")
 
     def read_new(self, new: Any) -> tuple[Floats, pd.DatetimeIndex | None]:
-        (rows,), dates = side_by_side({"the new data": self.series_of(new)})
+        (rows,), dates = aligned_tables({"the new data": self.series_of(new)})
         return rows, dates

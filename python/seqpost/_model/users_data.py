@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from seqpost._data.labels import by_name, names_of
-from seqpost._data.series import side_by_side
+from seqpost._data.labels import names_of, select_model_columns
+from seqpost._data.series import aligned_tables
 from seqpost._ground.errors import InputError
 from seqpost._ground.types import Floats
 
@@ -33,10 +33,10 @@ class OfUsersData(Compiled):
         if len(arguments) != len(self.data_names):
             raise InputError(f"the data of {self.name} are ({', '.join(self.data_names)})")
         matched = {
-            name: by_name(argument, labels, name)
+            name: select_model_columns(argument, labels, name)
             for name, argument, labels in zip(self.data_names, arguments, self.labels, strict=True)
         }
-        tables, dates = side_by_side(matched)
+        tables, dates = aligned_tables(matched)
         return np.hstack(tables), dates
 
     def arrays(self) -> Arrays:

@@ -152,6 +152,6 @@ class Sloped(Conditional):
         return {**given, "loc": given["loc"] + shift}
 
 
-def sloped(term: Term, slopes: dict[str, float]) -> Term:
+def sloped_term(term: Term, slopes: dict[str, float]) -> Term:
     """Returns this normal or log-normal term, with its centre moved as `Sloped` describes."""
     return Term(term.names, LINKED, {"of": term.family, "given": term.arguments, "slopes": slopes})

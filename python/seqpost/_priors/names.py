@@ -95,7 +95,7 @@ def by_element(given: Any, shapes: Shapes) -> dict[str, Floats]:
     return entries
 
 
-def listed(names: list[str], most: int) -> str:
+def join_names(names: list[str], most: int) -> str:
     """Joins at most so many names for a message, and counts the rest."""
     shown = ", ".join(names[:most])
     return f"{shown} and {len(names) - most:,} more" if len(names) > most else shown

@@ -207,7 +207,7 @@ class Prior:
         by_differences = [factor for factor in self._host_factors if not factor.has_exact_gradient]
         return sum(len(factor.inputs) for factor in by_differences) <= _MOST_DIFFERENCES
 
-    def host_slopes(self, natural: Floats) -> Floats:
+    def host_gradient(self, natural: Floats) -> Floats:
         """Returns the gradient of `host_log_density` in the natural parameters."""
         flat = natural.reshape(len(natural), -1)
         parameters = self.named(flat)

@@ -61,7 +61,7 @@ def labelled_names(prior: Any) -> dict[str, str]:
     return names
 
 
-def overridden(defaults: Sequence[Term], changes: Any) -> list[Term]:
+def override_terms(defaults: Sequence[Term], changes: Any) -> list[Term]:
     """Returns the default terms, with a user's in place of those whose parameters they name."""
     names = [name for term in defaults for name in term.names]
     given = read_terms({} if changes is None else changes)
@@ -81,7 +81,7 @@ def overridden(defaults: Sequence[Term], changes: Any) -> list[Term]:
     return terms
 
 
-def by_kind(changes: Any, kinds: Mapping[str, Sequence[str]]) -> Any:
+def expand_kinds(changes: Any, kinds: Mapping[str, Sequence[str]]) -> Any:
     """Expands each key that stands for a kind of parameter, such as "sigma", into all of that kind.
 
     An entry for one parameter by its own name takes precedence.
@@ -92,7 +92,7 @@ def by_kind(changes: Any, kinds: Mapping[str, Sequence[str]]) -> Any:
     return expanded | {key: value for key, value in changes.items() if key not in kinds}
 
 
-def in_order(parts: Sequence[Term]) -> Term:
+def ordered_term(parts: Sequence[Term]) -> Term:
     """Joins scalar terms into one that is restricted to increasing values."""
     names = tuple(part.names[0] for part in parts)
     custom = [part.custom for part in parts] if any(part.custom for part in parts) else None
@@ -115,7 +115,7 @@ def _read_entry(key: Key, distribution: Any, shape_of: ShapeOf) -> list[Term]:
         if distribution.family in NORMAL_ARRAYS:
             return [correlated_term(key, distribution, shape_of)]
         terms = element_terms(key, distribution, shape_of)
-        return [in_order(terms)] if distribution.ordered else terms
+        return [ordered_term(terms)] if distribution.ordered else terms
     shape = batch_shape(distribution)
     if shape:
         return [

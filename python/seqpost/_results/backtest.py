@@ -27,7 +27,7 @@ from seqpost._sampler.smc.job import REPLAY_PASS, Job
 from seqpost._sampler.smc.policies import Replay
 from seqpost._sampler.smc.population import Batch, Population
 from seqpost._sampler.smc.simulator import Run
-from seqpost._sampler.smc.statistics import normalised
+from seqpost._sampler.smc.statistics import normalised_weights
 
 from .checks import warm_up
 from .forecast import tail_level
@@ -129,7 +129,7 @@ class _Recorder:
             totals, extras = self._simulate(done)
             log_weights = self._population.engine.read(Array.log_weights, 0, 1)[0]
             is_alive = log_weights.max(axis=1) > -np.inf
-            weights = normalised(log_weights[is_alive])
+            weights = normalised_weights(log_weights[is_alive])
             for number, horizon in enumerate(self._plan.horizons):
                 if horizon > len(totals):
                     continue

@@ -19,7 +19,7 @@ from seqpost._ground.types import Floats
 from seqpost._model.inner import InnerModel
 from seqpost._native.hardware import cpu, require_memory
 from seqpost._sampler.run.inner_fit import InnerFit
-from seqpost._sampler.smc.statistics import normalised
+from seqpost._sampler.smc.statistics import normalised_weights
 
 from .abilities import ForecastsConditionally, HasClasses
 from .available import has_classes, model_with
@@ -150,7 +150,9 @@ def simulate_paths(fit: InnerFit, request: Request) -> tuple[Floats, Floats]:
         np.cumsum(draws, axis=0, out=draws)
     if model.most_paths:
         return draws, np.full(draws.shape[2:], 1 / draws.shape[3])
-    return draws, np.tile(normalised(fit.results.log_weights), request.paths) / request.paths
+    return draws, np.tile(
+        normalised_weights(fit.results.log_weights), request.paths
+    ) / request.paths
 
 
 def joint_paths(fit: InnerFit, request: Request, count: int) -> "xarray.DataArray":

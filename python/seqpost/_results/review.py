@@ -101,7 +101,7 @@ def _with_wider_errors(results: Results, error: float) -> Results:
     return dataclasses.replace(results, estimates=Estimates(*wider))
 
 
-def reviewed(fit: InnerFit) -> InnerFit:
+def with_posterior_checks(fit: InnerFit) -> InnerFit:
     """Returns the fit with the diagnostics that need the finished posterior."""
     model, results = fit.job("the review").model, fit.results
     theta = flat_theta(fit, _DRAWS_FOR_CHECKS)

@@ -12,7 +12,7 @@ from seqpost._ground.types import Floats, When
 from seqpost._model.abilities import Grouped
 from seqpost._model.inner import LONG_ARRAY
 from seqpost._sampler.run.inner_fit import InnerFit
-from seqpost._sampler.smc.statistics import normalised
+from seqpost._sampler.smc.statistics import normalised_weights
 
 from .quantiles import WeightedDraws
 
@@ -86,7 +86,7 @@ def equally_weighted(fit: InnerFit, values: Floats) -> Floats:
     """
     if not fit.results.log_weights.any():
         return values
-    cumulative = normalised(fit.results.log_weights).cumsum(axis=1)
+    cumulative = normalised_weights(fit.results.log_weights).cumsum(axis=1)
     points = (np.arange(cumulative.shape[1]) + 0.5) / cumulative.shape[1]
     chosen = np.array([group.searchsorted(points) for group in cumulative])
     return values[..., np.arange(len(chosen))[:, None], chosen]
@@ -138,7 +138,7 @@ def moments(fit: InnerFit, at: When | None) -> pd.DataFrame:
 
 
 def _weighted_draws(fit: InnerFit) -> dict[str, WeightedDraws]:
-    weights = normalised(fit.results.log_weights)
+    weights = normalised_weights(fit.results.log_weights)
     return {name: WeightedDraws(values, weights) for name, values in fit.values.items()}
 
 

@@ -11,7 +11,7 @@ import pandas as pd
 
 from seqpost._ground.errors import InputError
 from seqpost._ground.types import Floats, PathLike, Tree
-from seqpost._model.abilities import Noisy, as_before
+from seqpost._model.abilities import Noisy, with_earlier_choices
 from seqpost._model.compiled import Compiled, CompiledModel, restore_model
 from seqpost._model.identity import difference
 from seqpost._model.inner import InnerModel
@@ -83,7 +83,7 @@ def read_fit_or_design(
         inner = None
         if model:
             fitted = inner_model(stored_model or model)
-            inner = as_before(inner_model(model), fitted, design.model.tuning)
+            inner = with_earlier_choices(inner_model(model), fitted, design.model.tuning)
         first_pass = None
         if "first_pass" in tree:
             first_pass = _unpack_pass(tree["first_pass"], design, inner, dates, None)

@@ -22,7 +22,7 @@ from .bodies import Body, Shared
 from .laws import Law
 from .multivariate import MultivariateNormal, draw_traced, marginal
 from .nodes import PARTICLE, STATE, allowance, as_number, select
-from .source import ENTRY, GeneratedSource, constructor_lines, file_of, method
+from .source import ENTRY, GeneratedSource, constructor_lines, format_file, format_method
 from .standins import Swapper
 from .state import leaves_of, with_leaves
 from .trace import Inputs, NameParameters, Results, over_branches
@@ -191,7 +191,7 @@ def _row_methods(setup: Body, name: str, values: list[Any], series: int) -> list
     def write(method_name: str, value: Any, first_lines: list[str]) -> list[str]:
         lines = ["T out[1];", *_assignment_lines(setup, "out", [value]), "return out[0];"]
         head = f"SP_FN T {method_name}(const State& state, {_ROW}) const"
-        return method(head, first_lines + lines, inline=method_name == "observe")
+        return format_method(head, first_lines + lines, inline=method_name == "observe")
 
     if not values:
         return []
@@ -205,9 +205,9 @@ def _row_methods(setup: Body, name: str, values: list[Any], series: int) -> list
 def _write_source(trace: _LatentTrace, series: int, names: tuple[str, ...]) -> GeneratedSource:
     setup = Body(Shared(_MOST_LINES))
     start = ["State state;", *_assignment_lines(setup, "state.s", trace.start), "return state;"]
-    methods = method(f"SP_FN State start({_RANDOM}) const", start, inline=False)
+    methods = format_method(f"SP_FN State start({_RANDOM}) const", start, inline=False)
     move = _assignment_lines(setup, "state.s", trace.next_state)
-    methods += method(f"SP_FN void move(State& state, {_ROW}, {_RANDOM}) const", move)
+    methods += format_method(f"SP_FN void move(State& state, {_ROW}, {_RANDOM}) const", move)
     methods += _row_methods(setup, "observe", trace.log_densities, series)
     methods += _row_methods(setup, "cdf", trace.cdfs, series)
     simulate = [
@@ -217,18 +217,18 @@ def _write_source(trace: _LatentTrace, series: int, names: tuple[str, ...]) -> G
         "return out[0];",
     ]
     head = f"SP_FN T simulate(const State& state, {_ROW}, {_RANDOM}, T* drawn = nullptr) const"
-    methods += method(head, simulate, inline=False)
+    methods += format_method(head, simulate, inline=False)
     lines = [
         f"  static constexpr int outcomes_per_row = {series}, interleave = 4;",
         f"  struct State {{ T s[{len(trace.start)}]; }};",
         *constructor_lines(setup),
         *methods,
     ]
-    text = file_of(lines, names, "latent", [f"SEQPOST_LATENT_MODEL({ENTRY}, Traced<T>)"])
+    text = format_file(lines, names, "latent", [f"SEQPOST_LATENT_MODEL({ENTRY}, Traced<T>)"])
     return GeneratedSource(text, setup.shared.constants())
 
 
-def written(laws: Laws, name_parameters: NameParameters, names: tuple[str, ...]) -> Latent:
+def write_latent(laws: Laws, name_parameters: NameParameters, names: tuple[str, ...]) -> Latent:
     """Traces a latent model whose parameters have these names, and writes its .cu file."""
     inputs = Inputs(len(names), name_parameters, laws.columns)
     trace = contextvars.copy_context().run(_trace, laws, inputs)

@@ -19,7 +19,7 @@ from seqpost._ground.types import Floats
 from .laws import Law
 from .multivariate import MultivariateNormal
 from .state import PARTICLE_AXIS, broadcast_leaf, leaves_of, with_leaves
-from .stepper import named_row
+from .user_code import named_row
 
 # Beyond one for each leaf, the state's shapes are given this many steps to settle.
 _SETTLING_STEPS = 16

@@ -25,7 +25,7 @@ class GeneratedSource(NamedTuple):
     tables: Floats
 
 
-def method(head: str, lines: list[str], inline: bool = True) -> list[str]:
+def format_method(head: str, lines: list[str], inline: bool = True) -> list[str]:
     """Returns the lines of a C++ method. Pass `inline=False` for one whose speed matters little."""
     costly_calls = sum(f"sp::{op}(" in line for line in lines for op in _COSTLY)
     if not inline or costly_calls > _MOST_INLINED:
@@ -51,11 +51,11 @@ def constructor_lines(setup: Body) -> list[str]:
         "  sp::Parameters<T> p;",
         "  sp::Constants<T> k;",
         *(f"  T {member};" for member in member_declarators(setup)),
-        *method(head, [*setup.text(setup.array_members), *assignments], inline=False),
+        *format_method(head, [*setup.text(setup.array_members), *assignments], inline=False),
     ]
 
 
-def file_of(lines: list[str], names: Sequence[str], header: str, exports: list[str]) -> str:
+def format_file(lines: list[str], names: Sequence[str], header: str, exports: list[str]) -> str:
     """Returns a whole .cu file, in which these lines are the inside of the struct `Traced`.
 
     Args:

@@ -9,7 +9,14 @@ from . import blocks
 from .bodies import Body, Shared, as_row_matrix
 from .nodes import Untraceable, as_number
 from .reverse import NO_ADJOINT, Reverse
-from .source import ENTRY, GeneratedSource, constructor_lines, file_of, member_declarators, method
+from .source import (
+    ENTRY,
+    GeneratedSource,
+    constructor_lines,
+    format_file,
+    format_method,
+    member_declarators,
+)
 from .trace import Trace
 
 # The limit on the values in the model's members and its state. They are on a thread's stack, in a
@@ -114,8 +121,8 @@ class _StepWriter:
         start = ["State state;", *self._start.lines(), "return state;"]
         observe = [*self._observe.lines(), f"return {self._log_density};"]
         return [
-            *method("SP_FN State start() const", start),
-            *method(f"{self._qualifier} T observe(State& state, {_ROW}) const", observe),
+            *format_method("SP_FN State start() const", start),
+            *format_method(f"{self._qualifier} T observe(State& state, {_ROW}) const", observe),
         ]
 
     def _cdf(self) -> list[str]:
@@ -124,7 +131,7 @@ class _StepWriter:
         body = self._new_body()
         name = body.name(self._trace.cdf)
         head = f"{self._qualifier} T cdf(const State& state, {_ROW}) const"
-        return method(head, [*body.text(), f"return {name};"], inline=False)
+        return format_method(head, [*body.text(), f"return {name};"], inline=False)
 
     def _simulate(self) -> list[str]:
         """Writes the method that draws the outcomes, and moves the state on as if it had seen them."""
@@ -150,9 +157,9 @@ class _StepWriter:
         arguments = f"State& state, {_ROW}, sp::Random<T>& random"
         if count > 1:
             head = f"{self._qualifier} void simulate({arguments}, T* drawn) const"
-            return method(head, lines, inline=False)
+            return format_method(head, lines, inline=False)
         head = f"{self._qualifier} T simulate({arguments}) const"
-        return method(head, ["T drawn[1];", *lines, "return drawn[0];"], inline=False)
+        return format_method(head, ["T drawn[1];", *lines, "return drawn[0];"], inline=False)
 
     def _gradient(self) -> list[str]:
         """Writes `advance`, which only moves the state on, and the three reverse passes.
@@ -181,10 +188,16 @@ class _StepWriter:
         return [
             "#if defined(SEQPOST_GRADIENT)",
             f"  struct Adjoint {{{''.join(f' T {adjoint};' for adjoint in adjoints)} }};",
-            *method(f"{qualifier} void advance(State& state, {_ROW}) const", advance.lines()),
-            *method(pull_head, of_observe.text()),
-            *method(f"SP_FN void reverse_start({_ADJOINTS}) const", of_start.text(), inline=False),
-            *method(f"SP_FN void reverse_setup({_ADJOINTS}) const", of_setup.text(), inline=False),
+            *format_method(
+                f"{qualifier} void advance(State& state, {_ROW}) const", advance.lines()
+            ),
+            *format_method(pull_head, of_observe.text()),
+            *format_method(
+                f"SP_FN void reverse_start({_ADJOINTS}) const", of_start.text(), inline=False
+            ),
+            *format_method(
+                f"SP_FN void reverse_setup({_ADJOINTS}) const", of_setup.text(), inline=False
+            ),
             "#endif",
         ]
 
@@ -192,5 +205,7 @@ class _StepWriter:
 def write_step(trace: Trace, names: Sequence[str], most_lines: int) -> GeneratedSource:
     """Returns the .cu file of a traced step. Raises `TooLong` if a method exceeds `most_lines`."""
     writer = _StepWriter(trace, most_lines)
-    text = file_of(writer.struct_lines(), names, "model", [f"SEQPOST_MODEL({ENTRY}, Traced<T>)"])
+    text = format_file(
+        writer.struct_lines(), names, "model", [f"SEQPOST_MODEL({ENTRY}, Traced<T>)"]
+    )
     return GeneratedSource(text, writer.shared.constants())

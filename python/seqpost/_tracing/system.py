@@ -161,7 +161,7 @@ def _trace(system: System, inputs: Inputs, first_row: Floats, loops: bool) -> Tr
     return TracedSystem(at_any_row, at_first_row, is_stationary=system.start == "stationary")
 
 
-def written(
+def write_system(
     system: System,
     name_parameters: NameParameters,
     names: tuple[str, ...],

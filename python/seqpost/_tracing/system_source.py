@@ -8,7 +8,7 @@ import numpy as np
 from . import blocks
 from .bodies import Body, Shared
 from .nodes import ROW, Node, needs_of
-from .source import GeneratedSource, constructor_lines, file_of, method
+from .source import GeneratedSource, constructor_lines, format_file, format_method
 
 Matrices = dict[str, np.ndarray]
 
@@ -118,7 +118,7 @@ def _at_method(body: Body, matrices: Matrices, nonzero: Matrices) -> list[str]:
     ]
     states = len(matrices["transition"])
     kind = f"sp::kalman::Matrices<T, {states}, {transition_type}, {design_type}>"
-    return method(
+    return format_method(
         "template <class Use>\n  SP_FN void at([[maybe_unused]] const sp::Row<T>& row, Use use) const",
         [*body.text(), f"use({kind}{{{', '.join(members)}}});"],
     )
@@ -147,7 +147,7 @@ def _begin_method(
         for target, items in (("mean", mean), ("covariance", covariance))
     ]
     head = "SP_LARGE_FN void begin(T* mean, T* covariance, [[maybe_unused]] T* diffuse) const"
-    return method(head, [*body.text(), *copies, *last_lines], inline=False)
+    return format_method(head, [*body.text(), *copies, *last_lines], inline=False)
 
 
 def _suits_chandrasekhar(matrices: Matrices, nonzero: Matrices) -> bool:
@@ -194,5 +194,5 @@ def write_traced_system(
         for entry, arguments in variants.items()
     ]
     constants = np.append(shared.constants(), np.ones(is_diffuse.sum()))
-    source = GeneratedSource(file_of(lines, names, "kalman", exports), constants)
+    source = GeneratedSource(format_file(lines, names, "kalman", exports), constants)
     return source, Form(states, system.is_stationary and _suits_chandrasekhar(matrices, nonzero))

@@ -7,7 +7,7 @@ import pytest
 import seqpost as sp
 from scipy import special, stats
 from seqpost._model.model import inner_model
-from seqpost._sampler.run.start import start_of
+from seqpost._sampler.run.start import read_start_draws
 
 pm = pytest.importorskip("pymc")
 pytensor = pytest.importorskip("pytensor")
@@ -288,7 +288,9 @@ def test_draws_from_stan_start_a_hierarchy_with_an_observed_parent():
         pm.Normal("y", effects, 1, observed=[0.0, 1.0])
     inner = inner_model(sp.from_pymc(model))
     values = np.random.default_rng(0).uniform(1, 2, (3, 40))
-    theta = start_of(inner, dict(zip(["spread", "effects[1]", "effects[2]"], values, strict=True)))
+    theta = read_start_draws(
+        inner, dict(zip(["spread", "effects[1]", "effects[2]"], values, strict=True))
+    )
     np.testing.assert_allclose(theta, [np.log(values[0]), *(values[1:] - 3) / values[0]])
 
 

@@ -216,7 +216,7 @@ def _check_gradient(model: InnerModel, reference: _Reference, report: ModelCheck
             f"It has no gradient, which only a large model needs: {reason.splitlines()[0]}."
         )
         return
-    errors = gradients.disagreements(model, reference.theta)
+    errors = gradients.gradient_errors(model, reference.theta)
     for part, error in errors.items():
         report.problems.append(
             f"The gradient of the {part} differs from finite differences by a share of {error:.1g}."

@@ -13,8 +13,8 @@ import numpy as np
 from seqpost._core import Array, CloudRow
 from seqpost._data.calendar import require_time_order
 from seqpost._data.frames import as_pandas, column_names
-from seqpost._data.series import finite_column, side_by_side
-from seqpost._families.state_space.particle_filter import Filtered
+from seqpost._data.series import aligned_tables, finite_column
+from seqpost._families.state_space.particle_filter import ParticleFiltered
 from seqpost._ground.errors import InputError, one_of
 from seqpost._ground.types import Floats, PathLike
 from seqpost._model.abilities import repeatable
@@ -25,7 +25,7 @@ from seqpost._model.users_data import OfUsersData, labels_of
 from seqpost._native.compiler import UserSource
 from seqpost._native.hardware import cpu
 from seqpost._priors.prior import Exchangeable, Prior
-from seqpost._priors.reading import labelled_names, overridden, read_terms
+from seqpost._priors.reading import labelled_names, override_terms, read_terms
 from seqpost._priors.terms import Term, scalar
 
 # The parameters that a source reads are counted by trial, on this many draws and first rows.
@@ -109,7 +109,7 @@ class _Registered(OfUsersData):
         return (f"{opening} only {read}.",) if read < named else ()
 
 
-class _RegisteredLatent(Filtered, _Registered):
+class _RegisteredLatent(ParticleFiltered, _Registered):
     """A user's kernel whose likelihood a particle filter estimates."""
 
 
@@ -168,19 +168,19 @@ class RegisteredModel(CompiledModel):
         model.source = registration.source
         model.exchangeable = registration.exchangeable
         model.precision = registration.precision
-        if isinstance(model, Filtered):
+        if isinstance(model, ParticleFiltered):
             model.state_names = registration.functions
             model.functions = ()
             model.fix_particles(constants.pop("state_particles"))
         else:
             model.functions = registration.functions
-        model.prior = Prior(overridden(registration.terms, prior), registration.transform)
+        model.prior = Prior(override_terms(registration.terms, prior), registration.transform)
         model.renamed = registration.renamed | labelled_names(prior)
         values = [finite_column(value, f"the constant {name}") for name, value in constants.items()]
         model.constants = tuple(np.concatenate([[], *values]).tolist())
 
         data = [as_pandas(part) for part in data]
-        tables, dates = side_by_side(dict(zip(registration.data, data, strict=True)))
+        tables, dates = aligned_tables(dict(zip(registration.data, data, strict=True)))
         require_time_order(dates)
         model.set_data(np.hstack(tables), dates)
         model.note_origin(data[0])

@@ -9,7 +9,7 @@ import numpy as np
 
 from seqpost._data.calendar import require_time_order
 from seqpost._data.frames import as_pandas, column_names
-from seqpost._data.series import side_by_side
+from seqpost._data.series import aligned_tables
 from seqpost._data.steps import gap_warnings
 from seqpost._ground.errors import DeviceError, InputError, one_of
 from seqpost._model.inner import InnerModel
@@ -25,8 +25,8 @@ from seqpost._tracing.nodes import BranchOnParticle, TooLong, Untraceable
 from seqpost._tracing.numpy_step import Stepper
 from seqpost._tracing.source import GeneratedSource
 from seqpost._tracing.step_source import write_step
-from seqpost._tracing.stepper import as_input_error, users_line
 from seqpost._tracing.trace import Inputs, trace_step
+from seqpost._tracing.user_code import as_input_error, users_line
 
 from .step_likelihoods import CompiledStep, NumPyStep
 from .step_trial import Trial, find_captions, run_trial
@@ -86,7 +86,7 @@ class StepModel(Model):
             raise InputError(f"step must be a function of (p, state, y), not {step!r}")
         y, exog = as_pandas(y), as_pandas(exog)
         data = {"y": y} if exog is None else {"y": y, "exog": exog}
-        tables, dates = side_by_side(data)
+        tables, dates = aligned_tables(data)
         require_time_order(dates)
         stepper = Stepper(
             step,

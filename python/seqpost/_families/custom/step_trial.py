@@ -10,7 +10,7 @@ from seqpost._priors.prior import Prior
 from seqpost._tracing.agreement import NUDGE
 from seqpost._tracing.numpy_step import Stepper
 from seqpost._tracing.standins import Swapper
-from seqpost._tracing.stepper import as_input_error
+from seqpost._tracing.user_code import as_input_error
 
 # The trial recognises the axis of particles by its length, so it takes the first of these that no
 # parameter or table has. Each is twice a prime, which a product of two other lengths seldom is.

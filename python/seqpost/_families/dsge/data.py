@@ -10,7 +10,7 @@ import pandas as pd
 
 from seqpost._data.calendar import dates_of, in_time_order, require_time_order
 from seqpost._data.frames import as_pandas
-from seqpost._data.labels import by_name
+from seqpost._data.labels import select_model_columns
 from seqpost._data.series import finite_table
 from seqpost._ground.errors import InputError
 from seqpost._ground.text import ENCODING_ADVICE
@@ -80,7 +80,7 @@ def observed_series(data: Any, names: list[str]) -> pd.DataFrame:
                 f"the data need the columns {', '.join(names)}, and have "
                 f"{_listing(data.columns) or 'none'}"
             )
-    table = in_time_order(pd.DataFrame(by_name(data, names, "the data")))[0]
+    table = in_time_order(pd.DataFrame(select_model_columns(data, names, "the data")))[0]
     dates = dates_of(table)
     require_time_order(dates)
     return pd.DataFrame(finite_table(table, "the data", allow_missing=True), dates, names)

@@ -20,7 +20,7 @@ import numpy as np
 from seqpost._tracing.blocks import Block, Element
 from seqpost._tracing.bodies import Body, Shared
 from seqpost._tracing.nodes import Node, apply, as_number, select
-from seqpost._tracing.source import file_of, method
+from seqpost._tracing.source import format_file, format_method
 
 from .modfile.expressions import Expression
 from .modfile.graph import MOST_OPERATIONS, Occurrence, Variable
@@ -93,7 +93,7 @@ def write_source(
     for name, arguments, assignments in functions:
         members += _function(name, arguments, assignments, shared)
     exports = [f"SEQPOST_MODEL({name}, sp::dsge::{kind})" for name, kind in _ENTRY_POINTS.items()]
-    return file_of(members, [], "dsge", exports)
+    return format_file(members, [], "dsge", exports)
 
 
 def _compile_time_constants(system: System, options: Estimation, sizes: Sizes) -> list[str]:
@@ -138,7 +138,7 @@ def _function(name: str, arguments: str, assignments: Assignments, shared: Share
         f"static SP_LARGE_FN void {name}([[maybe_unused]] const sp::Parameters<T>& p, "
         f"[[maybe_unused]] const sp::Constants<T>& k, {arguments})"
     )
-    return method(head, [*body.text(), *stores], inline=False)
+    return format_method(head, [*body.text(), *stores], inline=False)
 
 
 def _guesses(system: System) -> Assignments:

@@ -24,7 +24,7 @@ from seqpost._native.compiler import UserSource
 from seqpost._native.hardware import cpu
 from seqpost._results.abilities import ExtraEstimate, Identification, Section
 from seqpost._sampler.run.inner_fit import InnerFit
-from seqpost._sampler.run.restriction import unrestricted
+from seqpost._sampler.run.restriction import undo_restriction
 
 from . import analysis
 from .data import observed_series, read_datafile
@@ -343,7 +343,7 @@ class DSGELikelihood(Incomplete, DrivenByShocks, Restricted):
 
     def extra_estimates(self, fit: InnerFit) -> list[ExtraEstimate]:
         """Gives Dynare's log ML, whose prior is not rescaled for its bounds or for determinacy."""
-        log_ml = unrestricted(fit.results)[0].estimates.log_ml
+        log_ml = undo_restriction(fit.results)[0].estimates.log_ml
         estimate = dataclasses.replace(log_ml, value=log_ml.value + self.log_prior_mass())
         remark = "the prior not rescaled for bounds or determinacy"
         return [ExtraEstimate("log_ml_dynare", "as Dynare defines it", estimate, remark)]

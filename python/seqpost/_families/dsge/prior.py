@@ -8,7 +8,7 @@ import numpy as np
 
 from seqpost._ground.types import Floats
 from seqpost._priors.prior import Prior
-from seqpost._priors.reading import overridden
+from seqpost._priors.reading import override_terms
 from seqpost._priors.terms import Term, scalar, scipy_family
 
 from .modfile.contents import Key, ModFile, is_moment
@@ -32,7 +32,7 @@ def build_prior(file: ModFile, truncation: float, changes: Mapping[Any, Any] | N
             require_unambiguous(given)
         terms.append(prior_term(given, truncation) or _starting_term(file, key))
     # A kernel needs at least one parameter, even where the file estimates none.
-    return Prior(overridden(terms, changes) or [scalar("nothing", "norm")])
+    return Prior(override_terms(terms, changes) or [scalar("nothing", "norm")])
 
 
 def why_no_posterior(file: ModFile, changes: Mapping[Any, Any] | None) -> str:

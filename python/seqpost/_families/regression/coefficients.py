@@ -10,7 +10,7 @@ import numpy as np
 
 from seqpost._ground.errors import InputError, number_between
 from seqpost._ground.types import Floats
-from seqpost._priors.reading import overridden, read_term, read_terms
+from seqpost._priors.reading import override_terms, read_term, read_terms
 from seqpost._priors.terms import Term, joint_normal, scalar
 
 from .standardising import constant_coefficients, standardised_root
@@ -136,7 +136,7 @@ class Coefficients:
         changes = prior_by_name(prior)
         joint = changes.pop("coefficients", None)
         if not self.names:
-            return overridden(others, changes)
+            return override_terms(others, changes)
         other_names = {term.names for term in others}
         variance = "sigma2" if ("sigma2",) in other_names else None
         if isinstance(joint, GPrior | NormalGamma) and ("sigma",) in other_names:
@@ -152,7 +152,7 @@ class Coefficients:
         changed = {name for term in read_terms(changes) for name in term.names}
         if joint is None and changed.intersection(self.names):
             terms = _marginals(self._default)
-        return overridden([*terms, *others], changes)
+        return override_terms([*terms, *others], changes)
 
     def default_terms(self) -> list[Term]:
         """Returns the joint default, and the marginals that stand beside a prior for one coefficient."""

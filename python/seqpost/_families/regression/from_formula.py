@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from seqpost._data.date_column import DateColumn, date_column
-from seqpost._data.frames import aligned, as_pandas, dropped
+from seqpost._data.frames import align_rows, as_pandas, dropped_rows_note
 from seqpost._data.row_times import with_index
 from seqpost._data.timeline import TIME
 from seqpost._ground.errors import InputError
@@ -164,7 +164,9 @@ def _prepare_table(
     used = [data[formula.variables(data)], *arguments.values()]
     gaps = np.asarray(np.column_stack([part.isna().to_numpy() for part in used]).any(axis=1))
     arguments = {name: given[~gaps] for name, given in arguments.items()}
-    return _Table(data[~gaps], arguments, data, np.flatnonzero(~gaps), dates, dropped(gaps))
+    return _Table(
+        data[~gaps], arguments, data, np.flatnonzero(~gaps), dates, dropped_rows_note(gaps)
+    )
 
 
 def _row_arguments(data: pd.DataFrame, options: dict[str, Any]) -> dict[str, pd.Series]:
@@ -177,7 +179,7 @@ def _row_arguments(data: pd.DataFrame, options: dict[str, Any]) -> dict[str, pd.
                 raise InputError(f"{name} is {given!r}, but the columns are {list_columns(data)}")
             arguments[name] = data[given]
         elif isinstance(given, pd.Series):
-            arguments[name] = aligned(given, data, name)
+            arguments[name] = align_rows(given, data, name)
         elif np.shape(given) == (len(data),):
             arguments[name] = pd.Series(np.asarray(given), data.index)
     return arguments

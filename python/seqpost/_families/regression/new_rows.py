@@ -6,8 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from seqpost._data.frames import aligned, as_pandas, dropped, is_pandas
-from seqpost._data.labels import after_the_sample, as_table, by_name, names_of, row_as_table
+from seqpost._data.frames import align_rows, as_pandas, dropped_rows_note, is_pandas
+from seqpost._data.labels import (
+    as_table,
+    names_of,
+    order_future_rows,
+    row_as_table,
+    select_model_columns,
+)
 from seqpost._data.series import row_text
 from seqpost._data.timeline import TIME
 from seqpost._ground.errors import InputError
@@ -70,7 +76,7 @@ class TakesNewRows(RegressionRows):
             return data, ()
         used = list(self.column_roles(list(data.columns)))
         gaps = data[used].isna().any(axis=1).to_numpy()
-        return data[~gaps], dropped(gaps)
+        return data[~gaps], dropped_rows_note(gaps)
 
     def formula_rows(
         self, data: pd.DataFrame, history: LagHistory | None, with_outcome: bool
@@ -93,7 +99,7 @@ class TakesNewRows(RegressionRows):
         if isinstance(X, pd.DataFrame) and names_of(X):
             X = self._columns_by_name(X.rename(columns=column_name), what)
         elif len(self.columns) == 1:
-            X = by_name(X, self._given_names(), what)
+            X = select_model_columns(X, self._given_names(), what)
         values = regressor_table(X, what)
         if values.shape[1] != len(self.columns):
             raise InputError(f"{what} has {values.shape[1]} columns, not {len(self.columns)}")
@@ -103,12 +109,12 @@ class TakesNewRows(RegressionRows):
         if not self.recipe and "Intercept" in self.columns and "Intercept" not in frame:
             frame = frame.assign(Intercept=1.0)
         if set(self.columns) <= set(frame.columns):
-            return by_name(frame[self.columns], self.columns, what)
+            return select_model_columns(frame[self.columns], self.columns, what)
         if self.recipe:
             return self.formula.rows(frame).X
         if self.design_recipe:
             return Formula.from_recipe(self.design_recipe).rows(frame).X[self.columns]
-        return by_name(frame, self._given_names(), what)
+        return select_model_columns(frame, self._given_names(), what)
 
     def _given_names(self) -> list[str] | None:
         """Returns the regressors' names, or None if the sample gave them none."""
@@ -124,7 +130,7 @@ class TakesNewRows(RegressionRows):
         self.fill_extras(rows, X if are_in_x else extras, has_outcomes=False)
         if self.layout and self.has_groups:
             self.layout.fill_groups(rows, pd.DataFrame(extras), required=False)
-        return self.with_offset(rows, aligned(offset, X, "offset"))
+        return self.with_offset(rows, align_rows(offset, X, "offset"))
 
     def rows_for(
         self, given: Any, what: str, continues: bool = True, is_future: bool = False
@@ -182,4 +188,4 @@ class TakesNewRows(RegressionRows):
         places = pd.Series(range(count), index)
         if dates_if_any(places) is None:
             return rows
-        return np.asarray(rows[after_the_sample(places, self.dates, "exog", False)])
+        return np.asarray(rows[order_future_rows(places, self.dates, "exog", False)])

@@ -6,7 +6,7 @@ The design matrix cannot show everything there, since some rows only supply the 
 import numpy as np
 import pandas as pd
 
-from seqpost._data.history import History, revision
+from seqpost._data.history import History, revision_error
 from seqpost._data.timeline import TIME
 from seqpost._ground.errors import InputError
 from seqpost._ground.types import Floats
@@ -33,7 +33,7 @@ def require_unrevised(old: pd.DataFrame, new: pd.DataFrame, formula: Formula) ->
     new_times = both[TIME].where(both.index >= size).groupby(keys.get_level_values(0))
     is_spanned = both[TIME].between(new_times.transform("min"), new_times.transform("max"))
     if (is_spanned.to_numpy()[:size] & (repeats < 0) & is_known.all(axis=1)).any():
-        raise revision("a period in the middle of the new data is only in the old")
+        raise revision_error("a period in the middle of the new data is only in the old")
 
     numbers = _as_numbers(both[names])
     changes = np.abs(numbers[size + repeats] - numbers[:size])
@@ -41,7 +41,9 @@ def require_unrevised(old: pd.DataFrame, new: pd.DataFrame, formula: Formula) ->
     if is_changed.any():
         row, column = np.argwhere(is_changed)[0]
         was, now = both[names[column]].iloc[[row, size + repeats[row]]]
-        raise revision(f"{names[column]} was {was}, and is {now}, in row {repeats[row] + 1:,}")
+        raise revision_error(
+            f"{names[column]} was {was}, and is {now}, in row {repeats[row] + 1:,}"
+        )
 
 
 def unseen_in_sequence(

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from seqpost._data.calendar import dates_of
-from seqpost._data.frames import aligned, as_pandas, is_pandas, rows_of, without_missing
+from seqpost._data.frames import align_rows, as_pandas, is_pandas, rows_of, without_missing
 from seqpost._data.series import finite_column, finite_table, row_text
 from seqpost._ground.errors import InputError
 from seqpost._ground.types import Floats
@@ -66,7 +66,7 @@ def prepare_sample(X: Any, y: Any, missing: str, offset: Any = None, **extras: A
             given[name] = X[extra]
             X = X.drop(columns=extra)
         elif extra is not None:
-            given[name] = aligned(extra, y if is_pandas(y) else X, name)
+            given[name] = align_rows(extra, y if is_pandas(y) else X, name)
     as_given = X, y
 
     places = np.arange(len(y)) if np.ndim(y) else None
@@ -94,8 +94,8 @@ def match_rows(X: Any, y: Any, offset: Any) -> tuple[Any, Any, Any]:
     if is_pandas(X) and is_pandas(y) and not X.index.equals(y.index):
         if len(X) != len(y):
             raise InputError(f"X has {len(X):,} rows, but y has {len(y):,}")
-        X = aligned(X, y, "X")
-    return X, y, aligned(offset, y if is_pandas(y) else X, "offset")
+        X = align_rows(X, y, "X")
+    return X, y, align_rows(offset, y if is_pandas(y) else X, "offset")
 
 
 def dates_if_any(X: Any, y: Any = None) -> pd.DatetimeIndex | None:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from seqpost._data.calendar import in_time_order, require_time_order
 from seqpost._data.date_column import date_column
-from seqpost._data.frames import aligned, dropped, is_pandas
+from seqpost._data.frames import align_rows, dropped_rows_note, is_pandas
 from seqpost._data.history import require_seen
 from seqpost._data.labels import as_table
 from seqpost._data.timeline import TIME
@@ -121,7 +121,7 @@ class TakesUpdates(TakesNewRows):
         if column is None:
             return frame, offset
         if is_pandas(offset):
-            offset = aligned(offset, frame, "offset").set_axis(column.dates)
+            offset = align_rows(offset, frame, "offset").set_axis(column.dates)
         return column.as_index(frame), offset
 
     def _repeats_sample(self, frame: pd.DataFrame, offset: Any) -> bool:
@@ -142,7 +142,7 @@ class TakesUpdates(TakesNewRows):
         parts = [made.X, made.y, made.offset, *made.extras.values()]
         are_missing = np.column_stack([pd.isna(part) for part in parts if part is not None])
         gaps = np.asarray(are_missing.any(axis=1))
-        return made.select(~gaps), dropped(gaps)
+        return made.select(~gaps), dropped_rows_note(gaps)
 
     def _data_of_frame(self, frame: pd.DataFrame, made: FormulaRows, offset: Any) -> _NewData:
         extras = frame.iloc[made.places].assign(**made.extras)

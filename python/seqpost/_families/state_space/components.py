@@ -16,7 +16,7 @@ from seqpost._model.series import indexed_names
 from seqpost._model.sources import Variants
 from seqpost._model.stored_fields import Stored
 from seqpost._priors.prior import Prior
-from seqpost._priors.reading import overridden
+from seqpost._priors.reading import override_terms
 from seqpost._priors.terms import Term, scalar
 from seqpost._results.abilities import Presented
 
@@ -153,4 +153,4 @@ class UnobservedComponents(CompiledModel):
         model.constants = tuple(np.hstack([presample, diffuse_rows]).ravel().tolist())
 
         scaled = [term.names[0] for term in defaults if term.family != "uniform"]
-        model.set_prior(Prior(overridden(defaults, prior)), defaults, scaled)
+        model.set_prior(Prior(override_terms(defaults, prior)), defaults, scaled)

@@ -7,15 +7,15 @@ from seqpost._ground.errors import InputError
 from seqpost._model.measure import Measure
 from seqpost._model.model import Model
 from seqpost._native.compiler import UserSource
-from seqpost._tracing.latent import Laws, written
+from seqpost._tracing.latent import Laws, write_latent
 from seqpost._tracing.source import ENTRY
-from seqpost._tracing.stepper import explaining
+from seqpost._tracing.user_code import explain_failures
 
-from .particle_filter import Filtered
+from .particle_filter import ParticleFiltered
 from .users_series import UsersSeries
 
 
-class _Latent(Filtered, UsersSeries):
+class _Latent(ParticleFiltered, UsersSeries):
     """The inner model of `LatentModel`."""
 
     entry = ENTRY
@@ -85,8 +85,8 @@ class LatentModel(Model):
         model.read(y, exog)
         series, row_width = len(model.outcomes), model.rows.shape[1]
         laws = Laws(start, move, observe, series, row_width, model.exog_names)
-        with explaining("the model"):
-            traced = written(laws, model.prior.named, model.prior.names)
+        with explain_failures("the model"):
+            traced = write_latent(laws, model.prior.named, model.prior.names)
         model.source = UserSource((f"{model.name}.cu",), (traced.source.text,))
         model.tables = traced.source.tables
         model.state_names = traced.state_names

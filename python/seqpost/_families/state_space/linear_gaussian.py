@@ -15,8 +15,8 @@ from seqpost._model.measure import Measure
 from seqpost._model.model import Model
 from seqpost._native.compiler import UserSource
 from seqpost._native.hardware import cpu
-from seqpost._tracing.stepper import explaining
-from seqpost._tracing.system import Form, System, written
+from seqpost._tracing.system import Form, System, write_system
+from seqpost._tracing.user_code import explain_failures
 
 from . import smoother
 from .kalman import MOST_STATES, KalmanFiltered
@@ -197,12 +197,12 @@ class StateSpace(Model):
             model.restriction = "a stationary transition"
 
         users_system = System(system, start, len(model.outcomes), model.exog_names)
-        with explaining("system"), np.errstate(all="ignore"):
+        with explain_failures("system"), np.errstate(all="ignore"):
             trial = SystemTrial(model, users_system)
             is_diffuse, warnings = trial.check()
             if is_diffuse.any():
                 model.diffuse_units, model.diffuse_log_volume = trial.diffuse_units(is_diffuse)
-            (text, model.tables), model.form = written(
+            (text, model.tables), model.form = write_system(
                 users_system, model.prior.named, model.prior.names, model.rows[0], is_diffuse
             )
         if model.filtered_states > MOST_STATES:

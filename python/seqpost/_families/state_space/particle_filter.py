@@ -73,7 +73,7 @@ class _Extras(NamedTuple):
     is_probe: bool = False
 
 
-class Filtered(Compiled, Noisy):
+class ParticleFiltered(Compiled, Noisy):
     """A model whose kernel is a particle filter."""
 
     cdf_particles = 128

@@ -17,7 +17,7 @@ from seqpost._model.sources import Variants
 from seqpost._model.stored_fields import Stored
 from seqpost._model.ties import tie_warnings
 from seqpost._priors.prior import Prior
-from seqpost._priors.reading import by_kind, overridden
+from seqpost._priors.reading import expand_kinds, override_terms
 from seqpost._priors.terms import ORDERED
 from seqpost._results.abilities import Presented
 
@@ -191,7 +191,9 @@ class _Switching(SingleSeries, HasRegimes, Presented):
             for term in of_one_regime
             for name in switching.get(term.names[0], term.names)
         ]
-        terms = overridden(defaults + transition_terms(self.regimes), by_kind(changes, switching))
+        terms = override_terms(
+            defaults + transition_terms(self.regimes), expand_kinds(changes, switching)
+        )
         prior = Prior(order_regimes(terms, list(switching.values()), self.regimes))
         scaled = [term.names[0] for term in defaults if not term.names[0].startswith("ar_")]
         self.set_prior(prior, defaults, scaled)

@@ -8,7 +8,7 @@ import numpy as np
 from seqpost._ground.types import Floats
 from seqpost._model.scaling import coefficient_terms, location_term, typical_level, typical_size
 from seqpost._model.series import indexed_names
-from seqpost._priors.reading import in_order
+from seqpost._priors.reading import ordered_term
 from seqpost._priors.terms import DIRICHLET, Term, scalar
 
 # The Dirichlet prior's weight on staying in a regime, against one in all for leaving it.
@@ -59,7 +59,7 @@ def order_regimes(terms: list[Term], switching: list[list[str]], regimes: int) -
         return terms
     first = next(i for i, term in enumerate(terms) if term.names[0] == switching[0][0])
     end = first + regimes
-    return [*terms[:first], in_order(terms[first:end]), *terms[end:]]
+    return [*terms[:first], ordered_term(terms[first:end]), *terms[end:]]
 
 
 def _parameters_are_alike(terms: list[Term], switching: list[list[str]]) -> bool:

@@ -10,8 +10,8 @@ import numpy as np
 
 from seqpost._ground.errors import InputError
 from seqpost._ground.types import Floats
-from seqpost._tracing.stepper import named_row
 from seqpost._tracing.system import Matrices, System
+from seqpost._tracing.user_code import named_row
 
 from . import diffuse
 from .kalman import MOST_STATES

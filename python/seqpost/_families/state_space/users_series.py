@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from seqpost._data.calendar import dates_of, in_time_order, require_time_order
-from seqpost._data.frames import aligned, as_pandas, column_names
-from seqpost._data.labels import by_name
+from seqpost._data.frames import align_rows, as_pandas, column_names
+from seqpost._data.labels import select_model_columns
 from seqpost._data.series import finite_table
 from seqpost._data.steps import step_of
 from seqpost._ground.errors import InputError
@@ -62,7 +62,7 @@ class UsersSeries(Incomplete):
             wanted = "(y, exog)" if len(self.labels) > 1 else "y alone"
             raise InputError(f"the data of {self.name} are {wanted}")
         matched = [
-            by_name(part, names, argument)
+            select_model_columns(part, names, argument)
             for part, names, argument in zip(parts, self.labels, ("y", "exog"), strict=False)
         ]
         tables, dates = _tables_and_dates(matched)
@@ -89,7 +89,7 @@ def _rows_of(tables: list[Floats]) -> Floats:
 def _tables_and_dates(parts: list[Any]) -> tuple[list[Floats], pd.DatetimeIndex | None]:
     """Returns y and any exog as arrays, oldest row first, and their dates."""
     y, *exog = parts
-    y, *exog = in_time_order(y, *(aligned(table, y, "exog") for table in exog))
+    y, *exog = in_time_order(y, *(align_rows(table, y, "exog") for table in exog))
     tables = [finite_table(y, "y", allow_missing=True), *(finite_table(x, "exog") for x in exog)]
     if len(tables[-1]) != len(tables[0]):
         raise InputError(f"exog has {len(tables[-1]):,} rows, and y has {len(tables[0]):,}")

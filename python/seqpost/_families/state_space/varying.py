@@ -13,7 +13,7 @@ from seqpost._model.compiled import CompiledModel
 from seqpost._model.scaling import coefficient_terms, regressor_size, typical_level, typical_size
 from seqpost._model.sources import Variants
 from seqpost._priors.prior import Prior
-from seqpost._priors.reading import overridden
+from seqpost._priors.reading import override_terms
 from seqpost._priors.terms import Term, scalar
 from seqpost._results.abilities import Presented
 
@@ -130,5 +130,5 @@ class TimeVaryingRegression(CompiledModel):
         model.scaled_prior = {"names": ["the first coefficients"], "rows": rows_seen}
         defaults = model.default_terms(varying)
         scaled = [term.names[0] for term in defaults]
-        model.set_prior(Prior(overridden(defaults, prior)), defaults, scaled)
+        model.set_prior(Prior(override_terms(defaults, prior)), defaults, scaled)
         model.warnings += model.gap_warnings(0)

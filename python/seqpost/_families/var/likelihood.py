@@ -10,8 +10,8 @@ import pandas as pd
 
 from seqpost import _core
 from seqpost._data.calendar import date_text
-from seqpost._data.labels import by_name
-from seqpost._data.series import side_by_side
+from seqpost._data.labels import select_model_columns
+from seqpost._data.series import aligned_tables
 from seqpost._ground.errors import InputError
 from seqpost._ground.seeds import host_generator
 from seqpost._ground.types import Floats
@@ -279,8 +279,8 @@ class VARLikelihood(
             raise InputError(f"the data of {self.name} are (Y, exog)")
         parts = {"the new data": self.series_of(series)}
         if self.exog_names:
-            parts["exog"] = by_name(exog, self.exog_names, "exog")
-        tables, dates = side_by_side(parts)
+            parts["exog"] = select_model_columns(exog, self.exog_names, "exog")
+        tables, dates = aligned_tables(parts)
         return np.hstack(tables), dates
 
     def draw_coefficients(

@@ -9,7 +9,7 @@ import numpy as np
 from seqpost._ground.errors import InputError, one_of
 from seqpost._ground.types import Floats
 from seqpost._model.scaling import SCALING_ROWS
-from seqpost._priors.reading import overridden
+from seqpost._priors.reading import override_terms
 from seqpost._priors.terms import Term, scalar
 
 from .system import FREE_BURST_PERIODS
@@ -130,7 +130,7 @@ def hyperprior_terms(prior: Minnesota, psi: Mapping[str, float], has_burst: bool
         terms += [scalar(f"s{age}", "pareto", b=1.0) for age in range(FREE_BURST_PERIODS)]
         terms.append(scalar("rho", "beta", a=3.035685, b=1.508921))  # Mode 0.8 and SD 0.2.
 
-    terms = overridden(terms, prior.hyperpriors)
+    terms = override_terms(terms, prior.hyperpriors)
     for term in terms:
         if not term.is_scalar or term.support[0] < 0:
             raise InputError(f"the prior of {term.names[0]} must be on the positive numbers")

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from seqpost import _core
-from seqpost._data.labels import by_name
+from seqpost._data.labels import select_model_columns
 from seqpost._data.series import finite_column
 from seqpost._data.several_series import check_several_series
 from seqpost._ground.errors import InputError, one_of
@@ -20,7 +20,7 @@ from seqpost._model.several_series import SeveralSeries
 from seqpost._model.sources import Variants
 from seqpost._native.hardware import cpu
 from seqpost._priors.prior import Prior
-from seqpost._priors.reading import overridden
+from seqpost._priors.reading import override_terms
 from seqpost._results.abilities import Presented
 
 from . import dcc_prior
@@ -126,7 +126,7 @@ def _presample_constants(y: Floats, names: list[str], initial_variance: Any) -> 
     if initial_variance is None:
         variances = np.array([typical_size(values) ** 2 for values in y.T])
     else:
-        given = by_name(initial_variance, names, "initial_variance")
+        given = select_model_columns(initial_variance, names, "initial_variance")
         variances = finite_column(np.ravel(given), "initial_variance")
         if len(variances) not in (1, len(names)) or variances.min() <= 0:
             raise InputError("initial_variance must be a positive number, or one for each series")
@@ -224,7 +224,7 @@ class DCC(CompiledModel):
         for name, values in series.items():
             defaults += dcc_prior.margin_terms(name, values, mean, asymmetric)
         defaults += dcc_prior.joint_terms(len(names), is_t, dynamic, asymmetric, target)
-        model.prior = Prior(overridden(defaults, dcc_prior.expand_kinds(prior, names)))
+        model.prior = Prior(override_terms(defaults, dcc_prior.expand_kinds(prior, names)))
         dcc_prior.require_valid(model.prior)
 
         rows_seen = max(scaling_rows(values).stop for values in series.values())

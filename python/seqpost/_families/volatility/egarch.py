@@ -17,7 +17,7 @@ from seqpost._model.sources import BuiltIn
 from seqpost._model.stored_fields import Stored
 from seqpost._model.ties import tie_warnings, ties_are_from_ticks
 from seqpost._priors.prior import Prior
-from seqpost._priors.reading import by_kind, overridden
+from seqpost._priors.reading import expand_kinds, override_terms
 from seqpost._readers.suspects import scale_warnings, suspect_warnings
 from seqpost._results.abilities import Presented
 
@@ -130,7 +130,7 @@ class _Egarch(SingleSeries, HasResiduals, Presented):
         bounded = names["theta8"] if adapt and ties else []
         defaults = egarch_prior.default_terms(names, table, has_ties=bool(bounded))
         # The paper's thetas are already transformed, and it rejects beyond theta8's bound.
-        prior = Prior(overridden(defaults, by_kind(changes, names)), transformed=False)
+        prior = Prior(override_terms(defaults, expand_kinds(changes, names)), transformed=False)
         self.set_prior(prior, defaults, from_first_rows=scaled, from_all_rows=bounded)
         self.exchangeable = [
             [list(block) for block in zip(*(names[kind] for kind in kinds), strict=True)]

@@ -21,7 +21,7 @@ from seqpost._model.sources import BuiltIn, Source, Variants
 from seqpost._model.stored_fields import Stored
 from seqpost._model.ties import tie_warnings, ties_are_from_ticks
 from seqpost._priors.prior import Prior
-from seqpost._priors.reading import overridden
+from seqpost._priors.reading import override_terms
 from seqpost._priors.terms import scalar
 from seqpost._readers.suspects import scale_warnings, suspect_warnings
 from seqpost._results.abilities import Presented
@@ -254,7 +254,7 @@ class GARCH(CompiledModel):
 
         defaults = default_terms(form, model.rows)
         scaled = ["mu", "omega", *form.exog, *form.variance_coefficient_names]
-        model.set_prior(Prior(overridden(defaults, prior)), defaults, scaled)
+        model.set_prior(Prior(override_terms(defaults, prior)), defaults, scaled)
         require_valid(form, model.prior, model.rows)
 
         model.warnings += scale_warnings(values, math.inf)

@@ -12,7 +12,7 @@ from seqpost._model.scaling import (
     typical_size,
 )
 from seqpost._model.series import indexed_names
-from seqpost._priors.linked import sloped
+from seqpost._priors.linked import sloped_term
 from seqpost._priors.prior import Prior
 from seqpost._priors.terms import Term, scalar
 
@@ -88,7 +88,7 @@ def _egarch_terms(form: Form, size: float) -> list[Term]:
         # The long-run log variance is omega / (1 - the sum of the betas), so omega's mean moves
         # with the betas.
         omega = scalar("omega", "norm", log_variance, 0.3)
-        omega = sloped(omega, dict.fromkeys(form.beta_names, -log_variance))
+        omega = sloped_term(omega, dict.fromkeys(form.beta_names, -log_variance))
     else:
         omega = scalar("omega", "norm", log_variance, 2.0)
     shocks = [scalar("alpha", "norm", 0.1, 0.25)]
@@ -131,7 +131,7 @@ def _lognormal_share_of_level(
     """Returns a log-normal whose median is this share of size^2 or, for APARCH, of size^delta."""
     if form.variance == "garch":
         return scalar(name, "lognorm", scale=share * size**2, s=log_sd)
-    return sloped(scalar(name, "lognorm", scale=share, s=log_sd), {"delta": math.log(size)})
+    return sloped_term(scalar(name, "lognorm", scale=share, s=log_sd), {"delta": math.log(size)})
 
 
 def require_valid(form: Form, prior: Prior, rows: Floats) -> None:

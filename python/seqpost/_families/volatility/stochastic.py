@@ -19,7 +19,7 @@ from seqpost._model.stored_fields import Stored
 from seqpost._model.ties import tie_warnings, ties_are_from_ticks
 from seqpost._native.hardware import Device, cpu
 from seqpost._priors.prior import Prior
-from seqpost._priors.reading import overridden
+from seqpost._priors.reading import override_terms
 from seqpost._priors.terms import Term, scalar
 from seqpost._readers.suspects import scale_warnings, suspect_warnings
 from seqpost._results.abilities import Presented
@@ -201,7 +201,7 @@ class StochasticVolatility(CompiledModel):
         model.read(y, missing)
         values = model.known_values()
         defaults = _default_terms(values, is_t, bool(leverage), bool(mean))
-        model.set_prior(Prior(overridden(defaults, prior)), defaults, ("mu", "mean"))
+        model.set_prior(Prior(override_terms(defaults, prior)), defaults, ("mu", "mean"))
         _require_valid(model.prior)
 
         if not mean:

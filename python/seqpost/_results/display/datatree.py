@@ -11,7 +11,7 @@ from seqpost._ground.errors import InputError, whole_number
 from seqpost._ground.types import Floats
 from seqpost._model.abilities import Grouped
 from seqpost._model.inner import Arrays
-from seqpost._model.model import simulated
+from seqpost._model.model import simulate_samples
 from seqpost._model.rows import by_observation
 from seqpost._sampler.run.inner_fit import InnerFit
 from seqpost._version import __version__
@@ -94,7 +94,7 @@ def _nodes_by_observation(fit: InnerFit, kept: np.ndarray | None) -> dict[str, A
     elif model.size > 1:
         nodes["log_likelihood"] = dataset(by_observation(model, kept_theta).T, index)
     with contextlib.suppress(InputError):  # Not every model can simulate.
-        replicates = simulated(model, kept_theta, model.size, fit.results.seed, "cpu")
+        replicates = simulate_samples(model, kept_theta, model.size, fit.results.seed, "cpu")
         nodes["posterior_predictive"] = dataset(replicates, index)
     return nodes
 

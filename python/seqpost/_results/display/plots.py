@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from seqpost._ground.errors import InputError
-from seqpost._priors.names import listed
+from seqpost._priors.names import join_names
 from seqpost._sampler.run.inner_fit import InnerFit
 
 from ..abilities import HasGroupEffects, HasShocks, HasSurvival, Identification, Predicts
@@ -318,5 +318,5 @@ class FitPlots:
         names = list(series or self._fit.job("the plot").model.outcome_names())
         known = list(table.index.unique(1))
         if not set(names) <= set(known):
-            raise InputError(f"series must be some of {listed(known, 60)}")
+            raise InputError(f"series must be some of {join_names(known, 60)}")
         return table.loc[:, names, :]

@@ -10,7 +10,7 @@ import numpy as np
 
 from seqpost._ground.errors import InputError
 from seqpost._ground.types import Floats
-from seqpost._priors.names import listed
+from seqpost._priors.names import join_names
 from seqpost._sampler.run.inner_fit import InnerFit
 
 from .. import tables
@@ -48,7 +48,7 @@ def _chosen_draws(fit: InnerFit, names: Sequence[str] | None, most: int) -> dict
     elif isinstance(names, str):
         names = [names]
     if not len(names) or not set(names) <= set(draws):
-        raise InputError(f"names must be some of {listed(list(draws), 60)}")
+        raise InputError(f"names must be some of {join_names(list(draws), 60)}")
     return {name: draws[name].to_numpy() for name in names}
 
 

@@ -15,7 +15,7 @@ from seqpost._native.hardware import Device
 from ..smc.design import Frozen, Position, Proposal, Step
 from ..smc.flows import Transport
 from ..smc.population import Population
-from ..smc.statistics import group_moments, normalised
+from ..smc.statistics import group_moments, normalised_weights
 from . import annealing, freezing
 from .weights import largest, log_mean
 
@@ -99,7 +99,7 @@ def draw_at_date(
     # A group with no weight has no say in any estimate, but it still needs particles.
     log_weights = np.where(log_ml[:, None] > -np.inf, log_weights, 0)
     population.set_log_weights(log_weights)
-    weights = normalised(log_weights)
+    weights = normalised_weights(log_weights)
     values = {} if functions is None else population.values(functions, weights)
     moments = np.reshape([group_moments(one, weights) for one in values.values()], (-1, 2, groups))
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from seqpost._core import Array, CloudRow
 from seqpost._ground.types import Floats
-from seqpost._model.gradients import is_worth_a_gradient, ready_for_gradients
+from seqpost._model.gradients import is_worth_a_gradient, prepare_gradients
 from seqpost._model.inner import CHUNK, InnerModel, add_host_prior
 from seqpost._native.hardware import Device
 
@@ -47,7 +47,7 @@ class Evaluator:
         model, engine = self._model, self._engine
         if count < model.size or not is_worth_a_gradient(model):
             return None
-        add_host_gradient = ready_for_gradients(model, engine, self._device, True)
+        add_host_gradient = prepare_gradients(model, engine, self._device, True)
         chunk = max(_GRADIENT_VALUES // model.prior.dims, 64)
 
         def evaluate() -> Floats:

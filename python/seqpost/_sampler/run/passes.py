@@ -24,7 +24,7 @@ from .estimation import Estimation
 from .observers import Observers, State
 from .proposals import learn_proposals
 from .request import new_design
-from .restriction import apply_restriction, unrestricted
+from .restriction import apply_restriction, undo_restriction
 from .results import Results, assemble_results
 from .simulating import (
     assemble_single_batch,
@@ -177,7 +177,7 @@ def rescore_without_hindsight(job: Job, results: Results, workers: Workers) -> R
 
 def add_predictive_record(job: Job, quick: Results, device: Device) -> Results:
     """Estimates the predictive record that the quick route left out. It sums to the same log ML."""
-    quick, log_share = unrestricted(quick)
+    quick, log_share = undo_restriction(quick)
     design = dataclasses.replace(quick.design, tempering="data")
     if design.by_flow:
         design = _design_for_mixtures(job, design, device)

@@ -52,7 +52,7 @@ def apply_restriction(results: Results, log_share: Estimate | None) -> Results:
     return dataclasses.replace(_shift(results, log_share, 1), log_share=log_share)
 
 
-def unrestricted(results: Results) -> tuple[Results, Estimate | None]:
+def undo_restriction(results: Results) -> tuple[Results, Estimate | None]:
     """Undoes `apply_restriction`, and returns the results with the log share that was taken out."""
     log_share = results.log_share
     if log_share is None:

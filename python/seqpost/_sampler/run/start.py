@@ -21,7 +21,7 @@ _FEWEST_DRAWS = 32
 _MOST_DRAWS = 8192
 
 
-def start_of(model: InnerModel, draws: Any) -> Floats:
+def read_start_draws(model: InnerModel, draws: Any) -> Floats:
     """Returns the user's draws on the sampler's scale, as (dims, n), evenly thinned if they are many."""
     try:
         theta = theta_of_draws(model, _rename_stan_elements(_arrays_by_name(draws), model))

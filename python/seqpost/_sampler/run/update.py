@@ -16,7 +16,7 @@ import numpy as np
 from seqpost._core import CloudRow
 from seqpost._ground.errors import InputError
 from seqpost._ground.estimate import Estimate, log_of_mean, standard_error
-from seqpost._model.abilities import Extendable, as_before
+from seqpost._model.abilities import Extendable, with_earlier_choices
 from seqpost._model.compiled import Compiled
 from seqpost._model.identity import difference, identity
 from seqpost._model.inner import InnerModel
@@ -39,7 +39,7 @@ from .observers import Observers
 from .passes import adaptive_pass
 from .proposals import learn_proposals
 from .request import checked_functions, new_design, suits_a_flow
-from .restriction import apply_restriction, unrestricted
+from .restriction import apply_restriction, undo_restriction
 from .results import Estimates, Results, assemble_results
 from .rough import refine_approximation
 from .simulating import assemble_single_batch, simulate_adaptively
@@ -56,7 +56,7 @@ _BEST_DAY_QUANTILE = 0.9
 _RECENT_OBSERVATIONS = 250
 
 
-def updated(
+def update_fit(
     fit: InnerFit, new: Any, overlap: int | None, functions: Any, device: str, threads: int | None
 ) -> InnerFit:
     """Returns the fit continued over `new`: a longer model, further observations, or a file of them."""
@@ -69,7 +69,7 @@ def updated(
     model = refine_approximation(model)
     functions = fit.functions if functions is None else checked_functions(functions)
     job = dataclasses.replace(fit, model=model, functions=functions).job("update")
-    old, log_share = unrestricted(fit.results)
+    old, log_share = undo_restriction(fit.results)
     results = apply_restriction(_continue(job, old, device_for(job, device, threads)), log_share)
     few_draws = results.cloud[: model.prior.dims, :, 0]
     return InnerFit(results.checked(model.checks(few_draws)), model, model.dates, functions)
@@ -90,7 +90,7 @@ def _checked_longer_model(fit: InnerFit, new: InnerModel, overlap: int | None) -
     # A model's identity covers its sample, but not the rows on which that is conditioned.
     if isinstance(fit.model, Compiled) and isinstance(new, Compiled):
         fit.model.history().require_same_start(new.history().rows)
-    return as_before(new, fit.model, old_identity.tuning)
+    return with_earlier_choices(new, fit.model, old_identity.tuning)
 
 
 def _extend_model(model: InnerModel, new: Any, overlap: int | None) -> InnerModel:

@@ -20,7 +20,7 @@ from seqpost._ground.errors import InputError
 from seqpost._ground.seeds import host_generator, stream_key
 from seqpost._ground.types import Floats, Functions
 from seqpost._model.abilities import HasRegimes
-from seqpost._model.gradients import ready_for_gradients
+from seqpost._model.gradients import prepare_gradients
 from seqpost._model.inner import InnerModel, add_host_prior
 from seqpost._native.hardware import Device
 
@@ -333,7 +333,7 @@ class Population:
 
         Asking for it readies the engine for gradients, which most runs never need.
         """
-        return ready_for_gradients(self.model, self.engine, self.device, True)
+        return prepare_gradients(self.model, self.engine, self.device, True)
 
     def _host_evaluation(self, at: Position) -> Callable[[], None] | None:
         """Returns the engine's callback for the host's part of the proposed points' density."""

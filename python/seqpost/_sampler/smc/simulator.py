@@ -29,7 +29,7 @@ from .design import Position, Step
 from .policies import Adaptation, Adaptive, Next, Policy, test_functions
 from .population import Population
 from .record import GroupMoments, Record
-from .statistics import group_moments, normalised
+from .statistics import group_moments, normalised_weights
 from .tallies import Tallies, Tuning, Weights
 
 # The log weight of a group that has died. It is finite, since the M phase may yet revive the group.
@@ -243,7 +243,7 @@ class Run:
 
     def _record_moments(self) -> None:
         values = self.population.values(self._functions)
-        weights = normalised(self.population.engine.read(_core.Array.log_weights, 0, 1)[0])
+        weights = normalised_weights(self.population.engine.read(_core.Array.log_weights, 0, 1)[0])
         moments = np.array([group_moments(value, weights) for value in values.values()])
         self.record.reports[self.position.done] = GroupMoments(list(values), moments)
 

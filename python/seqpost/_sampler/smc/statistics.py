@@ -32,7 +32,7 @@ def summarise(means: Floats, variances: Floats, particles: int) -> Floats:
     return np.column_stack([mean, *sd_nse_and_rne(mean, between, within, groups, particles)])
 
 
-def normalised(log_weights: Floats) -> Floats:
+def normalised_weights(log_weights: Floats) -> Floats:
     """Returns the weights that have these logs, scaled to sum to one in each group."""
     weights = np.exp(log_weights - log_weights.max(axis=-1, keepdims=True))
     return weights / weights.sum(axis=-1, keepdims=True)

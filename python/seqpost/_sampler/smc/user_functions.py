@@ -7,7 +7,7 @@ import numpy as np
 
 from seqpost._ground.errors import InputError
 from seqpost._ground.types import Floats, Functions
-from seqpost._priors.names import Parameters, Shapes, element_names, listed
+from seqpost._priors.names import Parameters, Shapes, element_names, join_names
 
 
 def function_values(
@@ -42,7 +42,7 @@ def _apply(
         except Exception as error:
             raise InputError(
                 f"the function {name!r} raised {type(error).__name__}: {error}. "
-                f"Its argument maps these names to arrays: {listed(list(arguments), 40)}"
+                f"Its argument maps these names to arrays: {join_names(list(arguments), 40)}"
             ) from error
         if values.shape[:1] != (particles,) or (by_group and values.shape != by_group[0].shape):
             raise InputError(

@@ -22,7 +22,7 @@ from seqpost._tracing.nodes import (
     as_number,
 )
 from seqpost._tracing.standins import Swapper
-from seqpost._tracing.stepper import explaining
+from seqpost._tracing.user_code import explain_failures
 
 from .contents import Key, ModFile, is_moment
 from .expressions import Expression, NoValue, errors_at, evaluate
@@ -79,7 +79,7 @@ def call_steady_state(
     file: ModFile, function: SteadyStateFunction, parameters: Mapping[str, Expression]
 ) -> dict[str, Expression]:
     """Returns the variables and parameters that a user's function sets. Nodes make it trace."""
-    with explaining("steady_state"):
+    with explain_failures("steady_state"):
         if any(isinstance(value, Node) for value in parameters.values()):
             traceable = Swapper()(function)
             values = traceable({name: Traced([value]) for name, value in parameters.items()})

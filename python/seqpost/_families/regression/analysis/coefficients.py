@@ -5,7 +5,7 @@ import pandas as pd
 from seqpost._results.quantiles import WeightedDraws
 from seqpost._results.tables import moments
 from seqpost._sampler.run.inner_fit import InnerFit
-from seqpost._sampler.smc.statistics import normalised
+from seqpost._sampler.smc.statistics import normalised_weights
 
 from ..likelihood import Regression
 
@@ -13,7 +13,7 @@ from ..likelihood import Regression
 def coefficient_table(model: Regression, fit: InnerFit, level: float) -> pd.DataFrame:
     """Returns each coefficient's mean, SD and NSE, and its central interval at this level."""
     names = list(model.coefficient_names())
-    weights = normalised(fit.results.log_weights)
+    weights = normalised_weights(fit.results.log_weights)
     lower, upper = [], []
     for name in names:
         draws = WeightedDraws(fit.values[name], weights)

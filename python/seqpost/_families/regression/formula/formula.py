@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from seqpost._data.labels import lacking
+from seqpost._data.labels import missing_columns_error
 from seqpost._data.row_times import with_index
 from seqpost._data.series import row_text
 from seqpost._data.timeline import TIME, Timeline
@@ -376,7 +376,9 @@ class Formula:
             except AbsentColumn as name:
                 if learning:
                     raise self._no_such_column(str(name), data) from None
-                raise lacking("the data", [str(name)], data.columns, self.variables(data)) from None
+                raise missing_columns_error(
+                    "the data", [str(name)], data.columns, self.variables(data)
+                ) from None
 
 
 def list_columns(data: pd.DataFrame) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from seqpost._ground.errors import InputError
-from seqpost._priors.reading import in_order, read_term
+from seqpost._priors.reading import ordered_term, read_term
 from seqpost._priors.terms import Term, scalar
 
 from ..coefficients import prior_by_name
@@ -172,7 +172,7 @@ class OrderedProbit(_OrderedRegression):
 
 def _sorted(cutpoints: list[Term]) -> Term:
     """Returns the prior of these cutpoints once they are sorted."""
-    return in_order(cutpoints) if len(cutpoints) > 1 else cutpoints[0]
+    return ordered_term(cutpoints) if len(cutpoints) > 1 else cutpoints[0]
 
 
 def _outcomes_in_order(y: Any) -> list[Any]:

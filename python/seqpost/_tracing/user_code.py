@@ -57,7 +57,7 @@ def as_input_error(error: Exception) -> InputError:
 
 
 @contextlib.contextmanager
-def explaining(what: str) -> Iterator[None]:
+def explain_failures(what: str) -> Iterator[None]:
     """Turns any failure of a function that must be compiled into an error that names its line."""
     try:
         yield
