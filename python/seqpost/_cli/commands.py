@@ -1,21 +1,29 @@
-"""The commands. Typer shows each one's docstring as its help.
-
-Each command imports what it needs when it runs. Those modules bring NumPy and pandas, for which
-`seqpost --help` should not wait.
-"""
+"""The commands. Typer shows each one's docstring as its help."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
+import lazy_loader
 import typer
 from typer import Argument, Option
+from typer.core import TyperCommand
 
 import seqpost as sp
 from seqpost._ground.files import locked
 
 from . import options, scaffold
 from .messages import errors_with_flags, tell, telling_notes, telling_of_checkpoint
-from .options import CommandWithModels, reading_flags, sampling_flags, with_flags_of
+from .options import reading_flags, sampling_flags, with_flags_of
+
+if TYPE_CHECKING:
+    from . import doctor as examination
+    from . import inputs, models, output
+else:
+    # These modules bring NumPy and pandas, for which `seqpost --help` should not wait.
+    examination, inputs, models, output = (
+        lazy_loader.load(f"seqpost._cli.{name}", suppress_warning=True)
+        for name in ("doctor", "inputs", "models", "output")
+    )
 
 app = typer.Typer(
     help="Bayesian inference by sequential posterior simulation, with honest numerical errors.",
@@ -24,6 +32,19 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
+
+
+class CommandWithModels(TyperCommand):
+    """A command whose help ends with the models that --model takes.
+
+    Listing them imports every family, so that is put off until this command's help is asked for.
+    """
+
+    def format_epilog(self, ctx: Any, formatter: Any) -> None:
+        with formatter.section("Models, with any options after a colon and between commas"):
+            formatter.write_dl(list(models.help_by_name().items()))
+        formatter.write_paragraph()
+        formatter.write_text(f"Without --model: {'; '.join(models.default_models(ctx.info_name))}.")
 
 
 def _print_version(wanted: bool) -> None:
@@ -54,8 +75,6 @@ def demo(
     json: options.Json = False,
 ) -> None:
     """Fit the paper's egarch_23 to twenty years of S&P 500 returns."""
-    from . import inputs, output
-
     inputs.require_outputs([], out, report)
     fitted = sp.sample(
         sp.EGARCH(sp.datasets.sp500(), factors=2, components=3),
@@ -80,8 +99,6 @@ def data(
     **flags: Any,
 ) -> None:
     """Show how a file of prices or returns is read."""
-    from . import inputs, output
-
     inputs.require_outputs(inputs.data_files(file, flags), out)
     with errors_with_flags():
         returns = inputs.make_request(file, flags).read_series()
@@ -108,8 +125,6 @@ def fit(
     **flags: Any,
 ) -> None:
     """Fit a model to a file of data, or a DSGE model from its .mod file."""
-    from . import inputs, models, output
-
     inputs.require_outputs([*inputs.data_files(file, flags), data], out, report, checkpoint)
     if model is None:
         (model,) = models.default_models("fit")
@@ -145,8 +160,6 @@ def compare(
     **flags: Any,
 ) -> None:
     """Compare models by Bayes factor and log score."""
-    from . import inputs, models, output
-
     inputs.require_outputs([*files, *(flags["also"] or ())], plot)
     if len(files) > 1:
         if model or formula:
@@ -176,8 +189,6 @@ def update(
     **flags: Any,
 ) -> None:
     """Continue a saved fit over a file's new rows."""
-    from . import inputs, models, output
-
     inputs.require_outputs(inputs.data_files(file, flags), out or fit, report)
     inputs.require_outputs([fit], report)
     with locked(out or fit):  # Otherwise two updates would each save without the other's rows.
@@ -210,8 +221,6 @@ def forecast(
     encoding: options.Encoding = None,
 ) -> None:
     """Forecast the outcome and, for returns, value at risk and expected shortfall."""
-    from . import inputs, models, output
-
     inputs.require_outputs([fit, exog, inputs.weights_file(weights)], past)
     fitted = inputs.load_fit(fit)
     future_rows = models.read_future_rows(fitted, exog, encoding) if exog else None
@@ -241,8 +250,6 @@ def backtest(
     encoding: options.Encoding = None,
 ) -> None:
     """Test the past value at risk and expected shortfall."""
-    from . import inputs, output
-
     inputs.require_outputs([fit, inputs.weights_file(weights)], out)
     record = inputs.load_fit(fit).backtest(
         level, horizon, device=device, weights=inputs.parse_weights(weights, encoding)
@@ -265,8 +272,6 @@ def responses(
     encoding: options.Encoding = None,
 ) -> None:
     """Show the impulse responses of a VAR or a DSGE model: from its fit, or from a .mod file's values."""
-    from . import inputs, models, output
-
     inputs.require_outputs([fit], out)
     if models.find_by_suffix(fit):
         if order or sign or shares:
@@ -289,8 +294,6 @@ def states(
     out: Annotated[Path | None, Option(help="Write every date as CSV.")] = None,
 ) -> None:
     """Show the latest volatility, regime probabilities or components."""
-    from . import inputs, output
-
     inputs.require_outputs([fit], out)
     table = inputs.load_fit(fit).states()
     if out:
@@ -312,8 +315,6 @@ def optimize(
     **flags: Any,
 ) -> None:
     """Find the global maximum of the likelihood or the posterior."""
-    from . import inputs, models, output
-
     if model is None:
         (model,) = models.default_models("optimize")
     request = inputs.make_request(
@@ -332,8 +333,6 @@ def report(
     json: options.Json = False,
 ) -> None:
     """Write a saved fit as one HTML page."""
-    from . import inputs, output
-
     fitted = inputs.load_fit(fit)
     out = out or fit.with_suffix(".html")
     inputs.require_outputs([fit], out)
@@ -355,9 +354,7 @@ def doctor(
     ] = False,
 ) -> None:
     """Describe this installation, and check any GPU against the CPU."""
-    from .doctor import examine
-
-    if not examine(json, benchmark, require_gpu):
+    if not examination.examine(json, benchmark, require_gpu):
         raise typer.Exit(1)
 
 

@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, Option
-from typer.core import TyperCommand
 
 DataFile = Annotated[
     Path,
@@ -113,18 +112,3 @@ def with_flags_of(*flag_sets: Callable[..., None]) -> Callable[[Any], Any]:
         return command
 
     return extend
-
-
-class CommandWithModels(TyperCommand):
-    """A command whose help ends with the models that --model takes.
-
-    Listing them imports every family, so that is put off until this command's help is asked for.
-    """
-
-    def format_epilog(self, ctx: Any, formatter: Any) -> None:
-        from . import models
-
-        with formatter.section("Models, with any options after a colon and between commas"):
-            formatter.write_dl(list(models.help_by_name().items()))
-        formatter.write_paragraph()
-        formatter.write_text(f"Without --model: {'; '.join(models.default_models(ctx.info_name))}.")

@@ -26,7 +26,6 @@ from .abilities import Bands, Extendable, Grouped, HasStates
 from .inner import InnerModel, Likelihood
 from .measure import Measure
 from .model import Model, with_inner
-from .options_view import OptionsView
 from .overlap import unseen_rows
 from .rows import rows_to_come
 from .sources import BuiltIn, Description, Source, describe
@@ -101,16 +100,6 @@ class Compiled(InnerModel, HasStates, Extendable):
 
     # The size of the sample when the gradient's tape was last measured, and the tape's length.
     _measured_tape: tuple[int, int] | None = None
-
-    @property
-    def options(self) -> Any:
-        return OptionsView(self)
-
-    @options.setter
-    def options(self, values: Tree) -> None:
-        values = dict(values)
-        self.options.clear()
-        self.options.update(values)
 
     # Building a model.
 

@@ -39,7 +39,7 @@ def prepare_gradients(
     """Prepares the engine to take gradients.
 
     If Python must compute a part of them, this returns the function that adds that part to the
-    engine's gradient in the natural parameters. The engine's `pull` takes it as an argument.
+    engine's gradient in the natural parameters. The engine's `compute_gradient` takes it as an argument.
     """
     host_gradient = model.bind_gradient(engine, device)
     adds_prior = with_prior and model.prior.on_host

@@ -31,8 +31,8 @@ _ROUTINES = {
     "accumulate": ["sp::copy({out}, {a});", "sp::accumulate({out});"],
     "determinant": [
         "sp::copy({work}, {a});",
-        "{{ const auto found = sp::solve({work}, {work}.block(0, 0, 0, 0));",
-        "  {out}(0, 0) = found.sign, {out}(0, 1) = found.log_size; }}",
+        "{{ const auto solved = sp::solve({work}, {work}.block(0, 0, 0, 0));",
+        "  {out}(0, 0) = solved.sign, {out}(0, 1) = solved.log_size; }}",
     ],
 }
 # The square matrices of working space that a routine needs, here or in its reverse pass.

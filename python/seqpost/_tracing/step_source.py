@@ -184,14 +184,14 @@ class _StepWriter:
         adjoints = member_declarators(setup)
         if self._states:
             adjoints.insert(0, f"s[{self._states}]")
-        pull_head = f"{qualifier} void reverse(const State& state, {_ROW}, {_ADJOINTS}) const"
+        reverse_head = f"{qualifier} void reverse(const State& state, {_ROW}, {_ADJOINTS}) const"
         return [
             "#if defined(SEQPOST_GRADIENT)",
             f"  struct Adjoint {{{''.join(f' T {adjoint};' for adjoint in adjoints)} }};",
             *format_method(
                 f"{qualifier} void advance(State& state, {_ROW}) const", advance.lines()
             ),
-            *format_method(pull_head, of_observe.text()),
+            *format_method(reverse_head, of_observe.text()),
             *format_method(
                 f"SP_FN void reverse_start({_ADJOINTS}) const", of_start.text(), inline=False
             ),

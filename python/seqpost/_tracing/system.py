@@ -30,7 +30,7 @@ from .system_source import (
 )
 from .trace import Inputs, NameParameters, Results, over_branches
 
-__all__ = ["Form", "Matrices", "System", "written"]
+__all__ = ["Form", "Matrices", "System", "write_system"]
 
 _REQUIRED = {"transition", "design", "state_cov"}
 # These limits bound the time that tracing and compiling take.
