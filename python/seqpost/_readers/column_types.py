@@ -90,6 +90,8 @@ def as_labels(table: Table, place: int, levels: Sequence[str]) -> Any:
     if levels:
         labels, notes = _match_to_levels(labels, first_lines, levels, name)
         table.notes += notes
+        if table.is_text:
+            _require_no_garbled_level(labels, first_lines, levels, name, table.is_code_page)
 
     if not has_text_levels(levels):
         numbers = list(map(_exact_number, labels))
@@ -182,3 +184,28 @@ def _match_to_levels(
             notes.append(f"Read {label!r} in column {name!r} as the fit's {level!r}, and so on.")
         matched.append(level)
     return matched, notes[:1]
+
+
+def _require_no_garbled_level(
+    labels: list[str], lines: np.ndarray, levels: Sequence[str], name: str, is_code_page: bool
+) -> None:
+    """Refuses a new label that may be one of the fit's, read in another encoding.
+
+    It would pass for a new group, and split that group's rows in two. A wrong encoding, of this file
+    or of the fit's own, changes the letters outside ASCII and keeps the others.
+    """
+    foreign_levels = [level for level in levels if not level.isascii()]
+    if not set(foreign_levels).isdisjoint(labels):
+        return  # Both files spell some such level alike, so they were decoded alike.
+    by_ascii_part = {level.encode("ascii", "ignore"): level for level in foreign_levels}
+    for label, line in zip(labels, lines, strict=True):
+        ascii_part = label.encode("ascii", "ignore")
+        # Names in another alphabet have no ASCII part to compare, so only a code page is doubted.
+        may_be_garbled = not label.isascii() and (is_code_page or bool(ascii_part))
+        if may_be_garbled and ascii_part in by_ascii_part:
+            level = by_ascii_part[ascii_part]
+            raise InputError(
+                f"line {line}: {label!r} in column {name!r} may be the fit's {level!r} in another "
+                "encoding. Name this file's encoding, with --encoding or in pd.read_csv. If the "
+                f"label is new, give the rows of {level!r} too"
+            )

@@ -61,9 +61,12 @@ def _read_text(raw: bytes, encoding: str | None) -> Grid:
     if _MARKUP_START.match(text[:200]):
         raise InputError("it holds HTML, XML or JSON, not a table; did the download fail?")
     notes: tuple[str, ...] = ()
-    if encoding is None and not used_encoding.startswith(("ascii", "utf")):
+    is_code_page = not used_encoding.startswith(("ascii", "utf"))
+    if encoding is None and is_code_page:
         notes = (f"Guessed the encoding {used_encoding}; if names look garbled, pass encoding=.",)
-    return dataclasses.replace(read_delimited(text), notes=notes, is_text=True)
+    return dataclasses.replace(
+        read_delimited(text), notes=notes, is_text=True, is_code_page=is_code_page
+    )
 
 
 def _read_bytes(path: PathLike) -> bytes:

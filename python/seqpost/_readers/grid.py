@@ -36,6 +36,8 @@ class Grid:
     categories: Mapping[str, pd.CategoricalDtype] = dataclasses.field(default_factory=dict)
     # Whether the file was text, and so may have been decoded wrongly.
     is_text: bool = False
+    # Whether it was decoded by a code page, which unlike Unicode takes almost any bytes.
+    is_code_page: bool = False
 
     @functools.cached_property
     def filled(self) -> np.ndarray:

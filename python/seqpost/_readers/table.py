@@ -43,6 +43,7 @@ class Table:
     categories: Mapping[str, pd.CategoricalDtype]
     # Whether the file was text, and so may have been decoded wrongly.
     is_text: bool
+    is_code_page: bool
     # For each column, its cell in FRED-MD's row of transformation codes, if the file has that row.
     codes: list[str] | None = None
 
@@ -62,6 +63,7 @@ class Table:
             titles=[[] for _ in columns],
             categories=grid.categories,
             is_text=grid.is_text,
+            is_code_page=grid.is_code_page,
         )
 
     def select_rows(self, is_kept: np.ndarray, note: str) -> "Table":

@@ -42,7 +42,6 @@ def add_groups(model: Regression, frame: pd.DataFrame, prior: dict[str, Any], ef
     _add_group_columns(model, layout, frame)
     _add_group_priors(model, layout, prior)
     model.warnings += tuple(warnings)
-    model.add_note(_describe_route(layout))
 
 
 def _choose_layout(model: Regression, blocks: list[Block], effects: str) -> Layout:
@@ -94,19 +93,3 @@ def _add_group_priors(model: Regression, layout: Layout, given: dict[str, Any]) 
     if "correlation" not in given and "covariance" not in given:
         correlated = [block.factor for block in layout.blocks if len(block.columns) > 1]
         model.scaling = model.scaling | {"correlated": correlated}
-
-
-def _describe_route(layout: Layout) -> str:
-    """Returns the summary's note on how the effects are handled."""
-    sizes = {block.factor: len(block.levels) for block in layout.blocks}
-    groups = " and ".join(f"{size:,} groups of {factor}" for factor, size in sizes.items())
-    if not layout.is_integrated:
-        route, unit = "sampled", "row, given the effects"
-    elif layout.rule is None:
-        route, unit = "integrated out exactly", "group"
-    else:
-        route, unit = "integrated out by quadrature", "group"
-    return (
-        f"The effects of {groups} are {route}, so fit.predictive and pointwise likelihoods are by "
-        f"{unit}."
-    )

@@ -147,6 +147,8 @@ class HasDefaultPrior(TakesUpdates):
     def notes(self) -> list[str]:
         defaults = [term for term in self.prior.terms if term.names[0] in self.scaling["terms"]]
         of_groups = group_priors.default_notes(defaults, self.scaling.get("correlated", []))
+        if self.layout and self.layout.blocks:
+            of_groups = [self.layout.describe_route(), *of_groups]
         return super().notes() + of_groups
 
     def scaled_rows(self) -> int:

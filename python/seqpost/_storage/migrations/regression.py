@@ -6,6 +6,7 @@ from seqpost._ground.types import Tree
 
 # A category's column ends in its level, as "g[T.b]" does beside a base, and "g[b]" with no base.
 _DUMMY = re.compile(r"(?P<factor>.+?)\[(?P<has_base>T\.)?(?P<level>.*)\]")
+_GROUPS_NOTE = re.compile(r"The effects of [\d,]+ groups of ")
 # Format 1 did not keep what these took from the sample, such as a mean, or which contrasts they had.
 _NOT_REPRODUCIBLE = re.compile(
     r"\b(center|scale|standardize|poly|bs|cr|cs|cc|mean|median|std|var|min|max|sum|Sum|Poly"
@@ -26,6 +27,9 @@ def upgrade_regression(options: Tree) -> None:
         options["design_recipe"] = _completed(_recipe_from_names(columns))
     for block in options.get("layout", {}).get("blocks", ()):
         block["recipe"] = _completed(block["recipe"])
+    if "notes" in options:
+        # The note that counts the groups is now made from the layout, so that an update changes it.
+        options["notes"] = [note for note in options["notes"] if not _GROUPS_NOTE.match(note)]
     if history := options.pop("history", None):
         last_rows = {name: values for name, values in history.items() if name != "$depth"}
         # Format 2 had no panels, so it kept just as many rows as its lags reach back.

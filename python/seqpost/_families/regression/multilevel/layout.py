@@ -128,6 +128,21 @@ class Layout:
         """Returns the name of the kernel that evaluates this law at given effects."""
         return f"{law}_as_Sampled_{self.effects}"
 
+    def describe_route(self) -> str:
+        """Returns the summary's note on how the effects are handled."""
+        sizes = {block.factor: len(block.levels) for block in self.blocks}
+        groups = " and ".join(f"{size:,} groups of {factor}" for factor, size in sizes.items())
+        if not self.is_integrated:
+            route, unit = "sampled", "row, given the effects"
+        elif self.rule is None:
+            route, unit = "integrated out exactly", "group"
+        else:
+            route, unit = "integrated out by quadrature", "group"
+        return (
+            f"The effects of {groups} are {route}, so fit.predictive and pointwise likelihoods are by "
+            f"{unit}."
+        )
+
     def fill_groups(self, rows: Floats, frame: pd.DataFrame, required: bool) -> "Layout":
         """Writes the frame's groups into the rows, and returns a layout that has any new levels too.
 
