@@ -29,6 +29,7 @@ from seqpost._sampler.smc.population import Batch, Population
 from seqpost._sampler.smc.simulator import Run
 from seqpost._sampler.smc.statistics import normalised_weights
 
+from .available import has_classes, missing_method_error
 from .checks import warm_up
 from .forecast import tail_level
 from .portfolio import Portfolio
@@ -183,6 +184,8 @@ def _observed_series(model: InnerModel, plan: _Plan) -> Floats:
 
 def _past_risk(fit: InnerFit, plan: _Plan, device: str) -> list[pd.DataFrame]:
     """Returns a table for each horizon, with the `_FIGURES`, `outcome` and `exceeded` of every date."""
+    if has_classes(fit.model):
+        raise missing_method_error(fit, "backtest")
     observed = _observed_series(fit.job("a backtest").model, plan)
     paths, longest = plan.groups * plan.particles, max(plan.horizons)
     repeats = plan.one_step_repeats
@@ -278,6 +281,19 @@ def _mcneil_frey(residuals: Floats) -> tuple[float, float]:
     return statistic, float((np.sum(resampled >= statistic) + 1) / (len(resampled) + 1))
 
 
+def _test_shortfall(table: pd.DataFrame) -> tuple[float, float, str]:
+    """Tests the losses beyond the value at risk, each in units of its own expected shortfall."""
+    if (table["expected_shortfall"] <= 0).any():
+        # Dividing by it would turn a loss that was too large into one that was too small.
+        return np.nan, np.nan, "not tested, since some expected shortfalls are gains"
+    exceeded = table[table["exceeded"].to_numpy(bool)]
+    if exceeded.empty:
+        return np.nan, np.nan, "no exceedances"
+    loss_ratios = -exceeded["outcome"] / exceeded["expected_shortfall"]
+    statistic, p_value = _mcneil_frey(loss_ratios.to_numpy() - 1)
+    return statistic, p_value, f"losses were {loss_ratios.mean():.2f} times it"
+
+
 def risk_tests(table: pd.DataFrame, level: float, horizon: int) -> pd.DataFrame:
     """Tests a backtest for the number of exceedances, their clustering and their size.
 
@@ -295,11 +311,6 @@ def risk_tests(table: pd.DataFrame, level: float, horizon: int) -> pd.DataFrame:
         _multinomial_log_likelihood(transitions)
         - _multinomial_log_likelihood(transitions.sum(axis=0))
     )
-    loss_ratios = (-table["outcome"] / table["expected_shortfall"])[hits > 0]
-    if len(loss_ratios):
-        size_of_losses = f"losses were {loss_ratios.mean():.2f} times it"
-    else:
-        size_of_losses = "no exceedances"
     rows = {
         "Kupiec": (
             coverage,
@@ -316,6 +327,6 @@ def risk_tests(table: pd.DataFrame, level: float, horizon: int) -> pd.DataFrame:
             special.chdtrc(2, coverage + clustering),
             "coverage and independence",
         ),
-        "expected shortfall": (*_mcneil_frey(loss_ratios.to_numpy() - 1), size_of_losses),
+        "expected shortfall": _test_shortfall(table),
     }
     return pd.DataFrame.from_dict(rows, orient="index", columns=["statistic", "p_value", "detail"])

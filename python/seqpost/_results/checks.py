@@ -13,6 +13,7 @@ from seqpost._ground.types import Floats
 from seqpost._model.compiled import Compiled, default_burn_in, scaled_rows
 from seqpost._sampler.run.inner_fit import InnerFit
 
+from .available import missing_method_error
 from .tables import predictive
 
 _LJUNG_BOX_LAGS = 10
@@ -94,6 +95,8 @@ def scored_pit(fit: InnerFit, skip: int | None = None) -> Floats:
 
 def model_checks(fit: InnerFit, skip: int | None = None) -> pd.DataFrame:
     """Returns the tests of a fit's own PITs."""
+    if lacks_cdf(fit):
+        raise missing_method_error(fit, "checks, which needs a PIT from a cdf,")
     table = pit_checks(scored_pit(fit, skip))
     observed = fit.model.observed() if fit.model else None
     if observed is None or observed.shape[1] == 1:

@@ -39,6 +39,14 @@ class Choices(InnerRegression, HasResiduals):
     def is_binomial(self) -> bool:
         return not self.outcome_labels
 
+    def notes(self) -> list[str]:
+        """Adds which outcome is the base, since the signs of the coefficients depend on it."""
+        if self.is_binomial or self.outcome_labels == ["0", "1"]:
+            return super().notes()
+        base, *others = self.outcome_labels
+        favoured = repr(others[0]) if len(others) == 1 else "its own outcome"
+        return [*super().notes(), f"A positive coefficient favours {favoured} over {base!r}."]
+
     def outcome_columns(self, y: Any) -> Floats:
         if self.is_binomial:
             successes = count_column(y, outcome_name(y))
