@@ -10,6 +10,7 @@ import pytest
 import seqpost as sp
 from gpu_check.families import FAMILIES
 from normal_mean import Y
+from scipy import stats
 from seqpost import _core
 from seqpost._api.registry import built_in_classes
 from seqpost._model.sources import BuiltIn
@@ -139,6 +140,14 @@ def edited(folder, includes, constant):
 def test_nvrtc_has_the_c_librarys_names(each_nvrtc, tmp_path):
     values = edited(tmp_path, WITH_LIBC, CONSTANT).log_likelihood([[0.0]], device="cuda")
     assert values == pytest.approx([-0.5 * (Y[:3] ** 2 + np.log(2 * np.pi)).sum()])
+
+
+def test_a_source_can_name_its_encoding(tmp_path):
+    text = "// Średnia rozkładu\n" + normal_mean.SOURCE.read_text()
+    (tmp_path / "mean.cu").write_text(text, encoding="cp1250")
+    prior = {"mu": stats.norm()}
+    registered = sp.register_model("mean", tmp_path / "mean.cu", prior=prior, encoding="cp1250")
+    assert registered.source.texts == (text,)
 
 
 def test_auto_falls_back_where_only_the_gpus_compile_fails(nvrtc_alone, tmp_path):

@@ -63,7 +63,7 @@ class UserSource:
     texts: tuple[str, ...]
 
     @classmethod
-    def read(cls, path: PathLike) -> "UserSource":
+    def read(cls, path: PathLike, encoding: str | None = None) -> "UserSource":
         """Reads a file and the local headers that it includes, directly or not.
 
         They are renamed 0.cu, 1.cu and so on, since nvcc cannot take a quote or a comma in a path.
@@ -80,7 +80,7 @@ class UserSource:
 
         while len(texts) < len(paths):
             try:
-                text = decode_text(paths[len(texts)].read_bytes())
+                text = decode_text(paths[len(texts)].read_bytes(), encoding)
             except OSError as error:
                 raise InputError(f"cannot read {paths[len(texts)]}: {error.strerror}") from None
             texts.append(_LOCAL_INCLUDE.sub(renumber_include, text.replace("\r\n", "\n")))
@@ -228,7 +228,7 @@ def built_in_source(stem: str, entry: str) -> UserSource:
 
 @functools.cache
 def _own_source(path: str) -> UserSource:
-    return UserSource.read(KERNELS / path)
+    return UserSource.read(KERNELS / path, "utf-8")
 
 
 @functools.cache

@@ -208,6 +208,7 @@ def register_model(
     precision: str = "double",
     transform: bool = True,
     entry: str | None = None,
+    encoding: str | None = None,
 ) -> Registration:
     """Registers a model that is written as one .cu file.
 
@@ -223,6 +224,7 @@ def register_model(
         transform: whether bounded parameters are sampled on the whole line. If not, they are
             sampled as they are, and proposals beyond the bounds are rejected.
         entry: the name in the source's SEQPOST_MODEL, where that is not `name`.
+        encoding: that of the source and its headers, if it cannot be guessed.
 
     Returns:
         Something to use as you would `sp.EGARCH`. Call it with the data, and with `prior=` or any
@@ -256,7 +258,7 @@ def register_model(
         raise InputError("data must name at least one argument")
     if len({*parameters, *functions}) < len(parameters) + len(functions):
         raise InputError("functions must have names of their own, apart from the parameters'")
-    text = UserSource.read(source)
+    text = UserSource.read(source, encoding)
     constants = dict(constants or {})
     if _exports_latent_model(text, entry):
         constants["state_particles"] = None  # It is passed like a constant, but sizes the filter.
