@@ -148,6 +148,7 @@ def test_check_model_finds_a_wrong_python_gradient():
     assert "gradient of the likelihood differs" in sp.check_model(model(0.6)).problems[0]
 
 
+@pytest.mark.slow
 def test_without_a_gradient_the_reason_is_given(tmp_path):
     with pytest.raises(sp.InputError, match="no gradient="):
         sp.PythonModel({"a": stats.norm()}, 1, print).gradient([[0.0]])

@@ -64,6 +64,7 @@ def by_brute_force(p, density, slopes):
     )
 
 
+@pytest.mark.slow
 def test_quadrature_in_one_dimension(backend):
     model = sp.Logit.from_formula("yes ~ x + (1 | g)", DATA)
     p = natural(model, theta := np.array([[0.3, 0.5, 1.3]]))
@@ -215,6 +216,7 @@ def test_a_mistake_is_named(formula, changes, options, cause):
         sp.LinearRegression.from_formula(formula, DATA.assign(**changes), **options)
 
 
+@pytest.mark.slow
 def test_the_report_and_the_caterpillar(fit, tmp_path):
     (axes,) = fit.plot.group_effects().axes
     order = fit.group_effects().loc["Intercept"].sort_values("mean").index

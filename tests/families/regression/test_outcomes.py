@@ -171,6 +171,7 @@ def test_predictions_are_means_over_the_draws():
     assert curve.loc[0.0, "survival"] == 1 and fit.plot.survival(at).axes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [

@@ -95,6 +95,7 @@ def test_the_measure_has_the_diffuse_states_and_their_units():
     assert one.diffuse_log_volume - other.diffuse_log_volume == pytest.approx(2 * np.log(1e3))
 
 
+@pytest.mark.slow
 def test_a_huge_first_variance_that_cuts_into_the_posterior_is_named():
     def system(p):
         return {"transition": 1, "design": 1, "state_cov": p["step"] ** 2, "obs_cov": 0.8}

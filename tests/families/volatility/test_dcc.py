@@ -57,6 +57,7 @@ def test_the_likelihood(options):
     assert model.log_likelihood(named) == pytest.approx(plainly(Y, p)[0], 1e-11)
 
 
+@pytest.mark.slow
 def test_each_back_end_and_the_gradient(backend):
     named, p = point_of(model := sp.DCC(Y[:25], initial_variance="sample"))
     assert model.log_likelihood(named, device=backend) == pytest.approx(

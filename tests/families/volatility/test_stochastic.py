@@ -31,6 +31,7 @@ def test_stochastic_volatility_is_its_integral(returns, backend):
     assert computed == pytest.approx([by_quadrature(y, **p)[0]], abs=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("more", [{"phi": -0.6}, {"nu": 7.0, "rho": -0.6}])
 def test_its_options_and_its_filtered_volatility(returns, more):
     y, p = 100 * returns[:150].to_numpy(), {"mu": -0.3, "phi": 0.95, "sigma": 0.2} | more

@@ -43,6 +43,7 @@ def test_more_modes_than_a_mixture_can_hold_fail_a_check(monkeypatch):
     assert math.log1p(check["value"]) < math.log(100) - fit.log_ml.value + 4 * fit.log_ml.nse
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_thorough", [False, True])
 def test_a_poor_fit_is_taken_further_before_it_is_annealed(monkeypatch, is_thorough):
     def cramped(job, count):

@@ -8,6 +8,7 @@ from scipy import stats
 from support import assert_estimates, assert_mean
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", TARGETS)
 def test_hard_targets(name):
     target = TARGETS[name]()
