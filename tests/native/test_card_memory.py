@@ -10,8 +10,8 @@ from gpu_check.families import FAMILIES
 from seqpost import _core
 from seqpost._native import stacks
 from seqpost._native.devices import choose_device
+from seqpost._sampler.particles.job import Job
 from seqpost._sampler.run import memory
-from seqpost._sampler.smc.job import Job
 from support import python
 from test_drivers import with_standin
 

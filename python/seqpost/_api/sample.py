@@ -15,6 +15,7 @@ from seqpost._model.inner import InnerModel
 from seqpost._model.model import Model, inner_model
 from seqpost._results.display.progress import Progress
 from seqpost._results.review import with_posterior_checks
+from seqpost._sampler.particles.job import USUAL_GROUPS, USUAL_PARTICLES, Job
 from seqpost._sampler.run import request
 from seqpost._sampler.run.cluster import ClusterWorkers
 from seqpost._sampler.run.inner_fit import InnerFit
@@ -27,7 +28,6 @@ from seqpost._sampler.run.rough import refine_approximation, rough_posterior
 from seqpost._sampler.run.start import read_start_draws
 from seqpost._sampler.run.workers import LocalWorkers, Workers
 from seqpost._sampler.smc.design import InnerDesign
-from seqpost._sampler.smc.job import USUAL_GROUPS, USUAL_PARTICLES, Job
 from seqpost._storage.checkpoint import Checkpoint, design_checksum
 
 from .design import Design, inner_design

@@ -9,12 +9,12 @@ from seqpost import datasets
 from seqpost._ground.settings import Settings
 from seqpost._model.model import inner_model
 from seqpost._native.hardware import Device
+from seqpost._sampler.particles.job import USUAL_GROUPS, USUAL_PARTICLES, Job
 from seqpost._sampler.run import request
 from seqpost._sampler.run.observers import Observers
 from seqpost._sampler.run.passes import adaptive_pass
 from seqpost._sampler.smc import mixtures
 from seqpost._sampler.smc.design import Position, Step
-from seqpost._sampler.smc.job import USUAL_GROUPS, USUAL_PARTICLES, Job
 from seqpost._sampler.smc.population import Batch, Population
 
 # A measurement that takes this many seconds is long enough to trust.

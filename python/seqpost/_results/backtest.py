@@ -18,16 +18,16 @@ from seqpost._ground.types import Floats
 from seqpost._model.inner import InnerModel
 from seqpost._native.hardware import require_memory
 from seqpost._sampler.importance.annealing import start_stretch, stretches
+from seqpost._sampler.particles.job import REPLAY_PASS, Job
+from seqpost._sampler.particles.statistics import normalised_weights
 from seqpost._sampler.run.inner_fit import InnerFit
 from seqpost._sampler.run.memory import device_for, population_for
 from seqpost._sampler.run.observers import Observers
 from seqpost._sampler.run.proposals import learn_proposals
 from seqpost._sampler.smc.design import InnerDesign
-from seqpost._sampler.smc.job import REPLAY_PASS, Job
 from seqpost._sampler.smc.policies import Replay
 from seqpost._sampler.smc.population import Batch, Population
 from seqpost._sampler.smc.simulator import Run
-from seqpost._sampler.smc.statistics import normalised_weights
 
 from .available import has_classes, missing_method_error
 from .checks import warm_up

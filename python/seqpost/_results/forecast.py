@@ -18,8 +18,8 @@ from seqpost._ground.seeds import stream_key
 from seqpost._ground.types import Floats
 from seqpost._model.inner import InnerModel
 from seqpost._native.hardware import cpu, require_memory
+from seqpost._sampler.particles.statistics import normalised_weights
 from seqpost._sampler.run.inner_fit import InnerFit
-from seqpost._sampler.smc.statistics import normalised_weights
 
 from .abilities import ForecastsConditionally, HasClasses
 from .available import has_classes, model_with

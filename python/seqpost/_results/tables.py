@@ -11,8 +11,8 @@ from seqpost._ground.seeds import host_generator
 from seqpost._ground.types import Floats, When
 from seqpost._model.abilities import Grouped
 from seqpost._model.inner import LONG_ARRAY
+from seqpost._sampler.particles.statistics import normalised_weights
 from seqpost._sampler.run.inner_fit import InnerFit
-from seqpost._sampler.smc.statistics import normalised_weights
 
 from .quantiles import WeightedDraws
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from seqpost._model.abilities import Noisy
 
-from ..smc.job import USUAL_TOTAL, Job
+from ..particles.job import USUAL_TOTAL, Job
 from ..smc.mixtures import room_for_components
 
 # One round of fitting takes at most one part in this many of the budget.

@@ -10,8 +10,8 @@ from seqpost._ground.check import Check
 from seqpost._ground.estimate import Estimate, log_of_mean, standard_error
 from seqpost._ground.types import Floats
 
+from ..particles.tallies import Weights
 from ..smc.simulation import Report
-from ..smc.tallies import Weights
 from ..smc.totals import Predictive
 from .checks import check_record
 from .estimating import Drawn

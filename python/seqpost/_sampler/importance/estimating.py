@@ -12,10 +12,10 @@ from seqpost._model.abilities import Approximate
 from seqpost._model.inner import InnerModel
 from seqpost._native.hardware import Device
 
+from ..particles.statistics import group_moments, normalised_weights
 from ..smc.design import Frozen, Position, Proposal, Step
 from ..smc.flows import Transport
 from ..smc.population import Population
-from ..smc.statistics import group_moments, normalised_weights
 from . import annealing, freezing
 from .weights import largest, log_mean
 

@@ -19,9 +19,9 @@ from seqpost._ground.seeds import host_generator
 from seqpost._ground.types import Floats
 from seqpost._native.hardware import Device
 
+from ..particles.job import ADAPTIVE_PASS, Job
 from ..smc.design import Position
 from ..smc.flows import Transport
-from ..smc.job import ADAPTIVE_PASS, Job
 from ..smc.population import Batch, Population
 from . import annealing, freezing
 from .flow_fitting import fit_flow

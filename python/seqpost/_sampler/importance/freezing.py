@@ -5,9 +5,9 @@ A round is one draw for each particle. The "budget" is the model's `most_evaluat
 
 import math
 
+from ..particles.job import USUAL_TOTAL, Job
 from ..smc.design import Frozen, InnerDesign, Proposal
 from ..smc.flows import Transport
-from ..smc.job import USUAL_TOTAL, Job
 
 # A mixture aims for this NSE of log ML, if the usual rounds can reach it.
 _TARGET_NSE = 0.001

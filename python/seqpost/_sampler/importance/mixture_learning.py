@@ -10,9 +10,9 @@ from seqpost._ground.seeds import host_generator
 from seqpost._ground.types import Floats
 from seqpost._native.hardware import Device
 
+from ..particles.job import ADAPTIVE_PASS, USUAL_TOTAL, Job
 from ..smc import mixtures
 from ..smc.design import InnerDesign, Mixture, Proposal
-from ..smc.job import ADAPTIVE_PASS, USUAL_TOTAL, Job
 from ..smc.population import Batch, Population
 from . import annealing, mixture_fitting
 from .effort import Effort, effort_along_record

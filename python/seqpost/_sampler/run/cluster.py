@@ -18,8 +18,8 @@ from seqpost._ground.errors import DeviceError, InputError
 from seqpost._native.hardware import usable_cores
 from seqpost._version import __version__
 
+from ..particles.job import Job
 from ..smc.design import InnerDesign
-from ..smc.job import Job
 from ..smc.population import Batch
 from ..smc.simulator import Snapshot
 from .memory import device_for

@@ -16,12 +16,12 @@ from ..importance.checks import check_requested_nse, checks_at_date
 from ..importance.estimates import Sampled
 from ..importance.estimating import Drawn
 from ..importance.weights import pareto_k, tail_length
+from ..particles.job import Job
+from ..particles.tallies import Weights
 from ..smc.design import Frozen, InnerDesign
-from ..smc.job import Job
 from ..smc.population import Batch, Population
 from ..smc.simulation import Report, Simulation
 from ..smc.simulator import Snapshot
-from ..smc.tallies import Weights
 from ..smc.totals import Predictive
 from .memory import allocate, population_for
 from .observers import Observers

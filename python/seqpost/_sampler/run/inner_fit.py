@@ -14,7 +14,7 @@ from seqpost._ground.types import Floats, Functions
 from seqpost._model.hindsight import for_scores
 from seqpost._model.inner import InnerModel
 
-from ..smc.job import Job
+from ..particles.job import Job
 from ..smc.population import Batch, Population
 from .memory import device_for, population_for
 from .observers import Observers

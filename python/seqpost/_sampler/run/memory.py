@@ -19,8 +19,8 @@ from seqpost._native.stacks import (
     unreserved_bytes,
 )
 
+from ..particles.job import USUAL_GROUPS, USUAL_PARTICLES, Job
 from ..smc.design import InnerDesign
-from ..smc.job import USUAL_GROUPS, USUAL_PARTICLES, Job
 from ..smc.population import Batch, Population
 
 # The share of free memory that a run may take.

@@ -17,7 +17,7 @@ from seqpost._native.hardware import Device, cpu
 from ..importance import optimizer
 from ..importance.evaluator import Evaluator
 from ..importance.optimizer import LogDensity, Peak
-from ..smc.job import Job
+from ..particles.job import Job
 from .rough import refine_approximation, rough_posterior
 
 # Each iteration of BFGS evaluates about twice this many observations, over all its starts.

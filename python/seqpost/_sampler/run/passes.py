@@ -16,8 +16,8 @@ from seqpost._native.hardware import Device
 from ..importance.effort import effort_at_date
 from ..importance.freezing import is_frozen, mixture_rounds
 from ..importance.mixture_learning import MixtureLearner
+from ..particles.job import ADAPTIVE_PASS, REPLAY_PASS, USUAL_GROUPS, Job
 from ..smc.design import Cycle, InnerDesign, Position, Proposal, Step
-from ..smc.job import ADAPTIVE_PASS, REPLAY_PASS, USUAL_GROUPS, Job
 from ..smc.population import Batch
 from ..smc.simulation import Simulation
 from .estimation import Estimation

@@ -10,8 +10,8 @@ from ..importance import freezing
 from ..importance.effort import effort_along_record, effort_at_date
 from ..importance.flow_learning import learn_flow
 from ..importance.mixture_learning import MixtureLearner, record_dates
+from ..particles.job import Job
 from ..smc.design import InnerDesign, Proposal
-from ..smc.job import Job
 from .observers import Observers
 
 # Where pilots find the predictive record weak, they may add this many dates for each first one.

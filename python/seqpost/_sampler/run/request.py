@@ -12,8 +12,8 @@ from seqpost._model.compiled import default_burn_in
 from seqpost._model.identity import difference, identity
 from seqpost._model.inner import InnerModel
 
+from ..particles.job import Job
 from ..smc.design import InnerDesign
-from ..smc.job import Job
 
 # From this many parameters on, a dense mixture fits badly and slowly, so a flow is considered.
 _FEWEST_FLOW_DIMS = 64

@@ -9,8 +9,8 @@ from seqpost._ground.estimate import Estimate, log_of_mean
 from seqpost._ground.types import Floats
 
 from ..importance.estimates import Sampled, difference
+from ..particles.job import Job
 from ..smc.design import InnerDesign
-from ..smc.job import Job
 from ..smc.simulation import History, Report, Simulation
 from ..smc.totals import Predictive
 

@@ -13,8 +13,8 @@ from seqpost._native.hardware import Device, cpu
 
 from ..importance import optimizer
 from ..importance.evaluator import Evaluator
+from ..particles.job import ADAPTIVE_PASS, Job
 from ..smc.design import InnerDesign
-from ..smc.job import ADAPTIVE_PASS, Job
 from ..smc.population import Batch
 from .simulating import simulate_adaptively
 

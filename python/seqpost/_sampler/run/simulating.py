@@ -4,8 +4,8 @@ import itertools
 
 from seqpost._native.hardware import Device
 
+from ..particles.job import REPLAY_PASS, Job
 from ..smc.design import InnerDesign
-from ..smc.job import REPLAY_PASS, Job
 from ..smc.policies import Adaptive, Replay
 from ..smc.population import Batch
 from ..smc.simulation import Simulation, assemble_simulation

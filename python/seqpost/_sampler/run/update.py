@@ -25,8 +25,8 @@ from seqpost._readers.returns import read_returns
 
 from ..importance import annealing, estimates
 from ..importance.weights import log_mean
+from ..particles.job import Job
 from ..smc.design import InnerDesign, Position
-from ..smc.job import Job
 from ..smc.policies import Replay
 from ..smc.population import Batch
 from ..smc.simulation import History, Simulation

@@ -8,8 +8,8 @@ from typing import Protocol, TypeVar
 
 from seqpost._native.hardware import Device
 
+from ..particles.job import Job
 from ..smc.design import InnerDesign
-from ..smc.job import Job
 from ..smc.population import Batch
 from ..smc.simulator import Run, Snapshot
 from .memory import PADDING, groups_that_fit

@@ -10,11 +10,11 @@ from seqpost._ground.seeds import host_generator
 from seqpost._ground.settings import Settings
 from seqpost._ground.types import Floats
 
+from ..particles.tallies import Tuning
 from . import mixtures
 from .curvature import proposal_from_gradients
 from .design import Mixture, Position, Step
 from .population import Population
-from .tallies import Tuning
 
 # Step sizes aim for this acceptance rate, as in the paper (Gelman and others, 1996).
 _TARGET_ACCEPTANCE = 0.25

@@ -12,12 +12,12 @@ from seqpost._ground.settings import Settings
 from seqpost._ground.types import Floats
 from seqpost._model.inner import InnerModel
 
+from ..particles.statistics import largest_correlation, summarise
+from ..particles.tallies import Tallies, Tuning
 from .design import Cycle, InnerDesign, Position, Step
 from .moves import GaussianMoves, MixtureMoves, Moves, MoveState, movement_bounds
 from .population import Population
-from .statistics import largest_correlation, summarise
 from .stopping import StoppingRule, relax_for_guide
-from .tallies import Tallies, Tuning
 
 # An observation comes in by fractions if, taken whole, it would leave the relative sample size
 # (RSS) below this share of its threshold.

@@ -24,11 +24,11 @@ from seqpost._model.gradients import prepare_gradients
 from seqpost._model.inner import InnerModel, add_host_prior
 from seqpost._native.hardware import Device
 
+from ..particles.ordering import Ordering
+from ..particles.tallies import Tallies, Tuning, Weights
+from ..particles.user_functions import function_values
 from .design import Mixture, Position, Step
 from .flows import Flow, Transport
-from .ordering import Ordering
-from .tallies import Tallies, Tuning, Weights
-from .user_functions import function_values
 
 # With a rate of zero, the engine leaves a step's size as it is given.
 _NO_TUNING = (0, 0, 0)

@@ -10,7 +10,7 @@ import numpy as np
 
 from seqpost._ground.types import Floats
 
-from .tallies import Weights
+from ..particles.tallies import Weights
 
 # The rows of a stage. The first two are the log of a group's mean weight before and after it.
 BEFORE = 0

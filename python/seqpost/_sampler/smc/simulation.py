@@ -9,10 +9,10 @@ from seqpost._ground.check import Check, warnings_of
 from seqpost._ground.estimate import Estimate, log_of_mean
 from seqpost._ground.types import Floats
 
+from ..particles.job import Job
+from ..particles.statistics import summarise
 from .design import InnerDesign
-from .job import Job
 from .policies import Ending, test_functions
-from .statistics import summarise
 from .totals import Predictive, Totals
 
 # Beyond this SD of the groups' log ML, a few groups carry the mean and the NSE is too small.

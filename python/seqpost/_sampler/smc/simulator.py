@@ -25,12 +25,12 @@ from seqpost._data.calendar import date_text
 from seqpost._ground.errors import InputError
 from seqpost._ground.types import Floats, Functions
 
+from ..particles.statistics import group_moments, normalised_weights
+from ..particles.tallies import Tallies, Tuning, Weights
 from .design import Position, Step
 from .policies import Adaptation, Adaptive, Next, Policy, test_functions
 from .population import Population
 from .record import GroupMoments, Record
-from .statistics import group_moments, normalised_weights
-from .tallies import Tallies, Tuning, Weights
 
 # The log weight of a group that has died. It is finite, since the M phase may yet revive the group.
 _DEAD_LOG_WEIGHT = -1e7

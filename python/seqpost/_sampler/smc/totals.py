@@ -12,9 +12,9 @@ import numpy as np
 
 from seqpost._ground.types import Floats
 
+from ..particles.statistics import sd_nse_and_rne
 from .record import AFTER, BEFORE, PIT, SQUARES, GroupMoments
 from .simulator import Snapshot
-from .statistics import sd_nse_and_rne
 
 
 class Predictive(NamedTuple):

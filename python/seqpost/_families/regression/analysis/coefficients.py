@@ -4,8 +4,8 @@ import pandas as pd
 
 from seqpost._results.quantiles import WeightedDraws
 from seqpost._results.tables import moments
+from seqpost._sampler.particles.statistics import normalised_weights
 from seqpost._sampler.run.inner_fit import InnerFit
-from seqpost._sampler.smc.statistics import normalised_weights
 
 from ..likelihood import Regression
 

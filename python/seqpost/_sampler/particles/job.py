@@ -5,6 +5,8 @@ import dataclasses
 from seqpost._ground.types import Floats, Functions
 from seqpost._model.inner import InnerModel
 
+from .rules import Rules
+
 # A pass's number keys its random numbers, so that a replay shares none with the run that it repeats.
 ADAPTIVE_PASS = 1
 REPLAY_PASS = 2
@@ -34,6 +36,7 @@ class Job:
     start: Floats | None = dataclasses.field(default=None, compare=False)
     # Warnings about the call itself, for the fit to pass on.
     warnings: tuple[str, ...] = ()
+    rules: Rules = dataclasses.field(default_factory=Rules)
 
     def resized(self, groups: int, particles: int) -> "Job":
         return dataclasses.replace(self, groups=groups, particles=particles)

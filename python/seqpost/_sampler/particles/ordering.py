@@ -6,6 +6,7 @@ import math
 import numpy as np
 
 from seqpost._ground.types import Floats
+from seqpost._model.inner import InnerModel
 
 
 class Ordering:
@@ -16,6 +17,11 @@ class Ordering:
 
     def __init__(self, sets: list[np.ndarray]) -> None:
         self._sets = sets
+
+    @classmethod
+    def of(cls, model: InnerModel, ordered: bool) -> "Ordering":
+        """Returns the ordering of the blocks that the model and its prior allow, if `ordered`."""
+        return cls(model.prior.symmetries(model.exchangeable) if ordered else [])
 
     @property
     def log_labellings(self) -> float:

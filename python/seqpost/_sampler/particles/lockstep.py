@@ -1,0 +1,217 @@
+"""Several posteriors in one engine, so that each launch of a kernel serves them all.
+
+A "target" is a model's posterior after some count of its observations. The series of a batch and the
+dates of a predictive record are all targets. Each target that is at work has a "slab" of the
+engine's groups, with its own data, prior, proposal and random streams. No slab sees another, so a
+target's bits are the same alone as in any company.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Hashable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from seqpost import _core
+from seqpost._core import Array, CloudRow
+from seqpost._ground.seeds import host_generator, stream_key
+from seqpost._ground.types import Floats
+from seqpost._model.abilities import Noisy
+from seqpost._model.compiled import Compiled
+from seqpost._model.gradients import prepare_gradients
+from seqpost._model.inner import InnerModel, Likelihood, add_host_prior
+from seqpost._native.hardware import Device
+
+from .job import ADAPTIVE_PASS, Job
+from .ordering import Ordering
+
+
+class Target(NamedTuple):
+    """A job's posterior after `count` observations."""
+
+    job: Job
+    count: int  # type: ignore[assignment]
+    # Whether its proposal only serves the predictive record, which needs less precision.
+    for_record: bool = False
+
+    def generator(self, use: str) -> np.random.Generator:
+        """Returns the host's random numbers for one `use` in learning this target's proposal."""
+        return host_generator(self.job.seed, ADAPTIVE_PASS, use, self.count)
+
+
+def shared_kernel(job: Job, ordered: bool) -> Hashable | None:
+    """Returns a key that is equal for jobs whose targets can share an engine, or None if none can.
+
+    Python computes a density for one target at a time, and a particle filter fills a device alone.
+    """
+    model, prior = job.model, job.model.prior
+    if not isinstance(model, Compiled) or isinstance(model, Noisy) or prior.on_host:
+        return None
+    sizes = prior.dims, len(prior.names), model.kernel_data()[0].shape[1]
+    order = tuple(Ordering.of(model, ordered).ordered_pairs())
+    return model.source, model.entry, job.precision, job.rules, sizes, order
+
+
+class Lockstep:
+    """An engine for targets that share a kernel. With `ordered`, exchangeable blocks stay in order.
+
+    Call `arrange` first. Arrays are then (rows, slabs x groups, particles), with the slabs in the
+    order of `at_work`.
+    """
+
+    def __init__(
+        self,
+        targets: Sequence[Target],
+        device: Device,
+        ordered: bool,
+        pass_number: int = ADAPTIVE_PASS,
+        precision: str | None = None,
+    ) -> None:
+        self.targets, self.device, self._pass_number = targets, device, pass_number
+        job = targets[0].job
+        # The first target's model and rules stand for whatever the targets have in common.
+        self.model, self.rules, self.dims = job.model, job.rules, job.model.prior.dims
+        self.ordering = Ordering.of(job.model, ordered)
+        self.at_work: list[int] = []
+        self.groups = self.particles = 0
+
+        shape = job.model.shape(1, 0, 1, precision or job.precision)
+        self.engine = job.model.engine(shape, device, 0, self.ordering.ordered_pairs())
+        self.likelihood = job.model.bind(self.engine, device, _core.MAX_PARTICLES, pass_number > 1)
+        models = list(dict.fromkeys(target.job.model for target in targets))
+        if len(models) > 1:
+            self.engine.set_problems([_as_problem(model) for model in models])
+        places = {model: place for place, model in enumerate(models)}
+        self.engine.set_targets(
+            [places[target.job.model] for target in targets], [target.count for target in targets]
+        )
+
+    # Laying out the slabs.
+
+    def arrange(
+        self,
+        chosen: Sequence[int],
+        groups: int,
+        particles: int,
+        use: str,
+        *,
+        first_group: int = 0,
+        carry: bool = False,
+    ) -> None:
+        """Gives a slab to each of the `chosen` targets, with the random streams that `use` names.
+
+        With `carry`, each keeps its particles, and repeats them if the slab has grown.
+        """
+        keys = [
+            stream_key(target.job.seed, self._pass_number, f"{use}{target.count}")
+            for target in map(self.targets.__getitem__, chosen)
+        ]
+        self.engine.arrange(list(chosen), keys, groups, first_group, particles, carry)
+        self.at_work, self.groups, self.particles = list(chosen), groups, particles
+
+    def retire(self, slabs: int) -> None:
+        """Leaves only the first so many slabs at work. A larger number brings the others back."""
+        self.engine.set_slabs_at_work(slabs)
+
+    def by_slab(self, values: Floats) -> Floats:
+        """Turns (..., slabs x groups, particles) into (slabs, ..., groups, particles)."""
+        split = values.reshape(*values.shape[:-2], -1, self.groups, values.shape[-1])
+        return np.ascontiguousarray(np.moveaxis(split, -3, 0))
+
+    @property
+    def longest(self) -> int:
+        """The most observations that any target at work has."""
+        return max(self.targets[number].count for number in self.at_work)
+
+    # Evaluating the particles.
+
+    def place(self, theta: Floats, row: CloudRow = CloudRow.log_likelihood) -> None:
+        """Puts the particles at theta, and evaluates their prior, and their likelihood into `row`."""
+        zeros = np.zeros((len(CloudRow), *theta.shape[1:]))
+        self.engine.write(Array.current, 0, np.concatenate([theta, zeros]))
+        self.engine.constrain(Array.current, True)
+        add_host_prior(self.model.prior, self.engine, Array.current)
+        self.likelihood.evaluate(Array.current, [(0, self.longest, row)])
+
+    def evaluate(self, is_tempered: bool = False) -> None:
+        """Evaluates the proposed points. If `is_tempered`, their likelihood is the cloud's tail."""
+        done = 0 if is_tempered else self.longest
+        self.engine.evaluate(_core.Span(done, self.longest, 0), self.host_part(done, self.longest))
+
+    def evaluate_on_path(self) -> None:
+        """Evaluates the proposed points, and makes their tail the posterior over the proposal."""
+        self.evaluate()
+        self.engine.rebase()
+
+    def log_densities(self, points: dict[int, Floats]) -> dict[int, Floats]:
+        """Returns each target's log prior and log likelihood, as (2, n), at its (dims, n) points.
+
+        The targets may have any numbers of points, and one launch evaluates them all.
+        """
+        tiles = {number: math.ceil(one.shape[1] / _core.TILE) for number, one in points.items()}
+        self.arrange(
+            [n for n, count in tiles.items() for _ in range(count)], 1, _core.TILE, "points"
+        )
+        # Each target's last tile is filled up with repeats of its points.
+        padded = [
+            one[:, np.arange(tiles[number] * _core.TILE) % one.shape[1]]
+            for number, one in points.items()
+        ]
+        self.place(np.hstack(padded).reshape(self.dims, -1, _core.TILE))
+        values = self.engine.read(Array.current, self.dims, 2).reshape(2, -1)
+        values = np.where(values < np.inf, values, -np.inf)
+        parts = np.split(values, np.cumsum(list(tiles.values()))[:-1] * _core.TILE, axis=1)
+        return {n: part[:, : points[n].shape[1]] for n, part in zip(points, parts, strict=True)}
+
+    def log_weights(self) -> Floats:
+        """Returns the log weights as (slabs, groups, particles), with minus infinity for a NaN.
+
+        Where exchangeable blocks are kept in order, each draw stands for all of its labellings.
+        """
+        logs = self.by_slab(self.engine.read(Array.log_weights, 0, 1)[0])
+        return np.where(logs < np.inf, logs + self.ordering.log_labellings, -np.inf)
+
+    def acceptance(self) -> Floats:
+        """Returns the share of each slab's particles that accepted the last Metropolis step."""
+        by_group = self.engine.moments(Array.accepted, 1)[0, :, 0]
+        return np.array([slab.mean() for slab in by_group.reshape(-1, self.groups)])
+
+    # The parts of a prior or a likelihood that are written in Python. They have one target.
+
+    def host_part(self, done: int, stop: int) -> Callable[[], None] | None:
+        """Returns the engine's callback for the host's part of the proposed points' density."""
+        return host_evaluation(self.model, self.engine, self.likelihood, done, stop)
+
+    @functools.cached_property
+    def add_host_gradient(self) -> Callable[[], None] | None:
+        """The engine's callback for the host's part of a gradient, if there is such a part.
+
+        Asking for it readies the engine for gradients, which serve one target.
+        """
+        return prepare_gradients(self.model, self.engine, self.device, True)
+
+
+def _as_problem(model: InnerModel) -> _core.Problem:
+    """Returns a model's data and prior in the form that the engine takes."""
+    assert isinstance(model, Compiled)
+    return _core.Problem(*model.kernel_data(), *model.prior.native)
+
+
+def host_evaluation(
+    model: InnerModel, engine: _core.Engine, likelihood: Likelihood, done: int, stop: int
+) -> Callable[[], None] | None:
+    """Returns a function that evaluates Python's part of the proposed points' density, if any.
+
+    The observations up to `done` make the likelihood, and those from there to `stop` the tail.
+    """
+    if not (likelihood.on_host or model.prior.on_host):
+        return None
+    spans = [(0, done, CloudRow.log_likelihood), (done, stop, CloudRow.log_tail)]
+
+    def evaluate() -> None:
+        add_host_prior(model.prior, engine, Array.proposed)
+        if likelihood.on_host:
+            likelihood.evaluate(Array.proposed, spans)
+
+    return evaluate
