@@ -1,4 +1,4 @@
-"""The record of a diagnostic. A diagnostic may warn, but it never changes a number."""
+"""The record of a diagnostic. It may warn and withhold an NSE, but never changes an estimate."""
 
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -17,6 +17,8 @@ class Check(NamedTuple):
     limit: float
     # What the user reads if it fails.
     warning: str
+    # Whether failing it means that log ML may be wrong, so that its NSE is not to be believed.
+    withholds: bool = False
 
     @property
     def passed(self) -> bool:
@@ -26,3 +28,8 @@ class Check(NamedTuple):
 def warnings_of(checks: Iterable[Check]) -> tuple[str, ...]:
     """Returns the warnings of the checks that failed."""
     return tuple(check.warning for check in checks if not check.passed)
+
+
+def any_withholds(checks: Iterable[Check]) -> bool:
+    """Returns whether any of these checks failed and so withholds the NSE of log ML."""
+    return any(check.withholds and not check.passed for check in checks)

@@ -77,6 +77,11 @@ class Estimate:
         return f"{self.value:{spec}} ± {self.nse:{spec}}" if spec else str(self)
 
 
+def withheld(estimate: Estimate) -> Estimate:
+    """Returns the same value with an infinite NSE, which says that its error is unknown."""
+    return dataclasses.replace(estimate, nse=math.inf)
+
+
 def standard_error(by_group: Floats) -> Floats:
     """Returns the paper's NSE of the mean over the last axis, which holds the groups."""
     return by_group.std(axis=-1, ddof=1) / math.sqrt(by_group.shape[-1])
