@@ -1,5 +1,7 @@
-"""Do the error bars hold? Name parts to run only those: exact, untuned, lost, fresh, stocks, families.
+"""Do the error bars hold? Name parts to run only those.
 
+The parts are exact, untuned, hard, lost, fresh, stocks and families. An infinite NSE would cover any
+truth, so such fits are counted as unreliable, and are left out of coverage and of the worst error.
 `stocks` needs --prices, the file skfolio/datasets/data/sp500_dataset.csv.gz in skfolio's wheel.
 """
 
@@ -12,6 +14,7 @@ import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
 
+import hard_targets
 import harness
 import lost_modes
 import numpy as np
@@ -43,7 +46,8 @@ OF_THE_INPUT = {"prior_conflicts", "record_nse"}
 def _remembered(compute: Callable[..., Any], key: tuple[Any, ...]) -> Any:
     warnings.simplefilter("ignore")
     name = "-".join(re.sub(r"\W", "_", str(part)) for part in key)
-    return harness.remembered(f"calibration/{compute.__name__}/{name}", lambda: compute(*key))
+    folder = compute.__name__ + (f", nse={OPTIONS.nse}" if OPTIONS.nse else "")
+    return harness.remembered(f"calibration/{folder}/{name}", lambda: compute(*key))
 
 
 def each(compute: Callable[..., Any], keys: Iterable[tuple[Any, ...]]) -> np.ndarray:
@@ -54,14 +58,27 @@ def each(compute: Callable[..., Any], keys: Iterable[tuple[Any, ...]]) -> np.nda
 def timed(model: sp.Model, seed: int, **options: Any) -> tuple[sp.Fit, list[float]]:
     """The fit, whether it warned of its own numbers, and its seconds."""
     started = time.process_time()
-    fit = sp.sample(model, seed=seed, threads=1, **options)
+    fit = sp.sample(model, seed=seed, threads=1, nse=OPTIONS.nse, **options)
+    seconds = time.process_time() - started
     failed = fit.diagnostics.query("not passed")["check"]
     warned = not set(failed) <= OF_THE_INPUT
-    return fit, [warned, time.process_time() - started]
+    return fit, [warned, seconds]
 
 
 def score(estimate: sp.Estimate, truth: float, error: float = 0.0) -> float:
+    """The error in NSEs, or NaN where the NSE was withheld."""
+    if not np.isfinite(estimate.nse):
+        return np.nan
     return (estimate.value - truth) / np.hypot(estimate.nse, error)
+
+
+def coverage(z: np.ndarray, groups: Any = 32) -> str:
+    """The share of the 95% intervals that cover, and their number if some were withheld."""
+    given = ~np.isnan(z)
+    if not given.any():
+        return "none given"
+    share = (np.abs(z) < stats.t.ppf(0.975, groups - 1))[given].mean()
+    return f"{share:.1%}" if given.all() else f"{share:.1%} of {given.sum()}"
 
 
 def chosen(names: Iterable[str]) -> list[str]:
@@ -74,10 +91,12 @@ def seeds(usual: int) -> range:
 
 def summary(z: np.ndarray, nse: np.ndarray, warned: np.ndarray, seconds: np.ndarray) -> list[str]:
     worst = np.nanmax(np.abs(z[warned == 0]), initial=0)
-    return [f"{worst:.1f}", f"{np.nanmax(nse):.2g}", f"{warned.sum():.0f}", f"{seconds.mean():.1f}"]
+    reliable = np.isfinite(nse)
+    counts = [f"{(~reliable).sum()}", f"{warned.sum():.0f}"]
+    return [f"{worst:.1f}", f"{nse[reliable].max(initial=0):.2g}", *counts, f"{seconds.mean():.1f}"]
 
 
-SUMMARY = ["worst unwarned", "largest NSE", "warned", "seconds"]
+SUMMARY = ["worst unwarned", "largest finite NSE", "unreliable", "warned", "seconds"]
 
 
 def exact_run(name: str, seed: int) -> list[float]:
@@ -91,8 +110,7 @@ def exact() -> None:
     rows = []
     for name in chosen(TARGETS):
         runs = each(exact_run, [(name, seed) for seed in seeds(200)])
-        covered = (np.abs(runs[:, :2]) < stats.t.ppf(0.975, 31)).mean(axis=0)
-        rows.append([name, *(f"{x:.1%}" for x in covered), *summary(runs[:, :2], *runs.T[2:])])
+        rows.append([name, *map(coverage, runs.T[:2]), *summary(runs[:, :2], *runs.T[2:])])
     harness.print_table(["target", "log ML covered", "mean covered", *SUMMARY], rows)
 
 
@@ -107,9 +125,44 @@ def untuned() -> None:
     rows = []
     for name in chosen(FAMILIES):
         runs = each(untuned_run, [(name, seed) for seed in seeds(100)])
-        covered = (np.abs(runs[:, 0]) < stats.t.ppf(0.975, 31)).mean()
-        rows.append([name, len(runs), f"{covered:.0%}", *summary(*runs.T)])
+        rows.append([name, len(runs), coverage(runs[:, 0]), *summary(*runs.T)])
     harness.print_table(["family", "targets", "log ML covered", *SUMMARY], rows)
+
+
+def hard_run(kind: str, size: int, seed: int) -> list[float]:
+    """The error in NSEs, the error, the NSE, the groups and the seconds. A refusal is unreliable."""
+    model, truth = hard_targets.make(kind, size, seed)
+    label, started = f"seed {seed}, {kind} of {size}:", time.process_time()
+    try:
+        estimate = sp.sample(model, seed=seed, threads=1, nse=OPTIONS.nse, progress=False).log_ml
+    except sp.SeqpostError as error:
+        print(label, "failed:", error, flush=True)
+        estimate = sp.Estimate(np.nan, np.inf, 2)
+    seconds, z, error = (
+        time.process_time() - started,
+        score(estimate, truth),
+        estimate.value - truth,
+    )
+    print(f"{label} {error:+.4f} ± {estimate.nse:.4f}, {z:+.1f} NSEs, {seconds:.1f} s", flush=True)
+    return [z, error, estimate.nse, estimate.groups, seconds]
+
+
+def hard() -> None:
+    """Each seed makes a new target with several modes or a funnel. --only sees "level of 30"."""
+    keys = [(*hard_targets.kind_and_size(seed), seed) for seed in seeds(200)]
+    keys = [key for key in keys if chosen([f"{key[0]} of {key[1]}"])]
+    runs = each(hard_run, keys)
+    kinds, sizes, _ = map(np.array, zip(*keys, strict=True))
+    subsets = {kind: kinds == kind for kind in hard_targets.KINDS if kind in kinds}
+    subsets |= {f"size {size}": sizes == size for size in np.unique(sizes)}
+    rows = []
+    for name, among in (subsets | {"all": np.full(len(keys), True)}).items():
+        z, _, nse, groups, seconds = runs[among].T
+        worst, unreliable = np.nanmax(np.abs(z), initial=0), np.mean(~np.isfinite(nse))
+        figures = f"{unreliable:.1%}", f"{worst:.1f}", f"{np.median(nse):.2g}"
+        rows.append([name, len(z), coverage(z, groups), *figures, f"{seconds.mean():.1f}"])
+    header = ["targets", "fits", "log ML covered", "unreliable", "worst, in NSEs", "median NSE"]
+    harness.print_table([*header, "seconds"], rows)
 
 
 def checked(name: str, case: lost_modes.Case, seed: int) -> list[float]:
@@ -183,7 +236,7 @@ def stocks() -> None:
         for name in MODELS:
             keys = [(asset, name, crash, s) for asset in chosen(all_returns()) for s in seeds(1)]
             runs = each(stock_run, keys)
-            spread = f"{np.sqrt(np.mean(runs[:, 0] ** 2)):.2f}"
+            spread = f"{np.sqrt(np.nanmean(runs[:, 0] ** 2)):.2f}"
             label = f"{name}, with a crash" if crash else name
             rows.append([label, len(runs), spread, *summary(*runs.T[:4])])
             rows[-1].append(int(runs[:, 4].sum()))
@@ -215,17 +268,17 @@ def families() -> None:
     rows = []
     for name in chosen(["aparch:skew_t", "markov", "sv", "uc:trend"]):
         runs = each(family_run, [(name, seed) for seed in seeds(50)])
-        covered = (np.abs(runs[:, 0]) < stats.t.ppf(0.975, 31)).mean()
-        rows.append([name, len(runs), f"{covered:.0%}", *summary(*runs.T)])
+        rows.append([name, len(runs), coverage(runs[:, 0]), *summary(*runs.T)])
     harness.print_table(["model", "seeds", "log ML covered", *SUMMARY], rows)
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (exact, untuned, lost, fresh, stocks, families)}
+    parts = {part.__name__: part for part in (exact, untuned, hard, lost, fresh, stocks, families)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
     parser.add_argument("--seeds", type=int)
     parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--nse", type=float, help="for every fit to ask for")
     parser.add_argument("--workers", type=int, default=2)
     parser.add_argument("--only", default="", help="a pattern for the names of the targets")
     parser.add_argument("--prices", default="sp500_dataset.csv.gz")
