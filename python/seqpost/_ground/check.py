@@ -3,8 +3,10 @@
 from collections.abc import Iterable
 from typing import NamedTuple
 
+from .estimate import Estimate, withheld
+
 # Several warnings end with these words.
-TOO_LOW = "so log ML may be too low, and its NSE too small."
+TOO_LOW = "so log ML may be too low, and its NSE is withheld."
 
 
 class Check(NamedTuple):
@@ -33,3 +35,8 @@ def warnings_of(checks: Iterable[Check]) -> tuple[str, ...]:
 def any_withholds(checks: Iterable[Check]) -> bool:
     """Returns whether any of these checks failed and so withholds the NSE of log ML."""
     return any(check.withholds and not check.passed for check in checks)
+
+
+def as_believed(log_ml: Estimate, checks: Iterable[Check]) -> Estimate:
+    """Returns log ML as it is, or with an infinite NSE if one of its checks withholds that."""
+    return withheld(log_ml) if any_withholds(checks) else log_ml

@@ -158,6 +158,9 @@ class HostLikelihood:
         self._engine = engine
         self._by_group = by_group
         self.nan_count = 0
+        # A climb may end on a single point where the density is infinite or undefined. No draw
+        # would land there, so while this is set such a point is only impossible.
+        self.is_searching = False
         self.cdf_particles = particles if model.cdf else 0
 
     def evaluate(self, cloud: _core.Array, spans: list[tuple[int, int, _core.CloudRow]]) -> None:
@@ -211,6 +214,8 @@ class HostLikelihood:
         values = self._model.call_by_observation("log_density", natural, start, stop)
         if values.max() < np.inf:  # This is false for NaN too.
             return values
+        if self.is_searching:
+            return np.where(values < np.inf, values, -np.inf)
         unbounded = np.argwhere(values == np.inf)
         if unbounded.size:
             particle, offset = unbounded[0]

@@ -167,9 +167,11 @@ class Regression(HasDefaultPrior, Refinable, Approximate, Grouped):
         error = abs(float(np.mean(self.exact_log_likelihood(theta, self.size, cpu()) - used)))
         warning = (
             f"Quadrature over the group effects errs by about {error:.2g} in the log likelihood, even "
-            'with many nodes. Confirm log ML with effects="sampled".'
+            'with many nodes, so the NSE of log ML is withheld. Use effects="sampled".'
         )
-        return Check("quadrature_error", self.size, error, _QUADRATURE_LIMIT, warning)
+        return Check(
+            "quadrature_error", self.size, error, _QUADRATURE_LIMIT, warning, withholds=True
+        )
 
     # Simulation.
 

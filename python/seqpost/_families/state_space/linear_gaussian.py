@@ -100,7 +100,7 @@ class _StateSpace(KalmanFiltered, UsersSeries, Restricted):
         warning = (
             f"The Kalman filter fails beside the posterior, {TOO_LOW} There {_ROUNDING_ADVICE}"
         )
-        return [Check("filter_rounding", self.size, share, _MOST_FAILURES, warning)]
+        return [Check("filter_rounding", self.size, share, _MOST_FAILURES, warning, withholds=True)]
 
     def why_no_gradient(self, with_prior: bool) -> str:
         if self.filtered_states > _MOST_STATES_FOR_A_GRADIENT:

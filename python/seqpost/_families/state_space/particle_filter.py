@@ -250,6 +250,7 @@ class ParticleFiltered(Compiled, Noisy):
             1 / max(effective[worst], 1e-9),
             1 / _FEWEST_EFFECTIVE,
             f"The particle filter {failure} at {where}, {TOO_LOW} {advice}",
+            withholds=True,
         )
         noise = Check(
             "filter_variance",
@@ -258,6 +259,7 @@ class ParticleFiltered(Compiled, Noisy):
             _LARGEST_VARIANCE,
             f"The simulated log likelihood has a variance of {variance:.3g}, {TOO_LOW} The "
             f"filter is weakest at {where}. {advice}",
+            withholds=True,
         )
         return [collapse, noise]
 

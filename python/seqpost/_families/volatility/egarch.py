@@ -36,7 +36,7 @@ _RESIDUAL_DRAWS = 16
 _NARROW_PEAKS = (
     "alpha near -1, where volatility alternates from day to day and meets an extreme return "
     "by luck. The likelihood has countless narrow peaks there, so log ML may be too low, and "
-    "by far. Give the errors heavier tails, as components=2 does."
+    "by far. Its NSE is withheld. Give the errors heavier tails, as components=2 does."
 )
 _BOUNDED_WIDTHS = "so the default prior keeps the components' widths within a factor of 12"
 
@@ -80,9 +80,21 @@ class _Egarch(SingleSeries, HasResiduals, Presented):
         )
         return [
             Check(
-                "alternating", self.size, alternating_share, _MOST_ALTERNATING, alternating_warning
+                "alternating",
+                self.size,
+                alternating_share,
+                _MOST_ALTERNATING,
+                alternating_warning,
+                withholds=True,
             ),
-            Check("largest_residual", worst + 1, sizes[worst], _LARGEST_RESIDUAL, outlier_warning),
+            Check(
+                "largest_residual",
+                worst + 1,
+                sizes[worst],
+                _LARGEST_RESIDUAL,
+                outlier_warning,
+                withholds=True,
+            ),
         ]
 
     def residuals(self, theta: Floats) -> Floats:

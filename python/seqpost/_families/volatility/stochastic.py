@@ -90,10 +90,11 @@ class _Stochastic(SingleSeries, Approximate, Presented):
         loss = logsumexp(np.minimum(gaps, 0), b=np.diff(_STRATA))
         error = float(gain - loss)
         warning = (
-            f"The grid of {self.grid_points} points moves the log likelihood by about {error:.2g}. "
-            f"Use points={2 * self.grid_points} or, for outliers, errors='t'."
+            f"The grid of {self.grid_points} points moves the log likelihood by about {error:.2g}, "
+            f"so the NSE of log ML is withheld. Use points={2 * self.grid_points} or, for "
+            "outliers, errors='t'."
         )
-        return Check("grid_error", self.size, error, _TOLERABLE_ERROR, warning)
+        return Check("grid_error", self.size, error, _TOLERABLE_ERROR, warning, withholds=True)
 
     def hidden_states(self, theta: Floats) -> dict[str, Bands]:
         """Returns the volatility at each date as a mixture over the draws and the grid's points."""

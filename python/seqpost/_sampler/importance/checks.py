@@ -1,4 +1,4 @@
-"""The diagnostics of importance sampling. A check that fails warns, and changes no number."""
+"""The diagnostics of importance sampling. One that fails may withhold an NSE, but no more."""
 
 import math
 
@@ -14,15 +14,13 @@ from ..smc.flows import Transport
 from .estimating import Drawn
 from .weights import log_mean, pareto_k
 
-# Above this Pareto k, the weights' tail is too heavy for their mean to settle (Vehtari and others,
-# 2024).
-_PARETO_LIMIT = 0.7
-# The tail does not matter if the largest weight makes up less than this share of their variance.
+# Above this Pareto k the weights' variance is infinite, so their spread gives no NSE.
+_PARETO_LIMIT = 0.5
+# A tail does not matter if the largest weight makes up less than this share of the variance.
 _TRIFLING_SHARE = 0.04
-# If even annealing leaves the pilot's variance above this, no mixture fitted the posterior.
-_UNFITTED_VARIANCE = 10
-# An NSE is then believed only up to this Pareto k, where the weights' variance is still finite.
-_FINITE_VARIANCE_LIMIT = 0.5
+# Nor is it a power law if its log weights exceed their least by less than this on average, which
+# is Hill's estimate of k. The Pareto fit then only reflects a few stragglers above a flat top.
+_FLAT_TAIL = 0.2
 # The comparison with the simulator fails by chance at most this often.
 _FALSE_ALARM_RATE = 1e-4
 # The predictive record is rough where log ML has a larger NSE than this.
@@ -41,7 +39,7 @@ def checks_at_date(
     proposal: Frozen, drawn: Drawn, draws: int, log_ml: Estimate, simulated: Estimate | None
 ) -> list[Check]:
     """Returns the checks of `log_ml` at one date. `simulated` is the simulator's own estimate."""
-    checks = [_check_tail(proposal, drawn, draws)]
+    checks = [_check_tail(proposal.count, drawn, draws)]
     if isinstance(proposal, Transport):
         checks.append(_check_chain_memory(proposal))
     else:
@@ -73,25 +71,40 @@ def check_requested_nse(log_ml: Estimate, requested: float, size: int, draws: in
     return Check("requested_nse", size, log_ml.nse, requested, warning)
 
 
-def _check_tail(proposal: Frozen, drawn: Drawn, draws: int) -> Check:
-    k, limit = pareto_k(drawn.tail), _pareto_limit(proposal, drawn, draws)
-    warning = (
-        f"Importance sampling at observation {proposal.count:,} failed its tail check (Pareto k = "
-        f"{k:.2f}, above {limit}). A tail of the posterior may be missing, {TOO_LOW} {_ADVICE}"
-    )
-    return Check("pareto_k", proposal.count, k, limit, warning)
+def tail_is_heavy(
+    tail: Floats, log_mean: float, log_mean_square: float, draws: int, limit: float
+) -> bool:
+    """Returns whether the weights have a tail that matters, with a Pareto k clearly above `limit`.
+
+    `tail` holds the largest log weights in increasing order. `log_mean` and `log_mean_square` are
+    the logs of the mean weight and of the mean squared weight, over all the `draws`.
+    """
+    allowed = _allowed_pareto_k(tail, log_mean, log_mean_square, draws, limit)
+    return allowed < math.inf and not pareto_k(tail) <= allowed
 
 
 @np.errstate(all="ignore")
-def _pareto_limit(proposal: Frozen, drawn: Drawn, draws: int) -> float:
-    """Returns the largest Pareto k at which these draws' NSE is believed."""
-    if proposal.steps and proposal.variance > _UNFITTED_VARIANCE:
-        return _FINITE_VARIANCE_LIMIT
+def _allowed_pareto_k(
+    tail: Floats, log_mean: float, log_mean_square: float, draws: int, limit: float
+) -> float:
+    """Returns `limit` plus one standard error of k, or infinity where the tail does not matter."""
     # These are squared deviations of the weights, after dividing them by their mean.
-    log_mean_weight = log_mean(drawn.log_ml)
-    all_squares = draws * np.expm1(log_mean(drawn.log_square) - 2 * log_mean_weight)
-    largest_square = np.expm1(drawn.tail[-1] - log_mean_weight) ** 2
-    return math.inf if largest_square < _TRIFLING_SHARE * all_squares else _PARETO_LIMIT
+    all_squares = draws * np.expm1(log_mean_square - 2 * log_mean)
+    largest_square = np.expm1(tail[-1] - log_mean) ** 2
+    if largest_square < _TRIFLING_SHARE * all_squares or tail.mean() - tail[0] < _FLAT_TAIL:
+        return math.inf
+    return limit + (1 + limit) / math.sqrt(len(tail))
+
+
+def _check_tail(count: int, drawn: Drawn, draws: int) -> Check:
+    k = pareto_k(drawn.tail)
+    means = float(log_mean(drawn.log_ml)), float(log_mean(drawn.log_square))
+    limit = _allowed_pareto_k(drawn.tail, *means, draws, _PARETO_LIMIT)
+    warning = (
+        f"Importance sampling at observation {count:,} failed its tail check (Pareto k = {k:.2f}, "
+        f"above {limit:.2f}). A tail of the posterior may be missing, {TOO_LOW} {_ADVICE}"
+    )
+    return Check("pareto_k", count, k, limit, warning, withholds=True)
 
 
 def _check_chain_memory(transport: Transport) -> Check:
@@ -99,7 +112,9 @@ def _check_chain_memory(transport: Transport) -> Check:
         f"The chains that the proposal at observation {transport.count:,} was learnt from did not "
         f"mix. The posterior may have several modes, or a shape that they could not follow, {TOO_LOW}"
     )
-    return Check("chain_memory", transport.count, transport.memory, _MEMORY_LIMIT, warning)
+    return Check(
+        "chain_memory", transport.count, transport.memory, _MEMORY_LIMIT, warning, withholds=True
+    )
 
 
 def _check_unreached_mass(proposal: Proposal, log_ml: Estimate) -> Check:
@@ -109,7 +124,9 @@ def _check_unreached_mass(proposal: Proposal, log_ml: Estimate) -> Check:
         f"{TOO_LOW} If they differ only in their labels, declare the parameters exchangeable."
     )
     limit = max(log_ml.nse, _UNREACHED_LIMIT)
-    return Check("unreached_mass", proposal.count, proposal.unreached, limit, warning)
+    return Check(
+        "unreached_mass", proposal.count, proposal.unreached, limit, warning, withholds=True
+    )
 
 
 def _check_simulator_gap(count: int, log_ml: Estimate, simulated: Estimate) -> Check:
@@ -123,7 +140,7 @@ def _check_simulator_gap(count: int, log_ml: Estimate, simulated: Estimate) -> C
         f"importance sampling ({log_ml}) by more than their errors explain. They may have found "
         f"mass that the proposal lacks, {TOO_LOW} {_ADVICE}"
     )
-    return Check("simulator_gap", count, gap, limit, warning)
+    return Check("simulator_gap", count, gap, limit, warning, withholds=True)
 
 
 def _check_rounding(count: int, drawn: Drawn) -> Check:
@@ -133,4 +150,5 @@ def _check_rounding(count: int, drawn: Drawn) -> Check:
         "EGARCH's can be when one return is too extreme for its errors (use heavier tails, or "
         'more components), or the likelihood needs precision="double" or a finer grid.'
     )
-    return Check("rounding", count, float(drawn.errors[1].mean()), _FAR_OUT_LIMIT, warning)
+    share = float(drawn.errors[1].mean())
+    return Check("rounding", count, share, _FAR_OUT_LIMIT, warning, withholds=True)

@@ -1,11 +1,11 @@
 """The numbers of a finished pass, as plain data."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
-from seqpost._ground.check import Check, warnings_of
-from seqpost._ground.estimate import Estimate, log_of_mean
+from seqpost._ground.check import Check, any_withholds, warnings_of
+from seqpost._ground.estimate import Estimate, log_of_mean, withheld
 from seqpost._ground.types import Floats
 
 from ..importance.estimates import Sampled, difference
@@ -64,9 +64,34 @@ class Results:
         return dataclasses.replace(self.estimates.log_ml, value=float(self.predictive.log_pl.sum()))
 
     def checked(self, checks: Sequence[Check]) -> "Results":
-        """Returns the results with these diagnostics too, and the warnings of those that failed."""
+        """Returns the results with these diagnostics too, and the warnings of those that failed.
+
+        They are of the model, and not of one date's draws. So one that withholds does so at its own
+        observation and at every later date.
+        """
         warnings = tuple(dict.fromkeys(self.warnings + warnings_of(checks)))
-        return dataclasses.replace(self, checks=(*self.checks, *checks), warnings=warnings)
+        results = dataclasses.replace(self, checks=(*self.checks, *checks), warnings=warnings)
+        doubted = [check.at for check in checks if any_withholds([check])]
+        if not doubted:
+            return results
+        results = results.withheld_at({date for date in self.reports if date >= min(doubted)})
+        return dataclasses.replace(results, estimates=Estimates(*map(withheld, self.estimates)))
+
+    def withheld_at(self, dates: Collection[int]) -> "Results":
+        """Returns the results with an infinite NSE in all that rests on the draws at these dates."""
+        log_ml, log_score, log_ml_smc = self.estimates
+        if self.size in dates or self.burn_in in dates:
+            log_score = withheld(log_score)
+        if self.size in dates:
+            # Where the simulator's log ML is the fit's own, it is in doubt under both its names.
+            log_ml_smc = withheld(log_ml_smc) if log_ml_smc == log_ml else log_ml_smc
+            log_ml = withheld(log_ml)
+        reports = {
+            date: report.withheld() if date in dates else report
+            for date, report in self.reports.items()
+        }
+        estimates = Estimates(log_ml, log_score, log_ml_smc)
+        return dataclasses.replace(self, estimates=estimates, reports=reports)
 
 
 def assemble_results(
@@ -86,7 +111,7 @@ def assemble_results(
         reports |= stage.reports
         checks += stage.checks
         warnings += stage.warnings
-    return Results(
+    results = Results(
         design=design,
         seed=job.seed,
         pass_number=pass_number,
@@ -107,6 +132,7 @@ def assemble_results(
         pareto_k=sampled.pareto_k if sampled else None,
         draws=sampled.draws if sampled else 0,
     )
+    return results.withheld_at({check.at for check in checks if any_withholds([check])})
 
 
 def _headline_estimates(

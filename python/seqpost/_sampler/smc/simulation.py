@@ -1,6 +1,7 @@
 """The results of the simulator's run, as plain data."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +25,12 @@ class Report(NamedTuple):
 
     names: list[str]
     table: Floats
+
+    def withheld(self, rows: Sequence[int] | slice = slice(None)) -> "Report":
+        """Returns it with an infinite NSE, and so an RNE of zero, in these rows or else in all."""
+        table = self.table.copy()
+        table[rows, 2:] = np.inf, 0
+        return Report(self.names, table)
 
 
 class History(NamedTuple):
@@ -117,6 +124,7 @@ def _check_run(design: InnerDesign, totals: Totals) -> tuple[Check, ...]:
     spread = float(totals.log_ml.std(ddof=1))
     warning = (
         f"The groups' log ML estimates have a standard deviation of {spread:.1f}, so log_ml is "
-        "probably too low and its NSE too small. Use more particles in each group."
+        "probably too low, and its NSE is withheld. Use more particles in each group."
     )
-    return nans, Check("group_spread", design.model.size, spread, _GROUP_SPREAD_LIMIT, warning)
+    size = design.model.size
+    return nans, Check("group_spread", size, spread, _GROUP_SPREAD_LIMIT, warning, withholds=True)
