@@ -82,7 +82,7 @@ void bind_names(py::module_& m) {
   py::class_<PriorTerm>(m, "PriorTerm")
       .def(py::init<Family, Transform, int, int, int, int, int, int, int, double, double, double,
                     double, double, double, double>());
-  py::class_<Target>(m, "Target").def(py::init<int, int, double>());
+  py::class_<Span>(m, "Span").def(py::init<int, int, double>());
   py::class_<Step>(m, "Step").def(
       py::init<Move, int, std::uint32_t, double, double, double, double>());
   py::class_<Tallies>(m, "Tallies").def(py::init<int, bool, std::vector<double>>());
@@ -94,7 +94,20 @@ void bind_names(py::module_& m) {
           mixture.numbers.insert(mixture.numbers.end(), part->data(), part->data() + part->size());
         }
         return mixture;
+      }))
+      .def_readonly("components", &HostMixture::components)
+      .def_readonly("dof", &HostMixture::dof)
+      .def_property_readonly("numbers", [](const HostMixture& mixture) {
+        return Doubles(mixture.numbers.size(), mixture.numbers.data());
+      });
+  py::class_<Problem>(m, "Problem")
+      .def(py::init([](const Doubles& rows, const Doubles& constants,
+                       const std::vector<PriorTerm>& terms, const Doubles& table) {
+        return Problem{to_vector(rows), int(rows.shape(1)), to_vector(constants), terms,
+                       to_vector(table)};
       }));
+  py::class_<FitRules>(m, "FitRules")
+      .def(py::init<double, double, double, double, double, double, int, int, int>());
   py::class_<HostFlow>(m, "Flow").def(py::init(
       [](int hubs, int scales, int rank, const std::vector<int>& order, const Doubles& table) {
         return HostFlow{hubs, scales, rank, order, to_vector(table)};
@@ -173,6 +186,39 @@ void bind_engine(py::module_& m) {
              const py::gil_scoped_release released;
              engine.set_prior(terms, numbers, order);
            })
+      .def("set_problems", &Engine::set_problems, NoGil())
+      .def("set_targets", &Engine::set_targets, NoGil())
+      .def("arrange", &Engine::arrange, NoGil())
+      .def("set_slabs_at_work", &Engine::set_slabs_at_work, NoGil())
+      .def("set_levels", &Engine::set_levels, NoGil())
+      .def("set_mixtures", &Engine::set_mixtures, NoGil())
+      .def("log_proposal", &Engine::log_proposal, NoGil())
+      .def("begin_fitting", &Engine::begin_fitting, NoGil())
+      .def("refit", &Engine::refit, NoGil())
+      .def("fitted", &Engine::fitted, NoGil())
+      .def("pool",
+           [](Engine& engine, const FitRules& rules, int tail, std::uint32_t step) {
+             return reduced({kSummaryColumns + tail},
+                            [&] { return engine.pool(rules, tail, step); });
+           })
+      .def("summarise",
+           [](Engine& engine, int tail) {
+             return reduced({kSummaryColumns + tail}, [&] { return engine.summarise(tail); });
+           })
+      .def("temper",
+           [](Engine& engine, double most_variance) {
+             return reduced({}, [&] { return engine.temper(most_variance); });
+           })
+      .def("climb",
+           [](Engine& engine, const std::vector<int>& owners, const Doubles& points,
+              const Doubles& scales, int iterations, double difference_step, double least_gain,
+              const OnHost& on_host) {
+             const ClimbStarts starts{owners, to_vector(points), to_vector(scales)};
+             const py::ssize_t dims = engine.shape().dims;
+             return reduced({2 + dims + dims * dims}, [&] {
+               return engine.climb(starts, iterations, difference_step, least_gain, on_host);
+             });
+           })
       .def("resize", &Engine::resize, NoGil())
       .def("set_flow", &Engine::set_flow, NoGil())
       .def("set_directions", &Engine::set_directions, NoGil())
@@ -244,10 +290,10 @@ void bind_engine(py::module_& m) {
       .def("evaluate", &Engine::evaluate, NoGil())
       .def("mutate",
            [](Engine& engine, const std::vector<HostMixture>& mixtures,
-              const std::vector<Step>& steps, const Target& target, const Tallies& tallies,
+              const std::vector<Step>& steps, const Span& span, const Tallies& tallies,
               const OnHost& on_host) {
-             return reduced(
-                 {}, [&] { return engine.mutate(mixtures, steps, target, tallies, on_host); });
+             return reduced({},
+                            [&] { return engine.mutate(mixtures, steps, span, tallies, on_host); });
            })
       .def("fit_mixture",
            [](Engine& engine, const HostMixture& start, int groups, int iterations) {
@@ -271,6 +317,9 @@ PYBIND11_MODULE(_core, m) {
     }
   });
   m.attr("MAX_ROWS") = Engine::kMaxRows;
+  m.attr("TILE") = kTile;
+  m.attr("MAX_PARTICLES") = kMaxParticles;
+  m.attr("SUMMARY_COLUMNS") = int(kSummaryColumns);
   m.attr("SOBOL_BITS") = kSobolBits;
   m.attr("COMPILER") = __VERSION__;
   m.attr("CUDA_ARCHS") = SEQPOST_CUDA_ARCHS;

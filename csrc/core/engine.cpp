@@ -71,10 +71,19 @@ void Engine::resize(int particles) {
   model_.resize(layout_);
 }
 
+// Slabs that are no longer at work keep their place, so all of them count here.
+Layout Engine::kept_layout(int width) const {
+  require(width == 1 || shape_.particles % (width * kTile) == 0, "a wide round takes whole tiles");
+  Shape kept = shape_;
+  kept.particles /= width;
+  if (!host_slabs_.empty()) kept.groups = int(host_slabs_.size()) * slab_groups_;
+  return layout_for(kept);
+}
+
 // Other arrays are allocated at their first use.
 void Engine::allocate_particles() {
   require(shape_.groups > 0 && shape_.particles > 0 && shape_.dims > 0, "an empty population");
-  require(shape_.particles <= 1 << 24 && layout_.stride < std::int64_t(1) << 31,
+  require(shape_.particles <= kMaxParticles && layout_.stride < std::int64_t(1) << 31,
           "too many particles for 32-bit indices");
   zeroed(current_, row_items(cloud_rows()));
   zeroed(singles_, row_items(kSingles));
@@ -200,8 +209,8 @@ std::vector<double> Engine::fetch_results(std::size_t count) {
   return results;
 }
 
-void Engine::set_prior(const std::vector<PriorTerm>& terms, const std::vector<double>& table,
-                       const std::vector<int>& order) {
+void Engine::set_prior_terms(const std::vector<PriorTerm>& terms,
+                             const std::vector<double>& table) {
   int side = 0;
   for (const PriorTerm& term : terms) {
     if (term.family >= Family::correlation) side = std::max(side, term.outputs);
@@ -209,8 +218,13 @@ void Engine::set_prior(const std::vector<PriorTerm>& terms, const std::vector<do
   prior_work_rows_ = 2 * side * side;
   prior_.terms = terms_.assign(terms.data(), terms.size());
   prior_.table = prior_table_.assign(table.data(), table.size());
-  prior_.order = order_.assign(order.data(), order.size());
   prior_.term_count = int(terms.size());
+}
+
+void Engine::set_prior(const std::vector<PriorTerm>& terms, const std::vector<double>& table,
+                       const std::vector<int>& order) {
+  set_prior_terms(terms, table);
+  prior_.order = order_.assign(order.data(), order.size());
   prior_.order_count = int(order.size() / 2);
   prior_.naturals = shape_.naturals;
 }
@@ -219,6 +233,7 @@ PriorArgs Engine::prior_of(Array cloud, bool with_prior) {
   require(prior_.term_count > 0, "no prior is set");
   PriorArgs args = prior_;
   args.layout = layout_;
+  args.slabs = slabs();
   args.work = prior_work_.reserve(row_items(prior_work_rows_));
   args.natural = natural_.get();
   args.narrow = narrow_.get();
@@ -291,6 +306,7 @@ std::vector<double> Engine::weigh(int count, int cdf_particles) {
 std::vector<double> Engine::follow(int begin, int end, int cdf_particles, const View& view) {
   require(begin < end, "no observations to follow");
   double* out = results_.reserve(weigh_items(end - begin + 1));
+  place_windows(true);
   for (int first = begin; first < end; first += kMaxRows) {
     const int last = std::min(first + kMaxRows, end);
     view ? view(first, last) : trace(first, last, cdf_particles, true);
@@ -298,6 +314,7 @@ std::vector<double> Engine::follow(int begin, int end, int cdf_particles, const 
     absorb(last - first);
     poll_();
   }
+  place_windows(false);
   return fetch_results(weigh_items(end - begin + 1));
 }
 
@@ -335,7 +352,7 @@ void Engine::resample(Resampler resampler, std::uint32_t cycle) {
   int* ancestors = ancestors_.reserve(row_items(1));
   run("resample", {layout_.groups, kTeamThreads},
       ResampleArgs{layout_, stream(Purpose::resample, cycle), log_weights, single(kWorkA),
-                   single(kWorkB), counts, counts + row_items(1), ancestors, resampler});
+                   single(kWorkB), counts, counts + row_items(1), ancestors, resampler, slabs()});
   run("gather", per_particle(),
       GatherArgs{layout_, ancestors, current_.get(), row(Array::proposed, 0), cloud_rows()});
   current_.swap(proposed_);

@@ -7,6 +7,7 @@
 #include <map>
 #include <vector>
 
+#include "learning_args.h"
 #include "model_runner.h"
 #include "proposals.h"
 
@@ -36,7 +37,7 @@ enum class Array {
   gradient,          // in theta
 };
 
-struct Target {
+struct Span {
   int done, stop;  // the likelihood's observations end at `done`, and the tail's at `stop`
   double power;
 };
@@ -68,6 +69,21 @@ struct Trajectory {
   int leapfrog_steps;
 };
 
+// The data and the prior of one model, among several that share a kernel.
+struct Problem {
+  std::vector<double> rows;
+  int columns;
+  std::vector<double> constants;
+  std::vector<PriorTerm> terms;
+  std::vector<double> table;
+};
+
+// For each climb: its target, its point, and a guess at each parameter's standard deviation.
+struct ClimbStarts {
+  std::vector<int> owners;
+  std::vector<double> points, scales;
+};
+
 // Evaluates whatever part of the proposals' prior or likelihood the device cannot.
 using OnHost = std::function<void()>;
 // Puts these observations in view, for a model that the device cannot evaluate.
@@ -91,6 +107,41 @@ class Engine {
                  const std::vector<int>& order);
   void set_mixture(const HostMixture& mixture);
   double likelihood_seconds() { return device_->clocked_seconds(); }
+
+  // Targets. A model and a prior must have been set; several problems then replace their numbers.
+  // Each target is one of those problems, with a count of its observations.
+  void set_problems(const std::vector<Problem>& problems);
+  void set_targets(const std::vector<int>& problems, const std::vector<int>& counts);
+  // Gives each of these targets a slab, with its own key. A target may have several. With `carry`,
+  // each keeps its cloud. From here on, a likelihood ends at each target's own count, and `follow`
+  // starts from there: its arguments are the first slab's.
+  void arrange(const std::vector<int>& targets, const std::vector<std::uint64_t>& keys, int groups,
+               int first_group, int particles, bool carry);
+  // Launches then serve only the first so many slabs, and leave the others as they are.
+  void set_slabs_at_work(int count);
+  void set_levels(const std::vector<double>& powers, const std::vector<double>& step_sizes);
+  void set_mixtures(const std::vector<int>& targets, const std::vector<HostMixture>& mixtures,
+                    bool narrow);
+  // Puts each target's mixture's log density at its particles in `log_proposals`.
+  void log_proposal();
+
+  // Learning, in which the mixtures stay on the device. `begin_fitting` takes one for each slab,
+  // and the most components that any later fit may ask for.
+  void begin_fitting(const std::vector<HostMixture>& starts, int folds, const FitRules& rules);
+  // After an independent step, weighs its proposals and the particles as one sample, which it
+  // leaves in the proposed cloud. Returns the summary of the proposals' weights, as `summarise`
+  // does.
+  std::vector<double> pool(const FitRules& rules, int tail, std::uint32_t step);
+  // Fits to the sample that `pool` left, or to the current cloud with its weights.
+  void refit(Array cloud, const FitRules& rules, std::uint32_t step);
+  std::vector<HostMixture> fitted(const std::vector<int>& targets, bool with_defence);
+  // [slabs][kSummaryColumns + tail], of the log weights.
+  std::vector<double> summarise(int tail);
+  // [slabs][1 + groups], as in TemperArgs.
+  std::vector<double> temper(double most_variance);
+  // Each climb's log density, its last gain, its point, and its root's columns.
+  std::vector<double> climb(const ClimbStarts& starts, int iterations, double difference_step,
+                            double least_gain, const OnHost& on_host);
 
   // Host arrays are [count][groups][particles], with no padding.
   void read(Array array, int first, int count, double* to);
@@ -119,21 +170,22 @@ class Engine {
   // M phase.
   // `propose` sets the proposals' prior too. `mutate` takes whole steps, and waits only at the end.
   void propose(Move move, double step_size, std::uint32_t step);
-  void evaluate(const Target& target, const OnHost& on_host);
+  void evaluate(const Span& span, const OnHost& on_host);
   void accept(double power, std::uint32_t step);
   std::vector<double> mutate(const std::vector<HostMixture>& mixtures,
-                             const std::vector<Step>& steps, const Target& target,
+                             const std::vector<Step>& steps, const Span& span,
                              const Tallies& tallies, const OnHost& on_host);
   // Iterations of EM on the first `groups`. Returns the new numbers, as in RefitArgs.
   std::vector<double> fit_mixture(const HostMixture& start, int groups, int iterations);
 
   // Importance sampling. `rebase` puts the proposals on the path from the mixture to the posterior,
   // and `adopt` makes them the particles, of equal weight. `keep` adds the weighted particles to a
-  // running sample, of which round 0 is the first, and `take_kept` makes that the particles.
+  // running sample, of which round 0 is the first, and `take_kept` makes that the particles. The
+  // sample has one slot for each `width` of the cloud's.
   void rebase();
   void adopt();
-  void keep(std::uint32_t round);
-  void take_kept();
+  void keep(std::uint32_t round, int width);
+  void take_kept(int width);
 
   // Importance draws from each group's Sobol' points, from number `first` on.
   void set_directions(const std::vector<std::uint32_t>& directions);
@@ -174,6 +226,28 @@ class Engine {
 
     double* as_doubles() const { return reinterpret_cast<double*>(first); }
   };
+
+  // Where a problem's numbers begin among those of them all, and how many it has.
+  struct ProblemPlace {
+    std::size_t first_value, first_term, first_number;
+    int first_constant, constants, terms;
+  };
+
+  struct Target {
+    ProblemPlace problem;
+    int count;
+  };
+
+  Slabs slabs() const { return {slabs_.get(), slab_groups_}; }
+  std::int64_t slabs_at_work() const { return layout_.groups / slab_groups_; }
+  void place_windows(bool from_counts);
+  void require_whole_slabs() const;
+  FitArgs fit_args(const FitRules& rules);
+  void finish_fit(FitArgs args);
+  double* launch_summary(SummaryArgs args, int tail);
+  int arrange_climbs(const std::vector<int>& owners, std::vector<ClimbPlace>& places, int points);
+  void set_prior_terms(const std::vector<PriorTerm>& terms, const std::vector<double>& table);
+  Layout kept_layout(int width) const;
 
   int cloud_rows() const { return shape_.dims + kScalarRows + shape_.states; }
   std::int64_t slots() const { return std::int64_t(layout_.groups) * layout_.pitch; }
@@ -252,6 +326,20 @@ class Engine {
   Buffer<double> flow_table_{*device_}, flow_work_{*device_};
   Buffer<int> flow_order_{*device_};
   Buffer<std::uint32_t> directions_{*device_};
+
+  std::vector<ProblemPlace> problems_;
+  std::vector<Target> targets_;
+  std::vector<Slab> host_slabs_;
+  int slab_groups_ = 1;
+  Mixtures mixtures_{};
+  Fits fits_{};
+  Buffer<Slab> slabs_{*device_};
+  Buffer<int> origins_{*device_};
+  Buffer<Mixture> target_mixtures_{*device_};
+  Buffer<Fit> fit_headers_{*device_};
+  Buffer<double> fit_components_{*device_}, climb_vectors_{*device_};
+  Buffer<Climb> climbs_{*device_};
+  Buffer<ClimbPlace> climb_places_{*device_};
 };
 
 }  // namespace sp::core

@@ -11,6 +11,7 @@ using abi::kTile;
 using abi::Layout;
 using abi::Stream;
 
+constexpr int kMaxParticles = 1 << 24;  // in one group
 constexpr int kMaxComponents = 64;
 // A table of this many components is looked up within vector registers.
 constexpr int kFewComponents = 16;
@@ -32,7 +33,8 @@ enum class Purpose : std::uint32_t {
   evidence,
   simulate,
   keep,
-  scramble
+  scramble,
+  grow
 };
 
 enum class Family : int {
@@ -74,8 +76,41 @@ struct PriorTerm {
   double lower, upper;  // the least and greatest doubles strictly inside the support
 };
 
+#if defined(__CUDACC__)
+#define SP_BOTH __host__ __device__ inline
+#else
+#define SP_BOTH inline
+#endif
+
+// A target is a model's posterior after some count of its observations. One that is at work has a
+// slab of consecutive groups, with these things of its own.
+struct Slab {
+  std::uint64_t key;
+  const PriorTerm* terms;
+  const double* table;
+  double power, step_size;  // these multiply the launch's own
+  int term_count, target;
+};
+
+struct Slabs {
+  const Slab* table;  // or null, where the engine has no targets
+  int groups;         // in each
+
+  SP_BOTH const Slab& of(int group) const { return table[group / groups]; }
+
+  // A slab counts its groups from its own first, so its random numbers do not depend on its place.
+  SP_BOTH Stream stream_of(Stream stream, int group) const {
+    if (table) {
+      stream.key = of(group).key;
+      stream.first_group -= group / groups * groups;
+    }
+    return stream;
+  }
+};
+
 struct PriorArgs {
   Layout layout;
+  Slabs slabs;
   const PriorTerm* terms;
   const double* table;
   const int* order;  // pairs of theta rows that must not decrease
@@ -93,12 +128,6 @@ struct PriorGradientArgs {
   double* gradient;
   int with_prior;  // adds the log prior's own gradient
 };
-
-#if defined(__CUDACC__)
-#define SP_BOTH __host__ __device__ inline
-#else
-#define SP_BOTH inline
-#endif
 
 // A mixture of multivariate t distributions (or, with dof = 0, one normal) for each fold of the
 // groups. Tables indexed by component last are `width()` wide, for lookup by lane.
@@ -128,6 +157,17 @@ struct Mixture {
   SP_BOTH std::int64_t fold_size() const { return whiteners() + components * whitener_size(); }
   // Rows of working space for each particle.
   SP_BOTH int scratch_rows() const { return dims + 2 * components; }
+};
+
+// A mixture for each fold of each target. These take the place of a launch's single one.
+struct Mixtures {
+  const Mixture* table;  // or null
+  int folds;
+
+  // A group draws from its own fold's mixture, and with a `shift` of 1 informs the next fold's.
+  SP_BOTH const Mixture& of(const Slabs& slabs, int group, int shift = 0) const {
+    return table[slabs.of(group).target * folds + (group + shift) % folds];
+  }
 };
 
 enum HubColumn { kCentre, kPerSd, kTail, kSkew, kHubColumns };
@@ -178,6 +218,8 @@ struct SobolArgs {
   double* noise;
   std::uint32_t step;
   int first, dims, dof;
+  Slabs slabs;
+  Mixtures mixtures;
 };
 
 // `sobol` is an importance draw from the noise that is in theta's rows.
@@ -204,6 +246,7 @@ struct ProposeArgs {
   StepSize step_size;
   Move move;
   int density_known;  // the first of those rows still holds
+  Mixtures mixtures;
 };
 
 struct AcceptArgs {
@@ -216,6 +259,7 @@ struct AcceptArgs {
   double* accepted;
   double power;
   int dims, rows;
+  Slabs slabs;
 };
 
 struct RebaseArgs {
@@ -225,14 +269,15 @@ struct RebaseArgs {
 };
 
 // `kept` has a cloud's rows, and then the logs of each slot's total weight, its largest, and its
-// total squared weight.
+// total squared weight. Each of its slots takes draws from `width` of the cloud's.
 struct KeepArgs {
-  Layout layout;
+  Layout layout, kept_layout;
+  Slabs slabs;
   Stream stream;
   const double* current;
   const double* log_weights;
   double* kept;
-  int rows, is_first;
+  int rows, width, is_first;
 };
 
 // The E step of EM for a t mixture. A group informs the other fold's mixture, never its own.
@@ -244,6 +289,9 @@ struct AssignArgs {
   double* weights;  // a row per component
   double* scratch;
   int first_group;
+  Slabs slabs;
+  Mixtures mixtures;
+  double* log_density;  // if given, this is written in place of the weights
 };
 
 // Adds `count` rows of log densities, in order, to the log weights (times `scale`) and to `total`.
@@ -295,6 +343,8 @@ struct ScatterArgs {
   const double* centres;  // [folds][components][dims]
   double* out;
   int dims, side, components, folds, first_group;
+  Slabs slabs;
+  Mixtures mixtures;  // if given, their means are the centres
 };
 
 // out[fold][size] sums parts[groups][size] over the groups that inform each fold.
@@ -329,6 +379,7 @@ struct ResampleArgs {
   std::uint64_t* cumulative;
   int* ancestors;
   Resampler resampler;
+  Slabs slabs;
 };
 
 // Adds up the results of a model's slices of observations.
@@ -339,6 +390,15 @@ struct SliceSumArgs {
   std::int64_t part_stride;
   int slices;
   bool accumulate;  // add to `out`
+};
+
+// Copies each slab from the one that its target had before, and repeats its particles to fill it.
+struct CarryArgs {
+  Layout layout, before;
+  const int* origins;
+  const double* from;
+  double* to;
+  int groups, rows;
 };
 
 struct GatherArgs {

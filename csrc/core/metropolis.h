@@ -7,6 +7,19 @@
 
 namespace sp::core {
 
+// Returns the arguments as particle p's own slab has them.
+SP_FN ProposeArgs for_slab(ProposeArgs args, std::int64_t p) {
+  const Slabs& slabs = args.prior.slabs;
+  if (!slabs.table) return args;
+  const int group = int(p) / args.layout.pitch;
+  args.stream = slabs.stream_of(args.stream, group);
+  if (args.mixtures.table) args.mixture = args.mixtures.of(slabs, group);
+  if (args.move == Move::random_walk || args.move == Move::crank_nicolson) {
+    args.step_size.size *= slabs.of(group).step_size;
+  }
+  return args;
+}
+
 // Every thread works it out alike, which spares the host a wait.
 SP_FN double step_size(const ProposeArgs& args, std::int64_t p) {
   const StepSize& rule = args.step_size;
@@ -69,6 +82,9 @@ SP_FN void propose_from(Source& random, const ProposeArgs& args, std::int64_t p,
       keep = 0;
     }
     if (shape.dof) spread *= sqrt((shape.dof + distance) / random.chi_squared(dof));
+  } else if (shape.components > 1) {
+    // The step has the shape of a component that is chosen blindly, so it is still symmetric.
+    component = mixture.pick_by_weight(random.uniform());
   }
   mixture.draw(component, keep, spread, random, theta, proposed);
   if (args.move != Move::random_walk) {
@@ -100,10 +116,13 @@ template <class T>
 SP_FN void accept(const AcceptArgs& args, std::int64_t p) {
   const auto current = rows_at<T>(args.current, args.layout, p);
   const auto proposed = rows_at<T>(args.proposed, args.layout, p);
-  const T target = or_impossible(log_target(proposed.from(args.dims), args.power));
-  const T log_ratio =
-      target - log_target(current.from(args.dims), args.power) + load<T>(args.log_correction + p);
-  const auto accepted = log(random_at<T>(args.stream, args.layout, p).uniform()) < log_ratio;
+  const int group = int(p) / args.layout.pitch;
+  const double power = args.slabs.table ? args.power * args.slabs.of(group).power : args.power;
+  const T log_ratio = or_impossible(log_target(proposed.from(args.dims), power)) -
+                      or_impossible(log_target(current.from(args.dims), power)) +
+                      load<T>(args.log_correction + p);
+  const Stream stream = args.slabs.stream_of(args.stream, group);
+  const auto accepted = log(random_at<T>(stream, args.layout, p).uniform()) < log_ratio;
   for (int i = 0; i < args.rows; ++i) {
     current.prefetch(i);
     proposed.prefetch(i);

@@ -146,13 +146,21 @@ class MixtureAt {
   Rows<T, Real> work_, shares_, distances_;
 };
 
+// Returns the arguments with the mixture that particle p's group informs.
+SP_FN AssignArgs for_slab(AssignArgs args, std::int64_t p) {
+  const int group = int(p) / args.layout.pitch;
+  if (args.mixtures.table) args.mixture = args.mixtures.of(args.slabs, group, 1);
+  return args;
+}
+
 // For a t mixture, EM weighs a particle by its own weight, its responsibility and its expected
 // precision.
 template <class T>
 SP_FN void assign(const AssignArgs& args, std::int64_t p, const Rows<T>& scratch) {
   const Mixture& shape = args.mixture;
   const MixtureAt<T> mixture(shape, args.first_group + int(p) / args.layout.pitch + 1, scratch);
-  mixture.log_density(rows_at<T>(args.theta, args.layout, p));
+  const T log_density = mixture.log_density(rows_at<T>(args.theta, args.layout, p));
+  if (args.log_density) return store(args.log_density + p, log_density);
   const auto weights = rows_at<T>(args.weights, args.layout, p);
   const T own = exp(load<T>(args.log_weights + p));
   SP_NO_UNROLL for (int c = 0; c < shape.components; ++c) {

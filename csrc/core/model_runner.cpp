@@ -10,9 +10,10 @@ namespace {
 constexpr double kLaunchSeconds = 0.2;
 // A GPU's particle filters share 256 MB.
 constexpr std::int64_t kFilterWords = 1 << 25;
-// With more particles than this, the likelihood occupies a card well enough without slices.
+// The four limits on slices that follow are judgements, and none has been timed on a card.
+// With more particles than this, the likelihood is not sliced.
 constexpr std::int64_t kMostSlicedParticles = 8192;
-// A likelihood of fewer observations than this takes less time than a further launch.
+// Nor is one of fewer observations than this, since slices take a further launch.
 constexpr int kFewestSlicedRows = 4 * abi::kSpan;
 // A sliced launch of the likelihood has at most about as many threads as the largest cards hold.
 constexpr std::int64_t kSlicedThreads = 1 << 18;
@@ -65,6 +66,11 @@ void ModelRunner::resize(const Layout& layout) {
   plan_launches();
 }
 
+void ModelRunner::set_windows(const std::vector<abi::Window>& windows, int groups) {
+  windows_.assign(windows.data(), windows.size());
+  window_groups_ = groups;
+}
+
 void ModelRunner::set_filter(abi::Filter filter, int values) {
   if (mixed_ || filter.particles < kTile || filter.particles % kTile) {
     throw std::invalid_argument("a filter takes whole tiles of particles, in double precision");
@@ -103,6 +109,7 @@ abi::ModelArgs ModelRunner::arguments(const Inputs& inputs, bool narrow, int beg
   args.stream = stream_;
   args.stream.step = begin;
   args.filter = filter_;
+  args.windows = {windows_.get(), window_groups_ * layout_.pitch / kTile, begin};
   if (narrow) {
     args.parameters = inputs.narrow_parameters;
     args.constants = narrow_constants_.get();

@@ -24,7 +24,11 @@ class ModelRunner {
   bool is_loaded() const { return likelihood_; }
   int size() const { return size_; }
   int columns() const { return columns_; }
+  int constants() const { return constant_count_; }
   void load(const std::string& file, const std::string& name);
+  void set_stream(const Stream& stream) { stream_ = stream; }
+  // Each window serves so many consecutive `groups`.
+  void set_windows(const std::vector<abi::Window>& windows, int groups);
   void resize(const Layout& layout);
   // For a latent model, each of whose state particles has so many `values`.
   void set_filter(abi::Filter filter, int values);
@@ -82,6 +86,8 @@ class ModelRunner {
   double queued_seconds_ = 0;
   Buffer<double> rows_, constants_, future_rows_;
   Buffer<float> narrow_rows_, narrow_constants_;
+  Buffer<abi::Window> windows_{device_};
+  int window_groups_ = 0;
   Buffer<double> gradient_work_{device_}, filter_work_{device_}, slice_results_{device_};
 };
 

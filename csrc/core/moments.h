@@ -56,7 +56,15 @@ SP_FN void scatter(const ScatterArgs& args, int item, Team& team) {
   const int component = item / bands % args.components;
   const int group = item / bands / args.components;
   const int fold = (args.first_group + group + 1) % args.folds;
-  const double* centre = args.centres + (fold * args.components + component) * args.dims;
+  const double* centre =
+      args.centres ? args.centres + (fold * args.components + component) * args.dims : nullptr;
+  int centre_stride = 1;
+  if (args.mixtures.table) {
+    const Mixture& mixture = args.mixtures.of(args.slabs, group, 1);
+    if (component >= mixture.components) return;
+    centre = static_cast<const double*>(mixture.table) + mixture.means() + component;
+    centre_stride = mixture.width();
+  }
   const std::int64_t base = std::int64_t(group) * layout.pitch;
   const double* weights = args.weights ? args.weights + component * layout.stride + base : nullptr;
   double* out = args.out + std::int64_t(item / bands) * args.side * args.side;
@@ -68,7 +76,8 @@ SP_FN void scatter(const ScatterArgs& args, int item, Team& team) {
     SP_FN T at(int n) const { return scale * load<T>(values + n) + shift; }
   };
   const auto coordinate = [&](int row) SP_LAMBDA {
-    return row < args.dims ? Coordinate{args.theta + row * layout.stride + base, 1, -centre[row]}
+    return row < args.dims ? Coordinate{args.theta + row * layout.stride + base, 1,
+                                        -centre[row * centre_stride]}
                            : Coordinate{args.theta + base, 0, 1};
   };
   SP_NO_UNROLL for (int left = 0; left <= top; left += S) {

@@ -14,12 +14,10 @@ void Engine::launch_proposal(Move move, const StepSize& size, std::uint32_t step
   require(mixture_.table, "no mixture is set");
   require(mixture_.dof || move != Move::crank_nicolson, "Crank-Nicolson needs a t mixture");
   const Purpose purpose = move >= Move::importance ? Purpose::evidence : Purpose::propose;
-  const char* names[2][2] = {{"propose", "propose_narrow"},
-                             {"propose_sobol", "propose_sobol_narrow"}};
-  run(names[move == Move::sobol][mixture_.frames != nullptr], per_particle(),
+  run(move == Move::sobol ? "propose_sobol" : "propose", per_particle(),
       ProposeArgs{layout_, stream(purpose, step), mixture_, prior_of(Array::proposed, true),
                   current_.get(), row(Array::proposed, 0), single(kLogCorrection), single(kDensity),
-                  scratch(), size, move, density_known_});
+                  scratch(), size, move, density_known_, mixtures_});
   density_known_ = move == Move::independent || move == Move::crank_nicolson;
 }
 
@@ -39,14 +37,14 @@ void Engine::propose_sobol(std::int64_t first, std::uint32_t step) {
   run("sobol", per_particle(),
       SobolArgs{layout_, stream(Purpose::evidence, std::uint32_t(first >> kSobolBits)),
                 directions_.get(), current_.get(), step, int(first % (1 << kSobolBits)),
-                shape_.dims, mixture_.dof});
+                shape_.dims, mixture_.dof, slabs(), mixtures_});
   propose(Move::sobol, 1, step);
 }
 
-void Engine::evaluate(const Target& target, const OnHost& on_host) {
+void Engine::evaluate(const Span& span, const OnHost& on_host) {
   if (on_host) on_host();
   if (!model_.is_loaded()) return;
-  model_.likelihood(inputs(nullptr, state(Array::proposed)), target.done, target.stop,
+  model_.likelihood(inputs(nullptr, state(Array::proposed)), span.done, span.stop,
                     row(Array::proposed, shape_.dims + kLogLikelihood),
                     row(Array::proposed, shape_.dims + kLogTail));
 }
@@ -55,7 +53,7 @@ void Engine::accept(double power, std::uint32_t step) {
   run("accept", per_particle(),
       AcceptArgs{layout_, stream(Purpose::accept, step), current_.get(), row(Array::proposed, 0),
                  single(kLogCorrection), single(kDensity), single(kAccepted), power, shape_.dims,
-                 cloud_rows()});
+                 cloud_rows(), slabs()});
 }
 
 void Engine::launch_tally(const Tallies& tallies, double* out) {
@@ -72,7 +70,7 @@ void Engine::launch_tally(const Tallies& tallies, double* out) {
 }
 
 std::vector<double> Engine::mutate(const std::vector<HostMixture>& mixtures,
-                                   const std::vector<Step>& steps, const Target& target,
+                                   const std::vector<Step>& steps, const Span& span,
                                    const Tallies& tallies, const OnHost& on_host) {
   require(tallies.rows <= (tallies.of_functions ? shape_.functions : shape_.dims), "no such rows");
   const std::vector<Mixture> shapes = proposals_.upload(mixtures, shape_.dims, shape_.mixed);
@@ -89,8 +87,8 @@ std::vector<double> Engine::mutate(const std::vector<HostMixture>& mixtures,
     const double* before = step.rate ? last[int(step.move)] : nullptr;
     launch_proposal(step.move, {step.size, step.rate, step.target, step.most, before, out},
                     step.number);
-    evaluate(target, on_host);
-    accept(target.power, step.number);
+    evaluate(span, on_host);
+    accept(span.power, step.number);
     launch_tally(tallies, out + 1);
     last[int(step.move)] = out;
     out += each;
@@ -115,14 +113,18 @@ void Engine::adopt() {
   device_->zero(single(kLogWeights), slots() * sizeof(double));
 }
 
-void Engine::keep(std::uint32_t round) {
-  run("keep", per_particle(),
-      KeepArgs{layout_, stream(Purpose::keep, round), current_.get(), single(kLogWeights),
-               zeroed(kept_, row_items(cloud_rows() + 3)), cloud_rows(), round == 0});
+void Engine::keep(std::uint32_t round, int width) {
+  const Layout kept = kept_layout(width);
+  run("keep", {slots() / width / kTile, kTile},
+      KeepArgs{layout_, kept, slabs(), stream(Purpose::keep, round), current_.get(),
+               single(kLogWeights), zeroed(kept_, (cloud_rows() + 3) * std::size_t(kept.stride)),
+               cloud_rows(), width, round == 0});
 }
 
-void Engine::take_kept() {
+void Engine::take_kept(int width) {
   require(kept_.get(), "nothing has been kept");
+  shape_.groups = kept_layout(width).groups;
+  resize(shape_.particles / width);
   const double* totals = kept_.get() + row_items(cloud_rows());
   device_->copy(current_.get(), kept_.get(), row_items(cloud_rows()) * sizeof(double));
   device_->copy(single(kLogWeights), totals, slots() * sizeof(double));
@@ -144,8 +146,18 @@ void Engine::launch_scatter(const double* centres, const double* weights, int fo
   const int side = scatter_side(), size = components * side * side;
   double* parts = parts_.reserve(std::size_t(groups) * size);
   run("scatter", {std::int64_t(groups) * components * side / kScatterSide, kTeamThreads},
-      ScatterArgs{layout_, current_.get(), weights, centres, parts, shape_.dims, side, components,
-                  folds, shape_.first_group});
+      ScatterArgs{layout_,
+                  current_.get(),
+                  weights,
+                  centres,
+                  parts,
+                  shape_.dims,
+                  side,
+                  components,
+                  folds,
+                  shape_.first_group,
+                  {},
+                  {}});
   run("sum_folds", {(folds * size + kTile - 1) / kTile, kTile},
       FoldArgs{parts, results_.reserve(folds * size), size, side, groups, folds,
                shape_.first_group});
@@ -169,8 +181,16 @@ std::vector<double> Engine::fit_mixture(const HostMixture& start, int groups, in
   double* weights = assignments_.reserve(row_items(start.components));
   for (int i = 0; i < iterations; ++i, std::swap(from, to)) {
     run("assign", {std::int64_t(std::min(groups, layout_.groups)) * layout_.pitch / kTile, kTile},
-        AssignArgs{layout_, mixture_, current_.get(), single(kLogWeights), weights, scratch(),
-                   shape_.first_group});
+        AssignArgs{layout_,
+                   mixture_,
+                   current_.get(),
+                   single(kLogWeights),
+                   weights,
+                   scratch(),
+                   shape_.first_group,
+                   {},
+                   {},
+                   nullptr});
     launch_scatter(from + all, weights, start.folds, start.components, groups);
     run("refit", {all, 1},
         RefitArgs{mixture_, results_.get(), from, to, proposals_.first_table(), work,

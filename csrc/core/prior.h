@@ -113,7 +113,13 @@ SP_FN T dirichlet_term(const PriorTerm& term, const double* table, const Rows<T,
 }
 
 template <class T>
-SP_FN void evaluate_prior(const PriorArgs& args, std::int64_t p) {
+SP_FN void evaluate_prior(PriorArgs args, std::int64_t p) {
+  if (args.slabs.table) {
+    const Slab& slab = args.slabs.of(int(p) / args.layout.pitch);
+    args.terms = slab.terms;
+    args.table = slab.table;
+    args.term_count = slab.term_count;
+  }
   const auto theta = rows_at<T>(args.theta, args.layout, p);
   const auto natural = rows_at<T>(args.natural, args.layout, p);
   T total = 0;

@@ -39,7 +39,7 @@ SP_FN void resample(const ResampleArgs& args, int group, Team& team) {
   const double largest = team.max(lane_largest);
   SP_EACH_PARTICLE (team, layout) {
     store(scaled + n, 0x1p32 * exp(load<T>(log_weights + n) - largest));
-    store(uniforms + n, Random<T>(args.stream, group, n).uniform());
+    store(uniforms + n, Random<T>(args.slabs.stream_of(args.stream, group), group, n).uniform());
   }
   Count total = team.scan(cumulative, size, [&](int n) { return Count(scaled[n]); });
 
@@ -63,6 +63,20 @@ SP_FN void resample(const ResampleArgs& args, int group, Team& team) {
     args.ancestors[base + slot] =
         n < certain ? first_above(copies, size, n)
                     : first_above(cumulative, size, target < total ? target : total - 1);
+  }
+}
+
+// Carries `Count` neighbouring particles over to a new arrangement.
+template <int Count>
+SP_FN void carry(const CarryArgs& args, std::int64_t p) {
+  const int group = int(p) / args.layout.pitch, n = int(p) % args.layout.pitch;
+  const int origin = args.origins[group / args.groups] * args.groups + group % args.groups;
+  // Both arrangements have whole tiles, so neighbours stay together.
+  const double* from = args.from + std::int64_t(origin) * args.before.pitch + n % args.before.pitch;
+  for (int row = 0; row < args.rows; ++row) {
+    for (int i = 0; i < Count; ++i) {
+      args.to[row * args.layout.stride + p + i] = from[row * args.before.stride + i];
+    }
   }
 }
 

@@ -42,8 +42,10 @@ SP_FN T sobol_coordinate(const SobolArgs& args, int group, int first, int axis) 
 
 // The rows are a uniform for the component, a chi-squared variate, and then the normals.
 template <class T>
-SP_FN void sobol_noise(const SobolArgs& args, std::int64_t p) {
+SP_FN void sobol_noise(SobolArgs args, std::int64_t p) {
   const int group = int(p) / args.layout.pitch, first = args.first + int(p) % args.layout.pitch;
+  args.stream = args.slabs.stream_of(args.stream, group);
+  if (args.mixtures.table) args.dof = args.mixtures.of(args.slabs, group).dof;
   const auto out = rows_at<T>(args.noise, args.layout, p);
   out.set(0, sobol_coordinate<T>(args, group, first, 0));
   SP_NO_UNROLL for (int i = 1; i < args.dims + 2; i += 2) {

@@ -1,6 +1,8 @@
 // The engine's kernels on the CPU. This file is built once for each vector level.
 #include <vector>
 
+#include "../core/climbing.h"
+#include "../core/fitting.h"
 #include "../core/hamiltonian.h"
 #include "../core/importance.h"
 #include "../core/metropolis.h"
@@ -9,6 +11,7 @@
 #include "../core/refit.h"
 #include "../core/resample.h"
 #include "../core/slices.h"
+#include "../core/training.h"
 
 namespace sp::core {
 namespace {
@@ -72,6 +75,22 @@ void propose_for_tile(const ProposeArgs& args, std::int64_t tile) {
   prior_of_tile(args.prior, tile);
 }
 
+// A mixture with frames is held in single precision.
+template <bool IsGiven>
+void propose_in_own_precision(const ProposeArgs& shared, std::int64_t tile) {
+  const ProposeArgs args = for_slab(shared, tile * kTile);
+  if (args.mixture.frames) return propose_for_tile<WideFloats, IsGiven>(args, tile);
+  propose_for_tile<Wide, IsGiven>(args, tile);
+}
+
+void assign_for_tile(const AssignArgs& shared, std::int64_t tile) {
+  const AssignArgs args = for_slab(shared, tile * kTile);
+  const auto scratch = scratch_for<Wide>(args.mixture);
+  for (std::int64_t p = tile * kTile; p < (tile + 1) * kTile; p += Wide::width) {
+    assign<Wide>(args, p, scratch);
+  }
+}
+
 }  // namespace
 
 #define SP_KERNEL(name, Args, body)                                             \
@@ -91,10 +110,8 @@ void propose_for_tile(const ProposeArgs& args, std::int64_t tile) {
 
 SP_KERNEL(prior, PriorArgs, prior_of_tile(args, item))
 SP_TILE_KERNEL(absorb, AbsorbArgs, Wide::width, absorb<Wide>(args, p))
-SP_KERNEL(propose, ProposeArgs, (propose_for_tile<Wide, false>(args, item)))
-SP_KERNEL(propose_narrow, ProposeArgs, (propose_for_tile<WideFloats, false>(args, item)))
-SP_KERNEL(propose_sobol, ProposeArgs, (propose_for_tile<Wide, true>(args, item)))
-SP_KERNEL(propose_sobol_narrow, ProposeArgs, (propose_for_tile<WideFloats, true>(args, item)))
+SP_KERNEL(propose, ProposeArgs, propose_in_own_precision<false>(args, item))
+SP_KERNEL(propose_sobol, ProposeArgs, propose_in_own_precision<true>(args, item))
 SP_TILE_KERNEL(sobol, SobolArgs, Wide::width, sobol_noise<Wide>(args, p))
 SP_TILE_KERNEL(prior_gradient, PriorGradientArgs, Wide::width, prior_gradient<Wide>(args, p))
 SP_TILE_KERNEL(leapfrog, LeapfrogArgs, Wide::width, leapfrog<Wide>(args, p))
@@ -102,8 +119,7 @@ SP_KERNEL(refit, RefitArgs, refit(args, int(item)))
 SP_TILE_KERNEL(accept, AcceptArgs, Wide::width, accept<Wide>(args, p))
 SP_TILE_KERNEL(rebase, RebaseArgs, Wide::width, rebase<Wide>(args, p))
 SP_TILE_KERNEL(keep, KeepArgs, Wide::width, keep<Wide>(args, p))
-SP_TILE_KERNEL(assign, AssignArgs, Wide::width,
-               assign<Wide>(args, p, scratch_for<Wide>(args.mixture)))
+SP_KERNEL(assign, AssignArgs, assign_for_tile(args, item))
 SP_TILE_KERNEL(sum_folds, FoldArgs, 1, sum_folds(args, int(p)))
 SP_KERNEL(sum_slices, SliceSumArgs,
           for (int lane = 0; lane < kTile; lane += Narrow::width)
@@ -114,5 +130,16 @@ SP_TEAM_KERNEL(moments, MomentArgs)
 SP_TEAM_KERNEL(tally, TallyArgs)
 SP_TEAM_KERNEL(scatter, ScatterArgs)
 SP_TEAM_KERNEL(resample, ResampleArgs)
+SP_TILE_KERNEL(carry, CarryArgs, kTile, carry<kTile>(args, p))
+SP_TEAM_KERNEL(summarise, SummaryArgs)
+SP_TEAM_KERNEL(temper, TemperArgs)
+SP_TEAM_KERNEL(grow, FitArgs)
+SP_TILE_KERNEL(pool, PoolArgs, Wide::width, pool<Wide>(args, p))
+SP_KERNEL(pack_component, FitArgs, pack_component(args, int(item)))
+SP_KERNEL(fit_component, FitArgs, fit_component(args, int(item)))
+SP_KERNEL(pair_component, FitArgs, pair_component(args, int(item)))
+SP_KERNEL(tidy, FitArgs, tidy(args, int(item)))
+SP_KERNEL(aim, ClimbArgs, aim(args, int(item), 0, 1))
+SP_KERNEL(climb, ClimbArgs, climb(args, int(item)))
 
 }  // namespace sp::core

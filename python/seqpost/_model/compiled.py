@@ -44,6 +44,7 @@ class NativeLikelihood:
 
     on_host = False
     nan_count = 0
+    is_searching = False
 
     def __init__(self, engine: _core.Engine, cdf_particles: int, has_state: bool) -> None:
         self._engine = engine

@@ -40,6 +40,8 @@ class Likelihood(Protocol):
     on_host: bool
     # How many of its values have been NaN so far.
     nan_count: int
+    # Whether a search is choosing the points, so that an infinite density there is no error.
+    is_searching: bool
     # For how many particles of each group `view` gives the distribution function. It may be none.
     cdf_particles: int
 

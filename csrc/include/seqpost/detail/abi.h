@@ -10,7 +10,7 @@
 
 namespace sp::abi {
 
-constexpr int kVersion = 4;
+constexpr int kVersion = 5;
 
 // Groups are padded to whole tiles. A tile is a CUDA block, or one work item on the CPU.
 constexpr int kTile = 64;
@@ -65,6 +65,21 @@ struct Slices {
   std::int64_t out_stride;  // from one slice's `out` to the next's, in doubles
 };
 
+// Where one target's data lie among those of all the targets, which are held end to end.
+struct Window {
+  std::int64_t first_value;
+  int rows;
+  int first_constant;
+  int constant_count;
+};
+
+// One launch can serve several targets, each with its own data and its own last observation.
+struct Windows {
+  const Window* table;  // one for each target, or null where there is only one
+  int tiles;            // of particles, for each target
+  int first_row;        // the observation at which the launch begins
+};
+
 // Untyped pointers are to float or double, as the kernel's name says.
 struct ModelArgs {
   Layout layout;
@@ -87,6 +102,7 @@ struct ModelArgs {
   int cdf_particles;  // how many of each group's particles evaluate the distribution function
   Filter filter;
   Slices slices;
+  Windows windows;
 };
 
 // A build with SEQPOST_GRADIENT exports seqpost_NAME_gradient alone. It works in double precision,

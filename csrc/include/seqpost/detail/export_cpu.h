@@ -49,14 +49,11 @@ void run_tile([[maybe_unused]] const abi::ModelArgs* shared, [[maybe_unused]] st
     using T = Lanes<Real, job == Job::likelihood || job == Job::interest ? interleave : 1>;
     // A copy cannot alias the stores, so it stays in registers.
     abi::ModelArgs args = *shared;
-    const std::int64_t tile = job == Job::likelihood ? enter_slice<Model<T>, T>(args, item) : item;
+    const std::int64_t tile = enter_item<job, Model<T>, T>(args, item);
     SP_NO_UNROLL for (int lane = 0; lane < abi::kTile; lane += T::width) {
       const std::int64_t p = tile * abi::kTile + lane;
       CpuSource<T> source(args, p);
-      if constexpr (job == Job::likelihood) likelihood<Model<T>, T>(args, source, p);
-      if constexpr (job == Job::trace) trace<Model<T>, T>(args, source, p);
-      if constexpr (job == Job::interest) interest<Model<T>, T>(args, source, p);
-      if constexpr (job == Job::simulate) simulate<Model<T>, T>(args, source, p);
+      run_job<job, Model<T>, T>(args, source, p);
     }
   }
 }

@@ -45,14 +45,10 @@ template <bool IsBuilt, template <class> class Model, class Real, Job job>
 SP_FN void run_thread([[maybe_unused]] abi::ModelArgs args) {
   if constexpr (IsBuilt) {
     using T = Lanes<Real, 1>;
-    const std::int64_t tile =
-        job == Job::likelihood ? enter_slice<Model<T>, T>(args, blockIdx.x) : blockIdx.x;
+    const std::int64_t tile = enter_item<job, Model<T>, T>(args, blockIdx.x);
     const std::int64_t p = tile * abi::kTile + threadIdx.x;
     CudaSource<T> source(args, p);
-    if constexpr (job == Job::likelihood) likelihood<Model<T>, T>(args, source, p);
-    if constexpr (job == Job::trace) trace<Model<T>, T>(args, source, p);
-    if constexpr (job == Job::interest) interest<Model<T>, T>(args, source, p);
-    if constexpr (job == Job::simulate) simulate<Model<T>, T>(args, source, p);
+    run_job<job, Model<T>, T>(args, source, p);
   }
 }
 

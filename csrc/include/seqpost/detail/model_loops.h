@@ -184,6 +184,22 @@ SP_FN void add_by_blocks(const Model& model, typename Model::State& state,
   }
 }
 
+// Narrows `args` to the data of the target that a work item serves. A target whose observations
+// have ended is left with none.
+template <class T>
+SP_FN void enter_window(abi::ModelArgs& args, std::int64_t item) {
+  if (!args.windows.table) return;
+  using Real = typename T::Real;
+  const int tiles = args.layout.groups * (args.layout.pitch / abi::kTile);
+  const abi::Window window = args.windows.table[int(item) % tiles / args.windows.tiles];
+  args.rows = static_cast<const Real*>(args.rows) + window.first_value;
+  args.constants = static_cast<const Real*>(args.constants) + window.first_constant;
+  args.constant_count = window.constant_count;
+  const int left = window.rows > args.windows.first_row ? window.rows - args.windows.first_row : 0;
+  if (args.count > left) args.count = left;
+  if (args.split > left) args.split = left;
+}
+
 // Narrows `args` to the slice of observations that a work item has, and returns the item's tile.
 template <class Model, class T>
 SP_FN std::int64_t enter_slice(abi::ModelArgs& args, std::int64_t item) {
@@ -191,7 +207,7 @@ SP_FN std::int64_t enter_slice(abi::ModelArgs& args, std::int64_t item) {
     if (args.slices.rows) {
       const int tiles = args.layout.groups * (args.layout.pitch / abi::kTile);
       const int slice = int(item) / tiles, first = slice * args.slices.rows;
-      const int left = args.count - first;
+      const int left = args.count > first ? args.count - first : 0;
       args.rows =
           static_cast<const typename T::Real*>(args.rows) + std::int64_t(first) * args.columns;
       args.count = args.split = left < args.slices.rows ? left : args.slices.rows;
@@ -298,6 +314,21 @@ SP_FN void simulate(const abi::ModelArgs& args, Source& source, std::int64_t p) 
 }
 
 enum class Job { likelihood, trace, interest, simulate };
+
+// Narrows `args` to a work item's own observations, and returns its tile of particles.
+template <Job job, class Model, class T>
+SP_FN std::int64_t enter_item(abi::ModelArgs& args, std::int64_t item) {
+  if constexpr (job != Job::simulate) enter_window<T>(args, item);
+  return job == Job::likelihood ? enter_slice<Model, T>(args, item) : item;
+}
+
+template <Job job, class Model, class T, class Source>
+SP_FN void run_job(const abi::ModelArgs& args, Source& source, std::int64_t p) {
+  if constexpr (job == Job::likelihood) likelihood<Model, T>(args, source, p);
+  if constexpr (job == Job::trace) trace<Model, T>(args, source, p);
+  if constexpr (job == Job::interest) interest<Model, T>(args, source, p);
+  if constexpr (job == Job::simulate) simulate<Model, T>(args, source, p);
+}
 
 // A file may hold many variants; a build that names one in SEQPOST_ONLY skips the others' code.
 constexpr bool is_wanted([[maybe_unused]] const char* name) {

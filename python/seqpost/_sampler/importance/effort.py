@@ -1,141 +1,146 @@
-"""Decides how much learning a date gets, from the model's cost and the fit's size.
+"""The one rule for effort: learning goes on until it has cost as much as the estimate would.
 
-The "budget" is the model's `most_evaluations`, counted in evaluations of one observation. Every
-variance here is that of the importance weights, after dividing them by their mean.
+A variance is that of the importance weights, after dividing them by their mean. Costs are counted in
+evaluations of the likelihood and never timed, so that a seed fixes the design.
 """
 
+import dataclasses
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from seqpost._model.abilities import Noisy
+from seqpost import _core
+from seqpost._ground.types import Floats
+from seqpost._model.compiled import Compiled
 
-from ..particles.job import USUAL_TOTAL, Job
-from ..smc.mixtures import room_for_components
+from ..particles.job import USUAL_GROUPS, USUAL_PARTICLES, USUAL_TOTAL, Job
+from ..particles.lockstep import Target
+from ..particles.proposal import Proposal
+from .checks import tail_is_heavy
+from .flow_learning import suits_a_flow
 
-# One round of fitting takes at most one part in this many of the budget.
-_ROUND_BUDGET_DIVISOR = 100
-# With a requested NSE, it takes at most one part in this many of the draws that the NSE would call
-# for at a variance of one.
-_REQUEST_DIVISOR = 8
-# Neither limit takes a round below this many draws, which a mixture needs.
-_FEW_DRAWS = 4096
-# All the rounds at one date take about one part in this many of the budget.
-_FITTING_BUDGET_DIVISOR = 250
-# A thorough fit, which follows a poor one, has this many times the draws in each round.
-_THOROUGH_DRAWS_FACTOR = 4
-# It takes at most one part in this many of the budget.
-_THOROUGH_BUDGET_DIVISOR = 4
-# It is not worth starting with fewer rounds than this, since its chains need time to find modes.
-_FEWEST_THOROUGH_ROUNDS = 16
-_MOST_THOROUGH_ROUNDS = 96
+# Besides its likelihood, a draw costs about as much as this many compiled observations for each
+# parameter.
+_OBSERVATIONS_PER_PARAMETER = 30
+# Plain importance sampling with no requested NSE makes at least this many rounds.
+_FEWEST_ROUNDS = 4
+# No request makes more draws than this.
+_MOST_DRAWS = 1 << 25
+# Each of a predictive record's many dates gets this share of the evaluations of a date of interest.
+_RECORD_SHARE = 1 / 16
+# A GPU draws this many rounds in one launch, if their number is a multiple of it.
+WIDE_ROUNDS = 8
 
 
-class Effort(NamedTuple):
-    """The sizes and the stopping limits for learning one date's proposal."""
+class Pilot(NamedTuple):
+    """What the host sees of some draws: the logs of their mean weight, mean square and largest."""
 
-    # The draws in each round of fitting.
+    log_mean: float
+    log_mean_square: float
+    tail: Floats
     draws: int
-    # The fewest rounds after the first, so that the Metropolis chains have a say.
-    fewest_rounds: int
-    most_rounds: int
-    most_components: int
-    # The share of its usual budget that the search for peaks gets.
-    search_share: float
-    # Fitting stops once the variance is this low.
-    target_variance: float
-    # Annealing starts if fitting leaves the variance above this, or Pareto k above the next.
-    tolerable_variance: float
-    tolerable_pareto_k: float
-    # The numbers of annealing steps to try in turn.
-    annealing_steps: tuple[int, ...]
-    # The rounds in the pilot. A single one says too little of a tail to anneal for it.
-    pilot_rounds: int
-    # A longer fit, which is tried before annealing unless the variance already meets its target.
-    thorough: "Effort | None" = None
+
+    @classmethod
+    def from_summary(cls, summary: Floats, draws: int) -> "Pilot":
+        """Reads one slab's row of the engine's summary."""
+        return cls(summary[0], summary[1], summary[_core.SUMMARY_COLUMNS :], draws)
+
+    @property
+    def variance(self) -> float:
+        if self.log_mean == -math.inf:
+            return math.inf
+        return max(math.expm1(self.log_mean_square - 2 * self.log_mean), 0)
+
+    def has_heavy_tail(self, target: Target) -> bool:
+        """Whether it calls for more learning. A predictive record marks its rough rows instead."""
+        if target.for_record:
+            return False
+        tail, limit = np.sort(self.tail), target.job.rules.heavy_tail
+        return tail_is_heavy(tail, self.log_mean, self.log_mean_square, self.draws, limit)
 
 
-def effort_at_date(job: Job, count: int) -> Effort:
-    """Returns the effort for a date of interest, where log ML is estimated in full."""
-    draws = _draws_per_round(job, count, 1 / 2)
-    rounds = _affordable_rounds(job, count, draws, fewest=16, most=80)
-    usual = Effort(
-        draws=draws,
-        fewest_rounds=2 if job.model.has_one_peak() else 4,
-        most_rounds=rounds,
-        most_components=30,
-        search_share=1,
-        target_variance=_allow_for_noise(job, 0.5),
-        tolerable_variance=40,
-        # A cheap likelihood can afford a lighter tail.
-        tolerable_pareto_k=0.5 if rounds >= 48 else 0.7,
-        annealing_steps=(8, 32),
-        pilot_rounds=4,
+def power_of_two(least: float) -> int:
+    """Returns the smallest power of two that is at least this."""
+    return 1 << max(math.ceil(math.log2(least)), 0)
+
+
+def relative_size(job: Job) -> float:
+    """Returns the size that the caller chose, as a multiple of the usual one."""
+    return job.groups * job.particles / USUAL_TOTAL if job.sized else 1.0
+
+
+def aimed_nse(target: Target) -> float:
+    """Returns the NSE of log ML that a target's estimate aims for."""
+    job = target.job
+    if target.for_record:
+        return job.rules.tolerable_nse
+    return job.nse or job.rules.usual_nse / math.sqrt(min(relative_size(job), 1))
+
+
+def _affordable_evaluations(target: Target) -> float:
+    """Returns how many draws' likelihoods the model's whole budget buys."""
+    model = target.job.model
+    own_work = _OBSERVATIONS_PER_PARAMETER * model.prior.dims / Compiled.most_evaluations
+    return 1 / (target.count / model.most_evaluations + own_work)
+
+
+def learning_budget(target: Target) -> float:
+    """Returns the evaluations at which learning stops, however poor its weights still are."""
+    rules = target.job.rules
+    usual = min(rules.budget_share * _affordable_evaluations(target), 4 * rules.usual_evaluations)
+    return usual * _RECORD_SHARE if target.for_record else usual
+
+
+def wanted_draws(target: Target, variance: float, cost: float) -> float:
+    """Returns the draws that an estimate needs at this variance, if each has this cost."""
+    job, rules = target.job, target.job.rules
+    affordable = _affordable_evaluations(target) / cost
+    if job.nse or target.for_record:
+        wanted = rules.request_margin * variance / aimed_nse(target) ** 2
+        return min(wanted, affordable, _MOST_DRAWS / cost)
+    size = min(relative_size(job), 1)
+    usual = min(variance / aimed_nse(target) ** 2, size * rules.usual_evaluations / cost)
+    needed = min(
+        size * variance / rules.tolerable_nse**2, 4 * size * rules.usual_evaluations / cost
     )
-    return usual._replace(thorough=_thorough_effort(job, count, usual))
+    fewest = _FEWEST_ROUNDS * job.groups * job.particles / cost
+    return min(max(usual, needed, fewest), rules.budget_share * affordable)
 
 
-def _thorough_effort(job: Job, count: int, usual: Effort) -> Effort | None:
-    """Returns a longer fit, if the budget allows one and its draws can bear all the components.
+def _rounds_for(target: Target, proposal: Proposal) -> int:
+    """Returns the rounds, of one draw for each particle, that a target's estimate needs."""
+    draws = wanted_draws(target, proposal.variance, proposal.cost())
+    rounds = max(math.ceil(draws / (target.job.groups * target.job.particles)), 1)
+    multiple = proposal.cycle * (WIDE_ROUNDS if rounds > 3 * WIDE_ROUNDS else 1)
+    return multiple * math.ceil(rounds / multiple)
 
-    Annealing does not reach a mode that the mixture lacks, but many chains in time do.
+
+def usual_rounds(job: Job, proposal: Proposal) -> int:
+    """Returns the rounds that a design records, which are those of a fit that asks for no NSE."""
+    plain = dataclasses.replace(job, nse=None)
+    if not job.sized:
+        plain = plain.resized(job.groups, default_particles(plain))
+    return _rounds_for(Target(plain, proposal.count), proposal)
+
+
+def rounds_to_draw(job: Job, proposal: Proposal) -> int:
+    """Returns the design's own rounds or, if an NSE was requested, those that it calls for."""
+    if job.nse is None:
+        return proposal.rounds
+    return _rounds_for(Target(job, proposal.count), proposal)
+
+
+def default_particles(job: Job) -> int:
+    """Returns the particles in each group, for a call that names no number.
+
+    It is the same on every device. A loose NSE needs few draws, and so keeps few.
     """
-    draws = _THOROUGH_DRAWS_FACTOR * usual.draws
-    affordable = job.model.most_evaluations // (_THOROUGH_BUDGET_DIVISOR * count * draws)
-    rounds = min(affordable, _MOST_THOROUGH_ROUNDS)
-    room = room_for_components(draws, job.model.prior.dims)
-    if rounds < _FEWEST_THOROUGH_ROUNDS or room < usual.most_components:
-        return None
-    variance = _allow_for_noise(job, 10)
-    return usual._replace(
-        draws=draws, most_rounds=rounds, target_variance=variance, tolerable_variance=variance
-    )
-
-
-def effort_along_record(job: Job, count: int) -> Effort:
-    """Returns the lighter effort for a date that only serves the predictive record."""
-    dims = job.model.prior.dims
-    # Early dates are cheap, and in many dimensions they need more draws than their share.
-    boost = min(max(min(job.model.size / count, dims**2 / 32), 1), 4)
-    draws = _draws_per_round(job, count, boost / 8)
-    # In more dimensions no mixture fits as well, and asking for it would only cost time.
-    tolerable_variance = min(max(dims**2, 16), 250)
-    return Effort(
-        draws=draws,
-        fewest_rounds=0,
-        most_rounds=_affordable_rounds(job, count, draws, fewest=4, most=12),
-        most_components=14,
-        search_share=1 / 32,
-        target_variance=_allow_for_noise(job, tolerable_variance / 10),
-        tolerable_variance=tolerable_variance,
-        tolerable_pareto_k=0.7,
-        annealing_steps=(8,),
-        pilot_rounds=1,
-    )
-
-
-def _draws_per_round(job: Job, count: int, share: float) -> int:
-    """Returns about this share of the fit's particles, within the budget and any requested NSE."""
-    total, dims = job.groups * job.particles, job.model.prior.dims
-    # A small fit learns as if it were up to four times its size. A large one stops gaining at
-    # four times the usual size.
-    learning_size = min(max(total, min(4 * total, USUAL_TOTAL)), 4 * USUAL_TOTAL)
-    draws = max(learning_size * share, 512)
+    particles = job.model.usual_particles() or USUAL_PARTICLES
+    if suits_a_flow(job, job.model.size):
+        # A flow's draws are dear and large, so there are fewer.
+        dims = job.model.prior.dims
+        particles = 256 if dims <= 128 else 128 if dims <= 512 else 64
     if job.nse:
-        draws = min(draws, max(job.nse**-2 / _REQUEST_DIVISOR, _FEW_DRAWS, 64 * dims**2))
-    affordable = job.model.most_evaluations / (_ROUND_BUDGET_DIVISOR * count)
-    return int(min(draws, max(affordable, _FEW_DRAWS, 32 * dims**2)))
-
-
-def _affordable_rounds(job: Job, count: int, draws: int, fewest: int, most: int) -> int:
-    """Returns the rounds of fitting that the budget buys, and at most one for each 100 draws."""
-    round_cost = count * draws * max(job.model.prior.dims / 10, 1)
-    affordable = job.model.most_evaluations / _FITTING_BUDGET_DIVISOR / round_cost
-    return int(min(np.clip(affordable, fewest, most), draws / 100))
-
-
-def _allow_for_noise(job: Job, variance: float) -> float:
-    """Raises a variance by the part that a simulated likelihood adds, which no fit can remove."""
-    noise = job.model.tuning().variance if isinstance(job.model, Noisy) else 0
-    return (1 + variance) * math.exp(min(noise, 10)) - 1
+        particles = min(particles, power_of_two(job.nse**-2 / USUAL_GROUPS / 2))
+    return max(particles, _core.TILE)

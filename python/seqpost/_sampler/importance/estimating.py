@@ -1,23 +1,25 @@
 """Makes each group's draws from a frozen design. No group sees another, and nothing is decided."""
 
-import itertools
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from seqpost import _core
 from seqpost._core import Array, CloudRow
-from seqpost._ground.types import Floats, Functions
+from seqpost._ground.types import Floats
 from seqpost._model.abilities import Approximate
-from seqpost._model.inner import InnerModel
 from seqpost._native.hardware import Device
 
+from ..particles.companies import bytes_per_particle, companies
+from ..particles.job import USUAL_TOTAL, Job
+from ..particles.lockstep import Lockstep, Target
+from ..particles.proposal import Proposal
 from ..particles.statistics import group_moments, normalised_weights
-from ..smc.design import Frozen, Position, Proposal, Step
-from ..smc.flows import Transport
-from ..smc.population import Population
-from . import annealing, freezing
-from .weights import largest, log_mean
+from ..particles.user_functions import read_reported_rows, reported_values
+from .effort import WIDE_ROUNDS
+from .weights import largest, log_mean, tail_length
 
 # Resampling leaves copies among the final particles, and this many Metropolis steps part them.
 _FINAL_STEPS = 3
@@ -27,6 +29,16 @@ _FIRST_FINAL_STEP = 2**31
 _LARGEST_ERROR = 1.0
 # The rounding of mixed precision is measured at this many particles, over all the groups.
 _DRAWS_CHECKED_FOR_ROUNDING = 512
+# A GPU draws several rounds at once only if one round takes less memory than this.
+_MOST_WIDENED_BYTES = 1 << 27
+
+
+class _GroupMoments(NamedTuple):
+    """Each group's log mean weight, and its mean and variance of each reported quantity."""
+
+    log_weight: Floats
+    names: list[str]
+    moments: Floats
 
 
 class Drawn(NamedTuple):
@@ -71,121 +83,228 @@ def append_groups(earlier: Floats | None, later: Floats) -> Floats:
     return np.ascontiguousarray(later if earlier is None else np.append(earlier, later, axis=-1))
 
 
-def draw_at_date(
-    population: Population,
-    proposal: Frozen,
-    functions: Functions | None,
-    tail_length: int,
-    checked_particles: int,
-) -> tuple[Drawn, Floats | None]:
-    """Draws all of a proposal's rounds, and summarises them by group.
+def tail_size(job: Job, proposal: Proposal) -> int:
+    """Returns how many of the largest weights are kept, for the check of their tail."""
+    total = job.groups * job.particles
+    # Only each particle's largest weight is known, so the tail must be a small share of those.
+    return min(tail_length(proposal.rounds * total), total // 5 + 1)
 
-    Each particle keeps one of its draws, chosen by weight, with the sum of their weights. Moments
-    are taken unless `functions` is None. `checked_particles` of each group measure the error of an
-    approximate likelihood. At the end of the sample, the final cloud is returned too.
+
+def draw_groups(
+    targets: Sequence[Target],
+    proposals: Sequence[Proposal],
+    with_moments: Sequence[bool],
+    groups: range,
+    pass_number: int,
+    device: Device,
+    ordered: bool,
+) -> list[tuple[Drawn, Floats | None]]:
+    """Draws all of each proposal's rounds in these groups, and summarises them by group.
+
+    Each particle keeps one of its draws, chosen by weight, with the sum of their weights. For a target
+    at the end of its sample, the final cloud is returned too.
     """
-    engine, groups, device = population.engine, population.batch.groups, population.device
-    for round_number in range(proposal.rounds):
-        annealing.draw(population, proposal, round_number, allow_sobol=True)
-        engine.keep(round_number)
-    engine.take_kept()
-    log_weights = annealing.log_weights(population)
-    log_largest, log_squares = engine.read(Array.log_largest, 0, 2)
-    log_labellings = population.log_labellings
-    log_ml = log_mean(log_weights, 1) - np.log(proposal.rounds)
-    log_square = log_mean(log_squares, 1) - np.log(proposal.rounds) + 2 * log_labellings
-    tail = largest(log_largest, tail_length) + log_labellings
+    widths = [
+        _width(t.job, proposal, device) for t, proposal in zip(targets, proposals, strict=True)
+    ]
+    plans = [
+        (proposal.way(target.job.particles), width)
+        for target, proposal, width in zip(targets, proposals, widths, strict=True)
+    ]
+    sizes = [
+        len(groups) * t.job.particles * width for t, width in zip(targets, widths, strict=True)
+    ]
+    outputs: dict[int, tuple[Drawn, Floats]] = {}
+    for numbers in companies(targets, plans, sizes, device, ordered):
+        # Those with the most rounds come first, so that the slabs that are done are always the last.
+        numbers.sort(key=lambda number: -proposals[number].rounds)
+        lockstep = Lockstep([targets[number] for number in numbers], device, ordered, pass_number)
+        own = [proposals[number] for number in numbers]
+        moments = [with_moments[number] for number in numbers]
+        drawn = _draw_company(lockstep, own, moments, groups, widths[numbers[0]])
+        outputs.update(zip(numbers, drawn, strict=True))
 
-    # A group with no weight has no say in any estimate, but it still needs particles.
-    log_weights = np.where(log_ml[:, None] > -np.inf, log_weights, 0)
-    population.set_log_weights(log_weights)
-    weights = normalised_weights(log_weights)
-    values = {} if functions is None else population.values(functions, weights)
-    moments = np.reshape([group_moments(one, weights) for one in values.values()], (-1, 2, groups))
-
-    population.resample("systematic", 0)
-    is_last_date = proposal.count == population.model.size
-    if is_last_date:
-        _part_copies(population, proposal)
-    errors = np.empty((0, groups))
-    if checked_particles:
-        errors = _likelihood_errors(population, proposal.count, checked_particles)
-    drawn = Drawn(log_ml, log_square, tail, list(values), moments, errors, str(device), device.note)
-    return drawn, population.dump()[0] if is_last_date else None
-
-
-def _part_copies(population: Population, proposal: Frozen) -> None:
-    """Moves the resampled particles by a few Metropolis steps, so that few remain alike."""
-    step_numbers = range(_FIRST_FINAL_STEP, _FIRST_FINAL_STEP + _FINAL_STEPS)
-    if isinstance(proposal, Transport):
-        for step_number in step_numbers:
-            annealing.move(population, proposal, 1.0, 0, step_number)
-        population.engine.close_tail()
-        return
-    steps = [Step("independent", 1.0, proposal.mixture)]
-    # A good fit leaves few copies, and nearly all its proposals are accepted, so one step is enough.
-    fits_well = not proposal.steps and proposal.variance <= annealing.GOOD_FIT_VARIANCE
-    if not fits_well:
-        steps += [Step("crank_nicolson", proposal.step_size, proposal.mixture)] * (_FINAL_STEPS - 1)
-    population.mutate(steps, Position.whole(proposal.count), step_numbers[: len(steps)])
+    errors = _likelihood_errors(targets, [outputs[n][1] for n in range(len(targets))], device)
+    results = []
+    for number, (job, count, _) in enumerate(targets):
+        drawn_here, cloud = outputs[number]
+        is_last = count == job.model.size
+        results.append((drawn_here._replace(errors=errors[number]), cloud if is_last else None))
+    return results
 
 
-def draws_to_check(model: InnerModel, precision: str) -> int:
-    """Returns at how many draws to measure the error of the likelihood that the sampler uses."""
-    own_count = model.draws_to_check() if isinstance(model, Approximate) else 0
-    if own_count:
-        return own_count
-    return _DRAWS_CHECKED_FOR_ROUNDING if precision == "mixed" else 0
+def _width(job: Job, proposal: Proposal, device: Device) -> int:
+    """Returns how many rounds are drawn in each launch. A GPU has threads for several."""
+    total = job.groups * job.particles
+    divides = proposal.rounds % WIDE_ROUNDS == 0 and job.particles % _core.TILE == 0
+    is_small = total * bytes_per_particle(job) <= _MOST_WIDENED_BYTES and total <= USUAL_TOTAL
+    is_few = job.particles * WIDE_ROUNDS <= 1 << _core.SOBOL_BITS
+    return (
+        WIDE_ROUNDS
+        if device.is_gpu and divides and is_small and is_few and proposal.cycle == 1
+        else 1
+    )
 
 
-def exact_log_likelihood(model: InnerModel, theta: Floats, count: int, device: Device) -> Floats:
-    """Returns the log likelihood in double precision, and with any approximation at its finest."""
-    if isinstance(model, Approximate):
-        return model.exact_log_likelihood(theta, count, device)
-    return model.log_likelihood(theta, count, device, "double")
+def _draw_company(
+    lockstep: Lockstep,
+    proposals: list[Proposal],
+    with_moments: list[bool],
+    groups: range,
+    width: int,
+) -> list[tuple[Drawn, Floats]]:
+    """Returns each slab's summary, as yet without the likelihood's errors, and its final cloud."""
+    engine, targets, first, device = (
+        lockstep.engine,
+        lockstep.targets,
+        proposals[0],
+        lockstep.device,
+    )
+    particles = targets[0].job.particles * width
+    lockstep.arrange(range(len(targets)), len(groups), particles, "date", first_group=groups.start)
+    type(first).send(lockstep, proposals)
+    by_round: dict[int, list[_GroupMoments]] = {
+        slab: []
+        for slab, target in enumerate(targets)
+        if with_moments[slab] and target.job.functions
+    }
+    for round_number in range(first.rounds // width):
+        slabs = sum(proposal.rounds > round_number * width for proposal in proposals)
+        lockstep.retire(slabs)
+        first.draw(lockstep, round_number, evenly=True)
+        engine.keep(round_number, width)
+        # A user's function may be a small probability, which needs every draw and not only those kept.
+        for slab, moments in _moments(
+            lockstep, [slab for slab in by_round if slab < slabs]
+        ).items():
+            by_round[slab].append(moments)
+    engine.take_kept(width)
+    lockstep.particles //= width
+
+    log_weights = lockstep.log_weights()
+    largest_and_squares = lockstep.by_slab(engine.read(Array.log_largest, 0, 2))
+    wanted = [slab for slab, is_wanted in enumerate(with_moments) if is_wanted]
+    all_moments = _moments(lockstep, [slab for slab in wanted if slab not in by_round])
+    all_moments |= {slab: _join_rounds(rounds) for slab, rounds in by_round.items()}
+
+    if (log_weights.max(axis=-1) == -np.inf).any():
+        shifted = log_weights - lockstep.ordering.log_labellings
+        engine.write(Array.log_weights, 0, _with_life(shifted).reshape(1, -1, lockstep.particles))
+    engine.resample(_core.Resampler.systematic, 0)
+    first.part_copies(lockstep, range(_FIRST_FINAL_STEP, _FIRST_FINAL_STEP + _FINAL_STEPS))
+    rows = lockstep.dims + len(CloudRow) + lockstep.model.states()
+    clouds = lockstep.by_slab(engine.read(Array.current, 0, rows))
+
+    outputs, log_labellings = [], lockstep.ordering.log_labellings
+    for slab, (target, proposal) in enumerate(zip(targets, proposals, strict=True)):
+        log_largest, log_squares = largest_and_squares[slab]
+        log_rounds = np.log(proposal.rounds)
+        _, names, moments_here = all_moments.get(slab, (None, [], np.empty((0, 2, len(groups)))))
+        drawn = Drawn(
+            log_ml=log_mean(log_weights[slab], 1) - log_rounds,
+            log_square=log_mean(log_squares, 1) - log_rounds + 2 * log_labellings,
+            tail=largest(log_largest, tail_size(target.job, proposal)) + log_labellings,
+            names=names,
+            moments=moments_here,
+            errors=np.empty(0),
+            device=str(device),
+            note=device.note,
+        )
+        outputs.append((drawn, clouds[slab].copy()))
+    return outputs
 
 
-def _likelihood_errors(population: Population, count: int, checked_particles: int) -> Floats:
-    """Returns `Drawn.errors`, from evenly spaced particles of each group.
+def _with_life(log_weights: Floats) -> Floats:
+    """Gives equal weights to a group with none. It has no say in any estimate, but needs particles."""
+    return np.where(log_weights.max(axis=-1, keepdims=True) > -np.inf, log_weights, 0)
+
+
+def _moments(lockstep: Lockstep, slabs: list[int]) -> dict[int, _GroupMoments]:
+    """Returns these slabs' moments, from their particles as they are now weighted."""
+    if not slabs:
+        return {}
+    log_weights = lockstep.log_weights()
+    lockstep.engine.constrain(Array.current, False)
+    rows = lockstep.by_slab(read_reported_rows(lockstep.model, lockstep.engine))
+    by_slab = {}
+    for slab in slabs:
+        job, weights = lockstep.targets[slab].job, normalised_weights(_with_life(log_weights[slab]))
+        values = reported_values(job.model, rows[slab], job.functions, weights)
+        moments = np.array([group_moments(one, weights) for one in values.values()])
+        by_slab[slab] = _GroupMoments(log_mean(log_weights[slab], 1), list(values), moments)
+    return by_slab
+
+
+@np.errstate(all="ignore")
+def _join_rounds(rounds: list[_GroupMoments]) -> _GroupMoments:
+    """Pools the rounds' moments, each in proportion to its weight.
+
+    Rounds are added one at a time, since NumPy's order of summing would depend on the batch's shape.
+    """
+    log_total = np.logaddexp.reduce([one.log_weight for one in rounds])
+    shares = [np.nan_to_num(np.exp(one.log_weight - log_total)) for one in rounds]
+    moments = [
+        np.where(share > 0, one.moments, 0) for share, one in zip(shares, rounds, strict=True)
+    ]
+    # Offsets from the first round's mean keep a constant exactly as it is.
+    origin = moments[0][:, 0]
+    pairs = list(zip(shares, moments, strict=True))
+    mean = origin + sum(share * (one[:, 0] - origin) for share, one in pairs)
+    variance = sum(share * (one[:, 1] + (one[:, 0] - mean) ** 2) for share, one in pairs)
+    return _GroupMoments(log_total, rounds[0].names, np.stack([mean, variance], axis=1))
+
+
+def _likelihood_errors(
+    targets: Sequence[Target], clouds: list[Floats], device: Device
+) -> list[Floats]:
+    """Returns each target's `Drawn.errors`, from evenly spaced particles of each group.
 
     An approximation errs alike in every group, so the NSE would hide it. The posterior mean of the
     ratio of the two likelihoods is the ratio of their marginal likelihoods.
     """
-    dims, particles = population.dims, population.batch.particles
-    cloud = population.engine.read(Array.current, 0, dims + len(CloudRow))
-    cloud = cloud[..., np.arange(checked_particles) * particles // checked_particles]
-    exact = exact_log_likelihood(population.model, cloud[:dims], count, population.device)
-    with np.errstate(invalid="ignore"):
-        errors = np.ascontiguousarray(exact - cloud[dims + CloudRow.log_likelihood])
-    log_ratio = log_mean(np.nan_to_num(errors).clip(-_LARGEST_ERROR, _LARGEST_ERROR), 1)
-    is_far_out = ~(abs(errors) < _LARGEST_ERROR)
-    return np.array([log_ratio, is_far_out.mean(axis=1)])
+    checked = {}
+    for number, (target, cloud) in enumerate(zip(targets, clouds, strict=True)):
+        job = target.job
+        count = min(math.ceil(_draws_to_check(job) / job.groups), job.particles)
+        if count:
+            checked[number] = cloud[..., np.arange(count) * job.particles // count]
+    chosen = [targets[number] for number in checked]
+    exact = exact_log_likelihoods(chosen, list(checked.values()), device)
+
+    errors = [np.empty((0, cloud.shape[1])) for cloud in clouds]
+    for (number, cloud), values in zip(checked.items(), exact, strict=True):
+        dims = targets[number].job.model.prior.dims
+        with np.errstate(invalid="ignore"):
+            gaps = np.ascontiguousarray(values - cloud[dims + CloudRow.log_likelihood])
+        log_ratio = log_mean(np.nan_to_num(gaps).clip(-_LARGEST_ERROR, _LARGEST_ERROR), 1)
+        is_far_out = ~(abs(gaps) < _LARGEST_ERROR)
+        errors[number] = np.array([log_ratio, is_far_out.mean(axis=1)])
+    return errors
 
 
-def draw_along_record(population: Population, proposals: Sequence[Proposal], first: int) -> Floats:
-    """Returns the three arrays of `Weights`, before each observation after `first`.
-
-    A group's mean weight there estimates the marginal likelihood of the observations so far.
-    """
-    parts, round_numbers, size = [], itertools.count(), population.model.size
-    for proposal, begin, end in annealing.stretches(proposals, first, size):
-        rounds = []
-        for _ in range(freezing.record_rounds(proposal, end, size)):
-            annealing.start_stretch(population, proposal, next(round_numbers))
-            rounds.append(np.array(population.follow(begin, end))[:, :-1])
-        parts.append(_average_rounds(rounds, population.log_labellings if proposal else 0))
-    return np.concatenate(parts, axis=1)
+def _draws_to_check(job: Job) -> int:
+    """Returns at how many draws to measure the error of the likelihood that the sampler uses."""
+    own_count = job.model.draws_to_check() if isinstance(job.model, Approximate) else 0
+    if own_count:
+        return own_count
+    return _DRAWS_CHECKED_FOR_ROUNDING if job.precision == "mixed" else 0
 
 
-@np.errstate(all="ignore")
-def _average_rounds(rounds: list[Floats], log_labellings: float) -> list[Floats]:
-    """Averages the rounds' `Weights`, with each PIT weighted by its round's mean weight.
-
-    Rounds are added one at a time, since NumPy's order of summing would depend on the batch's shape.
-    """
-    log_means, log_squares, pits = np.stack(rounds, axis=1)
-    log_mean_weight = np.logaddexp.reduce(log_means) - np.log(len(rounds))
-    log_mean_square = np.logaddexp.reduce(log_squares) - np.log(len(rounds))
-    shares = np.where(np.isfinite(pits), np.exp(log_means - log_mean_weight), 0)
-    pit = sum(shares * np.nan_to_num(pits)) / sum(shares)
-    return [log_mean_weight + log_labellings, log_mean_square + 2 * log_labellings, np.asarray(pit)]
+def exact_log_likelihoods(
+    targets: list[Target], clouds: list[Floats], device: Device
+) -> list[Floats]:
+    """Returns the log likelihoods in double precision, and with any approximation at its finest."""
+    plans = [None if isinstance(target.job.model, Approximate) else () for target in targets]
+    sizes = [_DRAWS_CHECKED_FOR_ROUNDING] * len(targets)
+    exact = {}
+    for numbers in companies(targets, plans, sizes, device, ordered=False):
+        model, count = targets[numbers[0]].job.model, targets[numbers[0]].count
+        thetas = [clouds[number][: model.prior.dims] for number in numbers]
+        if isinstance(model, Approximate):
+            exact[numbers[0]] = model.exact_log_likelihood(thetas[0], count, device)
+            continue
+        lockstep = Lockstep([targets[n] for n in numbers], device, False, precision="double")
+        points = {slab: theta.reshape(len(theta), -1) for slab, theta in enumerate(thetas)}
+        for slab, (_, values) in lockstep.log_densities(points).items():
+            exact[numbers[slab]] = values.reshape(thetas[slab].shape[1:])
+    return [exact[number] for number in range(len(targets))]

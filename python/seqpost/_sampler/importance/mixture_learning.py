@@ -1,258 +1,159 @@
-"""Learns a mixture proposal for one date at a time. Every draw made here is thrown away."""
+"""Refits each target's mixture in rounds that double. Every draw made here is thrown away.
 
-import dataclasses
-import functools
+Fresh draws say little about where a mixture is too thin, since few of them land there. So each has a
+Metropolis chain beside it. Chains gather in just those places, and stay until the mixture covers them.
+"""
+
+import itertools
 import math
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from seqpost._ground.seeds import host_generator
-from seqpost._ground.types import Floats
-from seqpost._native.hardware import Device
+from seqpost._core import Array, Move
 
-from ..particles.job import ADAPTIVE_PASS, USUAL_TOTAL, Job
-from ..smc import mixtures
-from ..smc.design import InnerDesign, Mixture, Proposal
-from ..smc.population import Batch, Population
-from . import annealing, mixture_fitting
-from .effort import Effort, effort_along_record
-from .evaluator import Evaluator
-from .search import Search
-from .training import TrainingSample, TrainingSampler
-from .weights import largest, pareto_k, tail_length, weight_variance
+from ..particles.lockstep import Lockstep, Target
+from ..particles.proposal import Proposal
+from . import effort, search
+from .effort import Pilot
+from .fitting import GROUPS, fit_rules, fitted_mixtures
+from .mixture_proposal import MixtureProposal
+from .mixture_starts import MOST_POOLED, Start, find_starts
+from .weights import log_mean, tail_length
 
-# One wide component takes this share of the draws, and bounds the weight of a point that the fit
-# missed (Hesterberg, 1995).
-_DEFENSIVE_SHARE = 0.05
-# Weights whose variance is this small are good enough, however heavy their tail looks.
-_TINY_VARIANCE = 0.25
-# Once draws are annealed, more steps are added for a heavy tail only above this Pareto k.
-_ANNEALED_PARETO_K = 0.7
-# The Metropolis chains join after this many rounds of fresh draws alone.
-_FRESH_ROUNDS = 3
-# They wait a round more for each so many parameters, since the first fits then take longer and a
-# chain hardly leaves its start.
-_DIMS_PER_FRESH_ROUND = 40
-# The last so many rounds add no components, so that the newest can settle.
-_SETTLING_ROUNDS = 8
-# Each date along the predictive record is this many times the one before.
-_DATE_RATIO = 1.5
-# A first mixture for the user's own draws has at most this many components.
-_MOST_GIVEN_COMPONENTS = 8
-# It takes this many steps of EM.
-_GIVEN_EM_STEPS = 12
+# Where a weight is 100,000 times the mean, hardly one draw of an estimate will land.
+_UNREACHED_LOG_WEIGHT = math.log(1e5)
+# The mass around a target's peaks is measured with this many draws in each group.
+_PROBE_PARTICLES = 512
 
 
-@dataclasses.dataclass
-class MixtureLearner:
-    """Learns the proposals of one job. Each date has a random stream of its own.
+def learn_mixtures(
+    lockstep: Lockstep, known: Sequence[Sequence[Proposal]], show: Callable[[float], None]
+) -> list[Proposal]:
+    """Returns a proposal for each target. One whose weights stayed poor has an infinite variance."""
+    starts = find_starts(lockstep, known)
+    show(0.3)
+    proposals, log_mls = _fit_in_rounds(lockstep, starts, show)
+    unreached = _unreached_mass(lockstep, starts, proposals, log_mls)
+    return [
+        proposals[number].replace(simulated=start.simulated, unreached=unreached.get(number, 0.0))
+        for number, start in enumerate(starts)
+    ]
 
-    `design` has the simulator's cycles, if the simulator ran.
+
+def _fit_in_rounds(
+    lockstep: Lockstep, starts: list[Start], show: Callable[[float], None]
+) -> tuple[dict[int, MixtureProposal], dict[int, float]]:
+    """Returns each target's last mixture, and the log ML of its pilot.
+
+    The last is kept, and not the one with the lowest variance: a mixture that misses a mode never
+    draws there, so its variance looks small.
     """
+    engine, rules, dims = lockstep.engine, lockstep.rules, lockstep.dims
+    draws, spent = rules.first_draws, 0
+    lockstep.arrange(range(len(starts)), GROUPS, draws // GROUPS, "learn")
+    widest = fit_rules(rules, rules.most_draws_per_fit, dims)
+    engine.begin_fitting([start.mixture.native() for start in starts], 1, widest)
+    pilots: dict[int, list[Pilot]] = {number: [] for number in lockstep.at_work}
+    proposals, log_mls = {}, {}
+    for fit in itertools.count():
+        _step_chains(lockstep, fit)
+        own_rules = fit_rules(rules, draws, dims)
+        summaries = engine.pool(own_rules, tail_length(draws), fit)
+        # A fresh draw and its chain take two evaluations, and each step of EM counts as one more.
+        spent += draws * (2 + rules.em_steps)
+        variances = {}
+        for number, summary in zip(lockstep.at_work, summaries, strict=True):
+            pilots[number] = [*pilots[number][-1:], Pilot.from_summary(summary, draws)]
+            variance = _final_variance(lockstep.targets[number], pilots[number], spent)
+            if variance is not None:
+                variances[number] = variance
 
-    job: Job
-    design: InnerDesign
-    device: Device
-
-    @functools.cached_property
-    def _evaluator(self) -> Evaluator:
-        """The evaluator that the searches at all the dates share."""
-        return Evaluator(self.job.model, self.device)
-
-    def learn(self, count: int, effort: Effort, neighbours: list[Proposal]) -> Proposal | None:
-        """Returns a proposal for the posterior after `count` observations.
-
-        It starts from the simulator's mixture, the proposals of `neighbours` in time, and the
-        posterior's peaks. Returns None if there are none of these.
-        """
-        sampler = TrainingSampler(self._population(effort, "learn", count))
-        rng = host_generator(*sampler.population.batch.stream)
-        relative_size = min(self.job.groups * self.job.particles / USUAL_TOTAL, 4)
-        search_share = effort.search_share * relative_size
-        search = Search(sampler.population, self._evaluator, count, search_share, rng)
-        first = self._first_proposal(sampler, search, count, effort, neighbours, rng)
-        if first is None:
-            return None
-        proposal = self._fit(sampler, *first, effort, rng)
-        other_peaks = search.find_peaks_afresh() if effort.search_share == 1 else None
-        if other_peaks is None:
-            return proposal
-        probe = mixture_fitting.pool([other_peaks], proposal.mixture.dof)
-        return proposal._replace(unreached=sampler.unreached_mass(proposal, probe))
-
-    def weak_date_between(self, earlier: Proposal, later: Proposal) -> int | None:
-        """Returns a date between two proposals that their draws serve badly, if a pilot finds one."""
-        if later.count - earlier.count < 2:
-            return None
-        effort = effort_along_record(self.job, later.count)
-        population = self._population(effort, "pilot", earlier.count, later.count)
-        annealing.draw(population, annealing.between_dates(earlier, later), 0)
-        rss = population.follow(earlier.count, later.count, with_pit=False).rss()[:-1]
-        weak = np.flatnonzero(rss[1:] < min(2 / effort.tolerable_variance, rss[0] / 5))
-        if not weak.size:
-            return None
-        return earlier.count + 1 + int(weak[len(weak) // 2])
-
-    def _first_proposal(
-        self,
-        sampler: TrainingSampler,
-        search: Search,
-        count: int,
-        effort: Effort,
-        neighbours: list[Proposal],
-        rng: np.random.Generator,
-    ) -> tuple[Proposal, TrainingSample] | None:
-        """Pools what is known already, and the peaks if that may not be enough, and draws from it."""
-        dims = sampler.population.dims
-        # Heavy tails are safe, but in many dimensions they waste most of the draws.
-        is_nearly_normal = self.job.model.has_one_peak() and count >= 10 * dims
-        dof = 30 + dims if is_nearly_normal else max(4, dims - 6)
-
-        def pool_and_draw(parts: list[Mixture]) -> tuple[Proposal, TrainingSample]:
-            proposal = Proposal(count, mixture_fitting.pool(parts, dof))
-            return proposal, sampler.draw_fresh(_with_defence(proposal))
-
-        parts = [_without_defence(neighbour.mixture) for neighbour in neighbours]
-        simulators = self._simulators_mixture(count)
-        if simulators:
-            parts.append(simulators)
-        if self.job.start is not None:
-            given = _fit_to_draws(sampler.population, self.job.start, dof, rng)
-            return pool_and_draw([*parts, given])
-        if parts and effort.search_share < 1:
-            proposal, sample = pool_and_draw(parts)
-            if weight_variance(sample.fresh_log_weights) <= effort.tolerable_variance:
-                return proposal, sample
-        peaks = search.find_peaks(parts)
-        if peaks:
-            parts.append(peaks)
-        return pool_and_draw(parts) if parts else None
-
-    def _fit(
-        self,
-        sampler: TrainingSampler,
-        proposal: Proposal,
-        sample: TrainingSample,
-        effort: Effort,
-        rng: np.random.Generator,
-    ) -> Proposal:
-        """Refits the mixture in rounds until its weights are good, and anneals if they never are."""
-        population, rounds = sampler.population, effort.most_rounds
-        fresh_rounds = _FRESH_ROUNDS + population.dims // _DIMS_PER_FRESH_ROUND
-        growing_rounds = rounds - min(rounds // 2, _SETTLING_ROUNDS)
-        for number in range(rounds):
-            if sample.fresh_log_weights.max() == -np.inf:
-                break
-            may_grow = 0 < number < growing_rounds
-            mixture = mixture_fitting.refit(
-                population, proposal.mixture, sample, effort.most_components, may_grow, rng
-            )
-            # Keep the last mixture, not the one with the lowest variance: a mixture that misses a
-            # mode never draws there, so its variance looks small.
-            proposal = proposal._replace(mixture=mixture)
-            defended = _with_defence(proposal)
-            if number < fresh_rounds:
-                sample = sampler.draw_fresh(defended)
-            else:
-                sample = sampler.draw_with_chains(defended, mixture, sample, rng)
-            log_weights = sample.fresh_log_weights
-            if number >= effort.fewest_rounds and _are_good(
-                log_weights, effort.target_variance, effort.tolerable_pareto_k
-            ):
-                return defended._replace(variance=weight_variance(log_weights))
-
-        defended = _with_defence(proposal)
-        pilot = sampler.pilot(defended, effort.pilot_rounds)
-        is_poor = not _are_good(pilot, effort.tolerable_variance, effort.tolerable_pareto_k)
-        thorough = effort.thorough
-        if is_poor and thorough and _median_variance(pilot) > thorough.target_variance:
-            sampler = TrainingSampler(self._population(thorough, "further", proposal.count))
-            return self._fit(sampler, proposal, sampler.draw_fresh(defended), thorough, rng)
-        return _add_annealing(sampler, defended, pilot, effort)
-
-    def _population(self, effort: Effort, *use: int | str) -> Population:
-        """Returns room for one round of draws, on the random stream that `use` names."""
-        job, groups = self.job, 32 if self.device.is_gpu else 8
-        batch = Batch(job.seed, ADAPTIVE_PASS, 0, groups, effort.draws // groups, use)
-        return Population(
-            job.model, batch, self.device, job.precision, self.design.settings.exchangeable
-        )
-
-    def _simulators_mixture(self, count: int) -> Mixture | None:
-        """Returns the simulator's last proposal on reaching this date, if it made any."""
-        cycles = [cycle for cycle in self.design.cycles if cycle.position.stop <= count]
-        if not cycles or not cycles[-1].steps:
-            return None
-        # A random walk's proposal is a single normal, so any other step's says more.
-        steps = cycles[-1].steps
-        preferred = [step for step in steps if step.move != "random_walk"] or steps
-        mixture = preferred[-1].proposal
-        folds = slice(None) if count == self.job.model.size else slice(1)
-        return Mixture(
-            mixture.weights[folds], mixture.means[folds], mixture.factors[folds], mixture.dof
-        )
-
-
-def record_dates(first: int, size: int) -> list[int]:
-    """Returns the first dates to learn at for a predictive record that starts after `first`.
-
-    They run from the end backwards, so that each date starts from the modes that won later.
-    """
-    dates = [size]
-    while dates[-1] > max(first, 1):
-        dates.append(max(int(dates[-1] / _DATE_RATIO), first, 1))
-    return dates
-
-
-def _fit_to_draws(
-    population: Population, draws: Floats, dof: int, rng: np.random.Generator
-) -> Mixture:
-    """Fits a mixture to the user's (dims, n) draws, with as many components as they can bear."""
-    batch, (dims, count) = population.batch, draws.shape
-    chosen = np.resize(rng.permutation(count), (batch.groups, batch.particles))
-    population.place(population.ordering.sort(draws[:, chosen]))
-    components = min(mixtures.room_for_components(count, dims), _MOST_GIVEN_COMPONENTS)
-    return mixtures.MixtureFitter(population, components, dof).fit(None, _GIVEN_EM_STEPS, rng)
-
-
-def _add_annealing(
-    sampler: TrainingSampler, proposal: Proposal, pilot: Floats, effort: Effort
-) -> Proposal:
-    """Gives a proposal the fewest annealing steps that make its weights tolerable, or the most."""
-    most_k = effort.tolerable_pareto_k if effort.pilot_rounds > 1 else math.inf
-    for steps in effort.annealing_steps:
-        if proposal.steps:
-            most_k = max(most_k, _ANNEALED_PARETO_K)
-        if _are_good(pilot, effort.tolerable_variance, most_k):
+        # A mixture is frozen as it was when it made its last draws, so those are its pilot.
+        mixtures = fitted_mixtures(lockstep, list(variances), True) if variances else []
+        for (number, variance), mixture in zip(variances.items(), mixtures, strict=True):
+            count = lockstep.targets[number].count
+            proposals[number] = MixtureProposal(count=count, mixture=mixture, variance=variance)
+            log_mls[number] = pilots[number][-1].log_mean
+        remaining = [number for number in lockstep.at_work if number not in variances]
+        if not remaining:
             break
-        # Two rounds tune the step size, and the second is the new pilot.
-        proposal = proposal._replace(steps=steps)
-        for _ in range(2):
-            pilot = sampler.pilot(proposal)
-            proposal = sampler.tune_step_size(proposal)
-    return proposal._replace(variance=weight_variance(pilot))
+        engine.refit(Array.proposed, own_rules, fit)
+        if (fit + 1) % rules.fits_per_round == 0:
+            draws = min(2 * draws, rules.most_draws_per_fit)
+        if variances or draws > GROUPS * lockstep.particles:
+            lockstep.arrange(remaining, GROUPS, draws // GROUPS, "learn", carry=True)
+        show(0.3 + 0.7 * fit / (fit + 12))
+    return proposals, log_mls
 
 
-def _are_good(log_weights: Floats, most_variance: float, most_pareto_k: float) -> bool:
-    """Returns whether the weights' variance and tail are within limits, or the variance is tiny."""
-    tail = largest(log_weights, tail_length(log_weights.size))
-    limit = most_variance if pareto_k(tail) < most_pareto_k else _TINY_VARIANCE
-    return _median_variance(log_weights) <= limit
+def _step_chains(lockstep: Lockstep, fit: int) -> None:
+    """Gives each chain a random-walk step and then an independent one, from the fresh draw.
+
+    In the first round, each chain starts from another fresh draw instead of walking.
+    """
+    if fit:
+        lockstep.metropolis(Move.random_walk, 1.5 / math.sqrt(lockstep.dims), 2 * fit)
+    else:
+        lockstep.engine.propose(Move.importance, 1, 0)
+        lockstep.evaluate()
+        lockstep.engine.adopt()
+    lockstep.metropolis(Move.independent, 1, 2 * fit + 1)
 
 
-def _median_variance(log_weights: Floats) -> float:
-    """Returns the median round's variance, from (groups, particles) or (rounds, groups, particles)."""
-    rounds = log_weights.reshape(-1, *log_weights.shape[-2:])
-    return float(np.median([weight_variance(one_round) for one_round in rounds]))
+def _final_variance(target: Target, pilots: list[Pilot], spent: float) -> float | None:
+    """Returns the variance of a target's last two pilots if its learning is over, and else None.
+
+    It is infinite if the budget ran out on a heavy tail.
+    """
+    if len(pilots) < 2:
+        return None
+    variance = (pilots[0].variance + pilots[1].variance) / 2
+    is_spent = spent >= effort.learning_budget(target)
+    is_poor = variance > target.job.rules.mixture_variance
+    if not is_spent and (is_poor or spent < effort.wanted_draws(target, variance, 1)):
+        return None
+    if any(pilot.has_heavy_tail(target) for pilot in pilots):
+        return math.inf if is_spent else None
+    return variance
 
 
-def _with_defence(proposal: Proposal) -> Proposal:
-    """Adds the wide, defensive component, which comes last."""
-    with np.errstate(all="ignore"):
-        mixture = mixtures.add_defensive_component(proposal.mixture, _DEFENSIVE_SHARE)
-    return proposal._replace(mixture=mixture)
+@np.errstate(all="ignore")
+def _unreached_mass(
+    lockstep: Lockstep,
+    starts: list[Start],
+    proposals: dict[int, MixtureProposal],
+    log_mls: dict[int, float],
+) -> dict[int, float]:
+    """Estimates the mass where each proposal is too thin, relative to the rest, if it has rivals.
 
+    The estimate is by importance sampling around the lightest of them, which a mixture would lack.
+    """
+    numbers = [number for number, start in enumerate(starts) if len(start.rivals) > 1]
+    if not numbers:
+        return {}
+    engine, dims = lockstep.engine, lockstep.dims
+    lockstep.arrange(numbers, GROUPS, _PROBE_PARTICLES, "probe")
+    probes = [
+        search.laplace_mixture(
+            starts[number].rivals[-MOST_POOLED:], lockstep.ordering, proposals[number].mixture.dof
+        )
+        for number in numbers
+    ]
+    engine.set_mixtures(numbers, [probe.native() for probe in probes], False)
+    engine.propose(Move.importance, 1, 0)
+    lockstep.evaluate()
+    log_probes = lockstep.by_slab(engine.read(Array.log_proposals, 1, 1)[0])
+    engine.adopt()
+    log_posteriors = lockstep.by_slab(engine.read(Array.current, dims, 2).sum(axis=0))
+    engine.set_mixtures(numbers, [proposals[number].mixture.native() for number in numbers], False)
+    engine.log_proposal()
+    log_proposals = lockstep.by_slab(engine.read(Array.log_proposals, 0, 1)[0])
 
-def _without_defence(mixture: Mixture) -> Mixture:
-    kept = slice(max(mixture.weights.shape[1] - 1, 1))
-    return Mixture(mixture.weights[:, kept], mixture.means[:, kept], mixture.factors[:, kept], 0)
+    unreached = {}
+    for slab, number in enumerate(numbers):
+        relative = log_posteriors[slab] - log_mls[number]
+        is_thin = (relative - log_proposals[slab] > _UNREACHED_LOG_WEIGHT) & (relative < np.inf)
+        log_mass = log_mean(np.where(is_thin, relative - log_probes[slab], -np.inf))
+        unreached[number] = float(np.exp(log_mass))
+    return unreached

@@ -1,205 +1,235 @@
-"""Finds a posterior's peaks, and makes a mixture of them. A cheap likelihood buys a longer search.
+"""Climbs to each target's peaks, from draws of its whole prior. A cheap likelihood buys more climbs.
 
-A "rival" is a peak whose mass is close to that of the heaviest, which counts as one itself.
+A peak is kept for its mass, and never for its height. A "rival" is one whose mass is close to that of
+the heaviest, which counts as one itself.
 """
 
 import math
 
 import numpy as np
 
+from seqpost._core import Array
 from seqpost._ground.types import Floats
-from seqpost._model.abilities import Noisy
+from seqpost._model import gradients
 from seqpost._priors.terms import CUSTOM, JOINT
 
+from ..particles.lockstep import Lockstep, Target
+from ..particles.ordering import Ordering
 from ..smc import mixtures
 from ..smc.design import Mixture
-from ..smc.population import Population
 from . import optimizer
-from .evaluator import Evaluator
+from .effort import relative_size
 from .optimizer import Peak
 
-# A search may spend one part in this many of the model's budget of evaluations.
-_BUDGET_DIVISOR = 1000
-# The optimizer runs from at most this many starts at once, in a fit of the usual size.
-_MOST_STARTS = 256
-# BFGS takes up to this many iterations, and two more for each parameter.
-_BASE_ITERATIONS = 60
-# A model that is known to be hard gets at least this many starts, however dear its likelihood.
+# A requested NSE above this one shortens the search.
+_FULL_SEARCH_NSE = 0.005
+# A climb costs about this many evaluations for each parameter.
+_CLIMB_COST = 60
+# A model that is known to be hard gets at least this many climbs, however dear its likelihood.
 _HARD_STARTS = 32
-# It also gets this many times the iterations.
-_HARD_ITERATIONS_FACTOR = 4
-# This many peaks are kept however light, since Laplace's approximation to a mass can be far out.
-_USUAL_PEAKS = 12
-# Rivals are kept beyond that, up to this many, which leaves a mixture room for other components.
-_MOST_PEAKS = 48
 # A peak is a rival if its log mass is within this many nats of the heaviest's.
 _RIVAL_NATS = 3
-# The more rivals there are, the likelier are others. So each but the first buys this many starts.
+# The more rivals there are, the likelier are others. So each but the first buys this many climbs.
+# As many peaks are kept however light, since Laplace's approximation to a mass can be far out.
 _STARTS_PER_RIVAL = 12
-# Rivals can make the search at most this many times as long.
-_MOST_REPEATS = 8
-# The check for modes that the proposal lacks runs the optimizer from at least this many new starts.
-_FEWEST_CHECK_STARTS = 8
-# At most this many draws from the prior are screened for signs of a narrow mode.
-_MOST_SCREENED = 1 << 21
-# A user's own prior, and PyMC's, may make its draws one at a time, so it has a lower limit.
-_MOST_SCREENED_IF_SLOW = 1 << 13
-# Draws are screened in batches of at most this many, which bounds their memory.
-_SCREENING_BATCH = 1 << 18
-# This many draws of each batch become starts.
-_STARTS_PER_BATCH = 16
-# Without a gradient, Newton's method takes dims^2 evaluations. Above this many parameters, a peak
-# keeps the Hessian that BFGS left.
-_MOST_NEWTON_DIMS = 300
-# Each peak gets at least about this share of the heaviest's draws, in case its mass is understated.
-_LEAST_PEAK_WEIGHT = 0.05
+# A mixture takes at most this many peaks, which leaves it room for other components.
+MOST_PEAKS = 48
+# Screening fewer draws than this is not worth its launches. A user's own prior, and PyMC's, may make
+# its draws one at a time, so it gets no more.
+_FEWEST_SCREENED = 1 << 13
+# One in this many screened draws becomes a start, and 16 at least.
+_SCREENED_PER_START = 1 << 14
+# Without a gradient, a Hessian takes dims^2 evaluations. Above this many parameters, a peak keeps
+# the one that BFGS left.
+_MOST_HESSIAN_DIMS = 300
+# Differences are taken at this share of a standard deviation, which is long enough to pass over
+# the rounding of mixed precision. Those of a Hessian are twice as long.
+_DIFFERENCE_STEP = 0.25
+# A climb's step is idle if it gains fewer nats than this. The fit that follows does the rest.
+_LEAST_GAIN = 0.02
+# With so many degrees of freedom, a component is a normal even far out in its tails.
+_NORMAL_DOF = 1 << 20
+
+
+def search_share(target: Target) -> float:
+    """Returns the length of a target's search, as a multiple of the usual one."""
+    job = target.job
+    if target.for_record:
+        return 0.0
+    loose = min(_FULL_SEARCH_NSE / job.nse, 1) ** 2 if job.nse else 1
+    return max(loose * min(relative_size(job), 4), job.rules.search_floor)
+
+
+def rivals(peaks: list[Peak]) -> list[Peak]:
+    """Returns the rivals among peaks that are in order of mass."""
+    return [peak for peak in peaks if peak.log_mass > peaks[0].log_mass - _RIVAL_NATS]
+
+
+def laplace_mixture(peaks: list[Peak], ordering: Ordering, dof: int) -> Mixture:
+    """Returns a mixture of the peaks' normal approximations, each with its blocks in order."""
+    orders = [ordering.permutation(peak.theta) for peak in peaks]
+    means = np.array([peak.theta[rows] for peak, rows in zip(peaks, orders, strict=True)])
+    roots = np.array([peak.root[rows] for peak, rows in zip(peaks, orders, strict=True)])
+    log_masses = np.nan_to_num([peak.log_mass for peak in peaks])
+    with np.errstate(all="ignore"):
+        weights = np.exp(log_masses - log_masses.max()).clip(1e-300)
+        factors = mixtures.cholesky(roots @ roots.swapaxes(1, 2), means)
+    return Mixture(weights[None] / weights.sum(), means[None], factors[None], dof)
 
 
 class Search:
-    """Searches the posterior after `count` observations, with this `share` of the usual budget."""
+    """The search of all the targets in a lockstep, which must not keep exchangeable blocks in order.
 
-    def __init__(
-        self,
-        population: Population,
-        evaluator: Evaluator,
-        count: int,
-        share: float,
-        rng: np.random.Generator,
-    ) -> None:
-        model, dims = population.model, population.dims
-        self._population, self._evaluator, self._rng = population, evaluator, rng
-        self._count, self._share = count, share
-        self._log_posterior = evaluator.log_posterior(count)
-        self._peaks: list[Peak] = []
-
-        # The budget is in evaluations of the whole likelihood.
-        self._budget = share * model.most_evaluations / (_BUDGET_DIVISOR * model.size)
-        if model.has_one_peak():
-            self._budget = 0.0
-        fewest_starts = 2
-        self._iterations = _BASE_ITERATIONS + 2 * dims
-        if model.is_hard and share >= 1:
-            fewest_starts = _HARD_STARTS
-            self._iterations *= _HARD_ITERATIONS_FACTOR
-        starts = max(self._budget / (dims * _BASE_ITERATIONS), fewest_starts)
-        self._start_count = int(min(starts, max(share * _MOST_STARTS, 2)))
-
-    def find_peaks(self, known: list[Mixture]) -> Mixture | None:
-        """Returns a mixture with a component at each peak, or None if there is none to be found.
-
-        The search starts from the prior, and from the heaviest components of the `known` mixtures.
-        """
-        model, count = self._population.model, self._start_count
-        if isinstance(model, Noisy):
-            return None
-        centres = [mixture.means[0, np.argsort(-mixture.weights[0])[:count]].T for mixture in known]
-        from_prior = optimizer.prior_starts(model, self._log_posterior, count, self._rng)
-        peaks = self._add_peaks([], np.hstack([from_prior, *centres]))
-        peaks = self._screen_prior(peaks, 1)
-        if self._has_separate_rival(peaks):
-            peaks = self._screen_prior(peaks, _MOST_REPEATS - 1)
-        for repeat in range(1, _MOST_REPEATS):
-            if repeat * count >= _STARTS_PER_RIVAL * (_count_rivals(peaks) - 1):
-                break
-            peaks = self._add_peaks(peaks, model.prior.draw(count, self._rng))
-        self._peaks = peaks
-        return _laplace_mixture(peaks) if peaks else None
-
-    def find_peaks_afresh(self) -> Mixture | None:
-        """Returns a mixture of the peaks that new starts reach, by which to check the proposal.
-
-        Returns None unless `find_peaks` found several rivals.
-        """
-        if _count_rivals(self._peaks) < 2:
-            return None
-        count = min(max(self._start_count, _FEWEST_CHECK_STARTS), _MOST_PEAKS)
-        peaks = self._add_peaks([], self._population.model.prior.draw(count, self._rng))
-        return _laplace_mixture(peaks) if peaks else None
-
-    def _has_separate_rival(self, peaks: list[Peak]) -> bool:
-        """Returns whether the density dips by a nat halfway from the heaviest peak to a rival.
-
-        Otherwise they may be one mode, on which the optimizer stopped short in several places.
-        """
-        count = _count_rivals(peaks)
-        if count < 2:
-            return False
-        heaviest, *rivals = sorted(peaks, key=lambda peak: -peak.log_mass)[:count]
-        midpoints = np.array([(heaviest.theta + rival.theta) / 2 for rival in rivals]).T
-        lower_ends = np.minimum(heaviest.value, [rival.value for rival in rivals])
-        return bool((self._log_posterior(midpoints) < lower_ends - 1).any())
-
-    def _screen_prior(self, peaks: list[Peak], times: int) -> list[Peak]:
-        """Adds the peaks reached from those draws of the prior that the known peaks explain worst.
-
-        It screens so many `times` the usual number of draws.
-        """
-        prior = self._population.model.prior
-        is_slow = any(term.family in (CUSTOM, JOINT) for term in prior.terms)
-        most = self._share * (_MOST_SCREENED_IF_SLOW if is_slow else _MOST_SCREENED)
-        usual = min(self._budget, most) / max(prior.dims / 10, 1) ** 2
-        # With so few draws, the chosen ones would be little better than any others.
-        if not peaks or usual <= 64 * _STARTS_PER_BATCH:
-            return peaks
-        batches = math.ceil(times * usual / _SCREENING_BATCH)
-        for _ in range(batches):
-            draws = prior.draw(int(times * usual / batches), self._rng)
-            excess = _excess_log_density(peaks, draws, self._log_posterior(draws))
-            chosen = np.argpartition(-excess, _STARTS_PER_BATCH)[:_STARTS_PER_BATCH]
-            peaks = self._add_peaks(peaks, draws[:, chosen])
-        return peaks
-
-    def _add_peaks(self, known: list[Peak], starts: Floats) -> list[Peak]:
-        """Maximises from these starts, and returns the heaviest of the known and the new peaks."""
-        population, log_posterior = self._population, self._log_posterior
-        gradient = self._evaluator.gradient(self._count)
-        scale = optimizer.initial_scale(population.model)
-        reached = optimizer.maximize(
-            log_posterior, starts, gradient, scale=scale, iterations=self._iterations
-        )
-        reached = [_in_label_order(population, peak) for peak in reached]
-        peaks = optimizer.distinct_peaks(known + reached, _MOST_PEAKS)
-        peaks.sort(key=lambda peak: -peak.log_mass)
-        peaks = peaks[: max(min(_USUAL_PEAKS, self._start_count), _count_rivals(peaks))]
-        if gradient or population.dims <= _MOST_NEWTON_DIMS:
-            # One step of Newton's method gives each new peak its whole Hessian.
-            for i, peak in enumerate(peaks):
-                if not any(peak is old for old in known):
-                    peaks[i] = optimizer.refine_by_newton(log_posterior, peak, 1, gradient)
-        return peaks
-
-
-def _count_rivals(peaks: list[Peak]) -> int:
-    log_masses = np.array([peak.log_mass for peak in peaks])
-    return int((log_masses > log_masses.max(initial=-np.inf) - _RIVAL_NATS).sum())
-
-
-@np.errstate(all="ignore")
-def _excess_log_density(peaks: list[Peak], draws: Floats, log_densities: Floats) -> Floats:
-    """Returns how far each draw lies above what normals at the known peaks predict.
-
-    A narrow mode shows only in this way, since the draws near it are still far below its top.
+    A climb would stop at the wall of the ordered region. So the peaks are put in the `ordering` only
+    when they are reached. Each climb takes at most so many `iterations`.
     """
-    predicted = np.full(len(log_densities), -np.inf)
-    for peak in peaks:
-        whitened = np.linalg.pinv(peak.root) @ (draws - peak.theta[:, None])
-        squared_distances = np.einsum("in,in->n", whitened, whitened)
-        predicted = np.fmax(predicted, peak.value - 0.5 * squared_distances)
-    return np.asarray(np.nan_to_num(log_densities - predicted, nan=-np.inf, posinf=-np.inf))
 
+    def __init__(self, lockstep: Lockstep, ordering: Ordering, iterations: int) -> None:
+        self._lockstep, self._ordering, self._iterations = lockstep, ordering, iterations
+        self._targets = lockstep.targets
+        self._rngs = [target.generator("search") for target in self._targets]
+        self._scales = [optimizer.initial_scale(target.job.model) for target in self._targets]
+        self._climbs = [0] * len(self._targets)
+        # Each target's peaks so far, the heaviest first.
+        self._peaks: list[list[Peak]] = [[] for _ in self._targets]
 
-def _in_label_order(population: Population, peak: Peak) -> Peak:
-    """Returns the peak's mirror image that has its exchangeable blocks in order."""
-    rows = population.ordering.permutation(peak.theta)
-    return peak._replace(theta=peak.theta[rows], root=peak.root[rows])
+    def find_peaks(self, known: list[list[Mixture]]) -> list[list[Peak]]:
+        """Returns each target's peaks. It also starts from the components of its `known` mixtures."""
+        self._add_peaks(self._first_starts(known))
+        starts = self._screen_priors()
+        while starts := self._add_starts_for_rivals(starts):
+            self._add_peaks(starts)
+            starts = {}
+        return self._peaks
 
+    def _budget(self, number: int) -> float:
+        """Returns the evaluations that a target's climbs may take, and as many for its screening."""
+        target = self._targets[number]
+        model = target.job.model
+        if model.has_one_peak():
+            return 0
+        share = target.job.rules.search_share * search_share(target)
+        return share * model.most_evaluations / model.size
 
-@np.errstate(all="ignore")
-def _laplace_mixture(peaks: list[Peak]) -> Mixture:
-    """Returns a mixture of the peaks' normal approximations, whose weights need not sum to one."""
-    means = np.array([peak.theta for peak in peaks])
-    roots = np.array([peak.root for peak in peaks])
-    log_masses = np.nan_to_num([peak.log_mass for peak in peaks])
-    weights = np.exp(log_masses - log_masses.max()) + _LEAST_PEAK_WEIGHT
-    factors = mixtures.cholesky(roots @ roots.swapaxes(1, 2), means)
-    return Mixture(weights[None], means[None], factors[None], 0)
+    def _first_starts(self, known: list[list[Mixture]]) -> dict[int, Floats]:
+        counts, draws = {}, {}
+        for number, target in enumerate(self._targets):
+            model, share = target.job.model, search_share(target)
+            most = target.job.rules.most_starts * share
+            affordable = self._budget(number) / (_CLIMB_COST * model.prior.dims)
+            fewest = _HARD_STARTS if model.is_hard and share else 2
+            counts[number] = int(max(min(affordable, most), fewest))
+            draws[number] = optimizer.candidates(model, counts[number], self._rngs[number])
+        starts = {}
+        for number, values in self._lockstep.log_densities(draws).items():
+            count = counts[number]
+            centres = [one.means[0, np.argsort(-one.weights[0])[:count]].T for one in known[number]]
+            from_prior = optimizer.choose_starts(draws[number], values.sum(axis=0), count)
+            starts[number] = np.hstack([from_prior, *centres])
+        return starts
+
+    def _add_starts_for_rivals(self, starts: dict[int, Floats]) -> dict[int, Floats]:
+        """Adds draws from the prior to these starts, where rivals call for more climbs."""
+        for number, target in enumerate(self._targets):
+            count = len(rivals(self._peaks[number]))
+            wanted = _STARTS_PER_RIVAL * (count - 1) - self._climbs[number]
+            if wanted > 0 and count <= MOST_PEAKS and self._budget(number):
+                draws = target.job.model.prior.draw(wanted, self._rngs[number])
+                starts[number] = np.hstack([draws, starts.get(number, draws[:, :0])])
+        return starts
+
+    def _draws_to_screen(self, number: int) -> int:
+        target, peaks = self._targets[number], self._peaks[number]
+        prior, rules = target.job.model.prior, target.job.rules
+        most = rules.most_screened * search_share(target)
+        # In many dimensions a draw costs more, and is less likely to land near anything.
+        draws = min(self._budget(number), most) / max(prior.dims / 10, 1) ** 2
+        if not peaks or draws < _FEWEST_SCREENED:
+            return 0
+        if any(term.family in (CUSTOM, JOINT) for term in prior.terms):
+            draws = _FEWEST_SCREENED
+        return int(draws * (rules.longer_screening if len(rivals(peaks)) > 1 else 1))
+
+    def _screen_priors(self) -> dict[int, Floats]:
+        """Returns the draws from each prior that lie furthest above what its known peaks predict.
+
+        A narrow mode shows only in this way, since the draws near it are still far below its top.
+        """
+        lockstep, dims = self._lockstep, self._lockstep.dims
+        totals = {
+            n: count for n in range(len(self._targets)) if (count := self._draws_to_screen(n))
+        }
+        if not totals:
+            return {}
+        normals = [
+            laplace_mixture(self._peaks[number][:MOST_PEAKS], self._ordering, _NORMAL_DOF).native()
+            for number in totals
+        ]
+        lockstep.engine.set_mixtures(list(totals), normals, False)
+        # Each column is a draw, with its excess in the last row.
+        best = {number: np.empty((dims + 1, 0)) for number in totals}
+        batch = lockstep.rules.most_draws_per_fit
+        for done in range(0, max(totals.values()), batch):
+            draws = {
+                number: self._draw_in_order(number, min(total - done, batch))
+                for number, total in totals.items()
+                if total > done
+            }
+            values = lockstep.log_densities(draws)
+            lockstep.engine.log_proposal()
+            for number, predicted in lockstep.at_points(draws, Array.log_proposals, 0, 1).items():
+                with np.errstate(invalid="ignore"):
+                    excess = values[number].sum(axis=0) - predicted[0]
+                excess = np.nan_to_num(excess, nan=-np.inf, posinf=-np.inf)
+                count = max(math.ceil(totals[number] / _SCREENED_PER_START), 16)
+                is_high = excess >= np.partition(excess, -min(count, len(excess)))[-count:][0]
+                chosen = np.vstack([draws[number][:, is_high], excess[is_high]])
+                both = np.hstack([best[number], chosen])
+                best[number] = both[:, np.argsort(-both[-1], kind="stable")[:count]]
+        return {number: chosen[:-1] for number, chosen in best.items()}
+
+    def _draw_in_order(self, number: int, count: int) -> Floats:
+        draws = self._targets[number].job.model.prior.draw(count, self._rngs[number])
+        return self._ordering.sort(draws)
+
+    def _add_peaks(self, starts: dict[int, Floats]) -> None:
+        """Climbs from these starts, and keeps the heaviest of each target's old and new peaks."""
+        reached = optimizer.climb(
+            self._lockstep, starts, self._scales, self._iterations, _DIFFERENCE_STEP, _LEAST_GAIN
+        )
+        new = {}
+        for number, ends in reached.items():
+            self._climbs[number] += starts[number].shape[1]
+            old = self._peaks[number]
+            ordered = [self._in_label_order(peak) for peak in ends]
+            peaks = optimizer.distinct_peaks(old + ordered, 4 * MOST_PEAKS, distance=3)
+            peaks.sort(key=lambda peak: -peak.log_mass)
+            light = min(_STARTS_PER_RIVAL, self._climbs[number] // 2)
+            peaks = peaks[: max(light, len(rivals(peaks)))]
+            self._peaks[number] = [peak for peak in peaks if any(peak is one for one in old)]
+            new[number] = [peak for peak in peaks if not any(peak is one for one in old)]
+        for number, peaks in self._with_hessians(new).items():
+            self._peaks[number] = sorted(self._peaks[number] + peaks, key=lambda one: -one.log_mass)
+
+    def _in_label_order(self, peak: Peak) -> Peak:
+        """Returns the peak's mirror image that has its exchangeable blocks in order."""
+        rows = self._ordering.permutation(peak.theta)
+        return peak.replace(theta=peak.theta[rows], root=peak.root[rows])
+
+    def _with_hessians(self, new: dict[int, list[Peak]]) -> dict[int, list[Peak]]:
+        """Gives each of these peaks its whole Hessian, in place of the rough one that BFGS left."""
+        step, points = 2 * _DIFFERENCE_STEP, {}
+        for number, peaks in new.items():
+            model, count = self._targets[number].job.model, self._targets[number].count
+            if count == model.size and gradients.is_worth_a_gradient(model):
+                device = self._lockstep.device
+                new[number] = [optimizer.with_exact_hessian(peak, model, device) for peak in peaks]
+            elif peaks and model.prior.dims <= _MOST_HESSIAN_DIMS:
+                points[number] = np.hstack([optimizer.points_around(peak, step) for peak in peaks])
+        for number, values in self._lockstep.log_densities(points).items():
+            by_peak = np.split(values.sum(axis=0), len(new[number]))
+            new[number] = [
+                optimizer.with_hessian(peak, around, step)
+                for peak, around in zip(new[number], by_peak, strict=True)
+            ]
+        return new

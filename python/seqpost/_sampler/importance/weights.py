@@ -6,14 +6,6 @@ import numpy as np
 
 from seqpost._ground.types import Floats
 
-# In a fit no weight counts for more than this many times the mean, so that one fluke neither sways
-# the fit nor flattens all the other weights.
-LARGEST_WEIGHT = 100
-# Weights with a larger variance than this leave too few effective draws to fit a mixture to.
-_MOST_FITTING_VARIANCE = 20
-# The log of the tempering power is found by bisection, from this floor and to this tolerance.
-_LOWEST_LOG_POWER = -40.0
-_LOG_POWER_TOLERANCE = 0.2
 # A Pareto distribution cannot be fitted to fewer weights than this.
 _SHORTEST_TAIL = 10
 
@@ -23,36 +15,6 @@ def log_mean(logs: Floats, axis: int | None = None) -> Floats:
     shift = np.nan_to_num(logs.max(axis=axis, keepdims=True), neginf=0)
     with np.errstate(divide="ignore"):
         return np.log(np.exp(logs - shift).mean(axis=axis)) + np.squeeze(shift, axis)
-
-
-def weight_variance(log_weights: Floats) -> float:
-    """Returns the variance of the weights, after dividing them by their mean."""
-    log_mean_weight = float(log_mean(log_weights))
-    if log_mean_weight > -math.inf:
-        return float(np.exp(log_weights - log_mean_weight).var())
-    return math.inf
-
-
-@np.errstate(over="ignore")  # A log weight that overflows downwards is a weight of zero.
-def tempered_weights(log_weights: Floats) -> Floats:
-    """Returns weights to fit a mixture by, which sum to one.
-
-    They are the importance weights, capped, and raised to the highest power up to 1 that leaves
-    enough effective draws. A lower power moves a poor proposal part of the way to the posterior.
-    """
-    live = log_weights[log_weights > -np.inf]
-    cap = float(log_mean(live)) + math.log(LARGEST_WEIGHT)
-    log_weights, live = np.minimum(log_weights, cap), np.minimum(live, cap)
-    low = _LOWEST_LOG_POWER if weight_variance(live) > _MOST_FITTING_VARIANCE else 0.0
-    high = 0.0
-    while high - low > _LOG_POWER_TOLERANCE:
-        middle = (low + high) / 2
-        if weight_variance(math.exp(middle) * live) <= _MOST_FITTING_VARIANCE:
-            low = middle
-        else:
-            high = middle
-    weights = np.exp(math.exp(low) * (log_weights - live.max()))
-    return np.asarray(weights / weights.sum())
 
 
 def tail_length(draws: int) -> int:

@@ -7,20 +7,20 @@ target's bits are the same alone as in any company.
 """
 
 import functools
+import itertools
 import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from seqpost import _core
-from seqpost._core import Array, CloudRow
+from seqpost._core import Array, CloudRow, Move
 from seqpost._ground.seeds import host_generator, stream_key
 from seqpost._ground.types import Floats
-from seqpost._model.abilities import Noisy
 from seqpost._model.compiled import Compiled
 from seqpost._model.gradients import prepare_gradients
-from seqpost._model.inner import InnerModel, Likelihood, add_host_prior
+from seqpost._model.inner import InnerModel, add_host_prior
 from seqpost._native.hardware import Device
 
 from .job import ADAPTIVE_PASS, Job
@@ -38,19 +38,6 @@ class Target(NamedTuple):
     def generator(self, use: str) -> np.random.Generator:
         """Returns the host's random numbers for one `use` in learning this target's proposal."""
         return host_generator(self.job.seed, ADAPTIVE_PASS, use, self.count)
-
-
-def shared_kernel(job: Job, ordered: bool) -> Hashable | None:
-    """Returns a key that is equal for jobs whose targets can share an engine, or None if none can.
-
-    Python computes a density for one target at a time, and a particle filter fills a device alone.
-    """
-    model, prior = job.model, job.model.prior
-    if not isinstance(model, Compiled) or isinstance(model, Noisy) or prior.on_host:
-        return None
-    sizes = prior.dims, len(prior.names), model.kernel_data()[0].shape[1]
-    order = tuple(Ordering.of(model, ordered).ordered_pairs())
-    return model.source, model.entry, job.precision, job.rules, sizes, order
 
 
 class Lockstep:
@@ -144,11 +131,39 @@ class Lockstep:
         self.evaluate()
         self.engine.rebase()
 
+    def metropolis(
+        self, move: Move, size: float, step_number: int, is_tempered: bool = False
+    ) -> None:
+        """Takes a Metropolis step of every particle, from its own mixture. The host does not wait."""
+        self.engine.propose(move, size, step_number)
+        self.evaluate(is_tempered)
+        self.engine.accept(1, step_number)
+
+    def follow(self, lengths: list[int], with_pit: bool) -> list[Floats]:
+        """Reweights each slab by so many further observations. The longest must come first.
+
+        Returns each one's sums for `Weights`, before each of its observations and at its end.
+        """
+        likelihood, count = self.likelihood, self.targets[self.at_work[0]].count
+        view = likelihood.view if likelihood.on_host else None
+        cdf_particles = likelihood.cdf_particles if with_pit else 0
+        self.engine.constrain(Array.current, False)
+        parts: list[list[Floats]] = [[] for _ in lengths]
+        for begin, end in itertools.pairwise([0, *sorted(set(lengths))]):
+            slabs = sum(length >= end for length in lengths)
+            self.retire(slabs)
+            sums = self.engine.follow(count + begin, count + end, cdf_particles, view)
+            for slab, own in enumerate(np.split(sums, slabs, axis=1)):
+                parts[slab].append(own if lengths[slab] == end else own[:-1])
+        return [np.concatenate(own) for own in parts]
+
     def log_densities(self, points: dict[int, Floats]) -> dict[int, Floats]:
         """Returns each target's log prior and log likelihood, as (2, n), at its (dims, n) points.
 
         The targets may have any numbers of points, and one launch evaluates them all.
         """
+        if not points:
+            return {}
         tiles = {number: math.ceil(one.shape[1] / _core.TILE) for number, one in points.items()}
         self.arrange(
             [n for n, count in tiles.items() for _ in range(count)], 1, _core.TILE, "points"
@@ -159,10 +174,18 @@ class Lockstep:
             for number, one in points.items()
         ]
         self.place(np.hstack(padded).reshape(self.dims, -1, _core.TILE))
-        values = self.engine.read(Array.current, self.dims, 2).reshape(2, -1)
-        values = np.where(values < np.inf, values, -np.inf)
-        parts = np.split(values, np.cumsum(list(tiles.values()))[:-1] * _core.TILE, axis=1)
-        return {n: part[:, : points[n].shape[1]] for n, part in zip(points, parts, strict=True)}
+        values = self.at_points(points, Array.current, self.dims, 2)
+        return {number: np.where(one < np.inf, one, -np.inf) for number, one in values.items()}
+
+    def at_points(
+        self, points: dict[int, Floats], array: Array, first: int, rows: int
+    ) -> dict[int, Floats]:
+        """Reads some rows of an array at the points that `log_densities` has just placed."""
+        values, begin, by_target = self.engine.read(array, first, rows).reshape(rows, -1), 0, {}
+        for number, one in points.items():
+            by_target[number] = values[:, begin : begin + one.shape[1]]
+            begin += math.ceil(one.shape[1] / _core.TILE) * _core.TILE
+        return by_target
 
     def log_weights(self) -> Floats:
         """Returns the log weights as (slabs, groups, particles), with minus infinity for a NaN.
@@ -181,7 +204,16 @@ class Lockstep:
 
     def host_part(self, done: int, stop: int) -> Callable[[], None] | None:
         """Returns the engine's callback for the host's part of the proposed points' density."""
-        return host_evaluation(self.model, self.engine, self.likelihood, done, stop)
+        if not (self.likelihood.on_host or self.model.prior.on_host):
+            return None
+        spans = [(0, done, CloudRow.log_likelihood), (done, stop, CloudRow.log_tail)]
+
+        def evaluate() -> None:
+            add_host_prior(self.model.prior, self.engine, Array.proposed)
+            if self.likelihood.on_host:
+                self.likelihood.evaluate(Array.proposed, spans)
+
+        return evaluate
 
     @functools.cached_property
     def add_host_gradient(self) -> Callable[[], None] | None:
@@ -196,22 +228,3 @@ def _as_problem(model: InnerModel) -> _core.Problem:
     """Returns a model's data and prior in the form that the engine takes."""
     assert isinstance(model, Compiled)
     return _core.Problem(*model.kernel_data(), *model.prior.native)
-
-
-def host_evaluation(
-    model: InnerModel, engine: _core.Engine, likelihood: Likelihood, done: int, stop: int
-) -> Callable[[], None] | None:
-    """Returns a function that evaluates Python's part of the proposed points' density, if any.
-
-    The observations up to `done` make the likelihood, and those from there to `stop` the tail.
-    """
-    if not (likelihood.on_host or model.prior.on_host):
-        return None
-    spans = [(0, done, CloudRow.log_likelihood), (done, stop, CloudRow.log_tail)]
-
-    def evaluate() -> None:
-        add_host_prior(model.prior, engine, Array.proposed)
-        if likelihood.on_host:
-            likelihood.evaluate(Array.proposed, spans)
-
-    return evaluate

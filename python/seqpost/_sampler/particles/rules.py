@@ -25,7 +25,7 @@ class Rules:
     # Learning, and an estimate that asks for no NSE, each take at most this share of the budget.
     budget_share: float = 1 / 8
     # Learning goes on while the pilot's Pareto k is above this, where the variance is nearly infinite.
-    heavy_tail: float = 0.45
+    heavy_tail: float = 0.4
 
     # The search for modes.
 

@@ -1,16 +1,47 @@
-"""Evaluates the functions of interest that a user passes to `sample`."""
+"""Evaluates what a fit reports: its parameters, the model's functions of interest, and the user's."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
+from seqpost._core import Array, Engine
 from seqpost._ground.errors import InputError
 from seqpost._ground.types import Floats, Functions
+from seqpost._model.abilities import HasRegimes
+from seqpost._model.inner import InnerModel
 from seqpost._priors.names import Parameters, Shapes, element_names, join_names
 
 
-def function_values(
+def read_reported_rows(model: InnerModel, engine: Engine) -> Floats:
+    """Returns the natural parameters, which must be up to date, and then the model's functions."""
+    rows = engine.read(Array.natural, 0, len(model.prior.names))
+    if not model.functions:
+        return rows
+    engine.interest(False)
+    return np.concatenate([rows, engine.read(Array.functions, 0, len(model.functions))])
+
+
+def reported_values(
+    model: InnerModel, rows: Floats, functions: Functions, weights: Floats | None
+) -> dict[str, Floats]:
+    """Returns every reported quantity by name, from one target's `read_reported_rows`.
+
+    Given `weights`, the user's `functions` are spared the particles that have none.
+    """
+    count = len(model.prior.names)
+    natural = dict(zip(model.prior.names, rows[:count], strict=True))
+    with np.errstate(all="ignore"):
+        values = dict(model.reported(natural))
+    values |= dict(zip(model.functions, rows[count:], strict=True))
+    if taken := values.keys() & functions.keys():
+        raise InputError(f"the model already reports {', '.join(sorted(taken))}; rename it")
+    if isinstance(model, HasRegimes):
+        values = model.relabelled(values)
+    return values | _function_values(functions, natural | values, model.prior.shapes, weights)
+
+
+def _function_values(
     functions: Functions, arguments: dict[str, Floats], shapes: Shapes, weights: Floats | None
 ) -> dict[str, Floats]:
     """Returns each element of each function by name. All the arrays are (groups, particles)."""

@@ -15,8 +15,7 @@ from seqpost._model.parameters import as_drawn
 from seqpost._native.hardware import Device, cpu
 
 from ..importance import optimizer
-from ..importance.evaluator import Evaluator
-from ..importance.optimizer import LogDensity, Peak
+from ..importance.optimizer import LogDensity, Objective, Peak
 from ..particles.job import Job
 from .rough import refine_approximation, rough_posterior
 
@@ -106,38 +105,32 @@ def find_optimum(model: InnerModel, objective: str, seed: int, device: Device) -
 
 def objective_function(
     model: InnerModel, objective: str, device: Device | None = None
-) -> LogDensity:
+) -> Objective:
     """Returns the log likelihood within the prior's support, or the natural-scale log posterior.
 
     Either takes points on the sampler's scale.
     """
-    evaluator, is_posterior = Evaluator(model, device or cpu()), objective == "posterior"
+    is_posterior = objective == "posterior"
 
-    def log_density(theta: Floats) -> Floats:
-        log_prior = model.prior.log_density(theta, is_posterior)
-        if not is_posterior:
-            log_prior = np.where(log_prior > -np.inf, 0, log_prior)
-        _, log_likelihood = evaluator.log_prior_and_likelihood(theta, model.size)
-        return np.where(log_likelihood < np.inf, log_likelihood, -np.inf) + log_prior
+    def log_prior(theta: Floats) -> Floats:
+        values = model.prior.log_density(theta, is_posterior)
+        return values if is_posterior else np.where(values > -np.inf, 0, values)
 
-    return log_density
+    return Objective(model, device or cpu(), log_prior)
 
 
-def _find_peaks(
-    model: InnerModel, log_density: LogDensity, seed: int, device: Device
-) -> list[Peak]:
+def _find_peaks(model: InnerModel, log_density: Objective, seed: int, device: Device) -> list[Peak]:
     """Returns the few highest sound peaks, and the highest of all if that one is degenerate."""
     dims, rng = model.prior.dims, host_generator(seed, "optimize")
     if model.has_one_peak():
-        starts = optimizer.prior_starts(model, log_density, 2, rng)
+        starts = log_density.starts(2, rng)
     else:
         affordable = _EVALUATIONS_PER_ITERATION // (dims * model.size)
         count = min(max(affordable, _FEWEST_STARTS), _MOST_STARTS)
-        from_prior = optimizer.prior_starts(model, log_density, count, rng)
+        from_prior = log_density.starts(count, rng)
         draws = rough_posterior(Job(model, seed, 4, 256, model.precision, None, {}), device)
         starts = np.hstack([from_prior, draws[:, :: draws.shape[1] // _POSTERIOR_STARTS]])
-    scale = optimizer.initial_scale(model)
-    peaks = optimizer.maximize(log_density, starts, scale=scale, iterations=100 + 2 * dims)
+    peaks = log_density.maximize(starts, iterations=200 + 4 * dims)
     if not peaks:
         raise InputError("the likelihood is zero at too many draws from the prior")
     is_degenerate = _are_degenerate(model, peaks)

@@ -11,8 +11,7 @@ from seqpost._model.identity import identity
 from seqpost._model.inner import InnerModel
 from seqpost._native.hardware import Device, cpu
 
-from ..importance import optimizer
-from ..importance.evaluator import Evaluator
+from ..importance.optimizer import Objective
 from ..particles.job import ADAPTIVE_PASS, Job
 from ..smc.design import InnerDesign
 from ..smc.population import Batch
@@ -57,10 +56,9 @@ def refine_approximation(model: InnerModel) -> InnerModel:
 def _draws_about_peak(model: InnerModel) -> Floats:
     """Returns draws from the normal approximation at the highest peak, or else from the prior."""
     rng = np.random.default_rng(0)
-    log_posterior = Evaluator(model, cpu()).log_posterior(model.size)
-    starts = optimizer.prior_starts(model, log_posterior, 2, rng)
-    scale = optimizer.initial_scale(model)
-    peaks = optimizer.maximize(log_posterior, starts, scale=scale, iterations=60)
+    log_posterior = Objective(model, cpu())
+    starts = log_posterior.starts(2, rng)
+    peaks = log_posterior.maximize(starts, iterations=120)
     if not peaks:
         return starts
     noise = rng.normal(size=(len(starts), _DRAWS_ABOUT_PEAK))

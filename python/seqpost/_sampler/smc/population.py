@@ -3,12 +3,10 @@
 The engine holds the particles as a "cloud" of (rows, groups, particles). The rows are theta, on the
 sampler's unbounded scale; then the three of `CloudRow`; and then the model's recursion state. The
 "tail" row is the log of a factor that enters the target raised to a power. For the simulator that is
-the likelihood of the observations being tempered. For importance sampling it is the posterior over
-the proposal, so that raising the power follows the "path" from the one to the other.
+the likelihood of the observations being tempered.
 """
 
 import dataclasses
-import functools
 import time
 from collections.abc import Callable, Sequence
 
@@ -16,19 +14,15 @@ import numpy as np
 
 from seqpost import _core
 from seqpost._core import Array, CloudRow
-from seqpost._ground.errors import InputError
 from seqpost._ground.seeds import host_generator, stream_key
 from seqpost._ground.types import Floats, Functions
-from seqpost._model.abilities import HasRegimes
-from seqpost._model.gradients import prepare_gradients
 from seqpost._model.inner import InnerModel, add_host_prior
 from seqpost._native.hardware import Device
 
 from ..particles.ordering import Ordering
 from ..particles.tallies import Tallies, Tuning, Weights
-from ..particles.user_functions import function_values
+from ..particles.user_functions import read_reported_rows, reported_values
 from .design import Mixture, Position, Step
-from .flows import Flow, Transport
 
 # With a rate of zero, the engine leaves a step's size as it is given.
 _NO_TUNING = (0, 0, 0)
@@ -59,8 +53,8 @@ class Population:
         self, model: InnerModel, batch: Batch, device: Device, precision: str, ordered: bool
     ) -> None:
         self.model, self.batch, self.device = model, batch, device
-        self.dims = model.prior.dims
-        self.ordering = Ordering(model.prior.symmetries(model.exchangeable) if ordered else [])
+        self.precision, self.dims = precision, model.prior.dims
+        self.ordering = Ordering.of(model, ordered)
         shape = model.shape(batch.groups, batch.first_group, batch.particles, precision)
         key = stream_key(*batch.stream)
         self.engine = model.engine(shape, device, key, self.ordering.ordered_pairs())
@@ -69,10 +63,7 @@ class Population:
         self.has_dead_group = False
         self._cloud_rows = self.dims + len(CloudRow) + model.states()
         self._host_seconds = 0.0
-        # These record what the engine holds, so that nothing is computed or sent twice.
         self._natural_is_current = False
-        self._mixture: Mixture | None = None
-        self._flow: Flow | None = None
 
     @property
     def likelihood_seconds(self) -> float:
@@ -130,13 +121,6 @@ class Population:
         with np.errstate(all="ignore"):
             return prior + likelihood + at.power * tail + self.log_labellings
 
-    def gradient(self, count: int) -> Floats:
-        """Returns the log posterior's gradient after `count` observations, in theta's shape."""
-        self.refresh_natural()
-        self.engine.compute_gradient(Array.current, count, self._add_host_gradient, True)
-        self._natural_is_current = False
-        return self.engine.read(Array.gradient, 0, self.dims)
-
     def values(self, functions: Functions, weights: Floats | None = None) -> dict[str, Floats]:
         """Returns every reported quantity by name, each as (groups, particles).
 
@@ -144,19 +128,8 @@ class Population:
         """
         model = self.model
         self.refresh_natural()
-        rows = self.engine.read(Array.natural, 0, len(model.prior.names))
-        natural = dict(zip(model.prior.names, rows, strict=True))
-        with np.errstate(all="ignore"):
-            values = dict(model.reported(natural))
-        if model.functions:
-            self.engine.interest(False)
-            rows = self.engine.read(Array.functions, 0, len(model.functions))
-            values |= dict(zip(model.functions, rows, strict=True))
-        if taken := values.keys() & functions.keys():
-            raise InputError(f"the model already reports {', '.join(sorted(taken))}; rename it")
-        if isinstance(model, HasRegimes):
-            values = model.relabelled(values)
-        return values | function_values(functions, natural | values, model.prior.shapes, weights)
+        rows = read_reported_rows(model, self.engine)
+        return reported_values(model, rows, functions, weights)
 
     # The correction (C) phase.
 
@@ -233,11 +206,11 @@ class Population:
             native_steps.append(_core.Step(_core.Move[move], places[proposal], number, size, *rule))
         limits = [] if bounds is None else bounds.ravel().tolist()
         are_the_models = bool(test_functions) and test_functions == self.model.functions
-        self._mixture, self._natural_is_current = None, False
+        self._natural_is_current = False
         sums = self.engine.mutate(
             [proposal.native() for proposal in proposals],
             native_steps,
-            _core.Target(*at),
+            _core.Span(*at),
             _core.Tallies(len(test_functions), are_the_models, limits),
             self._host_evaluation(at),
         )
@@ -253,7 +226,6 @@ class Population:
 
         The mixture's own weights count one particle more in each, so that none is starved.
         """
-        self._mixture = None
         numbers = self.engine.fit_mixture(start.native(), groups, iterations)
         ends = np.cumsum([start.weights.size, start.means.size])
         counts, means, factors = np.split(numbers, ends)
@@ -262,78 +234,7 @@ class Population:
         means, factors = means.reshape(start.means.shape), factors.reshape(start.factors.shape)
         return Mixture(weights, means, factors, start.dof), counts
 
-    # Annealed importance sampling.
-
-    def draw_from(
-        self, proposal: Mixture | Flow, count: int, step_number: int, first_point: int | None = None
-    ) -> None:
-        """Draws new particles of equal weight, at the start of the path to a posterior.
-
-        That is the posterior after `count` observations. Given a `first_point`, the draws come
-        from each group's Sobol' points, from that one on.
-        """
-        if isinstance(proposal, Flow):
-            self._send_flow(proposal)
-            self.engine.draw_from_flow(step_number)
-        elif first_point is None:
-            self._send_mixture(proposal)
-            self.engine.propose(_core.Move.importance, 1.0, step_number)
-        else:
-            self._send_mixture(proposal)
-            self.engine.propose_sobol(first_point, step_number)
-        self._evaluate_on_path(count)
-        self.engine.adopt()
-
-    def step_on_path(
-        self, move: str, size: float, count: int, power: float, step_number: int
-    ) -> None:
-        """Takes a Metropolis step at this power of the path. The host does not wait for it."""
-        self.engine.propose(_core.Move[move], size, step_number)
-        self._evaluate_on_path(count)
-        self.engine.accept(power, step_number)
-
-    def hamiltonian_step_on_path(
-        self, transport: Transport, jitter: float, power: float, step_number: int
-    ) -> None:
-        """Follows one Hamiltonian trajectory at this power of the path, and accepts or rejects it."""
-        self._send_flow(transport.flow)
-        trajectory = _core.Trajectory(power, transport.step_size, jitter, transport.leapfrog_steps)
-        self.engine.propose_hamiltonian(
-            trajectory, transport.count, step_number, self._add_host_gradient
-        )
-        self._evaluate_on_path(transport.count)
-        self.engine.accept(power, step_number)
-
-    def last_acceptance(self) -> float:
-        """Returns the share of the particles that accepted the last step."""
-        return self.engine.moments(Array.accepted, 1)[..., 0].mean()
-
-    def _send_mixture(self, mixture: Mixture) -> None:
-        if mixture is not self._mixture:
-            self.engine.set_mixture(mixture.native())
-            self._mixture = mixture
-
-    def _send_flow(self, flow: Flow) -> None:
-        if flow is not self._flow:
-            self.engine.set_flow(flow.native())
-            self._flow = flow
-
-    def _evaluate_on_path(self, count: int) -> None:
-        """Evaluates the proposed points, and makes their tail the posterior over the proposal."""
-        at = Position.whole(count)
-        self._natural_is_current = False
-        self.engine.evaluate(_core.Target(*at), self._host_evaluation(at))
-        self.engine.rebase()
-
     # The parts of a prior or a likelihood that are written in Python.
-
-    @functools.cached_property
-    def _add_host_gradient(self) -> Callable[[], None] | None:
-        """The engine's callback for the host's part of a gradient, if there is such a part.
-
-        Asking for it readies the engine for gradients, which most runs never need.
-        """
-        return prepare_gradients(self.model, self.engine, self.device, True)
 
     def _host_evaluation(self, at: Position) -> Callable[[], None] | None:
         """Returns the engine's callback for the host's part of the proposed points' density."""
