@@ -31,9 +31,10 @@ later = functools.partial
 def ours(model: sp.Model, **options: Any) -> Any:
     def run(seed: int) -> dict[str, list[float]]:
         fit = sp.sample(model, seed=seed, device="cpu", threads=1, **options)
-        estimates = {"": fit.log_ml} | (
-            {", log score": fit.log_score} if "burn_in" in options else {}
-        )
+        estimates = {"": fit.log_ml}
+        if "burn_in" in options:
+            estimates[", log score"] = fit.log_score
+            len(fit.predictive)  # The record is made on request, and belongs in this time.
         return {name: [estimate.value, estimate.nse] for name, estimate in estimates.items()}
 
     return run

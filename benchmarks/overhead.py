@@ -34,13 +34,12 @@ def measure():
 
 def share_in_the_likelihood():
     import seqpost as sp
-    from seqpost._sampler.smc.population import Population
 
-    spent = []
-    Population.__del__ = lambda population: spent.append(population.likelihood_seconds)
     model = sp.EGARCH(sp.datasets.sp500(), 2, 3)
-    fit, whole = seconds(lambda: sp.sample(model, seed=1, threads=1, burn_in="1991-12-31"))
-    print(f"egarch_23: {fit.log_ml} in {whole:.1f} s, {sum(spent) / whole:.0%} in the likelihood")
+    settings = sp.Settings(evidence=False)
+    fit, whole = seconds(lambda: sp.sample(model, settings, groups=8, seed=1, threads=1))
+    share = fit._results.history.likelihood_seconds / whole
+    print(f"The simulator on egarch_23: {whole:.1f} s, {share:.0%} in the likelihood")
 
 
 if __name__ == "__main__":

@@ -1,0 +1,200 @@
+"""What each rule of the learner is worth: takes each out in turn, on one set of known targets.
+
+A fit is lost if its error is over four NSEs, if it is unreliable, or if it raises or runs out of
+time. Efficiency is 1 / (NSE^2 x process seconds). It is shown over that with all the rules, as a
+geometric mean over the fits that neither lost. Name rules to run only those.
+"""
+
+import argparse
+import dataclasses
+import functools
+import math
+import re
+import signal
+import time
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import exact_targets
+import fresh_targets
+import hard_targets
+import harness
+import lost_modes
+import numpy as np
+import seqpost as sp
+from reference import reference_log_ml
+from seqpost._api.prepare import prepare, run_together
+from seqpost._ground.seeds import digest
+from seqpost._sampler.particles.rules import Rules
+
+# For each field of `Rules` that stands for a rule, the value that takes the rule out.
+WITHOUT: dict[str, float] = {
+    "request_margin": 1,
+    "budget_share": 1,
+    "heavy_tail": math.inf,
+    "search_floor": 0,
+    "most_starts": 1,
+    "most_screened": 0,
+    "longer_screening": 1,
+    "simulator_share": 0,
+    "least_dof": 1000,
+    "most_draws_per_fit": 1 << 30,
+    "fits_per_round": 1,
+    "em_steps": 1,
+    "most_fitting_variance": 1e12,
+    "chain_variance": 1e12,
+    "most_emphasis": 1,
+    "new_components": 0,
+    "most_components": 200,
+    "longest_step": 1,
+    "least_share": 0,
+    "defensive_share": 0,
+    "mixture_variance": math.inf,
+    "flow_variance": math.inf,
+}
+# The other fields are aims and sizes, which need some value.
+SIZES = {
+    "usual_nse",
+    "usual_evaluations",
+    "tolerable_nse",
+    "search_share",
+    "simulator_steps",
+    "first_draws",
+}
+
+MOST_NSES = 4
+ALL_RULES = "nothing"
+
+# A model, its log ML, and the error of that value.
+Known = tuple[sp.Model, float, float]
+
+
+def exact(name: str) -> Known:
+    target = exact_targets.TARGETS[name]()
+    return target.model, target.log_ml, 0
+
+
+def fresh(family: str) -> Known:
+    return *fresh_targets.FAMILIES[family](np.random.default_rng(0)), 0
+
+
+def lost(name: str) -> Known:
+    case = lost_modes.CASES[name]()
+    return case.model, *case.truth(case.model.size)
+
+
+def hard(kind: str, size: int) -> Known:
+    return *hard_targets.make(kind, size, 0), 0
+
+
+def gjr_t() -> Known:
+    model = lost_modes.daily_garch(sp.datasets.sp500()[-1250:], errors="t", asymmetric=True)
+    truth = harness.remembered(
+        "ablation/truth of gjr_t",
+        lambda: reference_log_ml(model, sp.sample(model, seed=0, threads=1).theta),
+    )
+    return model, *truth
+
+
+TARGETS: dict[str, Callable[[], Known]] = {
+    "banana": lambda: exact("banana"),
+    "schools": lambda: exact("schools"),
+    "sheet": lambda: exact("sheet"),
+    "multimodal": lambda: fresh("multimodal"),
+    "badly scaled": lambda: fresh("badly_scaled"),
+    "spike": lambda: lost("spike"),
+    "changing frequency": lambda: lost("changing frequency"),
+    "late split": lambda: lost("late split"),
+    "mixture of 10": lambda: hard("mixture", 10),
+    "horseshoe of 10": lambda: hard("horseshoe", 10),
+    "tied level of 30": lambda: hard("tied_level", 30),
+    "funnel of 100": lambda: hard("funnel", 100),
+    "GJR-t": gjr_t,
+}
+
+
+@functools.cache
+def known(target: str) -> Known:
+    return TARGETS[target]()
+
+
+def _out_of_time(*_: Any) -> None:
+    raise TimeoutError(f"stopped after {OPTIONS.most_seconds} s")
+
+
+def measure(rule: str, rules: Rules, target: str, seed: int) -> list[float]:
+    """The error in NSEs, the NSE and the seconds. The NSE is infinite if there is no estimate."""
+    model, truth, truth_error = known(target)
+    label, started = f"without {rule}, {target}, seed {seed}:", time.process_time()
+    signal.setitimer(signal.ITIMER_PROF, OPTIONS.most_seconds)
+    try:
+        call = prepare(model, rules=rules, nse=OPTIONS.nse, seed=seed, device="cpu", threads=1)
+        estimate = run_together([call])[0].log_ml
+    except Exception as error:  # Without a rule anything may go wrong, and that is a result.
+        print(label, repr(error), flush=True)
+        return [math.nan, math.inf, time.process_time() - started]
+    finally:
+        signal.setitimer(signal.ITIMER_PROF, 0)
+    seconds, gap = time.process_time() - started, estimate.value - truth
+    print(f"{label} {gap:+.4f} ± {estimate.nse:.4f}, {seconds:.1f} s", flush=True)
+    return [gap / math.hypot(estimate.nse, truth_error), estimate.nse, seconds]
+
+
+def log_efficiencies(rule: str, targets: list[str]) -> np.ndarray:
+    """By target and seed, with NaN for a lost fit."""
+    rules = Rules() if rule == ALL_RULES else Rules(**{rule: WITHOUT[rule]})
+    # A result is kept under all the rules' values, so a change to any of them measures afresh.
+    folder = f"ablation/{rule}-{digest(repr(rules), OPTIONS.nse, OPTIONS.most_seconds)[:8]}"
+
+    def run(target: str, seed: int) -> list[float]:
+        compute = functools.partial(measure, rule, rules, target, seed)
+        return harness.remembered(f"{folder}/{target}-{seed}", compute)
+
+    runs = [[run(target, seed) for seed in range(1, OPTIONS.seeds + 1)] for target in targets]
+    z, nse, seconds = np.moveaxis(runs, -1, 0)
+    is_kept = np.isfinite(nse) & (np.abs(z) <= MOST_NSES)
+    return np.where(is_kept, -np.log(nse**2 * seconds), np.nan)
+
+
+def row(rule: str, targets: list[str]) -> list[str]:
+    usual, logs = log_efficiencies(ALL_RULES, targets), log_efficiencies(rule, targets)
+    losses = zip(targets, np.isnan(logs).sum(axis=1), strict=True)
+    lost_targets = ", ".join(f"{target} ({count})" for target, count in losses if count) or "none"
+    if rule == ALL_RULES:
+        return [rule, "", lost_targets, "1.00", ""]
+    cells = [f"`{rule}`", f"{WITHOUT[rule]:g}", lost_targets]
+    by_target = np.exp(np.nanmean(logs - usual, axis=1))
+    if np.isnan(by_target).all():
+        return [*cells, "", ""]
+    worst = np.nanargmin(by_target)
+    mean = np.exp(np.nanmean(logs - usual))
+    return [*cells, f"{mean:.2f}", f"{by_target[worst]:.2f}, {targets[worst]}"]
+
+
+def main() -> None:
+    fields = {field.name for field in dataclasses.fields(Rules)}
+    if odd := fields ^ (WITHOUT.keys() | SIZES):
+        raise SystemExit(f"WITHOUT and SIZES must name just the fields of Rules: see {sorted(odd)}")
+    if unknown := set(OPTIONS.rules) - {ALL_RULES, *WITHOUT}:
+        raise SystemExit(f"there is no rule {min(unknown)}; the rules are {', '.join(WITHOUT)}")
+    warnings.simplefilter("ignore")
+    signal.signal(signal.SIGPROF, _out_of_time)
+    targets = [target for target in TARGETS if re.search(OPTIONS.only, target)]
+    rows = [row(rule, targets) for rule in dict.fromkeys([ALL_RULES, *OPTIONS.rules])]
+    print(
+        f"\n{len(targets)} targets, {OPTIONS.seeds} seeds, nse={OPTIONS.nse}, {harness.hardware()}"
+    )
+    header = ["rule taken out", "by the value", "targets lost (on so many seeds)", "efficiency"]
+    harness.print_table([*header, "at worst"], rows)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("rules", nargs="*", default=list(WITHOUT), help=f'or "{ALL_RULES}"')
+    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--nse", type=float, default=0.01, help="for every fit to ask for")
+    parser.add_argument("--only", default="", help="a pattern for the names of the targets")
+    parser.add_argument("--most-seconds", type=float, default=20, help="for one fit")
+    OPTIONS = parser.parse_args()
+    main()
