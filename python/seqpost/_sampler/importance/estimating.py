@@ -57,6 +57,8 @@ class Drawn(NamedTuple):
     errors: Floats
     device: str = ""
     note: str = ""
+    # How many times a density in Python was NaN.
+    nan_count: int = 0
 
     def corrected_log_ml(self) -> Floats:
         """Returns each group's log ML, corrected for any error in the likelihood."""
@@ -72,6 +74,7 @@ class Drawn(NamedTuple):
             tail=largest(np.append(earlier.tail, self.tail), tail_length),
             moments=append_groups(earlier.moments, self.moments),
             errors=append_groups(earlier.errors, self.errors),
+            nan_count=earlier.nan_count + self.nan_count,
         )
 
 
@@ -209,6 +212,7 @@ def _draw_company(
             errors=np.empty(0),
             device=str(device),
             note=device.note,
+            nan_count=lockstep.likelihood.nan_count,
         )
         outputs.append((drawn, clouds[slab].copy()))
     return outputs
