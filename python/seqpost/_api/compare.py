@@ -116,6 +116,7 @@ class Comparison(pd.DataFrame):
 
         Returns:
             A table like that of `Fit.forecast`. Its NSEs include the error in the probabilities.
+            If any fit is not `reliable` there are no probabilities, and this is refused.
 
         Examples:
             >>> import seqpost as sp
@@ -125,7 +126,7 @@ class Comparison(pd.DataFrame):
             >>> list(table.forecast(3).index)
             [1, 2, 3]
         """
-        return average_forecast(list(self._inner_fits().values()), Request(horizon, **options))
+        return average_forecast(self._inner_fits(), Request(horizon, **options))
 
 
 def _shared_burn_in(models: Mapping[str, Model]) -> int | None:
@@ -152,20 +153,18 @@ def _fit_all(entries: Mapping[str, Fit | Model], options: dict[str, Any]) -> dic
     return fits | sample_many(models, **options)
 
 
-def _evidence_columns(fits: list[Fit]) -> dict[str, Any]:
+def _evidence_columns(fits: dict[str, InnerFit]) -> dict[str, Any]:
     """Returns the columns that follow from log ML, for fits that are in order of it."""
-    log_ml, nse = np.array([(fit.log_ml.value, fit.log_ml.nse) for fit in fits]).T
-    log_bayes_factors = log_ml - log_ml[0]
-    probabilities = np.exp(log_bayes_factors) / np.exp(log_bayes_factors).sum()
-    # The probabilities' errors come from those of log ML by the delta method.
-    jacobian = np.diag(probabilities) - np.outer(probabilities, probabilities)
+    estimates = [fit.results.estimates.log_ml for fit in fits.values()]
+    log_ml, nse = np.array([(estimate.value, estimate.nse) for estimate in estimates]).T
+    probabilities, probability_nses = comparison.model_probabilities(fits)
     return {
         "log_ml": log_ml,
         "log_ml_nse": nse,
-        "log_bayes_factor": log_bayes_factors,
+        "log_bayes_factor": log_ml - log_ml[0],
         "log_bayes_factor_nse": np.append(0.0, np.hypot(nse[1:], nse[0])),
         "probability": probabilities,
-        "probability_nse": np.sqrt(jacobian**2 @ nse**2),
+        "probability_nse": probability_nses,
     }
 
 
@@ -183,6 +182,7 @@ def compare(fits: Mapping[str, Fit | Model], **options: Any) -> Comparison:
         A DataFrame with a row for each model, best first. It has `log_ml`, the `log_bayes_factor`
         against the best, the model's `probability` and its `log_score`, each followed by its `_nse`.
         `failed_checks` counts each fit's, and their warnings are printed under the table.
+        If any fit is not `reliable`, every probability is NaN and a note says why.
 
     Examples:
         >>> import seqpost as sp
@@ -214,8 +214,11 @@ def compare(fits: Mapping[str, Fit | Model], **options: Any) -> Comparison:
         warnings.warn(notes[0], stacklevel=2)
 
     ranked = dict(sorted(_fit_all(fits, options).items(), key=lambda item: -item[1].log_ml.value))
-    records = [inner_fit(fit) for fit in ranked.values()]
-    columns = _evidence_columns(list(ranked.values()))
+    inner_fits = {name: inner_fit(fit) for name, fit in ranked.items()}
+    records = list(inner_fits.values())
+    columns = _evidence_columns(inner_fits)
+    if reason := comparison.why_no_probabilities(inner_fits):
+        notes.append(reason)
     burn_ins = {comparison.scores_left_out(record, record.unscored) for record in records}
     if len(burn_ins) == 1:
         columns["log_score"] = [record.log_score.value for record in records]

@@ -1,10 +1,10 @@
 """Averages several models' forecasts, weighted by the models' posterior probabilities."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri, softmax
+from scipy.special import ndtri
 
 from seqpost._ground.errors import InputError
 from seqpost._ground.types import Floats
@@ -13,6 +13,7 @@ from seqpost._native.hardware import require_memory
 from seqpost._sampler.run.inner_fit import InnerFit
 
 from .available import has_classes
+from .comparison import model_probabilities, why_no_probabilities
 from .forecast import Request, forecast, simulate_paths, summarise_paths
 
 # A less probable model could not move the average, so it is not simulated.
@@ -74,12 +75,14 @@ def _probabilities_by_group(probabilities: Floats, log_ml_nse: Floats, groups: i
     return np.asarray(shares / shares.sum(axis=0))
 
 
-def average_forecast(fits: Sequence[InnerFit], request: Request) -> pd.DataFrame:
+def average_forecast(named: Mapping[str, InnerFit], request: Request) -> pd.DataFrame:
     """Returns the table of the mixture of the models' predictive distributions."""
     request.require_valid()
-    estimates = [fit.results.estimates.log_ml for fit in fits]
-    probabilities = softmax(np.array([estimate.value for estimate in estimates]))
-    log_ml_nse = np.array([estimate.nse for estimate in estimates])
+    if reason := why_no_probabilities(named):
+        raise InputError(f"the forecasts cannot be averaged. {reason}")
+    fits = list(named.values())
+    probabilities, _ = model_probabilities(named)
+    log_ml_nse = np.array([fit.results.estimates.log_ml.nse for fit in fits])
     models = [fit.job("forecast").model for fit in fits]
     if any(has_classes(model) for model in models):
         return _average_class_probabilities(fits, request, probabilities, log_ml_nse)

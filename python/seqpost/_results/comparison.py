@@ -1,4 +1,4 @@
-"""Pairs the predictive scores of fits of the same data, and tests their differences."""
+"""Weighs fits of the same data by their log ML, and tests the differences of their scores."""
 
 import itertools
 import math
@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
-from scipy.special import stdtr
+from scipy.special import softmax, stdtr
 
 from seqpost._ground.errors import InputError
 from seqpost._ground.types import Floats
@@ -19,6 +19,36 @@ from .tables import predictive
 
 # The long-run variance of fewer scores than this would mean nothing.
 _FEWEST_SCORES = 10
+
+
+def why_no_probabilities(fits: Mapping[str, InnerFit]) -> str:
+    """Returns a sentence on why these models have no probabilities, or nothing if they have.
+
+    One log ML that may be too low by any amount leaves every model's probability in doubt.
+    """
+    unreliable = [
+        str(name)
+        for name, fit in fits.items()
+        if not math.isfinite(fit.results.estimates.log_ml.nse)
+    ]
+    if not unreliable:
+        return ""
+    return (
+        f"No model has a probability, since the log ML of {', '.join(unreliable)} failed a check "
+        "and may be wrong by any amount. Follow the advice in its warning, or leave it out."
+    )
+
+
+def model_probabilities(fits: Mapping[str, InnerFit]) -> tuple[Floats, Floats]:
+    """Returns each model's posterior probability and its NSE, or NaN if any fit is unreliable."""
+    if why_no_probabilities(fits):
+        return np.full(len(fits), np.nan), np.full(len(fits), np.nan)
+    estimates = [fit.results.estimates.log_ml for fit in fits.values()]
+    log_ml, nse = np.array([(estimate.value, estimate.nse) for estimate in estimates]).T
+    probabilities = softmax(log_ml)
+    # The probabilities' errors come from those of log ML by the delta method.
+    jacobian = np.diag(probabilities) - np.outer(probabilities, probabilities)
+    return probabilities, np.sqrt(jacobian**2 @ nse**2)
 
 
 def _measure(fit: InnerFit) -> Measure | None:

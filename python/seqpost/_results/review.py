@@ -1,6 +1,7 @@
 """Checks a finished posterior against its own prior and likelihood."""
 
 import dataclasses
+import itertools
 import math
 
 import numpy as np
@@ -13,6 +14,7 @@ from seqpost._ground.estimate import standard_error
 from seqpost._ground.types import Floats
 from seqpost._model.abilities import Approximate
 from seqpost._model.inner import InnerModel
+from seqpost._sampler.importance import moments
 from seqpost._sampler.run.inner_fit import InnerFit
 from seqpost._sampler.run.results import Estimates, Results
 
@@ -23,41 +25,50 @@ from .tables import equally_weighted, flat_theta, with_nse
 _FEWEST_PARTICLES = 2048
 # A model's own checks are given so many draws of the posterior.
 _DRAWS_FOR_CHECKS = 512
+# The tails of the reported quantities are judged from at most so many particles.
+_MOST_TAIL_PARTICLES = 1 << 15
+# Where there are many quantities, fewer particles are taken, to hold about so many values in all.
+_MOST_TAIL_VALUES = 1 << 21
 
 
-def prior_sensitivity(fit: InnerFit, moment: int = 1, of_natural: bool = False) -> pd.DataFrame:
-    """Returns how fast a standardised moment moves as the prior or likelihood is raised to a power.
+def _sensitivities(fit: InnerFit, of_natural: bool) -> tuple[Floats, Floats]:
+    """Returns how fast each standardised moment moves as a density is raised to a power, and the NSEs.
 
     That derivative is the moment's covariance with the log density (Kallioinen, Paananen, Buerkner
     and Vehtari, 2024). With `of_natural`, the prior's density is that of the natural parameters.
+    Each array is by moment (first, second), by density (prior, likelihood) and by parameter.
     """
-    names, cloud = fit.results.theta_names, fit.results.cloud
-    dims = len(names)
+    dims, cloud = len(fit.results.theta_names), fit.results.cloud
     log_prior, *likelihood_parts = equally_weighted(fit, cloud[dims : dims + len(CloudRow)])
     if of_natural and fit.model:
         theta = equally_weighted(fit, cloud[:dims]).reshape(dims, -1)
         log_prior = fit.model.prior.log_density(theta, True).reshape(log_prior.shape)
-    log_densities = {"prior": log_prior, "likelihood": likelihood_parts[0] + likelihood_parts[1]}
+    log_densities = np.array([log_prior, likelihood_parts[0] + likelihood_parts[1]])
 
-    rows = {}
-    for name, particles in zip(names, cloud[:dims], strict=True):
-        draws, figures = equally_weighted(fit, particles), {}
-        with np.errstate(all="ignore"):
-            powers = ((draws - draws.mean()) / draws.std()) ** moment
-            for kind, log_density in log_densities.items():
-                by_group = (powers * (log_density - log_density.mean())).mean(axis=1)
-                figures[kind] = (by_group.mean(), standard_error(by_group))
-        rows[name] = with_nse(figures)
-    return pd.DataFrame.from_dict(rows, orient="index")
+    by_group = np.empty((2, 2, dims, len(log_prior)))
+    with np.errstate(all="ignore"):
+        log_densities -= log_densities.mean(axis=(1, 2), keepdims=True)
+        # The cloud may be too large for memory, so it is read a parameter at a time.
+        for row, particles in enumerate(cloud[:dims]):
+            draws = equally_weighted(fit, particles)
+            scores = (draws - draws.mean()) / draws.std()
+            products = np.einsum("mgp,dgp->mdg", [scores, scores**2], log_densities)
+            by_group[:, :, row] = products / draws.shape[1]
+        return by_group.mean(axis=-1), standard_error(by_group)
 
 
-def _pulled_both_ways(sensitivity: pd.DataFrame, limit: pd.Series) -> set[str]:
+def prior_sensitivity(fit: InnerFit) -> pd.DataFrame:
+    """Returns the sensitivity of each parameter's mean to the prior and to the likelihood."""
+    values, nses = _sensitivities(fit, of_natural=False)
+    figures = {"prior": (values[0, 0], nses[0, 0]), "likelihood": (values[0, 1], nses[0, 1])}
+    return pd.DataFrame(with_nse(figures), list(fit.results.theta_names))
+
+
+def _pulled_both_ways(fit: InnerFit, values: Floats, nses: Floats, limit: Floats) -> set[str]:
     """Returns the parameters that the prior and likelihood pull apart, each by more than `limit`."""
-    prior_pull = sensitivity["prior"].abs() - 2 * sensitivity["prior_nse"]
-    likelihood_pull = sensitivity["likelihood"].abs() - 2 * sensitivity["likelihood_nse"]
-    is_strong = np.minimum(prior_pull, likelihood_pull) > limit
-    is_opposed = sensitivity["prior"] * sensitivity["likelihood"] < 0
-    return set(sensitivity.index[is_strong & is_opposed])
+    is_strong = (abs(values[0]) - 2 * nses[0]).min(axis=0) > limit
+    is_opposed = values[0].prod(axis=0) < 0
+    return set(itertools.compress(fit.results.theta_names, is_strong & is_opposed))
 
 
 def _parameters_in_conflict(fit: InnerFit, model: InnerModel) -> set[str]:
@@ -67,16 +78,18 @@ def _parameters_in_conflict(fit: InnerFit, model: InnerModel) -> set[str]:
     data's share of the posterior precision. The share is capped at a half, since beyond that the
     prior overrides the data only if it is far from them.
     """
-    share = (-prior_sensitivity(fit, moment=2)["likelihood"]).clip(0.07, 0.5)
+    values, nses = _sensitivities(fit, of_natural=False)
+    # The data's share is how fast the variance falls as the likelihood's power rises.
+    share = (-values[1, 1]).clip(0.07, 0.5)
     limit = -np.sqrt(share * (1 - share)) * ndtri(0.025 / len(share))
-    suspects = _pulled_both_ways(prior_sensitivity(fit), limit)
+    suspects = _pulled_both_ways(fit, values, nses, limit)
     # Group effects are meant to be shrunk. A conflict shows in the parameters of their prior.
     suspects -= model.prior.effects | {*np.array(fit.results.theta_names)[model.local_rows()]}
     if not suspects:
         return suspects
     # A bound also pushes back on the sampler's scale, and a funnel does on the natural one. So a
     # conflict must show on both.
-    return suspects & _pulled_both_ways(prior_sensitivity(fit, of_natural=True), limit)
+    return suspects & _pulled_both_ways(fit, *_sensitivities(fit, of_natural=True), limit)
 
 
 def _prior_conflict_check(fit: InnerFit, model: InnerModel, theta: Floats) -> Check:
@@ -101,6 +114,39 @@ def _with_wider_errors(results: Results, error: float) -> Results:
     return dataclasses.replace(results, estimates=Estimates(*wider))
 
 
+def _some_values(fit: InnerFit) -> dict[str, Floats]:
+    """Returns every reported quantity, at an even share of the equally weighted particles."""
+    results = fit.results
+    groups, particles = results.log_weights.shape
+    affordable = _MOST_TAIL_VALUES // len(results.reports[results.size].names)
+    wanted = min(max(affordable, 2 * moments.FEWEST_PARTICLES), _MOST_TAIL_PARTICLES)
+    stride = max(groups * particles // wanted, 1)
+    cloud = np.ascontiguousarray(equally_weighted(fit, results.cloud)[..., ::stride])
+    thinned = dataclasses.replace(results, cloud=cloud, log_weights=np.zeros(cloud.shape[1:]))
+    values = dataclasses.replace(fit, results=thinned).values
+    return {name: draws.ravel() for name, draws in values.items()}
+
+
+def with_checked_moments(fit: InnerFit) -> InnerFit:
+    """Returns the fit with no NSE for a mean that may not exist, or that rests on too few draws."""
+    model, results, values = fit.job("the review").model, fit.results, _some_values(fit)
+    reports, checks = results.reports, []
+    users = {
+        name: draws
+        for name, draws in values.items()
+        if name in fit.functions or name.rpartition("[")[0] in fit.functions
+    }
+    if results.log_weights.size >= moments.FEWEST_PARTICLES:
+        parameters = values.keys() - users.keys() - set(model.functions)
+        reports, check = moments.withhold_missing_means(reports, values, parameters)
+        checks.append(check)
+    if users:
+        reports, check = moments.withhold_rare_events(reports, users)
+        checks.append(check)
+    results = dataclasses.replace(results, reports=reports).checked(checks)
+    return dataclasses.replace(fit, results=results)
+
+
 def with_posterior_checks(fit: InnerFit) -> InnerFit:
     """Returns the fit with the diagnostics that need the finished posterior."""
     model, results = fit.job("the review").model, fit.results
@@ -116,4 +162,4 @@ def with_posterior_checks(fit: InnerFit) -> InnerFit:
             # The default sampler corrects each group for the grid. The simulator alone cannot, so
             # its NSE allows for the error instead.
             results = _with_wider_errors(results, grid_check.value)
-    return dataclasses.replace(fit, results=results.checked(checks))
+    return with_checked_moments(dataclasses.replace(fit, results=results.checked(checks)))

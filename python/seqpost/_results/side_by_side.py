@@ -18,6 +18,7 @@ from seqpost._sampler.run.inner_fit import InnerFit
 from . import tables
 from .abilities import presentation_of
 from .agreement import observed_rows, require_agreement
+from .comparison import model_probabilities, why_no_probabilities
 from .display.templating import render
 
 # A line of the printed table: its label, and a cell for each model.
@@ -42,6 +43,8 @@ def _number(value: float, decimals: int) -> str:
 
 def _spread_cell(spread: float, decimals: int) -> str:
     """Returns a spread in brackets. One that would round to zero is rounded up, so as not to flatter."""
+    if spread == math.inf:
+        return "(withheld)"
     return f"({_number(max(spread, 10.0**-decimals), decimals)})" if spread >= 0 else ""
 
 
@@ -275,7 +278,7 @@ def _observation_count(fit: InnerFit) -> float:
 def _foot(fits: Mapping[str, InnerFit], with_evidence: bool) -> pd.DataFrame:
     """Returns the rows about each fit as a whole. Failed checks get one only if there are any."""
     log_ml = np.array([fit.results.estimates.log_ml.value for fit in fits.values()])
-    probabilities = np.exp(log_ml - np.logaddexp.reduce(log_ml)) if len(fits) > 1 else [np.nan]
+    probabilities = model_probabilities(fits)[0] if len(fits) > 1 else [np.nan]
     failures = [len(warnings_of(fit.results.checks)) for fit in fits.values()]
     columns = {}
     for number, (heading, fit) in enumerate(fits.items()):
@@ -298,9 +301,11 @@ def _evidence_notes(fits: Mapping[str, InnerFit]) -> list[str]:
         raise InputError(
             f"{error}. For a table of the parameters alone, pass evidence=False"
         ) from None
+    reason = why_no_probabilities(fits) if len(fits) > 1 else ""
     return [
         "Log ML has its numerical standard error below.",
         *(f"The data of {name} could not be checked against the others'." for name in unchecked),
+        *([reason] if reason else []),
     ]
 
 

@@ -55,18 +55,6 @@ def difference(later: Estimate, earlier: Estimate) -> Estimate:
     return Estimate(later.value - earlier.value, math.hypot(later.nse, earlier.nse), later.groups)
 
 
-def continued_log_score(log_ml: Estimate, old_log_ml: Estimate, old_score: Estimate) -> Estimate:
-    """Returns the log score of an updated fit that has a burn-in, given its new log ML.
-
-    Log ML at the burn-in is as it was, and the old log score was the difference from it. If the
-    old score's NSE was withheld, that at the burn-in is unknown, and so is the new score's.
-    """
-    nse = math.inf
-    if math.isfinite(old_score.nse):
-        nse = math.sqrt(max(old_score.nse**2 - old_log_ml.nse**2, 0))
-    return difference(log_ml, Estimate(old_log_ml.value - old_score.value, nse, 0))
-
-
 @np.errstate(all="ignore")
 def moments_table(drawn: Drawn, particles: int) -> Floats:
     """Returns a row of mean, SD, NSE and RNE for each reported quantity.
