@@ -9,8 +9,7 @@ from seqpost._ground.check import TOO_LOW, Check
 from seqpost._ground.estimate import Estimate
 from seqpost._ground.types import Floats
 
-from ..smc.design import Frozen, Proposal
-from ..smc.flows import Transport
+from ..particles.proposal import Proposal
 from .estimating import Drawn
 from .weights import log_mean, pareto_k
 
@@ -23,10 +22,6 @@ _TRIFLING_SHARE = 0.04
 _FLAT_TAIL = 0.2
 # The comparison with the simulator fails by chance at most this often.
 _FALSE_ALARM_RATE = 1e-4
-# The predictive record is rough where log ML has a larger NSE than this.
-_RECORD_NSE_LIMIT = 0.3
-# Chains did not mix if they keep more than this correlation over three windows.
-_MEMORY_LIMIT = 0.7
 # Less mass than this, or than the NSE, is not missed.
 _UNREACHED_LIMIT = 0.002
 # The likelihood may be far out at no more than this share of the particles.
@@ -35,31 +30,21 @@ _FAR_OUT_LIMIT = 0.02
 _ADVICE = "Confirm with more particles, which also buy a longer search."
 
 
-def checks_at_date(
-    proposal: Frozen, drawn: Drawn, draws: int, log_ml: Estimate, simulated: Estimate | None
-) -> list[Check]:
-    """Returns the checks of `log_ml` at one date. `simulated` is the simulator's own estimate."""
-    checks = [_check_tail(proposal.count, drawn, draws)]
-    if isinstance(proposal, Transport):
-        checks.append(_check_chain_memory(proposal))
-    else:
-        checks.append(_check_unreached_mass(proposal, log_ml))
-    if simulated:
-        checks.append(_check_simulator_gap(proposal.count, log_ml, simulated))
+def checks_at_date(proposal: Proposal, drawn: Drawn, draws: int, log_ml: Estimate) -> list[Check]:
+    """Returns the checks of `log_ml` at one date, which came from so many `draws`."""
+    count, simulated = proposal.count, proposal.simulated
+    checks = [
+        _check_nan_densities(count, drawn),
+        _check_tail(count, drawn, draws),
+        _check_unreached_mass(proposal, log_ml),
+        *proposal.checks(),
+    ]
+    # A simulator that lost all its particles has found nothing that the proposal could lack.
+    if simulated is not None and simulated.value > -math.inf:
+        checks.append(_check_simulator_gap(count, log_ml, simulated))
     if len(drawn.errors):
-        checks.append(_check_rounding(proposal.count, drawn))
+        checks.append(_check_rounding(count, drawn))
     return checks
-
-
-def check_record(nses: Floats, first: int) -> Check:
-    """Checks the NSEs of log ML at each date of the predictive record, from observation `first`."""
-    nses = np.nan_to_num(nses, nan=np.inf, posinf=np.inf)
-    count, worst = first + int(nses.argmax()), float(nses.max())
-    warning = (
-        f"Few draws carry the predictive record near observation {count:,} (NSE {worst:.2g}), so "
-        "log_pl, the PIT and backtests are rough there. log_ml does not depend on them."
-    )
-    return Check("record_nse", count, worst, _RECORD_NSE_LIMIT, warning)
 
 
 def check_requested_nse(log_ml: Estimate, requested: float, size: int, draws: int) -> Check:
@@ -107,14 +92,13 @@ def _check_tail(count: int, drawn: Drawn, draws: int) -> Check:
     return Check("pareto_k", count, k, limit, warning, withholds=True)
 
 
-def _check_chain_memory(transport: Transport) -> Check:
+def _check_nan_densities(count: int, drawn: Drawn) -> Check:
+    # The warning leaves out the date and the number, so that several dates give it only once.
     warning = (
-        f"The chains that the proposal at observation {transport.count:,} was learnt from did not "
-        f"mix. The posterior may have several modes, or a shape that they could not follow, {TOO_LOW}"
+        "The log density was NaN in some evaluations, which counted as minus infinity. If that is "
+        "not overflow, the prior allows values that the model does not."
     )
-    return Check(
-        "chain_memory", transport.count, transport.memory, _MEMORY_LIMIT, warning, withholds=True
-    )
+    return Check("nan_densities", count, drawn.nan_count, 0, warning)
 
 
 def _check_unreached_mass(proposal: Proposal, log_ml: Estimate) -> Check:
@@ -136,8 +120,8 @@ def _check_simulator_gap(count: int, log_ml: Estimate, simulated: Estimate) -> C
     dof = min(simulated.groups, log_ml.groups) - 1
     limit = max(-float(stdtrit(dof, _FALSE_ALARM_RATE)), 4)
     warning = (
-        f"The particles' own log ML at observation {count:,} ({simulated}) is above that of "
-        f"importance sampling ({log_ml}) by more than their errors explain. They may have found "
+        f"The simulator's log ML at observation {count:,} ({simulated}) is above that of "
+        f"importance sampling ({log_ml}) by more than their errors explain. It may have found "
         f"mass that the proposal lacks, {TOO_LOW} {_ADVICE}"
     )
     return Check("simulator_gap", count, gap, limit, warning, withholds=True)
