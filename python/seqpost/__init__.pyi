@@ -4,6 +4,7 @@ from ._api.compare import Comparison as Comparison
 from ._api.compare import compare as compare
 from ._api.design import Design as Design
 from ._api.fit import Fit as Fit
+from ._api.fits import Fits as Fits
 from ._api.load import load as load
 from ._api.many import sample_many as sample_many
 from ._api.optimize import optimize as optimize

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import seqpost as sp
 from scipy import stats
-from seqpost._api import many
+from seqpost._api import batches, many
 
 ROOT = Path(__file__).parents[2]
 SEEDS = 10
@@ -23,7 +23,7 @@ def blocks(page, language="python"):
 
 
 class Call(NamedTuple):
-    """One of a page's calls to `sample`, whether its own or through `compare`."""
+    """One of a page's calls to `sample`, whether its own or through `compare` or `sample_many`."""
 
     arguments: tuple
     options: dict
@@ -40,11 +40,26 @@ def run(page, folder, only=slice(None)):
         calls.append(Call(arguments, options, sample(*arguments, **options)))
         return calls[-1].fit
 
+    prepare, run_together, calls_by_prepared = batches.prepare, batches.run_together, {}
+
+    def recorded_prepare(*arguments, **options):
+        prepared = prepare(*arguments, **options)
+        calls_by_prepared[id(prepared)] = arguments, options
+        return prepared
+
+    def recorded_run(prepared, show):
+        fits = run_together(prepared, show)
+        calls.extend(
+            Call(*calls_by_prepared[id(one)], fit) for one, fit in zip(prepared, fits, strict=True)
+        )
+        return fits
+
     # Nothing is defined beforehand, so a page must make its own imports and load its own data.
     names = {"__name__": "__main__"}
     with pytest.MonkeyPatch.context() as patch, contextlib.chdir(folder):
         patch.setattr(sp, "sample", recorded)
-        patch.setattr(many, "sample", recorded)
+        patch.setattr(batches, "prepare", recorded_prepare)
+        patch.setattr(batches, "run_together", recorded_run)
         patch.setattr(many, "resolve_seed", lambda seed: 1 if seed is None else seed)
         assert blocks(page)[only]
         for block in blocks(page)[only]:

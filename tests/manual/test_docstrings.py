@@ -32,7 +32,17 @@ def public_objects():
 
 PUBLIC = public_objects()
 # Users are given these, and never construct them.
-RESULTS = (sp.Fit, sp.Model, sp.Design, sp.Table, sp.Backtest, sp.Comparison, sp.Optimum, FitPlots)
+RESULTS = (
+    sp.Fit,
+    sp.Fits,
+    sp.Model,
+    sp.Design,
+    sp.Table,
+    sp.Backtest,
+    sp.Comparison,
+    sp.Optimum,
+    FitPlots,
+)
 
 
 def has_example(value):

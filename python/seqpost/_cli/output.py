@@ -24,7 +24,8 @@ def sample_size(fit: sp.Fit) -> int:
 
 
 def show_json(value: Any) -> None:
-    print(json.dumps(value, indent=2, allow_nan=False))
+    """Prints JSON. It cannot hold NaN or the infinities, so an NSE that is withheld becomes null."""
+    print(json.dumps(json.loads(json.dumps(value), parse_constant=lambda name: None), indent=2))
 
 
 def show_with_errors(table: pd.DataFrame, index_heading: str) -> None:
