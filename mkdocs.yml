@@ -30,6 +30,7 @@ nav:
   - index.md
   - Using it:
       - forecasting.md
+      - many.md
       - reading.md
       - sampling.md
       - method.md

@@ -4,6 +4,7 @@ import json
 import os
 import pickle
 import shutil
+import threading
 
 import numpy as np
 import pytest
@@ -148,6 +149,40 @@ def test_many_models_run_in_even_batches_under_one_bar(monkeypatch, capsys, two)
     shares = [line.split()[3] for line in capsys.readouterr().err.splitlines()]
     assert shares == ["0%", "33%", "66%", "100%"]
     assert len(repr(fits).splitlines()) < 15
+
+
+@pytest.mark.slow
+def test_a_cluster_gives_the_same_bits_and_loses_only_what_fails(returns):
+    distributed = pytest.importorskip("distributed")
+    y, lock = Y, threading.Lock()
+
+    class Unrebuildable(Exception):
+        def __init__(self, first, second):
+            super().__init__(f"{first} and {second}")
+
+    def raises(p, start, stop):
+        if len(p["mu"]) > 16:
+            raise Unrebuildable("this", "that")
+        return stats.norm.logpdf(y[start:stop], p["mu"][:, None])
+
+    def cannot_travel(p, start, stop):
+        with lock:
+            return stats.norm.logpdf(y[start:stop], p["mu"][:, None])
+
+    models = {size: sp.GARCH(returns[:size]) for size in (50, 5, 40, 30)}
+    own = {f.__name__: sp.PythonModel({"mu": stats.norm()}, 8, f) for f in (raises, cannot_travel)}
+    options = OPTIONS | {"burn_in": 6}
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with distributed.Client(n_workers=1, threads_per_worker=2, **local) as client:
+        with pytest.warns(UserWarning, match="3 of 6"):
+            fits = sp.sample_many(models | own, client=client, **options)
+        with pytest.raises(sp.InputError, match="device must be"):
+            sp.sample_many(models, client=client, device="abacus")
+    assert list(fits) == [50, 40, 30] and list(fits.failed) == [5, "raises", "cannot_travel"]
+    assert "this and that" in str(fits.failed["raises"])
+    here = sp.sample_many({name: models[name] for name in fits}, **options)
+    for name, fit in fits.items():
+        assert_same_bits(fit, here[name])
 
 
 def test_file_names_are_safe_and_distinct_on_any_file_system():

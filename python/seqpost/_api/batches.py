@@ -46,7 +46,7 @@ def fit_here(
 ) -> Iterator[Outcome]:
     """Yields each call's outcome once it is known. It raises if the device cannot be used."""
     devices = [choose_device(name, options.get("threads")) for name in device_names(options)]
-    most = _MOST_ON_A_GPU if devices[0].is_cuda else _MOST_ON_A_CPU
+    most = _MOST_ON_A_GPU if devices[0].is_gpu else _MOST_ON_A_CPU
     batches = _split_evenly(calls, math.ceil(len(calls) / most))
     done = 0
     for batch in batches:

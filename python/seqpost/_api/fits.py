@@ -104,7 +104,12 @@ class Fits(dict[Any, Fit]):
         shown = list(self.items())[:_MOST_ROWS]
         if shown:
             cells = [
-                (inner_fit(fit).results.size, str(fit.log_ml), _is_reliable(fit), len(fit.warnings))
+                (
+                    inner_fit(fit).results.size,
+                    str(fit.log_ml),
+                    math.isfinite(fit.log_ml.nse),
+                    len(fit.warnings),
+                )
                 for _, fit in shown
             ]
             labels = [printable(str(name)) for name, _ in shown]
@@ -123,10 +128,6 @@ def _storable(name: Any) -> sets.Name:
     if isinstance(name, numbers.Integral):
         return int(name)
     raise InputError(f"a saved set's names must be strings or whole numbers, not {name!r}")
-
-
-def _is_reliable(fit: Fit) -> bool:
-    return math.isfinite(fit.log_ml.nse)
 
 
 def cause_of(error: Exception) -> str:
@@ -158,7 +159,7 @@ def row_of(fit: Fit) -> dict[str, Any]:
         "last_date": None if inner.dates is None else inner.label(inner.results.size),
         "log_ml": fit.log_ml.value,
         "log_ml_nse": fit.log_ml.nse,
-        "reliable": _is_reliable(fit),
+        "reliable": math.isfinite(fit.log_ml.nse),
         "warnings": fit.warnings,
     }
     moments, shown = tables.moments(inner, None), tables.shown_names(inner)

@@ -17,12 +17,12 @@ from .options import reading_flags, sampling_flags, with_flags_of
 
 if TYPE_CHECKING:
     from . import doctor as examination
-    from . import inputs, models, output
+    from . import inputs, models, output, sets
 else:
     # These modules bring NumPy and pandas, for which `seqpost --help` should not wait.
-    examination, inputs, models, output = (
+    examination, inputs, models, output, sets = (
         lazy_loader.load(f"seqpost._cli.{name}", suppress_warning=True)
-        for name in ("doctor", "inputs", "models", "output")
+        for name in ("doctor", "inputs", "models", "output", "sets")
     )
 
 app = typer.Typer(
@@ -122,20 +122,28 @@ def fit(
     checkpoint: Annotated[Path | None, Option(help="Resume from this file if interrupted.")] = None,
     drop_missing: options.DropMissing = False,
     data: options.Data = None,
+    each: Annotated[
+        bool, Option("--each", help="Fit each series alone, as a set; --out is then a folder.")
+    ] = False,
+    table: options.SetTable = None,
     **flags: Any,
 ) -> None:
     """Fit a model to a file of data, or a DSGE model from its .mod file."""
-    inputs.require_outputs([*inputs.data_files(file, flags), data], out, report, checkpoint)
     if model is None:
         (model,) = models.default_models("fit")
     request = inputs.make_request(
         file, flags, model=model, formula=formula, data=data, drop_missing=drop_missing
     )
-    built, table = models.build_model(request)
     dates = [inputs.parse_when(text) or 0 for text in report_at or []]
+    if each:
+        inputs.refuse_flags("--each", report=report, checkpoint=checkpoint, formula=formula)
+        raise typer.Exit(sets.fit(request, flags, dates, out, table, json))
+    inputs.refuse_flags("a fit without --each", table=table)
+    inputs.require_outputs([*inputs.data_files(file, flags), data], out, report, checkpoint)
+    built, was_read = models.build_model(request)
     with (
         inputs.sampling_arguments(flags) as arguments,
-        telling_notes(table),
+        telling_notes(was_read),
         telling_of_checkpoint(checkpoint),
     ):
         fitted = sp.sample(built, report_at=dates, checkpoint=checkpoint, **arguments)
@@ -176,7 +184,7 @@ def compare(
 @app.command()
 @with_flags_of(reading_flags)
 def update(
-    fit: options.FitFile,
+    fit: options.FitOrSet,
     file: options.DataFile,
     out: Annotated[Path | None, Option(help="Save here, and not over the old fit.")] = None,
     report: options.Report = None,
@@ -186,15 +194,22 @@ def update(
     ] = None,
     device: options.Device = "auto",
     threads: options.Threads = None,
+    table: options.SetTable = None,
     **flags: Any,
 ) -> None:
-    """Continue a saved fit over a file's new rows."""
+    """Continue a saved fit, or each fit of a set, over a file's new rows."""
+    request = inputs.make_request(file, flags, formula=formula)
+    if inputs.is_folder(fit):
+        inputs.refuse_flags("a set", report=report)
+        status = sets.update(fit, request, out or fit, table, json, device=device, threads=threads)
+        raise typer.Exit(status)
+    inputs.refuse_flags("one fit", table=table)
     inputs.require_outputs(inputs.data_files(file, flags), out or fit, report)
     inputs.require_outputs([fit], report)
     with locked(out or fit):  # Otherwise two updates would each save without the other's rows.
         old = inputs.load_fit(fit)
-        rows, table = models.read_update(old, inputs.make_request(file, flags, formula=formula))
-        with telling_notes(table):
+        rows, was_read = models.read_update(old, request)
+        with telling_notes(was_read):
             new = old.update(rows, device=device, threads=threads)
         tell(f"New observations: {output.sample_size(new) - output.sample_size(old):,}.")
         if out is None and new is not old:
@@ -204,7 +219,7 @@ def update(
 
 @app.command()
 def forecast(
-    fit: options.FitFile,
+    fit: options.FitOrSet,
     horizon: Annotated[int, Option(help="Steps ahead.")] = 1,
     level: options.Level = 0.01,
     cumulative: Annotated[bool, Option("--cumulative", help="Of the sum up to each step.")] = False,
@@ -219,20 +234,29 @@ def forecast(
     ] = None,
     weights: options.Weights = None,
     encoding: options.Encoding = None,
+    out: Annotated[Path | None, Option("--table", "--out", help="Write the table as CSV.")] = None,
 ) -> None:
     """Forecast the outcome and, for returns, value at risk and expected shortfall."""
-    inputs.require_outputs([fit, exog, inputs.weights_file(weights)], past)
+    asked: dict[str, Any] = {
+        "level": level,
+        "cumulative": cumulative,
+        "seed": seed,
+        "device": device,
+    }
+    if inputs.is_folder(fit):
+        inputs.refuse_flags("a set", past=past, exog=exog, weights=weights)
+        raise typer.Exit(sets.forecast(fit, out, json, horizon=horizon, **asked))
+    inputs.require_outputs([fit, exog, inputs.weights_file(weights)], past, out)
     fitted = inputs.load_fit(fit)
     future_rows = models.read_future_rows(fitted, exog, encoding) if exog else None
     table = fitted.forecast(
         horizon if future_rows is None else len(future_rows),
-        level=level,
-        cumulative=cumulative,
         exog=future_rows,
-        seed=seed,
-        device=device,
         weights=inputs.parse_weights(weights, encoding),
+        **asked,
     )
+    if out:
+        output.write_csv(table, out)
     if past:
         output.write_csv(fitted.past_value_at_risk(level, device=device), past)
     output.show_forecast(fitted, table, level, json)

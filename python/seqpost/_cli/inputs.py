@@ -13,6 +13,8 @@ import seqpost as sp
 from seqpost._ground.errors import InputError
 from seqpost._ground.files import require_writable
 from seqpost._readers.command_line import Request
+from seqpost._storage.sets import is_folder as is_folder
+from seqpost._storage.sets import read_index
 
 from .messages import errors_with_flags
 from .options import reading_flags
@@ -84,8 +86,18 @@ def require_outputs(inputs: Iterable[Path | None], *outputs: Path | None) -> Non
         taken.add(target)
 
 
+def refuse_flags(subject: str, **flags: Any) -> None:
+    """Raises if any of these was given, since ignoring it would let the user think that it worked."""
+    for name, value in flags.items():
+        if value is not None:
+            raise InputError(f"{subject} takes no --{name}")
+
+
 def load_fit(path: Path) -> sp.Fit:
-    """Returns a saved fit, and refuses a saved design."""
+    """Returns a saved fit, and refuses a saved design or a set."""
+    if is_folder(path):
+        read_index(path)
+        raise InputError(f"{path} is a set of fits, and this needs one fit; give a file in it")
     saved = sp.load(path)
     if not isinstance(saved, sp.Fit):
         raise InputError(f"{path} holds a design, not a fit")

@@ -62,6 +62,15 @@ def _find(request: Request) -> Entry:
     )
 
 
+def find_for_one_series(request: Request) -> tuple[Any, SeriesSpec]:
+    """Returns the class and the spec of the request's model, which must be of one series."""
+    model_class, spec = _find(request)
+    if not isinstance(spec, SeriesSpec) or spec.takes_several:
+        subject = request.file if find_by_suffix(request.file) else request.model
+        raise InputError(f"--each needs a model of one series, and {subject} is not one")
+    return model_class, spec
+
+
 def build_model(request: Request) -> tuple[Any, Any]:
     """Returns the model, and the table that was read for it, if any."""
     entry = _find(request)
@@ -80,7 +89,8 @@ def _build(entry: Entry, request: Request, table: Any) -> Any:
             for name in other.spec.help
         ]
         raise InputError(
-            f"{request.model} is for one series; for several, use {' or '.join(names)}"
+            f"{request.model} is for one series; for several, use {' or '.join(names)}, or "
+            "give each its own fit with seqpost fit --each"
         )
     return entry.spec.build(entry.model_class, request, table)
 

@@ -15,6 +15,8 @@ DataFile = Annotated[
 ]
 Data = Annotated[Path | None, Option(help="For a .mod file: its data, in place of its datafile.")]
 FitFile = Annotated[Path, Argument(help="A fit saved with --out.")]
+FitOrSet = Annotated[Path, Argument(help="A fit, or a set's folder, saved with --out.")]
+SetTable = Annotated[Path | None, Option(help="For a set: write its table here as CSV.")]
 Json = Annotated[bool, Option("--json", help="Write JSON to standard output.")]
 Encoding = Annotated[
     str | None, Option(help="A text file's encoding, such as cp1252, if it is guessed wrongly.")

@@ -47,6 +47,8 @@ _MONTH_ALONE = (
 )
 # Matches 20240131 and 202401.
 _COMPACT = r"^((?:1[789]|20)\d\d)(0[1-9]|1[0-2])([0-3]\d)?( .*)?$"
+# Matches a number with one mark or few digits, or nothing.
+_NO_DATE = r"(?:-?[0-9]{0,5}(?:[.,][0-9]+)?)"
 _SPREADSHEET_EPOCH = pd.Timestamp("1899-12-30")
 _SECONDS_A_DAY = 86400
 
@@ -54,7 +56,7 @@ _SECONDS_A_DAY = 86400
 def is_date(cells: pd.Series) -> np.ndarray:
     """Returns whether each cell has the form of a date. It may still be no real one."""
     matches = np.array(cells.str.fullmatch(_ISO), dtype=bool)
-    rest = np.flatnonzero(~matches)
+    rest = np.flatnonzero(~matches & ~is_plainly_no_date(cells))
     if rest.size:
         text = _normalize(cells.iloc[rest])
         matches[rest] = text.str.fullmatch(_DAY)
@@ -62,6 +64,11 @@ def is_date(cells: pd.Series) -> np.ndarray:
             is_month = cells.iloc[rest].str.fullmatch(_MONTH_ALONE)
             matches[rest] |= text.str.fullmatch(_DAY_OR_MONTH) & is_month
     return matches
+
+
+def is_plainly_no_date(cells: pd.Series) -> np.ndarray:
+    """Returns whether each cell is empty or an ordinary number, which is quick to see."""
+    return np.asarray(cells.str.fullmatch(_NO_DATE), dtype=bool)
 
 
 def read_dates(

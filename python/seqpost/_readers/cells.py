@@ -50,15 +50,30 @@ def is_number(cells: pd.Series) -> np.ndarray:
     return np.asarray(_strip_symbols(cells).str.fullmatch(either))
 
 
+def _are_plain(cells: pd.Series) -> bool:
+    """Returns whether every cell is empty or like -12.5. Most columns are, and need no slow test."""
+    return bool(cells.str.fullmatch(r"(?:-?[0-9]+(?:\.[0-9]+)?)?").all())
+
+
+def _shows_decimal_point(cells: pd.Series) -> bool:
+    """Returns whether the cells are plain, and one has a point that cannot be a thousands mark."""
+    proof = r"\.(?:[0-9]{1,2}|[0-9]{4,})$"
+    return _are_plain(cells) and bool(cells.str.contains(proof).any())
+
+
 def mostly_numbers(column: pd.Series) -> bool:
     """Returns whether more than half of the cells that are not missing are numbers."""
     sample = sample_of(column)
+    if _are_plain(sample):
+        return bool((sample != "").any())
     present = sample[~is_missing(sample)]
     return len(present) > 0 and is_number(present).mean() > 0.5
 
 
 def decimal_marks(cells: pd.Series) -> list[str]:
     """Returns the decimal mark under which the most cells are numbers, or both if they tie."""
+    if _shows_decimal_point(cells):
+        return ["."]
     bare = _strip_symbols(cells)
     counts = {mark: int(bare.str.fullmatch(form).sum()) for mark, form in _NUMBER_BY_MARK.items()}
     return [mark for mark, count in counts.items() if count == max(counts.values())]
@@ -87,6 +102,10 @@ def read_numbers(
         decimal: The decimal mark, if the user gave one.
         hint: The mark that the rest of the file suggests, in case this column allows both.
     """
+    if decimal != "," and _shows_decimal_point(cells):
+        values = _to_floats(cells.mask(cells == ""))
+        if not np.isinf(values).any():
+            return values
     is_present = ~is_missing(cells)
     present, present_lines = cells[is_present], lines[is_present]
     bare = _strip_symbols(present)

@@ -126,6 +126,13 @@ class Request:
             levels: Whether to keep the values as they are, unless --kind says otherwise.
             several: Whether to take every numeric column, unless a flag chooses the series.
         """
+        files, options = self.series_arguments(levels, several)
+        return read_returns(files if len(files) > 1 else self.file, **options)
+
+    def series_arguments(
+        self, levels: bool = False, several: bool = False
+    ) -> tuple[list[Path], dict[str, Any]]:
+        """Returns the files and the options that `read_series` gives to `read_returns`."""
         options = dict(self.flags)
         if levels:
             options.setdefault("kind", "level")
@@ -134,8 +141,8 @@ class Request:
         for name in ("columns", "ticker"):
             if isinstance(options.get(name), str) and "," in options[name]:
                 options[name] = [part.strip() for part in options[name].split(",")]
-        further_files = options.pop("also", None)
-        return read_returns([self.file, *further_files] if further_files else self.file, **options)
+        further_files = options.pop("also", None) or ()
+        return [self.file, *further_files], options
 
     def read_future_rows(self) -> pd.DataFrame:
         """Reads every column, for a model that picks its regressors by name and checks them."""

@@ -6,7 +6,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from seqpost._data.dates import is_date
+from seqpost._data.dates import is_date, is_plainly_no_date
 from seqpost._ground.errors import InputError
 
 from . import cells
@@ -114,6 +114,8 @@ def _top_cells(column: pd.Series) -> list[str]:
 def _has_dates(column: pd.Series) -> bool:
     """Returns whether a column has more dates than numbers, in a fair share of its rows."""
     sample = sample_of(column)
+    if is_plainly_no_date(sample).sum() > 0.75 * len(sample):
+        return False  # This spares each column of a wide file the slow tests below.
     is_dated = is_date(sample)
     is_number = cells.is_number(sample) & ~is_dated & ~np.asarray(sample.str.fullmatch(_PERIOD))
     # Six digits are more often a price or a volume than a month, and 1.234.567 is no date.

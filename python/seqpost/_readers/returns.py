@@ -1,9 +1,10 @@
 """Reads files of prices or returns as log returns."""
 
+import contextlib
 import dataclasses
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -29,21 +30,32 @@ _CHOICES = {"kind": KINDS, "decimal": (".", ","), "frequency": FREQUENCIES, "ove
 
 
 @dataclasses.dataclass(frozen=True)
-class _Options:
+class ReadingOptions:
     """The arguments of `read_returns` as plain data, with None for each that was not given."""
 
-    column: str | int | None
-    kind: str | None
-    dayfirst: bool | None
-    decimal: str | None
-    sheet: str | None
-    ticker: Any
-    repair: bool | None
-    date_column: str | int | None
-    frequency: str | None
-    columns: list[str | int] | str | None
-    overnight: str | None
-    encoding: str | None
+    column: str | int | None = None
+    kind: str | None = None
+    dayfirst: bool | None = None
+    decimal: str | None = None
+    sheet: str | None = None
+    ticker: Any = None
+    repair: bool | None = None
+    date_column: str | int | None = None
+    frequency: str | None = None
+    columns: list[str | int] | str | None = None
+    overnight: str | None = None
+    encoding: str | None = None
+
+    def __post_init__(self) -> None:
+        for name, choices in _CHOICES.items():
+            if name in self.given():
+                one_of(name, getattr(self, name), choices)
+        if self.column is not None and self.columns is not None:
+            raise InputError("give column or columns, but not both")
+
+    def given(self) -> dict[str, Any]:
+        """Returns the options that were given, by name."""
+        return {name: value for name, value in vars(self).items() if value is not None}
 
 
 def read_returns(
@@ -98,7 +110,7 @@ def read_returns(
         >>> len(returns), returns.attrs["notes"]
         (5103, ["Used column 'Close' as prices."])
     """
-    options = _Options(
+    options = ReadingOptions(
         column=column,
         kind=kind,
         dayfirst=dayfirst,
@@ -112,62 +124,73 @@ def read_returns(
         overnight=overnight,
         encoding=encoding,
     )
-    given = {name: value for name, value in vars(options).items() if value is not None}
-    for name, choices in _CHOICES.items():
-        if name in given:
-            one_of(name, given[name], choices)
-    if column is not None and columns is not None:
-        raise InputError("give column or columns, but not both")
-
-    files = _name_files(path)
+    files = name_files(path)
     series_by_name = _read_files(files, options)
     is_several = isinstance(path, list | tuple | Mapping) or isinstance(options.ticker, list)
     if is_several or columns is not None:
         data = line_up(series_by_name)
     else:
         (data,) = series_by_name.values()
+    return finished(data, [file for _, file in files], options)
+
+
+def finished(data: Any, paths: list[Any], options: ReadingOptions) -> Any:
+    """Returns a series or a frame without its nights, and with a record of how it was read."""
     start = data.attrs.pop("start", None)
-    if start is not None and overnight != "keep":
+    if start is not None and options.overnight != "keep":
         data = without_nights(data, start)
-    data.attrs["file"] = ", ".join(os.path.basename(file) for _, file in files)
-    data.attrs["reading"] = given
+    data.attrs["file"] = ", ".join(os.path.basename(path) for path in paths)
+    data.attrs["reading"] = options.given()
     return data
 
 
-def _name_files(path: Any) -> list[tuple[str, Any]]:
+@contextlib.contextmanager
+def errors_naming(path: PathLike) -> Iterator[None]:
+    """Puts the file's path in front of any InputError from the block."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def name_of_file(path: PathLike) -> str:
+    """Returns the name that a file gives its series, when it is one of several."""
+    return _FILE_ENDINGS.sub("", checked_path(path).name)
+
+
+def name_files(path: Any) -> list[tuple[str, Any]]:
     """Returns each file with the name that it gives its series. A single file gives none."""
     if isinstance(path, Mapping):
         files = [(str(name), file) for name, file in path.items()]
     elif isinstance(path, list | tuple):
-        files = [(_FILE_ENDINGS.sub("", checked_path(file).name), file) for file in path]
+        files = [(name_of_file(file), file) for file in path]
     else:
         files = [("", path)]
     return [("", files[0][1])] if len(files) == 1 else files
 
 
-def _read_files(files: list[tuple[str, Any]], options: _Options) -> dict[str, pd.Series]:
+def _read_files(files: list[tuple[str, Any]], options: ReadingOptions) -> dict[str, pd.Series]:
     """Returns every series that was asked for, by name."""
     series_by_name = {}
     for file_name, path in files:
-        try:
+        with errors_naming(path):
             named_series = _read_file(path, file_name, options)
-        except InputError as error:
-            raise InputError(f"{path}: {error}") from None
         for name, series in named_series:
             if name in series_by_name:
                 raise InputError(
                     f"two series would be named {name!r}; name the files, as in {{'name': path}}"
                 )
-            series_by_name[name] = _check_for_faults(series, bool(options.repair))
+            series_by_name[name] = check_for_faults(series, options)
     if not series_by_name:
         raise InputError("no series was asked for")
     return series_by_name
 
 
-def _read_file(path: PathLike, file_name: str, options: _Options) -> list[tuple[str, pd.Series]]:
+def _read_file(
+    path: PathLike, file_name: str, options: ReadingOptions
+) -> list[tuple[str, pd.Series]]:
     """Returns a file's series, each named by whichever of its file, ticker and column set it apart."""
-    whole = _read_table(path, options)
-    kind = options.kind or ("transformed" if whole.codes else None)
+    whole = read_whole_table(path, options)
     has_several_tickers = isinstance(options.ticker, list)
     named_series = []
     for ticker in options.ticker if has_several_tickers else [options.ticker]:
@@ -175,9 +198,7 @@ def _read_file(path: PathLike, file_name: str, options: _Options) -> list[tuple[
         columns = _wanted_columns(table, options)
         dates = table.dates(options.dayfirst)
         for column in columns:
-            with_own_notes = dataclasses.replace(table, notes=list(table.notes))
-            with np.errstate(all="ignore"):
-                series = read_one_series(with_own_notes, dates, column, kind, options.decimal)
+            series = read_column(table, dates, column, options)
             parts = [file_name]
             if has_several_tickers:
                 parts.append(str(ticker))
@@ -187,7 +208,17 @@ def _read_file(path: PathLike, file_name: str, options: _Options) -> list[tuple[
     return named_series
 
 
-def _read_table(path: PathLike, options: _Options) -> Table:
+def read_column(
+    table: Table, dates: pd.DatetimeIndex | None, column: str | int | None, options: ReadingOptions
+) -> pd.Series:
+    """Returns one column as a series with notes of its own, and leaves the table as it was."""
+    kind = options.kind or ("transformed" if table.codes else None)
+    with_own_notes = dataclasses.replace(table, notes=list(table.notes))
+    with np.errstate(all="ignore"):
+        return read_one_series(with_own_notes, dates, column, kind, options.decimal)
+
+
+def read_whole_table(path: PathLike, options: ReadingOptions) -> Table:
     """Returns the file's table, with its dates down one column and of one frequency."""
     grid = read_grid(path, options.sheet, encoding=options.encoding)
     if options.date_column is None:
@@ -198,7 +229,7 @@ def _read_table(path: PathLike, options: _Options) -> Table:
     return find_table(grid, date_column, keeps_empty_rows=is_level).with_serial_dates()
 
 
-def _wanted_columns(table: Table, options: _Options) -> Sequence[str | int | None]:
+def _wanted_columns(table: Table, options: ReadingOptions) -> Sequence[str | int | None]:
     if isinstance(options.columns, list):
         return options.columns
     if options.columns == "all":
@@ -206,11 +237,11 @@ def _wanted_columns(table: Table, options: _Options) -> Sequence[str | int | Non
     return [options.columns or options.column]
 
 
-def _check_for_faults(series: pd.Series, repair: bool) -> pd.Series:
+def check_for_faults(series: pd.Series, options: ReadingOptions) -> pd.Series:
     """Repairs a series of returns if asked to, and notes any fault that it seems to have."""
     if series.attrs["kind"] in VALUE_KINDS:
         return series
-    if repair:
+    if options.repair:
         series = repair_returns(series)
     series.attrs["notes"] += suspect_warnings(series.to_numpy(), dates_of(series))
     return series

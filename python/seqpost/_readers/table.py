@@ -1,6 +1,7 @@
 """The table that was found in a file: named columns of text, with only the rows of data."""
 
 import dataclasses
+import functools
 import itertools
 import re
 from collections.abc import Iterable, Mapping
@@ -116,9 +117,24 @@ class Table:
         table.is_numeric[place] = False
         return table
 
+    def tickers(self, is_asked_for: bool = False) -> list[str]:
+        """Returns the tickers of a long file in the order of their first rows, or else none."""
+        place = self._find_ticker_column(is_asked_for)
+        return [] if place is None else [name for name in self.columns[place].unique() if name]
+
     def _find_ticker_column(self, is_asked_for: bool) -> int | None:
         """Returns the column that tells apart the rows of one date, or else one named for tickers."""
-        named = [place for place, name in enumerate(self.names) if _TICKER_NAME.search(name)]
+        if self._evident_ticker_column is None and is_asked_for:
+            return next(iter(self._named_for_tickers()), None)
+        return self._evident_ticker_column
+
+    def _named_for_tickers(self) -> list[int]:
+        return [place for place, name in enumerate(self.names) if _TICKER_NAME.search(name)]
+
+    @functools.cached_property
+    def _evident_ticker_column(self) -> int | None:
+        """The column of tickers that the file itself shows. It is kept, since it is slow to find."""
+        named = self._named_for_tickers()
         if self.date_column is None or self._times_of_day() is not None:
             return named[0] if named else None
         days = self.columns[self.date_column]
@@ -130,7 +146,7 @@ class Table:
                 repeats = pd.DataFrame({"day": days, "ticker": column}).duplicated()
                 if repeats.mean() < 0.05 and column.nunique() <= len(days) / 2:
                     return place
-        return named[0] if named and is_asked_for else None
+        return None
 
     def numeric_columns(self) -> list[int]:
         """Returns the positions of the columns that hold mostly numbers, other than the dates."""
@@ -182,8 +198,8 @@ class Table:
 
     def _times_of_day(self) -> pd.TimedeltaIndex | None:
         """Returns the times from a column of their own beside the dates, if there is one."""
-        for column in self.columns:
-            if sample_of(column).str.fullmatch(r"\d\d?:\d\d(:\d\d)?").all():
+        for column, is_numeric in zip(self.columns, self.is_numeric, strict=True):
+            if not is_numeric and sample_of(column).str.fullmatch(r"\d\d?:\d\d(:\d\d)?").all():
                 with_seconds = column.str.replace(r"^(\d+:\d+)$", r"\1:00", regex=True)
                 times = pd.TimedeltaIndex(pd.to_timedelta(with_seconds, errors="coerce"))
                 return times.fillna(pd.Timedelta(0))

@@ -26,7 +26,7 @@ Name = str | int
 # By name, each fit's file, or the reason why there is no fit.
 Index = dict[Name, Path | str]
 
-_INDEX = "index.json"
+INDEX = "index.json"
 _FORMAT_VERSION = 1
 _STAGING = re.compile(r"\.saving-[0-9a-f]{16}")
 _FILE_NAME = re.compile(r"\w[\w.~-]*\.nc", re.ASCII)
@@ -50,7 +50,7 @@ def require_place_for_set(path: PathLike) -> Path:
         raise InputError(f"cannot save a set to {path}: the folder {folder.parent} does not exist")
     if not os.access(folder if folder.exists() else folder.parent, os.W_OK):
         raise InputError(f"cannot save a set to {path}: the folder is read-only")
-    if (folder / _INDEX).exists():
+    if (folder / INDEX).exists():
         read_index(path)
     elif any(folder.glob("*.[nN][cC]")):
         raise InputError(
@@ -75,19 +75,19 @@ def holding(source: PathLike | None = None, target: PathLike | None = None) -> I
         # Every process takes the locks in the same order, so that no two wait for each other.
         for folder in sorted(folders):
             if os.access(folder, os.W_OK):
-                locks.enter_context(locked(folder / _INDEX))
+                locks.enter_context(locked(folder / INDEX))
         yield
 
 
 def read_index(path: PathLike) -> Index:
     """Returns what a set holds, in its order. A file that the index does not list is no part of it."""
     folder = checked_path(path)
-    if not (folder / _INDEX).is_file():
-        raise InputError(f"{path} is a folder, but holds no saved set of fits: it has no {_INDEX}")
-    with parsing(folder / _INDEX):
-        tree = json.loads((folder / _INDEX).read_bytes())
+    if not (folder / INDEX).is_file():
+        raise InputError(f"{path} is a folder, but holds no saved set of fits: it has no {INDEX}")
+    with parsing(folder / INDEX):
+        tree = json.loads((folder / INDEX).read_bytes())
         if "seqpost_set" not in tree:
-            raise InputError(f"{folder / _INDEX} is not the index of a set of fits")
+            raise InputError(f"{folder / INDEX} is not the index of a set of fits")
         if tree["seqpost_set"] > _FORMAT_VERSION:
             raise InputError(f"{path} is in a newer format; upgrade seqpost to open it")
         staging = folder / _matching(_STAGING, tree["staging"])
@@ -155,7 +155,7 @@ class NewSet:
             for name, file in self._files.items()
         ]
         tree = {"seqpost_set": _FORMAT_VERSION, "staging": self.staging.name, "entries": entries}
-        with replacing(self._folder / _INDEX) as file:
+        with replacing(self._folder / INDEX) as file:
             file.write(json.dumps(tree, indent=1).encode())
 
 
@@ -186,6 +186,6 @@ def replacing_set(path: PathLike, names: Collection[Name]) -> Iterator[NewSet]:
 
 
 def _listed_files(folder: Path) -> set[str]:
-    if not (folder / _INDEX).exists():
+    if not (folder / INDEX).exists():
         return set()
     return {entry.name for entry in read_index(folder).values() if isinstance(entry, Path)}
