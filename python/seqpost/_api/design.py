@@ -1,13 +1,14 @@
 """The public class for a run's design."""
 
 from seqpost._ground.settings import Settings
+from seqpost._ground.text import counted
 from seqpost._ground.types import PathLike
 from seqpost._sampler.smc.design import InnerDesign
 from seqpost._storage.fits import read_design, write_design
 
 
 class Design:
-    """Everything that a run decided as it went: its cycles, its steps and its proposals.
+    """Everything that a run decided as it went: its proposals, or the simulator's cycles and steps.
 
     Take one from `fit.design`, or from a file. `sample(model, design=...)` replays it on fresh random
     numbers, without adapting, and may use more groups or other machines to do so.
@@ -73,11 +74,11 @@ class Design:
 
     def __repr__(self) -> str:
         design = self._inner
-        if design.has_simulator:
+        if not design.settings.evidence:
             steps = sum(len(cycle.steps) for cycle in design.cycles)
             effort = f"{len(design.cycles)} cycles, {steps:,} steps"
         else:
-            effort = f"{design.frozen[-1].steps:,} annealing steps"
+            effort = counted(len(design.proposals), "proposal")
         return f"<Design for {design.model.name}: {effort}>"
 
 

@@ -14,6 +14,7 @@ from seqpost._results.display import summary
 from seqpost._results.display.method import method_paragraph
 from seqpost._results.display.plots import FitPlots
 from seqpost._results.display.report import write_report
+from seqpost._results.review import with_posterior_checks
 from seqpost._sampler.run import update
 from seqpost._sampler.run.inner_fit import InnerFit
 from seqpost._storage.fits import write_fit
@@ -62,13 +63,22 @@ class Fit(PosteriorMethods, RegressionMethods, ForecastMethods, ShockMethods):
         return self._results.estimates.log_ml
 
     @property
+    def reliable(self) -> bool:
+        """Whether `log_ml` passed its checks. If not, its NSE is infinite, and `warnings` say why."""
+        return self._inner.reliable
+
+    @property
     def log_ml_smc(self) -> Estimate:
         """The paper's estimator of log ML, as a cross-check.
 
         It is the log of the mean of the groups' products of predictive likelihoods. It falls short
         by any mass that the particles lost on the way, which `log_ml` includes.
+
+        By default the simulator runs when this, `cycles`, `steps` or its plots are first asked for.
+        With 64 parameters or more, or after `start=`, it does not run, and this is `log_ml`.
         """
-        return self._results.estimates.log_ml_smc
+        simulated = self._inner.simulate()
+        return simulated.estimates.log_ml_smc if simulated else self.log_ml
 
     @property
     def log_ml_pooled(self) -> Estimate:
@@ -94,7 +104,8 @@ class Fit(PosteriorMethods, RegressionMethods, ForecastMethods, ShockMethods):
         """A table of the checks on the simulation.
 
         Each row has the name of a `check`, the observation that it is `at`, its `value` and `limit`,
-        and whether it `passed`. A check that fails adds a warning, and never changes a number.
+        and whether it `passed`. A check that fails adds a warning. It may withhold an NSE, but never
+        changes an estimate.
         """
         return tables.diagnostics(self._inner)
 
@@ -113,7 +124,8 @@ class Fit(PosteriorMethods, RegressionMethods, ForecastMethods, ShockMethods):
         """A table of how well each observation was forecast from those before it.
 
         `log_pl` is its log predictive likelihood, with the `nse`. `pit` is its probability integral
-        transform, and `rss` the particles' relative sample size after it.
+        transform, `rss` is the particles' relative sample size, and `rough` marks the rows that few
+        draws carry. By default the table is made when it is first asked for, and then kept.
         """
         return tables.predictive(self._inner)
 
@@ -203,7 +215,7 @@ class Fit(PosteriorMethods, RegressionMethods, ForecastMethods, ShockMethods):
         if isinstance(new, Model):
             model, new = new, inner_model(new)
         record = update.update_fit(self._inner, new, overlap, functions, device, threads)
-        return self if record is self._inner else Fit(record, model)
+        return self if record is self._inner else Fit(with_posterior_checks(record), model)
 
     def report(self, path: PathLike) -> None:
         """Writes one self-contained HTML page, with the verdict, the data, checks and the posterior.

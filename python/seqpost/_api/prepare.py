@@ -1,9 +1,10 @@
 """Checks a call to `sample`, and runs any number of checked calls together."""
 
+import collections
 import dataclasses
 import math
 import numbers
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from seqpost._ground.errors import InputError, number_between, whole_number
@@ -14,15 +15,23 @@ from seqpost._ground.types import Functions, PathLike, Tree, When
 from seqpost._model.abilities import HasRegimes, with_earlier_choices
 from seqpost._model.inner import InnerModel
 from seqpost._model.model import Model, inner_model
+from seqpost._native.hardware import Device
 from seqpost._results.review import with_posterior_checks
+from seqpost._sampler.importance.effort import default_particles
 from seqpost._sampler.particles.job import USUAL_GROUPS, USUAL_PARTICLES, Job
 from seqpost._sampler.particles.rules import Rules
 from seqpost._sampler.run import request
 from seqpost._sampler.run.cluster import ClusterWorkers
+from seqpost._sampler.run.estimation import Fitting
 from seqpost._sampler.run.inner_fit import InnerFit
-from seqpost._sampler.run.memory import device_for, require_room_for_results
-from seqpost._sampler.run.observers import Observers
-from seqpost._sampler.run.passes import both_passes
+from seqpost._sampler.run.memory import device_for, require_room, require_room_for_results
+from seqpost._sampler.run.observers import Observers, Show, show_nothing
+from seqpost._sampler.run.passes import (
+    adaptive_pass,
+    first_of_two_passes,
+    importance_passes,
+    replay_pass,
+)
 from seqpost._sampler.run.restriction import apply_restriction, estimate_log_share
 from seqpost._sampler.run.results import Results
 from seqpost._sampler.run.rough import refine_approximation, rough_posterior
@@ -45,9 +54,12 @@ class Prepared:
 
     model: Model
     job: Job
+    # This is the design to replay, or else the outline of one.
     design: InnerDesign
+    # The device of a run that has only an adaptive pass. It is None if there is a replay.
+    device: Device | None
+    # The groups in a hybrid run's first pass. It is None for any other run.
     first_groups: int | None
-    hybrid: bool
     workers: Workers
     batch_groups: int | None
     checkpoint: Checkpoint
@@ -108,19 +120,18 @@ def prepare(
                 "start= is for learning a proposal, so it goes with neither design= nor evidence=False"
             )
         job = dataclasses.replace(job, start=read_start_draws(inner, start))
-    by_flow = replayed.by_flow if replayed else request.suits_a_flow(job, in_force, dates)
     job = dataclasses.replace(job, model=_settle_model(job, replayed))
     if particles is None:
-        job = job.resized(job.groups, saved.particles or request.default_particles(job, by_flow))
+        job = job.resized(job.groups, saved.particles or default_particles(job))
     log_share = estimate_log_share(job.model, job.seed)
 
-    # The design says by which route.
+    # The design says how.
     if replayed:
         request.require_matching_design(job, replayed, settings, dates)
         planned = replayed
     else:
         first_job = dataclasses.replace(job, sized=job.sized or design_groups is not None)
-        planned = request.new_design(first_job, in_force, dates, by_flow)
+        planned = request.new_design(first_job, in_force, dates)
     if nse is not None and not in_force.evidence:
         raise InputError(
             "nse= needs importance sampling, which these settings leave out; use more groups, or "
@@ -137,36 +148,79 @@ def prepare(
     design_groups = _checked_design_groups(job, design_groups, hybrid, is_shared)
     if batch_groups is not None:
         batch_groups = whole_number("batch_groups", batch_groups, 1)
+    if not devices or (client is not None and len(devices) > 1):
+        raise InputError("device must name one device, or without client= a list of them")
     if hybrid or replayed:
         require_room_for_results(job)
-    workers = _choose_workers(job, devices, threads, client)
+    local = [device_for(job, name, threads) for name in devices] if client is None else []
+    if local and not replayed:
+        require_room(job, design_groups, local[0])
+    workers = LocalWorkers(local) if local else ClusterWorkers(client, devices[0], threads)
 
     checksum = design_checksum(replayed) if replayed and checkpoint else None
     call = _describe_call(job, planned, checksum, hybrid, design_groups)
     saved.claim(job.model, planned.model, call)
-    first_groups = None if replayed else design_groups
     return Prepared(
-        model, job, planned, first_groups, hybrid, workers, batch_groups, saved, log_share
+        model=model,
+        job=job,
+        design=planned,
+        device=None if hybrid or replayed else local[0],
+        first_groups=design_groups if hybrid else None,
+        workers=workers,
+        batch_groups=batch_groups,
+        checkpoint=saved,
+        log_share=log_share,
     )
 
 
-def run_together(
-    prepared: list[Prepared], show: Callable[[str, float, str], None] = lambda *_: None
-) -> list[Fit]:
-    """Returns the fit of each call. `show` takes a stage's name, the share done and a detail."""
-    return [_run(one, show) for one in prepared]
+def run_together(prepared: list[Prepared], show: Show = show_nothing) -> list[Fit]:
+    """Returns the fit of each call, with the same bits as it would have alone.
+
+    Calls of the default sampler that have one size and one device are learnt and estimated in
+    lockstep. The others run one after another.
+    """
+    fits: dict[int, Fit] = {}
+    companies = collections.defaultdict(list)
+    for place, call in enumerate(prepared):
+        job, settings = call.job, call.design.settings
+        if call.device and settings.evidence:
+            companies[call.device, settings, job.groups, job.particles].append(place)
+        else:
+            fits[place] = _run_alone(call, show)
+    for (device, *_), places in companies.items():
+        calls = [prepared[place] for place in places]
+        fittings = [Fitting(call.job, call.design, _observers(call, show)) for call in calls]
+        for place, results in zip(places, importance_passes(fittings, device, show), strict=True):
+            fits[place] = _finish(prepared[place], results)
+    return [fits[place] for place in range(len(prepared))]
 
 
-def _run(call: Prepared, show: Callable[[str, float, str], None]) -> Fit:
+def _run_alone(call: Prepared, show: Show) -> Fit:
+    """Runs the paper's adaptive simulator, a replay, or both passes of a hybrid run."""
+    job, design, observers = call.job, call.design, _observers(call, show)
+    if call.device:
+        return _finish(call, adaptive_pass(job, design, call.device, observers))
+    first_pass = None
+    if call.first_groups:
+        first_pass = first_of_two_passes(job, design, call.first_groups, call.workers, observers)
+        design = first_pass.design
+    replay = replay_pass(job, design, call.workers, observers, call.batch_groups)
+    return _finish(call, replay, first_pass)
+
+
+def _observers(call: Prepared, show: Show) -> Observers:
+    return Observers(call.checkpoint.state, call.checkpoint.offer, show)
+
+
+def _finish(call: Prepared, last_pass: Results, first_pass: Results | None = None) -> Fit:
+    """Returns the public fit, under any restriction of its prior, and with its posterior checked."""
     job = call.job
-    observers = Observers(call.checkpoint.state, call.checkpoint.offer, show)
-    first_pass, last_pass = both_passes(
-        job, call.design, call.first_groups, call.hybrid, call.workers, observers, call.batch_groups
-    )
 
     def as_fit(results: Results, earlier: InnerFit | None = None) -> InnerFit:
         results = apply_restriction(results, call.log_share)
-        return InnerFit(results, job.model, job.model.dates, job.functions, earlier)
+        return InnerFit(
+            results, job.model, job.model.dates, job.functions, earlier, rules=job.rules
+        )
 
     inner = as_fit(last_pass, as_fit(first_pass) if first_pass else None)
     return Fit(with_posterior_checks(inner), call.model)
@@ -205,14 +259,6 @@ def _checked_design_groups(job: Job, asked: int | None, hybrid: bool, is_shared:
     if not hybrid:
         raise InputError("design_groups is for a hybrid run's first pass; add hybrid=True")
     return whole_number("design_groups", asked, 2)
-
-
-def _choose_workers(job: Job, devices: list[Any], threads: int | None, client: Any) -> Workers:
-    if not devices or (client is not None and len(devices) > 1):
-        raise InputError("device must name one device, or without client= a list of them")
-    if client is None:
-        return LocalWorkers([device_for(job, name, threads) for name in devices])
-    return ClusterWorkers(client, devices[0], threads)
 
 
 def _describe_call(

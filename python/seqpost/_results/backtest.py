@@ -1,10 +1,11 @@
 """Value at risk and expected shortfall at every past date, and tests of that record.
 
-The particles follow the fit's design through the sample once more. They pause before each
+The particles go through the sample as for the predictive record. They pause before each
 observation, and simulate what they expect from there on.
 """
 
 import dataclasses
+import itertools
 from collections.abc import Callable
 
 import numpy as np
@@ -17,13 +18,12 @@ from seqpost._ground.seeds import stream_key
 from seqpost._ground.types import Floats
 from seqpost._model.inner import InnerModel
 from seqpost._native.hardware import require_memory
-from seqpost._sampler.importance.annealing import start_stretch, stretches
+from seqpost._sampler.importance.record import start_stretch, stretches
 from seqpost._sampler.particles.job import REPLAY_PASS, Job
 from seqpost._sampler.particles.statistics import normalised_weights
 from seqpost._sampler.run.inner_fit import InnerFit
 from seqpost._sampler.run.memory import device_for, population_for
-from seqpost._sampler.run.observers import Observers
-from seqpost._sampler.run.proposals import learn_proposals
+from seqpost._sampler.run.records import spans
 from seqpost._sampler.smc.design import InnerDesign
 from seqpost._sampler.smc.policies import Replay
 from seqpost._sampler.smc.population import Batch, Population
@@ -156,18 +156,17 @@ class _PausingReplay(Replay):
         return done + 1
 
 
-def _follow_proposals(
-    job: Job, design: InnerDesign, population: Population, pause: Callable[[int], None]
-) -> None:
+def _follow_proposals(fit: InnerFit, population: Population, pause: Callable[[int], None]) -> None:
     """Takes the default sampler's particles through the sample, and pauses before each observation."""
-    has_proposals_from_start = bool(design.proposals) and design.proposals[0].count <= 1
-    if not has_proposals_from_start:
-        design = learn_proposals(job, design, population.device, Observers())
-    for number, (proposal, begin, end) in enumerate(stretches(design.proposals, 0, job.model.size)):
-        start_stretch(population, proposal, number)
-        for done in range(begin, end):
-            pause(done)
-            population.follow(done, done + 1, with_pit=False)
+    results, numbers = fit.results, itertools.count()
+    *earlier, latest = spans(results)
+    # The last span's proposals also serve any calm updates that have followed it.
+    for span, stop in [*((span, span[1]) for span in earlier), (latest, results.size)]:
+        for proposal, begin, end in stretches(fit.record_proposals(span), span[0], stop):
+            start_stretch(population, proposal, next(numbers), results.design.settings.exchangeable)
+            for done in range(begin, end):
+                pause(done)
+                population.follow(done, done + 1, with_pit=False)
 
 
 def _observed_series(model: InnerModel, plan: _Plan) -> Floats:
@@ -194,7 +193,7 @@ def _past_risk(fit: InnerFit, plan: _Plan, device: str) -> list[pd.DataFrame]:
         f"a backtest of {paths:,} draws over {longest:,} steps",
     )
     fit = fit.without_hindsight or fit
-    design, job = fit.in_order.design, fit.job("a backtest")
+    design, job = fit.results.design, fit.job("a backtest")
     if design.settings.tempering != "data":
         raise InputError("a backtest needs a fit made with tempering='data'")
 
@@ -205,7 +204,7 @@ def _past_risk(fit: InnerFit, plan: _Plan, device: str) -> list[pd.DataFrame]:
     outcomes = _realised_outcomes(observed, plan)
     recorder = _Recorder(job, population, plan, outcomes)
     if design.settings.evidence:
-        _follow_proposals(job, design, population, recorder.pause)
+        _follow_proposals(fit, population, recorder.pause)
     else:
         Run(population, _PausingReplay(design, recorder.pause), {}).go(lambda run: None)
 

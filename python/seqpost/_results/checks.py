@@ -85,7 +85,7 @@ def lacks_cdf(fit: InnerFit) -> bool:
 
 def scored_pit(fit: InnerFit, skip: int | None = None) -> Floats:
     """Returns the PITs after the burn-in, or after `skip` observations."""
-    # A regression's record is computed on demand, which would be wasted without a cdf.
+    # The record is computed on demand, which would be wasted without a cdf.
     if not lacks_cdf(fit):
         pit = predictive(fit)["pit"].to_numpy()[skip or fit.unscored :]
         if not np.isnan(pit).all():

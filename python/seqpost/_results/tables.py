@@ -13,6 +13,8 @@ from seqpost._model.abilities import Grouped
 from seqpost._model.inner import LONG_ARRAY
 from seqpost._sampler.particles.statistics import normalised_weights
 from seqpost._sampler.run.inner_fit import InnerFit
+from seqpost._sampler.smc.design import Cycle
+from seqpost._sampler.smc.simulation import History
 
 from .quantiles import WeightedDraws
 
@@ -180,12 +182,12 @@ def predictive(fit: InnerFit) -> pd.DataFrame:
 
     Power tempering sees no single observation, so there every value is NaN.
     """
-    record, size = fit.in_order.predictive, fit.in_order.size
+    record, size = fit.record(), fit.results.size
     columns = ["log_pl", "nse", "pit", "rss"]
     index = observation_index(size, fit.dates)
     if len(record.observations) < size:
-        return pd.DataFrame(np.nan, index=index, columns=columns)
-    table = pd.DataFrame({name: getattr(record, name) for name in columns}, index=index)
+        return pd.DataFrame(np.nan, index=index, columns=columns).assign(rough=False)
+    table = pd.DataFrame({name: getattr(record, name) for name in [*columns, "rough"]}, index)
     group_rows = fit.model.units() if isinstance(fit.model, Grouped) else None
     return table if group_rows is None else _by_group_of_rows(table, group_rows)
 
@@ -200,6 +202,7 @@ def _by_group_of_rows(table: pd.DataFrame, group_rows: pd.Series) -> pd.DataFram
     return by_group.assign(
         log_pl=np.bincount(group_of_row, table["log_pl"]),
         nse=np.sqrt(np.bincount(group_of_row, table["nse"] ** 2)),
+        rough=np.bincount(group_of_row, table["rough"]) > 0,
     )
 
 
@@ -218,9 +221,15 @@ def _mean_rne(rne: Floats) -> Floats:
     return np.asarray(pd.DataFrame(rne).mean(axis=1))
 
 
+def _simulators_log(fit: InnerFit) -> tuple[History, tuple[Cycle, ...]]:
+    """Returns how the simulator fared and what it decided, which are empty if it cannot run."""
+    simulated = fit.simulate() or fit.results
+    return simulated.history, simulated.design.cycles
+
+
 def cycles(fit: InnerFit) -> pd.DataFrame:
     """Returns a row for each cycle of the sequential simulator."""
-    history, planned = fit.results.history, fit.results.design.cycles
+    history, planned = _simulators_log(fit)
     observations = np.array([cycle.position.stop for cycle in planned], int)
     step_counts = np.array([len(cycle.steps) for cycle in planned], int)
     step_ends = step_counts.cumsum()
@@ -240,10 +249,10 @@ def cycles(fit: InnerFit) -> pd.DataFrame:
 
 def steps(fit: InnerFit) -> pd.DataFrame:
     """Returns a row for each Metropolis step of the sequential simulator."""
-    history = fit.results.history
+    history, cycles = _simulators_log(fit)
     rows = [
         (number, cycle.position.stop, step.move, step.size)
-        for number, cycle in enumerate(fit.results.design.cycles, 1)
+        for number, cycle in enumerate(cycles, 1)
         for step in cycle.steps
     ]
     planned = pd.DataFrame(rows, columns=["cycle", "observation", "move", "step_size"])

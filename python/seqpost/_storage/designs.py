@@ -4,15 +4,19 @@ import dataclasses
 import math
 from collections.abc import Sequence
 from itertools import islice
+from typing import Any
 
 import numpy as np
 
+from seqpost._ground.estimate import Estimate
 from seqpost._ground.settings import Settings
 from seqpost._ground.types import Tree
 from seqpost._model.abilities import FilterTuning
 from seqpost._model.identity import Identity, Probe, Sketch
-from seqpost._sampler.smc.design import MOVES, Cycle, InnerDesign, Mixture, Position, Proposal, Step
-from seqpost._sampler.smc.flows import Flow, Transport
+from seqpost._sampler.importance.flow_proposal import Flow, FlowProposal
+from seqpost._sampler.importance.mixture_proposal import MixtureProposal
+from seqpost._sampler.particles.proposal import Proposal
+from seqpost._sampler.smc.design import MOVES, Cycle, InnerDesign, Mixture, Position, Step
 
 
 def pack_design(design: InnerDesign) -> Tree:
@@ -20,10 +24,6 @@ def pack_design(design: InnerDesign) -> Tree:
     steps = [step for cycle in design.cycles for step in cycle.steps]
     mixtures = list(dict.fromkeys(step.proposal for step in steps))
     mixture_numbers = {mixture: number for number, mixture in enumerate(mixtures)}
-    transports = {
-        str(number): _pack_transport(transport)
-        for number, transport in enumerate(design.transports)
-    }
     return {
         "model": pack_identity(design.model),
         "settings": dataclasses.asdict(design.settings),
@@ -36,9 +36,6 @@ def pack_design(design: InnerDesign) -> Tree:
         "step_proposals": np.array([mixture_numbers[step.proposal] for step in steps], dtype=int),
         "proposals": pack_mixtures(mixtures),
         "importance": pack_proposals(design.proposals),
-        "shortcut": design.shortcut,
-        "by_flow": design.by_flow,
-        "transports": transports,
         "from_draws": design.from_draws,
         "tempering": design.tempering,
         "guide": list(design.guide),
@@ -56,9 +53,6 @@ def unpack_design(tree: Tree) -> InnerDesign:
         stops=tuple(tree["stops"]),
         cycles=_unpack_cycles(tree),
         proposals=unpack_proposals(tree["importance"]),
-        shortcut=tree["shortcut"],
-        by_flow=tree["by_flow"],
-        transports=tuple(map(_unpack_transport, tree["transports"].values())),
         from_draws=tree["from_draws"],
         tempering=tree["tempering"],
         guide=tuple(tree["guide"]),
@@ -108,29 +102,42 @@ def unpack_identity(tree: Tree) -> Identity:
     )
 
 
-def _pack_transport(transport: Transport) -> Tree:
-    return transport._asdict() | {"flow": vars(transport.flow)}
-
-
-def _unpack_transport(tree: Tree) -> Transport:
-    fields: Tree = tree | {"flow": Flow(**tree["flow"])}
-    return Transport(**fields)
-
-
 def pack_proposals(proposals: Sequence[Proposal]) -> Tree:
-    """Packs importance sampling's proposals, as a row of numbers and a mixture for each."""
-    rows = [[p.count, p.steps, p.step_size, p.variance, p.rounds, p.unreached] for p in proposals]
-    mixtures = [proposal.mixture for proposal in proposals]
-    return {"numbers": np.array(rows, dtype=float), "mixtures": pack_mixtures(mixtures)}
+    """Packs importance sampling's proposals: the plain fields of each, and then their arrays."""
+    plain, mixtures, flows = [], [], {}
+    for proposal in proposals:
+        fields = _fields_of(proposal)
+        if proposal.simulated:
+            fields["simulated"] = dataclasses.astuple(proposal.simulated)
+        if isinstance(proposal, FlowProposal):
+            own_flows = enumerate(fields.pop("flows"))
+            flows[str(proposal.count)] = {str(place): _fields_of(flow) for place, flow in own_flows}
+        else:
+            mixtures.append(fields.pop("mixture"))
+        plain.append(fields)
+    return {"fields": plain, "mixtures": pack_mixtures(mixtures), "flows": flows}
 
 
 def unpack_proposals(tree: Tree) -> tuple[Proposal, ...]:
     """Reverses `pack_proposals`."""
-    rows = zip(tree["numbers"].tolist(), unpack_mixtures(tree["mixtures"]), strict=True)
-    return tuple(
-        Proposal(int(count), mixture, int(steps), step_size, variance, int(rounds), unreached)
-        for (count, steps, step_size, variance, rounds, unreached), mixture in rows
-    )
+    mixtures = iter(unpack_mixtures(tree["mixtures"]))
+    proposals: list[Proposal] = []
+    for fields in map(dict, tree["fields"]):
+        if fields.get("simulated"):
+            fields["simulated"] = Estimate(*fields["simulated"])
+        if flows := tree["flows"].get(str(fields["count"])):
+            proposals.append(FlowProposal(flows=tuple(Flow(**f) for f in flows.values()), **fields))
+        else:
+            proposals.append(MixtureProposal(mixture=next(mixtures), **fields))
+    return tuple(proposals)
+
+
+def _fields_of(record: Any) -> Tree:
+    """Returns a dataclass's fields by name, with NumPy's scalars as Python's, which JSON can hold."""
+    fields = {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}
+    return {
+        name: one.item() if isinstance(one, np.generic) else one for name, one in fields.items()
+    }
 
 
 def pack_mixtures(mixtures: list[Mixture]) -> Tree:

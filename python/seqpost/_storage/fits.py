@@ -17,13 +17,14 @@ from seqpost._model.identity import difference
 from seqpost._model.inner import InnerModel
 from seqpost._model.model import Model, inner_model
 from seqpost._priors.prior import Prior
-from seqpost._sampler.run.inner_fit import InnerFit
+from seqpost._sampler.importance.record import MOST_DIMS
+from seqpost._sampler.run.inner_fit import InnerFit, Made
 from seqpost._sampler.run.results import Results
 from seqpost._sampler.smc.design import InnerDesign
 
 from . import migrations, netcdf
 from .designs import pack_design, unpack_design
-from .results import pack_results, unpack_results
+from .results import pack_results, unpack_record, unpack_results
 
 ClassFinder = Callable[[str], type[CompiledModel]]
 
@@ -39,8 +40,9 @@ def write_fit(fit: InnerFit, class_name: str | None, path: PathLike) -> None:
             tree["model"] = {"rows": fit.model.rows}
     if fit.first_pass:
         tree["first_pass"] = _pack_pass(fit.first_pass)
-        # Both passes have the same design, so it is kept once.
-        del tree["first_pass"]["results"]["plan"]
+        # A design that both passes share is kept once.
+        if fit.first_pass.results.design is fit.results.design:
+            del tree["first_pass"]["results"]["plan"]
     netcdf.write(path, "fit", tree)
 
 
@@ -86,7 +88,9 @@ def read_fit_or_design(
             inner = with_earlier_choices(inner_model(model), fitted, design.model.tuning)
         first_pass = None
         if "first_pass" in tree:
-            first_pass = _unpack_pass(tree["first_pass"], design, inner, dates, None)
+            plan = tree["first_pass"]["results"].get("plan")
+            first_design = unpack_design(plan) if plan else design
+            first_pass = _unpack_pass(tree["first_pass"], first_design, inner, dates, None)
         return _unpack_pass(tree, design, inner, dates, first_pass), model
 
 
@@ -97,16 +101,18 @@ def _unpack_dates(microseconds: np.ndarray | None) -> pd.DatetimeIndex | None:
 
 
 def _pack_pass(fit: InnerFit) -> Tree:
-    """Packs the results of one pass, and its draws on their natural scale."""
-    results = pack_results(fit.results)
-    is_large = fit.results.design.by_flow
-    if fit.model and not (fit.model.is_storable() or is_large or isinstance(fit.model, Noisy)):
-        # The file will not hold the model's code, so the record could not be made after loading.
-        results["predictive"] = fit.in_order.predictive._asdict()
+    """Packs the results of one pass, what it has made since, and its draws on their natural scale."""
+    if fit.model and not fit.model.is_storable():
+        _make_what_needs_the_model(fit, fit.model)
+    made: Tree = {}
+    if fit.made.record:
+        made["record"] = fit.made.record._asdict()
+    if fit.made.simulator:
+        made["simulator"] = pack_results(fit.made.simulator)
 
     # A large model's parameters follow from its particles and its prior, so they are left out.
     derivable: dict[str, Floats] = {}
-    if is_large and fit.model and fit.model.prior.is_storable:
+    if fit.is_large and fit.model and fit.model.prior.is_storable:
         derivable = _natural_parameters(fit.results)
     kept = {
         name: draws
@@ -116,7 +122,16 @@ def _pack_pass(fit: InnerFit) -> Tree:
     values = {"names": list(fit.values), "draws": np.array(list(kept.values()))}
     if derivable:
         values["kept"] = list(kept)
-    return {"results": results, "values": values}
+    return {"results": pack_results(fit.results), "values": values, **made}
+
+
+def _make_what_needs_the_model(fit: InnerFit, model: InnerModel) -> None:
+    """Makes the record and runs the simulator, since the file will not hold the code for them."""
+    if model.prior.dims <= MOST_DIMS:
+        fit.record()
+    # The simulator costs a particle filter far more than its fit did.
+    if not isinstance(model, Noisy):
+        fit.simulate()
 
 
 def _unpack_pass(
@@ -135,7 +150,11 @@ def _unpack_pass(
         values = {name: available[name] for name in packed["names"]}
     else:
         values = dict(zip(packed["names"], packed["draws"], strict=True))
-    return InnerFit(results, model, dates, {}, first_pass, values)
+    made = Made(
+        record=unpack_record(tree["record"]) if "record" in tree else None,
+        simulator=unpack_results(tree["simulator"]) if "simulator" in tree else None,
+    )
+    return InnerFit(results, model, dates, {}, first_pass, values, made)
 
 
 def _natural_parameters(results: Results) -> dict[str, Floats]:

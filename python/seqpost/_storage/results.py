@@ -1,6 +1,8 @@
-"""Packs the numbers of a pass, or of the simulator alone, into a tree, and unpacks them."""
+"""Packs the numbers of a pass into a tree, and unpacks them."""
 
 import dataclasses
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -9,7 +11,7 @@ from seqpost._ground.estimate import Estimate
 from seqpost._ground.types import Tree
 from seqpost._sampler.run.results import Estimates, Results
 from seqpost._sampler.smc.design import InnerDesign
-from seqpost._sampler.smc.simulation import History, Report, Simulation
+from seqpost._sampler.smc.simulation import History, Report
 from seqpost._sampler.smc.totals import Predictive
 
 from .designs import pack_design, unpack_design
@@ -24,57 +26,36 @@ _PLAIN_FIELDS = (
     "pareto_k",
     "group_evidence",
     "draws",
+    "device",
+    "cloud",
+    "log_weights",
 )
 
 
 def pack_results(results: Results) -> Tree:
     """Packs a finished pass."""
-    tree = pack_simulation(results)
-    tree |= {name: getattr(results, name) for name in _PLAIN_FIELDS}
-    tree["theta_names"] = results.theta_names
-    tree["estimates"] = {
-        name: dataclasses.astuple(estimate)
-        for name, estimate in results.estimates._asdict().items()
-    }
-    tree["log_share"] = dataclasses.astuple(results.log_share) if results.log_share else ()
-    return tree
-
-
-def unpack_results(tree: Tree, design: InnerDesign | None = None) -> Results:
-    """Reverses `pack_results`. A `design` takes the place of the tree's own."""
-    estimates = {name: Estimate(*numbers) for name, numbers in tree["estimates"].items()}
-    return Results(
-        **vars(unpack_simulation(tree, design)),
-        **{name: tree[name] for name in _PLAIN_FIELDS},
-        theta_names=tuple(tree["theta_names"]),
-        estimates=Estimates(**estimates),
-        log_share=Estimate(*tree["log_share"]) if tree["log_share"] else None,
-    )
-
-
-def pack_simulation(simulation: Simulation | Results) -> Tree:
-    """Packs the simulator's output, or the fields that a finished pass shares with it."""
-    history = simulation.history
-    return {
-        "plan": pack_design(simulation.design),
-        "device": simulation.device,
+    history = results.history
+    return {name: getattr(results, name) for name in _PLAIN_FIELDS} | {
+        "plan": pack_design(results.design),
+        "theta_names": results.theta_names,
+        "estimates": _pack_estimates(results.estimates._asdict()),
+        "log_mls": _pack_estimates(results.log_mls),
+        "log_share": dataclasses.astuple(results.log_share) if results.log_share else (),
         "test_functions": history.test_functions,
         "group_log_ml": history.group_log_ml,
         "group_log_score": history.group_log_score,
         "cycles": {"rss": history.rss, "correlation": history.correlation},
         "steps": {"acceptance": history.acceptance, "rne": history.rne},
         "likelihood_seconds": history.likelihood_seconds,
-        "predictive": simulation.predictive._asdict(),
-        "reports": {str(count): report._asdict() for count, report in simulation.reports.items()},
-        "cloud": simulation.cloud,
-        "log_weights": simulation.log_weights,
-        "checks": pack_checks(simulation.checks),
-        "warnings": simulation.warnings,
+        "predictive": results.predictive._asdict(),
+        "reports": {str(count): report._asdict() for count, report in results.reports.items()},
+        "checks": _pack_checks(results.checks),
+        "warnings": results.warnings,
     }
 
 
-def unpack_simulation(tree: Tree, design: InnerDesign | None = None) -> Simulation:
-    """Reverses `pack_simulation`. A `design` takes the place of the tree's own."""
+def unpack_results(tree: Tree, design: InnerDesign | None = None) -> Results:
+    """Reverses `pack_results`. A `design` takes the place of the tree's own."""
     history = History(
         test_functions=tuple(tree["test_functions"]),
         group_log_ml=tree["group_log_ml"],
@@ -83,21 +64,32 @@ def unpack_simulation(tree: Tree, design: InnerDesign | None = None) -> Simulati
         **tree["cycles"],
         **tree["steps"],
     )
-    return Simulation(
+    return Results(
+        **{name: tree[name] for name in _PLAIN_FIELDS},
         design=design or unpack_design(tree["plan"]),
-        device=tree["device"],
+        theta_names=tuple(tree["theta_names"]),
+        estimates=Estimates(**{name: Estimate(*one) for name, one in tree["estimates"].items()}),
+        log_mls={int(count): Estimate(*one) for count, one in tree["log_mls"].items()},
+        log_share=Estimate(*tree["log_share"]) if tree["log_share"] else None,
         history=history,
-        predictive=Predictive(**tree["predictive"]),
+        predictive=unpack_record(tree["predictive"]),
         reports={int(count): Report(**report) for count, report in tree["reports"].items()},
-        cloud=tree["cloud"],
-        log_weights=tree["log_weights"],
         checks=_unpack_checks(tree["checks"]),
         warnings=tuple(tree["warnings"]),
     )
 
 
-def pack_checks(checks: tuple[Check, ...]) -> Tree:
-    """Packs the diagnostics without their warnings, since the fit's own warnings include those."""
+def unpack_record(tree: Tree) -> Predictive:
+    """Returns a predictive record from its columns. A file holds truth values as integers."""
+    return Predictive(**tree)._replace(rough=tree["rough"].astype(bool))
+
+
+def _pack_estimates(estimates: Mapping[Any, Estimate]) -> Tree:
+    return {str(key): dataclasses.astuple(estimate) for key, estimate in estimates.items()}
+
+
+def _pack_checks(checks: tuple[Check, ...]) -> Tree:
+    """Packs the diagnostics without their effects, which the fit's warnings and NSEs already show."""
     numbers = np.array([(check.at, check.value, check.limit) for check in checks], float)
     return {"names": [check.name for check in checks], "numbers": numbers.reshape(-1, 3)}
 

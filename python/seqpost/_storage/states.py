@@ -21,7 +21,7 @@ from .designs import (
     unpack_mixtures,
     unpack_proposals,
 )
-from .results import pack_results, pack_simulation, unpack_results, unpack_simulation
+from .results import pack_results, unpack_results
 
 
 def pack_state(state: State) -> Tree:
@@ -135,10 +135,7 @@ _PARTS = (
     _Part("first_pass", "first_pass", pack_results, unpack_results),
     _Part("run", "run", _pack_snapshot, _unpack_snapshot),
     _Part("totals", "totals", _pack_totals, _unpack_totals),
-    _Part("simulated", "simulated", pack_simulation, unpack_simulation),
-    _Part("learnt", "learnt", pack_proposals, unpack_proposals),
-    _Part("frozen", "frozen", pack_design, unpack_design),
+    _Part("proposals", "proposals", pack_proposals, unpack_proposals),
     _Part("drawn", "by_date", _pack_by_date, lambda tree: _unpack_by_date(tree, Drawn)),
     _Part("cloud", "cloud", _unchanged, _unchanged),
-    _Part("record", "record", _unchanged, _unchanged),
 )

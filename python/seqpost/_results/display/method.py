@@ -2,11 +2,8 @@
 
 from seqpost._ground.text import counted
 from seqpost._model.inner import InnerModel
-from seqpost._sampler.importance.annealing import uses_sobol_points
 from seqpost._sampler.run.inner_fit import InnerFit
 from seqpost._sampler.run.results import Results
-from seqpost._sampler.smc.design import InnerDesign
-from seqpost._sampler.smc.flows import Transport
 from seqpost._version import __version__
 
 from ..available import model_title
@@ -27,42 +24,22 @@ def _describe_simulator(results: Results) -> str:
     )
 
 
-def _describe_proposal(design: InnerDesign) -> str:
-    proposal = design.frozen[-1]
-    if isinstance(proposal, Transport):
-        kind = (
-            "a normalising flow, in which the other parameters were normal given "
-            f"{len(proposal.flow.hubs)} of them, with correlations of rank "
-            f"{len(proposal.flow.stretches)}"
-        )
-        source = "Hamiltonian chains"
-    else:
-        kind = (
-            f"a mixture of {proposal.mixture.weights.size} Student-t distributions with "
-            f"{proposal.mixture.dof} degrees of freedom"
-        )
-        source = "a multistart search for modes"
-        if not design.shortcut:
-            source += f" and {_SIMULATOR}"
-    if design.from_draws:
-        source = "posterior draws that were made elsewhere"
-    return f"{kind}. It was learnt from {source}"
-
-
 def _describe_importance_sampling(results: Results) -> str:
     (groups, particles), design = results.log_weights.shape, results.design
-    proposal, text = design.frozen[-1], "importance sampling"
+    proposal, text = design.proposals[-1], "importance sampling"
+    kind, source, moves, uses_sobol_points = proposal.describe(particles)
+    if design.from_draws:
+        source = "posterior draws that were made elsewhere"
     if proposal.steps:
-        moves = "Hamiltonian moves" if design.by_flow else "Metropolis steps"
         text = f"annealed importance sampling (Neal, 2001) with {proposal.steps} {moves}"
-    elif uses_sobol_points(proposal, particles):
+    elif uses_sobol_points:
         text += " on scrambled Sobol' points"
     text += f", from {results.draws:,} draws in {groups:,} independent groups"
     if results.size > proposal.count:
         text += f", reweighted by {results.size - proposal.count} later observations"
     return (
-        f"{text}. The proposal was {_describe_proposal(design)}, and was fixed, with the number "
-        "of draws, before any of them was made"
+        f"{text}. The proposal was {kind}. It was learnt from {source}, and was fixed, with the "
+        "number of draws, before any of them was made"
     )
 
 
@@ -87,6 +64,13 @@ def _prior_sentence(model: InnerModel) -> str:
     return f"The prior was: {'; '.join(clauses)}."
 
 
+def _log_ml_sentence(fit: InnerFit) -> str:
+    log_ml = fit.results.estimates.log_ml
+    if fit.reliable:
+        return f"The log marginal likelihood was {log_ml} (NSE)."
+    return f"The log marginal likelihood was {log_ml.value:,.2f}, but is unreliable and has no NSE."
+
+
 def method_paragraph(fit: InnerFit) -> str:
     """Returns the text of `Fit.method`."""
     results = fit.results
@@ -98,7 +82,7 @@ def method_paragraph(fit: InnerFit) -> str:
         f"{results.size:,} observations, were computed with {program} by "
         f"{_describe_sampler(results)}.",
         "Numerical standard errors (NSE) come from the spread of the groups.",
-        f"The log marginal likelihood was {results.estimates.log_ml} (NSE).",
+        _log_ml_sentence(fit),
     ]
     if fit.model:
         sentences += [_prior_sentence(fit.model), *fit.model.notes()]

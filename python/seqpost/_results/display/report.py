@@ -91,7 +91,9 @@ def _aligned_text(table: pd.DataFrame) -> pd.DataFrame:
 def _verdict(fit: InnerFit, checks: pd.DataFrame | None) -> list[tuple[bool, str]]:
     """Returns whether each finding is good, and the finding: on the simulation, and on the model."""
     results = fit.results
-    if results.warnings:
+    if not fit.reliable:
+        findings = [(False, "Log ML is unreliable, so it has no NSE. The warnings below say why.")]
+    elif results.warnings:
         noun = "warning" if len(results.warnings) == 1 else "warnings"
         findings = [(False, f"Read the {noun} below before you use these numbers.")]
     else:
@@ -167,7 +169,7 @@ def _prior_table(fit: InnerFit) -> pd.DataFrame | None:
 def _checks_table(fit: InnerFit) -> pd.DataFrame | None:
     """Returns the tests of the PIT, unless the model has none or they would take too long."""
     # A large model's predictive record, like some families', takes far longer than its fit.
-    is_costly = fit.results.design.by_flow or presentation_of(fit.model).has_costly_record
+    is_costly = fit.is_large or presentation_of(fit.model).has_costly_record
     if is_costly or lacks_cdf(fit):
         return None
     checks = _if_possible(lambda: model_checks(fit, warm_up(fit)))
@@ -209,7 +211,7 @@ def _risk(fit: InnerFit) -> _Risk:
     scored = fit.results.size - warm_up(fit)
     horizons = [horizon for horizon in _RISK_HORIZONS if scored >= _FEWEST_STRETCHES * horizon]
     records = None
-    if horizons and not fit.results.design.by_flow:
+    if horizons and not fit.is_large:
         records = _if_possible(
             lambda: backtests(fit, _RISK_LEVEL, horizons, _BACKTEST_DRAWS, "auto", portfolio)
         )
@@ -275,7 +277,8 @@ def write_report(fit: InnerFit, path: PathLike) -> None:
         "pit": None if checks is None else _picture(lambda: plots.pit(skipped)),
         "marginals": _picture(lambda: plots.marginals(prior=fit.model is not None)),
         "pairs": _picture(plots.pairs),
-        "sampler": _picture(plots),
+        # The page shows the simulator's work if it has run, but does not run it.
+        "sampler": _picture(plots) if fit.simulated else None,
     }
     page = render(
         "report.html",
@@ -285,6 +288,7 @@ def write_report(fit: InnerFit, path: PathLike) -> None:
         verdict=_verdict(fit, checks),
         checks=None if checks is None else summary.formatted(checks),
         skipped=skipped,
+        rough=0 if checks is None else int(fit.record().rough[skipped:].sum()),
         posterior=_posterior_table(fit),
         prior=_prior_table(fit),
         sections=_family_sections(fit),

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from seqpost._ground.errors import InputError
 from seqpost._sampler.run.inner_fit import InnerFit
+from seqpost._sampler.run.results import Results
 
 from .. import tables
 from .style import ACCENT, INK, MakeFigure, legend, new_axes, plain, time_axis
@@ -18,9 +19,18 @@ if TYPE_CHECKING:
 _MOST_LINES = 4
 
 
+def _simulated(fit: InnerFit) -> Results:
+    """Returns the simulator's results, and first runs it if need be."""
+    if simulated := fit.simulate():
+        return simulated
+    raise InputError(
+        "the simulator did not run in this fit; see fit.diagnostics, or fit.plot.marginals()"
+    )
+
+
 def draw_rss(axes: Any, fit: InnerFit) -> None:
     """Draws the relative sample size by observation, or by cycle under power tempering."""
-    design, rss = fit.results.design, fit.results.predictive.rss
+    design, rss = _simulated(fit).design, _simulated(fit).predictive.rss
     if design.tempering == "power" or len(rss) == 1:
         cycles = tables.cycles(fit)
         axes.plot(cycles.index, cycles["rss"], "o-", color=INK, markersize=3, linewidth=0.8)
@@ -38,7 +48,7 @@ def draw_rne(axes: Any, fit: InnerFit) -> None:
     steps, cycle_ends = tables.steps(fit), tables.cycles(fit)["steps"].cumsum() + 0.5
     full_height = axes.get_xaxis_transform()
     axes.vlines(cycle_ends, 0, 1, transform=full_height, color="#e3e7eb", linewidth=0.6)
-    curves = {name: steps[f"rne_{name}"] for name in fit.results.history.test_functions}
+    curves = {name: steps[f"rne_{name}"] for name in _simulated(fit).history.test_functions}
     curves = {name: rne for name, rne in curves.items() if rne.notna().any()}
     if not 0 < len(curves) <= _MOST_LINES:
         curves = {"mean": steps["rne"]}
@@ -55,10 +65,8 @@ def draw_panels(
     fit: InnerFit, make: MakeFigure, panels: Sequence[Callable[[Any, InnerFit], None]]
 ) -> Figure:
     """Draws some of the panels above, one under another."""
-    if not fit.results.design.has_simulator:
-        raise InputError(
-            "the simulator did not run in this fit; see fit.diagnostics, or fit.plot.marginals()"
-        )
+    # If the simulator cannot run, this raises before there is a figure to leave open.
+    _simulated(fit)
     figure, grid = new_axes(make, (9, 2.8 * len(panels)), len(panels))
     for axes, draw in zip(grid.flat, panels, strict=True):
         draw(axes, fit)

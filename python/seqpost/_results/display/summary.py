@@ -99,14 +99,15 @@ def _kind_of_run(fit: InnerFit) -> str:
 
 def _work_done(fit: InnerFit) -> str:
     results, design = fit.results, fit.results.design
-    if design.has_simulator:
+    # A fit of the default sampler from an early release has no count of its draws either.
+    if not results.draws:
         steps = counted(len(results.history.acceptance), "Metropolis step")
         return f"{counted(len(design.cycles), 'cycle')} and {steps}"
-    draws, annealing_steps = f"{results.draws:,} draws", design.frozen[-1].steps
-    if not annealing_steps:
+    draws, proposal = f"{results.draws:,} draws", design.proposals[-1]
+    if not proposal.steps:
         return draws
-    move = "Hamiltonian" if design.by_flow else "Metropolis"
-    return f"{draws}, each annealed by {annealing_steps:,} {move} moves"
+    moves = proposal.describe(results.log_weights.shape[1]).moves
+    return f"{draws}, each annealed by {proposal.steps:,} {moves}"
 
 
 def _run_lines(fit: InnerFit) -> list[str]:
@@ -164,13 +165,12 @@ def _left_out_lines(fit: InnerFit) -> list[str]:
 
 
 def _log_ml_remark(fit: InnerFit) -> str:
-    results, design = fit.results, fit.results.design
-    if not design.has_simulator:
-        return "importance sampling"
-    if results.estimates.log_ml.value == results.estimates.log_ml_smc.value:
+    results, estimates = fit.results, fit.results.estimates
+    if not fit.reliable:
+        return "unreliable: see the warnings"
+    if results.design.cycles and estimates.log_ml.value == estimates.log_ml_smc.value:
         return f"pooled: {results.log_ml_pooled.value:,.2f}"
-    # A guide is small and barely mixed, so its own estimate would only alarm.
-    return "importance sampling" if design.guide else f"cross-check: {results.estimates.log_ml_smc}"
+    return "importance sampling"
 
 
 def _headline_estimates(fit: InnerFit) -> list[tuple[str, Estimate, str]]:
@@ -229,16 +229,23 @@ def as_text(fit: InnerFit) -> str:
     return "\n".join([*lines, *map(printable, _left_out_lines(fit))])
 
 
+def _estimate_for_json(estimate: Estimate) -> dict[str, float | None]:
+    """Returns the value and its NSE, with null for an infinity, which JSON cannot hold."""
+    figures = {"value": estimate.value, "nse": estimate.nse}
+    return {name: figure if math.isfinite(figure) else None for name, figure in figures.items()}
+
+
 def as_json(fit: InnerFit) -> dict[str, Any]:
     """Returns the summary that the command line writes with `--json`. Its dates are in ISO form."""
     results = fit.results
     groups, particles = results.log_weights.shape
     estimates = {
         "log_ml": results.estimates.log_ml,
-        "log_ml_smc": results.estimates.log_ml_smc,
         "log_ml_pooled": results.log_ml_pooled,
         "log_score": fit.log_score,
     }
+    if fit.simulated:
+        estimates["log_ml_smc"] = fit.simulated.estimates.log_ml_smc
     for extra in presentation_of(fit.model).extra_estimates(fit):
         estimates[extra.json_key] = extra.estimate
     if results.log_share:
@@ -248,7 +255,8 @@ def as_json(fit: InnerFit) -> dict[str, Any]:
         "title": model_title(fit),
         "observations": results.size,
         "last_date": None if fit.dates is None else fit.label(results.size),
-        **{name: {"value": one.value, "nse": one.nse} for name, one in estimates.items()},
+        **{name: _estimate_for_json(one) for name, one in estimates.items()},
+        "reliable": fit.reliable,
         "burn_in": fit.unscored or None,
         "moments": records(tables.moments(fit, None)),
         "moments_at": {

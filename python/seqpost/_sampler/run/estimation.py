@@ -1,203 +1,174 @@
-"""Estimates by importance sampling from a frozen design, a batch of groups at a time."""
+"""The default route, for any number of fits at once: learn proposals, freeze them, and estimate."""
 
+import collections
 import dataclasses
 import functools
-import math
-from collections.abc import Callable, Iterator
+from collections.abc import Sequence
+from typing import NamedTuple
 
-import numpy as np
-
-from seqpost._ground.check import Check, warnings_of
-from seqpost._ground.estimate import Estimate
+from seqpost._ground.types import Floats
 from seqpost._native.hardware import Device
 
-from ..importance import annealing, estimates, estimating, freezing
-from ..importance.checks import check_requested_nse, checks_at_date
-from ..importance.estimates import Sampled
-from ..importance.estimating import Drawn
-from ..importance.weights import pareto_k, tail_length
+from ..importance.effort import rounds_to_draw
+from ..importance.estimating import Drawn, draw_groups, tail_size
+from ..importance.learning import learn
 from ..particles.job import Job
-from ..particles.tallies import Weights
-from ..smc.design import Frozen, InnerDesign
-from ..smc.population import Batch, Population
-from ..smc.simulation import Report, Simulation
+from ..particles.lockstep import Target
+from ..particles.proposal import Proposal
+from ..smc.design import InnerDesign
+from ..smc.population import Batch
 from ..smc.simulator import Snapshot
-from ..smc.totals import Predictive
-from .memory import allocate, population_for
-from .observers import Observers
-from .workers import LocalWorkers, Output, Watcher, Workers, unwatched
-
-# The predictive record keeps numbers for each group and observation, so it has at most these groups.
-_MOST_RECORD_GROUPS = 32
-# They share half as many particles as the fit has, up to this many each.
-_MOST_RECORD_PARTICLES = 4096
-# The record costs about as much as this many rounds of draws at the end of the sample.
-_RECORD_COST = 2
-# On a single CPU, a batch has about this many particles, since a checkpoint comes only between two.
-_CPU_BATCH_PARTICLES = 1 << 13
+from .memory import allocate, require_room
+from .observers import Observers, Show
+from .results import Results, importance_results
+from .workers import Watcher, Workers, unwatched
 
 
-@dataclasses.dataclass
-class Estimation:
-    """Shares the importance draws among workers, and offers a checkpoint after each batch."""
+class Fitting(NamedTuple):
+    """A fit that is under way."""
 
     job: Job
     design: InnerDesign
-    pass_number: int
-    workers: Workers
     observers: Observers
-    batch_groups: int | None = None
-    # The progress bar counts the observations that each particle evaluates.
-    _work_done: float = 0.0
-    _work_in_all: float = math.inf
+    # An update estimates nothing up to this count of observations, where the old fit ended.
+    after: int = 0
 
-    @classmethod
-    def on_device(
-        cls, job: Job, design: InnerDesign, pass_number: int, device: Device, observers: Observers
-    ) -> "Estimation":
-        """Returns an estimation that runs on one device."""
-        workers = LocalWorkers([device])
-        groups = job.groups if device.is_gpu else max(_CPU_BATCH_PARTICLES // job.particles, 1)
-        batch_groups = min(groups, workers.batch_size(job))
-        return cls(job, design, pass_number, workers, observers, batch_groups)
+    @property
+    def dates_of_interest(self) -> list[int]:
+        """The counts of observations at which log ML is estimated in full."""
+        dates = {*self.design.dates, self.job.burn_in or 0, self.job.model.size}
+        return sorted(date for date in dates if date > self.after)
 
-    def estimate(
-        self, simulated: Simulation | None, first: int = 0, first_log_ml: Estimate | None = None
-    ) -> Sampled:
-        """Estimates log ML and the moments at each date of interest, and the predictive record.
+    @property
+    def unfrozen_dates(self) -> list[int]:
+        """The dates of interest that still lack a frozen proposal."""
+        frozen = {proposal.count for proposal in self.design.proposals if proposal.rounds}
+        return [date for date in self.dates_of_interest if date not in frozen]
 
-        An update estimates only what follows observation `first`, where log ML was `first_log_ml`.
-        """
-        job, design, size = self.job, self.design, self.job.model.size
-        dates = freezing.dates_of_interest(job, design)
-        proposals = [
-            proposal._replace(rounds=freezing.rounds_to_draw(job, proposal))
-            for proposal in design.frozen
-            if proposal.count in dates and proposal.count > first
+    def with_proposals(self, proposals: Sequence[Proposal]) -> "Fitting":
+        """Returns the fit with these proposals in its design, in place of any at the same dates."""
+        if not proposals:
+            return self
+        by_date = {proposal.count: proposal for proposal in (*self.design.proposals, *proposals)}
+        in_order = tuple(by_date[date] for date in sorted(by_date))
+        return self._replace(design=dataclasses.replace(self.design, proposals=in_order))
+
+
+def nearest_proposals(proposals: Sequence[Proposal], count: int) -> list[Proposal]:
+    """Returns the first proposal at or after a date, and the last before it, if there are any."""
+    later = [proposal for proposal in proposals if proposal.count >= count]
+    earlier = [proposal for proposal in proposals if proposal.count < count]
+    return later[:1] + earlier[-1:]
+
+
+def freeze(fits: Sequence[Fitting], device: Device, show: Show) -> list[Fitting]:
+    """Returns the fits with a frozen proposal at each date of interest. They share their settings."""
+    fits = [fit.with_proposals(fit.observers.state.proposals) for fit in fits]
+    wanted = [(fit, date) for fit in fits for date in fit.unfrozen_dates]
+    if not wanted:
+        return list(fits)
+    targets = [Target(fit.job, date) for fit, date in wanted]
+    known = [nearest_proposals(fit.design.proposals, date) for fit, date in wanted]
+    ordered = fits[0].design.settings.exchangeable
+    learnt = iter(
+        learn(targets, known, device, ordered, show=lambda share: show("learning", share, ""))
+    )
+    fits = [fit.with_proposals([next(learnt) for _ in fit.unfrozen_dates]) for fit in fits]
+    for fit in fits:
+        fit.observers.state.proposals = fit.design.proposals
+        fit.observers.offer()
+    show("learning", 1.0, "")
+    return list(fits)
+
+
+class _Order(NamedTuple):
+    """What to draw at one date of one fit. Unlike a `Fitting`, it can be sent to a worker."""
+
+    target: Target
+    proposal: Proposal
+    with_moments: bool
+
+
+def estimate(
+    fits: Sequence[Fitting], pass_number: int, workers: Workers, batch_groups: int, show: Show
+) -> list[Results]:
+    """Draws from each frozen design, a batch of groups at a time, with a checkpoint after each.
+
+    The fits share their settings, and their numbers of groups and particles.
+    """
+    orders = [_orders_of(fit) for fit in fits]
+    # The draws go on from wherever a checkpoint left them, which may differ from date to date.
+    by_first_group = collections.defaultdict(list)
+    for fit, own_orders in zip(fits, orders, strict=True):
+        for order in own_orders:
+            drawn = fit.observers.state.drawn.get(order.target.count)
+            by_first_group[len(drawn.log_ml) if drawn else 0].append((fit, order))
+
+    job, design = fits[0].job, fits[0].design
+    for first_group, pending in by_first_group.items():
+        batches = [
+            Batch(
+                job.seed, pass_number, first, min(batch_groups, job.groups - first), job.particles
+            )
+            for first in range(first_group, job.groups, batch_groups)
         ]
-        self._work_done, self._work_in_all = 0.0, sum(map(_cost, proposals))
-        if design.tempering == "data":
-            self._work_in_all += _RECORD_COST * size
-        simulated_log_ml = simulated.log_ml if simulated else None
-        if simulated_log_ml and first_log_ml:
-            simulated_log_ml = estimates.total(first_log_ml, simulated_log_ml)
-
-        log_mls = {first: first_log_ml or Estimate(0.0, 0.0, job.groups)}
-        checks: list[Check] = []
-        reports = {}
-        for proposal in proposals:
-            count, draws = proposal.count, proposal.rounds * job.groups * job.particles
-            drawn = self._draw_at_date(proposal)
-            log_mls[count] = estimates.log_ml(drawn)
-            to_compare = simulated_log_ml if count == size else None
-            checks += checks_at_date(proposal, drawn, draws, log_mls[count], to_compare)
-            if drawn.names:
-                reports[count] = Report(drawn.names, estimates.moments_table(drawn, job.particles))
-        # The last proposal was at the end of the sample, so `drawn` and `draws` are now of that.
-
-        if simulated and design.tempering == "data":
-            predictive, record_check = self.estimate_record(first, log_mls)
-            predictive = predictive._replace(rss=simulated.predictive.rss)
-            checks.append(record_check)
-        else:
-            blocks = simulated.predictive if simulated else None
-            predictive = estimates.record_by_block(log_mls, blocks)
-        if job.nse is not None:
-            checks.append(check_requested_nse(log_mls[size], job.nse, size, draws))
-        self.observers.show("estimating", 1.0, "")
-        cloud = self.observers.state.cloud
-        assert cloud is not None
-        notes = (drawn.note,) if drawn.note else ()
-        return Sampled(
-            log_ml=log_mls,
-            group_log_ml=drawn.corrected_log_ml(),
-            pareto_k=pareto_k(drawn.tail),
-            draws=draws,
-            device=drawn.device,
-            predictive=predictive,
-            reports=reports,
-            cloud=cloud,
-            log_weights=np.zeros(cloud.shape[1:]),
-            checks=tuple(checks),
-            warnings=notes + warnings_of(checks),
-        )
-
-    def estimate_record(self, first: int, log_mls: dict[int, Estimate]) -> tuple[Predictive, Check]:
-        """Estimates the predictive record after observation `first`, given log ML at some dates."""
-        job, proposals, state = self.job, self.design.proposals, self.observers.state
-        groups, size = min(job.groups, _MOST_RECORD_GROUPS), job.model.size
-        particles = max(job.groups * job.particles // groups // 2, min(job.particles, 256))
-        smaller = job.resized(groups, min(particles, _MOST_RECORD_PARTICLES))
-        work = functools.partial(estimating.draw_along_record, proposals=proposals, first=first)
-        groups_done = 0 if state.record is None else state.record.shape[-1]
-        cost = _RECORD_COST * size
-        for _, weights in self._run_batches(work, smaller, f"record{size}", groups_done, cost):
-            state.record = estimating.append_groups(state.record, weights)
-        assert state.record is not None
-        starts = [begin for _, begin, _ in annealing.stretches(proposals, first, size)]
-        return estimates.record_by_observation(Weights(*state.record), first, starts, log_mls)
-
-    def _draw_at_date(self, proposal: Frozen) -> Drawn:
-        """Returns all the groups' draws at one date. Any final particles go into the state."""
-        job, state, count = self.job, self.observers.state, proposal.count
-        total = job.groups * job.particles
-        # Only each particle's largest weight is kept, so the tail must be a small share of those.
-        tail = min(tail_length(proposal.rounds * total), total // 5 + 1)
-        checked = math.ceil(estimating.draws_to_check(job.model, job.precision) / job.groups)
-        has_moments = count in self.design.dates or count == job.model.size
-        work = functools.partial(
-            estimating.draw_at_date,
-            proposal=proposal,
-            functions=job.functions if has_moments else None,
-            tail_length=tail,
-            checked_particles=min(checked, job.particles),
-        )
-        groups_done = len(state.drawn[count].log_ml) if count in state.drawn else 0
-        batches = self._run_batches(work, job, f"date{count}", groups_done, _cost(proposal))
-        for groups, (drawn, cloud) in batches:
-            state.drawn[count] = drawn.appended_to(state.drawn.get(count), tail)
-            if cloud is not None:
-                if state.cloud is None:
-                    state.cloud = allocate((len(cloud), job.groups, job.particles))
-                state.cloud[:, groups] = cloud
-        return state.drawn[count]
-
-    def _run_batches(
-        self, work: Callable[[Population], Output], job: Job, use: str, groups_done: int, cost: int
-    ) -> Iterator[tuple[slice, Output]]:
-        """Yields the groups and the output of each batch that remains, on the stream named `use`.
-
-        The checkpoint is offered only once the caller has put that output in the state.
-        """
-        size = self.batch_groups or self.workers.batch_size(job)
-        batches = []
-        for first in range(groups_done, job.groups, size):
-            groups = min(size, job.groups - first)
-            batches.append(Batch(job.seed, self.pass_number, first, groups, job.particles, (use,)))
-        task = functools.partial(_work_on_batch, work)
-        outputs = self.workers.run_batches(task, job, self.design, batches, None, unwatched)
+        task = functools.partial(_draw_batch, [order for _, order in pending])
+        outputs = workers.run_batches(task, job, design, batches, None, unwatched)
         for batch, output in zip(batches, outputs, strict=True):
-            stop = batch.first_group + batch.groups
-            yield slice(batch.first_group, stop), output
-            work_done = self._work_done + cost * stop / job.groups
-            self.observers.show("estimating", 0.99 * work_done / self._work_in_all, "")
-            self.observers.offer()
-        self._work_done += cost
+            for (fit, order), (drawn, cloud) in zip(pending, output, strict=True):
+                _keep(fit, order, batch, drawn, cloud)
+            for fit in fits:
+                fit.observers.offer()
+            show("estimating", (batch.first_group + batch.groups) / job.groups, "")
+
+    results = []
+    for fit, own_orders in zip(fits, orders, strict=True):
+        state, proposals = fit.observers.state, [order.proposal for order in own_orders]
+        assert state.cloud is not None
+        results.append(
+            importance_results(
+                fit.job, fit.design, pass_number, proposals, state.drawn, state.cloud
+            )
+        )
+    return results
 
 
-def _cost(proposal: Frozen) -> int:
-    """Returns how many observations each particle evaluates, in all its draws from this proposal."""
-    return proposal.count * proposal.rounds * (proposal.steps + 1)
+def _orders_of(fit: Fitting) -> list[_Order]:
+    """Returns an order for each date of interest, with the rounds that this job calls for."""
+    job, dates = fit.job, fit.dates_of_interest
+    return [
+        _Order(
+            Target(job, proposal.count),
+            proposal.replace(rounds=rounds_to_draw(job, proposal)),
+            with_moments=proposal.count in (*fit.design.dates, job.model.size),
+        )
+        for proposal in fit.design.proposals
+        if proposal.count in dates
+    ]
 
 
-def _work_on_batch(
-    work: Callable[[Population], Output],
+def _draw_batch(
+    orders: list[_Order],
     job: Job,
     design: InnerDesign,
     batch: Batch,
     device: Device,
     saved: Snapshot | None,
     watcher: Watcher,
-) -> Output:
-    """Makes a `BatchTask` of some work on a population, which is neither resumed nor watched."""
-    return work(population_for(job, design, batch, device))
+) -> list[tuple[Drawn, Floats | None]]:
+    """Draws one batch of groups for every order. As a `BatchTask` it is neither resumed nor watched."""
+    require_room(job, batch.groups, device)
+    targets, proposals, with_moments = map(list, zip(*orders, strict=True))
+    groups = range(batch.first_group, batch.first_group + batch.groups)
+    ordered = design.settings.exchangeable
+    return draw_groups(targets, proposals, with_moments, groups, batch.pass_number, device, ordered)
+
+
+def _keep(fit: Fitting, order: _Order, batch: Batch, drawn: Drawn, cloud: Floats | None) -> None:
+    """Adds a batch's draws at one date to the fit's state, with any final particles."""
+    job, state, count = fit.job, fit.observers.state, order.target.count
+    state.drawn[count] = drawn.appended_to(state.drawn.get(count), tail_size(job, order.proposal))
+    if cloud is not None:
+        if state.cloud is None:
+            state.cloud = allocate((len(cloud), job.groups, job.particles))
+        state.cloud[:, batch.first_group : batch.first_group + batch.groups] = cloud

@@ -59,7 +59,7 @@ def groups_that_fit(job: Job, device: Device) -> int:
     return int(_USABLE * free_host_bytes() / (engine + host))
 
 
-def _require_room(job: Job, groups: int, device: Device) -> None:
+def require_room(job: Job, groups: int, device: Device) -> None:
     """Raises unless so many of the job's groups fit on the device at once."""
     advice = ". Use fewer, or hybrid=True with design_groups, which replays in batches"
     if device.is_cuda:
@@ -123,7 +123,7 @@ def _bytes_per_group(job: Job) -> tuple[int, int]:
 
 def population_for(job: Job, design: InnerDesign, batch: Batch, device: Device) -> Population:
     """Opens a batch of the job's particles on a device, if there is room for it."""
-    _require_room(job, batch.groups, device)
+    require_room(job, batch.groups, device)
     return Population(job.model, batch, device, job.precision, design.settings.exchangeable)
 
 

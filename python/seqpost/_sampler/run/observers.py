@@ -6,11 +6,17 @@ from collections.abc import Callable
 from seqpost._ground.types import Floats
 
 from ..importance.estimating import Drawn
-from ..smc.design import InnerDesign, Proposal
-from ..smc.simulation import Simulation
+from ..particles.proposal import Proposal
 from ..smc.simulator import Snapshot
 from ..smc.totals import Totals
 from .results import Results
+
+# This takes a stage's name, the share of it that is done, and a detail.
+Show = Callable[[str, float, str], None]
+
+
+def show_nothing(stage: str, fraction: float, detail: str) -> None:
+    """Does nothing, for a run that has no progress bar."""
 
 
 @dataclasses.dataclass
@@ -19,18 +25,13 @@ class State:
 
     # A hybrid run's finished first pass.
     first_pass: Results | None = None
-    # The simulator: a batch that was begun, the batches that were replayed, or its whole adaptive run.
+    # The simulator: a batch that was begun, and the batches that were replayed.
     run: Snapshot | None = None
     totals: Totals | None = None
-    simulated: Simulation | None = None
-    # Learning: the proposals so far, and then the design that has them all.
-    learnt: tuple[Proposal, ...] = ()
-    frozen: InnerDesign | None = None
-    # Estimating: the first groups' draws by date of interest, their final particles, and their
-    # weights along the predictive record.
+    # Importance sampling: the proposals, the first groups' draws by date, and their final particles.
+    proposals: tuple[Proposal, ...] = ()
     drawn: dict[int, Drawn] = dataclasses.field(default_factory=dict)
     cloud: Floats | None = None
-    record: Floats | None = None
 
 
 @dataclasses.dataclass
@@ -40,8 +41,7 @@ class Observers:
     state: State = dataclasses.field(default_factory=State)
     # This takes a function that gives the state, and whether it must be saved now.
     save: Callable[[Callable[[], State], bool], None] = lambda state, now: None
-    # This takes a stage's name, the share of it that is done, and a detail.
-    show: Callable[[str, float, str], None] = lambda stage, fraction, detail: None
+    show: Show = show_nothing
 
     def offer(self, snapshot: Callable[[], Snapshot] | None = None, now: bool = False) -> None:
         """Offers the state to the checkpoint, which saves it if that is due, or if told to `now`.

@@ -1,88 +1,62 @@
 """The outline of a fit: a pass that adapts, a pass that replays its design, or both (Algorithm 3).
 
-An adaptive pass runs the simulator, learns and freezes the proposals, and estimates by importance
-sampling. A replay learns nothing. With `Settings(evidence=False)`, each is the simulator alone.
+An adaptive pass learns and freezes the proposals, and estimates by importance sampling. A replay
+learns only what its design lacks. With `Settings(evidence=False)`, each is the simulator instead.
 """
 
 import dataclasses
 import time
-import warnings
+from collections.abc import Sequence
 
-from seqpost._ground.errors import InputError
-from seqpost._ground.estimate import Estimate
 from seqpost._model.hindsight import for_scores
 from seqpost._native.hardware import Device
 
-from ..importance.effort import effort_at_date
-from ..importance.freezing import is_frozen, mixture_rounds
-from ..importance.mixture_learning import MixtureLearner
-from ..particles.job import ADAPTIVE_PASS, REPLAY_PASS, USUAL_GROUPS, Job
-from ..smc.design import Cycle, InnerDesign, Position, Proposal, Step
+from ..particles.job import ADAPTIVE_PASS, REPLAY_PASS, Job
+from ..smc.design import InnerDesign
 from ..smc.population import Batch
-from ..smc.simulation import Simulation
-from .estimation import Estimation
-from .observers import Observers, State
-from .proposals import learn_proposals
+from .estimation import Fitting, estimate, freeze
+from .observers import Observers, Show, State, show_nothing
 from .request import new_design
-from .restriction import apply_restriction, undo_restriction
-from .results import Results, assemble_results
-from .simulating import (
-    assemble_single_batch,
-    replay_batch,
-    replay_in_batches,
-    reporting_watcher,
-    simulate_adaptively,
-)
+from .results import Results, simulator_results
+from .simulating import replay_in_batches, reporting_watcher, simulate_adaptively
 from .workers import LocalWorkers, Workers
 
-# A predictive record needs a dense mixture at many dates, which is too dear above these parameters.
-_MOST_RECORD_DIMS = 400
-# On a shortcut, the simulator's only cycle takes this many independent steps.
-_SHORTCUT_STEPS = 3
+# On a single CPU, a batch has about this many particles, since a checkpoint comes only between two.
+_CPU_BATCH_PARTICLES = 1 << 13
 
 
-def both_passes(
-    job: Job,
-    design: InnerDesign,
-    first_groups: int | None,
-    hybrid: bool,
-    workers: Workers,
-    observers: Observers,
-    batch_groups: int | None,
-) -> tuple[Results | None, Results]:
-    """Runs a fit, and returns its first pass if it is hybrid, and its last pass.
+def importance_passes(
+    fits: Sequence[Fitting],
+    device: Device,
+    show: Show = show_nothing,
+    pass_number: int = ADAPTIVE_PASS,
+) -> list[Results]:
+    """Learns, freezes and estimates for fits that share their settings, groups and particles."""
+    started, workers, job = time.perf_counter(), LocalWorkers([device]), fits[0].job
+    batch_groups = min(workers.batch_size(fit.job) for fit in fits)
+    if not device.is_gpu:
+        batch_groups = min(batch_groups, max(_CPU_BATCH_PARTICLES // job.particles, 1))
+    fits = freeze(fits, device, show)
+    passes = estimate(fits, pass_number, workers, batch_groups, show)
 
-    The adaptive pass has `first_groups` groups. If that is None, `design` is only replayed.
-    """
-    if first_groups and not observers.state.first_pass:
-        first_job = dataclasses.replace(job, groups=first_groups, nse=None if hybrid else job.nse)
-        adapted = workers.run_whole(adaptive_pass, first_job, design, observers)
-        if not hybrid:
-            return None, adapted
-        observers.state = State(first_pass=adapted)
-        observers.offer(now=True)
-    first_pass = observers.state.first_pass
-    if first_pass:
-        design = first_pass.design
-    return first_pass, replay_pass(job, design, workers, observers, batch_groups)
+    # Each fit's share of the time is its share of the observations that the estimates evaluated.
+    pace = (time.perf_counter() - started) / sum(one.draws * one.size for one in passes)
+    return [
+        _finish(fit.job, one, pace * one.draws * one.size, workers)
+        for fit, one in zip(fits, passes, strict=True)
+    ]
 
 
 def adaptive_pass(job: Job, design: InnerDesign, device: Device, observers: Observers) -> Results:
-    """Makes a design and estimates from it, but for any stages that a checkpoint has done."""
-    started, state = time.perf_counter(), observers.state
-    if design.has_simulator:
-        state.simulated = state.simulated or _run_simulator(job, design, device, observers)
-        design = state.simulated.design
-    design = state.frozen or design
-    sampled = None
+    """Makes one fit's design and its results, but for any stages that a checkpoint has done."""
     if design.settings.evidence:
-        if not is_frozen(job, design):
-            design = state.frozen = learn_proposals(job, design, device, observers)
-        estimation = Estimation.on_device(job, design, ADAPTIVE_PASS, device, observers)
-        sampled = estimation.estimate(state.simulated)
-    seconds = time.perf_counter() - started
-    results = assemble_results(job, design, ADAPTIVE_PASS, state.simulated, sampled, seconds)
-    return rescore_without_hindsight(job, results, LocalWorkers([device]))
+        return importance_passes([Fitting(job, design, observers)], device, observers.show)[0]
+    started = time.perf_counter()
+    batch = Batch(job.seed, ADAPTIVE_PASS, 0, job.groups, job.particles)
+    watcher = reporting_watcher(observers, "adapting", job.groups)
+    run = simulate_adaptively(job, design, batch, device, observers.state.run, watcher)
+    results = simulator_results(job, ADAPTIVE_PASS, run)
+    return _finish(job, results, time.perf_counter() - started, LocalWorkers([device]))
 
 
 def replay_pass(
@@ -90,66 +64,40 @@ def replay_pass(
 ) -> Results:
     """Repeats a design with fresh random numbers, in batches that the workers share."""
     started, first_pass = time.perf_counter(), observers.state.first_pass
-    design = _complete_design(job, design, workers)
-    simulated = sampled = None
-    if design.has_simulator:
-        simulators_job = job.resized(*design.guide) if design.guide and not job.sized else job
-        simulated = replay_in_batches(simulators_job, design, workers, observers, batch_groups)
+    batch_groups = batch_groups or workers.batch_size(job)
     if design.settings.evidence:
-        estimation = Estimation(job, design, REPLAY_PASS, workers, observers, batch_groups)
-        sampled = estimation.estimate(simulated)
-    seconds = time.perf_counter() - started + (first_pass.seconds if first_pass else 0)
-    results = assemble_results(job, design, REPLAY_PASS, simulated, sampled, seconds)
-    return rescore_without_hindsight(job, results, workers)
-
-
-def _complete_design(job: Job, design: InnerDesign, workers: Workers) -> InnerDesign:
-    """Adds to a design whatever this job needs that it lacks."""
-    if job.burn_in and design.is_quick_route and design.has_simulator:
-        # The quick route has no log score, so a design that takes the rows in order is made first.
-        end = (job.model.size,)
-        in_order = InnerDesign(design.model, design.settings, "data", end, end, design.guide)
-        smaller = dataclasses.replace(job, groups=min(job.groups, USUAL_GROUPS), nse=None)
-        design = workers.run_whole(adaptive_pass, smaller, in_order, Observers()).design
-    if design.settings.evidence and not is_frozen(job, design):
-        # A date of interest has no proposal, as after an update or with another burn-in.
-        design = workers.run_whole(learn_proposals, job, design, Observers())
-    return design
-
-
-def _run_simulator(
-    job: Job, design: InnerDesign, device: Device, observers: Observers
-) -> Simulation:
-    """Runs the simulator adaptively. On the quick route, it first tries the posterior's peaks alone."""
-    saved = observers.state.run
-    if saved:
-        groups, particles = saved.log_weights.shape
+        fit = Fitting(job, design.without_cycles(), observers)
+        if fit.unfrozen_dates:
+            # A date of interest has no proposal, as after an update or with another burn-in.
+            fit = fit._replace(design=workers.run_whole(_frozen_design, job, fit.design, observers))
+        (results,) = estimate([fit], REPLAY_PASS, workers, batch_groups, observers.show)
     else:
-        groups, particles = design.guide or (job.groups, job.particles)
-    batch = Batch(job.seed, ADAPTIVE_PASS, 0, groups, particles)
-    if design.is_quick_route and not saved:
-        effort = effort_at_date(job, job.model.size)._replace(thorough=None)
-        proposal = MixtureLearner(job, design, device).learn(job.model.size, effort, [])
-        if proposal and not proposal.steps:
-            return _take_shortcut(job, design, proposal, batch, device)
-        design = dataclasses.replace(design, proposals=(proposal,) if proposal else ())
-    watcher = reporting_watcher(observers, "adapting", groups)
-    return simulate_adaptively(job, design, batch, device, saved, watcher)
+        run = replay_in_batches(job, design, workers, observers, batch_groups)
+        results = simulator_results(job, REPLAY_PASS, run)
+    seconds = time.perf_counter() - started + (first_pass.seconds if first_pass else 0)
+    return _finish(job, results, seconds, workers)
 
 
-def _take_shortcut(
-    job: Job, design: InnerDesign, proposal: Proposal, batch: Batch, device: Device
-) -> Simulation:
-    """Freezes a proposal that needs no annealing, and runs the simulator from it in one cycle."""
-    steps = (Step("independent", 1.0, proposal.mixture),) * _SHORTCUT_STEPS
-    design = dataclasses.replace(
-        design,
-        cycles=(Cycle(Position.whole(job.model.size), steps),),
-        proposals=(proposal._replace(rounds=mixture_rounds(job, proposal)),),
-        shortcut=True,
-    )
-    job = job.resized(batch.groups, batch.particles)
-    return assemble_single_batch(job, design, replay_batch(job, design, batch, device))
+def _finish(job: Job, results: Results, seconds: float, workers: Workers) -> Results:
+    return rescore_without_hindsight(job, dataclasses.replace(results, seconds=seconds), workers)
+
+
+def _frozen_design(
+    job: Job, design: InnerDesign, device: Device, observers: Observers
+) -> InnerDesign:
+    return freeze([Fitting(job, design, observers)], device, observers.show)[0].design
+
+
+def first_of_two_passes(
+    job: Job, design: InnerDesign, groups: int, workers: Workers, observers: Observers
+) -> Results:
+    """Returns a hybrid run's adaptive pass, with so many groups, and saves it in the checkpoint."""
+    if not observers.state.first_pass:
+        first_job = dataclasses.replace(job, groups=groups, nse=None)
+        observers.state = State(workers.run_whole(adaptive_pass, first_job, design, observers))
+        observers.offer(now=True)
+    assert observers.state.first_pass
+    return observers.state.first_pass
 
 
 def scoring_pass(job: Job, design: InnerDesign, device: Device, observers: Observers) -> Results:
@@ -164,41 +112,14 @@ def rescore_without_hindsight(job: Job, results: Results, workers: Workers) -> R
     """If the prior has seen the whole sample, takes the log score from a fit whose prior has not."""
     if not (job.burn_in and for_scores(job.model)):
         return results
-    # The score needs no record of each observation, which would cost far more.
+    # The score needs no record of each observation, which would cost the simulator far more.
     settings = dataclasses.replace(results.design.settings, tempering="power")
     design = dataclasses.replace(results.design, settings=settings)
     scored = workers.run_whole(scoring_pass, job, design, Observers())
+    # The twin's failures have withheld the NSE of its score, and say nothing of this fit's log ML.
+    failures = [check._replace(withholds=False) for check in scored.checks if not check.passed]
     return dataclasses.replace(
-        results.checked([check for check in scored.checks if not check.passed]),
+        results.checked(failures),
         estimates=results.estimates._replace(log_score=scored.estimates.log_score),
         seconds=results.seconds + scored.seconds,
     )
-
-
-def add_predictive_record(job: Job, quick: Results, device: Device) -> Results:
-    """Estimates the predictive record that the quick route left out. It sums to the same log ML."""
-    quick, log_share = undo_restriction(quick)
-    design = dataclasses.replace(quick.design, tempering="data")
-    if design.by_flow:
-        design = _design_for_mixtures(job, design, device)
-    design = learn_proposals(job, design, device, Observers())
-    log_mls = {0: Estimate(0.0, 0.0, job.groups), quick.size: quick.estimates.log_ml}
-    estimation = Estimation.on_device(job, design, quick.pass_number, device, Observers())
-    record, check = estimation.estimate_record(0, log_mls)
-    if not check.passed:
-        warnings.warn(check.warning, stacklevel=2)
-    results = dataclasses.replace(quick, design=design, predictive=record)
-    return apply_restriction(results, log_share)
-
-
-def _design_for_mixtures(job: Job, design: InnerDesign, device: Device) -> InnerDesign:
-    """Runs a small simulator for a fit that used a flow, so that mixtures can be learnt from it."""
-    if job.model.prior.dims > _MOST_RECORD_DIMS:
-        raise InputError(
-            f"a predictive record takes a dense proposal at many dates, so it is limited to "
-            f"{_MOST_RECORD_DIMS} parameters, and this model has {job.model.prior.dims:,}. "
-            "burn_in= still gives a log score"
-        )
-    design = dataclasses.replace(design, by_flow=False, from_draws=False)
-    batch = Batch(job.seed, ADAPTIVE_PASS, 0, groups=8, particles=512)
-    return simulate_adaptively(dataclasses.replace(job, burn_in=None), design, batch, device).design

@@ -1,4 +1,4 @@
-"""Checks what a call to `sample` asks for, and chooses its route and its sizes."""
+"""Checks what a call to `sample` asks for, and begins its design."""
 
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -15,8 +15,6 @@ from seqpost._model.inner import InnerModel
 from ..particles.job import Job
 from ..smc.design import InnerDesign
 
-# From this many parameters on, a dense mixture fits badly and slowly, so a flow is considered.
-_FEWEST_FLOW_DIMS = 64
 # The engine holds no more particles than this in one group.
 _MOST_PARTICLES = 1 << 24
 
@@ -69,55 +67,23 @@ def report_counts(model: InnerModel, report_at: Any) -> set[int]:
     return counts
 
 
-def suits_a_flow(job: Job, settings: Settings, dates: set[int]) -> bool:
-    """Returns whether the model has many parameters, mostly in long arrays, and a gradient to follow."""
-    model, prior = job.model, job.model.prior
-    if not settings.evidence or prior.dims < _FEWEST_FLOW_DIMS or model.local_rows().mean() < 0.5:
-        return False
-    # A Hamiltonian trajectory cannot follow a wall, such as a bound or an ordering.
-    if not prior.transformed or prior.symmetries(model.exchangeable):
-        return False
-    # A gradient in Python is of the whole sample, so it cannot serve an earlier date.
-    has_earlier_date = job.burn_in or dates - {model.size}
-    if has_earlier_date and not model.suits_gpu():
-        return False
-    return not (model.has_one_peak() or model.why_no_gradient(True))
-
-
-def default_particles(job: Job, by_flow: bool) -> int:
-    """Returns the particles in each group, for a call that names no number.
-
-    It is the same on every device, since the error that is wanted sets the rounds of draws.
-    """
-    if not by_flow:
-        return job.model.usual_particles() or job.particles
-    # A flow's draws are dear and large, so there are fewer.
-    if job.model.prior.dims <= 128:
-        return 256
-    return 128 if job.model.prior.dims <= 512 else 64
-
-
-def new_design(job: Job, settings: Settings, dates: set[int], by_flow: bool = False) -> InnerDesign:
-    """Returns a design that has its route and its dates, but as yet no cycles or proposals."""
-    model, report_dates = identity(job.model), tuple(sorted(dates | {job.model.size}))
-    from_draws = job.start is not None
-    if by_flow or from_draws:
-        return InnerDesign(
-            model,
-            settings,
-            "power",
-            dates=report_dates,
-            stops=report_dates,
-            by_flow=by_flow,
-            from_draws=from_draws,
-        )
-    # If nothing depends on the order of the rows, importance sampling takes the quick route.
+def new_design(job: Job, settings: Settings, dates: set[int]) -> InnerDesign:
+    """Returns a design that has its dates, but as yet no cycles or proposals."""
+    report_dates = tuple(sorted(dates | {job.model.size}))
     needs_order = job.model.is_ordered() or job.burn_in or dates or not settings.evidence
     tempering = settings.tempering if needs_order else "power"
     stops = report_dates
     if job.burn_in and tempering == "power":
         stops = tuple(sorted({*report_dates, job.burn_in}))
-    return InnerDesign(model, settings, tempering, report_dates, stops, _guide_size(job, settings))
+    return InnerDesign(
+        identity(job.model),
+        settings,
+        tempering,
+        report_dates,
+        stops,
+        _guide_size(job, settings),
+        from_draws=job.start is not None,
+    )
 
 
 def _guide_size(job: Job, settings: Settings) -> tuple[int, ...]:
@@ -139,8 +105,10 @@ def require_matching_design(
         raise InputError("the design was made with other settings; leave settings out of a replay")
     if missing := dates - {*design.dates, job.model.size}:
         raise InputError(
-            f"the design has no cycle for report_at at observation {min(missing):,}; "
+            f"the design has no report_at date at observation {min(missing):,}; "
             "make the design with the same report_at"
         )
-    if job.burn_in and design.settings.tempering == "power" and job.burn_in not in design.stops:
+    # Importance sampling can learn a proposal for a new date, but the simulator cannot add a cycle.
+    has_fixed_stops = design.settings.tempering == "power" and not design.settings.evidence
+    if job.burn_in and has_fixed_stops and job.burn_in not in design.stops:
         raise InputError("under power tempering, the design must be made with the same burn_in")

@@ -1,15 +1,21 @@
 """The numbers of a finished pass, as plain data."""
 
 import dataclasses
-from collections.abc import Collection, Sequence
-from typing import NamedTuple
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any, NamedTuple
 
-from seqpost._ground.check import Check, any_withholds, warnings_of
+import numpy as np
+
+from seqpost._ground.check import Check, any_withholds, as_believed, warnings_of
 from seqpost._ground.estimate import Estimate, log_of_mean, withheld
 from seqpost._ground.types import Floats
 
-from ..importance.estimates import Sampled, difference
+from ..importance import estimates
+from ..importance.checks import check_requested_nse, checks_at_date
+from ..importance.estimating import Drawn
+from ..importance.weights import pareto_k
 from ..particles.job import Job
+from ..particles.proposal import Proposal
 from ..smc.design import InnerDesign
 from ..smc.simulation import History, Report, Simulation
 from ..smc.totals import Predictive
@@ -38,13 +44,16 @@ class Results:
     theta_names: tuple[str, ...]
     history: History
     estimates: Estimates
+    # Importance sampling leaves this in blocks, which `records` expands.
     predictive: Predictive
     reports: dict[int, Report]
     cloud: Floats
     log_weights: Floats
     checks: tuple[Check, ...]
     warnings: tuple[str, ...]
-    seconds: float
+    seconds: float = 0.0
+    # Importance sampling's log ML at the ends of those blocks, under the prior before any restriction.
+    log_mls: dict[int, Estimate] = dataclasses.field(default_factory=dict)
     # These are of importance sampling, at the last date where it drew afresh: each group's log ML,
     # the tail of the weights, and the number of draws.
     group_evidence: Floats | None = None
@@ -90,59 +99,92 @@ class Results:
             date: report.withheld() if date in dates else report
             for date, report in self.reports.items()
         }
-        estimates = Estimates(log_ml, log_score, log_ml_smc)
-        return dataclasses.replace(self, estimates=estimates, reports=reports)
+        log_mls = {
+            date: withheld(one) if date in dates else one for date, one in self.log_mls.items()
+        }
+        headline = Estimates(log_ml, log_score, log_ml_smc)
+        return dataclasses.replace(self, estimates=headline, reports=reports, log_mls=log_mls)
 
 
-def assemble_results(
+def importance_results(
     job: Job,
     design: InnerDesign,
     pass_number: int,
-    simulated: Simulation | None,
-    sampled: Sampled | None,
-    seconds: float,
+    proposals: Sequence[Proposal],
+    drawn: Mapping[int, Drawn],
+    cloud: Floats,
 ) -> Results:
-    """Takes every number from importance sampling if that ran, and otherwise from the simulator."""
-    stages = [stage for stage in (simulated, sampled) if stage]
-    reports: dict[int, Report] = {}
+    """Combines and checks the draws from these proposals, the last of which is at the sample's end."""
+    log_mls = {0: Estimate(0.0, 0.0, job.groups)}
     checks: list[Check] = []
-    warnings = [*job.warnings, *job.model.warnings]
-    for stage in stages:
-        reports |= stage.reports
-        checks += stage.checks
-        warnings += stage.warnings
+    reports = {}
+    for proposal in proposals:
+        count, draws = proposal.count, proposal.rounds * job.groups * job.particles
+        at_date = drawn[count]
+        log_ml = estimates.log_ml(at_date)
+        found = checks_at_date(proposal, at_date, draws, log_ml)
+        log_mls[count] = as_believed(log_ml, found)
+        checks += found
+        if at_date.names:
+            reports[count] = Report(at_date.names, estimates.moments_table(at_date, job.particles))
+
+    # The loop has left `count`, `draws`, `at_date` and `log_ml` at the end of the sample.
+    if job.nse is not None:
+        checks.append(check_requested_nse(log_ml, job.nse, count, draws))
+    notes = [at_date.note] if at_date.note else []
     results = Results(
-        design=design,
-        seed=job.seed,
-        pass_number=pass_number,
-        precision=job.precision,
-        device=stages[0].device,
-        burn_in=job.burn_in,
-        theta_names=job.model.prior.theta_names,
-        history=simulated.history if simulated else History.empty(job.groups),
-        estimates=_headline_estimates(job, simulated, sampled),
-        predictive=stages[-1].predictive,
+        **_about_call(job, design, pass_number, [*notes, *warnings_of(checks)]),
+        device=at_date.device,
+        history=History.empty(job.groups),
+        estimates=headline_estimates(log_ml, log_mls, job.burn_in),
+        predictive=estimates.record_by_block(log_mls),
         reports=reports,
-        cloud=stages[-1].cloud,
-        log_weights=stages[-1].log_weights,
+        cloud=cloud,
+        log_weights=np.zeros(cloud.shape[1:]),
         checks=tuple(checks),
-        warnings=tuple(dict.fromkeys(warnings)),
-        seconds=seconds,
-        group_evidence=sampled.group_log_ml if sampled else None,
-        pareto_k=sampled.pareto_k if sampled else None,
-        draws=sampled.draws if sampled else 0,
+        log_mls=log_mls,
+        group_evidence=at_date.corrected_log_ml(),
+        pareto_k=pareto_k(at_date.tail),
+        draws=draws,
     )
     return results.withheld_at({check.at for check in checks if any_withholds([check])})
 
 
-def _headline_estimates(
-    job: Job, simulated: Simulation | None, sampled: Sampled | None
+def headline_estimates(
+    log_ml: Estimate, log_mls: Mapping[int, Estimate], burn_in: int | None
 ) -> Estimates:
-    if sampled is None:
-        assert simulated
-        log_score = log_of_mean(simulated.history.group_log_score)
-        return Estimates(simulated.log_ml, log_score, simulated.log_ml)
-    log_ml = log_score = sampled.log_ml[job.model.size]
-    if job.burn_in and job.burn_in in sampled.log_ml:
-        log_score = difference(log_ml, sampled.log_ml[job.burn_in])
-    return Estimates(log_ml, log_score, simulated.log_ml if simulated else log_ml)
+    """Returns importance sampling's figures, given log ML at the end and at earlier dates."""
+    has_burn_in = burn_in and burn_in in log_mls
+    log_score = estimates.difference(log_ml, log_mls[burn_in or 0]) if has_burn_in else log_ml
+    return Estimates(log_ml, log_score, log_ml)
+
+
+def simulator_results(job: Job, pass_number: int, run: Simulation) -> Results:
+    """Returns the results that the paper's simulator gives by itself."""
+    results = Results(
+        **_about_call(job, run.design, pass_number, run.warnings),
+        device=run.device,
+        history=run.history,
+        estimates=Estimates(run.log_ml, log_of_mean(run.history.group_log_score), run.log_ml),
+        predictive=run.predictive,
+        reports=run.reports,
+        cloud=run.cloud,
+        log_weights=run.log_weights,
+        checks=run.checks,
+    )
+    return results.withheld_at({check.at for check in run.checks if any_withholds([check])})
+
+
+def _about_call(
+    job: Job, design: InnerDesign, pass_number: int, warnings: Sequence[str]
+) -> dict[str, Any]:
+    """Returns the fields that either sampler fills alike, with the job's warnings before these."""
+    return {
+        "design": design,
+        "seed": job.seed,
+        "pass_number": pass_number,
+        "precision": job.precision,
+        "burn_in": job.burn_in,
+        "theta_names": job.model.prior.theta_names,
+        "warnings": tuple(dict.fromkeys([*job.warnings, *job.model.warnings, *warnings])),
+    }

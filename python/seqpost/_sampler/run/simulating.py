@@ -55,10 +55,10 @@ def assemble_single_batch(job: Job, design: InnerDesign, last: Snapshot) -> Simu
 
 
 def replay_in_batches(
-    job: Job, design: InnerDesign, workers: Workers, observers: Observers, batch_groups: int | None
+    job: Job, design: InnerDesign, workers: Workers, observers: Observers, size: int
 ) -> Simulation:
-    """Replays a design with all the job's groups, from wherever a checkpoint left off."""
-    state, size = observers.state, batch_groups or workers.batch_size(job)
+    """Replays a design in batches of `size` groups, from wherever a checkpoint left off."""
+    state = observers.state
     saved = state.run
     groups_done = state.totals.added if state.totals else 0
     if saved:

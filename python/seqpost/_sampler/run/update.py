@@ -1,12 +1,11 @@
 """Continues a finished fit over further observations.
 
-There are four routes. Under the paper's settings the simulator goes on. By default the particles
-are only reweighted if the new data are calm, and otherwise a new proposal is learnt for them. If the
-old particles cannot be continued at all, the fit is made afresh.
+Under the paper's settings the simulator goes on. By default the particles are only reweighted if the
+new data are calm, and otherwise a new proposal is learnt for them. If the new data change the
+densities of the old, the fit is made afresh.
 """
 
 import dataclasses
-import math
 import os
 import time
 from typing import Any
@@ -15,7 +14,8 @@ import numpy as np
 
 from seqpost._core import CloudRow
 from seqpost._ground.errors import InputError
-from seqpost._ground.estimate import Estimate, log_of_mean, standard_error
+from seqpost._ground.estimate import log_of_mean, standard_error
+from seqpost._ground.types import Floats
 from seqpost._model.abilities import Extendable, with_earlier_choices
 from seqpost._model.compiled import Compiled
 from seqpost._model.identity import difference, identity
@@ -23,24 +23,24 @@ from seqpost._model.inner import InnerModel
 from seqpost._native.hardware import Device
 from seqpost._readers.returns import read_returns
 
-from ..importance import annealing, estimates
+from ..importance import estimates
+from ..importance.record import start_stretch
 from ..importance.weights import log_mean
 from ..particles.job import Job
 from ..smc.design import InnerDesign, Position
 from ..smc.policies import Replay
-from ..smc.population import Batch
-from ..smc.simulation import History, Simulation
+from ..smc.population import Batch, Population
+from ..smc.simulation import History
 from ..smc.simulator import Run, Snapshot
 from ..smc.totals import Predictive
-from .estimation import Estimation
-from .inner_fit import InnerFit
+from .estimation import Fitting
+from .inner_fit import InnerFit, Made
 from .memory import device_for, population_for
 from .observers import Observers
-from .passes import adaptive_pass
-from .proposals import learn_proposals
-from .request import checked_functions, new_design, suits_a_flow
+from .passes import adaptive_pass, importance_passes
+from .request import checked_functions, new_design
 from .restriction import apply_restriction, undo_restriction
-from .results import Estimates, Results, assemble_results
+from .results import Results, headline_estimates, simulator_results
 from .rough import refine_approximation
 from .simulating import assemble_single_batch, simulate_adaptively
 from .workers import unwatched
@@ -54,6 +54,10 @@ _MOST_SHORTFALL = 6
 _BEST_DAY_QUANTILE = 0.9
 # It is taken from this many of the last observations, which for daily returns are about a year.
 _RECENT_OBSERVATIONS = 250
+# The pilot that judges the new data has this many groups.
+_PILOT_GROUPS = 8
+# Each has at most this many particles.
+_PILOT_PARTICLES = 256
 
 
 def update_fit(
@@ -69,10 +73,20 @@ def update_fit(
     model = refine_approximation(model)
     functions = fit.functions if functions is None else checked_functions(functions)
     job = dataclasses.replace(fit, model=model, functions=functions).job("update")
+    # An update aims for the NSE that was asked of the fit, which is the limit of that check.
+    requests = [check.limit for check in fit.results.checks if check.name == "requested_nse"]
+    job = dataclasses.replace(job, nse=requests[-1] if requests else None)
+    started, where = time.perf_counter(), device_for(job, device, threads)
     old, log_share = undo_restriction(fit.results)
-    results = apply_restriction(_continue(job, old, device_for(job, device, threads)), log_share)
-    few_draws = results.cloud[: model.prior.dims, :, 0]
-    return InnerFit(results.checked(model.checks(few_draws)), model, model.dates, functions)
+    has_same_rows = len(old.cloud) == model.prior.dims + len(CloudRow) + model.states()
+    if model.has_fixed_past() and has_same_rows:
+        new, made = _continue(job, old, where), Made(fit.made.record, None, {**fit.made.proposals})
+    else:
+        new, made = _fit_afresh(job, old, where), Made()
+    new = dataclasses.replace(
+        apply_restriction(new, log_share), seconds=time.perf_counter() - started
+    )
+    return InnerFit(new, model, model.dates, functions, made=made, rules=fit.rules)
 
 
 def reading_options(model: InnerModel | None) -> dict[str, Any]:
@@ -111,121 +125,131 @@ def _names_files(new: Any) -> bool:
     return isinstance(first, str | os.PathLike)
 
 
+def _fit_afresh(job: Job, old: Results, device: Device) -> Results:
+    """Makes a new fit. If its parameters are the old ones, it starts from the old proposals."""
+    job, design = dataclasses.replace(job, sized=not old.design.guide), old.design
+    # A report at the old end, which nobody asked for, would cost a proposal of its own.
+    keeps_dates = len(design.dates) > 1 or job.model.is_ordered()
+    fresh = new_design(job, design.settings, set(design.dates) if keeps_dates else set())
+    if old.theta_names != job.model.prior.theta_names:
+        return adaptive_pass(job, fresh, device, Observers())
+    # With no rounds they are not frozen, and so are learnt again.
+    known = tuple(proposal.replace(rounds=0) for proposal in design.proposals[-1:])
+    fresh = dataclasses.replace(fresh, proposals=known, from_draws=design.from_draws)
+    new = adaptive_pass(_with_own_draws(job, old), fresh, device, Observers())
+    frozen = tuple(proposal for proposal in new.design.proposals if proposal.rounds)
+    design = dataclasses.replace(new.design, proposals=frozen)
+    return dataclasses.replace(new, design=design, reports=old.reports | new.reports)
+
+
+def _with_own_draws(job: Job, old: Results) -> Job:
+    """Lets the old particles stand in for the user's draws, if the old fit learnt from such draws."""
+    if not old.design.from_draws:
+        return job
+    dims = job.model.prior.dims
+    return dataclasses.replace(job, start=old.cloud[:dims].reshape(dims, -1))
+
+
 def _continue(job: Job, old: Results, device: Device) -> Results:
     """Takes the quickest sound route to the job's longer sample, and returns the whole results."""
-    started, model = time.perf_counter(), job.model
-    stops = (*old.design.stops, model.size)
-    design = dataclasses.replace(old.design, model=identity(model), stops=stops, origin="")
-    has_same_rows = len(old.cloud) == model.prior.dims + len(CloudRow) + model.states()
-    if not (design.has_simulator and model.has_fixed_past() and has_same_rows):
-        return _fit_afresh(job, old, design, device)
+    stops = (*old.design.stops, job.model.size)
+    design = dataclasses.replace(old.design, model=identity(job.model), stops=stops, origin="")
     if not design.settings.evidence:
         new = _continue_simulator(job, old, design, device)
     elif _is_calm(job, old, device):
-        new = _reweight(job, old, design, device)
+        new = _reweight(job, old, design.without_cycles(), device)
     else:
-        new = _learn_and_estimate(job, old, design, device)
-    columns = zip(old.predictive, new.predictive, strict=True)
+        new = _learn_and_estimate(job, old, design.without_cycles(), device)
     return dataclasses.replace(
         new,
-        history=_join_histories(old.history, new.history),
-        predictive=Predictive(*map(np.concatenate, columns)),
+        predictive=Predictive.joined([old.predictive, new.predictive]),
         reports={count: old.reports[count] for count in design.dates} | new.reports,
         checks=old.checks + new.checks,
         warnings=tuple(dict.fromkeys(old.warnings + new.warnings)),
-        seconds=time.perf_counter() - started,
     )
 
 
-def _join_histories(old: History, new: History) -> History:
-    return new._replace(
-        rss=np.append(old.rss, new.rss),
-        correlation=np.append(old.correlation, new.correlation),
-        acceptance=np.append(old.acceptance, new.acceptance),
-        # A table of no steps has no columns either.
-        rne=np.vstack([old.rne, new.rne]) if len(new.rne) else old.rne,
-    )
-
-
-def _fit_afresh(job: Job, old: Results, design: InnerDesign, device: Device) -> Results:
-    """Makes a new fit. If no simulator ran, it learns from the old particles where it can."""
-    job, dims = dataclasses.replace(job, sized=not design.guide), job.model.prior.dims
-    # A report at the old end, which nobody asked for, would make the run add its rows one by one.
-    keeps_dates = len(design.dates) > 1 or job.model.is_ordered()
-    dates = set(design.dates) if keeps_dates else set()
-    by_flow = design.by_flow or suits_a_flow(job, design.settings, dates)
-    has_same_parameters = old.theta_names == job.model.prior.theta_names
-    learns_from_old = has_same_parameters and not design.has_simulator
-    if learns_from_old:
-        job = dataclasses.replace(job, start=old.cloud[:dims].reshape(dims, -1))
-    fresh = new_design(job, design.settings, dates, by_flow)
-    if learns_from_old:
-        # These draws are our own, so the design credits the user's only if the old one did.
-        fresh = dataclasses.replace(fresh, from_draws=design.from_draws)
-    new = adaptive_pass(job, fresh, device, Observers())
-    if has_same_parameters:
-        return dataclasses.replace(new, reports=old.reports | new.reports)
-    return new
-
-
-def _snapshot_of_end(old: Results, batch: Batch) -> Snapshot:
-    """Returns where the old run stopped, for its first groups and an even share of their particles."""
-    cycles, groups = old.design.cycles, batch.groups
-    kept = np.arange(batch.particles) * old.log_weights.shape[1] // batch.particles
-    steps = sum(len(cycle.steps) for cycle in cycles)
-    cloud, log_weights = old.cloud[:, :groups][..., kept], old.log_weights[:groups, kept]
-    return Snapshot(Position.whole(old.size), len(cycles), steps, cloud, log_weights)
+def _snapshot_of_end(old: Results, design: InnerDesign) -> Snapshot:
+    """Returns the old particles, as a run that has been through all the design's cycles."""
+    steps = sum(len(cycle.steps) for cycle in design.cycles)
+    return Snapshot(Position.whole(old.size), len(design.cycles), steps, old.cloud, old.log_weights)
 
 
 def _continue_simulator(job: Job, old: Results, design: InnerDesign, device: Device) -> Results:
     """Runs the paper's simulator on, and carries on each group's product of mean weights."""
     batch = Batch(job.seed, old.pass_number, 0, job.groups, job.particles)
-    new = simulate_adaptively(job, design, batch, device, _snapshot_of_end(old, batch))
-    history = new.history._replace(
-        group_log_ml=old.history.group_log_ml + new.history.group_log_ml,
-        group_log_score=old.history.group_log_score + new.history.group_log_score,
+    new = simulate_adaptively(job, design, batch, device, _snapshot_of_end(old, design))
+    before, since = old.history, new.history
+    history = since._replace(
+        group_log_ml=before.group_log_ml + since.group_log_ml,
+        group_log_score=before.group_log_score + since.group_log_score,
+        rss=np.append(before.rss, since.rss),
+        correlation=np.append(before.correlation, since.correlation),
+        acceptance=np.append(before.acceptance, since.acceptance),
+        # A table of no steps has no columns either.
+        rne=np.vstack([before.rne, since.rne]) if len(since.rne) else before.rne,
     )
     whole = dataclasses.replace(new, history=history)
-    return assemble_results(job, new.design, old.pass_number, whole, None, 0.0)
+    results = simulator_results(job, old.pass_number, whole)
+    # The new log ML has the old one as a factor, and so is no more to be believed.
+    return results if np.isfinite(old.estimates.log_ml.nse) else results.withheld_at({results.size})
 
 
 def _is_calm(job: Job, old: Results, device: Device) -> bool:
     """Returns whether, by a pilot, the new data leave the posterior near where it was last searched."""
     design, size = old.design, job.model.size
-    if old.group_evidence is None or design.tempering != "data":
+    # Reweighting would give an NSE to draws whose own was withheld.
+    is_reliable = np.isfinite(old.estimates.log_ml.nse)
+    if old.group_evidence is None or design.tempering != "data" or not is_reliable:
         return False
-    proposal = design.proposals[-1]
+    proposal, ordered = design.proposals[-1], design.settings.exchangeable
     if size - proposal.count > _MOST_UNSEARCHED:
         return False
-    pilot = job.resized(8, min(job.particles, 256))
+    pilot = job.resized(_PILOT_GROUPS, min(job.particles, _PILOT_PARTICLES))
     batch = Batch(job.seed, old.pass_number, 0, pilot.groups, pilot.particles, ("pilot", size))
     population = population_for(pilot, design, batch, device)
-    annealing.draw(population, proposal, 0)
+    start_stretch(population, proposal, 0, ordered)
     weights = population.preview(proposal.count, size)
     rss, log_mls = weights.rss(), log_mean(weights.log_mean, 1)
     if not rss.min() > design.settings.rss_threshold * rss[0]:
         return False
-    recent = old.predictive.log_pl[: proposal.count][-_RECENT_OBSERVATIONS:]
+    recent = _recent_log_densities(population, old, proposal.count)
     shortfalls = np.maximum(np.quantile(recent, _BEST_DAY_QUANTILE) - np.diff(log_mls), 0)
     return bool(shortfalls.sum() <= _MOST_SHORTFALL)
+
+
+def _recent_log_densities(pilot: Population, old: Results, count: int) -> Floats:
+    """Returns how well a pilot of the old particles predicts the last observations up to `count`."""
+    theta = old.cloud[: pilot.dims].reshape(pilot.dims, -1)
+    groups, particles = pilot.batch.groups, pilot.batch.particles
+    evenly = np.linspace(0, theta.shape[1] - 1, groups * particles).astype(int)
+    pilot.place(theta[:, evenly].reshape(-1, groups, particles))
+    first = max(count - _RECENT_OBSERVATIONS, 0)
+    if first:
+        # The earlier observations only bring the particles' states up to date.
+        pilot.follow(0, first, with_pit=False)
+        pilot.set_log_weights(np.zeros((groups, particles)))
+    return np.diff(log_mean(pilot.follow(first, count, with_pit=False).log_mean, 1))
 
 
 def _reweight(job: Job, old: Results, design: InnerDesign, device: Device) -> Results:
     """Gives the same particles new weights, and multiplies each group's ML by its mean weight."""
     assert old.group_evidence is not None
-    batch = Batch(job.seed, old.pass_number, 0, job.groups, job.particles)
+    size, batch = job.model.size, Batch(job.seed, old.pass_number, 0, job.groups, job.particles)
     population = population_for(job, design, batch, device)
-    run = Run(population, Replay(design), job.functions, _snapshot_of_end(old, batch))
+    run = Run(population, Replay(design), job.functions, _snapshot_of_end(old, design))
     # This is each group's log ML at the old end, and after each new observation.
-    by_group = old.group_evidence + population.preview(old.size, job.model.size).log_mean
+    by_group = old.group_evidence + population.preview(old.size, size).log_mean
     run.go(unwatched)
     new = assemble_single_batch(job, design, run.snapshot())
     log_mls = log_mean(by_group, 1)
     nses = standard_error(np.diff(np.exp(by_group - log_mls[:, None]), axis=0))
     return dataclasses.replace(
-        assemble_results(job, design, old.pass_number, new, None, 0.0),
-        estimates=_continue_estimates(old, log_of_mean(by_group[-1]), new),
+        simulator_results(job, old.pass_number, new),
+        history=History.empty(job.groups),
+        estimates=headline_estimates(log_of_mean(by_group[-1]), old.log_mls, old.burn_in),
         predictive=new.predictive._replace(log_pl=np.diff(log_mls), nse=nses),
+        log_mls=old.log_mls,
         group_evidence=old.group_evidence,
         pareto_k=old.pareto_k,
         draws=old.draws,
@@ -233,25 +257,15 @@ def _reweight(job: Job, old: Results, design: InnerDesign, device: Device) -> Re
 
 
 def _learn_and_estimate(job: Job, old: Results, design: InnerDesign, device: Device) -> Results:
-    """Runs the simulator on, and then learns, freezes and estimates for the new observations alone."""
-    groups, particles = design.guide or (job.groups, job.particles)
-    batch = Batch(job.seed, old.pass_number, 0, groups, particles)
-    new = simulate_adaptively(job, design, batch, device, _snapshot_of_end(old, batch))
-    design = learn_proposals(job, new.design, device, Observers(), old.size)
-    estimation = Estimation.on_device(job, design, old.pass_number, device, Observers())
-    sampled = estimation.estimate(new, old.size, old.log_ml_pooled)
-    results = assemble_results(job, design, old.pass_number, new, sampled, 0.0)
-    whole = _continue_estimates(old, results.estimates.log_ml, new)
-    return dataclasses.replace(results, estimates=whole)
-
-
-def _continue_estimates(old: Results, log_ml: Estimate, new: Simulation) -> Estimates:
-    """Returns the headline figures of the whole sample, given its log ML."""
-    log_score = log_ml
-    if old.burn_in:
-        # Log ML at the burn-in is as it was, and the old log score was the difference from it.
-        old_log_ml, old_score = old.estimates.log_ml, old.estimates.log_score
-        nse = math.sqrt(max(old_score.nse**2 - old_log_ml.nse**2, 0))
-        at_burn_in = Estimate(old_log_ml.value - old_score.value, nse, 0)
-        log_score = estimates.difference(log_ml, at_burn_in)
-    return Estimates(log_ml, log_score, estimates.total(old.estimates.log_ml_smc, new.log_ml))
+    """Learns, freezes and estimates at the new end alone. The new observations make one block."""
+    job = dataclasses.replace(_with_own_draws(job, old), sized=not design.guide)
+    fit = Fitting(job, design, Observers(), after=old.size)
+    (new,) = importance_passes([fit], device, pass_number=old.pass_number)
+    log_ml = new.estimates.log_ml
+    ends = {old.size: old.log_mls.get(old.size, old.log_ml_pooled), new.size: log_ml}
+    return dataclasses.replace(
+        new,
+        estimates=headline_estimates(log_ml, old.log_mls, old.burn_in),
+        predictive=estimates.record_by_block(ends),
+        log_mls=old.log_mls | ends,
+    )

@@ -93,13 +93,9 @@ class Run:
         self.policy.finish()
 
     def _initialise(self) -> None:
-        """Step 1: draws the particles from the prior, or on a shortcut from the design's proposal."""
-        population, design = self.population, self.policy.design
-        if design.shortcut:
-            population.draw_from(design.cycles[0].steps[0].proposal, design.stops[0], 0)
-            self.position = Position(0, design.stops[0], 0.0)
-        else:
-            population.draw_prior()
+        """Step 1: draws the particles from the prior."""
+        population = self.population
+        population.draw_prior()
         if self._functions:
             # A faulty function of interest should fail now, and not when the run is over.
             with np.errstate(all="ignore"):

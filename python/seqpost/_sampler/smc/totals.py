@@ -5,7 +5,7 @@ and memory does not grow as groups times observations.
 """
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +29,17 @@ class Predictive(NamedTuple):
     pit: Floats
     # The lowest relative sample size on the way.
     rss: Floats
+    # Whether few draws carry the row, so that its NSE is large and itself uncertain.
+    rough: np.ndarray
+
+    def rows(self, chosen: slice | np.ndarray) -> "Predictive":
+        """Returns the record of the chosen rows alone."""
+        return Predictive(*(column[chosen] for column in self))
+
+    @staticmethod
+    def joined(parts: Sequence["Predictive"]) -> "Predictive":
+        """Returns the rows of these records, one after another."""
+        return Predictive(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 @dataclasses.dataclass
@@ -169,6 +180,7 @@ class Totals:
             nse=np.sqrt(np.maximum(squares, 0) * self.groups / (self.groups - 1)),
             pit=np.clip(self.pit[1], 0, 1),
             rss=np.minimum.reduceat(self.stage_rss(), self.firsts),
+            rough=np.zeros(len(self.firsts), bool),
         )
 
     def step_statistics(self) -> tuple[Floats, Floats]:

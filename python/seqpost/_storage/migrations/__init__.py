@@ -2,7 +2,7 @@
 
 Each `version_` module takes a tree from that version to the next, in place. A step may express an
 old meaning as ordinary data of the present format, but it may not import a family of models. The
-longer steps for one family have a module of their own.
+longer steps, for the sampler or for one family, have a module of their own.
 
 To change the format, raise `netcdf.FORMAT_VERSION`, add a module for the version that was left
 behind, and keep some files of that version in tests/promises.

@@ -12,6 +12,7 @@ from .. import netcdf
 from .dsge import upgrade_dsge
 from .parts import designs_in, is_checkpoint, results_in
 from .regression import upgrade_regression
+from .sampler import upgrade_design, upgrade_results, upgrade_state
 
 # The reader used to join the header of a FRED-MD file to its row of codes, as in "INDPRO | 5".
 # FRED-QD has a row of factors too, as in "GDPC1 | 0 | 5".
@@ -28,13 +29,14 @@ def upgrade(tree: Tree) -> None:
         if not is_checkpoint(tree):
             design["origin"] = design["origin"] or netcdf.checksum(design)
         del design["settings"]["retry"]
-        for transport in design["transports"].values():
-            transport["leapfrog_steps"] = transport.pop("leaps")
+        upgrade_design(design)
+    if is_checkpoint(tree):
+        upgrade_state(tree["state"], tree["call"]["settings"]["evidence"])
     for results in results_in(tree):
-        if "estimates" in results:
-            # A fit's first pass shares the second's design.
-            design = results["plan"] if "plan" in results else tree["results"]["plan"]
-            _move_evidence_to_checks(results, design["model"]["size"])
+        # A fit's first pass shares the second's design.
+        design = results["plan"] if "plan" in results else tree["results"]["plan"]
+        _move_evidence_to_checks(results, design["model"]["size"])
+        upgrade_results(results, design)
     if "options" in tree.get("model", {}):
         _upgrade_fit_of_built_in_model(tree)
 
