@@ -47,7 +47,8 @@ def test_a_fit_opens_whole_and_goes_on(name, tmp_path):
     assert len(updated.predictive) == 40
     assert_estimates(updated.log_ml, afresh.log_ml.value, afresh.log_ml.nse, largest_nse=0.5)
     replayed = sp.sample(fit.model, design=fit.design, **SMALL | {"groups": 16, "particles": 256})
-    assert replayed.steps["step_size"].equals(fit.steps["step_size"])
+    if not fit.settings.evidence:
+        assert replayed.steps["step_size"].equals(fit.steps["step_size"])
     assert_estimates(replayed.log_ml, fit.log_ml.value, fit.log_ml.nse)
 
 
@@ -100,7 +101,7 @@ def test_a_hybrid_fit_with_its_design_and_checkpoint(tmp_path, returns):
     assert len(fit.update(returns[:33]).predictive) == 33
     assert 0 < fit.forecast().loc[1, "volatility"] < 0.1
     replayed = sp.sample(model, design=sp.load(V1 / "design-v1.nc"), **options)
-    assert replayed.steps["step_size"].equals(fit.steps["step_size"])
+    assert_estimates(replayed.log_ml, fit.log_ml.value, fit.log_ml.nse, largest_nse=0.5)
     resumed = sp.sample(
         model,
         fit.settings,

@@ -155,18 +155,20 @@ class Interrupted(Exception):
 @pytest.mark.parametrize(
     "options",
     [
-        {"settings": sp.Settings(max_steps=4), "hybrid": True, "batch_groups": 3},
+        {"hybrid": True, "batch_groups": 3},
+        {"particles": 4096},
+        {"settings": sp.Settings(max_steps=4, evidence=False), "hybrid": True, "batch_groups": 3},
         {"settings": sp.Settings.paper(max_steps=3)},
-        {"settings": sp.Settings(tempering="power", max_steps=3)},
+        {"settings": sp.Settings(tempering="power", max_steps=3, evidence=False)},
     ],
 )
 def test_stopping_after_every_checkpoint_changes_no_bit(tmp_path, monkeypatch, returns, options):
     model = sp.EGARCH(returns[:14], 1, 2)
-    options = options | SMALL | {"burn_in": 3, "report_at": [8]}
+    options = SMALL | options | {"burn_in": 3, "report_at": [8]}
     offer, stops = checkpoint.Checkpoint.offer, []
 
     def save_and_stop(self, state, now=False):
-        if state().run:
+        if state().run or state().proposals or state().drawn:
             offer(self, state, True)
             stops.append(1)
             raise Interrupted
@@ -177,7 +179,8 @@ def test_stopping_after_every_checkpoint_changes_no_bit(tmp_path, monkeypatch, r
     while resumed is None and len(stops) < 100:
         with contextlib.suppress(Interrupted):
             resumed = sp.sample(model, checkpoint=tmp_path / "run.nc", **options)
-    assert len(stops) >= len(unbroken.cycles)
+    # Importance sampling stops once its proposals are frozen, and after each of two batches or more.
+    assert len(stops) >= (3 if unbroken.settings.evidence else len(unbroken.cycles))
     assert_same_bits(resumed, unbroken)
 
 

@@ -32,8 +32,8 @@ def test_day_by_day_updates_match_the_closed_forms(settings):
     )
 
 
-def test_it_agrees_with_a_refit_and_an_ordinary_day_needs_no_cycle(garch_fit, returns):
-    assert len(garch_fit.update(returns[600:601]).steps) == len(garch_fit.steps)
+def test_it_agrees_with_a_refit_and_an_ordinary_day_only_reweights(garch_fit, returns):
+    assert "reweighted by 1 later" in garch_fit.update(returns[600:601]).method
     updated = garch_fit.update(returns[550:900])
     refit = sp.sample(sp.GARCH(returns[:900], "t"), groups=16, particles=256, seed=2, burn_in=100)
     for name in ("log_ml", "log_score"):
@@ -90,6 +90,13 @@ def test_python_models_and_regressions():
     )
     with pytest.raises(sp.InputError, match="cannot be used"):
         early.update(frame[40:].replace("a", "unseen"))
+
+
+def test_an_update_aims_for_the_nse_that_the_fit_was_asked_for():
+    fit = sp.sample(normal_mean.model(Y[:20]), nse=0.02, seed=1).update(Y)
+    requests = fit.diagnostics.query("check == 'requested_nse'")
+    assert requests[["at", "limit"]].to_numpy().tolist() == [[20, 0.02], [80, 0.02]]
+    assert_estimates(fit.log_ml, normal_mean.log_pl(Y).sum(), largest_nse=0.02)
 
 
 def test_an_update_uses_the_threads_that_it_is_given(garch_fit, returns):
