@@ -123,6 +123,7 @@ def prepare(
     job = dataclasses.replace(job, model=_settle_model(job, replayed))
     if particles is None:
         job = job.resized(job.groups, saved.particles or default_particles(job))
+    request.try_functions(job)
     log_share = estimate_log_share(job.model, job.seed)
 
     # The design says how.

@@ -3,6 +3,8 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+import numpy as np
+
 from seqpost._data.calendar import count_through
 from seqpost._ground.errors import InputError, whole_number
 from seqpost._ground.settings import Settings
@@ -11,12 +13,16 @@ from seqpost._model.abilities import Noisy
 from seqpost._model.compiled import default_burn_in
 from seqpost._model.identity import difference, identity
 from seqpost._model.inner import InnerModel
+from seqpost._native.hardware import cpu
 
-from ..particles.job import Job
+from ..particles.job import ADAPTIVE_PASS, Job
 from ..smc.design import InnerDesign
+from ..smc.population import Batch, Population
 
 # The engine holds no more particles than this in one group.
 _MOST_PARTICLES = 1 << 24
+# Functions of interest are tried on this many draws.
+_TRIAL_DRAWS = 256
 
 
 def checked_functions(functions: Any) -> Functions:
@@ -29,6 +35,17 @@ def checked_functions(functions: Any) -> Functions:
     if not is_valid:
         raise InputError(f"functions must map names to functions, not {functions!r}")
     return dict(functions)
+
+
+def try_functions(job: Job) -> None:
+    """Evaluates any functions of interest at draws from the prior, so that a faulty one fails early."""
+    if not job.functions:
+        return
+    batch = Batch(job.seed, ADAPTIVE_PASS, 0, 1, _TRIAL_DRAWS, ("trial",))
+    population = Population(job.model, batch, cpu(1), job.precision, ordered=False)
+    population.draw_prior()
+    with np.errstate(all="ignore"):
+        population.values(job.functions)
 
 
 def checked_particles(particles: int) -> int:

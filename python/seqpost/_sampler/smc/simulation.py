@@ -52,7 +52,7 @@ class History(NamedTuple):
     def empty(cls, groups: int) -> "History":
         """Returns the history of a fit in which the simulator did not run."""
         unknown, nothing = np.full(groups, np.nan), np.empty(0)
-        return cls((), unknown, unknown, nothing, nothing, nothing, np.empty((0, 0)), 0.0)
+        return cls((), unknown, unknown, nothing, nothing, nothing, np.empty((0, 1)), 0.0)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

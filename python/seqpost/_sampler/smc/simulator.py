@@ -79,7 +79,8 @@ class Run:
         if saved:
             self._resume(saved)
         else:
-            self._initialise()
+            # Step 1: the particles start from the prior.
+            population.draw_prior()
 
     def go(self, after_cycle: Callable[["Run"], None]) -> None:
         """Runs cycles until all the observations are in, and calls `after_cycle` after each."""
@@ -91,15 +92,6 @@ class Run:
         if self.position.done not in self.record.reports:
             self._record_moments()
         self.policy.finish()
-
-    def _initialise(self) -> None:
-        """Step 1: draws the particles from the prior."""
-        population = self.population
-        population.draw_prior()
-        if self._functions:
-            # A faulty function of interest should fail now, and not when the run is over.
-            with np.errstate(all="ignore"):
-                population.values(self._functions)
 
     def _correct(self) -> bool:
         """Step 2(a), the C phase: reweights the particles until the policy ends the cycle.
