@@ -16,7 +16,7 @@ from seqpost._model.compiled import Compiled
 
 from ..particles.job import USUAL_GROUPS, USUAL_PARTICLES, USUAL_TOTAL, Job
 from ..particles.lockstep import Target
-from ..particles.proposal import Proposal
+from ..particles.proposal import WIDE_ROUNDS, Proposal
 from .checks import tail_is_heavy
 from .flow_learning import suits_a_flow
 
@@ -29,8 +29,6 @@ _FEWEST_ROUNDS = 4
 _MOST_DRAWS = 1 << 25
 # Each of a predictive record's many dates gets this share of the evaluations of a date of interest.
 _RECORD_SHARE = 1 / 16
-# A GPU draws this many rounds in one launch, if their number is a multiple of it.
-WIDE_ROUNDS = 8
 
 
 class Pilot(NamedTuple):

@@ -15,10 +15,9 @@ from seqpost._native.hardware import Device
 from ..particles.companies import bytes_per_particle, companies
 from ..particles.job import USUAL_TOTAL, Job
 from ..particles.lockstep import Lockstep, Target
-from ..particles.proposal import Proposal
+from ..particles.proposal import WIDE_ROUNDS, Proposal
 from ..particles.statistics import group_moments, normalised_weights
 from ..particles.user_functions import read_reported_rows, reported_values
-from .effort import WIDE_ROUNDS
 from .weights import largest, log_mean, tail_length
 
 # Resampling leaves copies among the final particles, and this many Metropolis steps part them.

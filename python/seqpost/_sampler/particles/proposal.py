@@ -15,6 +15,9 @@ from seqpost._ground.estimate import Estimate
 from .lockstep import Lockstep
 from .rules import Rules
 
+# A GPU draws this many rounds in one launch, if their number is a multiple of it.
+WIDE_ROUNDS = 8
+
 
 class Description(NamedTuple):
     """A proposal in the words of `Fit.method`."""
