@@ -21,7 +21,7 @@ from seqpost._results.forecast import Request
 from seqpost._sampler.run.inner_fit import InnerFit
 
 from .fit import Fit, inner_fit
-from .many import sample_many
+from .many import sample_all
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -150,7 +150,7 @@ def _fit_all(entries: Mapping[str, Fit | Model], options: dict[str, Any]) -> dic
         return fits
     if options.get("burn_in") is None:
         options = options | {"burn_in": _shared_burn_in(models)}
-    return fits | sample_many(models, **options)
+    return fits | sample_all(models, **options)
 
 
 def _evidence_columns(fits: dict[str, InnerFit]) -> dict[str, Any]:
