@@ -108,9 +108,10 @@ void bind_names(py::module_& m) {
       }));
   py::class_<FitRules>(m, "FitRules")
       .def(py::init<double, double, double, double, double, double, int, int, int>());
-  py::class_<HostFlow>(m, "Flow").def(py::init(
-      [](int hubs, int scales, int rank, const std::vector<int>& order, const Doubles& table) {
-        return HostFlow{hubs, scales, rank, order, to_vector(table)};
+  py::class_<FlowSizes>(m, "FlowSizes").def(py::init<int, int, int, int, bool>());
+  py::class_<HostFlow>(m, "Flow").def(
+      py::init([](const FlowSizes& sizes, const std::vector<int>& order, const Doubles& table) {
+        return HostFlow{sizes, order, to_vector(table)};
       }));
   py::class_<Trajectory>(m, "Trajectory").def(py::init<double, double, double, int>());
   py::class_<Shape>(m, "Shape")
@@ -220,7 +221,9 @@ void bind_engine(py::module_& m) {
              });
            })
       .def("resize", &Engine::resize, NoGil())
-      .def("set_flow", &Engine::set_flow, NoGil())
+      .def("set_flows", &Engine::set_flows, NoGil())
+      .def("mix_flows", &Engine::mix_flows, NoGil())
+      .def("propose_search", &Engine::propose_search, NoGil())
       .def("set_directions", &Engine::set_directions, NoGil())
       .def("propose_sobol", &Engine::propose_sobol, NoGil())
       .def("compute_gradient", &Engine::compute_gradient, NoGil())

@@ -7,6 +7,7 @@
 #include <map>
 #include <vector>
 
+#include "flow_host.h"
 #include "learning_args.h"
 #include "model_runner.h"
 #include "proposals.h"
@@ -55,18 +56,6 @@ struct Tallies {
   bool of_functions;
   std::vector<double> bounds;  // if given, the moments of theta and its log densities against their
                                // values after resampling come last
-};
-
-struct HostFlow {
-  int hubs, scales, rank;
-  std::vector<int> order;
-  std::vector<double> table;
-};
-
-// Each particle's step size is `size` times exp(-jitter U), for a uniform U.
-struct Trajectory {
-  double power, size, jitter;
-  int leapfrog_steps;
 };
 
 // The data and the prior of one model, among several that share a kernel.
@@ -194,11 +183,16 @@ class Engine {
   // Fills `gradient` for a cloud that was just constrained, from the first `count` observations.
   // `on_host` may add to `natural_gradient` what the device cannot. It spoils `natural`.
   void compute_gradient(Array cloud, int count, const OnHost& on_host, bool with_prior);
-  // These two take the place of `propose`, with the flow in that of the mixture.
-  void set_flow(const HostFlow& flow);
+  // Draws and trajectories take the place of `propose`, with the first flow in that of the mixture.
+  void set_flows(const std::vector<HostFlow>& flows);
   void draw_from_flow(std::uint32_t step);
   void propose_hamiltonian(const Trajectory& path, int count, std::uint32_t step,
                            const OnHost& on_host);
+  // Puts the log of the flows' mean density in the first row of `log_proposals`, and multiplies the
+  // cloud's likelihood by the first flow's density over that mean.
+  void mix_flows(Array cloud);
+  // A trajectory of each of the search's chains, which tune themselves. Step 0 starts them.
+  void propose_search(int leapfrog_steps, int count, std::uint32_t step, const OnHost& on_host);
 
   std::vector<double> moments(Array array, int count);
   // [folds][side][side], about each fold's centre.
@@ -311,6 +305,7 @@ class Engine {
   PriorArgs prior_{};
   Mixture mixture_{};
   Flow flow_{};
+  int flow_count_ = 0, flow_work_rows_ = 0;
   int sobol_axes_ = 0;
   int prior_work_rows_ = 0;
   bool density_known_ = false;  // of the current particles under this mixture
@@ -325,6 +320,7 @@ class Engine {
   Buffer<double> natural_gradient_{*device_}, gradient_{*device_}, prior_work_{*device_};
   Buffer<double> flow_table_{*device_}, flow_work_{*device_};
   Buffer<int> flow_order_{*device_};
+  Buffer<Flow> flows_{*device_};
   Buffer<std::uint32_t> directions_{*device_};
 
   std::vector<ProblemPlace> problems_;

@@ -7,6 +7,7 @@
 #pragma once
 
 #include "flow.h"
+#include "importance.h"
 
 namespace sp::core {
 
@@ -55,6 +56,26 @@ SP_FN void leapfrog(const LeapfrogArgs& args, std::int64_t p) {
   const T log_jacobian = flow.forward(rows_at<T>(args.proposed, args.layout, p));
   store(args.log_density + p, -0.5 * squares - dims * log_sqrt_2pi - log_jacobian);
   if (args.stage == LeapfrogStage::last) correction.add(0, log_jacobian - 0.5 * kinetic);
+}
+
+// Draws from each flow in turn are weighted as draws from their mixture. So the path from the first
+// flow ends at its own part of the posterior: the posterior times its density over the mixture's.
+template <class T>
+SP_FN void mix_flows(const MixFlowsArgs& args, std::int64_t p) {
+  const int dims = args.flows[0].dims;
+  const auto theta = rows_at<T, const double>(args.cloud, args.layout, p);
+  T first = 0, total = 0;
+  SP_NO_UNROLL for (int m = 0; m < args.count; ++m) {
+    const FlowAt<T> flow(args.flows[m], rows_at<T>(args.work, args.layout, p));
+    T log_density = -flow.inverse(theta) - dims * log_sqrt_2pi;
+    SP_NO_UNROLL for (int i = 0; i < dims; ++i) log_density -= 0.5 * square(flow.white[i]);
+    log_density = or_impossible(log_density);
+    if (m == 0) first = log_density;
+    total = m == 0 ? first : log_of_sum(total, log_density);
+  }
+  const T log_mean = total - log(T(args.count));
+  store(args.log_density + p, log_mean);
+  rows_at<T>(args.cloud, args.layout, p).add(dims + kLogLikelihood, first - log_mean);
 }
 
 }  // namespace sp::core

@@ -170,44 +170,6 @@ struct Mixtures {
   }
 };
 
-enum HubColumn { kCentre, kPerSd, kTail, kSkew, kHubColumns };
-
-// flow.h describes it. `order` gives each coordinate's row of theta: scales, other hubs, then
-// locals. A coordinate's row of the table is b0, c0, b for each hub, and then q, a, c and d for
-// each scale. The basis has a row for each local, and kBand more of padding.
-struct Flow {
-  const double* table;
-  const int* order;
-  int dims, hubs, scales, rank;
-  double log_stretch;
-
-  SP_BOTH std::int64_t width() const { return 2 + hubs + 4 * scales; }
-  SP_BOTH const double* hub(int k) const { return table + k * kHubColumns; }
-  SP_BOTH const double* row(int k) const { return hub(hubs) + k * width(); }
-  SP_BOTH const double* stretches() const { return row(dims); }
-  SP_BOTH std::int64_t table_size() const {
-    return hubs * kHubColumns + dims * width() + std::int64_t(rank) * (1 + dims - hubs + kBand);
-  }
-  SP_BOTH int work_rows() const { return 2 * (dims + hubs + scales) + rank; }
-};
-
-// A draw from the flow, or a part of a trajectory.
-enum class LeapfrogStage : int { draw, first, middle, last };
-
-struct LeapfrogArgs {
-  Layout layout;
-  Stream stream;
-  Flow flow;
-  const double* theta;
-  double* proposed;
-  double* gradient;  // of the log posterior, at the proposals
-  double* work;      // the momentum, the step size, and then the flow's rows
-  double* log_correction;
-  double* log_density;  // the flow's, at the proposals
-  double size, jitter, power;
-  LeapfrogStage stage;
-};
-
 // One scramble serves 2^kSobolBits points of each group. The stream's step counts the scrambles.
 constexpr int kSobolBits = 16;
 

@@ -1,6 +1,7 @@
 // The engine's kernels on the CPU. This file is built once for each vector level.
 #include <vector>
 
+#include "../core/chains.h"
 #include "../core/climbing.h"
 #include "../core/fitting.h"
 #include "../core/hamiltonian.h"
@@ -115,6 +116,8 @@ SP_KERNEL(propose_sobol, ProposeArgs, propose_in_own_precision<true>(args, item)
 SP_TILE_KERNEL(sobol, SobolArgs, Wide::width, sobol_noise<Wide>(args, p))
 SP_TILE_KERNEL(prior_gradient, PriorGradientArgs, Wide::width, prior_gradient<Wide>(args, p))
 SP_TILE_KERNEL(leapfrog, LeapfrogArgs, Wide::width, leapfrog<Wide>(args, p))
+SP_TILE_KERNEL(mix_flows, MixFlowsArgs, Wide::width, mix_flows<Wide>(args, p))
+SP_TILE_KERNEL(search, SearchArgs, Wide::width, search<Wide>(args, p))
 SP_KERNEL(refit, RefitArgs, refit(args, int(item)))
 SP_TILE_KERNEL(accept, AcceptArgs, Wide::width, accept<Wide>(args, p))
 SP_TILE_KERNEL(rebase, RebaseArgs, Wide::width, rebase<Wide>(args, p))

@@ -1,5 +1,6 @@
 // The engine's CUDA kernels. The arithmetic is in core/, shared with the CPU; what is here is how
 // the work is laid over threads.
+#include "../core/chains.h"
 #include "../core/climbing.h"
 #include "../core/fitting.h"
 #include "../core/hamiltonian.h"
@@ -69,6 +70,12 @@ SP_KERNEL(kTile) seqpost_engine_prior_gradient(const PriorGradientArgs args) {
 SP_KERNEL(kTile) seqpost_engine_leapfrog(const LeapfrogArgs args) {
   leapfrog<Scalar>(args, particle());
 }
+
+SP_KERNEL(kTile) seqpost_engine_mix_flows(const MixFlowsArgs args) {
+  mix_flows<Scalar>(args, particle());
+}
+
+SP_KERNEL(kTile) seqpost_engine_search(const SearchArgs args) { search<Scalar>(args, particle()); }
 
 SP_KERNEL(kTile) seqpost_engine_accept(const AcceptArgs args) { accept<Scalar>(args, particle()); }
 

@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 
 import seqpost
-from seqpost._core import Array, Trajectory
+from seqpost._core import Array, CloudRow, Trajectory
 from seqpost._ground.settings import RESAMPLERS
 from seqpost._ground.types import Floats
 from seqpost._model.model import inner_model
 from seqpost._native.devices import disagreement
 from seqpost._native.hardware import Device, cpu
 from seqpost._sampler.importance import sobol
+from seqpost._sampler.importance.flow_proposal import Flow
 from seqpost._sampler.smc import mixtures
 from seqpost._sampler.smc.design import MOVES, Mixture, Position, Step
-from seqpost._sampler.smc.flows import Flow
 from seqpost._sampler.smc.moves import MixtureMoves, movement_bounds
 from seqpost._sampler.smc.population import Batch, Population
 
@@ -104,10 +104,12 @@ def compare_kernels(gpu: Device, precision: str, particles: int = 300) -> list[A
     )
     compare("simulate", _simulate, True)
     compare("Sobol' points", functools.partial(_draw_sobol_points, proposal))
-    flow = _arbitrary_flow(host.dims)
-    compare("draw from a flow", functools.partial(_draw_from_flow, flow), True)
+    flows = [arbitrary_flow(host.dims, seed) for seed in (0, 1)]
+    compare("draw from a flow", functools.partial(_draw_from_flow, flows), True)
+    compare("mixture of flows", _mix_flows, True)
     compare("gradient of the prior", _prior_gradient, True)
     compare("Hamiltonian trajectory", _follow_trajectory, True)
+    compare("search by chains", _search_by_chains, True)
     return [*results, _compare_slices(gpu, precision)]
 
 
@@ -150,8 +152,8 @@ def _rebase(population: Population) -> list[Floats]:
 def _keep_running_sample(weighted: tuple[Floats, Floats], population: Population) -> list[Floats]:
     for number, shift in enumerate((0, 1)):
         population.restore(*(np.roll(part, shift, axis=-1) for part in weighted))
-        population.engine.keep(number)
-    population.engine.take_kept()
+        population.engine.keep(number, 1)
+    population.engine.take_kept(1)
     return [*population.dump(), population.engine.read(Array.log_largest, 0, 2)]
 
 
@@ -176,21 +178,44 @@ def _draw_sobol_points(proposal: Mixture, population: Population) -> list[Floats
     return drawn
 
 
-def _arbitrary_flow(dims: int) -> Flow:
-    """Returns a flow with every kind of term: one scale, one other hub and two stretches."""
-    rng = np.random.default_rng(0)
+def arbitrary_flow(dims: int, seed: int) -> Flow:
+    """Returns a flow with every kind of term: a scale, another hub, a local scale and two stretches."""
+    rng = np.random.default_rng(seed)
     coefficients = 0.04 * rng.normal(size=(dims, 8))
     # A hub depends only on the hubs before it.
     coefficients[0, 2:], coefficients[1, 3] = 0, 0
-    hubs = np.array([[0, 3, 1.2, 0.1], [0.1, 1, 1.1, -0.1]])
-    directions, _ = np.linalg.qr(rng.normal(size=(dims - 2, 2)))
-    return Flow(np.arange(dims), hubs, coefficients, np.array([0.8, 1.2]), directions)
+    shapes = np.array([[0, 3, 1.2, 0.1], [0.1, 1, 1.1, -0.1], [-0.1, 1, 1.1, 0.1]])
+    pooling = 0.2 * rng.normal(size=(dims - 3, 7))
+    pooling[:, 0] += 2.5
+    directions, _ = np.linalg.qr(rng.normal(size=(dims - 3, 2)))
+    parts = np.arange(dims), shapes[:2], coefficients, np.array([0.9, 1.2]), directions
+    return Flow(*parts, local_scales=shapes[2:], pooling=pooling)
 
 
-def _draw_from_flow(flow: Flow, population: Population) -> list[Floats]:
-    population.engine.set_flow(flow.native())
+def _draw_from_flow(flows: list[Flow], population: Population) -> list[Floats]:
+    population.engine.set_flows([flow.native() for flow in flows])
     population.engine.draw_from_flow(0)
     return _read_proposals(population)
+
+
+def _mix_flows(population: Population) -> list[Floats]:
+    engine, row = population.engine, population.dims + CloudRow.log_likelihood
+    engine.write(Array.proposed, row, np.zeros_like(engine.read(Array.proposed, row, 1)))
+    engine.mix_flows(Array.proposed)
+    return [engine.read(Array.log_proposals, 0, 1), engine.read(Array.proposed, row, 1)]
+
+
+def _search_by_chains(population: Population) -> list[Floats]:
+    engine = population.engine
+    # Every second chain is told that its trajectory was accepted.
+    accepted = np.indices(engine.read(Array.accepted, 0, 1).shape)[-1] % 2.0
+    for step in (0, 1):
+        engine.write(Array.accepted, 0, accepted)
+        engine.propose_search(2, 0, step, None)
+    return [
+        engine.read(Array.proposed, 0, population.dims),
+        engine.read(Array.log_correction, 0, 1),
+    ]
 
 
 def _prior_gradient(population: Population) -> list[Floats]:

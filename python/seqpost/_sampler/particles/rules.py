@@ -77,5 +77,19 @@ class Rules:
 
     # A mixture of flows.
 
+    # This many Hamiltonian chains search for modes.
+    search_chains: int = 128
+    # Each of them follows this many trajectories.
+    search_trajectories: int = 48
+    # At most this many of them are tried as the seed of a new mode.
+    most_seeds: int = 16
+    # A mode gets no draws if it has less than this share of the mass.
+    negligible_mass: float = 1e-4
+    # This many chains learn each flow.
+    flow_chains: int = 256
+    # They refit it after each window of moves, at most this many times.
+    most_windows: int = 12
+    # A date of the predictive record starts from a nearby date's flow, and refits it this many times.
+    record_windows: int = 3
     # A flow's draws are annealed until their variance is below this.
     flow_variance: float = 1.5
