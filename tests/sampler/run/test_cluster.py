@@ -101,7 +101,7 @@ def test_many_fits_and_comparisons(client, returns):
     models = {"normal": sp.GARCH(returns[:80]), "t": sp.GARCH(returns[:80], "t")}
     assert sp.compare(models, client=client, **OPTIONS).equals(sp.compare(models, **OPTIONS))
     with pytest.raises(sp.InputError, match=r"^short: report_at"):
-        sp.sample_many({"short": sp.GARCH(returns[:9])}, client=client, **OPTIONS)
+        sp.compare({"short": sp.GARCH(returns[:9])}, client=client, **OPTIONS)
 
 
 @pytest.mark.slow
