@@ -218,7 +218,9 @@ def _shortfall_contributions(
     # A share is a ratio of two means, so its error comes from the delta method.
     share_errors = standard_error(losses - shares[:, None] * group_losses) / group_losses.mean()
     shortfall, shortfall_nse = risk["expected_shortfall"], risk["expected_shortfall_nse"]
-    return shares * shortfall, np.hypot(share_errors * shortfall, shares * shortfall_nse)
+    # A holding with no share has no error, even where the shortfall's own is withheld.
+    carried_errors = shares * np.where(shares == 0, 0, shortfall_nse)
+    return shares * shortfall, np.hypot(share_errors * shortfall, carried_errors)
 
 
 def _portfolio_table(

@@ -1,5 +1,6 @@
 """Means, quantiles and intervals of draws, with numerical errors from the spread of the groups."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,9 @@ import pandas as pd
 
 from seqpost._ground.estimate import standard_error
 from seqpost._ground.types import Floats
+
+# A quantile with fewer draws than this beyond it has no NSE.
+_FEWEST_DRAWS_BEYOND = 3
 
 
 def central_interval(draws: Floats, level: float) -> Floats:
@@ -73,6 +77,10 @@ class WeightedDraws:
         rank = min(self._cumulative.searchsorted(probability), len(self._sorted) - 1)
         return float(self._sorted[rank])
 
+    def _is_resolved(self, probability: float) -> bool:
+        """Returns whether enough draws lie beyond a quantile for the groups to show its error."""
+        return min(probability, 1 - probability) * self._draws.size >= _FEWEST_DRAWS_BEYOND
+
     def mean(self) -> tuple[float, float]:
         """Returns the mean."""
         means = self._group_means(self._draws)
@@ -94,7 +102,7 @@ class WeightedDraws:
         value = self._inverse_cdf(probability)
         margin = 2 * float(standard_error(self._group_means(self._draws <= value)))
         width = self._inverse_cdf(probability + margin) - self._inverse_cdf(probability - margin)
-        return value, width / 4
+        return value, width / 4 if self._is_resolved(probability) else math.inf
 
     def shortest_interval(self, mass: float) -> list[tuple[float, float]]:
         """Returns the lower and upper ends of the shortest interval with this mass.
@@ -125,4 +133,5 @@ class WeightedDraws:
         """
         quantile = self._inverse_cdf(probability)
         excess = self._group_means(np.maximum(quantile - self._draws, 0)) / probability
-        return float(excess.mean() - quantile), float(standard_error(excess))
+        nse = float(standard_error(excess)) if self._is_resolved(probability) else math.inf
+        return float(excess.mean() - quantile), nse

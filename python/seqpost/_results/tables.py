@@ -144,6 +144,13 @@ def _weighted_draws(fit: InnerFit) -> dict[str, WeightedDraws]:
     return {name: WeightedDraws(values, weights) for name, values in fit.values.items()}
 
 
+def _as_believed(fit: InnerFit, table: pd.DataFrame) -> pd.DataFrame:
+    """Returns a table of the posterior, with infinite NSEs if its draws failed their checks."""
+    if fit.reliable:
+        return table
+    return table.assign(**{name: np.inf for name in table.columns if name.endswith("_nse")})
+
+
 def quantiles(fit: InnerFit, probabilities: Any) -> pd.DataFrame:
     """Returns each quantity's posterior quantiles, with their NSEs."""
     probabilities = checked_probabilities(probabilities)
@@ -151,7 +158,7 @@ def quantiles(fit: InnerFit, probabilities: Any) -> pd.DataFrame:
         name: with_nse({f"q{q:g}": sample.quantile(q) for q in probabilities})
         for name, sample in _weighted_draws(fit).items()
     }
-    return pd.DataFrame.from_dict(rows, orient="index")
+    return _as_believed(fit, pd.DataFrame.from_dict(rows, orient="index"))
 
 
 def hdi(fit: InnerFit, level: float) -> pd.DataFrame:
@@ -161,7 +168,7 @@ def hdi(fit: InnerFit, level: float) -> pd.DataFrame:
     for name, sample in _weighted_draws(fit).items():
         lower, upper = sample.shortest_interval(level)
         rows[name] = with_nse({"lower": lower, "upper": upper})
-    return pd.DataFrame.from_dict(rows, orient="index")
+    return _as_believed(fit, pd.DataFrame.from_dict(rows, orient="index"))
 
 
 def draws(fit: InnerFit) -> pd.DataFrame:

@@ -100,6 +100,7 @@ def test_an_unreliable_fit_says_so_and_is_never_just_reweighted(returns, tmp_pat
     failed.save(tmp_path / "fit.nc")
     fit = sp.load(tmp_path / "fit.nc")
     assert not fit.reliable and "unreliable" in str(fit) and "unreliable" in fit.method
+    assert np.isinf(fit.quantiles().filter(like="_nse")).all(axis=None)
     summary = json.loads(json.dumps(as_json(fit._inner), allow_nan=False))
     assert (summary["reliable"], summary["log_ml"]["nse"]) == (False, None)
 
