@@ -70,3 +70,13 @@ def test_a_series_that_has_gone_is_not_taken_for_another(prices, tmp_path):
         assert list(reader.find_all(ReadingOptions(columns=[name]))) == ["BRK.B"]
         with pytest.raises(sp.InputError, match="it is not in"):
             reader.find_again(name, ReadingOptions(column=name))
+
+
+def test_an_empty_column_is_a_series_that_fails(prices, tmp_path):
+    prices[["gap"]].assign(unlisted=np.nan, sector="energy").to_csv(tmp_path / "wide.csv")
+    reader = SeriesReader([tmp_path / "wide.csv"])
+    sources = reader.find_all(ReadingOptions())
+    assert list(sources) == ["gap", "unlisted"]
+    assert reader.notes == ["Left out what holds no numbers: 'sector'."]
+    with pytest.raises(sp.InputError, match="'unlisted' has fewer than two values"):
+        reader.read(sources["unlisted"])

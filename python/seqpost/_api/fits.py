@@ -1,6 +1,5 @@
 """What `sample_many` returns: fits by name, with the errors of the models that have none."""
 
-import math
 import numbers
 import warnings
 from collections.abc import Iterable, Mapping
@@ -107,7 +106,7 @@ class Fits(dict[Any, Fit]):
                 (
                     inner_fit(fit).results.size,
                     str(fit.log_ml),
-                    math.isfinite(fit.log_ml.nse),
+                    fit.reliable,
                     len(fit.warnings),
                 )
                 for _, fit in shown
@@ -159,7 +158,7 @@ def row_of(fit: Fit) -> dict[str, Any]:
         "last_date": None if inner.dates is None else inner.label(inner.results.size),
         "log_ml": fit.log_ml.value,
         "log_ml_nse": fit.log_ml.nse,
-        "reliable": math.isfinite(fit.log_ml.nse),
+        "reliable": fit.reliable,
         "warnings": fit.warnings,
     }
     moments, shown = tables.moments(inner, None), tables.shown_names(inner)

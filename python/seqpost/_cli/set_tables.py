@@ -1,7 +1,6 @@
 """Shows the one table of a command on a set: as text, as JSON and as CSV."""
 
 import collections
-import math
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -124,7 +123,7 @@ def forecast_row(fit: sp.Fit, steps: pd.DataFrame) -> dict[str, Any]:
     inner = inner_fit(fit)
     return {
         "after": None if inner.dates is None else inner.label(sample_size(fit)),
-        "reliable": math.isfinite(fit.log_ml.nse),
+        "reliable": fit.reliable,
         "steps": steps,
         "warnings": fit.warnings,
     }

@@ -9,6 +9,7 @@ import pandas as pd
 
 from seqpost._ground.errors import InputError
 
+from .cells import is_missing
 from .choice import choose_column, series_columns
 from .returns import (
     ReadingOptions,
@@ -93,7 +94,8 @@ class SeriesReader:
     def _column_names(self, table: Table, columns: list[Any] | str) -> list[str]:
         """Returns the headers of these columns. A name that matches none stays as it was given."""
         if columns == "all":
-            noting = dataclasses.replace(table, notes=[])
+            is_series = [_may_be_series(table, place) for place in range(len(table.names))]
+            noting = dataclasses.replace(table, is_numeric=is_series, notes=[])
             names = [table.names[place] for place in series_columns(noting)]
             self.notes += [note for note in noting.notes if note not in self.notes]
             return names
@@ -163,6 +165,14 @@ class SeriesReader:
         if isinstance(self._remembered[key], InputError):
             raise InputError(str(self._remembered[key]))
         return self._remembered[key]
+
+
+def _may_be_series(table: Table, place: int) -> bool:
+    """Counts a named column with no values as a series, so that it fails and is not passed over."""
+    if table.is_numeric[place]:
+        return True
+    is_named = table.names[place] != f"column {place + 1}"
+    return is_named and bool(is_missing(table.columns[place]).all())
 
 
 def _table_key(path: Path, options: ReadingOptions) -> Hashable:
