@@ -1,23 +1,27 @@
-"""Counts what a GPU would wait for in a default fit, without one.
+"""Counts what a GPU would wait for in a default fit and its predictive record, without one.
 
 The fit runs on the CPU, in the batches and launches that a GPU with room for it would get, and its
 calls are counted at the device's interface. Nothing here is a GPU's timing. docs/cuda.md defines
-the keys.
+the keys. The case "stocks" sets a batch of GJR-t fits beside one of them.
 """
 
 import argparse
+import contextlib
 import dataclasses
 import functools
 import json
 import re
 import subprocess
+import sys
 import tempfile
 import time
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 from unittest import mock
 
 import harness
+import many
 import numpy as np
 import seqpost as sp
 import typical_fits
@@ -27,6 +31,8 @@ from seqpost._model.sources import BuiltIn
 from seqpost._native.hardware import KERNELS, cpu
 from seqpost._native.nvcc import find_nvcc
 
+Counts = dict[str, float]
+
 
 def median_threads(depth_by_threads: dict[int, int]) -> int:
     """Half of all the depth is in launches of at most this many threads."""
@@ -34,24 +40,63 @@ def median_threads(depth_by_threads: dict[int, int]) -> int:
     return int(threads[np.searchsorted(depths.cumsum(), depths.sum() / 2)])
 
 
-def count(model: sp.Model, **options: Any) -> tuple[dict[str, float], sp.Fit]:
-    """Every key but the stack's, and the fit. What a GPU run leaves to the CPU is the host's time."""
-    ledger = _core.Ledger()
+@contextlib.contextmanager
+def counting() -> Iterator[Callable[[], Counts]]:
+    """Yields a function that gives the counts so far: every key but the stack's.
+
+    What a GPU run leaves to the CPU is the host's time.
+    """
+    ledger, started = _core.Ledger(), time.perf_counter()
     as_a_gpu = dataclasses.replace(cpu(), ledger=ledger)
-    with mock.patch("seqpost._sampler.run.memory.choose_device", return_value=as_a_gpu):
-        started = time.perf_counter()
+
+    def so_far() -> Counts:
+        return {
+            "launches": ledger.launches,
+            "depth": sum(ledger.depth_by_threads.values()),
+            "threads": median_threads(ledger.depth_by_threads),
+            "blocking_calls": ledger.blocking_calls,
+            "engines": ledger.engines,
+            "bus_mb": ledger.bus_bytes / 1e6,
+            "host_seconds": round(time.perf_counter() - started - ledger.device_seconds, 3),
+        }
+
+    with (
+        mock.patch("seqpost._sampler.run.memory.choose_device", return_value=as_a_gpu),
+        mock.patch("seqpost._api.batches.choose_device", return_value=as_a_gpu),
+    ):
+        yield so_far
+
+
+def count_stages(model: sp.Model, record: bool, **options: Any) -> tuple[dict[str, Counts], sp.Fit]:
+    """The counts of the fit, and with `record` those of the fit and its record, if it can have one."""
+    with counting() as so_far:
         fit = sp.sample(model, device="cpu", **options)
-        seconds = time.perf_counter() - started
-    counts = {
-        "launches": ledger.launches,
-        "depth": sum(ledger.depth_by_threads.values()),
-        "threads": median_threads(ledger.depth_by_threads),
-        "blocking_calls": ledger.blocking_calls,
-        "engines": ledger.engines,
-        "bus_mb": ledger.bus_bytes / 1e6,
-        "host_seconds": round(seconds - ledger.device_seconds, 3),
-    }
-    return counts, fit
+        stages = {"the fit alone": so_far()}
+        if record:
+            try:
+                rows = len(fit.predictive)
+            except sp.InputError as error:
+                print(f"No record is counted: {error}", file=sys.stderr)
+            else:
+                stages[f"with its record of {rows:,} rows"] = so_far()
+    return stages, fit
+
+
+def count(model: sp.Model, record: bool = True, **options: Any) -> tuple[Counts, sp.Fit]:
+    """Every key but the stack's, for the fit with its predictive record, and the fit."""
+    stages, fit = count_stages(model, record, **options)
+    return list(stages.values())[-1], fit
+
+
+def count_batch(models: dict[str, sp.Model], **options: Any) -> Counts:
+    """Every key but the stack's, for `sample_many` with no records."""
+    with counting() as so_far:
+        fits = sp.sample_many(models, device="cpu", **options)
+        if (
+            fits.failed
+        ):  # The rest of its batch was then fitted again, which the counts would include.
+            raise SystemExit(f"some fits failed: {fits.failed}")
+        return so_far()
 
 
 def stack_bytes(model: sp.Model) -> int | None:
@@ -87,20 +132,38 @@ def stack_bytes(model: sp.Model) -> int | None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("case", choices=typical_fits.CASES)
-    parser.add_argument("--json", action="store_true", help="print one JSON object")
+    parser.add_argument("case", choices=[*typical_fits.CASES, "stocks"])
+    parser.add_argument("--json", action="store_true", help="print the last row as one JSON object")
     parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--nse", type=float, help=f"to ask for; {many.NSE} for the stocks")
+    parser.add_argument("--no-record", action="store_true", help="count the fit alone")
+    parser.add_argument("--count", type=int, default=100, help="of stocks")
     parser.add_argument("--data", type=Path, default=typical_fits.ROOT.parent / "shared")
     arguments = parser.parse_args()
-    model = typical_fits.CASES[arguments.case](arguments.data)
-    typical_fits.compile_kernels(model, "cpu")
-    counts, fit = count(model, seed=arguments.seed)
-    figures = counts | {"stack_bytes": stack_bytes(model)}
-    if arguments.json:
-        print(json.dumps(figures))
+    options, extra = {"seed": arguments.seed, "nse": arguments.nse}, {}
+    if arguments.case == "stocks":
+        options["nse"] = arguments.nse or many.NSE
+        models = many.gjr_models(many.simulated_returns(arguments.count))
+        name, model = next(iter(models.items()))
+        typical_fits.compile_kernels(model, "cpu")
+        one, batch = count_batch({name: model}, **options), count_batch(models, **options)
+        rows = {"the first series alone": one, f"a batch of {len(models)}": batch}
+        extra["launches_of_one"] = one["launches"]
+        note = f"the batch has {batch['launches'] / one['launches']:.2f} times the launches of one"
     else:
-        print(f"{arguments.case}: log ML {fit.log_ml}. Counted on {harness.hardware()}, not a GPU.")
-        harness.print_table(list(figures), [list(figures.values())])
+        model = typical_fits.CASES[arguments.case](arguments.data)
+        typical_fits.compile_kernels(model, "cpu")
+        rows, fit = count_stages(model, not arguments.no_record, **options)
+        note = f"log ML {fit.log_ml}"
+    stack = stack_bytes(model)
+    last = list(rows.values())[-1] | {"stack_bytes": stack}
+    if arguments.json:
+        print(json.dumps(last | extra))
+    else:
+        print(f"{arguments.case}: {note}. Counted on {harness.hardware()}, not a GPU.")
+        harness.print_table(
+            ["", *last], [[name, *row.values(), stack] for name, row in rows.items()]
+        )
 
 
 if __name__ == "__main__":

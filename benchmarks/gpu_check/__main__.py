@@ -25,8 +25,9 @@ SHARES = {
     "families": 60,
     "tests": 70,
     "sanitizer": 40,
-    "paper": 40,
-    "fits": 130,
+    "paper": 30,
+    "wide": 50,
+    "fits": 90,
 }
 
 

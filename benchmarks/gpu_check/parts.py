@@ -195,24 +195,41 @@ def fits(check: Check) -> None:
             aim = [f"--nse={on_card.columns['NSE']}", f"--seconds={drawing}"]
             rivals["JAX"] = check.python("timed_fit", case, "jax", *aim)
         for name, command in rivals.items():
-            rival = check.run(command, share)
-            status, columns = rival.status, rival.columns
-            if status == on_card.status == PASSED:
-                seconds = columns.get("estimated seconds at seqpost's NSE", columns["seconds"])
-                columns["times the card's seconds"] = seconds / on_card.columns["seconds"]
-                columns["NSEs from the card's"] = gap = nses_apart(
-                    *map(_estimate, (rival, on_card))
-                )
-                # The peer's own faults are shown, but are not seqpost's.
-                status = FAILED if gap > MOST_NSES and name == "host" else status
-            check.record.add(status, fit=f"{case}, {name}", **columns)
+            _add_rival(check, case, name, check.run(command, share), on_card)
+
+
+def wide(check: Check) -> None:
+    """egarch_23 to an NSE of 0.002, and 500 stocks as one batch, on the card and then on the host.
+
+    The card's runs come first, so that a slow host cannot take their time.
+    """
+    precise = [] if check.emulated else ["--nse=0.002"]  # A rehearsal is too small to reach it.
+    cases = {"egarch_23 to 0.002": ("egarch_23", *precise), "stocks": ("stocks",)}
+    on_card = {}
+    for name, (case, *aim) in cases.items():
+        on_card[name] = outcome = check.run(check.python("timed_fit", case, "cuda", *aim), 0.7)
+        check.record.add(outcome.status, fit=f"{name}, card", **outcome.columns)
+    for name, (case, *aim) in cases.items():
+        host = check.run(check.python("timed_fit", case, "cpu", *aim))
+        _add_rival(check, name, "host", host, on_card[name])
+
+
+def _add_rival(check: Check, case: str, name: str, rival: Outcome, on_card: Outcome) -> None:
+    status, columns = rival.status, rival.columns
+    if status == on_card.status == PASSED:
+        seconds = columns.get("estimated seconds at seqpost's NSE", columns["seconds"])
+        columns["times the card's seconds"] = seconds / on_card.columns["seconds"]
+        columns["NSEs from the card's"] = gap = nses_apart(*map(_estimate, (rival, on_card)))
+        # The peer's own faults are shown, but are not seqpost's.
+        status = FAILED if gap > MOST_NSES and name == "host" else status
+    check.record.add(status, fit=f"{case}, {name}", **columns)
 
 
 def _estimate(outcome: Outcome) -> tuple[float, float]:
     return outcome.columns.get("log ML", math.nan), outcome.columns.get("NSE", math.nan)
 
 
-PARTS = {part.__name__: part for part in (kernels, families, tests, sanitizer, paper, fits)}
+PARTS = {part.__name__: part for part in (kernels, families, tests, sanitizer, paper, wide, fits)}
 
 
 def take_card(record: Record) -> None:

@@ -5,6 +5,7 @@ import json
 import time
 from typing import Any
 
+import many
 import numpy as np
 import problems
 import seqpost as sp
@@ -41,13 +42,41 @@ def model_for(case: str, emulated: bool) -> sp.Model:
     )
 
 
-def by_seqpost(case: str, device: str, emulated: bool) -> dict[str, Any]:
-    model = model_for(case, emulated)
+def _warm_up(model: sp.Model, device: str) -> None:
     typical_fits.compile_kernels(model, device)
     # This starts the driver and loads the kernels, which a process does once.
     model.log_likelihood(model.prior_draws(1, seed=0), device=device)
+
+
+def stocks(device: str, emulated: bool) -> dict[str, Any]:
+    """The batch of `many.py`, with the time to build its models. Its log ML is the sum of theirs."""
+    returns = (
+        many.simulated_returns(2, _REHEARSED_ROWS) if emulated else many.simulated_returns(500)
+    )
+    _warm_up(*many.gjr_models(returns.iloc[:, :1]).values(), device)
     started = time.perf_counter()
-    fit = sp.sample(model, seed=1, device=device, **(_REHEARSALS[case] if emulated else {}))
+    fits = many.by_seqpost(returns, device=device, **(_REHEARSALS["logit"] if emulated else {}))
+    seconds = time.perf_counter() - started
+    if fits.failed:
+        raise SystemExit(f"some fits failed: {fits.failed}")
+    values, nses = np.transpose([(fit.log_ml.value, fit.log_ml.nse) for fit in fits.values()])
+    is_reliable = np.isfinite(nses)
+    return {
+        "on": next(iter(fits.values())).device,
+        "log ML": values.sum(),
+        "NSE": np.linalg.norm(nses[is_reliable]),
+        "seconds": seconds,
+        "note": f"{len(fits)} fits, of which {(~is_reliable).sum()} are unreliable and add no NSE",
+    }
+
+
+def by_seqpost(case: str, device: str, nse: float | None, emulated: bool) -> dict[str, Any]:
+    model = model_for(case, emulated)
+    _warm_up(model, device)
+    started = time.perf_counter()
+    fit = sp.sample(
+        model, seed=1, device=device, nse=nse, **(_REHEARSALS[case] if emulated else {})
+    )
     seconds = time.perf_counter() - started
     return {"on": fit.device, "log ML": fit.log_ml.value, "NSE": fit.log_ml.nse, "seconds": seconds}
 
@@ -76,15 +105,17 @@ def by_jax(case: str, nse: float, most_seconds: float, emulated: bool) -> dict[s
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("case", choices=typical_fits.CASES)
+    parser.add_argument("case", choices=[*typical_fits.CASES, "stocks"])
     parser.add_argument("by", choices=["cuda", "cpu", "jax", "compile"])
-    parser.add_argument("--nse", type=float, default=0.001, help="for JAX to reach")
+    parser.add_argument("--nse", type=float, help="to reach; JAX needs one")
     parser.add_argument("--seconds", type=float, default=60, help="after which JAX stops drawing")
     parser.add_argument("--emulated", action="store_true")
     a = parser.parse_args()
     if a.by == "compile":
         typical_fits.compile_kernels(model_for(a.case, a.emulated), "cuda")
+    elif a.case == "stocks":
+        print(json.dumps(stocks(a.by, a.emulated)))
     elif a.by == "jax":
         print(json.dumps(by_jax(a.case, a.nse, a.seconds, a.emulated)))
     else:
-        print(json.dumps(by_seqpost(a.case, a.by, a.emulated)))
+        print(json.dumps(by_seqpost(a.case, a.by, a.nse, a.emulated)))
