@@ -6,13 +6,9 @@ from typing import Any
 
 import seqpost
 from seqpost import datasets
-from seqpost._ground.settings import Settings
-from seqpost._model.model import inner_model
+from seqpost._model.model import Model, inner_model
 from seqpost._native.hardware import Device
 from seqpost._sampler.particles.job import USUAL_GROUPS, USUAL_PARTICLES, Job
-from seqpost._sampler.run import request
-from seqpost._sampler.run.observers import Observers
-from seqpost._sampler.run.passes import adaptive_pass
 from seqpost._sampler.smc import mixtures
 from seqpost._sampler.smc.design import Position, Step
 from seqpost._sampler.smc.population import Batch, Population
@@ -26,8 +22,12 @@ _RUN_SECONDS = 15
 _TIMED_STEPS = 4
 
 
+def _egarch() -> Model:
+    return seqpost.EGARCH(datasets.sp500(), 2, 3)
+
+
 def _egarch_job(precision: str = "mixed") -> Job:
-    model = inner_model(seqpost.EGARCH(datasets.sp500(), 2, 3))
+    model = inner_model(_egarch())
     return Job(model, 1, USUAL_GROUPS, USUAL_PARTICLES, precision, None, {}, sized=False)
 
 
@@ -96,11 +96,10 @@ def measure(device: Device) -> dict[str, Any]:
     rates = {precision: likelihood_rate(device, precision) for precision in ("mixed", "double")}
     run = None
     if _RUN_EVALUATIONS / rates["mixed"] < _RUN_SECONDS:
-        job = _egarch_job()
-        design = request.new_design(job, Settings(), set())
-        results = adaptive_pass(job, design, device, Observers())
-        log_ml = results.estimates.log_ml
-        run = {"seconds": results.seconds, "log_ml": log_ml.value, "nse": log_ml.nse}
+        name = f"cuda:{device.ordinal}" if device.is_cuda else "cpu"
+        fit = seqpost.sample(_egarch(), seed=1, device=name, threads=device.threads, progress=False)
+        nse = fit.log_ml.nse if fit.reliable else None  # JSON cannot hold an infinity.
+        run = {"seconds": fit.seconds, "log_ml": fit.log_ml.value, "nse": nse}
     return {
         "particle_observations_per_second": rates,
         "metropolis_step": _time_metropolis_step(device),
