@@ -5,10 +5,10 @@ import pytest
 import seqpost as sp
 from exact_targets import TARGETS
 from scipy import stats
-from seqpost._sampler.importance import checks, estimates
+from seqpost._sampler.importance import checks, estimates, learning
 from seqpost._sampler.importance.estimating import Drawn
-from seqpost._sampler.importance.mixture_learning import MixtureLearner
-from seqpost._sampler.smc.design import Mixture, Proposal
+from seqpost._sampler.importance.mixture_proposal import MixtureProposal
+from seqpost._sampler.smc.mixtures import Mixture
 
 
 def failed(fit):
@@ -16,20 +16,25 @@ def failed(fit):
 
 
 def forced(monkeypatch, mean, sd, dof):
+    """Lets the search run, and then puts one component in place of the mixture that was learnt."""
     mixture = Mixture(np.ones((1, 1)), np.array([[mean]]), sd * np.eye(len(mean))[None, None], dof)
-    monkeypatch.setattr(
-        MixtureLearner, "learn", lambda self, count, *_: Proposal(count, mixture, variance=1)
-    )
+    learn_mixtures = learning.learn_mixtures
+
+    def learn_badly(*arguments):
+        return [one.replace(mixture=mixture, variance=1) for one in learn_mixtures(*arguments)]
+
+    monkeypatch.setattr(learning, "learn_mixtures", learn_badly)
 
 
 def test_a_failed_check_changes_no_estimate(monkeypatch, tmp_path):
     model = TARGETS["banana"]().model
     sound = sp.sample(model, seed=1)
-    monkeypatch.setattr(checks, "_allowed_pareto_k", lambda *_: -np.inf)
+    check_tail = checks._check_tail
+    monkeypatch.setattr(checks, "_check_tail", lambda *a: check_tail(*a)._replace(limit=-np.inf))
     doubted = sp.sample(model, seed=1)
     assert list(sound.diagnostics) == ["check", "at", "value", "limit", "passed"]
     assert (failed(sound), sound.warnings, failed(doubted)) == (set(), [], {"pareto_k"})
-    assert (doubted.log_ml.value, doubted.log_ml_smc) == (sound.log_ml.value, sound.log_ml_smc)
+    assert doubted.log_ml.value == sound.log_ml.value and not doubted.reliable
     assert doubted.moments()["mean"].equals(sound.moments()["mean"])
     assert "log ML may be too low" in str(doubted)
     assert "failed: pareto_k" in doubted.method and "failed" not in sound.method
@@ -43,7 +48,7 @@ def test_a_proposal_that_lacks_a_mode_is_caught_by_the_simulator(monkeypatch):
     target = TARGETS["modes"]()
     fit = sp.sample(target.model, groups=32, seed=1)
     assert fit.log_ml.value < target.log_ml - 0.1
-    assert failed(fit) == {"simulator_gap"}
+    assert failed(fit) == {"simulator_gap"} and not fit.reliable
     assert "log ML may be too low" in fit.warnings[0]
 
 
@@ -57,8 +62,9 @@ def test_a_poor_pilot_does_not_excuse_a_heavy_tail():
     logs = np.log(stats.pareto(1 / 0.9).rvs((32, 4096), random_state=0))
     log_ml, tail = np.log(np.exp(logs).mean(axis=1)), np.sort(logs.ravel())[-1000:]
     drawn = Drawn(log_ml, np.log(np.exp(2 * logs).mean(axis=1)), tail, [], np.empty(0), np.empty(0))
-    proposal = Proposal(1, None, 32, 0.5, 1e5)
-    check, _ = checks.checks_at_date(proposal, drawn, logs.size, estimates.log_ml(drawn), None)
+    proposal = MixtureProposal(count=1, mixture=None, steps=32, variance=1e5)
+    found = checks.checks_at_date(proposal, drawn, logs.size, estimates.log_ml(drawn))
+    (check,) = (check for check in found if not check.passed)
     assert check.value == pytest.approx(0.9, abs=4 * 1.9 / 1000**0.5)
     assert 0.5 < check.limit < 0.55 and check.withholds
 

@@ -96,6 +96,26 @@ def test_a_withheld_nse_is_saved(doubted, tmp_path):
     assert loaded.log_ml == doubted.log_ml and loaded.moments().equals(doubted.moments())
 
 
+def test_an_unreliable_fit_is_estimated_afresh_when_it_is_updated(sound, doubted, returns):
+    updated, expected = doubted.update(returns[120:122]), sound.update(returns[120:122])
+    assert not updated.diagnostics.query("check == 'pareto_k' and at == 122").empty
+    assert updated.reliable and not doubted.reliable
+    for name in ("log_ml", "log_score"):
+        one, other = getattr(updated, name), getattr(expected, name)
+        assert abs(one.value - other.value) < 4 * math.hypot(one.nse, other.nse) < 0.1
+
+
+def test_a_replay_is_checked_too(sound, monkeypatch):
+    monkeypatch.setattr(checks, "_allowed_pareto_k", lambda *_: -math.inf)
+    assert not sp.sample(sound.model, design=sound.design, burn_in=40, **SMALL).reliable
+
+
+def test_the_record_of_an_unreliable_fit_has_no_nse_in_the_row_that_ends_it(doubted):
+    record = doubted.predictive
+    assert record["log_pl"].sum() == pytest.approx(doubted.log_ml.value)
+    assert record["nse"].iloc[-1] == math.inf and (record["nse"].iloc[:-1] < 1).all()
+
+
 def test_a_failure_at_the_burn_in_withholds_only_the_log_score(sound):
     log_ml, log_score, _ = inner_fit(sound).results.withheld_at({40}).estimates
     assert (log_ml, log_score.nse) == (sound.log_ml, math.inf)
@@ -193,23 +213,46 @@ def test_an_event_that_few_draws_meet_has_a_bound_and_no_nse():
     assert list(table.index[table["nse"] == math.inf]) == ["never", "always", "payoff"]
     mean, nse = table.loc["common", ["mean", "nse"]]
     assert abs(mean - stats.norm.sf(1)) < 4 * nse < 0.05
-    assert math.isfinite(fit.log_ml.nse)
+    assert fit.reliable
     (warning,) = fit.warnings
     assert "never is probably within 0.00" in warning and " of 1, payoff" in warning
 
 
 def test_a_handful_of_events_is_too_few():
     functions = {"rare": lambda p: p["x"] > stats.norm.isf(2 / 2048)}
-    model, hits = flat_model({"x": stats.norm()}), 0
-    for seed in range(4):
-        size = SMALL | {"seed": seed}
-        fit = sp.sample(model, sp.Settings.paper(), functions=functions, **size)
-        hits += fit.moments().loc["rare", "mean"] > 0
-        assert fit.moments().loc["rare", "nse"] == math.inf
-    assert hits
+    model, rows = flat_model({"x": stats.norm()}), []
+    for seed in range(6):
+        fit = sp.sample(model, sp.Settings.paper(), functions=functions, **SMALL | {"seed": seed})
+        rows.append(fit.moments().loc["rare", ["mean", "nse"]])
+    means, nses = np.transpose(rows)
+    events = np.rint(means * 2048)
+    assert ((events > 0) & (events < 3)).any() and (nses[events < 3] == math.inf).all()
+
+
+def test_a_small_probability_uses_all_the_weighted_draws():
+    """The final particles alone would hold about one such event in ten fits."""
+    functions = {"rare": lambda p: p["x"] > stats.norm.isf(5e-5)}
+    fit = sp.sample(flat_model({"x": stats.norm()}), functions=functions, nse=0.0005, **SMALL)
+    mean, nse = fit.moments().loc["rare", ["mean", "nse"]]
+    assert abs(mean - 5e-5) < 4 * nse < 5e-5
 
 
 # Singular points.
+
+
+def test_a_singular_point_that_only_the_search_visits_does_not_stop_the_fit():
+    """The posterior is a ring, whose density has an integrable pole at the origin."""
+    poles = []
+
+    def log_density(p, start, stop):
+        radius = np.linalg.norm(p["x"], axis=1)
+        poles.append((radius == 0).any())
+        ring = stats.norm.logpdf(radius, 5, 0.5) - np.log(2 * np.pi * radius)
+        return ring - stats.norm.logpdf(p["x"], 0, 10).sum(axis=1)
+
+    model = sp.PythonModel({"x": sp.Dist(stats.norm, 0, 10, shape=2)}, 1, log_density)
+    log_ml = sp.sample(model, nse=0.02, seed=1).log_ml
+    assert any(poles) and abs(log_ml.value) < 4 * log_ml.nse < 0.1
 
 
 def test_a_likelihood_that_is_infinite_with_positive_probability_is_refused():

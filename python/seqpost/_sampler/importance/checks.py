@@ -1,7 +1,6 @@
 """The diagnostics of importance sampling. One that fails may withhold an NSE, but no more."""
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.special import stdtrit
@@ -11,10 +10,8 @@ from seqpost._ground.estimate import Estimate
 from seqpost._ground.types import Floats
 
 from ..particles.proposal import Proposal
+from .estimating import Drawn
 from .weights import log_mean, pareto_k
-
-if TYPE_CHECKING:
-    from .estimating import Drawn
 
 # Above this Pareto k the weights' variance is infinite, so their spread gives no NSE.
 _PARETO_LIMIT = 0.5
@@ -33,7 +30,7 @@ _FAR_OUT_LIMIT = 0.02
 _ADVICE = "Confirm with more particles, which also buy a longer search."
 
 
-def checks_at_date(proposal: Proposal, drawn: "Drawn", draws: int, log_ml: Estimate) -> list[Check]:
+def checks_at_date(proposal: Proposal, drawn: Drawn, draws: int, log_ml: Estimate) -> list[Check]:
     """Returns the checks of `log_ml` at one date, which came from so many `draws`."""
     count, simulated = proposal.count, proposal.simulated
     checks = [
@@ -84,7 +81,7 @@ def _allowed_pareto_k(
     return limit + (1 + limit) / math.sqrt(len(tail))
 
 
-def _check_tail(count: int, drawn: "Drawn", draws: int) -> Check:
+def _check_tail(count: int, drawn: Drawn, draws: int) -> Check:
     k = pareto_k(drawn.tail)
     means = float(log_mean(drawn.log_ml)), float(log_mean(drawn.log_square))
     limit = _allowed_pareto_k(drawn.tail, *means, draws, _PARETO_LIMIT)
@@ -95,7 +92,7 @@ def _check_tail(count: int, drawn: "Drawn", draws: int) -> Check:
     return Check("pareto_k", count, k, limit, warning, withholds=True)
 
 
-def _check_nan_densities(count: int, drawn: "Drawn") -> Check:
+def _check_nan_densities(count: int, drawn: Drawn) -> Check:
     # The warning leaves out the date and the number, so that several dates give it only once.
     warning = (
         "The log density was NaN in some evaluations, which counted as minus infinity. If that is "
@@ -130,7 +127,7 @@ def _check_simulator_gap(count: int, log_ml: Estimate, simulated: Estimate) -> C
     return Check("simulator_gap", count, gap, limit, warning, withholds=True)
 
 
-def _check_rounding(count: int, drawn: "Drawn") -> Check:
+def _check_rounding(count: int, drawn: Drawn) -> Check:
     warning = (
         "Rounding changes the log likelihood by over a nat in much of the posterior, so these "
         "results are not to be trusted. Either the model's recursion is chaotic there, as an "

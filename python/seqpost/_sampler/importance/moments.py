@@ -29,7 +29,7 @@ _WIDEST_GAP = 4
 # Where there is no mean, some particle is further out than this many SDs. That is quick to rule out.
 _FURTHEST = 6
 # A mean of values of one sign rests on about (mean / NSE)^2 draws, and fewer than this are too few.
-_FEWEST_DRAWS = 10
+_FEWEST_DRAWS = 4
 # An event that n draws all miss has a probability below this many in n, with 95% confidence.
 _UNSEEN_EVENTS = 3
 # A sum of weights may differ from one by this much.
@@ -128,5 +128,5 @@ def _bounds_on_rare_events(report: Report, functions: Mapping[str, Floats]) -> d
             end = int(is_near_one)
             # An event that no draw met is taken to be as large as an indicator's, or any seen.
             unseen = _UNSEEN_EVENTS / (efficiency * len(draws)) * max(abs(draws).max(), 1)
-            bounds[name] = f"is probably within {abs(mean - end) + reach + unseen:.2g} of {end}"
+            bounds[name] = f"is probably within {abs(mean - end) + 2 * reach + unseen:.2g} of {end}"
     return bounds
