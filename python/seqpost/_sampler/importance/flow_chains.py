@@ -56,6 +56,9 @@ class Readings(NamedTuple):
     def of_chains(self, chosen: np.ndarray) -> "Readings":
         return Readings(*(part[..., chosen] for part in self))
 
+    def last(self) -> "Readings":
+        return Readings(*(part[..., -1:, :] for part in self))
+
 
 class Chains:
     """Markov chains on the posterior of a Lockstep's one target. Each is one of its particles."""
@@ -113,22 +116,6 @@ class Chains:
         with np.errstate(invalid="ignore"):
             return readings.log_posterior - log_densities.reshape(readings.log_posterior.shape)
 
-    def move(self, flow: Flow) -> None:
-        """Follows one trajectory of each chain, by a flow that was sent."""
-        proposal = FlowProposal(count=self.count, flows=(flow,))
-        proposal.move(self.lockstep, 1.0, 0, next(self._step_numbers))
-
-    def follow(self, flow: Flow, theta: Floats) -> Readings:
-        """Runs a window from these points, in which nothing is tuned and no chain restarts."""
-        self.place(theta)
-        self._sent(flow)
-        readings = []
-        for _ in range(_MOVES_PER_WINDOW // 2):
-            self.move(flow)
-            self.move(flow)
-            readings.append(self.read())
-        return Readings.joined(readings).of_chains(np.arange(theta.shape[1]))
-
     def run_window(self, flow: Flow, time: float, most_steps: int) -> tuple[Flow, Readings]:
         """Runs a window of trajectories of this time. Returns the flow with its move tuned."""
         self._sent(flow)
@@ -137,7 +124,8 @@ class Chains:
             steps = min(math.ceil(time / (size * MEAN_JITTER)), most_steps)
             step_size = min(size, time / MEAN_JITTER / steps)
             flow = dataclasses.replace(flow, step_size=step_size, leapfrog_steps=steps)
-            self.move(flow)
+            proposal = FlowProposal(count=self.count, flows=(flow,))
+            proposal.move(self.lockstep, 1.0, 0, next(self._step_numbers))
             surplus = self.lockstep.acceptance()[0] - _TARGET_ACCEPTANCE
             size = min(step_size * math.exp(1.5 * surplus), 1.5 * size)
             if number % 2:
@@ -185,12 +173,14 @@ class Chains:
 
 def warm_up(chains: Chains, flow: Flow) -> tuple[Flow, Readings]:
     """Runs at least two windows, and more until the median log posterior is steady."""
-    for number in range(_MOST_WARM_UP_WINDOWS):
+    before = -np.inf
+    for _ in range(_MOST_WARM_UP_WINDOWS):
         flow, readings = chains.run_window(flow, _SHORTEST_TIME, _MOST_WARM_UP_LEAPFROG_STEPS)
         flow = chains.refit(flow, readings, with_hubs=False)
-        first, last = readings.log_posterior[[0, -1]]
-        if number and abs(np.median(last) - np.median(first)) < _SETTLED_CHANGE * last.std():
+        last = readings.log_posterior[-1]
+        if abs(np.median(last) - before) < _SETTLED_CHANGE * last.std():
             break
+        before = np.median(last)
     return flow, readings
 
 

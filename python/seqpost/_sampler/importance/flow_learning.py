@@ -19,7 +19,7 @@ from ..particles.proposal import Proposal
 from .flow_chains import Chains, Readings, settle, warm_up
 from .flow_fitting import independent_normals
 from .flow_proposal import Flow, FlowProposal
-from .flow_search import rough_sds, search
+from .flow_search import rough_sds, run_on, search
 from .weights import log_mean
 
 # From this many parameters on, a dense mixture fits badly and slowly.
@@ -110,50 +110,52 @@ def _find_modes(
     starts = [chains.draw_from(flow, 1)[0][:, :_STARTS_PER_KNOWN_FLOW] for flow in flows]
     known = np.hstack([np.empty((chains.lockstep.dims, 0)), *starts])
     modes: list[_Mode] = []
-    tried, before, latest = 0, 0, None
+    tried = before = 0
     while not modes or len(modes) > max(before, 1):
         before, seeds = len(modes), search(chains, known)
-        for mode in modes:
-            seeds = _unexplained(chains, mode, seeds)
+        if modes:
+            seeds = _unexplained(chains, modes, seeds)
         while count := seeds.log_posterior.shape[1]:
-            if tried == rules.most_seeds:
-                # Each seed that is left is taken to hold as much as the last one added.
-                masses = np.array([mode.most_log_mass for mode in modes])
-                share = math.exp(masses[-1] - np.logaddexp.reduce(masses)) if latest else 0
-                return modes, count * share
             tried += 1
             show(tried / (tried + 1))
-            latest = _learn_from_seed(chains, seeds.of_chains(np.arange(1)), modes)
+            mode = _learn_from_seed(chains, seeds.of_chains(np.arange(1)), modes)
+            modes += [mode] if mode else []
             seeds = seeds.of_chains(np.arange(1, count))
-            if latest:
-                modes.append(latest)
-                seeds = _unexplained(chains, latest, seeds)
+            if mode and count > 1:
+                seeds = _unexplained(chains, modes, seeds)
+            if tried == rules.most_seeds:
+                # Each seed that is left is taken to hold as much mass as the last one added.
+                total = np.logaddexp.reduce([one.most_log_mass for one in modes])
+                share = math.exp(mode.most_log_mass - total) if mode else 0
+                return modes, share * seeds.log_posterior.shape[1]
     return modes, 0.0
 
 
-def _unexplained(chains: Chains, mode: _Mode, seeds: Readings) -> Readings:
-    """Returns the seeds that a flow does not explain, even after a window of its own moves.
+def _is_explained(chains: Chains, modes: list[_Mode], readings: Readings) -> np.ndarray:
+    """Returns which chains ended where one of these modes' flows explains them."""
+    is_below = [chains.log_weights(mode.flow, readings.last()) <= mode.ceiling for mode in modes]
+    return np.asarray(np.any(is_below, axis=(0, 1)))
 
-    Those bring in a seed that had not yet reached the mode.
+
+def _unexplained(chains: Chains, modes: list[_Mode], seeds: Readings) -> Readings:
+    """Returns the seeds that no flow explains.
+
+    A seed may only be slow to reach a known mode, so they run on for as long as any arrives.
     """
-
-    def is_above(readings: Readings) -> np.ndarray:
-        return np.asarray((chains.log_weights(mode.flow, readings) > mode.ceiling).all(axis=0))
-
-    if seeds.log_posterior.size:
-        seeds = seeds.of_chains(is_above(Readings(*(part[..., -1:, :] for part in seeds))))
-    if seeds.log_posterior.size:
-        seeds = seeds.of_chains(is_above(chains.follow(mode.flow, seeds.theta[:, -1])))
-    return seeds
+    is_left = ~_is_explained(chains, modes, seeds)
+    while is_left.any():
+        seeds = run_on(chains, seeds.of_chains(is_left))
+        is_left = ~_is_explained(chains, modes, seeds)
+        if is_left.all():
+            break
+    return seeds.of_chains(is_left)
 
 
 def _learn_from_seed(chains: Chains, seed: Readings, modes: list[_Mode]) -> _Mode | None:
     """Returns the mode that copies of one seed settle in, unless it is among these."""
 
     def is_duplicate(readings: Readings) -> bool:
-        last = Readings(*(part[..., -1:, :] for part in readings))
-        is_explained = [chains.log_weights(mode.flow, last) <= mode.ceiling for mode in modes]
-        return bool(np.mean(np.any(is_explained, axis=0)) >= _DUPLICATE_SHARE)
+        return bool(modes) and _is_explained(chains, modes, readings).mean() >= _DUPLICATE_SHARE
 
     theta = seed.theta[:, -1]
     chains.place(np.repeat(theta, _chain_count(chains), axis=1))

@@ -6,6 +6,7 @@ however many the parameters.
 """
 
 import itertools
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,8 @@ _MOST_DIRECTIONS = 128
 _LEAST_STRETCH = 0.2
 # The most Gauss-Newton steps. They stop sooner when one gains less than a tenth.
 _MOST_STEPS = 12
+# They are the dearest part of a fit, so they use at most this many draws.
+_MOST_DRAWS = 512
 
 
 class Features(NamedTuple):
@@ -153,7 +156,9 @@ def fit_best(draws: Draws, is_held_out: np.ndarray, scales_sds: Floats) -> Local
     used, held_out = draws.select(~is_held_out), draws.select(is_held_out)
     forms = [_fit_linear(used, power) for power in (0.5, 1, 0)]
     if scales_sds.any():
-        forms.append(_fit_pooled(forms[0], used, scales_sds))
+        count = used.values.shape[1]
+        few = used.select(np.arange(0, count, math.ceil(count / _MOST_DRAWS)))
+        forms.append(_fit_pooled(forms[0], few, scales_sds))
     return min(
         (_add_stretches(form, used) for form in forms),
         key=lambda candidate: candidate.fisher_divergence(held_out),

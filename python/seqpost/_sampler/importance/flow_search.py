@@ -10,7 +10,7 @@ from seqpost._ground.types import Floats
 
 from .flow_chains import Chains, Readings
 
-# The trajectories grow from one leapfrog step to this many.
+# The trajectories grow from one leapfrog step to this many, or its square when a chain runs on.
 _MOST_LEAPFROG_STEPS = 8
 # The chains are read after each of so many last trajectories.
 _READINGS = 8
@@ -24,18 +24,31 @@ def search(chains: Chains, known: Floats) -> Readings:
 
     Besides those from the prior, a chain starts at each of the (dims, n) points that are `known`.
     """
-    lockstep, engine, rules = chains.lockstep, chains.lockstep.engine, chains.lockstep.rules
-    chains.place(np.hstack([_starting_points(chains, rules.search_chains - known.shape[1]), known]))
-    lengths = np.linspace(1, _MOST_LEAPFROG_STEPS, rules.search_trajectories).round()
+    rules = chains.lockstep.rules
+    starts = np.hstack([_starting_points(chains, rules.search_chains), known])
+    return _run(chains, starts, np.linspace(1, _MOST_LEAPFROG_STEPS, rules.search_trajectories))
+
+
+def run_on(chains: Chains, seeds: Readings) -> Readings:
+    """Continues some of the search's chains, by trajectories long enough to follow a ridge."""
+    count = chains.lockstep.rules.search_trajectories
+    return _run(chains, seeds.theta[:, -1], np.geomspace(1, _MOST_LEAPFROG_STEPS**2, count))
+
+
+def _run(chains: Chains, starts: Floats, lengths: Floats) -> Readings:
+    """Runs a chain from each start, by trajectories of these lengths, and ranks the chains."""
+    lockstep, engine = chains.lockstep, chains.lockstep.engine
+    chains.place(starts)
     readings = []
     for number, length in enumerate(lengths):
-        engine.propose_search(int(length), chains.count, number, lockstep.add_host_gradient)
+        engine.propose_search(round(length), chains.count, number, lockstep.add_host_gradient)
         lockstep.evaluate()
         engine.accept(1.0, number)
-        # A reading leaves the gradient at each chain's place, which is what its tuning expects.
+        # A reading changes the engine's gradients only where the trajectory was rejected, and there
+        # the tuning does not look at them.
         if number >= len(lengths) - _READINGS:
             readings.append(chains.read())
-    ends = Readings.joined(readings)
+    ends = Readings.joined(readings).of_chains(np.arange(starts.shape[1]))
 
     with np.errstate(all="ignore"):
         masses = ends.log_posterior.mean(axis=0) + np.log(rough_sds(ends)).sum(axis=0)
