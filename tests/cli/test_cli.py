@@ -62,7 +62,8 @@ def test_data(run, returns):
 
 def test_compare(run):
     words = f"compare today.csv --column A --model garch --model gjr:t --burn-in 20 {QUICK}"
-    models = json.loads(run(f"{words} --json --plot factors.png").out)["models"]
+    # With fewer particles the NSE of log ML is withheld, and the probabilities with it.
+    models = json.loads(run(f"{words} --particles 512 --json --plot factors.png").out)["models"]
     assert models.keys() == {"garch", "gjr:t"}
     assert sum(model["probability"] for model in models.values()) == pytest.approx(1)
     assert Path("factors.png").read_bytes().startswith(b"\x89PNG")

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 import pytest
 import seqpost as sp
-from seqpost._cli import output
 
 # These tests are of words and files, and the paper's sampler spares them the search for modes.
 QUICK = "--model garch --groups 2 --particles 32 --seed 1 --threads 1 --paper"
@@ -119,7 +118,19 @@ def test_a_mistake_is_one_line_and_leaves_the_set_as_it_was(command, prices):
     assert {file: file.read_bytes() for file in Path("set").iterdir()} == before
 
 
-def test_json_has_null_for_an_nse_that_is_withheld(capsys):
-    output.show_json({"log_ml": {"value": -1.5, "nse": math.inf}, "probability": [math.nan]})
-    written = json.loads(capsys.readouterr().out, parse_constant=pytest.fail)
-    assert written == {"log_ml": {"value": -1.5, "nse": None}, "probability": [None]}
+def test_a_fit_that_is_not_reliable_is_shown_without_an_nse(command):
+    sp.datasets.sp500(prices=True)[:200].rename("A").to_csv("prices.csv")
+    starved = f"{QUICK} --groups 8 --particles 4"
+
+    def strict(words):
+        return json.loads(command(f"{words} --json").out, parse_constant=pytest.fail)
+
+    row = strict(f"fit prices.csv --each --out set --table t.csv {starved}")["series"]["A"]
+    assert (row["reliable"], row["log_ml_nse"]) == (False, None) and row["warnings"]
+    assert pd.read_csv("t.csv")["log_ml_nse"][0] == math.inf
+    printed = command("update set prices.csv").out
+    assert " inf " in printed and " NO " in printed and "Warning for A: " in printed
+    assert strict("forecast set")["series"]["A"]["reliable"] is False
+    assert strict("update set/A.nc prices.csv")["log_ml"] == {"value": row["log_ml"], "nse": None}
+    rivals = strict(f"compare prices.csv --model garch:t {starved}")["models"]
+    assert [model["probability"] for model in rivals.values()] == [None, None]
