@@ -8,6 +8,7 @@ import normal_mean
 import numpy as np
 import pytest
 import seqpost as sp
+from seqpost._storage import netcdf
 from stored import in_python
 from stored_v3 import (
     CHECKPOINTS,
@@ -76,3 +77,22 @@ def test_an_interrupted_run_resumes(name, tmp_path):
     fit = sp.sample(in_python(80), checkpoint=path, burn_in=5, **SMALL)
     assert_estimates(fit.log_ml, normal_mean.log_pl(normal_mean.Y).sum())
     assert_estimates(fit.log_score, normal_mean.log_pl(normal_mean.Y)[5:].sum())
+
+
+def test_an_interrupted_run_keeps_its_proposals_and_its_finished_draws(tmp_path):
+    path = shutil.copy(V3 / "drawing.nc", tmp_path)
+    state = netcdf.read(path, ("checkpoint",))[2]["state"]
+    fit = sp.sample(in_python(80), checkpoint=path, burn_in=5, **SMALL)
+    count, _, _, variance, rounds, _ = state["frozen"]["importance"]["numbers"][-1]
+    last = fit.design._inner.proposals[-1]
+    assert (last.count, last.variance, last.rounds) == (count, variance, rounds)
+    by_group = state["by_date"]["5"]["log_ml"]
+    at_burn_in = np.logaddexp.reduce(by_group) - np.log(SMALL["groups"])
+    assert fit.log_ml.value - fit.log_score.value == pytest.approx(at_burn_in, abs=1e-9)
+
+
+def test_a_fit_that_was_saved_without_its_record_makes_one():
+    fit = sp.load(V3 / "probit.nc")
+    record = fit.predictive
+    assert len(record) == SIZE and record["log_pl"].sum() == pytest.approx(fit.log_ml.value)
+    assert (record["log_pl"] < 4 * record["nse"]).all() and record["nse"].max() < 0.3

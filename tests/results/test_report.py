@@ -153,7 +153,7 @@ def test_a_dynare_prior_is_given_by_its_mean_and_sd(report_of):
 def test_users_text_stays_text(tmp_path):
     names = ["<script>alert(1)</script>", r"$\broken{$", "\x1b[31m[bold]a/b"]
     X = pd.DataFrame(np.random.default_rng(0).normal(size=(80, 3)), columns=names)
-    settings = sp.Settings(tempering="power", max_steps=1)
+    settings = sp.Settings(tempering="power", max_steps=1, evidence=False)
     fit = sp.sample(sp.LinearRegression(X, Y), settings, groups=4, particles=128, seed=1)
     fit.report(tmp_path / "fit.html")
     for page in map(Page, [(tmp_path / "fit.html").read_text(), fit._repr_html_()]):

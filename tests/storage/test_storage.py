@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 import seqpost as sp
 import xarray
+from seqpost._sampler.run import passes
 from seqpost._storage import checkpoint
 from support import assert_estimates, assert_same_bits, python
 
@@ -156,7 +157,7 @@ class Interrupted(Exception):
     "options",
     [
         {"hybrid": True, "batch_groups": 3},
-        {"particles": 4096},
+        {},
         {"settings": sp.Settings(max_steps=4, evidence=False), "hybrid": True, "batch_groups": 3},
         {"settings": sp.Settings.paper(max_steps=3)},
         {"settings": sp.Settings(tempering="power", max_steps=3, evidence=False)},
@@ -165,6 +166,7 @@ class Interrupted(Exception):
 def test_stopping_after_every_checkpoint_changes_no_bit(tmp_path, monkeypatch, returns, options):
     model = sp.EGARCH(returns[:14], 1, 2)
     options = SMALL | options | {"burn_in": 3, "report_at": [8]}
+    monkeypatch.setattr(passes, "_CPU_BATCH_PARTICLES", 2 * SMALL["particles"])
     offer, stops = checkpoint.Checkpoint.offer, []
 
     def save_and_stop(self, state, now=False):

@@ -123,6 +123,8 @@ def test_more_groups_than_fit_in_memory(monkeypatch):
         sp.sample(model, **options)
     cramped = sp.sample(model, design=design, **options)
     assert isinstance(cramped._results.cloud, np.memmap)
+    assert cramped.draws().equals(roomy.draws())
+    monkeypatch.undo()
     assert_same_bits(cramped, roomy)
 
 

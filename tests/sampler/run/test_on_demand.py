@@ -88,23 +88,24 @@ def test_the_simulator_does_not_run_after_draws_from_elsewhere():
         fit.plot()
 
 
-def test_an_unreliable_fit_says_so_and_is_never_just_reweighted(returns, tmp_path):
-    sound = sp.sample(sp.GARCH(returns[:300]), **SMALL)
-    assert sound.reliable and "reweighted" in sound.update(returns[:301]).method
+def test_an_unreliable_fit_says_so_and_is_never_just_reweighted(tmp_path):
+    y = np.append(Y, Y.mean())
+    sound = sp.sample(normal_mean.model(), burn_in=5, **SMALL)
+    assert sound.reliable and "reweighted" in sound.update(y).method
     failed = sp.Fit(
         inner_fit.InnerFit(
-            sound._results.withheld_at({300}), sound._inner.model, sound._inner.dates, {}
+            sound._results.withheld_at({80}), sound._inner.model, sound._inner.dates, {}
         ),
         sound.model,
     )
     failed.save(tmp_path / "fit.nc")
-    fit = sp.load(tmp_path / "fit.nc")
+    fit = sp.load(tmp_path / "fit.nc", model=sound.model)
     assert not fit.reliable and "unreliable" in str(fit) and "unreliable" in fit.method
     assert np.isinf(fit.quantiles().filter(like="_nse")).all(axis=None)
     summary = json.loads(json.dumps(as_json(fit._inner), allow_nan=False))
     assert (summary["reliable"], summary["log_ml"]["nse"]) == (False, None)
 
-    updated = fit.update(returns[:301])
+    updated = fit.update(y)
     assert updated.reliable and "reweighted" not in updated.method
     assert np.isfinite(updated.log_score.nse)
     record = updated.predictive

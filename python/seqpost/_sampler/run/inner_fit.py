@@ -23,7 +23,7 @@ from ..particles.rules import Rules
 from ..smc.population import Batch, Population
 from ..smc.totals import Predictive
 from . import records
-from .memory import device_for, population_for
+from .memory import device_for, groups_that_fit, population_for
 from .observers import Observers
 from .passes import rescore_without_hindsight, scoring_pass
 from .restriction import apply_restriction
@@ -75,7 +75,19 @@ class InnerFit:
     @functools.cached_property
     def values(self) -> dict[str, Floats]:
         """Every reported quantity of the final particles, by name."""
-        return self.stored_values or self.population("cpu", "draws").values(self.functions)
+        if self.stored_values:
+            return self.stored_values
+        job = self.job("draws")
+        device = device_for(job, "cpu", None)
+        # A replay may have more groups than one engine holds.
+        size = max(groups_that_fit(job, device) // 2, 1)
+        parts = [
+            self._restore(job, range(job.groups)[first : first + size], device).values(
+                self.functions
+            )
+            for first in range(0, job.groups, size)
+        ]
+        return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
     @functools.cached_property
     def without_hindsight(self) -> "InnerFit | None":
@@ -208,9 +220,14 @@ class InnerFit:
 
     def population(self, device: str, purpose: str, seed: int | None = None) -> Population:
         """Returns the final particles on a device. Another `seed` gives them other random numbers."""
-        job, results = self.job(purpose), self.results
-        seed = job.seed if seed is None else seed
-        batch = Batch(seed, results.pass_number, 0, job.groups, job.particles)
-        population = population_for(job, results.design, batch, device_for(job, device, None))
-        population.restore(results.cloud, results.log_weights)
+        job = self.job(purpose)
+        job = job if seed is None else dataclasses.replace(job, seed=seed)
+        return self._restore(job, range(job.groups), device_for(job, device, None))
+
+    def _restore(self, job: Job, groups: range, device: Device) -> Population:
+        """Returns these groups of the final particles in an engine."""
+        results, chosen = self.results, slice(groups.start, groups.stop)
+        batch = Batch(job.seed, results.pass_number, groups.start, len(groups), job.particles)
+        population = population_for(job, results.design, batch, device)
+        population.restore(results.cloud[:, chosen], results.log_weights[chosen])
         return population
