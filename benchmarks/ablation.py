@@ -39,7 +39,7 @@ WITHOUT: dict[str, float] = {
     "longer_screening": 1,
     "simulator_share": 0,
     "least_dof": 1000,
-    "most_draws_per_fit": 1 << 30,
+    "most_draws_per_fit": 1 << 18,  # It also sizes arrays, so it cannot be endless.
     "fits_per_round": 1,
     "em_steps": 1,
     "most_fitting_variance": 1e12,
@@ -51,6 +51,9 @@ WITHOUT: dict[str, float] = {
     "least_share": 0,
     "defensive_share": 0,
     "mixture_variance": math.inf,
+    "most_seeds": 1,
+    "negligible_mass": 1e-300,
+    "most_windows": 1,
     "flow_variance": math.inf,
 }
 # The other fields are aims and sizes, which need some value.
@@ -61,6 +64,10 @@ SIZES = {
     "search_share",
     "simulator_steps",
     "first_draws",
+    "search_chains",
+    "search_trajectories",
+    "flow_chains",
+    "record_windows",
 }
 
 MOST_NSES = 4
@@ -109,7 +116,7 @@ TARGETS: dict[str, Callable[[], Known]] = {
     "mixture of 10": lambda: hard("mixture", 10),
     "horseshoe of 10": lambda: hard("horseshoe", 10),
     "tied level of 30": lambda: hard("tied_level", 30),
-    "funnel of 100": lambda: hard("funnel", 100),
+    "tied level of 100": lambda: hard("tied_level", 100),
     "GJR-t": gjr_t,
 }
 
@@ -193,7 +200,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("rules", nargs="*", default=list(WITHOUT), help=f'or "{ALL_RULES}"')
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--nse", type=float, default=0.01, help="for every fit to ask for")
+    parser.add_argument("--nse", type=float, default=0.02, help="for every fit to ask for")
     parser.add_argument("--only", default="", help="a pattern for the names of the targets")
     parser.add_argument("--most-seconds", type=float, default=20, help="for one fit")
     OPTIONS = parser.parse_args()

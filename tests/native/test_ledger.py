@@ -1,13 +1,10 @@
-"""The counts of what a GPU would wait for, and the climber's use of one engine."""
+"""The counts of what a GPU would wait for."""
 
 import depth
+import many
 import normal_mean
 import numpy as np
-import pytest
 import seqpost as sp
-from scipy import stats
-from seqpost._sampler.importance.evaluator import Evaluator
-from support import counted
 
 
 def test_counts_on_the_cpu_are_what_the_driver_sees(emulator, monkeypatch):
@@ -30,17 +27,16 @@ def test_the_median_of_threads_is_weighted_by_depth():
     assert depth.median_threads({64: 1, 128: 1, 4096: 3}) == 4096
 
 
-def test_one_engine_evaluates_any_number_of_points(backend):
-    y, device = normal_mean.Y[:40], counted(backend)
-    log_posterior = Evaluator(normal_mean.model(y)._inner, device).log_posterior(30)
-    for count in (3, 200, 1, 4500, 64, 65):
-        mu = np.linspace(-1, 2, count)
-        exact = stats.norm.logpdf(mu, 0, 2) + stats.norm.logpdf(y[:30, None], mu).sum(axis=0)
-        assert log_posterior(mu[None]) == pytest.approx(exact, rel=1e-12)
-    assert device.ledger.engines == 1
+def test_the_dates_of_a_record_share_a_few_engines(returns):
+    model = sp.GARCH(returns[:600])
+    stages, _ = depth.count_stages(model, record=True, nse=0.05, seed=1, threads=1)
+    alone, with_record = stages.values()
+    assert alone["depth"] < with_record["depth"]
+    assert with_record["engines"] < 10
 
 
-def test_a_fit_opens_a_few_engines_for_each_date(returns):
-    counts, fit = depth.count(sp.EGARCH(returns[:300], 1, 2), groups=8, particles=256, seed=1)
-    # One to learn at each date and one to pilot between dates; the climbs at all of them share one.
-    assert counts["engines"] <= 3 * len(fit._inner.results.design.proposals) + 6
+def test_a_batch_takes_at_most_twice_the_launches_of_one_series():
+    models = many.gjr_models(many.simulated_returns(5, days=400))
+    options = {"nse": 0.05, "seed": 1, "threads": 1}
+    one = depth.count_batch({"stock 0": models["stock 0"]}, **options)
+    assert one["launches"] < depth.count_batch(models, **options)["launches"] <= 2 * one["launches"]
