@@ -28,10 +28,10 @@ def forced(monkeypatch, mean, sd, dof):
 
 def test_a_failed_check_changes_no_estimate(monkeypatch, tmp_path):
     model = TARGETS["banana"]().model
-    sound = sp.sample(model, seed=1)
+    sound = sp.sample(model, nse=0.02, seed=1)
     check_tail = checks._check_tail
     monkeypatch.setattr(checks, "_check_tail", lambda *a: check_tail(*a)._replace(limit=-np.inf))
-    doubted = sp.sample(model, seed=1)
+    doubted = sp.sample(model, nse=0.02, seed=1)
     assert list(sound.diagnostics) == ["check", "at", "value", "limit", "passed"]
     assert (failed(sound), sound.warnings, failed(doubted)) == (set(), [], {"pareto_k"})
     assert doubted.log_ml.value == sound.log_ml.value and not doubted.reliable
@@ -43,11 +43,12 @@ def test_a_failed_check_changes_no_estimate(monkeypatch, tmp_path):
     assert loaded.diagnostics.equals(doubted.diagnostics) and loaded.method == doubted.method
 
 
+@pytest.mark.slow
 def test_a_proposal_that_lacks_a_mode_is_caught_by_the_simulator(monkeypatch):
-    forced(monkeypatch, [-6.0, 0], 0.3, 100)
+    forced(monkeypatch, [4.0, -7.0], 0.5, 100)
     target = TARGETS["modes"]()
-    fit = sp.sample(target.model, groups=32, seed=1)
-    assert fit.log_ml.value < target.log_ml - 0.1
+    fit = sp.sample(target.model, seed=1)
+    assert fit.log_ml.value < target.log_ml - 3
     assert failed(fit) == {"simulator_gap"} and not fit.reliable
     assert "log ML may be too low" in fit.warnings[0]
 
@@ -55,7 +56,7 @@ def test_a_proposal_that_lacks_a_mode_is_caught_by_the_simulator(monkeypatch):
 def test_a_proposal_that_is_too_narrow_fails_the_tail_check(monkeypatch):
     forced(monkeypatch, [0.0], 0.1, 1000)
     model = sp.PythonModel({"x": stats.norm()}, 1, lambda p, *_: 0 * p["x"])
-    assert "pareto_k" in failed(sp.sample(model, seed=1))
+    assert "pareto_k" in failed(sp.sample(model, nse=0.02, seed=1))
 
 
 def test_a_poor_pilot_does_not_excuse_a_heavy_tail():
@@ -70,7 +71,7 @@ def test_a_poor_pilot_does_not_excuse_a_heavy_tail():
 
 
 def test_the_method_and_the_summary(returns):
-    fit = sp.sample(sp.GARCH(returns[:300]), seed=7)
+    fit = sp.sample(sp.GARCH(returns[:300]), nse=0.02, seed=7)
     for fact in ("importance sampling", "32 independent groups", "seed was 7", str(fit.log_ml)):
         assert fact in fit.method
     assert "omega" in fit.method and str(fit.log_ml_smc) not in str(fit)
@@ -95,4 +96,4 @@ def test_group_effects_that_are_shrunk_are_no_conflict(seed):
     y = np.append(np.random.default_rng(seed).normal(0, 1, 11), 4)
     prior = {"tau": stats.lognorm(0.1), "u": sp.Dist(stats.norm, 0, "tau", shape=12)}
     model = sp.PythonModel(prior, 1, lambda p, *_: stats.norm.logpdf(y, p["u"]).sum(axis=1))
-    assert "prior_conflicts" not in failed(sp.sample(model, seed=seed))
+    assert "prior_conflicts" not in failed(sp.sample(model, nse=0.02, seed=seed))

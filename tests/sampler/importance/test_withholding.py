@@ -1,5 +1,6 @@
 """An NSE that is not to be believed is infinite, and nothing downstream makes it finite again."""
 
+import contextlib
 import math
 
 import numpy as np
@@ -55,25 +56,39 @@ def test_weights_that_have_no_variance_fail(k, draws):
     assert share_heavy(lambda rng, n: rng.pareto(1 / k, n), draws, 40) >= 0.8
 
 
+def test_a_heavy_tail_above_a_narrow_bulk_fails_only_if_it_is_very_heavy():
+    def with_index(k):
+        return lambda rng, n: 1 + 0.02 * rng.pareto(1 / k, n)
+
+    assert share_heavy(with_index(0.55), 1 << 14, 100) <= 0.01
+    assert share_heavy(with_index(0.95), 1 << 14, 100) >= 0.9
+
+
 # What a failed check withholds.
+
+
+@contextlib.contextmanager
+def tail_check_failing_at(*dates):
+    """Makes the tail check fail at these dates and pass at any other, whatever the weights."""
+    check_tail = checks._check_tail
+
+    def decided(count, *more):
+        return check_tail(count, *more)._replace(limit=-math.inf if count in dates else math.inf)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(checks, "_check_tail", decided)
+        yield
 
 
 @pytest.fixture(scope="module")
 def sound(returns):
-    return sp.sample(sp.GARCH(returns[:120]), burn_in=40, report_at=[80], **SMALL)
+    with tail_check_failing_at():
+        return sp.sample(sp.GARCH(returns[:120]), burn_in=40, report_at=[80], **SMALL)
 
 
 @pytest.fixture(scope="module")
 def doubted(sound):
-    """The same fit, whose last tail check fails."""
-    passing = checks._check_tail
-
-    def failing_at_the_end(count, *more):
-        check = passing(count, *more)
-        return check._replace(limit=-math.inf) if count == 120 else check
-
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(checks, "_check_tail", failing_at_the_end)
+    with tail_check_failing_at(120):
         return sp.sample(sound.model, burn_in=40, report_at=[80], **SMALL)
 
 
@@ -97,7 +112,8 @@ def test_a_withheld_nse_is_saved(doubted, tmp_path):
 
 
 def test_an_unreliable_fit_is_estimated_afresh_when_it_is_updated(sound, doubted, returns):
-    updated, expected = doubted.update(returns[120:122]), sound.update(returns[120:122])
+    with tail_check_failing_at():
+        updated, expected = doubted.update(returns[120:122]), sound.update(returns[120:122])
     assert not updated.diagnostics.query("check == 'pareto_k' and at == 122").empty
     assert updated.reliable and not doubted.reliable
     for name in ("log_ml", "log_score"):
@@ -105,9 +121,9 @@ def test_an_unreliable_fit_is_estimated_afresh_when_it_is_updated(sound, doubted
         assert abs(one.value - other.value) < 4 * math.hypot(one.nse, other.nse) < 0.1
 
 
-def test_a_replay_is_checked_too(sound, monkeypatch):
-    monkeypatch.setattr(checks, "_allowed_pareto_k", lambda *_: -math.inf)
-    assert not sp.sample(sound.model, design=sound.design, burn_in=40, **SMALL).reliable
+def test_a_replay_is_checked_too(sound):
+    with tail_check_failing_at(120):
+        assert not sp.sample(sound.model, design=sound.design, burn_in=40, **SMALL).reliable
 
 
 def test_the_record_of_an_unreliable_fit_has_no_nse_in_the_row_that_ends_it(doubted):

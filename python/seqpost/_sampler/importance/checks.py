@@ -17,9 +17,14 @@ from .weights import log_mean, pareto_k
 _PARETO_LIMIT = 0.5
 # A tail does not matter if the largest weight makes up less than this share of the variance.
 _TRIFLING_SHARE = 0.04
-# Nor is it a power law if its log weights exceed their least by less than this on average, which
-# is Hill's estimate of k. The Pareto fit then only reflects a few stragglers above a flat top.
+# Hill's estimate of k is the mean excess of the largest log weights over the least of them. Below
+# this the top is flat, and a Pareto fit only reflects a few stragglers.
 _FLAT_TAIL = 0.2
+# Where Hill's estimate is at least this share of the limit, the whole tail is a power law.
+_POWER_LAW_SHARE = 0.9
+# Otherwise a Pareto fit overstates k until the draws are many, so it is allowed this many standard
+# errors and not one. Fits of GARCH models are like that, and their intervals cover.
+_LENIENT_ERRORS = 3
 # The comparison with the simulator fails by chance at most this often.
 _FALSE_ALARM_RATE = 1e-4
 # Less mass than this, or than the NSE, is not missed.
@@ -72,13 +77,15 @@ def tail_is_heavy(
 def _allowed_pareto_k(
     tail: Floats, log_mean: float, log_mean_square: float, draws: int, limit: float
 ) -> float:
-    """Returns `limit` plus one standard error of k, or infinity where the tail does not matter."""
+    """Returns `limit` plus an allowance for k's error, or infinity if the tail does not matter."""
     # These are squared deviations of the weights, after dividing them by their mean.
     all_squares = draws * np.expm1(log_mean_square - 2 * log_mean)
     largest_square = np.expm1(tail[-1] - log_mean) ** 2
-    if largest_square < _TRIFLING_SHARE * all_squares or tail.mean() - tail[0] < _FLAT_TAIL:
+    hill = tail.mean() - tail[0]
+    if largest_square < _TRIFLING_SHARE * all_squares or hill < _FLAT_TAIL:
         return math.inf
-    return limit + (1 + limit) / math.sqrt(len(tail))
+    errors = _LENIENT_ERRORS if hill < _POWER_LAW_SHARE * limit else 1
+    return limit + errors * (1 + limit) / math.sqrt(len(tail))
 
 
 def _check_tail(count: int, drawn: Drawn, draws: int) -> Check:
