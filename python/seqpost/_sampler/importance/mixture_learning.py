@@ -60,8 +60,8 @@ def _fit_in_rounds(
         _step_chains(lockstep, fit)
         own_rules = fit_rules(rules, draws, dims)
         summaries = engine.pool(own_rules, tail_length(draws), fit)
-        # A fresh draw and its chain take two evaluations, and each step of EM counts as one more.
-        spent += draws * (2 + rules.em_steps)
+        # A fresh draw and its chain take two evaluations.
+        spent += 2 * draws
         variances = {}
         for number, summary in zip(lockstep.at_work, summaries, strict=True):
             pilots[number] = [*pilots[number][-1:], Pilot.from_summary(summary, draws)]
