@@ -21,8 +21,8 @@ from .flow_proposal import MEAN_JITTER, Flow, FlowProposal
 
 # The chains in each of the engine's groups.
 _GROUP = 64
-# The chains are read after every second one of a window's moves.
-_MOVES_PER_WINDOW = 8
+# The chains are read this many times in a window, after every second move.
+READINGS = 4
 # The warm-up fits a flow with no hubs, until the log posterior is steady or these windows pass.
 _MOST_WARM_UP_WINDOWS = 60
 # Its trajectories are short, since the flow is still poor and is refitted often.
@@ -55,6 +55,10 @@ class Readings(NamedTuple):
 
     def of_chains(self, chosen: np.ndarray) -> "Readings":
         return Readings(*(part[..., chosen] for part in self))
+
+    def beside(self, other: "Readings") -> "Readings":
+        """Returns these chains and then the other's, which were read as often."""
+        return Readings(*(np.concatenate(pair, axis=-1) for pair in zip(self, other, strict=True)))
 
     def last(self) -> "Readings":
         return Readings(*(part[..., -1:, :] for part in self))
@@ -120,7 +124,7 @@ class Chains:
         """Runs a window of trajectories of this time. Returns the flow with its move tuned."""
         self._sent(flow)
         readings, size = [], flow.step_size
-        for number in range(_MOVES_PER_WINDOW):
+        for number in range(2 * READINGS):
             steps = min(math.ceil(time / (size * MEAN_JITTER)), most_steps)
             step_size = min(size, time / MEAN_JITTER / steps)
             flow = dataclasses.replace(flow, step_size=step_size, leapfrog_steps=steps)
@@ -184,11 +188,10 @@ def warm_up(chains: Chains, flow: Flow) -> tuple[Flow, Readings]:
     return flow, readings
 
 
-def settle(chains: Chains, flow: Flow, most_windows: int) -> tuple[Flow, Readings, float]:
+def settle(chains: Chains, flow: Flow, most_windows: int) -> tuple[Flow, Readings, Readings]:
     """Refits the whole flow after each window, until the hubs settle or so many windows pass.
 
-    Returns it with the readings of one more window, and the largest correlation that the chains
-    kept over the last three.
+    Returns it with the readings of one more window, and of the window two before that.
     """
 
     def watched(readings: Readings) -> Floats:
@@ -210,9 +213,13 @@ def settle(chains: Chains, flow: Flow, most_windows: int) -> tuple[Flow, Reading
         if has_settled:
             break
     flow, readings = chains.run_window(flow, time, _MOST_LEAPFROG_STEPS)
-    before = np.vstack([previous.theta[:, 0], previous.log_posterior[0]])
-    after = np.vstack([readings.theta[:, -1], readings.log_posterior[-1]])
-    return flow, readings, _largest_correlation(before, after)
+    return flow, readings, previous
+
+
+def memory(earlier: Readings, later: Readings) -> float:
+    """Returns the largest correlation that the chains kept from one window's start to another's end."""
+    before = np.vstack([earlier.theta[:, 0], earlier.log_posterior[0]])
+    return _largest_correlation(before, np.vstack([later.theta[:, -1], later.log_posterior[-1]]))
 
 
 @np.errstate(all="ignore")

@@ -68,7 +68,7 @@ def fit_flow(
     scales = 0
     if is_held_out is not None:
         hubs, scales = _choose_hubs(theta, gradients, is_local)
-        local_scales, scaled = _pair_locals(theta, gradients, np.flatnonzero(is_local))
+        local_scales, scaled = _pair_locals(theta, gradients, np.flatnonzero(is_local), hubs)
     shaped = np.append(hubs, local_scales)
     others = np.append(scaled, np.setdiff1d(np.arange(len(theta)), np.append(shaped, scaled)))
     standard, centres, sds = standardise(theta[shaped])
@@ -130,7 +130,7 @@ def _choose_hubs(theta: Floats, gradients: Floats, is_local: np.ndarray) -> tupl
 
 
 def _pair_locals(
-    theta: Floats, gradients: Floats, rows: np.ndarray
+    theta: Floats, gradients: Floats, rows: np.ndarray, hubs: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Returns the local scales among these rows, and the rows that they scale. There may be none.
 
@@ -138,7 +138,11 @@ def _pair_locals(
     arrays, so that length is the lag at which values and log precisions are most correlated.
     """
     count, draws = len(rows), theta.shape[1]
-    values, precisions = standardise(theta[rows])[0], standardise(log_squares(gradients[rows]))[0]
+    # What the hubs explain is taken out, since it would correlate every pair.
+    line = np.vstack([np.ones(draws), standardise(theta[hubs])[0]])
+    values, precisions = (
+        standardise(regress(part, line)[1])[0] for part in (theta[rows], log_squares(gradients[rows]))
+    )
     spectra = [np.fft.rfft(part, 2 * count, axis=0) for part in (values, precisions)]
     by_lag = np.fft.irfft(np.einsum("ij,ij->i", spectra[0], spectra[1].conj()))
     lags = np.r_[-(count // 2) : 0, 1 : count // 2 + 1]

@@ -1,8 +1,8 @@
 """Learns a flow for each mode of a posterior with many parameters.
 
 The search's chains are the "seeds". The best of them is copied, and the copies learn a flow for its
-mode. That flow "explains" the seeds at which the posterior over its density is no higher than at
-its own chains. The best of the others starts the next flow, and so on.
+mode. That flow "explains" the seeds at which the posterior over its density is not far above
+that at its own chains. The best of the others starts the next flow, and so on.
 """
 
 import math
@@ -16,7 +16,7 @@ from seqpost._ground.types import Floats
 from ..particles.job import Job
 from ..particles.lockstep import Lockstep
 from ..particles.proposal import Proposal
-from .flow_chains import Chains, Readings, settle, warm_up
+from .flow_chains import Chains, Readings, memory, settle, warm_up
 from .flow_fitting import independent_normals
 from .flow_proposal import Flow, FlowProposal
 from .flow_search import rough_sds, run_on, search
@@ -26,6 +26,8 @@ from .weights import log_mean
 _MANY_DIMS = 64
 # A smaller model counts as a hierarchy if it has at most this many observed values for each local.
 _FEW_VALUES = 10
+# A flow explains a log weight up to this many SDs, and as many nats, above its own chains' median.
+_CEILING = 5
 # A seed duplicates a known mode if that mode's flow explains this share of its copies.
 _DUPLICATE_SHARE = 0.9
 # So many of the search's chains start from each flow that is already known.
@@ -37,12 +39,14 @@ class _Mode(NamedTuple):
 
     flow: Flow
     memory: float
-    # The highest log weight of its own chains.
+    # It explains the points whose log weight is at most this.
     ceiling: float
-    # Their mean log weight is an upper bound on the mode's log mass. The log of the mean weight of
+    # Its chains' mean log weight is an upper bound on the mode's log mass. The log of the mean weight of
     # the flow's draws is seldom above that log mass.
     most_log_mass: float
     least_log_mass: float
+    # Its chains that ended above the ceiling.
+    strays: Readings
 
 
 def suits_a_flow(job: Job, count: int) -> bool:
@@ -77,14 +81,15 @@ def learn_flows(
         carried = tuple(_carry_over(chains, flow) for flow in flows)
         return FlowProposal(count=target.count, flows=carried)
     if target.job.start is not None:
-        modes, unexplained = [_learn_from_draws(chains, target.job.start)], 0.0
+        mode = _learn_from_draws(chains, target.job.start)
+        modes, unexplained = [mode], mode.strays.log_posterior.shape[1] / _chain_count(chains)
     else:
         modes, unexplained = _find_modes(chains, flows, show)
 
     total = np.logaddexp.reduce([min(mode.least_log_mass, mode.most_log_mass) for mode in modes])
     floor = total + math.log(rules.negligible_mass)
     kept = [mode for mode in modes if mode.most_log_mass >= floor]
-    dropped = sum(math.exp(mode.most_log_mass - total) for mode in modes if mode not in kept)
+    dropped = sum(math.exp(one.most_log_mass - total) for one in modes if one.most_log_mass < floor)
     return FlowProposal(
         count=target.count,
         flows=tuple(mode.flow for mode in kept),
@@ -112,17 +117,19 @@ def _find_modes(
     modes: list[_Mode] = []
     tried = before = 0
     while not modes or len(modes) > max(before, 1):
-        before, seeds = len(modes), search(chains, known)
-        if modes:
-            seeds = _unexplained(chains, modes, seeds)
+        before, seeds = len(modes), _unexplained(chains, modes, search(chains, known))
         while count := seeds.log_posterior.shape[1]:
             tried += 1
             show(tried / (tried + 1))
             mode = _learn_from_seed(chains, seeds.of_chains(np.arange(1)), modes)
-            modes += [mode] if mode else []
             seeds = seeds.of_chains(np.arange(1, count))
-            if mode and count > 1:
-                seeds = _unexplained(chains, modes, seeds)
+            if mode:
+                modes.append(mode)
+                seeds = seeds.beside(mode.strays)
+            elif count > 1:
+                # That seed was only slow to reach a known mode, and others may be too.
+                seeds = run_on(chains, seeds)
+            seeds = _unexplained(chains, modes, seeds)
             if tried == rules.most_seeds:
                 # Each seed that is left is taken to hold as much mass as the last one added.
                 total = np.logaddexp.reduce([one.most_log_mass for one in modes])
@@ -131,31 +138,21 @@ def _find_modes(
     return modes, 0.0
 
 
-def _is_explained(chains: Chains, modes: list[_Mode], readings: Readings) -> np.ndarray:
-    """Returns which chains ended where one of these modes' flows explains them."""
-    is_below = [chains.log_weights(mode.flow, readings.last()) <= mode.ceiling for mode in modes]
-    return np.asarray(np.any(is_below, axis=(0, 1)))
-
-
-def _unexplained(chains: Chains, modes: list[_Mode], seeds: Readings) -> Readings:
-    """Returns the seeds that no flow explains.
-
-    A seed may only be slow to reach a known mode, so they run on for as long as any arrives.
-    """
-    is_left = ~_is_explained(chains, modes, seeds)
-    while is_left.any():
-        seeds = run_on(chains, seeds.of_chains(is_left))
-        is_left = ~_is_explained(chains, modes, seeds)
-        if is_left.all():
-            break
-    return seeds.of_chains(is_left)
+def _unexplained(chains: Chains, modes: list[_Mode], readings: Readings) -> Readings:
+    """Returns the chains that ended where none of these modes' flows explains them."""
+    for mode in modes:
+        if readings.log_posterior.size:
+            is_explained = chains.log_weights(mode.flow, readings.last())[0] <= mode.ceiling
+            readings = readings.of_chains(~is_explained)
+    return readings
 
 
 def _learn_from_seed(chains: Chains, seed: Readings, modes: list[_Mode]) -> _Mode | None:
     """Returns the mode that copies of one seed settle in, unless it is among these."""
 
     def is_duplicate(readings: Readings) -> bool:
-        return bool(modes) and _is_explained(chains, modes, readings).mean() >= _DUPLICATE_SHARE
+        left = _unexplained(chains, modes, readings)
+        return left.log_posterior.size <= (1 - _DUPLICATE_SHARE) * readings.log_posterior.size
 
     theta = seed.theta[:, -1]
     chains.place(np.repeat(theta, _chain_count(chains), axis=1))
@@ -163,8 +160,8 @@ def _learn_from_seed(chains: Chains, seed: Readings, modes: list[_Mode]) -> _Mod
     if is_duplicate(readings):
         return None
     chains.place(readings.theta[:, -1])
-    flow, readings, memory = settle(chains, flow, chains.lockstep.rules.most_windows)
-    return None if is_duplicate(readings) else _measured(chains, flow, readings, memory)
+    flow, readings, earlier = settle(chains, flow, chains.lockstep.rules.most_windows)
+    return None if is_duplicate(readings) else _measured(chains, flow, readings, earlier)
 
 
 def _learn_from_draws(chains: Chains, draws: Floats) -> _Mode:
@@ -181,8 +178,19 @@ def _carry_over(chains: Chains, flow: Flow) -> Flow:
     return settle(chains, flow, chains.lockstep.rules.record_windows)[0]
 
 
-def _measured(chains: Chains, flow: Flow, readings: Readings, memory: float) -> _Mode:
+def _measured(chains: Chains, flow: Flow, readings: Readings, earlier: Readings) -> _Mode:
     """Weighs a mode by readings that its flow was not fitted to."""
     logs = chains.log_weights(flow, readings)
+    # A chain that has strayed to another mode has a huge weight, so the lower half gives the spread.
+    one_sd_below, median = np.quantile(logs, [0.16, 0.5])
+    ceiling = float(median + _CEILING * (1 + median - one_sd_below))
+    is_stray = logs[-1] > ceiling
     _, drawn = chains.draw_from(flow, logs.shape[1])
-    return _Mode(flow, memory, float(logs.max()), float(logs.mean()), float(log_mean(drawn)))
+    return _Mode(
+        flow=flow,
+        memory=memory(earlier.of_chains(~is_stray), readings.of_chains(~is_stray)),
+        ceiling=ceiling,
+        most_log_mass=float(logs.clip(max=ceiling).mean()),
+        least_log_mass=float(log_mean(drawn)),
+        strays=readings.of_chains(is_stray),
+    )

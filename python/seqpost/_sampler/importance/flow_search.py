@@ -8,12 +8,10 @@ import numpy as np
 
 from seqpost._ground.types import Floats
 
-from .flow_chains import Chains, Readings
+from .flow_chains import READINGS, Chains, Readings
 
 # The trajectories grow from one leapfrog step to this many, or its square when a chain runs on.
 _MOST_LEAPFROG_STEPS = 8
-# The chains are read after each of so many last trajectories.
-_READINGS = 8
 # The rough mass errs by up to about a nat for each parameter, and a chain is dropped only if it is
 # this many nats lower still.
 _MARGIN = 20
@@ -46,7 +44,7 @@ def _run(chains: Chains, starts: Floats, lengths: Floats) -> Readings:
         engine.accept(1.0, number)
         # A reading changes the engine's gradients only where the trajectory was rejected, and there
         # the tuning does not look at them.
-        if number >= len(lengths) - _READINGS:
+        if number in range(len(lengths))[::-2][:READINGS]:
             readings.append(chains.read())
     ends = Readings.joined(readings).of_chains(np.arange(starts.shape[1]))
 
