@@ -15,6 +15,7 @@ from seqpost._ground.errors import InputError, one_of
 from seqpost._ground.types import Floats
 from seqpost._model.abilities import Bands, HasResiduals
 from seqpost._model.compiled import Compiled, CompiledModel
+from seqpost._model.inner import LONG_ARRAY
 from seqpost._model.scaling import scaling_rows, typical_size
 from seqpost._model.several_series import SeveralSeries
 from seqpost._model.sources import Variants
@@ -63,7 +64,7 @@ class _DCC(SeveralSeries, HasResiduals, Presented):
             f"{family[0].upper()}{family[1:]} of {len(self.outcomes)} series with {errors} errors"
         )
 
-    def local_rows(self) -> np.ndarray:
+    def local_rows(self, shortest: int = LONG_ARRAY) -> np.ndarray:
         return np.array(["[" in name for name in self.prior.theta_names])
 
     def _pairs(self) -> Iterator[tuple[int, int, str]]:

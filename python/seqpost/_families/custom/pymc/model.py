@@ -135,9 +135,9 @@ class _FromPyMC(InPython, Reparameterised):
         ]
         return np.stack(by_group, axis=1)
 
-    def local_rows(self) -> np.ndarray:
+    def local_rows(self, shortest: int = LONG_ARRAY) -> np.ndarray:
         sizes = self._graph.sizes()
-        return np.repeat(np.greater_equal(sizes, LONG_ARRAY), sizes)
+        return np.repeat(np.greater_equal(sizes, shortest), sizes)
 
     def theta_of_draws(self, draws: dict[str, Floats]) -> Floats:
         draws = dict(draws)
