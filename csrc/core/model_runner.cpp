@@ -109,7 +109,8 @@ abi::ModelArgs ModelRunner::arguments(const Inputs& inputs, bool narrow, int beg
   args.stream = stream_;
   args.stream.step = begin;
   args.filter = filter_;
-  args.windows = {windows_.get(), window_groups_ * layout_.pitch / kTile, begin};
+  args.windows = {window_groups_ ? windows_.get() : nullptr, window_groups_ * layout_.pitch / kTile,
+                  begin};
   if (narrow) {
     args.parameters = inputs.narrow_parameters;
     args.constants = narrow_constants_.get();

@@ -27,7 +27,7 @@ class ModelRunner {
   int constants() const { return constant_count_; }
   void load(const std::string& file, const std::string& name);
   void set_stream(const Stream& stream) { stream_ = stream; }
-  // Each window serves so many consecutive `groups`.
+  // Each window serves so many consecutive `groups`. With none, all groups have all the data.
   void set_windows(const std::vector<abi::Window>& windows, int groups);
   void resize(const Layout& layout);
   // For a latent model, each of whose state particles has so many `values`.

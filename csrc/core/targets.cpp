@@ -86,7 +86,7 @@ void Engine::set_levels(const std::vector<double>& powers, const std::vector<dou
 
 // With `from_counts`, each target's rows are shifted so that its count falls on the first target's.
 void Engine::place_windows(bool from_counts) {
-  if (targets_.size() < 2) return;
+  if (targets_.size() < 2 && problems_.size() < 2) return model_.set_windows({}, 0);
   std::vector<abi::Window> windows;
   const int first_count = targets_[host_slabs_[0].target].count;
   for (const Slab& slab : host_slabs_) {

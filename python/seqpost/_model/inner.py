@@ -166,10 +166,10 @@ class InnerModel(abc.ABC):
         """Returns whether new rows leave the parameters, and the old rows' densities, as they were."""
         return True
 
-    def local_rows(self) -> np.ndarray:
-        """Returns a mask of the rows of theta that belong to a long array, as group effects do."""
+    def local_rows(self, shortest: int = LONG_ARRAY) -> np.ndarray:
+        """Returns a mask of the rows of theta in arrays at least this long, as group effects are."""
         shapes = self.prior.shapes
-        long_arrays = {name for name in shapes if math.prod(shapes[name]) >= LONG_ARRAY}
+        long_arrays = {name for name in shapes if math.prod(shapes[name]) >= shortest}
         return np.array([name.rpartition("[")[0] in long_arrays for name in self.prior.theta_names])
 
     def usual_particles(self) -> int | None:

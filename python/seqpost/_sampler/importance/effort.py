@@ -25,6 +25,8 @@ from .flow_learning import suits_a_flow
 _OBSERVATIONS_PER_PARAMETER = 30
 # Plain importance sampling with no requested NSE makes at least this many rounds.
 _FEWEST_ROUNDS = 4
+# A fit has at least this many draws, which are a tile for each of its groups.
+_FEWEST_DRAWS = 512
 # No request makes more draws than this.
 _MOST_DRAWS = 1 << 25
 # Each of a predictive record's many dates gets this share of the evaluations of a date of interest.
@@ -102,14 +104,26 @@ def wanted_draws(target: Target, variance: float, cost: float) -> float:
     needed = min(
         size * variance / rules.tolerable_nse**2, 4 * size * rules.usual_evaluations / cost
     )
-    fewest = _FEWEST_ROUNDS * job.groups * job.particles / cost
-    return min(max(usual, needed, fewest), rules.budget_share * affordable)
+    return min(max(usual, needed), rules.budget_share * affordable)
+
+
+def first_draws(target: Target) -> int:
+    """Returns the draws in each fit of the first round, which are the same at every date."""
+    rules, whole = target.job.rules, target._replace(count=target.job.model.size)
+    wanted = 0 if target.for_record else rules.first_share * wanted_draws(whole, 1, 1)
+    return power_of_two(
+        np.clip(wanted / rules.fits_per_round, _FEWEST_DRAWS, rules.most_draws_per_fit)
+    )
 
 
 def _rounds_for(target: Target, proposal: Proposal) -> int:
     """Returns the rounds, of one draw for each particle, that a target's estimate needs."""
     draws = wanted_draws(target, proposal.variance, proposal.cost())
-    rounds = max(math.ceil(draws / (target.job.groups * target.job.particles)), 1)
+    total = target.job.groups * target.job.particles
+    if not target.job.nse:
+        cheap = min(_FEWEST_ROUNDS * total, learning_budget(target)) / proposal.cost()
+        draws = max(draws, cheap)
+    rounds = max(math.ceil(draws / total), 1)
     multiple = proposal.cycle * (WIDE_ROUNDS if rounds > 3 * WIDE_ROUNDS else 1)
     return multiple * math.ceil(rounds / multiple)
 

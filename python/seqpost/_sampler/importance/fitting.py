@@ -1,5 +1,7 @@
 """The host's side of the mixtures that the engine fits. csrc/core/fitting.h has the steps of a fit."""
 
+import math
+
 import numpy as np
 
 from seqpost import _core
@@ -12,6 +14,8 @@ from ..smc.mixtures import cholesky, room_for_components
 
 # A slab that is learning has this many groups. They only share out the sums over its particles.
 GROUPS = 8
+# A fit adds one component for each so many that it has room for.
+_ROOM_PER_NEW = 8
 
 
 def fit_rules(rules: Rules, draws: int, dims: int, is_averaged: bool = True) -> _core.FitRules:
@@ -28,7 +32,7 @@ def fit_rules(rules: Rules, draws: int, dims: int, is_averaged: bool = True) -> 
         rules.least_share,
         rules.defensive_share,
         rules.em_steps,
-        min(rules.new_components, room // 2),
+        min(rules.new_components, math.ceil((room - 1) / _ROOM_PER_NEW)),
         room,
     )
 

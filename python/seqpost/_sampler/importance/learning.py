@@ -37,10 +37,12 @@ def learn(
     device: Device,
     ordered: bool,
     show: Callable[[float], None] = _unshown,
+    spare: Lockstep | None = None,
 ) -> list[Proposal]:
     """Returns a frozen proposal for each target, which starts from any that are `known` for it.
 
     Targets that share a kernel learn in lockstep. `show` is told the share of the work that is done.
+    If they are all of one job, a `spare` lockstep of that job saves opening others.
     """
     plans = [_plan(target, earlier) for target, earlier in zip(targets, known, strict=True)]
     sizes = [_likely_size(target, device) for target in targets]
@@ -50,7 +52,8 @@ def learn(
         def show_company(share: float, count: int = len(numbers)) -> None:
             show((len(frozen) + share * count) / len(targets))
 
-        lockstep = Lockstep([targets[number] for number in numbers], device, ordered)
+        company = [targets[number] for number in numbers]
+        lockstep = spare.turn_to(company) if spare else Lockstep(company, device, ordered)
         own_known = [known[number] for number in numbers]
         if plans[numbers[0]] is None:
             proposals: list[Proposal] = [learn_flows(lockstep, list(own_known[0]), show_company)]
@@ -69,8 +72,8 @@ def _plan(target: Target, known: Sequence[Proposal]) -> Hashable | None:
     if suits_a_flow(target.job, target.count):
         return None
     if not is_searched(target, known):
-        return ()
-    return simulator_size(target), target.for_record
+        return effort.first_draws(target)
+    return effort.first_draws(target), simulator_size(target), target.for_record
 
 
 def _likely_size(target: Target, device: Device) -> int:

@@ -50,7 +50,7 @@ def _fit_in_rounds(
     draws there, so its variance looks small.
     """
     engine, rules, dims = lockstep.engine, lockstep.rules, lockstep.dims
-    draws, spent = rules.first_draws, 0
+    draws, spent = effort.first_draws(lockstep.targets[0]), 0
     lockstep.arrange(range(len(starts)), GROUPS, draws // GROUPS, "learn")
     widest = fit_rules(rules, rules.most_draws_per_fit, dims)
     engine.begin_fitting([start.mixture.native() for start in starts], 1, widest)

@@ -16,8 +16,8 @@ from seqpost._ground.estimate import Estimate, standard_error
 from seqpost._ground.types import Floats
 from seqpost._native.hardware import Device
 
-from ..particles.companies import companies, shared_kernel
-from ..particles.job import ADAPTIVE_PASS, Job
+from ..particles.companies import companies
+from ..particles.job import Job
 from ..particles.lockstep import Lockstep, Target
 from ..particles.proposal import Proposal
 from ..particles.tallies import Weights
@@ -66,10 +66,14 @@ def learn_record(
         dates.append(max(int(dates[-1] / _DATE_RATIO), first, 1))
     dates = [date for date in dates if date not in by_date]
 
+    lockstep = Lockstep([Target(job, end)], device, ordered)
+
     def learn_dates(dates: list[int], from_neighbours: bool = True) -> None:
         known = [_neighbours(by_date, date) if from_neighbours else [] for date in dates]
         targets = [Target(job, date, for_record=True) for date in dates]
-        by_date.update(zip(dates, learn(targets, known, device, ordered), strict=True))
+        by_date.update(
+            zip(dates, learn(targets, known, device, ordered, spare=lockstep), strict=True)
+        )
 
     # A flow's search is dear, and it learns alone in any case. So each takes after the next one.
     in_lockstep = [date for date in dates if not suits_a_flow(job, date)]
@@ -83,7 +87,7 @@ def learn_record(
     suspects = list(itertools.pairwise(sorted(by_date)))
     for _ in range(_PILOT_PASSES):
         spans = [(by_date[a].until(by_date[b]), a, b) for a, b in suspects if b - a > 1]
-        weak = _weak_dates(job, spans, device, ordered)
+        weak = _weak_dates(lockstep, spans, ordered)
         learn_dates(list(weak))
         suspects = [pair for date, (a, b) in weak.items() for pair in ((a, date), (date, b))]
     return tuple(by_date[date] for date in sorted(by_date))
@@ -97,13 +101,14 @@ def _neighbours(by_date: dict[int, Proposal], date: int) -> list[Proposal]:
 
 
 def _weak_dates(
-    job: Job, spans: list[tuple[Proposal, int, int]], device: Device, ordered: bool
+    lockstep: Lockstep, spans: list[tuple[Proposal, int, int]], ordered: bool
 ) -> dict[int, tuple[int, int]]:
     """Returns a date in each stretch that a pilot finds to lose most of its draws, with its ends."""
+    job = lockstep.targets[0].job
     # In more dimensions no stretch keeps as many, and asking for it would only cost time.
     least_rss = 2 / np.clip(job.model.prior.dims**2, 16, 250)
     sizes = [min(_PILOT_PARTICLES, 2 * job.particles)] * len(spans)
-    followed = _follow(job, spans, GROUPS, sizes, ADAPTIVE_PASS, device, ordered, with_pit=False)
+    followed = _follow(lockstep, spans, GROUPS, sizes, ordered, with_pit=False)
     dates = {}
     for (_, begin, end), weights in zip(spans, followed, strict=True):
         rss = weights.rss()[:-1]
@@ -154,33 +159,25 @@ def start_stretch(
 
 
 def _follow(
-    job: Job,
+    lockstep: Lockstep,
     spans: Sequence[tuple[Proposal, int, int]],
     groups: int,
     sizes: list[int],
-    pass_number: int,
-    device: Device,
     ordered: bool,
     with_pit: bool = True,
 ) -> list[Weights]:
     """Returns each stretch's weights before each observation and at its end, from so many particles."""
+    job, device = lockstep.targets[0].job, lockstep.device
     targets = [Target(job, begin) for _, begin, _ in spans]
     plans = [proposal.way(size) for (proposal, _, _), size in zip(spans, sizes, strict=True)]
     followed: dict[int, Weights] = {}
-    if not spans:
-        return []
-    lockstep = None
     for numbers in companies(targets, plans, [groups * size for size in sizes], device, ordered):
         # The longest come first, so that the slabs whose stretch has ended are always the last.
         numbers.sort(key=lambda number: spans[number][1] - spans[number][2])
         lengths = [spans[number][2] - spans[number][1] for number in numbers]
         proposals, particles = [spans[number][0] for number in numbers], sizes[numbers[0]]
-        if shared_kernel(job, ordered) is None:
-            lockstep = Lockstep([targets[numbers[0]]], device, ordered, pass_number)
-            lockstep.arrange([0], groups, particles, "record" if with_pit else "weak")
-        else:
-            lockstep = lockstep or Lockstep(targets, device, ordered, pass_number)
-            lockstep.arrange(numbers, groups, particles, "record" if with_pit else "weak")
+        lockstep.turn_to([targets[number] for number in numbers])
+        lockstep.arrange(range(len(numbers)), groups, particles, "record" if with_pit else "weak")
         _draw(lockstep, proposals)
         # Each slot has the sum of a cycle's weights, and stands for all the labellings of its blocks.
         shift = lockstep.ordering.log_labellings - math.log(proposals[0].cycle)
@@ -208,7 +205,8 @@ def estimate_record(
     every = list(stretches(proposals, first, last))
     spans = [(proposal, begin, end) for proposal, begin, end in every if proposal]
     sizes = [usual * _boost(proposal, end, last) for proposal, _, end in spans]
-    parts = _follow(job, spans, groups, sizes, pass_number, device, ordered)
+    lockstep = Lockstep([Target(job, last)], device, ordered, pass_number)
+    parts = _follow(lockstep, spans, groups, sizes, ordered)
     if first == 0:
         sizes.insert(0, usual * _MOST_BOOST)
         batch = Batch(job.seed, pass_number, 0, groups, sizes[0], ("record",))

@@ -13,6 +13,7 @@ from seqpost._ground.types import Floats
 from seqpost._model import gradients
 from seqpost._priors.terms import CUSTOM, JOINT
 
+from ..particles.job import Job
 from ..particles.lockstep import Lockstep, Target
 from ..particles.ordering import Ordering
 from ..smc import mixtures
@@ -42,9 +43,9 @@ _SCREENED_PER_START = 1 << 14
 # Without a gradient, a Hessian takes dims^2 evaluations. Above this many parameters, a peak keeps
 # the one that BFGS left.
 _MOST_HESSIAN_DIMS = 300
-# Differences are taken at this share of a standard deviation, which is long enough to pass over
-# the rounding of mixed precision. Those of a Hessian are twice as long.
-_DIFFERENCE_STEP = 0.25
+# Differences are taken at this share of a standard deviation, which must be long enough to pass over
+# the likelihood's rounding. Those of a Hessian are twice as long.
+_DIFFERENCE_STEPS = {"double": 0.02, "mixed": 0.25}
 # A climb's step is idle if it gains fewer nats than this. The fit that follows does the rest.
 _LEAST_GAIN = 0.02
 # With so many degrees of freedom, a component is a normal even far out in its tails.
@@ -54,15 +55,22 @@ _NORMAL_DOF = 1 << 20
 def search_share(target: Target) -> float:
     """Returns the length of a target's search, as a multiple of the usual one."""
     job = target.job
-    if target.for_record:
-        return 0.0
     loose = min(_FULL_SEARCH_NSE / job.nse, 1) ** 2 if job.nse else 1
-    return max(loose * min(relative_size(job), 4), job.rules.search_floor)
+    return 0 if target.for_record else max(loose * _share_by_size(job), job.rules.search_floor)
+
+
+def _share_by_size(job: Job) -> float:
+    """Returns the factor on the limits of a search, which only a cheap likelihood reaches."""
+    return max(min(relative_size(job), 4), job.rules.search_floor)
 
 
 def rivals(peaks: list[Peak]) -> list[Peak]:
-    """Returns the rivals among peaks that are in order of mass."""
-    return [peak for peak in peaks if peak.log_mass > peaks[0].log_mass - _RIVAL_NATS]
+    """Returns the rivals among peaks that are in order of mass.
+
+    A climb that was still rising may be on its way to another's peak, so it does not count.
+    """
+    reached = [peak for peak in peaks if peak.gain <= _LEAST_GAIN]
+    return [peak for peak in reached if peak.log_mass > reached[0].log_mass - _RIVAL_NATS]
 
 
 def laplace_mixture(peaks: list[Peak], ordering: Ordering, dof: int) -> Mixture:
@@ -87,6 +95,7 @@ class Search:
     def __init__(self, lockstep: Lockstep, ordering: Ordering, iterations: int) -> None:
         self._lockstep, self._ordering, self._iterations = lockstep, ordering, iterations
         self._targets = lockstep.targets
+        self._step = _DIFFERENCE_STEPS[self._targets[0].job.precision]
         self._rngs = [target.generator("search") for target in self._targets]
         self._scales = [optimizer.initial_scale(target.job.model) for target in self._targets]
         self._climbs = [0] * len(self._targets)
@@ -115,7 +124,7 @@ class Search:
         counts, draws = {}, {}
         for number, target in enumerate(self._targets):
             model, share = target.job.model, search_share(target)
-            most = target.job.rules.most_starts * share
+            most = target.job.rules.most_starts * _share_by_size(target.job)
             affordable = self._budget(number) / (_CLIMB_COST * model.prior.dims)
             fewest = _HARD_STARTS if model.is_hard and share else 2
             counts[number] = int(max(min(affordable, most), fewest))
@@ -141,7 +150,7 @@ class Search:
     def _draws_to_screen(self, number: int) -> int:
         target, peaks = self._targets[number], self._peaks[number]
         prior, rules = target.job.model.prior, target.job.rules
-        most = rules.most_screened * search_share(target)
+        most = rules.most_screened * _share_by_size(target.job)
         # In many dimensions a draw costs more, and is less likely to land near anything.
         draws = min(self._budget(number), most) / max(prior.dims / 10, 1) ** 2
         if not peaks or draws < _FEWEST_SCREENED:
@@ -195,7 +204,7 @@ class Search:
     def _add_peaks(self, starts: dict[int, Floats]) -> None:
         """Climbs from these starts, and keeps the heaviest of each target's old and new peaks."""
         reached = optimizer.climb(
-            self._lockstep, starts, self._scales, self._iterations, _DIFFERENCE_STEP, _LEAST_GAIN
+            self._lockstep, starts, self._scales, self._iterations, self._step, _LEAST_GAIN
         )
         new = {}
         for number, ends in reached.items():
@@ -205,9 +214,9 @@ class Search:
             peaks = optimizer.distinct_peaks(old + ordered, 4 * MOST_PEAKS, distance=3)
             peaks.sort(key=lambda peak: -peak.log_mass)
             light = min(_STARTS_PER_RIVAL, self._climbs[number] // 2)
-            peaks = peaks[: max(light, len(rivals(peaks)))]
-            self._peaks[number] = [peak for peak in peaks if any(peak is one for one in old)]
-            new[number] = [peak for peak in peaks if not any(peak is one for one in old)]
+            peaks = list(dict.fromkeys(peaks[:light] + rivals(peaks)))
+            self._peaks[number] = [peak for peak in peaks if peak in old]
+            new[number] = [peak for peak in peaks if peak not in old]
         for number, peaks in self._with_hessians(new).items():
             self._peaks[number] = sorted(self._peaks[number] + peaks, key=lambda one: -one.log_mass)
 
@@ -218,7 +227,7 @@ class Search:
 
     def _with_hessians(self, new: dict[int, list[Peak]]) -> dict[int, list[Peak]]:
         """Gives each of these peaks its whole Hessian, in place of the rough one that BFGS left."""
-        step, points = 2 * _DIFFERENCE_STEP, {}
+        step, points = 2 * self._step, {}
         for number, peaks in new.items():
             model, count = self._targets[number].job.model, self._targets[number].count
             if count == model.size and gradients.is_worth_a_gradient(model):

@@ -10,7 +10,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -55,7 +55,7 @@ class Lockstep:
         pass_number: int = ADAPTIVE_PASS,
         precision: str | None = None,
     ) -> None:
-        self.targets, self.device, self._pass_number = targets, device, pass_number
+        self.device, self._pass_number = device, pass_number
         job = targets[0].job
         # The first target's model and rules stand for whatever the targets have in common.
         self.model, self.rules, self.dims = job.model, job.rules, job.model.prior.dims
@@ -69,10 +69,15 @@ class Lockstep:
         models = list(dict.fromkeys(target.job.model for target in targets))
         if len(models) > 1:
             self.engine.set_problems([_as_problem(model) for model in models])
-        places = {model: place for place, model in enumerate(models)}
-        self.engine.set_targets(
-            [places[target.job.model] for target in targets], [target.count for target in targets]
-        )
+        self._problems = {model: place for place, model in enumerate(models)}
+        self.turn_to(targets)
+
+    def turn_to(self, targets: Sequence[Target]) -> Self:
+        """Takes other targets of the same models, since a GPU is slow to open an engine."""
+        problems = [self._problems[target.job.model] for target in targets]
+        self.engine.set_targets(problems, [target.count for target in targets])
+        self.targets = targets
+        return self
 
     # Laying out the slabs.
 

@@ -25,7 +25,7 @@ class Rules:
     # Learning, and an estimate that asks for no NSE, each take at most this share of the budget.
     budget_share: float = 1 / 8
     # Learning goes on while the pilot's Pareto k is above this, where the variance is nearly infinite.
-    heavy_tail: float = 0.4
+    heavy_tail: float = 0.3
 
     # The search for modes.
 
@@ -47,13 +47,13 @@ class Rules:
     # A mixture of Student-t distributions.
 
     # The fewest degrees of freedom. Heavy tails are safe, but waste draws in many dimensions.
-    least_dof: int = 4
-    # The first round has this many draws, and each later one twice as many as the last.
-    first_draws: int = 1024
-    # The mixture is refitted at least once in so many draws.
-    most_draws_per_fit: int = 1 << 15
-    # Each round refits the mixture at least this many times.
-    fits_per_round: int = 2
+    least_dof: int = 3
+    # A round refits the mixture this many times, each from twice as many draws as in the last round.
+    fits_per_round: int = 4
+    # The first round has about this share of the draws that an estimate at a variance of one needs.
+    first_share: float = 1 / 64
+    # No fit has more draws than this.
+    most_draws_per_fit: int = 1 << 16
     # The steps of EM in each fit.
     em_steps: int = 2
     # Weights are raised to a power below one until their variance is this low, for the fit alone.
@@ -62,8 +62,8 @@ class Rules:
     chain_variance: float = 5
     # A fit favours the points where the mixture is too thin, by up to this factor.
     most_emphasis: float = 100
-    # Each fit adds this many components, where the weights are large.
-    new_components: int = 2
+    # Each fit adds up to this many components, where the weights are large.
+    new_components: int = 3
     # Beyond this many components, the most alike are merged.
     most_components: int = 30
     # A component goes at most this share of the way to its new fit, so that earlier draws count too.
