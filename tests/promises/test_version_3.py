@@ -36,6 +36,8 @@ NEW_DATA = {
     "garch": RETURNS.a,
     "stochastic": RETURNS.a,
 }
+# These files' frozen proposals give a Pareto k of 0.5 to 0.85, so most replays have no NSE.
+HEAVY_TAILED = ("crossed", "garch")
 LARGER = {"groups": 8, "particles": 128, "seed": 2}
 
 
@@ -58,7 +60,11 @@ def test_a_fit_has_the_model_that_it_had_and_goes_on(name):
         np.testing.assert_allclose(now, EXPECTED[name]["log_likelihood"], rtol=1e-5)
 
     replayed = sp.sample(fit.model, design=fit.design, **LARGER)
-    assert_estimates(replayed.log_ml, fit.log_ml.value, fit.log_ml.nse, largest_nse=0.2)
+    if name in HEAVY_TAILED and not replayed.reliable:
+        assert replayed.diagnostics.query("~passed")["check"].tolist() == ["pareto_k"]
+        assert_estimates(fit.log_ml, replayed.log_ml.value)
+    else:
+        assert_estimates(replayed.log_ml, fit.log_ml.value, fit.log_ml.nse, largest_nse=0.2)
     updated = fit.update(new)
     afresh = sp.sample(updated.model, **LARGER)
     assert updated.model.size == fit.model.size + LONGER - (54 if name == "updated" else SIZE)

@@ -192,7 +192,8 @@ def test_a_killed_process_resumes_to_the_same_bits(tmp_path, returns):
 signal.signal(signal.SIGINT, signal.default_int_handler)
 c._LEAST_SECONDS = c._PATIENCE = 0
 model = sp.GARCH(sp.datasets.sp500()[:200])
-sp.sample(model, groups=6, particles=256, hybrid=True, threads=1, checkpoint="run.nc").save("fit.nc")"""
+options = {"groups": 16, "particles": 256, "hybrid": True, "batch_groups": 1, "threads": 1}
+sp.sample(model, checkpoint="run.nc", **options).save("fit.nc")"""
     path = tmp_path / "run.nc"
     for how in (signal.SIGINT, signal.SIGKILL):
         command = [sys.executable, "-c", code]
@@ -207,7 +208,7 @@ sp.sample(model, groups=6, particles=256, hybrid=True, threads=1, checkpoint="ru
     python(code.replace("_PATIENCE = 0", "_PATIENCE = 20"), cwd=tmp_path, check=True)
     resumed = sp.load(tmp_path / "fit.nc")
     unbroken = sp.sample(
-        sp.GARCH(returns[:200]), groups=6, particles=256, hybrid=True, seed=resumed.seed
+        sp.GARCH(returns[:200]), groups=16, particles=256, hybrid=True, seed=resumed.seed
     )
     assert_same_bits(resumed, unbroken)
     assert sorted(p.name for p in tmp_path.iterdir()) == ["fit.nc", "run.nc"]

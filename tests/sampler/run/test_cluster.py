@@ -66,7 +66,7 @@ def test_a_worker_killed_in_mid_run_costs_only_its_batch(client, tmp_path):
     here, y = os.getpid(), Y[:20]
 
     def log_density(p, start, stop):
-        if os.getpid() != here and start > 10 and not (tmp_path / "killed").exists():
+        if os.getpid() != here and stop > 10 and not (tmp_path / "killed").exists():
             (tmp_path / "killed").touch()
             os.kill(os.getpid(), signal.SIGKILL)
         return stats.norm.logpdf(y[start:stop], p["mu"][:, None])

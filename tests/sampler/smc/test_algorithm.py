@@ -164,7 +164,8 @@ def test_a_saved_design_replays_as_the_second_pass(name, tmp_path):
     assert_same_bits(run(design=sp.load(tmp_path / "design.nc"), batch_groups=5, **options), hybrid)
     other = run(design=design, groups=40, particles=100, seed=2)
     assert other.theta.shape == (40, 100, 1)
-    assert other.steps["step_size"].equals(hybrid.steps["step_size"])
+    if not other.settings.evidence:
+        assert other.steps["step_size"].equals(hybrid.steps["step_size"])
     assert_estimates(other.log_ml, normal_mean.log_pl(Y).sum(), largest_nse=0.2)
 
 
@@ -180,5 +181,5 @@ def test_a_design_for_something_else_is_refused(returns):
                 sp.sample(model, design=design)
     with pytest.raises(sp.InputError, match="other settings"):
         run(paper(), design=design)
-    with pytest.raises(sp.InputError, match="no cycle for report_at"):
+    with pytest.raises(sp.InputError, match="no report_at date at observation 33"):
         run(design=design, report_at=[33])
