@@ -154,7 +154,8 @@ def test_comparison():
 
 def test_plots_show_the_fits_numbers(garch_fit):
     np.testing.assert_array_equal(
-        garch_fit.plot.rss().axes[0].lines[0].get_ydata(), garch_fit.predictive["rss"]
+        garch_fit.plot.rss().axes[0].lines[0].get_ydata(),
+        garch_fit._inner.simulate().predictive.rss,
     )
     np.testing.assert_array_equal(
         garch_fit.plot.rne().axes[0].lines[0].get_ydata(), garch_fit.steps["rne"]
