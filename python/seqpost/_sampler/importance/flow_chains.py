@@ -14,11 +14,14 @@ import numpy as np
 from seqpost._core import Array, CloudRow
 from seqpost._ground.errors import InputError
 from seqpost._ground.types import Floats
+from seqpost._model.inner import InnerModel
 
 from ..particles.lockstep import Lockstep
 from .flow_fitting import fit_flow
 from .flow_proposal import MEAN_JITTER, Flow, FlowProposal
 
+# A short array has at least this many elements.
+_SHORT_ARRAY = 4
 # The chains in each of the engine's groups.
 _GROUP = 64
 # The chains are read this many times in a window, after every second move.
@@ -39,6 +42,12 @@ _SLOW_CORRELATION = 0.4
 # The chains have settled when, from one window to the next, no hub's mean moves by this many SDs,
 # and the log of no hub's SD by half as much.
 _SETTLED_CHANGE = 0.3
+
+
+def local_rows(model: InnerModel) -> np.ndarray:
+    """Returns a mask of the rows of theta in long arrays or, if there are none, in short ones."""
+    is_local = model.local_rows()
+    return is_local if is_local.any() else model.local_rows(_SHORT_ARRAY)
 
 
 class Readings(NamedTuple):
@@ -71,7 +80,7 @@ class Chains:
         (target,) = lockstep.targets
         self.lockstep, self.count = lockstep, target.count
         self.rng = target.generator("chains")
-        self.is_local = lockstep.model.local_rows()
+        self.is_local = local_rows(lockstep.model)
         self._layouts, self._step_numbers = itertools.count(), itertools.count()
 
     def arrange(self, chains: int) -> None:

@@ -17,6 +17,7 @@ directions, and `flow_locals` fits them.
 """
 
 import functools
+from typing import NamedTuple
 
 import numpy as np
 
@@ -41,18 +42,30 @@ _MOST_SCALES = 6
 _SQUASH = 1 / 16
 # The steps of Fisher scoring for a hub's log SD.
 _SCORING_STEPS = 5
-# The tail weights that a hub may have. Its tails are at least a little heavier than normal.
+# The tail weights and skews that a hub may have.
 _TAIL_WEIGHTS = np.linspace(1.1, 2.2, 12)
 _SKEWS = np.linspace(-1, 1, 21)
 # To choose among those, its standardised draws are counted in bins with these centres.
 _BINS = np.linspace(-12, 12, 385)
-# A hub is a little wider than its draws, since too narrow a proposal costs more than too wide a one.
-_HUB_WIDENING = 1.03
-# A scale is wider still, since few draws show the ends of a funnel.
-_SCALE_WIDENING = 1.2
+# A scale with a larger SD than this may have a funnel's neck, far out and too rare for the draws
+# to show.
+_FUNNEL_SD = 0.2
 # An array holds local scales if its correlation with the next one's log precisions is this many
 # standard errors from zero.
 _PAIRING_EVIDENCE = 10
+
+
+class _Caution(NamedTuple):
+    """Too narrow a proposal costs more than too wide a one, so a fit errs on the wide side."""
+
+    least_tail_weight: float
+    widening: float
+
+
+_FUNNEL = _Caution(1.8, 1.5)
+_HUB = _Caution(1.1, 1.07)
+# Local scales are many, so any widening would compound.
+_LOCAL_SCALE = _Caution(1.1, 1)
 
 
 @np.errstate(all="ignore")
@@ -84,10 +97,12 @@ def fit_flow(
         best = fit_best(draws, is_held_out, scales_sds)
 
     fits = [
-        _fit_shaped(theta[[row]], features, k, _SCALE_WIDENING if k < scales else _HUB_WIDENING)
+        _fit_shaped(
+            theta[[row]], features, k, _FUNNEL if k < scales and sds[k] > _FUNNEL_SD else _HUB
+        )
         for k, row in enumerate(hubs)
     ]
-    fits.append(_fit_shaped(theta[local_scales], features, len(hubs), 1))
+    fits.append(_fit_shaped(theta[local_scales], features, len(hubs), _LOCAL_SCALE))
     tables, tails_and_skews = zip(*fits, strict=True)
     shapes = np.column_stack([centres, 1 / sds, np.vstack(tails_and_skews)])
     return Flow(
@@ -141,13 +156,12 @@ def _pair_locals(
     # What the hubs explain is taken out, since it would correlate every pair.
     line = np.vstack([np.ones(draws), standardise(theta[hubs])[0]])
     values, precisions = (
-        standardise(regress(part, line)[1])[0] for part in (theta[rows], log_squares(gradients[rows]))
+        standardise(regress(part, line)[1])[0]
+        for part in (theta[rows], log_squares(gradients[rows]))
     )
     spectra = [np.fft.rfft(part, 2 * count, axis=0) for part in (values, precisions)]
     by_lag = np.fft.irfft(np.einsum("ij,ij->i", spectra[0], spectra[1].conj()))
     lags = np.r_[-(count // 2) : 0, 1 : count // 2 + 1]
-    if not len(lags):
-        return rows[:0], rows[:0]
     lag = int(lags[abs(by_lag[lags]).argmax()])
     length, candidates = abs(lag), np.arange(max(-lag, 0), count - max(lag, 0))
     correlations = (precisions[candidates] * values[candidates + lag]).mean(axis=1)
@@ -158,7 +172,9 @@ def _pair_locals(
     return rows[scaled + lag], rows[scaled]
 
 
-def _fit_shaped(x: Floats, features: Features, hubs: int, widening: float) -> tuple[Floats, Floats]:
+def _fit_shaped(
+    x: Floats, features: Features, hubs: int, caution: _Caution
+) -> tuple[Floats, Floats]:
     """Fits each row of x by maximum likelihood, given the first so many hubs.
 
     Returns their rows of the kernel's table, and their tail weights and skews.
@@ -174,25 +190,26 @@ def _fit_shaped(x: Floats, features: Features, hubs: int, widening: float) -> tu
         whitened = residuals / np.exp(own.log_sd @ features.log_sd)
         step, _ = regress((whitened**2 - 1) / 2, features.log_sd[in_log_sd])
         own.log_sd[:, in_log_sd] += step.clip(-1, 1)
-    laws, log_densities = _sinh_arcsinh_laws()
+    laws, log_densities = _sinh_arcsinh_laws(caution.least_tail_weight)
     edges = (_BINS[1:] + _BINS[:-1]) / 2
     counts = [np.bincount(edges.searchsorted(row), minlength=len(_BINS)) for row in whitened]
     likeliest = (np.reshape(counts, (-1, len(_BINS))) @ log_densities.T).argmax(axis=1)
     tail, skew, centre, width = laws[likeliest].T
-    own.log_sd[:, 0] += np.log(widening / width)
+    own.log_sd[:, 0] += np.log(caution.widening / width)
     own.line[:, 0] -= centre * np.exp(own.log_sd[:, 0])
     return own.as_table(), np.column_stack([tail, skew])
 
 
 @functools.cache
-def _sinh_arcsinh_laws() -> tuple[Floats, Floats]:
+def _sinh_arcsinh_laws(least_tail_weight: float) -> tuple[Floats, Floats]:
     """Returns a grid of laws, each as its tail weight, skew, mean and SD.
 
     Returns too the log density of each at the bins, once it is standardised.
     """
     nodes, weights = np.polynomial.hermite_e.hermegauss(24)
     weights = weights[:, None] / weights.sum()
-    tail, skew = (grid.reshape(-1, 1) for grid in np.meshgrid(_TAIL_WEIGHTS, _SKEWS))
+    tail_weights = np.unique(_TAIL_WEIGHTS.clip(min=least_tail_weight))
+    tail, skew = (grid.reshape(-1, 1) for grid in np.meshgrid(tail_weights, _SKEWS))
     at_nodes = np.sinh(tail * np.arcsinh(nodes) + skew)
     mean = at_nodes @ weights
     sd = np.sqrt(np.square(at_nodes - mean) @ weights)

@@ -16,7 +16,7 @@ from seqpost._ground.types import Floats
 from ..particles.job import Job
 from ..particles.lockstep import Lockstep
 from ..particles.proposal import Proposal
-from .flow_chains import Chains, Readings, memory, settle, warm_up
+from .flow_chains import Chains, Readings, local_rows, memory, settle, warm_up
 from .flow_fitting import independent_normals
 from .flow_proposal import Flow, FlowProposal
 from .flow_search import rough_sds, run_on, search
@@ -25,7 +25,7 @@ from .weights import log_mean
 # From this many parameters on, a dense mixture fits badly and slowly.
 _MANY_DIMS = 64
 # A smaller model counts as a hierarchy if it has at most this many observed values for each local.
-_FEW_VALUES = 10
+_FEW_VALUES = 5
 # A flow explains a log weight up to this many SDs, and as many nats, above its own chains' median.
 _CEILING = 5
 # A seed duplicates a known mode if that mode's flow explains this share of its copies.
@@ -51,7 +51,7 @@ class _Mode(NamedTuple):
 
 def suits_a_flow(job: Job, count: int) -> bool:
     """Returns whether a posterior is large or a hierarchy, and has a gradient to follow."""
-    model, prior, is_local = job.model, job.model.prior, job.model.local_rows()
+    model, prior, is_local = job.model, job.model.prior, local_rows(job.model)
     observed = model.observed()
     values = max(model.size, 0 if observed is None else observed.size)
     # Where the data say little about each local, a hub that scales them makes a funnel.

@@ -17,8 +17,16 @@ from seqpost._ground.types import Floats
 _MOST_DIRECTIONS = 128
 # A direction is kept if its stretch s has (s - 1 / s)^2 above this.
 _LEAST_STRETCH = 0.2
-# The most Gauss-Newton steps. They stop sooner when one gains less than a tenth.
-_MOST_STEPS = 12
+# A local takes at most this many Gauss-Newton steps.
+_MOST_STEPS = 20
+# It stops sooner if a step leaves more than this share of its mean squared gap.
+_LEAST_GAIN = 0.9
+# It also stops if that mean is below this.
+_EXACT = 1e-12
+# A local has this many neighbours on each side.
+_NEIGHBOURS = 8
+# It fits much worse than one of them if its mean squared gap is this many times as large.
+_MUCH_WORSE = 100
 # They are the dearest part of a fit, so they use at most this many draws.
 _MOST_DRAWS = 512
 
@@ -44,6 +52,9 @@ class Draws(NamedTuple):
     def select(self, chosen: np.ndarray) -> "Draws":
         features = Features(*(part[:, chosen] for part in self.features))
         return Draws(*(part[:, chosen] for part in self[:3]), features)
+
+    def of_locals(self, rows: np.ndarray) -> "Draws":
+        return Draws(self.values[rows], self.gradients[rows], self.own_scales[rows], self.features)
 
 
 class _Terms(NamedTuple):
@@ -104,9 +115,12 @@ class Coefficients(NamedTuple):
         flat[:, : step.shape[1]] += step
         return Coefficients(*np.split(flat, np.cumsum([part.shape[1] for part in self[:-1]]), 1))
 
-    def where(self, is_kept: np.ndarray, other: "Coefficients") -> "Coefficients":
-        pairs = zip(self, other, strict=True)
-        return Coefficients(*(np.where(is_kept[:, None], own, others) for own, others in pairs))
+    def of_locals(self, rows: np.ndarray) -> "Coefficients":
+        return Coefficients(*(part[rows] for part in self))
+
+    def put(self, rows: np.ndarray, others: "Coefficients") -> None:
+        for part, other in zip(self, others, strict=True):
+            part[rows] = other
 
     def as_table(self) -> Floats:
         """Returns the rows that the kernel reads: b0, c0, b, and then q, a, c and d by scale."""
@@ -181,47 +195,73 @@ def _fit_linear(draws: Draws, power: float) -> Coefficients:
 
 
 def _fit_pooled(linear: Coefficients, draws: Draws, scales_sds: Floats) -> Coefficients:
-    """Fits the whole formula by penalised Gauss-Newton steps. A step that fails a local is cut."""
-    features, own = draws.features, draws.own_scales
-    start = coefficients = _guess_pooling(linear, draws, scales_sds)
-    # These are the coefficients' prior SDs, about that guess.
-    reach, free = scales_sds[:, :-1], np.ones((len(own), 1))
+    """Fits the whole formula. Only a fit that is exact holds far down a funnel's neck.
+
+    A local that fits much worse than a neighbour in its array starts again from that one's form.
+    """
+    fitted = _descend(_guess_pooling(linear, draws, scales_sds), draws, scales_sds)
+    losses, count = fitted.evaluate(draws).losses(), len(scales_sds)
+    near = (np.arange(count)[:, None] + np.arange(-_NEIGHBOURS, _NEIGHBOURS + 1)).clip(0, count - 1)
+    best = near[np.arange(count), losses[near].argmin(axis=1)]
+    rows = np.flatnonzero(losses > _MUCH_WORSE * np.maximum(losses[best], _EXACT))
+    if len(rows):
+        own = draws.of_locals(rows)
+        again = _descend(_fit_mean_and_sd(fitted.of_locals(best[rows]), own), own, scales_sds[rows])
+        is_better = again.evaluate(own).losses() < losses[rows]
+        fitted.put(rows[is_better], again.of_locals(is_better))
+    return fitted
+
+
+def _descend(guess: Coefficients, draws: Draws, scales_sds: Floats) -> Coefficients:
+    """Takes penalised Gauss-Newton steps for each local, as long as they gain."""
+    coefficients = Coefficients(*(part.copy() for part in guess))
+    # These are the coefficients' prior SDs, about the guess.
+    reach, ones = scales_sds[:, :-1], np.ones((len(scales_sds), 1))
     prior_sds = Coefficients(
-        line=np.full(start.line.shape, np.inf),
-        anchor=np.full(start.anchor.shape, np.inf),
-        log_sd=np.hstack([np.inf * free, reach.clip(max=0.7), reach.clip(max=0.7) / 2]),
+        line=np.full(guess.line.shape, np.inf),
+        anchor=np.full(guess.anchor.shape, np.inf),
+        log_sd=np.hstack([np.inf * ones, reach.clip(max=0.7), reach.clip(max=0.7) / 2]),
         log_growth=reach,
-        logit=np.hstack([3 * free, reach]),
+        logit=np.hstack([3 * ones, reach]),
         own_scale=scales_sds[:, [-1, -1]] + 1e-9,
     )
-    terms, lengths = coefficients.evaluate(draws), free
+    precisions, lengths, rows = np.hstack(prior_sds) ** -2, ones, np.arange(len(ones))
     for _ in range(_MOST_STEPS):
-        losses, pooled = terms.losses(), 1 - terms.weight
-        # A gap falls at these rates with each part of the formula.
-        by_log_growth, by_log_sd = terms.grown / terms.sd, terms.v - terms.gradient
-        by_logit = (
-            pooled * (by_log_growth + by_log_sd / 2) - terms.weight * terms.anchored / terms.sd
-        )
-        rates = terms.growth / terms.sd, pooled / terms.sd, by_log_sd, by_log_growth, by_logit
-        blocks = list(zip(rates, features, strict=True))
-        if own.any():
-            blocks += [(rate * own, features.line[:1]) for rate in (by_logit, by_log_growth)]
-        ridge = losses[:, None] / np.hstack(prior_sds) ** 2
-        offsets = np.hstack(coefficients) - np.hstack(start)
-        step = _gauss_newton_step(blocks, terms.v + terms.gradient, ridge, offsets)
-        step[:, : len(features.line) + len(features.anchor)] = 0
-        step /= abs(step).max(axis=1, keepdims=True).clip(min=1)
-        # The mean is fitted afresh, since its step holds only for a small change in the rest.
-        tried = _refit_mean(coefficients.plus(lengths * step), draws)
-        tried_terms = tried.evaluate(draws)
-        is_better = tried_terms.losses() < losses
-        coefficients = tried.where(is_better, coefficients)
-        for part, tried_part in zip(terms, tried_terms, strict=True):
-            part[is_better] = tried_part[is_better]
-        lengths = np.where(is_better[:, None], 1, lengths / 3)
-        if terms.losses().sum() > 0.9 * losses.sum():
+        own, now = draws.of_locals(rows), coefficients.of_locals(rows)
+        terms = now.evaluate(own)
+        losses, offsets = terms.losses(), np.hstack(now) - np.hstack(guess)[rows]
+        step = _step_of_shape(terms, own, losses[:, None] * precisions[rows], offsets)
+        tried = _refit_mean(now.plus(lengths[rows] * step), own)
+        new_losses = tried.evaluate(own).losses()
+        is_better = new_losses < losses
+        coefficients.put(rows[is_better], tried.of_locals(is_better))
+        # A step that failed is tried once more, at a quarter of its length.
+        is_retried = ~is_better & (lengths[rows, 0] == 1)
+        lengths[rows, 0] = np.where(is_retried, 0.25, 1)
+        rows = rows[(is_retried | (new_losses < _LEAST_GAIN * losses)) & (new_losses > _EXACT)]
+        if not len(rows):
             break
     return coefficients
+
+
+def _step_of_shape(terms: _Terms, draws: Draws, ridge: Floats, offsets: Floats) -> Floats:
+    """Returns a Gauss-Newton step of at most one in each coefficient, with none in the mean's.
+
+    The line and the anchor are better fitted afresh, since their step holds only for a small one.
+    """
+    features, pooled = draws.features, 1 - terms.weight
+    # A gap falls at these rates with each part of the formula.
+    by_log_growth, by_log_sd = terms.grown / terms.sd, terms.v - terms.gradient
+    by_logit = pooled * (by_log_growth + by_log_sd / 2) - terms.weight * terms.anchored / terms.sd
+    rates = terms.growth / terms.sd, pooled / terms.sd, by_log_sd, by_log_growth, by_logit
+    blocks = list(zip(rates, features, strict=True))
+    if draws.own_scales.any():
+        blocks += [
+            (rate * draws.own_scales, features.line[:1]) for rate in (by_logit, by_log_growth)
+        ]
+    step = _gauss_newton_step(blocks, terms.v + terms.gradient, ridge, offsets)
+    step[:, : len(features.line) + len(features.anchor)] = 0
+    return np.asarray(step / abs(step).max(axis=1, keepdims=True).clip(min=1))
 
 
 def _guess_pooling(linear: Coefficients, draws: Draws, scales_sds: Floats) -> Coefficients:
@@ -243,17 +283,19 @@ def _guess_pooling(linear: Coefficients, draws: Draws, scales_sds: Floats) -> Co
     non_centred = centred._replace(
         log_growth=-slopes[:, :-1] / 2, own_scale=slopes[:, -1:] * [1, -0.5]
     )
+    guess, other = _fit_mean_and_sd(centred, draws), _fit_mean_and_sd(non_centred, draws)
+    is_worse = other.evaluate(draws).losses() < guess.evaluate(draws).losses()
+    guess.put(is_worse, other.of_locals(is_worse))
+    return guess
 
-    def complete(form: Coefficients) -> tuple[Coefficients, Floats]:
-        form = _refit_mean(form, draws)
-        terms, log_sd = form.evaluate(draws), form.log_sd.copy()
-        ratios = np.square(terms.v).mean(axis=1) / np.square(terms.gradient).mean(axis=1)
-        log_sd[:, 0] += np.log(ratios) / 4
-        form = _refit_mean(form._replace(log_sd=log_sd), draws)
-        return form, form.evaluate(draws).losses()
 
-    (centred, losses), (non_centred, other_losses) = complete(centred), complete(non_centred)
-    return centred.where(losses < other_losses, non_centred)
+def _fit_mean_and_sd(form: Coefficients, draws: Draws) -> Coefficients:
+    """Fits the mean and the SD's constant, for a given dependence on the scales."""
+    form = _refit_mean(form, draws)
+    terms = form.evaluate(draws)
+    ratios = np.square(terms.v).mean(axis=1) / np.square(terms.gradient).mean(axis=1)
+    form.log_sd[:, 0] += np.log(ratios) / 4
+    return _refit_mean(form, draws)
 
 
 def _add_stretches(coefficients: Coefficients, draws: Draws) -> Locals:
