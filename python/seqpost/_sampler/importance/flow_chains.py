@@ -37,6 +37,8 @@ _TARGET_ACCEPTANCE = 0.75
 _SHORTEST_TIME = math.pi / 2
 # It grows up to a whole turn while a hub's autocorrelation is high.
 _LONGEST_TIME = 2 * math.pi
+# Annealing gains more from many short trajectories, which have this time.
+_ANNEALING_TIME = 1.2
 # A hub mixes slowly if its correlation over two moves is above this.
 _SLOW_CORRELATION = 0.4
 # The chains have settled when, from one window to the next, no hub's mean moves by this many SDs,
@@ -200,7 +202,8 @@ def warm_up(chains: Chains, flow: Flow) -> tuple[Flow, Readings]:
 def settle(chains: Chains, flow: Flow, most_windows: int) -> tuple[Flow, Readings, Readings]:
     """Refits the whole flow after each window, until the hubs settle or so many windows pass.
 
-    Returns it with the readings of one more window, and of the window two before that.
+    Returns it, with its move for annealing, and the readings of one more window and of the window
+    two before that.
     """
 
     def watched(readings: Readings) -> Floats:
@@ -222,7 +225,8 @@ def settle(chains: Chains, flow: Flow, most_windows: int) -> tuple[Flow, Reading
         if has_settled:
             break
     flow, readings = chains.run_window(flow, time, _MOST_LEAPFROG_STEPS)
-    return flow, readings, previous
+    steps = min(math.ceil(_ANNEALING_TIME / (flow.step_size * MEAN_JITTER)), _MOST_LEAPFROG_STEPS)
+    return dataclasses.replace(flow, leapfrog_steps=steps), readings, previous
 
 
 def memory(earlier: Readings, later: Readings) -> float:

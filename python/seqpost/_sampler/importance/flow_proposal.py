@@ -128,12 +128,10 @@ class FlowProposal(Proposal):
         self.send(lockstep, [self])
 
     def cost(self) -> float:
-        # One pass through a flow costs about as much for a parameter as ten observations do. A
-        # leapfrog step has a pass and a likelihood, and their gradients, which cost twice as much.
-        one_pass = 10 * len(self.flows[0].order) / self.count
+        # A leapfrog step costs about as much as a plain draw, and each other flow's density half.
         leapfrog_steps = float(np.mean([flow.leapfrog_steps for flow in self.flows]))
-        weighing = 1 + self.cycle * one_pass
-        return weighing + self.steps * (weighing + 3 * leapfrog_steps * (1 + one_pass))
+        weighing = (1 + self.cycle) / 2
+        return weighing + self.steps * (weighing + leapfrog_steps)
 
     def tolerable_variance(self, rules: Rules) -> float:
         return rules.flow_variance
