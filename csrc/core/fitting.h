@@ -109,18 +109,15 @@ SP_FN void grow(const FitArgs& args, int item, Team& team) {
     }
   };
   const Stream stream = args.slabs.stream_of(args.stream, at.slab * groups);
-  T sum = 0, squares = 0;
+  T sum = 0;
   each([&](int p) SP_LAMBDA {
-    const T weight = exp(load<T>(args.log_weights + p));
-    sum += weight;
-    squares += weight * weight;
+    sum += exp(load<T>(args.log_weights + p));
     const T noise = -log(-log(random_at<T>(stream, args.layout, p).uniform()));
     store(args.keys + p, or_impossible(load<T>(args.log_chances + p) + noise));
   });
-  const double total = team.sum(sum), total_squares = team.sum(squares);
+  const double total = team.sum(sum);
   if (team.rank() == 0) {
     at.fit.total_weight = total;
-    at.fit.effective_size = total_squares > 0 ? total * total / total_squares : 0;
     at.fit.components_before = at.fit.components;
   }
   double last_key = infinity;
@@ -210,33 +207,38 @@ SP_FN void fit_component(const FitArgs& args, int item) {
   if (c >= at.fit.components) return;
   const ComponentAt now = at[c], old = at.before(c);
   now[kIsNegligible] = 0;
-  const double size = at.fit.effective_size;
-  if (!(size > 0)) return;
+  if (!(at.fit.total_weight > 0)) return;
 
-  // EM reads a weight as a count of draws, so the weights are scaled to the effective sample size.
-  const std::int64_t part = std::int64_t(args.components) * side * side;
-  double* sums = args.sums + (at.slab * args.slabs.groups + at.first_group()) * part +
-                 std::int64_t(c) * side * side;
+  const int first = (at.slab * args.slabs.groups + at.first_group()) * args.components + c;
+  const auto over_groups = [&](const double* parts, std::int64_t size) {
+    double sum = 0;
+    for (int g = 0; g < args.slabs.groups; g += at.all.folds)
+      sum += parts[g * args.components * size];
+    return sum;
+  };
+  double* sums = args.sums + std::int64_t(first) * side * side;
+  const double weight = over_groups(sums + dims * side + dims, side * side);
+  const double squares = over_groups(args.squares + first, 1);
+  // EM reads a weight as a count of draws, so the weights are scaled to the component's own
+  // effective sample size. One in a funnel's neck has little mass, but may have many draws to learn
+  // from.
+  const double per_weight = squares > 1e-200 ? weight / squares : 0, draws = weight * per_weight;
   SP_NO_UNROLL for (int i = 0; i <= dims; ++i) {
     SP_NO_UNROLL for (int j = 0; j <= i; ++j) {
-      double sum = 0;
-      for (int g = 0; g < args.slabs.groups; g += at.all.folds)
-        sum += sums[g * part + i * side + j];
-      sums[i * side + j] = sum * size / at.fit.total_weight;
+      sums[i * side + j] = per_weight * over_groups(sums + i * side + j, side * side);
     }
   }
-  const double draws = sums[dims * side + dims];
   double* work = at.work(c);
   for (int i = 0; i < dims * dims; ++i) work[i] = now.factor()[i];
   maximise_component(sums, side, dims, now.mean(), work, now.mean(), now.factor());
-  // One draw more in each keeps a component from starving.
-  now[kWeight] = (draws + 1) / (size + at.fit.components);
+  const double share = weight / at.fit.total_weight;
+  now[kWeight] = share + kNegligibleShare;
   if (!args.is_last_step) return;
 
   const double step = args.rules.longest_step;
-  shrink(now, old, size * ::fmax(now[kWeight], old[kWeight]), step, work);
+  shrink(now, old, draws, step, work);
   now[kWeight] = old[kWeight] + step * (now[kWeight] - old[kWeight]);
-  now[kIsNegligible] = draws < kNegligibleShare * size;
+  now[kIsNegligible] = !(share >= kNegligibleShare);
 }
 
 // Writes the mean and the factor of one component with the moments of two.

@@ -307,6 +307,7 @@ struct ScatterArgs {
   int dims, side, components, folds, first_group;
   Slabs slabs;
   Mixtures mixtures;  // if given, their means are the centres
+  double* squares;    // if given, the sums of the squared weights: [groups][components]
 };
 
 // out[fold][size] sums parts[groups][size] over the groups that inform each fold.

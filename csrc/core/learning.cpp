@@ -63,8 +63,7 @@ void Engine::begin_fitting(const std::vector<HostMixture>& starts, int folds,
     const double *means = start.numbers.data() + size, *factors = means + size * dims;
     for (int fold = 0; fold < folds; ++fold) {
       const int number = host_slabs_[slab].target * folds + fold;
-      fits[number] = {
-          log_constant({nullptr, 1, size, dims, start.dof}), 0, 0, start.dof, size, size};
+      fits[number] = {log_constant({nullptr, 1, size, dims, start.dof}), 0, start.dof, size, size};
       for (int c = 0; c < size; ++c) {
         double* to = components.data() + fits_.place(number, c) * fits_.component_size();
         to[kWeight] = start.numbers[c];
@@ -99,7 +98,8 @@ void Engine::refit(Array cloud, const FitRules& rules, std::uint32_t step) {
   args.keys = single(kWorkA);
   const std::int64_t fits = slabs_at_work() * fits_.folds;
   const std::int64_t parts = std::int64_t(layout_.groups) * args.components;
-  args.sums = parts_.reserve(parts * args.side * args.side);
+  args.sums = parts_.reserve(parts * (args.side * args.side + 1));
+  args.squares = args.sums + parts * args.side * args.side;
   double* weights = assignments_.reserve(row_items(args.components));
 
   run("grow", {fits, kTeamThreads}, args);
@@ -111,7 +111,7 @@ void Engine::refit(Array cloud, const FitRules& rules, std::uint32_t step) {
                    mixtures_, nullptr});
     run("scatter", {parts * args.side / kScatterSide, kTeamThreads},
         ScatterArgs{layout_, args.theta, weights, nullptr, args.sums, shape_.dims, args.side,
-                    args.components, 1, 0, slabs(), mixtures_});
+                    args.components, 1, 0, slabs(), mixtures_, args.squares});
     args.is_last_step = i == rules.em_steps;
     run("fit_component", {fits * args.components, 1}, args);
   }

@@ -17,8 +17,7 @@ struct FitRules {
 // One mixture that is being fitted. A target has one for each fold of its groups.
 struct Fit {
   double log_constant;
-  // The sum of the weights that it is being fitted to, and their effective sample size.
-  double total_weight, effective_size;
+  double total_weight;  // of the draws that it is being fitted to
   int dof;
   // Without the defensive component: now, and before this fit added any.
   int components, components_before;
@@ -54,7 +53,7 @@ struct FitArgs {
   const double* log_weights;
   const double* log_chances;  // of becoming the centre of a new component
   double* keys;
-  double* sums;  // of `scatter`
+  double *sums, *squares;  // of `scatter`
   int components, side;
   int is_last_step;  // of EM, so that the fit is shrunk and has its defensive component
 };

@@ -14,7 +14,7 @@ SP_FN ProposeArgs for_slab(ProposeArgs args, std::int64_t p) {
   const int group = int(p) / args.layout.pitch;
   args.stream = slabs.stream_of(args.stream, group);
   if (args.mixtures.table) args.mixture = args.mixtures.of(slabs, group);
-  if (args.move == Move::random_walk || args.move == Move::crank_nicolson) {
+  if (args.move == Move::crank_nicolson) {
     args.step_size.size *= slabs.of(group).step_size;
   }
   return args;
@@ -82,9 +82,6 @@ SP_FN void propose_from(Source& random, const ProposeArgs& args, std::int64_t p,
       keep = 0;
     }
     if (shape.dof) spread *= sqrt((shape.dof + distance) / random.chi_squared(dof));
-  } else if (shape.components > 1) {
-    // The step has the shape of a component that is chosen blindly, so it is still symmetric.
-    component = mixture.pick_by_weight(random.uniform());
   }
   mixture.draw(component, keep, spread, random, theta, proposed);
   if (args.move != Move::random_walk) {

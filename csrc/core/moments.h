@@ -69,6 +69,12 @@ SP_FN void scatter(const ScatterArgs& args, int item, Team& team) {
   const double* weights = args.weights ? args.weights + component * layout.stride + base : nullptr;
   double* out = args.out + std::int64_t(item / bands) * args.side * args.side;
 
+  if (args.squares && top == 0) {
+    T squares = 0;
+    SP_EACH_PARTICLE (team, layout) squares += square(load<T>(weights + n));
+    team.write(args.squares + item / bands, team.sum(squares));
+  }
+
   // Rows past theta's are the constant 1, made without a branch as 0 * theta[0] + 1.
   struct Coordinate {
     const double* values;

@@ -157,7 +157,8 @@ void Engine::launch_scatter(const double* centres, const double* weights, int fo
                   folds,
                   shape_.first_group,
                   {},
-                  {}});
+                  {},
+                  nullptr});
   run("sum_folds", {(folds * size + kTile - 1) / kTile, kTile},
       FoldArgs{parts, results_.reserve(folds * size), size, side, groups, folds,
                shape_.first_group});

@@ -153,9 +153,9 @@ SP_FN void pool(const PoolArgs& args, std::int64_t p) {
     fresh.set(i, select(weight > 0, select(is_fresh, fresh[i], chains[i]), 0));
   }
   store(args.log_weights + p, or_impossible(log(weight)));
-  // This is in proportion to the point's part in the variance of the importance weights.
-  const T part = weight * select(is_fresh, fresh_ratio, chain_ratio);
-  store(args.log_chances + p, or_impossible(log(part)));
+  // By its part in the variance alone, a new component would seldom go to a thin tail.
+  const T ratio = select(is_fresh, fresh_ratio, chain_ratio);
+  store(args.log_chances + p, or_impossible(log(weight) + 3 * log(ratio)));
 }
 
 // The log weight of each particle in a group that has no weight. It counts for nothing in a fit,

@@ -27,6 +27,10 @@ _OBSERVATIONS_PER_PARAMETER = 30
 _FEWEST_ROUNDS = 4
 # A fit has at least this many draws, which are a tile for each of its groups.
 _FEWEST_DRAWS = 512
+# A round's fits come one after another, so together they should take in about this many observations.
+_OBSERVATIONS_PER_ROUND = 10_000
+# It has at least this many all the same.
+_FEWEST_FITS = 3
 # No request makes more draws than this.
 _MOST_DRAWS = 1 << 25
 # Each of a predictive record's many dates gets this share of the evaluations of a date of interest.
@@ -52,11 +56,11 @@ class Pilot(NamedTuple):
             return math.inf
         return max(math.expm1(self.log_mean_square - 2 * self.log_mean), 0)
 
-    def has_heavy_tail(self, target: Target) -> bool:
+    def has_heavy_tail(self, target: Target, limit: float) -> bool:
         """Whether it calls for more learning. A predictive record marks its rough rows instead."""
         if target.for_record:
             return False
-        tail, limit = np.sort(self.tail), target.job.rules.heavy_tail
+        tail = np.sort(self.tail)
         return tail_is_heavy(tail, self.log_mean, self.log_mean_square, self.draws, limit)
 
 
@@ -88,7 +92,7 @@ def _affordable_evaluations(target: Target) -> float:
 def learning_budget(target: Target) -> float:
     """Returns the evaluations at which learning stops, however poor its weights still are."""
     rules = target.job.rules
-    usual = min(rules.budget_share * _affordable_evaluations(target), 4 * rules.usual_evaluations)
+    usual = min(rules.budget_share * _affordable_evaluations(target), 2 * rules.usual_evaluations)
     return usual * _RECORD_SHARE if target.for_record else usual
 
 
@@ -107,12 +111,20 @@ def wanted_draws(target: Target, variance: float, cost: float) -> float:
     return min(max(usual, needed), rules.budget_share * affordable)
 
 
+def fits_per_round(target: Target) -> int:
+    """Returns the fits in each round, which are fewer where each must wait for a long sample."""
+    most = target.job.rules.fits_per_round
+    if target.for_record:
+        return min(_FEWEST_FITS, most)
+    return min(max(_OBSERVATIONS_PER_ROUND // target.job.model.size, _FEWEST_FITS), most)
+
+
 def first_draws(target: Target) -> int:
     """Returns the draws in each fit of the first round, which are the same at every date."""
     rules, whole = target.job.rules, target._replace(count=target.job.model.size)
     wanted = 0 if target.for_record else rules.first_share * wanted_draws(whole, 1, 1)
     return power_of_two(
-        np.clip(wanted / rules.fits_per_round, _FEWEST_DRAWS, rules.most_draws_per_fit)
+        np.clip(wanted / fits_per_round(target), _FEWEST_DRAWS, rules.most_draws_per_fit)
     )
 
 

@@ -71,9 +71,10 @@ def _plan(target: Target, known: Sequence[Proposal]) -> Hashable | None:
     """Returns a key that is equal for targets that learn by the same launches, or None for a flow."""
     if suits_a_flow(target.job, target.count):
         return None
+    rounds = effort.first_draws(target), effort.fits_per_round(target)
     if not is_searched(target, known):
-        return effort.first_draws(target)
-    return effort.first_draws(target), simulator_size(target), target.for_record
+        return rounds
+    return rounds, simulator_size(target), target.for_record
 
 
 def _likely_size(target: Target, device: Device) -> int:
@@ -107,9 +108,9 @@ def _anneal(lockstep: Lockstep, proposals: list[Proposal]) -> list[Proposal]:
                 spent[number] += pilot.draws * proposal.cost()
                 longer = proposal.replace(steps=max(2 * proposal.steps, _FIRST_STEPS))
                 is_poor = pilot.variance > _tolerance(target, proposal)
-                if (is_poor or pilot.has_heavy_tail(target)) and _affords(
-                    target, longer, spent[number]
-                ):
+                if (
+                    is_poor or pilot.has_heavy_tail(target, lockstep.rules.annealed_tail)
+                ) and _affords(target, longer, spent[number]):
                     proposals[number] = longer.tuned(acceptance) if proposal.steps else longer
                 else:
                     proposals[number] = proposal

@@ -21,6 +21,8 @@ from .mixture_proposal import MixtureProposal
 from .mixture_starts import MOST_POOLED, Start, find_starts
 from .weights import log_mean, tail_length
 
+# The size of a chain's Crank-Nicolson steps.
+_LOCAL_STEP_SIZE = 0.5
 # Where a weight is 100,000 times the mean, hardly one draw of an estimate will land.
 _UNREACHED_LOG_WEIGHT = math.log(1e5)
 # The mass around a target's peaks is measured with this many draws in each group.
@@ -79,7 +81,7 @@ def _fit_in_rounds(
         if not remaining:
             break
         engine.refit(Array.proposed, own_rules, fit)
-        if (fit + 1) % rules.fits_per_round == 0:
+        if (fit + 1) % effort.fits_per_round(lockstep.targets[0]) == 0:
             draws = min(2 * draws, rules.most_draws_per_fit)
         if variances or draws > GROUPS * lockstep.particles:
             lockstep.arrange(remaining, GROUPS, draws // GROUPS, "learn", carry=True)
@@ -88,12 +90,12 @@ def _fit_in_rounds(
 
 
 def _step_chains(lockstep: Lockstep, fit: int) -> None:
-    """Gives each chain a random-walk step and then an independent one, from the fresh draw.
+    """Gives each chain a step within its component, and then an independent one, from the fresh draw.
 
-    In the first round, each chain starts from another fresh draw instead of walking.
+    In the first round, each chain starts from another fresh draw instead.
     """
     if fit:
-        lockstep.metropolis(Move.random_walk, 1.5 / math.sqrt(lockstep.dims), 2 * fit)
+        lockstep.metropolis(Move.crank_nicolson, _LOCAL_STEP_SIZE, 2 * fit)
     else:
         lockstep.engine.propose(Move.importance, 1, 0)
         lockstep.evaluate()
@@ -110,12 +112,17 @@ def _final_variance(target: Target, pilots: list[Pilot], spent: float) -> float 
         return None
     variance = (pilots[0].variance + pilots[1].variance) / 2
     is_spent = spent >= effort.learning_budget(target)
-    is_poor = variance > target.job.rules.mixture_variance
+    rules = target.job.rules
+    is_poor = variance > rules.mixture_variance
     if not is_spent and (is_poor or spent < effort.wanted_draws(target, variance, 1)):
         return None
-    if any(pilot.has_heavy_tail(target) for pilot in pilots):
-        return math.inf if is_spent else None
-    return variance
+    if is_spent:
+        return (
+            math.inf
+            if all(p.has_heavy_tail(target, rules.annealed_tail) for p in pilots)
+            else variance
+        )
+    return None if any(p.has_heavy_tail(target, rules.heavy_tail) for p in pilots) else variance
 
 
 @np.errstate(all="ignore")

@@ -46,8 +46,8 @@ _MOST_HESSIAN_DIMS = 300
 # Differences are taken at this share of a standard deviation, which must be long enough to pass over
 # the likelihood's rounding. Those of a Hessian are twice as long.
 _DIFFERENCE_STEPS = {"double": 0.02, "mixed": 0.25}
-# A climb's step is idle if it gains fewer nats than this. The fit that follows does the rest.
-_LEAST_GAIN = 0.02
+# A climb's step is idle if it gains fewer nats than this.
+_LEAST_GAIN = 1e-3
 # With so many degrees of freedom, a component is a normal even far out in its tails.
 _NORMAL_DOF = 1 << 20
 

@@ -24,8 +24,10 @@ class Rules:
     request_margin: float = 3
     # Learning, and an estimate that asks for no NSE, each take at most this share of the budget.
     budget_share: float = 1 / 8
-    # Learning goes on while the pilot's Pareto k is above this, where the variance is nearly infinite.
+    # Fitting goes on while a pilot's Pareto k is clearly above this. The final check allows 0.5.
     heavy_tail: float = 0.3
+    # Annealing is dearer, so it is lengthened only above this.
+    annealed_tail: float = 0.45
 
     # The search for modes.
 
@@ -48,8 +50,9 @@ class Rules:
 
     # The fewest degrees of freedom. Heavy tails are safe, but waste draws in many dimensions.
     least_dof: int = 3
-    # A round refits the mixture this many times, each from twice as many draws as in the last round.
-    fits_per_round: int = 4
+    # A round refits the mixture up to this many times, each from twice as many draws as in the last
+    # round. A funnel's neck and a thin ridge are learnt by many fits, and not by large ones.
+    fits_per_round: int = 8
     # The first round has about this share of the draws that an estimate at a variance of one needs.
     first_share: float = 1 / 64
     # No fit has more draws than this.
