@@ -25,6 +25,9 @@ _POWER_LAW_SHARE = 0.9
 # Otherwise a Pareto fit overstates k until the draws are many, so it is allowed this many standard
 # errors and not one. Fits of GARCH models are like that, and their intervals cover.
 _LENIENT_ERRORS = 3
+# Weights that vary so much that their variance is above this share of their number rest on a few
+# draws, whose tail cannot be judged.
+_VARIANCE_PER_DRAW = 0.01
 # The comparison with the simulator fails by chance at most this often.
 _FALSE_ALARM_RATE = 1e-4
 # Less mass than this, or than the NSE, is not missed.
@@ -41,6 +44,7 @@ def checks_at_date(proposal: Proposal, drawn: Drawn, draws: int, log_ml: Estimat
     checks = [
         _check_nan_densities(count, drawn),
         _check_tail(count, drawn, draws),
+        _check_effective_draws(count, drawn, draws),
         _check_unreached_mass(proposal, log_ml),
         *proposal.checks(),
     ]
@@ -97,6 +101,16 @@ def _check_tail(count: int, drawn: Drawn, draws: int) -> Check:
         f"above {limit:.2f}). A tail of the posterior may be missing, {TOO_LOW} {_ADVICE}"
     )
     return Check("pareto_k", count, k, limit, warning, withholds=True)
+
+
+@np.errstate(all="ignore")
+def _check_effective_draws(count: int, drawn: Drawn, draws: int) -> Check:
+    variance = float(np.expm1(log_mean(drawn.log_square) - 2 * log_mean(drawn.log_ml)))
+    warning = (
+        f"Importance sampling at observation {count:,} rests on about {draws / (1 + variance):.0f} "
+        f"of its {draws:,} draws, {TOO_LOW} {_ADVICE}"
+    )
+    return Check("few_draws", count, variance / draws, _VARIANCE_PER_DRAW, warning, withholds=True)
 
 
 def _check_nan_densities(count: int, drawn: Drawn) -> Check:

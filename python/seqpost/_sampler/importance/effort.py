@@ -17,6 +17,7 @@ from seqpost._model.compiled import Compiled
 from ..particles.job import USUAL_GROUPS, USUAL_PARTICLES, USUAL_TOTAL, Job
 from ..particles.lockstep import Target
 from ..particles.proposal import WIDE_ROUNDS, Proposal
+from ..smc.mixtures import room_for_components
 from .checks import tail_is_heavy
 from .flow_learning import suits_a_flow
 
@@ -34,7 +35,7 @@ _FEWEST_FITS = 3
 # No request makes more draws than this.
 _MOST_DRAWS = 1 << 25
 # Each of a predictive record's many dates gets this share of the evaluations of a date of interest.
-_RECORD_SHARE = 1 / 16
+_RECORD_SHARE = 1 / 32
 
 
 class Pilot(NamedTuple):
@@ -82,18 +83,32 @@ def aimed_nse(target: Target) -> float:
     return job.nse or job.rules.usual_nse / math.sqrt(min(relative_size(job), 1))
 
 
-def _affordable_evaluations(target: Target) -> float:
-    """Returns how many draws' likelihoods the model's whole budget buys."""
+def _affordable_evaluations(target: Target, own_work: float | None = None) -> float:
+    """Returns how many evaluations of the likelihood the model's whole budget buys.
+
+    Each comes with some of the sampler's `own_work`, counted in compiled observations. By default it
+    is that of a draw.
+    """
     model = target.job.model
-    own_work = _OBSERVATIONS_PER_PARAMETER * model.prior.dims / Compiled.most_evaluations
-    return 1 / (target.count / model.most_evaluations + own_work)
+    if own_work is None:
+        own_work = _OBSERVATIONS_PER_PARAMETER * model.prior.dims
+    return 1 / (target.count / model.most_evaluations + own_work / Compiled.most_evaluations)
 
 
-def learning_budget(target: Target) -> float:
-    """Returns the evaluations at which learning stops, however poor its weights still are."""
+def learning_budget(target: Target, own_work: float | None = None) -> float:
+    """Returns the evaluations at which a stage of learning stops, however poor its weights still are."""
     rules = target.job.rules
-    usual = min(rules.budget_share * _affordable_evaluations(target), 2 * rules.usual_evaluations)
+    affordable = rules.budget_share * _affordable_evaluations(target, own_work)
+    usual = min(affordable, 4 * rules.usual_evaluations * USUAL_TOTAL)
     return usual * _RECORD_SHARE if target.for_record else usual
+
+
+def fitting_budget(target: Target) -> float:
+    """Returns the same for a mixture's rounds, which leave half of the budget to its annealing."""
+    rules, dims = target.job.rules, target.job.model.prior.dims
+    components = min(room_for_components(rules.most_draws_per_fit, dims), rules.most_components)
+    # EM takes about one observation's time for each six entries of the components' scale matrices.
+    return learning_budget(target, components * dims**2 / 6) / 2
 
 
 def wanted_draws(target: Target, variance: float, cost: float) -> float:
@@ -103,11 +118,10 @@ def wanted_draws(target: Target, variance: float, cost: float) -> float:
     if job.nse or target.for_record:
         wanted = rules.request_margin * variance / aimed_nse(target) ** 2
         return min(wanted, affordable, _MOST_DRAWS / cost)
+    cheap = rules.usual_evaluations * min(job.groups * job.particles, USUAL_TOTAL) / cost
+    usual = min(variance / aimed_nse(target) ** 2, cheap)
     size = min(relative_size(job), 1)
-    usual = min(variance / aimed_nse(target) ** 2, size * rules.usual_evaluations / cost)
-    needed = min(
-        size * variance / rules.tolerable_nse**2, 4 * size * rules.usual_evaluations / cost
-    )
+    needed = size * min(variance / rules.tolerable_nse**2, learning_budget(target) / cost)
     return min(max(usual, needed), rules.budget_share * affordable)
 
 

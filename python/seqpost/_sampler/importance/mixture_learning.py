@@ -111,8 +111,8 @@ def _final_variance(target: Target, pilots: list[Pilot], spent: float) -> float 
     if len(pilots) < 2:
         return None
     variance = (pilots[0].variance + pilots[1].variance) / 2
-    is_spent = spent >= effort.learning_budget(target)
     rules = target.job.rules
+    is_spent = spent >= effort.fitting_budget(target)
     is_poor = variance > rules.mixture_variance
     if not is_spent and (is_poor or spent < effort.wanted_draws(target, variance, 1)):
         return None

@@ -15,8 +15,8 @@ class Rules:
 
     # A fit that asks for no NSE aims for this one, while that takes few evaluations.
     usual_nse: float = 0.001
-    # That is, up to this many evaluations of the whole likelihood.
-    usual_evaluations: int = 3 << 19
+    # That is, up to this many evaluations of the likelihood for each particle.
+    usual_evaluations: int = 48
     # Beyond that it aims only for this NSE, as does each date of a predictive record.
     tolerable_nse: float = 0.02
     # A pilot's variance is mostly too low, and an NSE is itself noisy. So a requested NSE gets this
@@ -95,4 +95,4 @@ class Rules:
     # A date of the predictive record starts from a nearby date's flow, and refits it this many times.
     record_windows: int = 3
     # A flow's draws are annealed until their variance is below this.
-    flow_variance: float = 1.5
+    flow_variance: float = 3
