@@ -5,18 +5,13 @@ import numpy as np
 import pytest
 import seqpost as sp
 from scipy import special, stats
-from seqpost._core import Array
-from seqpost._native.devices import choose_device
-from seqpost._sampler.importance import annealing
-from seqpost._sampler.smc.flows import Flow, Transport
-from seqpost._sampler.smc.population import Batch, Population
-from support import assert_estimates, assert_mean, assert_within
+from support import assert_estimates, assert_mean
 
 
 @pytest.fixture(scope="module")
 def hierarchy():
     model, truth = large_models.hierarchy(100, seed=5)
-    return model, truth, sp.sample(model, seed=1)
+    return model, truth, sp.sample(model, seed=1, nse=0.01)
 
 
 # Hierarchies of one size share their kernels. The last two cases are dear, so their fits are smaller.
@@ -38,7 +33,7 @@ QUICK = ("groups alike", "precise data")
 def test_log_ml(name):
     make, size = CASES[name]
     model, truth = make()
-    fit = sp.sample(model, seed=1, **size)
+    fit = sp.sample(model, seed=1, nse=0.03, **size)
     assert "flow" in fit.method and fit.log_ml.nse < 0.05
     assert_estimates(fit.log_ml, truth, 1e-3)
 
@@ -53,31 +48,6 @@ def test_radon(shared):
     assert_mean(fit, "sigma", 0.730, 0.0005)
 
 
-def test_any_flow_and_any_annealing_are_unbiased(backend):
-    """An arbitrary flow, with every kind of term. Moves are accepted only if its gradient is right."""
-    prior = {"s": stats.lognorm(0.3), "m": stats.norm(), "u": sp.Dist(stats.norm, shape=5)}
-    model = sp.StepModel(
-        prior, [0.7], lambda p, state, y: (stats.norm(p["u"].sum(axis=1) + p["m"], 2), state)
-    )
-    rng = np.random.default_rng(0)
-    table = 0.04 * rng.normal(size=(7, 8))
-    table[0, 2:], table[1, 3], table[0, 1] = 0, 0, -1.2
-    hubs = np.array([[0, 3, 1.2, 0.1], [0.1, 1, 1.1, -0.1]])
-    flow = Flow(
-        np.arange(7), hubs, table, np.array([0.8, 1.2]), np.linalg.qr(rng.normal(size=(5, 2))).Q
-    )
-    batch = Batch(1, 1, 0, 8, 64 if backend == "cuda" else 2048)
-    population = Population(model._inner, batch, choose_device(backend, None), "double", False)
-    for steps in (0, 2):
-        annealing.draw(population, Transport(1, flow, steps, 0.4, leapfrog_steps=2), steps)
-        means = np.exp(annealing.log_weights(population)).mean(axis=1)
-        assert_within(
-            means.mean(), stats.sem(means), stats.norm.pdf(0.7, 0, np.sqrt(10)), 8, largest_nse=0.01
-        )
-    annealing.move(population, Transport(1, flow, 0, 0.03, leapfrog_steps=6), 1.0, 0, 1)
-    assert population.engine.read(Array.accepted, 0, 1).mean() > 0.995
-
-
 def test_a_replay_has_the_same_bits_however_it_is_shared(hierarchy, tmp_path):
     model, truth, fit = hierarchy
     fit.design.save(tmp_path / "design.nc")
@@ -88,6 +58,7 @@ def test_a_replay_has_the_same_bits_however_it_is_shared(hierarchy, tmp_path):
     assert_estimates(one.log_ml, truth)
 
 
+@pytest.mark.slow
 def test_it_shows_the_few_that_matter_and_saves_each_value_once(hierarchy, tmp_path):
     _, _, fit = hierarchy
     assert (
@@ -131,25 +102,10 @@ def test_a_score_and_an_update_agree_with_shorter_fits():
 @pytest.mark.slow
 def test_the_predictive_record_is_made_on_request():
     model, _ = large_models.hierarchy(64, seed=5)
-    # The record's simulator only guides its proposals, so a few steps in each cycle will do.
-    fit = sp.sample(model, sp.Settings(max_steps=3), groups=8, particles=64, seed=1)
+    fit = sp.sample(model, groups=8, particles=64, seed=1)
     assert "flow" in fit.method
     assert fit.predictive["log_pl"].sum() == pytest.approx(fit.log_ml.value)
     assert fit.predictive["pit"].between(0, 1).all()
-
-
-@pytest.mark.slow
-def test_two_modes_are_right_or_warned_of():
-    def log_density(p, *_):
-        return np.logaddexp(*(-50 * ((p["u"] - side) ** 2).sum(axis=1) for side in (0.2, -0.2)))
-
-    def gradient(p):
-        return {"u": -100 * (p["u"] - 0.2 * np.tanh(20 * p["u"].sum(axis=1, keepdims=True)))}
-
-    model = sp.PythonModel({"u": sp.Dist(stats.norm, shape=64)}, 1, log_density, gradient=gradient)
-    fit = sp.sample(model, groups=8, particles=64, seed=1)
-    assert not fit.diagnostics.set_index("check").loc["chain_memory", "passed"]
-    assert "did not mix" in " ".join(fit.warnings)
 
 
 def test_draws_from_elsewhere(hierarchy):

@@ -96,12 +96,12 @@ class Chains:
         filled = theta[:, np.arange(self.lockstep.groups * _GROUP) % theta.shape[1]]
         self.lockstep.place(filled.reshape(len(theta), -1, _GROUP))
 
-    def draw_from(self, flow: Flow, chains: int) -> tuple[Floats, Floats]:
-        """Returns so many draws from a flow, and their log weights."""
+    def draw_from(self, flow: Flow, chains: int) -> Floats:
+        """Starts so many chains at draws from a flow, and returns their log weights."""
         self.arrange(chains)
         self._sent(flow).start(self.lockstep, 0, next(self._step_numbers), False)
-        cloud = self._read(Array.current, self.lockstep.dims + len(CloudRow))[:, 0]
-        return cloud[: self.lockstep.dims], cloud[self.lockstep.dims + CloudRow.log_tail]
+        row = self.lockstep.dims + CloudRow.log_tail
+        return self.lockstep.engine.read(Array.current, row, 1).ravel()
 
     def read(self) -> Readings:
         """Returns one reading of the chains. It overwrites the engine's gradients."""
@@ -199,8 +199,8 @@ def warm_up(chains: Chains, flow: Flow) -> tuple[Flow, Readings]:
     return flow, readings
 
 
-def settle(chains: Chains, flow: Flow, most_windows: int) -> tuple[Flow, Readings, Readings]:
-    """Refits the whole flow after each window, until the hubs settle or so many windows pass.
+def settle(chains: Chains, flow: Flow) -> tuple[Flow, Readings, Readings]:
+    """Refits the whole flow after each window, until the hubs settle.
 
     Returns it, with its move for annealing, and the readings of one more window and of the window
     two before that.
@@ -210,10 +210,10 @@ def settle(chains: Chains, flow: Flow, most_windows: int) -> tuple[Flow, Reading
         """The global parameters and the log posterior mix slowest."""
         return np.concatenate([readings.theta[~chains.is_local], readings.log_posterior[None]])
 
-    time = _SHORTEST_TIME
+    rules, (target,), time = chains.lockstep.rules, chains.lockstep.targets, _SHORTEST_TIME
     flow, readings = chains.run_window(flow, time, _MOST_LEAPFROG_STEPS)
     flow = chains.refit(flow, readings, with_hubs=True)
-    for _ in range(1, most_windows):
+    for _ in range(1, rules.record_windows if target.for_record else rules.most_windows):
         previous = readings
         flow, readings = chains.run_window(flow, time, _MOST_LEAPFROG_STEPS)
         rows = watched(readings)

@@ -30,8 +30,6 @@ _FEW_VALUES = 5
 _CEILING = 5
 # A seed duplicates a known mode if that mode's flow explains this share of its copies.
 _DUPLICATE_SHARE = 0.9
-# So many of the search's chains start from each flow that is already known.
-_STARTS_PER_KNOWN_FLOW = 2
 
 
 class _Mode(NamedTuple):
@@ -58,6 +56,10 @@ def suits_a_flow(job: Job, count: int) -> bool:
     is_hierarchy = not is_local.all() and values <= _FEW_VALUES * is_local.sum()
     if is_local.mean() < 0.5 or not (prior.dims >= _MANY_DIMS or is_hierarchy):
         return False
+    # The sampler's scale already straightens a declared hierarchy. With few groups its modes may
+    # merge into one bent ridge, which a mixture follows better.
+    if prior.dims < _MANY_DIMS and prior.effects and not model.local_rows().any():
+        return False
     # A Hamiltonian trajectory cannot follow a wall, such as a bound or an ordering.
     if not prior.transformed or prior.symmetries(model.exchangeable):
         return False
@@ -74,20 +76,17 @@ def learn_flows(
 
     `known` has proposals for the same model at other dates. `show` is told the share that is done.
     """
-    (target,), rules, chains = lockstep.targets, lockstep.rules, Chains(lockstep)
-    earlier = [one.flows for one in known if isinstance(one, FlowProposal)]
-    flows = earlier[0] if earlier else ()
-    if target.for_record and flows:
-        carried = tuple(_carry_over(chains, flow) for flow in flows)
-        return FlowProposal(count=target.count, flows=carried)
+    (target,), chains = lockstep.targets, Chains(lockstep)
     if target.job.start is not None:
-        mode = _learn_from_draws(chains, target.job.start)
-        modes, unexplained = [mode], mode.strays.log_posterior.shape[1] / _chain_count(chains)
+        modes = [_learn_from_draws(chains, target.job.start)]
+        unexplained = len(modes[0].strays.log_posterior.T) / _chain_count(chains)
     else:
-        modes, unexplained = _find_modes(chains, flows, show)
+        flows = next((one.flows for one in known if isinstance(one, FlowProposal)), ())
+        modes, unexplained = _find_modes(chains, _carry_over(chains, flows), show)
 
     total = np.logaddexp.reduce([min(mode.least_log_mass, mode.most_log_mass) for mode in modes])
-    floor = total + math.log(rules.negligible_mass)
+    # A record's draws go on to later dates, where a negligible mode may take over.
+    floor = -math.inf if target.for_record else total + math.log(lockstep.rules.negligible_mass)
     kept = [mode for mode in modes if mode.most_log_mass >= floor]
     dropped = sum(math.exp(one.most_log_mass - total) for one in modes if one.most_log_mass < floor)
     return FlowProposal(
@@ -99,25 +98,22 @@ def learn_flows(
 
 
 def _chain_count(chains: Chains) -> int:
-    """Returns how many chains learn a flow. With very many parameters there are half as many."""
-    count = chains.lockstep.rules.flow_chains
-    return count if chains.lockstep.dims <= count or chains.lockstep.device.is_gpu else count // 2
+    """Returns how many chains learn a flow. Very many parameters, or a record, get half as many."""
+    lockstep, count = chains.lockstep, chains.lockstep.rules.flow_chains
+    is_dear = lockstep.dims > count or lockstep.targets[0].for_record
+    return count // 2 if is_dear and not lockstep.device.is_gpu else count
 
 
 def _find_modes(
-    chains: Chains, flows: tuple[Flow, ...], show: Callable[[float], None]
+    chains: Chains, known: list[_Mode], show: Callable[[float], None]
 ) -> tuple[list[_Mode], float]:
-    """Returns the modes, and a guess at the mass of those left over, relative to theirs.
+    """Returns the known modes and any others, with a guess at the relative mass of those left over.
 
     Where there are several modes there may be more, so the search repeats until it adds none.
     """
-    rules = chains.lockstep.rules
-    starts = [chains.draw_from(flow, 1)[0][:, :_STARTS_PER_KNOWN_FLOW] for flow in flows]
-    known = np.hstack([np.empty((chains.lockstep.dims, 0)), *starts])
-    modes: list[_Mode] = []
-    tried = before = 0
-    while not modes or len(modes) > max(before, 1):
-        before, seeds = len(modes), _unexplained(chains, modes, search(chains, known))
+    modes, tried = list(known), 0
+    while True:
+        before, seeds = len(modes), _unexplained(chains, modes, search(chains))
         while count := seeds.log_posterior.shape[1]:
             tried += 1
             show(tried / (tried + 1))
@@ -130,12 +126,13 @@ def _find_modes(
                 # That seed was only slow to reach a known mode, and others may be too.
                 seeds = run_on(chains, seeds)
             seeds = _unexplained(chains, modes, seeds)
-            if tried == rules.most_seeds:
+            if tried == chains.lockstep.rules.most_seeds:
                 # Each seed that is left is taken to hold as much mass as the last one added.
                 total = np.logaddexp.reduce([one.most_log_mass for one in modes])
                 share = math.exp(mode.most_log_mass - total) if mode else 0
                 return modes, share * seeds.log_posterior.shape[1]
-    return modes, 0.0
+        if len(modes) <= max(before, 1):
+            return modes, 0.0
 
 
 def _unexplained(chains: Chains, modes: list[_Mode], readings: Readings) -> Readings:
@@ -147,21 +144,23 @@ def _unexplained(chains: Chains, modes: list[_Mode], readings: Readings) -> Read
     return readings
 
 
+def _is_duplicate(chains: Chains, modes: list[_Mode], readings: Readings) -> bool:
+    left = _unexplained(chains, modes, readings)
+    return left.log_posterior.size <= (1 - _DUPLICATE_SHARE) * readings.log_posterior.size
+
+
 def _learn_from_seed(chains: Chains, seed: Readings, modes: list[_Mode]) -> _Mode | None:
     """Returns the mode that copies of one seed settle in, unless it is among these."""
-
-    def is_duplicate(readings: Readings) -> bool:
-        left = _unexplained(chains, modes, readings)
-        return left.log_posterior.size <= (1 - _DUPLICATE_SHARE) * readings.log_posterior.size
-
     theta = seed.theta[:, -1]
     chains.place(np.repeat(theta, _chain_count(chains), axis=1))
     flow, readings = warm_up(chains, independent_normals(theta[:, 0], rough_sds(seed)[:, 0]))
-    if is_duplicate(readings):
+    if _is_duplicate(chains, modes, readings):
         return None
     chains.place(readings.theta[:, -1])
-    flow, readings, earlier = settle(chains, flow, chains.lockstep.rules.most_windows)
-    return None if is_duplicate(readings) else _measured(chains, flow, readings, earlier)
+    flow, readings, earlier = settle(chains, flow)
+    if _is_duplicate(chains, modes, readings):
+        return None
+    return _measured(chains, flow, readings, earlier)
 
 
 def _learn_from_draws(chains: Chains, draws: Floats) -> _Mode:
@@ -169,13 +168,18 @@ def _learn_from_draws(chains: Chains, draws: Floats) -> _Mode:
     chains.place(draws[:, np.resize(chains.rng.permutation(draws.shape[1]), _chain_count(chains))])
     reading = chains.restart_stragglers(chains.read())
     flow = chains.refit(independent_normals(draws[:, 0], np.ones(len(draws))), reading, False)
-    return _measured(chains, *settle(chains, flow, chains.lockstep.rules.most_windows))
+    return _measured(chains, *settle(chains, flow))
 
 
-def _carry_over(chains: Chains, flow: Flow) -> Flow:
-    """Returns a flow for the same mode at a nearby date, from a few windows."""
-    chains.draw_from(flow, chains.lockstep.rules.flow_chains // 2)
-    return settle(chains, flow, chains.lockstep.rules.record_windows)[0]
+def _carry_over(chains: Chains, flows: tuple[Flow, ...]) -> list[_Mode]:
+    """Returns the modes that draws from another date's flows settle in. Some may have merged."""
+    modes: list[_Mode] = []
+    for flow in flows:
+        chains.draw_from(flow, _chain_count(chains))
+        refitted, readings, earlier = settle(chains, flow)
+        if not _is_duplicate(chains, modes, readings):
+            modes.append(_measured(chains, refitted, readings, earlier))
+    return modes
 
 
 def _measured(chains: Chains, flow: Flow, readings: Readings, earlier: Readings) -> _Mode:
@@ -185,7 +189,7 @@ def _measured(chains: Chains, flow: Flow, readings: Readings, earlier: Readings)
     one_sd_below, median = np.quantile(logs, [0.16, 0.5])
     ceiling = float(median + _CEILING * (1 + median - one_sd_below))
     is_stray = logs[-1] > ceiling
-    _, drawn = chains.draw_from(flow, logs.shape[1])
+    drawn = chains.draw_from(flow, logs.shape[1])
     return _Mode(
         flow=flow,
         memory=memory(earlier.of_chains(~is_stray), readings.of_chains(~is_stray)),

@@ -17,13 +17,10 @@ _MOST_LEAPFROG_STEPS = 8
 _MARGIN = 20
 
 
-def search(chains: Chains, known: Floats) -> Readings:
-    """Returns the last readings of the chains that may be in a mode that matters, best first.
-
-    Besides those from the prior, a chain starts at each of the (dims, n) points that are `known`.
-    """
+def search(chains: Chains) -> Readings:
+    """Returns the last readings of the chains that may be in a mode that matters, best first."""
     rules = chains.lockstep.rules
-    starts = np.hstack([_starting_points(chains, rules.search_chains), known])
+    starts = _starting_points(chains, rules.search_chains)
     return _run(chains, starts, np.linspace(1, _MOST_LEAPFROG_STEPS, rules.search_trajectories))
 
 
