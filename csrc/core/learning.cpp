@@ -162,7 +162,7 @@ double* Engine::launch_summary(SummaryArgs args, int tail) {
   args.slabs = slabs();
   args.log_weights = single(kWorkA);
   args.places = counts_.reserve(row_items(1));
-  args.out = zeroed(results_, slabs_at_work() * (kSummaryColumns + tail));
+  args.out = results_.reserve(slabs_at_work() * (kSummaryColumns + tail));
   args.tail = tail;
   run("summarise", {slabs_at_work(), kTeamThreads}, args);
   return args.out;

@@ -92,14 +92,16 @@ SP_FN void summarise(const SummaryArgs& args, int slab, Team& team) {
   team.write(out + kLogMean, weights.largest + ::log(sum / count));
   team.write(out + kLogMeanSquare, 2 * weights.largest + ::log(squares / count));
 
+  double power = 1, cap = weights.largest, tempered_sum = sum;
   if (args.subtracted) {
     // The weights are capped first, so that one fluke does not flatten all the others.
     const double room = ::log(args.rules.most_emphasis * sum / weights.alive);
-    const double cap = weights.largest + (room < 0 ? room : 0);
-    const double power = weights.power_for(args.rules.most_fitting_variance, 1, cap);
-    team.write(out + kPower, power);
-    team.write(out + kLogMeanTempered, power * cap + ::log(weights.sums(power, cap).first / count));
+    if (room < 0) cap += room;
+    power = weights.power_for(args.rules.most_fitting_variance, 1, cap);
+    tempered_sum = weights.sums(power, cap).first;
   }
+  team.write(out + kPower, power);
+  team.write(out + kLogMeanTempered, power * cap + ::log(tempered_sum / count));
 
   const double threshold = weights.threshold(args.tail - 1);
   std::uint64_t* places = args.places + base;
