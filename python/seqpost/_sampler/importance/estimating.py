@@ -190,8 +190,7 @@ def _draw_company(
     all_moments |= {slab: _join_rounds(rounds) for slab, rounds in by_round.items()}
 
     if (log_weights.max(axis=-1) == -np.inf).any():
-        shifted = log_weights - lockstep.ordering.log_labellings
-        engine.write(Array.log_weights, 0, _with_life(shifted).reshape(1, -1, lockstep.particles))
+        engine.write(Array.log_weights, 0, _with_life(engine.read(Array.log_weights, 0, 1)))
     engine.resample(_core.Resampler.systematic, 0)
     first.part_copies(lockstep, range(_FIRST_FINAL_STEP, _FIRST_FINAL_STEP + _FINAL_STEPS))
     rows = lockstep.dims + len(CloudRow) + lockstep.model.states()
