@@ -86,12 +86,13 @@ class Planned(Exception):
 
 @pytest.mark.parametrize("name", ["egarch", "large step model", "dsge"])
 def test_a_fit_has_the_same_size_on_a_large_card(emulator, monkeypatch, name):
-    def stop(job, design, *rest):
-        raise Planned(job.groups, job.particles, design.guide)
+    def stop(calls, show):
+        [call] = calls
+        raise Planned(call.job.groups, call.job.particles, call.design.guide)
 
     monkeypatch.setenv("STANDIN_MULTIPROCESSORS", "132")
     monkeypatch.setenv("STANDIN_MEMORY", "8e10")
-    monkeypatch.setattr("seqpost._api.sample.both_passes", stop)
+    monkeypatch.setattr("seqpost._api.sample.run_together", stop)
     sizes = []
     for device in ("cpu", "cuda"):
         with pytest.raises(Planned) as planned:

@@ -26,10 +26,7 @@ def test_each_kernel_agrees_with_the_cpu(gpu, precision, particles):
     agreements = compare_kernels(device, precision, particles)
     assert not [agreement for agreement in agreements if not agreement.passed]
     every = re.findall(r"seqpost_engine_\w+", (KERNELS / "cuda/engine_kernels.cu").read_text())
-    # Each precision has its own kernels for proposals.
-    assert len(every) > 20
-    assert len(set(every) - device.ledger.kernels) <= 2
-    assert all("propose" in name for name in set(every) - device.ledger.kernels)
+    assert len(every) > 30 and set(every) <= device.ledger.kernels
 
 
 @pytest.mark.slow

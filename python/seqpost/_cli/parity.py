@@ -22,6 +22,8 @@ from seqpost._sampler.smc.design import MOVES, Mixture, Position, Step
 from seqpost._sampler.smc.moves import MixtureMoves, movement_bounds
 from seqpost._sampler.smc.population import Batch, Population
 
+from .lockstep_parity import compare_lockstep_kernels
+
 # These bound absolute errors, or relative ones for values above 1.
 TOLERANCE = {"double": 1e-8, "mixed": 2e-4}
 
@@ -110,6 +112,8 @@ def compare_kernels(gpu: Device, precision: str, particles: int = 300) -> list[A
     compare("gradient of the prior", _prior_gradient, True)
     compare("Hamiltonian trajectory", _follow_trajectory, True)
     compare("search by chains", _search_by_chains, True)
+    for kernel, error, is_exact in compare_lockstep_kernels(gpu, precision):
+        results.append(Agreement(kernel, error, TOLERANCE["double" if is_exact else precision]))
     return [*results, _compare_slices(gpu, precision)]
 
 
