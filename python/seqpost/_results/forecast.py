@@ -25,7 +25,7 @@ from .abilities import ForecastsConditionally, HasClasses
 from .available import has_classes, model_with
 from .portfolio import Portfolio
 from .quantiles import WeightedDraws
-from .tables import checked_probabilities, some_theta, with_nse
+from .tables import as_believed, checked_probabilities, some_theta, with_nse
 
 if TYPE_CHECKING:
     import xarray
@@ -264,6 +264,6 @@ def forecast(fit: InnerFit, request: Request) -> pd.DataFrame:
     model = fit.job("forecast").model
     request.require_valid()
     if has_classes(model):
-        return _class_table(fit, request)
+        return as_believed(fit, _class_table(fit, request))
     draws, weights = simulate_paths(fit, request)
-    return summarise_paths(model, draws, weights, request)
+    return as_believed(fit, summarise_paths(model, draws, weights, request))

@@ -19,7 +19,7 @@ from seqpost._sampler.run.inner_fit import InnerFit
 from seqpost._sampler.run.results import Estimates, Results
 
 from .abilities import FindsPriorConflicts
-from .tables import equally_weighted, flat_theta, with_nse
+from .tables import as_believed, equally_weighted, flat_theta, with_nse
 
 # With fewer particles the sensitivities are too noisy to show a conflict.
 _FEWEST_PARTICLES = 2048
@@ -61,7 +61,7 @@ def prior_sensitivity(fit: InnerFit) -> pd.DataFrame:
     """Returns the sensitivity of each parameter's mean to the prior and to the likelihood."""
     values, nses = _sensitivities(fit, of_natural=False)
     figures = {"prior": (values[0, 0], nses[0, 0]), "likelihood": (values[0, 1], nses[0, 1])}
-    return pd.DataFrame(with_nse(figures), list(fit.results.theta_names))
+    return as_believed(fit, pd.DataFrame(with_nse(figures), list(fit.results.theta_names)))
 
 
 def _pulled_both_ways(fit: InnerFit, values: Floats, nses: Floats, limit: Floats) -> set[str]:

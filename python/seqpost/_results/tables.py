@@ -144,11 +144,12 @@ def _weighted_draws(fit: InnerFit) -> dict[str, WeightedDraws]:
     return {name: WeightedDraws(values, weights) for name, values in fit.values.items()}
 
 
-def _as_believed(fit: InnerFit, table: pd.DataFrame) -> pd.DataFrame:
-    """Returns a table of the posterior, with infinite NSEs if its draws failed their checks."""
+def as_believed(fit: InnerFit, table: pd.DataFrame) -> pd.DataFrame:
+    """Returns a table that was made from a fit's draws, with infinite NSEs if they failed a check."""
     if fit.reliable:
         return table
-    return table.assign(**{name: np.inf for name in table.columns if name.endswith("_nse")})
+    errors = [name for name in table.columns if name == "nse" or name.endswith("_nse")]
+    return table.assign(**dict.fromkeys(errors, np.inf))
 
 
 def quantiles(fit: InnerFit, probabilities: Any) -> pd.DataFrame:
@@ -158,7 +159,7 @@ def quantiles(fit: InnerFit, probabilities: Any) -> pd.DataFrame:
         name: with_nse({f"q{q:g}": sample.quantile(q) for q in probabilities})
         for name, sample in _weighted_draws(fit).items()
     }
-    return _as_believed(fit, pd.DataFrame.from_dict(rows, orient="index"))
+    return as_believed(fit, pd.DataFrame.from_dict(rows, orient="index"))
 
 
 def hdi(fit: InnerFit, level: float) -> pd.DataFrame:
@@ -168,7 +169,7 @@ def hdi(fit: InnerFit, level: float) -> pd.DataFrame:
     for name, sample in _weighted_draws(fit).items():
         lower, upper = sample.shortest_interval(level)
         rows[name] = with_nse({"lower": lower, "upper": upper})
-    return _as_believed(fit, pd.DataFrame.from_dict(rows, orient="index"))
+    return as_believed(fit, pd.DataFrame.from_dict(rows, orient="index"))
 
 
 def draws(fit: InnerFit) -> pd.DataFrame:

@@ -105,6 +105,30 @@ def test_a_failed_check_withholds_the_nses_at_its_date_and_changes_no_estimate(s
     assert "± inf" in str(doubted) and "NSE is withheld" in str(doubted)
 
 
+def test_a_forecast_from_draws_that_failed_their_check_has_no_nse(sound, doubted):
+    believed, withheld = sound.forecast(2), doubted.forecast(2)
+    errors = [name for name in believed if name.endswith("nse")]
+    assert withheld.drop(columns=errors).equals(believed.drop(columns=errors))
+    assert (believed[errors] < 1).all(axis=None) and (withheld[errors] == math.inf).all(axis=None)
+
+
+def test_nor_has_any_table_of_a_regression():
+    penguins = sp.datasets.penguins().dropna()
+    model = sp.LinearRegression.from_formula("body_mass ~ flipper_length + (1 | species)", penguins)
+    with tail_check_failing_at(len(penguins)):
+        fit = sp.sample(model, **SMALL)
+    for table in (
+        fit.coefficients(),
+        fit.predict(penguins[:3]),
+        fit.marginal_effects(),
+        fit.group_effects(),
+        fit.prior_sensitivity(),
+        fit.quantiles(),
+    ):
+        errors = table.filter(regex="nse$")
+        assert errors.size and (errors == math.inf).all(axis=None)
+
+
 def test_a_withheld_nse_is_saved(doubted, tmp_path):
     doubted.save(tmp_path / "fit.nc")
     loaded = sp.load(tmp_path / "fit.nc")
@@ -116,6 +140,7 @@ def test_an_unreliable_fit_is_estimated_afresh_when_it_is_updated(sound, doubted
         updated, expected = doubted.update(returns[120:122]), sound.update(returns[120:122])
     assert not updated.diagnostics.query("check == 'pareto_k' and at == 122").empty
     assert updated.reliable and not doubted.reliable
+    assert "withheld" not in str(updated)
     for name in ("log_ml", "log_score"):
         one, other = getattr(updated, name), getattr(expected, name)
         assert abs(one.value - other.value) < 4 * math.hypot(one.nse, other.nse) < 0.1

@@ -7,6 +7,7 @@ import pandas as pd
 from seqpost._ground.errors import number_between
 from seqpost._results.abilities import HasCoefficients, HasGroupEffects, HasSurvival, Predicts
 from seqpost._results.available import model_with
+from seqpost._results.tables import as_believed
 from seqpost._sampler.run.inner_fit import InnerFit
 
 
@@ -37,7 +38,8 @@ class RegressionMethods:
             [47.0, 50.0, 53.0]
         """
         model = model_with(HasCoefficients, self._inner, "coefficients")
-        return model.coefficient_table(self._inner, number_between("level", level, 0, 1))
+        table = model.coefficient_table(self._inner, number_between("level", level, 0, 1))
+        return as_believed(self._inner, table)
 
     def predict(self, data: Any, level: float = 0.95, *, groups: str = "known") -> pd.DataFrame:
         """Gives a regression's predictions at new values of its regressors.
@@ -66,7 +68,8 @@ class RegressionMethods:
             [3700.0, 5200.0]
         """
         model = model_with(Predicts, self._inner, "predict")
-        return model.predict(self._inner, data, level, groups)
+        table = model.predict(self._inner, data, level, groups)
+        return as_believed(self._inner, table)
 
     def marginal_effects(
         self, data: Any = None, level: float = 0.95, *, groups: str = "known"
@@ -94,7 +97,8 @@ class RegressionMethods:
             50
         """
         model = model_with(Predicts, self._inner, "marginal_effects")
-        return model.marginal_effects(self._inner, data, level, groups)
+        table = model.marginal_effects(self._inner, data, level, groups)
+        return as_believed(self._inner, table)
 
     def group_effects(self, factor: str | None = None, level: float = 0.95) -> pd.DataFrame:
         """Gives each group's deviations from the coefficients of a multilevel model.
@@ -115,7 +119,8 @@ class RegressionMethods:
             'Gentoo'
         """
         model = model_with(HasGroupEffects, self._inner, "group_effects")
-        return model.group_effects(self._inner, factor, level)
+        table = model.group_effects(self._inner, factor, level)
+        return as_believed(self._inner, table)
 
     def survival(
         self, data: Any, times: Any = None, level: float = 0.95, *, groups: str = "known"
@@ -141,4 +146,5 @@ class RegressionMethods:
             (2, 4)
         """
         model = model_with(HasSurvival, self._inner, "survival")
-        return model.survival(self._inner, data, times, level, groups)
+        table = model.survival(self._inner, data, times, level, groups)
+        return as_believed(self._inner, table)

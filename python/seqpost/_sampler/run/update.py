@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from seqpost._core import CloudRow
+from seqpost._ground.check import warnings_of
 from seqpost._ground.errors import InputError
 from seqpost._ground.estimate import log_of_mean, standard_error
 from seqpost._ground.types import Floats
@@ -160,12 +161,18 @@ def _continue(job: Job, old: Results, device: Device) -> Results:
         new = _reweight(job, old, design.without_cycles(), device)
     else:
         new = _learn_and_estimate(job, old, design.without_cycles(), device)
+    # A log ML that has its NSE owes nothing to the draws whose check failed at the old end.
+    is_reliable = np.isfinite(new.estimates.log_ml.nse)
+    outdated = warnings_of(
+        c for c in old.checks if is_reliable and c.withholds and c.at == old.size
+    )
+    warnings = [warning for warning in old.warnings if warning not in outdated]
     return dataclasses.replace(
         new,
         predictive=Predictive.joined([old.predictive, new.predictive]),
         reports={count: old.reports[count] for count in design.dates} | new.reports,
         checks=old.checks + new.checks,
-        warnings=tuple(dict.fromkeys(old.warnings + new.warnings)),
+        warnings=tuple(dict.fromkeys([*warnings, *new.warnings])),
     )
 
 
