@@ -174,8 +174,9 @@ class Chains:
         # The same quarter of the chains is held out at each reading.
         is_held_out = np.arange(theta.shape[1]) % 4 == 0 if with_hubs else None
         fitted = fit_flow(theta, gradients, self.is_local, is_held_out)
-        move = {"step_size": flow.step_size, "leapfrog_steps": flow.leapfrog_steps}
-        return dataclasses.replace(fitted, **move)
+        return dataclasses.replace(
+            fitted, step_size=flow.step_size, leapfrog_steps=flow.leapfrog_steps
+        )
 
     def _sent(self, flow: Flow) -> FlowProposal:
         proposal = FlowProposal(count=self.count, flows=(flow,))

@@ -23,16 +23,7 @@ import numpy as np
 
 from seqpost._ground.types import Floats
 
-from .flow_locals import (
-    Coefficients,
-    Draws,
-    Features,
-    fit_best,
-    fit_plain,
-    log_squares,
-    regress,
-    standardise,
-)
+from .flow_locals import Coefficients, Draws, Features, fit_best, fit_plain, log_squares, regress
 from .flow_proposal import Flow
 
 # These two limits keep the cost of a draw linear in the number of parameters.
@@ -84,7 +75,7 @@ def fit_flow(
         local_scales, scaled = _pair_locals(theta, gradients, np.flatnonzero(is_local), hubs)
     shaped = np.append(hubs, local_scales)
     others = np.append(scaled, np.setdiff1d(np.arange(len(theta)), np.append(shaped, scaled)))
-    standard, centres, sds = standardise(theta[shaped])
+    standard, centres, sds = _standardise(theta[shaped])
     features = _features(standard[: len(hubs)], scales)
     own_scales = np.zeros((len(others), theta.shape[1]))
     own_scales[: len(scaled)] = standard[len(hubs) :]
@@ -117,6 +108,7 @@ def fit_flow(
 
 
 def independent_normals(means: Floats, sds: Floats) -> Flow:
+    """Returns the flow whose parameters are independent normals."""
     dims, coefficients = len(means), np.column_stack([means, np.log(sds)])
     return Flow(np.arange(dims), np.empty((0, 4)), coefficients, np.empty(0), np.empty((dims, 0)))
 
@@ -133,10 +125,10 @@ def _choose_hubs(theta: Floats, gradients: Floats, is_local: np.ndarray) -> tupl
     candidates = np.flatnonzero(~is_local)
     dependence = theta[candidates].std(axis=1) * gradients[candidates].std(axis=1)
     hubs = candidates[np.argsort(-dependence, kind="stable")[:_MOST_HUBS]]
-    h, _, _ = standardise(theta[hubs])
+    h, _, _ = _standardise(theta[hubs])
     line = np.vstack([np.ones(h.shape[1]), h])
-    residuals, _, _ = standardise(regress(theta[is_local], line)[1])
-    gradient_residuals, _, _ = standardise(regress(gradients[is_local], line)[1])
+    residuals, _, _ = _standardise(regress(theta[is_local], line)[1])
+    gradient_residuals, _, _ = _standardise(regress(gradients[is_local], line)[1])
     # Where a local is wider than usual, its residual is large and its gradient small.
     widths = residuals**2 - gradient_residuals**2
     signal, noise = np.square(widths @ h.T).sum(axis=0), np.square(widths).sum()
@@ -154,9 +146,9 @@ def _pair_locals(
     """
     count, draws = len(rows), theta.shape[1]
     # What the hubs explain is taken out, since it would correlate every pair.
-    line = np.vstack([np.ones(draws), standardise(theta[hubs])[0]])
+    line = np.vstack([np.ones(draws), _standardise(theta[hubs])[0]])
     values, precisions = (
-        standardise(regress(part, line)[1])[0]
+        _standardise(regress(part, line)[1])[0]
         for part in (theta[rows], log_squares(gradients[rows]))
     )
     spectra = [np.fft.rfft(part, 2 * count, axis=0) for part in (values, precisions)]
@@ -219,3 +211,10 @@ def _sinh_arcsinh_laws(least_tail_weight: float) -> tuple[Floats, Floats]:
         np.log1p(v * v) + np.sinh(arcsinh_u) ** 2
     )
     return np.hstack([tail, skew, mean, sd]), log_densities
+
+
+def _standardise(rows: Floats) -> tuple[Floats, Floats, Floats]:
+    """Returns the standardised rows, and each one's mean and SD."""
+    mean = rows.mean(axis=1, keepdims=True)
+    sd = rows.std(axis=1, keepdims=True) + 1e-12 * abs(mean) + 1e-150
+    return (rows - mean) / sd, mean[:, 0], sd[:, 0]

@@ -51,7 +51,8 @@ class Draws(NamedTuple):
 
     def select(self, chosen: np.ndarray) -> "Draws":
         features = Features(*(part[:, chosen] for part in self.features))
-        return Draws(*(part[:, chosen] for part in self[:3]), features)
+        values, gradients, own_scales = (part[:, chosen] for part in self[:3])
+        return Draws(values, gradients, own_scales, features)
 
     def of_locals(self, rows: np.ndarray) -> "Draws":
         return Draws(self.values[rows], self.gradients[rows], self.own_scales[rows], self.features)
@@ -85,7 +86,7 @@ class Coefficients(NamedTuple):
 
     @classmethod
     def zeros(cls, count: int, features: Features) -> "Coefficients":
-        return cls(*(np.zeros((count, len(part))) for part in features), np.zeros((count, 2)))
+        return cls(*(np.zeros((count, width)) for width in [*map(len, features), 2]))
 
     @property
     def is_pooled(self) -> bool:
@@ -270,7 +271,8 @@ def _guess_pooling(linear: Coefficients, draws: Draws, scales_sds: Floats) -> Co
     There the logit changes by two with a log SD, and the log precision by 1 - w times as much.
     """
     features, own = draws.features, draws.own_scales
-    log_precisions, _, _ = standardise(log_squares(draws.gradients), by_sd=False)
+    log_precisions = log_squares(draws.gradients)
+    log_precisions -= log_precisions.mean(axis=1, keepdims=True)
     slopes = regress(log_precisions, features.logit)[0][:, 1:]
     slopes = np.column_stack([slopes, (log_precisions * own).mean(axis=1)])
     steepest = np.arange(len(slopes)), abs(slopes).argmax(axis=1)
@@ -387,10 +389,3 @@ def regress(y: Floats, features: Floats) -> tuple[Floats, Floats]:
     ridge[0, 0] = 0
     coefficients = np.linalg.solve(features @ features.T + ridge, features @ y.T).T
     return coefficients, y - coefficients @ features
-
-
-def standardise(rows: Floats, by_sd: bool = True) -> tuple[Floats, Floats, Floats]:
-    """Returns the standardised rows, and each one's mean and SD."""
-    mean = rows.mean(axis=1, keepdims=True)
-    sd = rows.std(axis=1, keepdims=True) + 1e-12 * abs(mean) + 1e-150
-    return (rows - mean) / (sd if by_sd else 1), mean[:, 0], sd[:, 0]
