@@ -5,14 +5,14 @@ import numpy as np
 import pytest
 import seqpost as sp
 from exact_targets import log_normal
+from one_target import target_of
 from scipy import special, stats
-from seqpost._model.model import inner_model
 from seqpost._native.hardware import cpu
 from seqpost._sampler.importance.checks import checks_at_date
 from seqpost._sampler.importance.estimates import log_ml
-from seqpost._sampler.importance.estimating import draw_at_date
-from seqpost._sampler.smc.design import Mixture, Proposal
-from seqpost._sampler.smc.population import Batch, Population
+from seqpost._sampler.importance.estimating import draw_groups
+from seqpost._sampler.importance.mixture_proposal import MixtureProposal
+from seqpost._sampler.smc.design import Mixture
 from support import assert_estimates
 
 # The search does not depend on the NSE that is asked for, and the fitting and the draws shrink with it.
@@ -61,9 +61,10 @@ def test_a_chaotic_likelihood_is_reported(alpha, beta, is_chaotic):
     y = sp.datasets.sp500()[:1000].to_numpy()
     theta = np.array([0, np.log(0.01), np.arctanh(alpha), np.log(beta), 0, 0, 0, 0])
     mixture = Mixture(np.ones((1, 1)), theta[None, None], 1e-3 * np.eye(8)[None, None], 10)
-    mixed = Population(inner_model(sp.EGARCH(y)), Batch(1, 1, 0, 4, 512), cpu(), "mixed", True)
-    drawn, _ = draw_at_date(mixed, Proposal(len(y), mixture, rounds=1), None, 50, 128)
-    rounding = checks_at_date(Proposal(len(y), mixture), drawn, 2048, log_ml(drawn), None)[-1]
+    target = target_of(sp.EGARCH(y), 4, 512, precision="mixed")
+    proposal = MixtureProposal(count=len(y), mixture=mixture, rounds=1)
+    [(drawn, _)] = draw_groups([target], [proposal], [False], range(4), 1, cpu(), True)
+    rounding = checks_at_date(proposal, drawn, 2048, log_ml(drawn))[-1]
     assert (rounding.name, rounding.passed) == ("rounding", not is_chaotic)
     assert is_chaotic or abs(drawn.errors[0]).max() < 0.002
 

@@ -1,4 +1,4 @@
-"""Precision on request, the quick route, and what a seed fixes."""
+"""Precision on request, and what a seed fixes."""
 
 import contextlib
 
@@ -11,7 +11,9 @@ from exact_targets import TARGETS, conjugate
 from problems import wide_regression
 from reference import reference_log_ml
 from scipy import stats
-from seqpost._sampler.importance import estimating, freezing
+from seqpost._api.prepare import prepare, run_together
+from seqpost._sampler.importance import effort, estimating
+from seqpost._sampler.particles.rules import Rules
 from seqpost._sampler.run.observers import State
 from seqpost._storage import checkpoint
 from support import assert_estimates, assert_mean, assert_same_bits, assert_within
@@ -28,17 +30,18 @@ def test_a_requested_error_is_reached(options):
     assert fit.warnings == []
 
 
-def test_too_few_draws_are_reported_and_not_added_to(monkeypatch):
-    monkeypatch.setattr(freezing, "_REQUEST_MARGIN", 0.01)
+def test_too_few_draws_are_reported_and_not_added_to():
     target = TARGETS["banana"]()
-    fit = sp.sample(target.model, nse=4e-4, seed=1)
+    [fit] = run_together(
+        [prepare(target.model, nse=4e-4, seed=1, rules=Rules(request_margin=0.01))]
+    )
     assert list(fit.diagnostics.query("not passed")["check"]) == ["requested_nse"]
     assert fit.log_ml.nse > 4e-4
     assert_estimates(fit.log_ml, target.log_ml)
 
 
 def test_a_request_that_cannot_be_met_says_what_was_reached(monkeypatch):
-    monkeypatch.setattr(freezing, "_MOST_DRAWS", 1 << 21)
+    monkeypatch.setattr(effort, "_MOST_DRAWS", 1 << 21)
     fit = sp.sample(TARGETS["banana"]().model, nse=1e-9, seed=1)
     assert f"reached {fit.log_ml.nse:.2g}, not the 1e-09" in fit.warnings[0]
     assert "2,097,152 importance draws" in fit.warnings[0]
@@ -68,25 +71,25 @@ def test_mixed_precision_is_corrected_to_double(returns):
 
 def test_an_error_that_all_groups_share_is_measured_and_removed(returns, monkeypatch):
     model, options = sp.GARCH(returns[:200]), {"groups": 8, "particles": 256, "seed": 1}
-    plain, exact = sp.sample(model, **options), estimating.exact_log_likelihood
-    monkeypatch.setattr(estimating, "exact_log_likelihood", lambda *args: exact(*args) + 0.25)
+    plain, exact = sp.sample(model, **options), estimating.exact_log_likelihoods
+    monkeypatch.setattr(
+        estimating, "exact_log_likelihoods", lambda *args: [one + 0.25 for one in exact(*args)]
+    )
     assert sp.sample(model, **options).log_ml.value == pytest.approx(plain.log_ml.value + 0.25)
 
 
-def test_a_plain_regression_is_not_tempered_by_data_until_its_record_is_wanted(tmp_path):
+def test_a_regressions_record_is_made_when_it_is_wanted_and_alike_from_a_file(tmp_path):
     rng = np.random.default_rng(0)
     X = np.column_stack([np.ones(30), rng.normal(size=30)])
     y, prior = X @ [1, 2] + rng.normal(size=30), sp.NormalGamma(np.zeros(2), np.ones(2), 3, 2)
     exact = np.diff([0, *(conjugate(X[:n], y[:n], prior).log_ml for n in range(1, 31))])
     fit = sp.sample(sp.LinearRegression(X, y, prior), seed=1)
-    assert (set(fit.cycles["observation"]), fit.settings) == ({30}, sp.Settings())
     fit.save(tmp_path / "fit.nc")
     record = fit.predictive
     assert_within(record["log_pl"], record["nse"], exact, 32, largest_nse=0.03)
     assert sp.load(tmp_path / "fit.nc").predictive.equals(record)
     assert len(fit.past_value_at_risk()) == 30
     assert_estimates(sp.sample(fit.model, design=fit.design, burn_in=9).log_score, exact[9:].sum())
-    assert sp.sample(fit.model, burn_in=9, seed=1).cycles["observation"].min() < 30
 
 
 def test_large_overdispersed_counts_take_few_cycles():

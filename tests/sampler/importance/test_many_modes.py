@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 import seqpost as sp
 from scipy import stats
-from seqpost._sampler.importance import effort
-from seqpost._sampler.run import proposals
+from seqpost._api.prepare import prepare, run_together
+from seqpost._sampler.particles.rules import Rules
 from support import assert_estimates
 
 
@@ -34,25 +34,17 @@ def test_every_one_of_two_dozen_modes_counts():
 
 
 @pytest.mark.slow
-def test_more_modes_than_a_mixture_can_hold_fail_a_check(monkeypatch):
-    # No number of rounds lets thirty components cover them, so the thorough fit is kept short.
-    monkeypatch.setattr(effort, "_MOST_THOROUGH_ROUNDS", 16)
+def test_more_modes_than_a_mixture_can_hold_fail_a_check():
     fit = sp.sample(modes(100), groups=16, particles=128, nse=0.05, seed=1)
     check = fit.diagnostics.set_index("check").loc["unreached_mass"]
     assert not check["passed"] and "may be too low" in " ".join(fit.warnings)
-    assert math.log1p(check["value"]) < math.log(100) - fit.log_ml.value + 4 * fit.log_ml.nse
+    assert not fit.reliable
+    assert math.log1p(check["value"]) < math.log(100) - fit.log_ml.value + 4 * check["limit"]
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("is_thorough", [False, True])
-def test_a_poor_fit_is_taken_further_before_it_is_annealed(monkeypatch, is_thorough):
-    def cramped(job, count):
-        usual = effort.effort_at_date(job, count)
-        assert usual.thorough
-        thorough = usual.thorough if is_thorough else None
-        return usual._replace(most_components=1, most_rounds=6, thorough=thorough)
-
-    monkeypatch.setattr(proposals, "effort_at_date", cramped)
-    fit = sp.sample(modes(3, dims=5), groups=16, particles=512, nse=0.01, seed=1)
-    assert_estimates(fit.log_ml, math.log(3))
-    assert ("annealed" in fit.method) != is_thorough
+def test_draws_are_annealed_where_fitting_leaves_their_weights_too_uneven():
+    rules = Rules(mixture_variance=0.02, usual_evaluations=2)
+    options = {"groups": 16, "particles": 512, "nse": 0.01, "seed": 1}
+    [fit] = run_together([prepare(modes(3, dims=5), rules=rules, **options)])
+    assert_estimates(fit.log_ml, math.log(3), largest_nse=0.01)
+    assert "annealed" in fit.method

@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 import seqpost as sp
+from one_target import lockstep_of
 from scipy import stats
 from seqpost._core import SOBOL_BITS, Array
-from seqpost._native.devices import choose_device
-from seqpost._sampler.importance import annealing, sobol
-from seqpost._sampler.smc.design import Mixture, Proposal
-from seqpost._sampler.smc.population import Batch, Population
+from seqpost._sampler.importance import sobol
+from seqpost._sampler.importance.mixture_proposal import MixtureProposal
+from seqpost._sampler.smc.design import Mixture
 
 
 @pytest.mark.parametrize(
@@ -29,20 +29,14 @@ def test_the_directions_follow_joe_and_kuos_polynomials(axis, polynomial, first_
 
 
 def test_the_draws_follow_the_proposal_more_evenly_than_random_ones(backend):
-    model = sp.LinearRegression(np.eye(2), [1, 2])._inner
-    population = Population(
-        model, Batch(1, 1, 0, 8, 128), choose_device(backend, None), "double", False
-    )
-    proposal, rounds = (
-        Proposal(
-            2, Mixture(np.ones((1, 1)), np.zeros((1, 1, 3)), np.eye(3)[None, None], 4), variance=0
-        ),
-        [],
-    )
+    lockstep, rounds = lockstep_of(sp.LinearRegression(np.eye(2), [1, 2]), backend, 8, 128), []
+    mixture = Mixture(np.ones((1, 1)), np.zeros((1, 1, 3)), np.eye(3)[None, None], 4)
+    proposal = MixtureProposal(count=2, mixture=mixture, variance=0)
+    proposal.send(lockstep, [proposal])
     # One scramble serves 512 of these rounds, so the last few come from a second.
     for number in range(2 if backend == "cuda" else 520):
-        annealing.draw(population, proposal, number, allow_sobol=True)
-        rounds.append(population.engine.read(Array.current, 0, 3))
+        proposal.draw(lockstep, number, evenly=True)
+        rounds.append(lockstep.engine.read(Array.current, 0, 3))
     draws = np.concatenate(rounds, axis=2)
     shares = stats.t.cdf(draws, 4)
     radii = stats.f.cdf((draws**2).sum(axis=0) / 3, 3, 4)

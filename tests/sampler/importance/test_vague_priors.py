@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 import seqpost as sp
 from regressions import conjugate
-from seqpost._sampler.importance.weights import tempered_weights
 from support import assert_estimates
 
 
@@ -17,8 +16,3 @@ def test_the_textbook_vague_prior(rows, shape):
     fit = sp.sample(model, seed=1)
     assert_estimates(fit.log_ml, log_ml)
     assert fit.log_ml.nse < 0.01
-
-
-def test_a_draw_from_the_far_tail_has_no_weight_and_gives_no_warning():
-    weights = tempered_weights(np.array([0.0, np.log(4), -1.7e308]))
-    np.testing.assert_allclose(weights, [1 / 5, 4 / 5, 0])

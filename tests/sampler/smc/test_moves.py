@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import seqpost as sp
 from scipy import special, stats
-from seqpost._core import Array
+from seqpost._core import Array, Move
 from seqpost._native.devices import choose_device
 from seqpost._sampler.importance.weights import largest, pareto_k
 from seqpost._sampler.smc import mixtures
@@ -27,6 +27,12 @@ def population_from(laws, groups, particles, device="cpu", precision="double"):
     )
     population.draw_prior()
     return population
+
+
+def draw_from(population, mixture):
+    population.engine.set_mixture(mixture.native())
+    population.engine.propose(Move.importance, 1, 0)
+    return population.engine.read(Array.proposed, 0, population.dims)
 
 
 def arbitrary_mixture(components, dims, dof):
@@ -73,8 +79,7 @@ def test_single_precision_draws_follow_their_density(backend, centre, width):
         np.array([min(1, 1e8 * width, 1e6 * width + 0.1), width]),
     )
     mixture = Mixture(np.array([[0.3, 0.7]]), means[None, :, None], sds[None, :, None, None], 5)
-    population.draw_from(mixture, 1, 0)
-    x = population.engine.read(Array.current, 0, 1).ravel()
+    x = draw_from(population, mixture).ravel()
     laws = stats.t(5, means[:, None], sds[:, None])
     assert stats.kstest(mixture.weights[0] @ laws.cdf(x), "uniform").pvalue > 1e-4
     log_proposal = population.engine.read(Array.log_proposals, 1, 1).ravel()
@@ -125,8 +130,7 @@ def test_invariance_of_the_independent_gaussian_sampler():
 def test_the_mixture_density_is_scipys(backend, dims, components):
     population = population_from({f"x{i}": stats.norm() for i in range(dims)}, 2, 40, backend)
     mixture = arbitrary_mixture(components, dims, 7)
-    population.draw_from(mixture, 1, 0)
-    drawn = population.engine.read(Array.current, 0, dims)
+    drawn = draw_from(population, mixture)
     for fold, log_densities in enumerate(-population.engine.read(Array.log_correction, 0, 1)[0]):
         parts = zip(mixture.means[fold], mixture.scales[fold], strict=True)
         logs = [
