@@ -105,10 +105,12 @@ class Search:
     def find_peaks(self, known: list[list[Mixture]]) -> list[list[Peak]]:
         """Returns each target's peaks. It also starts from the components of its `known` mixtures."""
         self._add_peaks(self._first_starts(known))
-        starts = self._screen_priors()
-        while starts := self._add_starts_for_rivals(starts):
-            self._add_peaks(starts)
-            starts = {}
+        # The longer screening comes last, since a mode stands out only once the others are known.
+        for is_longer in (False, True):
+            starts = self._screen_priors(is_longer)
+            while starts := self._add_starts_for_rivals(starts):
+                self._add_peaks(starts)
+                starts = {}
         return self._peaks
 
     def _budget(self, number: int) -> float:
@@ -147,7 +149,7 @@ class Search:
                 starts[number] = np.hstack([draws, starts.get(number, draws[:, :0])])
         return starts
 
-    def _draws_to_screen(self, number: int) -> int:
+    def _draws_to_screen(self, number: int, is_longer: bool) -> int:
         target, peaks = self._targets[number], self._peaks[number]
         prior, rules = target.job.model.prior, target.job.rules
         most = rules.most_screened * _share_by_size(target.job)
@@ -157,16 +159,20 @@ class Search:
             return 0
         if any(term.family in (CUSTOM, JOINT) for term in prior.terms):
             draws = _FEWEST_SCREENED
-        return int(draws * (rules.longer_screening if len(rivals(peaks)) > 1 else 1))
+        if is_longer:
+            draws *= rules.longer_screening - 1 if len(rivals(peaks)) > 1 else 0
+        return int(draws)
 
-    def _screen_priors(self) -> dict[int, Floats]:
+    def _screen_priors(self, is_longer: bool) -> dict[int, Floats]:
         """Returns the draws from each prior that lie furthest above what its known peaks predict.
 
         A narrow mode shows only in this way, since the draws near it are still far below its top.
         """
         lockstep, dims = self._lockstep, self._lockstep.dims
         totals = {
-            n: count for n in range(len(self._targets)) if (count := self._draws_to_screen(n))
+            n: count
+            for n in range(len(self._targets))
+            if (count := self._draws_to_screen(n, is_longer))
         }
         if not totals:
             return {}
