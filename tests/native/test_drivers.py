@@ -116,7 +116,7 @@ def test_a_forked_child_is_told_so(emulator):
 
 @pytest.mark.parametrize(
     ("entry", "part"),
-    [("propose_narrow", "proposal"), ("accept", "acceptance"), ("gather", "resampling")],
+    [("propose", "proposal"), ("accept", "acceptance"), ("gather", "resampling")],
 )
 def test_auto_checks_every_phase(emulator, tmp_path, monkeypatch, entry, part):
     image = (KERNELS / "engine.fatbin").read_bytes()

@@ -119,7 +119,7 @@ def test_the_reference_sampler_agrees_with_a_value_from_elsewhere():
 
 
 @pytest.mark.slow
-def test_a_rescued_run_resumes_from_every_checkpoint_to_the_same_bits(tmp_path, monkeypatch):
+def test_a_run_resumes_from_every_checkpoint_to_the_same_bits(tmp_path, monkeypatch):
     model = lost_modes.outliers_first(early=8, late=14).model
     options = {"seed": 1, "burn_in": 5, "nse": 0.01, "hybrid": True}
     unbroken, offer, stages = (
@@ -140,7 +140,8 @@ def test_a_rescued_run_resumes_from_every_checkpoint_to_the_same_bits(tmp_path, 
         with contextlib.suppress(KeyboardInterrupt):
             resumed = sp.sample(model, checkpoint=tmp_path / "run.nc", **options)
     monkeypatch.undo()
-    assert set.union(*stages) == set(vars(State()))
+    # The other two stages are the simulator's, which a default fit does not run.
+    assert set.union(*stages) == set(vars(State())) - {"run", "totals"}
     assert_same_bits(resumed, unbroken)
     assert_same_bits(
         sp.sample(model, design=unbroken.design, batch_groups=5, **options | {"hybrid": False}),
