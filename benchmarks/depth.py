@@ -63,6 +63,9 @@ def counting() -> Iterator[Callable[[], Counts]]:
     with (
         mock.patch("seqpost._sampler.run.memory.choose_device", return_value=as_a_gpu),
         mock.patch("seqpost._api.batches.choose_device", return_value=as_a_gpu),
+        # A fit's draws are computed on the CPU wherever it ran, and its record on its own device.
+        mock.patch("seqpost._sampler.run.inner_fit.device_for", return_value=cpu()),
+        mock.patch("seqpost._sampler.run.inner_fit.InnerFit._device", return_value=as_a_gpu),
     ):
         yield so_far
 

@@ -16,7 +16,7 @@ def test_counts_on_the_cpu_are_what_the_driver_sees(emulator, monkeypatch):
     before = np.array([counter() for counter in counters])
     sp.sample(model, device="cuda", **small)
     seen = np.array([counter() for counter in counters]) - before
-    counts, _ = depth.count(model, record=False, **small)
+    counts, _ = depth.count(model, **small)
     ours = counts["launches"], counts["blocking_calls"], counts["bus_mb"] * 1e6
     assert seen.min() > 10
     np.testing.assert_allclose(ours, seen)
