@@ -113,7 +113,9 @@ def test_percent_gets_advice_under_a_prior_for_fractions():
 def test_two_particles_and_a_singular_covariance_are_survived():
     for settings in (sp.Settings(max_steps=5), sp.Settings.paper(max_steps=5)):
         fit = sp.sample(sp.EGARCH(Y[:10], 2, 2), settings, groups=2, particles=2, seed=1)
-        assert np.isfinite([fit.log_ml.value, fit.log_ml.nse, *fit.theta.ravel()]).all()
+        assert np.isfinite([fit.log_ml.value, *fit.theta.ravel()]).all()
+        # So few draws may fail a check, and then the fit must say so.
+        assert fit.reliable or any("withheld" in warning for warning in fit.warnings)
 
 
 def test_the_callers_data_are_copied():

@@ -121,6 +121,7 @@ every_model = pytest.mark.parametrize("case", CASES, ids=[case.spec for case in 
 # The words of each command that writes a fit's table, and the same table in Python.
 TABLES = {
     "states fit.nc --out": lambda fit: fit.states(),
+    "forecast fit.nc --table": lambda fit: fit.forecast(),
     "forecast fit.nc --past": lambda fit: fit.past_value_at_risk(),
     "backtest fit.nc --level 0.1 --out": lambda fit: fit.backtest(0.1),
     "responses fit.nc --horizon 2 --out": lambda fit: fit.impulse_responses(2),
@@ -171,7 +172,8 @@ def test_no_family_and_no_writing_command_is_left_out():
         if "CSV" in (getattr(option, "help", None) or "") and flag.startswith("--")
     }
     covered = {f"{words.split()[0]} {words.split()[-1]}" for words in TABLES}
-    assert writers == covered | {"data --out"}
+    # test_sets.py has the tables of a set. In `forecast`, --out is another name for --table.
+    assert writers == covered | {"data --out", "fit --table", "update --table", "forecast --out"}
 
 
 @every_model

@@ -16,7 +16,8 @@ def test_it_gives_the_compiled_models_results(backend):
     ours = sp.sample(python_twin(Y[:30]), settings, device=backend, **options)
     compiled = sp.sample(normal_mean.model(Y[:30]), settings, **options)
     np.testing.assert_allclose(ours.theta, compiled.theta, rtol=1e-7)
-    np.testing.assert_allclose(ours.predictive, compiled.predictive, rtol=1e-5, atol=1e-8)
+    records = [fit.predictive.astype(float) for fit in (ours, compiled)]
+    np.testing.assert_allclose(*records, rtol=1e-5, atol=1e-8)
 
 
 def test_it_is_never_called_outside_the_support():

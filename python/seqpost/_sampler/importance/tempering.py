@@ -4,6 +4,8 @@ It starts from the prior and knows nothing of the climbs. So it finds mass that 
 own log ML is a check on that of importance sampling. `smc` has the simulator in full.
 """
 
+import dataclasses
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +14,7 @@ from seqpost import _core
 from seqpost._core import Array, CloudRow, Move
 from seqpost._ground.estimate import Estimate, log_of_mean
 from seqpost._ground.settings import Settings
+from seqpost._ground.types import Floats
 from seqpost._model.abilities import Noisy
 
 from ..particles.lockstep import Lockstep, Target
@@ -23,6 +26,8 @@ from .search import search_share
 
 # The simulator's own settings give its threshold for resampling, and the shape of its mixture.
 _SETTINGS = Settings()
+# Each cycle ends at this variance of the weights, since their relative sample size is 1 / (1 + that).
+_CYCLE_VARIANCE = 1 / _SETTINGS.rss_threshold - 1
 # It has at least this many particles in a search of the usual length.
 _USUAL_PARTICLES = 2048
 # It has at most this many, which cannot fit a scale matrix to over 64 parameters.
@@ -69,9 +74,9 @@ def run_simulator(lockstep: Lockstep, numbers: list[int], total: int) -> dict[in
     ended: dict[int, Tempered] = {}
     powers = np.zeros(len(numbers))
     for cycle in range(_MOST_CYCLES):
-        # Correction. The relative sample size is 1 / (1 + the weights' variance).
+        # Correction.
         engine.set_levels(powers.tolist(), [_STEP_SIZE] * len(powers))
-        corrected = engine.temper(1 / _SETTINGS.rss_threshold - 1).reshape(-1, 1 + GROUPS)
+        corrected = engine.temper(_CYCLE_VARIANCE).reshape(-1, 1 + GROUPS)
         powers = corrected[:, 0]
         for number, gains in zip(lockstep.at_work, corrected[:, 1:], strict=True):
             log_mls[number] += gains
@@ -85,7 +90,7 @@ def run_simulator(lockstep: Lockstep, numbers: list[int], total: int) -> dict[in
             mixtures = fitted_mixtures(lockstep, over, with_defence=False)
             for number, mixture, power in zip(over, mixtures, powers[is_over], strict=True):
                 has_estimate = power == 1 and log_mls[number].max() > -np.inf
-                log_ml = log_of_mean(log_mls[number]) if has_estimate else None
+                log_ml = _estimate(log_mls[number], cycle, total) if has_estimate else None
                 ended[number] = Tempered(mixture, log_ml)
             if is_over.all():
                 break
@@ -99,6 +104,16 @@ def run_simulator(lockstep: Lockstep, numbers: list[int], total: int) -> dict[in
             step_number = cycle * lockstep.rules.simulator_steps + step
             lockstep.metropolis(move, 1, step_number, is_tempered=True)
     return ended
+
+
+def _estimate(log_mls: Floats, full_cycles: int, particles: int) -> Estimate:
+    """Returns log ML from its groups' values, which are so few that they may agree by chance.
+
+    Each full cycle's weights had a known variance, so the NSE is at least what those would give.
+    """
+    estimate = log_of_mean(log_mls)
+    least_nse = math.sqrt(full_cycles * _CYCLE_VARIANCE / particles)
+    return dataclasses.replace(estimate, nse=max(estimate.nse, least_nse))
 
 
 def _start_from_priors(lockstep: Lockstep, rules: _core.FitRules) -> None:
