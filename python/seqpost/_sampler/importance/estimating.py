@@ -67,12 +67,15 @@ class Drawn(NamedTuple):
         """Returns the earlier groups' draws, followed by these."""
         if earlier is None:
             return self
+        other_device = "" if self.device in earlier.device else self.device
         return self._replace(
             log_ml=append_groups(earlier.log_ml, self.log_ml),
             log_square=append_groups(earlier.log_square, self.log_square),
             tail=largest(np.append(earlier.tail, self.tail), tail_length),
             moments=append_groups(earlier.moments, self.moments),
             errors=append_groups(earlier.errors, self.errors),
+            device=", ".join(filter(None, [earlier.device, other_device])),
+            note=self.note or earlier.note,
             nan_count=earlier.nan_count + self.nan_count,
         )
 
