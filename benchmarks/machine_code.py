@@ -94,7 +94,8 @@ def faults(name: str, kernel: Kernel) -> list[str]:
 def report(arch: str, kernels: dict[str, Kernel]) -> None:
     rows = []
     for name, kernel in kernels.items():
-        block = 256 if re.match("engine_(weigh|resample|moments|scatter|tally)", name) else 64
+        teams = "engine_(weigh|resample|moments|scatter|tally|summarise|temper|grow)"
+        block = 256 if re.match(teams, name) else 64
         counts: list[object] = ["", "", ""]
         if "_likelihood_" in name:
             loop = kernel.observation_loop()

@@ -215,7 +215,8 @@ library = normal_mean.model()._inner.source.library(gpu, "normal_mean")
 for file in (library, compiler.shipped_kernels("probe", gpu)):
     print(open(file, "rb").read(4)[1:].decode())
 """
-    path = str(normal_mean.SOURCE.parents[1])
+    paths = [str(normal_mean.SOURCE.parents[1]), *filter(None, [os.environ.get("PYTHONPATH")])]
+    path = os.pathsep.join(paths)
     done = python(
         code, env=with_standin(STANDIN_JIT="0", STANDIN_CAPABILITY="121", PYTHONPATH=path)
     )
