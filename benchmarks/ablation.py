@@ -47,6 +47,7 @@ WITHOUT: dict[str, float] = {
     "chain_variance": 1e12,
     "most_emphasis": 1,
     "new_components": 0,
+    "least_excess": 0,
     "most_components": 60,  # The kernels take no more.
     "longest_step": 1,
     "least_share": 0,

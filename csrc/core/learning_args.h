@@ -9,7 +9,7 @@ namespace sp::core {
 
 // Those of the learner's rules that the kernels follow. particles/rules.py explains each.
 struct FitRules {
-  double most_fitting_variance, chain_variance, most_emphasis;
+  double most_fitting_variance, chain_variance, most_emphasis, least_excess;
   double longest_step, least_share, defensive_share;
   int em_steps, new_components, most_components;
 };

@@ -157,7 +157,8 @@ SP_FN void pool(const PoolArgs& args, std::int64_t p) {
   store(args.log_weights + p, or_impossible(log(weight)));
   // By its part in the variance alone, a new component would seldom go to a thin tail.
   const T ratio = select(is_fresh, fresh_ratio, chain_ratio);
-  store(args.log_chances + p, or_impossible(log(weight) + 3 * log(ratio)));
+  const T log_chance = or_impossible(log(weight) + 3 * log(ratio));
+  store(args.log_chances + p, select(ratio > args.rules.least_excess, log_chance, -infinity));
 }
 
 // The log weight of each particle in a group that has no weight. It counts for nothing in a fit,

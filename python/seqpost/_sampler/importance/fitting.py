@@ -28,6 +28,7 @@ def fit_rules(rules: Rules, draws: int, dims: int, is_averaged: bool = True) -> 
         rules.most_fitting_variance,
         rules.chain_variance,
         rules.most_emphasis,
+        rules.least_excess,
         rules.longest_step if is_averaged else 1,
         rules.least_share,
         rules.defensive_share,

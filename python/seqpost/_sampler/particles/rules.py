@@ -25,7 +25,7 @@ class Rules:
     # Learning, and an estimate that asks for no NSE, each take at most this share of the budget.
     budget_share: float = 1 / 8
     # Fitting goes on while a pilot's Pareto k is clearly above this. The final check allows 0.5.
-    heavy_tail: float = 0.3
+    heavy_tail: float = 0.4
     # Annealing is dearer, so it is lengthened only above this.
     annealed_tail: float = 0.45
 
@@ -67,6 +67,8 @@ class Rules:
     most_emphasis: float = 100
     # Each fit adds up to this many components, where the weights are large.
     new_components: int = 3
+    # Large means this many times their mean. Needless components cost time, and spoil Sobol' points.
+    least_excess: float = 5
     # Beyond this many components, the most alike are merged.
     most_components: int = 30
     # A component goes at most this share of the way to its new fit, so that earlier draws count too.
