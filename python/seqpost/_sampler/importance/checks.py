@@ -11,14 +11,13 @@ from seqpost._ground.types import Floats
 
 from ..particles.proposal import Proposal
 from .estimating import Drawn
-from .weights import log_mean, pareto_k
+from .weights import hill_index, log_mean, pareto_k
 
 # Above this Pareto k the weights' variance is infinite, so their spread gives no NSE.
 _PARETO_LIMIT = 0.5
 # A tail does not matter if the largest weight makes up less than this share of the variance.
 _TRIFLING_SHARE = 0.04
-# Hill's estimate of k is the mean excess of the largest log weights over the least of them. Below
-# this the top is flat, and a Pareto fit only reflects a few stragglers.
+# If Hill's estimate of k is below this the top is flat, and a Pareto fit only reflects stragglers.
 _FLAT_TAIL = 0.2
 # Where Hill's estimate is at least this share of the limit, the whole tail is a power law.
 _POWER_LAW_SHARE = 0.9
@@ -85,7 +84,7 @@ def _allowed_pareto_k(
     # These are squared deviations of the weights, after dividing them by their mean.
     all_squares = draws * np.expm1(log_mean_square - 2 * log_mean)
     largest_square = np.expm1(tail[-1] - log_mean) ** 2
-    hill = tail.mean() - tail[0]
+    hill = hill_index(tail)
     if largest_square < _TRIFLING_SHARE * all_squares or hill < _FLAT_TAIL:
         return math.inf
     errors = _LENIENT_ERRORS if hill < _POWER_LAW_SHARE * limit else 1

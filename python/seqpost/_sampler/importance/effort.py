@@ -130,13 +130,13 @@ def fits_per_round(target: Target) -> int:
     most = target.job.rules.fits_per_round
     if target.for_record:
         return min(_FEWEST_FITS, most)
-    return min(max(_OBSERVATIONS_PER_ROUND // target.job.model.size, _FEWEST_FITS), most)
+    return min(max(_OBSERVATIONS_PER_ROUND // target.count, _FEWEST_FITS), most)
 
 
 def first_draws(target: Target) -> int:
-    """Returns the draws in each fit of the first round, which are the same at every date."""
-    rules, whole = target.job.rules, target._replace(count=target.job.model.size)
-    wanted = 0 if target.for_record else rules.first_share * wanted_draws(whole, 1, 1)
+    """Returns the draws in each fit of the first round."""
+    rules = target.job.rules
+    wanted = 0 if target.for_record else rules.first_share * wanted_draws(target, 1, 1)
     return power_of_two(
         np.clip(wanted / fits_per_round(target), _FEWEST_DRAWS, rules.most_draws_per_fit)
     )

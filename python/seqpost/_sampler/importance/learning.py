@@ -108,9 +108,9 @@ def _anneal(lockstep: Lockstep, proposals: list[Proposal]) -> list[Proposal]:
                 spent[number] += pilot.draws * proposal.cost()
                 longer = proposal.replace(steps=max(2 * proposal.steps, _FIRST_STEPS))
                 is_poor = pilot.variance > _tolerance(target, proposal)
-                if (
-                    is_poor or pilot.has_heavy_tail(target, lockstep.rules.annealed_tail)
-                ) and _affords(target, longer, spent[number]):
+                if (is_poor or pilot.has_heavy_tail(target, lockstep.rules.long_tail)) and _affords(
+                    target, longer, spent[number]
+                ):
                     proposals[number] = longer.tuned(acceptance) if proposal.steps else longer
                 else:
                     proposals[number] = proposal

@@ -4,6 +4,7 @@ Fresh draws say little about where a mixture is too thin, since few of them land
 Metropolis chain beside it. Chains gather in just those places, and stay until the mixture covers them.
 """
 
+import dataclasses
 import itertools
 import math
 from collections.abc import Callable, Sequence
@@ -14,15 +15,18 @@ from seqpost._core import Array, Move
 
 from ..particles.lockstep import Lockstep, Target
 from ..particles.proposal import Proposal
+from ..smc.design import Mixture
 from . import effort, search
 from .effort import Pilot
 from .fitting import GROUPS, fit_rules, fitted_mixtures
 from .mixture_proposal import MixtureProposal
 from .mixture_starts import MOST_POOLED, Start, find_starts
-from .weights import log_mean, tail_length
+from .weights import hill_index, log_mean, tail_length
 
 # The size of a chain's Crank-Nicolson steps.
 _LOCAL_STEP_SIZE = 0.5
+# Widening costs more draws in more dimensions, so over all of them it adds at most this.
+_WIDENING_IN_ALL = 3
 # Where a weight is 100,000 times the mean, hardly one draw of an estimate will land.
 _UNREACHED_LOG_WEIGHT = math.log(1e5)
 # The mass around a target's peaks is measured with this many draws in each group.
@@ -74,8 +78,11 @@ def _fit_in_rounds(
         # A mixture is frozen as it was when it made its last draws, so those are its pilot.
         mixtures = fitted_mixtures(lockstep, list(variances), True) if variances else []
         for (number, variance), mixture in zip(variances.items(), mixtures, strict=True):
-            count = lockstep.targets[number].count
-            proposals[number] = MixtureProposal(count=count, mixture=mixture, variance=variance)
+            target = lockstep.targets[number]
+            mixture = _widened(mixture, target, pilots[number])
+            proposals[number] = MixtureProposal(
+                count=target.count, mixture=mixture, variance=variance
+            )
             log_mls[number] = pilots[number][-1].log_mean
         remaining = [number for number in lockstep.at_work if number not in variances]
         if not remaining:
@@ -118,11 +125,22 @@ def _final_variance(target: Target, pilots: list[Pilot], spent: float) -> float 
         return None
     if is_spent:
         return (
-            math.inf
-            if all(p.has_heavy_tail(target, rules.annealed_tail) for p in pilots)
-            else variance
+            math.inf if all(p.has_heavy_tail(target, rules.long_tail) for p in pilots) else variance
         )
     return None if any(p.has_heavy_tail(target, rules.heavy_tail) for p in pilots) else variance
+
+
+def _widened(mixture: Mixture, target: Target, pilots: list[Pilot]) -> Mixture:
+    """Widens every component if learning has left the weights with a long tail.
+
+    The large weights then lie between and beyond the components, in too many places to fit each.
+    """
+    rules, dims = target.job.rules, target.job.model.prior.dims
+    hill = np.mean([hill_index(np.sort(pilot.tail)) for pilot in pilots])
+    if target.for_record or not hill > rules.long_tail:
+        return mixture
+    factor = 1 + min(rules.widening, _WIDENING_IN_ALL / dims)
+    return dataclasses.replace(mixture, factors=factor * mixture.factors)
 
 
 @np.errstate(all="ignore")

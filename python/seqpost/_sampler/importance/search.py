@@ -120,7 +120,7 @@ class Search:
         if model.has_one_peak():
             return 0
         share = target.job.rules.search_share * search_share(target)
-        return share * model.most_evaluations / model.size
+        return share * model.most_evaluations / target.count
 
     def _first_starts(self, known: list[list[Mixture]]) -> dict[int, Floats]:
         counts, draws = {}, {}

@@ -56,3 +56,8 @@ def pareto_k(tail: Floats) -> float:
     posterior = np.exp(profile - profile.max())
     mean_rate = posterior @ rates / posterior.sum()
     return float(np.log1p(-mean_rate * excess).mean())
+
+
+def hill_index(tail: Floats) -> float:
+    """Returns Hill's (1975) estimate of k, from the largest log weights in increasing order."""
+    return float(tail.mean() - tail[0])

@@ -26,8 +26,8 @@ class Rules:
     budget_share: float = 1 / 8
     # Fitting goes on while a pilot's Pareto k is clearly above this. The final check allows 0.5.
     heavy_tail: float = 0.4
-    # Annealing is dearer, so it is lengthened only above this.
-    annealed_tail: float = 0.45
+    # If it ends above this, a mixture is widened, and annealing is lengthened.
+    long_tail: float = 0.45
 
     # The search for modes.
 
@@ -77,6 +77,8 @@ class Rules:
     least_share: float = 0.015
     # One wide component takes this share, and bounds the weight of a point that the fit missed.
     defensive_share: float = 0.05
+    # A mixture whose weights keep a long tail is widened by this share, or less in many dimensions.
+    widening: float = 0.2
     # A mixture's draws are annealed if learning leaves their variance above this.
     mixture_variance: float = 40
 
