@@ -79,7 +79,7 @@ def test_the_report_stands_alone(risk_report):
     assert page.headings[0].startswith("GARCH") and fit.model.name not in page.text
     places = [page.text.index(words) for words in ("Verdict", str(fit.log_ml), "Forecast")]
     assert places == sorted(places)
-    assert len(page.sources) == 6
+    assert len(page.sources) == 5
     assert all(source.startswith("data:image/png") for source in page.sources)
 
 
@@ -97,7 +97,7 @@ def test_the_report_in_a_browser(risk_report, width):
         tab.on("console", lambda message: errors.append(message.text))
         tab.goto(risk_report[1].as_uri())
         assert tab.evaluate("document.documentElement.scrollWidth") <= width
-        assert tab.evaluate("[...document.images].filter(i => i.naturalWidth > 500).length") == 6
+        assert tab.evaluate("[...document.images].filter(i => i.naturalWidth > 500).length") == 5
         assert [url for url in fetched if not url.startswith("data:")] == [risk_report[1].as_uri()]
         assert errors == []
 

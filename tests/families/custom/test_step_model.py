@@ -233,9 +233,7 @@ def test_mistakes_are_named(step, cause):
 @pytest.mark.parametrize("build", posteriordb.MODELS)
 def test_posteriordb(shared, build):
     fit, gaps = posteriordb.fit_and_compare(build, shared / "posteriordb")
-    # Some ten observations in, the ARMA's posterior has mass that the record's proposals seldom reach.
-    known = ("Few draws carry the predictive record",) if build is posteriordb.arma11 else ()
-    assert fit.model.compiled and all(text.startswith(known) for text in fit.warnings)
+    assert fit.model.compiled and not fit.warnings
     assert np.abs(list(gaps.values())).max() < 0.05
     if build is posteriordb.eight_schools:
         assert_estimates(fit.log_ml, -31.311, slack=0.0005)

@@ -14,7 +14,7 @@ from .estimating import Drawn
 from .weights import hill_index, log_mean, pareto_k
 
 # Above this Pareto k the weights' variance is infinite, so their spread gives no NSE.
-_PARETO_LIMIT = 0.5
+PARETO_LIMIT = 0.5
 # A tail does not matter if the largest weight makes up less than this share of the variance.
 _TRIFLING_SHARE = 0.04
 # If Hill's estimate of k is below this the top is flat, and a Pareto fit only reflects stragglers.
@@ -94,7 +94,7 @@ def _allowed_pareto_k(
 def _check_tail(count: int, drawn: Drawn, draws: int) -> Check:
     k = pareto_k(drawn.tail)
     means = float(log_mean(drawn.log_ml)), float(log_mean(drawn.log_square))
-    limit = _allowed_pareto_k(drawn.tail, *means, draws, _PARETO_LIMIT)
+    limit = _allowed_pareto_k(drawn.tail, *means, draws, PARETO_LIMIT)
     warning = (
         f"Importance sampling at observation {count:,} failed its tail check (Pareto k = {k:.2f}, "
         f"above {limit:.2f}). A tail of the posterior may be missing, {TOO_LOW} {_ADVICE}"

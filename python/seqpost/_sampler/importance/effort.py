@@ -18,8 +18,9 @@ from ..particles.job import USUAL_GROUPS, USUAL_PARTICLES, USUAL_TOTAL, Job
 from ..particles.lockstep import Target
 from ..particles.proposal import WIDE_ROUNDS, Proposal
 from ..smc.mixtures import room_for_components
-from .checks import tail_is_heavy
+from .checks import PARETO_LIMIT, tail_is_heavy
 from .flow_learning import suits_a_flow
+from .weights import hill_index
 
 # Besides its likelihood, a draw costs about as much as this many compiled observations for each
 # parameter.
@@ -62,6 +63,9 @@ class Pilot(NamedTuple):
         if target.for_record:
             return False
         tail = np.sort(self.tail)
+        # A Pareto fit to a small pilot is noisy and too low, where Hill's estimate is neither.
+        if hill_index(tail) > PARETO_LIMIT:
+            return True
         return tail_is_heavy(tail, self.log_mean, self.log_mean_square, self.draws, limit)
 
 

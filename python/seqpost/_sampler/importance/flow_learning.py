@@ -23,7 +23,7 @@ from .flow_search import rough_sds, run_on, search
 from .weights import log_mean
 
 # From this many parameters on, a dense mixture fits badly and slowly.
-_MANY_DIMS = 64
+MANY_DIMS = 64
 # A smaller model counts as a hierarchy if it has at most this many observed values for each local.
 _FEW_VALUES = 5
 # A flow explains a log weight up to this many SDs, and as many nats, above its own chains' median.
@@ -54,11 +54,11 @@ def suits_a_flow(job: Job, count: int) -> bool:
     values = max(model.size, 0 if observed is None else observed.size)
     # Where the data say little about each local, a hub that scales them makes a funnel.
     is_hierarchy = not is_local.all() and values <= _FEW_VALUES * is_local.sum()
-    if is_local.mean() < 0.5 or not (prior.dims >= _MANY_DIMS or is_hierarchy):
+    if is_local.mean() < 0.5 or not (prior.dims >= MANY_DIMS or is_hierarchy):
         return False
     # The sampler's scale already straightens a declared hierarchy. With few groups its modes may
     # merge into one bent ridge, which a mixture follows better.
-    if prior.dims < _MANY_DIMS and prior.effects and not model.local_rows().any():
+    if prior.dims < MANY_DIMS and prior.effects and not model.local_rows().any():
         return False
     # A Hamiltonian trajectory cannot follow a wall, such as a bound or an ordering.
     if not prior.transformed or prior.symmetries(model.exchangeable):

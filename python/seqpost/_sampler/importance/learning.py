@@ -15,7 +15,7 @@ from ..particles.proposal import Proposal
 from . import effort
 from .effort import Pilot
 from .fitting import GROUPS
-from .flow_learning import learn_flows, suits_a_flow
+from .flow_learning import MANY_DIMS, learn_flows, suits_a_flow
 from .mixture_learning import learn_mixtures
 from .mixture_starts import is_searched
 from .tempering import simulator_size
@@ -23,6 +23,8 @@ from .weights import log_mean, tail_length
 
 # Annealing starts with this many steps, and doubles them.
 _FIRST_STEPS = 4
+# A small model's flow is judged by this many draws in each group.
+_TRIAL_PARTICLES = 1024
 # The dates of a predictive record put up with this many times the variance.
 _RECORD_TOLERANCE = 8
 
@@ -55,16 +57,34 @@ def learn(
         company = [targets[number] for number in numbers]
         lockstep = spare.turn_to(company) if spare else Lockstep(company, device, ordered)
         own_known = [known[number] for number in numbers]
-        if plans[numbers[0]] is None:
-            proposals: list[Proposal] = [learn_flows(lockstep, list(own_known[0]), show_company)]
-        else:
-            proposals = learn_mixtures(lockstep, own_known, show_company)
+        proposals = _try_flows(lockstep, own_known[0], show_company) or learn_mixtures(
+            lockstep, own_known, show_company
+        )
         for number, proposal in zip(numbers, _anneal(lockstep, proposals), strict=True):
             target = targets[number]
             rounds = 0 if target.for_record else effort.usual_rounds(target.job, proposal)
             frozen[number] = proposal.replace(rounds=rounds)
     show(1.0)
     return [frozen[number] for number in range(len(targets))]
+
+
+def _try_flows(
+    lockstep: Lockstep, known: Sequence[Proposal], show: Callable[[float], None]
+) -> list[Proposal]:
+    """Returns the flows of a lone target that suits them, or else nothing.
+
+    A small model may only look like a hierarchy, as a Gaussian process does. A mixture then fits better.
+    """
+    target = lockstep.targets[0]
+    if not suits_a_flow(target.job, target.count):
+        return []
+    flows = learn_flows(lockstep, list(known), show)
+    if lockstep.dims < MANY_DIMS:
+        lockstep.arrange([0], GROUPS, _TRIAL_PARTICLES, "trial")
+        ((pilot, _),) = _pilots(lockstep, [flows])
+        if pilot.variance > _tolerance(target, flows):
+            return []
+    return [flows]
 
 
 def _plan(target: Target, known: Sequence[Proposal]) -> Hashable | None:
