@@ -11,8 +11,6 @@
 
 namespace sp::core {
 
-// A new component begins with this share of its nearest neighbour's width.
-constexpr double kNewWidth = 0.5;
 // A component with less than this share of the posterior is dropped.
 constexpr double kNegligibleShare = 1e-6;
 // Two components whose merging costs more than this stand for separate modes.
@@ -93,7 +91,7 @@ SP_FN void add_component(const FitAt& at, const double* theta, std::int64_t stri
   const ComponentAt added = at[at.fit.components++];
   added[kWeight] = 1.0 / (count + 2);
   for (int i = 0; i < dims; ++i) added.mean()[i] = theta[i * stride];
-  for (int i = 0; i < dims * dims; ++i) added.factor()[i] = kNewWidth * at[nearest].factor()[i];
+  for (int i = 0; i < dims * dims; ++i) added.factor()[i] = at[nearest].factor()[i];
 }
 
 // Sums the weights, and adds components at the particles with the highest Gumbel keys, which is to
