@@ -107,12 +107,15 @@ def learning_budget(target: Target, own_work: float | None = None) -> float:
     return usual * _RECORD_SHARE if target.for_record else usual
 
 
-def fitting_budget(target: Target) -> float:
-    """Returns the same for a mixture's rounds, which leave half of the budget to its annealing."""
+def fitting_budget(target: Target, is_poor: bool) -> float:
+    """Returns the same for a mixture's rounds. They get half, or more while the fit `is_poor`."""
     rules, dims = target.job.rules, target.job.model.prior.dims
     components = min(room_for_components(rules.most_draws_per_fit, dims), rules.most_components)
     # EM takes about one observation's time for each six entries of the components' scale matrices.
-    return learning_budget(target, components * dims**2 / 6) / 2
+    usual = learning_budget(target, components * dims**2 / 6) / 2
+    if not is_poor or target.for_record:
+        return usual
+    return usual * max(rules.longer_fitting * min(relative_size(target.job), 1), 1)
 
 
 def wanted_draws(target: Target, variance: float, cost: float) -> float:

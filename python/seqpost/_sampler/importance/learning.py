@@ -127,10 +127,7 @@ def _anneal(lockstep: Lockstep, proposals: list[Proposal]) -> list[Proposal]:
                 )
                 spent[number] += pilot.draws * proposal.cost()
                 longer = proposal.replace(steps=max(2 * proposal.steps, _FIRST_STEPS))
-                is_poor = pilot.variance > _tolerance(target, proposal)
-                if (is_poor or pilot.has_heavy_tail(target, lockstep.rules.long_tail)) and _affords(
-                    target, longer, spent[number]
-                ):
+                if _is_poor(target, proposal, pilot) and _affords(target, longer, spent[number]):
                     proposals[number] = longer.tuned(acceptance) if proposal.steps else longer
                 else:
                     proposals[number] = proposal
@@ -138,6 +135,12 @@ def _anneal(lockstep: Lockstep, proposals: list[Proposal]) -> list[Proposal]:
         if not spent:
             break
     return proposals
+
+
+def _is_poor(target: Target, proposal: Proposal, pilot: Pilot) -> bool:
+    """Returns whether longer annealing would mend what is wrong with a pilot's weights."""
+    is_heavy = proposal.LIGHTENS_TAILS and pilot.has_heavy_tail(target, target.job.rules.long_tail)
+    return is_heavy or pilot.variance > _tolerance(target, proposal)
 
 
 def _tolerance(target: Target, proposal: Proposal) -> float:

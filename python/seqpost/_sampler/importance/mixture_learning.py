@@ -25,6 +25,8 @@ from .weights import hill_index, log_mean, tail_length
 
 # The size of a chain's Crank-Nicolson steps.
 _LOCAL_STEP_SIZE = 0.5
+# So many of the last pilots show whether a fit is poor.
+_PILOTS_KEPT = 4
 # Widening costs more draws in more dimensions, so over all of them it adds at most this.
 _WIDENING_IN_ALL = 3
 # Where a weight is 100,000 times the mean, hardly one draw of an estimate will land.
@@ -36,7 +38,7 @@ _PROBE_PARTICLES = 512
 def learn_mixtures(
     lockstep: Lockstep, known: Sequence[Sequence[Proposal]], show: Callable[[float], None]
 ) -> list[Proposal]:
-    """Returns a proposal for each target. One whose weights stayed poor has an infinite variance."""
+    """Returns a proposal for each target."""
     starts = find_starts(lockstep, known)
     show(0.3)
     proposals, log_mls = _fit_in_rounds(lockstep, starts, show)
@@ -70,7 +72,10 @@ def _fit_in_rounds(
         spent += 2 * draws
         variances = {}
         for number, summary in zip(lockstep.at_work, summaries, strict=True):
-            pilots[number] = [*pilots[number][-1:], Pilot.from_summary(summary, draws)]
+            pilots[number] = [
+                *pilots[number][1 - _PILOTS_KEPT :],
+                Pilot.from_summary(summary, draws),
+            ]
             variance = _final_variance(lockstep.targets[number], pilots[number], spent)
             if variance is not None:
                 variances[number] = variance
@@ -79,7 +84,7 @@ def _fit_in_rounds(
         mixtures = fitted_mixtures(lockstep, list(variances), True) if variances else []
         for (number, variance), mixture in zip(variances.items(), mixtures, strict=True):
             target = lockstep.targets[number]
-            mixture = _widened(mixture, target, pilots[number])
+            mixture = _widened(mixture, target, pilots[number][-2:])
             proposals[number] = MixtureProposal(
                 count=target.count, mixture=mixture, variance=variance
             )
@@ -111,23 +116,18 @@ def _step_chains(lockstep: Lockstep, fit: int) -> None:
 
 
 def _final_variance(target: Target, pilots: list[Pilot], spent: float) -> float | None:
-    """Returns the variance of a target's last two pilots if its learning is over, and else None.
-
-    It is infinite if the budget ran out on a heavy tail.
-    """
+    """Returns the variance of a target's last two pilots if its learning is over, and else None."""
     if len(pilots) < 2:
         return None
-    variance = (pilots[0].variance + pilots[1].variance) / 2
-    rules = target.job.rules
-    is_spent = spent >= effort.fitting_budget(target)
-    is_poor = variance > rules.mixture_variance
-    if not is_spent and (is_poor or spent < effort.wanted_draws(target, variance, 1)):
+    rules, last = target.job.rules, pilots[-2:]
+    variance = (last[0].variance + last[1].variance) / 2
+    # A poor fit's variance is mostly in a few pilots, so two alone would end its learning by luck.
+    was_poor = bool(np.mean([pilot.variance for pilot in pilots]) > rules.mixture_variance)
+    if spent >= effort.fitting_budget(target, was_poor):
+        return variance
+    if variance > rules.mixture_variance or spent < effort.wanted_draws(target, variance, 1):
         return None
-    if is_spent:
-        return (
-            math.inf if all(p.has_heavy_tail(target, rules.long_tail) for p in pilots) else variance
-        )
-    return None if any(p.has_heavy_tail(target, rules.heavy_tail) for p in pilots) else variance
+    return None if any(p.has_heavy_tail(target, rules.heavy_tail) for p in last) else variance
 
 
 def _widened(mixture: Mixture, target: Target, pilots: list[Pilot]) -> Mixture:

@@ -34,6 +34,8 @@ class MixtureProposal(Proposal):
     """A mixture whose draws are annealed by Metropolis steps. Its last component is defensive."""
 
     STEP_NUMBERS: ClassVar[int] = 64
+    # A draw with a large weight lies between the components, and steps within one hardly move it.
+    LIGHTENS_TAILS: ClassVar[bool] = False
 
     mixture: Mixture
     # The size of the Crank-Nicolson steps (Cotter, Roberts, Stuart and White, 2013).

@@ -43,6 +43,8 @@ class Proposal(abc.ABC):
     # Random numbers are counted by step. Each round of draws has this many step numbers to itself,
     # so there must be fewer annealing steps.
     STEP_NUMBERS: ClassVar[int]
+    # Whether annealing lightens the tail of the weights, besides lowering their variance.
+    LIGHTENS_TAILS: ClassVar[bool]
 
     count: int
     # The moves that anneal each draw. With none, this is plain importance sampling.
