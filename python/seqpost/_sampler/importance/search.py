@@ -120,7 +120,8 @@ class Search:
         if model.has_one_peak():
             return 0
         share = target.job.rules.search_share * search_share(target)
-        return share * model.most_evaluations / target.count
+        # An early date gets no more, since drawing from the prior would then be most of the cost.
+        return share * model.most_evaluations / model.size
 
     def _first_starts(self, known: list[list[Mixture]]) -> dict[int, Floats]:
         counts, draws = {}, {}

@@ -95,10 +95,12 @@ class Lockstep:
 
         With `carry`, each keeps its particles, and repeats them if the slab has grown.
         """
-        keys = [
-            stream_key(target.job.seed, self._pass_number, f"{use}{target.count}")
-            for target in map(self.targets.__getitem__, chosen)
-        ]
+        # A target may have many slabs, as for `log_densities`, and a key is slow to make.
+        key_of = {}
+        for number in set(chosen):
+            job, count, _ = self.targets[number]
+            key_of[number] = stream_key(job.seed, self._pass_number, f"{use}{count}")
+        keys = [key_of[number] for number in chosen]
         self.engine.arrange(list(chosen), keys, groups, first_group, particles, carry)
         self.at_work, self.groups, self.particles = list(chosen), groups, particles
 
