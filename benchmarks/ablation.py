@@ -1,4 +1,4 @@
-"""What each rule of the learner is worth: takes each out in turn, on one set of known targets.
+"""What each rule of the learner is worth: takes each out in turn, on known targets of its stage.
 
 A fit is lost if its error is over four NSEs, if it is unreliable, or if it raises or runs out of
 time. Efficiency is 1 / (NSE^2 x process seconds). It is shown over that with all the rules, as a
@@ -23,50 +23,58 @@ import harness
 import lost_modes
 import numpy as np
 import seqpost as sp
+import several_plainly
 from reference import reference_log_ml
 from seqpost._api.prepare import prepare, run_together
 from seqpost._ground.seeds import digest
 from seqpost._sampler.particles.rules import Rules
 
-# For each field of `Rules` that stands for a rule, the value that takes the rule out.
-WITHOUT: dict[str, float] = {
-    "request_margin": 1,
-    "budget_share": 1,
-    "heavy_tail": math.inf,
-    "long_tail": math.inf,
-    "search_floor": 0,
-    "most_starts": 1,
-    "most_screened": 0,
-    "longer_screening": 1,
-    "simulator_share": 0,
-    "least_dof": 1000,
-    "most_draws_per_fit": 1 << 18,  # It also sizes arrays, so it cannot be endless.
-    "fits_per_round": 1,
-    "em_steps": 1,
-    "most_fitting_variance": 1e12,
-    "chain_variance": 1e12,
-    "most_emphasis": 1,
-    "new_components": 0,
-    "least_excess": 0,
-    "most_components": 60,  # The kernels take no more.
-    "longest_step": 1,
-    "least_share": 0,
-    "defensive_share": 0,
-    "widening": 0,
-    "mixture_variance": math.inf,
-    "most_seeds": 1,
-    "negligible_mass": 1e-300,
-    "most_windows": 1,
-    "flow_variance": math.inf,
+# For each stage's rules, which are fields of `Rules`, the value that takes the rule out.
+WITHOUT: dict[str, dict[str, float]] = {
+    "search": {
+        "most_starts": 1,
+        "most_screened": 0,
+        "longer_screening": 1,
+        "simulator_share": 0,
+    },
+    "mixture": {
+        "request_margin": 1,
+        "longer_fitting": 1,
+        "heavy_tail": math.inf,
+        "least_dof": 1000,
+        "fits_per_round": 1,
+        "em_steps": 1,
+        "most_fitting_variance": 1e12,
+        "chain_variance": 1e12,
+        "most_emphasis": 1,
+        "new_components": 0,
+        "least_excess": 0,
+        "longest_step": 1,
+        "least_share": 0,
+        "defensive_share": 0,
+        "widening": 0,
+        "mixture_variance": math.inf,
+    },
+    "flow": {
+        "most_seeds": 1,
+        "negligible_mass": 1e-300,
+        "most_windows": 2,
+        "long_tail": math.inf,
+        "flow_variance": 1e6,
+    },
 }
 # The other fields are aims and sizes, which need some value.
 SIZES = {
     "usual_nse",
     "usual_evaluations",
     "tolerable_nse",
+    "budget_share",
     "search_share",
+    "search_floor",
     "simulator_steps",
     "first_share",
+    "most_draws_per_fit",
+    "most_components",
     "search_chains",
     "search_trajectories",
     "flow_chains",
@@ -98,30 +106,48 @@ def hard(kind: str, size: int) -> Known:
     return *hard_targets.make(kind, size, 0), 0
 
 
-def gjr_t() -> Known:
-    model = lost_modes.daily_garch(sp.datasets.sp500()[-1250:], errors="t", asymmetric=True)
+def by_reference(name: str, model: sp.Model) -> Known:
+    """Takes the truth from importance sampling in NumPy, which starts from one default fit's draws."""
     truth = harness.remembered(
-        "ablation/truth of gjr_t",
+        f"ablation/truth of {name}",
         lambda: reference_log_ml(model, sp.sample(model, seed=0, threads=1).theta),
     )
     return model, *truth
 
 
+def gjr_t() -> Known:
+    returns = sp.datasets.sp500()[-1250:]
+    return by_reference("gjr_t", lost_modes.daily_garch(returns, errors="t", asymmetric=True))
+
+
+def short_dcc() -> Known:
+    return by_reference("dcc", sp.DCC(several_plainly.simulated_dcc(3, 400, 0)[:149], mean=False))
+
+
+def short_egarch() -> Known:
+    """The paper's model at the end of its burn-in."""
+    return by_reference("egarch", sp.EGARCH(sp.datasets.sp500()[:505], 2, 3))
+
+
 TARGETS: dict[str, Callable[[], Known]] = {
-    "banana": lambda: exact("banana"),
-    "schools": lambda: exact("schools"),
-    "sheet": lambda: exact("sheet"),
     "multimodal": lambda: fresh("multimodal"),
-    "badly scaled": lambda: fresh("badly_scaled"),
+    "24 modes": lambda: (lost_modes.equal_modes(24), math.log(24), 0),
     "spike": lambda: lost("spike"),
     "changing frequency": lambda: lost("changing frequency"),
+    "sheet": lambda: exact("sheet"),
+    "banana": lambda: exact("banana"),
+    "schools": lambda: exact("schools"),
     "late split": lambda: lost("late split"),
-    "mixture of 10": lambda: hard("mixture", 10),
-    "horseshoe of 10": lambda: hard("horseshoe", 10),
-    "tied level of 30": lambda: hard("tied_level", 30),
-    "tied level of 100": lambda: hard("tied_level", 100),
     "GJR-t": gjr_t,
+    "DCC": short_dcc,
+    "EGARCH": short_egarch,
+    "horseshoe of 30": lambda: hard("horseshoe", 30),
+    "centred of 30": lambda: hard("centred", 30),
+    "level of 100": lambda: hard("level", 100),
+    "tied level of 100": lambda: hard("tied_level", 100),
 }
+# Each stage has a run of those.
+STAGES = {"search": slice(5), "mixture": slice(4, 11), "flow": slice(11, None)}
 
 
 @functools.cache
@@ -151,9 +177,9 @@ def measure(rule: str, rules: Rules, target: str, seed: int) -> list[float]:
     return [gap / math.hypot(estimate.nse, truth_error), estimate.nse, seconds]
 
 
-def log_efficiencies(rule: str, targets: list[str]) -> np.ndarray:
+def log_efficiencies(stage: str, rule: str, targets: list[str]) -> np.ndarray:
     """By target and seed, with NaN for a lost fit."""
-    rules = Rules() if rule == ALL_RULES else Rules(**{rule: WITHOUT[rule]})
+    rules = Rules() if rule == ALL_RULES else Rules(**{rule: WITHOUT[stage][rule]})
     # A result is kept under all the rules' values, so a change to any of them measures afresh.
     folder = f"ablation/{rule}-{digest(repr(rules), OPTIONS.nse, OPTIONS.most_seconds)[:8]}"
 
@@ -167,13 +193,14 @@ def log_efficiencies(rule: str, targets: list[str]) -> np.ndarray:
     return np.where(is_kept, -np.log(nse**2 * seconds), np.nan)
 
 
-def row(rule: str, targets: list[str]) -> list[str]:
-    usual, logs = log_efficiencies(ALL_RULES, targets), log_efficiencies(rule, targets)
+def row(stage: str, rule: str) -> list[str]:
+    targets = [name for name in list(TARGETS)[STAGES[stage]] if re.search(OPTIONS.only, name)]
+    usual, logs = (log_efficiencies(stage, one, targets) for one in (ALL_RULES, rule))
     losses = zip(targets, np.isnan(logs).sum(axis=1), strict=True)
     lost_targets = ", ".join(f"{target} ({count})" for target, count in losses if count) or "none"
     if rule == ALL_RULES:
-        return [rule, "", lost_targets, "1.00", ""]
-    cells = [f"`{rule}`", f"{WITHOUT[rule]:g}", lost_targets]
+        return [f"**{stage}**, with every rule", "", lost_targets, "1.00", ""]
+    cells = [f"`{rule}`", f"{WITHOUT[stage][rule]:g}", lost_targets]
     by_target = np.exp(np.nanmean(logs - usual, axis=1))
     if np.isnan(by_target).all():
         return [*cells, "", ""]
@@ -184,27 +211,28 @@ def row(rule: str, targets: list[str]) -> list[str]:
 
 def main() -> None:
     fields = {field.name for field in dataclasses.fields(Rules)}
-    if odd := fields ^ (WITHOUT.keys() | SIZES):
+    names = [rule for rules in WITHOUT.values() for rule in rules]
+    if odd := fields ^ {*names, *SIZES}:
         raise SystemExit(f"WITHOUT and SIZES must name just the fields of Rules: see {sorted(odd)}")
-    if unknown := set(OPTIONS.rules) - {ALL_RULES, *WITHOUT}:
-        raise SystemExit(f"there is no rule {min(unknown)}; the rules are {', '.join(WITHOUT)}")
+    if unknown := set(OPTIONS.rules) - set(names):
+        raise SystemExit(f"there is no rule {min(unknown)}; the rules are {', '.join(names)}")
     warnings.simplefilter("ignore")
     signal.signal(signal.SIGPROF, _out_of_time)
-    targets = [target for target in TARGETS if re.search(OPTIONS.only, target)]
-    rows = [row(rule, targets) for rule in dict.fromkeys([ALL_RULES, *OPTIONS.rules])]
-    print(
-        f"\n{len(targets)} targets, {OPTIONS.seeds} seeds, nse={OPTIONS.nse}, {harness.hardware()}"
-    )
+    rows = []
+    for stage, rules in WITHOUT.items():
+        if chosen := [rule for rule in rules if rule in (OPTIONS.rules or names)]:
+            rows += [row(stage, rule) for rule in [ALL_RULES, *chosen]]
+    print(f"\n{OPTIONS.seeds} seeds, nse={OPTIONS.nse}, {harness.hardware()}")
     header = ["rule taken out", "by the value", "targets lost (on so many seeds)", "efficiency"]
     harness.print_table([*header, "at worst"], rows)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("rules", nargs="*", default=list(WITHOUT), help=f'or "{ALL_RULES}"')
+    parser.add_argument("rules", nargs="*", help="to take out; by default, each")
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--nse", type=float, default=0.02, help="for every fit to ask for")
+    parser.add_argument("--nse", type=float, default=0.01, help="for every fit to ask for")
     parser.add_argument("--only", default="", help="a pattern for the names of the targets")
-    parser.add_argument("--most-seconds", type=float, default=20, help="for one fit")
+    parser.add_argument("--most-seconds", type=float, default=60, help="for one fit")
     OPTIONS = parser.parse_args()
     main()

@@ -28,10 +28,12 @@ import typical_fits
 from seqpost import _core
 from seqpost._ground.seeds import digest
 from seqpost._model.sources import BuiltIn
-from seqpost._native.hardware import KERNELS, cpu
+from seqpost._native.hardware import KERNELS, Device, cpu
 from seqpost._native.nvcc import find_nvcc
 
 Counts = dict[str, float]
+# This decides how many targets share an engine.
+H100_FREE_BYTES = 78 << 30
 
 
 def median_threads(depth_by_threads: dict[int, int]) -> int:
@@ -63,6 +65,7 @@ def counting() -> Iterator[Callable[[], Counts]]:
     with (
         mock.patch("seqpost._sampler.run.memory.choose_device", return_value=as_a_gpu),
         mock.patch("seqpost._api.batches.choose_device", return_value=as_a_gpu),
+        mock.patch.object(Device, "free_bytes", return_value=H100_FREE_BYTES),
         # A fit's draws are computed on the CPU wherever it ran, and its record on its own device.
         mock.patch("seqpost._sampler.run.inner_fit.device_for", return_value=cpu()),
         mock.patch("seqpost._sampler.run.inner_fit.InnerFit._device", return_value=as_a_gpu),
@@ -95,9 +98,8 @@ def count_batch(models: dict[str, sp.Model], **options: Any) -> Counts:
     """Every key but the stack's, for `sample_many` with no records."""
     with counting() as so_far:
         fits = sp.sample_many(models, device="cpu", **options)
-        if (
-            fits.failed
-        ):  # The rest of its batch was then fitted again, which the counts would include.
+        # The rest of a failed fit's batch is fitted again, which the counts would include.
+        if fits.failed:
             raise SystemExit(f"some fits failed: {fits.failed}")
         return so_far()
 

@@ -94,6 +94,21 @@ def spike(dims: int = 10, width: float = 0.01, share: float = 0.9, offset: float
 
 
 # The values for the whole sample are from importance sampling outside this project.
+def equal_modes(count: int, dims: int = 10) -> sp.Model:
+    """Modes that are far apart. Each is a normal that adds one to the marginal likelihood."""
+    rng = np.random.default_rng(count)
+    centres, sds = rng.normal(size=(count, dims)), np.exp(rng.normal(-2, 0.2, (count, dims)))
+    at_zero = stats.norm(centres, sds).logpdf(0) - stats.norm(0, np.hypot(1, sds)).logpdf(centres)
+
+    def log_density(p: Any, start: int, stop: int) -> Any:
+        x = np.column_stack(list(p.values()))
+        logs = at_zero.sum(axis=1) + x @ (centres / sds**2).T - 0.5 * x**2 @ sds.T**-2
+        top = logs.max(axis=1, keepdims=True)
+        return top + np.log(np.exp((logs - top).clip(-50)).sum(axis=1, keepdims=True))
+
+    return sp.PythonModel({f"x{i}": stats.norm() for i in range(dims)}, 1, log_density)
+
+
 CASES: dict[str, Callable[[], Case]] = {
     "late split": lambda: garch(1990, {400: 1 / 4}, 761.943),
     "late bad price": lambda: garch(1990, {400: 100, 401: 1 / 100}, 47.644),
