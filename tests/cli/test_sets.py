@@ -134,3 +134,39 @@ def test_a_fit_that_is_not_reliable_is_shown_without_an_nse(command):
     assert strict("update set/A.nc prices.csv")["log_ml"] == {"value": row["log_ml"], "nse": None}
     rivals = strict(f"compare prices.csv --model garch:t {starved}")["models"]
     assert [model["probability"] for model in rivals.values()] == [None, None]
+
+
+def long_file(name, **closes):
+    frame = pd.concat(closes, names=["ticker", "date"]).rename("close").reset_index()
+    frame.sort_values("date").to_csv(name, index=False)
+
+
+def test_tickers_that_differ_only_in_case_are_never_spliced(command, prices):
+    a, b = prices["A"], prices["A"] ** 2
+    long_file("both.csv", TPC=a[:30], TpC=b[5:30], Z=a[:30])
+    printed = command(f"fit both.csv --each --out set --json {QUICK}")
+    assert column(printed, "observations") == {"TPC": 29, "TpC": 24, "Z": 29}
+
+    long_file("later.csv", TpC=b[28:], Z=a[28:])
+    printed = command("update set later.csv --json", status=3)
+    assert column(printed, "new_observations") == {"TPC": 0, "TpC": 3, "Z": 3}
+    assert "not in later.csv" in column(printed, "failure")["TPC"]
+
+    long_file("apart.csv", TPC=a[:15], TpC=b[15:], Z=a)
+    with pytest.raises(sp.InputError, match="TPC and TpC differ only in case"):
+        sp.read_returns("apart.csv", ticker="TPC")
+    assert len(sp.read_returns("apart.csv", ticker="z")) == 32
+
+
+def test_an_update_loses_no_return_and_keeps_the_warning_of_a_split(command, prices):
+    prices[["A"]][:28].to_csv("a.csv")
+    command(f"fit a.csv --each --out set {QUICK}")
+    prices[["A"]][28:].to_csv("late.csv")
+    assert "would be lost" in command("update set late.csv", status=2).err
+
+    split = prices[["A"]][27:].copy()
+    split[3:] /= 2
+    split.to_csv("split.csv")
+    command("update set split.csv")
+    fit = sp.load("set")["A"]
+    assert fit.model.size == 32 and any("2:1 split" in warning for warning in fit.warnings)

@@ -70,8 +70,10 @@ def fit(
     set_tables.tell_notes(reader.notes, rows)
     try:
         if out:
+            gone = [name for name in sets.names_in(out) if name not in sources]
             sp.Fits({name: outcomes[name] for name in sources}).save(out)
-            tell(f"Saved the set to {out}.")
+            replaced = f" It replaces one that had {len(gone):,} other series." if gone else ""
+            tell(f"Saved the set to {out}.{replaced}")
     finally:
         set_tables.show_fits(rows, table, as_json)
     return status

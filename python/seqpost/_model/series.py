@@ -15,6 +15,7 @@ from seqpost._ground.errors import InputError
 from seqpost._ground.types import Floats
 from seqpost._priors.prior import Prior
 from seqpost._priors.terms import Term
+from seqpost._readers.suspects import suspect_warnings
 
 from .compiled import Compiled
 from .scaling import scaling_rows
@@ -128,6 +129,15 @@ class SingleSeries(Compiled):
             y, *tables = new
             return self._rows_and_dates(y, tables)
         return self._rows_and_dates(new, [])
+
+    def followed_by(
+        self, rows: Floats, dates: pd.DatetimeIndex | None, overlap: int | None = None
+    ) -> Compiled:
+        longer = super().followed_by(rows, dates, overlap)
+        if self.is_return:
+            suspects = suspect_warnings(longer.rows[:, 0], longer.dates)
+            longer.warnings = tuple(dict.fromkeys(longer.warnings + suspects))
+        return longer
 
     def future_rows(self, count: int, exog: Any) -> Floats:
         if exog is None:

@@ -73,7 +73,10 @@ class SeriesReader:
         """Returns a file's series, each named by whichever of its file, ticker and column set it apart."""
         whole = self._whole(path, options)
         tickers = options.ticker if isinstance(options.ticker, list) else [options.ticker]
-        if options.ticker is None and len(whole.tickers()) > 1:
+        if options.ticker is not None:
+            # An update will look for each exactly as this file spells it.
+            tickers = [whole.spelling_of(str(ticker)) for ticker in tickers]
+        elif len(whole.tickers()) > 1:
             tickers = whole.tickers()
         columns = options.columns
         if columns is None and options.column is None and not file_name and tickers == [None]:
@@ -123,7 +126,7 @@ class SeriesReader:
         for path in self._paths:
             with errors_naming(path):
                 whole = self._whole(path, options)
-            if ticker.strip().lower() in map(str.lower, whole.tickers(is_asked_for=True)):
+            if ticker.strip() in whole.tickers(is_asked_for=True):
                 return Source(path, dataclasses.replace(options, ticker=ticker))
             if name in whole.names:
                 return Source(path, dataclasses.replace(options, column=name, ticker=None))

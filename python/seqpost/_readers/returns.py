@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from seqpost._data.calendar import dates_of
+from seqpost._data.calendar import date_text, dates_of
 from seqpost._ground.errors import InputError, one_of
 from seqpost._ground.files import checked_path
 from seqpost._ground.types import PathLike
@@ -139,6 +139,9 @@ def finished(data: Any, paths: list[Any], options: ReadingOptions) -> Any:
     start = data.attrs.pop("start", None)
     if start is not None and options.overnight != "keep":
         data = without_nights(data, start)
+    if start is not None and data.attrs["kind"] == "price" and start == start.normalize():
+        # An update needs this to see whether a return was lost between two files.
+        data.attrs["first_price"] = date_text(start)
     data.attrs["file"] = ", ".join(os.path.basename(path) for path in paths)
     data.attrs["reading"] = options.given()
     return data

@@ -106,7 +106,7 @@ class Table:
         tickers = self.columns[place]
         if ticker is None and tickers.nunique() == 1:
             return self
-        is_chosen = (tickers.str.lower() == str(ticker).strip().lower()).to_numpy(bool)
+        is_chosen = (tickers == self.spelling_of(str(ticker))).to_numpy(bool)
         if ticker is None or not is_chosen.any():
             fault = "holds several tickers" if ticker is None else f"has no ticker {ticker!r}"
             choices = ", ".join(tickers.unique())
@@ -116,6 +116,24 @@ class Table:
         table.columns[place] = table.columns[place].str.slice(0, 0)
         table.is_numeric[place] = False
         return table
+
+    def spelling_of(self, ticker: str) -> str:
+        """Returns a ticker as the file spells it, if it does so in only one way but for case.
+
+        Two spellings are two stocks if they share a date, as TPC and TpC are on some exchanges.
+        """
+        ticker, place = ticker.strip(), self._find_ticker_column(is_asked_for=True)
+        spellings = [name for name in self.tickers(True) if name.lower() == ticker.lower()]
+        if len(spellings) < 2 or place is None:
+            return spellings[0] if spellings else ticker
+        is_alike = self.columns[place].isin(spellings)
+        days = None if self.date_column is None else self.columns[self.date_column][is_alike]
+        if ticker in spellings and days is not None and days.duplicated().any():
+            return ticker
+        raise InputError(
+            f"the tickers {' and '.join(spellings)} differ only in case, and may be one stock or "
+            "several; in the file, spell them alike or give them distinct names"
+        )
 
     def tickers(self, is_asked_for: bool = False) -> list[str]:
         """Returns the tickers of a long file in the order of their first rows, or else none."""

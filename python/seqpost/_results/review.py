@@ -141,7 +141,8 @@ def with_checked_moments(fit: InnerFit) -> InnerFit:
         reports, check = moments.withhold_missing_means(reports, values, parameters)
         checks.append(check)
     if users:
-        reports, check = moments.withhold_rare_events(reports, users)
+        nse = results.estimates.log_ml.nse if results.design.settings.evidence else 0
+        reports, check = moments.withhold_rare_events(reports, users, nse)
         checks.append(check)
     results = dataclasses.replace(results, reports=reports).checked(checks)
     return dataclasses.replace(fit, results=results)

@@ -101,6 +101,11 @@ def read_index(path: PathLike) -> Index:
         return index
 
 
+def names_in(path: PathLike) -> list[Name]:
+    """Returns the names in the set that is saved here, or none if there is none."""
+    return list(read_index(path)) if (checked_path(path) / INDEX).is_file() else []
+
+
 def _matching(pattern: re.Pattern[str], name: str) -> str:
     """Returns a name from an index, which must not lead out of the set's folder."""
     if not pattern.fullmatch(name):

@@ -278,6 +278,17 @@ def test_a_small_probability_uses_all_the_weighted_draws():
     assert abs(mean - 5e-5) < 4 * nse < 5e-5
 
 
+def test_a_probability_too_small_for_a_loose_fit_to_learn_has_no_nse(returns):
+    functions = {
+        "tail": lambda p: p["beta"] > 0.99 - p["alpha"] / 2,
+        "bulk": lambda p: p["beta"] > 0.7,
+    }
+    fit = sp.sample(sp.GARCH(returns[:250], "t"), functions=functions, nse=0.03, seed=1)
+    tail, bulk = (fit.moments().loc[name] for name in functions)
+    assert 0 < tail["mean"] < 100 * fit.log_ml.nse**2 and tail["nse"] == math.inf
+    assert fit.reliable and bulk["nse"] < 0.02
+
+
 # Singular points.
 
 

@@ -30,6 +30,11 @@ _WIDEST_GAP = 4
 _FURTHEST = 6
 # A mean of values of one sign rests on about (mean / NSE)^2 draws, and fewer than this are too few.
 _FEWEST_DRAWS = 4
+# Learning stops once log ML will reach its NSE, so the proposal may be far too thin over a part of the
+# posterior whose mass is this many times that NSE squared. A smaller probability is then mostly too low.
+_UNLEARNT_PER_SQUARED_NSE = 100
+# That part is taken to have at most this mass.
+_MOST_UNLEARNT = 0.02
 # An event that n draws all miss has a probability below this many in n, with 95% confidence.
 _UNSEEN_EVENTS = 3
 # A sum of weights may differ from one by this much.
@@ -90,31 +95,39 @@ def withhold_missing_means(
 
 
 def withhold_rare_events(
-    reports: Mapping[int, Report], functions: Mapping[str, Floats]
+    reports: Mapping[int, Report], functions: Mapping[str, Floats], log_ml_nse: float
 ) -> tuple[dict[int, Report], Check]:
     """Withholds the NSE of each of the user's functions whose mean rests on too few draws.
+
+    `log_ml_nse` is that of importance sampling, or 0 if the draws are the simulator's.
 
     An indicator is judged at every date. Any other function is judged only at the last, since only
     there do the particles show that it keeps to one sign.
     """
     last, withheld = max(reports), {}
     indicators = {name: one for name, one in functions.items() if ((one == 0) | (one == 1)).all()}
+    unlearnt = min(_UNLEARNT_PER_SQUARED_NSE * log_ml_nse**2, _MOST_UNLEARNT)
     bounds = []
     for date, report in sorted(reports.items(), reverse=True):
-        found = _bounds_on_rare_events(report, functions if date == last else indicators)
+        found = _bounds_on_rare_events(report, functions if date == last else indicators, unlearnt)
         withheld[date] = _withheld(report, found)
         where = "" if date == last else f" at observation {date:,}"
         bounds += [f"{name}{where} {bound}" for name, bound in found.items()]
     warning = (
         "Too few draws fell where these functions differ from their usual value, so the NSEs of "
-        f"their means are withheld: {join_names(bounds, _MOST_NAMED)}. More particles would "
-        "narrow that. Log ML is not affected."
+        f"their means are withheld: {join_names(bounds, _MOST_NAMED)}. A smaller nse=, or more "
+        "particles, would narrow that. Log ML is not affected."
     )
     return dict(reversed(withheld.items())), Check("rare_events", last, len(bounds), 0, warning)
 
 
-def _bounds_on_rare_events(report: Report, functions: Mapping[str, Floats]) -> dict[str, str]:
-    """Returns, in words, what can be said of each mean that is within a few draws of 0 or of 1."""
+def _bounds_on_rare_events(
+    report: Report, functions: Mapping[str, Floats], unlearnt: float
+) -> dict[str, str]:
+    """Returns, in words, what can be said of each mean that is within a few draws of 0 or of 1.
+
+    So it does for a probability that is within the `unlearnt` mass of either.
+    """
     rnes = report.table[:, 3]
     efficiency = min(float(np.median(rnes[rnes > 0])), 1) if (rnes > 0).any() else 1
     bounds = {}
@@ -122,6 +135,8 @@ def _bounds_on_rare_events(report: Report, functions: Mapping[str, Floats]) -> d
         if name not in functions or not math.isfinite(nse):
             continue
         draws, reach = functions[name], math.sqrt(_FEWEST_DRAWS) * nse
+        if _is_probability(draws):
+            reach = max(reach, unlearnt)
         is_near_one = _is_probability(draws) and 1 - mean <= reach + _ROUNDING
         is_near_zero = (draws.min() >= 0 or draws.max() <= 0) and abs(mean) <= reach
         if is_near_one or is_near_zero:

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from seqpost._core import CloudRow
+from seqpost._data.calendar import date_text
 from seqpost._ground.check import warnings_of
 from seqpost._ground.errors import InputError
 from seqpost._ground.estimate import log_of_mean, standard_error
@@ -115,7 +116,21 @@ def _extend_model(model: InnerModel, new: Any, overlap: int | None) -> InnerMode
     if _names_files(new):
         own_reading = model.read_file(new)
         new = read_returns(new, **reading_options(model)) if own_reading is None else own_reading
+    _require_no_lost_return(model, new)
     return model.extended(new, overlap)
+
+
+def _require_no_lost_return(model: InnerModel, new: Any) -> None:
+    """Refuses returns that were read from prices which begin after the model's last date."""
+    first_price = getattr(new, "attrs", {}).get("first_price")
+    if first_price is None or model.dates is None:
+        return
+    last = date_text(model.dates[-1].normalize())
+    if first_price > last:
+        raise InputError(
+            f"the new prices begin on {first_price}, so the return since {last} would be lost; "
+            "give prices that include that date"
+        )
 
 
 def _names_files(new: Any) -> bool:
@@ -161,11 +176,10 @@ def _continue(job: Job, old: Results, device: Device) -> Results:
         new = _reweight(job, old, design.without_cycles(), device)
     else:
         new = _learn_and_estimate(job, old, design.without_cycles(), device)
-    # A log ML that has its NSE owes nothing to the draws whose check failed at the old end.
-    is_reliable = np.isfinite(new.estimates.log_ml.nse)
-    outdated = warnings_of(
-        c for c in old.checks if is_reliable and c.withholds and c.at == old.size
-    )
+    # A new estimate owes nothing to the old draws, so the warnings about those are out of date.
+    is_new = np.isfinite(new.estimates.log_ml.nse) and new.log_mls.keys() != old.log_mls.keys()
+    of_draws = [c for c in old.checks if c.withholds or c.name == "requested_nse"]
+    outdated = warnings_of(check for check in of_draws if is_new and check.at == old.size)
     warnings = [warning for warning in old.warnings if warning not in outdated]
     return dataclasses.replace(
         new,
