@@ -125,8 +125,8 @@ def short_dcc() -> Known:
 
 
 def short_egarch() -> Known:
-    """The paper's model at the end of its burn-in."""
-    return by_reference("egarch", sp.EGARCH(sp.datasets.sp500()[:505], 2, 3))
+    """The paper's model at the end of its burn-in. The truth is its known log ML less its log score."""
+    return sp.EGARCH(sp.datasets.sp500()[:505], 2, 3), 1639.977, 0.011
 
 
 TARGETS: dict[str, Callable[[], Known]] = {

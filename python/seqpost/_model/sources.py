@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Hashable
 from typing import Protocol
 
 from seqpost import _core
@@ -10,7 +11,7 @@ from seqpost._native.compiler import UserSource, built_in_source, shipped_kernel
 from seqpost._native.hardware import Device
 
 
-class Source(Protocol):
+class Source(Hashable, Protocol):
     """The code of a likelihood. It may export several models, each of which is an entry."""
 
     def library(self, device: Device, entry: str) -> str:

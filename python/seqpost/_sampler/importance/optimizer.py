@@ -96,7 +96,7 @@ def climb(
         replace_prior if log_prior else host_part,
     )
     peaks: dict[int, list[Peak]] = {number: [] for number in starts}
-    is_sound = np.isfinite(ends).all(axis=1)
+    is_sound = np.asarray(np.isfinite(ends).all(axis=1))
     for place in np.argsort(-ends[:, 0], kind="stable"):
         if is_sound[place]:
             end = ends[place]
