@@ -23,7 +23,7 @@ from seqpost._sampler.smc.mixtures import FOLDS
 _GROUPS = FOLDS
 _PARTICLES = 3 * _core.TILE
 # A fit takes two steps of EM, adds two components and has room for two, so it must merge a pair.
-_FIT_RULES = _core.FitRules(20, 5, 100, 0.5, 0.015, 0.05, 2, 2, 2)
+_FIT_RULES = _core.FitRules(20, 5, 100, 0, 0.5, 0.015, 0.05, 2, 2, 2)
 # A summary keeps this many of the largest weights.
 _TAIL = 20
 
