@@ -21,10 +21,15 @@ from .effort import Pilot
 from .fitting import GROUPS, fit_rules, fitted_mixtures
 from .mixture_proposal import MixtureProposal
 from .mixture_starts import MOST_POOLED, Start, find_starts
+from .optimizer import Peak
 from .weights import hill_index, log_mean, tail_length
 
 # The size of a chain's Crank-Nicolson steps.
 _LOCAL_STEP_SIZE = 0.5
+# A mode is minor, and not negligible, down to this many nats below the heaviest.
+_MINOR_NATS = 12
+# A peak is far from a component if it is this many of its SDs away, in a typical direction.
+_FAR_SDS = 5
 # So many of the last pilots show whether a fit is poor.
 _PILOTS_KEPT = 4
 # Widening costs more draws in more dimensions, so over all of them it adds at most this.
@@ -85,6 +90,7 @@ def _fit_in_rounds(
         for (number, variance), mixture in zip(variances.items(), mixtures, strict=True):
             target = lockstep.targets[number]
             mixture = _widened(mixture, target, pilots[number][-2:])
+            mixture = _with_minor_modes(mixture, starts[number].peaks, lockstep)
             proposals[number] = MixtureProposal(
                 count=target.count, mixture=mixture, variance=variance
             )
@@ -144,6 +150,30 @@ def _widened(mixture: Mixture, target: Target, pilots: list[Pilot]) -> Mixture:
 
 
 @np.errstate(all="ignore")
+def _with_minor_modes(mixture: Mixture, peaks: list[Peak], lockstep: Lockstep) -> Mixture:
+    """Gives a component to each minor mode that is far from them all.
+
+    Such a mode holds no chains and few of a fit's draws, so the fits cannot be trusted to keep it.
+    """
+    minor = search.rivals(peaks, _MINOR_NATS)[len(search.rivals(peaks)) :]
+    means, factors, far = mixture.means[0], mixture.factors[0], []
+    for peak in minor[: max(MOST_POOLED - len(means), 0)]:
+        whitened = np.linalg.solve(factors[:-1], (peak.theta - means[:-1])[..., None])
+        if (np.square(whitened).mean(axis=(1, 2)) > _FAR_SDS**2).all():
+            far.append(peak)
+    if not far:
+        return mixture
+    added = search.laplace_mixture(far, lockstep.ordering, mixture.dof)
+    # The defensive component stays last.
+    weights = np.insert(mixture.weights, -1, [lockstep.rules.least_share] * len(far), axis=1)
+    means, factors = (
+        np.concatenate([own[:, :-1], new, own[:, -1:]], axis=1)
+        for own, new in ((mixture.means, added.means), (mixture.factors, added.factors))
+    )
+    return Mixture(weights / weights.sum(), means, factors, mixture.dof)
+
+
+@np.errstate(all="ignore")
 def _unreached_mass(
     lockstep: Lockstep,
     starts: list[Start],
@@ -154,14 +184,15 @@ def _unreached_mass(
 
     The estimate is by importance sampling around the lightest of them, which a mixture would lack.
     """
-    numbers = [number for number, start in enumerate(starts) if len(start.rivals) > 1]
+    rivals = [search.rivals(start.peaks) for start in starts]
+    numbers = [number for number, own in enumerate(rivals) if len(own) > 1]
     if not numbers:
         return {}
     engine, dims = lockstep.engine, lockstep.dims
     lockstep.arrange(numbers, GROUPS, _PROBE_PARTICLES, "probe")
     probes = [
         search.laplace_mixture(
-            starts[number].rivals[-MOST_POOLED:], lockstep.ordering, proposals[number].mixture.dof
+            rivals[number][-MOST_POOLED:], lockstep.ordering, proposals[number].mixture.dof
         )
         for number in numbers
     ]

@@ -1,6 +1,5 @@
 """Finds each target's first mixture, from whatever is known of it and from the search."""
 
-import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -33,8 +32,6 @@ MOST_POOLED = 60
 _BASE_ITERATIONS = 32
 # Where no simulator runs, all rests on the climbs, which may then take this many times as many.
 _LONE_CLIMB_FACTOR = 12
-# A fit drops a component with less than this share of the mass.
-_NEGLIGIBLE_SHARE = 1e-6
 # A mixture is fitted this many times to draws that were made elsewhere.
 _FITS_TO_DRAWS = 4
 
@@ -43,8 +40,8 @@ class Start(NamedTuple):
     """What the search found of one target."""
 
     mixture: Mixture
-    # The peaks whose mass is close to the heaviest's, in order of mass.
-    rivals: list[Peak]
+    # The peaks that the climbs found, in order of mass.
+    peaks: list[Peak]
     # The simulator's own log ML, if it ran.
     simulated: Estimate | None
 
@@ -77,15 +74,14 @@ def find_starts(lockstep: Lockstep, known: Sequence[Sequence[Proposal]]) -> list
         dof = _degrees_of_freedom(target)
         if peaks[number]:
             kept = peaks[number][: search.MOST_PEAKS]
-            at_peaks = search.laplace_mixture(kept, lockstep.ordering, dof)
-            parts[number].append(_with_least_share(at_peaks, target.job.rules.least_share))
+            parts[number].append(search.laplace_mixture(kept, lockstep.ordering, dof))
         if target.job.start is not None:
             parts[number].append(_fit_to_draws(lockstep, number, target.job.start, dof))
         elif not parts[number]:
             draws = _take_rows_in_order(lockstep, target)
             parts[number].append(_fit_to_draws(lockstep, number, draws, dof))
         simulated = tempered[number].log_ml if number in tempered else None
-        starts.append(Start(_pool(parts[number], dof), search.rivals(peaks[number]), simulated))
+        starts.append(Start(_pool(parts[number], dof), peaks[number], simulated))
     return starts
 
 
@@ -103,13 +99,6 @@ def _degrees_of_freedom(target: Target) -> int:
     model, dims = target.job.model, target.job.model.prior.dims
     is_nearly_normal = model.has_one_peak() and target.count >= 10 * dims
     return 30 + dims if is_nearly_normal else max(target.job.rules.least_dof, dims - 6)
-
-
-def _with_least_share(mixture: Mixture, least: float) -> Mixture:
-    """Gives each minor mode some draws, since the first fit would drop one that had none."""
-    weights = mixture.weights
-    raised = np.where(weights > _NEGLIGIBLE_SHARE, np.maximum(weights, least), weights)
-    return dataclasses.replace(mixture, weights=raised)
 
 
 def _without_defence(mixture: Mixture) -> Mixture:

@@ -64,13 +64,13 @@ def _share_by_size(job: Job) -> float:
     return max(min(relative_size(job), 4), job.rules.search_floor)
 
 
-def rivals(peaks: list[Peak]) -> list[Peak]:
-    """Returns the rivals among peaks that are in order of mass.
+def rivals(peaks: list[Peak], nats: float = _RIVAL_NATS) -> list[Peak]:
+    """Returns the peaks within so many nats of the heaviest, of some that are in order of mass.
 
     A climb that was still rising may be on its way to another's peak, so it does not count.
     """
     reached = [peak for peak in peaks if peak.gain <= _LEAST_GAIN]
-    return [peak for peak in reached if peak.log_mass > reached[0].log_mass - _RIVAL_NATS]
+    return [peak for peak in reached if peak.log_mass > reached[0].log_mass - nats]
 
 
 def laplace_mixture(peaks: list[Peak], ordering: Ordering, dof: int) -> Mixture:
