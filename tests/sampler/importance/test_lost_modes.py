@@ -153,3 +153,16 @@ def test_a_minor_mode_outlasts_the_fitting(share):
     assert (fit._results.design.proposals[-1].mixture.means < -4.5).any()
     # The kept particles resolve no probability finer than one particle's weight.
     assert_mean(fit, "minor", share, slack=1 / fit.theta[..., 0].size)
+
+
+def test_several_minor_modes_outlast_the_fitting():
+    centres, shares = np.array([5.0, -5.0, 0.0, -10.0]), np.array([1 - 3e-4, 1e-4, 1e-4, 1e-4])
+
+    def log_density(p, start, stop):
+        terms = log_normal(p["x"][..., None], centres, 0.01) + np.log(shares)
+        return np.logaddexp.reduce(terms, axis=-1)
+
+    fit = sp.sample(sp.PythonModel({"x": stats.norm(0, 10)}, 1, log_density), seed=1)
+    means = fit._results.design.proposals[-1].mixture.means.ravel()
+    assert (abs(means[:, None] - centres).min(axis=0) < 0.1).all()
+    assert_estimates(fit.log_ml, np.log(shares @ stats.norm(0, np.hypot(10, 0.01)).pdf(centres)))

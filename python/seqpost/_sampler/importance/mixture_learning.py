@@ -165,10 +165,13 @@ def _with_minor_modes(mixture: Mixture, peaks: list[Peak], lockstep: Lockstep) -
         return mixture
     added = search.laplace_mixture(far, lockstep.ordering, mixture.dof)
     # The defensive component stays last.
-    weights = np.insert(mixture.weights, -1, [lockstep.rules.least_share] * len(far), axis=1)
-    means, factors = (
+    weights, means, factors = (
         np.concatenate([own[:, :-1], new, own[:, -1:]], axis=1)
-        for own, new in ((mixture.means, added.means), (mixture.factors, added.factors))
+        for own, new in (
+            (mixture.weights, np.full_like(added.weights, lockstep.rules.least_share)),
+            (mixture.means, added.means),
+            (mixture.factors, added.factors),
+        )
     )
     return Mixture(weights / weights.sum(), means, factors, mixture.dof)
 
