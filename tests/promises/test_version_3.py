@@ -66,7 +66,7 @@ def test_a_fit_has_the_model_that_it_had_and_goes_on(name):
     else:
         assert_estimates(replayed.log_ml, fit.log_ml.value, fit.log_ml.nse, largest_nse=0.2)
     updated = fit.update(new)
-    afresh = sp.sample(updated.model, **LARGER)
+    afresh = sp.sample(updated.model, groups=16, particles=256, seed=2)
     assert updated.model.size == fit.model.size + LONGER - (54 if name == "updated" else SIZE)
     assert_estimates(afresh.log_ml, updated.log_ml.value, updated.log_ml.nse)
 

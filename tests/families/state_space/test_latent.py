@@ -122,7 +122,7 @@ def test_everything_agrees_with_the_kalman_filter(fit):
         largest_nse=0.2,
     )
     np.testing.assert_allclose(record["pit"], expected["pit"], atol=0.03)
-    ahead, truth = fit.forecast(40), exact.forecast(40)
+    ahead, truth = fit.forecast(40, paths=64), exact.forecast(40)
     assert_within(
         ahead["q0.95"], ahead["q0.95_nse"], truth["q0.95"], 16, truth["q0.95_nse"], largest_nse=0.2
     )

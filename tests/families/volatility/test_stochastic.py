@@ -6,7 +6,7 @@ import pytest
 import seqpost as sp
 from known_parameters import fit_at
 from scipy import special, stats
-from support import assert_estimates
+from support import assert_estimates, assert_within
 
 
 def by_quadrature(y, mu, phi, sigma, nu=None, rho=0.0):
@@ -67,17 +67,19 @@ def test_a_coarse_grid_does_not_explain_a_crash_as_a_jump():
 @pytest.mark.slow
 def test_log_ml_is_corrected_for_a_grid_that_errs_only_in_the_tail():
     y, settings = 100 * sp.datasets.sp500()["2007"].to_numpy()[:120], sp.Settings(tempering="power")
-    size = {"groups": 16, "particles": 256, "seed": 1}
-    coarse, fine = (
-        sp.sample(sp.StochasticVolatility(y, mean=False, points=points), settings, nse=nse, **size)
-        for points, nse in ((24, 6e-4), (64, 2e-3))
-    )
-    theta = coarse.theta.reshape(-1, 3)
-    gaps = fine.model.log_likelihood(theta) - coarse.model.log_likelihood(theta)
-    error, nse = np.log(np.exp(gaps).mean()), np.hypot(coarse.log_ml.nse, fine.log_ml.nse)
+    size = {"groups": 16, "particles": 256, "nse": 2e-3}
+    coarse, fine = (sp.StochasticVolatility(y, mean=False, points=points) for points in (24, 64))
+    truth = sp.sample(fine, settings, seed=1, **size).log_ml
+    # A fit measures the grid's error at a fixed number of draws, so only more fits sharpen the test.
+    fits = [sp.sample(coarse, settings, seed=seed, **size) for seed in range(1, 7)]
+    theta = fits[0].theta.reshape(-1, 3)
+    gaps = fine.log_likelihood(theta) - coarse.log_likelihood(theta)
+    error = np.log(np.exp(gaps).mean())
     assert np.median(abs(gaps)) < abs(error) / 4
-    assert_estimates(coarse.log_ml, fine.log_ml.value, fine.log_ml.nse)
-    assert nse < abs(error) / 2
+    value = np.mean([fit.log_ml.value for fit in fits])
+    nse = np.linalg.norm([fit.log_ml.nse for fit in fits]) / len(fits)
+    assert_within(value, nse, truth.value, 16, truth.nse, largest_nse=abs(error) / 3)
+    assert abs(value - truth.value) < abs(error) / 2
 
 
 @pytest.mark.slow
