@@ -59,6 +59,7 @@ def counting() -> Iterator[Callable[[], Counts]]:
             "blocking_calls": ledger.blocking_calls,
             "engines": ledger.engines,
             "bus_mb": ledger.bus_bytes / 1e6,
+            "arrays_mb": ledger.most_bytes / 1e6,
             "host_seconds": round(time.perf_counter() - started - ledger.device_seconds, 3),
         }
 

@@ -71,10 +71,12 @@ def likelihood(folder: Path) -> None:
         seconds = harness.race({"own": lambda: model.log_likelihood(many, threads=1)}, 3)[
             "own"
         ] / len(many)
-    sizes = model._inner.kernel.sizes
-    # Chandrasekhar's recursions move the mean and a change for each series, and pass each by each.
-    series = len(model._inner.outcomes)
-    counted = 160 * sizes.filtered * ((series + 1) * sizes.lagged + 2 * series**2 + series)
+    kernel = model._inner.kernel
+    lagged, series, full = kernel.sizes.lagged, kernel.sizes.series, kernel.full_rows
+    # Its wide start rules out Chandrasekhar's recursions. So each row moves the mean and the full
+    # rows' part of the covariance, and then takes the series from the lagged variables' part.
+    in_a_row = lagged * (kernel.sizes.filtered + full * lagged + full * (full + 1) / 2)
+    counted = 160 * (in_a_row + series * lagged * (lagged + 1) / 2)
     print(
         f"Dynare under Octave {1e3 * peer['seconds']:.1f} ms, seqpost {1e3 * seconds:.3f} ms: "
         f"{peer['seconds'] / seconds:.0f} times. They differ by {gap:.1g}."
@@ -98,8 +100,17 @@ def determinacy(folder: Path) -> None:
 
 
 def examples(folder: Path) -> None:
+    _compare_responses(sorted(dynare_peer.EXAMPLES.glob("*.mod")))
+
+
+def files(folder: Path) -> None:
+    """Every .mod file under --data, such as those of the Macroeconomic Model Data Base."""
+    _compare_responses(sorted(folder.rglob("*.mod")))
+
+
+def _compare_responses(paths: list[Path]) -> None:
     """Dynare is asked for first order, whatever the file says."""
-    for path in sorted(dynare_peer.EXAMPLES.glob("*.mod")):
+    for path in paths:
         try:
             with warnings.catch_warnings(action="ignore"):
                 own = sp.DSGE(path).impulse_responses(19)["median"]
@@ -109,8 +120,9 @@ def examples(folder: Path) -> None:
         head = re.split(
             r"(?m)^\s*(?:stoch_simul|estimated_params)", path.read_text(errors="replace")
         )[0]
-        text = f"{head}\nsteady(tolf=1e-12, maxit=200);\nstoch_simul(order=1, irf=20, nomoments"
-        text += ", loglinear);" if "loglinear" in path.read_text() else ");"
+        text = f"// --+ options: nostrict +--\n{head}\nsteady(tolf=1e-12, maxit=200);\n"
+        text += "stoch_simul(order=1, irf=20, nomoments"
+        text += ", loglinear);" if "loglinear" in path.read_text(errors="replace") else ");"
         peer = dynare_peer.run(path, text, "answer = oo_.irfs")
         pairs = [
             (own[key].to_numpy(), peer.get(f"{key[1]}_{key[0]}"))
@@ -125,4 +137,4 @@ def examples(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    harness.run_parts(__doc__, fits, determinacy, examples, likelihood)
+    harness.run_parts(__doc__, fits, determinacy, examples, files, likelihood)

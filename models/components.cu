@@ -9,7 +9,7 @@ template <class T, int Level, int Trend, int Period, int AR, int X>
 struct Structure {
   static constexpr int kSeason = Level + Trend, kCycle = kSeason + (Period ? Period - 1 : 0);
   static constexpr int M = kCycle + AR, kPartials = 1 + kSeason + (Period > 0) + (AR > 0);
-  static constexpr int kB = kPartials + AR + !Level, states = M, series = 1;
+  static constexpr int kB = kPartials + AR + !Level, states = M, series = 1, held = 0;
   static constexpr bool starts_earlier = true;
 
   sp::Parameters<T> p;
@@ -34,15 +34,19 @@ struct Structure {
     SP_UNROLL for (int k = 0; k < AR; ++k) autocovariance[k] *= noise[kPartials - 1] / unexplained;
   }
 
+  SP_FN void add_variances(T* covariance) const {
+    SP_UNROLL for (int i = 0; i < kSeason + (Period > 0); ++i) covariance[i * (M + 1)] +=
+        noise[1 + i];
+    if constexpr (AR > 0) covariance[kCycle * (M + 1)] += noise[kPartials - 1];
+  }
+
   // The transition and the design are only sums and shifts, so neither is stored.
   struct Now {
     const Structure &transition, &design;
     sp::Row<T> row;
 
     SP_FN void add_noise(T* covariance) const {
-      SP_UNROLL for (int i = 0; i < kSeason + (Period > 0); ++i) covariance[i * (M + 1)] +=
-          design.noise[1 + i];
-      if constexpr (AR > 0) covariance[kCycle * (M + 1)] += design.noise[kPartials - 1];
+      sp::once<T>([&]() SP_LAMBDA { design.add_variances(covariance); });
     }
     SP_FN void add_intercept(T*) const {}
     SP_FN T variance(int) const { return design.noise[0]; }
@@ -60,29 +64,30 @@ struct Structure {
 
   // The law after the rows of the diffuse start, whose diffuse part is the same for every particle.
   SP_FN void begin(T* mean, T* covariance, T*) const {
-    for (int i = 0; i < AR * AR; ++i) {
+    sp::for_each<T, sp::kUnrolled>(AR * AR, [&](int i) SP_LAMBDA {
       const int a = i / (AR + !AR), b = i % (AR + !AR);
       covariance[(kCycle + a) * M + kCycle + b] = autocovariance[a > b ? a - b : b - a];
-    }
+    });
     SP_NO_UNROLL for (int at = 0; at < constants.size(); at += 3 + X + M) {
       const Now now{*this, *this, constants.from(at)};
       const sp::Row<T> diffuse = constants.from(at + 2 + X);
       sp::kalman::predict<M>(now, mean, covariance);
       if (now.row.scalar(1) == 0) continue;
-      const auto next = sp::kalman::forecast<M>(now, 0, mean, covariance);
+      sp::Scratch<T, M> gain, share;
+      const auto next = sp::kalman::forecast<M>(now, 0, mean, covariance, gain.data());
       if (diffuse.scalar(0) == 0) {
         sp::kalman::absorb<M>(mean, covariance, next.gain, 1 / next.variance,
                               now.row[0] - next.mean);
         continue;
       }
-      T share[M];
-      for (int i = 0; i < M; ++i) share[i] = diffuse[1 + i] / diffuse[0];
-      sp::kalman::absorb_diffuse<M>(mean, covariance, next, share, now.row[0] - next.mean);
+      sp::for_each<T, sp::kUnrolled>(
+          M, [&](int i) SP_LAMBDA { share[i] = diffuse[1 + i] / diffuse[0]; });
+      sp::kalman::absorb_diffuse<M>(mean, covariance, next, share.data(), now.row[0] - next.mean);
     }
   }
 
   // In place, on a vector whose entries are `step` apart.
-  SP_FN void apply(T* v, int step = 1) const {
+  SP_FN void move(T* v, int step) const {
     if constexpr (Trend) v[0] += v[step];
     if constexpr (Period > 0) {
       T sum = v[kSeason * step];
@@ -102,10 +107,14 @@ struct Structure {
     }
   }
 
+  SP_FN void apply(T* v) const {
+    sp::once<T>([&]() SP_LAMBDA { move(v, 1); });
+  }
+
   SP_FN void sandwich(T* covariance) const {
     sp::kalman::mirror<M>(covariance);
-    for (int i = 0; i < M; ++i) apply(covariance + i * M);
-    for (int i = 0; i < M; ++i) apply(covariance + i, M);
+    sp::for_each<T, sp::kUnrolled>(M, [&](int i) SP_LAMBDA { move(covariance + i * M, 1); });
+    sp::for_each<T, sp::kUnrolled>(M, [&](int i) SP_LAMBDA { move(covariance + i, M); });
   }
 
   template <class Visit>

@@ -16,6 +16,10 @@ struct Var : sp::Stateless {
   using Real = typename T::Real;
   static constexpr int interleave = 1, K = M - N, kSpacing = 8;
   static constexpr bool has_closed_form = true;
+  // The matrix that is factored is stored by columns. An odd height spreads them over the banks of
+  // a GPU's shared memory.
+  static constexpr int kHeight = (Loose + kSpacing + M) | 1;
+  static constexpr sp::Room room = {M * (kHeight + 1), M * (kHeight + 1)};
 
   sp::Parameters<T> p;
   sp::Constants<T> k;
@@ -58,7 +62,9 @@ struct Var : sp::Stateless {
   // Of the dummies and the first `count` rows. It is one QR factorisation, of the prior's diagonal
   // above them all, since normal equations would lose too many digits on series in levels.
   SP_LARGE_FN Evidence evidence(int count) const {
-    SP_SCRATCH T work[M][Loose + kSpacing + M], sizes[M];
+    sp::Scratch<T, M * kHeight> columns;
+    sp::Scratch<T, M> sizes;
+    const auto work = reinterpret_cast<T(*)[kHeight]>(columns.data());
     const Real *dummies = k.data() + 6 + M, *data = dummies + (N + 1) * M,
                *factors = data + size * M;
     const int stored = count >= burst ? burst : count / kSpacing * kSpacing;
@@ -67,7 +73,7 @@ struct Var : sp::Stateless {
     int rows = 0;
     T total = 0, shock = 0;
     const auto append = [&](const Real* row, const T& weight) SP_LAMBDA {
-      SP_NO_UNROLL for (int m = 0; m < M; ++m) work[m][rows] = weight * row[m];
+      sp::for_each<T>(M, [&](int m) SP_LAMBDA { work[m][rows] = weight * row[m]; });
       ++rows;
     };
     SP_NO_UNROLL for (int i = 0; i < N * sums; ++i) append(dummies + i * M, 1 / p[1]);
@@ -80,11 +86,11 @@ struct Var : sp::Stateless {
       total -= N * sp::log(shock);
     }
     const int triangle = stored < M ? stored : M;
-    SP_NO_UNROLL for (int m = 0; m < M; ++m) {
+    sp::for_each<T>(M, [&](int m) SP_LAMBDA {
       SP_NO_UNROLL for (int i = 0; i < triangle; ++i) work[m][rows + i] = factor[m * M + i];
       sizes[m] = 0;
       SP_NO_UNROLL for (int i = 0; i < rows + triangle; ++i) sizes[m] += sp::square(work[m][i]);
-    }
+    });
 
     const int observations = N * sums + initial + count, dof = N + 2;
     const T tightness = 1 / sp::square(p[0]);
@@ -108,15 +114,15 @@ struct Var : sp::Stateless {
   }
 
   // Householder's step on column j, whose first `rows` lie under a pivot with this square. Returns
-  // the square of R's diagonal there. Four columns share each load of the reflection.
-  static SP_FN T reflect(T (*work)[Loose + kSpacing + M], int j, int rows, const T& prior) {
-    constexpr int kTogether = 4;
+  // the square of R's diagonal there. On a CPU, four columns share each load of the reflection.
+  static SP_FN T reflect(T (*work)[kHeight], int j, int rows, const T& prior) {
+    constexpr int kTogether = sp::kHasTeam<T> ? 1 : 4;
     const T* x = work[j];
-    T squared = prior;
-    SP_NO_UNROLL for (int i = 0; i < rows; ++i) squared += x[i] * x[i];
+    const T squared = prior + sp::sum_of<T>(rows, [&](int i) SP_LAMBDA { return x[i] * x[i]; });
     const T scale = 1 / (squared + sp::sqrt(squared * prior));
     // The last set is filled up with repeats, which change nothing.
-    SP_NO_UNROLL for (int m = j + 1; m < M; m += kTogether) {
+    sp::for_each<T>((M - j - 2 + kTogether) / kTogether, [&](int set) SP_LAMBDA {
+      const int m = j + 1 + set * kTogether;
       T* columns[kTogether];
       T sums[kTogether];
       SP_UNROLL for (int c = 0; c < kTogether; ++c) columns[c] = work[m + c < M ? m + c : m],
@@ -129,7 +135,7 @@ struct Var : sp::Stateless {
         const T own = x[i];
         SP_UNROLL for (int c = 0; c < kTogether; ++c) columns[c][i] -= own * sums[c];
       }
-    }
+    });
     return squared;
   }
 };

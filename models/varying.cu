@@ -6,7 +6,7 @@
 
 template <class T, int K>
 struct Walks {
-  static constexpr int states = K, series = 1;
+  static constexpr int states = K, series = 1, held = 0;
 
   sp::Constants<T> k;
   T noise, steps[K];
@@ -37,7 +37,8 @@ struct Walks {
     const Walks& walks;
 
     SP_FN void add_noise(T* covariance) const {
-      for (int j = 0; j < K; ++j) covariance[j * (K + 1)] += walks.steps[j];
+      sp::for_each<T, sp::kUnrolled>(
+          K, [&](int j) SP_LAMBDA { covariance[j * (K + 1)] += walks.steps[j]; });
     }
     SP_FN void add_intercept(T*) const {}
     SP_FN T variance(int) const { return walks.noise; }
@@ -50,8 +51,9 @@ struct Walks {
   }
 
   SP_FN void begin(T* mean, T* covariance, T*) const {
-    for (int j = 0; j < K; ++j)
+    sp::for_each<T, sp::kUnrolled>(K, [&](int j) SP_LAMBDA {
       mean[j] = k[3 * j], covariance[j * (K + 1)] = sp::square(k[3 * j + 1]);
+    });
   }
 };
 

@@ -34,6 +34,8 @@ FRAME = pd.DataFrame(
 )
 SERIES = pd.DataFrame(_NOISE[2:].T, columns=["a", "b", "c"])
 RETURNS = SERIES / 100
+# Many series, for the models that are large enough to have teams of threads.
+WIDE = pd.DataFrame(np.random.default_rng(1).normal(size=(27, 7)), columns=list("abcdefg"))
 
 _MOD_FILE = """
 var a z; varexo e u; parameters rho;
@@ -43,6 +45,20 @@ initval; z = 1; end;
 shocks; var e; stderr 1; var u; stderr 0.5; end;
 estimated_params; rho, beta_pdf, 0.5, 0.2; stderr e, inv_gamma_pdf, 1, 1; end;
 varobs a;
+estimation(order=1);
+"""
+_LARGE_MOD_FILE = """
+var a b y r k z g; varexo e u; parameters rho;
+rho = 0.5;
+model;
+log(z) = rho * log(z(-1)) + e; g = 0.4 * g(-1) + 0.2 * g(-2) + u;
+y = 0.5 * y(+1) + 0.2 * y(-1) - 0.3 * r + log(z) + g + 0.1 * k(-1);
+r = 0.5 * r(-1) + 0.5 * y; k = 0.8 * k(-1) + 0.1 * y; a = y - y(-1); b = r + g;
+end;
+initval; z = 1.1; end;
+shocks; var e; stderr 1; var u; stderr 0.5; end;
+estimated_params; rho, beta_pdf, 0.5, 0.2; stderr e, inv_gamma_pdf, 1, 1; end;
+varobs a b;
 estimation(order=1);
 """
 
@@ -73,6 +89,20 @@ def _state_space(start: str, kind: str) -> sp.Model:
     return hidden_models.scaled(system, SERIES[["a", "b"]].to_numpy(), start)
 
 
+def large_state_space(states: int, start: str, kind: str = "dense", gaps: bool = True) -> sp.Model:
+    y = WIDE[["a", "b"]].to_numpy()[:6].copy()
+    if gaps:
+        y[2, 0] = y[4] = np.nan
+    return hidden_models.scaled(hidden_models.random_system(states, 2, 0, kind), y, start)
+
+
+def large_dsge(**options: Any) -> sp.Model:
+    """Its three exogenous processes make the transition partly sparse."""
+    with tempfile.TemporaryDirectory() as folder:
+        (path := Path(folder, "large.mod")).write_text(_LARGE_MOD_FILE)
+        return sp.DSGE(path, WIDE[["a", "b"]][:6], **options)
+
+
 def _registered(name: str, path: str, prior: dict[str, Any], **options: Any) -> sp.Model:
     return sp.register_model(name, ROOT / path, prior=prior, **options)(SERIES.a)
 
@@ -98,6 +128,10 @@ FAMILIES: dict[str, Callable[[], sp.Model]] = {
     ),
     "dcc": lambda: sp.DCC(RETURNS),
     "var": lambda: sp.VAR(SERIES[["a", "b"]], 1),
+    "dsge, in teams": lambda: large_dsge(lik_init=2),
+    "state space, in teams": lambda: large_state_space(12, "stationary"),
+    "dcc, in teams": lambda: sp.DCC(WIDE / 100, asymmetric=True),
+    "var, in teams": lambda: sp.VAR(SERIES[:14], 3),
     "gjr, t": lambda: sp.GARCH(RETURNS.a, "t", asymmetric=True),
     "gjr, skew t": lambda: sp.GARCH(RETURNS.a, "skew_t", asymmetric=True),
     "stochastic volatility": lambda: sp.StochasticVolatility(RETURNS.a),

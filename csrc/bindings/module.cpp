@@ -70,6 +70,7 @@ void bind_names(py::module_& m) {
       .SP_VALUE(Family, flat).SP_VALUE(Family, normal).SP_VALUE(Family, student_t)
       .SP_VALUE(Family, laplace).SP_VALUE(Family, lognormal).SP_VALUE(Family, gamma)
       .SP_VALUE(Family, inverse_gamma).SP_VALUE(Family, beta)
+      .SP_VALUE(Family, generalised_gamma).SP_VALUE(Family, beta_at_value)
       .SP_VALUE(Family, multivariate_normal).SP_VALUE(Family, dirichlet)
       .SP_VALUE(Family, shifted).SP_VALUE(Family, ordered).SP_VALUE(Family, correlation)
       .SP_VALUE(Family, covariance).SP_VALUE(Family, correlated).finalize();
@@ -123,8 +124,10 @@ void bind_devices(py::module_& m) {
   m.def("vector_levels", &sp::cpu::vector_levels);
   m.def("describe_model", [](const std::string& file, const std::string& name) {
     const auto info = sp::cpu::describe_model(file, name);
-    return py::make_tuple(info.states, info.functions, bool(info.has_cdf), bool(info.has_simulate),
-                          info.outcomes);
+    return py::make_tuple(
+        info.states, info.functions, bool(info.has_cdf), bool(info.has_simulate), info.outcomes,
+        py::make_tuple(bool(info.has_closed_form), bool(info.converts_state), info.usual_room,
+                       info.most_room, bool(info.has_team_gradient)));
   });
   m.def("cuda_toolkit_version", [] { return SEQPOST_CUDA_VERSION; });
   m.def("cuda_driver_version", &sp::cuda::driver_version, NoGil());
@@ -146,6 +149,7 @@ void bind_devices(py::module_& m) {
       .def_readonly("launches", &Ledger::launches)
       .def_readonly("blocking_calls", &Ledger::blocking_calls)
       .def_readonly("bus_bytes", &Ledger::bus_bytes)
+      .def_readonly("most_bytes", &Ledger::most_bytes)
       .def_readonly("device_seconds", &Ledger::device_seconds)
       .def_readonly("depth_by_threads", &Ledger::depth_by_threads)
       .def_readonly("kernels", &Ledger::kernels);
@@ -168,6 +172,12 @@ void bind_engine(py::module_& m) {
              const py::gil_scoped_release released;
              engine.model().load(file, name);
              engine.model().set_data(rows.data(), size, columns, constants);
+           })
+      .def("set_kernel_shape",
+           [](Engine& engine, bool has_closed_form, bool converts_state, int usual_room,
+              int most_room, bool has_team_gradient) {
+             engine.model().set_shape(
+                 {has_closed_form, converts_state, usual_room, most_room, has_team_gradient});
            })
       .def("set_filter",
            [](Engine& engine, int particles, int values, int history, int paths, bool is_probe) {
@@ -289,6 +299,11 @@ void bind_engine(py::module_& m) {
            [](Engine& engine, Array array, int count) {
              return reduced({engine.shape().groups, kMomentColumns},
                             [&] { return engine.moments(array, count); });
+           })
+      .def("weighted_moments",
+           [](Engine& engine) {
+             return reduced({engine.shape().groups, kMomentColumns},
+                            [&] { return engine.weighted_moments(); });
            })
       .def("evaluate", &Engine::evaluate, NoGil())
       .def("mutate",

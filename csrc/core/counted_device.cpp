@@ -31,10 +31,16 @@ class CountedDevice final : public Device {
   // Copies that are still queued are waited for, and then the pinned memory is freed.
   ~CountedDevice() override { ledger_->blocking_calls += (staged_ > 0) + has_pinned_memory_; }
 
-  void* allocate(std::size_t bytes) override { return inner_->allocate(bytes); }
+  void* allocate(std::size_t bytes) override {
+    void* memory = inner_->allocate(bytes);
+    ledger_->held_bytes += sizes_[memory] = bytes;
+    ledger_->most_bytes = std::max(ledger_->most_bytes, ledger_->held_bytes);
+    return memory;
+  }
 
   void release(void* memory) noexcept override {
     ++ledger_->blocking_calls;
+    ledger_->held_bytes -= sizes_[memory];
     inner_->release(memory);
   }
 
@@ -79,7 +85,8 @@ class CountedDevice final : public Device {
     ++ledger_->launches;
     ledger_->kernels.insert(names_.at(kernel));
     if (grid.rows) {
-      const std::int64_t turns = (grid.items + grid.blocks() - 1) / grid.blocks();
+      const std::int64_t turns =
+          (grid.items * grid.blocks_per_item + grid.blocks() - 1) / grid.blocks();
       ledger_->depth_by_threads[grid.blocks() * grid.threads] += grid.rows * turns;
     }
     inner_->launch(kernel, grid, args, poll);
@@ -106,6 +113,7 @@ class CountedDevice final : public Device {
   }
 
   bool is_gpu() const override { return true; }
+  int width() const override { return kGpuWidth; }
 
  private:
   void note_wait() {
@@ -117,6 +125,7 @@ class CountedDevice final : public Device {
   std::unique_ptr<Device> inner_;
   std::shared_ptr<Ledger> ledger_;
   std::map<void*, std::string> names_;
+  std::map<void*, std::size_t> sizes_;
   std::size_t staged_ = 0;
   bool has_pinned_memory_ = false, is_clock_queued_ = false;
   double nominal_seconds_ = 0;

@@ -16,6 +16,8 @@ struct Ledger {
   std::int64_t blocking_calls = 0;
   // Copied between the host and the device, in either direction.
   std::int64_t bus_bytes = 0;
+  // The device's memory that is allocated now, and the most that ever was.
+  std::int64_t held_bytes = 0, most_bytes = 0;
   // Spent inside the device's own calls. On a CPU, that is the work which a GPU would take over.
   double device_seconds = 0;
   // The rows that one thread walks, summed over the launches that have so many threads.

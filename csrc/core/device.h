@@ -27,9 +27,14 @@ struct Grid {
   int rows = 0;
   // For a kernel whose CUDA blocks each take one item after another, the most blocks to launch.
   std::int64_t most_blocks = INT64_MAX;
+  // A CPU's item is a tile even where a GPU gives each of the tile's particles a block.
+  int blocks_per_item = 1;
 
-  std::int64_t blocks() const { return std::min(items, most_blocks); }
+  std::int64_t blocks() const { return std::min(items * blocks_per_item, most_blocks); }
 };
+
+// The largest cards hold about so many blocks of a tile each.
+constexpr int kGpuWidth = 4096;
 
 // A GPU queues uploads through this much pinned memory. One that does not fit makes the host wait.
 constexpr std::size_t kStagingBytes = 1 << 20;
@@ -56,6 +61,8 @@ class Device {
 
   // Whether kernels work in device arrays, having no stack to speak of.
   virtual bool is_gpu() const = 0;
+  // How many work items it takes to occupy the device.
+  virtual int width() const = 0;
 };
 
 // An array on a device. It only ever grows, and loses its contents when it does.

@@ -369,6 +369,12 @@ std::vector<double> Engine::reduce_moments(MomentArgs args, int rows) {
   return fetch_results(items * kMomentColumns);
 }
 
+std::vector<double> Engine::weighted_moments() {
+  const double* values = place(Array::natural, 0, shape_.naturals).as_doubles();
+  return reduce_moments({layout_, values, values, nullptr, nullptr, single(kLogWeights)},
+                        shape_.naturals);
+}
+
 std::vector<double> Engine::moments(Array array, int count) {
   const Place from = place(array, 0, count);
   require(from.item_bytes == sizeof(double) && count > 0, "moments need double-precision rows");

@@ -195,6 +195,8 @@ class Engine {
   void propose_search(int leapfrog_steps, int count, std::uint32_t step, const OnHost& on_host);
 
   std::vector<double> moments(Array array, int count);
+  // Of the natural parameters, under the particles' weights. See MomentArgs.
+  std::vector<double> weighted_moments();
   // [folds][side][side], about each fold's centre.
   std::vector<double> scatter(const std::vector<double>& centres, int folds);
   int scatter_side() const { return (shape_.dims / kScatterSide + 1) * kScatterSide; }

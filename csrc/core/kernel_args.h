@@ -46,6 +46,9 @@ enum class Family : int {
   gamma,
   inverse_gamma,
   beta,
+  // These two are written in the natural value, so they also serve between any bounds.
+  generalised_gamma,  // u^(a b - 1) exp(-u^b)
+  beta_at_value,
   multivariate_normal,
   dirichlet,
   // The rest have no coordinates of their own, and act on natural rows that are set already.
@@ -289,6 +292,9 @@ struct MomentArgs {
   const double* others;
   const double* bounds;  // [rows][2] to clip to, or null
   double* out;
+  // If given, the columns are the weighted mean and variance of `values`, and then the log of the
+  // sum of the weights.
+  const double* log_weights = nullptr;
 };
 
 // A step's row of tallies is its size, and then the moments of its acceptance and of `tested` rows.
@@ -345,13 +351,15 @@ struct ResampleArgs {
   Slabs slabs;
 };
 
-// Adds up the results of a model's slices of observations.
+// Adds up the results of a model's slices of observations. Each row of `out` is the sum of a
+// segment of the rows of `parts`.
 struct SliceSumArgs {
-  Layout layout;
   const double* parts;
   double* out;
-  std::int64_t part_stride;
-  int slices;
+  const int* starts;  // of each segment, and then the end of the last; or null if there is one
+  std::int64_t part_stride, out_stride;
+  int tiles;
+  int rows;         // of that one segment
   bool accumulate;  // add to `out`
 };
 

@@ -8,21 +8,21 @@ namespace {
 
 // A tenth of what a desktop display's watchdog allows a kernel.
 constexpr double kLaunchSeconds = 0.2;
+// Where the bits depend on a launch's length, that is fixed and not timed.
+constexpr int kFixedGpuRows = 256, kFixedCpuRows = 1024;
 // A GPU's particle filters share 256 MB.
 constexpr std::int64_t kFilterWords = 1 << 25;
-// The four limits on slices that follow are judgements, and none has been timed on a card.
-// With more particles than this, the likelihood is not sliced.
-constexpr std::int64_t kMostSlicedParticles = 8192;
-// Nor is one of fewer observations than this, since slices take a further launch.
+// The limits on teams and slices that follow are judgements, and none has been timed on a card.
+// The teams that are launched together share 1 GB.
+constexpr std::int64_t kTeamWords = 1 << 27;
+// Every card gives a block 48 KB of shared memory, of which a team needs a little for itself.
+constexpr int kMostSharedWords = abi::kStageBytes / sizeof(double) - abi::kMostTeamThreads - 8;
+// A team has a thread for about so many of the numbers that it works on.
+constexpr int kWordsPerThread = 32;
+// A likelihood of no more observations than this is not sliced, since that takes a further launch.
 constexpr int kFewestSlicedRows = 4 * abi::kSpan;
-// A sliced launch of the likelihood has at most about as many threads as the largest cards hold.
-constexpr std::int64_t kSlicedThreads = 1 << 18;
-// Each slice of a gradient sets up the model again, which so many observations should outweigh.
-constexpr int kGradientSliceRows = 256;
-// The slices of a gradient that are launched together share 256 MB.
-constexpr std::int64_t kGradientSliceWords = 1 << 25;
-
-int slices_of(int rows, int slice_rows) { return (rows + slice_rows - 1) / slice_rows; }
+// A sliced launch of the likelihood has at most so many spans, over all its particles.
+constexpr std::int64_t kMostSlicedSpans = 1 << 21;
 
 // Each launch unpacks the parameters again, which may be dear, and a CPU has no watchdog.
 double fewest_spans(const Device& device) { return device.is_gpu() ? 1 : 16; }
@@ -61,6 +61,11 @@ void ModelRunner::load(const std::string& file, const std::string& name) {
   simulate_ = device_.kernel(file, prefix + "_simulate");
 }
 
+void ModelRunner::set_shape(const KernelShape& shape) {
+  shape_ = shape;
+  if (shape.converts_state) launch_rows_ = device_.is_gpu() ? kFixedGpuRows : kFixedCpuRows;
+}
+
 void ModelRunner::resize(const Layout& layout) {
   layout_ = layout;
   plan_launches();
@@ -87,6 +92,7 @@ void ModelRunner::set_data(const double* rows, int size, int columns,
     throw DeviceError("an observation of " + std::to_string(columns) +
                       " values does not fit in a GPU's shared memory; use device=\"cpu\"");
   }
+  segments_.count = -1;
   size_ = size;
   columns_ = columns;
   constant_count_ = int(constants.size());
@@ -137,14 +143,33 @@ void ModelRunner::launch(void* kernel, abi::ModelArgs args, bool narrow) {
     Grid grid{slots(), kTile, 0, args.count};
     if (device_.is_gpu()) {
       grid.most_blocks = std::max<std::int64_t>(kFilterWords / filter_.work_words, 1);
-      args.filter.work = filter_work_.reserve(grid.blocks() * filter_.work_words);
+      args.filter.work = block_work_.reserve(grid.blocks() * filter_.work_words);
     }
     return device_.launch(kernel, grid, &args, poll_);
   }
   const int staged = args.staged_rows * args.columns * (narrow ? sizeof(float) : sizeof(double));
   const int rows = args.slices.rows ? args.slices.rows : args.count;
-  const int slices = args.slices.rows ? slices_of(args.count, rows) : 1;
-  device_.launch(kernel, {slices * slots() / kTile, kTile, staged, rows}, &args, poll_);
+  const int slices = args.slices.rows ? divide_up(args.count, rows) : 1;
+  Grid grid{slices * slots() / kTile, kTile, staged, rows};
+  if (device_.is_gpu() && shape_.usual_room) form_teams(grid, args, shape_.usual_room, 0);
+  device_.launch(kernel, grid, &args, poll_);
+}
+
+// Gives each particle a block: a warp, or several for large matrices. What does not fit in its
+// shared memory goes to a slab, and each block needs so many `other_words` besides.
+void ModelRunner::form_teams(Grid& grid, abi::ModelArgs& args, int shared_words,
+                             std::int64_t other_words) {
+  grid.threads = 32;
+  while (grid.threads < abi::kMostTeamThreads &&
+         2 * grid.threads * kWordsPerThread < shared_words) {
+    grid.threads *= 2;
+  }
+  grid.blocks_per_item = kTile;
+  grid.most_blocks =
+      std::clamp<std::int64_t>(kTeamWords / (shape_.most_room + other_words), 1, kGpuWidth);
+  args.team = {std::min(shared_words, kMostSharedWords), shape_.most_room,
+               block_work_.reserve(grid.blocks() * shape_.most_room)};
+  grid.shared_bytes = int(sizeof(double)) * (grid.threads + args.team.shared_words);
 }
 
 // More particles than were timed may take longer in proportion. Fewer may take just as long, since
@@ -152,6 +177,7 @@ void ModelRunner::launch(void* kernel, abi::ModelArgs args, bool narrow) {
 void ModelRunner::plan_launches() {
   if (timing_.row_seconds == 0) return;
   row_seconds_ = timing_.row_seconds * std::max(double(slots()) / timing_.slots, 1.0);
+  if (shape_.converts_state) return;
   const double rows = std::min(kLaunchSeconds / row_seconds_, 16.0 * timing_.allowed_rows);
   launch_rows_ = int(std::clamp(rows / abi::kSpan, fewest_spans(device_), 0x1p15)) * abi::kSpan;
 }
@@ -206,31 +232,33 @@ void ModelRunner::likelihood(const Inputs& inputs, int done, int stop, double* o
 }
 
 bool ModelRunner::likelihood_is_sliced(int rows) const {
-  return can_slice() && slots() <= kMostSlicedParticles && rows > kFewestSlicedRows;
+  return can_slice() && rows > kFewestSlicedRows && 2 * slots() / kTile <= device_.width();
 }
 
-// Each slice is one span, so the sum has the bits that a single thread would give it.
+// The spans are summed in order afterwards, which gives the bits that a single thread would. So
+// the slices may be as many as occupy the device.
 void ModelRunner::likelihood_in_slices(const Inputs& inputs, int begin, int end, double* out) {
-  const int rows_per_launch = int(kSlicedThreads / slots()) * abi::kSpan;
+  const int tiles = int(slots() / kTile), wanted = divide_up(device_.width(), tiles);
+  const int rows_per_launch = int(kMostSlicedSpans / slots()) * abi::kSpan;
   for (int first = begin; first < end; first += rows_per_launch) {
     abi::ModelArgs args = arguments(inputs, mixed_, first, std::min(first + rows_per_launch, end));
-    const int slices = slices_of(args.count, abi::kSpan);
-    args.slices = {abi::kSpan, layout_.stride};
-    args.out = slice_results_.reserve(slices * args.slices.out_stride);
+    const int spans = divide_up(args.count, abi::kSpan), in_each = divide_up(spans, wanted);
+    double* const parts = slice_results_.reserve((spans + in_each) * slots());
+    args.slices = {in_each * abi::kSpan, slots()};
+    args.out = parts;
     device_.start_clock();
     launch(likelihood_, args, mixed_);
     device_.stop_clock();
-    sum_slices(args, slices, 1, first > begin, out);
+    sum_slices({parts, out, nullptr, slots(), 0, tiles, spans, first > begin}, 1);
     poll_();
   }
 }
 
-void ModelRunner::sum_slices(const abi::ModelArgs& args, int slices, int rows, bool accumulate,
-                             double* out) {
+void ModelRunner::sum_slices(const SliceSumArgs& args, int segments) {
   if (!sum_slices_) sum_slices_ = device_.kernel(engine_kernels_, "seqpost_engine_sum_slices");
-  const SliceSumArgs sum{layout_,   slice_results_.get(), out, args.slices.out_stride, slices,
-                         accumulate};
-  device_.launch(sum_slices_, {rows * slots() / kTile, kTile}, &sum, poll_);
+  if (segments) {
+    device_.launch(sum_slices_, {std::int64_t(segments) * args.tiles, kTile}, &args, poll_);
+  }
 }
 
 void ModelRunner::trace(const Inputs& inputs, int begin, int end, void* out, void* cdf,
@@ -240,55 +268,6 @@ void ModelRunner::trace(const Inputs& inputs, int begin, int end, void* out, voi
   args.cdf_out = cdf;
   args.cdf_particles = cdf_particles;
   launch(trace_, args, mixed_);
-}
-
-void ModelRunner::load_gradient(const std::string& file, const std::string& name,
-                                const double* rows, int tape) {
-  gradient_ = device_.kernel(file, "seqpost_" + name + "_gradient");
-  if (mixed_) rows_.assign(rows, std::size_t(size_) * columns_);
-  tape_ = tape;
-}
-
-void ModelRunner::gradient(const Inputs& inputs, int count, double* out) {
-  // Each slice also clears and adds a whole gradient, so many parameters call for longer ones. The
-  // length must not depend on the number of particles, or the bits would.
-  const int slice_rows = std::max(kGradientSliceRows, parameter_count_ / 2);
-  if (can_slice() && count > slice_rows) return gradient_in_slices(inputs, count, slice_rows, out);
-  abi::ModelArgs args = arguments(inputs, false, 0, count);
-  args.out = out;
-  launch_gradient(args, 1);
-}
-
-// The row after the parameters', which has the length of tape that was needed, is left as it was.
-void ModelRunner::gradient_in_slices(const Inputs& inputs, int count, int slice_rows, double* out) {
-  const std::int64_t out_stride = (parameter_count_ + 1) * layout_.stride;
-  const std::int64_t words = out_stride + slots() * tape_ * abi::kTapeEntryWords;
-  const int most_slices =
-      int(std::clamp<std::int64_t>(kGradientSliceWords / words, 1, slices_of(count, slice_rows)));
-  for (int first = 0; first < count; first += most_slices * slice_rows) {
-    abi::ModelArgs args =
-        arguments(inputs, false, first, std::min(first + most_slices * slice_rows, count));
-    const int slices = slices_of(args.count, slice_rows);
-    args.slices = {slice_rows, out_stride};
-    args.out = slice_results_.reserve(slices * out_stride);
-    launch_gradient(args, slices);
-    sum_slices(args, slices, parameter_count_, first > 0, out);
-  }
-}
-
-void ModelRunner::launch_gradient(const abi::ModelArgs& model, int slices) {
-  const int count = model.slices.rows ? model.slices.rows : model.count;
-  abi::GradientArgs args{model, nullptr, 0, count, tape_};
-  // Keeping every state saves a pass, while they all fit in the cache.
-  if (std::int64_t(count) * states_ > 4096) args.span = int(std::sqrt(count)) + 1;
-  args.span = std::max(args.span, 1);
-  args.work_words = std::int64_t(count / args.span + 1 + args.span) * states_ +
-                    std::int64_t(tape_) * abi::kTapeEntryWords;
-  const std::int64_t threads = slices * slots();
-  if (device_.is_gpu()) args.work = gradient_work_.reserve(threads * args.work_words);
-  device_.start_clock();
-  device_.launch(gradient_, {threads / kTile, kTile, 0, count}, &args, poll_);
-  device_.stop_clock();
 }
 
 void ModelRunner::interest(const Inputs& inputs, double* out) {

@@ -17,6 +17,13 @@ class ModelRunner {
     double* state_out;
   };
 
+  // The fields of abi::ModelInfo that decide how a model's kernels are launched.
+  struct KernelShape {
+    bool has_closed_form, converts_state;
+    int usual_room, most_room;
+    bool has_team_gradient;
+  };
+
   // `engine_kernels` is the file of the engine's own kernels.
   ModelRunner(Device& device, std::string engine_kernels, const Layout& layout, int parameter_count,
               int states, bool mixed, const Stream& stream, Poll poll);
@@ -26,6 +33,7 @@ class ModelRunner {
   int columns() const { return columns_; }
   int constants() const { return constant_count_; }
   void load(const std::string& file, const std::string& name);
+  void set_shape(const KernelShape& shape);
   void set_stream(const Stream& stream) { stream_ = stream; }
   // Each window serves so many consecutive `groups`. With none, all groups have all the data.
   void set_windows(const std::vector<abi::Window>& windows, int groups);
@@ -54,12 +62,19 @@ class ModelRunner {
   void launch(void* kernel, abi::ModelArgs args, bool narrow);
   void launch_likelihood(const abi::ModelArgs& args);
   void plan_launches();
-  bool can_slice() const { return device_.is_gpu() && states_ == 0 && !filter_.particles; }
+  void form_teams(Grid& grid, abi::ModelArgs& args, int shared_words, std::int64_t other_words);
+  bool can_slice() const {
+    return states_ == 0 && !filter_.particles && !shape_.has_closed_form && !shape_.usual_room;
+  }
   bool likelihood_is_sliced(int rows) const;
   void likelihood_in_slices(const Inputs& inputs, int begin, int end, double* out);
-  void gradient_in_slices(const Inputs& inputs, int count, int slice_rows, double* out);
-  void launch_gradient(const abi::ModelArgs& model, int slices);
-  void sum_slices(const abi::ModelArgs& args, int slices, int rows, bool accumulate, double* out);
+  void sum_slices(const SliceSumArgs& args, int segments);
+  std::vector<int> find_touched(abi::GradientArgs args, int count, int slice_rows);
+  int choose_slice_rows(const abi::GradientArgs& args);
+  void plan_segments(const abi::GradientArgs& args);
+  void gradient_in_slices(abi::GradientArgs args, double* out);
+  void launch_gradient(abi::GradientArgs args, std::int64_t items, int threads);
+  static int divide_up(int whole, int part) { return (whole + part - 1) / part; }
   std::int64_t slots() const { return std::int64_t(layout_.groups) * layout_.pitch; }
 
   Device& device_;
@@ -69,6 +84,7 @@ class ModelRunner {
   bool mixed_;
   Stream stream_;
   abi::Filter filter_{};
+  KernelShape shape_{};
   Poll poll_;
   void *likelihood_ = nullptr, *trace_ = nullptr, *interest_ = nullptr, *simulate_ = nullptr;
   void *gradient_ = nullptr, *sum_slices_ = nullptr;
@@ -88,7 +104,12 @@ class ModelRunner {
   Buffer<float> narrow_rows_, narrow_constants_;
   Buffer<abi::Window> windows_{device_};
   int window_groups_ = 0;
-  Buffer<double> gradient_work_{device_}, filter_work_{device_}, slice_results_{device_};
+  Buffer<double> gradient_work_{device_}, block_work_{device_}, slice_results_{device_};
+  // How a gradient of the first `count` observations is sliced, and its slices' rows are summed.
+  struct Segments {
+    Buffer<int> slots, piece_starts, parameter_starts;
+    int count = -1, slice_rows = 0, rows = 0, pieces = 0;
+  } segments_{Buffer<int>(device_), Buffer<int>(device_), Buffer<int>(device_)};
 };
 
 }  // namespace sp::core

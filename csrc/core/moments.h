@@ -5,9 +5,40 @@
 
 namespace sp::core {
 
+// A particle with no weight may have overflowed, so its values are not read into the sums.
+template <class T, class Team>
+SP_FN void weighted_moments(const MomentArgs& args, int item, Team& team) {
+  const Layout& layout = args.layout;
+  const std::int64_t group = std::int64_t(item % layout.groups) * layout.pitch;
+  const double* values = args.values + item / layout.groups * layout.stride + group;
+  const auto log_weight = [&](int n) SP_LAMBDA {
+    return select(present<T>(n, layout.particles), load<T>(args.log_weights + group + n),
+                  -infinity);
+  };
+  T largest = -1e300, total = 0, sum = 0, squares = 0;
+  SP_EACH_PARTICLE (team, layout) largest = max(largest, log_weight(n));
+  const double top = team.max(largest);
+  SP_EACH_PARTICLE (team, layout) {
+    const T weight = exp(log_weight(n) - top);
+    total += weight, sum += select(weight > 0, weight * load<T>(values + n), 0);
+  }
+  const double mass = team.sum(total), mean = team.sum(sum) / mass;
+  SP_EACH_PARTICLE (team, layout) {
+    const T weight = exp(log_weight(n) - top);
+    squares += select(weight > 0, weight * square(load<T>(values + n) - mean), 0);
+  }
+  double* out = args.out + std::int64_t(item) * kMomentColumns;
+  team.write(out + kMean, mean);
+  team.write(out + kSquares, team.sum(squares) / mass);
+  team.write(out + kOtherMean, top + team.max(log(T(mass))));
+  team.write(out + kOtherSquares, 0);
+  team.write(out + kCross, 0);
+}
+
 // Two passes, so that a large mean costs no digits.
 template <class T, class Team>
 SP_FN void moments(const MomentArgs& args, int item, Team& team) {
+  if (args.log_weights) return weighted_moments<T>(args, item, team);
   const Layout& layout = args.layout;
   const int row = item / layout.groups;
   const std::int64_t base = row * layout.stride + std::int64_t(item % layout.groups) * layout.pitch;

@@ -48,6 +48,13 @@ SP_FN T scalar_term(const PriorTerm& term, const T& z, T& x) {
     case Family::beta:
       density = term.a * log_share + term.b * (log_share - z);
       break;
+    case Family::generalised_gamma:
+      density += (term.a * term.b - 1) * log(u) - exp(term.b * log(u));
+      break;
+    case Family::beta_at_value:
+      density += (term.a - 1) * log(u) +
+                 (term.b - 1) * log((term.loc + term.scale - x) * (1 / term.scale));
+      break;
     default:
       break;
   }

@@ -25,7 +25,7 @@ void* find_symbol(const std::string& file, const std::string& name) {
 
 class CpuDevice final : public core::Device {
  public:
-  explicit CpuDevice(int threads) : pool_(threads) {}
+  explicit CpuDevice(int threads) : threads_(threads), pool_(threads) {}
 
   void* allocate(std::size_t bytes) override {
     // Rows lie far apart, so small pages would cost a TLB miss for each.
@@ -63,8 +63,10 @@ class CpuDevice final : public core::Device {
   void stop_clock() override { clocked_ += std::chrono::steady_clock::now() - started_; }
   double clocked_seconds() override { return clocked_.count(); }
   bool is_gpu() const override { return false; }
+  int width() const override { return threads_; }
 
  private:
+  int threads_;
   ThreadPool pool_;
   std::chrono::steady_clock::time_point started_;
   std::chrono::duration<double> clocked_{0};

@@ -178,6 +178,7 @@ class CudaDevice final : public core::Device {
   }
 
   bool is_gpu() const override { return true; }
+  int width() const override { return core::kGpuWidth; }
 
  private:
   // The first launch would enlarge the stack anyway. Doing it here keeps that wait out of the

@@ -21,8 +21,8 @@ Move = enum.Enum("Move", "random_walk independent crank_nicolson importance")
 Resampler = enum.Enum("Resampler", "residual multinomial stratified systematic")
 Family = enum.Enum(
     "Family",
-    "flat normal student_t laplace lognormal gamma inverse_gamma beta multivariate_normal dirichlet "
-    "shifted ordered correlation covariance correlated",
+    "flat normal student_t laplace lognormal gamma inverse_gamma beta generalised_gamma "
+    "beta_at_value multivariate_normal dirichlet shifted ordered correlation covariance correlated",
 )
 Transform = enum.Enum("Transform", "none above below between")
 
@@ -88,6 +88,7 @@ class Ledger:
     launches: int
     blocking_calls: int
     bus_bytes: int
+    most_bytes: int
     device_seconds: float
     depth_by_threads: dict[int, int]
     kernels: set[str]
@@ -143,6 +144,15 @@ class Engine:
     def set_filter(
         self, particles: int, values: int, history: int, paths: int, is_probe: bool
     ) -> None: ...
+    def set_kernel_shape(
+        self,
+        has_closed_form: bool,
+        converts_state: bool,
+        usual_room: int,
+        most_room: int,
+        has_team_gradient: bool,
+        /,
+    ) -> None: ...
     def load_model(
         self, file: str, name: str, rows: Floats, constants: Sequence[float] | Floats, /
     ) -> None: ...
@@ -188,6 +198,7 @@ class Engine:
     def keep(self, round: int, width: int, /) -> None: ...
     def take_kept(self, width: int, /) -> None: ...
     def adopt(self) -> None: ...
+    def weighted_moments(self) -> Floats: ...
     def moments(self, array: Array, count: int, /) -> Floats: ...
     def evaluate(self, span: Span, on_host: Callable[[], None] | None, /) -> None: ...
     def mutate(
@@ -203,7 +214,9 @@ class Engine:
     def scatter(self, centres: Floats, /) -> Floats: ...
 
 def vector_levels() -> list[str]: ...
-def describe_model(file: str, name: str, /) -> tuple[int, int, bool, bool, int]: ...
+def describe_model(
+    file: str, name: str, /
+) -> tuple[int, int, bool, bool, int, tuple[bool, bool, int, int, bool]]: ...
 def cuda_toolkit_version() -> int: ...
 def cuda_driver_version() -> int: ...
 def cuda_free_bytes(ordinal: int, /) -> int: ...

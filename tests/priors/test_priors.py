@@ -23,8 +23,10 @@ NATIVE = [
     stats.expon(scale=4),
     stats.invgamma(3, scale=2),
     stats.beta(2, 5, -1, 3),
+    stats.weibull_min(1.5, scale=2),
+    stats.gengamma(2.5, -2, loc=1, scale=0.3),
 ]
-ON_HOST = [stats.weibull_min(1.5, scale=2), stats.gumbel_r(1), stats.triang(0.3, 1, 2)]
+ON_HOST = [stats.fisk(3, scale=2), stats.gumbel_r(1), stats.triang(0.3, 1, 2)]
 
 
 def flat(p, start, stop):
@@ -55,6 +57,25 @@ def test_draws_and_densities_with_their_jacobians(backend):
             log_prior, law.logpdf(x) + jacobian, atol=1e-8, err_msg=law.dist.name
         )
         assert stats.kstest(x, law.cdf).pvalue > 1e-4
+
+
+@pytest.mark.parametrize(
+    ("family", "arguments"),
+    [
+        (stats.beta, (2, 5, -1, 3)),
+        (stats.gamma, (2.5, -0.5, 0.4)),
+        (stats.invgamma, (3, 0, 2)),
+        (stats.gengamma, (2.5, -2, 0.1, 1)),
+        (stats.weibull_min, (1.5, 0, 2)),
+    ],
+)
+def test_each_of_dynares_shapes_is_native_between_bounds(family, arguments, backend):
+    prior, law = {"x": sp.Dist(family, *arguments, lower=0.3, upper=1.5)}, family(*arguments)
+    assert not sp.PythonModel(prior, 1, flat)._inner.prior.on_host
+    (z,), (x,), log_prior = drawn(prior, backend)
+    jacobian = np.log(1.2 * special.expit(z) * special.expit(-z))
+    expected = law.logpdf(x) - np.log(law.cdf(1.5) - law.cdf(0.3)) + jacobian
+    np.testing.assert_allclose(log_prior, expected, atol=1e-9)
 
 
 def test_joint_priors(backend):

@@ -249,6 +249,8 @@ class InstructionSet {
     DEFINE("cvta.local.u64", Bits, Bits, a + kLocalWindow);
     DEFINE("cvta.to.local.u64", Bits, Bits, a - kLocalWindow);
     DEFINE("cvta.shared.u64", Bits, Bits, a + kSharedWindow);
+    DEFINE("cvta.to.shared.u64", Bits, Bits, a - kSharedWindow);
+    actions_["trap"] = [](const Instruction&, Bits*, Machine&) { throw Fault("a trap"); };
     DEFINE("cvta.global.u64", Bits, Bits, a);
     DEFINE("cvt.f64.f32", float, double, a);
     DEFINE("cvt.rn.f32.f64", double, float, a);

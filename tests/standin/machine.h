@@ -62,7 +62,9 @@ struct Machine {
   float ex2_error = 0;        // for imitating a faulty card
 };
 
-enum class Flow { next, branch, barrier, shuffle_up, shuffle_down, exit };
+enum class Flow { next, branch, barrier, shuffle_up, shuffle_down, shuffle_xor, exit };
+
+inline bool is_shuffle(Flow flow) { return flow >= Flow::shuffle_up && flow <= Flow::shuffle_xor; }
 
 struct Instruction;
 using Action = void (*)(const Instruction&, Bits* registers, Machine&);

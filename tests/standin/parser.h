@@ -170,6 +170,7 @@ class Parser {
                                                       {"bar.sync", Flow::barrier},
                                                       {"shfl.sync.up.b32", Flow::shuffle_up},
                                                       {"shfl.sync.down.b32", Flow::shuffle_down},
+                                                      {"shfl.sync.bfly.b32", Flow::shuffle_xor},
                                                       {"ret", Flow::exit}};
     Instruction in;
     for (const auto& word : words) in.text += word + " ";
@@ -193,7 +194,7 @@ class Parser {
     } else {
       in.action = set.find(name);
     }
-    const bool shuffles = in.flow == Flow::shuffle_up || in.flow == Flow::shuffle_down;
+    const bool shuffles = is_shuffle(in.flow);
     for (int count = 0; i < words.size(); ++i) {
       if (words[i] == "+") {
         in.offset = std::stoll(words[++i]);

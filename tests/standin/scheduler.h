@@ -113,7 +113,7 @@ class Scheduler {
   bool shuffle(unsigned first) {
     Fiber* warp = &fibers_[first];
     const Instruction& in = *warp->at;
-    if (in.flow != Flow::shuffle_up && in.flow != Flow::shuffle_down) return false;
+    if (!is_shuffle(in.flow)) return false;
     if (first + kWarp > fibers_.size()) throw Fault("a shuffle in an incomplete warp");
     Bits values[kWarp];
     for (unsigned lane = 0; lane < kWarp; ++lane) {
@@ -126,7 +126,9 @@ class Scheduler {
         throw Fault("unknown instruction: a shuffle among part of a warp");
       }
       const int distance = r[in.operands[2]] & 31, limit = r[in.operands[3]] & 31;
-      const int source = in.flow == Flow::shuffle_up ? lane - distance : lane + distance;
+      const int source = in.flow == Flow::shuffle_up     ? lane - distance
+                         : in.flow == Flow::shuffle_down ? lane + distance
+                                                         : lane ^ distance;
       const bool in_range = in.flow == Flow::shuffle_up ? source >= limit : source <= limit;
       r[in.operands[0]] = std::uint32_t(values[in_range ? source : lane]);
       if (in.operands[5]) r[in.operands[5]] = in_range;

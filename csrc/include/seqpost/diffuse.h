@@ -5,7 +5,7 @@
 // rounding is judged against the terms of its own sum, so the states' units make no difference.
 #pragma once
 
-#include "model.h"
+#include "kalman_system.h"
 
 namespace sp::kalman {
 
@@ -30,9 +30,10 @@ struct Terms {
 // pivot is the state with the largest share of its variance left.
 template <int M, class T>
 SP_LARGE_FN void find_directions(T* directions) {
-  T rest[M * M], variances[M];
-  SP_NO_UNROLL for (int i = 0; i < M * M; ++i) rest[i] = directions[i], directions[i] = 0;
-  SP_NO_UNROLL for (int i = 0; i < M; ++i) variances[i] = rest[i * (M + 1)];
+  Scratch<T, M * M> rest;
+  Scratch<T, M> variances;
+  for_each<T>(M * M, [&](int i) SP_LAMBDA { rest[i] = directions[i], directions[i] = 0; });
+  for_each<T>(M, [&](int i) SP_LAMBDA { variances[i] = rest[i * (M + 1)]; });
   SP_NO_UNROLL for (T* direction = directions; direction < directions + M * M; direction += M) {
     T largest = 1e-13, pivot = 1;
     SP_NO_UNROLL for (int i = 0; i < M; ++i) {
@@ -41,32 +42,33 @@ SP_LARGE_FN void find_directions(T* directions) {
       if (!any(is_larger)) continue;
       largest = select(is_larger, share, largest);
       pivot = select(is_larger, rest[i * (M + 1)], pivot);
-      SP_NO_UNROLL for (int j = 0; j < M; ++j) direction[j] =
-          select(is_larger, rest[i * M + j], direction[j]);
+      for_each<T>(M, [&](int j) SP_LAMBDA {
+        direction[j] = select(is_larger, rest[i * M + j], direction[j]);
+      });
     }
     if (!any(largest > 1e-13)) break;
-    SP_NO_UNROLL for (int j = 0; j < M; ++j) direction[j] /= sqrt(pivot);
-    SP_NO_UNROLL for (int i = 0; i < M * M; ++i) {
-      const T left = rest[i] - direction[i / M] * direction[i % M];
-      rest[i] = select(abs(left) < 1e-14 * abs(rest[i]), 0, left);
-    }
+    for_each<T>(M, [&](int j) SP_LAMBDA { direction[j] /= sqrt(pivot); });
+    for_each<T>(M, M, [&](int i, int j) SP_LAMBDA {
+      T& entry = rest[i * M + j];
+      const T left = entry - direction[i] * direction[j];
+      entry = select(abs(left) < 1e-14 * abs(entry), 0, left);
+    });
   }
 }
 
 template <int M, class Transition, class T>
 SP_LARGE_FN void move_directions(const Transition& transition, T* directions) {
   SP_NO_UNROLL for (T* direction = directions; direction < directions + M * M; direction += M) {
-    T moved[M], size = 0;
-    SP_NO_UNROLL for (int i = 0; i < M; ++i) size += abs(direction[i]);
-    if (!any(size > 0)) continue;
-    SP_NO_UNROLL for (int i = 0; i < M; ++i) {
+    if (!any(total_size(direction, M) > 0)) continue;
+    Scratch<T, M> moved;
+    for_each<T>(M, [&](int i) SP_LAMBDA {
       Terms<T> terms;
       transition.each(i, [&](int j, const T value) SP_LAMBDA {
         terms.add(select(abs(value) < kRoundedZero, 0, value) * direction[j]);
       });
       moved[i] = terms.value();
-    }
-    SP_NO_UNROLL for (int i = 0; i < M; ++i) direction[i] = moved[i];
+    });
+    assign(direction, M, moved.data());
   }
 }
 
@@ -77,9 +79,9 @@ SP_FN T loading(const Design& design, int series, const T* direction) {
   Terms<T> terms;
   design.each(series, [&](int j, const T value) SP_LAMBDA { terms.add(value * direction[j]); });
   if constexpr (HasExactZeros) return terms.value();
-  T reach = 0, length = 0;
+  T reach = 0;
   design.each(series, [&](int, const T value) SP_LAMBDA { reach += square(value); });
-  SP_NO_UNROLL for (int j = 0; j < M; ++j) length += square(direction[j]);
+  const T length = sum_of<T>(M, [&](int j) SP_LAMBDA { return square(direction[j]); });
   return select(square(terms.sum) < 1e-14 * reach * max(length, 1), 0, terms.value());
 }
 
@@ -88,21 +90,21 @@ SP_FN T loading(const Design& design, int series, const T* direction) {
 template <int M, bool HasExactZeros, class Design, class T>
 SP_LARGE_FN T take_direction(const Design& design, int series, T* directions, T* gain) {
   T length = 0;
-  SP_NO_UNROLL for (int j = 0; j < M; ++j) gain[j] = 0;
+  assign(gain, M, 0);
   SP_NO_UNROLL for (T* direction = directions; direction < directions + M * M; direction += M) {
     const T own = loading<M, HasExactZeros>(design, series, direction);
     const auto is_seen = own != 0;
     if (!any(is_seen)) continue;
     const T longer = sqrt(select(is_seen, square(length) + square(own), 1));
     const T cosine = select(is_seen, length / longer, 1), sine = own / longer;
-    SP_NO_UNROLL for (int j = 0; j < M; ++j) {
+    for_each<T>(M, [&](int j) SP_LAMBDA {
       const T old = gain[j];
       gain[j] = cosine * old + sine * direction[j];
       direction[j] = Terms<T>().add(cosine * direction[j]).add(-sine * old).value();
-    }
+    });
     length = select(is_seen, longer, length);
   }
-  SP_NO_UNROLL for (int j = 0; j < M; ++j) gain[j] *= length;
+  for_each<T>(M, [&](int j) SP_LAMBDA { gain[j] *= length; });
   return square(length);
 }
 

@@ -13,9 +13,10 @@
 namespace sp::kalman {
 
 // One series' forecast. Its `gain` is its covariance with the state.
-template <class T, int M>
+template <class T>
 struct Forecast {
-  T mean, variance, gain[M];
+  T mean, variance;
+  const T* gain;
 };
 
 template <class Design, class T>
@@ -30,56 +31,157 @@ template <int M, class Design, class T>
 SP_FN T spread(const Design& design, int series, const T* covariance, T* gain) {
   assign(gain, M, -0.0);
   design.each(series, [&](int j, const T value) SP_LAMBDA {
-    for (int i = 0; i < j; ++i) gain[i] += value * covariance[j * M + i];
-    for (int i = j; i < M; ++i) gain[i] += value * covariance[i * M + j];
+    for_each<T, kUnrolled>(j, [&](int i) SP_LAMBDA { gain[i] += value * covariance[j * M + i]; });
+    for_each<T, kUnrolled>(
+        M - j, [&](int i) SP_LAMBDA { gain[j + i] += value * covariance[(j + i) * M + j]; });
   });
   return seen(design, series, gain);
 }
 
+// The same for a dense design in a team, where each thread takes a whole entry.
+template <int M, int Used, class T>
+  requires kHasTeam<T>
+SP_FN T spread(const Dense<T, M, Used>& design, int series, const T* covariance, T* gain) {
+  for_each<T>(M, [&](int i) SP_LAMBDA {
+    T sum = -0.0;
+    design.each(series, [&](int j, const T value) SP_LAMBDA {
+      sum += value * covariance[i < j ? j * M + i : i * M + j];
+    });
+    gain[i] = sum;
+  });
+  return seen(design, series, gain);
+}
+
+// Puts each of N series' P z in a row of `gains`.
+template <int M, int N, class Design, class T>
+SP_FN void spread_all(const Design& design, T* covariance, T* gains) {
+  SP_NO_UNROLL for (int i = 0; i < N; ++i) spread<M>(design, i, covariance, gains + i * M);
+}
+
+template <int M, int N, int Used, class T>
+SP_FN void spread_all(const Dense<T, M, Used>& design, T* covariance, T* gains) {
+  mirror<M>(covariance);
+  product<N, M, Used>(gains, M, design.values, Used, covariance, M);
+}
+
+// `gain` is room for the forecast's own.
 template <int M, class Now, class T>
-SP_FN Forecast<T, M> forecast(const Now& now, int series, const T* mean, const T* covariance) {
-  Forecast<T, M> next;
-  next.variance = spread<M>(now.design, series, covariance, next.gain) + now.variance(series);
-  next.mean = seen(now.design, series, mean) + now.intercept(series);
-  return next;
+SP_FN Forecast<T> forecast(const Now& now, int series, const T* mean, const T* covariance,
+                           T* gain) {
+  const T variance = spread<M>(now.design, series, covariance, gain) + now.variance(series);
+  return {seen(now.design, series, mean) + now.intercept(series), variance, gain};
 }
 
 template <int M, class Now, class T>
 SP_FN void predict(const Now& now, T* mean, T* covariance) {
   now.transition.apply(mean);
   now.add_intercept(mean);
-  now.transition.sandwich(covariance);
-  now.add_noise(covariance);
+  if constexpr (requires { now.transition.propagate(covariance, now.state_cov); }) {
+    now.transition.propagate(covariance, now.state_cov);
+  } else {
+    now.transition.sandwich(covariance);
+    now.add_noise(covariance);
+  }
 }
 
 // P loses gain gain' times the precision.
 template <int M, class T>
 SP_FN void shrink(T* covariance, const T* gain, const T& precision) {
-  for (int i = 0; i < M; ++i) {
+  for_each<T, kUnrolled>(M, [&](int i) SP_LAMBDA {
     const T share = gain[i] * precision;
     for (int j = 0; j <= i; ++j) covariance[i * M + j] -= share * gain[j];
-  }
+  });
+}
+
+// The mean gains so many `times` the gain.
+template <int M, class T>
+SP_FN void shift(T* mean, const T* gain, const T& times) {
+  for_each<T, kUnrolled>(M, [&](int i) SP_LAMBDA { mean[i] += gain[i] * times; });
 }
 
 template <int M, class T>
 SP_FN void absorb(T* mean, T* covariance, const T* gain, const T& precision, const T& error) {
-  for (int i = 0; i < M; ++i) mean[i] += gain[i] * precision * error;
+  shift<M>(mean, gain, precision * error);
   shrink<M>(covariance, gain, precision);
 }
 
 // The same for a series that the state's diffuse part drives (Durbin and Koopman, 2012,
 // Section 5.2). `share` is that part's gain over its variance.
 template <int M, class T>
-SP_FN void absorb_diffuse(T* mean, T* covariance, const Forecast<T, M>& next, const T* share,
+SP_FN void absorb_diffuse(T* mean, T* covariance, const Forecast<T>& next, const T* share,
                           const T& error) {
-  SP_NO_UNROLL for (int i = 0; i < M; ++i) {
+  for_each<T>(M, [&](int i) SP_LAMBDA {
     mean[i] += share[i] * error;
     const T rest = share[i] * next.variance - next.gain[i];
     SP_NO_UNROLL for (int j = 0; j <= i; ++j) {
       covariance[i * M + j] += rest * share[j] - share[i] * next.gain[j];
     }
-  }
+  });
 }
+
+// What the series of one row take from the covariance, which is subtracted all at once. That reads
+// and writes the covariance once, and not once for each series.
+template <class T, int M, int N>
+class Downdates {
+ public:
+  template <class Now>
+  SP_FN void begin(const Now& now, T* covariance) {
+    spread_all<M, N>(now.design, covariance, gains_.data());
+  }
+
+  // Given the series that have been added, which must be earlier ones.
+  template <class Now>
+  SP_FN Forecast<T> forecast(const Now& now, int series, const T* mean) {
+    T* const gain = &gains_[count_ * M];
+    if (count_ < series) assign(gain, M, &gains_[series * M]);
+    SP_NO_UNROLL for (int c = 0; c < count_; ++c) {
+      shift<M>(gain, &gains_[c * M], -seen(now.design, series, &shares_[c * M]));
+    }
+    return {seen(now.design, series, mean) + now.intercept(series),
+            seen(now.design, series, gain) + now.variance(series), gain};
+  }
+
+  // Adds the series that was last forecast.
+  SP_FN void add(const T& precision) {
+    const int first = count_++ * M;
+    for_each<T, kUnrolled>(
+        M, [&](int i) SP_LAMBDA { shares_[first + i] = gains_[first + i] * precision; });
+  }
+
+  // Only from the leading block, if the next transition reads no more.
+  template <int Side>
+  SP_FN void subtract(T* covariance) const {
+    inner_products<T, Side, Side, M, M>(
+        [&](int i) SP_LAMBDA { return &shares_[i]; }, [&](int j) SP_LAMBDA { return &gains_[j]; },
+        [&](int i, int j) SP_LAMBDA { return j > i ? 0 : count_; },
+        [&](int i, int j, const T& sum) SP_LAMBDA { covariance[i * M + j] -= sum; });
+  }
+
+ private:
+  Scratch<T, N * M> gains_, shares_;
+  int count_ = 0;
+};
+
+// How many of the leading states a transition reads.
+template <class Transition, int M>
+constexpr int kUsed = M;
+template <class Transition, int M>
+  requires requires { Transition::used; }
+constexpr int kUsed<Transition, M> = Transition::used;
+
+// How many numbers a system holds in Scratch arrays, or -1 if it is not written for a team.
+template <class System>
+constexpr int kHeld = -1;
+template <class System>
+  requires requires { System::held; }
+constexpr int kHeld<System> = System::held;
+
+// How many more it may need for a while, beyond what `stationary` does.
+template <class System>
+constexpr int kPassing = 0;
+template <class System>
+  requires requires { System::passing; }
+constexpr int kPassing<System> = System::passing;
 
 // Chandrasekhar's follows the covariance's changes, whose rank is that of the series. It is exact
 // for a stationary start, fixed matrices and no missing value.
@@ -91,6 +193,7 @@ enum Recursion { plain, diffuse, chandrasekhar };
 // begin(mean, covariance, diffuse), which gives the law of the first row's state. If it declares
 // `starts_earlier`, that is the law a period before. With `Records`, the state also keeps what the
 // smoother needs from the last row: the transition, transposed, and then a Record for each series.
+// A system that declares `held` is written for a team.
 //
 // A forecast's variance is what is left of larger ones. Where it is so small a share of them that
 // it may be only their rounding, the density is NaN.
@@ -110,6 +213,13 @@ struct Filter {
                                                                       : 1e-13;
   // Later rows correct the other recursions' errors, so a large variance fades by this at each.
   static constexpr double kFading = 0.25;
+  static constexpr int kStateSize = kKept + Records * (M * M + N * (3 * M + 4));
+  static constexpr bool kDefers = How == plain && !Records && N > 1 && M >= 8 && 2 * N <= M;
+  // Besides the system and its state, a row needs half a sandwich, or some gains.
+  static constexpr int kUsual =
+      kHeld<System> + kStateSize + (How == chandrasekhar ? N * M : M * M) + 3 * M;
+  static constexpr Room room = {kHeld<System> < 0 ? 0 : kUsual,
+                                kUsual + kStateSize + 8 * M * M + 2 * N * M + kPassing<System>};
 
   struct Record {
     T design[M], gain[M], diffuse_gain[M], error, variance, precision, diffuse_precision;
@@ -119,7 +229,7 @@ struct Filter {
   // series' gain and each change, and then their variances and weights. Next is whether a row has
   // been seen, and then the largest recent variance of each state, or of each series at the start.
   struct State {
-    T s[kKept + Records * (M * M + N * (3 * M + 4))];
+    Scratch<T, kStateSize> s;
   };
 
   System system;
@@ -128,15 +238,16 @@ struct Filter {
 
   SP_FN State start() const {
     State state;
-    assign(state.s, int(sizeof state / sizeof(T)), 0);
+    T* const s = state.s.data();
+    assign(s, kStateSize, 0);
     if constexpr (How == chandrasekhar) {
-      start_changes(state);
+      start_changes(s);
     } else {
-      system.begin(state.s, state.s + M, How == diffuse ? state.s + M + M * M : nullptr);
+      system.begin(s, s + M, How == diffuse ? s + M + M * M : nullptr);
     }
     if constexpr (How == diffuse) {
-      find_directions<M>(state.s + M + M * M);
-      state.s[kFiltered - 1] = total_size(state.s + M + M * M, M * M);
+      find_directions<M>(s + M + M * M);
+      set(s[kFiltered - 1], total_size(s + M + M * M, M * M));
     }
     return state;
   }
@@ -169,21 +280,27 @@ struct Filter {
     int count = 0;
   };
 
+  // What a row's series leave for its end: their downdates, or else nothing.
+  struct Immediate {};
+  using Pending = std::conditional_t<kDefers, Downdates<T, M, N>, Immediate>;
+
   // With a generator for `random`, the series are drawn and not read.
   template <class Dice>
   SP_FN Sums step(State& state, const Row<T>& row, Dice random, T* drawn) const {
     Sums sums;
+    T* const s = state.s.data();
     system.at(row, [&](const auto& now) SP_LAMBDA {
-      move(now, state);
-      note_largest(state);
+      move(now, s);
+      Pending pending;
+      begin_row(now, s, pending);
       for (int i = 0; i < N; ++i) {
         if (!std::is_pointer_v<Dice> && row.scalar(N + i) == 0) continue;
         ++sums.count;
-        take(now, i, state, sums, [&](const T& mean, const T& variance) SP_LAMBDA {
+        take(now, i, s, pending, sums, [&](const T& mean, const T& variance) SP_LAMBDA {
           return outcome(row, i, mean, variance, random, drawn);
         });
       }
-      end_row(now, state, sums.count > 0);
+      end_row(now, s, pending, sums.count > 0);
     });
     return sums;
   }
@@ -200,59 +317,68 @@ struct Filter {
     }
   }
 
-  static SP_FN void note_largest(State& state) {
+  template <class Now>
+  static SP_FN void begin_row([[maybe_unused]] const Now& now, [[maybe_unused]] T* s,
+                              [[maybe_unused]] Pending& pending) {
     if constexpr (How != chandrasekhar) {
-      T* const largest = state.s + kLargest;
-      for (int j = 0; j < M; ++j) largest[j] = max(largest[j], state.s[M + j * (M + 1)]);
+      for_each<T, kUnrolled>(
+          M, [&](int j) SP_LAMBDA { s[kLargest + j] = max(s[kLargest + j], s[M + j * (M + 1)]); });
     }
+    if constexpr (kDefers) pending.begin(now, s + M);
   }
 
   template <class Now>
-  SP_FN void end_row(const Now& now, State& state, bool was_observed) const {
+  SP_FN void end_row(const Now& now, T* s, [[maybe_unused]] const Pending& pending,
+                     bool was_observed) const {
+    if constexpr (kDefers) pending.template subtract<kUsed<decltype(now.transition), M>>(s + M);
     if constexpr (How == chandrasekhar) {
-      pass_changes(now, state);
+      pass_changes(now, s);
     } else if (was_observed) {
-      for (int j = 0; j < M; ++j) state.s[kLargest + j] *= kFading;
+      for_each<T, kUnrolled>(M, [&](int j) SP_LAMBDA { s[kLargest + j] *= kFading; });
     }
   }
 
   template <class Now>
-  SP_FN void move(const Now& now, State& state) const {
+  SP_FN void move(const Now& now, T* s) const {
     if constexpr (Records) {
-      assign(state.s + kKept, int(sizeof state / sizeof(T)) - kKept, 0);
+      assign(s + kKept, kStateSize - kKept, 0);
       SP_NO_UNROLL for (int i = 0; i < M; ++i) {
-        state.s[kKept + i * (M + 1)] = 1;
-        now.transition.apply(state.s + kKept + i * M);
+        set(s[kKept + i * (M + 1)], 1);
+        now.transition.apply(s + kKept + i * M);
       }
     }
     if constexpr (kCounts) {
-      const bool is_first = any(state.s[kFiltered] == 0);
-      state.s[kFiltered] = 1;
-      if (is_first) return;
+      if (any(s[kFiltered] == 0)) return set(s[kFiltered], 1);
     }
     if constexpr (How == chandrasekhar) {
-      now.transition.apply(state.s);
-      now.add_intercept(state.s);
+      now.transition.apply(s);
+      now.add_intercept(s);
     } else {
-      predict<M>(now, state.s, state.s + M);
+      predict<M>(now, s, s + M);
     }
     if constexpr (How == diffuse) {
-      if (any(state.s[kFiltered - 1] > 0)) move_directions<M>(now.transition, state.s + M + M * M);
+      if (any(s[kFiltered - 1] > 0)) move_directions<M>(now.transition, s + M + M * M);
     }
   }
 
   template <class Now, class Outcome>
-  SP_FN void take(const Now& now, int series, State& state, Sums& sums, Outcome outcome) const {
-    T *const mean = state.s, *const covariance = state.s + M;
-    const T* const largest = state.s + kLargest;
-    Forecast<T, M> next;
+  SP_FN void take(const Now& now, int series, T* s, [[maybe_unused]] Pending& pending, Sums& sums,
+                  Outcome outcome) const {
+    T *const mean = s, *const covariance = s + M;
+    const T* const largest = s + kLargest;
+    [[maybe_unused]] Scratch<T, M> gain;
+    Forecast<T> next;
     T origin = -0.0;  // the size of the variances that this one is left of
     if constexpr (How == chandrasekhar) {
       origin = largest[series];
-      next.mean = seen(now.design, series, mean) + now.intercept(series);
-      next.variance = covariance[2 * N * M + series];
+      next = {seen(now.design, series, mean) + now.intercept(series),
+              covariance[2 * N * M + series], covariance + series * M};
     } else {
-      next = forecast<M>(now, series, mean, covariance);
+      if constexpr (kDefers) {
+        next = pending.forecast(now, series, mean);
+      } else {
+        next = forecast<M>(now, series, mean, covariance, gain.data());
+      }
       now.design.each(
           series, [&](int j, const T value) SP_LAMBDA { origin += value * value * largest[j]; });
     }
@@ -260,63 +386,68 @@ struct Filter {
     T precision = 1 / next.variance;
     T variance = select(next.variance > kLeastShare * origin, next.variance, not_a_number);
     [[maybe_unused]] Record* const record =
-        Records ? reinterpret_cast<Record*>(state.s + kKept + M * M) + series : nullptr;
+        Records ? reinterpret_cast<Record*>(s + kKept + M * M) + series : nullptr;
     if constexpr (How == diffuse) {
-      if (any(state.s[kFiltered - 1] > 0)) {
-        const T own = take_diffuse(now, series, state, next, error, record);
+      if (any(s[kFiltered - 1] > 0)) {
+        const T own = take_diffuse(now, series, s, next, error, record);
         precision = select(own > 0, 0, precision), variance = select(own > 0, own, variance);
         sums.diffuse += own;
       }
     }
-    if constexpr (How == chandrasekhar) {
-      for (int i = 0; i < M; ++i) mean[i] += covariance[series * M + i] * (precision * error);
-    } else {
-      absorb<M>(mean, covariance, next.gain, precision, error);
+    shift<M>(mean, next.gain, precision * error);
+    if constexpr (kDefers) {
+      pending.add(precision);
+    } else if constexpr (How != chandrasekhar) {
+      shrink<M>(covariance, next.gain, precision);
     }
     sums.distance += error * error * precision;
     sums.log_variance += log(variance);
     sums.score = error * sqrt(precision);
     if constexpr (Records) {
-      now.design.each(series, [&](int j, const T value) SP_LAMBDA { record->design[j] += value; });
       assign(record->gain, M, next.gain);
-      record->error = error, record->variance = next.variance, record->precision = precision;
+      once<T>([&]() SP_LAMBDA {
+        now.design.each(series,
+                        [&](int j, const T value) SP_LAMBDA { record->design[j] += value; });
+        record->error = error, record->variance = next.variance, record->precision = precision;
+      });
     }
   }
 
   // Returns the forecast's diffuse variance, which is zero where it is only rounding.
   template <class Now>
-  SP_LARGE_FN T take_diffuse(const Now& now, int series, State& state, const Forecast<T, M>& next,
+  SP_LARGE_FN T take_diffuse(const Now& now, int series, T* s, const Forecast<T>& next,
                              const T& error, [[maybe_unused]] Record* record) const {
-    T* const directions = state.s + M + M * M;
-    T gain[M], share[M];
-    const T variance = take_direction<M, kHasExactZeros>(now.design, series, directions, gain);
+    T* const directions = s + M + M * M;
+    Scratch<T, M> gain, share;
+    const T variance =
+        take_direction<M, kHasExactZeros>(now.design, series, directions, gain.data());
     const T precision = select(variance > 0, 1 / variance, 0);
-    SP_NO_UNROLL for (int i = 0; i < M; ++i) share[i] = gain[i] * precision;
-    absorb_diffuse<M>(state.s, state.s + M, next, share, error);
-    state.s[kFiltered - 1] = total_size(directions, M * M);
+    for_each<T>(M, [&](int i) SP_LAMBDA { share[i] = gain[i] * precision; });
+    absorb_diffuse<M>(s, s + M, next, share.data(), error);
+    set(s[kFiltered - 1], total_size(directions, M * M));
     if constexpr (Records) {
-      assign(record->diffuse_gain, M, gain);
-      record->diffuse_precision = precision;
+      assign(record->diffuse_gain, M, gain.data());
+      set(record->diffuse_precision, precision);
     }
     return variance;
   }
 
   // From a stationary start, the covariance first changes by what the first row takes from it.
-  SP_LARGE_FN void start_changes(State& state) const {
-    T *const gains = state.s + M, *const changes = gains + N * M,
-             *const variances = changes + N * M;
-    T covariance[M * M];
-    system.begin(state.s, covariance, nullptr);
+  SP_LARGE_FN void start_changes(T* s) const {
+    T *const gains = s + M, *const changes = gains + N * M, *const variances = changes + N * M;
+    Scratch<T, M * M> covariance;
+    system.begin(s, covariance.data(), nullptr);
     system.at(Row<T>(nullptr, 0), [&](const auto& now) SP_LAMBDA {
-      SP_NO_UNROLL for (int i = 0; i < N; ++i) {
+      for_each<T>(N, [&](int i) SP_LAMBDA {
         now.design.each(i, [&](int j, const T value) SP_LAMBDA {
-          state.s[kLargest + i] += value * value * covariance[j * (M + 1)];
+          s[kLargest + i] += value * value * covariance[j * (M + 1)];
         });
-      }
+      });
       SP_NO_UNROLL for (int i = 0; i < N; ++i) {
-        variances[i] = spread<M>(now.design, i, covariance, gains + i * M) + now.variance(i);
-        variances[N + i] = 1 / variances[i];
-        shrink<M>(covariance, gains + i * M, variances[N + i]);
+        const T variance =
+            spread<M>(now.design, i, covariance.data(), gains + i * M) + now.variance(i);
+        once<T>([&]() SP_LAMBDA { variances[i] = variance, variances[N + i] = 1 / variance; });
+        shrink<M>(covariance.data(), gains + i * M, 1 / variance);
       }
       assign(changes, N * M, gains);
       now.transition.template apply<N>(changes);
@@ -326,28 +457,30 @@ struct Filter {
   // The next covariance is this one less the sum of weight w w' over the changes w. Each goes
   // through the series in turn, as in a downdate of a Cholesky factor.
   template <class Now>
-  SP_FN void pass_changes(const Now& now, State& state) const {
-    T *const gains = state.s + M, *const changes = gains + N * M,
-             *const variances = changes + N * M;
+  SP_FN void pass_changes(const Now& now, T* s) const {
+    T *const gains = s + M, *const changes = gains + N * M, *const variances = changes + N * M;
     for (int i = 0; i < N; ++i) {
-      T precision = 1 / variances[i];
+      T variance = variances[i], precision = 1 / variance;
       for (int c = 0; c < N; ++c) {
-        T *const gain = gains + i * M, *const change = changes + c * M, &weight = variances[N + c];
-        const T part = seen(now.design, i, change), lost = weight * part,
+        T *const gain = gains + i * M, *const change = changes + c * M;
+        const T weight = variances[N + c], part = seen(now.design, i, change), lost = weight * part,
                 explained = part * precision;
-        for (int j = 0; j < M; ++j) {
+        for_each<T, kUnrolled>(M, [&](int j) SP_LAMBDA {
           const T old = gain[j];
           gain[j] -= lost * change[j];
           change[j] -= explained * old;
-        }
-        precision = 1 / (variances[i] - lost * part);
-        weight *= variances[i] * precision;
-        variances[i] -= lost * part;
+        });
+        precision = 1 / (variance - lost * part);
+        set(variances[N + c], weight * (variance * precision));
+        variance -= lost * part;
       }
+      set(variances[i], variance);
     }
     now.transition.template apply<N>(changes);
     // They die away, and subnormal numbers are slow.
-    for (int i = 0; i < N * M; ++i) changes[i] = select(abs(changes[i]) < 1e-140, 0, changes[i]);
+    for_each<T, kUnrolled>(N * M, [&](int i) SP_LAMBDA {
+      changes[i] = select(abs(changes[i]) < 1e-140, 0, changes[i]);
+    });
   }
 };
 

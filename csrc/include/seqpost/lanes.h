@@ -12,7 +12,7 @@ namespace sp {
 
 // The result of a comparison. Particles may disagree, so the conversion to bool only explains
 // itself.
-template <class R, int U>
+template <class R, int U, bool Team = false>
 struct Mask {
   decltype(detail::Vec<R>{} < detail::Vec<R>{}) part[U];
 
@@ -38,7 +38,8 @@ struct Mask {
   }
 };
 
-template <class R, int U>
+// With `Team`, all the threads of a CUDA block work on one particle, as team.h describes.
+template <class R, int U, bool Team = false>
 struct Lanes {
   using Real = R;
   static constexpr int width = U * detail::kPerVec<R>;
@@ -75,11 +76,11 @@ struct Lanes {
     return c;
   }
 
-#define SP_COMPARISON(op)                                               \
-  friend SP_FN Mask<R, U> operator op(const Lanes& a, const Lanes& b) { \
-    Mask<R, U> c;                                                       \
-    SP_EACH_PART c.part[u] = a.part[u] op b.part[u];                    \
-    return c;                                                           \
+#define SP_COMPARISON(op)                                                     \
+  friend SP_FN Mask<R, U, Team> operator op(const Lanes& a, const Lanes& b) { \
+    Mask<R, U, Team> c;                                                       \
+    SP_EACH_PART c.part[u] = a.part[u] op b.part[u];                          \
+    return c;                                                                 \
   }
   SP_COMPARISON(<)
   SP_COMPARISON(<=)
@@ -94,17 +95,17 @@ struct Lanes {
 template <class T>
 using Like = std::type_identity_t<T>;
 
-template <class R, int U>
-SP_FN Lanes<R, U> select(const Mask<R, U>& mask, const Like<Lanes<R, U>>& if_true,
-                         const Like<Lanes<R, U>>& if_false) {
-  Lanes<R, U> c;
+template <class R, int U, bool Team>
+SP_FN Lanes<R, U, Team> select(const Mask<R, U, Team>& mask, const Like<Lanes<R, U, Team>>& if_true,
+                               const Like<Lanes<R, U, Team>>& if_false) {
+  Lanes<R, U, Team> c;
   SP_EACH_PART c.part[u] = mask.part[u] ? if_true.part[u] : if_false.part[u];
   return c;
 }
 
 // For ending a loop once every particle is done.
-template <class R, int U>
-SP_FN bool any(const Mask<R, U>& mask) {
+template <class R, int U, bool Team>
+SP_FN bool any(const Mask<R, U, Team>& mask) {
   auto all = mask.part[0];
   SP_EACH_PART all |= mask.part[u];
   return detail::vec_any(all);
@@ -112,8 +113,8 @@ SP_FN bool any(const Mask<R, U>& mask) {
 
 // A value that is the same for all particles, such as one from a row, as a place among `size`.
 // Negative ones count from the end, and one out of range gives -1.
-template <class R, int U>
-SP_FN int place_of(const Lanes<R, U>& index, int size) {
+template <class R, int U, bool Team>
+SP_FN int place_of(const Lanes<R, U, Team>& index, int size) {
   R value;
   memcpy(&value, &index, sizeof value);
   return value >= -size && value < size ? int(value) + (value < 0 ? size : 0) : -1;
@@ -138,8 +139,8 @@ SP_FN T load(const Stored* from) {
   return x;
 }
 
-template <class Stored, class R, int U>
-SP_FN void store(Stored* to, const Lanes<R, U>& x) {
+template <class Stored, class R, int U, bool Team>
+SP_FN void store(Stored* to, const Lanes<R, U, Team>& x) {
 #if defined(__CUDACC__)
   *to = Stored(x.part[0]);
 #else

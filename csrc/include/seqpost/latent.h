@@ -16,15 +16,46 @@ struct Team {
   static SP_FN int rank() { return threadIdx.x; }
   static SP_FN void sync() { __syncthreads(); }
 
-  // Combines the values of the threads before `count`.
+  // Combines the values of all the threads: within each warp by shuffles, and then the warps'.
   template <class Combine>
-  static SP_FN double folded(double value, double result, Combine combine, int count = size) {
-    __shared__ double values[size];
-    values[rank()] = value;
+  static SP_FN double combined(double value, Combine combine) {
+    const double* of_warps = shared_by_warp(across_warp(value, combine));
+    value = of_warps[0];
+    SP_UNROLL for (int warp = 1; warp < size / kWarp; ++warp) value =
+        combine(value, of_warps[warp]);
+    return value;
+  }
+
+  // The sum of the values of the threads before this one, and then the next thread's such sum.
+  struct Interval {
+    double begin, end;
+  };
+
+  static SP_FN Interval running_sum(double value) {
+    const int lane = place_in_warp();
+    SP_UNROLL for (int distance = 1; distance < kWarp; distance *= 2) {
+      const double earlier = __shfl_up_sync(0xffffffffu, value, distance);
+      if (lane >= distance) value += earlier;
+    }
+    // Each thread's sum was added in another order, so rounding could make one less than the last.
+    SP_UNROLL for (int distance = 1; distance < kWarp; distance *= 2) {
+      value = ::fmax(value, __shfl_up_sync(0xffffffffu, value, distance));
+    }
+    const double before = __shfl_up_sync(0xffffffffu, value, 1);
+    const double* of_warps = shared_by_warp(value);
+    double carried = 0;
+    SP_NO_UNROLL for (int warp = 0; warp < rank() / kWarp; ++warp) carried += of_warps[warp];
+    return {carried + (lane ? before : 0), carried + value};
+  }
+
+ private:
+  // Shows every thread the value of the last lane of each warp.
+  static SP_FN const double* shared_by_warp(double value) {
+    __shared__ double values[size / kWarp];
     sync();
-    SP_NO_UNROLL for (int i = 0; i < count; ++i) result = combine(result, values[i]);
+    if (place_in_warp() == kWarp - 1) values[rank() / kWarp] = value;
     sync();
-    return result;
+    return values;
   }
 };
 #else
@@ -34,9 +65,15 @@ struct Team {
   static SP_FN void sync() {}
 
   template <class Combine>
-  static SP_FN double folded(double value, double result, Combine combine, int count = size) {
-    return count ? combine(result, value) : result;
+  static SP_FN double combined(double value, Combine) {
+    return value;
   }
+
+  struct Interval {
+    double begin, end;
+  };
+
+  static SP_FN Interval running_sum(double value) { return {0, value}; }
 };
 #endif
 
@@ -52,7 +89,7 @@ SP_FN double over_team(const T& x, double nothing, Combine combine) {
   double lanes[T::width], own = nothing;
   store(lanes, x);
   for (double value : lanes) own = combine(own, value);
-  return Team::folded(own, nothing, combine);
+  return Team::combined(own, combine);
 }
 
 SP_FN std::uint64_t mixed(std::uint64_t x) {  // The finaliser of SplitMix64.
@@ -151,7 +188,6 @@ class ParticleFilter {
   // Systematic resampling, when under half of the sample is left. Returns the ancestors, or null.
   SP_LARGE_FN const double* renew(int t) {
     if (effective >= 0.5 * n_ || effective == 0 || args_.filter.is_probe) return nullptr;
-    const auto add = [](double a, double b) SP_LAMBDA { return a + b; };
     const int each = n_ / Team::size, first = Team::rank() * each;
     const double shift = uniform(t, 1), scale = n_ / sum_;
     const auto place = [&](double weight) SP_LAMBDA {
@@ -160,8 +196,9 @@ class ParticleFilter {
     };
     double own = 0;
     SP_NO_UNROLL for (int j = first; j < first + each && Team::size > 1; ++j) own += weights_[j];
-    double before = Team::folded(own, 0, add, Team::rank());
-    const int begin = place(before), end = Team::rank() + 1 < Team::size ? place(before + own) : n_;
+    const Team::Interval sums = Team::running_sum(own);
+    double before = sums.begin;
+    const int begin = place(before), end = Team::rank() + 1 < Team::size ? place(sums.end) : n_;
     // Each particle marks its first copy. One with none is overwritten, and the gaps are then
     // filled.
     SP_NO_UNROLL for (int i = begin; i < end; ++i) ancestors_[i] = first;

@@ -1,13 +1,12 @@
 // Linear algebra, with a matrix for each particle. docs/model-contract.md is the reference.
 //
 // Every routine is a loop over views, so its code is the same at any size. The entries live
-// wherever the caller keeps them: a small array is unrolled into registers by the compiler, and a
-// large one is declared SP_SCRATCH, which is a thread's own heap on a CPU and local memory on a
-// GPU. Local memory is interleaved by thread, so those accesses are coalesced and cached.
+// wherever the caller keeps them. If the particle has a team of threads, they share each loop.
 #pragma once
 
-#include "math.h"
+#include "team.h"
 
+// Keeps a large array off a CPU's stack, in a model that has no team.
 #if defined(__CUDACC__)
 #define SP_SCRATCH
 #else
@@ -46,23 +45,17 @@ SP_FN Matrix<Source> matrix(Source source, int rows, int columns) {
 
 template <class T>
 SP_FN void fill(const Matrix<T*>& a, const Like<T>& value) {
-  SP_NO_UNROLL for (int i = 0; i < a.rows; ++i) {
-    SP_NO_UNROLL for (int j = 0; j < a.columns; ++j) a(i, j) = value;
-  }
+  for_each<T>(a.rows, a.columns, [&](int i, int j) SP_LAMBDA { a(i, j) = value; });
 }
 
 template <class T, class From>
 SP_FN void copy(const Matrix<T*>& to, const Matrix<From>& from) {
-  SP_NO_UNROLL for (int i = 0; i < to.rows; ++i) {
-    SP_NO_UNROLL for (int j = 0; j < to.columns; ++j) to(i, j) = from(i, j);
-  }
+  for_each<T>(to.rows, to.columns, [&](int i, int j) SP_LAMBDA { to(i, j) = from(i, j); });
 }
 
 template <class T, class From>
 SP_FN void add(const Matrix<T*>& to, const Matrix<From>& from) {
-  SP_NO_UNROLL for (int i = 0; i < to.rows; ++i) {
-    SP_NO_UNROLL for (int j = 0; j < to.columns; ++j) to(i, j) += from(i, j);
-  }
+  for_each<T>(to.rows, to.columns, [&](int i, int j) SP_LAMBDA { to(i, j) += from(i, j); });
 }
 
 namespace detail {
@@ -85,12 +78,48 @@ SP_FN void add_tile(const Matrix<T*>& c, const Matrix<A>& a, const Matrix<B>& b,
   }
 }
 
+// Whether a number is zero for every particle, so that its products can be passed over. One that
+// carries derivatives never is.
+template <class T>
+SP_FN bool is_nothing(const T&) {
+  return false;
+}
+template <class R, int U, bool Team>
+SP_FN bool is_nothing(const Lanes<R, U, Team>& x) {
+  return !any(x != 0);
+}
+
+// Each row i of `a` after row j loses factor(i) times row j. Most factors are zero if the matrix
+// that is being eliminated is sparse. In a team, each warp takes a row.
+template <class T, class Factor>
+SP_FN void subtract_from_later_rows(const Matrix<T*>& a, int j, Factor factor) {
+  const auto subtract = [&](int i, int first, int step) SP_LAMBDA {
+    const T times = factor(i);
+    if (is_nothing(times)) return;
+    T* const row = &a(i, 0);
+    const T* const pivots = &a(j, 0);
+    const std::int64_t across = a.across;
+    SP_NO_UNROLL for (int m = first, end = a.columns; m < end; m += step) {
+      row[m * across] -= times * pivots[m * across];
+    }
+  };
+  constexpr int threads = kHasTeam<T> ? kWarp : 1;
+  if (a.columns == 0) return;
+  for_each<T>(a.rows - j - 1, threads,
+              [&](int i, int lane) SP_LAMBDA { subtract(j + 1 + i, lane, threads); });
+}
+
 }  // namespace detail
 
 // c += sign a b. A tile of sums stays in registers, so each entry that is loaded is used again.
 template <class T, class A, class B>
 SP_LARGE_FN void add_product(const Matrix<T*>& c, const Matrix<A>& a, const Matrix<B>& b,
                              double sign = 1) {
+  if constexpr (kHasTeam<T>) {
+    for_each<T>(c.rows, c.columns,
+                [&](int i, int j) SP_LAMBDA { detail::add_tile<1, 1>(c, a, b, i, j, sign); });
+    return;
+  }
   constexpr int height = sizeof(T) > 64 ? 2 : 4, width = sizeof(T) > 128 ? 1 : 3;
   const int top = c.rows / height * height, left = c.columns / width * width;
   SP_NO_UNROLL for (int i = 0; i < top; i += height) {
@@ -121,23 +150,22 @@ SP_LARGE_FN void cholesky(const Matrix<T*>& a) {
     const int left = a.rows - j;
     add_product(a.block(j, j, left, 1), a.block(j, 0, left, j), a.block(j, 0, 1, j).transposed(),
                 -1);
-    a(j, j) = sqrt(a(j, j));
-    const T per_pivot = 1 / a(j, j);
-    SP_NO_UNROLL for (int i = j + 1; i < a.rows; ++i) {
-      a(i, j) *= per_pivot;
-      a(j, i) = 0;
-    }
+    const T pivot = sqrt(a(j, j)), per_pivot = 1 / pivot;
+    for_each<T>(left - 1, [&](int below) SP_LAMBDA {
+      a(j + 1 + below, j) *= per_pivot;
+      a(j, j + 1 + below) = 0;
+    });
+    set(a(j, j), pivot);
   }
 }
 
 // Replaces b by the solution of l x = b, reading only l's lower triangle.
 template <class T, class L>
 SP_LARGE_FN void solve_lower(const Matrix<L>& l, const Matrix<T*>& b) {
-  SP_NO_UNROLL for (int i = 0; i < b.rows; ++i) {
-    add_product(b.block(i, 0, 1, b.columns).transposed(), b.block(0, 0, i, b.columns).transposed(),
-                l.block(i, 0, 1, i).transposed(), -1);
-    const T per_pivot = 1 / T(l(i, i));
-    SP_NO_UNROLL for (int j = 0; j < b.columns; ++j) b(i, j) *= per_pivot;
+  SP_NO_UNROLL for (int j = 0; j < b.rows; ++j) {
+    const T per_pivot = 1 / T(l(j, j));
+    for_each<T>(b.columns, [&](int m) SP_LAMBDA { b(j, m) *= per_pivot; });
+    detail::subtract_from_later_rows(b, j, [&](int i) SP_LAMBDA { return T(l(i, j)); });
   }
 }
 
@@ -164,55 +192,55 @@ SP_LARGE_FN Determinant<T> solve(const Matrix<T*>& a, const Matrix<T*>& b) {
       result.sign = select(is_larger, -result.sign, result.sign);
       SP_NO_UNROLL for (int side = 0; side < 2; ++side) {
         const Matrix<T*>& part = side ? b : rest;
-        SP_NO_UNROLL for (int m = 0; m < part.columns; ++m) {
+        for_each<T>(part.columns, [&](int m) SP_LAMBDA {
           const T upper = part(j, m), lower = part(i, m);
           part(j, m) = select(is_larger, lower, upper);
           part(i, m) = select(is_larger, upper, lower);
-        }
+        });
       }
     }
-    const T per_pivot = 1 / a(j, j);
-    result.sign = select(a(j, j) < 0, -result.sign, result.sign);
-    result.log_size += log(abs(a(j, j)));
-    SP_NO_UNROLL for (int i = j + 1; i < a.rows; ++i) {
-      const T factor = select(a(j, j) == 0, 0, a(i, j) * per_pivot);
-      SP_NO_UNROLL for (int m = j + 1; m < a.rows; ++m) a(i, m) -= factor * a(j, m);
-      SP_NO_UNROLL for (int m = 0; m < b.columns; ++m) b(i, m) -= factor * b(j, m);
-    }
+    const T pivot = a(j, j), per_pivot = select(pivot == 0, 0, 1 / pivot);
+    result.sign = select(pivot < 0, -result.sign, result.sign);
+    result.log_size += log(abs(pivot));
+    const auto factor = [&](int i) SP_LAMBDA { return a(i, j) * per_pivot; };
+    detail::subtract_from_later_rows(a.block(0, j + 1, a.rows, a.rows - j - 1), j, factor);
+    detail::subtract_from_later_rows(b, j, factor);
   }
   if (b.columns) solve_upper(a, b);
   return result;
 }
 
-// Replaces a by the R of a = Q R, and b, which may have no columns, by Q' b. It uses Householder's
-// reflections, so R's diagonal may have either sign.
+// Replaces a by the R of a = Q R, and b, which may have no columns, by Q' b. It uses Givens's
+// rotations, of which a sparse matrix needs few. R's diagonal may have either sign.
 template <class T>
 SP_LARGE_FN void qr(const Matrix<T*>& a, const Matrix<T*>& b) {
-  SP_NO_UNROLL for (int j = 0; j < a.columns && j + 1 < a.rows; ++j) {
-    T squares = 0;
-    SP_NO_UNROLL for (int i = j; i < a.rows; ++i) squares += a(i, j) * a(i, j);
-    const T pivot = select(a(j, j) < 0, sqrt(squares), -sqrt(squares));
-    a(j, j) -= pivot;
-    const T factor = select(squares > 0, 1 / (pivot * a(j, j)), 0);
-    SP_NO_UNROLL for (int m = j + 1; m < a.columns + b.columns; ++m) {
-      const Matrix<T*> column =
-          m < a.columns ? a.block(0, m, a.rows, 1) : b.block(0, m - a.columns, a.rows, 1);
-      T sum = 0;
-      SP_NO_UNROLL for (int i = j; i < a.rows; ++i) sum += a(i, j) * column(i, 0);
-      sum *= factor;
-      SP_NO_UNROLL for (int i = j; i < a.rows; ++i) column(i, 0) += sum * a(i, j);
+  SP_NO_UNROLL for (int j = 0; j < a.columns; ++j) {
+    SP_NO_UNROLL for (int i = j + 1; i < a.rows; ++i) {
+      const T x = a(j, j), y = a(i, j);
+      if (detail::is_nothing(y)) continue;
+      // With this sign, the rotation changes no bit of a particle that needs none.
+      const T squares = x * x + y * y, length = select(x < 0, -sqrt(squares), sqrt(squares));
+      const T cosine = select(squares == 0, 1, x / length),
+              sine = select(squares == 0, 0, y / length);
+      SP_NO_UNROLL for (int side = 0; side < 2; ++side) {
+        const Matrix<T*> part = side ? b : a.block(0, j, a.rows, a.columns - j);
+        for_each<T>(part.columns, [&](int m) SP_LAMBDA {
+          const T upper = part(j, m), lower = part(i, m);
+          part(j, m) = cosine * upper + sine * lower;
+          part(i, m) = cosine * lower - sine * upper;
+        });
+      }
+      set(a(i, j), 0);
     }
-    fill(a.block(j, j, a.rows - j, 1), 0);
-    a(j, j) = pivot;
   }
 }
 
 // Replaces each column by its running sum.
 template <class T>
 SP_LARGE_FN void accumulate(const Matrix<T*>& a) {
-  SP_NO_UNROLL for (int j = 0; j < a.columns; ++j) {
+  for_each<T>(a.columns, [&](int j) SP_LAMBDA {
     SP_NO_UNROLL for (int i = 1; i < a.rows; ++i) a(i, j) += a(i - 1, j);
-  }
+  });
 }
 
 }  // namespace sp

@@ -6,12 +6,12 @@
 
 namespace sp {
 
-#define SP_LANEWISE(name, of_vector)               \
-  template <class R, int U>                        \
-  SP_FN Lanes<R, U> name(const Lanes<R, U>& x) {   \
-    Lanes<R, U> y;                                 \
-    SP_EACH_PART y.part[u] = of_vector(x.part[u]); \
-    return y;                                      \
+#define SP_LANEWISE(name, of_vector)                         \
+  template <class R, int U, bool Team>                       \
+  SP_FN Lanes<R, U, Team> name(const Lanes<R, U, Team>& x) { \
+    Lanes<R, U, Team> y;                                     \
+    SP_EACH_PART y.part[u] = of_vector(x.part[u]);           \
+    return y;                                                \
   }
 SP_LANEWISE(abs, detail::vec_abs)
 SP_LANEWISE(sqrt, detail::vec_sqrt)
@@ -24,16 +24,16 @@ SP_LANEWISE(exp2_below_zero, detail::vec_exp2_below_zero<R>)
 #undef SP_LANEWISE
 
 // Which argument max and min return beside a NaN depends on the hardware.
-template <class R, int U>
-SP_FN Lanes<R, U> max(const Lanes<R, U>& a, const Like<Lanes<R, U>>& b) {
-  Lanes<R, U> c;
+template <class R, int U, bool Team>
+SP_FN Lanes<R, U, Team> max(const Lanes<R, U, Team>& a, const Like<Lanes<R, U, Team>>& b) {
+  Lanes<R, U, Team> c;
   SP_EACH_PART c.part[u] = detail::vec_max(b.part[u], a.part[u]);
   return c;
 }
 
-template <class R, int U>
-SP_FN Lanes<R, U> min(const Lanes<R, U>& a, const Like<Lanes<R, U>>& b) {
-  Lanes<R, U> c;
+template <class R, int U, bool Team>
+SP_FN Lanes<R, U, Team> min(const Lanes<R, U, Team>& a, const Like<Lanes<R, U, Team>>& b) {
+  Lanes<R, U, Team> c;
   SP_EACH_PART c.part[u] = detail::vec_min(b.part[u], a.part[u]);
   return c;
 }

@@ -41,24 +41,28 @@ template <class T, int N>
 struct Form {
   using C = Complex<T>;
 
-  C u[N * N], q[N * N];
+  Scratch<T, 2 * N * N> u_parts, q_parts;
+  C *const u = reinterpret_cast<C*>(u_parts.data()), *const q =
+                                                         reinterpret_cast<C*>(q_parts.data());
   // The size of each root, in the order of U's diagonal. It is NaN if the iteration has failed.
-  T sizes[N];
+  Scratch<T, N> sizes;
 
-  SP_LARGE_FN void factor(const Matrix<T*>& a) {
-    SP_NO_UNROLL for (int i = 0; i < N * N; ++i) {
-      u[i] = {a(i / N, i % N), T(0)};
-      q[i] = {T(i / N == i % N), T(0)};
-    }
+  SP_LARGE_FN explicit Form(const Matrix<T*>& a) {
+    for_each<T>(N, N, [&](int i, int j) SP_LAMBDA {
+      u[i * N + j] = {a(i, j), T(0)};
+      q[i * N + j] = {T(i == j), T(0)};
+    });
     SP_NO_UNROLL for (int j = 0; j + 2 < N; ++j) {
       SP_NO_UNROLL for (int i = N - 2; i > j; --i) {
+        if (detail::is_nothing(u[(i + 1) * N + j].squared_size())) continue;
         turn(i, rotation(u[i * N + j], u[(i + 1) * N + j]));
-        u[(i + 1) * N + j] = {T(0), T(0)};
+        replace(u[(i + 1) * N + j], {T(0), T(0)});
       }
     }
     T failure = 0;
     SP_NO_UNROLL for (int last = N - 1; last > 0; --last) failure += isolate(last);
-    SP_NO_UNROLL for (int i = 0; i < N; ++i) sizes[i] = sqrt(mean_root(i).squared_size()) + failure;
+    for_each<T>(N,
+                [&](int i) SP_LAMBDA { sizes[i] = sqrt(mean_root(i).squared_size()) + failure; });
   }
 
   // The orthogonal projection on the invariant subspace of the roots that are larger than `least`.
@@ -69,19 +73,21 @@ struct Form {
         if (!any(rises)) continue;
         // This is the lower root's eigenvector within the two rows.
         turn(i, rotation(u[i * N + i + 1], (root(i + 1) - root(i)).where(rises)));
-        u[(i + 1) * N + i] = {T(0), T(0)};
-        const T upper = sizes[i];
-        sizes[i] = select(rises, sizes[i + 1], upper);
-        sizes[i + 1] = select(rises, upper, sizes[i + 1]);
+        once<T>([&]() SP_LAMBDA {
+          u[(i + 1) * N + i] = {T(0), T(0)};
+          const T upper = sizes[i];
+          sizes[i] = select(rises, sizes[i + 1], upper);
+          sizes[i + 1] = select(rises, upper, sizes[i + 1]);
+        });
       }
     }
-    SP_NO_UNROLL for (int i = 0; i < N * N; ++i) {
-      projection[i] = 0;
+    for_each<T>(N, N, [&](int i, int j) SP_LAMBDA {
+      T sum = 0;
       SP_NO_UNROLL for (int m = 0; m < N; ++m) {
-        const C term = q[i / N * N + m] * q[i % N * N + m].conjugate();
-        projection[i] += select(sizes[m] > least, term.re, 0);
+        sum += select(sizes[m] > least, (q[i * N + m] * q[j * N + m].conjugate()).re, 0);
       }
-    }
+      projection[i * N + j] = sum;
+    });
   }
 
  private:
@@ -90,6 +96,11 @@ struct Form {
   };
 
   SP_FN const C& root(int i) const { return u[i * (N + 1)]; }
+
+  template <class Value>
+  static SP_FN void replace(Value& shared, const Like<Value> value) {
+    once<T>([&]() SP_LAMBDA { shared = value; });
+  }
 
   // It takes (x, y) to a multiple of (1, 0).
   static SP_FN Rotation rotation(const C& x, const C& y) {
@@ -101,18 +112,18 @@ struct Form {
 
   // Mixes two rows or columns, whose entries are `step` apart.
   static SP_LARGE_FN void mix(C* first, C* second, int step, const C& cosine, const C& sine) {
-    SP_NO_UNROLL for (int at = 0; at < N * step; at += step) {
-      const C x = first[at], y = second[at];
-      first[at] = cosine * x + sine * y;
-      second[at] = cosine.conjugate() * y - sine.conjugate() * x;
-    }
+    for_each<T>(N, [&](int i) SP_LAMBDA {
+      const C x = first[i * step], y = second[i * step];
+      first[i * step] = cosine * x + sine * y;
+      second[i * step] = cosine.conjugate() * y - sine.conjugate() * x;
+    });
   }
 
   SP_FN void turn_rows(int i, const Rotation& by) {
     mix(u + i * N, u + (i + 1) * N, 1, by.cosine.conjugate(), by.sine.conjugate());
   }
 
-  SP_FN void turn_columns(int i, const Rotation& by) {
+  SP_FN void turn_columns(int i, const Rotation by) {
     mix(u + i, u + i + 1, N, by.cosine, by.sine);
     mix(q + i, q + i + 1, N, by.cosine, by.sine);
   }
@@ -134,23 +145,24 @@ struct Form {
   // particle whose row is never clear, and otherwise zero.
   SP_LARGE_FN T isolate(int last) {
     C& below = u[last * N + last - 1];
-    Rotation rotations[N];
+    Scratch<T, 4 * N> parts;
+    Rotation* const rotations = reinterpret_cast<Rotation*>(parts.data());
     SP_NO_UNROLL for (int round = 1; round <= 200; ++round) {
       const auto is_open = below.squared_size() > 1e-32;
-      below = below.where(is_open);
+      replace(below, below.where(is_open));
       if (!any(is_open)) break;
       // Roots that are evenly spaced on a circle, as seasonal ones are, stall the usual shift.
       const C nudge = {T(0.6), T(0.3)};
       const C shift = (round % 10 ? shift_at(last) : root(last) + below * nudge).where(is_open);
-      SP_NO_UNROLL for (int i = 0; i <= last; ++i) u[i * (N + 1)] = root(i) - shift;
+      for_each<T>(last + 1, [&](int i) SP_LAMBDA { u[i * (N + 1)] = root(i) - shift; });
       SP_NO_UNROLL for (int i = 0; i < last; ++i) {
         C& entry = u[(i + 1) * N + i];
-        rotations[i] = rotation(root(i), entry.where(is_open));
+        replace(rotations[i], rotation(root(i), entry.where(is_open)));
         turn_rows(i, rotations[i]);
-        entry = entry.where(!is_open);
+        replace(entry, entry.where(!is_open));
       }
       SP_NO_UNROLL for (int i = 0; i < last; ++i) turn_columns(i, rotations[i]);
-      SP_NO_UNROLL for (int i = 0; i <= last; ++i) u[i * (N + 1)] = root(i) + shift;
+      for_each<T>(last + 1, [&](int i) SP_LAMBDA { u[i * (N + 1)] = root(i) + shift; });
     }
     return select(below.squared_size() > 1e-32, not_a_number, T(0));
   }

@@ -131,7 +131,7 @@ def _compare_slices(gpu: Device, precision: str) -> Agreement:
 def _functions_of_interest(population: Population) -> list[Floats]:
     population.refresh_natural()
     population.engine.interest(False)
-    return [population.engine.moments(Array.functions, 3)]
+    return [population.engine.moments(Array.functions, 3), population.engine.weighted_moments()]
 
 
 def _refit_mixture(population: Population, start: Mixture) -> list[Floats]:

@@ -175,6 +175,7 @@ class Compiled(InnerModel, HasStates, Extendable):
     ) -> Likelihood:
         description = self.description()
         engine.load_model(self.source.library(device, self.entry), self.entry, *self.kernel_data())
+        engine.set_kernel_shape(*description.kernel_shape)
         cdf_particles = (self.cdf_particles or particles) if description.has_cdf else 0
         return NativeLikelihood(engine, cdf_particles, description.states > 0)
 

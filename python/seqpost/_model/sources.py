@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Hashable
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from seqpost import _core
 from seqpost._ground.errors import InputError
@@ -49,6 +49,16 @@ class Variants(BuiltIn):
         return "_".join([self.stem, *(str(int(argument)) for argument in arguments)])
 
 
+class KernelShape(NamedTuple):
+    """What the engine must know to lay out a model's kernels. csrc/include's ModelInfo explains it."""
+
+    has_closed_form: bool
+    converts_state: bool
+    usual_room: int
+    most_room: int
+    has_team_gradient: bool
+
+
 @dataclasses.dataclass(frozen=True)
 class Description:
     """What a model's struct declares."""
@@ -61,12 +71,14 @@ class Description:
     has_simulate: bool
     # How many values it draws for each row that it simulates.
     outcomes: int
+    kernel_shape: KernelShape
 
 
 @functools.cache
 def describe(library: str, entry: str) -> Description:
     """Reads an entry's description from its compiled library."""
     try:
-        return Description(*_core.describe_model(library, entry))
+        declared = _core.describe_model(library, entry)
+        return Description(*declared[:5], KernelShape(*declared[5]))
     except ValueError as error:
         raise InputError(f"the source of {entry} cannot be used: {error}") from None

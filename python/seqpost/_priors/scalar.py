@@ -16,6 +16,8 @@ from .terms import LINKED, Term
 from .truncation import log_normal_mass
 
 _LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
+# Each of these families is a gamma variate once raised to this power, or to its argument `c`.
+_GAMMA_POWERS = {"gamma": 1.0, "expon": 1.0, "invgamma": -1.0, "gengamma": 1.0, "weibull_min": 1.0}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,9 +55,8 @@ class ScalarPrior(Factor):
         # The kernel's Jacobian leaves out the interval's width, so that goes into the constant.
         is_between = self.transform == Transform.between
         self._log_width = math.log(self.upper - self.lower) if is_between else 0.0
-        form = self._form_on_natural_scale()
-        if form is None and transformed and not term.bounds:
-            form = self._form_on_samplers_scale()
+        form = self._form_on_samplers_scale() if transformed and not term.bounds else None
+        form = form or self._form_on_natural_scale()
         self.on_host = form is None
         # For a density that is left to the host, the kernel still adds the Jacobian.
         self.form = form or NativeForm(Family.flat, self._log_width)
@@ -82,6 +83,13 @@ class ScalarPrior(Factor):
             return NativeForm(Family.laplace, constant - math.log(2))
         if family == "uniform":
             return NativeForm(Family.flat, constant)
+        if family == "beta":
+            a, b = given["a"], given["b"]
+            return NativeForm(Family.beta_at_value, constant - betaln(a, b), a, b)
+        if family in _GAMMA_POWERS:
+            a, power = given.get("a", 1.0), given.get("c", _GAMMA_POWERS[family])
+            constant += math.log(abs(power)) - math.lgamma(a)
+            return NativeForm(Family.generalised_gamma, constant, a, power)
         return None
 
     def _form_on_samplers_scale(self) -> NativeForm | None:

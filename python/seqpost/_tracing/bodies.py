@@ -32,7 +32,7 @@ _ROUTINES = {
     "determinant": [
         "sp::copy({work}, {a});",
         "{{ const auto solved = sp::solve({work}, {work}.block(0, 0, 0, 0));",
-        "  {out}(0, 0) = solved.sign, {out}(0, 1) = solved.log_size; }}",
+        "  sp::set({out}(0, 0), solved.sign), sp::set({out}(0, 1), solved.log_size); }}",
     ],
 }
 # The square matrices of working space that a routine needs, here or in its reverse pass.
@@ -45,6 +45,8 @@ class Shared:
 
     # The limit on any one method's lines.
     most_lines: int
+    # Whether the code is written for a team of threads, as csrc/include/seqpost/team.h describes.
+    for_team: bool = False
     # The source of the numbers in variables' names.
     numbers: Iterator[int] = dataclasses.field(default_factory=itertools.count)
     # The tables that the kernel reads from `k`, and where each starts, by its contents.
@@ -98,7 +100,7 @@ class Matrix(NamedTuple):
         """Returns the C++ for this matrix, or for one with the same layout in another array."""
         if self.array in ("row", "k"):
             return f"sp::Matrix<const Real*>{{{self.array}.data(), {self.layout}}}"
-        return f"sp::Matrix<T*>{{{array or self.array}, {self.layout}}}"
+        return f"sp::Matrix<T*>{{&{array or self.array}[0], {self.layout}}}"
 
 
 class CallStatement(NamedTuple):
@@ -134,6 +136,20 @@ def as_row_matrix(name: str, size: int) -> str:
 def loop_lines(heads: list[str], lines: list[str]) -> list[str]:
     """Returns the C++ of nested loops around these lines."""
     return [" ".join([*heads, "{"]), *(f"  {line}" for line in lines), "}"]
+
+
+def _shared_loop_lines(places: np.ndarray, heads: list[str], lines: list[str]) -> list[str]:
+    """Returns the same for a team, whose threads share the outer loop if no two would store alike."""
+    axes = [axis for axis, size in enumerate(places.shape) if size > 1]
+    opening = "sp::once<T>([&]() SP_LAMBDA {"
+    if axes:
+        turns = [set(turn.flat) for turn in np.moveaxis(places, axes[0], 0)[..., None]]
+        if sum(map(len, turns)) == len(set(places.flat)):
+            opening = (
+                f"sp::for_each<T>({len(turns)}, [&]([[maybe_unused]] int i{axes[0]}) SP_LAMBDA {{"
+            )
+            heads = heads[1:]
+    return [opening, *(f"  {line}" for line in loop_lines(heads, lines)), "});"]
 
 
 class Body:
@@ -194,6 +210,8 @@ class Body:
     def text(self, members: Collection[str] = ()) -> list[str]:
         """Returns the lines, after a declaration of each array that is not one of `members`."""
         local = [(name, size) for name, size in self.arrays.items() if name not in members]
+        if self.shared.for_team:
+            return [f"sp::Scratch<T, {size}> {name};" for name, size in local] + self.lines
         return [declaration(name, size) for name, size in local] + self.lines
 
     def _is_hoisted(self, value: Node | Block) -> bool:
@@ -331,7 +349,11 @@ class Body:
         ]
         self.record.append(LoopStatement(heads, body, value, array, index))
         assign = "+=" if loop.adds else "="
-        self._add(*loop_lines(heads, [*body.lines, f"{array}[{index}] {assign} {value};"]))
+        lines = [*body.lines, f"{array}[{index}] {assign} {value};"]
+        if self.shared.for_team:
+            self._add(*_shared_loop_lines(loop.places, heads, lines))
+        else:
+            self._add(*loop_lines(heads, lines))
 
     def _write_call(self, array: str, call: Call) -> None:
         matrices = {"out": _matrix_at(array, call.places)}

@@ -46,11 +46,16 @@ def constructor_lines(setup: Body) -> list[str]:
     Call it after the other methods are written, since they hoist their work into `setup`.
     """
     assignments = [f"{member} = {name};" for name, member in setup.scalar_members.items()]
+    members = [f"  T {member};" for member in member_declarators(setup)]
+    if setup.shared.for_team:
+        members[len(setup.scalar_members) :] = [
+            f"  sp::Scratch<T, {size}> {name};" for name, size in setup.array_members.items()
+        ]
     head = "SP_FN Traced(const sp::Parameters<T>& p, const sp::Constants<T>& k) : p(p), k(k)"
     return [
         "  sp::Parameters<T> p;",
         "  sp::Constants<T> k;",
-        *(f"  T {member};" for member in member_declarators(setup)),
+        *members,
         *format_method(head, [*setup.text(setup.array_members), *assignments], inline=False),
     ]
 
@@ -65,7 +70,7 @@ def format_file(lines: list[str], names: Sequence[str], header: str, exports: li
         exports: the macros that export the model.
     """
     # A const method sees a member array as const, but the matrix routines take a plain pointer.
-    members = re.sub(r"(Matrix<T\*>\{)([\w.]+)", r"\1const_cast<T*>(\2)", "\n".join(lines))
+    members = re.sub(r"(Matrix<T\*>\{)(&[\w.]+\[0\])", r"\1const_cast<T*>(\2)", "\n".join(lines))
     wrappers = [
         f"template <class... T>\nSP_LARGE_FN auto call_{op}(const T&... x) {{ return sp::{op}(x...); }}"
         for op in _COSTLY

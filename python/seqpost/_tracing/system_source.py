@@ -28,6 +28,8 @@ _IN_COVARIANCE_RECURSION = ("transition", "design", "state_cov", "obs_cov")
 _DENSE_SHARE = 0.3
 # So is every matrix of a system with at most this many states.
 _MOST_STATES_ALWAYS_DENSE = 4
+# Rotating the state pays if a dense transition reads at least this many states, and most of them.
+_FEWEST_STATES_TO_ROTATE = 12
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,6 +51,8 @@ class Form:
     # Whether Chandrasekhar's recursions, which follow the changes in the covariance, are both valid
     # and cheaper than the usual ones. They also need data without gaps.
     follows_changes: bool
+    # Whether the usual recursions are cheaper in the coordinates of rotated.h, which allow gaps.
+    rotates: bool
 
 
 def is_zero(value: Any, depth: int = 4) -> bool:
@@ -83,18 +87,27 @@ def _move_errors_into_state(matrices: Matrices) -> Matrices:
 
 
 def _write_array(body: Body, items: np.ndarray) -> str:
-    """Computes these items into one flat array, and returns its name."""
+    """Computes these items into one flat array, and returns a pointer to it."""
     values = [0.0 if is_zero(item) else item for item in items.flat]
     # C++ has no empty arrays.
-    return body.name(blocks.pack(np.array(values or [0.0], object)).block)
+    return body.name(blocks.pack(np.array(values or [0.0], object)).block) + ".data()"
+
+
+def _used_columns(nonzero: np.ndarray) -> int:
+    """A dense matrix leaves out any columns of zeros at its end."""
+    return int(np.flatnonzero(nonzero.any(axis=0)).max(initial=0)) + 1
+
+
+def _is_dense(nonzero: np.ndarray) -> bool:
+    is_small = nonzero.shape[1] <= _MOST_STATES_ALWAYS_DENSE
+    return is_small or bool(nonzero[:, : _used_columns(nonzero)].mean() > _DENSE_SHARE)
 
 
 def _write_matrix(body: Body, items: np.ndarray, nonzero: np.ndarray) -> tuple[str, str]:
     """Computes a matrix in dense or sparse form, and returns its C++ type and its initialiser."""
     states = items.shape[1]
-    # A dense matrix leaves out any columns of zeros at its end.
-    used = int(np.flatnonzero(nonzero.any(axis=0)).max(initial=0)) + 1
-    if states <= _MOST_STATES_ALWAYS_DENSE or nonzero[:, :used].mean() > _DENSE_SHARE:
+    used = _used_columns(nonzero)
+    if _is_dense(nonzero):
         entries = _write_array(body, items[:, :used])
         return f"sp::kalman::Dense<T, {states}, {used}>", f"{{{entries}}}"
     row_starts = body.shared.start_of(np.append(0, nonzero.sum(axis=1).cumsum()))
@@ -141,7 +154,9 @@ def _begin_method(
         for from_end, state in enumerate(np.flatnonzero(is_diffuse)[::-1], 1):
             covariance[state, :] = 0
             covariance[:, state] = 0
-            last_lines.append(f"diffuse[{state * (states + 1)}] = k[k.size() - {from_end}];")
+            last_lines.append(
+                f"sp::set(diffuse[{state * (states + 1)}], k[k.size() - {from_end}]);"
+            )
     copies = [
         f"sp::kalman::assign({target}, {items.size}, {_write_array(body, items)});"
         for target, items in (("mean", mean), ("covariance", covariance))
@@ -150,11 +165,23 @@ def _begin_method(
     return format_method(head, [*body.text(), *copies, *last_lines], inline=False)
 
 
+def _are_fixed(matrices: Matrices, names: tuple[str, ...]) -> bool:
+    """Says whether these matrices are the same at every row."""
+    return not any(needs_of(item) & ROW for name in names for item in matrices[name].flat)
+
+
+def _suits_rotation(matrices: Matrices, nonzero: Matrices) -> bool:
+    """Says whether the state's law is the same at every row, and its transition large and dense."""
+    used, states = _used_columns(nonzero["transition"]), len(matrices["transition"])
+    is_large = used >= max(_FEWEST_STATES_TO_ROTATE, 0.75 * states)
+    are_fixed = _are_fixed(matrices, (*_IN_COVARIANCE_RECURSION, "state_intercept"))
+    return is_large and are_fixed and _is_dense(nonzero["transition"])
+
+
 def _suits_chandrasekhar(matrices: Matrices, nonzero: Matrices) -> bool:
     """Says whether the matrices are the same at every row, and those recursions would be cheaper."""
-    for name in _IN_COVARIANCE_RECURSION:
-        if any(needs_of(item) & ROW for item in matrices[name].flat):
-            return False
+    if not _are_fixed(matrices, _IN_COVARIANCE_RECURSION):
+        return False
     series, states = matrices["design"].shape
     transition_entries = int(nonzero["transition"].sum())
     its_products = series * (3 * series * states + transition_entries)
@@ -175,24 +202,37 @@ def write_traced_system(
     if has_correlated_errors:
         matrices, first, nonzero = map(_move_errors_into_state, (matrices, first, nonzero))
 
-    shared = Shared(most_lines)
+    shared = Shared(most_lines, for_team=True)
     setup = Body(shared)
-    methods = _at_method(Body(shared, setup), matrices, nonzero)
-    methods += _begin_method(Body(shared), first, system.is_stationary, is_diffuse)
+    at_row, at_start = Body(shared, setup), Body(shared)
+    methods = _at_method(at_row, matrices, nonzero)
+    methods += _begin_method(at_start, first, system.is_stationary, is_diffuse)
     series, states = matrices["design"].shape
+    held = sum(setup.array_members.values()) + sum(at_row.arrays.values())
+    passing = sum(setup.arrays.values()) + sum(at_start.arrays.values())
     lines = [
         f"  static constexpr int states = {states}, series = {series};",
+        f"  static constexpr int held = {held}, passing = {passing};",
         "  static constexpr bool has_exact_zeros = true;",
         *constructor_lines(setup),
         *methods,
     ]
 
     recursion = "diffuse" if is_diffuse.any() else "plain"
-    variants = {"traced": recursion, "recorded": f"{recursion}, true", "changes": "chandrasekhar"}
+    variants = {
+        "traced": f"Traced<T>, sp::kalman::{recursion}",
+        "recorded": f"Traced<T>, sp::kalman::{recursion}, true",
+        "changes": "Traced<T>, sp::kalman::chandrasekhar",
+    }
     exports = [
-        f"SEQPOST_MODEL({entry}, sp::kalman::Filter<T, Traced<T>, sp::kalman::{arguments}>)"
+        f"SEQPOST_MODEL({entry}, sp::kalman::Filter<T, {arguments}>)"
         for entry, arguments in variants.items()
     ]
+    exports.append("SEQPOST_MODEL(rotated, sp::kalman::RotatingFilter<T, Traced<T>>)")
     constants = np.append(shared.constants(), np.ones(is_diffuse.sum()))
-    source = GeneratedSource(format_file(lines, names, "kalman", exports), constants)
-    return source, Form(states, system.is_stationary and _suits_chandrasekhar(matrices, nonzero))
+    source = GeneratedSource(format_file(lines, names, "rotated", exports), constants)
+    return source, Form(
+        states,
+        follows_changes=system.is_stationary and _suits_chandrasekhar(matrices, nonzero),
+        rotates=system.is_stationary and _suits_rotation(matrices, nonzero),
+    )

@@ -96,7 +96,7 @@ def test_arithmetic_and_macros(read, line, value):
         ('@#define s = "ab"\n@#for i in 1:40\n@#define s = s + s\n@#endfor', "over 100,000 items"),
         ('@#include "m.mod"', "includes nest over 10 deep"),
         ("@#define f(x) = f(x)\n@{f(1)}", "nest too deeply"),
-        ("@#for i in 1:200\nvar x@{i}; model; x@{i} = y; end;\n@#endfor", "201 variables.*limit"),
+        ("@#for i in 1:500\nvar x@{i}; model; x@{i} = y; end;\n@#endfor", "501 variables.*limit"),
     ],
 )
 def test_a_refusal_names_its_line(read, line, message):

@@ -119,6 +119,28 @@ def test_funnels_and_modes_are_right_to_a_small_nse(kind, size, seed):
     assert_estimates(fit.log_ml, truth, largest_nse=0.007)
 
 
+@pytest.mark.slow
+def test_the_means_use_every_draw_and_their_errors_hold():
+    count, scores = 80, []
+    prior = {"tau": stats.halfnorm(), "u": sp.Dist(stats.norm, 0, "tau", shape=count)}
+    tau = (np.arange(20_000) + 0.5) / 4000
+
+    def step(p, state, y, x):
+        return stats.norm(p["u"][:, int(x[0])], 1), state
+
+    for seed in (1, 2, 3):
+        y = np.hypot(1, 0.5 * seed) * np.random.default_rng(seed).normal(size=count)
+        weights = special.softmax(
+            stats.norm.logpdf(y[:, None], 0, np.hypot(1, tau)).sum(axis=0) - tau**2 / 2
+        )
+        truth = np.append(weights @ tau, y * (weights @ (tau**2 / (1 + tau**2))))
+        fit = sp.sample(sp.StepModel(prior, y, step, exog=np.arange(count)[:, None]), seed=seed)
+        table = fit.moments()
+        assert ((table["sd"] / table["nse"]) ** 2).median() > 3 * fit.theta[..., 0].size
+        scores += list((table["mean"] - truth) / table["nse"])
+    assert 0.8 < np.std(scores) < 1.3 and np.abs(scores).max() < 5
+
+
 def two_humps_each(count):
     """Returns a model in which so many of 64 parameters each have two modes, and its log ML."""
     sides, sd = 1.0 * (np.arange(64) < count), 0.1

@@ -10,7 +10,7 @@
 
 namespace sp::abi {
 
-constexpr int kVersion = 5;
+constexpr int kVersion = 6;
 
 // Groups are padded to whole tiles. A tile is a CUDA block, or one work item on the CPU.
 constexpr int kTile = 64;
@@ -28,6 +28,11 @@ struct ModelInfo {
   int has_cdf;
   int has_simulate;
   int outcomes;  // how many of a row's first values `simulate` draws
+  int has_closed_form;
+  int converts_state;  // between launches of its likelihood, which rounds it
+  // The model's sp::Room if its particles each get a team of threads on a GPU, and else zero.
+  int usual_room, most_room;
+  int has_team_gradient;
 };
 
 // Arrays are rows of `stride` values; particle n of group j is at j * pitch + n in each.
@@ -59,10 +64,22 @@ struct Filter {
 
 // The observations of a model with no state may be taken in any order. A launch of its likelihood
 // or its gradient can therefore cut them into slices, with a work item for each slice and tile, so
-// that a few particles still occupy many threads. Each slice writes a result of its own.
+// that a few particles still occupy many threads. The likelihood then writes each span's sum to a
+// row of its own.
 struct Slices {
   int rows;                 // in each slice, or zero where the observations are not cut
-  std::int64_t out_stride;  // from one slice's `out` to the next's, in doubles
+  std::int64_t out_stride;  // from one row of `out` to the next, in doubles
+};
+
+// The largest team of threads for one particle.
+constexpr int kMostTeamThreads = 256;
+
+// The memory of each CUDA block that is a team, in doubles. Its shared memory has a further word
+// for each thread.
+struct Team {
+  int shared_words;
+  std::int64_t work_words;
+  double* work;
 };
 
 // Where one target's data lie among those of all the targets, which are held end to end.
@@ -103,17 +120,25 @@ struct ModelArgs {
   Filter filter;
   Slices slices;
   Windows windows;
+  Team team;
 };
 
 // A build with SEQPOST_GRADIENT exports seqpost_NAME_gradient alone. It works in double precision,
 // and writes a row of `out` for each parameter, and one more with the length of tape that it
 // needed.
+//
+// A slice adds to few of the parameters if its rows name their own effects. So it writes only
+// those, each to the row of `out` that `slots` gives it, and a second kernel sums each parameter's
+// rows. Which they are depends on the data alone, and a launch with `touched` finds that out.
 struct GradientArgs {
   ModelArgs model;
-  double* work;  // on a GPU, `work_words` for each thread
+  double* work;  // on a GPU, `work_words` for each thread, or for each team
   std::int64_t work_words;
   int span;  // how many observations' states are held at once
   int tape;  // the room on the tape, in entries of kTapeEntryWords
+  // Each is null, or has an entry for each slice and parameter.
+  const int* slots;  // -1 where the slice adds nothing
+  int* touched;      // set to 1 where it adds anything
 };
 
 constexpr int kTapeEntryWords = 5;

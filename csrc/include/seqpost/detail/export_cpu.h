@@ -52,6 +52,9 @@ void run_tile([[maybe_unused]] const abi::ModelArgs* shared, [[maybe_unused]] st
     const std::int64_t tile = enter_item<job, Model<T>, T>(args, item);
     SP_NO_UNROLL for (int lane = 0; lane < abi::kTile; lane += T::width) {
       const std::int64_t p = tile * abi::kTile + lane;
+      // A DSGE model's solution at one point should not cost a whole tile. The engine has cleared
+      // these outputs.
+      if (job == Job::interest && p % args.layout.pitch >= args.layout.particles) break;
       CpuSource<T> source(args, p);
       run_job<job, Model<T>, T>(args, source, p);
     }
@@ -61,8 +64,10 @@ void run_tile([[maybe_unused]] const abi::ModelArgs* shared, [[maybe_unused]] st
 template <template <class> class Model>
 void describe(abi::ModelInfo* info) {
   using T = Lanes<double, 1>;
-  *info = {abi::kVersion,     kStates<Model<T>, T>,   kFunctions<Model<T>>,
-           kHasCdf<Model<T>>, kHasSimulate<Model<T>>, kOutcomes<Model<T>>};
+  using Own = Model<T>;
+  *info = {abi::kVersion,     kStates<Own, T>, kFunctions<Own>,      kHasCdf<Own>,
+           kHasSimulate<Own>, kOutcomes<Own>,  kHasClosedForm<Own>,  kConvertsState<Own>,
+           kRoom<Own>.usual,  kRoom<Own>.most, kHasTeamGradient<Own>};
 }
 
 }  // namespace sp::detail

@@ -21,26 +21,53 @@ constexpr bool kHasOwnPass = requires {
   &Model::reverse_setup;
 };
 
+// Some of a model's states, side by side in a gradient's working memory.
+template <class T, class Model>
+struct KeptStates {
+  using State = typename Model::State;
+  static constexpr int size = kStates<Model, T>;
+
+  T* values;
+
+  SP_FN void keep(int at, const State& state) const {
+    if constexpr (kIsElsewhere<State>) {
+      for_each<T>(size, [&](int i) SP_LAMBDA { values[std::int64_t(at) * size + i] = state.s[i]; });
+    } else {
+      reinterpret_cast<State*>(values)[at] = state;
+    }
+  }
+
+  SP_FN decltype(auto) operator[](int at) const {
+    if constexpr (kIsElsewhere<State>) {
+      State state;
+      for_each<T>(size, [&](int i) SP_LAMBDA { state.s[i] = values[std::int64_t(at) * size + i]; });
+      return state;
+    } else {
+      return reinterpret_cast<const State*>(values)[at];
+    }
+  }
+};
+
 // Calls reverse(state before t, t) from the last observation to the first. States are kept at the
 // start of each span, and found again within it, so memory grows as the root of the sample's size.
 template <class T, class Model, class Reverse>
 SP_FN void backwards(const abi::GradientArgs& args, const Model& model, void* work,
                      Reverse reverse) {
-  using State = typename Model::State;
   const int count = args.model.count, span = args.span, spans = (count + span - 1) / span;
-  State state = model.start();
+  typename Model::State state = model.start();
   if constexpr (kStates<Model, T> == 0) {
     SP_NO_UNROLL for (int t = 0; t < count; ++t) reverse(state, t);
   } else {
-    State *starts = static_cast<State*>(work), *recent = starts + spans;
+    const KeptStates<T, Model> starts{static_cast<T*>(work)};
+    const KeptStates<T, Model> recent{starts.values + std::int64_t(spans) * starts.size};
     // The first sweep ends on the last span, whose states are then at hand.
     SP_NO_UNROLL for (int sweep = 0; sweep < 2 * spans - 1; ++sweep) {
       const int at = sweep < spans ? sweep : 2 * spans - 2 - sweep, first = at * span;
       const int length = count - first < span ? count - first : span;
-      if (sweep < spans) starts[at] = state;
+      if (sweep < spans) starts.keep(at, state);
       state = starts[at];
       SP_NO_UNROLL for (int i = 0; i < length; ++i) {
-        recent[i] = state;
+        recent.keep(i, state);
         if constexpr (kHasOwnPass<Model>) {
           model.advance(state, row_at<T>(args.model, first + i));
         } else {
@@ -84,6 +111,7 @@ SP_FN int by_tape(const abi::GradientArgs& args, const Parameters<T>& parameters
   using V = Taped<T>;
   using State = typename Model<V>::State;
   constexpr int states = kStates<Model<T>, T>, slots = states ? states : 1;
+  static_assert(!kIsElsewhere<State>, "the state is too large for a gradient");
   Tape<T> tape{static_cast<Entry<T>*>(work), args.tape, gradient};
   tape.entries[0].adjoint = 0;
   const Model<T> plain = construct<Model<T>>(args.model, parameters);
@@ -171,12 +199,12 @@ SP_LARGE_FN void index_pass(const abi::ModelArgs& args, const Parameters<T>& par
   if (other >= 0) gradient[other] = by_other;
 }
 
-// `gradient` has one entry more than the parameters, for the length of tape that was needed.
+// Adds to `gradient`, and returns the length of tape that was needed.
 template <class T, template <class> class Model>
-SP_FN void gradient(const abi::GradientArgs& args, const Parameters<T>& parameters,
-                    const GradientRows<T>& gradient, void* work) {
-  const int count = parameters.size();
-  SP_NO_UNROLL for (int i = 0; i <= count; ++i) gradient[i] = 0;
+SP_FN int gradient(const abi::GradientArgs& args, const Parameters<T>& parameters,
+                   const GradientRows<T>& gradient, void* work) {
+  [[maybe_unused]] const int count = parameters.size();
+  int needed = 0;
   if constexpr (kHasOwnPass<Model<T>>) {
     by_own_pass<T, Model<T>>(args, parameters, gradient, work);
   } else if constexpr (kIsRegression<Model<T>>) {
@@ -188,10 +216,13 @@ SP_FN void gradient(const abi::GradientArgs& args, const Parameters<T>& paramete
       index_pass<T, Model, 2>(args.model, parameters, gradient, i, i == size);
     }
   } else {
-    const int needed = by_tape<T, Model>(args, parameters, gradient, work);
-    SP_NO_UNROLL for (int i = 0; i < count && needed > args.tape; ++i) gradient[i] = not_a_number;
-    gradient[count] = needed;
+    needed = by_tape<T, Model>(args, parameters, gradient, work);
+    // What a tape adds to may depend on the parameters' values, so it counts as touching them all.
+    SP_NO_UNROLL for (int i = 0; i < count && (needed > args.tape || args.touched); ++i) {
+      gradient[i] = not_a_number;
+    }
   }
+  return needed;
 }
 
 }  // namespace sp::detail

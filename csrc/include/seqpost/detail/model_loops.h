@@ -5,12 +5,20 @@
 #pragma once
 
 #include "../contract.h"
+#include "../team.h"
 
 namespace sp::detail {
+
+// A large state is one Scratch array named `s`, whose numbers may lie outside the struct.
+template <class State>
+constexpr bool kIsElsewhere = requires { requires decltype(State::s)::is_elsewhere; };
 
 template <class Model, class T>
 constexpr int kStates =
     std::is_empty_v<typename Model::State> ? 0 : int(sizeof(typename Model::State) / sizeof(T));
+template <class Model, class T>
+  requires kIsElsewhere<typename Model::State>
+constexpr int kStates<Model, T> = decltype(Model::State::s)::size;
 
 template <class Model>
 constexpr int kFunctions = 0;
@@ -32,6 +40,31 @@ constexpr int kOutcomes<Model> = Model::outcomes_per_row;
 // Such a model gives the log density of all the rows before one, or through it, at once.
 template <class Model>
 constexpr bool kHasClosedForm = requires { requires Model::has_closed_form; };
+
+// Such a model has a quicker form for its likelihood, whose state is in other coordinates than
+// the one that is kept: `from_kept` and `to_kept` convert it. That rounds, so the engine's
+// launches must then end at fixed rows.
+template <class Model>
+constexpr bool kConvertsState = requires { typename Model::ForLikelihood; };
+
+template <class Model>
+struct LikelihoodOf {
+  using Type = Model;
+};
+template <class Model>
+  requires kConvertsState<Model>
+struct LikelihoodOf<Model> {
+  using Type = typename Model::ForLikelihood;
+};
+
+// Such a model's observations may be taken in any order, and so in slices.
+template <class Model, class T>
+constexpr bool kIsSeparable = kStates<Model, T> == 0 && !kHasClosedForm<Model> && !kHasTeam<T>;
+
+// A model's own reverse pass is written for a team if the model is. A tape never is.
+template <class Model>
+constexpr bool kHasTeamGradient =
+    kRoom<Model>.usual > 0 && requires { requires Model::has_own_reverse_pass; };
 
 // A model that declares `double_only` has empty single-precision kernels, and compiles twice as
 // fast.
@@ -70,29 +103,46 @@ SP_LARGE_FN Model unpack(const abi::ModelArgs& args, const Source& source) {
 }
 
 // Unrolled only where the state could stay in registers.
-template <int Count, class Visit>
+template <class T, int Count, class Visit>
 SP_FN void each_state(Visit visit) {
-  if constexpr (Count <= 256) {
+  if constexpr (Count <= 256 && !kHasTeam<T>) {
     SP_UNROLL for (int i = 0; i < Count; ++i) visit(i);
   } else {
-    SP_NO_UNROLL for (int i = 0; i < Count; ++i) visit(i);
+    for_each<T>(Count, visit);
   }
+}
+
+template <class T, int Count>
+SP_FN void load_rows(T* values, const double* rows, std::int64_t stride) {
+  each_state<T, Count>([&](int i) SP_LAMBDA { values[i] = load<T>(rows + i * stride); });
+}
+
+template <class T, int Count>
+SP_FN void store_rows(double* rows, std::int64_t stride, const T* values) {
+  each_state<T, Count>([&](int i) SP_LAMBDA { store(rows + i * stride, values[i]); });
 }
 
 template <class T, class Model>
 SP_FN typename Model::State enter(const Model& model, const abi::ModelArgs& args, std::int64_t p) {
   using State = typename Model::State;
   constexpr int states = kStates<Model, T>;
-  static_assert(std::is_empty_v<State> || sizeof(State) % sizeof(T) == 0,
-                "every member of State must be a T or an array of T");
-  if constexpr (states > 0) {
+  if constexpr (kIsElsewhere<State>) {
+    if (args.state_in) {
+      State state;
+      load_rows<T, states>(state.s.data(), args.state_in + p, args.layout.stride);
+      return state;
+    }
+  } else if constexpr (states > 0) {
+    static_assert(sizeof(State) % sizeof(T) == 0,
+                  "every member of State must be a T or an array of T");
+    static_assert(!kHasTeam<T>, "the State of a model with a `room` must be one Scratch, named s");
     if (args.state_in) {
       T values[states];
-      each_state<states>([&](int i) SP_LAMBDA {
-        values[i] = load<T>(args.state_in + i * args.layout.stride + p);
-      });
+      load_rows<T, states>(values, args.state_in + p, args.layout.stride);
       return bit_cast<State>(values);
     }
+  } else {
+    static_assert(std::is_empty_v<State>, "every member of State must be a T or an array of T");
   }
   return model.start();
 }
@@ -100,12 +150,13 @@ SP_FN typename Model::State enter(const Model& model, const abi::ModelArgs& args
 template <class T, class Model>
 SP_FN void leave(const typename Model::State& state, const abi::ModelArgs& args, std::int64_t p) {
   constexpr int states = kStates<Model, T>;
-  if constexpr (states > 0) {
-    if (!args.state_out) return;
+  if (!args.state_out) return;
+  if constexpr (kIsElsewhere<typename Model::State>) {
+    store_rows<T, states>(args.state_out + p, args.layout.stride, state.s.data());
+  } else if constexpr (states > 0) {
     T values[states];
     memcpy(values, &state, sizeof values);
-    each_state<states>(
-        [&](int i) SP_LAMBDA { store(args.state_out + i * args.layout.stride + p, values[i]); });
+    store_rows<T, states>(args.state_out + p, args.layout.stride, values);
   }
 }
 
@@ -200,10 +251,15 @@ SP_FN void enter_window(abi::ModelArgs& args, std::int64_t item) {
   if (args.split > left) args.split = left;
 }
 
-// Narrows `args` to the slice of observations that a work item has, and returns the item's tile.
+struct Item {
+  std::int64_t tile;
+  int slice;
+};
+
+// Narrows `args` to the slice of observations that a work item has.
 template <class Model, class T>
-SP_FN std::int64_t enter_slice(abi::ModelArgs& args, std::int64_t item) {
-  if constexpr (kStates<Model, T> == 0) {
+SP_FN Item enter_slice(abi::ModelArgs& args, std::int64_t item) {
+  if constexpr (kIsSeparable<Model, T>) {
     if (args.slices.rows) {
       const int tiles = args.layout.groups * (args.layout.pitch / abi::kTile);
       const int slice = int(item) / tiles, first = slice * args.slices.rows;
@@ -211,18 +267,22 @@ SP_FN std::int64_t enter_slice(abi::ModelArgs& args, std::int64_t item) {
       args.rows =
           static_cast<const typename T::Real*>(args.rows) + std::int64_t(first) * args.columns;
       args.count = args.split = left < args.slices.rows ? left : args.slices.rows;
-      args.out = static_cast<double*>(args.out) + slice * args.slices.out_stride;
-      return int(item) % tiles;
+      return {int(item) % tiles, slice};
     }
   }
-  return item;
+  return {item, 0};
 }
 
 // Observations before `split` go to `out`, and the rest to `tail_out` if there is one.
-template <class Model, class T, class Source>
+template <class Declared, class T, class Source>
 SP_FN void likelihood(const abi::ModelArgs& args, Source& source, std::int64_t p) {
+  using Model = typename LikelihoodOf<Declared>::Type;
   const Model model = unpack<Model, T>(args, source);
   auto state = enter<T>(model, args, p);
+  if constexpr (kConvertsState<Declared>) {
+    if (args.state_in) model.from_kept(state);
+  }
+  const bool is_sliced = kIsSeparable<Model, T> && args.slices.rows;
   SP_NO_UNROLL for (int part = 0; part < (args.tail_out ? 2 : 1); ++part) {
     double* out = (part ? args.tail_out : static_cast<double*>(args.out)) + p;
     const int end = part ? args.count : args.split;
@@ -238,7 +298,9 @@ SP_FN void likelihood(const abi::ModelArgs& args, Source& source, std::int64_t p
       store(span, first < end ? model.before(row(end - 1), 1) - model.before(row(first), 0) : T(0));
       for (int i = 0; i < T::width; ++i) total[i] += span[i];
     }
-    SP_NO_UNROLL for (int first = part ? args.split : 0; first < end && !kHasClosedForm<Model>;
+    // A slice writes all its spans, even those beyond the end of its data.
+    const int end_of_spans = kHasClosedForm<Model> ? 0 : is_sliced ? args.slices.rows : end;
+    SP_NO_UNROLL for (int first = part ? args.split : 0; first < end_of_spans;
                       first += abi::kSpan) {
       const int last = end - first < abi::kSpan ? end : first + abi::kSpan;
       SumFor<Model, T> sum;
@@ -251,10 +313,24 @@ SP_FN void likelihood(const abi::ModelArgs& args, Source& source, std::int64_t p
       double span[T::width];
       store(span, sum.value());
       for (int i = 0; i < T::width; ++i) total[i] += span[i];
+      if (is_sliced) {
+        double* const own = out + first / abi::kSpan * args.slices.out_stride;
+        for (int i = 0; i < T::width; ++i) own[i] = span[i];
+      }
     }
-    for (int i = 0; i < T::width; ++i) out[i] = total[i];
+    if (is_sliced) return;
+    once<T>([&]() SP_LAMBDA {
+      for (int i = 0; i < T::width; ++i) out[i] = total[i];
+    });
   }
+  if constexpr (kConvertsState<Declared>) model.to_kept(state);
   leave<T, Model>(state, args, p);
+}
+
+// Stores a number that all the threads of a team have.
+template <class Stored, class T>
+SP_FN void store_once(Stored* to, const T& x) {
+  once<T>([&]() SP_LAMBDA { store(to, x); });
 }
 
 // Each observation's own log density, and its distribution function before it is seen.
@@ -267,11 +343,11 @@ SP_FN void trace(const abi::ModelArgs& args, Source& source, std::int64_t p) {
   each_row<T>(args, source, 0, args.count, [&](int t, const Row<T>& row) SP_LAMBDA {
     const std::int64_t at = t * args.layout.stride + p;
     if constexpr (kHasCdf<Model>) {
-      if (wants_cdf) store(static_cast<Real*>(args.cdf_out) + at, T(model.cdf(state, row)));
+      if (wants_cdf) store_once(static_cast<Real*>(args.cdf_out) + at, T(model.cdf(state, row)));
     }
     SumFor<Model, T> sum;
     sum.add(model.observe(state, row));
-    store(static_cast<Real*>(args.out) + at, sum.value());
+    store_once(static_cast<Real*>(args.out) + at, sum.value());
   });
   leave<T, Model>(state, args, p);
 }
@@ -280,11 +356,10 @@ template <class Model, class T, class Source>
 SP_FN void interest(const abi::ModelArgs& args, Source& source, std::int64_t p) {
   if constexpr (kFunctions<Model> > 0) {
     const Model model = unpack<Model, T>(args, source);
-    T values[kFunctions<Model>];
-    model.interest(enter<T>(model, args, p), values);
-    each_state<kFunctions<Model>>([&](int i) SP_LAMBDA {
-      store(static_cast<double*>(args.out) + i * args.layout.stride + p, values[i]);
-    });
+    Scratch<T, kFunctions<Model>> values;
+    model.interest(enter<T>(model, args, p), values.data());
+    store_rows<T, kFunctions<Model>>(static_cast<double*>(args.out) + p, args.layout.stride,
+                                     values.data());
   }
 }
 
@@ -305,8 +380,8 @@ SP_FN void simulate(const abi::ModelArgs& args, Source& source, std::int64_t p) 
         drawn[0] = model.simulate(state, row, random);
       }
       SP_UNROLL for (int i = 0; i < outcomes; ++i) {
-        store(static_cast<double*>(args.out) + (t * outcomes + i) * args.layout.stride + p,
-              drawn[i]);
+        store_once(static_cast<double*>(args.out) + (t * outcomes + i) * args.layout.stride + p,
+                   drawn[i]);
       }
     });
     leave<T, Model>(state, args, p);
@@ -319,7 +394,11 @@ enum class Job { likelihood, trace, interest, simulate };
 template <Job job, class Model, class T>
 SP_FN std::int64_t enter_item(abi::ModelArgs& args, std::int64_t item) {
   if constexpr (job != Job::simulate) enter_window<T>(args, item);
-  return job == Job::likelihood ? enter_slice<Model, T>(args, item) : item;
+  if (job != Job::likelihood) return item;
+  const Item own = enter_slice<Model, T>(args, item);
+  const int spans_before = own.slice * (args.slices.rows / abi::kSpan);
+  args.out = static_cast<double*>(args.out) + spans_before * args.slices.out_stride;
+  return own.tile;
 }
 
 template <Job job, class Model, class T, class Source>

@@ -6,13 +6,23 @@
 
 namespace sp::detail {
 
-// Where a gradient is summed: an entry for each parameter.
+// Where a gradient is summed: an entry for each parameter. abi::GradientArgs explains the tables,
+// of which these are one slice's.
 template <class T>
 struct GradientRows {
   T* first;
   std::int64_t stride;
+  const int* slots = nullptr;
+  int* touched = nullptr;
 
-  SP_FN T& operator[](std::int64_t i) const { return first[i * stride]; }
+  SP_FN T& operator[](std::int64_t i) const {
+    if (touched) touched[i] = 1;
+#if defined(__CUDACC__)
+    if (touched) return *first;
+    if (slots) i = slots[i];
+#endif
+    return first[i * stride];
+  }
 };
 
 // A place that is negative is the parameter ~place.

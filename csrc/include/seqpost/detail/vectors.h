@@ -13,6 +13,7 @@
 #define SP_LARGE_FN __device__ __forceinline__
 #define SP_LAMBDA
 #define SP_UNROLL _Pragma("unroll")
+#define SP_MAY_UNROLL
 #define SP_NO_UNROLL _Pragma("unroll 1")
 #else
 #define SP_FN inline __attribute__((always_inline))
@@ -20,6 +21,7 @@
 #define SP_LARGE_FN inline __attribute__((noinline))
 #define SP_LAMBDA __attribute__((always_inline))
 #define SP_UNROLL _Pragma("GCC unroll 16")
+#define SP_MAY_UNROLL _Pragma("GCC unroll 4")
 #define SP_NO_UNROLL
 #if defined(__SSE2__)
 #include <immintrin.h>
@@ -41,6 +43,9 @@ SP_FN To bit_cast(const From& from) {
 }
 
 #if defined(__CUDACC__)
+
+// A block's shared memory, whose size the launch sets.
+extern __shared__ __align__(8) unsigned char shared_bytes[];
 
 template <class R>
 using Vec = R;

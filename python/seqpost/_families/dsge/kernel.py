@@ -17,10 +17,13 @@ from .modfile.numeric import NumericSystem
 from .modfile.options import Estimation, Start
 from .modfile.priors import first_finite
 from .modfile.system import System, build_system
+from .pattern import transition_pattern
 from .units import Units, natural_units
 
-# The Kalman filter takes this many states, since each particle keeps their covariance on its stack.
-MOST_STATES = 80
+# The Kalman filter takes this many states. Each particle then keeps 1.3 MB for their covariance.
+MOST_STATES = 400
+# The smoother gives every variable if that takes no more states than this, and else the filter's own.
+_MOST_STATES_TO_SMOOTH_ALL = 80
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,6 +33,7 @@ class Kernel:
     Attributes:
         tables: the constants that follow the guesses. `kernel_source` describes their layout.
         variables: in the kernel's order, which has the lagged ones and then the observed ones first.
+        full_rows: how many rows of the filter's transition are not nearly empty.
         prefers_chandrasekhar: whether Chandrasekhar's recursions would be cheaper than the filter.
         are_logged: for each variable, whether the model is linear in its log.
         units: the unit in which the solution and the filter measure each variable.
@@ -41,6 +45,7 @@ class Kernel:
     sizes: Sizes
     variables: list[Variable]
     shocks: list[str]
+    full_rows: int
     prefers_chandrasekhar: bool
     are_logged: np.ndarray
     units: Floats
@@ -66,16 +71,18 @@ def build_kernel(
         )
         units = _choose_units(file, options, numeric, are_logged)
         sizes = _count(system)
-        source = write_source(system, options, sizes, units, trend_slopes)
+        pattern = transition_pattern(system, sizes.filtered, sizes.error_states)
+        source = write_source(system, options, sizes, units, trend_slopes, pattern)
 
     forward_and_observed = [*system.forward, *map(Variable, system.observed)]
     indices = [system.levels[variable].place for variable in forward_and_observed]
     return Kernel(
         source=source,
-        tables=[*indices, *units.variables.tolist()],
+        tables=[*indices, *units.variables.tolist(), *pattern.table],
         sizes=sizes,
         variables=system.variables,
         shocks=system.shocks,
+        full_rows=pattern.full_rows,
         prefers_chandrasekhar=options.start == Start.STATIONARY and _has_few_series(sizes),
         are_logged=are_logged,
         units=units.variables,
@@ -89,7 +96,7 @@ def _count(system: System) -> Sizes:
     filtered = len({*system.lagged, *map(Variable, system.observed)})
     errors_are_correlated = any(i != j for i, j in system.graph.covariance(system.observed))
     error_states = series if errors_are_correlated else 0
-    can_smooth_all = variables + error_states + shocks <= MOST_STATES
+    can_smooth_all = variables + error_states + shocks <= _MOST_STATES_TO_SMOOTH_ALL
     return Sizes(
         variables=variables,
         lagged=len(system.lagged),

@@ -9,6 +9,7 @@ constants from `k`, in order:
 - each variable's guess, from which Newton's method starts;
 - the indices of the forward-looking variables, and then of the observed ones;
 - each variable's unit;
+- the pattern of the transition's zeros;
 - the presample's rows.
 """
 
@@ -26,6 +27,7 @@ from .modfile.expressions import Expression
 from .modfile.graph import MOST_OPERATIONS, Occurrence, Variable
 from .modfile.options import Estimation
 from .modfile.system import Equation, System
+from .pattern import Pattern
 from .units import Units
 
 # The steady state must solve an equation that is tagged dynamic, to this share of its terms.
@@ -67,7 +69,12 @@ class Sizes(NamedTuple):
 
 
 def write_source(
-    system: System, options: Estimation, sizes: Sizes, units: Units, trend_slopes: list[Expression]
+    system: System,
+    options: Estimation,
+    sizes: Sizes,
+    units: Units,
+    trend_slopes: list[Expression],
+    pattern: Pattern,
 ) -> str:
     """Returns the text of a .cu file for the model."""
     functions = [
@@ -88,7 +95,7 @@ def write_source(
             _covariances_and_means(system, options, trend_slopes),
         ),
     ]
-    members = _compile_time_constants(system, options, sizes)
+    members = _compile_time_constants(system, options, sizes, pattern)
     shared = Shared(MOST_OPERATIONS)
     for name, arguments, assignments in functions:
         members += _function(name, arguments, assignments, shared)
@@ -96,7 +103,9 @@ def write_source(
     return format_file(members, [], "dsge", exports)
 
 
-def _compile_time_constants(system: System, options: Estimation, sizes: Sizes) -> list[str]:
+def _compile_time_constants(
+    system: System, options: Estimation, sizes: Sizes, pattern: Pattern
+) -> list[str]:
     """Returns the declarations of the sizes and switches that dsge.h reads from the struct."""
     forward_table = _FIRST_SERIES_MEAN + sizes.series + sizes.variables
     integers = {
@@ -108,10 +117,13 @@ def _compile_time_constants(system: System, options: Estimation, sizes: Sizes) -
         "filtered": sizes.filtered,
         "smoothed": sizes.smoothed,
         "start": int(options.start),
-        # These three are where tables begin in `k`.
+        "full_rows": pattern.full_rows,
+        "pattern_size": len(pattern.table),
+        # These four are where tables begin in `k`.
         "forward_rows": forward_table,
         "observed_rows": forward_table + sizes.forward,
         "units": forward_table + sizes.forward + sizes.series,
+        "pattern": forward_table + sizes.forward + sizes.series + sizes.variables,
     }
     has_closed_form = system.graph.closed_form is not None
     switches = {
@@ -129,16 +141,17 @@ def _compile_time_constants(system: System, options: Estimation, sizes: Sizes) -
 def _function(name: str, arguments: str, assignments: Assignments, shared: Shared) -> list[str]:
     """Returns the lines of one static member function."""
     body = Body(shared)
-    stores = []
     for target, value in assignments.items():
         # The caller fills every output with zeros, except the guesses.
         if isinstance(value, Node) or value != 0 or name == "guess":
-            stores.append(f"{target} = {body.name(as_number(value))};")
+            # Each is stored as soon as it is known, so that it holds no register meanwhile.
+            store = f"{target} = {body.name(as_number(value))};"
+            body.lines.append(store)
     head = (
         f"static SP_LARGE_FN void {name}([[maybe_unused]] const sp::Parameters<T>& p, "
         f"[[maybe_unused]] const sp::Constants<T>& k, {arguments})"
     )
-    return format_method(head, [*body.text(), *stores], inline=False)
+    return format_method(head, body.text(), inline=False)
 
 
 def _guesses(system: System) -> Assignments:

@@ -53,10 +53,12 @@ class _StateSpace(KalmanFiltered, UsersSeries, Restricted):
         self.choose_filter()
 
     def choose_filter(self) -> None:
-        """Takes Chandrasekhar's recursions if the system suits them and the data have no gaps."""
-        suits_changes = self.form is not None and self.form.follows_changes
+        """Takes the cheapest recursions that suit the system. Chandrasekhar's allow no gaps."""
         has_gaps = np.isnan(self.observed()).any()
-        self.entry = "changes" if suits_changes and not has_gaps else "traced"
+        if self.form and self.form.follows_changes and not has_gaps:
+            self.entry = "changes"
+        else:
+            self.entry = "rotated" if self.form and self.form.rotates else "traced"
 
     @property
     def filtered_states(self) -> int:

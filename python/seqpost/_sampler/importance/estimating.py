@@ -16,8 +16,14 @@ from ..particles.companies import bytes_per_particle, companies
 from ..particles.job import USUAL_TOTAL, Job
 from ..particles.lockstep import Lockstep, Target
 from ..particles.proposal import WIDE_ROUNDS, Proposal
-from ..particles.statistics import group_moments, normalised_weights
-from ..particles.user_functions import read_reported_rows, reported_values
+from .averaging import (
+    GroupMoments,
+    join_rounds,
+    parameter_moments,
+    reported_moments,
+    with_life,
+    with_parameters,
+)
 from .weights import largest, log_mean, tail_length
 
 # Resampling leaves copies among the final particles, and this many Metropolis steps part them.
@@ -30,14 +36,6 @@ _LARGEST_ERROR = 1.0
 _DRAWS_CHECKED_FOR_ROUNDING = 512
 # A GPU draws several rounds at once only if one round takes less memory than this.
 _MOST_WIDENED_BYTES = 1 << 27
-
-
-class _GroupMoments(NamedTuple):
-    """Each group's log mean weight, and its mean and variance of each reported quantity."""
-
-    log_weight: Floats
-    names: list[str]
-    moments: Floats
 
 
 class Drawn(NamedTuple):
@@ -168,32 +166,39 @@ def _draw_company(
     particles = targets[0].job.particles * width
     lockstep.arrange(range(len(targets)), len(groups), particles, "date", first_group=groups.start)
     type(first).send(lockstep, proposals)
-    by_round: dict[int, list[_GroupMoments]] = {
+    by_round: dict[int, list[GroupMoments]] = {
         slab: []
         for slab, target in enumerate(targets)
         if with_moments[slab] and target.job.functions
     }
+    # Such a proposal has one target. With `functions`, all its moments use every draw already.
+    averages_parameters = first.KEEPS_FEW and with_moments[0] and not by_round
+    of_parameters = []
     for round_number in range(first.rounds // width):
         slabs = sum(proposal.rounds > round_number * width for proposal in proposals)
         lockstep.retire(slabs)
         first.draw(lockstep, round_number, evenly=True)
         engine.keep(round_number, width)
         # A user's function may be a small probability, which needs every draw and not only those kept.
-        for slab, moments in _moments(
+        for slab, moments in reported_moments(
             lockstep, [slab for slab in by_round if slab < slabs]
         ).items():
             by_round[slab].append(moments)
+        if averages_parameters:
+            of_parameters.append(parameter_moments(lockstep))
     engine.take_kept(width)
     lockstep.particles //= width
 
     log_weights = lockstep.log_weights()
     largest_and_squares = lockstep.by_slab(engine.read(Array.log_largest, 0, 2))
     wanted = [slab for slab, is_wanted in enumerate(with_moments) if is_wanted]
-    all_moments = _moments(lockstep, [slab for slab in wanted if slab not in by_round])
-    all_moments |= {slab: _join_rounds(rounds) for slab, rounds in by_round.items()}
+    all_moments = reported_moments(lockstep, [slab for slab in wanted if slab not in by_round])
+    all_moments |= {slab: join_rounds(rounds) for slab, rounds in by_round.items()}
+    if averages_parameters:
+        all_moments[0] = with_parameters(all_moments[0], join_rounds(of_parameters), lockstep)
 
     if (log_weights.max(axis=-1) == -np.inf).any():
-        engine.write(Array.log_weights, 0, _with_life(engine.read(Array.log_weights, 0, 1)))
+        engine.write(Array.log_weights, 0, with_life(engine.read(Array.log_weights, 0, 1)))
     engine.resample(_core.Resampler.systematic, 0)
     first.part_copies(lockstep, range(_FIRST_FINAL_STEP, _FIRST_FINAL_STEP + _FINAL_STEPS))
     rows = lockstep.dims + len(CloudRow) + lockstep.model.states()
@@ -217,46 +222,6 @@ def _draw_company(
         )
         outputs.append((drawn, clouds[slab].copy()))
     return outputs
-
-
-def _with_life(log_weights: Floats) -> Floats:
-    """Gives equal weights to a group with none. It has no say in any estimate, but needs particles."""
-    return np.where(log_weights.max(axis=-1, keepdims=True) > -np.inf, log_weights, 0)
-
-
-def _moments(lockstep: Lockstep, slabs: list[int]) -> dict[int, _GroupMoments]:
-    """Returns these slabs' moments, from their particles as they are now weighted."""
-    if not slabs:
-        return {}
-    log_weights = lockstep.log_weights()
-    lockstep.engine.constrain(Array.current, False)
-    rows = lockstep.by_slab(read_reported_rows(lockstep.model, lockstep.engine))
-    by_slab = {}
-    for slab in slabs:
-        job, weights = lockstep.targets[slab].job, normalised_weights(_with_life(log_weights[slab]))
-        values = reported_values(job.model, rows[slab], job.functions, weights)
-        moments = np.array([group_moments(one, weights) for one in values.values()])
-        by_slab[slab] = _GroupMoments(log_mean(log_weights[slab], 1), list(values), moments)
-    return by_slab
-
-
-@np.errstate(all="ignore")
-def _join_rounds(rounds: list[_GroupMoments]) -> _GroupMoments:
-    """Pools the rounds' moments, each in proportion to its weight.
-
-    Rounds are added one at a time, since NumPy's order of summing would depend on the batch's shape.
-    """
-    log_total = np.logaddexp.reduce([one.log_weight for one in rounds])
-    shares = [np.nan_to_num(np.exp(one.log_weight - log_total)) for one in rounds]
-    moments = [
-        np.where(share > 0, one.moments, 0) for share, one in zip(shares, rounds, strict=True)
-    ]
-    # Offsets from the first round's mean keep a constant exactly as it is.
-    origin = moments[0][:, 0]
-    pairs = list(zip(shares, moments, strict=True))
-    mean = origin + sum(share * (one[:, 0] - origin) for share, one in pairs)
-    variance = sum(share * (one[:, 1] + (one[:, 0] - mean) ** 2) for share, one in pairs)
-    return _GroupMoments(log_total, rounds[0].names, np.stack([mean, variance], axis=1))
 
 
 def _likelihood_errors(

@@ -22,7 +22,7 @@ from .flow_proposal import MEAN_JITTER, Flow, FlowProposal
 
 # A short array has at least this many elements.
 _SHORT_ARRAY = 4
-# The chains in each of the engine's groups.
+# The most chains in each of the engine's groups.
 _GROUP = 64
 # The chains are read this many times in a window, after every second move.
 READINGS = 4
@@ -88,13 +88,13 @@ class Chains:
     def arrange(self, chains: int) -> None:
         """Makes room for at least so many chains, with new random streams."""
         groups = math.ceil(chains / _GROUP)
-        self.lockstep.arrange([0], groups, _GROUP, f"chains{next(self._layouts)} ")
+        self.lockstep.arrange([0], groups, min(chains, _GROUP), f"chains{next(self._layouts)} ")
 
     def place(self, theta: Floats) -> None:
         """Starts a chain at each of these (dims, n) points, and repeats them to fill a group."""
         self.arrange(theta.shape[1])
-        filled = theta[:, np.arange(self.lockstep.groups * _GROUP) % theta.shape[1]]
-        self.lockstep.place(filled.reshape(len(theta), -1, _GROUP))
+        places = np.arange(self.lockstep.groups * self.lockstep.particles) % theta.shape[1]
+        self.lockstep.place(theta[:, places.reshape(self.lockstep.groups, -1)])
 
     def draw_from(self, flow: Flow, chains: int) -> Floats:
         """Starts so many chains at draws from a flow, and returns their log weights."""
@@ -156,7 +156,7 @@ class Chains:
             chosen = np.arange(len(is_lost))
             chosen[is_lost] = self.rng.choice(chosen[~is_lost], is_lost.sum())
             reading = reading.of_chains(chosen)
-            self.lockstep.place(reading.theta.reshape(self.lockstep.dims, -1, _GROUP))
+            self.lockstep.place(reading.theta.reshape(self.lockstep.dims, self.lockstep.groups, -1))
         return reading
 
     def alive(self, logs: Floats) -> np.ndarray:

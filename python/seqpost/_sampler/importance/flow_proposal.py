@@ -71,6 +71,7 @@ class FlowProposal(Proposal):
 
     STEP_NUMBERS: ClassVar[int] = 4096
     LIGHTENS_TAILS: ClassVar[bool] = True
+    KEEPS_FEW: ClassVar[bool] = True
 
     flows: tuple[Flow, ...]
     # The largest correlation that the chains it was learnt from kept over three windows.

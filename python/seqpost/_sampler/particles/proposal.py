@@ -45,6 +45,8 @@ class Proposal(abc.ABC):
     STEP_NUMBERS: ClassVar[int]
     # Whether annealing lightens the tail of the weights, besides lowering their variance.
     LIGHTENS_TAILS: ClassVar[bool]
+    # Whether its fits keep so few particles that a parameter's mean should use all the draws.
+    KEEPS_FEW: ClassVar[bool] = False
 
     count: int
     # The moves that anneal each draw. With none, this is plain importance sampling.

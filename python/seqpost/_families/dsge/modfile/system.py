@@ -12,8 +12,8 @@ from .expressions import Expression
 from .graph import Graph, Occurrence, Residual, Variable
 from .statements import Piece
 
-# Each particle keeps several square matrices with this side on its stack. It bounds the shocks too.
-_MOST_VARIABLES = 200
+# A solution takes several square matrices with this side. It bounds the shocks too.
+_MOST_VARIABLES = 500
 
 
 class Equation(NamedTuple):
