@@ -90,8 +90,9 @@ def test_threads_really_run_in_different_orders(launch, monkeypatch):
     assert winners == [4, 0]
 
 
-@pytest.mark.parametrize("which", [0, 1])
+@pytest.mark.parametrize("which", [2, 3])
 def test_a_barrier_removed_from_our_own_reduction(emulator, tmp_path, which):
+    """These are the two of the kernel's first sum, which follows a maximum and precedes a sum."""
     image = (KERNELS / "engine.fatbin").read_bytes()
     at = image.index(b".entry seqpost_engine_moments(")
     for _ in range(which + 1):
@@ -100,8 +101,9 @@ def test_a_barrier_removed_from_our_own_reduction(emulator, tmp_path, which):
     engine = _core.Engine(
         0, 1, str(tmp_path / "broken.fatbin"), _core.Shape(1, 0, 300, 1, 1, 0, 0, False), 0, None
     )
+    engine.write(_core.Array.log_weights, 0, np.zeros((1, 1, 300)))
     with pytest.raises(sp.DeviceError, match=r"cuLaunchKernel.*LAUNCH_FAILED"):
-        engine.moments(_core.Array.current, 1)
+        engine.weighted_moments()
     assert "shared memory" in emulator.standin_last_fault().decode()
 
 
