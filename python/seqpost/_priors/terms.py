@@ -102,6 +102,11 @@ class Term:
         """Its family, but for any slopes that move its centre with other parameters."""
         return str(self.arguments["of"]) if "slopes" in self.arguments else self.family
 
+    @property
+    def slot(self) -> tuple[tuple[str, ...], str]:
+        """Its parameters and its plain family, which a default keeps when it is scaled anew."""
+        return self.names, self.plain_family
+
     @functools.cached_property
     def support(self) -> tuple[float, float]:
         """The least and the greatest value that the parameter can take."""

@@ -118,8 +118,8 @@ class HasDefaultPrior(TakesUpdates):
         self.prior = Prior(terms)
         offered = [*defaults.coefficients.default_terms(), *defaults.others]
         self.note_scaling(offered, set(self.prior.names), self.scaling_row_count)
-        offered_trees = {_key(term): term.to_tree() for term in offered}
-        taken = [term.names[0] for term in terms if offered_trees.get(_key(term)) == term.to_tree()]
+        offered_trees = {term.slot: term.to_tree() for term in offered}
+        taken = [term.names[0] for term in terms if offered_trees.get(term.slot) == term.to_tree()]
         joint = joint_prior(given)
         g = joint.g if isinstance(joint, GPrior) else None
         self.scaling = Scaling(terms=taken, g=g, rows=self.scaling_row_count)
@@ -187,16 +187,11 @@ class HasDefaultPrior(TakesUpdates):
 
         coefficients, others = self.defaults()
         offered = [*coefficients.default_terms(), *others, *self.default_sds()]
-        rescaled = {_key(term): term for term in offered if term.names[0] in scaled_terms}
-        terms = [rescaled.get(_key(term), term) for term in self.prior.terms]
+        rescaled = {term.slot: term for term in offered if term.names[0] in scaled_terms}
+        terms = [rescaled.get(term.slot, term) for term in self.prior.terms]
         if g and coefficients.names:
             terms[0] = coefficients.g_prior(g, terms[0].variance)
         self.prior = Prior(terms)
         self.scaling = self.scaling | {"rows": count, "changed_at": self.size}
         if self.scaled_prior:
             self.scaled_prior = self.scaled_prior | {"rows": count}
-
-
-def _key(term: Term) -> tuple[tuple[str, ...], str]:
-    """Returns what tells one default from another: its parameters and its family of distributions."""
-    return term.names, term.plain_family

@@ -48,14 +48,14 @@ def _narrowed_terms(model: HasSmooths, narrow: HasSmooths, gone: set[str]) -> li
     plain.columns = narrow.columns[: len(narrow.columns) - wiggly]
     plain.rows = narrow.rows[:, : narrow.rows.shape[1] - wiggly]
     coefficients, others = plain.defaults()
-    offered = {(t.names, t.plain_family): t for t in (*coefficients.default_terms(), *others)}
+    offered = {term.slot: term for term in (*coefficients.default_terms(), *others)}
 
-    terms = []
+    terms, g = [], model.scaling["g"]
     for place, term in enumerate(model.prior.terms):
         names = tuple(name for name in term.names if name not in gone)
-        g = model.scaling["g"]
         if not names:
             continue
+        slot = dataclasses.replace(term, names=names).slot
         if (
             g
             and place == 0
@@ -63,8 +63,8 @@ def _narrowed_terms(model: HasSmooths, narrow: HasSmooths, gone: set[str]) -> li
             and term.family in (NORMAL, SCALE_MIXTURE)
         ):
             terms.append(coefficients.g_prior(g, term.variance))
-        elif term.names[0] in model.scaling["terms"] and (names, term.plain_family) in offered:
-            terms.append(offered[names, term.plain_family])
+        elif term.names[0] in model.scaling["terms"] and slot in offered:
+            terms.append(offered[slot])
         else:
             terms.append(term if names == term.names else _conditioned(term, names))
     return terms
