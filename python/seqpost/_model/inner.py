@@ -84,6 +84,8 @@ class InnerModel(abc.ABC):
     functions: tuple[str, ...] = ()
     # The precision of a run that asks for none: "mixed" or "double".
     precision = "double"
+    # Whether every run is in double precision, even one that asks for "mixed".
+    is_double_only = False
     # Doubts about the data or the model, which every fit of it repeats.
     warnings: tuple[str, ...] = ()
     # For a parameter, the name that it takes from the user's labels, such as b[age] for b[0].
@@ -227,10 +229,10 @@ class InnerModel(abc.ABC):
     # What follows from the above.
 
     def resolve_precision(self, precision: str | None) -> str:
-        """Returns the precision that the user asked for, or else the model's own."""
-        if precision is None:
-            return self.precision
-        return one_of("precision", precision, ("mixed", "double"))
+        """Returns the precision that the user asked for if it can be had, or else the model's own."""
+        if precision is not None:
+            precision = one_of("precision", precision, ("mixed", "double"))
+        return "double" if self.is_double_only else precision or self.precision
 
     def shape(self, groups: int, first_group: int, particles: int, precision: str) -> _core.Shape:
         """Returns the sizes of an engine that holds these groups of this model's particles."""

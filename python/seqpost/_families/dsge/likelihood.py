@@ -66,6 +66,7 @@ class DSGELikelihood(
     is_return = False
     cdf_particles = 128
     is_hard = True
+    is_double_only = True
     has_own_forecast_table = True
     restriction = "a steady state and a unique stable solution"
     # If the model can be solved but not estimated, this says why.
@@ -255,10 +256,6 @@ class DSGELikelihood(
 
     def usual_particles(self) -> int:
         return 256
-
-    def resolve_precision(self, precision: str | None) -> str:
-        super().resolve_precision(precision)  # This refuses a precision that does not exist.
-        return "double"
 
     def is_ordered(self) -> bool:
         """Each draw must be solved, so the predictive record waits until it is asked for."""

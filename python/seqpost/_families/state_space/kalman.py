@@ -27,6 +27,9 @@ MOST_STATES = 80
 class KalmanFiltered(Incomplete, ForecastsConditionally):
     """A model that runs a Kalman filter, and so allows missing values."""
 
+    # The filter's variances are differences, and need every digit.
+    is_double_only = True
+
     @abc.abstractmethod
     def state_positions(self) -> Mapping[str, int]:
         """Returns where each state that has a name is in the filter's state."""
@@ -57,12 +60,6 @@ class KalmanFiltered(Incomplete, ForecastsConditionally):
         return kalman_system(
             *self.recording(), self.forecast_positions(), theta, first, rows, names
         )
-
-    def resolve_precision(self, precision: str | None) -> str:
-        """Always returns "double": the filter's variances are differences, and need every digit."""
-        # This refuses a precision that does not exist.
-        super().resolve_precision(precision)
-        return "double"
 
 
 class KalmanSeries(KalmanFiltered, SingleSeries):

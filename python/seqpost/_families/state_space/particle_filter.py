@@ -77,6 +77,7 @@ class ParticleFiltered(Compiled, Noisy):
     """A model whose kernel is a particle filter."""
 
     cdf_particles = 128
+    is_double_only = True
     state_names: tuple[str, ...] = ()
     state_particles = _UNTUNED_PARTICLES
     # Whether the user or a pilot has chosen `state_particles`.
@@ -128,12 +129,6 @@ class ParticleFiltered(Compiled, Noisy):
         likelihood = super().bind(engine, device, particles, by_group)
         engine.set_filter(self.state_particles, self._state_size, *self._extras)
         return likelihood
-
-    def resolve_precision(self, precision: str | None) -> str:
-        """Always returns "double", which is the filter's only precision."""
-        # This refuses a precision that does not exist.
-        super().resolve_precision(precision)
-        return "double"
 
     def why_no_gradient(self, with_prior: bool) -> str:
         return "its likelihood is simulated"

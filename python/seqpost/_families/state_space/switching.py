@@ -45,6 +45,8 @@ class _Switching(SingleSeries, HasRegimes, Presented):
 
     source: Variants = Variants("switching")
     cdf_particles = 256
+    # In single precision, the chance of leaving a lasting regime rounds away.
+    is_double_only = True
 
     # How many of the latest regimes the next density depends on.
     history_depth: Annotated[int, Stored("depth")]
@@ -78,12 +80,6 @@ class _Switching(SingleSeries, HasRegimes, Presented):
         title = f"Markov switching with {self.regimes} regimes"
         lags = len(self.presample_rows)
         return f"{title} and an AR({lags})" if lags else title
-
-    def resolve_precision(self, precision: str | None) -> str:
-        """Always returns "double": in single, the chance of leaving a lasting regime rounds away."""
-        # This refuses a precision that does not exist.
-        super().resolve_precision(precision)
-        return "double"
 
     def _by_regime(self, p: Mapping[str, Floats], kind: str) -> Floats:
         """Returns a parameter as (draws, regimes), whether or not it switches."""
