@@ -16,7 +16,7 @@ from seqpost._results.hypotheses.display import as_json as evidence_as_json
 from seqpost._results.hypotheses.evidence import statement_about
 
 from . import inputs, models, output
-from .messages import tell, telling_notes
+from .messages import telling_notes
 from .priors import PLACE, read_prior
 
 # A range of values has at most this many.
@@ -41,11 +41,9 @@ def weigh_hypotheses(
     tests = [fitted.hypothesis(text, **asked) for text in texts]
     try:
         if out:
-            tests[0].save(out)
-            tell(f"Saved the hypothesis to {out}.")
+            output.save(tests[0], out, "hypothesis")
         if report:
-            fitted.report(report, hypotheses=tests)
-            tell(f"Wrote the report to {report}.")
+            output.write_report(fitted, report, hypotheses=tests)
     finally:
         if as_json:
             output.show_json([evidence_as_json(inner_evidence(test)) for test in tests])
@@ -124,8 +122,7 @@ def save_and_show_curve(
     """Writes the files that were asked for, and prints the curve even if one cannot be written."""
     try:
         if out:
-            curve.save(out)
-            tell(f"Saved the curve to {out}.")
+            output.save(curve, out, "curve")
         if table:
             output.write_csv(curve, table)
         if plot:

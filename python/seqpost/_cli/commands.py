@@ -1,9 +1,8 @@
 """The commands. Typer shows each one's docstring as its help."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
-import lazy_loader
 import typer
 from typer import Argument, Option
 from typer.core import TyperCommand
@@ -12,18 +11,10 @@ import seqpost as sp
 from seqpost._ground.files import locked
 
 from . import options, scaffold
+from .deferred import doctor as examination
+from .deferred import inputs, models, output, pools, sets
 from .messages import errors_with_flags, tell, telling_notes, telling_of_checkpoint
 from .options import reading_flags, sampling_flags, with_flags_of
-
-if TYPE_CHECKING:
-    from . import doctor as examination
-    from . import inputs, models, output, pools, sets
-else:
-    # These modules bring NumPy and pandas, for which `seqpost --help` should not wait.
-    examination, inputs, models, output, pools, sets = (
-        lazy_loader.load(f"seqpost._cli.{name}", suppress_warning=True)
-        for name in ("doctor", "inputs", "models", "output", "pools", "sets")
-    )
 
 app = typer.Typer(
     help="Bayesian inference by sequential posterior simulation, with honest numerical errors.",
@@ -154,13 +145,9 @@ def fit(
 @app.command(cls=CommandWithModels)
 @with_flags_of(reading_flags, sampling_flags)
 def compare(
-    files: Annotated[list[Path], Argument(help="One data file, or several saved fits.")],
-    model: Annotated[
-        list[str] | None, Option(help="One of the models that are listed below; repeat for each.")
-    ] = None,
-    formula: Annotated[
-        list[str] | None, Option(help="One for all the models, or one each.")
-    ] = None,
+    files: options.RivalFiles,
+    model: options.RivalModels = None,
+    formula: options.RivalFormulas = None,
     json: options.Json = False,
     plot: Annotated[
         Path | None, Option(help="Draw cumulative log Bayes factors to this PNG.")
@@ -173,10 +160,8 @@ def compare(
     """Compare models by Bayes factor and log score."""
     inputs.require_outputs([*files, *(flags["also"] or ())], plot)
     if len(files) > 1:
-        if model or formula:
-            raise sp.InputError("with --model, give one data file; several files are saved fits")
         with errors_with_flags():
-            comparison = sp.compare({str(f): inputs.load_fit(f) for f in files}, loo=loo, by=by)
+            comparison = sp.compare(inputs.load_rivals(files, model, formula), loo=loo, by=by)
     else:
         request = inputs.make_request(files[0], flags, drop_missing=drop_missing)
         rivals, table = models.build_rivals(request, model or [], formula or [])
@@ -302,8 +287,7 @@ def report(
     fitted = inputs.load_fit_or_pool(fit)
     out = out or fit.with_suffix(".html")
     inputs.require_outputs([fit], out)
-    fitted.report(out)
-    tell(f"Wrote the report to {out}.")
+    output.write_report(fitted, out)
     if json:
         output.show_json({"report": str(out), "warnings": fitted.warnings})
 

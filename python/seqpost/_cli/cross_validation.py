@@ -14,7 +14,7 @@ from seqpost._results.loo.ability import Units
 from seqpost._results.loo.units import NoSuchColumn, as_leaving_out, units_of
 
 from . import inputs, output
-from .messages import errors_with_flags, tell
+from .messages import errors_with_flags
 
 
 def run(
@@ -39,13 +39,11 @@ def run(
     result = validate(inner, units, refit, device, threads, progress=True)
     try:
         if out:
-            result.save(out)
-            tell(f"Saved the cross-validation to {out}.")
+            output.save(result, out, "cross-validation")
         if table:
             output.write_csv(result.table, table)
         if report:
-            fitted.report(report, loo=result)
-            tell(f"Wrote the report to {report}.")
+            output.write_report(fitted, report, loo=result)
     finally:
         if as_json:
             output.show_json(display.as_json(inner_scores(result)))

@@ -1,19 +1,13 @@
 """The command `seqpost effects`. Its work is in a module of its own."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
-import lazy_loader
 from typer import Option
 
 from . import options
 from .commands import app
-
-if TYPE_CHECKING:
-    from . import effects as work
-else:
-    # This module brings NumPy and pandas, for which `seqpost --help` should not wait.
-    work = lazy_loader.load("seqpost._cli.effects", suppress_warning=True)
+from .deferred import effects as work
 
 
 @app.command()

@@ -1,23 +1,14 @@
 """The commands that score past forecasts and pool models. Their work is in modules of its own."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
-import lazy_loader
-from typer import Argument, Option
+from typer import Option
 
 from . import options
 from .commands import CommandWithModels, app
+from .deferred import inputs, past_forecasts, pools
 from .options import reading_flags, sampling_flags, with_flags_of
-
-if TYPE_CHECKING:
-    from . import inputs, past_forecasts, pools
-else:
-    # These modules bring NumPy and pandas, for which `seqpost --help` should not wait.
-    inputs, past_forecasts, pools = (
-        lazy_loader.load(f"seqpost._cli.{name}", suppress_warning=True)
-        for name in ("inputs", "past_forecasts", "pools")
-    )
 
 
 @app.command()
@@ -52,13 +43,9 @@ def evaluate(
 @app.command(cls=CommandWithModels)
 @with_flags_of(reading_flags, sampling_flags)
 def pool(
-    files: Annotated[list[Path], Argument(help="One data file, or several saved fits.")],
-    model: Annotated[
-        list[str] | None, Option(help="One of the models that are listed below; repeat for each.")
-    ] = None,
-    formula: Annotated[
-        list[str] | None, Option(help="One for all the models, or one each.")
-    ] = None,
+    files: options.RivalFiles,
+    model: options.RivalModels = None,
+    formula: options.RivalFormulas = None,
     weights: Annotated[str, Option(help="optimal or equal.")] = "optimal",
     out: Annotated[Path | None, Option(help="Save the pool here, to update or forecast.")] = None,
     table: Annotated[

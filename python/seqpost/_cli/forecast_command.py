@@ -1,24 +1,15 @@
 """The commands `seqpost forecast` and `seqpost news`. Their work is in a module of its own."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
-import lazy_loader
 import typer
 from typer import Argument, Option
 
 from . import options
 from .commands import app
-
-if TYPE_CHECKING:
-    from . import forecasts as work
-    from . import inputs, models, output, sets
-else:
-    # These modules bring NumPy and pandas, for which `seqpost --help` should not wait.
-    work, inputs, models, output, sets = (
-        lazy_loader.load(f"seqpost._cli.{name}", suppress_warning=True)
-        for name in ("forecasts", "inputs", "models", "output", "sets")
-    )
+from .deferred import forecasts as work
+from .deferred import inputs, models, output, sets
 
 Exog = Annotated[Path | None, Option(help="A regression's table, with a row for each step.")]
 Table = Annotated[Path | None, Option("--table", "--out", help="Write the table as CSV.")]

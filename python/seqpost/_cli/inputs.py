@@ -99,6 +99,15 @@ def load_fit(path: Path) -> sp.Fit:
     return saved
 
 
+def load_rivals(
+    files: list[Path], models: list[str] | None, formulas: list[str] | None
+) -> dict[str, sp.Fit]:
+    """Returns several saved fits by their paths, and refuses the flags that would build models."""
+    if models or formulas:
+        raise InputError("with --model, give one data file; several files are saved fits")
+    return {str(file): load_fit(file) for file in files}
+
+
 def first_fit(saved: "sp.Fit | sp.Pool") -> sp.Fit:
     """Returns a fit, or else the first of a pool's, which stands for the data that they share."""
     return next(iter(saved.fits.values())) if isinstance(saved, sp.Pool) else saved

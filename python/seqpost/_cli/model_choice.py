@@ -1,20 +1,13 @@
 """The commands for choosing among models and hypotheses. Each one's work is in a module of its own."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
-import lazy_loader
 from typer import Argument, Option
 
 from . import options
 from .commands import CommandWithModels, app
-
-if TYPE_CHECKING:
-    from . import cross_validation, selection
-else:
-    # These modules bring NumPy and pandas, for which `seqpost --help` should not wait.
-    cross_validation = lazy_loader.load("seqpost._cli.cross_validation", suppress_warning=True)
-    selection = lazy_loader.load("seqpost._cli.selection", suppress_warning=True)
+from .deferred import cross_validation, selection
 
 
 @app.command()

@@ -24,6 +24,11 @@ Encoding = Annotated[
 
 Model = Annotated[str | None, Option(help="One of the models that are listed below.")]
 Formula = Annotated[str | None, Option(help="A regression's formula, such as 'y ~ x + C(g)'.")]
+RivalFiles = Annotated[list[Path], Argument(help="One data file, or several saved fits.")]
+RivalModels = Annotated[
+    list[str] | None, Option(help="One of the models that are listed below; repeat for each.")
+]
+RivalFormulas = Annotated[list[str] | None, Option(help="One for all the models, or one each.")]
 DropMissing = Annotated[bool, Option("--drop-missing", help="Leave out rows with a missing value.")]
 Weights = Annotated[
     str | None, Option(help="A portfolio: A=0.6,B=0.4, or a file of weights by date.")

@@ -70,15 +70,25 @@ def show_optimum(optimum: sp.Optimum, as_json: bool) -> None:
     )
 
 
+def save(result: Any, path: Path, noun: str) -> None:
+    """Saves a result, and says where. The `noun` is what to call it, such as "fit"."""
+    result.save(path)
+    tell(f"Saved the {noun} to {path}.")
+
+
+def write_report(result: Any, path: Path, **sections: Any) -> None:
+    """Writes a result's report with any further sections, and says where."""
+    result.report(path, **sections)
+    tell(f"Wrote the report to {path}.")
+
+
 def save_and_show(fit: sp.Fit, as_json: bool, out: Path | None, report: Path | None) -> None:
     """Writes the fit and its report where asked, and prints it even if a file cannot be written."""
     try:
         if out:
-            fit.save(out)
-            tell(f"Saved the fit to {out}.")
+            save(fit, out, "fit")
         if report:
-            fit.report(report)
-            tell(f"Wrote the report to {report}.")
+            write_report(fit, report)
     finally:
         if as_json:
             show_json(summary.as_json(inner_fit(fit)))

@@ -10,7 +10,6 @@ from seqpost._ground.text import printable
 from seqpost._results.evaluation import benchmarks, display
 
 from . import inputs, output
-from .messages import tell
 
 
 class Files(NamedTuple):
@@ -40,13 +39,11 @@ def evaluate(
     comparison = None
     try:
         if files.out:
-            past.save(files.out)
-            tell(f"Saved the evaluation to {files.out}.")
+            output.save(past, files.out, "evaluation")
         if files.table:
             output.write_csv(past.forecasts, files.table)
         if files.report:
-            fitted.report(files.report, evaluation=past)
-            tell(f"Wrote the report to {files.report}.")
+            output.write_report(fitted, files.report, evaluation=past)
         if rival:
             comparison = past.compare(rival)
         if files.plot:

@@ -12,7 +12,7 @@ from seqpost._results.pool.past import naming
 from seqpost._results.pool.pooled import RULES
 
 from . import inputs, models, output
-from .messages import tell, telling_notes
+from .messages import telling_notes
 
 
 def make(
@@ -26,11 +26,9 @@ def make(
     """Pools several saved fits, or else fits the named models to one data file and pools those."""
     one_of("--weights", weights, RULES)
     if len(files) > 1:
-        if names or formulas:
-            raise sp.InputError("with --model, give one data file; several files are saved fits")
-        if len(set(files)) < len(files):
+        fits = inputs.load_rivals(files, names, formulas)
+        if len(fits) < len(files):
             raise sp.InputError("a saved fit is given twice")
-        fits = {str(file): inputs.load_fit(file) for file in files}
         return sp.pool(fits, weights, burn_in=inputs.parse_when(flags["burn_in"]))
     if max(len(names), len(formulas)) < 2:
         raise sp.InputError("a pool needs several saved fits, or a data file and several --model")
@@ -61,11 +59,9 @@ def save_and_show(
     """Writes the files that were asked for, and prints the pool even if one cannot be written."""
     try:
         if out:
-            pool.save(out)
-            tell(f"Saved the pool to {out}.")
+            output.save(pool, out, "pool")
         if report:
-            pool.report(report)
-            tell(f"Wrote the report to {report}.")
+            output.write_report(pool, report)
         if table:
             output.write_csv(pool.predictive, table)
         if plot:

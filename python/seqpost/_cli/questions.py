@@ -2,24 +2,15 @@
 
 import re
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
-import lazy_loader
 from typer import Argument, Option
 from typer.core import TyperCommand
 
 from . import options
 from .commands import CommandWithModels, app
+from .deferred import answers, inputs
 from .options import reading_flags, sampling_flags, with_flags_of
-
-if TYPE_CHECKING:
-    from . import answers, inputs
-else:
-    # These modules bring NumPy and pandas, for which `seqpost --help` should not wait.
-    answers, inputs = (
-        lazy_loader.load(f"seqpost._cli.{name}", suppress_warning=True)
-        for name in ("answers", "inputs")
-    )
 
 
 class _CommandWithHypotheses(TyperCommand):

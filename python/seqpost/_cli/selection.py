@@ -6,12 +6,11 @@ from typing import Any, NamedTuple
 
 import seqpost as sp
 from seqpost._api.selection import inner_findings
-from seqpost._ground.files import replacing
 from seqpost._readers.command_line import Request
 from seqpost._selection import display
 
 from . import inputs, models, output
-from .messages import tell, telling_notes
+from .messages import telling_notes
 
 
 class Outputs(NamedTuple):
@@ -58,18 +57,13 @@ def run(
     found = _find(inputs.make_request(file, flags, **source), search)
     try:
         if out:
-            found.save(out)
-            tell(f"Saved the selection to {out}.")
+            output.save(found, out, "selection")
         if table:
             output.write_csv(found.inclusion, table)
         if plot:
-            from matplotlib.figure import Figure
-
-            with replacing(plot) as image:
-                display.draw(inner_findings(found), Figure).savefig(image, format="png", dpi=160)
+            output.write_png(found.plot, plot)
         if report:
-            found.report(report)
-            tell(f"Wrote the report to {report}.")
+            output.write_report(found, report)
     finally:
         if as_json:
             output.show_json(display.as_json(inner_findings(found)))

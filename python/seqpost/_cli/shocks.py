@@ -9,7 +9,7 @@ import pandas as pd
 from seqpost._ground.errors import InputError
 
 from . import inputs, models, output
-from .messages import errors_with_flags, tell, telling_notes
+from .messages import errors_with_flags, telling_notes
 
 _SIGNS = {"+": 1, "-": -1, "0": 0}
 _INSTRUMENT_FLAGS = ("column", "dayfirst", "date_column", "decimal", "sheet")
@@ -74,8 +74,7 @@ def run_responses(
             draw = getattr(source.plot, question.method)
             output.write_png(lambda: draw(**question.arguments, **identification), plot)
         if report:
-            source.report(report, identification=identification or None)
-            tell(f"Wrote the report to {report}.")
+            output.write_report(source, report, identification=identification or None)
         _show_effects(table)
 
 

@@ -1,20 +1,14 @@
 """The commands `seqpost responses` and `seqpost moments`. Their work is in a module of its own."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
-import lazy_loader
 from typer import Argument, Option
 
 from . import options
 from .commands import app
+from .deferred import shocks as work
 from .options import with_flags_of
-
-if TYPE_CHECKING:
-    from . import shocks as work
-else:
-    # This module brings NumPy and pandas, for which `seqpost --help` should not wait.
-    work = lazy_loader.load("seqpost._cli.shocks", suppress_warning=True)
 
 FitOrModFile = Annotated[Path, Argument(help="A fit saved with --out, or a .mod file.")]
 
