@@ -202,6 +202,11 @@ def test_the_demo_and_doctor(run):
     assert "baseline" in json.loads(run("doctor --json").out)["vector levels"]
 
 
+def test_doctor_names_the_compiler_that_a_model_would_get(run, monkeypatch):
+    monkeypatch.setenv("CXX", "c++ -pipe")
+    assert "/c++ -pipe, nvcc" in json.loads(run("doctor --json").out)["for .cu models"]
+
+
 def test_help_lists_the_models_and_the_default(run):
     shown = run("optimize --help").out
     assert "weibull" in shown and "Without --model: garch:t." in shown

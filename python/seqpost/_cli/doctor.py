@@ -3,7 +3,7 @@
 import dataclasses
 import json
 import platform
-import shutil
+import shlex
 from importlib import metadata
 from typing import Any
 
@@ -13,7 +13,7 @@ from seqpost._native.devices import is_absent
 from seqpost._native.hardware import Device, cpu
 from seqpost._native.nvcc import find_nvcc
 from seqpost._native.nvrtc import every_nvrtc
-from seqpost._native.toolchains import cuda_version_text
+from seqpost._native.toolchains import cuda_version_text, cxx_commands
 from seqpost._version import __version__
 
 from . import timings
@@ -57,7 +57,7 @@ def _describe_host() -> dict[str, Any]:
         architectures = ", ".join(f"sm_{number}" for number in _core.CUDA_ARCHS.split())
         cuda_build = f"CUDA {cuda_version_text(toolkit)} for {architectures} and PTX"
     libraries = [f"{name} {metadata.version(name)}" for name in ("numpy", "scipy", "pandas")]
-    cxx = shutil.which("g++") or shutil.which("c++")
+    cxx = next(map(shlex.join, cxx_commands()), None)
     nvrtc = " and ".join(map(cuda_version_text, every_nvrtc())) or None
     return {
         "seqpost": __version__,

@@ -97,15 +97,17 @@ def cuda_version_text(version: int) -> str:
     return f"{version // 1000}.{version % 1000 // 10}"
 
 
-def _cpu_toolchains(device: Device) -> Iterator[Toolchain]:
+def cxx_commands() -> Iterator[list[str]]:
     """Yields the compiler that CXX names, or else each of the usual ones that is installed."""
     chosen = shlex.split(os.environ.get("CXX", ""))
     candidates = [chosen] if chosen else [["g++"], ["clang++"], ["c++"]]
     for program, *arguments in candidates:
-        path = shutil.which(program)
-        if not path:
-            continue
-        path = os.path.abspath(path)
+        if path := shutil.which(program):
+            yield [os.path.abspath(path), *arguments]
+
+
+def _cpu_toolchains(device: Device) -> Iterator[Toolchain]:
+    for path, *arguments in cxx_commands():
         banner = _output_of(path, *arguments, "--version")
         flags = [*arguments, *_flags()["cpu"], *_flags()[device.level], "-shared", "-xc++"]
         if "clang" not in banner:
