@@ -1,7 +1,9 @@
 """What the benchmarks share: timing, pinning, the hardware's name, and resumable results."""
 
 import argparse
+import concurrent.futures
 import json
+import multiprocessing
 import os
 import platform
 import subprocess
@@ -96,6 +98,12 @@ def remembered(name: str, compute: Callable[[], Any]) -> Any:
         path.with_suffix(".partial").write_text(json.dumps(value))
         path.with_suffix(".partial").replace(path)
     return json.loads(path.read_text())
+
+
+def in_own_process(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Calls the function in a new interpreter, which shares no memory or settings with this one."""
+    with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
 
 
 def print_table(header: list[str], rows: list[list[Any]]) -> None:

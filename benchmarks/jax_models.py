@@ -4,9 +4,7 @@
 which a busy machine changes little, and compiling is left out of them.
 """
 
-import concurrent.futures
 import functools
-import multiprocessing
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -110,13 +108,7 @@ def nuts(folder: Path, name: str) -> list[dict[str, Any]]:
 
 def apart(function: Callable[..., Any], folder: Path, name: str) -> dict[str, np.ndarray]:
     """Returns each figure by seed. It takes a process of its own, since NUTS changes JAX's settings."""
-
-    def run() -> Any:
-        with concurrent.futures.ProcessPoolExecutor(
-            1, multiprocessing.get_context("spawn")
-        ) as pool:
-            return pool.submit(function, folder, name).result()
-
+    run = functools.partial(harness.in_own_process, function, folder, name)
     runs = harness.remembered(f"jax_models/{function.__name__}/{name}", run)
     return {figure: np.array([run[figure] for run in runs]) for figure in runs[0]}
 

@@ -144,13 +144,7 @@ def nuts(folder: Path, name: str, seed: int) -> dict[str, float]:
 
 def apart(function: Callable[..., Any], folder: Path, name: str, seed: int) -> dict[str, float]:
     """In a process of its own, so that its peak memory is its own."""
-
-    def run() -> Any:
-        with concurrent.futures.ProcessPoolExecutor(
-            1, multiprocessing.get_context("spawn")
-        ) as pool:
-            return pool.submit(function, folder, name, seed).result()
-
+    run = functools.partial(harness.in_own_process, function, folder, name, seed)
     return dict(harness.remembered(f"large/{function.__name__}/{name}/{seed}", run))
 
 
