@@ -153,6 +153,10 @@ class SlopedNormal(Factor):
         mean = self._loc + _shift(self.term, drawn())
         return rng.normal(mean, self._scale, (1, size))
 
+    def to_natural(self, theta: Floats) -> Floats:
+        """Returns the values as they are, since the sampler works on the parameter itself."""
+        return theta
+
     def unconstrain(self, natural: Natural) -> Floats:
         return np.array([natural[self._name]])
 

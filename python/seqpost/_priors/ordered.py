@@ -10,7 +10,7 @@ from seqpost._ground.errors import InputError
 from seqpost._ground.types import Floats
 
 from .factor import DrawnSoFar, Factor, Natural, Program
-from .linked import Shifted, scalar_factor
+from .linked import Shifted, SlopedNormal, scalar_factor
 from .scalar import ScalarPrior
 from .terms import Term, scipy_family
 
@@ -34,16 +34,22 @@ class Ordered(Factor):
         self.on_host = any(part.on_host for part in self._parts)
         # The audit needs the whole density, so it can run only if the host has every element's.
         self.is_tested = not all(part.on_host for part in self._parts)
-        self.parents = tuple(name for part in self._parts for name in part.parents)
+        self.parents = tuple(dict.fromkeys(name for part in self._parts for name in part.parents))
         # Shifted elements all share one loc and scale, so their standardised values have their order.
         scalars = [part.standard if isinstance(part, Shifted) else part for part in self._parts]
-        self._scalars = [part for part in scalars if isinstance(part, ScalarPrior)]
+        self._scalars = [part for part in scalars if isinstance(part, ScalarPrior | SlopedNormal)]
 
+        # An element's place in its array is no part of its distribution.
         laws = [
-            (one.family, one.arguments.get("given", one.arguments), one.bounds) for one in terms
+            (one.family, one.bounds, {k: v for k, v in one.arguments.items() if k != "place"})
+            for one in terms
         ]
         self._are_alike = all(law == laws[0] for law in laws) and not term.custom
         self._log_chance = self._find_log_chance(terms)
+
+    @property
+    def is_effect(self) -> bool:
+        return any(part.is_effect for part in self._parts)
 
     def _find_log_chance(self, terms: list[Term]) -> float:
         """Returns the log of the chance that independent draws of the elements are in order."""

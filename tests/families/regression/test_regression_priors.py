@@ -1,12 +1,14 @@
 """A regression's default prior follows the data's units, and sees no later row of dated data."""
 
+import math
+
 import numpy as np
 import pandas as pd
 import pytest
 import seqpost as sp
-from scipy import stats
+from scipy import special, stats
 from seqpost._model.model import inner_model
-from support import assert_within
+from support import assert_estimates, assert_within
 
 RNG = np.random.default_rng(5)
 DATA = pd.DataFrame({"x": RNG.normal(3, 1, 100), "n": RNG.uniform(1, 5, 100)})
@@ -126,6 +128,26 @@ def test_the_units_of_a_time_or_an_exposure_only_shift_the_intercept(family, col
     other_mean, other = coefficients_prior(build(family, seconds))
     np.testing.assert_allclose(other_mean - mean, [shift * np.log(86400), 0, 0], atol=1e-12)
     np.testing.assert_allclose(other, covariance)
+
+
+@pytest.mark.parametrize("outcome", ["k", "yes"])
+def test_an_ordered_models_log_ml_does_not_depend_on_a_columns_origin(outcome):
+    """The truth is a sum over a grid, with the column centred and scaled."""
+    data = DATA[:30]
+    x, y, count = stats.zscore(data.x.to_numpy()), data[outcome].to_numpy(), data[outcome].max()
+    grid = np.linspace(-7, 7, 71)
+    slope, *cuts = np.meshgrid(*[grid] * (count + 1), indexing="ij", sparse=True)
+    density = stats.norm.pdf(slope, 0, 2.5) * math.factorial(count) * 0.2 ** (count + 1)
+    for cut in cuts:
+        density = density * stats.norm.pdf(cut, 0, 5)
+    ends = [-np.inf, *cuts, np.inf]
+    for value, k in zip(x, y, strict=True):
+        below, above = (special.expit(end - slope * value) for end in ends[k : k + 2])
+        density = density * (above - below).clip(0)
+    for origin in (0, 2015):
+        model = sp.OrderedLogit.from_formula(f"{outcome} ~ x", data.assign(x=data.x + origin))
+        fit = sp.sample(model, groups=16, particles=256, seed=1, threads=1)
+        assert_estimates(fit.log_ml, np.log(density.sum()), 0.002, largest_nse=0.01)
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from seqpost._ground.errors import InputError
+from seqpost._priors.linked import sloped_term
 from seqpost._priors.reading import ordered_term, read_term
 from seqpost._priors.terms import Term, scalar
 
@@ -22,7 +23,7 @@ from .choices import Choices, class_label, outcome_series
 
 # Each outcome adds a cutpoint. With more than this, the outcome is probably a measurement.
 _MOST_OUTCOMES = 100
-# A cutpoint's default prior has this SD, where the columns' means are zero.
+# A cutpoint's default prior has this SD, about the linear predictor at the columns' means.
 _CUTPOINT_SD = 5
 # An error lists the outcome's values in at most this many characters.
 _LONGEST_LIST = 300
@@ -40,16 +41,18 @@ class _Ranks(Choices):
     def defaults(self) -> Defaults:
         uncentred = self.coefficients()
         x, whole = uncentred.scaling_regressors, uncentred.all_regressors
-        # The cutpoints allow for how far from zero the linear predictor may be at the columns' means.
-        predictor_sd = uncentred.slope_sd * np.linalg.norm(x.mean(axis=0) / x.std(axis=0))
-        sd = float(np.hypot(_CUTPOINT_SD, predictor_sd))
-        cutpoints = _sorted([scalar(name, "norm", scale=sd) for name in self.cutpoint_names()])
+        # The cutpoints move with the linear predictor at the columns' means, as an intercept's prior
+        # does. So a column's origin changes no outcome's prior probability, and no Bayes factor.
+        means = dict(zip(uncentred.names, x.mean(axis=0).tolist(), strict=True))
+        cutpoints = [scalar(name, "norm", scale=_CUTPOINT_SD) for name in self.cutpoint_names()]
+        if means:
+            cutpoints = [sloped_term(cutpoint, means) for cutpoint in cutpoints]
         centred = dataclasses.replace(
             uncentred,
             scaling_regressors=x - x.mean(axis=0),
             all_regressors=whole - whole.mean(axis=0),
         )
-        return Defaults(centred, [cutpoints])
+        return Defaults(centred, [_sorted(cutpoints)])
 
     def require_no_intercept(self) -> None:
         """Refuses regressors that can make a constant, since the cutpoints stand for it."""

@@ -118,9 +118,4 @@ class RegressionCandidates(Candidates):
                 "others. The default prior of such a column is wider in a model that holds what it "
                 "copies, as it is in any fit."
             )
-        if model.formula.drops_intercept:
-            notes.append(
-                "The default prior of the cutpoints widens with the means of a model's columns, as "
-                "it does in any fit. Centre the variables to make it the same in every model."
-            )
         return notes
