@@ -129,6 +129,26 @@ def test_a_users_model_states_its_measure(tmp_path):
         check(normal_mean.register(tmp_path / "pair.cu")(D[["y", "w"]]), sp.GARCH(D["y"]))
 
 
+def test_a_python_model_is_not_taken_to_explain_rows_that_it_only_conditions_on():
+    y = D["y"].to_numpy()
+
+    def lagged(data):
+        def log_density(p, start, stop):
+            return stats.norm.logpdf(y[1:][start:stop], p["rho"][:, None] * y[start:stop])
+
+        return sp.PythonModel({"rho": stats.norm()}, SIZE - 1, log_density, data=data)
+
+    for pair in [(lagged(y), linear("y ~ x", D)), (linear("y ~ x", D), lagged(y))]:
+        with pytest.raises(sp.InputError, match="gives 59 densities for 60 rows of data"):
+            check(*pair)
+    assert check(lagged(y[1:]), linear("y ~ x", D[1:])) == []
+    # Alike, they may still be compared, but nothing shows that they left out the same row.
+    assert check(lagged(y), lagged(y)) == ["one", "other"]
+    with pytest.raises(sp.InputError, match="different outcomes"):
+        check(lagged(y), lagged(-y))
+    assert "data has 60 rows, but size is 59" in sp.sample(lagged(y), **SMALL).warnings[0]
+
+
 def test_a_flat_prior_cancels_only_against_the_same_one():
     def walk(start, loading=1.0):
         def system(p):

@@ -50,6 +50,8 @@ class Measure:
     diffuse_log_volume: float | None = None
     # Whether the sample's means were subtracted, and then taken as known.
     is_prefiltered: bool = False
+    # False where the user declared outcomes that are more or fewer than the likelihood's densities.
+    is_covered: bool = True
     # Where the predictive record is by group and not by row: the row at which each group's
     # density is given, indexed by the groups' labels.
     groups: pd.Series | None = None

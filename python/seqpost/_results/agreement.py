@@ -79,7 +79,7 @@ def require_agreement(
             ) from None
     if len(samples) == 1:
         return []
-    return [sample.name for sample in samples if sample.measure is None]
+    return [one.name for one in samples if not (one.measure and one.measure.is_covered)]
 
 
 def observed_rows(measure: Measure) -> np.ndarray:
@@ -217,9 +217,18 @@ def _in_one_numbering(a: Measure, b: Measure) -> tuple[Measure, Measure]:
 
 def _compare(a: _Sample, b: _Sample) -> None:
     """Raises `_Disagreement` at the first thing in which two models' data differ."""
+    # A black-box likelihood has size 1, whatever its data.
+    sizes_differ = a.size != b.size and min(a.size, b.size) > 1
+    for one, other in ((a, b), (b, a)):
+        if sizes_differ and one.measure and not one.measure.is_covered:
+            raise _Disagreement(
+                f"numbers of observations ({one.name} gives {one.size:,} densities for "
+                f"{len(one.measure.outcomes):,} rows of data, and {other.name} has {other.size:,})",
+                "Leave out of data= any rows that are only conditioned on, such as first lags, and "
+                "trim the other model's data to match",
+            )
     if a.measure is None or b.measure is None:
-        # A black-box likelihood has size 1, whatever its data.
-        if a.size != b.size and min(a.size, b.size) > 1:
+        if sizes_differ:
             raise _different_sizes(a.size, b.size)
         _compare_dates(a.dates, b.dates)
         return

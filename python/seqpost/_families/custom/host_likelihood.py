@@ -15,6 +15,7 @@ from seqpost._ground.errors import InputError
 from seqpost._ground.seeds import host_generator
 from seqpost._ground.types import Floats
 from seqpost._model.inner import Arrays, HostGradient, InnerModel, Likelihood
+from seqpost._model.measure import Measure
 from seqpost._model.parameters import arrays_of
 from seqpost._native.hardware import Device
 from seqpost._priors.names import by_element
@@ -39,11 +40,16 @@ class InPython(InnerModel, LeavesOut):
     simulate: Callable[..., Any] | None = None
     gradient: Callable[..., Any] | None = None
     data: Floats | None = None
+    # Whether the data are known to be the observations that the densities are of.
+    covers_data = True
     # In a refit for cross-validation, a mask of the observations that count.
     is_kept: np.ndarray | None = None
 
     def observed(self) -> Floats | None:
         return self.data
+
+    def measure(self) -> Measure | None:
+        return None if self.data is None else Measure(self.data, is_covered=self.covers_data)
 
     def arrays(self) -> Arrays:
         return arrays_of(self)

@@ -41,7 +41,8 @@ class PythonModel(Model):
         simulate: a function `f(parameters, start, stop, rng)` that draws the observations from
             `start` to `stop - 1`, given the data before `start`. It returns (n, stop - start), or
             that with a last axis of outcomes. It gives forecasts, for which `start` is `size`.
-        data: the outcomes, so that `compare` can check that its models explain the same ones.
+        data: the outcomes, so that `compare` can check that its models explain the same ones. It
+            has `size` rows, so leave out any that are only conditioned on, such as first lags.
         gradient: a function `g(parameters)` that returns the whole log likelihood's derivatives on
             the natural scale, as a dict like `parameters`. A model with many parameters needs it
             to be quick.
@@ -89,6 +90,12 @@ class PythonModel(Model):
         model.simulate = simulate
         model.gradient = gradient
         describe_sample(model, "log_density", data, dates, exchangeable)
+        if model.data is not None and not model.covers_data:
+            model.warnings += (
+                f"data has {len(model.data):,} rows, but size is {model.size:,}, so compare cannot "
+                "tell which of them the likelihood explains. Leave out of data any rows that are "
+                "only conditioned on, such as first lags.",
+            )
 
 
 def describe_sample(
@@ -96,6 +103,9 @@ def describe_sample(
 ) -> None:
     """Gives a model what the user declared of it, since its `function` shows none of this."""
     model.data = None if data is None else finite_table(data, "data")
+    if model.data is not None:
+        # A likelihood may be one sum, or have a density for each row or for each value.
+        model.covers_data = model.size in (1, len(model.data), model.data.size)
     model.given_rows = GivenRows.of(data) if is_pandas(data) else None
     model.doubt_of_independence = DOUBT_OF_INDEPENDENCE.format(function)
     model.exchangeable = checked_blocks(exchangeable, model.prior.names)
