@@ -69,3 +69,33 @@ def test_values_may_be_labels_and_an_unreliable_one_is_marked():
 def test_a_refusal_names_its_cause(arguments, cause):
     with pytest.raises(sp.InputError, match=cause):
         sp.sensitivity(**{"model": model, "values": SCALES} | arguments)
+
+
+def test_a_report_takes_only_a_curve_of_its_own_model_and_data(tmp_path):
+    size, page = {"groups": 4, "particles": 128, "threads": 1}, tmp_path / "fit.html"
+    curve = sp.sensitivity(model, SCALES, against=model(1, "a"), seed=1, **size)
+    curve.save(tmp_path / "curve.nc")
+    loaded = sp.load(tmp_path / "curve.nc")
+    own = sp.sample(model(7.0), seed=2, **size)
+    own.report(page, sensitivity=loaded)
+    assert "Sensitivity to the prior" in page.read_text()
+    others = [model(1, "a"), model(1, y=Y + 1), sp.LinearRegression(X[::-1].to_numpy(), Y)]
+    for other in [*(sp.sample(one, seed=1, **size) for one in others), own.update((X[:2], -Y[:2]))]:
+        for given in (curve, loaded):
+            with pytest.raises(sp.InputError, match="another model or of other data"):
+                other.report(page, sensitivity=given)
+
+
+def test_a_curve_of_code_is_known_by_its_densities(tmp_path):
+    def mean_of(y, scale):
+        def log_density(p, start, stop):
+            return stats.norm.logpdf(y.to_numpy()[start:stop], p["mean"][:, None])
+
+        return sp.PythonModel({"mean": stats.norm(0, scale)}, len(y), log_density)
+
+    size, page = {"groups": 2, "particles": 64, "seed": 1, "threads": 1}, tmp_path / "fit.html"
+    with pytest.warns(UserWarning, match="Cannot check"):
+        curve = sp.sensitivity(lambda scale: mean_of(Y, scale), [1.0, 2.0], **size)
+    sp.sample(mean_of(Y, 2.0), **size).report(page, sensitivity=curve)
+    with pytest.raises(sp.InputError, match="another model or of other data"):
+        sp.sample(mean_of(-Y, 2.0), **size).report(page, sensitivity=curve)

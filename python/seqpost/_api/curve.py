@@ -10,6 +10,8 @@ from seqpost._ground.types import PathLike, Tree
 from seqpost._results import sensitivity as display
 from seqpost._results.abilities import Section
 from seqpost._results.display.style import with_pyplot
+from seqpost._results.same_fit import likelihood_key
+from seqpost._sampler.run.inner_fit import InnerFit
 from seqpost._storage import netcdf
 
 if TYPE_CHECKING:
@@ -36,8 +38,10 @@ class Sensitivity(pd.DataFrame):
 
     __module__ = "seqpost"
 
-    _metadata: ClassVar[list[str]] = ["fits"]
+    _metadata: ClassVar[list[str]] = ["fits", "_likelihoods"]
     fits: dict[Any, Any]
+    # The `likelihood_key` of each distinct model on the curve, by which a report knows its own.
+    _likelihoods: list[str]
 
     def plot(self) -> "Figure":
         """Draws the log Bayes factor along the values, with bars of two NSEs. With no rival, log ML.
@@ -69,7 +73,8 @@ class Sensitivity(pd.DataFrame):
         """
         values = [v if isinstance(v, int | float) else str(v) for v in self.index.tolist()]
         tree = {"label": self.index.name, "values": values, "attrs": dict(self.attrs)}
-        netcdf.write(path, FILE_KIND, tree | {"columns": self.to_dict("list")})
+        tree |= {"columns": self.to_dict("list"), "likelihoods": self._likelihoods}
+        netcdf.write(path, FILE_KIND, tree)
 
     def __repr__(self) -> str:
         return "\n".join([display.with_errors(self).to_string(), *display.remarks(self)])
@@ -84,13 +89,22 @@ def make_curve(tree: Tree) -> Sensitivity:
     index = pd.Index(tree["values"], name=tree["label"], tupleize_cols=False)
     curve = Sensitivity(tree["columns"], index=index)
     curve.fits, curve.attrs = {}, tree["attrs"]
+    curve._likelihoods = list(tree["likelihoods"])
     return curve
 
 
-def sensitivity_sections(curve: Any) -> list[Section]:
+def sensitivity_sections(fit: InnerFit, curve: Any) -> list[Section]:
     """Returns what the argument `sensitivity` of `Fit.report` adds to the page."""
-    if not isinstance(curve, Sensitivity | None):
+    if curve is None:
+        return []
+    if not isinstance(curve, Sensitivity):
         raise InputError(
             f"sensitivity must be what sp.sensitivity returned, not {type(curve).__name__}"
         )
-    return [] if curve is None else [display.report_section(curve)]
+    if likelihood_key(fit) not in curve._likelihoods:
+        raise InputError(
+            "sensitivity is a curve of another model or of other data, as after an update. Compute "
+            "it again for this fit's model. If that differs only in its prior, put its own setting "
+            "among the values"
+        )
+    return [display.report_section(curve)]

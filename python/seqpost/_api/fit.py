@@ -251,7 +251,7 @@ class Fit(
             path: the file to write.
             loo: adds a section on cross-validation: True for one by row, or what `loo` returned.
             hypotheses: adds a section on these: their texts, or what `hypothesis` returned.
-            sensitivity: adds a section with a curve that `sensitivity` returned.
+            sensitivity: adds a section with a curve that `sensitivity` returned for this model.
             identification: for a VAR, how to tell the shocks apart: arguments of
                 `impulse_responses`, as in `{"long_run": True}`.
             evaluation: adds a section on the past forecasts that `evaluate` returned.
@@ -266,10 +266,10 @@ class Fit(
         """
         require_writable(path)
         sections = [
-            *news_sections(news),
+            *news_sections(self._inner, news),
             *identified_sections(self._inner, identification),
             *hypothesis_sections(self._inner, hypotheses, self.hypothesis),
-            *sensitivity_sections(sensitivity),
+            *sensitivity_sections(self._inner, sensitivity),
             *loo_sections(self._inner, loo),
             *evaluation_sections(self._inner, evaluation),
         ]

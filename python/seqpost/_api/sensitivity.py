@@ -11,6 +11,7 @@ from seqpost._ground.errors import InputError, SeqpostError
 from seqpost._model.model import Model, inner_model
 from seqpost._results.agreement import require_agreement
 from seqpost._results.available import model_title
+from seqpost._results.same_fit import likelihood_key
 from seqpost._results.sensitivity import value_labels
 
 from .curve import Sensitivity, make_curve
@@ -91,7 +92,8 @@ def sensitivity(
     title = model_title(inner_fit(rivals[0])) if rival_names else None
     attrs = {"against": title, "notes": notes, "warnings": _warnings_by_fit(fits)}
     tree = {"label": label, "values": listed, "columns": columns, "attrs": attrs}
-    curve = make_curve(tree)
+    likelihoods = sorted({likelihood_key(inner_fit(fit)) for fit in own})
+    curve = make_curve(tree | {"likelihoods": likelihoods})
     curve.fits = dict(zip(listed, own, strict=True))
     return curve
 

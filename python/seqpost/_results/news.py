@@ -22,6 +22,7 @@ from .abilities import ForecastsConditionally
 from .available import model_with
 from .conditioning import Conditions, LinearSystem, conditional_paths
 from .forecast import Request
+from .same_fit import log_ml_of, require_made_from
 from .scenarios import parameters_by_group
 from .tables import as_believed, with_nse
 
@@ -29,6 +30,8 @@ EARLIER, PARAMETERS, NEW = "earlier forecast", "parameters", "new forecast"
 # Each new figure takes a path of its own, from every draw of the parameters.
 _MOST_FIGURES = 500
 _LONGEST_HORIZON = 1000
+# The entry in the table's `attrs` by which a report knows whose news it is.
+_OWNER = "fit_log_ml"
 
 
 class _Release(NamedTuple):
@@ -99,7 +102,16 @@ def news(
         _estimate(means + effects.sum(axis=2, keepdims=True)),
     ]
     table = _table(model, release, np.concatenate(parts, axis=3), _estimate(means)[..., 0], horizon)
+    table.attrs[_OWNER] = log_ml_of(fit)
     return as_believed(earlier, as_believed(fit, table))
+
+
+def require_news_of(fit: InnerFit, table: Any) -> None:
+    """Raises unless the table, or some of its rows, came from this fit's `news`."""
+    is_news = isinstance(table, pd.DataFrame) and table.index.names[1:] == ["outcome", "source"]
+    if not is_news or _OWNER not in table.attrs:
+        raise InputError("news must be a table that fit.news returned")
+    require_made_from([fit], [table.attrs[_OWNER]], "news was computed")
 
 
 def _estimate(by_group: Floats) -> Floats:
@@ -120,7 +132,10 @@ def _read_release(fit: InnerFit, earlier: InnerFit, horizon: int, exog: Any) -> 
     """Lines up the two fits' data, and requires the new to continue the old."""
     model, old_model = (model_with(ForecastsConditionally, one, "news") for one in (fit, earlier))
     names = [one.results.design.model.name for one in (fit, earlier)]
-    if names[0] != names[1] or model.outcome_names() != old_model.outcome_names():
+    # A hidden path may have gained a parameter for each new row.
+    has_parameters = set(earlier.results.theta_names) <= set(fit.results.theta_names)
+    has_same_series = model.outcome_names() == old_model.outcome_names()
+    if names[0] != names[1] or not (has_parameters and has_same_series):
         raise InputError("news needs an earlier fit of the same model, with the same series")
     new, old = model.published(), old_model.published()
     if not _continues(new, old):
@@ -128,6 +143,10 @@ def _read_release(fit: InnerFit, earlier: InnerFit, horizon: int, exog: Any) -> 
             "news needs an earlier fit whose data this one's continue, as after an update, but "
             "this one lacks or revises some of that one's values"
         )
+    # The earlier forecast is made from this fit's regressors, so they must be that one's too.
+    whole_rows = (Rows(one.rows_from(0), None) for one in (model.as_known_to(old_model), old_model))
+    if not _continues(*whole_rows):
+        raise InputError("news needs an earlier fit with the same regressors, at the same values")
     first = edge_start(old.values)
     after = np.pad(new.values[first:], [(0, horizon), (0, 0)], constant_values=np.nan)
     before = np.full(after.shape, np.nan)

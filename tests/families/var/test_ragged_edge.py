@@ -189,3 +189,18 @@ def test_regressors_follow_the_edge():
     assert len(fit.forecast(2, exog=oil[26:], paths=1)) == 4
     with pytest.raises(sp.InputError, match="the sample runs to 1966-04-01"):
         fit.forecast(2, exog=oil[24:26])
+
+
+def test_news_is_of_one_fit_and_its_own_regressors(tmp_path):
+    oil, gas = np.random.default_rng(0).normal(size=(2, 28, 1))
+
+    def fitted(end, exog=oil):
+        return sp.sample(sp.VAR(WHOLE[:end], 1, PLAIN, exog=exog[:end]), **SMALL)
+
+    earlier, later = fitted(24), fitted(25)
+    table = later.news(earlier, exog=oil[25:26])
+    for other in (earlier, fitted(26)):
+        with pytest.raises(sp.InputError, match="news was computed on another fit"):
+            other.report(tmp_path / "fit.html", news=table)
+    with pytest.raises(sp.InputError, match="the same regressors"):
+        later.news(fitted(24, gas), exog=oil[25:26])

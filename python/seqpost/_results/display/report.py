@@ -27,7 +27,7 @@ from ..available import has_classes
 from ..backtest import backtests, risk_tests
 from ..checks import lacks_cdf, model_checks, warm_up
 from ..forecast import Request, forecast, has_ragged_edge, is_return, last_dates, nowcast
-from ..news import side_by_side
+from ..news import require_news_of, side_by_side
 from ..portfolio import Portfolio, look_like_percentages
 from . import summary
 from .plots import FitPlots
@@ -243,12 +243,11 @@ def _forecast_table(fit: InnerFit) -> pd.DataFrame:
     return _as_forecast_text(forecast(fit, request))
 
 
-def news_sections(table: pd.DataFrame | None) -> list[Section]:
+def news_sections(fit: InnerFit, table: pd.DataFrame | None) -> list[Section]:
     """Returns a section for each of the first dates in a table of `Fit.news`."""
     if table is None:
         return []
-    if not isinstance(table, pd.DataFrame) or table.index.names[1:] != ["outcome", "source"]:
-        raise InputError("news must be a table that fit.news returned")
+    require_news_of(fit, table)
     explanation = (
         "The earlier forecast of each series, the effect of each new figure and that of the change "
         "in the parameters add up to the new forecast."
