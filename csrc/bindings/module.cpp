@@ -302,6 +302,10 @@ void bind_engine(py::module_& m) {
              const py::gil_scoped_release released;
              engine.write(array, first, count, values.data());
            })
+      .def_property_readonly("threads",
+                             [](const Engine& engine) {
+                               return engine.device().is_gpu() ? 1 : engine.device().width();
+                             })
       .def_property_readonly("groups", [](const Engine& engine) { return engine.shape().groups; })
       .def_property_readonly("particles",
                              [](const Engine& engine) { return engine.shape().particles; })

@@ -41,18 +41,8 @@ def prepare_gradients(
     If Python must compute a part of them, this returns the function that adds that part to the
     engine's gradient in the natural parameters. The engine's `compute_gradient` takes it as an argument.
     """
-    host_gradient = model.bind_gradient(engine, device)
-    adds_prior = with_prior and model.prior.on_host
-    if not (host_gradient or adds_prior):
-        return None
-
-    def add_host_part() -> None:
-        if host_gradient:
-            host_gradient()
-        if adds_prior:
-            model.prior.add_host_gradient(engine)
-
-    return add_host_part
+    bind = model.bind_posterior_gradient if with_prior else model.bind_gradient
+    return bind(engine, device)
 
 
 def gradient(model: InnerModel, theta: Floats, device: Device, with_prior: bool = False) -> Floats:

@@ -130,6 +130,19 @@ class InnerModel(abc.ABC):
 
     # What a family may override: its evaluation and its simulation.
 
+    def bind_posterior_gradient(self, engine: _core.Engine, device: Device) -> HostGradient | None:
+        """Is as `bind_gradient`, but the function also adds what Python computes of the prior's."""
+        of_likelihood = self.bind_gradient(engine, device)
+        if not self.prior.on_host:
+            return of_likelihood
+
+        def of_both() -> None:
+            if of_likelihood:
+                of_likelihood()
+            self.prior.add_host_gradient(engine)
+
+        return of_both
+
     def why_no_gradient(self, with_prior: bool) -> str:
         """Returns the reason why the likelihood, or if asked the prior, has no gradient, or else ""."""
         if with_prior and not self.prior.has_gradient:

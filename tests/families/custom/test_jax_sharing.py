@@ -1,6 +1,7 @@
 """JAX reads the engine's particles through DLPack, or through copies where it is on another device."""
 
 import dataclasses
+import threading
 
 import numpy as np
 import pytest
@@ -78,7 +79,7 @@ def test_only_particles_inside_the_prior_are_evaluated_or_counted():
         return jax.numpy.log(p["a"])
 
     model = sp.JaxModel({"a": stats.norm()}, log_likelihood)._inner
-    # The first block is all outside. The second begins with a NaN, which its padding repeats.
+    # The first tiles are all outside. The last begins with a NaN, which its padding repeats.
     theta = np.concatenate([np.full(1024, 9.0), [-1, 9, 2, -9, -3]])[None]
     is_outside = abs(theta) == 9
     engine, likelihood = engine_at(model, theta, cpu(1))
@@ -97,6 +98,56 @@ def test_a_fit_does_not_depend_on_how_its_groups_are_batched():
     design = sp.sample(model, sp.Settings.paper(), **size).design
     whole, batched = (sp.sample(model, design=design, batch_groups=n, **size) for n in (6, 1))
     assert whole.log_ml.value == batched.log_ml.value
+
+
+def log_likelihoods_by_thread(model, theta, threads, monkeypatch):
+    """Evaluates twice, since the first call shows the cost. Returns the threads of the second too."""
+    monkeypatch.setattr(sharing, "_SECONDS_PER_THREAD", 1e-12)
+    engine, likelihood = engine_at(model, theta, cpu(threads))
+    seen, enter = set(), sharing.double_precision
+
+    def enter_and_note():
+        seen.add(threading.get_ident())
+        return enter()
+
+    likelihood.evaluate(Array.current, SPANS)
+    monkeypatch.setattr(sharing, "double_precision", enter_and_note)
+    likelihood.nan_count = 0
+    engine.write(Array.current, 2, np.zeros((2, *theta.shape)))
+    likelihood.evaluate(Array.current, SPANS)
+    return engine.read(Array.current, 2, 2), likelihood.nan_count, seen.copy()
+
+
+@pytest.mark.parametrize("shape", [(1, 700), (7, 5000)])
+def test_threads_share_the_tiles_and_change_no_bit(shape, monkeypatch):
+    model = sp.JaxModel({"sd": stats.norm(2)}, lambda p: norm.logpdf(Y, 0, p["sd"] ** 0.5))._inner
+    theta = np.random.default_rng(1).normal(2, size=shape)
+    alone, _, one = log_likelihoods_by_thread(model, theta, 1, monkeypatch)
+    shared, nans, several = log_likelihoods_by_thread(model, theta, 3, monkeypatch)
+    assert len(one) == 1 < len(several) <= 3
+    np.testing.assert_array_equal(shared, alone)
+    assert nans == np.count_nonzero(theta < 0)
+    is_valid = theta > 0
+    truth = stats.norm.logpdf(Y[:, None], 0, theta[is_valid] ** 0.5).sum(axis=0)
+    np.testing.assert_allclose(shared.sum(axis=0)[is_valid], truth, rtol=1e-12)
+
+
+def through_python(mean):
+    return jax.pure_callback(np.asarray, mean, mean, vmap_method="expand_dims")
+
+
+def through_lapack(mean):
+    return mean * jax.numpy.linalg.cholesky(np.eye(4) + 0 * mean)[0, 0]
+
+
+@pytest.mark.parametrize("through", [through_python, through_lapack])
+def test_a_function_that_calls_outside_xla_gets_one_thread(through, monkeypatch):
+    model = sp.JaxModel({"m": stats.norm()}, lambda p: norm.logpdf(Y, through(p["m"])))._inner
+    theta = np.random.default_rng(1).normal(size=(2, 1000))
+    values, _, threads = log_likelihoods_by_thread(model, theta, 3, monkeypatch)
+    assert len(threads) == 1
+    truth = stats.norm.logpdf(Y[:, None, None], theta).sum(axis=0)
+    np.testing.assert_allclose(values.sum(axis=0), truth, rtol=1e-12)
 
 
 def test_auto_puts_the_engine_where_jax_is(emulator, monkeypatch):

@@ -16,6 +16,7 @@ from seqpost._native.devices import GpuCheck, OneCard
 from seqpost._native.hardware import Device
 
 from ..host_likelihood import HostLikelihood, InPython
+from .prior import JaxPrior
 from .program import Program
 from .sharing import SharedProgram, card_of_jax
 
@@ -39,7 +40,7 @@ def _rows_in_view(rows: Any, places: Any, is_kept: Any) -> Any:
 
 
 def _within_the_prior(program: Program) -> SharedProgram:
-    """Returns the program of log densities for blocks whose last row is the log prior.
+    """Returns the program of log densities for tiles whose last row is the log prior.
 
     A particle outside the prior is never evaluated, and is impossible. So is NaN, or plus infinity.
     The counts are of the particles that had each of those two.
@@ -47,20 +48,20 @@ def _within_the_prior(program: Program) -> SharedProgram:
     import jax
     import jax.numpy as jnp
 
-    def of_block(block: Any, count: Any, *shared: Any) -> tuple[Any, Any]:
-        natural, is_inside = block[:-1], block[-1] > -jnp.inf
-        # A block cannot shrink, so the first particle that is inside stands in for those outside.
+    def of_tile(tile: Any, count: Any, *shared: Any) -> tuple[Any, Any]:
+        natural, is_inside = tile[:-1], tile[-1] > -jnp.inf
+        # A tile cannot shrink, so the first particle that is inside stands in for those outside.
         allowed = jnp.where(is_inside, natural, natural[:, jnp.argmax(is_inside), None])
         values = jax.lax.cond(
             is_inside.any(),
-            lambda: program.of_columns(allowed, *shared).T,
+            lambda: program.of_columns(allowed, *shared),
             lambda: jnp.zeros((program.shapes.size, len(is_inside))),
         )
         is_counted = is_inside & (jnp.arange(len(is_inside)) < count)
         faults = jnp.stack([jnp.isnan(values), values == jnp.inf]).any(axis=1) & is_counted
         return jnp.where(is_inside & (values < jnp.inf), values, -jnp.inf), faults.sum(axis=1)
 
-    return SharedProgram(program, of_block)
+    return SharedProgram(program, of_tile, more_rows=1)
 
 
 class RowPrograms:
@@ -72,6 +73,7 @@ class RowPrograms:
     def __init__(self, rows: Program) -> None:
         self.rows = rows
         self.size: int = rows.shapes.size
+        self._gradients: dict[Program | None, SharedProgram] = {}
 
     @functools.cached_property
     def sums(self) -> SharedProgram:
@@ -84,15 +86,15 @@ class RowPrograms:
         examples = np.zeros(_core.MAX_ROWS, int), np.ones(_core.MAX_ROWS, bool)
         return _within_the_prior(self.rows.then(_rows_in_view, *examples))
 
-    @functools.cached_property
-    def gradient(self) -> SharedProgram:
-        """The gradient of the sum over one set of rows."""
-        program = self.rows.then(_sum_of_kept, np.ones(self.size, bool)).gradient()
-
-        def of_block(natural: Any, _: Any, is_kept: Any) -> tuple[Any, None]:
-            return program.of_columns(natural, is_kept).T, None
-
-        return SharedProgram(program, of_block)
+    def gradient(self, log_prior: Program | None = None) -> SharedProgram:
+        """Returns the gradient of the sum over one set of rows, and of any log prior with it."""
+        if log_prior not in self._gradients:
+            total = self.rows.then(_sum_of_kept, np.ones(self.size, bool))
+            program = (total.plus(log_prior) if log_prior else total).gradient()
+            self._gradients[log_prior] = SharedProgram(
+                program, lambda natural, _, is_kept: (program.of_columns(natural, is_kept), None)
+            )
+        return self._gradients[log_prior]
 
 
 class InJax(InPython):
@@ -135,20 +137,31 @@ class InJax(InPython):
     ) -> Likelihood:
         return _JaxLikelihood(self, engine, particles, by_group)
 
+    @property
+    def _log_prior(self) -> Program | None:
+        """The prior's program if it has one, so that one call to JAX gives both gradients."""
+        return self.prior.program if isinstance(self.prior, JaxPrior) else None
+
     def why_no_gradient(self, with_prior: bool) -> str:
         try:
-            _ = self.programs.gradient
+            self.programs.gradient(self._log_prior if with_prior else None)
         except InputError as error:
             return f"JAX cannot differentiate it: {error}"
         return InnerModel.why_no_gradient(self, with_prior)
 
     def bind_gradient(self, engine: _core.Engine, device: Device) -> HostGradient:
+        return self._on_engine(self.programs.gradient(), engine)
+
+    def bind_posterior_gradient(self, engine: _core.Engine, device: Device) -> HostGradient | None:
+        if self._log_prior is None:
+            return super().bind_posterior_gradient(engine, device)
+        return self._on_engine(self.programs.gradient(self._log_prior), engine)
+
+    def _on_engine(self, program: SharedProgram, engine: _core.Engine) -> HostGradient:
         count, is_counted = len(self.prior.names), self.counted_rows(0, self.size)
         natural = RowRange(Array.natural, 0, count)
         gradient = RowRange(Array.natural_gradient, 0, count)
-        return functools.partial(
-            self.programs.gradient.run, engine, [natural], gradient, is_counted
-        )
+        return functools.partial(program.run, engine, [natural], gradient, is_counted)
 
 
 class _JaxLikelihood(HostLikelihood):
@@ -183,9 +196,7 @@ class _JaxLikelihood(HostLikelihood):
             RowRange(Array.natural, 0, len(prior.names)),
             RowRange(cloud, prior.dims + CloudRow.log_prior, 1),
         ]
-        nans, unbounded = program.run(
-            self._engine, sources, target, *shared, in_one_size=self._by_group
-        )
+        nans, unbounded = program.run(self._engine, sources, target, *shared)
         if self.is_searching:
             return True
         if not unbounded:

@@ -1,7 +1,7 @@
 """A prior whose whole density is a JAX function, which reads the engine's particles where they are."""
 
 import functools
-from typing import Any, Protocol
+from typing import Any
 
 from seqpost._core import Array, CloudRow, Engine, RowRange
 from seqpost._priors.prior import Prior
@@ -10,24 +10,15 @@ from .program import Program
 from .sharing import SharedProgram
 
 
-class JaxDensity(Protocol):
-    """The programs of a joint log density and of its gradient."""
-
-    @property
-    def logpdf(self) -> Program: ...
-
-    @property
-    def prior_gradient(self) -> Program: ...
-
-
 class JaxPrior(Prior):
-    """A prior of one joint term, whose distribution is a `JaxDensity`."""
+    """A prior of one joint term, whose distribution's `logpdf` is a `Program`."""
 
     @property
-    def _density(self) -> JaxDensity:
+    def program(self) -> Program:
+        """The log density."""
         (term,) = self.terms
-        density: JaxDensity = term.custom
-        return density
+        program: Program = term.custom.logpdf
+        return program
 
     def __getstate__(self) -> dict[str, Any]:
         """Leaves out the programs, which another process records again for itself."""
@@ -39,30 +30,15 @@ class JaxPrior(Prior):
     def _adds_density(self) -> SharedProgram:
         import jax.numpy as jnp
 
-        program = self._density.logpdf
+        program = self.program
 
-        def of_block(block: Any, _: Any) -> tuple[Any, None]:
-            log_density = program.of_columns(block[:-1])
-            return block[-1:] + jnp.where(log_density < jnp.inf, log_density, -jnp.inf), None
+        def of_tile(tile: Any, _: Any) -> tuple[Any, None]:
+            log_density = program.of_columns(tile[:-1])
+            return tile[-1:] + jnp.where(log_density < jnp.inf, log_density, -jnp.inf), None
 
-        return SharedProgram(program, of_block)
-
-    @functools.cached_property
-    def _adds_gradient(self) -> SharedProgram:
-        program, count = self._density.prior_gradient, len(self.names)
-
-        def of_block(block: Any, _: Any) -> tuple[Any, None]:
-            return block[count:] + program.of_columns(block[:count]).T, None
-
-        return SharedProgram(program, of_block)
-
-    def _add_to(self, target: RowRange, engine: Engine, adder: SharedProgram) -> None:
-        natural = RowRange(Array.natural, 0, len(self.names))
-        adder.run(engine, [natural, target], target)
+        return SharedProgram(program, of_tile, more_rows=1)
 
     def add_host_density(self, engine: Engine, cloud: Array) -> None:
-        self._add_to(RowRange(cloud, self.dims + CloudRow.log_prior, 1), engine, self._adds_density)
-
-    def add_host_gradient(self, engine: Engine) -> None:
-        gradient = RowRange(Array.natural_gradient, 0, len(self.names))
-        self._add_to(gradient, engine, self._adds_gradient)
+        natural = RowRange(Array.natural, 0, len(self.names))
+        log_prior = RowRange(cloud, self.dims + CloudRow.log_prior, 1)
+        self._adds_density.run(engine, [natural, log_prior], log_prior)

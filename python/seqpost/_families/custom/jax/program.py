@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import math
 import os
 import traceback
 from collections.abc import Callable, Iterator
@@ -14,12 +13,7 @@ from seqpost._ground.errors import InputError
 from seqpost._ground.types import Floats
 
 from .failures import with_errors_as_nan
-
-# A short call, such as a step of a few climbs, is padded to this many draws.
-_SMALL_BLOCK = 32
-# A large block computes about this many numbers, and has at most this many draws. On a CPU more would
-# only spill from the cache, while a GPU needs more to be kept busy.
-_LARGE_BLOCK = {"cpu": (1 << 21, 1024), "accelerator": (1 << 27, 16384)}
+from .tiles import Tiled
 
 
 @contextlib.contextmanager
@@ -47,25 +41,11 @@ def blaming(culprit: str) -> Iterator[None]:
         raise InputError(f"{culprit} raised {type(error).__name__}: {cause}") from error
 
 
-def _work(jaxpr: Any) -> int:
-    """Returns about how many numbers a recorded function computes, counting each step of a `scan`."""
-    from jax.extend.core import jaxprs_in_params
-
-    total = 0
-    for equation in jaxpr.eqns:
-        inner = sum(map(_work, jaxprs_in_params(equation.params)))
-        trips = equation.params.get("length", 1)
-        own = sum(math.prod(getattr(output.aval, "shape", ())) for output in equation.outvars)
-        total += trips * inner if inner else own
-    return total
-
-
 class Program:
     """A function of one draw, which is a vector, and of any arrays that all the draws share.
 
     The function runs once, to be recorded. So a later change to the data that it reads cannot change
-    the model under its fit. JAX compiles a function anew for each shape of its arguments, so the draws
-    go through in blocks of just two sizes.
+    the model under its fit.
 
     Args:
         function: takes the draw and the shared arrays, and returns arrays in any containers.
@@ -89,18 +69,7 @@ class Program:
             self.constants = [jax.numpy.array(constant) for constant in closed.consts]
         shared_axes = [None] * (len(examples) - 1)
         # With the draws last, indexing a parameter moves whole rows, which halves a gradient's time.
-        self.of_columns = jax.vmap(self.of_one, [1, *shared_axes])
-        self._compiled = jax.jit(self.of_columns)
-        numbers, most = _LARGE_BLOCK["cpu" if jax.default_backend() == "cpu" else "accelerator"]
-        affordable = 1 << max(numbers // max(_work(self.jaxpr), 1), 1).bit_length()
-        # A block that is not much larger than the small one would not repay its compilation.
-        self._large_block = min(affordable, most) if affordable > 2 * _SMALL_BLOCK else _SMALL_BLOCK
-        self._small_block = _SMALL_BLOCK
-
-    def in_one_size(self) -> "Program":
-        """Returns this program with only its large block, which spares a seldom used one a compilation."""
-        self._small_block = self._large_block
-        return self
+        self.of_columns = jax.vmap(self.of_one, [1, *shared_axes], out_axes=-1)
 
     def of_one(self, *arguments: Any) -> Any:
         """The recorded function, for use inside another JAX function."""
@@ -132,6 +101,14 @@ class Program:
 
         return Program(composed, *self._examples, *more_examples, culprit=self.culprit)
 
+    def plus(self, other: "Program") -> "Program":
+        """Returns the program that adds to this one's number that of another, which takes only the draw."""
+
+        def total(draw: Any, *shared: Any) -> Any:
+            return self.of_one(draw, *shared) + other.of_one(draw)
+
+        return Program(total, *self._examples, culprit=self.culprit)
+
     def gradient(self) -> "Program":
         """Returns the program of the derivatives of this one's single number, by the draw."""
         import jax
@@ -142,40 +119,31 @@ class Program:
             # A `while_loop`, and so many a solver, can only be differentiated forwards.
             return Program(jax.jacfwd(self.of_one), *self._examples, culprit=self.culprit)
 
+    def tiled(self, of_tile: Callable[..., tuple[Any, Any]], more_rows: int = 0) -> Tiled:
+        """Returns a function of blocks, whose work is this program's and whose rows begin with its draw."""
+        draw, *shared = self._examples
+        with double_precision(), blaming(self.culprit):
+            return Tiled(of_tile, self.jaxpr, len(draw) + more_rows, *shared)
+
+    @functools.cached_property
+    def _as_it_is(self) -> Tiled:
+        return self.tiled(lambda tile, _, *shared: (self.of_columns(tile, *shared), None))
+
     def __call__(self, draws: Floats, *shared: Any) -> Any:
         """Returns the results at (n, k) draws as NumPy arrays, each with a first axis of n."""
         import jax
 
+        tiled = self._as_it_is
         results = jax.tree.map(
-            lambda one: np.empty((len(draws), *one.shape), one.dtype), self.shapes
+            lambda one: np.empty((*one.shape, len(draws)), one.dtype), self.shapes
         )
-        wholes = jax.tree.leaves(results)
+        block = np.empty((draws.shape[1], tiled.width))
         with double_precision(), blaming(self.culprit):
-            # All are started before any is read, so that JAX works while Python prepares the next.
-            started = [
-                (first, count, self._compiled(block, *shared))
-                for first, count, block in self._blocks(draws)
-            ]
-            for first, count, parts in started:
-                for whole, part in zip(wholes, jax.tree.leaves(parts), strict=True):
-                    whole[first : first + count] = np.asarray(part)[:count]
-        return results
-
-    def block_spans(self, draws: int, in_one_size: bool = False) -> Iterator[tuple[int, int, int]]:
-        """Divides so many draws into blocks. Yields each one's first draw, count of draws and size."""
-        first = 0
-        while first < draws:
-            left = draws - first
-            is_worth_large = left > max(self._large_block // 4, _SMALL_BLOCK)
-            size = self._large_block if is_worth_large or in_one_size else self._small_block
-            yield first, min(size, left), size
-            first += size
-
-    def _blocks(self, draws: Floats) -> Iterator[tuple[int, int, Floats]]:
-        """Yields each block's first draw, its count of draws, and those as columns, padded to its size."""
-        for first, count, size in self.block_spans(len(draws)):
-            block = np.empty((draws.shape[1], size))
-            block[:, :count] = draws[first : first + count].T
-            # A copy of a real draw cannot keep a solver at work for longer than the others do.
-            block[:, count:] = block[:, :1]
-            yield first, count, block
+            for first, count in tiled.spans(len(draws)):
+                block[:, :count] = draws[first : first + count].T
+                # A copy of a real draw cannot keep a solver at work for longer than the others do.
+                block[:, count : count + tiled.tile] = block[:, count - 1, None]
+                parts, _ = tiled.compiled(block, count, *shared)
+                for whole, part in zip(*map(jax.tree.leaves, (results, parts)), strict=True):
+                    whole[..., first : first + count] = np.asarray(part)[..., :count]
+        return jax.tree.map(lambda whole: np.moveaxis(whole, -1, 0), results)

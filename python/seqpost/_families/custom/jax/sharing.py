@@ -5,8 +5,11 @@ in place. The engine then copies JAX's result to its own rows. Each side's strea
 work. This is the same on a CPU and on a card, and only between two devices does the host carry anything.
 """
 
-import itertools
-from collections.abc import Callable, Iterator
+import math
+import os
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -17,10 +20,14 @@ from .program import Program, blaming, double_precision
 
 # DLPack's code for a kind of device, and that device's number.
 Location = tuple[int, int]
-_CUDA = 2
+_CPU, _CUDA = 1, 2
 # JAX is given blocks until they have this many particles, and then the engine takes the results.
 # That bounds the memory on loan, while a card still has a queue of work.
 _PARTICLES_ON_LOAN = 1 << 15
+# Another thread repays its waking, and the lending of its block, if it gets this much work.
+_SECONDS_PER_THREAD = 4e-4
+# Its threads start only when they are first needed.
+_OTHER_THREADS = ThreadPoolExecutor(os.cpu_count(), "seqpost-jax")
 
 
 def location_of_jax() -> Location | None:
@@ -45,17 +52,18 @@ class SharedProgram:
     """A compiled function from rows of the engine's particles to other rows of them.
 
     Args:
-        program: sets the sizes of the blocks, and is blamed for any error.
-        of_block: takes a block as (rows, width), how many of its columns are not mere padding, and
-            any shared arrays. It returns a matrix of that width, and counts of whatever it likes.
+        program: does the work, and is blamed for any error.
+        of_tile: is as `Tiled` describes, and its result is one matrix.
+        more_rows: how many rows a tile has after those of the program's draw.
     """
 
-    def __init__(self, program: Program, of_block: Callable[..., tuple[Any, Any]]) -> None:
-        import jax
-
-        self._program = program
-        self._compiled = jax.jit(of_block)
+    def __init__(
+        self, program: Program, of_tile: Callable[..., tuple[Any, Any]], more_rows: int = 0
+    ) -> None:
+        self._tiled, self._culprit = program.tiled(of_tile, more_rows), program.culprit
         self._location = location_of_jax()
+        # This decides only how many threads share the tiles, and so cannot change a result.
+        self._seconds_per_particle = 0.0
 
     def run(
         self,
@@ -63,57 +71,62 @@ class SharedProgram:
         sources: list[_core.RowRange],
         target: _core.RowRange,
         *shared: Any,
-        in_one_size: bool = True,
     ) -> Any:
-        """Fills the target with the result's first rows, and returns the counts' sums over the blocks.
-
-        A particle's last bits may depend on the size of its block, though not on its neighbours there.
-        So with `in_one_size` they do not depend on how the groups are batched.
-        """
-        totals: Any = 0
+        """Fills the target with the result's first rows, and returns the counts' sums over the blocks."""
+        particles, width, totals = engine.groups * engine.particles, self._tiled.width, 0
         with double_precision():
-            for spans in self._loans(engine.groups * engine.particles, in_one_size):
+            threads = self._threads(engine, particles)
+            spans = self._tiled.spans(particles, threads)
+            at_once = threads * max(_PARTICLES_ON_LOAN // width // threads, 1)
+            for start in range(0, len(spans), at_once):
+                loan = spans[start : start + at_once]
                 # These are held until JAX has finished, since the engine would lend them again.
-                blocks = [engine.lend(sources, *span) for span in spans]
-                results = self._evaluate(blocks, [count for _, count, _ in spans], shared)
+                blocks = [engine.lend(sources, *span, width) for span in loan]
+                is_beside = blocks[0].__dlpack_device__() == self._location
+                calls = [
+                    (_borrowed(block) if is_beside else block.download(), count, *shared)
+                    for block, (_, count) in zip(blocks, loan, strict=True)
+                ]
                 answers = []
-                for (first, count, _), block, (values, counts) in zip(
-                    spans, blocks, results, strict=True
-                ):
-                    if not self._is_beside(block):
+                for span, (values, counts) in zip(loan, self._call(calls, threads), strict=True):
+                    if not is_beside:
                         values = engine.upload_block(np.asarray(values))
-                    answers.append((first, count, values))
+                    answers.append((*span, values))
                     if counts is not None:
                         totals = totals + np.asarray(counts)
                 engine.take(target, answers)
         return totals
 
-    def _is_beside(self, block: _core.Block) -> bool:
-        return block.__dlpack_device__() == self._location
+    def _threads(self, engine: _core.Engine, particles: int) -> int:
+        """Returns how many of the engine's threads to use, since XLA keeps a tile's work mostly on one."""
+        if self._location != (_CPU, 0):
+            return 1
+        repaid = min(engine.threads, self._seconds_per_particle * particles / _SECONDS_PER_THREAD)
+        return int(repaid) if repaid >= 2 and self._tiled.is_thread_safe else 1
 
-    def _evaluate(
-        self, blocks: list[_core.Block], counts: list[int], shared: tuple[Any, ...]
-    ) -> list[tuple[Any, Any]]:
-        import jax
+    def _call(self, calls: list[tuple[Any, ...]], threads: int) -> list[tuple[Any, Any]]:
+        """Returns JAX's finished results for each block's arguments."""
 
-        arrays = [
-            jax.dlpack.from_dlpack(block, copy=False)
-            if self._is_beside(block)
-            else block.download()
-            for block in blocks
-        ]
-        with blaming(self._program.culprit):
-            results = [
-                self._compiled(array, count, *shared)
-                for array, count in zip(arrays, counts, strict=True)
-            ]
+        def call_in_turn(own: list[tuple[Any, ...]]) -> list[tuple[Any, Any]]:
+            with double_precision():
+                results = [compiled(*arguments) for arguments in own]
             # DLPack orders the streams, but only waiting reveals that a computation has failed.
             for values, _ in results:
                 values.block_until_ready()
-        return results
+            return results
 
-    def _loans(self, particles: int, in_one_size: bool) -> Iterator[list[tuple[int, int, int]]]:
-        """Yields the blocks to lend at one time, each as its first particle, its count and its width."""
-        spans = self._program.block_spans(particles, in_one_size)
-        for _, loan in itertools.groupby(spans, lambda span: span[0] // _PARTICLES_ON_LOAN):
-            yield list(loan)
+        with blaming(self._culprit):
+            compiled, each = self._tiled.compiled, math.ceil(len(calls) / threads)
+            mine, *others = (calls[first : first + each] for first in range(0, len(calls), each))
+            started = time.perf_counter()
+            elsewhere = [_OTHER_THREADS.submit(call_in_turn, own) for own in others]
+            results = call_in_turn(mine)
+            seconds = time.perf_counter() - started
+            self._seconds_per_particle = seconds / sum(count for _, count, *_ in mine)
+            return results + [result for one in elsewhere for result in one.result()]
+
+
+def _borrowed(block: _core.Block) -> Any:
+    import jax
+
+    return jax.dlpack.from_dlpack(block, copy=False)

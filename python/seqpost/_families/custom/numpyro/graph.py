@@ -164,16 +164,15 @@ class Graph:
 
     @functools.cached_property
     def reported(self) -> Program:
-        return self.program_of("reported").in_one_size()
+        return self.program_of("reported")
 
     @functools.cached_property
     def logpdf(self) -> Program:
-        # The prior sees all the groups at once, so two sizes of block would let batching change bits.
-        return self.program_of("prior").in_one_size()
+        return self.program_of("prior")
 
     @functools.cached_property
     def prior_gradient(self) -> Program:
-        return self.logpdf.gradient().in_one_size()
+        return self.logpdf.gradient()
 
     @functools.cached_property
     def _log_jacobian(self) -> Program:
@@ -202,7 +201,7 @@ class Graph:
 
     @functools.cached_property
     def _sampler(self) -> Program:
-        return Program(self._draw_theta, np.zeros(2), culprit=CULPRIT).in_one_size()
+        return Program(self._draw_theta, np.zeros(2), culprit=CULPRIT)
 
     def rvs(self, size: int, random_state: np.random.Generator) -> Floats:
         """Draws theta from the prior, as (size, dims)."""
@@ -264,7 +263,7 @@ class Graph:
 
             return self._theta_from(self.source.run(choose))
 
-        theta = Program(to_theta, points[0], culprit=CULPRIT).in_one_size()(points)
+        theta = Program(to_theta, points[0], culprit=CULPRIT)(points)
         for name, free in self.survey.free.items():
             if np.isnan(theta[:, free.columns]).any():
                 raise InputError(f"{name} is NaN or outside the prior's support")
@@ -299,9 +298,7 @@ class Graph:
 
     @functools.cached_property
     def _replicator(self) -> Program:
-        return Program(
-            self._replicate, np.zeros(self.survey.dims + 2), culprit=CULPRIT
-        ).in_one_size()
+        return Program(self._replicate, np.zeros(self.survey.dims + 2), culprit=CULPRIT)
 
     def record_replicates(self) -> None:
         """Records them now, before the user can change any global variable that the model reads."""
