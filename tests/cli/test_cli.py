@@ -70,6 +70,12 @@ def test_compare(run):
     for name in ("[bold]a", "b"):
         run(f"fit today.csv --column A --model garch --out {name}.nc {QUICK}")
     assert "[bold]a.nc" in run("compare [bold]a.nc b.nc").out
+    for verb in ("compare", "pool"):
+        for flag in ("--nse 0.1", "--column A", "--seed 0", "--monthfirst", "--drop-missing"):
+            refusal = f"{flag.split()[0]} is for fitting a data file"
+            assert refusal in run(f"{verb} [bold]a.nc b.nc {flag}", status=2).err
+        assert "given twice" in run(f"{verb} b.nc {Path('b.nc').resolve()}", status=2).err
+    assert "--burn-in is for fitting" in run("compare [bold]a.nc b.nc --burn-in 9", status=2).err
 
 
 def test_compare_shows_each_fits_failed_checks(run):

@@ -160,8 +160,11 @@ def compare(
     """Compare models by Bayes factor and log score."""
     inputs.require_outputs([*files, *(flags["also"] or ())], plot)
     if len(files) > 1:
+        unused = flags | {"drop_missing": drop_missing}
+        for_refits = {name: unused.pop(name) for name in ("device", "threads") if loo}
         with errors_with_flags():
-            comparison = sp.compare(inputs.load_rivals(files, model, formula), loo=loo, by=by)
+            fits = inputs.load_rivals(files, model, formula, unused)
+            comparison = sp.compare(fits, loo=loo, by=by, **for_refits)
     else:
         request = inputs.make_request(files[0], flags, drop_missing=drop_missing)
         rivals, table = models.build_rivals(request, model or [], formula or [])

@@ -17,7 +17,7 @@ from seqpost._storage.sets import is_folder as is_folder
 from seqpost._storage.sets import read_index
 
 from .messages import errors_with_flags
-from .options import reading_flags
+from .options import reading_flags, sampling_flags
 
 _SCHEDULER_TIMEOUT_SECONDS = 10
 
@@ -100,11 +100,25 @@ def load_fit(path: Path) -> sp.Fit:
 
 
 def load_rivals(
-    files: list[Path], models: list[str] | None, formulas: list[str] | None
+    files: list[Path], models: list[str] | None, formulas: list[str] | None, unused: dict[str, Any]
 ) -> dict[str, sp.Fit]:
-    """Returns several saved fits by their paths, and refuses the flags that would build models."""
+    """Returns several saved fits by their paths.
+
+    It refuses the flags that would build models, and any of the `unused` ones that was given.
+    """
     if models or formulas:
         raise InputError("with --model, give one data file; several files are saved fits")
+    defaults = {
+        name: parameter.default
+        for flag_set in (reading_flags, sampling_flags)
+        for name, parameter in inspect.signature(flag_set).parameters.items()
+    }
+    for name, value in unused.items():
+        if value not in (defaults.get(name, False), []):
+            flag = "monthfirst" if name == "dayfirst" and not value else name.replace("_", "-")
+            raise InputError(f"--{flag} is for fitting a data file, but these are fits already")
+    if len({file.resolve() for file in files}) < len(files):
+        raise InputError("a saved fit is given twice")
     return {str(file): load_fit(file) for file in files}
 
 

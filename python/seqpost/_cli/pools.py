@@ -26,10 +26,9 @@ def make(
     """Pools several saved fits, or else fits the named models to one data file and pools those."""
     one_of("--weights", weights, RULES)
     if len(files) > 1:
-        fits = inputs.load_rivals(files, names, formulas)
-        if len(fits) < len(files):
-            raise sp.InputError("a saved fit is given twice")
-        return sp.pool(fits, weights, burn_in=inputs.parse_when(flags["burn_in"]))
+        unused = flags | {"drop_missing": drop_missing}
+        burn_in = inputs.parse_when(unused.pop("burn_in"))
+        return sp.pool(inputs.load_rivals(files, names, formulas, unused), weights, burn_in=burn_in)
     if max(len(names), len(formulas)) < 2:
         raise sp.InputError("a pool needs several saved fits, or a data file and several --model")
     request = inputs.make_request(files[0], flags, drop_missing=drop_missing)

@@ -35,6 +35,8 @@ _LEAST_PARTICLES_PER_CALL = 64
 class InPython(InnerModel, LeavesOut):
     """A model made of Python functions, which have the forms that `PythonModel` describes."""
 
+    is_double_only = True
+
     log_density: ByObservation
     cdf: ByObservation | None = None
     simulate: Callable[..., Any] | None = None
@@ -53,10 +55,6 @@ class InPython(InnerModel, LeavesOut):
 
     def arrays(self) -> Arrays:
         return arrays_of(self)
-
-    def resolve_precision(self, precision: str | None) -> str:
-        super().resolve_precision(precision)  # This refuses an unknown name.
-        return "double"
 
     def bind(
         self, engine: _core.Engine, device: Device, particles: int, by_group: bool
