@@ -1,11 +1,14 @@
 """A pool has the weights that scored best, and its past forecasts have only those known by then."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
 import seqpost as sp
 from scipy import optimize, special, stats
 from seqpost._results.pool import weights as weighing
+from seqpost._results.pool.errors import ScoreErrors
 from support import assert_estimates, assert_within
 
 SIZE, BURN_IN = 120, 10
@@ -86,6 +89,42 @@ def test_the_weights_and_the_log_score_are_those_of_the_closed_forms(pool):
     assert np.log(DENSITIES[BURN_IN:SIZE] @ pool.weights.to_numpy()).sum() > own.max() + 5
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("settings", [sp.Settings(), sp.Settings(evidence=False)])
+def test_the_nses_are_as_large_as_the_errors_over_seeds(settings):
+    """Were the rows' errors independent, some of these NSEs would be out by a factor of two or more."""
+    size, later, scores = 60, 25, []
+    weights = np.array([exact_weights(seen) for seen in range(BURN_IN, size)])
+    exact = [
+        np.log((weights * DENSITIES[BURN_IN:size]).sum(axis=1)).sum(),
+        np.log(DENSITIES[BURN_IN:size].mean(axis=1)).sum(),
+        exact_weights(size)[0],
+        np.log(DENSITIES[later:size, 1]).sum(),
+    ]
+    for seed in range(40):
+        options = OPTIONS | {"particles": 256, "seed": seed, "settings": settings}
+        pool = sp.pool(models(size), burn_in=BURN_IN, **options)
+        totals = [pool.log_score, sp.pool(pool.fits, "equal").log_score]
+        values, nses = np.transpose(
+            [
+                *((total.value, total.nse) for total in totals),
+                pool.table.loc["narrow", ["weight", "weight_nse"]],
+                sp.pool(pool.fits, burn_in=later).table.loc["wide", ["log_score", "log_score_nse"]],
+            ]
+        )
+        scores.append([(values - exact) ** 2, nses**2])
+    errors, nses = np.sqrt(np.mean(scores, axis=0))
+    # Over 40 seeds, the log of such a ratio has an SD of 0.12.
+    assert abs(np.log(nses / errors)).max() < 0.4, nses / errors
+
+
+def test_a_record_without_errors_by_group_is_warned_of(pool):
+    stored = sp.load(Path(__file__).parents[1] / "promises/v3/garch.nc")
+    old = sp.pool({"a": stored, "b": stored})
+    assert "a: Its record does not keep each group's errors" in " ".join(old.warnings)
+    assert pool.warnings == []
+
+
 def test_equal_weights_average_the_densities(pool):
     equal = sp.pool(pool.fits, "equal")
     assert equal.weights.tolist() == [0.5, 0.5]
@@ -158,7 +197,8 @@ def test_the_optimum_meets_its_conditions_with_useless_and_repeated_models():
     for rows in (1, 2, 7, 400):
         y = rng.standard_t(3, (rows, 1))
         log_scores = stats.norm.logpdf(y, [0, 0, 0, 1, 40, 0], [0.5, 1, 4, 1, 1, 1])
-        weights = weighing.optimal_weights(log_scores, 0.01 + 0 * log_scores).values
+        errors = ScoreErrors(np.zeros((rows, 6, 2)), np.full((rows, 6), 0.01))
+        weights = weighing.optimal_weights(log_scores, errors).values
         relative = np.exp(log_scores - special.logsumexp(log_scores, 1, weights, keepdims=True))
         assert weights.min() >= 0 and weights.sum() == pytest.approx(1) and weights[4] == 0
         assert relative.mean(axis=0).max() < 1 + 1e-7
@@ -168,16 +208,18 @@ def test_the_errors_are_the_derivatives_in_the_log_scores():
     rng = np.random.default_rng(1)
     log_scores = stats.norm.logpdf(rng.standard_t(3, (25, 1)), [0, 0.5, 0], [0.6, 1, 3])
     nse, step = rng.uniform(0.01, 0.1, log_scores.shape), 1e-5
-    base = weighing.history(log_scores, nse, True)
+    errors = ScoreErrors(rng.normal(0, 0.02, (*nse.shape, 4)), nse)
+    base = weighing.history(log_scores, errors, True)
     totals, weights = np.empty(nse.shape), np.empty((*nse.shape, 3))
     for cell in np.ndindex(nse.shape):
         moved = log_scores.copy()
         moved[cell] += step
-        other = weighing.history(moved, nse, True)
+        other = weighing.history(moved, errors, True)
         totals[cell] = (other.log_scores.sum() - base.log_scores.sum()) / step
         weights[cell] = (other.weights.values[-1] - base.weights.values[-1]) / step
     np.testing.assert_allclose(base.sensitivities, totals, rtol=0.01, atol=0.01)
-    spread = np.sqrt(((weights * nse[..., None]) ** 2).sum(axis=(0, 1)))
+    by_group = np.einsum("tmw,tmg->gw", weights, errors.by_group)
+    spread = np.sqrt(((weights * nse[..., None]) ** 2).sum(axis=(0, 1)) + (by_group**2).sum(axis=0))
     np.testing.assert_allclose(base.weights.nse[-1], spread, rtol=0.01, atol=1e-6)
 
 

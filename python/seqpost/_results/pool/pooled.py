@@ -15,13 +15,16 @@ from seqpost._ground.types import Floats, When
 from seqpost._model.compiled import scaled_rows
 from seqpost._model.hindsight import for_scores
 from seqpost._sampler.run.inner_fit import InnerFit
+from seqpost._sampler.smc.row_errors import COLUMNS
+from seqpost._sampler.smc.totals import Predictive
 
 from ..averaging import mixed_forecast, mixed_nowcast
 from ..comparison import require_pairing
 from ..evaluation.request import diffuse_rows
 from ..forecast import Request
-from ..tables import observation_index, predictive, with_nse, withholding_errors
+from ..tables import observation_index, with_nse, withholding_errors
 from . import weights as weighing
+from .errors import ScoreErrors
 
 RULES = ("optimal", "equal")
 
@@ -52,7 +55,9 @@ class Pooled:
 
     @property
     def reliable(self) -> bool:
-        return all(fit.reliable for fit in self.fits.values())
+        """Whether every fit has an NSE for its log ML, and for each log score that is used."""
+        has_errors = all(np.isfinite(record.nse).all() for record in self._records)
+        return has_errors and all(fit.reliable for fit in self.fits.values())
 
     @property
     def dates(self) -> pd.DatetimeIndex | None:
@@ -64,19 +69,24 @@ class Pooled:
         return observation_index(self.first.results.size, self.dates)[self.burn_in :]
 
     @functools.cached_property
-    def scores(self) -> tuple[Floats, Floats]:
-        """Each model's log score of each row after the burn-in, and its NSE, as (rows, models)."""
-        tables = []
+    def _records(self) -> list[Predictive]:
+        """Each model's predictive record of the rows after the burn-in."""
+        records = []
         for name, fit in self.fits.items():
-            tables.append(predictive(fit)[["log_pl", "nse"]].to_numpy()[self.burn_in :])
-            if not np.isfinite(tables[-1][:, 0]).all():
+            whole = fit.record()
+            records.append(whole.rows(slice(self.burn_in, None)))
+            if len(whole.log_pl) < fit.results.size or not np.isfinite(records[-1].log_pl).all():
                 raise InputError(
                     f"{name} has no log score for some rows, and a pool needs one for each. Fit it "
                     "with tempering='data'"
                 )
-        log_scores, nse = np.transpose(tables, (2, 1, 0))
-        # An NSE that a fit withholds would spoil the algebra. `reliable` withholds the pool's own.
-        return np.ascontiguousarray(log_scores), np.where(np.isfinite(nse), nse, 0)
+        return records
+
+    @functools.cached_property
+    def scores(self) -> tuple[Floats, ScoreErrors]:
+        """Each model's log score of each of those rows, as (rows, models), and their errors."""
+        log_scores = np.column_stack([record.log_pl for record in self._records])
+        return log_scores, ScoreErrors.of(self._records)
 
     @functools.cached_property
     def weights(self) -> weighing.Weights:
@@ -97,26 +107,22 @@ class Pooled:
 
     def _own_log_scores(self) -> Floats:
         """Returns each model's log score after the burn-in, and its NSE, as (models, 2)."""
-        figures = []
-        for fit, log_scores, nse in zip(
-            self.fits.values(), *(one.T for one in self.scores), strict=True
-        ):
+        (log_scores, errors), figures = self.scores, []
+        for place, (fit, record) in enumerate(zip(self.fits.values(), self._records, strict=True)):
             if self.burn_in == (fit.results.burn_in or 0) and not for_scores(fit.model):
-                # Over these very rows the errors cancel, and leave that of the fit's own log score.
                 figures.append((fit.log_score.value, fit.log_score.nse))
             else:
-                figures.append((log_scores.sum(), np.linalg.norm(nse) if fit.reliable else np.inf))
+                slopes = np.zeros(log_scores.shape)
+                slopes[:, place] = 1
+                has_errors = fit.reliable and np.isfinite(record.nse).all()
+                figures.append((record.log_pl.sum(), errors.nse(slopes) if has_errors else np.inf))
         return np.array(figures)
 
     @property
     def log_score(self) -> Estimate:
-        """The pool's log score. Its error has a part from each model's total, and one from its rows."""
-        slopes, variances = self.history.sensitivities, self.scores[1] ** 2
-        usual = (slopes * variances).sum(axis=0) / variances.sum(axis=0).clip(1e-300)
-        totals_nse, nse = self._own_log_scores()[:, 1], math.inf
-        if self.reliable and np.isfinite(totals_nse).all():
-            nse = math.sqrt(usual**2 @ totals_nse**2 + ((slopes - usual) ** 2 * variances).sum())
-        groups = min(fit.results.estimates.log_ml.groups for fit in self.fits.values())
+        """The pool's log score, whose error includes what the models' errors do to the weights."""
+        nse = self.scores[1].nse(self.history.sensitivities) if self.reliable else math.inf
+        groups = min(COLUMNS, *(fit.results.estimates.log_ml.groups for fit in self.fits.values()))
         return Estimate(float(self.history.log_scores.sum()), nse, groups)
 
     def table(self) -> pd.DataFrame:
@@ -142,20 +148,25 @@ class Pooled:
 
     def predictive(self) -> pd.DataFrame:
         """Returns the table of `Pool.predictive`."""
-        (log_scores, nse), (weights, pooled, _) = self.scores, self.history
+        (log_scores, errors), (weights, pooled, _) = self.scores, self.history
         values, covariance = weights.values[:-1], weights.covariance[:-1]
         slopes = np.exp(np.where(values > 0, log_scores, -np.inf) - pooled[:, None])
         from_weights = np.einsum("ti,tij,tj->t", slopes, covariance, slopes).clip(0)
-        errors = np.sqrt(((values * slopes * nse) ** 2).sum(axis=1) + from_weights)
-        columns = {"log_pl": pooled, "nse": errors if self.reliable else np.inf}
+        nse = np.sqrt(errors.variance_by_row(values * slopes) + from_weights)
+        columns = {"log_pl": pooled, "nse": nse if self.reliable else np.inf}
         columns |= {f"weight[{name}]": own for name, own in zip(self.fits, values.T, strict=True)}
         return pd.DataFrame(columns, self.labels)
 
     def warnings(self) -> list[str]:
         """Returns each fit's warnings under its name, and the pool's own."""
         sentences = []
-        for name, fit in self.fits.items():
+        for (name, fit), record in zip(self.fits.items(), self._records, strict=True):
             sentences += [f"{name}: {sentence}" for sentence in fit.results.warnings]
+            if np.count_nonzero(record.nse[~record.errors.any(axis=1)]) > len(record.nse) / 2 > 1:
+                sentences.append(
+                    f"{name}: Its record does not keep each group's errors, as those of earlier "
+                    "releases do not, so the pool's NSEs may be off several times. Fit it again."
+                )
             if scaled_rows(fit.model) >= fit.results.size:
                 sentences.append(
                     f"{name}: Its default prior was scaled to the whole sample, so its log scores "

@@ -1,7 +1,6 @@
 """Finds the weights that maximise a pool's log score, and carries the scores' errors over to them.
 
-Log scores are laid out as (rows, models). Their errors are taken as independent. Where they are not,
-they partly cancel, since a record's log scores add up to a log ML that is known more precisely.
+Log scores are laid out as (rows, models).
 """
 
 from typing import NamedTuple
@@ -10,6 +9,8 @@ import numpy as np
 from scipy import optimize, special
 
 from seqpost._ground.types import Floats
+
+from .errors import ScoreErrors
 
 # At the maximum no model's density, relative to the pool's, has a mean above one by more than this.
 _TOLERANCE = 1e-10
@@ -104,14 +105,10 @@ class _Optimum:
         self._relative = densities * (self.weights > 0) / (densities @ self.weights)[:, None]
         self._inverse = np.linalg.pinv(self._relative.T @ self._relative, hermitian=True)
 
-    def covariance(self, nse: Floats) -> Floats:
-        """Returns the covariance of the weights' errors, given the NSE of each log score."""
-        relative, weights = self._relative, self.weights
-        squares = (nse * relative) ** 2
-        cross = weights[:, None] * (squares.T @ relative)
-        own = relative.T @ (relative * (squares @ weights**2)[:, None])
-        middle = np.diag(np.ones(len(squares)) @ squares) - cross - cross.T + own
-        return np.asarray(self._inverse @ middle @ self._inverse)
+    def covariance(self, errors: ScoreErrors) -> Floats:
+        """Returns the covariance of the weights' errors, given those of the log scores."""
+        slopes = [self.sensitivities(one) for one in np.eye(len(self.weights))]
+        return errors.covariance(np.array(slopes))
 
     def sensitivities(self, slopes: Floats) -> Floats:
         """Returns the derivative in each log score of a function with these slopes in the weights."""
@@ -123,13 +120,13 @@ def equal_weights(models: int) -> Weights:
     return Weights(np.full(models, 1 / models), np.zeros((models, models)))
 
 
-def optimal_weights(log_scores: Floats, nse: Floats) -> Weights:
+def optimal_weights(log_scores: Floats, errors: ScoreErrors) -> Weights:
     """Returns the weights that give these rows the highest log score."""
     optimum = _Optimum(_densities(log_scores), equal_weights(log_scores.shape[1]).values)
-    return Weights(optimum.weights, optimum.covariance(nse))
+    return Weights(optimum.weights, optimum.covariance(errors))
 
 
-def history(log_scores: Floats, nse: Floats, is_optimal: bool) -> History:
+def history(log_scores: Floats, errors: ScoreErrors, is_optimal: bool) -> History:
     """Scores each row with equal weights or else with the best for the rows before it."""
     (rows, models), densities = log_scores.shape, _densities(log_scores)
     values, covariance = (
@@ -139,7 +136,7 @@ def history(log_scores: Floats, nse: Floats, is_optimal: bool) -> History:
     sensitivities = np.zeros((rows, models))
     for seen in range(1, rows + 1) if is_optimal else ():
         optimum = _Optimum(densities[:seen], values[seen - 1])
-        values[seen], covariance[seen] = optimum.weights, optimum.covariance(nse[:seen])
+        values[seen], covariance[seen] = optimum.weights, optimum.covariance(errors.first(seen))
         if seen < rows:
             # An earlier row's log score also moves this row's, through the weights.
             used = np.where(optimum.weights > 0, log_scores[seen], -np.inf)

@@ -8,6 +8,7 @@ import numpy as np
 from seqpost._ground.estimate import Estimate, log_of_mean, standard_error
 from seqpost._ground.types import Floats
 
+from ..smc.row_errors import no_errors
 from ..smc.totals import Predictive
 from .estimating import Drawn
 
@@ -57,4 +58,5 @@ def record_by_block(known: dict[int, Estimate]) -> Predictive:
         pit=np.full(len(gains), np.nan),
         rss=np.full(len(gains), np.nan),
         rough=np.zeros(len(gains), bool),
+        errors=no_errors(len(gains)),
     )

@@ -22,6 +22,7 @@ from ..particles.lockstep import Lockstep, Target
 from ..particles.proposal import Proposal
 from ..particles.tallies import Weights
 from ..smc.population import Batch, Population
+from ..smc.row_errors import in_columns
 from ..smc.totals import Predictive
 from .effort import power_of_two
 from .fitting import GROUPS
@@ -241,13 +242,12 @@ def estimate_record(
     before = Weights(*np.hstack([np.array(part)[:, :-1] for part in parts])[:, skipped:])
     rss = np.concatenate([part.rss()[1:] for part in parts])[skipped:]
     draws = groups * np.repeat(sizes, [end - begin for _, begin, end in every])[skipped:]
-    starts = [begin for _, begin, _ in every]
-    record = _by_observation(before, first, starts, log_ml_first, log_ml_last)
+    counts, log_pl, nse, pit, errors = _by_observation(before, first, log_ml_first, log_ml_last)
     # A stretch's last row rests on the next one's first draws too.
     at_start = before.rss() * draws
     fewest = np.minimum.reduce([rss * draws, at_start, np.append(at_start[1:], np.inf)])
     is_rough = ~(fewest >= _FEWEST_EFFECTIVE_DRAWS)
-    return Predictive(*record, np.minimum(rss, 1), is_rough)
+    return Predictive(counts, log_pl, nse, pit, np.minimum(rss, 1), is_rough, errors)
 
 
 def _boost(proposal: Proposal, end: int, last: int) -> int:
@@ -258,9 +258,9 @@ def _boost(proposal: Proposal, end: int, last: int) -> int:
 
 @np.errstate(all="ignore")
 def _by_observation(
-    weights: Weights, first: int, starts: list[int], log_ml_first: Estimate, log_ml_last: Estimate
-) -> tuple[np.ndarray, Floats, Floats, Floats]:
-    """Returns each observation's count, log predictive likelihood, its NSE, and its PIT.
+    weights: Weights, first: int, log_ml_first: Estimate, log_ml_last: Estimate
+) -> tuple[np.ndarray, Floats, Floats, Floats, Floats]:
+    """Returns each observation's count, log predictive likelihood, NSE, PIT and errors by group.
 
     A group's mean weight before an observation estimates the marginal likelihood of those before it.
     So each log predictive likelihood is a difference of successive logs, and they sum to the whole.
@@ -268,13 +268,15 @@ def _by_observation(
     log_means = log_mean(weights.log_mean, 1)
     relative = np.exp(weights.log_mean - log_means[:, None])
     log_mls = np.r_[log_ml_first.value, log_means[1:], log_ml_last.value]
-    nses = np.r_[log_ml_first.nse, standard_error(relative)[1:], log_ml_last.nse]
     counts = first + 1 + np.arange(len(log_means))
 
     # Within a stretch both estimates come from the same draws, and most of their error cancels.
-    are_independent = np.isin(counts, [*starts, counts[0], counts[-1]])
-    paired_nses = np.append(standard_error(np.diff(relative, axis=0)), 0)
-    nse = np.where(are_independent, np.hypot(nses[1:], nses[:-1]), paired_nses)
+    deviations = np.diff(relative[1:] - 1, axis=0, prepend=0, append=0)
+    nse = standard_error(deviations)
+    errors = in_columns(deviations, nse)
+    # Log ML at the two ends comes from other draws.
+    nse[0] = np.hypot(nse[0], log_ml_first.nse)
+    nse[-1] = np.hypot(nse[-1], log_ml_last.nse)
     shares = np.where(np.isfinite(weights.pit), relative, 0)
     pit = (shares * np.nan_to_num(weights.pit)).sum(axis=1) / shares.sum(axis=1)
-    return counts, np.diff(log_mls), nse, pit.clip(0, 1)
+    return counts, np.diff(log_mls), nse, pit.clip(0, 1), errors

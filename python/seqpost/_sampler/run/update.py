@@ -33,6 +33,7 @@ from ..particles.job import Job
 from ..smc.design import InnerDesign, Position
 from ..smc.policies import Replay
 from ..smc.population import Batch, Population
+from ..smc.row_errors import in_columns
 from ..smc.simulation import History
 from ..smc.simulator import Run, Snapshot
 from ..smc.totals import Predictive
@@ -270,12 +271,14 @@ def _reweight(job: Job, old: Results, design: InnerDesign, device: Device) -> Re
     run.go(unwatched)
     new = assemble_single_batch(job, design, run.snapshot())
     log_mls = log_mean(by_group, 1)
-    nses = standard_error(np.diff(np.exp(by_group - log_mls[:, None]), axis=0))
+    deviations = np.diff(np.exp(by_group - log_mls[:, None]), axis=0)
+    nses = standard_error(deviations)
+    errors = in_columns(deviations, nses)
     return dataclasses.replace(
         simulator_results(job, old.pass_number, new),
         history=History.empty(job.groups),
         estimates=headline_estimates(log_of_mean(by_group[-1]), old.log_mls, old.burn_in),
-        predictive=new.predictive._replace(log_pl=np.diff(log_mls), nse=nses),
+        predictive=new.predictive._replace(log_pl=np.diff(log_mls), nse=nses, errors=errors),
         log_mls=old.log_mls,
         group_evidence=old.group_evidence,
         pareto_k=old.pareto_k,

@@ -13,6 +13,7 @@ import numpy as np
 from seqpost._ground.types import Floats
 
 from ..particles.statistics import sd_nse_and_rne
+from . import row_errors
 from .record import AFTER, BEFORE, PIT, SQUARES, GroupMoments
 from .simulator import Snapshot
 
@@ -31,6 +32,9 @@ class Predictive(NamedTuple):
     rss: Floats
     # Whether few draws carry the row, so that its NSE is large and itself uncertain.
     rough: np.ndarray
+    # Each group's part in each row's error, as `row_errors` describes. It leaves out the error of a
+    # log ML that was estimated apart, which only `nse` has.
+    errors: Floats
 
     def rows(self, chosen: slice | np.ndarray) -> "Predictive":
         """Returns the record of the chosen rows alone."""
@@ -54,6 +58,8 @@ class Totals:
     by_stage: Floats
     # The logs of the sums of a, b, a^2, ab and b^2, which `_add_observations` defines.
     by_observation: Floats
+    # The logs of the sums of a and b again, over the groups of each of the `row_errors` columns.
+    by_column: Floats
     # The first group's log weight before each observation, and its log predictive likelihood.
     first_group: Floats
     # The log of the total weight before each observation, and the weighted mean of its PIT.
@@ -86,6 +92,7 @@ class Totals:
             cycle_ends=record.cycle_ends.array().astype(int),
             by_stage=np.full((3, len(stage_ends)), -np.inf),
             by_observation=np.full((5, len(firsts)), -np.inf),
+            by_column=np.full((row_errors.COLUMNS, 2, len(firsts)), -np.inf),
             first_group=np.zeros((2, len(firsts))),
             pit=np.zeros((2, len(firsts))),
             steps=np.zeros((2, *steps.shape[:2]) if len(steps) else (2, 0, 1)),
@@ -144,6 +151,8 @@ class Totals:
         log_a = log_b + (log_pl - self.first_group[1])
         terms = [log_a, log_b, 2 * log_a, log_a + log_b, 2 * log_b]
         np.logaddexp(self.by_observation, terms, out=self.by_observation)
+        column = self.by_column[self.added % row_errors.COLUMNS]
+        np.logaddexp(column, terms[:2], out=column)
 
         log_total, mean = self.pit
         log_total[:] = np.logaddexp(log_total, log_b) if self.added else log_b
@@ -174,13 +183,17 @@ class Totals:
             - 2 * np.exp(log_ab - log_a - log_b)
             + np.exp(log_bb - 2 * log_b)
         )
+        nse = np.sqrt(np.maximum(squares, 0) * self.groups / (self.groups - 1))
+        with np.errstate(invalid="ignore"):
+            shares = np.exp(self.by_column - np.logaddexp.reduce(self.by_column))
         return Predictive(
             observations=self.stage_ends[self.firsts],
             log_pl=np.add.reduceat(self.by_stage[AFTER] - self.by_stage[BEFORE], self.firsts),
-            nse=np.sqrt(np.maximum(squares, 0) * self.groups / (self.groups - 1)),
+            nse=nse,
             pit=np.clip(self.pit[1], 0, 1),
             rss=np.minimum.reduceat(self.stage_rss(), self.firsts),
             rough=np.zeros(len(self.firsts), bool),
+            errors=row_errors.in_columns((shares[:, 0] - shares[:, 1]).T, nse),
         )
 
     def step_statistics(self) -> tuple[Floats, Floats]:

@@ -9,6 +9,7 @@ import math
 import numpy as np
 
 from seqpost._ground.types import Tree
+from seqpost._sampler.smc import row_errors
 
 from ..designs import pack_mixtures, unpack_mixtures
 
@@ -62,6 +63,10 @@ def upgrade_state(state: Tree, is_importance_sampled: bool) -> None:
     learnt = state.pop("learnt", None)
     state.pop("record", None)
     if not is_importance_sampled:
+        if totals := state.get("totals"):
+            # The groups that are still to run will show how the rows' errors go together.
+            shape = row_errors.COLUMNS, 2, np.size(totals.get("firsts"))
+            totals["by_column"] = np.full(shape, -np.inf)
         return
     state.pop("run", None)
     state.pop("totals", None)
@@ -74,9 +79,10 @@ def upgrade_state(state: Tree, is_importance_sampled: bool) -> None:
 
 
 def upgrade_results(results: Tree, design: Tree) -> None:
-    """Marks no row as rough, and notes where log ML is known."""
+    """Marks no row as rough, gives none errors by group, and notes where log ML is known."""
     record = results["predictive"]
     record["rough"] = np.zeros(len(record["observations"]), int)
+    record["errors"] = row_errors.no_errors(len(record["observations"]))
     results["log_mls"] = {}
     if not design["settings"]["evidence"]:
         return
