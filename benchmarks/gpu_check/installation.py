@@ -35,6 +35,7 @@ _WHEELS = (
     "pytest-xdist",
     "python-calamine",
     "scikit-build-core",
+    "threadpoolctl",
     "wrapt",
 )
 _PLATFORMS = ("manylinux_2_28", "manylinux_2_27", "manylinux_2_24", "manylinux2014")

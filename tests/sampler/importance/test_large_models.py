@@ -4,6 +4,7 @@ import large_models
 import numpy as np
 import pytest
 import seqpost as sp
+import threadpoolctl
 from scipy import special, stats
 from support import assert_estimates, assert_mean
 
@@ -36,6 +37,18 @@ def test_log_ml(name):
     fit = sp.sample(model, seed=1, nse=0.03, **size)
     assert "flow" in fit.method and fit.log_ml.nse < 0.05
     assert_estimates(fit.log_ml, truth, 1e-3)
+
+
+@pytest.mark.slow
+def test_neither_our_threads_nor_those_of_blas_change_a_bit():
+    model, _ = large_models.hierarchy(300, 7)
+    answers = set()
+    for ours, of_blas in [(1, 1), (3, 2)]:
+        with threadpoolctl.threadpool_limits(of_blas, "blas"):
+            before = threadpoolctl.threadpool_info()
+            answers.add(sp.sample(model, seed=1, nse=0.05, threads=ours, **SMALLER).log_ml.value)
+            assert all(library in threadpoolctl.threadpool_info() for library in before)
+    assert len(answers) == 1
 
 
 @pytest.mark.slow

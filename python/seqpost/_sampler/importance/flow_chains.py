@@ -13,6 +13,7 @@ import numpy as np
 
 from seqpost._core import Array, CloudRow
 from seqpost._ground.errors import InputError
+from seqpost._ground.threads import ONE_BLAS_THREAD
 from seqpost._ground.types import Floats
 from seqpost._model.inner import InnerModel
 
@@ -186,7 +187,9 @@ class Chains:
             self._coupled = self._find_couplings(readings)
         # The same quarter of the chains is held out at each reading.
         is_held_out = np.arange(theta.shape[1]) % 4 == 0 if with_hubs else None
-        fitted = fit_flow(theta, gradients, self.is_local, self._arrays, self._coupled, is_held_out)
+        layout, threads = (self.is_local, self._arrays, self._coupled), self.lockstep.device.threads
+        with ONE_BLAS_THREAD:
+            fitted = fit_flow(theta, gradients, *layout, is_held_out, threads)
         return dataclasses.replace(
             fitted, step_size=flow.step_size, leapfrog_steps=flow.leapfrog_steps
         )

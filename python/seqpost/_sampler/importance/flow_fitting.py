@@ -24,6 +24,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from seqpost._ground.threads import by_blocks
 from seqpost._ground.types import Floats
 
 from .flow_formula import Coefficients, Draws, Features
@@ -74,6 +75,7 @@ def fit_flow(
     arrays: np.ndarray,
     coupled: np.ndarray | None,
     is_held_out: np.ndarray | None,
+    threads: int,
 ) -> Flow:
     """Fits a flow to (dims, draws) values and gradients.
 
@@ -87,7 +89,9 @@ def fit_flow(
     scales = 0
     if is_held_out is not None:
         hubs, scales = _choose_hubs(theta, gradients, is_local)
-        local_scales, scaled = _pair_locals(theta, gradients, np.flatnonzero(is_local), hubs)
+        local_scales, scaled = _pair_locals(
+            theta, gradients, np.flatnonzero(is_local), hubs, threads
+        )
     shaped = np.append(hubs, local_scales)
     others = np.append(scaled, np.setdiff1d(np.arange(len(theta)), np.append(shaped, scaled)))
     standard, centres, sds = _standardise(theta[shaped])
@@ -97,7 +101,9 @@ def fit_flow(
     among_others = None if coupled is None else coupled[np.ix_(others, others)]
     descent = find_descent(among_others, arrays[others], len(scaled))
     values = theta[others]
-    draws = Draws(values, gradients[others], own_scales, descent.of_parents(values), features)
+    draws = Draws(
+        values, gradients[others], own_scales, descent.of_parents(values), features, threads
+    )
     if is_held_out is None:
         best = fit_plain(draws, descent)
     else:
@@ -159,7 +165,7 @@ def _choose_hubs(theta: Floats, gradients: Floats, is_local: np.ndarray) -> tupl
 
 
 def _pair_locals(
-    theta: Floats, gradients: Floats, rows: np.ndarray, hubs: np.ndarray
+    theta: Floats, gradients: Floats, rows: np.ndarray, hubs: np.ndarray, threads: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Returns the local scales among these rows, and the rows that they scale. There may be none.
 
@@ -169,12 +175,17 @@ def _pair_locals(
     count, draws = len(rows), theta.shape[1]
     # What the hubs explain is taken out, since it would correlate every pair.
     line = np.vstack([np.ones(draws), _standardise(theta[hubs])[0]])
-    values, precisions = (
-        _standardise(regress(part, line)[1])[0]
-        for part in (theta[rows], log_squares(gradients[rows]))
-    )
-    spectra = [np.fft.rfft(part, 2 * count, axis=0) for part in (values, precisions)]
-    by_lag = np.fft.irfft(np.einsum("ij,ij->i", spectra[0], spectra[1].conj()))
+
+    def unexplained(block: slice) -> tuple[Floats, ...]:
+        both = theta[rows[block]], log_squares(gradients[rows[block]])
+        return tuple(_standardise(regress(part, line)[1])[0] for part in both)
+
+    def cross_spectra(of_draws: slice) -> tuple[np.ndarray]:
+        first, second = (np.fft.rfft(one.T[of_draws], 2 * count) for one in (values, precisions))
+        return (first * second.conj(),)
+
+    values, precisions = by_blocks(unexplained, count, threads)
+    by_lag = np.fft.irfft(by_blocks(cross_spectra, draws, threads)[0].sum(axis=0))
     lags = np.r_[-(count // 2) : 0, 1 : count // 2 + 1]
     lag = int(lags[abs(by_lag[lags]).argmax()])
     length, candidates = abs(lag), np.arange(max(-lag, 0), count - max(lag, 0))

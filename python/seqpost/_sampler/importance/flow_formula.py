@@ -1,9 +1,11 @@
 """The formula of a flow's locals, evaluated on the host. `flow_fitting` has it and its terms."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from seqpost._ground.threads import by_blocks
 from seqpost._ground.types import Floats
 
 
@@ -26,15 +28,23 @@ class Draws(NamedTuple):
     # The values of each one's parents, as (locals, parents, draws). An absent parent's are zero.
     parents: Floats
     features: Features
+    # How many threads may work on them.
+    threads: int
 
     def select(self, chosen: np.ndarray) -> "Draws":
         features = Features(*(part[:, chosen] for part in self.features))
         values, gradients, own_scales, parents = (part[..., chosen] for part in self[:4])
-        return Draws(values, gradients, own_scales, parents, features)
+        return Draws(values, gradients, own_scales, parents, features, self.threads)
 
-    def of_locals(self, rows: np.ndarray) -> "Draws":
+    def of_locals(self, rows: np.ndarray | slice) -> "Draws":
         values, gradients, own_scales, parents = (part[rows] for part in self[:4])
-        return Draws(values, gradients, own_scales, parents, self.features)
+        return Draws(values, gradients, own_scales, parents, self.features, self.threads)
+
+    def by_blocks(self, work: Callable[[slice, "Draws"], tuple[Floats, ...]]) -> tuple[Floats, ...]:
+        """Calls `work` with each block of locals and its draws, and joins each of its results by row."""
+        return by_blocks(
+            lambda rows: work(rows, self.of_locals(rows)), len(self.values), self.threads
+        )
 
 
 class Terms(NamedTuple):
@@ -81,26 +91,40 @@ class Coefficients(NamedTuple):
         """Whether it has a pooling weight. Without one, it has no growth and a constant SD."""
         return bool(self.logit.any())
 
-    def evaluate(self, draws: Draws) -> Terms:
-        features = draws.features
-        grown = self.line @ features.line
+    def evaluate(self, draws: Draws, rows: slice = slice(None)) -> Terms:
+        """Returns the terms of the locals in these rows, from their draws."""
+        own, features = self.of_locals(rows), draws.features
+        grown = own.line @ features.line
         if self.is_pooled:
-            odds = np.exp(-(self.logit @ features.logit + self.own_scale[:, :1] * draws.own_scales))
+            odds = np.exp(-(own.logit @ features.logit + own.own_scale[:, :1] * draws.own_scales))
             weight = 1 / (1 + odds)
-            log_growth = self.log_growth @ features.log_growth
-            growth = weight * np.exp(log_growth + self.own_scale[:, 1:] * draws.own_scales)
+            log_growth = own.log_growth @ features.log_growth
+            growth = weight * np.exp(log_growth + own.own_scale[:, 1:] * draws.own_scales)
             grown *= growth
-            link_growth = growth[:, None] * np.exp(self._by_link() @ features.log_growth)
-            anchored = odds * weight * (self.anchor @ features.anchor)
-            sd = np.sqrt(weight) * np.exp(self.log_sd @ features.log_sd)
+            link_growth = growth[:, None] * np.exp(self._by_link()[rows] @ features.log_growth)
+            anchored = odds * weight * (own.anchor @ features.anchor)
+            sd = np.sqrt(weight) * np.exp(own.log_sd @ features.log_sd)
         else:
             weight = growth = np.ones(grown.shape)
             link_growth = np.ones(draws.parents.shape)
-            anchored, sd = np.zeros(1), np.exp(self.log_sd[:, :1])
-        if self.links.size:
-            grown += np.einsum("kp,kpn,kpn->kn", self.links, link_growth, draws.parents)
+            anchored, sd = np.zeros(1), np.exp(own.log_sd[:, :1])
+        if own.links.size:
+            grown += np.einsum("kp,kpn,kpn->kn", own.links, link_growth, draws.parents)
         v = (draws.values - anchored - grown) / sd
         return Terms(weight, growth, grown, link_growth, anchored, sd, v, sd * draws.gradients)
+
+    def from_terms(
+        self, draws: Draws, use: Callable[["Coefficients", Terms, Draws], tuple[Floats, ...]]
+    ) -> tuple[Floats, ...]:
+        """Returns arrays with a row for each local, which `use` makes from the terms of a block of them."""
+
+        return draws.by_blocks(
+            lambda rows, own: use(self.of_locals(rows), self.evaluate(own, rows), own)
+        )
+
+    def losses(self, draws: Draws) -> Floats:
+        """Returns each coordinate's mean squared gap."""
+        return self.from_terms(draws, lambda _, terms, __: (terms.losses(),))[0]
 
     def _by_link(self) -> Floats:
         """Returns the links' log growth as (locals, parents, scales)."""
@@ -112,7 +136,7 @@ class Coefficients(NamedTuple):
         flat[:, : step.shape[1]] += step
         return Coefficients(*np.split(flat, np.cumsum([part.shape[1] for part in self[:-1]]), 1))
 
-    def of_locals(self, rows: np.ndarray) -> "Coefficients":
+    def of_locals(self, rows: np.ndarray | slice) -> "Coefficients":
         return Coefficients(*(part[rows] for part in self))
 
     def put(self, rows: np.ndarray, others: "Coefficients") -> None:

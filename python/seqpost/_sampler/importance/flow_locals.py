@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from seqpost._ground.threads import product
 from seqpost._ground.types import Floats
 
 from .flow_formula import Coefficients, Draws, Terms
@@ -49,14 +50,17 @@ class Locals(NamedTuple):
     stretches: Floats
     directions: Floats
 
-    def stretch(self, x: Floats, power: int) -> Floats:
+    def stretch(self, x: Floats, power: int, threads: int) -> Floats:
         """Multiplies each column by this power of the matrix that takes u to v."""
-        along = (self.stretches**power - 1)[:, None] * (self.directions.T @ x)
-        return x + self.directions @ along
+        along = (self.stretches**power - 1)[:, None] * product(x.T, self.directions, threads).T
+        return x + product(self.directions, along, threads)
 
     def fisher_divergence(self, draws: Draws, descent: Descent) -> float:
-        terms = self.coefficients.evaluate(descent.followed(self.coefficients, draws))
-        gaps = self.stretch(terms.v, -1) + self.stretch(terms.gradient, 1)
+        v, gradient = self.coefficients.from_terms(
+            descent.followed(self.coefficients, draws),
+            lambda _, terms, __: (terms.v, terms.gradient),
+        )
+        gaps = self.stretch(v, -1, draws.threads) + self.stretch(gradient, 1, draws.threads)
         return float(np.nan_to_num(np.square(gaps).sum(axis=0).mean(), nan=np.inf))
 
 
@@ -87,7 +91,10 @@ def fit_best(draws: Draws, descent: Descent, is_held_out: np.ndarray, scales_sds
 
 
 def _fit_all_linear(draws: Draws, descent: Descent, power: float) -> tuple[Coefficients, Draws]:
-    return descent.fit(draws, lambda _, own: _fit_linear(own, power))
+    def fit_generation(_: np.ndarray, own: Draws) -> Coefficients:
+        return Coefficients(*own.by_blocks(lambda _, block: _fit_linear(block, power)))
+
+    return descent.fit(draws, fit_generation)
 
 
 def _fit_linear(draws: Draws, power: float) -> Coefficients:
@@ -127,7 +134,7 @@ def _fit_pooled(linear: Coefficients, draws: Draws, scales_sds: Floats) -> Coeff
     """
     guess = _guess_pooling(linear, draws, scales_sds)
     fitted = _descend(guess, draws, scales_sds, len(scales_sds) >= _FEWEST_SHARING)
-    losses, count = fitted.evaluate(draws).losses(), len(scales_sds)
+    losses, count = fitted.losses(draws), len(scales_sds)
     near = (np.arange(count)[:, None] + np.arange(-_NEIGHBOURS, _NEIGHBOURS + 1)).clip(0, count - 1)
     best = near[np.arange(count), losses[near].argmin(axis=1)]
     rows = np.flatnonzero(losses > _MUCH_WORSE * np.maximum(losses[best], _EXACT))
@@ -135,7 +142,7 @@ def _fit_pooled(linear: Coefficients, draws: Draws, scales_sds: Floats) -> Coeff
         own = draws.of_locals(rows)
         guess = _fit_mean_and_sd(fitted.of_locals(best[rows]), own)
         again = _descend(guess, own, scales_sds[rows], False)
-        is_better = again.evaluate(own).losses() < losses[rows]
+        is_better = again.losses(own) < losses[rows]
         fitted.put(rows[is_better], again.of_locals(is_better))
     return fitted
 
@@ -151,10 +158,9 @@ def _descend(guess: Coefficients, draws: Draws, scales_sds: Floats, shares: bool
     lengths, rows = np.ones((count, 1)), np.arange(count)
     for number in range(_MOST_STEPS):
         own, now = draws.of_locals(rows), coefficients.of_locals(rows)
-        terms = now.evaluate(own)
-        losses = terms.losses()
+        losses, hessian, descent = now.from_terms(own, _losses_and_equations)
         noise = _DRAWS_AS_ONE * (losses + _EXACT)
-        equations = _equations_of_shape(now, terms, own).with_noise(noise)
+        equations = NormalEquations(hessian, descent).with_noise(noise)
         is_sharing = shares and number < _SHARING_STEPS
         if is_sharing:
             for _ in range(2):
@@ -165,7 +171,7 @@ def _descend(guess: Coefficients, draws: Draws, scales_sds: Floats, shares: bool
         step[:, : np.hstack(now[:3]).shape[1]] = 0
         step /= abs(step).max(axis=1, keepdims=True).clip(min=1)
         tried = _refit_mean(now.plus(lengths[rows] * step), own, prior, noise)
-        new_losses = tried.evaluate(own).losses()
+        new_losses = tried.losses(own)
         extra_penalty = prior.penalties(np.hstack(tried)) - prior.penalties(np.hstack(now))
         is_better = new_losses + extra_penalty * noise / size < losses
         coefficients.put(rows[is_better], tried.of_locals(is_better))
@@ -206,8 +212,8 @@ def _widest_prior(guess: Coefficients, scales_sds: Floats, is_shared: bool) -> R
     return Ridge(centre, widths[None] ** -2)
 
 
-def _equations_of_shape(now: Coefficients, terms: Terms, draws: Draws) -> NormalEquations:
-    """Returns the normal equations of all the coefficients."""
+def _losses_and_equations(now: Coefficients, terms: Terms, draws: Draws) -> tuple[Floats, ...]:
+    """Returns the losses, and then the two parts of the normal equations of all the coefficients."""
     features, pooled = draws.features, 1 - terms.weight
     # A gap falls at these rates with each part of the formula.
     by_log_growth, by_log_sd = terms.grown / terms.sd, terms.v - terms.gradient
@@ -222,7 +228,7 @@ def _equations_of_shape(now: Coefficients, terms: Terms, draws: Draws) -> Normal
     for link, by_link in zip(now.links.T, by_links, strict=True):
         blocks.append((link[:, None] * by_link, features.log_growth))
     blocks += [(rate * draws.own_scales, features.line[:1]) for rate in (by_logit, by_log_growth)]
-    return NormalEquations.from_blocks(blocks, terms.v + terms.gradient)
+    return terms.losses(), *NormalEquations.from_blocks(blocks, terms.v + terms.gradient)
 
 
 def _guess_pooling(linear: Coefficients, draws: Draws, scales_sds: Floats) -> Coefficients:
@@ -250,7 +256,7 @@ def _guess_pooling(linear: Coefficients, draws: Draws, scales_sds: Floats) -> Co
         log_growth=-slopes[:, :-1] / 2, own_scale=slopes[:, -1:] * [1, -0.5]
     )
     guess, other = _fit_mean_and_sd(centred, draws), _fit_mean_and_sd(non_centred, draws)
-    is_worse = other.evaluate(draws).losses() < guess.evaluate(draws).losses()
+    is_worse = other.losses(draws) < guess.losses(draws)
     guess.put(is_worse, other.of_locals(is_worse))
     return guess
 
@@ -258,9 +264,12 @@ def _guess_pooling(linear: Coefficients, draws: Draws, scales_sds: Floats) -> Co
 def _fit_mean_and_sd(form: Coefficients, draws: Draws) -> Coefficients:
     """Fits the mean and the SD's constant, for a given dependence on the scales."""
     form = _refit_mean(form, draws)
-    terms = form.evaluate(draws)
-    ratios = np.square(terms.v).mean(axis=1) / np.square(terms.gradient).mean(axis=1)
-    form.log_sd[:, 0] += np.log(ratios) / 4
+
+    def mean_squares(_: Coefficients, terms: Terms, __: Draws) -> tuple[Floats, ...]:
+        return np.square(terms.v).mean(axis=1), np.square(terms.gradient).mean(axis=1)
+
+    of_v, of_gradient = form.from_terms(draws, mean_squares)
+    form.log_sd[:, 0] += np.log(of_v / of_gradient) / 4
     return _refit_mean(form, draws)
 
 
@@ -269,33 +278,43 @@ def _add_stretches(coefficients: Coefficients, draws: Draws) -> Locals:
 
     The variance there is the geometric mean of the draws' and the one that the gradients suggest.
     """
-    features, (dims, count) = draws.features, draws.values.shape
-    terms = coefficients.evaluate(draws)
-    residuals = _tamed(regress(terms.v, features.line)[1])
-    gradient_residuals = _tamed(regress(terms.gradient, features.line)[1])
+    (dims, count), threads = draws.values.shape, draws.threads
+
+    def off_the_line(_: Coefficients, terms: Terms, own: Draws) -> tuple[Floats, ...]:
+        both = (_tamed(regress(part, own.features.line)[1]) for part in (terms.v, terms.gradient))
+        return terms.gradient, *both
+
+    gradient, residuals, gradient_residuals = coefficients.from_terms(draws, off_the_line)
 
     # One step of subspace iteration, from evenly spaced draws, finds where the gaps are largest.
     gaps = residuals + gradient_residuals
     rank = min(_MOST_DIRECTIONS, count // 6, dims)
-    basis = np.linalg.qr(gaps @ (gaps.T @ gaps[:, :: count // rank][:, :rank])).Q
+    overlaps = product(gaps.T, gaps[:, :: count // rank][:, :rank].copy(), threads)
+    basis = np.linalg.qr(product(gaps, overlaps, threads)).Q
 
     def covariance_in_basis(rows: Floats) -> Floats:
-        projected = basis.T @ rows
-        return np.asarray(projected @ projected.T / count + 1e-10 * np.eye(rank))
+        projected = product(rows.T, basis, threads)
+        return np.asarray(projected.T @ projected / count + 1e-10 * np.eye(rank))
 
     axes, variances, _ = np.linalg.svd(covariance_in_basis(residuals), hermitian=True)
     root = axes * np.sqrt(variances)
-    product = root.T @ covariance_in_basis(gradient_residuals) @ root
-    axes, eigenvalues, _ = np.linalg.svd(product, hermitian=True)
+    whitened = root.T @ covariance_in_basis(gradient_residuals) @ root
+    axes, eigenvalues, _ = np.linalg.svd(whitened, hermitian=True)
     axes, stretches, _ = np.linalg.svd(root @ axes * (eigenvalues + 1e-12) ** -0.25)
 
     is_kept = np.square(stretches - 1 / stretches) > _LEAST_STRETCH
     stretched = Locals(coefficients, stretches[is_kept], basis @ axes[:, is_kept])
-    gaps = terms.v + stretched.stretch(terms.gradient, 2)
     if coefficients.is_pooled and not is_kept.any():
         return stretched
     # The stretches take much noise out of the gaps, so the mean can now be fitted better.
-    step = NormalEquations.from_blocks(_blocks_of_mean(terms, draws), gaps).step()
+    stretched_gradient = stretched.stretch(gradient, 2, threads)
+
+    def step_of(rows: slice, own: Draws) -> tuple[Floats, ...]:
+        terms = coefficients.evaluate(own, rows)
+        gaps = terms.v + stretched_gradient[rows]
+        return (NormalEquations.from_blocks(_blocks_of_mean(terms, own), gaps).step(),)
+
+    (step,) = draws.by_blocks(step_of)
     return stretched._replace(coefficients=coefficients.plus(step))
 
 
@@ -308,8 +327,11 @@ def _refit_mean(
     form: Coefficients, draws: Draws, prior: Ridge | None = None, noise: Floats | None = None
 ) -> Coefficients:
     """Refits the line, links and anchor. With a prior, each local's gaps have the variance `noise`."""
-    terms = form.evaluate(draws)
-    equations = NormalEquations.from_blocks(_blocks_of_mean(terms, draws), terms.v + terms.gradient)
+
+    def equations_of(_: Coefficients, terms: Terms, own: Draws) -> NormalEquations:
+        return NormalEquations.from_blocks(_blocks_of_mean(terms, own), terms.v + terms.gradient)
+
+    equations = NormalEquations(*form.from_terms(draws, equations_of))
     if prior is None or noise is None:
         return form.plus(equations.step())
     now = np.hstack(form[:3])
