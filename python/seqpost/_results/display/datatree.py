@@ -38,6 +38,11 @@ def _allowed_name(name: str, coords: dict[str, Any]) -> str:
     return name.replace("/", "\N{DIVISION SLASH}") + ending
 
 
+def _with_allowed_dims(dataset: Any) -> Any:
+    """A dimension's labels are a variable too, so its name may not have a slash either."""
+    return dataset.rename({dim: _allowed_name(dim, {}) for dim in dataset.dims if "/" in str(dim)})
+
+
 def _dataset(values: dict[str, Floats], arrays: Arrays, draws: np.ndarray) -> Any:
     """Returns (chains, draws) of each quantity as a Dataset, with an array's elements put together."""
     import xarray as xr
@@ -154,4 +159,4 @@ def to_datatree(fit: InnerFit, draws: int | None) -> Any:
         numbers = np.arange(next(iter(prior_draws.values())).size)
         nodes["prior"] = _dataset(one_chain, arrays, numbers)
         nodes |= _nodes_by_observation(fit, kept if draws else None)
-    return xr.DataTree.from_dict(nodes)
+    return xr.DataTree.from_dict({name: _with_allowed_dims(node) for name, node in nodes.items()})

@@ -16,6 +16,7 @@ from ..python import describe_sample
 from .audit import TRIALS, require_indices_in_range, require_no_random_numbers, require_repeatable
 from .likelihood import InJax
 from .program import Program
+from .widening import widened
 
 
 class _FromFunction(InJax):
@@ -23,13 +24,18 @@ class _FromFunction(InJax):
 
     def __init__(self, prior: Prior, function: Callable[..., Any]) -> None:
         self.prior, self._function = prior, function
-        self.size = self.programs.size
-        require_no_random_numbers(self.programs.rows)
-        require_repeatable(self.programs.rows, self.record_rows())
+        # Only the first record knows the user's lines, which the audit names.
+        recorded = self._record()
+        require_no_random_numbers(recorded)
+        require_repeatable(recorded, self._record())
         natural, _ = prior.constrain(prior.draw(TRIALS, np.random.default_rng(0)))
-        require_indices_in_range(self.programs.rows, natural.T)
+        require_indices_in_range(recorded, natural.T)
+        self.size = self.programs.size
 
     def record_rows(self) -> Program:
+        return widened(self._record())
+
+    def _record(self) -> Program:
         return Program(self._rows, np.zeros(len(self.prior.names)), culprit="log_likelihood(p)")
 
     def _by_name(self, natural: Any) -> dict[str, Any]:

@@ -5,6 +5,7 @@ density to a negative Poisson rate, or to probabilities that sum to more than on
 """
 
 import contextlib
+import copy
 from collections.abc import Iterator
 from typing import Any
 
@@ -40,6 +41,23 @@ def parts_of(law: Any) -> Iterator[Any]:
         for part in member if isinstance(member, list | tuple) else [member]:
             if isinstance(part, Distribution):
                 yield from parts_of(part)
+
+
+def _validating(law: Any) -> Any:
+    """Returns a copy of a law in which every part gives no density outside its support.
+
+    With `validate_args=False`, NumPyro's `Uniform(0, top)` has the density 1 / top everywhere.
+    """
+    from numpyro.distributions import Distribution
+
+    if isinstance(law, list | tuple) and any(isinstance(one, Distribution) for one in law):
+        return list(map(_validating, law))
+    if not isinstance(law, Distribution):
+        return law
+    checked = copy.copy(law)
+    vars(checked).update({name: _validating(member) for name, member in vars(law).items()})
+    vars(checked)["_validate_args"] = True
+    return checked
 
 
 def _invalid_arguments(law: Any) -> Iterator[Any]:
@@ -86,7 +104,9 @@ def log_densities(distribution: Any, value: Any, where_masked: float = 0.0) -> A
     import numpyro
 
     law, mask = unwrapped(distribution)
-    value = jnp.asarray(value, float if jnp.result_type(value) == jnp.float32 else None)
+    value = jnp.asarray(value)
+    # In its own type a count may overflow, as 127 + 1 does in the int8 of a pandas category's codes.
+    value = value.astype({"f": float, "i": int, "u": int}.get(value.dtype.kind, value.dtype))
     shape = jnp.broadcast_shapes(distribution.shape(), jnp.shape(value))
     if mask is not None:
         # A masked value is often NaN, which would spoil the gradient even though it is not counted.
@@ -94,7 +114,7 @@ def log_densities(distribution: Any, value: Any, where_masked: float = 0.0) -> A
             is_seen = jnp.reshape(mask, jnp.shape(mask) + (1,) * law.event_dim)
             value = jnp.where(is_seen, value, law.support.feasible_like(value))
     with numpyro.validation_enabled(True):
-        logs = jnp.where(is_invalid(law), jnp.nan, law.log_prob(value))
+        logs = jnp.where(is_invalid(law), jnp.nan, _validating(law).log_prob(value))
     if any("Truncated" in type(part).__name__ for part in parts_of(law)):
         # Far in a tail the mass within the bounds underflows, and NumPyro divides by zero.
         logs = jnp.where(logs == jnp.inf, jnp.nan, logs)

@@ -19,9 +19,11 @@ from ..jax.audit import (
     require_repeatable,
 )
 from ..jax.program import Program
+from ..jax.widening import widened
 from .coordinates import Coordinates, coordinates_of
 from .densities import log_densities
 from .enumeration import enumerated, summed_by_row
+from .imputation import draw_for, log_prior_of
 from .source import CULPRIT, Run, Site, Source, key_for, new_seeds, part_for
 from .survey import Survey
 
@@ -76,7 +78,10 @@ class Graph:
             }
             return note["value"], note
 
-        return self.source.run(choose)
+        sites, notes = run = self.source.run(choose)
+        for name, gaps in self.survey.gaps.items():
+            notes[name]["log_density"] = log_prior_of(gaps, sites) + notes[name]["log_jacobian"]
+        return run
 
     # The densities.
 
@@ -98,6 +103,9 @@ class Graph:
             by_site = {
                 name: log_densities(sites[name]["fn"], sites[name]["value"]) for name in terms
             }
+        for gaps in survey.gaps.values():
+            if gaps.host in by_site:  # The prior has counted these.
+                by_site[gaps.host] = by_site[gaps.host].ravel().at[gaps.places].set(0)
         if survey.has_rows:
             by_row = [by_site[name].ravel() for name in survey.observed]
             for place, observed in enumerate(survey.observed.values()):
@@ -127,15 +135,20 @@ class Graph:
         return prior, {terms[0]: joint - prior}
 
     @functools.cached_property
-    def _at_theta(self) -> Program:
+    def _recorded(self) -> Program:
+        """The model as it was written. Only this record knows the user's lines, which the audit names."""
         return Program(self._evaluate, np.zeros(self.survey.dims), culprit=CULPRIT)
+
+    @functools.cached_property
+    def _at_theta(self) -> Program:
+        return widened(self._recorded)
 
     def require_sound(self) -> None:
         """Raises if the model is random or differs from run to run, or indexes an array out of range."""
         theta = np.random.default_rng(0).normal(size=(TRIALS, self.survey.dims))
-        require_no_random_numbers(self._at_theta)
-        require_repeatable(self._at_theta, Program(self._evaluate, theta[0], culprit=CULPRIT))
-        require_indices_in_range(self._at_theta, theta)
+        require_no_random_numbers(self._recorded)
+        require_repeatable(self._recorded, Program(self._evaluate, theta[0], culprit=CULPRIT))
+        require_indices_in_range(self._recorded, theta)
 
     def has_observed_parent(self, names: Collection[str]) -> bool:
         """Returns whether any of these sites' distributions is computed from an observed site's value."""
@@ -150,10 +163,13 @@ class Graph:
                 if site["name"] in self.survey.labels:
                     return _drawn(site, jnp.zeros(2)), None
                 coordinates = self._coordinates(site)
-                return coordinates.value(jnp.zeros(coordinates.shape)), None
+                # Whatever reads a filler reads the data that it has been written into.
+                x = switch[0] if site["name"] in self.survey.gaps else 0.0
+                return coordinates.value(jnp.full(coordinates.shape, x)), None
 
             sites = self.source.run(choose).sites
-            leaves = jax.tree.leaves([sites[name]["fn"] for name in names])
+            hosts = {name: gaps.host for name, gaps in self.survey.gaps.items()}
+            leaves = jax.tree.leaves([sites[hosts.get(name, name)]["fn"] for name in names])
             return [leaf for leaf in leaves if isinstance(leaf, jax.Array)]
 
         return Program(distributions, np.zeros(1), culprit=CULPRIT).reads_its_draw()
@@ -187,6 +203,17 @@ class Graph:
     # Draws from the prior.
 
     def _draw_theta(self, seeds: Any) -> Any:
+        # A filler comes before the host that has its distribution, so each takes a run of its own.
+        fillers: dict[str, Any] = {}
+        for name, gaps in self.survey.gaps.items():
+            sites = self._run_drawing(seeds, fillers).sites
+            fillers[name] = draw_for(gaps, sites, key_for(sites[name], seeds))
+        return self._theta_from(self._run_drawing(seeds, fillers))
+
+    def _run_drawing(self, seeds: Any, fillers: dict[str, Any]) -> Run:
+        """Draws all but the fillers. One that is not yet given is NaN, as is all that depends on it."""
+        import jax.numpy as jnp
+
         def choose(site: Site) -> _Choice:
             # The density of a site with an observed parent is given the data, so its draws must be.
             if site["is_observed"]:
@@ -194,10 +221,15 @@ class Graph:
             if site["name"] in self.survey.labels:
                 return _drawn(site, seeds), None
             coordinates = self._coordinates(site)
-            x = coordinates.draw(key_for(site, seeds))
+            if site["name"] in fillers:
+                x = coordinates.of_value(fillers[site["name"]].reshape(coordinates.value_shape))
+            elif site["name"] in self.survey.gaps:
+                x = jnp.full(coordinates.shape, seeds[0] * jnp.nan)
+            else:
+                x = coordinates.draw(key_for(site, seeds))
             return coordinates.value(x), {"x": x}
 
-        return self._theta_from(self.source.run(choose))
+        return self.source.run(choose)
 
     @functools.cached_property
     def _sampler(self) -> Program:
@@ -229,13 +261,22 @@ class Graph:
             return [by_site[place] for place in places]
 
         draws = constants.within_bounds(self._sampler(seeds))
+        for name, gaps in self.survey.gaps.items():
+            if np.isnan(draws[:, self.survey.free[name].columns]).any(axis=1).all():
+                raise InputError(
+                    f"{name!r} fills gaps in {gaps.host!r}, whose distribution there depends on those "
+                    "very values, or is undefined. Write such a series as a scan, with obs_mask="
+                )
         constants.require_proper_priors(variables, draws, factors_at)
 
     # Draws that were made elsewhere.
 
     def theta_of(self, draws: dict[str, Floats]) -> Floats:
         """Returns theta, as (dims, n), from draws of the free sites on their own scale."""
-        shapes = {name: tuple(self.survey.reported[name].values()) for name in self.survey.free}
+        reported = self.survey.reported
+        shapes = {
+            name: tuple(reported[name].values()) for name in self.survey.free if name in reported
+        }
         if missing := [name for name in shapes if name not in draws]:
             raise InputError(f"it has no value for {', '.join(missing)}")
         sizes = [int(np.prod(shape)) for shape in shapes.values()]
@@ -258,8 +299,13 @@ class Graph:
                     return None, None
                 if site["name"] in self.survey.labels:
                     return _drawn(site, jnp.zeros(2)), None
-                value = part_for(site, flat[site["name"]].reshape(shapes[site["name"]]))
-                return value, {"x": self._coordinates(site).of_value(value)}
+                coordinates = self._coordinates(site)
+                value = jnp.zeros(
+                    coordinates.value_shape
+                )  # A site with no elements needs no draws.
+                if site["name"] in shapes:
+                    value = part_for(site, flat[site["name"]].reshape(shapes[site["name"]]))
+                return value, {"x": coordinates.of_value(value)}
 
             return self._theta_from(self.source.run(choose))
 
@@ -286,7 +332,7 @@ class Graph:
             site["fn"] = site["fn"].expand(shape[: len(shape) - site["fn"].event_dim])
             value = site["fn"].sample(key_for(site, seeds))
             # A scan may carry the value, and must then find the type that the data have.
-            return value.astype(jnp.result_type(value, site["value"])), None
+            return value.astype(jnp.result_type(value, jnp.asarray(site["value"]))), None
 
         sites = self.source.run(choose).sites
         return [

@@ -16,7 +16,7 @@ from seqpost._model.model import Model
 from seqpost._priors.names import element_names
 from seqpost._results.sites import HasObservedSites, Labelled
 
-from ..constants import require_known_potentials
+from ..constants import require_known_potentials, require_placed_potentials
 from ..extras import require_extra
 from ..jax.likelihood import InJax
 from ..jax.prior import JaxPrior
@@ -24,8 +24,10 @@ from ..jax.program import Program
 from ..leaving_out import DOUBT_OF_INDEPENDENCE
 from ..unconstrained import Unconstrained, joint_term, named_elements
 from .graph import Graph
+from .row_labels import are_distinct_dates, given_rows_of
 from .source import Source
 from .survey import Survey
+from .trials import complete_by_trials
 
 _NO_FORECASTS = (
     "a NumPyro model cannot forecast here, since only you know its arguments for new rows. Give "
@@ -76,7 +78,10 @@ def from_numpyro(
     _refuse_shadowed(model, potentials=potentials, name=name)
     require_known_potentials(potentials)
     source = Source(model, args, kwargs)
-    graph = Graph(source, Survey(source, potentials))
+    survey = Survey(source)
+    complete_by_trials(survey, source)
+    require_placed_potentials(list(survey.potentials.values()), potentials)
+    graph = Graph(source, survey)
     graph.require_sound()
     graph.require_proper()
     graph.record_replicates()
@@ -118,6 +123,7 @@ class _FromNumPyro(Unconstrained, InJax, HasObservedSites):
             }
         )
         self.size = self.programs.size
+        self.given_rows = given_rows_of(survey.observed) if survey.has_rows else None
         if survey.observed:
             self.data = self._table([site.values[None] for site in survey.observed.values()])[0]
             # The budget is counted in rows, and one row may hold the whole sample.
@@ -155,7 +161,14 @@ class _FromNumPyro(Unconstrained, InJax, HasObservedSites):
 
     def why_in_time(self) -> str:
         scanned = self._survey.scanned
-        return f"{min(scanned)!r} is inside a scan" if scanned else ""
+        if scanned:
+            return f"{min(scanned)!r} is inside a scan"
+        for name, site in self._survey.observed.items():
+            if are_distinct_dates(site.index):
+                return (
+                    f"{name!r} is indexed by dates (if their order means nothing, drop that index)"
+                )
+        return ""
 
     def row_counts(self) -> Floats:
         if not self._survey.has_rows:

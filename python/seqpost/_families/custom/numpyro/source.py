@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from seqpost._data.frames import is_pandas
 from seqpost._ground.errors import InputError
 
 from ..constants import refuse_rescaled
+from ..jax.widening import as_written
 
 # NumPyro's message for one site.
 Site = dict[str, Any]
@@ -36,11 +38,13 @@ class Source:
         self._function = function
         # The copies keep a later change to the user's arrays from changing the model.
         self._arguments = jax.tree.map(
-            lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf, (args, dict(kwargs))
+            lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) or is_pandas(leaf) else leaf,
+            (args, dict(kwargs)),
         )
 
     def __call__(self) -> None:
         import jax
+        from jax.extend.core import get_opaque_trace_state
         from numpyro.primitives import Messenger
 
         class WithWideScans(Messenger):
@@ -59,9 +63,21 @@ class Source:
                 if message["type"] == "prng_key" and message["value"] is None:
                     message["value"] = jax.random.key(0)
 
+        class WithinOurRecord(Messenger):
+            """NumPyro's own `scan` and `cond` hand on their sites only when they are back outside."""
+
+            def process_message(self, message: Site) -> None:
+                if message["type"] == "sample" and get_opaque_trace_state() != our_record:
+                    raise InputError(
+                        f"{message['name']!r} is sampled inside jax.jit, jax.vmap or a loop of jax.lax, "
+                        "where NumPyro loses track of it. Leave out the jit, use a plate for vmap, and "
+                        "take scan and cond from numpyro.contrib.control_flow"
+                    )
+
+        our_record = get_opaque_trace_state()
         with jax.ensure_compile_time_eval():
             args, kwargs = _widened(self._arguments)
-        with WithKeys(), WithWideScans():
+        with WithKeys(), WithWideScans(), WithinOurRecord():
             self._function(*args, **kwargs)
 
     def run(self, choose: Chooser) -> Run:
@@ -115,8 +131,8 @@ def _widened(arrays: Any) -> Any:
     def widen(leaf: Any) -> Any:
         if not (isinstance(leaf, np.ndarray | jax.Array) and isinstance(leaf.dtype, np.dtype)):
             return leaf
-        wide = {"f": np.float64, "i": np.int64}.get(leaf.dtype.kind, leaf.dtype)
-        return leaf if leaf.dtype == wide else leaf.astype(wide)
+        is_narrow_integer = leaf.dtype.kind == "i" and leaf.dtype != np.int64
+        return leaf.astype(np.int64) if is_narrow_integer else as_written(leaf)
 
     return jax.tree.map(widen, arrays)
 
