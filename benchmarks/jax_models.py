@@ -1,7 +1,8 @@
 """NumPyro models: agreement with known values, JAX's share of the time, and NUTS as a peer.
 
---data is a folder with data/radon_mn.csv and posteriordb/. Times are the CPU seconds of all threads,
-which a busy machine changes little, and compiling is left out of them.
+--data is a folder with data/radon_mn.csv and posteriordb/. Compiling is left out of the times.
+JAX's share is of the time on the clock. Efficiency counts the CPU seconds of all threads, since the
+peer's one chain leaves a core idle.
 """
 
 import functools
@@ -17,7 +18,6 @@ import numpyro
 import seqpost as sp
 from bridge import bridge
 from numpyro_models import PROBLEMS, predators
-from seqpost._families.custom.jax.program import Program
 from seqpost._families.custom.jax.sharing import SharedProgram
 
 SEEDS = range(1, 6)
@@ -26,23 +26,19 @@ DRAWS, DRAWS_OF_THE_ODE = 8000, 1000
 
 
 def _clock_jax() -> list[float]:
-    """From now on, adds the time inside each compiled function to the one number in this list."""
-    seconds = [0.0]
+    """From now on, adds the time from calling JAX to having its results to the number in this list.
 
-    def record_and_clock(program: Any, record: Any, *arguments: Any, **options: Any) -> None:
-        record(program, *arguments, **options)
-        compiled = program._compiled
+    Lending it the particles, and taking the results back, count as seqpost's time.
+    """
+    seconds, call = [0.0], SharedProgram._call
 
-        def clocked(*arrays: Any) -> Any:
-            started = time.process_time()
-            results = jax.block_until_ready(compiled(*arrays))
-            seconds[0] += time.process_time() - started
-            return results
+    def clocked(*arguments: Any) -> Any:
+        started = time.perf_counter()
+        results = call(*arguments)
+        seconds[0] += time.perf_counter() - started
+        return results
 
-        program._compiled = clocked
-
-    for kind in (Program, SharedProgram):
-        kind.__init__ = functools.partialmethod(record_and_clock, kind.__init__)
+    SharedProgram._call = clocked
     return seconds
 
 
@@ -52,9 +48,10 @@ def ours(folder: Path, name: str) -> list[dict[str, Any]]:
     sp.sample(model, seed=0, nse=0.01)  # This compiles it.
     runs = []
     for seed in SEEDS:
-        in_jax[0], started = 0, time.process_time()
+        in_jax[0], started, started_on_clock = 0, time.process_time(), time.perf_counter()
         fit = sp.sample(model, seed=seed)
-        seconds, table = time.process_time() - started, fit.moments()
+        seconds, on_clock = time.process_time() - started, time.perf_counter() - started_on_clock
+        table = fit.moments()
         gaps = [
             abs(table.loc[key, "mean"] - mean) / np.hypot(table.loc[key, "nse"], error)
             for key, (mean, error) in problem.means.items()
@@ -65,6 +62,7 @@ def ours(folder: Path, name: str) -> list[dict[str, Any]]:
                 "nse": fit.log_ml.nse,
                 "worst mean": max(gaps, default=np.nan),
                 "seconds": seconds,
+                "on the clock": on_clock,
                 "in JAX": in_jax[0],
                 "is_reliable": bool(fit.reliable),
             }
@@ -124,8 +122,8 @@ def agreement(folder: Path) -> None:
                 f"{runs['nse'].mean():.4f}",
                 f"{runs['worst mean'].max():.1f}",
                 np.count_nonzero(~runs["is_reliable"]),
-                f"{runs['seconds'].mean():.2g}",
-                f"{runs['in JAX'].sum() / runs['seconds'].sum():.0%}",
+                f"{runs['on the clock'].mean():.2g}",
+                f"{runs['in JAX'].sum() / runs['on the clock'].sum():.0%}",
             ]
         )
     header = [
@@ -152,7 +150,7 @@ def peers(folder: Path) -> None:
             costs.append(square * seconds)
         rows.append([*row, f"{costs[1] / costs[0]:.3g}"])
     harness.print_table(
-        ["", "RMSE", "seconds", "NUTS's RMSE", "seconds", "times as efficient"], rows
+        ["", "RMSE", "CPU seconds", "NUTS's RMSE", "CPU seconds", "times as efficient"], rows
     )
 
 

@@ -27,7 +27,8 @@ def make(
     one_of("--weights", weights, RULES)
     if len(files) > 1:
         unused = flags | {"drop_missing": drop_missing}
-        burn_in = inputs.parse_when(unused.pop("burn_in"))
+        del unused["burn_in"]
+        burn_in = inputs.parse_when(flags["burn_in"])
         return sp.pool(inputs.load_rivals(files, names, formulas, unused), weights, burn_in=burn_in)
     if max(len(names), len(formulas)) < 2:
         raise sp.InputError("a pool needs several saved fits, or a data file and several --model")

@@ -117,7 +117,6 @@ class Coefficients(NamedTuple):
         self, draws: Draws, use: Callable[["Coefficients", Terms, Draws], tuple[Floats, ...]]
     ) -> tuple[Floats, ...]:
         """Returns arrays with a row for each local, which `use` makes from the terms of a block of them."""
-
         return draws.by_blocks(
             lambda rows, own: use(self.of_locals(rows), self.evaluate(own, rows), own)
         )
