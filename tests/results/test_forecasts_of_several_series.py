@@ -39,9 +39,11 @@ def late():
 )
 def test_models_with_different_edges_are_not_mixed(late, other, cause):
     fits = {"late": late, "other": fit_of(other)}
-    for mixture in (sp.pool(fits, "equal"), sp.compare(fits)):
-        with pytest.raises(sp.InputError, match=cause):
-            mixture.forecast()
+    pool = sp.pool(fits, "equal")
+    with pytest.raises(sp.InputError, match=cause):
+        pool.forecast()
+    with pytest.raises(sp.InputError, match="have no Bayes factor"):
+        sp.compare(fits)
 
 
 def test_a_pool_keeps_the_units_of_a_transform_whatever_the_order_of_the_series(late):

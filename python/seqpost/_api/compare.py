@@ -270,12 +270,14 @@ def compare(
     if reason := comparison.why_no_probabilities(inner_fits):
         notes.append(reason)
     burn_ins = {comparison.scores_left_out(record, record.unscored) for record in records}
-    if len(burn_ins) == 1:
+    reason = comparison.why_scores_differ(inner_fits)
+    if len(burn_ins) == 1 and not reason:
         columns["log_score"] = [record.log_score.value for record in records]
         columns["log_score_nse"] = [record.log_score.nse for record in records]
     else:
         columns["log_score"] = columns["log_score_nse"] = np.nan
-        notes.append("The log scores are left out, since the fits have different burn-ins.")
+        reason = reason or "the fits have different burn-ins"
+        notes.append(f"The log scores are left out, since {reason}.")
     validations = _cross_validate(inner_fits, paired, options)
     if validations:
         scores = {name: inner_scores(result) for name, result in validations.items()}

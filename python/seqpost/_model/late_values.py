@@ -9,6 +9,7 @@ import pandas as pd
 from seqpost._data.calendar import date_text, require_time_order
 from seqpost._data.history import Alignment, History, revision_error
 from seqpost._data.ragged_edge import Rows
+from seqpost._ground.check import Check
 from seqpost._ground.errors import InputError, whole_number
 from seqpost._ground.types import Floats
 
@@ -29,6 +30,30 @@ class TakesLateValues(abc.ABC):
     def as_known_to(self, earlier: "TakesLateValues") -> Self:
         """Returns this model with a sample that lacks the values for which an earlier one waited."""
         return self
+
+
+class EdgeFollowsSample(TakesLateValues):
+    """A model whose sample ends at the last complete row, so that log ML must add the edge's density."""
+
+    @abc.abstractmethod
+    def edge_log_densities(self, theta: Floats, rng: np.random.Generator) -> Floats:
+        """Returns the log of an unbiased estimate of the edge's density, given the sample and each draw."""
+
+    @abc.abstractmethod
+    def most_edge_draws(self) -> int:
+        """Returns at how many draws those estimates can be afforded."""
+
+    @abc.abstractmethod
+    def edge_check(self, log_densities: Floats) -> Check:
+        """Checks that those estimates are even enough to weigh the draws by."""
+
+
+def edge_after_sample(model: InnerModel | None) -> Floats | None:
+    """Returns the series in the incomplete rows that follow a model's sample, or None if none do."""
+    if not isinstance(model, EdgeFollowsSample):
+        return None
+    edge = model.published().values[model.size :]
+    return edge if len(edge) else None
 
 
 def published(model: InnerModel) -> Rows | None:

@@ -16,6 +16,7 @@ from seqpost._data.calendar import date_text
 from seqpost._ground.errors import InputError
 from seqpost._ground.types import Floats
 from seqpost._model.inner import InnerModel
+from seqpost._model.late_values import edge_after_sample, published
 from seqpost._model.measure import Measure
 from seqpost._sampler.run.inner_fit import InnerFit
 
@@ -64,10 +65,11 @@ def require_agreement(
 ) -> list[str]:
     """Raises where two models differ, and returns the names of any whose data cannot be checked.
 
-    A pool leaves out the rows of a diffuse start, so its models need not have the same one.
+    A pool leaves out the rows of a diffuse start, and any edge that follows the sample. So its
+    models need not have the same ones.
     """
     consequence = "cannot be pooled" if for_pool else "have no Bayes factor"
-    samples = [_sample_of(str(name), entry) for name, entry in entries.items()]
+    samples = [_sample_of(str(name), entry, for_pool) for name, entry in entries.items()]
     for a, b in itertools.combinations(samples, 2):
         try:
             _compare(a, b)
@@ -117,7 +119,7 @@ def agree_in_pairs(a: Measure, rows: np.ndarray, b: Measure, other_rows: np.ndar
 # Putting two models' data in one form.
 
 
-def _sample_of(name: str, entry: InnerFit | InnerModel) -> _Sample:
+def _sample_of(name: str, entry: InnerFit | InnerModel, for_pool: bool) -> _Sample:
     if isinstance(entry, InnerFit):
         model, size = entry.model, entry.results.size
     else:
@@ -125,6 +127,12 @@ def _sample_of(name: str, entry: InnerFit | InnerModel) -> _Sample:
     dates, measure = entry.dates, None if model is None else model.measure()
     if measure is None:
         return _Sample(name, size, dates, None)
+    if model and not for_pool and edge_after_sample(model) is not None:
+        # Log ML is the density of every published value.
+        known = published(model)
+        assert known is not None
+        size, dates = len(known.values), known.dates
+        measure = dataclasses.replace(measure, outcomes=known.values)
     is_observed = observed_rows(measure)
     dates = dates[is_observed] if dates is not None and len(dates) == len(is_observed) else None
     return _Sample(name, size, dates, _observed_part(measure))
@@ -253,7 +261,8 @@ def _different_sizes(size: int, other_size: int) -> _Disagreement:
     return _Disagreement(
         f"numbers of observations ({size:,} and {other_size:,})",
         "Give them the same rows. Lags, a presample or a diffuse start use up the first ones, and "
-        "missing='drop' drops those that lack a regressor, so trim the other model's data to match",
+        "missing='drop' drops those that lack a regressor, so trim the other model's data to match. "
+        "Incomplete last rows count too",
     )
 
 

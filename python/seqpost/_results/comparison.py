@@ -78,6 +78,14 @@ def _scored_unit(measure: Measure | None) -> str:
     return f"group of {measure.groups.index.name}"
 
 
+def why_scores_differ(fits: Mapping[str, InnerFit]) -> str:
+    """Returns a clause on the fits that leave out of their scores an edge that others score, if any do."""
+    short = [str(name) for name, fit in fits.items() if fit.results.log_edge]
+    if len(short) in (0, len(fits)):
+        return ""
+    return f"the scores of {', '.join(short)} end before the incomplete last rows"
+
+
 def require_pairing(fits: Mapping[str, InnerFit]) -> None:
     """Raises unless all the records are by the same unit, and in the same order."""
     measures = {name: _measure(fit) for name, fit in fits.items()}
@@ -89,6 +97,10 @@ def require_pairing(fits: Mapping[str, InnerFit]) -> None:
                 'record by row, build a model that has group terms with effects="sampled"'
             )
         if a and b and not in_one_order(a, b):
+            if reason := why_scores_differ({one: fits[one] for one in (name, other_name)}):
+                raise InputError(
+                    f"{reason}, so the records cannot be paired. Their Bayes factor stands"
+                )
             raise InputError(
                 f"{name} and {other_name} have their rows in different orders, so their predictive "
                 "records cannot be paired. Their Bayes factor stands"

@@ -19,6 +19,7 @@ from seqpost._sampler.run.inner_fit import InnerFit
 from seqpost._sampler.run.results import Estimates, Results
 
 from .abilities import FindsPriorConflicts
+from .edge_density import with_edge_density
 from .tables import as_believed, equally_weighted, flat_theta, with_nse
 
 # With fewer particles the sensitivities are too noisy to show a conflict.
@@ -149,7 +150,8 @@ def with_checked_moments(fit: InnerFit) -> InnerFit:
 
 
 def with_posterior_checks(fit: InnerFit) -> InnerFit:
-    """Returns the fit with the diagnostics that need the finished posterior."""
+    """Returns the fit with the diagnostics that need the finished posterior, and any edge's density."""
+    fit = with_edge_density(fit)
     model, results = fit.job("the review").model, fit.results
     theta = flat_theta(fit, _DRAWS_FOR_CHECKS)
     is_importance_sampled = results.design.settings.evidence

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 from seqpost._ground.errors import InputError
 from seqpost._ground.seeds import digest
-from seqpost._model.late_values import published
+from seqpost._model.late_values import edge_after_sample
 from seqpost._sampler.run.inner_fit import InnerFit
 
 from .available import model_title
@@ -35,9 +35,6 @@ def likelihood_key(fit: InnerFit) -> str:
     A user's code is known only by its values at draws from the prior, so there the prior counts too.
     """
     known = fit.results.design.model
-    if known.probe:
-        return digest(known.name, known.size, known.data, known.probe.values)
-    # The title tells apart formulas that make the same columns. A ragged edge is in no other part.
-    series = published(fit.model) if fit.model else None
-    edge = None if series is None else series.values[known.size :]
-    return digest(known.name, known.size, known.data, model_title(fit), edge)
+    # The title tells apart formulas that make the same columns.
+    kind = known.probe.values if known.probe else model_title(fit)
+    return digest(known.name, known.size, known.data, edge_after_sample(fit.model), kind)

@@ -1,5 +1,6 @@
 """The table of fits side by side: its numbers, their rounding, and its formats."""
 
+import dataclasses
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -13,6 +14,7 @@ from seqpost._ground.files import replacing
 from seqpost._ground.spreadsheet import write_csv
 from seqpost._ground.text import printable
 from seqpost._ground.types import PathLike
+from seqpost._model.late_values import edge_after_sample
 from seqpost._sampler.run.inner_fit import InnerFit
 
 from . import tables
@@ -272,6 +274,8 @@ def _observation_count(fit: InnerFit) -> float:
     measure = None if fit.model is None else fit.model.measure()
     if measure is None:
         return fit.results.size
+    if (edge := edge_after_sample(fit.model)) is not None:
+        measure = dataclasses.replace(measure, outcomes=np.vstack([measure.outcomes, edge]))
     return float(np.sum(observed_rows(measure) if measure.weights is None else measure.weights))
 
 

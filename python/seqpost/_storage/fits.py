@@ -15,6 +15,7 @@ from seqpost._model.abilities import Noisy, with_earlier_choices
 from seqpost._model.compiled import Compiled, CompiledModel, restore_model
 from seqpost._model.identity import difference
 from seqpost._model.inner import InnerModel
+from seqpost._model.late_values import edge_after_sample
 from seqpost._model.model import Model, inner_model
 from seqpost._priors.prior import Prior
 from seqpost._sampler.importance.record import MOST_DIMS
@@ -43,6 +44,8 @@ def pack_fit(fit: InnerFit, class_name: str | None) -> Tree:
             tree["model"] = fit.model.to_tree() | {"class": class_name}
         else:
             tree["model"] = {"rows": fit.model.rows}
+    if (edge := edge_after_sample(fit.model)) is not None:
+        tree["edge"] = edge
     if fit.first_pass:
         tree["first_pass"] = _pack_pass(fit.first_pass)
         # A design that both passes share is kept once.
@@ -84,6 +87,8 @@ def unpack_fit_or_design(
             reason = difference(inner_model(given_model), design.model)
             if reason:
                 raise InputError(f"{path} is a fit of {reason}")
+            if not _is_same_edge(edge_after_sample(inner_model(given_model)), tree.get("edge")):
+                raise InputError(f"{path} is a fit of other data (the incomplete last rows differ)")
 
         model = given_model or stored_model
         inner = None
@@ -96,6 +101,13 @@ def unpack_fit_or_design(
             first_design = unpack_design(plan) if plan else design
             first_pass = _unpack_pass(tree["first_pass"], first_design, inner, dates, None)
         return _unpack_pass(tree, design, inner, dates, first_pass), model
+
+
+def _is_same_edge(edge: Floats | None, stored: Floats | None) -> bool:
+    """Compares what follows two samples. A model's identity leaves that out, but log ML does not."""
+    if edge is None or stored is None:
+        return edge is stored
+    return edge.shape == stored.shape and np.allclose(edge, stored, 1e-9, 0, equal_nan=True)
 
 
 def unpack_dates(microseconds: np.ndarray | None) -> pd.DatetimeIndex | None:

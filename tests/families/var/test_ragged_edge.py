@@ -5,8 +5,11 @@ import pandas as pd
 import pytest
 import seqpost as sp
 from scipy import special, stats
+from seqpost._api.fit import inner_fit
+from seqpost._model.model import inner_model
+from seqpost._results.agreement import require_agreement
 from several_plainly import simulated_var, var_posterior
-from support import assert_within
+from support import assert_estimates, assert_within
 
 PLAIN = sp.Minnesota(sum_of_coefficients=False, initial_observation=False)
 SIZE = {"groups": 16, "particles": 256, "seed": 1, "threads": 1}
@@ -152,7 +155,7 @@ def test_news_adds_up_to_the_revision(fit):
     with pytest.raises(sp.InputError, match="lacks or revises"):
         earlier.news(fit)
     with pytest.raises(sp.InputError, match="end at different rows"):
-        sp.compare({"earlier": earlier, "later": fit}).forecast()
+        sp.pool({"earlier": earlier, "later": fit}).forecast()
 
 
 def test_an_edge_that_few_draws_agree_with_has_no_nse():
@@ -204,3 +207,81 @@ def test_news_is_of_one_fit_and_its_own_regressors(tmp_path):
             other.report(tmp_path / "fit.html", news=table)
     with pytest.raises(sp.InputError, match="the same regressors"):
         later.news(fitted(24, gas), exog=oil[25:26])
+
+
+def exact_log_ml(complete=24):
+    """Returns log ML of `vintage(complete, complete + 2)`, and that of its complete rows alone.
+
+    The last row's published value is a t, and the missing value before it is summed over a grid.
+    """
+    levels = WHOLE.to_numpy()
+    y, x = levels[1:complete], np.column_stack([levels[: complete - 1], np.ones(complete - 1)])
+    psi = np.array([np.polyfit(s[:-1], s[1:], 1, full=True)[1][0] for s in y.T]) / (len(y) - 3)
+    lambdas, missing = np.linspace(0.02, 3, 75), np.linspace(-25, 25, 51) + y[-1, 0]
+    whole, alone = np.empty((len(lambdas), len(missing))), np.empty(len(lambdas))
+    for i, tightness in enumerate(lambdas):
+        prior = np.eye(3, 2), np.r_[tightness**2 / psi, 1e7], psi
+        alone[i] = var_posterior(y, x, *prior)[0]
+        for j, value in enumerate(missing):
+            row, last = [value, levels[complete, 1]], np.array([value, levels[complete, 1], 1])
+            longer = np.vstack([y, row]), np.vstack([x, [*y[-1], 1]])
+            log_ml, b, spread, scale = var_posterior(*longer, *prior)
+            dof = len(y) + 4
+            width = np.sqrt(scale[1, 1] * (1 + last @ spread @ last) / dof)
+            score = (levels[complete + 1, 1] - last @ b[:, 1]) / width
+            log_t = -special.betaln(0.5, dof / 2) - (dof + 1) / 2 * np.log1p(score**2 / dof)
+            whole[i, j] = log_ml + log_t - np.log(width * np.sqrt(dof))
+    log_prior = stats.gamma.logpdf(lambdas, 1.640388, scale=0.312311) + np.log(np.diff(lambdas)[0])
+    return special.logsumexp(whole + log_prior[:, None]), special.logsumexp(alone + log_prior)
+
+
+def test_log_ml_is_the_density_of_every_published_value(fit, tmp_path):
+    whole, alone = exact_log_ml()
+    assert whole < alone - 5
+    assert_estimates(fit.log_ml, whole, 0.002, largest_nse=0.04)
+    assert_estimates(fit.log_ml_smc, whole, 0.002, largest_nse=0.06)
+    (line,) = [line for line in str(fit).splitlines() if line.startswith("of the ragged edge")]
+    assert float(line.split()[4]) == pytest.approx(whole - alone, abs=0.15)
+
+    fit.save(tmp_path / "fit.nc")
+    assert str(sp.load(tmp_path / "fit.nc", model=fit.model)) == str(fit)
+    for ends in [(24, 24), (24, 27)]:
+        with pytest.raises(sp.InputError, match="incomplete last rows differ"):
+            sp.load(tmp_path / "fit.nc", model=sp.VAR(vintage(*ends), 1, PLAIN))
+    updated = sp.sample(sp.VAR(vintage(24, 25), 1, PLAIN), **SIZE).update(vintage(24, 26))
+    assert_estimates(updated.log_ml, whole, 0.002, largest_nse=0.04)
+
+
+def test_a_hypothesis_is_weighed_on_the_complete_rows(fit):
+    """So far in a tail the sampler runs again, and its log ML is set against the fit's."""
+    complete = sp.sample(sp.VAR(vintage(24, 24), 1, PLAIN), **SIZE | {"seed": 2})
+    one, other = (each.hypothesis("lambda > 2", threads=1).probability for each in (fit, complete))
+    assert other.value < 0.01
+    assert_within(one.value, one.nse, other.value, 16, other.nse, largest_nse=other.value / 10)
+
+
+@pytest.mark.slow
+def test_a_var_compares_only_with_models_of_the_same_published_values(fit):
+    def noise(data):
+        """Returns a model of the same rows whose likelihood itself takes the gaps."""
+
+        def system(p):
+            loadings = {"transition": [[0.5]], "state_cov": [[1.0]], "design": [[1.0], [1.0]]}
+            return loadings | {"obs_cov": [[p["sd"] ** 2, 0], [0, p["sd"] ** 2]]}
+
+        return sp.StateSpace({"sd": stats.halfnorm(0, 5)}, data[1:], system, lambda p: ([0], [[4]]))
+
+    def agreement(other):
+        return require_agreement({"fit": inner_fit(fit), "other": inner_model(other)})
+
+    assert agreement(noise(vintage(24, 26))) == agreement(sp.VAR(vintage(24, 26), 1)) == []
+    for ends, cause in [((24, 24), r"observations \(25 and 23\)"), ((25, 26), "outcomes")]:
+        for other in (noise(vintage(*ends)), sp.VAR(vintage(*ends), 1)):
+            with pytest.raises(sp.InputError, match=cause):
+                agreement(other)
+    assert sp.table({"a": fit}).to_frame().loc["observations", ("a", "mean")] == 25
+
+    table = sp.compare({"var": fit, "noise": noise(vintage(24, 26))}, **SMALL)
+    assert table["log_score"].isna().all() and "scores of var end before" in repr(table)
+    with pytest.raises(sp.InputError, match="scores of var end before"):
+        table.diebold_mariano()

@@ -20,11 +20,11 @@ from .identification import Identified, identify, values_to_identify
 from .shocks import USUAL_DRAWS, Effects, affordable_draws, variance_shares
 
 if TYPE_CHECKING:
-    from .likelihood import VARLikelihood
+    from .inner import InnerVAR
 
 
 def posterior_draws(
-    model: VARLikelihood,
+    model: InnerVAR,
     fit: InnerFit,
     purpose: str,
     values: int,
@@ -45,7 +45,7 @@ def posterior_draws(
     return model.draw_coefficients(natural, rng, groups=theta.shape[1]), rng
 
 
-def coefficient_table(model: VARLikelihood, fit: InnerFit, level: float) -> pd.DataFrame:
+def coefficient_table(model: InnerVAR, fit: InnerFit, level: float) -> pd.DataFrame:
     """Summarises each coefficient, by the series that it explains and by its regressor."""
     system = model.system
     draws, _ = posterior_draws(model, fit, "coefficients", system.width * system.series_count)
@@ -60,16 +60,14 @@ def coefficient_table(model: VARLikelihood, fit: InnerFit, level: float) -> pd.D
 
 
 def _identified_draws(
-    model: VARLikelihood, fit: InnerFit, how: Identification, purpose: str, values: int
+    model: InnerVAR, fit: InnerFit, how: Identification, purpose: str, values: int
 ) -> Identified:
     values = max(values, values_to_identify(how, model.system))
     draws, rng = posterior_draws(model, fit, purpose, values)
     return identify(model.at_usual_volatility(draws), how, model.published(), rng)
 
 
-def response_draws(
-    model: VARLikelihood, fit: InnerFit, horizon: int, how: Identification
-) -> Effects:
+def response_draws(model: InnerVAR, fit: InnerFit, horizon: int, how: Identification) -> Effects:
     """Returns the series' responses to each identified shock."""
     values = (horizon + 1) * len(model.outcomes) ** 2
     draws, impacts, shocks, remarks = _identified_draws(
@@ -79,7 +77,7 @@ def response_draws(
 
 
 def variance_share_draws(
-    model: VARLikelihood, fit: InnerFit, horizon: int, how: Identification, cumulative: Any
+    model: InnerVAR, fit: InnerFit, horizon: int, how: Identification, cumulative: Any
 ) -> Effects:
     """Returns each identified shock's share of the forecast error's variance."""
     values = (horizon + 1) * len(model.outcomes) ** 2
@@ -96,7 +94,7 @@ def variance_share_draws(
     return responses._replace(values=shares)
 
 
-def contribution_draws(model: VARLikelihood, fit: InnerFit, how: Identification) -> Effects:
+def contribution_draws(model: InnerVAR, fit: InnerFit, how: Identification) -> Effects:
     """Splits each error among the shocks, and carries each part forward through the VAR."""
     count = len(model.outcomes)
     values = model.size * count * (count + 1)

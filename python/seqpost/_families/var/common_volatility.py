@@ -15,14 +15,14 @@ from seqpost._priors.prior import Prior
 from seqpost._priors.terms import scalar
 
 from .draws import Draws
-from .likelihood import VARLikelihood
+from .inner import InnerVAR
 from .system import Hyperparameters, innovation_name, log_variances
 
 # A row of the kernel's costs as much as one plain observation for each so many entries of its factor.
 _ENTRIES_PER_OBSERVATION = 16
 
 
-class CommonVolatility(VARLikelihood, SamplesHiddenPath):
+class CommonVolatility(InnerVAR, SamplesHiddenPath):
     """A VAR whose errors at row t have covariance exp(h_t) Sigma, where h_t = phi h_(t-1) + s e_t.
 
     Given the path of h, the coefficients and Sigma still integrate out. So the parameters are the
@@ -76,6 +76,9 @@ class CommonVolatility(VARLikelihood, SamplesHiddenPath):
         """The usual budget, divided by the cost of a row. Each draw weighs every row anew."""
         cost_of_row = max(self.system.width**2 / _ENTRIES_PER_OBSERVATION, 8)
         return int(Compiled.most_evaluations / cost_of_row)
+
+    def _weighted_rows(self) -> int:
+        return self.size
 
     def why_no_gradient(self, with_prior: bool) -> str:
         return Compiled.why_no_gradient(self, with_prior)

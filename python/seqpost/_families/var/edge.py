@@ -4,6 +4,7 @@ The posterior is conjugate only on complete rows. So each draw completes the edg
 from the predictive distribution given what is published of that row, and is weighted by the density
 of the published part. This is the sequential imputation of Kong, Liu and Wong (1994). The
 coefficients and the covariance are integrated out of those densities, so the weights vary little.
+Their mean is the density of the edge given the complete rows, which is its part of log ML.
 """
 
 import dataclasses
@@ -11,6 +12,7 @@ from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
+from scipy.special import gammaln
 
 from seqpost._data.calendar import date_text
 from seqpost._data.ragged_edge import LONGEST_EDGE, Rows, rows_to_last_complete
@@ -106,6 +108,14 @@ def weighted_draws(
     return draws, np.concatenate(log_weights)
 
 
+def edge_log_densities(
+    system: System, edge: Floats, hyperparameters: Hyperparameters, rng: np.random.Generator
+) -> Floats:
+    """Returns those log weights alone, which need no draw of the coefficients."""
+    chunks = posteriors_in_chunks(system, hyperparameters, len(system.rows))
+    return np.concatenate([_absorb(posteriors, edge, rng)[1] for posteriors in chunks])
+
+
 def _absorb(
     posteriors: Posteriors, edge: Floats, rng: np.random.Generator
 ) -> tuple[Posteriors, Floats]:
@@ -138,7 +148,7 @@ def _complete(
     """Draws a row's missing values from a multivariate t, given the others.
 
     The t's scale matrix is `scale` transposed, times `scale`, over `dof`. Returns the completed rows,
-    and the log density of the published values but for a constant.
+    and the log density of the published values.
     """
     order, known = np.argsort(np.isnan(values), kind="stable"), int(np.isfinite(values).sum())
     lower = np.asarray(np.linalg.qr(scale[..., order], mode="r")).swapaxes(1, 2)
@@ -151,4 +161,5 @@ def _complete(
     noise *= np.sqrt(distance / rng.chisquare(dof + known, len(mean)))[:, None]
     completed = mean.copy()
     completed[:, order] += (lower @ np.hstack([scores, noise])[..., None])[..., 0]
-    return completed, -log_volume - (dof + known) / 2 * np.log(distance)
+    constant = gammaln((dof + known) / 2) - gammaln(dof / 2) - known / 2 * np.log(np.pi)
+    return completed, constant - log_volume - (dof + known) / 2 * np.log(distance)

@@ -15,13 +15,13 @@ from seqpost._sampler.importance.weights import log_mean
 from .draws import Draws, Posteriors, posteriors_in_chunks
 
 if TYPE_CHECKING:
-    from .likelihood import VARLikelihood
+    from .inner import InnerVAR
 
 # So many draws are taken through the steps at a time, which keeps them in a CPU's cache.
 _DRAWS_AT_A_TIME = 256
 
 
-def require_scales(model: VARLikelihood, start: int) -> None:
+def require_scales(model: InnerVAR, start: int) -> None:
     """Raises unless the first `start` rows give the prior of each regressor's effect a scale."""
     exog = np.vstack([model.presample_rows, model.rows[:start]])[:, len(model.outcomes) :]
     for column, name in enumerate(model.exog_names):
@@ -33,7 +33,7 @@ def require_scales(model: VARLikelihood, start: int) -> None:
 
 
 def look_ahead(
-    model: VARLikelihood,
+    model: InnerVAR,
     theta: Floats,
     origin: int,
     horizons: Sequence[int],

@@ -20,7 +20,7 @@ from seqpost._priors.prior import Prior
 from .command_line import DEFAULT_LAGS, VARSpec
 from .common_volatility import CommonVolatility
 from .edge import split_off_edge
-from .likelihood import VARLikelihood
+from .inner import InnerVAR
 from .prior import NEGLIGIBLE_VARIANCE, Minnesota, ar1_variances, hyperprior_terms, own_lag_means
 
 # Each particle factorises a square matrix with a side of this many regressors and outcomes.
@@ -55,7 +55,7 @@ class VAR(CompiledModel):
     """
 
     __module__ = "seqpost"
-    _kind = VARLikelihood
+    _kind = InnerVAR
     _other_kinds = MappingProxyType({CommonVolatility.source.stem: CommonVolatility})
     command_line = VARSpec()
 
@@ -87,7 +87,7 @@ class VAR(CompiledModel):
                 f"outcomes, and the limit is {_MOST_COLUMNS}"
             )
 
-        model = self._inner = CommonVolatility() if is_common else VARLikelihood()
+        model = self._inner = CommonVolatility() if is_common else InnerVAR()
         model.name = f"var_{lags}_common" if is_common else f"var_{lags}"
         model.note_origin(Y)
         model.series_names = names

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from seqpost._data.steps import period_of, period_text
-from seqpost._ground.estimate import Estimate
+from seqpost._ground.estimate import Estimate, withheld
 from seqpost._ground.text import counted, printable
 from seqpost._model.abilities import Restricted
 from seqpost._model.compiled import scaled_rows
@@ -186,6 +186,9 @@ def _headline_estimates(fit: InnerFit) -> list[tuple[str, Estimate, str]]:
     """Returns rows of label, estimate and remark."""
     estimates, burn_in = fit.results.estimates, fit.results.burn_in
     rows = [("log marginal likelihood", estimates.log_ml, _log_ml_remark(fit))]
+    if log_edge := fit.results.log_edge:
+        log_edge = log_edge if fit.reliable else withheld(log_edge)
+        rows.append(("of the ragged edge", log_edge, "its part of that, given the complete rows"))
     for extra in presentation_of(fit.model).extra_estimates(fit):
         rows.append((extra.label, extra.estimate, extra.remark))
     if burn_in:
@@ -257,6 +260,10 @@ def as_json(fit: InnerFit) -> dict[str, Any]:
         estimates["log_ml_smc"] = fit.simulated.estimates.log_ml_smc
     for extra in presentation_of(fit.model).extra_estimates(fit):
         estimates[extra.json_key] = extra.estimate
+    if results.log_edge:
+        estimates["log_ml_of_edge"] = (
+            results.log_edge if fit.reliable else withheld(results.log_edge)
+        )
     if results.log_share:
         estimates["log_valid_share"] = results.log_share
     return {

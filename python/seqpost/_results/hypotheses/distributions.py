@@ -17,6 +17,7 @@ from seqpost._model.inner import CHUNK, LONG_ARRAY, InnerModel, Likelihood
 from seqpost._native.hardware import Device
 from seqpost._sampler.particles.job import USUAL_GROUPS, Job
 from seqpost._sampler.particles.ordering import Ordering
+from seqpost._sampler.run.edge import undo_edge
 from seqpost._sampler.run.inner_fit import InnerFit
 from seqpost._sampler.run.restriction import undo_restriction
 
@@ -106,7 +107,7 @@ def prior_and_posterior(
     fit: InnerFit, job: Job, device: Device, nse: float
 ) -> tuple[Distribution, Distribution]:
     """Returns a fit's two distributions. Their draws are of this `job`'s seed, and suit this NSE."""
-    results, log_share = undo_restriction(fit.results)
+    results, log_share = undo_restriction(undo_edge(fit.results))
     is_ordered = results.design.settings.exchangeable
     groups = min(job.groups, USUAL_GROUPS)
     job = dataclasses.replace(

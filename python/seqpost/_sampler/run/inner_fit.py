@@ -23,6 +23,7 @@ from ..particles.rules import Rules
 from ..smc.population import Batch, Population
 from ..smc.totals import Predictive
 from . import records
+from .edge import apply_edge
 from .memory import device_for, groups_that_fit, population_for
 from .observers import Observers
 from .passes import rescore_without_hindsight, scoring_pass
@@ -182,7 +183,8 @@ class InnerFit:
         run = simulate_adaptively(job, design, batch, self._device(job))
         run = dataclasses.replace(run, reports={}, cloud=np.empty(0), log_weights=np.empty(0))
         own_results = simulator_results(job, results.pass_number, run)
-        self.made.simulator = apply_restriction(own_results, results.log_share)
+        own_results = apply_restriction(own_results, results.log_share)
+        self.made.simulator = apply_edge(own_results, results.log_edge)
         return self.made.simulator
 
     def _device(self, job: Job) -> Device:

@@ -61,6 +61,8 @@ class Results:
     draws: int = 0
     # The log of the prior's valid share, if the prior is restricted.
     log_share: Estimate | None = None
+    # The part of log ML that is the density of a ragged edge after the sample, if there is one.
+    log_edge: Estimate | None = None
 
     @property
     def size(self) -> int:
@@ -69,8 +71,9 @@ class Results:
 
     @property
     def log_ml_pooled(self) -> Estimate:
-        """The sum of the log predictive likelihoods, with the NSE of log ML."""
-        return dataclasses.replace(self.estimates.log_ml, value=float(self.predictive.log_pl.sum()))
+        """The sum of the log predictive likelihoods and any edge's, with the NSE of log ML."""
+        total = float(self.predictive.log_pl.sum()) + float(self.log_edge or 0)
+        return dataclasses.replace(self.estimates.log_ml, value=total)
 
     def checked(self, checks: Sequence[Check]) -> "Results":
         """Returns the results with these diagnostics too, and the warnings of those that failed.

@@ -83,7 +83,7 @@ def upgrade_results(results: Tree, design: Tree) -> None:
     record = results["predictive"]
     record["rough"] = np.zeros(len(record["observations"]), int)
     record["errors"] = row_errors.no_errors(len(record["observations"]))
-    results["log_mls"] = {}
+    results["log_mls"], results["log_edge"] = {}, []
     if not design["settings"]["evidence"]:
         return
     is_in_blocks = len(record["observations"]) < design["model"]["size"]
