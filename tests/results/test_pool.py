@@ -118,6 +118,17 @@ def test_the_nses_are_as_large_as_the_errors_over_seeds(settings):
     assert abs(np.log(nses / errors)).max() < 0.4, nses / errors
 
 
+def test_the_errors_at_the_dates_between_a_records_ends_cancel():
+    fit = sp.sample(models(40)["wide"], burn_in=BURN_IN, report_at=[20, 30], **OPTIONS)
+    # The first update is calm, and the second is too long to be.
+    fit = fit.update(models(43)["wide"], threads=1).update(models()["wide"], threads=1)
+    # A pool of one fit with itself has that fit's log score.
+    doubled = sp.pool({"a": fit, "b": fit}, "equal").log_score
+    assert doubled.value == pytest.approx(fit.log_score.value)
+    # The errors of log ML at the two ends are taken as independent between the models.
+    assert doubled.nse == pytest.approx(fit.log_score.nse / np.sqrt(2))
+
+
 def test_a_record_without_errors_by_group_is_warned_of(pool):
     stored = sp.load(Path(__file__).parents[1] / "promises/v3/garch.nc")
     old = sp.pool({"a": stored, "b": stored})
@@ -218,7 +229,7 @@ def test_the_errors_are_the_derivatives_in_the_log_scores():
         totals[cell] = (other.log_scores.sum() - base.log_scores.sum()) / step
         weights[cell] = (other.weights.values[-1] - base.weights.values[-1]) / step
     np.testing.assert_allclose(base.sensitivities, totals, rtol=0.01, atol=0.01)
-    by_group = np.einsum("tmw,tmg->gw", weights, errors.by_group)
+    by_group = np.einsum("tmw,tmg->gw", weights, errors.shared)
     spread = np.sqrt(((weights * nse[..., None]) ** 2).sum(axis=(0, 1)) + (by_group**2).sum(axis=0))
     np.testing.assert_allclose(base.weights.nse[-1], spread, rtol=0.01, atol=1e-6)
 

@@ -86,7 +86,7 @@ class Pooled:
     def scores(self) -> tuple[Floats, ScoreErrors]:
         """Each model's log score of each of those rows, as (rows, models), and their errors."""
         log_scores = np.column_stack([record.log_pl for record in self._records])
-        return log_scores, ScoreErrors.of(self._records)
+        return log_scores, ScoreErrors.of(list(self.fits.values())).rows(slice(self.burn_in, None))
 
     @functools.cached_property
     def weights(self) -> weighing.Weights:

@@ -136,7 +136,10 @@ def history(log_scores: Floats, errors: ScoreErrors, is_optimal: bool) -> Histor
     sensitivities = np.zeros((rows, models))
     for seen in range(1, rows + 1) if is_optimal else ():
         optimum = _Optimum(densities[:seen], values[seen - 1])
-        values[seen], covariance[seen] = optimum.weights, optimum.covariance(errors.first(seen))
+        values[seen], covariance[seen] = (
+            optimum.weights,
+            optimum.covariance(errors.rows(slice(seen))),
+        )
         if seen < rows:
             # An earlier row's log score also moves this row's, through the weights.
             used = np.where(optimum.weights > 0, log_scores[seen], -np.inf)
