@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import seqpost as sp
 from scipy import special, stats
+from seqpost._families.custom.jax.widening import as_written
 
 jax = pytest.importorskip("jax")
 jnp = pytest.importorskip("jax.numpy")
@@ -127,3 +128,23 @@ def test_an_argument_that_is_censored_at_a_decimal_stays_censored():
 
     found = sp.from_numpyro(tobit, jnp.array([0.4, 2.3])).log_likelihood([[0.0]])
     assert found[0] == pytest.approx(stats.norm.logpdf(0.4) + stats.norm.logsf(2.3), abs=1e-12)
+
+
+def test_a_loop_that_starts_from_them_is_explained():
+    start = jnp.zeros(2)
+
+    def log_likelihood(p):
+        return jax.lax.fori_loop(0, 3, lambda _, level: level + p["a"], start)
+
+    with pytest.raises(sp.InputError, match="Make that array with NumPy"):
+        sp.JaxModel({"a": stats.norm()}, log_likelihood)
+
+
+def test_decimals_of_six_digits_come_back_exactly():
+    rng = np.random.default_rng(0)
+    digits, powers = rng.integers(-999_999, 999_999, 5000), rng.integers(-12, 9, 5000)
+    decimals = np.array(
+        [float(f"{one}e{power}") for one, power in zip(digits, powers, strict=True)]
+    )
+    decimals[:3] = 0, np.inf, np.nan
+    np.testing.assert_array_equal(as_written(decimals.astype(np.float32)), decimals)

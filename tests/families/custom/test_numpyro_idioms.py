@@ -190,3 +190,21 @@ def test_any_plates_and_empty_sites_go_into_the_tree():
     assert tree.log_likelihood["part\N{DIVISION SLASH}y"].dims[2] == "part\N{DIVISION SLASH}row"
     np.testing.assert_array_equal(tree.observed_data["many"], Y)
     assert sp.sample(fit.model, start=fit.draws(), **SMALL).reliable
+
+
+@pytest.mark.parametrize("is_read", [False, True])
+def test_a_masked_label_that_is_read_has_equal_chances_and_a_warning(is_read):
+    def model():
+        mean = sample("mean", dist.Normal())
+        with plate("row", 2):
+            is_shifted = sample("is_shifted", dist.Bernoulli(0.9).mask(np.array([True, False])))
+            sample("y", dist.Normal(mean + is_shifted * np.array([1, is_read])), obs=Y[:2])
+
+    fit = sp.sample(sp.from_numpyro(model), **SMALL)
+    truth = sum(
+        chance / 2 * stats.multivariate_normal.pdf(Y[:2], [first, second], np.eye(2) + 1)
+        for first, chance in enumerate([0.1, 0.9])
+        for second in (0, is_read)
+    )
+    assert_estimates(fit.log_ml, np.log(truth))
+    assert any("'y' depends on a discrete site where" in one for one in fit.warnings) == is_read

@@ -16,7 +16,7 @@ from ..python import describe_sample
 from .audit import TRIALS, require_indices_in_range, require_no_random_numbers, require_repeatable
 from .likelihood import InJax
 from .program import Program
-from .widening import widened
+from .widening import explaining_mixed_types, widened
 
 
 class _FromFunction(InJax):
@@ -52,7 +52,8 @@ class _FromFunction(InJax):
     def _rows(self, natural: Any) -> Any:
         import jax.numpy as jnp
 
-        result = self._function(self._by_name(natural))
+        with explaining_mixed_types():
+            result = self._function(self._by_name(natural))
         wanted = "log_likelihood(p) must return a number, or a vector with one for each row"
         if not isinstance(result, int | float) and not hasattr(result, "shape"):
             raise InputError(f"{wanted}, not a {type(result).__name__}")

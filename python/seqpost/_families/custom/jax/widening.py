@@ -5,11 +5,14 @@ JAX works on those in float32 until they meet a parameter, and turns 32-bit inte
 For counts near a million, `gammaln(y + 1)` is then out by about one in each row, and log ML with it.
 """
 
+import contextlib
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
+
+from seqpost._ground.types import Floats
 
 from .program import Program
 from .rewriting import equations_of
@@ -35,6 +38,21 @@ def widened(program: Program) -> Program:
     return Program(of_draw, np.zeros(program.jaxpr.invars[0].aval.shape), culprit=program.culprit)
 
 
+@contextlib.contextmanager
+def explaining_mixed_types() -> Iterator[None]:
+    """Adds the cause to JAX's error for a loop or a branch in which float32 has met float64."""
+    try:
+        yield
+    except TypeError as error:
+        if "float32" not in str(error) or "float64" not in str(error):
+            raise
+        raise TypeError(
+            f"{error}\n\nseqpost's parameters are float64, while an array that was made outside the "
+            "function with jax.numpy is float32. Make that array with NumPy, or inside the function, "
+            "or begin your program with jax.config.update('jax_enable_x64', True)"
+        ) from error
+
+
 def as_written(array: Any) -> Any:
     """Returns an array with any narrow floats in 64 bits, as the decimals that they were rounded from.
 
@@ -45,11 +63,24 @@ def as_written(array: Any) -> Any:
     wider = _wider_type(array)
     if wider is None:
         return array
-    if isinstance(array, jax.core.Tracer):
+    if isinstance(array, jax.core.Tracer) or array.dtype != np.float32:
         return array.astype(wider)
-    # NumPy writes the shortest decimal that rounds to each number.
-    wide = np.asarray(array).astype(str).astype(wider)
+    narrow = np.asarray(array)
+    wide = narrow.astype(wider)
+    with np.errstate(all="ignore"):
+        # Every decimal of six digits survives float32, so that length has the last word.
+        for digits in (7, 6):
+            decimal = _rounded(wide, digits)
+            wide = np.where(decimal.astype(np.float32) == narrow, decimal, wide)
     return jax.numpy.asarray(wide) if isinstance(array, jax.Array) else wide
+
+
+def _rounded(values: Floats, digits: int) -> Floats:
+    """Rounds to so many significant digits. Zero and infinity give NaN."""
+    places = digits - 1 - np.floor(np.log10(np.abs(values)))
+    # Only whole powers of ten are exact, so large numbers are divided where small ones are multiplied.
+    up, down = 10 ** np.maximum(places, 0), 10 ** np.maximum(-places, 0)
+    return np.asarray(np.round(values * up / down) / up * down)
 
 
 def _wider_type(typed: Any) -> np.dtype | None:

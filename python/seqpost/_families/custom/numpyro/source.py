@@ -10,7 +10,7 @@ from seqpost._data.frames import is_pandas
 from seqpost._ground.errors import InputError
 
 from ..constants import refuse_rescaled
-from ..jax.widening import as_written
+from ..jax.widening import as_written, explaining_mixed_types
 
 # NumPyro's message for one site.
 Site = dict[str, Any]
@@ -77,7 +77,7 @@ class Source:
         our_record = get_opaque_trace_state()
         with jax.ensure_compile_time_eval():
             args, kwargs = _widened(self._arguments)
-        with WithKeys(), WithWideScans(), WithinOurRecord():
+        with explaining_mixed_types(), WithKeys(), WithWideScans(), WithinOurRecord():
             self._function(*args, **kwargs)
 
     def run(self, choose: Chooser) -> Run:

@@ -37,8 +37,8 @@ def complete_by_trials(survey: Survey, source: Source) -> None:
                 f"NumPyro enumerates a site from 0, but {name!r} starts elsewhere. Draw it from "
                 "0, and add its first value afterwards"
             )
-    if survey.has_masked_labels and survey.potentials:
-        _refuse_potentials_of_masked_labels(survey, source, points)
+    if survey.has_masked_labels:
+        _judge_readers_of_masked_labels(survey, source, points)
     if survey.labels:
         points[:, :-2] = points[0, :-2]
         by_labels = program(points)
@@ -140,24 +140,34 @@ def _read_data(survey: Survey, name: str, trials: dict[str, Any]) -> None:
             raise InputError(f"the observed {name!r} is wholly masked, so the model has no data")
 
 
-def _refuse_potentials_of_masked_labels(survey: Survey, source: Source, points: Floats) -> None:
-    """Raises if a potential depends on a label where that is masked.
+def _judge_readers_of_masked_labels(survey: Survey, source: Source, points: Floats) -> None:
+    """Raises if a potential depends on a label where that is masked, and warns if another site does.
 
     The potential may be the label's own probability, or it may be a likelihood that leaves the
     label's values equally likely. Log ML differs between the two by log k for each such label.
+    Another site can only take them as equally likely, but its author has seldom meant that.
     """
+    names = [*survey.potentials, *survey.labels, *survey.observed]
 
-    def potentials(point: Any) -> dict[str, list[Any]]:
-        runs = [_run(survey, source, point, zeroes_masked=one) for one in (False, True)]
-        return {
-            name: [log_densities(sites[name]["fn"], sites[name]["value"]) for sites, _ in runs]
-            for name in survey.potentials
-        }
+    def densities(point: Any) -> list[list[Any]]:
+        runs = [_run(survey, source, point, zeroes_masked=one).sites for one in (False, True)]
+        return [
+            [log_densities(run[name]["fn"], run[name]["value"]) for run in runs] for name in names
+        ]
 
-    for name, (drawn, zeroed) in Program(potentials, points[0], culprit=CULPRIT)(points).items():
-        if not np.allclose(drawn, zeroed, equal_nan=True):
+    pairs = Program(densities, points[0], culprit=CULPRIT)(points)
+    for name, (drawn, zeroed) in zip(names, pairs, strict=True):
+        if np.allclose(drawn, zeroed, equal_nan=True):
+            continue
+        if name in survey.potentials:
             raise InputError(
                 f"{survey.potentials[name]} depends on a discrete site that is masked, so it is not "
                 "clear whether it holds that site's probabilities. Leave them to the site, "
                 f"unmasked. {INSTEAD_OF_A_MASK}"
             )
+        survey.warnings.append(
+            f"{name!r} depends on a discrete site where that is masked. There, as in NumPyro's own "
+            "samplers, the site's values are equally likely, whatever its distribution says. The "
+            "posterior and log ML are those of that model. For its own probabilities, leave it unmasked."
+        )
+        return
