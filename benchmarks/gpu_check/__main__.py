@@ -23,7 +23,7 @@ SHARES = {
     "build": 110,
     "kernels": 20,
     "families": 60,
-    "jax": 20,
+    "jax": 60,
     "tests": 70,
     "sanitizer": 40,
     "paper": 30,

@@ -3,6 +3,7 @@
 import argparse
 import concurrent.futures
 import dataclasses
+import importlib.util
 import json
 import math
 import os
@@ -29,7 +30,8 @@ from seqpost._native.nvcc import find_nvcc
 
 from .agreement import MOST_NSES, nses_apart
 from .families import FAMILIES
-from .record import FAILED, PASSED, UNFINISHED, Record
+from .installation import WORK
+from .record import FAILED, PASSED, SKIPPED, UNFINISHED, Record
 from .timed_fit import WITH_A_PEER
 
 # Each process on a card has a context and a stack of its own, so their number is limited.
@@ -118,10 +120,15 @@ def families(check: Check) -> None:
 
 
 def jax(check: Check) -> None:
-    """A likelihood in JAX, with the engine on the card, against closed forms."""
-    outcome = check.run(check.python("jax_route"))
-    status = FAILED if outcome.columns.pop("disagrees", False) else outcome.status
-    check.record.add(status, model="JaxModel", **outcome.columns)
+    """Likelihoods in JAX, with the engine on the card, against closed forms. PyMC is optional."""
+    settings = {"PYTENSOR_FLAGS": f"base_compiledir={WORK / 'pytensor'}"}
+    for model, module in (("JaxModel", "jax_route"), ("from_pymc", "pymc_route")):
+        if model == "from_pymc" and not importlib.util.find_spec("pymc"):
+            check.record.add(SKIPPED, model=model, note="PyMC is not installed")
+            continue
+        outcome = check.run(check.python(module), settings=settings)
+        status = FAILED if outcome.columns.pop("disagrees", False) else outcome.status
+        check.record.add(status, model=model, **outcome.columns)
 
 
 def tests(check: Check) -> None:

@@ -6,6 +6,8 @@ from pathlib import Path
 from typing import Any
 
 PASSED, FAILED, UNFINISHED = "passed", "FAILED", "UNFINISHED"
+# A row that needs an optional package which the host lacks. It neither passes nor fails its part.
+SKIPPED = "skipped"
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,5 +1,7 @@
 """PyMC and Bambi models, against closed forms."""
 
+import functools
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,17 +10,10 @@ from scipy import stats
 from support import assert_estimates, assert_mean
 
 pm = pytest.importorskip("pymc")
-pytensor = pytest.importorskip("pytensor")
 pytestmark = pytest.mark.slow
+# On a machine with a GPU, the default would be JAX.
+from_pymc = functools.partial(sp.from_pymc, backend="pytensor")
 SMALL = {"groups": 8, "particles": 256, "seed": 1}
-
-
-@pytest.fixture
-def without_c():
-    """PyTensor rewrites the graphs as usual, but runs them on NumPy, which spares most of the work."""
-    mode = pytensor.compile.Mode("vm", "fast_run").excluding("fusion", "cxx_only", "BlasOpt")
-    with pytensor.config.change_flags(cxx="", mode=mode):
-        yield
 
 
 def test_centred_eight_schools_under_its_own_names():
@@ -29,7 +24,7 @@ def test_centred_eight_schools_under_its_own_names():
         sd = np.array([15, 10, 16, 11, 9, 11, 10, 18])
         pm.Normal("y", theta, sd, observed=[28, 8, -3, 7, -1, 1, 18, 12], dims="school")
     size = {"groups": 16, "particles": 256, "seed": 1}
-    fit = sp.sample(sp.from_pymc(model), **size)
+    fit = sp.sample(from_pymc(model), **size)
     assert fit.warnings == []
     assert_estimates(fit.log_ml, -31.311, slack=0.0005)
     assert_mean(fit, "theta[A]", 6.15, slack=0.056)
@@ -38,7 +33,7 @@ def test_centred_eight_schools_under_its_own_names():
     np.testing.assert_allclose(
         posterior["gap"], theta.sel(school="A") - theta.sel(school="C"), atol=1e-9
     )
-    assert sp.sample(sp.from_pymc(model), **size).log_ml == fit.log_ml
+    assert sp.sample(from_pymc(model), **size).log_ml == fit.log_ml
 
 
 PRIORS = {
@@ -58,7 +53,7 @@ def test_priors_integrate_to_one(name, without_c):
     with pm.Model() as model:
         PRIORS[name]()
         pm.Normal("y", pm.Normal("z"), 1, observed=0.5)
-    fit = sp.sample(sp.from_pymc(model), **SMALL)
+    fit = sp.sample(from_pymc(model), **SMALL)
     assert fit.warnings == []
     assert_estimates(fit.log_ml, stats.norm.logpdf(0.5, 0, np.sqrt(2)))
 
@@ -70,13 +65,13 @@ def test_bambi(without_c):
     normal = bambi.Prior("Normal", mu=0, sigma=1)
     priors = {"Intercept": normal, "x": normal, "g": normal, "sigma": 1.0}
     model = bambi.Model("y ~ x + g", data, priors=priors, center_predictors=False)
-    fit = sp.sample(sp.from_pymc(model), **SMALL)
+    fit = sp.sample(from_pymc(model), **SMALL)
     X = np.column_stack([np.ones(30), data["x"], data["g"] == "b", data["g"] == "c"])
     assert_estimates(
         fit.log_ml, stats.multivariate_normal.logpdf(data["y"], cov=X @ X.T + np.eye(30))
     )
     assert "g[b]" in fit.moments().index
-    grouped = sp.sample(sp.from_pymc(bambi.Model("y ~ x + (1|g)", data)), **SMALL)
+    grouped = sp.sample(from_pymc(bambi.Model("y ~ x + (1|g)", data)), **SMALL)
     assert grouped.warnings == [] and "1|g[a]" in grouped.moments().index
 
 
@@ -84,8 +79,8 @@ def test_a_potential_may_be_the_likelihood(without_c):
     with pm.Model() as model:
         pm.Potential("fit", pm.logp(pm.Normal.dist(pm.Normal("z"), 1), 0.5))
     with pytest.raises(sp.InputError, match="potential 'fit'"):
-        sp.from_pymc(model)
-    fit = sp.sample(sp.from_pymc(model, potentials="likelihood"), **SMALL)
+        from_pymc(model)
+    fit = sp.sample(from_pymc(model, potentials="likelihood"), **SMALL)
     assert fit.model.log_likelihood({"z": [0, 1.5]}) == pytest.approx(stats.norm.logpdf([0.5, 1]))
     assert_estimates(fit.log_ml, stats.norm.logpdf(0.5, 0, np.sqrt(2)))
 
@@ -106,7 +101,7 @@ def test_what_has_no_marginal_likelihood_is_refused(variable, cause, without_c):
     with pm.Model() as model:
         pm.Normal("y", variable().sum(), 1, observed=0.5)
     with pytest.raises(sp.InputError, match=cause):
-        sp.from_pymc(model)
+        from_pymc(model)
 
 
 def imputed():
@@ -154,14 +149,14 @@ def test_a_prior_that_is_not_what_it_draws_is_refused(variable, cause, without_c
     with pm.Model() as model:
         pm.Normal("y", variable().sum(), 1, observed=0.5)
     with pytest.raises(sp.InputError, match=cause):
-        sp.from_pymc(model)
+        from_pymc(model)
 
 
 def test_an_observed_parent_and_the_advice_on_simulating(without_c):
     with pm.Model() as model:
         x = pm.Normal("x", 0, 1, observed=3.0)
         pm.Normal("y", pm.Normal("z", x, 1), 1, observed=0.5)
-    fit = sp.sample(sp.from_pymc(model), sp.Settings.paper(), groups=8, particles=512, seed=1)
+    fit = sp.sample(from_pymc(model), sp.Settings.paper(), groups=8, particles=512, seed=1)
     assert_estimates(fit.log_ml, stats.norm.logpdf(3) + stats.norm.logpdf(0.5, 3, np.sqrt(2)))
     with pytest.raises(sp.InputError) as refusal:
         fit.forecast()

@@ -1,5 +1,6 @@
 """The likelihood of a PyMC model is the whole density of its data, however the model is written."""
 
+import functools
 import itertools
 
 import numpy as np
@@ -12,6 +13,8 @@ from seqpost._sampler.run.start import read_start_draws
 pm = pytest.importorskip("pymc")
 pytensor = pytest.importorskip("pytensor")
 pytestmark = pytest.mark.slow
+# On a machine with a GPU, the default would be JAX.
+from_pymc = functools.partial(sp.from_pymc, backend="pytensor")
 
 # A path of four regions, which have different numbers of neighbours.
 W = np.eye(4, k=1, dtype=int) + np.eye(4, k=-1, dtype=int)
@@ -27,7 +30,7 @@ def uncompiled():
 
 
 def log_likelihood(model, theta):
-    return sp.from_pymc(model).log_likelihood(np.atleast_2d(theta), threads=1)[0]
+    return from_pymc(model).log_likelihood(np.atleast_2d(theta), threads=1)[0]
 
 
 @pytest.mark.parametrize("y", [Y[0], Y])
@@ -73,7 +76,7 @@ def test_what_is_no_density_is_refused(observe, cause):
     with pm.Model() as model:
         observe(pm.Normal("m"))
     with pytest.raises(sp.InputError, match=cause):
-        sp.from_pymc(model)
+        from_pymc(model)
 
 
 def normal():
@@ -270,7 +273,7 @@ def test_a_model_written_with_dims():
         mean = dims.Deterministic("mean", level + season)
         data = dims.Data("data", Y.T, dims=("week", "site"))
         dims.Normal("y", mean, 3, observed=data, dims=("week", "site"))
-    converted = sp.from_pymc(model)
+    converted = from_pymc(model)
     levels, seasons = np.array([0.5, -1]), np.array([0.1, 0.2, 0.4, -0.7])
     inner = inner_model(converted)
     theta = inner.theta_of_draws({"spread": np.array([1.5]), "level": levels, "season": seasons})
@@ -286,7 +289,7 @@ def test_draws_from_stan_start_a_hierarchy_with_an_observed_parent():
         spread = pm.HalfNormal("spread", 2)
         effects = pm.Normal("effects", pm.Normal("x", observed=3.0), spread, shape=2)
         pm.Normal("y", effects, 1, observed=[0.0, 1.0])
-    inner = inner_model(sp.from_pymc(model))
+    inner = inner_model(from_pymc(model))
     values = np.random.default_rng(0).uniform(1, 2, (3, 40))
     theta = read_start_draws(
         inner, dict(zip(["spread", "effects[1]", "effects[2]"], values, strict=True))
@@ -299,4 +302,4 @@ def test_dims_hide_no_improper_prior():
     with pm.Model(coords={"k": [0, 1]}) as model:
         pm.Normal("y", dims.Flat("s", dims="k").values, 1, observed=[0.0, 1.0])
     with pytest.raises(sp.InputError, match="'s' has an improper prior"):
-        sp.from_pymc(model)
+        from_pymc(model)

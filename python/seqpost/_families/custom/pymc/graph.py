@@ -176,6 +176,12 @@ class Graph:
             graphs[quantity] = rewrite_graph(in_theta, include=(), custom_rewrite=checks)
         return theta, graphs
 
+    def of_one_particle(self, quantity: Quantity) -> tuple[Any, Any]:
+        """Returns the symbol for theta, and the graph of a quantity that has a single output."""
+        theta, graphs = self._graphs
+        (output,) = graphs[quantity]
+        return theta, output
+
     @functools.cached_property
     def _compiled(self) -> dict[tuple[Quantity, bool], Any]:
         """The functions that have been compiled so far."""
