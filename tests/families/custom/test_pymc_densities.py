@@ -44,6 +44,15 @@ def test_an_observed_car_is_a_normal(y):
     )  # PyMC logs tau in float32.
 
 
+def test_an_observed_car_may_have_unknown_parameters():
+    with pm.Model() as model:
+        pm.CAR("y", np.zeros(4), W, pm.Uniform("alpha"), pm.Gamma("tau", 2, 1), observed=Y[0])
+    # Zero on the unconstrained scale is an alpha of a half, and a tau of one.
+    cov = np.linalg.inv(np.diag(W.sum(axis=0)) - 0.5 * W)
+    right = stats.multivariate_normal(cov=cov).logpdf(Y[0])
+    assert log_likelihood(model, [0, 0]) == pytest.approx(right, abs=1e-6)
+
+
 def test_an_observed_correlation_is_a_stretched_beta():
     if pm.LKJCorr.dist(n=2, eta=3).ndim > 1:
         pytest.skip("this release of PyMC gives a matrix, and not the correlations")

@@ -147,6 +147,7 @@ class Graph:
         from pytensor.graph.replace import graph_replace
         from pytensor.graph.rewriting.basic import in2out
         from pytensor.graph.rewriting.utils import rewrite_graph
+        from pytensor.tensor.rewriting.math import local_useless_reduce
 
         model, free = self.model, self.model.free_RVs
         theta = pt.tensor("theta", shape=(self.dims,))
@@ -172,8 +173,9 @@ class Graph:
             in_theta = [pt.as_tensor(part) for part in graph_replace(outputs, values, strict=False)]
             # PyMC's checks of arguments become minus infinity. That must be done before the graph is
             # vectorised, or one particle's invalid arguments would spoil all the others.
-            checks = in2out(local_check_parameter_to_ninf_switch)
-            graphs[quantity] = rewrite_graph(in_theta, include=(), custom_rewrite=checks)
+            # A sum over a scalar, which a CAR's density has, is dropped, since it cannot be vectorised.
+            rewrites = in2out(local_check_parameter_to_ninf_switch, local_useless_reduce)
+            graphs[quantity] = rewrite_graph(in_theta, include=(), custom_rewrite=rewrites)
         return theta, graphs
 
     def of_one_particle(self, quantity: Quantity) -> tuple[Any, Any]:
