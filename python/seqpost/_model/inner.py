@@ -22,6 +22,8 @@ from .measure import Measure
 CHUNK = 1 << 16
 # An array of parameters with this many elements or more is taken for group effects or latent states.
 LONG_ARRAY = 17
+# One with this many may hold the effects of a factor with few levels.
+SHORT_ARRAY = 4
 # A model whose particles each carry more numbers than this gets fewer particles by default.
 _LARGE_STATE = 1024
 # That smaller number of particles, in each group.
@@ -187,12 +189,16 @@ class InnerModel(abc.ABC):
         long_arrays = {name for name in shapes if math.prod(shapes[name]) >= shortest}
         return np.array([name.rpartition("[")[0] in long_arrays for name in self.prior.theta_names])
 
+    def effect_rows(self) -> np.ndarray:
+        """Returns a mask of the rows of theta that are effects, which other parameters scale."""
+        return np.isin(self.prior.theta_names, list(self.prior.effects))
+
     def has_curved_ridges(self) -> bool:
         """Says whether the data may tie the local parameters closely to their SDs, however few they are.
 
         The sampler works on a declared effect over its SD, so a known effect is a ridge between the two.
         """
-        return bool(self.prior.effects and self.local_rows().any())
+        return bool(self.effect_rows().any() and self.local_rows().any())
 
     def usual_particles(self) -> int | None:
         """Returns the particles for each group, if the sampler's own number would cost too much."""

@@ -4,6 +4,7 @@ import sys
 
 import cloudpickle
 import numpy as np
+import pandas as pd
 import pytest
 import seqpost as sp
 from scipy import stats
@@ -39,6 +40,13 @@ def test_rows_give_log_ml_the_record_and_loo():
     assert_estimates(fit.loo().elpd, left_out)
     refit = fit.model._inner.without(rows < 5)
     np.testing.assert_allclose(gradient(refit, np.zeros((2, 1)), cpu())[:, 0], X[5:].T @ Y[5:])
+
+
+def test_dated_data_make_it_a_time_series():
+    dated = pd.Series(Y, pd.date_range("2020-01-01", periods=len(Y)))
+    fit = sp.sample(sp.JaxModel(PRIOR, lambda p: norm.logpdf(Y, X @ p["b"]), data=dated), **SMALL)
+    with pytest.raises(sp.InputError, match="its rows have dates"):
+        fit.loo()
 
 
 def test_it_is_double_and_leaves_jax_and_the_model_as_they_were():

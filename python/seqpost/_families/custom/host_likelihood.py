@@ -21,7 +21,7 @@ from seqpost._native.hardware import Device
 from seqpost._priors.names import by_element
 from seqpost._results.loo.ability import LeavesOut
 
-from .leaving_out import why_in_time
+from .leaving_out import DATED, why_in_time
 
 # From (parameters, start, stop) to a value for each particle and each of those observations.
 ByObservation = Callable[[Mapping[str, Floats], int, int], Any]
@@ -44,6 +44,8 @@ class InPython(InnerModel, LeavesOut):
     data: Floats | None = None
     # Whether the data are known to be the observations that the densities are of.
     covers_data = True
+    # Whether dates index those data, even if none were given as `dates`.
+    has_dated_data = False
     # In a refit for cross-validation, a mask of the observations that count.
     is_kept: np.ndarray | None = None
 
@@ -90,7 +92,7 @@ class InPython(InnerModel, LeavesOut):
 
     def why_in_time(self) -> str:
         """Goes by the dates alone, since nothing shows whether a function reads earlier outcomes."""
-        return why_in_time(self, has_state=False)
+        return DATED if self.has_dated_data else why_in_time(self, has_state=False)
 
     def without(self, taken: Floats) -> InnerModel:
         smaller = copy.copy(self)
@@ -99,6 +101,11 @@ class InPython(InnerModel, LeavesOut):
         return smaller
 
     # The gradient.
+
+    def effect_rows(self) -> np.ndarray:
+        """Takes long arrays for effects if there is anything else, since the code may scale them."""
+        in_long = self.local_rows()
+        return np.asarray(super().effect_rows() | (in_long & ~in_long.all()))
 
     def why_no_gradient(self, with_prior: bool) -> str:
         if self.gradient is None:
@@ -249,7 +256,7 @@ class HostLikelihood:
             particle, offset = unbounded[0]
             at = dict(zip(self._model.prior.names, natural[:, particle].tolist(), strict=True))
             raise InputError(
-                f"log_density is +inf for observation {start + offset} at {at}; "
+                f"the log density is +inf for observation {start + offset} at {at}; "
                 "the likelihood must be bounded"
             )
         return self._without_nan(values)

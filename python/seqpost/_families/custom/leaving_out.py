@@ -2,6 +2,10 @@
 
 import copy
 
+import pandas as pd
+
+from seqpost._data.calendar import dates_of
+from seqpost._ground.errors import InputError
 from seqpost._ground.types import Floats
 from seqpost._model.abilities import Noisy
 from seqpost._model.inner import InnerModel
@@ -13,6 +17,17 @@ DOUBT_OF_INDEPENDENCE = (
     "Leaving rows out is right only if {} reads no other row's outcome, which cannot be "
     "checked. If it does, the model is a time series, so use fit.log_score."
 )
+DATED = "its rows have dates (if their order means nothing, give it the data without them)"
+
+
+def are_distinct_dates(index: pd.Index | None) -> bool:
+    """Returns whether each row has a date of its own, as in a time series but not in a panel."""
+    if index is None or not index.is_unique:
+        return False
+    try:
+        return dates_of(pd.Series(0, index)) is not None
+    except InputError:  # Doubtful dates are labels like any other.
+        return False
 
 
 def why_in_time(model: InnerModel, has_state: bool) -> str:
@@ -20,7 +35,7 @@ def why_in_time(model: InnerModel, has_state: bool) -> str:
     if has_state:
         return "it carries a state from row to row"
     if model.dates is not None:
-        return "its rows have dates (if their order means nothing, give it the data without them)"
+        return DATED
     return ""
 
 

@@ -17,7 +17,7 @@ from seqpost._priors.prior import Prior
 from seqpost._priors.reading import labelled_names, read_terms
 
 from .host_likelihood import ByObservation, InPython
-from .leaving_out import DOUBT_OF_INDEPENDENCE
+from .leaving_out import DOUBT_OF_INDEPENDENCE, are_distinct_dates
 
 # The engine counts observations in 32-bit integers.
 _MOST_OBSERVATIONS = 2**31 - 1
@@ -107,6 +107,7 @@ def describe_sample(
         # A likelihood may be one sum, or have a density for each row or for each value.
         model.covers_data = model.size in (1, len(model.data), model.data.size)
     model.given_rows = GivenRows.of(data) if is_pandas(data) else None
+    model.has_dated_data = is_pandas(data) and are_distinct_dates(data.index)
     model.doubt_of_independence = DOUBT_OF_INDEPENDENCE.format(function)
     model.exchangeable = checked_blocks(exchangeable, model.prior.names)
     if dates is not None:

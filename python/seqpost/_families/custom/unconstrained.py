@@ -9,7 +9,7 @@ import numpy as np
 
 from seqpost._ground.types import Floats
 from seqpost._model.abilities import Reparameterised
-from seqpost._model.inner import LONG_ARRAY, Arrays, InnerModel
+from seqpost._model.inner import LONG_ARRAY, SHORT_ARRAY, Arrays, InnerModel
 from seqpost._priors.terms import JOINT, Term
 
 
@@ -35,6 +35,8 @@ class Unconstrained(InnerModel, Reparameterised):
     variables: Arrays
     # How many elements of theta each free variable has.
     sizes: Sequence[int]
+    # Whether each free variable is bounded, so that theta holds its logs or logits.
+    are_bounded: Sequence[bool]
 
     @abc.abstractmethod
     def variables_at(self, theta: Floats) -> Sequence[Floats]:
@@ -46,6 +48,12 @@ class Unconstrained(InnerModel, Reparameterised):
 
     def local_rows(self, shortest: int = LONG_ARRAY) -> np.ndarray:
         return np.repeat(np.greater_equal(self.sizes, shortest), self.sizes)
+
+    def effect_rows(self) -> np.ndarray:
+        """Beside a long array, takes short ones for effects too, unless they are bounded as SDs are."""
+        in_long, is_bounded = super().effect_rows(), np.repeat(self.are_bounded, self.sizes)
+        with_short = in_long | (self.local_rows(SHORT_ARRAY) & ~is_bounded)
+        return with_short if in_long.any() and not with_short.all() else in_long
 
     def theta_of_draws(self, draws: dict[str, Floats]) -> Floats:
         draws = dict(draws)

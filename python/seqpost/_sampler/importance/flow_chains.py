@@ -15,14 +15,12 @@ from seqpost._core import Array, CloudRow
 from seqpost._ground.errors import InputError
 from seqpost._ground.threads import ONE_BLAS_THREAD
 from seqpost._ground.types import Floats
-from seqpost._model.inner import InnerModel
+from seqpost._model.inner import SHORT_ARRAY, InnerModel
 
 from ..particles.lockstep import Lockstep
 from .flow_fitting import fit_flow
 from .flow_proposal import MEAN_JITTER, Flow, FlowProposal
 
-# A short array has at least this many elements.
-_SHORT_ARRAY = 4
 # The most chains in each of the engine's groups.
 _GROUP = 64
 # The chains are read this many times in a window, after every second move.
@@ -56,9 +54,8 @@ def local_rows(model: InnerModel) -> np.ndarray:
 
     The effects of a factor with few levels always count, since they may be others' parents.
     """
-    in_long, in_short = model.local_rows(), model.local_rows(_SHORT_ARRAY)
-    is_effect = np.isin(model.prior.theta_names, list(model.prior.effects))
-    return in_long | (in_short & is_effect) if in_long.any() else in_short
+    in_long, in_short = model.local_rows(), model.local_rows(SHORT_ARRAY)
+    return in_long | (in_short & model.effect_rows()) if in_long.any() else in_short
 
 
 class Readings(NamedTuple):

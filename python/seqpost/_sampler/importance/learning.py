@@ -59,9 +59,7 @@ def learn(
         company = [targets[number] for number in numbers]
         lockstep = spare.turn_to(company) if spare else Lockstep(company, device, ordered)
         own_known = [known[number] for number in numbers]
-        proposals = _try_flows(lockstep, own_known[0], show_company) or learn_mixtures(
-            lockstep, own_known, show_company
-        )
+        proposals = _search_and_fit(lockstep, own_known, show_company)
         for number, proposal in zip(numbers, _anneal(lockstep, proposals), strict=True):
             target = targets[number]
             rounds = 0 if target.for_record else effort.usual_rounds(target.job, proposal)
@@ -70,27 +68,34 @@ def learn(
     return [frozen[number] for number in range(len(targets))]
 
 
-def _try_flows(
-    lockstep: Lockstep, known: Sequence[Proposal], show: Callable[[float], None]
+def _search_and_fit(
+    lockstep: Lockstep, known: Sequence[Sequence[Proposal]], show: Callable[[float], None]
 ) -> list[Proposal]:
-    """Returns the flows of a lone target that suits them, or else nothing.
+    """Returns each target's mixture, or the flows of a lone target that they serve better.
 
-    A small model may only look like a hierarchy, as a Gaussian process does. If even the shortest
-    annealing leaves its flows poor, a mixture fits better.
+    Annealing can hide a misfit without reaching the tails that the flows lack. So a small model whose
+    flows need it learns a mixture too, and keeps whichever buys a given error for less. One that is
+    known to have the flows' form is spared that, if the shortest annealing is enough.
     """
     target = lockstep.targets[0]
     if not suits_a_flow(target.job, target.count):
-        return []
-    flows = learn_flows(lockstep, list(known), show)
-    if lockstep.dims < MANY_DIMS:
-        for steps in (0, _FIRST_STEPS):
-            lockstep.arrange([0], GROUPS, _TRIAL_PARTICLES // max(steps, 1), "trial")
-            ((pilot, _),) = _pilots(lockstep, [flows.replace(steps=steps)])
-            if pilot.variance <= _tolerance(target, flows):
-                break
-        else:
-            return []
-    return [flows]
+        return learn_mixtures(lockstep, known, show)
+    flows = learn_flows(lockstep, list(known[0]), show)
+    tolerance = _tolerance(target, flows)
+    if lockstep.dims >= MANY_DIMS or _trial_variance(lockstep, flows) <= tolerance:
+        return [flows]
+    annealed = flows.replace(steps=_FIRST_STEPS)
+    variance = _trial_variance(lockstep, annealed)
+    if variance <= tolerance and lockstep.model.has_curved_ridges():
+        return [flows]
+    (mixture,) = learn_mixtures(lockstep, known, show)
+    return [flows if variance * annealed.cost() < mixture.variance * mixture.cost() else mixture]
+
+
+def _trial_variance(lockstep: Lockstep, flows: Proposal) -> float:
+    lockstep.arrange([0], GROUPS, _TRIAL_PARTICLES // max(flows.steps, 1), "trial")
+    ((pilot, _),) = _pilots(lockstep, [flows])
+    return pilot.variance
 
 
 def _plan(target: Target, known: Sequence[Proposal]) -> Hashable | None:

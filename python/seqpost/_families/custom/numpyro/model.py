@@ -21,10 +21,10 @@ from ..extras import require_extra
 from ..jax.likelihood import InJax
 from ..jax.prior import JaxPrior
 from ..jax.program import Program
-from ..leaving_out import DOUBT_OF_INDEPENDENCE
+from ..leaving_out import DOUBT_OF_INDEPENDENCE, are_distinct_dates
 from ..unconstrained import Unconstrained, joint_term, named_elements
 from .graph import Graph
-from .row_labels import are_distinct_dates, given_rows_of
+from .row_labels import given_rows_of
 from .source import Source
 from .survey import Survey
 from .trials import complete_by_trials
@@ -116,6 +116,7 @@ class _FromNumPyro(Unconstrained, InJax, HasObservedSites):
         )
         self.prior = JaxPrior([joint_term(graph, list(itertools.chain(*coordinates)))])
         self.sizes = [math.prod(free.shape) for free in survey.free.values()]
+        self.are_bounded = [free.is_bounded for free in survey.free.values()]
         self.variables = named_elements(
             {
                 site: {dim: list(range(size)) for dim, size in dims.items()}

@@ -5,10 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from seqpost._data.calendar import dates_of
 from seqpost._data.frames import is_pandas
 from seqpost._data.given_rows import GivenRows
-from seqpost._ground.errors import InputError
 
 from .sites import Dims, Observed
 
@@ -23,16 +21,6 @@ def index_of(value: Any, row_dims: Dims) -> pd.Index | None:
     if shape == value.shape and value.index.nlevels == 1:
         return pd.MultiIndex.from_product([value.index, value.columns.to_flat_index()])
     return None
-
-
-def are_distinct_dates(index: pd.Index | None) -> bool:
-    """Returns whether each row has a date of its own, as in a time series but not in a panel."""
-    if index is None or not index.is_unique:
-        return False
-    try:
-        return dates_of(pd.Series(0, index)) is not None
-    except InputError:  # Doubtful dates are labels like any other.
-        return False
 
 
 def given_rows_of(observed: dict[str, Observed]) -> GivenRows | None:

@@ -66,6 +66,10 @@ class Graph:
         """Returns how many elements of theta each free variable has."""
         return [math.prod(shape) for shape in self._shapes]
 
+    def are_bounded(self) -> list[bool]:
+        """Returns whether each free variable has a transform, as one that is bounded has."""
+        return [self.model.rvs_to_transforms[rv] is not None for rv in self.model.free_RVs]
+
     @property
     def dims(self) -> int:
         """The length of theta."""
@@ -298,10 +302,10 @@ class Graph:
 
     def require_proper(self) -> None:
         """Raises unless each free variable's draws follow its density, given its parents."""
-        transforms = self.model.rvs_to_transforms
+        described = zip(self.model.free_RVs, self._slices(), self.are_bounded(), strict=True)
         variables = [
-            constants.Variable(rv.name, distribution_name(rv), place, transforms[rv] is not None)
-            for rv, place in zip(self.model.free_RVs, self._slices(), strict=True)
+            constants.Variable(rv.name, distribution_name(rv), place, is_bounded)
+            for rv, place, is_bounded in described
         ]
         draws = self.rvs(audit.DRAWS, np.random.default_rng(0))
         constants.require_proper_priors(

@@ -115,7 +115,10 @@ class _FromPyMC(Unconstrained, InPython):
         self.data = graph.data
         self.warnings = custom_prior_warnings(graph.model)
         self.prior = prior
-        self.sizes = graph.sizes()
+        self.sizes, self.are_bounded = graph.sizes(), graph.are_bounded()
+        if self.data is not None:
+            # The budget is counted in rows, and this one row holds the whole sample.
+            self.most_evaluations //= max(len(self.data), 1)
         self.variables = _describe_arrays(graph, self.prior.draw(2, np.random.default_rng(0)).T)
 
     def measure(self) -> Measure | None:
