@@ -39,7 +39,7 @@ WITHOUT: dict[str, dict[str, float]] = {
     },
     "mixture": {
         "request_margin": 1,
-        "longer_fitting": 1,
+        "longer_learning": 1,
         "heavy_tail": math.inf,
         "least_dof": 1000,
         "fits_per_round": 1,

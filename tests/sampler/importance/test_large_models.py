@@ -52,6 +52,24 @@ def test_neither_our_threads_nor_those_of_blas_change_a_bit():
 
 
 @pytest.mark.slow
+def test_annealing_goes_past_the_usual_budget_while_the_weights_are_poor():
+    """Each log rate's posterior is skewed, which no flow fits, and log ML is a sum of integrals."""
+    counts = np.random.default_rng(0).poisson(0.3, 200)
+
+    def step(p, state, y, cell):
+        return stats.poisson(np.exp(p["x"][:, int(cell[0])])), state
+
+    prior = {"x": sp.Dist(stats.norm, -3, 4, shape=len(counts))}
+    model = sp.StepModel(prior, counts, step, exog=np.arange(len(counts))[:, None])
+    model._inner.most_evaluations = 60_000_000
+    fit = sp.sample(model, seed=1)
+    x = np.linspace(-35, 8, 8001)
+    joint = stats.poisson.pmf(counts[:, None], np.exp(x)) * stats.norm.pdf(x, -3, 4)
+    assert fit.warnings == []
+    assert_estimates(fit.log_ml, np.log(joint.sum(axis=1) * (x[1] - x[0])).sum())
+
+
+@pytest.mark.slow
 def test_radon(shared):
     model, truth = large_models.radon(shared / "data", "radon_mn")
     fit = sp.sample(model, seed=1)

@@ -113,9 +113,14 @@ def fitting_budget(target: Target, is_poor: bool) -> float:
     components = min(room_for_components(rules.most_draws_per_fit, dims), rules.most_components)
     # EM takes about one observation's time for each six entries of the components' scale matrices.
     usual = learning_budget(target, components * dims**2 / 6) / 2
-    if not is_poor or target.for_record:
-        return usual
-    return usual * max(rules.longer_fitting * min(relative_size(target.job), 1), 1)
+    return usual * extension(target) if is_poor else usual
+
+
+def extension(target: Target) -> float:
+    """Returns the factor by which a budget grows while the weights are too poor to give an NSE."""
+    if target.for_record:
+        return 1
+    return max(target.job.rules.longer_learning * min(relative_size(target.job), 1), 1)
 
 
 def wanted_draws(target: Target, variance: float, cost: float) -> float:

@@ -174,9 +174,10 @@ def _pilot_draws(target: Target, proposal: Proposal) -> int:
 
 def _affords(target: Target, longer: Proposal, spent: float) -> bool:
     next_pilot = longer.cycle * _pilot_draws(target, longer) * longer.cost()
-    return longer.steps < longer.STEP_NUMBERS and spent + next_pilot <= effort.learning_budget(
-        target
-    )
+    # A mixture has already had its further budget, in fitting, which gains it more.
+    is_extended = longer.LIGHTENS_TAILS and longer.variance > _tolerance(target, longer)
+    budget = effort.learning_budget(target) * (effort.extension(target) if is_extended else 1)
+    return longer.steps < longer.STEP_NUMBERS and spent + next_pilot <= budget
 
 
 def _pilots(lockstep: Lockstep, proposals: list[Proposal]) -> list[tuple[Pilot, float]]:

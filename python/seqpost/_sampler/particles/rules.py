@@ -24,8 +24,8 @@ class Rules:
     request_margin: float = 3
     # Learning, and an estimate that asks for no NSE, each take at most this share of the budget.
     budget_share: float = 1 / 8
-    # A mixture that would need annealing may be fitted for this many times as long, which gains more.
-    longer_fitting: float = 6
+    # While the weights are poor, a mixture may be fitted, or a flow annealed, this many times as long.
+    longer_learning: float = 6
     # Fitting goes on while a pilot's Pareto k is clearly above this. The final check allows 0.5.
     heavy_tail: float = 0.4
     # If it ends above this, a mixture is widened, and a flow's annealing is lengthened.
