@@ -102,6 +102,10 @@ class Presented:
         """Returns the family's own sections of the report."""
         return []
 
+    def priors_of_variables(self) -> Mapping[str, str]:
+        """Returns each variable's prior, if those of the sampler's parameters would tell a user nothing."""
+        return {}
+
     def prior_in_words(self) -> dict[str, str]:
         """Returns the prior of each parameter that should not be described in SciPy's terms."""
         return {}

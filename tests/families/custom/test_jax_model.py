@@ -42,6 +42,14 @@ def test_rows_give_log_ml_the_record_and_loo():
     np.testing.assert_allclose(gradient(refit, np.zeros((2, 1)), cpu())[:, 0], X[5:].T @ Y[5:])
 
 
+def test_a_likelihood_in_one_sum_is_described_by_the_rows_of_its_data(tmp_path):
+    model = sp.JaxModel(PRIOR, lambda p: norm.logpdf(Y, X @ p["b"]).sum(), data=Y)
+    fit = sp.sample(model, **SMALL)
+    assert "on 12 observations" in fit.method and "observation 1" not in str(fit)
+    fit.save(tmp_path / "fit.nc")
+    assert "on a sample taken whole" in sp.load(tmp_path / "fit.nc").method
+
+
 def test_dated_data_make_it_a_time_series():
     dated = pd.Series(Y, pd.date_range("2020-01-01", periods=len(Y)))
     fit = sp.sample(sp.JaxModel(PRIOR, lambda p: norm.logpdf(Y, X @ p["b"]), data=dated), **SMALL)

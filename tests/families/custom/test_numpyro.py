@@ -35,6 +35,7 @@ def test_centred_eight_schools_under_its_own_names(tmp_path):
     assert_estimates(fit.log_ml, known.schools_log_ml())
     assert_mean(fit, "theta[0]", 6.15, slack=0.056)
     assert jnp.ones(1).dtype == np.float32
+    assert "tau ~ HalfCauchy" in fit.method and "unconstrained" not in fit.method
 
     tree = fit.to_datatree()
     theta = tree.posterior["theta"]

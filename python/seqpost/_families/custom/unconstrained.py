@@ -11,6 +11,7 @@ from seqpost._ground.types import Floats
 from seqpost._model.abilities import Reparameterised
 from seqpost._model.inner import LONG_ARRAY, SHORT_ARRAY, Arrays, InnerModel
 from seqpost._priors.terms import JOINT, Term
+from seqpost._results.abilities import Presented
 
 
 def joint_term(distribution: Any, names: Sequence[str]) -> Term:
@@ -28,11 +29,13 @@ def named_elements(labels_by_variable: Mapping[str, dict[str, list[Any]]]) -> Ar
     return arrays
 
 
-class Unconstrained(InnerModel, Reparameterised):
+class Unconstrained(InnerModel, Reparameterised, Presented):
     """A model whose prior is one `joint_term`, and whose fits report the user's own variables."""
 
     # Each variable that is reported, as `named_elements` gives it.
     variables: Arrays
+    # The name of each free variable's distribution.
+    distributions: Mapping[str, str]
     # How many elements of theta each free variable has.
     sizes: Sequence[int]
     # Whether each free variable is bounded, so that theta holds its logs or logits.
@@ -61,6 +64,9 @@ class Unconstrained(InnerModel, Reparameterised):
             if name not in draws and draws.keys() >= set(elements):
                 draws[name] = np.stack([draws[element] for element in elements], axis=-1)
         return self.theta_of_variables(draws)
+
+    def priors_of_variables(self) -> Mapping[str, str]:
+        return {name: f"{law}, as in the model's code" for name, law in self.distributions.items()}
 
     def arrays(self) -> Arrays:
         return {name: (elements, dims) for name, (elements, dims) in self.variables.items() if dims}

@@ -92,6 +92,8 @@ def describe_prior(model: InnerModel) -> dict[str, str]:
 
     A long array, or a group term's effects, gets a single entry if all its elements are alike.
     """
+    if of_variables := presentation_of(model).priors_of_variables():
+        return dict(of_variables)
     own_words = presentation_of(model).prior_in_words()
     arrays: dict[str, dict[str, str]] = {}
     for term in model.prior.terms:

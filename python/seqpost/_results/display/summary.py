@@ -75,6 +75,11 @@ def records(table: pd.DataFrame) -> dict[str, Any]:
 def sample_size(fit: InnerFit, with_noun: bool = True) -> str:
     """Returns the number of observations in words, counting a weighted row as that many."""
     total, rows = presentation_of(fit.model).total_weight(), fit.results.size
+    if rows == 1:  # A user's likelihood may be one sum over all the data.
+        observed = None if fit.model is None else fit.model.observed()
+        if observed is None:
+            return "a sample taken whole"
+        rows = len(observed)
     count = rows if total is None else total
     text = counted(count, "observation") if with_noun else f"{count:,}"
     return text if total is None else f"{text} in {counted(rows, 'weighted row')}"
@@ -83,6 +88,8 @@ def sample_size(fit: InnerFit, with_noun: bool = True) -> str:
 def date_label(fit: InnerFit, count: int) -> str:
     """Returns the date of the `count`th observation, as a quarter, month or year if it is one."""
     if fit.dates is None:
+        if fit.results.size == 1:
+            return "the end of the sample"
         is_weighted = presentation_of(fit.model).total_weight() is not None
         return f"row {count:,}" if is_weighted else fit.label(count)
     return period_text(fit.dates[count - 1], period_of(fit.dates))

@@ -116,6 +116,7 @@ class _FromNumPyro(Unconstrained, InJax, HasObservedSites):
         )
         self.prior = JaxPrior([joint_term(graph, list(itertools.chain(*coordinates)))])
         self.sizes = [math.prod(free.shape) for free in survey.free.values()]
+        self.distributions = {site: free.distribution for site, free in survey.free.items()}
         self.are_bounded = [free.is_bounded for free in survey.free.values()]
         self.variables = named_elements(
             {

@@ -113,6 +113,7 @@ class _FromPyMC(Unconstrained, InPython):
         self._graph = graph
         self.name = name
         self.data = graph.data
+        self.distributions = {rv.name: distribution_name(rv) for rv in graph.model.free_RVs}
         self.warnings = custom_prior_warnings(graph.model)
         self.prior = prior
         self.sizes, self.are_bounded = graph.sizes(), graph.are_bounded()
