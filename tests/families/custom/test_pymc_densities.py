@@ -39,9 +39,7 @@ def test_an_observed_car_is_a_normal(y):
         pm.CAR("y", mu=pm.Normal("m") * np.ones(4), W=W, alpha=0.7, tau=2.0, observed=y)
     cov = np.linalg.inv(2 * (np.diag(W.sum(axis=0)) - 0.7 * W))
     right = np.sum(stats.multivariate_normal(np.full(4, 0.5), cov).logpdf(y))
-    assert log_likelihood(model, [0.5]) == pytest.approx(
-        right, abs=1e-6
-    )  # PyMC logs tau in float32.
+    assert log_likelihood(model, [0.5]) == pytest.approx(right, abs=1e-10)
 
 
 def test_an_observed_car_may_have_unknown_parameters():

@@ -17,8 +17,10 @@ from seqpost._ground.types import Floats
 from seqpost._priors import audit
 
 from .. import constants
-from .observed import likelihood_correction
+from .observed import likelihood_correction, log_likelihood_terms
 from .priors import distribution_name, lkj_correction
+from .tails import accurate_tails
+from .widening import widened
 
 # What can be evaluated at theta:
 #   prior       the log prior density of theta
@@ -157,8 +159,9 @@ class Graph:
         theta = pt.tensor("theta", shape=(self.dims,))
         values, log_jacobians = self._split_theta(theta)
         log_prior, log_jacobian = model.logp(free), sum(log_jacobians)
-        log_likelihood = model.logp([*model.observed_RVs, *model.potentials])
-        by_variable = model.logp(model.observed_RVs, sum=False)
+        terms = log_likelihood_terms(model)
+        log_likelihood = sum(term.sum() for term in terms)
+        by_variable = terms[: len(model.observed_RVs)]
         pointwise = pt.concatenate([pt.zeros(0), *(part.ravel() for part in by_variable)])
         in_value_variables = {
             "prior": [log_prior + sum(map(lkj_correction, free)) + log_jacobian],
@@ -179,7 +182,8 @@ class Graph:
             # vectorised, or one particle's invalid arguments would spoil all the others.
             # A sum over a scalar, which a CAR's density has, is dropped, since it cannot be vectorised.
             rewrites = in2out(local_check_parameter_to_ninf_switch, local_useless_reduce)
-            graphs[quantity] = rewrite_graph(in_theta, include=(), custom_rewrite=rewrites)
+            checked = rewrite_graph(widened(in_theta), include=(), custom_rewrite=rewrites)
+            graphs[quantity] = rewrite_graph(checked, include=(), custom_rewrite=accurate_tails())
         return theta, graphs
 
     def of_one_particle(self, quantity: Quantity) -> tuple[Any, Any]:

@@ -26,8 +26,9 @@ from .backend import chosen_jax_graph
 from .dims import with_plain_tensors
 from .graph import Graph
 from .in_jax import JaxGraph
-from .observed import refuse_random_likelihoods, require_independent_values
+from .observed import refuse_random_likelihoods, refuse_rounded_limits, require_independent_values
 from .priors import custom_prior_warnings, distribution_name, refuse_unnormalised_priors
+from .widening import require_double_precision
 
 # Under these distributions, some values may have a probability while their neighbours have a density.
 _MAY_HAVE_ATOMS = re.compile("Censored|Hurdle|CustomSymbolic")
@@ -73,6 +74,7 @@ def from_pymc(
         raise InputError(f"from_pymc takes a pymc.Model or a bambi.Model, not {model!r}")
     require_known_potentials(potentials)
     one_of("backend", backend, ("auto", "jax", "pytensor"))
+    require_double_precision(model)
     refuse_random_likelihoods(model)
     # Freezing makes a copy, so that a later `pm.set_data` cannot change a model under its fit.
     observed_names = [rv.name for rv in model.observed_RVs]
@@ -80,6 +82,7 @@ def from_pymc(
     # The copy has its variables in another order, but the observed values are numbered in the user's.
     model.observed_RVs.sort(key=lambda rv: observed_names.index(rv.name))
     refuse_unnormalised_priors(model, potentials)
+    refuse_rounded_limits(model)
     graph = Graph(model)
     graph.require_proper()
     in_jax = chosen_jax_graph(graph, backend)

@@ -27,6 +27,41 @@ def refuse_random_likelihoods(model: Any) -> None:
                 constants.refuse_rescaled(rv.name, f"{word} or total_size")
 
 
+def refuse_rounded_limits(model: Any) -> None:
+    """Raises if float32 has moved censored values off their limit, where PyMC looks for them exactly."""
+    from pytensor.graph.traversal import ancestors
+
+    for rv in model.observed_RVs:
+        if distribution_name(rv) != "Censored":
+            continue
+        data = model.rvs_to_values[rv].eval()
+        for symbol in rv.owner.inputs[1:]:
+            if set(ancestors([symbol])) & set(model.basic_RVs):
+                continue
+            values, limits = np.broadcast_arrays(data, symbol.eval(mode="FAST_COMPILE"))
+            with np.errstate(over="ignore"):
+                is_moved = (values != limits) & (values == limits.astype(np.float32))
+            if is_moved.any():
+                raise InputError(
+                    f"{rv.name!r} is censored at {limits[is_moved][0]}, but float32 has rounded "
+                    f"{is_moved.sum()} of its values to {values[is_moved][0]}, so PyMC would not "
+                    "count them as censored. Give the data and the limit the same type"
+                )
+
+
+def log_likelihood_terms(model: Any) -> list[Any]:
+    """Returns the graphs of each observed variable's log densities, and then of each potential."""
+    import pytensor.tensor as pt
+
+    terms = model.logp([*model.observed_RVs, *model.potentials], sum=False)
+    for place, rv in enumerate(model.observed_RVs):
+        if any(distribution_name(part) == "Truncated" for part in _components(rv, model)):
+            # Where the mass that is left underflows, PyMC divides by zero. The density there is
+            # unknown, and as NaN it gets no weight and a warning.
+            terms[place] = pt.switch(pt.eq(terms[place], np.inf), np.nan, terms[place])
+    return list(terms)
+
+
 def require_independent_values(model: Any, correction: float) -> None:
     """Raises unless the log likelihood is a sum of terms that each hold one observed value alone."""
     from pytensor.graph.traversal import ancestors
