@@ -109,6 +109,28 @@ def test_a_truncation_that_leaves_no_mass_at_some_draws():
     assert any("NaN" in warning for warning in fit.warnings)
 
 
+def test_an_argument_that_overflows_has_no_weight():
+    with pm.Model() as written:
+        pm.Weibull("y", 0.5, pm.math.exp(pm.Normal("m", 0, 1000)), observed=[1.0, 5])
+    values = sp.from_pymc(written, backend="pytensor").log_likelihood([[0.0], [900]], threads=1)
+    assert values[0] == pytest.approx(stats.weibull_min(0.5).logpdf([1, 5]).sum())
+    # The true value is -902.2, which PyMC 6 reaches without the overflow.
+    assert values[1] < -902
+
+
+@pytest.mark.parametrize(
+    ("law", "y"),
+    [
+        (lambda r: pm.Weibull.dist(r / 2, 1), 0.0),
+        (lambda r: pm.Beta.dist(2, r / 2), 1.0),
+        (lambda r: pm.CustomDist.dist(r, logp=lambda y, r: -r * pt.log(y - 2)), 2.0),
+    ],
+)
+def test_a_density_that_is_truly_infinite_is_an_error(law, y):
+    with pytest.raises(sp.InputError, match="must be bounded"):
+        log_likelihood(law, [y])
+
+
 def test_censored_values_that_float32_has_moved_are_refused():
     def censored_at(limit):
         return lambda r: pm.Censored.dist(pm.Exponential.dist(r), None, limit)

@@ -12,6 +12,7 @@ from .priors import IMPROPER, distribution_name, lkj_correction
 
 # These densities lack a constant, which can be restored unless they are part of another.
 _INCOMPLETE = ("CAR", "LKJCorr", "LKJCholeskyCov")
+_ON_THE_UNIT_INTERVAL = ("Beta", "BetaClipped", "Kumaraswamy")
 
 
 def refuse_random_likelihoods(model: Any) -> None:
@@ -55,11 +56,25 @@ def log_likelihood_terms(model: Any) -> list[Any]:
 
     terms = model.logp([*model.observed_RVs, *model.potentials], sum=False)
     for place, rv in enumerate(model.observed_RVs):
-        if any(distribution_name(part) == "Truncated" for part in _components(rv, model)):
-            # Where the mass that is left underflows, PyMC divides by zero. The density there is
-            # unknown, and as NaN it gets no weight and a warning.
+        if not _may_be_unbounded(rv, model):
+            # Plus infinity then means that an argument has overflowed, or that the mass left by a
+            # truncation has underflowed. The density is unknown, and as NaN gets a warning and no weight.
             terms[place] = pt.switch(pt.eq(terms[place], np.inf), np.nan, terms[place])
     return list(terms)
+
+
+def _may_be_unbounded(rv: Any, model: Any) -> bool:
+    """Returns whether an observed variable's density could truly be infinite at its data.
+
+    For PyMC's own distributions that happens only at the edge of the support, as for a gamma at zero.
+    """
+    if not rv.dtype.startswith("float"):
+        return False
+    components = _components(rv, model)
+    if any("Custom" in distribution_name(part) for part in components):
+        return True
+    ends_at_one = any(distribution_name(part) in _ON_THE_UNIT_INTERVAL for part in components)
+    return bool(np.isin(model.rvs_to_values[rv].eval(), [0, 1] if ends_at_one else [0]).any())
 
 
 def require_independent_values(model: Any, correction: float) -> None:

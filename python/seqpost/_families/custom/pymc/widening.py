@@ -31,8 +31,9 @@ def require_double_precision(model: Any) -> None:
 
 def scalar_operation(variable: Any) -> str:
     """Returns the name of the elementwise operation that made a variable, such as "Log", or else ""."""
-    op = variable.owner.op if variable.owner else None
-    return type(op.scalar_op).__name__ if type(op).__name__ == "Elemwise" else ""
+    if variable.owner is None or type(variable.owner.op).__name__ != "Elemwise":
+        return ""
+    return type(variable.owner.op.scalar_op).__name__
 
 
 def widened(outputs: list[Any]) -> list[Any]:
