@@ -29,6 +29,7 @@ class VARLikelihood(ScaledToSample):
 
     source = Variants("var")
     cdf_particles = 128
+    is_double_only = True
 
     def set_data(self, rows: Floats, dates: pd.DatetimeIndex | None) -> None:
         super().set_data(rows, dates)
@@ -38,8 +39,8 @@ class VARLikelihood(ScaledToSample):
         super().adapt_to_sample()
         self.entry = self._kernel_variant()
 
-    def _set_scales(self, psi: Floats, exog_variances: Floats) -> None:
-        super()._set_scales(psi, exog_variances)
+    def set_scales(self, psi: Floats, exog_variances: Floats) -> None:
+        super().set_scales(psi, exog_variances)
         self._forget_kernel_constants()
 
     def _kernel_variant(self) -> str:
@@ -87,10 +88,6 @@ class VARLikelihood(ScaledToSample):
         """The usual budget, divided by the cost of a row. One factorisation serves all the rows."""
         cost_of_sample = max(self.system.width**3 / 4, 20 * self.size)
         return int(Compiled.most_evaluations * self.size / cost_of_sample)
-
-    def resolve_precision(self, precision: str | None) -> str:
-        super().resolve_precision(precision)  # This refuses a precision that does not exist.
-        return "double"
 
     def is_ordered(self) -> bool:
         """The whole sample costs no more than one row, so the record waits until it is asked for."""

@@ -49,14 +49,14 @@ class ScaledToSample(VARSeries, HasHindsight):
         # A regressor that moves only in the first lags has no spread in the sample.
         exog_variances = np.where(spreads > 0, spreads**2, self._exog_variances())
         early = copy.copy(self)
-        early._set_scales(ar1_variances(self.calm_series[: self.scaled_rows()]), exog_variances)
+        early.set_scales(ar1_variances(self.calm_series[: self.scaled_rows()]), exog_variances)
         early.has_hindsight = False
         return early
 
     def adapt_to_sample(self) -> None:
         """Sets all that depends on the rows."""
         if self.has_hindsight:
-            self._set_scales(ar1_variances(self.calm_series), self._exog_variances())
+            self.set_scales(ar1_variances(self.calm_series), self._exog_variances())
             self.scaled_prior = {
                 "names": ["the coefficients and the covariance"],
                 "rows": rows_needed_for_scales(self.calm_series),
@@ -66,7 +66,7 @@ class ScaledToSample(VARSeries, HasHindsight):
         all_rows = np.vstack([self.presample_rows, self.rows])
         return np.asarray(all_rows[:, len(self.outcomes) :].var(axis=0))
 
-    def _set_scales(self, psi: Floats, exog_variances: Floats) -> None:
+    def set_scales(self, psi: Floats, exog_variances: Floats) -> None:
         """Sets the prior's scales. An estimated psi's prior moves too, unless the user gave it."""
         terms = list(self.prior.terms)
         for name, old_psi, new_psi in zip(self.outcomes, self.psi, psi.tolist(), strict=True):
