@@ -22,6 +22,7 @@ from stored_v3 import (
     SMALL,
     figures,
 )
+from stored_v3_pymc import EFFECTS, schools
 from support import assert_estimates
 from test_stored_files import assert_whole
 
@@ -74,6 +75,19 @@ def test_a_fit_has_the_model_that_it_had_and_goes_on(name):
         assert_estimates(afresh.log_ml, updated.log_ml.value, fit.log_ml.nse)
     else:
         assert_estimates(afresh.log_ml, updated.log_ml.value, updated.log_ml.nse)
+
+
+@pytest.mark.slow
+def test_a_pymc_fit_knows_its_model_and_no_other():
+    pytest.importorskip("pymc")
+    fit = sp.load(V3 / "pymc.nc", model=schools())
+    assert fit.log_ml.value == -31.918341710005592
+    assert fit.moments().loc["mu", "mean"] == pytest.approx(4.236102018467181, rel=1e-12)
+    replayed = sp.sample(fit.model, design=fit.design, **LARGER)
+    assert replayed.log_ml.value == pytest.approx(fit.log_ml.value, abs=0.2)
+    for other in (schools(EFFECTS + 0.1 * (EFFECTS == 28)), schools(spread=5.05)):
+        with pytest.raises(sp.InputError, match="the densities differ"):
+            sp.load(V3 / "pymc.nc", model=other)
 
 
 def test_a_design_replays():

@@ -32,6 +32,8 @@ class Probe(NamedTuple):
 
     theta: Floats
     values: Floats
+    # The share of a value by which the same code may round otherwise.
+    tolerance: float = 1e-9
 
 
 class Sketch(NamedTuple):
@@ -151,7 +153,7 @@ def _probe_values(model: InnerModel, theta: Floats, size: int) -> Floats:
 def _matches_probe(model: InnerModel, probe: Probe, size: int) -> bool:
     """Returns whether the model has the probe's densities at its likeliest draws."""
     values = _probe_values(model, probe.theta, size)
-    is_close = np.isclose(values, probe.values, rtol=1e-9, atol=0)
+    is_close = np.isclose(values, probe.values, rtol=probe.tolerance, atol=0)
     likeliest = np.argsort(-probe.values[0])[:_COMPARED_DRAWS]
     return bool(is_close[:, likeliest].all())
 

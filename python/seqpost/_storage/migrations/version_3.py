@@ -23,6 +23,7 @@ def upgrade(tree: Tree) -> None:
     """Changes the tree in place."""
     if is_checkpoint(tree):
         del tree["call"]["settings"]["retry"]
+        _allow_for_rounding_in_pymc(tree["model"])
     for design in designs_in(tree):
         # A replay's checkpoint knows its design by this checksum, so take it before any change.
         # The designs inside a checkpoint are unfinished, and nothing refers to them.
@@ -30,6 +31,7 @@ def upgrade(tree: Tree) -> None:
             design["origin"] = design["origin"] or netcdf.checksum(design)
         del design["settings"]["retry"]
         upgrade_design(design)
+        _allow_for_rounding_in_pymc(design["model"])
     if is_checkpoint(tree):
         upgrade_state(tree["state"], tree["call"]["settings"]["evidence"])
     for results in results_in(tree):
@@ -39,6 +41,14 @@ def upgrade(tree: Tree) -> None:
         upgrade_results(results, design)
     if "options" in tree.get("model", {}):
         _upgrade_fit_of_built_in_model(tree)
+
+
+def _allow_for_rounding_in_pymc(identity: Tree) -> None:
+    """Lets a PyMC model be known again, though its constants were then computed in single precision."""
+    if identity["probe"] and any(
+        "unconstrained[0]" in names for names, *_ in identity["prior"]["terms"]
+    ):
+        identity["probe"]["tolerance"] = 1e-5
 
 
 def _move_evidence_to_checks(results: Tree, size: int) -> None:
