@@ -100,6 +100,11 @@ def remembered(name: str, compute: Callable[[], Any]) -> Any:
     return json.loads(path.read_text())
 
 
+def cpu_seconds() -> float:
+    """Returns the CPU time so far of this process and of its finished children, such as compilers."""
+    return sum(os.times()[:4])
+
+
 def in_own_process(function: Callable[..., Any], *arguments: Any) -> Any:
     """Calls the function in a new interpreter, which shares no memory or settings with this one."""
     with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:

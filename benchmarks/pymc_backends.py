@@ -76,19 +76,15 @@ MODELS = {
 }
 
 
-def cpu_seconds() -> float:
-    return sum(os.times()[:4])
-
-
 def time_fits(name: str, backend: str, folder: Path, count: int) -> tuple[list[float], str]:
     """Returns the seconds of each fit, and the first one's log ML."""
     with pm.Model() as written:
         MODELS[name](np.random.default_rng(0), folder)
-    clock, estimates = [cpu_seconds()], []
+    clock, estimates = [harness.cpu_seconds()], []
     model = sp.from_pymc(written, backend=backend)
     for seed in range(count):
         estimates.append(sp.sample(model, seed=seed, threads=1, device="cpu").log_ml)
-        clock.append(cpu_seconds())
+        clock.append(harness.cpu_seconds())
     return np.diff(clock).tolist(), str(estimates[0])
 
 

@@ -67,17 +67,13 @@ def pymc_model() -> sp.Model:
     return sp.from_pymc(model)
 
 
-def cpu_seconds() -> float:
-    return sum(os.times()[:4])
-
-
 def measure(build) -> list[str]:
-    started = cpu_seconds()
+    started = harness.cpu_seconds()
     model = build()
     sp.sample(model, seed=0, threads=1)
-    compiled = cpu_seconds()
+    compiled = harness.cpu_seconds()
     fits = [sp.sample(model, seed=seed, threads=1) for seed in (1, 2, 3)]
-    later = (cpu_seconds() - compiled) / len(fits)
+    later = (harness.cpu_seconds() - compiled) / len(fits)
     return [build.__name__, f"{compiled - started:.2g}", f"{later:.2g}", str(fits[0].log_ml)]
 
 

@@ -82,6 +82,12 @@ def withheld(estimate: Estimate) -> Estimate:
     return dataclasses.replace(estimate, nse=math.inf)
 
 
+def with_term(estimate: Estimate, term: Estimate, sign: int) -> Estimate:
+    """Adds an independent term and its error to an estimate, or with a `sign` of -1 takes both out."""
+    nse = math.sqrt(max(estimate.nse**2 + sign * term.nse**2, 0))
+    return Estimate(estimate.value + sign * term.value, nse, estimate.groups)
+
+
 def standard_error(by_group: Floats) -> Floats:
     """Returns the paper's NSE of the mean over the last axis, which holds the groups."""
     return by_group.std(axis=-1, ddof=1) / math.sqrt(by_group.shape[-1])

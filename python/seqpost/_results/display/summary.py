@@ -189,12 +189,17 @@ def _log_ml_remark(fit: InnerFit) -> str:
     return "importance sampling"
 
 
+def _log_edge(fit: InnerFit) -> Estimate | None:
+    """Returns any ragged edge's part of log ML, whose NSE is withheld along with that of the whole."""
+    log_edge = fit.results.log_edge
+    return withheld(log_edge) if log_edge and not fit.reliable else log_edge
+
+
 def _headline_estimates(fit: InnerFit) -> list[tuple[str, Estimate, str]]:
     """Returns rows of label, estimate and remark."""
     estimates, burn_in = fit.results.estimates, fit.results.burn_in
     rows = [("log marginal likelihood", estimates.log_ml, _log_ml_remark(fit))]
-    if log_edge := fit.results.log_edge:
-        log_edge = log_edge if fit.reliable else withheld(log_edge)
+    if log_edge := _log_edge(fit):
         rows.append(("of the ragged edge", log_edge, "its part of that, given the complete rows"))
     for extra in presentation_of(fit.model).extra_estimates(fit):
         rows.append((extra.label, extra.estimate, extra.remark))
@@ -267,10 +272,8 @@ def as_json(fit: InnerFit) -> dict[str, Any]:
         estimates["log_ml_smc"] = fit.simulated.estimates.log_ml_smc
     for extra in presentation_of(fit.model).extra_estimates(fit):
         estimates[extra.json_key] = extra.estimate
-    if results.log_edge:
-        estimates["log_ml_of_edge"] = (
-            results.log_edge if fit.reliable else withheld(results.log_edge)
-        )
+    if log_edge := _log_edge(fit):
+        estimates["log_ml_of_edge"] = log_edge
     if results.log_share:
         estimates["log_valid_share"] = results.log_share
     return {

@@ -1,9 +1,8 @@
 """Adds to log ML the density of a ragged edge that the sampler did not see, and takes it out again."""
 
 import dataclasses
-import math
 
-from seqpost._ground.estimate import Estimate
+from seqpost._ground.estimate import Estimate, with_term
 
 from .results import Estimates, Results
 
@@ -24,11 +23,8 @@ def undo_edge(results: Results) -> Results:
 
 def _shift(results: Results, log_edge: Estimate, sign: int) -> Results:
     """Adds the edge and its error to both estimates of log ML, or with a `sign` of -1 the reverse."""
-
-    def shift(estimate: Estimate) -> Estimate:
-        nse = math.sqrt(max(estimate.nse**2 + sign * log_edge.nse**2, 0))
-        return Estimate(estimate.value + sign * log_edge.value, nse, estimate.groups)
-
     log_ml, log_score, log_ml_smc = results.estimates
-    estimates = Estimates(shift(log_ml), log_score, shift(log_ml_smc))
+    estimates = Estimates(
+        with_term(log_ml, log_edge, sign), log_score, with_term(log_ml_smc, log_edge, sign)
+    )
     return dataclasses.replace(results, estimates=estimates)

@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from seqpost._ground.errors import InputError
-from seqpost._ground.estimate import Estimate, standard_error
+from seqpost._ground.estimate import Estimate, standard_error, with_term
 from seqpost._ground.seeds import host_generator
 from seqpost._model.abilities import Restricted
 from seqpost._model.inner import InnerModel
@@ -68,8 +68,7 @@ def _shift(results: Results, log_share: Estimate, sign: int) -> Results:
     """
 
     def shift(estimate: Estimate) -> Estimate:
-        nse = math.sqrt(max(estimate.nse**2 + sign * log_share.nse**2, 0))
-        return Estimate(estimate.value - sign * log_share.value, nse, estimate.groups)
+        return with_term(estimate, dataclasses.replace(log_share, value=-log_share.value), sign)
 
     estimates = Estimates(*map(shift, results.estimates))
     if results.burn_in:

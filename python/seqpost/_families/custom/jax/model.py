@@ -14,7 +14,7 @@ from seqpost._priors.reading import labelled_names, read_terms
 from ..extras import require_extra
 from ..python import describe_sample
 from .audit import TRIALS, require_indices_in_range, require_no_random_numbers, require_repeatable
-from .likelihood import InJax
+from .likelihood import InJax, RowPrograms
 from .program import Program
 from .widening import explaining_mixed_types, widened
 
@@ -30,6 +30,7 @@ class _FromFunction(InJax):
         require_repeatable(recorded, self._record())
         natural, _ = prior.constrain(prior.draw(TRIALS, np.random.default_rng(0)))
         require_indices_in_range(recorded, natural.T)
+        self.programs = RowPrograms(widened(recorded))
         self.size = self.programs.size
 
     def record_rows(self) -> Program:
@@ -116,7 +117,7 @@ class JaxModel(Model):
         model.name = str(name)
         model.renamed = labelled_names(prior)
         describe_sample(model, "log_likelihood", data, dates, exchangeable)
-        if model.data is not None and model.size not in (1, len(model.data), model.data.size):
+        if model.data is not None and not model.covers_data:
             raise InputError(
                 f"log_likelihood(p) returns {model.size:,} log densities, but data has "
                 f"{len(model.data):,} rows. Return one for each row, or else their sum. Leave out of "
